@@ -1,0 +1,51 @@
+"""Regression with missing data under several assumptions, and whether they agree."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from bayesmiss.errors import BayesmissError, BayesmissWarning, DataError, SpecificationError
+
+if TYPE_CHECKING:
+    from bayesmiss import datasets
+    from bayesmiss.comparison.compare import compare
+    from bayesmiss.comparison.result import Comparison
+    from bayesmiss.methods.fit import fit
+    from bayesmiss.methods.registry import available_methods
+    from bayesmiss.methods.request import method
+    from bayesmiss.methods.result import Fit
+
+__version__ = "0.1.0"
+__all__ = [
+    "BayesmissError",
+    "BayesmissWarning",
+    "Comparison",
+    "DataError",
+    "Fit",
+    "SpecificationError",
+    "available_methods",
+    "compare",
+    "datasets",
+    "fit",
+    "method",
+]
+
+_HOMES = {
+    "Comparison": "comparison.result",
+    "Fit": "methods.result",
+    "available_methods": "methods.registry",
+    "compare": "comparison.compare",
+    "fit": "methods.fit",
+    "method": "methods.request",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "datasets":
+        return import_module("bayesmiss.datasets")
+    if name in _HOMES:
+        return getattr(import_module(f"bayesmiss.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'bayesmiss' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "__version__"])

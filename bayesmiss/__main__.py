@@ -1,0 +1,6 @@
+"""``python -m bayesmiss``."""
+
+from bayesmiss.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,13 @@
+"""Likelihood models in PyMC: their maximum and their posterior."""
+
+import logging
+import warnings
+
+# Without a C compiler PyTensor warns, as it is imported, that it will fall back on slow Python.
+# That is untrue of the functions compiled here, which then use numba.
+logging.getLogger("pytensor.configdefaults").addFilter(
+    lambda record: "g++ not" not in record.getMessage()
+)
+# Nor do they use BLAS, and ArviZ's change of interface is dealt with in inference_data.py.
+warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS", UserWarning)
+warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing a major refactor", FutureWarning)

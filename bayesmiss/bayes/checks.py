@@ -1,0 +1,170 @@
+"""What a likelihood fit can check of its own identification, and what it implies."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayesmiss.bayes.likelihood import Likelihood
+from bayesmiss.bayes.maxima import Peak, Start
+from bayesmiss.errors import NotIdentifiedError, quoted
+from bayesmiss.model.checks import (
+    WEAK_INSTRUMENT,
+    as_regressors,
+    check_direct_effect,
+    check_overlap,
+)
+from bayesmiss.model.estimate import Findings
+from bayesmiss.model.formula import unique
+from bayesmiss.model.joint import JointModel
+from bayesmiss.numerics.inference import association_test, with_squares
+from bayesmiss.numerics.linalg import inverse_condition
+
+
+def check_specification(joint: JointModel, findings: Findings) -> None:
+    """The checks that need no estimate."""
+    problem = joint.problem
+    if joint.conditioned:
+        check_direct_effect(problem, joint.conditioned, [joint.missing], findings)
+    check_overlap(problem, _informative_columns(joint), findings)
+    if len(joint.tilt):
+        _check_source_of_identification(joint, findings)
+    elif joint.mechanism is not None:
+        findings.warnings.append(
+            f"The mechanism does not contain '{joint.missing.label}', so this is a "
+            "missing-at-random fit, not a selection model."
+        )
+
+
+def require_identified(
+    likelihood: Likelihood, start: Start, findings: Findings, *, has_own_prior: bool
+) -> None:
+    """Refuse a selection model with more parameters than the observed data can determine.
+
+    A posterior is let through if the user's own prior supplies what the data cannot.
+    """
+    joint, theta = likelihood.joint, start.theta.copy()
+    if not len(joint.tilt):
+        return
+    # At a tilt of exactly 0 the information is singular in some models that are identified.
+    theta[joint.tilt] = 0.7 + 0.2 * np.cos(np.arange(len(joint.tilt)))
+    scores = likelihood.centred(theta).differences(theta, start.basis)[1]
+    if inverse_condition(scores.T @ scores) > 1e-10:
+        return
+    cause = (
+        "The selection model is not identified: the observed data cannot determine how being "
+        f"observed depends on '{joint.missing.label}'."
+    )
+    if not has_own_prior:
+        raise NotIdentifiedError(
+            f"{cause} Name an instrument=, take a term out of mechanism=, or use selection_bayes "
+            "with your own prior on that dependence."
+        )
+    findings.warn_weak(f"{cause} The answer rests on your prior.")
+
+
+def report_rivals(joint: JointModel, peaks: Sequence[Peak], findings: Findings) -> None:
+    """Record every maximum, and warn if there are several."""
+    outcome = joint.parts[0].regression
+    matrix, shift = outcome.coefficient_map()
+    findings.diagnostics["maxima"] = maxima = [
+        {
+            "value": peak.value,
+            "params": dict(
+                zip(
+                    outcome.design.names,
+                    (matrix @ peak.theta[: outcome.width] + shift).tolist(),
+                    strict=True,
+                )
+            ),
+            "implied_mean": _in_units(joint, peak.likelihood.implied_mean(peak.theta)),
+        }
+        for peak in peaks
+    ]
+    if len(peaks) > 1:
+        gap = peaks[0].value - peaks[1].value
+        best, rival = (each["implied_mean"] for each in maxima[:2])
+        warn = findings.warn_weak if gap < 2 else findings.warnings.append
+        warn(
+            f"There is a rival maximum, lower by {gap:.2g} in log density, at which the missing "
+            f"values of '{joint.missing.label}' average {rival:.4g} instead of {best:.4g}. Its "
+            "coefficients are in diagnostics['maxima']."
+        )
+
+
+def report_implied_mean(joint: JointModel, implied: float, findings: Findings) -> None:
+    """Put the mean that the fit gives the missing values beside that of the observed ones."""
+    missing, seen = joint.missing, joint.problem.seen
+    values = missing.v[seen] > 0 if len(missing.levels) else missing.column_values(missing.v[seen])
+    observed = float(np.average(values, weights=joint.problem.weights[seen]))
+    implied, observed = _in_units(joint, implied), _in_units(joint, observed)
+    findings.diagnostics |= {"implied_mean": implied, "observed_mean": observed}
+    what = f"mean of '{missing.label}'"
+    if _is_labelled(joint):
+        first = joint.problem.table[missing.column].label(missing.levels[0])
+        what = f"share of '{missing.label}' other than '{first}'"
+    findings.notes.append(
+        f"Implied {what} where it is missing: {implied:.4g}; where it is observed: {observed:.4g}."
+    )
+
+
+def report_nodes(likelihood: Likelihood, accurate: bool, findings: Findings) -> None:
+    findings.diagnostics["nodes"] = likelihood.nodes.size
+    if not accurate:
+        findings.warnings.append(
+            f"The integral over '{likelihood.joint.missing.label}' had not settled with "
+            f"{likelihood.nodes.size} nodes, so the numbers may be inexact. A smoother formula or "
+            "mechanism would help."
+        )
+
+
+def _is_labelled(joint: JointModel) -> bool:
+    missing = joint.missing
+    return len(missing.levels) > 2 or joint.problem.table[missing.column].levels is not None
+
+
+def _in_units(joint: JointModel, mean: float) -> float:
+    """A binary number's mean comes as the share of its upper value."""
+    levels = joint.missing.levels
+    if not len(levels) or _is_labelled(joint):
+        return mean
+    return float(levels[0] + mean * (levels[1] - levels[0]))
+
+
+def _informative_columns(joint: JointModel) -> tuple[str, ...]:
+    """The fully observed columns of every part but the mechanism."""
+    regressions = [part.regression for part in joint.parts if part is not joint.mechanism]
+    names = unique(name for r in regressions for name in (r.column, *r.design.terms.columns))
+    return tuple(name for name in names if name != joint.missing.column)
+
+
+def _check_source_of_identification(joint: JointModel, findings: Findings) -> None:
+    """Look for a column that bears on the missing value or on being observed, but not on both."""
+    assert joint.mechanism is not None
+    problem, missing, seen = joint.problem, joint.missing, joint.problem.seen
+    informative = _informative_columns(joint)
+    selecting = [n for n in joint.mechanism.regression.design.terms.columns if n != missing.column]
+    shadows = [name for name in informative if name not in selecting]
+    exclusions = [name for name in selecting if name not in informative]
+    strength = 0.0
+    for names, target, others, rows in [
+        (shadows, as_regressors(problem, [missing.column]), selecting, seen),
+        (exclusions, seen[:, None] * 1.0, informative, np.ones_like(seen)),
+    ]:
+        if names:
+            columns, given = (as_regressors(problem, each)[rows] for each in (names, others))
+            for tested in (columns, with_squares(columns)):
+                test = association_test(tested, target[rows], given, problem.weights[rows])
+                # Adding idle columns to a strong one must not make it look weak.
+                strength = max(strength, test.statistic - test.df + 1)
+    findings.diagnostics["identified_by"] = shadows + exclusions
+    findings.diagnostics["instrument_strength"] = strength
+    if strength >= WEAK_INSTRUMENT:
+        return
+    cause = "it has no instrument and no exclusion"
+    if shadows or exclusions:
+        cause = f"{quoted(shadows + exclusions)} is too weak to do so (statistic {strength:.1f})"
+    findings.warn_weak(
+        f"Only the assumed distributional form identifies this selection model: {cause}. It reads "
+        f"features such as skewness in '{missing.label}' as evidence of why values are missing, "
+        "so treat it as one scenario, not as a finding."
+    )

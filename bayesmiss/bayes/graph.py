@@ -1,0 +1,128 @@
+"""The PyMC model, and the one function that is compiled from it.
+
+The data are laid out *long*: the complete rows, then the incomplete rows once for each node. So
+a missing outcome, a missing covariate, a sum, an integral and any formula are one graph with
+different data, and a compilation serves every model with the same laws.
+"""
+
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pytensor.graph.replace import clone_replace
+
+from bayesmiss.numerics.laws import LOG_ROOT_2PI
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.progress import Notify
+
+Laws = tuple[tuple[str, str], ...]  # the name and law of each part
+SIGMA_PRIOR_SCALE = 2.5
+
+
+def add_variables(
+    laws: Laws, data: Mapping[str, Any], observed: Array, simulate: Callable[..., Array] | None
+) -> Any:
+    """Define the parameters and the observed variable ``rows`` in the current model.
+
+    Returns the log density of each incomplete row at each node, its weight included.
+    """
+    parameters, log_density = [], pt.as_tensor(0.0)
+    for part, law in laws:
+        mean, sd = data[f"{part}_prior_mean"], data[f"{part}_prior_sd"]
+        parameters.append(pm.Normal(f"{part}_std", mean, sd, dims=f"{part}_term"))
+        coefficients, sigma = parameters[-1], data.get(f"{part}_known_sigma")
+        if law == "gaussian":
+            sigma = pm.HalfNormal(f"{part}_sigma_std", SIGMA_PRIOR_SCALE)
+            parameters.append(sigma[None])
+        log_density += _log_density(law, data[f"{part}_v"], data[f"{part}_x"], coefficients, sigma)
+    log_weights = data["log_weights"]
+    n_complete = log_density.shape[0] - log_weights.size
+    at_nodes = log_density[n_complete:].reshape(log_weights.shape) + log_weights
+    # The shift is held constant, which spares the gradient a pass that would cancel anyway.
+    top = pytensor.gradient.disconnected_grad(at_nodes.max(axis=0))
+    integrated = top + pt.log(pt.exp(at_nodes - top).sum(axis=0))
+    rows = pt.concatenate([log_density[:n_complete], integrated])[data["order"]] + data["log_units"]
+    # The density reads the long arrays; `observed` is the same data, laid out for people.
+    pm.CustomDist(
+        "rows",
+        rows,
+        pt.concatenate(parameters),
+        logp=_rows_logp,
+        random=simulate,
+        signature=f"(),(p)->({observed.shape[1]})",
+        observed=pm.Data("table", observed, dims=("row", "column")),
+        dims=("row", "column"),
+    )
+    return at_nodes
+
+
+def _rows_logp(value: Any, rows: Any, theta: Any) -> Any:
+    return rows
+
+
+def _log_density(law: str, v: Any, x: Any, coefficients: Any, sigma: Any) -> Any:
+    """``x`` is (terms, long rows); a categorical ``v`` is (levels but the first, long rows)."""
+    if law == "categorical":
+        by_level = coefficients.reshape((v.shape[0], x.shape[0]))
+        eta = (by_level[:, :, None] * x[None]).sum(axis=1)
+        return (v * eta).sum(axis=0) - pt.softplus(pt.logsumexp(eta, axis=0))
+    eta = (coefficients[:, None] * x).sum(axis=0)
+    if law in ("gaussian", "gaussian_known"):
+        return -0.5 * ((v - eta) / sigma) ** 2 - (pt.log(sigma) + LOG_ROOT_2PI)
+    if law == "poisson":
+        return v * eta - pt.exp(eta) - pt.gammaln(v + 1)
+    signed = (2 * v - 1) * eta
+    return pm.logcdf(pm.Normal.dist(), signed) if law == "probit" else -pt.softplus(-signed)
+
+
+class Compiled:
+    """The model's log density as a function of its parameters *and* its data."""
+
+    def __init__(self, laws: Laws, example: Mapping[str, Array]) -> None:
+        self._names = list(example)
+        coords: dict[str, Any] = {
+            f"{part}_term": range(len(example[f"{part}_prior_sd"])) for part, _ in laws
+        }
+        coords |= {"row": range(len(example["order"])), "column": range(2)}
+        with pm.Model(coords=coords) as model:
+            data = {name: pm.Data(name, values) for name, values in example.items()}
+            at_nodes = add_variables(laws, data, np.zeros((len(example["order"]), 2)), None)
+        rows = model.logp(model["rows"], sum=False)[0]
+        weights, with_prior = pt.dvector("weights"), pt.dscalar("with_prior")
+        # Dropping the prior drops its Jacobian too, which leaves the plain likelihood.
+        total = (weights * rows).sum() + with_prior * model.logp(model.free_RVs)
+        gradient = pt.concatenate([g.ravel() for g in pt.grad(total, model.value_vars)])
+        outputs = [total, gradient, rows, *model.replace_rvs_by_values([at_nodes])]
+        # As arguments, the data belong to each fit, and no fit can overwrite another's.
+        arguments = {variable: variable.type() for variable in data.values()}
+        self._function = pm.compile(
+            [*model.value_vars, with_prior, weights, *arguments.values()],
+            clone_replace(outputs, arguments),
+            # With no C compiler, the default mode of PyMC 5 is a thousand times slower.
+            mode=None if pytensor.config.cxx else "NUMBA",
+        )
+        self._function.trust_input = True
+        self._lock = threading.Lock()
+
+    def __call__(
+        self, values: Sequence[Array], with_prior: bool, weights: Array, data: Mapping[str, Array]
+    ) -> list[Array]:
+        """The total, its gradient, each row's log-likelihood, and the log density at the nodes."""
+        arrays = [data[name] for name in self._names]
+        with self._lock:
+            return self._function(*values, np.array(float(with_prior)), weights, *arrays)
+
+
+_compiled: dict[Laws, Compiled] = {}
+
+
+def compiled(laws: Laws, example: Mapping[str, Array], notify: Notify) -> Compiled:
+    """Compile at most once in each process."""
+    if laws not in _compiled:
+        notify("compiling the PyMC model (up to a minute the first time, then cached on disk)")
+        _compiled[laws] = Compiled(laws, example)
+    return _compiled[laws]

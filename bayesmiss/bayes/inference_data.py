@@ -1,0 +1,67 @@
+"""Draws as ArviZ's own object. Every difference between ArviZ 0 and 1 is in this file."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import arviz as az
+import numpy as np
+import xarray as xr
+
+from bayesmiss.bayes.predictive import coordinates, observed_table
+from bayesmiss.model.joint import JointModel
+from bayesmiss.numerics.linalg import Array
+
+_DRAWS = ("chain", "draw")
+
+
+def inference_data(
+    joint: JointModel,
+    theta: Array,
+    stats: Mapping[str, Array],
+    log_likelihood: Array,
+    missing: Array | None,
+) -> Any:
+    """Name the draws, each array (chains, draws, ...), as the fit's ``pm.Model`` names them."""
+    coords = coordinates(joint) | dict(zip(_DRAWS, map(np.arange, theta.shape), strict=False))
+    coords["missing_row"] = joint.problem.positions[joint.incomplete_rows]
+
+    def dataset(variables: Mapping[str, tuple[tuple[str, ...], Array]]) -> Any:
+        used = {dim: coords[dim] for dims, _ in variables.values() for dim in dims}
+        return xr.Dataset(variables, coords=used)
+
+    outcome = joint.parts[0].regression
+    matrix, shift = outcome.coefficient_map()
+    posterior: dict[str, tuple[tuple[str, ...], Array]] = {
+        "beta": ((*_DRAWS, "term"), theta[..., : outcome.width] @ matrix.T + shift)
+    }
+    for part, place in joint.places.items():
+        own, count = theta[..., place], part.regression.n_coefficients
+        posterior[f"{part.name}_std"] = (*_DRAWS, f"{part.name}_term"), own[..., :count]
+        if part.law == "gaussian":
+            posterior[f"{part.name}_sigma_std"] = _DRAWS, np.exp(own[..., count])
+    groups = {
+        "posterior": dataset(posterior),
+        "sample_stats": dataset({name: (_DRAWS, values) for name, values in stats.items()}),
+        "log_likelihood": dataset({"rows": ((*_DRAWS, "row"), log_likelihood)}),
+        "observed_data": dataset({"rows": (("row", "column"), observed_table(joint))}),
+    }
+    if missing is not None:
+        groups["predictions"] = dataset({"missing": ((*_DRAWS, "missing_row"), missing)})
+    if az.__version__.startswith("0."):
+        return az.InferenceData(**groups)
+    return xr.DataTree.from_dict(groups)
+
+
+def mixing(draws: Array) -> dict[str, Array]:
+    """R-hat and effective sample sizes of each entry of (chains, draws, entries)."""
+    if len(draws) == 1:
+        half = draws.shape[1] // 2
+        draws = np.stack([draws[0, :half], draws[0, -half:]])
+    data = xr.Dataset({"x": ((*_DRAWS, "entry"), draws)})
+    found = {
+        "r_hat": az.rhat(data),
+        "ess_bulk": az.ess(data, method="bulk"),
+        "ess_tail": az.ess(data, method="tail"),
+        "ess_mean": az.ess(data, method="mean"),
+    }
+    return {name: np.asarray(result["x"]) for name, result in found.items()}

@@ -1,0 +1,97 @@
+"""Maximum likelihood under missing at random, and under a selection model."""
+
+from functools import partial
+
+import numpy as np
+
+from bayesmiss.bayes import checks
+from bayesmiss.bayes.likelihood import Likelihood
+from bayesmiss.bayes.maxima import Peak, Start, find_peaks
+from bayesmiss.bayes.predictive import build_model
+from bayesmiss.bayes.priors import prior_arrays
+from bayesmiss.errors import listing
+from bayesmiss.model.estimate import Estimate, Findings, Nuisance, nuisance_rows
+from bayesmiss.model.joint import JointModel
+from bayesmiss.model.nodes import Nodes
+from bayesmiss.model.options import Options
+from bayesmiss.model.problem import Problem
+from bayesmiss.numerics.linalg import leading_entries
+
+
+def mar_mle(problem: Problem, options: Options) -> Estimate:
+    """Right if being complete depends only on what was seen, and the working models hold."""
+    return _maximum_likelihood(problem, options, selection=False)
+
+
+def selection_mle(problem: Problem, options: Options) -> Estimate:
+    """Right if being complete follows the stated mechanism, and the working models hold."""
+    return _maximum_likelihood(problem, options, selection=True)
+
+
+def prepare(
+    problem: Problem, options: Options, findings: Findings, *, selection: bool
+) -> tuple[Likelihood, Start]:
+    """Build the joint model, check it and compile its likelihood."""
+    joint = JointModel.build(problem, options, findings, selection=selection)
+    priors, start = prior_arrays(joint, options.priors), Start.of(joint)
+    checks.check_specification(joint, findings)
+    likelihood = Likelihood(joint, Nodes.from_law(joint, start.theta), priors, options.notify)
+    tilted = {joint.parameter_names[j] for j in joint.tilt}
+    stated = {f"'{term}' in the mechanism model" for term in options.priors.get("mechanism", {})}
+    checks.require_identified(likelihood, start, findings, has_own_prior=tilted <= stated)
+    # numba does its share of the compiling at the first call.
+    likelihood(start.theta)
+    options.notify("maximising the likelihood")
+    return likelihood, start
+
+
+def _maximum_likelihood(problem: Problem, options: Options, *, selection: bool) -> Estimate:
+    findings, width = Findings(), problem.outcome.width
+    likelihood, start = prepare(problem, options, findings, selection=selection)
+    joint, ends = likelihood.joint, find_peaks(likelihood, start)
+    peaks = [end for end in ends if end.cov is not None]
+    if not peaks:
+        reason = (
+            f"The likelihood has no maximum: {_escape(joint, ends[0])}. Simplify that model, or "
+            f"use {'selection' if selection else 'mar'}_bayes, whose priors keep it finite."
+        )
+        return Estimate.failed(
+            width, reason, findings, build_model=partial(build_model, likelihood)
+        )
+    best = peaks[0]
+    if ends[0].value > best.value + 1e-3:
+        findings.warn_weak(
+            f"This maximum is only a local one. The log-likelihood is higher by about "
+            f"{ends[0].value - best.value:.2g} where {_escape(joint, ends[0])}."
+        )
+    checks.report_rivals(joint, peaks, findings)
+    checks.report_nodes(best.likelihood, best.accurate, findings)
+    checks.report_implied_mean(joint, best.likelihood.implied_mean(best.theta), findings)
+
+    assert best.cov is not None
+    root = np.linalg.cholesky(best.cov)
+    influence = best.likelihood.differences(best.theta, root)[1] @ root.T
+    cov = influence.T @ influence if options.cov_type == "robust" else best.cov
+    nuisance: list[Nuisance] = []
+    for part, place in joint.places.items():
+        padded = np.pad(cov[place, place], (0, part.regression.size - part.size))
+        own = joint.own_parameters(part, best.theta)
+        nuisance += nuisance_rows(part.name, part.regression, own, padded)[: part.size]
+    matrix, shift = problem.outcome.coefficient_map()
+    estimated = joint.parts[0].law == "gaussian"
+    return Estimate(
+        params=matrix @ best.theta[:width] + shift,
+        cov=matrix @ cov[:width, :width] @ matrix.T,
+        influence=influence[:, :width] @ matrix.T,
+        scale=nuisance[width].estimate ** 2 if estimated else options.dispersion or 1.0,
+        nuisance=tuple(nuisance[width:]),
+        findings=findings,
+        llf=best.value,
+        build_model=partial(build_model, best.likelihood),
+    )
+
+
+def _escape(joint: JointModel, end: Peak) -> str:
+    assert end.runaway is not None
+    names = listing((joint.parameter_names[j] for j in leading_entries(end.runaway)), most=4)
+    return f"the coefficient of {names} runs away to infinity or is not determined"

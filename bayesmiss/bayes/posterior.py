@@ -1,0 +1,179 @@
+"""The posterior under missing at random, and under a selection model."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from bayesmiss.bayes import checks
+from bayesmiss.bayes.inference_data import inference_data, mixing
+from bayesmiss.bayes.maxima import Peak, distinct_peaks, find_peaks
+from bayesmiss.bayes.mle import prepare
+from bayesmiss.bayes.predictive import build_model, draw_missing
+from bayesmiss.bayes.priors import DEFAULT_SD
+from bayesmiss.bayes.sampling import Sample, sample
+from bayesmiss.model.estimate import Estimate, Findings, Nuisance
+from bayesmiss.model.joint import JointModel
+from bayesmiss.model.options import Options
+from bayesmiss.model.problem import Problem
+from bayesmiss.numerics.linalg import Array
+
+_GOOD_R_HAT, _FAILED_R_HAT, _GOOD_ESS = 1.01, 1.1, 400
+# A mode this far below the best, in log density, holds too little mass to deserve a chain.
+_NEGLIGIBLE = 8.0
+
+
+def mar_bayes(problem: Problem, options: Options) -> Estimate:
+    """The posterior of the model that :func:`bayesmiss.bayes.mle.mar_mle` maximises."""
+    return _posterior(problem, options, selection=False)
+
+
+def selection_bayes(problem: Problem, options: Options) -> Estimate:
+    """The posterior of the model that :func:`bayesmiss.bayes.mle.selection_mle` maximises."""
+    return _posterior(problem, options, selection=True)
+
+
+def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estimate:
+    findings, width = Findings(), problem.outcome.width
+    likelihood, start = prepare(problem, options, findings, selection=selection)
+    joint, rng = likelihood.joint, np.random.default_rng(options.seed)
+    _note_priors(options, findings)
+    maxima = [end for end in find_peaks(likelihood, start) if end.cov is not None]
+    posterior = replace(likelihood, with_prior=True)
+    if len(joint.tilt) or not maxima:
+        ends = find_peaks(posterior, start)
+    else:
+        starts = [(replace(peak.likelihood, with_prior=True), peak.theta) for peak in maxima]
+        ends = distinct_peaks(starts, start.basis)
+    modes = [end for end in ends if end.cov is not None]
+    if not modes:
+        reason = (
+            "No posterior mode was found to start from. Simplify the model, or tighten priors=."
+        )
+        return Estimate.failed(width, reason, findings, build_model=partial(build_model, posterior))
+    checks.report_rivals(joint, modes, findings)
+    drawn = sample([m for m in modes if m.value > modes[0].value - _NEGLIGIBLE], options, rng)
+    checks.report_nodes(drawn.posterior, drawn.accurate, findings)
+
+    options.notify("summarising the draws")
+    chains, flat = drawn.theta.shape[:2], drawn.theta.reshape(-1, drawn.theta.shape[2])
+    log_likelihood = np.array([drawn.posterior(theta).rows for theta in flat])
+    missing = None
+    if options.missing_draws:
+        missing = draw_missing(drawn.posterior, flat, rng).reshape(*chains, -1)
+    idata = inference_data(
+        joint, drawn.theta, drawn.stats, log_likelihood.reshape(*chains, -1), missing
+    )
+    model = partial(build_model, drawn.posterior)
+    beta = np.asarray(idata.posterior["beta"])
+    mixed = mixing(np.concatenate([beta, drawn.theta], axis=2))
+    if reason := _check_mixing(drawn, mixed, findings):
+        return Estimate.failed(width, reason, findings, build_model=model, idata=idata)
+    thinned = flat[:: max(len(flat) // 400, 1)]
+    implied = np.mean([drawn.posterior.implied_mean(theta) for theta in thinned])
+    checks.report_implied_mean(joint, float(implied), findings)
+
+    beta = beta.reshape(-1, width)
+    cov = np.atleast_2d(np.cov(beta.T))
+    influence = log_likelihood.T @ (beta - beta.mean(axis=0)) / (len(beta) - 1)
+    pull = _pull(problem, beta, maxima, findings)
+    monte_carlo = cov / np.sqrt(np.outer(mixed["ess_mean"][:width], mixed["ess_mean"][:width]))
+    nuisance = _summaries(joint, flat)[width:]
+    estimated = joint.parts[0].law == "gaussian"
+    return Estimate(
+        params=beta.mean(axis=0),
+        cov=cov,
+        influence=None if pull is None else influence - influence.mean(axis=0),
+        # Counting the prior's pull as noise keeps the agreement verdict about the data.
+        extra_cov=None if pull is None else monte_carlo + np.diag(pull**2),
+        scale=nuisance[0].estimate ** 2 + nuisance[0].std_error ** 2
+        if estimated
+        else options.dispersion or 1.0,
+        draws=beta,
+        nuisance=tuple(nuisance),
+        findings=findings,
+        llf=maxima[0].value if maxima else None,
+        build_model=model,
+        idata=idata,
+    )
+
+
+def _note_priors(options: Options, findings: Findings) -> None:
+    own = [
+        f"{part} '{term}' Normal({mean:g}, {sd:g})"
+        for part, terms in options.priors.items()
+        for term, (mean, sd) in terms.items()
+    ]
+    default = f"Normal(0, {DEFAULT_SD:g}) on standardised coefficients (default)"
+    findings.notes.append(
+        f"Priors: {'; '.join([*own, 'otherwise ' * bool(own) + default])}. "
+        f"{options.chains} chain(s) of {options.draws} draws, seed {options.seed}."
+    )
+
+
+def _check_mixing(drawn: Sample, mixed: dict[str, Array], findings: Findings) -> str | None:
+    """Warn of poor mixing; return the reason if it is so poor that the fit has failed."""
+    r_hat = float(np.nan_to_num(mixed["r_hat"], nan=np.inf).max())
+    bulk, tail = float(mixed["ess_bulk"].min()), float(mixed["ess_tail"].min())
+    divergences = int(drawn.stats["diverging"].sum())
+    findings.diagnostics |= {"r_hat": r_hat, "ess_bulk": bulk, "ess_tail": tail}
+    findings.diagnostics["divergences"] = divergences
+    if divergences:
+        findings.warnings.append(
+            f"{divergences} of {drawn.stats['diverging'].size} draws were divergences, so the "
+            "posterior may be distorted. Raise target_accept= (to 0.95, say), or tighten priors=."
+        )
+    if not min(bulk, tail) >= _GOOD_ESS:
+        findings.warnings.append(
+            f"The smallest effective sample size (ESS) is {min(bulk, tail):.0f}, and {_GOOD_ESS} "
+            "is needed for stable intervals. Raise draws=."
+        )
+    if r_hat > _FAILED_R_HAT:
+        return (
+            f"The chains did not converge: R-hat is {r_hat:.2f}. Raise draws= and tune=, or "
+            "identify the model better with an instrument or with priors=. The draws are in idata."
+        )
+    if r_hat > _GOOD_R_HAT:
+        findings.warnings.append(
+            f"R-hat is {r_hat:.3f}, above {_GOOD_R_HAT}: the chains differ a little. Raise draws=."
+        )
+    return None
+
+
+def _pull(problem: Problem, beta: Array, maxima: list[Peak], findings: Findings) -> Array | None:
+    """The posterior mean less the maximum-likelihood estimate of the same model."""
+    if not maxima:
+        findings.warn_weak(
+            "The likelihood alone has no maximum, so the priors decide part of this answer, and "
+            "its agreement with other fits is not tested."
+        )
+        return None
+    outcome = maxima[0].likelihood.joint.parts[0].regression
+    matrix, shift = outcome.coefficient_map()
+    pull = beta.mean(axis=0) - (matrix @ maxima[0].theta[: outcome.width] + shift)
+    in_sds = dict(
+        zip(problem.outcome.design.names, (pull / beta.std(axis=0)).tolist(), strict=True)
+    )
+    findings.diagnostics["prior_pull"] = in_sds
+    term = max(in_sds, key=lambda name: abs(in_sds[name]))
+    say = findings.warnings if abs(in_sds[term]) > 1 else findings.notes
+    say.append(
+        f"Pull of the priors: the posterior mean is at most {abs(in_sds[term]):.2f} posterior SDs "
+        f"from the maximum-likelihood estimate (for '{term}')."
+    )
+    return pull
+
+
+def _summaries(joint: JointModel, thetas: Array) -> list[Nuisance]:
+    """Every parameter's posterior mean and SD in the user's units."""
+    rows = []
+    for part, place in joint.places.items():
+        regression, own = part.regression, thetas[:, place]
+        matrix, shift = regression.coefficient_map()
+        sigma = regression.v_scale * np.exp(own[:, len(shift) :])
+        values = np.hstack([own[:, : len(shift)] @ matrix.T + shift, sigma])
+        rows += [
+            Nuisance(part.name, regression.label, name, float(v.mean()), float(v.std(ddof=1)))
+            for name, v in zip(regression.parameter_names, values.T, strict=False)
+        ]
+    return rows

@@ -1,0 +1,109 @@
+"""The ``pm.Model`` that a result carries, and draws of data from it."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from scipy.special import expit, ndtr, softmax
+
+from bayesmiss.bayes.graph import add_variables
+from bayesmiss.bayes.likelihood import Likelihood
+from bayesmiss.model.joint import JointModel, Part
+from bayesmiss.numerics.linalg import Array
+
+
+def coordinates(joint: JointModel) -> dict[str, Any]:
+    """The labels along each dimension. A ``row`` is a position in the user's data."""
+    coords = {
+        f"{part.name}_term": part.regression.parameter_names[: part.regression.n_coefficients]
+        for part in joint.parts
+    }
+    columns = [part.regression.label for part in joint.parts]
+    if columns.count("observed") > 1:
+        columns[-1] = "observed_"
+    return coords | {
+        "term": list(joint.problem.outcome.design.names),
+        "row": joint.problem.positions,
+        "column": columns,
+    }
+
+
+def observed_table(joint: JointModel) -> Array:
+    """Each part's response in the user's units (a category as its code), NaN where missing."""
+    columns = []
+    for part in joint.parts:
+        v = part.regression.v
+        values = part.regression.column_values(np.nan_to_num(v))
+        columns.append(np.where(np.isnan(v), np.nan, values))
+    return np.column_stack(columns)
+
+
+def build_model(likelihood: Likelihood) -> Any:
+    """The model behind a fit, as an object of its own that the user may extend or sample."""
+    joint, table = likelihood.joint, observed_table(likelihood.joint)
+    # model=None keeps it out of any model that the caller happens to have open.
+    with pm.Model(coords=coordinates(joint), model=None) as model:
+        # Priors are constants: PyMC's predictive sampler would redraw from the prior, without a
+        # word, any parameter that depends on a pm.Data which the posterior does not carry.
+        data = {
+            name: values if name in likelihood.priors else pm.Data(name, values)
+            for name, values in likelihood.data.items()
+        }
+        add_variables(likelihood.laws, data, np.nan_to_num(table), partial(_replicate, joint))
+        matrix, shift = joint.parts[0].regression.coefficient_map()
+        pm.Deterministic("beta", (matrix * model["outcome_std"]).sum(axis=1) + shift, dims="term")
+    # pm.Data refuses NaN, but zeros in the gaps would pass for data in predictive plots.
+    model["table"].set_value(table)
+    return model
+
+
+def draw_missing(likelihood: Likelihood, thetas: Array, rng: np.random.Generator) -> Array:
+    """For each parameter vector, one draw of every missing value, in the user's units."""
+    joint, nodes = likelihood.joint, likelihood.nodes.for_drawing()
+    dense = Likelihood(joint, nodes, likelihood.priors, likelihood.notify)
+    values, log_spacing = nodes.layout()
+    spacing, each = np.exp(log_spacing[0]), np.arange(values.shape[1])
+    draws = np.empty((len(thetas), len(each)))
+    for k, theta in enumerate(thetas):
+        likelihood.notify("drawing the missing values", k / len(thetas))
+        jitter = spacing * (rng.random(len(each)) - 0.5)
+        drawn = values[_pick(dense.probabilities(theta), rng), each] + jitter
+        draws[k] = drawn if nodes.kind == "grid" else np.maximum(drawn.round(), 0)
+    return joint.missing.column_values(draws)
+
+
+def _replicate(
+    joint: JointModel, rows: Array, theta: Array, rng: np.random.Generator, size: Any = None
+) -> Array:
+    """A new data set like :func:`observed_table`, with the fully observed covariates held.
+
+    A selection model draws which values are missing; otherwise the data's own gaps are kept.
+    """
+    theta, everyone = np.ravel(theta), np.arange(joint.problem.n)
+    drawn: dict[Part, Array] = {}
+    for part in sorted(joint.parts, key=lambda part: part.name != "covariate"):
+        x = part.regression.x_at(everyone, {p.regression.column: v for p, v in drawn.items()})
+        drawn[part] = part.regression.column_values(_draw(part, x, theta[joint.places[part]], rng))
+    seen = joint.problem.seen if joint.mechanism is None else drawn[joint.mechanism] == 1
+    drawn[joint.missing_part] = np.where(seen, drawn[joint.missing_part], np.nan)
+    return np.column_stack([drawn[part] for part in joint.parts])
+
+
+def _draw(part: Part, x: Array, own: Array, rng: np.random.Generator) -> Array:
+    """One response for each row. ``own`` ends in sigma itself, as PyMC holds it, not its log."""
+    eta = own[: part.regression.n_coefficients].reshape(-1, x.shape[1]) @ x.T
+    if part.law == "categorical":
+        return _pick(softmax(np.vstack([np.zeros(len(x)), eta]), axis=0), rng)
+    if part.law == "poisson":
+        # numpy cannot draw from a mean beyond about exp(43), which the prior can reach.
+        return rng.poisson(np.exp(np.minimum(eta[0], 40)))
+    if part.law in ("binomial", "probit"):
+        return rng.random(len(x)) < (ndtr if part.law == "probit" else expit)(eta[0])
+    return rng.normal(eta[0], own[-1] if part.log_sd is None else np.exp(part.log_sd))
+
+
+def _pick(probabilities: Array, rng: np.random.Generator) -> Array:
+    """One row index for each column."""
+    below = probabilities.cumsum(axis=0)[:-1] < rng.random(probabilities.shape[1])
+    return below.sum(axis=0)

@@ -1,0 +1,39 @@
+"""Normal priors on the working scale, from the defaults and the user's own."""
+
+import numpy as np
+
+from bayesmiss.errors import SpecificationError, suggestion
+from bayesmiss.model.joint import JointModel
+from bayesmiss.model.options import Priors
+from bayesmiss.numerics.linalg import Array
+
+DEFAULT_SD = 2.5
+
+
+def prior_arrays(joint: JointModel, priors: Priors) -> dict[str, Array]:
+    """The mean and deviation of each part's coefficients."""
+    parts = [part.name for part in joint.parts]
+    for name in priors:
+        if name not in parts:
+            raise SpecificationError(
+                f"priors= names '{name}', which is no part of this model. {suggestion(name, parts)}"
+            )
+    arrays = {}
+    for part in joint.parts:
+        regression = part.regression
+        terms = regression.parameter_names[: regression.n_coefficients]
+        mean, sd = np.zeros(len(terms)), np.full(len(terms), DEFAULT_SD)
+        if regression.law == "poisson":
+            mean[regression.intercept] = np.log(np.nanmean(regression.v))
+        matrix, shift = regression.coefficient_map()
+        own = priors.get(part.name, {})
+        for term, (user_mean, user_sd) in own.items():
+            if term not in terms:
+                raise SpecificationError(
+                    f"priors= names '{term}', which is no coefficient of the {part.name} model "
+                    f"'{regression}'. {suggestion(term, terms)}"
+                )
+            j = terms.index(term)
+            mean[j], sd[j] = (user_mean - shift[j]) / matrix[j, j], user_sd / matrix[j, j]
+        arrays |= {f"{part.name}_prior_mean": mean, f"{part.name}_prior_sd": sd}
+    return arrays

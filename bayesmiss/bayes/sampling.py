@@ -1,0 +1,109 @@
+"""NUTS by nutpie on the compiled function, in coordinates whitened at a posterior mode."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import count
+from typing import Any
+
+import numpy as np
+import nutpie
+from nutpie.compiled_pyfunc import from_pyfunc
+
+from bayesmiss.bayes.likelihood import Likelihood
+from bayesmiss.bayes.maxima import Peak
+from bayesmiss.model.options import Options
+from bayesmiss.numerics.linalg import Array
+
+# The most that the quadrature's error may vary over the posterior, in log density.
+_TOLERANCE = 0.05
+_CHECKS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    posterior: Likelihood  # with the nodes that were used
+    theta: Array  # (chains, draws, parameters)
+    stats: dict[str, Array]
+    accurate: bool
+
+
+def sample(modes: Sequence[Peak], options: Options, rng: np.random.Generator) -> Sample:
+    """Run the chains, which take turns at the modes, with nodes that suit the whole posterior."""
+    posterior = modes[0].likelihood
+    if posterior.nodes.kind == "hermite":
+        # Draws need less accuracy than a maximum does, and each node costs time.
+        posterior = replace(posterior, nodes=replace(posterior.nodes, level=0))
+    guesses = [m.theta + rng.normal(size=(_CHECKS, len(m.theta))) @ _root(m).T for m in modes]
+    posterior, _ = _fine_enough(posterior, np.vstack(guesses))
+    while True:
+        runs = [
+            _chain(posterior, modes[chain % len(modes)], options, chain, rng)
+            for chain in range(options.chains)
+        ]
+        theta = np.stack([draws for draws, _ in runs])
+        flat = theta.reshape(-1, theta.shape[2])
+        enough, accurate = _fine_enough(posterior, flat[:: max(len(flat) // _CHECKS, 1)])
+        if enough is posterior:
+            stats = {name: np.stack([run[name] for _, run in runs]) for name in runs[0][1]}
+            return Sample(posterior, theta, stats, accurate)
+        posterior = enough
+
+
+def _root(mode: Peak) -> Array:
+    assert mode.cov is not None
+    return np.linalg.cholesky(mode.cov)
+
+
+def _fine_enough(posterior: Likelihood, thetas: Array) -> tuple[Likelihood, bool]:
+    """Add nodes until the fixed ones do as well, at each point, as finer ones centred there."""
+    if posterior.nodes.kind == "levels":
+        return posterior, True
+    while not posterior.nodes.is_finest:
+        finer = posterior.finer()
+        errors = [posterior(at).total - finer.centred(at)(at).total for at in thetas]
+        if np.ptp(errors) < _TOLERANCE:
+            return posterior, True
+        posterior = finer
+    return posterior, False
+
+
+def _chain(
+    posterior: Likelihood, mode: Peak, options: Options, chain: int, rng: np.random.Generator
+) -> tuple[Array, dict[str, Array]]:
+    root, size = _root(mode), len(mode.theta)
+    initial, made = rng.normal(size=size), count()
+    stage = f"sampling chain {chain + 1} of {options.chains}"
+
+    def log_density(white: Array) -> tuple[float, Array]:
+        at = posterior(mode.theta + root @ white)
+        return at.total, at.gradient @ root
+
+    def record(white: Array) -> dict[str, Array]:
+        options.notify(stage, next(made) / (options.tune + options.draws))
+        return {"theta": mode.theta + root @ white}
+
+    # Handing nutpie the function, not the model, saves a second compilation.
+    target = from_pyfunc(
+        size,
+        lambda: log_density,
+        lambda *_: record,
+        [np.dtype("float64")],
+        [(size,)],
+        ["theta"],
+        make_initial_point_fn=lambda _: initial,
+    )
+    trace: Any = nutpie.sample(
+        target,
+        draws=options.draws,
+        tune=options.tune,
+        chains=1,
+        cores=1,
+        seed=int(rng.integers(1, 2**31)),
+        target_accept=options.target_accept,
+        save_warmup=False,
+        progress_bar=False,
+    )
+    names = {"diverging": "diverging", "energy": "energy", "lp": "logp", "tree_depth": "depth"}
+    names |= {"n_steps": "n_steps", "step_size": "step_size"}
+    stats = {ours: np.asarray(trace.sample_stats[theirs])[0] for ours, theirs in names.items()}
+    return np.asarray(trace.posterior["theta"])[0], stats

@@ -1,0 +1,228 @@
+"""The ``bayesmiss`` command. Heavy imports wait until a command runs."""
+
+import json
+import sys
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from cyclopts import App, CycloptsError, Parameter
+
+import bayesmiss as bm
+
+Format = Literal["table", "csv", "json"]
+app = App(
+    name="bayesmiss",
+    help="Regression with missing data under several assumptions, and whether they agree.",
+    version=bm.__version__,
+    default_parameter=Parameter(negative_iterable=()),
+    result_action="return_value",
+)
+
+
+@Parameter(name="*")
+@dataclass
+class Keywords:
+    """The keywords of ``bm.fit`` and ``bm.compare``.
+
+    Parameters
+    ----------
+    family
+        gaussian, binomial or poisson.
+    incomplete
+        A column to treat as missing, or "all". By default, the one with the most gaps.
+    instrument
+        A column that predicts the missing value, but not whether it is seen.
+    surrogate
+        A column outside the formula that stands in for the missing covariate.
+    exclusion
+        A column outside the formula that predicts only whether a value is seen.
+    auxiliary
+        A column outside the formula that may predict anything.
+    covariate_model
+        A covariate's model, such as "u ~ w + z". Repeat it for a chain.
+    covariate_family
+        The family of each covariate model: gaussian, binomial, categorical, lognormal or poisson.
+    auxiliary_model
+        An auxiliary's model, such as "a ~ y + u + z".
+    mechanism
+        What being observed depends on in a selection model, such as "y + u".
+    mechanism_link
+        logit (the default) or probit.
+    dispersion
+        The Gaussian error variance, if it is known.
+    cov_type
+        model (the default) or robust.
+    priors
+        Normal priors as JSON, such as '{"outcome": {"u": [0, 1]}}'.
+    draws
+        Posterior draws in each chain; 1000 by default.
+    chains
+        Number of chains; 2 by default.
+    tune
+        Warm-up draws in each chain; 200 by default.
+    target_accept
+        The sampler's target acceptance rate; 0.8 by default.
+    seed
+        Seed of the sampler.
+    progress
+        Report progress on stderr; by default only on a terminal.
+    """
+
+    family: str = "gaussian"
+    incomplete: list[str] | None = None
+    instrument: list[str] | None = None
+    surrogate: list[str] | None = None
+    exclusion: list[str] | None = None
+    auxiliary: list[str] | None = None
+    covariate_model: list[str] | None = None
+    covariate_family: list[str] | None = None
+    auxiliary_model: list[str] | None = None
+    mechanism: str | None = None
+    mechanism_link: str | None = None
+    dispersion: float | None = None
+    cov_type: str | None = None
+    priors: str | None = None
+    draws: int | None = None
+    chains: int | None = None
+    tune: int | None = None
+    target_accept: float | None = None
+    seed: int = 0
+    progress: bool | None = None
+
+    def as_dict(self) -> dict[str, Any]:
+        try:
+            return vars(self) | {"priors": self.priors and json.loads(self.priors)}
+        except json.JSONDecodeError as error:
+            raise bm.SpecificationError(
+                f"--priors is not JSON ({error.msg}). Write it as "
+                """'{"outcome": {"u": [0, 1]}}'."""
+            ) from None
+
+
+@app.command
+def demo(*, format: Format = "table", progress: bool = True) -> None:
+    """Compare four assumptions on NHANES data, where body fat is missing for 29% of adults.
+
+    Parameters
+    ----------
+    format
+        The summary as a table, or the estimates as csv or json.
+    progress
+        Report progress on stderr.
+    """
+    likelihoods = ["mar_mle", "mar_bayes", "selection_mle", "selection_bayes"]
+    result = bm.compare(
+        "hypertension ~ body_fat + male + age",
+        bm.datasets.load("nhanes_bodyfat"),
+        family="binomial",
+        instrument="bmi",
+        methods=["complete_case", *likelihoods, "adjusted_score"],
+        progress=progress,
+    )
+    _show(result, result.summary(), format)
+
+
+@app.command
+def fit(
+    file: Path,
+    formula: str,
+    /,
+    *,
+    method: str,
+    format: Format = "table",
+    keywords: Keywords | None = None,
+) -> None:
+    """Fit one method. The exit status is 1 if it does not converge.
+
+    Parameters
+    ----------
+    file
+        A CSV file with a header row; blank cells and NA are missing.
+    formula
+        Such as "y ~ u + z".
+    method
+        Such as complete_case, mar_mle, selection_bayes or adjusted_score.
+    format
+        The summary as a table, or the estimates as csv or json.
+    """
+    result = bm.fit(formula, _read(file), method=method, **(keywords or Keywords()).as_dict())
+    _show(result, result.summary(), format)
+    if not result.converged:
+        sys.exit(1)
+
+
+@app.command
+def compare(
+    file: Path,
+    formula: str,
+    /,
+    *,
+    method: list[str] | None = None,
+    margin: Annotated[list[str] | None, Parameter(json_list=False)] = None,
+    format: Format = "table",
+    keywords: Keywords | None = None,
+) -> None:
+    """Fit several methods to the same rows, and say whether they agree.
+
+    Parameters
+    ----------
+    file
+        A CSV file with a header row; blank cells and NA are missing.
+    formula
+        Such as "y ~ u + z".
+    method
+        Repeat it for each method, or give "all". By default, one for each assumption.
+    margin
+        TERM=VALUE: the largest difference in that coefficient that would not matter.
+    format
+        The summary as a table, or the estimates as csv or json.
+    """
+    margins = dict(_margin(text) for text in margin or [])
+    result = bm.compare(formula, _read(file), methods=method, **(keywords or Keywords()).as_dict())
+    _show(result, result.summary(margins), format)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command. Bad input gives one message and exit status 2."""
+    try:
+        with warnings.catch_warnings():
+            # _show prints these, without Python's file and line.
+            warnings.simplefilter("ignore", bm.BayesmissWarning)
+            app(arguments, exit_on_error=False, print_error=False)
+    except (bm.BayesmissError, CycloptsError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)
+
+
+def _read(file: Path) -> Any:
+    from bayesmiss.data.plain_csv import read_plain_csv
+
+    return read_plain_csv(file)
+
+
+def _margin(text: str) -> tuple[str, float]:
+    term, _, value = text.rpartition("=")
+    try:
+        return term.strip(), float(value)
+    except ValueError:
+        raise bm.SpecificationError(f"--margin takes TERM=VALUE, not '{text}'.") from None
+
+
+def _show(result: "bm.Fit | bm.Comparison", summary: str, format: Format) -> None:
+    if format == "table":
+        print(summary)
+    elif format == "csv":
+        print(result.tidy().to_csv(index=False, lineterminator="\n"), end="")
+    else:
+        # pandas' own JSON keeps a fixed number of decimals, which would turn 1e-20 into 0.
+        table = result.tidy().astype(object)
+        print(json.dumps(table.where(table.notna(), None).to_dict("records"), indent=2))
+    # On a terminal the summary has just shown all of these.
+    if format != "table" or not sys.stdout.isatty():
+        from bayesmiss.report.text import cautions
+
+        for line in cautions(result):
+            print(line, file=sys.stderr)

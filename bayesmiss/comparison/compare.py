@@ -1,0 +1,117 @@
+"""Fitting several methods to the same rows."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from bayesmiss.comparison.result import Comparison
+from bayesmiss.errors import (
+    BayesmissError,
+    BayesmissWarning,
+    NotIdentifiedError,
+    SpecificationError,
+    listing,
+)
+from bayesmiss.methods.fit import run
+from bayesmiss.methods.registry import METHODS
+from bayesmiss.methods.request import MethodSpec, Task, method, plan
+from bayesmiss.methods.result import Fit, Setting
+from bayesmiss.progress import Notify, progress_display
+
+Methods = str | MethodSpec | Sequence[str | MethodSpec] | None
+
+
+def compare(
+    formula: str, data: Any, *, methods: Methods = None, family: str = "gaussian", **keywords: Any
+) -> Comparison:
+    """Fit a regression under several assumptions about why data are missing.
+
+    Parameters
+    ----------
+    formula, data, family, **keywords
+        As for :func:`fit`. Each method takes the keywords that it uses; one that none of them
+        uses is an error.
+    methods
+        Names, or entries made by :func:`method`. By default, the recommended method for each
+        assumption that applies; ``"all"`` takes every method that applies.
+
+    Returns
+    -------
+    Comparison
+        A method that does not apply is in ``skipped`` with the reason, and one that fails is in
+        ``fits`` with ``converged=False``. Neither stops the others.
+    """
+    tasks = plan(formula, data, _specs(methods), {**keywords, "family": family})
+    outcomes: dict[str, Fit | BayesmissError] = {}
+    with progress_display(keywords.get("progress")) as notify:
+        for task in tasks:
+            if methods is not None:
+                outcomes[task.label] = _attempt(task, notify)
+            elif task.method.recommended:
+                outcomes |= _by_default(task, tasks, notify)
+    fits = {label: each for label, each in outcomes.items() if isinstance(each, Fit)}
+    skipped = {label: str(each) for label, each in outcomes.items() if label not in fits}
+    if not fits:
+        reasons = " ".join(dict.fromkeys(skipped.values()))
+        raise SpecificationError(f"None of the methods applies. {reasons}")
+    setting = Setting.of(tasks[0].problem)
+    said = setting.warnings
+    if flagged := [label for label, fit in fits.items() if fit.warnings != said]:
+        said.append(f"There are warnings about {listing(flagged)}: print the comparison.")
+    for sentence in said:
+        warnings.warn(sentence, BayesmissWarning, stacklevel=2)
+    return Comparison(setting, fits, skipped)
+
+
+def _specs(methods: Methods) -> list[MethodSpec]:
+    entries = [methods] if isinstance(methods, str | MethodSpec) else methods
+    if entries is None:
+        chosen = [each for each in METHODS.values() if each.recommended]
+        entries = [name for each in chosen for name in (each.name, each.fallback) if name]
+    elif list(entries) == ["all"]:
+        entries = list(METHODS)
+    specs = [entry if isinstance(entry, MethodSpec) else method(entry) for entry in entries]
+    if not specs:
+        raise SpecificationError("methods= is empty. Name a method, or leave it out.")
+    labels = [spec.label for spec in specs]
+    for label in labels:
+        if labels.count(label) > 1:
+            raise SpecificationError(
+                f"Two methods are labelled '{label}'. Tell them apart with "
+                "bm.method(name, label=...)."
+            )
+    return specs
+
+
+def _attempt(task: Task, notify: Notify) -> Fit | BayesmissError:
+    try:
+        return run(task, notify)
+    except BayesmissError as error:
+        return error
+
+
+def _by_default(
+    task: Task, tasks: Sequence[Task], notify: Notify
+) -> dict[str, Fit | BayesmissError]:
+    """A recommended method if it suits the problem, and its fallback if it is in trouble."""
+    reason = task.method.unsuited(task.problem, task.options)
+    if task.problem.seen.all() and task is not tasks[0]:
+        reason = "Nothing is missing, so it would repeat the ordinary GLM."
+    if reason:
+        return {task.label: SpecificationError(reason)}
+    outcome = _attempt(task, notify)
+    outcomes, trouble = {task.label: outcome}, _trouble(outcome)
+    spare = next((each for each in tasks if each.method.name == task.method.fallback), None)
+    if trouble and spare and not spare.method.unsuited(spare.problem, spare.options):
+        outcomes[spare.label] = added = _attempt(spare, notify)
+        if isinstance(added, Fit):
+            added.notes.insert(0, f"Shown because {task.label} {trouble}.")
+    return outcomes
+
+
+def _trouble(outcome: Fit | BayesmissError) -> str | None:
+    if not isinstance(outcome, Fit):
+        return "is not identified here" if isinstance(outcome, NotIdentifiedError) else None
+    if not outcome.converged:
+        return "did not converge"
+    return "has an unstable first step" if outcome.diagnostics.get("first_step_unstable") else None

@@ -1,0 +1,131 @@
+"""The user's columns as floating-point arrays, with NaN for a gap."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmiss.errors import DataError, quoted
+from bayesmiss.numerics.linalg import Array
+
+MAX_LEVELS = 500
+# Text that reads as numbers is taken for labels up to this many values, and refused beyond.
+_MAX_NUMERIC_LABELS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """Numbers, or the codes of a category."""
+
+    values: Array
+    levels: tuple[Any, ...] | None = None  # what the codes stand for
+    dtype: type = float  # what formulas see, so that C(g) names its levels as the data do
+
+    def decoded(self, values: Array) -> Any:
+        """The given values or codes, as formulas should see them."""
+        if self.levels is not None:
+            return pd.Categorical.from_codes(values.astype(int), categories=list(self.levels))
+        return values.astype(self.dtype)
+
+    def label(self, value: float) -> str:
+        """One value or code, as the user wrote it."""
+        return f"{value:g}" if self.levels is None else str(self.levels[int(value)])
+
+    def take(self, rows: Array) -> "Column":
+        return replace(self, values=self.values[rows])
+
+
+Table = Mapping[str, Column]
+
+
+def as_frame(data: object) -> pd.DataFrame:
+    """Check that the data are a table with rows in it."""
+    if isinstance(data, Mapping):
+        try:
+            data = pd.DataFrame(data)
+        except ValueError as error:
+            raise DataError(f"The columns do not make a table: {error}.") from None
+    if not isinstance(data, pd.DataFrame):
+        raise DataError(
+            f"The data must be a pandas DataFrame, not {type(data).__name__}. "
+            "The formula comes first and the data second; read a file with pandas.read_csv."
+        )
+    if len(data) == 0:
+        raise DataError("The data have no rows. Check the file, or the filter that made them.")
+    return data
+
+
+def find_gaps(frame: pd.DataFrame, name: str) -> Array:
+    """Where a column is missing. Blank text is missing too."""
+    series = frame[name]
+    if series.ndim > 1:
+        raise DataError(f"The data have {series.shape[1]} columns named '{name}'. Rename them.")
+    gaps = series.isna().to_numpy()
+    if series.dtype.kind == "O":
+        gaps = gaps | np.array([isinstance(cell, str) and not cell.strip() for cell in series])
+    if gaps.all():
+        raise DataError(
+            f"Column '{name}' is missing in all {len(gaps)} rows, so nothing can be learnt about "
+            "it. Leave it out, or check how the data were read."
+        )
+    return gaps
+
+
+def make_table(frame: pd.DataFrame, names: Collection[str], categories: Collection[str]) -> Table:
+    """Convert the named columns. ``categories`` are those that a formula wraps in ``C()``."""
+    return {
+        name: _column(name, frame[name], find_gaps(frame, name), name in categories)
+        for name in names
+    }
+
+
+def _column(name: str, series: pd.Series, gaps: Array, as_category: bool) -> Column:
+    seen, values = series[~gaps], np.full(len(series), np.nan)
+    kind = pd.api.types.infer_dtype(seen)
+    if kind in ("floating", "integer", "mixed-integer-float", "decimal", "boolean"):
+        values[~gaps] = seen.to_numpy(dtype=float)
+        if np.isinf(values).any():
+            raise DataError(
+                f"Column '{name}' is infinite in {np.isinf(values).sum()} row(s), the first at "
+                f"index {series.index[np.isinf(values)][0]}. Correct those values, or set "
+                "them to NaN if they are missing."
+            )
+        if kind == "boolean":
+            return Column(values, dtype=bool)
+        # Other integers become floats: their powers would overflow without a word.
+        return Column(values, dtype=int if as_category and kind == "integer" else float)
+    if kind not in ("string", "categorical", "mixed", "mixed-integer"):
+        raise DataError(
+            f"Column '{name}' holds {kind} values, which a regression cannot use. "
+            "Convert it to numbers or to text."
+        )
+    if kind != "categorical":
+        seen = seen.astype(str)
+        if not as_category:
+            _refuse_numbers_as_text(name, seen)
+    coded = pd.Categorical(seen).remove_unused_categories()
+    if len(coded.categories) > MAX_LEVELS:
+        raise DataError(
+            f"Column '{name}' is a category with {len(coded.categories)} levels; the limit is "
+            f"{MAX_LEVELS}. Leave it out if it is an identifier, or merge its levels."
+        )
+    values[~gaps] = coded.codes
+    return Column(values, tuple(coded.categories))
+
+
+def _refuse_numbers_as_text(name: str, text: pd.Series) -> None:
+    """Stop a numeric column with a few stray cells from being fitted as a category."""
+    numeric = pd.to_numeric(text, errors="coerce").notna()
+    looks_numeric = text.str.fullmatch(r"\W*\d[\d\W]*")
+    if (numeric | looks_numeric).mean() <= 0.5:
+        return
+    if text.nunique() <= _MAX_NUMERIC_LABELS and (numeric.all() or not numeric.any()):
+        return
+    stray = text[~numeric].unique()
+    cause = f"has text among its numbers ({quoted(stray, most=3)})"
+    raise DataError(
+        f"Column '{name}' {cause if len(stray) else 'holds numbers stored as text'}. Make it "
+        f"plain numbers, with missing values blank or NaN, or write C({name}) if it is a category."
+    )

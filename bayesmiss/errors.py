@@ -1,0 +1,50 @@
+"""The package's exceptions, and help in wording them."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class BayesmissError(Exception):
+    """Base of every error that bayesmiss raises on purpose."""
+
+
+class DataError(BayesmissError, ValueError):
+    """The data cannot be used as they are."""
+
+
+class SpecificationError(BayesmissError, ValueError):
+    """The request is malformed, or asks for a model that the method cannot identify."""
+
+
+class BayesmissWarning(UserWarning):
+    """A result needs care in reading."""
+
+
+class NotIdentifiedError(SpecificationError):
+    """The data cannot determine the model's parameters, however many rows there are."""
+
+
+class ConvergenceError(BayesmissError):
+    """A method failed on good input. Users never see it: it becomes ``converged=False``."""
+
+
+def listing(items: Iterable[object], *, most: int = 12) -> str:
+    """Join items as in a sentence: ``a, b and c``."""
+    words = [str(item) for item in items]
+    if len(words) > most:
+        words = [*words[:most], f"{len(words) - most} more"]
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def quoted(items: Iterable[object], *, most: int = 12) -> str:
+    """Join items as in a sentence, each in quotes."""
+    return listing((f"'{item}'" for item in items), most=most)
+
+
+def suggestion(name: object, choices: Iterable[object]) -> str:
+    """Offer the nearest of the choices, or all of them if none is near."""
+    by_lower = {str(choice).lower(): choice for choice in choices}
+    near = get_close_matches(str(name).lower(), by_lower, n=1)
+    if near:
+        return f"Did you mean '{by_lower[near[0]]}'?"
+    return f"The choices are {quoted(by_lower.values(), most=20)}."

@@ -1,0 +1,11 @@
+"""A missing covariate with an instrument (Fang, Zhao and Shao, 2018).
+
+Y is the outcome, U the covariates that are missing together, W the complete covariates and Z the
+instrument. Being complete may depend on anything but Z, given (Y, U, W). The steps are
+
+0. fit W given Z on all rows;
+1. maximise the pseudo-likelihood of Z given (Y, U, W) on the complete rows;
+2. solve the outcome's score equations on all rows, with U integrated out.
+
+The coefficients of terms that contain Z are called beta, and the formula's others alpha.
+"""

@@ -1,0 +1,102 @@
+"""What the data can say about an instrument fit's identification and assumptions."""
+
+import numpy as np
+
+from bayesmiss.errors import quoted
+from bayesmiss.estimators.instrument.model import InstrumentModel
+from bayesmiss.estimators.instrument.score import AdjustedScore
+from bayesmiss.estimators.instrument.stack import Solution
+from bayesmiss.model.checks import WEAK_INSTRUMENT, as_regressors, check_direct_effect, p_text
+from bayesmiss.model.estimate import Findings
+from bayesmiss.model.regression import Regression
+from bayesmiss.numerics.inference import association_test, wald_test
+from bayesmiss.numerics.linalg import Array
+
+_WEAK_OUTCOME_EFFECT = 4.0  # standard errors
+_SATURATING_SPREAD = 2.0
+
+
+def check_specification(model: InstrumentModel, findings: Findings) -> None:
+    """The checks that need no estimate."""
+    problem, instruments = model.problem, model.instruments
+    predictors = {name for link in model.missing for name in link.design.terms.columns}
+    given = [*problem.covariates, *sorted(predictors - set(problem.covariates))]
+    if outside := [name for name in given if name not in problem.covariates]:
+        check_direct_effect(problem, outside, model.missing, findings)
+    observed = [name for name in given if name not in (*problem.incomplete, *instruments)]
+    if absent := [name for name in observed if name not in predictors]:
+        findings.warnings.append(
+            f"covariate_model leaves {quoted(absent)} out of the model for "
+            f"{quoted(problem.incomplete)}. Unless they are truly unrelated given the "
+            "instrument, the estimates can be badly biased."
+        )
+    for link in model.independent:
+        _check_independence(model, link, findings)
+
+
+def _check_independence(model: InstrumentModel, link: Regression, findings: Findings) -> None:
+    problem, name = model.problem, link.column
+    instruments = as_regressors(problem, model.instruments)
+    test = association_test(as_regressors(problem, [name]), instruments, link.x, problem.weights)
+    findings.diagnostics.setdefault("independence", {})[name] = test.as_dict()
+    if test.p_value < 0.01:
+        findings.warnings.append(
+            f"covariate_model takes '{name}' to be independent of {quoted(model.instruments)}, "
+            f"but they are related ({p_text(test.p_value)}), which biases the estimates. Add the "
+            "instrument to that entry."
+        )
+
+
+def check_strength(model: InstrumentModel, solution: Solution, findings: Findings) -> None:
+    """Does the instrument predict each missing covariate well enough?"""
+    strengths = findings.diagnostics["instrument_strength"] = {}
+    for link in model.missing:
+        terms = model.places[link].start + np.flatnonzero(link.design.reads(model.instruments))
+        strength = wald_test(solution.first[terms], solution.first_influence[:, terms]).per_df
+        strengths[link.column] = strength
+        if strength < WEAK_INSTRUMENT:
+            findings.warn_weak(
+                f"{quoted(model.instruments)} is a weak instrument for '{link.column}' (Wald "
+                f"statistic {strength:.1f} per term; {WEAK_INSTRUMENT:.0f} is needed). The "
+                "estimates may be far off and the intervals too short."
+            )
+
+
+def check_outcome_effect(
+    model: InstrumentModel, solution: Solution, findings: Findings, *, matters: bool
+) -> None:
+    """Does the instrument predict the outcome well enough for step 1 to pin alpha down?"""
+    test = wald_test(solution.first[model.beta], solution.first_influence[:, model.beta])
+    size = findings.diagnostics["outcome_effect"] = float(np.sqrt(test.per_df))
+    if matters and size < _WEAK_OUTCOME_EFFECT:
+        findings.diagnostics["first_step_unstable"] = True
+        findings.warn_weak(
+            f"{quoted(model.instruments)} is a weak predictor of the outcome ({size:.1f} standard "
+            f"errors from 0; {_WEAK_OUTCOME_EFFECT:.0f} are needed), so the first step is "
+            "unstable and the intervals may be too short. adjusted_score_tied does not need it."
+        )
+
+
+def check_steps_agree(model: InstrumentModel, solution: Solution, findings: Findings) -> None:
+    """Both steps estimate alpha, so they should agree if the assumptions hold."""
+    influence = solution.second_influence - solution.first_influence
+    test = wald_test((solution.second - solution.first)[model.alpha], influence[:, model.alpha])
+    findings.diagnostics["steps_agree"] = test.as_dict()
+    if test.p_value < 0.05:
+        findings.warnings.append(
+            f"The method's two steps give different coefficients ({p_text(test.p_value)}). Either "
+            f"{quoted(model.instruments)} affects which rows are complete, or a model is wrong."
+        )
+
+
+def check_saturation(score: AdjustedScore, theta: Array, findings: Findings) -> None:
+    """A logistic mean flattens as the missing covariate's effect grows, and step 2 with it."""
+    spread = findings.diagnostics["unexplained_effect"] = float(
+        np.sqrt(score.fill(theta).variance.mean())
+    )
+    if spread > _SATURATING_SPREAD:
+        findings.warn_weak(
+            f"The part of {quoted(score.model.problem.incomplete)} that the instrument does not "
+            f"predict has a large effect (sd {spread:.1f} in log odds; above "
+            f"{_SATURATING_SPREAD:.0f} the estimates are erratic and the intervals too short)."
+        )

@@ -1,0 +1,96 @@
+"""The three instrument estimators."""
+
+import numpy as np
+
+from bayesmiss.errors import ConvergenceError, NotIdentifiedError, quoted
+from bayesmiss.estimators.instrument import diagnostics
+from bayesmiss.estimators.instrument.model import InstrumentModel
+from bayesmiss.estimators.instrument.score import AdjustedScore
+from bayesmiss.estimators.instrument.stack import Stack
+from bayesmiss.model.estimate import Estimate, Findings, nuisance_rows
+from bayesmiss.model.options import Options
+from bayesmiss.model.problem import Problem
+from bayesmiss.numerics.linalg import Array
+
+
+def adjusted_score(problem: Problem, options: Options) -> Estimate:
+    """The paper's estimator: beta from the pseudo-likelihood, alpha from the adjusted score."""
+    return _estimate(problem, options, tied=False, from_score=True)
+
+
+def adjusted_score_tied(problem: Problem, options: Options) -> Estimate:
+    """Both steps solved together with one alpha, so that beta need not be far from 0."""
+    return _estimate(problem, options, tied=True, from_score=True)
+
+
+def pseudo_likelihood(problem: Problem, options: Options) -> Estimate:
+    """All the coefficients from the pseudo-likelihood."""
+    if not problem.outcome.design.reads(problem.roles.instrument).any():
+        raise NotIdentifiedError(
+            "The pseudo-likelihood does not identify the coefficients unless the instrument "
+            f"{quoted(problem.roles.instrument)} is in the formula. Use adjusted_score, or add "
+            "it, which changes what the coefficients mean."
+        )
+    return _estimate(problem, options, tied=False, from_score=False)
+
+
+def _estimate(problem: Problem, options: Options, *, tied: bool, from_score: bool) -> Estimate:
+    findings, outcome = Findings(), problem.outcome
+    model = InstrumentModel.build(problem, options, findings)
+    diagnostics.check_specification(model, findings)
+    if tied and not len(model.beta):
+        findings.notes.append("With the instrument outside the formula this is adjusted_score.")
+    # With no beta the outcome drops out of step 1, which then has no alpha of its own.
+    tied = tied or not len(model.beta)
+    score = AdjustedScore(model) if from_score or len(model.log_sd) else None
+    try:
+        solution = Stack(model, score, tied, findings).solve()
+    except ConvergenceError as error:
+        return Estimate.failed(outcome.width, str(error), findings)
+
+    theta, influence = solution.first, solution.first_influence
+    diagnostics.check_strength(model, solution, findings)
+    if not tied:
+        matters = not from_score or outcome.law != "gaussian"
+        diagnostics.check_outcome_effect(model, solution, findings, matters=matters)
+    if not tied and score is not None:
+        diagnostics.check_steps_agree(model, solution, findings)
+    if from_score and score is not None:
+        theta, influence = solution.second, solution.second_influence
+        if outcome.law == "binomial":
+            diagnostics.check_saturation(score, theta, findings)
+
+    cov = influence.T @ influence
+    nuisance = [
+        row
+        for link, place in list(model.places.items())[1:]
+        for row in nuisance_rows("covariate", link, theta[place], cov[place, place])
+    ]
+    if len(model.log_sd):
+        place = model.places[outcome]
+        nuisance.insert(0, nuisance_rows("outcome", outcome, theta[place], cov[place, place])[-1])
+    matrix, shift = outcome.coefficient_map()
+    influence = influence[:, : outcome.width] @ matrix.T
+    return Estimate(
+        params=matrix @ theta[: outcome.width] + shift,
+        cov=influence.T @ influence,
+        influence=influence,
+        scale=_scale(model, score, solution.second, findings),
+        nuisance=tuple(nuisance),
+        findings=findings,
+    )
+
+
+def _scale(
+    model: InstrumentModel, score: AdjustedScore | None, theta: Array, findings: Findings
+) -> float:
+    if model.outcome.law != "gaussian" or model.dispersion is not None or score is None:
+        return model.dispersion or 1.0
+    variance = score.error_variance(theta) * model.outcome.v_scale**2
+    if variance > 0:
+        return variance
+    findings.warnings.append(
+        f"The fit leaves a negative error variance for '{model.outcome.label}', so none is "
+        "reported. The coefficients do not depend on it, but it suggests a wrong model."
+    )
+    return np.nan

@@ -1,0 +1,137 @@
+"""Searching for the maximum of the pseudo-likelihood."""
+
+import numpy as np
+
+from bayesmiss.errors import ConvergenceError, NotIdentifiedError, quoted
+from bayesmiss.estimators.instrument.model import InstrumentModel
+from bayesmiss.estimators.instrument.pseudo import PseudoLikelihood
+from bayesmiss.model.estimate import Findings
+from bayesmiss.numerics.linalg import Array, inverse_condition
+from bayesmiss.numerics.solvers import Objective, Summit, ascend
+
+_RANDOM_STARTS = 4
+
+
+def require_identified(pseudo: PseudoLikelihood, free: Array, findings: Findings) -> None:
+    """Refuse a model whose pseudo-likelihood is flat in some direction wherever it is taken."""
+    model, theta = pseudo.model, pseudo.model.start.copy()
+    # Away from the fitted values, a coefficient that happens to be near 0 cannot mimic that.
+    theta[free] += np.where(theta[free] < 0, -1, 1) * (0.2 + 0.1 * np.cos(np.arange(len(free))))
+    condition = inverse_condition(pseudo.evaluate(theta).information[np.ix_(free, free)])
+    findings.diagnostics["identification"] = condition
+    if condition > 1e-8:
+        return
+    names = quoted(model.instruments)
+    if len(pseudo.rule.weights) <= 3:
+        cause = f"{names} takes too few values. Use an instrument with more of them"
+    elif model.alpha[0] in free and model.outcome.law == "gaussian":
+        cause = (
+            f"with a Gaussian outcome, and {names} linear both in the formula and in the "
+            "covariate's model, its two effects cannot be told apart. Use adjusted_score_tied, or "
+            "a covariate_model that is curved in the instrument"
+        )
+    else:
+        cause = (
+            "it has more parameters than the instrument can determine. Give each missing "
+            "covariate an instrument of its own, or simplify covariate_model"
+        )
+    raise NotIdentifiedError(f"The model is not identified: {cause}.")
+
+
+def climb(pseudo: PseudoLikelihood, theta: Array, free: Array) -> tuple[Array, Summit]:
+    """Ascend from ``theta`` in the entries ``free``."""
+    model, theta = pseudo.model, theta.copy()
+
+    def objective(values: Array) -> tuple[float, Array, Array]:
+        theta[free] = values
+        at = pseudo.evaluate(theta)
+        return at.value, at.gradient[free], at.hessian[np.ix_(free, free)]
+
+    if model.outcome.law == "gaussian" and len(model.beta) == 1 and model.alpha[0] in free:
+        # A Gaussian outcome enters through beta and beta * alpha. In those terms the search can
+        # cross beta = 0, where alpha itself passes through infinity.
+        ratios, below = np.isin(free, model.alpha), int(np.flatnonzero(free == model.beta[0])[0])
+        start = np.where(ratios, theta[free] * theta[free][below], theta[free])
+        summit = ascend(_in_products(objective, ratios, below), start)
+        theta[free] = np.where(ratios, summit.x / summit.x[below], summit.x)
+    else:
+        summit = ascend(objective, theta[free], iterations=60)
+        theta[free] = summit.x
+    return theta, summit
+
+
+def maximise(pseudo: PseudoLikelihood, free: Array, findings: Findings) -> Array:
+    """The highest maximum from several starts."""
+    model = pseudo.model
+    ends = [climb(pseudo, model.start, free)]
+    ends += [climb(pseudo, start, free) for start in _other_starts(model, free, ends[0][1])]
+    ends.sort(key=lambda end: -end[1].value)
+    maxima = [end for end in ends if end[1].converged]
+    if not maxima:
+        raise no_maximum(model, free, ends[0][1])
+    theta, best = maxima[0]
+    if ends[0][1].value > best.value + 1e-3:
+        findings.diagnostics["first_step_unstable"] = True
+        findings.warn_weak(
+            "The first step's maximum is only a local one: the pseudo-likelihood is higher by "
+            f"{ends[0][1].value - best.value:.2g} along a flat ridge that leads to infinity."
+        )
+    rivals = [end for end in maxima if np.abs(end[1].x - best.x).max() > 1e-3]
+    gap = best.value - rivals[0][1].value if rivals else None
+    findings.diagnostics["rival_maximum_gap"] = gap
+    if gap is not None:
+        warn = findings.warn_weak if gap < 2 else findings.warnings.append
+        warn(
+            f"The first step has a rival maximum, lower by {gap:.2g} in log pseudo-likelihood. "
+            "The estimate is at the higher one, and its standard errors ignore the other."
+        )
+    return theta
+
+
+def no_maximum(model: InstrumentModel, free: Array, summit: Summit) -> ConvergenceError:
+    """Say which link of the instrument is too weak, going by where the search ran away."""
+    names = quoted(model.instruments)
+    if free[np.abs(summit.flattest).argmax()] < model.outcome.width:
+        return ConvergenceError(
+            f"The first step has no maximum: it runs away along a flat ridge, as it does when "
+            f"{names} barely predicts the outcome given the covariates. Use adjusted_score_tied, "
+            "or take the instrument out of the formula."
+        )
+    return ConvergenceError(
+        f"The first step has no maximum: it runs away, as it does when {names} is a weak "
+        f"predictor of {quoted(link.column for link in model.missing)}. Use a stronger instrument."
+    )
+
+
+def _other_starts(model: InstrumentModel, free: Array, summit: Summit) -> list[Array]:
+    rng, starts = np.random.default_rng(0), []
+    beta = np.isin(free, model.beta)
+    if beta.any():
+        unsure = not summit.converged or np.all(
+            summit.x[beta] ** 2 < 9 * np.diag(np.linalg.inv(-summit.hessian))[beta]
+        )
+        if unsure:
+            starts.append(model.start.copy())
+            starts[0][model.beta] *= -1
+    if not summit.converged or (beta.any() and model.outcome.law != "gaussian"):
+        for _ in range(_RANDOM_STARTS):
+            starts.append(model.start.copy())
+            starts[-1][free] *= np.exp(0.5 * rng.normal(size=len(free)))
+    return starts
+
+
+def _in_products(objective: Objective, ratios: Array, below: int) -> Objective:
+    """The objective with the entries ``ratios`` multiplied by the entry ``below``."""
+
+    def transformed(values: Array) -> tuple[float, Array, Array]:
+        b = values[below]
+        original = np.where(ratios, values / b, values)
+        value, gradient, hessian = objective(original)
+        jacobian = np.diag(np.where(ratios, 1 / b, 1.0))
+        jacobian[ratios, below] = -original[ratios] / b
+        bend = np.zeros_like(hessian)
+        bend[ratios, below] = -gradient[ratios] / b**2
+        bend[below, below] = gradient[ratios] @ original[ratios] / b**2
+        return value, gradient @ jacobian, jacobian.T @ hessian @ jacobian + bend + bend.T
+
+    return transformed

@@ -1,0 +1,110 @@
+"""The regressions of an instrument fit, and where each one's parameters lie."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bayesmiss.errors import DataError, NotIdentifiedError, SpecificationError, quoted
+from bayesmiss.model.estimate import Findings
+from bayesmiss.model.formula import unique
+from bayesmiss.model.options import Options
+from bayesmiss.model.problem import Problem
+from bayesmiss.model.regression import Regression
+from bayesmiss.model.working import WorkingModels
+from bayesmiss.numerics.linalg import Array, consecutive_slices
+
+
+@dataclass(frozen=True, eq=False)
+class InstrumentModel:
+    """The parameter vector joins those of the outcome, ``missing`` and ``complete``, in order."""
+
+    problem: Problem
+    instruments: tuple[str, ...]
+    missing: list[Regression]  # the chain for U
+    complete: list[Regression]  # the links of W's chain that contain Z
+    independent: list[Regression]  # and those that do not, which need no fitting
+    dispersion: float | None
+
+    @classmethod
+    def build(cls, problem: Problem, options: Options, findings: Findings) -> "InstrumentModel":
+        instruments, incomplete = problem.roles.instrument, problem.missing_covariates
+        working = WorkingModels(problem, options, findings)
+        observed = unique([*problem.covariates, *working.predictors_given_for(options.columns)])
+        observed = tuple(name for name in observed if name not in (*incomplete, *instruments))
+        missing = working.covariates(incomplete, [*observed, *instruments])
+        for link in missing:
+            if link.law not in ("gaussian", "binomial"):
+                raise SpecificationError(
+                    f"The missing covariate '{link.column}' is {link.family}, and this method "
+                    "takes only continuous and binary ones. Use mar_mle or selection_mle."
+                )
+            if not link.design.reads(instruments).any():
+                raise NotIdentifiedError(
+                    f"The model '{link}' is not identified, because it has no instrument in it. "
+                    f"Add {quoted(instruments)} to that entry of covariate_model."
+                )
+        chain = working.covariates(observed, instruments)
+        complete = [link for link in chain if link.design.reads(instruments).any()]
+        independent = [link for link in chain if link not in complete]
+        return cls(problem, instruments, missing, complete, independent, options.dispersion)
+
+    @property
+    def outcome(self) -> Regression:
+        return self.problem.outcome
+
+    @property
+    def regressions(self) -> list[Regression]:
+        return [self.outcome, *self.missing, *self.complete]
+
+    @cached_property
+    def places(self) -> dict[Regression, slice]:
+        sizes = [regression.size for regression in self.regressions]
+        return dict(zip(self.regressions, consecutive_slices(sizes), strict=True))
+
+    @property
+    def size(self) -> int:
+        return sum(regression.size for regression in self.regressions)
+
+    @cached_property
+    def beta(self) -> Array:
+        return np.flatnonzero(self.outcome.design.reads(self.instruments))
+
+    @cached_property
+    def alpha(self) -> Array:
+        return np.flatnonzero(~self.outcome.design.reads(self.instruments))
+
+    @cached_property
+    def gamma(self) -> Array:
+        """The parameters of U's chain."""
+        return np.arange(self.outcome.size, self.places[self.missing[-1]].stop)
+
+    @cached_property
+    def delta(self) -> Array:
+        """The parameters of W's chain."""
+        return np.arange(self.gamma[-1] + 1, self.size)
+
+    @cached_property
+    def log_sd(self) -> Array:
+        """The outcome's log standard deviation where it is solved for with the rest, else empty."""
+        solved = self.outcome.law == "gaussian" and self.dispersion is None and len(self.beta) > 0
+        return np.array([self.outcome.width] * solved, dtype=int)
+
+    @cached_property
+    def start(self) -> Array:
+        """Complete-case fits for the outcome and U, and step 0 itself for W."""
+        problem = self.problem
+        outcome = problem.complete_case_fit.theta.copy()
+        if self.dispersion is not None:
+            outcome[-1] = self.outcome.log_sd(self.dispersion)
+        parts = [link.fit(problem.seen, problem.weights).theta for link in self.missing]
+        for link in self.complete:
+            try:
+                parts.append(link.fit(np.ones(problem.n, dtype=bool), problem.weights).theta)
+            except DataError as error:
+                raise DataError(
+                    f"The model '{link}' for a complete covariate cannot be fitted. {error} "
+                    "Indicators of one category go in as a single column; otherwise give "
+                    f"'{link.column}' a smaller model in covariate_model."
+                ) from None
+        return np.concatenate([outcome, *parts])

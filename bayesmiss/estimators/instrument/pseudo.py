@@ -1,0 +1,174 @@
+r"""Step 1: the pseudo-likelihood, equation (1.3) of the paper with the factor p(w | z) added.
+
+With :math:`f_i(z) = p(y_i | u_i, w_i, z) p(u_i | w_i, z) p(w_i | z)`, it is
+
+.. math:: \sum_{i\ complete} \{\log f_i(z_i) - \log \sum_{j=1}^N f_i(z_j)\}.
+
+The inner sum runs over the nodes of a short rule for the empirical law of z.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesmiss.estimators.instrument.model import InstrumentModel
+from bayesmiss.estimators.instrument.separated import SeparatedDesign
+from bayesmiss.model.regression import Regression
+from bayesmiss.numerics.glm import evaluate_glm
+from bayesmiss.numerics.laws import Density, density
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.numerics.quadrature import empirical_rule
+
+_BLOCK = 40_000  # pairs of row and node held at once: small enough for the processor's cache
+_MAX_DISCRETE_VALUES = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """The pseudo-likelihood and its derivatives in the whole parameter vector."""
+
+    value: float
+    gradient: Array
+    hessian: Array
+    information: Array  # the sum over rows of the score's covariance given (y, u, w)
+    rows: Array | None  # each row's entry in the estimating equations
+
+
+@dataclass(frozen=True, eq=False)
+class _Predictor:
+    """One linear predictor of one regression, over a block of rows and all the nodes."""
+
+    place: slice
+    loadings: Array
+    basis: Array
+    density: Density
+    index: int  # among the predictors of its regression
+
+    def over_nodes(self, mass: Array) -> Array:
+        """For each row, the sum over nodes of mass times score."""
+        moments = (mass * self.density.first[self.index]) @ self.basis
+        return np.einsum("im,mip->ip", moments, self.loadings)
+
+    def over_rows(self, mass: Array) -> Array:
+        """For each node, the sum over rows of mass times score."""
+        weighted = (mass * self.density.first[self.index]).T
+        return np.einsum("km,mkp->kp", self.basis, weighted @ self.loadings)
+
+    def cross(self, other: "_Predictor", mass: Array) -> Array:
+        """The sum over rows and nodes of mass times the outer product of two designs."""
+        products = (self.basis[:, :, None] * other.basis[:, None, :]).reshape(len(self.basis), -1)
+        moments = (mass @ products).reshape(len(mass), len(self.loadings), -1)
+        right = np.einsum("imn,niq->miq", moments, other.loadings)
+        return np.tensordot(self.loadings, right, axes=([0, 1], [0, 1]))
+
+
+class PseudoLikelihood:
+    """Step 1 at one ``level`` of compression."""
+
+    def __init__(
+        self,
+        model: InstrumentModel,
+        level: int = 0,
+        designs: dict[Regression, SeparatedDesign] | None = None,
+    ) -> None:
+        problem, names = model.problem, model.instruments
+        z = np.column_stack([problem.table[name].values for name in names])
+        discrete = [
+            problem.is_category(name) or len(np.unique(column)) <= _MAX_DISCRETE_VALUES
+            for name, column in zip(names, z.T, strict=True)
+        ]
+        self.model, self.level = model, level
+        self.rule = empirical_rule(z, problem.weights, np.array(discrete), level)
+        self._rows = np.flatnonzero(problem.seen)
+        # A factor that is free of z cancels between the two terms.
+        self._designs = designs or {
+            regression: SeparatedDesign.find(regression, names, self._rows, z)
+            for regression in model.regressions
+            if regression.design.reads(names).any()
+        }
+        self._bases = {r: design.basis(self.rule.nodes) for r, design in self._designs.items()}
+
+    def finer(self) -> "PseudoLikelihood":
+        return PseudoLikelihood(self.model, self.level + 1, self._designs)
+
+    def evaluate(self, theta: Array, *, for_variance: bool = False) -> Evaluation:
+        """The value and derivatives at ``theta``.
+
+        Only ``for_variance`` gives the rows, and the derivatives in the parameters of W's chain.
+        """
+        model, rule, size = self.model, self.rule, self.model.size
+        weights = model.problem.weights[self._rows]
+        value, scores = 0.0, np.zeros((len(weights), size))
+        hessian, information = np.zeros((2, size, size))
+        at_nodes = np.zeros((len(rule.weights), size))
+        for regression in self._designs:
+            place = model.places[regression]
+            x, v = regression.x[self._rows], regression.v[self._rows]
+            own = evaluate_glm(regression.law, x, v, weights, theta[place])
+            value += own.loglik
+            scores[:, place], hessian[place, place] = own.scores, own.hessian
+
+        step = max(_BLOCK // len(rule.weights), 16)
+        for first in range(0, len(weights), step):
+            block = slice(first, first + step)
+            predictors = list(self._predictors(theta, block))
+            log_f = np.add.reduce([p.density.log for p in predictors if p.index == 0])
+            top = log_f.max(axis=1, keepdims=True)
+            kernel = np.exp(log_f - top)
+            total = kernel @ rule.weights
+            value -= float(weights[block] @ (np.log(total) + top[:, 0]))
+            kernel *= (weights[block] / total)[:, None]
+            mass = kernel * rule.weights
+            if not for_variance:
+                predictors = [p for p in predictors if p.place.start <= model.gamma[-1]]
+            means = np.zeros((len(mass), size))
+            for k, one in enumerate(predictors):
+                means[:, one.place] = one.over_nodes(mass)
+                if for_variance:
+                    at_nodes[:, one.place] += one.over_rows(kernel)
+                if one.place.start <= model.gamma[-1]:
+                    _add_curvature(one, predictors[k:], mass, hessian, information)
+            scores[block] -= means
+            unweighted = means / weights[block, None]
+            information -= means.T @ unweighted
+            if for_variance:
+                at_nodes -= kernel.T @ unweighted
+
+        rows = None
+        if for_variance:
+            # Every row, complete or not, also moves the answer through the empirical law of z.
+            rows = -model.problem.weights[:, None] * rule.at_rows(at_nodes)
+            rows[self._rows] += scores
+        return Evaluation(value, scores.sum(axis=0), hessian - information, information, rows)
+
+    def _predictors(self, theta: Array, block: slice) -> Iterator[_Predictor]:
+        for regression, design in self._designs.items():
+            start, width = self.model.places[regression].start, regression.width
+            loadings, basis = design.loadings[:, block], self._bases[regression]
+            stop = start + regression.n_coefficients
+            pieces = [(slice(a, a + width), loadings, basis) for a in range(start, stop, width)]
+            values = [(loadings @ theta[place]).T @ basis.T for place, _, _ in pieces]
+            if regression.law == "gaussian":
+                ones = np.ones((1, loadings.shape[1], 1)), np.ones((len(basis), 1))
+                pieces.append((slice(stop, stop + 1), *ones))
+                values.append(theta[stop])
+            at = density(regression.law, regression.v[self._rows[block], None], values)
+            for index, piece in enumerate(pieces):
+                yield _Predictor(*piece, at, index)
+
+
+def _add_curvature(
+    one: _Predictor, others: list[_Predictor], mass: Array, hessian: Array, information: Array
+) -> None:
+    """Add one predictor's share of the denominator's second derivatives, symmetrically."""
+    scored = mass * one.density.first[one.index]
+    for other in others:
+        blocks = [(information, one.cross(other, scored * other.density.first[other.index]))]
+        if other.density is one.density:
+            second = one.density.second[one.index][other.index]
+            blocks.append((hessian, -one.cross(other, mass * second)))
+        for matrix, block in blocks:
+            matrix[one.place, other.place] += block
+            if other is not one:
+                matrix[other.place, one.place] += block.T

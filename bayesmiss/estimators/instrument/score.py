@@ -1,0 +1,194 @@
+r"""Step 2: the adjusted score, equations (2.4) and (2.5) of the paper.
+
+With :math:`\mu_i = E\{h(\eta) | w_i, z_i\}`, it is the GLM's score at the value :math:`u_i^*`
+nearest to :math:`E(U | w_i, z_i)` for which :math:`h(\eta) = \mu_i`. Everything here takes the
+complex step, so it avoids ``abs``, comparisons and scipy's ``expit``.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesmiss.errors import ConvergenceError, NotIdentifiedError, SpecificationError, quoted
+from bayesmiss.estimators.instrument.model import InstrumentModel
+from bayesmiss.model.regression import Regression
+from bayesmiss.numerics.glm import fit_glm
+from bayesmiss.numerics.laws import expit
+from bayesmiss.numerics.linalg import Array, dependent_columns
+from bayesmiss.numerics.quadrature import normal_rule
+from bayesmiss.numerics.solvers import complex_step, find_root
+
+_BRANCH_NODES = 40
+_MAX_BRANCHES = 3200
+
+
+@dataclass(frozen=True, eq=False)
+class Filled:
+    """The outcome model with U integrated out, row by row."""
+
+    x: Array  # the design at u*
+    residual: Array  # y - mu
+    variance: Array  # of the linear predictor given (w, z)
+
+
+class AdjustedScore:
+    """Step 2's equations. They use no observed value of U."""
+
+    def __init__(self, model: InstrumentModel) -> None:
+        self.model = model
+        self._linear = {r: self._linear_form(r) for r in [model.outcome, *model.missing]}
+        # The chain is summed over branch by branch as far as its last binary link. The Gaussian
+        # links after that stay Gaussian within a branch, so they need no nodes of their own.
+        binary = [j for j, link in enumerate(model.missing) if link.law == "binomial"]
+        self._branching = max(binary, default=-1) + 1
+        if 2 ** len(binary) * _BRANCH_NODES ** (self._branching - len(binary)) > _MAX_BRANCHES:
+            raise SpecificationError(
+                f"Integrating over {quoted(link.column for link in model.missing)} in this order "
+                "is too costly. In covariate_model, put the binary covariates first."
+            )
+
+    def fill(self, theta: Array) -> Filled:
+        """Integrate U out at the parameters ``theta``."""
+        outcome, linear = self.model.outcome, self._linear[self.model.outcome]
+        mass, means, noise = self._law_of_missing(theta)
+        slopes = linear @ theta[: outcome.width]
+        centre, loading = _combine(slopes, means, noise)
+        spread = (loading**2).sum(axis=1, keepdims=True)
+        at_mean = (mass * centre).sum(axis=1)
+        variance = (mass * (centre - at_mean[:, None]) ** 2).sum(axis=1) + spread[:, 0]
+        mean, link = _mean_and_link(outcome.law, mass, centre, spread)
+
+        # "Nearest" is meant in the user's units, as in the paper, not in the standardised ones.
+        scales = np.array([[part.v_scale] for part in self.model.missing])
+        direction = slopes[1:] / scales**2
+        length = (direction * slopes[1:]).sum(axis=0)
+        moves = length.real > 1e-12 * np.min(scales**-2)
+        step = np.where(moves, link - at_mean, 0) / np.where(moves, length, 1)
+        u_star = np.array([(mass * m).sum(axis=1) for m in means]) + direction * step
+        x = linear[0] + np.einsum("ji,jip->ip", u_star, linear[1:])
+        return Filled(x, outcome.v - mean, variance)
+
+    def rows(self, theta: Array) -> Array:
+        """Each row's entries: for alpha and then, if it is solved for, the dispersion."""
+        model, filled = self.model, self.fill(theta)
+        rows = filled.x[:, model.alpha] * filled.residual[:, None]
+        if len(model.log_sd):
+            excess = filled.residual**2 - filled.variance - np.exp(2 * theta[model.log_sd])
+            rows = np.column_stack([rows, excess])
+        return rows * model.problem.weights[:, None]
+
+    def jacobian(self, theta: Array, entries: Array) -> Array:
+        return complex_step(lambda at: self.rows(at).sum(axis=0), theta, entries)
+
+    def error_variance(self, theta: Array) -> float:
+        """The Gaussian variance, on the working scale, that the residuals leave room for."""
+        filled = self.fill(theta)
+        excess = filled.residual**2 - filled.variance
+        return float(np.average(excess, weights=self.model.problem.weights))
+
+    def solve(self, theta: Array) -> Array:
+        """``theta`` with its alpha moved to the root."""
+        model, alpha, theta = self.model, self.model.alpha, theta.copy()
+        # The paper's iteration comes first: from the complete-case fit, bare Newton often fails.
+        for _ in range(50):
+            x = self.fill(theta).x
+            if not np.isfinite(x).all():
+                break
+            if dependent_columns(x[:, alpha]):
+                raise NotIdentifiedError(
+                    "The model is not identified: the expected values of "
+                    f"{quoted(link.column for link in model.missing)} are collinear with the other "
+                    "covariates. Each missing covariate needs an instrument term of its own."
+                )
+            outcome, offset = model.outcome, x[:, model.beta] @ theta[model.beta]
+            fit = fit_glm(outcome.law, x[:, alpha], outcome.v, model.problem.weights, offset=offset)
+            moved = np.abs(fit.theta[: len(alpha)] - theta[alpha]).max()
+            theta[alpha] = fit.theta[: len(alpha)]
+            if outcome.law == "gaussian":
+                return theta
+            if moved < 1e-2 or np.abs(theta[alpha]).max() > 50:
+                break
+
+        def system(values: Array) -> tuple[Array, Array]:
+            theta[alpha] = values
+            return self.rows(theta).sum(axis=0), self.jacobian(theta, alpha)
+
+        root = find_root(system, theta[alpha], iterations=25)
+        if root is None:
+            raise ConvergenceError(
+                "The adjusted score equations have no solution: the effect of "
+                f"{quoted(link.column for link in model.missing)} grows without limit. The "
+                "instrument is too weak for an effect of this size."
+            )
+        theta[alpha] = root
+        return theta
+
+    def _linear_form(self, regression: Regression) -> Array:
+        model = self.model
+        linear = regression.linear_in(model.missing, np.arange(model.problem.n))
+        if linear is None:
+            raise SpecificationError(
+                f"This method needs '{regression}' to be linear in the missing "
+                f"{quoted(link.column for link in model.missing)} (in the logarithm, if "
+                "lognormal). Products with complete columns are allowed; for powers, splines and "
+                "the like use mar_mle or selection_mle."
+            )
+        return linear
+
+    def _law_of_missing(self, theta: Array) -> tuple[Array, list[Array], list[Array]]:
+        """U given (w, z) as a mixture of normals.
+
+        Returns the branches' probabilities (rows, branches), each U's mean within them, and its
+        loadings (rows, links) on independent standard normal errors.
+        """
+        model = self.model
+        n, count = model.problem.n, len(model.missing)
+        mass: Array = np.ones((n, 1))
+        means: list[Array] = []
+        noise: list[Array] = []
+        for j, link in enumerate(model.missing):
+            own = theta[model.places[link]]
+            centre, loading = _combine(self._linear[link] @ own[: link.width], means, noise)
+            if j >= self._branching:
+                means.append(centre)
+                noise.append(loading + np.exp(own[-1]) * np.eye(count)[j])
+                continue
+            centre = centre[:, :, None]
+            if link.law == "binomial":
+                share = expit(centre * [-1, 1])
+                value = np.broadcast_to([0.0, 1.0], share.shape)
+            else:
+                nodes, share = normal_rule(_BRANCH_NODES)
+                value = centre + np.exp(own[-1]) * nodes
+            mass = (mass[:, :, None] * share).reshape(n, -1)
+            means = [np.repeat(mean, value.shape[2], axis=1) for mean in means]
+            means.append(value.reshape(n, -1))
+            noise.append(loading)
+        return mass, means, noise
+
+
+def _combine(slopes: Array, means: list[Array], noise: list[Array]) -> tuple[Array, Array]:
+    """The mean by branch, and the loadings, of ``slopes[0] + sum(slopes[1 + j] * U_j)``."""
+    centre, loading = slopes[0][:, None], np.zeros((slopes.shape[1], len(slopes) - 1))
+    for slope, mean, errors in zip(slopes[1:], means, noise, strict=False):
+        centre, loading = centre + slope[:, None] * mean, loading + slope[:, None] * errors
+    return centre, loading
+
+
+def _mean_and_link(law: str, mass: Array, centre: Array, spread: Array) -> tuple[Array, Array]:
+    """The outcome's mean, and the link of it, when eta is a mixture of N(centre, spread)."""
+    if law == "gaussian":
+        mean = (mass * centre).sum(axis=1)
+        return mean, mean
+    if law == "poisson":
+        mean = (mass * np.exp(centre + spread / 2)).sum(axis=1)
+        return mean, np.log(mean)
+    widest = spread.real.max()
+    size = 1 if widest == 0 else 24 if widest < 1 else 64 if widest < 4 else 160
+    nodes, weights = normal_rule(size)
+    eta = centre[:, :, None] + np.sqrt(spread)[:, :, None] * nodes
+    # Both probabilities are summed, so that the log odds keep their digits in either tail.
+    odds = np.exp(np.where(np.abs(eta.real) < 300, eta, 300 * np.sign(eta.real)))
+    zero = 1 / (1 + odds)
+    ones, zeros = ((mass * (p @ weights)).sum(axis=1) for p in (odds * zero, zero))
+    return ones, np.log(ones / zeros)

@@ -1,0 +1,196 @@
+"""All the steps as one system of estimating equations: its root and its sandwich."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesmiss.errors import ConvergenceError
+from bayesmiss.estimators.instrument.first_step import (
+    climb,
+    maximise,
+    no_maximum,
+    require_identified,
+)
+from bayesmiss.estimators.instrument.model import InstrumentModel
+from bayesmiss.estimators.instrument.pseudo import PseudoLikelihood
+from bayesmiss.estimators.instrument.score import AdjustedScore
+from bayesmiss.model.estimate import Findings
+from bayesmiss.numerics.glm import evaluate_glm
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.numerics.solvers import falling_root, find_root
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Parameters and influence values, with step 1's alpha and with step 2's."""
+
+    first: Array
+    first_influence: Array
+    second: Array
+    second_influence: Array
+
+
+class Stack:
+    """The unknowns are the model's parameters, followed by step 2's own alpha unless ``tied``.
+
+    Tied, both steps share one alpha, and step 1 gives up its equations for it. Without ``score``
+    there is no step 2.
+    """
+
+    def __init__(
+        self, model: InstrumentModel, score: AdjustedScore | None, tied: bool, findings: Findings
+    ) -> None:
+        self.model, self.score, self.tied, self.findings = model, score, tied, findings
+        self.pseudo = PseudoLikelihood(model)
+        # Step 1 never maximises over the dispersion: with a Gaussian U it can be flat in it.
+        self.free = np.concatenate([*([] if tied else [model.alpha]), model.beta, model.gamma])
+        # Where each of the parameters that step 2 reads lies among the unknowns.
+        self.second = np.arange(model.size)
+        if score is not None and not tied:
+            self.second[model.alpha] = model.size + np.arange(len(model.alpha))
+        self.size = max(model.size, self.second.max() + 1)
+
+    def solve(self) -> Solution:
+        """Find the root, refining the compression until it no longer moves."""
+        self._refine_for(self.model.start)
+        require_identified(self.pseudo, self.free, self.findings)
+        x, active = self._search(), self._active(with_dispersion=True)
+        while not self.pseudo.rule.exact:
+            self.pseudo, coarse = self.pseudo.finer(), x
+            root = self._newton(x, active)
+            x = self._search() if root is None else root
+            if np.abs((x - coarse) / (1 + np.abs(x))).max() < 1e-6:
+                break
+        self.findings.diagnostics["instrument_nodes"] = len(self.pseudo.rule.weights)
+        rows, jacobian = self._equations(x)
+        jacobian = jacobian[np.ix_(active, active)]
+        if not np.isfinite(jacobian).all() or np.linalg.cond(jacobian) > 1e14:
+            raise ConvergenceError(
+                "The estimating equations are flat at their solution, so the data do not "
+                "determine it. Use a stronger instrument, or a simpler model."
+            )
+        influence = np.zeros_like(rows)
+        influence[:, active] = -np.linalg.solve(jacobian, rows[:, active].T).T
+        first = slice(self.model.size)
+        return Solution(x[first], influence[:, first], x[self.second], influence[:, self.second])
+
+    def _refine_for(self, theta: Array) -> None:
+        """Make the rule fine enough that a search near ``theta`` is not led astray by it."""
+        value = self.pseudo.evaluate(theta).value
+        while not self.pseudo.rule.exact:
+            finer = self.pseudo.finer()
+            value, coarse = finer.evaluate(theta).value, value
+            if abs(value - coarse) < 0.01:
+                return
+            self.pseudo = finer
+
+    def _active(self, *, with_dispersion: bool) -> Array:
+        model = self.model
+        blocks = [model.delta, self.free]
+        if self.score is not None:
+            blocks += [self.second[model.alpha], *([model.log_sd] if with_dispersion else [])]
+        return np.concatenate(blocks)
+
+    def _equations(self, x: Array) -> tuple[Array, Array]:
+        """Each row's entries, and the Jacobian of their sum; equation k is that of unknown k."""
+        model, problem, theta = self.model, self.model.problem, x[: self.model.size]
+        rows, jacobian = np.zeros((problem.n, self.size)), np.zeros((self.size, self.size))
+        for link in model.complete:
+            place = model.places[link]
+            at = evaluate_glm(link.law, link.x, link.v, problem.weights, theta[place])
+            rows[:, place], jacobian[place, place] = at.scores, at.hessian
+        first = self.pseudo.evaluate(theta, for_variance=True)
+        assert first.rows is not None
+        rows[:, self.free] = first.rows[:, self.free]
+        jacobian[self.free, : model.size] = first.hessian[self.free]
+        if self.score is not None:
+            own = self.second[np.concatenate([model.alpha, model.log_sd])]
+            read = np.concatenate([model.alpha, model.beta, model.log_sd, model.gamma])
+            rows[:, own] = self.score.rows(x[self.second])
+            jacobian[np.ix_(own, self.second[read])] = self.score.jacobian(x[self.second], read)
+        return rows, jacobian
+
+    def _newton(self, start: Array, active: Array) -> Array | None:
+        x = start.copy()
+
+        def system(values: Array) -> tuple[Array, Array]:
+            x[active] = values
+            rows, jacobian = self._equations(x)
+            return rows.sum(axis=0)[active], jacobian[np.ix_(active, active)]
+
+        root = find_root(system, x[active], iterations=40)
+        if root is None:
+            return None
+        x[active] = root
+        return x
+
+    def _search(self) -> Array:
+        model = self.model
+        if self.tied and len(model.beta):
+            x = self._tied_root()
+        else:
+            x = self._with_second_step(maximise(self.pseudo, self.free, self.findings))
+        return self._with_dispersion(x) if len(model.log_sd) else x
+
+    def _with_second_step(self, theta: Array) -> Array:
+        x = np.resize(theta, self.size)
+        if self.score is not None:
+            start = theta.copy()
+            start[self.model.alpha] = self.model.start[self.model.alpha]
+            x[self.second] = self.score.solve(start)
+        return x
+
+    def _tied_root(self) -> Array:
+        """Newton's method from the complete-case fit, and from one round of the two steps."""
+        model, active = self.model, self._active(with_dispersion=False)
+        theta, summit = climb(self.pseudo, model.start, self.free)
+        ends = [self._newton(model.start, active)]
+        if summit.converged:
+            try:
+                ends.append(self._newton(self._with_second_step(theta), active))
+            except ConvergenceError:
+                ends.append(None)
+        roots = [end for end in ends if end is not None]
+        if not roots:
+            raise ConvergenceError(
+                "The tied equations have no solution near the complete-case fit. They are hardest "
+                "to solve when the instrument is weak for the missing covariate, or strong for "
+                "the outcome; in the second case use adjusted_score."
+            )
+        if np.abs(roots[0] - roots[-1]).max() > 1e-3:
+            self.findings.warn_weak(
+                "The tied equations have a rival solution. The estimate is the one reached from "
+                "the complete-case fit, and its standard errors ignore the other."
+            )
+        return roots[0]
+
+    def _with_dispersion(self, x: Array) -> Array:
+        """Solve for the Gaussian variance, refitting both steps at each trial value."""
+        model, score = self.model, self.score
+        assert score is not None
+
+        def excess(log_sd: float) -> float:
+            nonlocal x
+            x[model.log_sd] = log_sd
+            if self.tied:
+                root = self._newton(x, self._active(with_dispersion=False))
+                if root is None:
+                    raise no_dispersion
+                x = root
+            else:
+                theta, summit = climb(self.pseudo, x[: model.size], self.free)
+                if not summit.converged:
+                    raise no_maximum(model, self.free, summit)
+                x = self._with_second_step(theta)
+            return score.error_variance(x[self.second]) / np.exp(2 * log_sd) - 1
+
+        no_dispersion = ConvergenceError(
+            f"No error variance of '{model.outcome.label}' solves the equations. If the variance "
+            "is known, give it as dispersion=."
+        )
+        # A second, rising crossing often lies near the outcome's whole variance; it is spurious.
+        root = falling_root(excess, float(x[model.log_sd][0]), step=0.08, reach=2.0)
+        if root is None:
+            raise no_dispersion
+        excess(root)
+        return x

@@ -1,0 +1,1 @@
+"""The registry of methods, and one fit of one of them."""

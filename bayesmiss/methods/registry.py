@@ -1,0 +1,187 @@
+"""Every method, with what it assumes, needs and can do. Estimators are imported when first run."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pkgutil import resolve_name
+from typing import Any
+
+import pandas as pd
+
+from bayesmiss.errors import SpecificationError, quoted, suggestion
+from bayesmiss.model.estimate import Estimate
+from bayesmiss.model.options import Options
+from bayesmiss.model.problem import Problem
+
+# In the order in which results are shown.
+ASSUMPTIONS = {
+    "outcome_independent": "Given the covariates, being missing does not depend on the outcome",
+    "mar": "Being missing depends only on what was seen (missing at random)",
+    "selection": "Being missing follows a stated model that includes the missing value",
+    "instrument": "Being missing may depend on anything but the instrument",
+}
+
+
+@dataclass(frozen=True)
+class Method:
+    """One entry of the registry."""
+
+    name: str
+    assumption: str
+    description: str
+    home: str  # the module that has a function of this name
+    options: tuple[str, ...]
+    needs: str | None = None  # a role that must be filled
+    missing_outcome: bool = True
+    several_incomplete: bool = False
+    sampled: bool = False
+    recommended: bool = False  # part of the default comparison
+    # Why the default comparison leaves it out of a problem to which it does apply, if it does.
+    unsuited: Callable[[Problem, Options], str | None] = lambda problem, options: None
+    fallback: str | None = None  # what the default comparison adds if this one is in trouble
+
+    def require_applicable(self, problem: Problem) -> None:
+        """Refuse a problem that is not of this method's kind, and say what would make it so."""
+        if problem.outcome_is_missing and not self.missing_outcome:
+            raise SpecificationError(
+                f"{self.name} is for a missing covariate, and here the outcome "
+                f"'{problem.outcome.label}' is missing. Use mar_mle or selection_mle."
+            )
+        if self.needs and not getattr(problem.roles, self.needs):
+            raise SpecificationError(
+                f"{self.name} needs {self.needs}=: a fully observed column that predicts "
+                f"{quoted(problem.incomplete)} but has no bearing of its own on whether it is seen."
+            )
+        several = len(problem.missing_covariates) + problem.outcome_is_missing > 1
+        if several and not self.several_incomplete:
+            raise SpecificationError(
+                f"{self.name} takes one incomplete column, and here {quoted(problem.incomplete)} "
+                "have gaps. It applies if incomplete= names only one of them (which drops the rows "
+                "that lack another), or if the formula keeps only one."
+            )
+
+    def run(self, problem: Problem, options: Options) -> Estimate:
+        estimate: Estimate = resolve_name(f"bayesmiss.{self.home}:{self.name}")(problem, options)
+        return estimate
+
+
+def _unanchored(problem: Problem, options: Options) -> str | None:
+    roles = problem.roles
+    if roles.instrument or roles.surrogate or roles.exclusion or options.mechanism:
+        return None
+    return (
+        "With no instrument=, surrogate= or exclusion=, a selection model reads mere skewness as "
+        "evidence. Name one; or, as a sensitivity analysis, fit selection_bayes with your own "
+        "priors= on the mechanism."
+    )
+
+
+def _nothing_to_tie(problem: Problem, options: Options) -> str | None:
+    if problem.outcome.design.reads(problem.roles.instrument).any():
+        return None
+    return "With the instrument outside the formula it is the same as adjusted_score."
+
+
+_COVARIATES = ("covariate_model", "covariate_family", "dispersion")
+_JOINT = (*_COVARIATES, "auxiliary_model")
+_MECHANISM = ("mechanism", "mechanism_link")
+_SAMPLER = ("priors", "draws", "chains", "tune", "target_accept", "missing_draws")
+
+
+def _instrument_method(name: str, description: str, **extra: Any) -> Method:
+    return Method(
+        name,
+        "instrument",
+        description,
+        "estimators.instrument.estimators",
+        _COVARIATES,
+        needs="instrument",
+        missing_outcome=False,
+        several_incomplete=True,
+        **extra,
+    )
+
+
+METHODS = {
+    method.name: method
+    for method in [
+        Method(
+            "complete_case",
+            "outcome_independent",
+            "the ordinary regression on the complete rows",
+            "estimators.complete_case",
+            ("dispersion", "cov_type"),
+            several_incomplete=True,
+            recommended=True,
+        ),
+        Method(
+            "mar_mle",
+            "mar",
+            "maximum likelihood with the missing values integrated out",
+            "bayes.mle",
+            (*_JOINT, "cov_type"),
+            recommended=True,
+        ),
+        Method(
+            "mar_bayes",
+            "mar",
+            "the posterior with the missing values integrated out",
+            "bayes.posterior",
+            (*_JOINT, *_SAMPLER),
+            sampled=True,
+        ),
+        Method(
+            "selection_mle",
+            "selection",
+            "maximum likelihood of a selection model",
+            "bayes.mle",
+            (*_JOINT, *_MECHANISM, "cov_type"),
+            recommended=True,
+            unsuited=_unanchored,
+        ),
+        Method(
+            "selection_bayes",
+            "selection",
+            "the posterior of a selection model",
+            "bayes.posterior",
+            (*_JOINT, *_MECHANISM, *_SAMPLER),
+            sampled=True,
+        ),
+        _instrument_method(
+            "adjusted_score",
+            "the adjusted score equations of Fang, Zhao and Shao",
+            recommended=True,
+            fallback="adjusted_score_tied",
+        ),
+        _instrument_method(
+            "adjusted_score_tied",
+            "the adjusted score with its two steps solved together",
+            unsuited=_nothing_to_tie,
+        ),
+        _instrument_method("pseudo_likelihood", "the pseudo-likelihood of Fang, Zhao and Shao"),
+    ]
+}
+
+
+def lookup(name: object) -> Method:
+    if not isinstance(name, str) or name not in METHODS:
+        raise SpecificationError(f"There is no method {name!r}. {suggestion(name, METHODS)}")
+    return METHODS[name]
+
+
+def available_methods() -> pd.DataFrame:
+    """The methods, one to a row: what each assumes, what it needs and the keywords it takes."""
+    return pd.DataFrame(
+        {
+            "method": method.name,
+            "assumption": method.assumption,
+            "description": method.description,
+            "needs": method.needs or "",
+            "missing_covariate": True,
+            "missing_outcome": method.missing_outcome,
+            "several_incomplete": method.several_incomplete,
+            "sampled": method.sampled,
+            "recommended": method.recommended,
+            "options": ", ".join(method.options),
+        }
+        for method in METHODS.values()
+    )

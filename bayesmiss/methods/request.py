@@ -1,0 +1,119 @@
+"""From the user's keywords to one checked problem and each method's own settings."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+from bayesmiss.errors import SpecificationError, listing, suggestion
+from bayesmiss.methods.registry import METHODS, Method, lookup
+from bayesmiss.model.formula import unique
+from bayesmiss.model.options import OPTION_NAMES, Options, text_list, whole_number
+from bayesmiss.model.problem import Problem, Roles, make_problem
+
+_ROLES = tuple(each.name for each in fields(Roles))
+# These hold for a whole call: with them, its methods would not share rows or coefficients.
+_SHARED = ("family", "incomplete", "jobs", "progress", "weights", "cluster", "offset")
+_KEYWORDS = (*_SHARED, *_ROLES, "seed", *OPTION_NAMES)
+
+
+@dataclass(frozen=True, eq=False)
+class MethodSpec:
+    """A method with a label and keywords of its own. Make one with :func:`method`."""
+
+    name: str
+    label: str
+    keywords: Mapping[str, Any]
+
+
+def method(name: str, label: str | None = None, **keywords: Any) -> MethodSpec:
+    """An entry for ``methods=``, so that one method can appear under several specifications.
+
+    Parameters
+    ----------
+    name
+        A method of :func:`available_methods`.
+    label
+        What results call it; by default its name.
+    **keywords
+        Roles, working models and options for this entry alone. They override those of the call,
+        and ``None`` restores a default.
+    """
+    entry = lookup(name)
+    _require_used(_given(keywords), [entry])
+    for keyword in keywords:
+        if keyword in _SHARED:
+            raise SpecificationError(
+                f"{keyword}= must be the same for every method. Pass it to compare(), not method()."
+            )
+    return MethodSpec(name, name if label is None else str(label), keywords)
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """One fit, ready to run."""
+
+    method: Method
+    label: str
+    problem: Problem
+    options: Options
+
+
+def plan(
+    formula: str, data: object, specs: Sequence[MethodSpec], keywords: Mapping[str, Any]
+) -> list[Task]:
+    """Check everything that is common to the methods, and give them all the same rows."""
+    keywords, entries = _given(keywords), [lookup(spec.name) for spec in specs]
+    _require_used(keywords, entries)
+    for keyword in ("weights", "cluster", "offset"):
+        if keyword in keywords:
+            raise SpecificationError(
+                f"No method in this version of bayesmiss honours {keyword}=, and ignoring it would "
+                "give a wrong answer. Leave it out only if an analysis without it is what you want."
+            )
+    whole_number("jobs", keywords.get("jobs", 1), -1)
+    family = keywords.get("family", "gaussian")
+    roles, options = [], []
+    for spec, entry in zip(specs, entries, strict=True):
+        own = _given({**keywords, **spec.keywords})
+        roles.append(Roles(**{k: unique(text_list(k, own[k])) for k in _ROLES if k in own}))
+        options.append(Options.parse({k: own[k] for k in ("seed", *entry.options) if k in own}))
+        if "dispersion" in own and family != "gaussian":
+            raise SpecificationError(
+                f"dispersion= is a Gaussian outcome's variance, and the family is {family!r}. "
+                "Leave it out."
+            )
+    incomplete = keywords.get("incomplete")
+    problem = make_problem(
+        formula,
+        data,
+        family=family,
+        incomplete=None if incomplete is None else text_list("incomplete", incomplete),
+        roles=roles,
+        options=options,
+    )
+    return [
+        Task(entry, spec.label, problem if own == roles[0] else replace(problem, roles=own), each)
+        for spec, entry, own, each in zip(specs, entries, roles, options, strict=True)
+    ]
+
+
+def _given(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """The keywords that have a value. A misspelt one is an error even if it is None."""
+    for keyword in keywords:
+        if keyword in ("method", "methods"):
+            raise SpecificationError("fit() takes one method=; compare() takes a list, methods=.")
+        if keyword not in _KEYWORDS:
+            raise SpecificationError(
+                f"There is no keyword '{keyword}'. {suggestion(keyword, _KEYWORDS)}"
+            )
+    return {keyword: value for keyword, value in keywords.items() if value is not None}
+
+
+def _require_used(keywords: Mapping[str, Any], entries: Sequence[Method]) -> None:
+    for keyword in keywords:
+        if keyword in OPTION_NAMES and not any(keyword in entry.options for entry in entries):
+            users = listing(name for name, entry in METHODS.items() if keyword in entry.options)
+            raise SpecificationError(
+                f"{keyword}= is not used by {listing(unique(entry.name for entry in entries))}. "
+                f"Leave it out, or ask for a method that takes it: {users}."
+            )

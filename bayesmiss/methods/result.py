@@ -1,0 +1,200 @@
+"""The result of one method."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtr, stdtrit
+
+from bayesmiss.data.rows import describe_gaps
+from bayesmiss.model.estimate import Estimate, Nuisance
+from bayesmiss.model.options import number_between
+from bayesmiss.model.problem import Problem, Roles
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """What a result remembers of its problem: names and counts, but no data."""
+
+    formula: str
+    family: str
+    terms: tuple[str, ...]
+    roles: Roles
+    index: pd.Index
+    n_complete: int
+    missing: dict[str, int]
+    n_dropped: int
+    dropped_for: dict[str, int]
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Setting":
+        gaps = {n: int(np.isnan(problem.table[n].values).sum()) for n in problem.incomplete}
+        return cls(
+            problem.formula,
+            problem.family,
+            problem.outcome.design.names,
+            problem.roles,
+            problem.index,
+            int(problem.seen.sum()),
+            gaps,
+            problem.n_dropped,
+            problem.dropped_for,
+        )
+
+    @property
+    def warnings(self) -> list[str]:
+        """What holds for every method on these rows."""
+        said = []
+        if self.n_dropped:
+            said.append(
+                f"{self.n_dropped} of {len(self.index) + self.n_dropped} rows were dropped for "
+                f"gaps in {describe_gaps(self.dropped_for)}."
+            )
+        if not self.missing:
+            said.append(
+                "The rows in use have no missing values, so this is the ordinary GLM by maximum "
+                "likelihood, whatever the method. No working model or prior was used."
+            )
+        return said
+
+
+class Printable:
+    """Shows a result's ``summary()`` when it is printed, at a prompt and in a notebook."""
+
+    def summary(self) -> str:
+        return super().__repr__()
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{escape(self.summary())}</pre>"
+
+
+class Fit(Printable):
+    """One method's estimates. It reads like a statsmodels result.
+
+    Attributes
+    ----------
+    method, assumption : str
+        The method's name (its label, if it was given one), and what it assumes.
+    params, bse, pvalues : Series
+        By term. For a posterior: the mean, the SD, and twice the smaller tail area at 0.
+    converged : bool
+        If False, the estimates are NaN and ``warnings`` says why.
+    weakly_identified : bool
+        Whether a check found that the data barely determine the estimates.
+    warnings, notes : list of str
+        What needs care; and the models used, with what they imply.
+    diagnostics : dict
+        The numbers behind the checks.
+    nobs, n_missing : int
+        The rows in use, and how many of them are incomplete. Both are the same for every method.
+    scale : float
+        The Gaussian error variance; 1 for the other families.
+    llf : float or None
+        The maximum of the log-likelihood, for methods that have one.
+    idata : InferenceData, DataTree or None
+        A posterior's draws.
+    """
+
+    def __init__(self, method: str, assumption: str, setting: Setting, estimate: Estimate) -> None:
+        self._setting, self._estimate = setting, estimate
+        self.method, self.assumption = method, assumption
+        self.converged = estimate.converged
+        self.weakly_identified = estimate.findings.weak
+        self.warnings = [*estimate.findings.warnings, *setting.warnings]
+        self.notes = list(estimate.findings.notes)
+        self.diagnostics = estimate.findings.diagnostics
+        self.nobs = len(setting.index)
+        self.n_missing = self.nobs - setting.n_complete
+        self.scale, self.llf, self.idata = estimate.scale, estimate.llf, estimate.idata
+
+    @property
+    def params(self) -> pd.Series:
+        return self._by_term(self._estimate.params)
+
+    @property
+    def bse(self) -> pd.Series:
+        return self._by_term(np.sqrt(np.diag(self._estimate.cov)))
+
+    @property
+    def pvalues(self) -> pd.Series:
+        draws = self._estimate.draws
+        if draws is None:
+            return 2 * stdtr(self._estimate.df, -np.abs(self.params / self.bse))
+        # Counting one more draw in the tail keeps a finite sample from claiming p = 0.
+        tail = np.minimum((draws > 0).sum(axis=0), (draws < 0).sum(axis=0))
+        return self._by_term(np.minimum(2 * (tail + 1) / (len(draws) + 1), 1))
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Intervals by term, in columns 0 and 1; a posterior's are its quantiles."""
+        number_between("alpha", alpha, 0, 1)
+        draws = self._estimate.draws
+        if draws is not None:
+            ends = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0)
+            return pd.DataFrame(ends.T, index=list(self._setting.terms))
+        reach = stdtrit(self._estimate.df, 1 - alpha / 2) * self.bse
+        return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of the estimates."""
+        terms = list(self._setting.terms)
+        return pd.DataFrame(self._estimate.cov, index=terms, columns=terms, copy=True)
+
+    @property
+    def influence(self) -> pd.DataFrame | None:
+        """Rows by terms. ``influence.T @ influence`` is the sandwich covariance."""
+        values, setting = self._estimate.influence, self._setting
+        if values is None:
+            return None
+        return pd.DataFrame(values, index=setting.index, columns=list(setting.terms), copy=True)
+
+    @property
+    def nuisance(self) -> pd.DataFrame:
+        """The other parameters, in the user's units."""
+        return pd.DataFrame(list(self._estimate.nuisance), columns=list(Nuisance._fields))
+
+    @cached_property
+    def model(self) -> Any:
+        """The ``pm.Model`` of a PyMC method, and None for the others."""
+        build = self._estimate.build_model
+        return None if build is None else build()
+
+    def tidy(self) -> pd.DataFrame:
+        """One row for each term, with 95% intervals."""
+        interval = self.conf_int().to_numpy()
+        return pd.DataFrame(
+            {
+                "method": self.method,
+                "assumption": self.assumption,
+                "term": list(self._setting.terms),
+                "estimate": self.params.to_numpy(),
+                "std_error": self.bse.to_numpy(),
+                "conf_low": interval[:, 0],
+                "conf_high": interval[:, 1],
+                "p_value": self.pvalues.to_numpy(),
+                "converged": self.converged,
+            }
+        )
+
+    def summary(self) -> str:
+        """The estimates, the models used and the warnings, as text."""
+        from bayesmiss.report.text import fit_summary
+
+        return fit_summary(self)
+
+    def plot(self, terms: str | list[str] | None = None) -> "Figure":
+        """A forest plot of the given terms; by default all but the intercept."""
+        from bayesmiss.report.forest import forest_plot
+
+        return forest_plot([self], terms)
+
+    def _by_term(self, values: Any) -> pd.Series:
+        return pd.Series(values, index=list(self._setting.terms), copy=True)

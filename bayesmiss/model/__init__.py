@@ -1,0 +1,1 @@
+"""What is to be estimated: the problem, its formulas and its working models."""

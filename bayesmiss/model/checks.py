@@ -1,0 +1,84 @@
+"""Checks of the data against assumptions that several methods share."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayesmiss.errors import listing, quoted
+from bayesmiss.model.estimate import Findings
+from bayesmiss.model.problem import Problem
+from bayesmiss.model.regression import Regression
+from bayesmiss.numerics.inference import association_test, with_squares
+from bayesmiss.numerics.linalg import Array
+
+# Wald statistic per degree of freedom under which an instrument is too weak to trust.
+WEAK_INSTRUMENT = 20.0
+
+
+def p_text(p: float) -> str:
+    return "p < 0.001" if p < 0.001 else f"p = {p:.3f}"
+
+
+def as_regressors(problem: Problem, names: Sequence[str]) -> Array:
+    """Data columns as numbers, a category as one indicator for each level but the first."""
+    columns = [np.empty((problem.n, 0))]
+    for name in names:
+        values = problem.table[name].values[:, None]
+        if problem.is_category(name):
+            values = (values == np.unique(values[~np.isnan(values)])[1:]).astype(float)
+        columns.append(values)
+    return np.hstack(columns)
+
+
+def check_direct_effect(
+    problem: Problem, outside: Sequence[str], chain: Sequence[Regression], findings: Findings
+) -> None:
+    """Test that columns outside the formula, used to predict a covariate, leave the outcome alone.
+
+    If so, they are independent of the outcome given the covariates, in the complete rows too as
+    long as being complete does not depend on them. The covariates enter with their squares, so
+    that a curved relation with them is not mistaken for an effect on the outcome.
+    """
+    seen, names = problem.seen, quoted(outside)
+    findings.notes.append(
+        f"Assumes that {names}, left out of the formula, says nothing more about "
+        f"'{problem.outcome.label}' once the covariates are known."
+    )
+    terms = np.hstack([link.x[seen][:, link.design.reads(outside)] for link in chain])
+    given = with_squares(problem.outcome.x[seen])
+    test = association_test(terms, problem.outcome.v[seen, None], given, problem.weights[seen])
+    findings.diagnostics["direct_effect"] = test.as_dict()
+    if test.p_value < 0.05:
+        findings.warnings.append(
+            f"{names} also predicts the outcome '{problem.outcome.label}' directly: among the "
+            f"complete rows they are related given the covariates ({p_text(test.p_value)}). This "
+            "fit assumes they are not, so it is probably biased. Adding it to the formula drops "
+            "that assumption, but changes what the coefficients mean."
+        )
+
+
+def check_overlap(problem: Problem, columns: Sequence[str], findings: Findings) -> None:
+    """Warn where incomplete rows lie outside the range of the complete ones."""
+    seen, found = problem.seen, {}
+    for name in columns:
+        values = problem.table[name].values
+        known, other = values[seen], values[~seen]
+        if problem.is_category(name):
+            count = int((~np.isin(other, known)).sum())
+            notable, span = count > 0, "levels"
+        else:
+            beyond = np.maximum(known.min() - other, other - known.max())
+            count = int((beyond > 0).sum())
+            # A few of the most extreme rows are incomplete by chance alone.
+            unlikely = (1 + count) * (1 - seen.mean()) ** count < 0.001
+            notable = unlikely or beyond.max() > 0.5 * np.ptp(known)
+            span = f"{known.min():.4g} to {known.max():.4g}"
+        if notable:
+            found[name] = count, span
+    findings.diagnostics["outside_range"] = {name: count for name, (count, _) in found.items()}
+    if found:
+        where = listing(f"{n} on '{name}' ({span})" for name, (n, span) in found.items())
+        findings.warnings.append(
+            f"Of the {(~seen).sum()} incomplete rows, some lie outside the range of the complete "
+            f"ones: {where}. What the fit says of those rows is extrapolation."
+        )

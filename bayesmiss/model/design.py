@@ -1,0 +1,136 @@
+"""A formula's right-hand side as an array, at any rows and with any column replaced."""
+
+import warnings
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser.types import Term
+
+from bayesmiss.data.table import Table
+from bayesmiss.errors import DataError, SpecificationError, quoted
+from bayesmiss.model.formula import Terms, factor_columns
+from bayesmiss.numerics.linalg import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A model matrix that remembers how it was made."""
+
+    terms: Terms
+    names: tuple[str, ...]
+    sources: tuple[frozenset[str], ...]  # for each column of the matrix, the data it reads
+    matrix: Array  # NaN where an entry needs a missing value
+    table: Table
+    spec: Any
+
+    @classmethod
+    def learn(cls, terms: Terms, table: Table) -> "Design":
+        """Fix the levels, centres and knots of the terms, and evaluate them at every row."""
+        values = {name: table[name].values for name in terms.columns}
+        gaps = {name: np.isnan(column) for name, column in values.items()}
+        # formulaic would drop a row with a gap, or code the gap as the reference level.
+        filled = {name: np.where(gaps[name], np.nanmax(v), v) for name, v in values.items()}
+        size = len(next(iter(table.values())).values)
+        result = _evaluate(_new_spec(terms), table, filled, size)
+        gappy = [f for f in terms.factors if any(gaps[name].any() for name in factor_columns(f))]
+        if gappy and result.model_spec.transform_state:
+            # center(u) and the like must learn from the values that were seen, not the filler.
+            part = Terms(tuple(Term([factor]) for factor in dict.fromkeys(gappy)))
+            seen = ~np.any([gaps[name] for name in part.columns], axis=0)
+            known = {name: values[name][seen] for name in part.columns}
+            state = _evaluate(_new_spec(part), table, known, seen.sum()).model_spec.transform_state
+            result = _evaluate(_new_spec(terms, transform_state=state), table, filled, size)
+
+        spec, matrix = result.model_spec, np.array(result, dtype=float)
+        sources = tuple(
+            frozenset(Terms((entry.term,)).columns)
+            for entry in spec.structure
+            for _ in entry.columns
+        )
+        for j, source in enumerate(sources):
+            unknown = np.any([np.zeros(size, bool), *(gaps[name] for name in source)], axis=0)
+            bad = ~np.isfinite(matrix[:, j]) & ~unknown
+            if bad.any():
+                raise DataError(
+                    f"The term '{spec.column_names[j]}' is infinite or undefined in {bad.sum()} "
+                    f"row(s). Check {quoted(sorted(source))} for values, such as zeros under a "
+                    "logarithm, that the term cannot take."
+                )
+            matrix[unknown, j] = np.nan
+        design = cls(terms, tuple(spec.column_names), sources, matrix, table, spec)
+        design._require_rowwise(design.reads([name for name in gaps if gaps[name].any()]))
+        return design
+
+    def reads(self, columns: Collection[str]) -> Array:
+        """Mask of the matrix's columns that depend on any of the given data columns."""
+        return np.array([not source.isdisjoint(columns) for source in self.sources], dtype=bool)
+
+    def at(self, rows: Array, replaced: Mapping[str, Array]) -> Array:
+        """The matrix at ``rows`` (positions), with some data columns given new values.
+
+        A term that is undefined at a new value comes back as NaN or infinity.
+        """
+        changed, matrix = self.reads(replaced), self.matrix[rows]
+        if changed.any():
+            self._require_rowwise(changed)
+            matrix[:, changed] = self._recompute(rows, replaced)[:, changed]
+        return matrix
+
+    def take(self, rows: Array) -> "Design":
+        """The same terms on other rows."""
+        table = {name: column.take(rows) for name, column in self.table.items()}
+        return replace(self, matrix=self.matrix[rows], table=table)
+
+    def _recompute(self, rows: Array, replaced: Mapping[str, Array]) -> Array:
+        values = {
+            name: replaced[name] if name in replaced else self.table[name].values[rows]
+            for name in self.terms.columns
+        }
+        return np.asarray(_evaluate(self.spec, self.table, values, len(rows)), dtype=float)
+
+    @cached_property
+    def _not_rowwise(self) -> Array:
+        """Mask of the columns whose value in one row depends on the other rows."""
+        rows = np.flatnonzero(np.isfinite(self.matrix).all(axis=1))
+        differs = np.zeros(len(self.names), dtype=bool)
+        if len(rows) and any("(" in factor.expr for factor in self.terms.factors):
+            for probe in (rows[:1], rows[::-2][:50]):
+                again = self._recompute(probe, {})
+                slack = 1e-9 * np.abs(self.matrix[rows]).max(axis=0)
+                differs |= ~(np.abs(again - self.matrix[probe]) <= slack).all(axis=0)
+        return differs
+
+    def _require_rowwise(self, needed: Array) -> None:
+        if needed.any() and (bad := needed & self._not_rowwise).any():
+            raise SpecificationError(
+                f"The term '{self.names[int(bad.argmax())]}' uses a summary of a whole column, "
+                "so it cannot be recomputed at other values. Use center() or scale(), or write "
+                "the number into the formula."
+            )
+
+
+def _new_spec(terms: Terms, **state: Any) -> Any:
+    return ModelSpec(formula=terms.for_formulaic(), na_action="ignore", output="numpy", **state)
+
+
+def _evaluate(spec: Any, table: Table, values: Mapping[str, Array], size: int) -> Any:
+    decoded = {name: table[name].decoded(column) for name, column in values.items()}
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            # A level that formulaic has not met would be coded as the reference level.
+            warnings.simplefilter("error", DataMismatchWarning)
+            return spec.get_model_matrix(pd.DataFrame(decoded, index=range(size)), context={})
+    except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
+        remedy = "Check the functions in it, and the types of their columns."
+        if "bs(" in str(error):
+            remedy = "A spline of an incomplete column needs bs(..., extrapolation='extend')."
+        raise SpecificationError(
+            f"The formula's terms '{spec.formula}' cannot be evaluated: "
+            f"{str(error).splitlines()[0].rstrip('.')}. {remedy}"
+        ) from None

@@ -1,0 +1,71 @@
+"""What a method returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayesmiss.model.regression import Regression
+from bayesmiss.numerics.linalg import Array
+
+
+class Nuisance(NamedTuple):
+    """A parameter other than the formula's coefficients, in the user's units."""
+
+    part: str
+    response: str
+    term: str
+    estimate: float
+    std_error: float
+
+
+@dataclass(eq=False)
+class Findings:
+    """What a method has to say beside its numbers. Checks add to it as they go."""
+
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # models used, and what they imply
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    weak: bool = False
+
+    def warn_weak(self, sentence: str) -> None:
+        """Warn that the data barely determine the answer."""
+        self.warnings.append(sentence)
+        self.weak = True
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The formula's coefficients in the user's units, and each row's influence on them."""
+
+    params: Array
+    cov: Array
+    influence: Array | None = None  # (rows, terms); its cross-product is the sandwich covariance
+    extra_cov: Array | None = None  # noise that is independent of the rows and of other fits
+    converged: bool = True
+    scale: float = 1.0
+    df: float = np.inf  # of the t law that intervals use
+    draws: Array | None = None  # posterior draws, which then give the intervals
+    nuisance: tuple[Nuisance, ...] = ()
+    findings: Findings = field(default_factory=Findings)
+    llf: float | None = None
+    build_model: Callable[[], Any] | None = None
+    idata: Any = None
+
+    @classmethod
+    def failed(cls, width: int, reason: str, findings: Findings, **kept: Any) -> "Estimate":
+        """No numbers, and the reason as the first warning."""
+        findings.warnings.insert(0, reason)
+        blank = np.full((width, width), np.nan)
+        return cls(blank[0], blank, converged=False, scale=np.nan, findings=findings, **kept)
+
+
+def nuisance_rows(part: str, regression: Regression, theta: Array, cov: Array) -> list[Nuisance]:
+    """One regression's parameters, from their estimate and covariance on the working scale."""
+    values, jacobian = regression.in_user_units(theta)
+    errors = np.sqrt(np.diag(jacobian @ cov @ jacobian.T))
+    return [
+        Nuisance(part, regression.label, name, float(value), float(error))
+        for name, value, error in zip(regression.parameter_names, values, errors, strict=False)
+    ]

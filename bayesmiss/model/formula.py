@@ -1,0 +1,171 @@
+"""Reading a formula without evaluating it: its terms, and the columns that they use."""
+
+import ast
+import keyword
+import re
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+from formulaic import Formula, SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor, Term
+
+from bayesmiss.errors import SpecificationError, suggestion
+
+# Names that formulas may use without their being columns.
+_NAMESPACES = {"np", "contr", "Treatment", "Sum", "Helmert", "Poly", "Diff"}
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """One side of a formula."""
+
+    terms: tuple[Any, ...]
+
+    def __str__(self) -> str:
+        names = [":".join(factor.expr for factor in term.factors) for term in self.terms]
+        if "1" not in names:
+            return " + ".join(["0", *names])
+        return " + ".join(name for name in names if name != "1") or "1"
+
+    @property
+    def factors(self) -> list[Any]:
+        return [factor for term in self.terms for factor in term.factors]
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The columns used, in order of first appearance."""
+        return unique(name for factor in self.factors for name in factor_columns(factor))
+
+    @property
+    def categories(self) -> tuple[str, ...]:
+        """The columns that are wrapped, as they are, in ``C()``."""
+        return unique(
+            factor_columns(factor)[0]
+            for factor in self.factors
+            if re.match(r"C\((`[^`]+`|Q\([^)]+\)|\w+)[,)]", factor.expr)
+        )
+
+    def reading(self, expression: str) -> "Terms":
+        """The same terms, with one expression looked up as a column instead of computed."""
+        lookup = Factor(expression, eval_method="lookup")
+        return Terms(
+            tuple(
+                Term([lookup if factor.expr == expression else factor for factor in term.factors])
+                for term in self.terms
+            )
+        )
+
+    def for_formulaic(self) -> Any:
+        return SimpleFormula(self.terms)
+
+
+@dataclass(frozen=True, eq=False)
+class ModelFormula:
+    """``response ~ predictors``."""
+
+    response: Terms
+    predictors: Terms
+
+    @property
+    def label(self) -> str:
+        """The response as the formula writes it."""
+        return str(self.response.factors[0].expr)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return unique([*self.response.columns, *self.predictors.columns])
+
+
+def parse_formula(text: object, role: str = "formula") -> ModelFormula:
+    """Parse ``response ~ predictors``; ``role`` names the argument in errors."""
+    parsed = _parse(text, role)
+    sides = [getattr(parsed, side, None) for side in ("lhs", "rhs")]
+    if not all(isinstance(side, SimpleFormula) and len(side) for side in sides):
+        raise SpecificationError(
+            f"The {role} {text!r} must have the form 'response ~ predictors', such as 'y ~ u + z'."
+        )
+    formula = ModelFormula(Terms(tuple(parsed.lhs)), Terms(tuple(parsed.rhs)))
+    if len(formula.response.factors) != 1 or not formula.response.columns:
+        raise SpecificationError(
+            f"The {role} {text!r} must have one response to the left of '~'. "
+            "Wrap arithmetic in I(), as in 'I(y - 125) ~ x'."
+        )
+    return formula
+
+
+def parse_predictors(text: str, role: str) -> Terms:
+    """Parse a right-hand side."""
+    parsed = _parse(text, role)
+    if not isinstance(parsed, SimpleFormula) or not len(parsed):
+        raise SpecificationError(
+            f"The {role} {text!r} must be a right-hand side alone, such as 'y + u'."
+        )
+    return Terms(tuple(parsed))
+
+
+def linear_terms(expressions: Iterable[str], *, intercept: bool = True) -> Terms:
+    """One term for each expression, as made by :func:`as_expression`."""
+    return parse_predictors(" + ".join(["1" if intercept else "0", *expressions]), "model")
+
+
+def as_expression(name: str, function: str | None = None) -> str:
+    """A column's name as a formula must write it, inside ``function`` if there is one."""
+    text = name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
+    return f"{function}({text})" if function else text
+
+
+def require_columns(names: Iterable[str], available: Collection[Any], role: str) -> None:
+    """Refuse a name that is not a column."""
+    for name in names:
+        if name not in available:
+            raise SpecificationError(
+                f"Column '{name}', named in {role}, is not in the data. "
+                + suggestion(name, available)
+            )
+
+
+def factor_columns(factor: Any) -> tuple[str, ...]:
+    """The columns that one factor reads."""
+    if factor.eval_method is Factor.EvalMethod.LOOKUP:
+        return (factor.expr,)
+    return _expression_columns(factor.expr)
+
+
+def unique(names: Iterable[str]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(names))
+
+
+def _parse(text: object, role: str) -> Any:
+    if not isinstance(text, str):
+        raise SpecificationError(
+            f"The {role} must be text such as 'y ~ u + z', not {type(text).__name__}."
+        )
+    try:
+        return Formula(text)
+    except (FormulaicError, SyntaxError, ValueError) as error:
+        cause = str(error).splitlines()[0].rstrip(".")
+        raise SpecificationError(
+            f"The {role} {text!r} cannot be read: {cause}. Write out each term, as in "
+            "'y ~ u + np.log(z)', with backticks round a name that has spaces or symbols."
+        ) from None
+
+
+@lru_cache(maxsize=1024)
+def _expression_columns(expression: str) -> tuple[str, ...]:
+    # formulaic's own list misses the columns inside stateful transforms such as bs(z).
+    source = re.sub(r"`([^`]*)`", lambda match: f"Q({match[1]!r})", expression)
+
+    def walk(node: ast.AST) -> list[str]:
+        match node:
+            case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
+                return [name]
+            case ast.Call(func=ast.Name()):
+                return [name for child in [*node.args, *node.keywords] for name in walk(child)]
+            case ast.Name(id=name):
+                return [] if name in _NAMESPACES or name in ("int", "float") else [name]
+        return [name for child in ast.iter_child_nodes(node) for name in walk(child)]
+
+    return unique(walk(ast.parse(source.strip(), mode="eval")))

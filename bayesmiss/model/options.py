@@ -1,0 +1,124 @@
+"""The keywords that specify working models and tune methods, checked once."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from bayesmiss.errors import SpecificationError, suggestion
+from bayesmiss.model.formula import ModelFormula, Terms, parse_formula, parse_predictors, unique
+from bayesmiss.progress import Notify, silent
+
+COVARIATE_FAMILIES = ("gaussian", "binomial", "categorical", "lognormal", "poisson")
+Priors = Mapping[str, Mapping[str, tuple[float, float]]]
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """One method's settings. The fields are the public keywords, parsed."""
+
+    covariate_model: tuple[ModelFormula, ...] = ()
+    covariate_family: tuple[str, ...] = ()
+    auxiliary_model: tuple[ModelFormula, ...] = ()
+    mechanism: Terms | None = None
+    mechanism_link: str = "logit"
+    dispersion: float | None = None
+    cov_type: str = "model"
+    priors: Priors = field(default_factory=dict)
+    draws: int = 1000
+    chains: int = 2
+    tune: int = 200
+    target_accept: float = 0.8
+    missing_draws: bool = False
+    seed: int = 0
+    notify: Notify = silent
+
+    @classmethod
+    def parse(cls, keywords: Mapping[str, Any]) -> "Options":
+        return cls(**{name: _parse(name, value) for name, value in keywords.items()})
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The data columns that the working models name."""
+        named = [name for f in self.covariate_model + self.auxiliary_model for name in f.columns]
+        return unique([*named, *(self.mechanism.columns if self.mechanism else ())])
+
+
+OPTION_NAMES = tuple(each.name for each in fields(Options) if each.name not in ("seed", "notify"))
+
+
+def text_list(keyword: str, value: Any) -> tuple[str, ...]:
+    """Read a keyword that takes a string or a list of strings."""
+    items = [value] if isinstance(value, str) else value
+    # A pandas Series is iterable too, but holds a column's values where its name was wanted.
+    if not (hasattr(items, "__iter__") and not hasattr(items, "iloc")) or not all(
+        isinstance(item, str) for item in items
+    ):
+        raise SpecificationError(
+            f"{keyword}= takes a string or a list of strings, not {type(value).__name__}. "
+            "Give a column by its name."
+        )
+    return tuple(items)
+
+
+def whole_number(keyword: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise SpecificationError(f"{keyword}= takes a whole number from {least} up, not {value!r}.")
+    return int(value)
+
+
+def number_between(keyword: str, value: Any, low: float, high: float = np.inf) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
+        span = f"above {low:g}" if high == np.inf else f"between {low:g} and {high:g}"
+        raise SpecificationError(f"{keyword} must be a number {span}, not {value!r}.")
+    return float(value)
+
+
+def _parse(keyword: str, value: Any) -> Any:
+    match keyword:
+        case "covariate_model" | "auxiliary_model":
+            return tuple(parse_formula(text, keyword) for text in text_list(keyword, value))
+        case "covariate_family":
+            return tuple(_choice(keyword, v, COVARIATE_FAMILIES) for v in text_list(keyword, value))
+        case "mechanism":
+            return parse_predictors(value, keyword)
+        case "mechanism_link":
+            return _choice(keyword, value, ("logit", "probit"))
+        case "cov_type":
+            return _choice(keyword, value, ("model", "robust"))
+        case "missing_draws":
+            return _choice(keyword, value, (False, True))
+        case "dispersion":
+            return number_between(keyword, value, 0)
+        case "target_accept":
+            return number_between(keyword, value, 0, 1)
+        case "priors":
+            return _priors(value)
+    return whole_number(keyword, value, {"seed": 0, "chains": 1}.get(keyword, 20))
+
+
+def _choice(keyword: str, value: Any, choices: tuple[Any, ...]) -> Any:
+    if value not in choices:
+        raise SpecificationError(f"{keyword}= cannot be {value!r}. {suggestion(value, choices)}")
+    return value
+
+
+def _priors(value: Any) -> Priors:
+    try:
+        priors = {
+            part: {term: (float(mean), float(sd)) for term, (mean, sd) in terms.items()}
+            for part, terms in value.items()
+        }
+    except (AttributeError, TypeError, ValueError):
+        raise SpecificationError(
+            "priors= takes a normal prior's (mean, sd) by part and term, such as "
+            f"{{'outcome': {{'u': (0, 1)}}}}, not {value!r}."
+        ) from None
+    for terms in priors.values():
+        for term, (mean, sd) in terms.items():
+            if not np.isfinite(mean):
+                raise SpecificationError(f"The prior mean of '{term}' must be finite, not {mean}.")
+            number_between(f"The prior sd of '{term}'", sd, 0)
+    return priors

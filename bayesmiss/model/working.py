@@ -1,0 +1,193 @@
+"""Working models: chains for covariates and auxiliaries, and the missingness mechanism."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesmiss.errors import SpecificationError, quoted
+from bayesmiss.model.design import Design
+from bayesmiss.model.estimate import Findings
+from bayesmiss.model.formula import ModelFormula, Terms, as_expression, linear_terms, unique
+from bayesmiss.model.options import Options
+from bayesmiss.model.problem import Problem
+from bayesmiss.model.regression import Regression
+
+
+@dataclass(frozen=True, eq=False)
+class _Entry:
+    """What the user said of one column's model; None leaves it to the default."""
+
+    formula: ModelFormula | None
+    family: str | None
+
+
+class WorkingModels:
+    """Builds the working models of one fit, and notes each one in ``findings``."""
+
+    def __init__(self, problem: Problem, options: Options, findings: Findings) -> None:
+        self._problem, self._options, self._findings = problem, options, findings
+        self._entries = _covariate_entries(problem, options)
+
+    def predictors_given_for(self, columns: Collection[str]) -> tuple[str, ...]:
+        """The columns on the right of the user's ``covariate_model`` entries for ``columns``."""
+        formulas = [entry.formula for name, entry in self._entries.items() if name in columns]
+        return unique(name for f in formulas if f for name in f.predictors.columns)
+
+    def covariates(self, columns: Sequence[str], given: Sequence[str]) -> list[Regression]:
+        """A chain for ``columns``: by default each is linear in ``given`` and those before it."""
+        return self._chain(columns, given, self._entries, "covariate_model")
+
+    def auxiliaries(self, columns: Sequence[str], given: Sequence[str]) -> list[Regression]:
+        """The same for auxiliaries, whose ``given`` includes the outcome."""
+        formulas = _by_column(self._options.auxiliary_model, "auxiliary_model")
+        for name in formulas:
+            if name not in columns:
+                raise SpecificationError(
+                    f"auxiliary_model has an entry for '{name}', which is not modelled as an "
+                    "auxiliary. Name it in auxiliary=, and keep it out of covariate_model."
+                )
+        entries = {name: _Entry(formula, None) for name, formula in formulas.items()}
+        return self._chain(columns, given, entries, "auxiliary_model")
+
+    def mechanism(self) -> Regression:
+        """The model for the probability that a row is complete."""
+        problem, terms = self._problem, self._options.mechanism
+        roles = problem.roles
+        if terms is None:
+            covariates = [name for name in problem.covariates if name not in roles.instrument]
+            terms = self._linear(
+                [problem.outcome.column, *covariates, *roles.auxiliary, *roles.exclusion]
+            )
+        design = self._design(terms, "mechanism")
+        seen = problem.seen.astype(float)
+        mechanism = Regression.build("observed", "observed", seen, "binomial", design)
+        self._note(mechanism, self._options.mechanism_link, self._options.mechanism is None)
+        return mechanism
+
+    def _chain(
+        self, columns: Sequence[str], given: Sequence[str], entries: dict[str, _Entry], keyword: str
+    ) -> list[Regression]:
+        written = {n: e.formula for n, e in entries.items() if n in columns and e.formula}
+        # Columns left to the default depend on all before them, so they go as late as they can.
+        waiting = [*written, *(name for name in columns if name not in written)]
+        needs = {n: set(written[n].predictors.columns if n in written else ()) for n in waiting}
+        chain: list[Regression] = []
+        while waiting:
+            name = next((n for n in waiting if needs[n].isdisjoint(waiting)), None)
+            if name is None:
+                raise SpecificationError(
+                    f"In {keyword}, the models of {quoted(n for n in waiting if n in written)} "
+                    "predict a column from itself, directly or in a circle. Write a chain, in "
+                    "which each column depends only on earlier ones."
+                )
+            waiting.remove(name)
+            entry = entries.get(name, _Entry(None, None))
+            earlier = [*given, *(link.column for link in chain)]
+            chain.append(self._link(name, entry, earlier, keyword))
+        return chain
+
+    def _link(self, name: str, entry: _Entry, given: Sequence[str], keyword: str) -> Regression:
+        problem, formula = self._problem, entry.formula
+        label, values = name, problem.table[name].values
+        family = entry.family or self._default_family(name)
+        if formula is not None and formula.label != name:
+            response = Design.learn(formula.response, problem.table).matrix
+            if name in problem.incomplete or response.shape[1] != 1:
+                raise SpecificationError(
+                    f"In {keyword}, write the response '{formula.label}' as plain '{name}', and "
+                    "choose its law with covariate_family= ('lognormal' for a logarithm)."
+                )
+            label, values = formula.label, response[:, 0]
+        if problem.table[name].levels and family not in ("binomial", "categorical"):
+            raise SpecificationError(
+                f"Column '{name}' is a category, so its covariate_family cannot be '{family}'. "
+                "Use 'binomial' or 'categorical'."
+            )
+        terms = self._linear(given) if formula is None else formula.predictors
+        link = Regression.build(label, name, values, family, self._design(terms, keyword))
+        self._note(link, family, formula is None)
+        return link
+
+    def _default_family(self, name: str) -> str:
+        problem = self._problem
+        values = problem.table[name].values
+        distinct = np.unique(values[~np.isnan(values)])
+        if len(distinct) == 2:
+            return "binomial"
+        if problem.is_category(name):
+            return "categorical"
+        if name in problem.incomplete and distinct[0] > 0:
+            rows = np.flatnonzero(problem.seen)[:5]
+            if not np.isfinite(problem.outcome.design.at(rows, {name: -values[rows]})).all():
+                return "lognormal"
+        return "gaussian"
+
+    def _linear(self, columns: Sequence[str]) -> Terms:
+        return linear_terms(as_expression(name, self._wrapper(name)) for name in columns)
+
+    def _wrapper(self, name: str) -> str | None:
+        if name in self._problem.parsed.predictors.categories:
+            return "C"
+        if name in self._problem.missing_covariates:
+            family = self._entries.get(name, _Entry(None, None)).family
+            return "np.log" if (family or self._default_family(name)) == "lognormal" else None
+        return None
+
+    def _design(self, terms: Terms, keyword: str) -> Design:
+        problem, label = self._problem, self._problem.outcome.column
+        terms = terms.reading(label)
+        for name in terms.columns:
+            if name != label and name in problem.outcome_columns and name in problem.incomplete:
+                raise SpecificationError(
+                    f"In {keyword}, write the missing outcome as the formula does, '{label}', "
+                    f"and not as another function of '{name}'."
+                )
+        return Design.learn(terms, problem.table)
+
+    def _note(self, regression: Regression, family: str, default: bool) -> None:
+        self._findings.notes.append(f"Model: {regression} ({family}{', default' * default}).")
+
+
+def _by_column(formulas: Sequence[ModelFormula], keyword: str) -> dict[str, ModelFormula]:
+    by_column = {formula.response.columns[0]: formula for formula in formulas}
+    if len(by_column) < len(formulas) or any(len(f.response.columns) > 1 for f in formulas):
+        raise SpecificationError(
+            f"{keyword} must have one entry for each column that it models, with that one column "
+            f"to the left of '~'. It has {quoted(formula.label for formula in formulas)}."
+        )
+    return by_column
+
+
+def _covariate_entries(problem: Problem, options: Options) -> dict[str, _Entry]:
+    formulas = _by_column(options.covariate_model, "covariate_model")
+    predictors = {name for formula in formulas.values() for name in formula.predictors.columns}
+    outcome = set(problem.outcome_columns) - set(problem.covariates)
+    for name, formula in formulas.items():
+        if used := outcome.intersection(formula.columns):
+            raise SpecificationError(
+                f"covariate_model must not contain the outcome {quoted(sorted(used))}: the "
+                "formula already ties it to the covariates. Take it out."
+            )
+        if name in problem.roles.instrument or name not in {*problem.covariates, *predictors}:
+            raise SpecificationError(
+                f"covariate_model has an entry for '{name}', which is an instrument or no "
+                "covariate at all. Remove the entry; an auxiliary's belongs in auxiliary_model."
+            )
+        later = set(formula.predictors.columns) & set(problem.incomplete)
+        if name not in problem.incomplete and later:
+            raise SpecificationError(
+                f"covariate_model predicts the complete column '{name}' from the incomplete "
+                f"{quoted(sorted(later))}. Model the incomplete column given the complete one."
+            )
+    names = list(formulas) or list(problem.missing_covariates)
+    families: Sequence[str | None] = options.covariate_family or [None] * len(names)
+    if len(families) != len(names):
+        raise SpecificationError(
+            f"covariate_family has {len(families)} entries for {len(names)} modelled column(s) "
+            f"({quoted(names) or 'no covariate is missing'}). Give one for each, in that order."
+        )
+    return {
+        name: _Entry(formulas.get(name), family)
+        for name, family in zip(names, families, strict=True)
+    }

@@ -1,0 +1,42 @@
+"""The array type, and questions of rank."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def consecutive_slices(sizes: Sequence[int]) -> list[slice]:
+    """Where blocks of these sizes lie when they are joined end to end."""
+    return [slice(int(a), int(b)) for a, b in pairwise(np.cumsum([0, *sizes]))]
+
+
+def dependent_columns(x: Array, tolerance: float = 1e-7) -> list[int]:
+    """The first set of columns with a linear relation among them; empty at full rank."""
+    norms = np.linalg.norm(x, axis=0)
+    r = np.linalg.qr(x / np.where(norms > 0, norms, 1.0), mode="r")
+    for j in range(x.shape[1]):
+        if j >= len(r) or abs(r[j, j]) < tolerance:
+            relation = np.linalg.solve(r[:j, :j], r[:j, j])
+            return [*np.flatnonzero(np.abs(relation) > 1e-5).tolist(), j]
+    return []
+
+
+def inverse_condition(information: Array) -> float:
+    """Smallest over largest eigenvalue, after scaling to a unit diagonal."""
+    diagonal = np.diag(information)
+    # Rescaling a diagonal entry that is mere rounding error would pass it off as information.
+    if not np.isfinite(information).all() or diagonal.min() <= 1e-13 * diagonal.max():
+        return 0.0
+    values = np.linalg.eigvalsh(information / np.sqrt(np.outer(diagonal, diagonal)))
+    return float(values[0] / values[-1])
+
+
+def leading_entries(direction: Array) -> list[int]:
+    """The entries that make up most of a direction."""
+    size = np.abs(direction)
+    return np.flatnonzero(size >= 0.2 * size.max()).tolist()

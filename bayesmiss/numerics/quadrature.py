@@ -1,0 +1,106 @@
+"""Gauss-Hermite rules, and short rules that stand in for a sum over all rows."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebpts1, chebvander
+from scipy.linalg import eigh_tridiagonal
+from scipy.special import roots_hermitenorm
+
+from bayesmiss.numerics.linalg import Array
+
+# Nodes along each axis, from coarse to fine, by the number of continuous columns.
+_SIZES = {1: (32, 64, 128, 256, 512), 2: (16, 24, 32, 48)}
+
+
+@cache
+def normal_rule(size: int) -> tuple[Array, Array]:
+    """Nodes and weights for an expectation under the standard normal law."""
+    nodes, weights = roots_hermitenorm(size)
+    return nodes, weights / weights.sum()
+
+
+@dataclass(frozen=True, eq=False)
+class EmpiricalRule:
+    """Nodes and weights whose sum of a smooth function equals its weighted sum over the rows."""
+
+    nodes: Array  # (nodes, columns)
+    weights: Array
+    _point_of_row: Array
+    # For each group of distinct points: the points, their nodes, and the matrix that
+    # interpolates from those nodes to those points (None where the points are the nodes).
+    _groups: list[tuple[Array, slice, Array | None]]
+
+    @property
+    def exact(self) -> bool:
+        return all(matrix is None for _, _, matrix in self._groups)
+
+    def at_rows(self, values: Array) -> Array:
+        """Interpolate functions from the nodes to the original rows."""
+        out = np.empty((self._point_of_row.max() + 1, values.shape[1]))
+        for points, nodes, matrix in self._groups:
+            out[points] = values[nodes] if matrix is None else matrix @ values[nodes]
+        return out[self._point_of_row]
+
+
+def empirical_rule(rows: Array, weights: Array, discrete: Array, level: int) -> EmpiricalRule:
+    """Compress the law of ``rows``; a higher ``level`` is finer, and in the end exact.
+
+    Rows are split by the columns that the mask ``discrete`` marks. One continuous column then
+    gets the Gauss rule of its own empirical law, two get a Chebyshev grid (whose weights can be
+    negative), and more are not compressed.
+    """
+    points, point_of_row = np.unique(rows, axis=0, return_inverse=True)
+    mass = np.bincount(point_of_row, weights)
+    sizes = _SIZES.get(int((~discrete).sum()), ())
+    if level >= len(sizes):
+        everything = (np.arange(len(points)), slice(None), None)
+        return EmpiricalRule(points, mass, point_of_row, [everything])
+    group_of_point = np.unique(points * discrete, axis=0, return_inverse=True)[1]
+    all_nodes, all_weights, count = [], [], 0
+    groups: list[tuple[Array, slice, Array | None]] = []
+    for group in range(group_of_point.max() + 1):
+        members = np.flatnonzero(group_of_point == group)
+        nodes, matrix = points[members], None
+        smooth = nodes[:, ~discrete]
+        low, width = smooth.min(axis=0), np.ptp(smooth, axis=0)
+        if len(members) > 1.5 * sizes[level] ** smooth.shape[1] and width.all():
+            unit = 2 * (smooth - low) / width - 1
+            if smooth.shape[1] == 1:
+                unit_nodes, matrix = _gauss_rule(unit[:, 0], mass[members], sizes[level])
+            else:
+                unit_nodes, matrix = _chebyshev_grid(unit, sizes[level])
+            nodes = np.repeat(nodes[:1], len(unit_nodes), axis=0)
+            nodes[:, ~discrete] = np.clip(
+                low + width * (unit_nodes + 1) / 2, low, smooth.max(axis=0)
+            )
+        all_nodes.append(nodes)
+        all_weights.append(mass[members] if matrix is None else mass[members] @ matrix)
+        groups.append((members, slice(count, count + len(nodes)), matrix))
+        count += len(nodes)
+    return EmpiricalRule(np.vstack(all_nodes), np.concatenate(all_weights), point_of_row, groups)
+
+
+def _gauss_rule(points: Array, mass: Array, size: int) -> tuple[Array, Array]:
+    """Nodes by Lanczos's recurrence, and their Lagrange polynomials at the points."""
+    basis = np.zeros((size, len(points)))
+    basis[0] = np.sqrt(mass / mass.sum())
+    below = np.zeros(size - 1)
+    for k in range(1, size):
+        vector = points * basis[k - 1]
+        # One pass leaves the vectors far from orthogonal once a node has settled on an outlier.
+        for _ in range(2):
+            vector -= (basis[:k] @ vector) @ basis[:k]
+        below[k - 1] = np.linalg.norm(vector)
+        basis[k] = vector / below[k - 1]
+    nodes, vectors = eigh_tridiagonal(basis**2 @ points, below)
+    return nodes[:, None], (basis.T @ vectors) * vectors[0] / basis[0][:, None]
+
+
+def _chebyshev_grid(points: Array, size: int) -> tuple[Array, Array]:
+    axis = chebpts1(size)
+    to_coefficients = np.linalg.inv(chebvander(axis, size - 1))
+    across, down = (chebvander(column, size - 1) @ to_coefficients for column in points.T)
+    nodes = np.column_stack([np.repeat(axis, size), np.tile(axis, size)])
+    return nodes, (across[:, :, None] * down[:, None, :]).reshape(len(points), -1)

@@ -1,0 +1,111 @@
+"""Newton's method for maxima and for roots. Parameters should be on a scale of about one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import brentq
+
+from bayesmiss.numerics.linalg import Array
+
+Objective = Callable[[Array], tuple[float, Array, Array]]
+
+
+@dataclass(frozen=True, eq=False)
+class Summit:
+    """Where an ascent ended. Unless ``converged``, that is a ridge or a slope, not a maximum."""
+
+    x: Array
+    value: float
+    hessian: Array
+    converged: bool
+
+    @property
+    def flattest(self) -> Array:
+        """The direction of least curvature: the one in which a failed ascent runs away."""
+        return np.linalg.eigh(-np.nan_to_num(self.hessian))[1][:, 0]
+
+
+def ascend(
+    objective: Objective, start: Array, *, iterations: int = 100, flat: float = 1e-12
+) -> Summit:
+    """Maximise a log-likelihood, given as a function that returns value, gradient and Hessian.
+
+    Curvature below the fraction ``flat`` of the largest counts as none.
+    """
+    x = start
+    value, gradient, hessian = objective(x)
+    if not _finite(value, gradient, hessian):
+        return Summit(x, -np.inf, hessian, False)
+    for _ in range(iterations):
+        curvature, axes = np.linalg.eigh(-hessian)
+        floor = flat * np.abs(curvature).max() + 1e-300
+        # Absolute curvature turns Newton's step uphill where the surface is not concave.
+        step = axes @ (axes.T @ gradient / np.maximum(np.abs(curvature), floor))
+        arrived = gradient @ step < 1e-9
+        step *= min(1.0, (2 + 0.5 * np.abs(x).max()) / (np.abs(step).max() + 1e-300))
+        for _ in range(30):
+            trial = objective(x + step)
+            if _finite(*trial) and trial[0] >= value - 1e-12 * (1 + abs(value)):
+                break
+            step = step / 2
+        else:
+            break
+        x, (value, gradient, hessian) = x + step, trial
+        if arrived:
+            # The gradient also vanishes on the way to infinity, but there each step takes
+            # away most of the remaining curvature. At a maximum the curvature stays.
+            least = np.linalg.eigvalsh(-hessian)[0]
+            return Summit(x, value, hessian, bool(least > max(floor, 0.8 * curvature[0])))
+    return Summit(x, value, hessian, False)
+
+
+def find_root(
+    system: Callable[[Array], tuple[Array, Array]], start: Array, *, iterations: int = 60
+) -> Array | None:
+    """Solve equations, given with their Jacobian, by damped Newton steps; None on failure."""
+    x = start
+    values, jacobian = system(x)
+    for _ in range(iterations):
+        if not _finite(values, jacobian) or np.linalg.cond(jacobian) > 1e13:
+            return None
+        step = -np.linalg.solve(jacobian, values)
+        if np.abs(step).max() < 1e-8:
+            return x + step
+        length = min(1.0, 1 / np.abs(step).max())
+        for _ in range(12):
+            trial = system(x + length * step)
+            # Progress is measured in the parameters, so the equations' scales do not matter.
+            if _finite(*trial) and (
+                np.linalg.norm(np.linalg.solve(jacobian, trial[0])) < np.linalg.norm(step)
+            ):
+                break
+            length /= 2
+        else:
+            return None
+        x, (values, jacobian) = x + length * step, trial
+    return None
+
+
+def falling_root(
+    function: Callable[[float], float], start: float, *, step: float, reach: float
+) -> float | None:
+    """The point next to ``start`` where a function crosses zero downwards; None if out of reach."""
+    here, value = start, function(start)
+    step = step if value > 0 else -step
+    while abs(here - start) < reach:
+        there = function(here + step)
+        if there * value <= 0:
+            return float(brentq(function, *sorted((here, here + step)), xtol=1e-9))
+        here, value = here + step, there
+    return None
+
+
+def complex_step(function: Callable[[Array], Array], x: Array, entries: Array) -> Array:
+    """Derivatives of an analytic function in some entries of ``x``, exact to rounding."""
+    nudges = 1e-30j * np.eye(len(x))[entries]
+    return np.column_stack([function(x + nudge).imag * 1e30 for nudge in nudges])
+
+
+def _finite(*values: float | Array) -> bool:
+    return all(np.isfinite(value).all() for value in values)

@@ -1,0 +1,177 @@
+"""Results as plain text."""
+
+import textwrap
+from collections.abc import Callable, Iterable, Mapping, Sequence
+
+import numpy as np
+
+from bayesmiss.comparison.result import Comparison
+from bayesmiss.errors import listing
+from bayesmiss.methods.registry import ASSUMPTIONS
+from bayesmiss.methods.result import Fit, Setting
+from bayesmiss.report import verdict
+from bayesmiss.report.wording import by_assumption, own_warnings, rounded, status
+
+WIDTH = 96
+_UNITS = {
+    "gaussian": "linear regression",
+    "binomial": "logistic regression (log odds ratios)",
+    "poisson": "Poisson regression (log rate ratios)",
+}
+_MARKS = {"did not converge": "x", "weakly identified": "?", "see warnings": "!"}
+
+
+def fit_summary(fit: Fit) -> str:
+    heading = f"Method: {fit.method}" + (f" ({status(fit)})" if status(fit) else "")
+    rows = [["", "estimate", "std. error", "95% interval", "p"]]
+    for row in fit.tidy().itertuples():
+        estimate, error, low, high = (
+            rounded(value, row.std_error / 10)
+            for value in (row.estimate, row.std_error, row.conf_low, row.conf_high)
+        )
+        p = "<0.001" if row.p_value < 0.001 else rounded(row.p_value, 0.01)
+        rows.append([row.term, estimate, error, f"{low} to {high}" if fit.converged else "-", p])
+    return _join(
+        [*_heading(fit._setting, [fit]), heading, f"Assumes: {ASSUMPTIONS[fit.assumption]}."],
+        _aligned(rows),
+        _section("Notes", fit.notes),
+        _section("Warnings", own_warnings(fit)),
+    )
+
+
+def comparison_summary(comparison: Comparison, margin: Mapping[str, float] | None) -> str:
+    setting, fits = comparison._setting, list(comparison.fits.values())
+    skipped = _shared(comparison.skipped.items())
+    return _join(
+        _heading(setting, fits),
+        _estimates(setting.terms, fits),
+        _section("Skipped", skipped),
+        _section("Models used, and what they imply", _said_by(fits, lambda fit: fit.notes)),
+        _section("Warnings", _said_by(fits, own_warnings)),
+        _verdicts(comparison, margin),
+    )
+
+
+def cautions(result: Fit | Comparison) -> list[str]:
+    """Every warning and skipped method, one to a line."""
+    if isinstance(result, Fit):
+        return [f"Warning: {sentence}" for sentence in result.warnings]
+    own = _said_by(list(result.fits.values()), own_warnings)
+    said = [f"Warning: {item}" for item in [*result._setting.warnings, *own]]
+    said += [f"Skipped: {item}" for item in _shared(result.skipped.items())]
+    return [line.replace("\n", " ") for line in said]
+
+
+def _heading(setting: Setting, fits: Sequence[Fit]) -> list[str]:
+    n = len(setting.index)
+    rows = f"Rows: {n:,} used, of which {setting.n_complete:,} are complete."
+    if setting.missing:
+        gaps = (f"{name} in {k:,} ({k / n:.0%})" for name, k in setting.missing.items())
+        rows += f" Missing: {listing(gaps)}."
+    roles: dict[str, list[str]] = {}
+    for fit in fits:
+        for role, names in vars(fit._setting.roles).items():
+            if names:
+                roles.setdefault(f"{role.capitalize()}: {listing(names)}", []).append(fit.method)
+    named = [
+        text + ("." if len(labels) == len(fits) else f" (for {listing(labels)}).")
+        for text, labels in roles.items()
+    ]
+    lines = [f"{setting.formula}: {_UNITS[setting.family]}", rows, *setting.warnings, *named]
+    return [line for text in lines for line in _wrapped(text, "", "  ")]
+
+
+def _estimates(terms: Sequence[str], fits: Sequence[Fit]) -> list[str]:
+    """Methods down the side and terms across, in as many blocks as the width needs."""
+    groups = by_assumption(fits)
+    fits = [fit for group in groups.values() for fit in group]
+    labels = ["", *(f"  {fit.method} {_MARKS.get(status(fit), '')}".rstrip() for fit in fits)]
+    blocks = [[labels]]
+    for term in terms:
+        precision = min((fit.bse[term] for fit in fits if fit.converged), default=np.nan)
+        column = [term] + [
+            f"{rounded(fit.params[term], precision)} ({rounded(fit.bse[term], precision)})"
+            if fit.converged
+            else "-"
+            for fit in fits
+        ]
+        width = sum(max(map(len, each)) + 3 for each in [*blocks[-1], column]) - 3
+        if width > WIDTH and len(blocks[-1]) > 1:
+            blocks.append([labels])
+        blocks[-1].append(column)
+    lines = ["Estimates (standard errors), by what is assumed"]
+    for block in blocks:
+        header, *rows = _aligned(list(zip(*block, strict=True)))
+        lines.append(header)
+        for assumption, group in groups.items():
+            lines += [ASSUMPTIONS[assumption], *(rows.pop(0) for _ in group)]
+    used = {status(fit) for fit in fits}
+    key = "; ".join(f"{mark} {meaning}" for meaning, mark in _MARKS.items() if meaning in used)
+    return [*lines, f"({key})"] if key else lines
+
+
+def _verdicts(comparison: Comparison, margin: Mapping[str, float] | None) -> list[str]:
+    fits, pairs = list(comparison.fits.values()), comparison._contrasts(margin)
+    lines = ["Verdict"]
+    for term in comparison._setting.terms:
+        own = pairs[pairs["term"] == term]
+        said = [verdict.conclusion(fits, term)]
+        said += verdict.agreement(own, own_margin=term in (margin or {}))
+        lines += [f"  {term}", *(line for s in said for line in _wrapped(s, "    ", "      "))]
+    closing = []
+    if failed := [fit.method for fit in fits if not fit.converged]:
+        closing.append(f"Left out for not converging: {listing(failed)}.")
+    if untested := [f.method for f in fits if f.converged and f._estimate.influence is None]:
+        closing.append(f"Agreement is untested for {listing(untested)}.")
+    if weak := [fit.method for fit in fits if fit.converged and fit.weakly_identified]:
+        closing.append(f"Give little weight to the weakly identified {listing(weak)}.")
+    if len(pairs):
+        closing.append(verdict.CAVEAT)
+    return lines + _wrapped(" ".join(closing), "  ", "  ")
+
+
+def _said_by(fits: Sequence[Fit], sentences: Callable[[Fit], list[str]]) -> list[str]:
+    return _shared((fit.method, sentence) for fit in fits for sentence in sentences(fit))
+
+
+def _shared(said: Iterable[tuple[str, str]]) -> list[str]:
+    """Each sentence once, after the labels that say it."""
+    speakers: dict[str, list[str]] = {}
+    for label, sentence in said:
+        speakers.setdefault(sentence, []).append(label)
+    items: dict[str, list[str]] = {}
+    for sentence, labels in speakers.items():
+        items.setdefault(", ".join(labels), []).append(sentence)
+    return [f"{labels}: " + "\n".join(sentences) for labels, sentences in items.items()]
+
+
+def _section(title: str, items: Sequence[str]) -> list[str]:
+    lines = []
+    for item in items:
+        first, *rest = item.split("\n")
+        lines += _wrapped(first, "  - ", "    ")
+        lines += [line for sentence in rest for line in _wrapped(sentence, "    ", "    ")]
+    return [title, *lines] if lines else []
+
+
+def _wrapped(text: str, first: str, later: str) -> list[str]:
+    return textwrap.wrap(
+        text,
+        WIDTH,
+        initial_indent=first,
+        subsequent_indent=later,
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+
+
+def _aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    """The first column flush left, and the others flush right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+    ]
+
+
+def _join(*sections: list[str]) -> str:
+    return "\n\n".join("\n".join(lines) for lines in sections if lines)

@@ -1,0 +1,41 @@
+"""Numbers, marks and groupings that text and plots share."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from bayesmiss.methods.registry import ASSUMPTIONS
+from bayesmiss.methods.result import Fit
+
+
+def by_assumption(fits: Iterable[Fit]) -> dict[str, list[Fit]]:
+    """The fits under each assumption that has any, in the registry's order."""
+    groups: dict[str, list[Fit]] = {assumption: [] for assumption in ASSUMPTIONS}
+    for fit in fits:
+        groups[fit.assumption].append(fit)
+    return {assumption: group for assumption, group in groups.items() if group}
+
+
+def own_warnings(fit: Fit) -> list[str]:
+    """A fit's warnings, less those about the rows, which hold for every method."""
+    return [sentence for sentence in fit.warnings if sentence not in fit._setting.warnings]
+
+
+def status(fit: Fit) -> str:
+    """What a table must say beside a fit's numbers; empty if nothing."""
+    if not fit.converged:
+        return "did not converge"
+    if fit.weakly_identified:
+        return "weakly identified"
+    return "see warnings" if own_warnings(fit) else ""
+
+
+def rounded(value: float, precision: float) -> str:
+    """A number, to the digit that shows ``precision`` (a standard error) to two figures."""
+    if not np.isfinite(value) or not precision > 0:
+        return "-"
+    digits = 1 - int(np.floor(np.log10(precision)))
+    if -6 < digits <= 6:
+        return f"{value:.{max(digits, 0)}f}"
+    figures = digits + int(np.floor(np.log10(abs(value) or precision)))
+    return f"{value:.{min(max(figures, 1), 12)}e}"
