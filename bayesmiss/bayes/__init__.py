@@ -8,6 +8,6 @@ import warnings
 logging.getLogger("pytensor.configdefaults").addFilter(
     lambda record: "g++ not" not in record.getMessage()
 )
-# Nor do they use BLAS, and ArviZ's change of interface is dealt with in inference_data.py.
+# Nor would BLAS speed them up. ArviZ's change of interface is dealt with in inference_data.py.
 warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS", UserWarning)
 warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing a major refactor", FutureWarning)

@@ -40,7 +40,8 @@ def add_variables(
             parameters.append(sigma[None])
         log_density += _log_density(law, data[f"{part}_v"], data[f"{part}_x"], coefficients, sigma)
     log_weights = data["log_weights"]
-    n_complete = log_density.shape[0] - log_weights.size
+    # Not from log_density.shape, which PyMC 5 infers differently from one run to the next.
+    n_complete = data["order"].shape[0] - log_weights.shape[1]
     at_nodes = log_density[n_complete:].reshape(log_weights.shape) + log_weights
     # The shift is held constant, which spares the gradient a pass that would cancel anyway.
     top = pytensor.gradient.disconnected_grad(at_nodes.max(axis=0))
@@ -68,9 +69,9 @@ def _log_density(law: str, v: Any, x: Any, coefficients: Any, sigma: Any) -> Any
     """``x`` is (terms, long rows); a categorical ``v`` is (levels but the first, long rows)."""
     if law == "categorical":
         by_level = coefficients.reshape((v.shape[0], x.shape[0]))
-        eta = (by_level[:, :, None] * x[None]).sum(axis=1)
+        eta = by_level @ x
         return (v * eta).sum(axis=0) - pt.softplus(pt.logsumexp(eta, axis=0))
-    eta = (coefficients[:, None] * x).sum(axis=0)
+    eta = coefficients @ x
     if law in ("gaussian", "gaussian_known"):
         return -0.5 * ((v - eta) / sigma) ** 2 - (pt.log(sigma) + LOG_ROOT_2PI)
     if law == "poisson":
@@ -88,7 +89,7 @@ class Compiled:
             f"{part}_term": range(len(example[f"{part}_prior_sd"])) for part, _ in laws
         }
         coords |= {"row": range(len(example["order"])), "column": range(2)}
-        with pm.Model(coords=coords) as model:
+        with pm.Model(coords=coords, check_bounds=False, model=None) as model:
             data = {name: pm.Data(name, values) for name, values in example.items()}
             at_nodes = add_variables(laws, data, np.zeros((len(example["order"]), 2)), None)
         rows = model.logp(model["rows"], sum=False)[0]
@@ -99,12 +100,16 @@ class Compiled:
         outputs = [total, gradient, rows, *model.replace_rvs_by_values([at_nodes])]
         # As arguments, the data belong to each fit, and no fit can overwrite another's.
         arguments = {variable: variable.type() for variable in data.values()}
-        self._function = pm.compile(
-            [*model.value_vars, with_prior, weights, *arguments.values()],
-            clone_replace(outputs, arguments),
-            # With no C compiler, the default mode of PyMC 5 is a thousand times slower.
-            mode=None if pytensor.config.cxx else "NUMBA",
-        )
+        # With no C compiler, the default mode of PyMC 5 is a thousand times slower.
+        mode = pytensor.compile.mode.get_mode(None if pytensor.config.cxx else "NUMBA")
+        with model:
+            self._function = pm.compile(
+                [*model.value_vars, with_prior, weights, *arguments.values()],
+                clone_replace(outputs, arguments),
+                # The shapes are right by construction, and each check of them is slow to compile.
+                # PyMC 5 rewrites shapes in a random order, so its disk cache would rarely be hit.
+                mode=mode.including("local_remove_all_assert").excluding("ShapeOpt"),
+            )
         self._function.trust_input = True
         self._lock = threading.Lock()
 

@@ -9,7 +9,7 @@ from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.quadrature import normal_rule
 
 _SIZES = {
-    "hermite": (8, 16, 32, 64, 128),
+    "hermite": (5, 8, 16, 32, 64, 128),
     "grid": (32, 64, 128, 256, 512, 1024),
     "counts": (24, 48, 96, 192, 384),
 }
