@@ -95,7 +95,7 @@ class Likelihood:
         return softmax(self(theta).at_nodes, axis=0)
 
     def implied_mean(self, theta: Array) -> float:
-        """The mean of the missing values in the user's units; of a category, the share not first."""
+        """The mean of the missing values; if they have levels, the share past the first."""
         missing, values = self.joint.missing, self.nodes.layout()[0]
         values = values > 0 if len(missing.levels) else missing.column_values(values)
         means = (self.probabilities(theta) * values).sum(axis=0)

@@ -67,8 +67,8 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
     model = partial(build_model, drawn.posterior)
     beta = np.asarray(idata.posterior["beta"])
     mixed = mixing(np.concatenate([beta, drawn.theta], axis=2))
-    if reason := _check_mixing(drawn, mixed, findings):
-        return Estimate.failed(width, reason, findings, build_model=model, idata=idata)
+    if unmixed := _check_mixing(drawn, mixed, findings):
+        return Estimate.failed(width, unmixed, findings, build_model=model, idata=idata)
     thinned = flat[:: max(len(flat) // 400, 1)]
     implied = np.mean([drawn.posterior.implied_mean(theta) for theta in thinned])
     checks.report_implied_mean(joint, float(implied), findings)

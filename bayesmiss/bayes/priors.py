@@ -18,7 +18,7 @@ def prior_arrays(joint: JointModel, priors: Priors) -> dict[str, Array]:
             raise SpecificationError(
                 f"priors= names '{name}', which is no part of this model. {suggestion(name, parts)}"
             )
-    arrays = {}
+    arrays: dict[str, Array] = {}
     for part in joint.parts:
         regression = part.regression
         terms = regression.parameter_names[: regression.n_coefficients]

@@ -48,7 +48,7 @@ def contrasts(
         if a in testable and b in testable:
             std_error = np.sqrt(_variance_of_gap(testable[a], testable[b]) + (_FLOOR * wider) ** 2)
             largest = np.maximum(largest, (np.abs(noise[a] - noise[b]) / std_error).max(axis=1))
-        pair = {"term": terms, "method_a": a, "method_b": b}
+        pair: dict[str, object] = {"term": terms, "method_a": a, "method_b": b}
         pair |= {"difference": estimates[a].params - estimates[b].params, "std_error": std_error}
         pair["margin"] = np.where(np.isnan(margins), _DEFAULT_MARGIN * wider, margins)
         tables.append(pd.DataFrame(pair))
@@ -80,7 +80,9 @@ def _joint_draws(estimates: Mapping[str, Estimate]) -> dict[str, Array]:
     """Draws of all the fits' errors from their joint normal law."""
     if len(estimates) < 2:
         return {}
-    stacked = np.hstack([each.influence for each in estimates.values()])
+    stacked = np.hstack(
+        [each.influence for each in estimates.values() if each.influence is not None]
+    )
     cov, width = stacked.T @ stacked, stacked.shape[1] // len(estimates)
     for k, each in enumerate(estimates.values()):
         if each.extra_cov is not None:
@@ -99,7 +101,7 @@ def _margins(margin: Mapping[str, float] | None, terms: Sequence[str]) -> Array:
     margin = {} if margin is None else margin
     if not isinstance(margin, Mapping):
         raise SpecificationError(
-            f"margin= takes a dict by term, in each term's own units, such as {{'{terms[-1]}': 0.1}}."
+            f"margin= takes a dict by term, in its own units, such as {{'{terms[-1]}': 0.1}}."
         )
     for term, value in margin.items():
         if term not in terms:

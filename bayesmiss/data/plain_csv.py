@@ -58,12 +58,12 @@ def _lines(path: Path) -> dict[int, list[str]]:
         raise DataError(f"'{path}' is not UTF-8 text. {_RESAVE}")
     reader = csv.reader(io.StringIO(text, newline=""), skipinitialspace=True, strict=True)
     try:
-        lines = {reader.line_num: [cell.strip() for cell in cells] for cells in reader}
+        lines = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
     except csv.Error as error:
         raise DataError(
             f"Line {reader.line_num} of '{path}' is not CSV: {error}. {_RESAVE}"
         ) from None
-    return {number: cells for number, cells in lines.items() if any(cells)}
+    return {number: cells for number, cells in lines if any(cells)}
 
 
 def _typed(cells: pd.Series) -> pd.Series:

@@ -71,7 +71,7 @@ def check_overlap(problem: Problem, columns: Sequence[str], findings: Findings) 
             count = int((beyond > 0).sum())
             # A few of the most extreme rows are incomplete by chance alone.
             unlikely = (1 + count) * (1 - seen.mean()) ** count < 0.001
-            notable = unlikely or beyond.max() > 0.5 * np.ptp(known)
+            notable = bool(unlikely or beyond.max() > 0.5 * np.ptp(known))
             span = f"{known.min():.4g} to {known.max():.4g}"
         if notable:
             found[name] = count, span

@@ -44,7 +44,8 @@ class Design:
             part = Terms(tuple(Term([factor]) for factor in dict.fromkeys(gappy)))
             seen = ~np.any([gaps[name] for name in part.columns], axis=0)
             known = {name: values[name][seen] for name in part.columns}
-            state = _evaluate(_new_spec(part), table, known, seen.sum()).model_spec.transform_state
+            learnt = _evaluate(_new_spec(part), table, known, int(seen.sum()))
+            state = learnt.model_spec.transform_state
             result = _evaluate(_new_spec(terms, transform_state=state), table, filled, size)
 
         spec, matrix = result.model_spec, np.array(result, dtype=float)

@@ -145,9 +145,9 @@ class Regression:
             )
         return fit
 
-    def uncentred(self) -> "Regression":
-        """The same regression, with an intercept that depends on no other coefficient."""
-        return replace(self, x_centre=np.zeros(self.width))
+    def uncentred(self, columns: Array | bool = True) -> "Regression":
+        """The same regression, with some columns (a mask) or all measured from the user's zero."""
+        return replace(self, x_centre=np.where(columns, 0.0, self.x_centre))
 
     def take(self, rows: Array) -> "Regression":
         return replace(self, design=self.design.take(rows), v=self.v[rows])
@@ -210,7 +210,7 @@ def _require_full_rank(label: str, design: Design, x: Array) -> None:
     if related:
         raise DataError(
             f"The terms {names} in the model for '{label}' are collinear among the complete rows: "
-            f"each is a combination of the others. Remove one, such as '{design.names[related[-1]]}'."
+            f"each is a combination of the others. Remove '{design.names[related[-1]]}', say."
         )
 
 

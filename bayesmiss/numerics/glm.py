@@ -73,7 +73,7 @@ def fit_glm(
     def objective(theta: Array) -> tuple[float, Array, Array]:
         at = evaluate_glm(law, white, v, weights, theta, offset)
         return (
-            at.loglik - 0.5 * ridge * theta @ theta,
+            at.loglik - 0.5 * ridge * float(theta @ theta),
             at.scores.sum(axis=0) - ridge * theta,
             at.hessian - ridge * np.eye(len(theta)),
         )

@@ -1,5 +1,7 @@
 """The three instrument estimators."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bayesmiss.errors import ConvergenceError, NotIdentifiedError, quoted
@@ -12,6 +14,8 @@ from bayesmiss.model.options import Options
 from bayesmiss.model.problem import Problem
 from bayesmiss.numerics.linalg import Array
 
+_NEAR_ZERO = 2.5  # standard deviations from the mean
+
 
 def adjusted_score(problem: Problem, options: Options) -> Estimate:
     """The paper's estimator: beta from the pseudo-likelihood, alpha from the adjusted score."""
@@ -19,8 +23,16 @@ def adjusted_score(problem: Problem, options: Options) -> Estimate:
 
 
 def adjusted_score_tied(problem: Problem, options: Options) -> Estimate:
-    """Both steps solved together with one alpha, so that beta need not be far from 0."""
-    return _estimate(problem, options, tied=True, from_score=True)
+    """Both steps solved together with one alpha, so that beta need not be far from 0.
+
+    Step 1's equation for the intercept is given up, so its equation for beta depends on where the
+    instrument's zero lies. Any choice is consistent. The user's own is kept unless it is far from
+    the data, where it can multiply the standard errors several times; then the mean is used.
+    """
+    outcome = problem.outcome
+    near = np.abs(outcome.x_centre) <= _NEAR_ZERO * outcome.x_scale
+    outcome = outcome.uncentred(near & outcome.design.reads(problem.roles.instrument))
+    return _estimate(replace(problem, outcome=outcome), options, tied=True, from_score=True)
 
 
 def pseudo_likelihood(problem: Problem, options: Options) -> Estimate:

@@ -48,7 +48,7 @@ class Stack:
         self.second = np.arange(model.size)
         if score is not None and not tied:
             self.second[model.alpha] = model.size + np.arange(len(model.alpha))
-        self.size = max(model.size, self.second.max() + 1)
+        self.size = max(model.size, int(self.second.max()) + 1)
 
     def solve(self) -> Solution:
         """Find the root, refining the compression until it no longer moves."""
@@ -133,7 +133,7 @@ class Stack:
         return self._with_dispersion(x) if len(model.log_sd) else x
 
     def _with_second_step(self, theta: Array) -> Array:
-        x = np.resize(theta, self.size)
+        x = np.pad(theta, (0, self.size - len(theta)))
         if self.score is not None:
             start = theta.copy()
             start[self.model.alpha] = self.model.start[self.model.alpha]

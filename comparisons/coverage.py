@@ -1,0 +1,134 @@
+"""Bias and coverage of each method where its assumptions hold.
+
+Run as ``python -m comparisons.coverage``. A study with any coverage outside 92-98% in its 300
+replicates is run once more with 1,000 fresh ones, and both are reported.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, ndtr
+
+import bayesmiss as bm
+from comparisons.replicates import draw_outcome, publish, replicate
+
+
+@dataclass(frozen=True)
+class Study:
+    name: str
+    generate: Callable[[np.random.Generator], pd.DataFrame]
+    formula: str
+    truth: tuple[float, ...]
+    methods: tuple[str, ...]
+    keywords: dict[str, Any]
+
+
+def blanked(
+    chance: np.ndarray, name: str, rng: np.random.Generator, **columns: Any
+) -> pd.DataFrame:
+    """The columns, with one of them seen only with the given chance."""
+    data = pd.DataFrame(columns)
+    return data.assign(**{name: data[name].where(rng.random(len(data)) < chance)})
+
+
+def paper(case: str, rng: np.random.Generator, n: int = 500) -> pd.DataFrame:
+    """Cases of Fang, Zhao and Shao."""
+    z = rng.random(n) if case == "A2" else rng.normal(1, 1, n)
+    if case == "A2":
+        u = rng.normal(2 - 4 * z**2)
+        y = rng.normal(-2 + u + z)
+        probit = 1 - u + np.abs(y)
+    elif case == "C2":
+        u = rng.binomial(1, expit(-2 + 4 * z**2))
+        y = rng.normal(-1 + u + z)
+        probit = 0.5 - u + y
+    else:
+        u = rng.normal(-2 + 2 * z**2)
+        y = rng.binomial(1, expit(-1 - u + {"B1": 0.1, "B3": 2}[case] * z))
+        probit = 2 + u - y
+    return blanked(ndtr(probit), "u", rng, y=y, u=u, z=z)
+
+
+def covariate(family: str, tilt: float, rng: np.random.Generator, n: int = 800) -> pd.DataFrame:
+    """A covariate whose being seen depends on the outcome and, by ``tilt``, on itself."""
+    z = rng.normal(size=n)
+    w = 0.5 * z + rng.normal(size=n)
+    u = z + 0.3 * w + 0.7 * rng.normal(size=n)
+    y = draw_outcome(family, -0.5 + 0.4 * u + 0.3 * w, rng)
+    return blanked(expit(0.8 + 0.4 * y + tilt * u), "u", rng, y=y, u=u, w=w, z=z)
+
+
+def outcome(family: str, rng: np.random.Generator, n: int = 1500) -> pd.DataFrame:
+    """An outcome whose being seen depends on itself, with the shadow variable z."""
+    w, z = rng.normal(size=(2, n))
+    y = draw_outcome(family, 0.2 + 0.3 * w + (0.5 if family == "poisson" else 1.5) * z, rng)
+    return blanked(expit(1.2 - 0.5 * y + 0.5 * w), "y", rng, y=y, w=w, z=z)
+
+
+def studies() -> list[Study]:
+    curved = {"instrument": "z", "covariate_model": "u ~ I(z**2)"}
+    logistic, both = curved | {"family": "binomial"}, ("adjusted_score", "pseudo_likelihood")
+    cases = [
+        ("A2", (-2, 1, 1), ("adjusted_score", "adjusted_score_tied"), curved | {"dispersion": 1}),
+        ("B1", (-1, -1, 0.1), ("adjusted_score_tied",), logistic),
+        ("B3", (-1, -1, 2), ("adjusted_score",), logistic),
+        ("C2", (-1, 1, 1), both, curved),
+    ]
+    found = [Study(name, partial(paper, name), "y ~ u + z", *rest) for name, *rest in cases]
+    for family in ("gaussian", "binomial", "poisson"):
+        plain = {"family": family}
+        with_z = plain | {"instrument": "z"}
+        # With z in the covariate's model, every working model is exactly right.
+        right = with_z | {"covariate_model": "u ~ w + z"}
+        for name, tilt, methods in [
+            ("at random", 0.0, ("mar_mle",)),
+            ("not at random", -0.7, ("selection_mle", "adjusted_score")),
+        ]:
+            generate, truth = partial(covariate, family, tilt), (-0.5, 0.4, 0.3)
+            found.append(Study(f"{family}, u {name}", generate, "y ~ u + w", truth, methods, right))
+        truth = (0.2, 0.3, 0.5 if family == "poisson" else 1.5)
+        name, generate = f"{family}, y not at random", partial(outcome, family)
+        found.append(Study(name, generate, "y ~ w + z", truth, ("selection_mle",), with_z))
+    return found
+
+
+def fit_once(study: Study, method: str, rng: np.random.Generator) -> pd.DataFrame:
+    fit = bm.fit(study.formula, study.generate(rng), method=method, **study.keywords)
+    return fit.tidy().assign(truth=study.truth, weak=fit.weakly_identified)
+
+
+def summarise(study: Study, method: str, count: int, first: int = 0) -> list[dict[str, Any]]:
+    table = pd.concat(replicate(partial(fit_once, study, method), study.name, count, first))
+    return [
+        {
+            "study": study.name,
+            "method": method,
+            "term": term,
+            "replicates": count,
+            "failed": count - len(rows),
+            "weak": int(rows.weak.sum()),
+            "bias": (rows.estimate - rows.truth).mean(),
+            "sd": rows.estimate.std(),
+            "median_se": rows.std_error.median(),
+            "coverage": rows.truth.between(rows.conf_low, rows.conf_high).mean(),
+        }
+        for term, rows in table[table.converged].groupby("term", sort=False)
+    ]
+
+
+def main() -> None:
+    rows = []
+    for study in studies():
+        for method in study.methods:
+            rows += (found := summarise(study, method, 300))
+            if not all(0.92 <= row["coverage"] <= 0.98 for row in found):
+                rows += summarise(study, method, 1000, first=300)
+    publish("coverage", rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,51 @@
+"""Seeded data sets with known coefficients."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from comparisons.replicates import draw_outcome
+
+REFERENCE = Path(__file__).parent / "reference"
+
+
+def reference(name):
+    return pd.read_csv(REFERENCE / f"{name}.csv")
+
+
+def hide(data, names, chance_seen, rng):
+    data = data.astype(dict.fromkeys([names] if isinstance(names, str) else names, float))
+    data.loc[rng.random(len(data)) > chance_seen, names] = np.nan
+    return data
+
+
+def missing_covariate(n=400, family="gaussian", *, direct=0.0, strength=1.0, tilt=0.0, seed=0):
+    """y on (1, u, w, z) has coefficients (-0.5, 0.5, 0.5, direct); z is an instrument for u."""
+    rng = np.random.default_rng(seed)
+    z = rng.normal(size=n)
+    w = 0.3 * z + rng.normal(size=n)
+    u = strength * z + 0.3 * w + rng.normal(size=n)
+    y = draw_outcome(family, -0.5 + 0.5 * u + 0.5 * w + direct * z, rng)
+    data = pd.DataFrame({"y": y, "u": u, "w": w, "z": z})
+    return hide(data, "u", expit(1 + tilt * (u - y)), rng)
+
+
+def missing_outcome(n=600, family="gaussian", *, base=0.2, tilt=-0.5, seed=0):
+    """y on (1, w, z) has coefficients (base, 0.3, 0.8); z is a shadow variable."""
+    rng = np.random.default_rng(seed)
+    w, z = rng.normal(size=(2, n))
+    y = draw_outcome(family, base + 0.3 * w + 0.8 * z, rng)
+    chance = expit(0.8 + tilt * (y - y.mean()) / y.std() + 0.5 * w)
+    return hide(pd.DataFrame({"y": y, "w": w, "z": z}), "y", chance, rng)
+
+
+def says(fit, words):
+    return any(words in sentence for sentence in fit.warnings)
+
+
+def assert_recovers(fit, truth, within=3.5):
+    assert fit.converged, fit.warnings
+    errors = (fit.params - pd.Series(truth)) / fit.bse
+    assert (errors.abs() < within).all(), errors

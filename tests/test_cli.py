@@ -1,0 +1,123 @@
+"""The command line."""
+
+import io
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesmiss as bm
+from bayesmiss.cli import main
+from tests.samples import missing_covariate, missing_outcome
+
+DATA = missing_covariate()
+
+
+@pytest.fixture
+def file(tmp_path):
+    DATA.to_csv(tmp_path / "data.csv", index=False)
+    return str(tmp_path / "data.csv")
+
+
+def exit_status(arguments):
+    with pytest.raises(SystemExit) as caught:
+        main(arguments)
+    return caught.value.code
+
+
+def test_the_demo(capsys):
+    main(["demo", "--format", "csv"])
+
+    out, err = capsys.readouterr()
+    body_fat = pd.read_csv(io.StringIO(out)).query("term == 'body_fat'").set_index("method")
+    expected = {"complete_case": 0.042, "adjusted_score": 0.074}
+    expected |= dict.fromkeys(["mar_mle", "mar_bayes", "selection_mle", "selection_bayes"], 0.046)
+    assert body_fat.estimate.to_dict() == pytest.approx(expected, abs=0.001)
+    assert "'bmi' also predicts the outcome 'hypertension' directly" in err
+    assert "sampling chain 2 of 2" in err
+
+
+def test_fit_prints_the_numbers_of_the_library(file, capsys):
+    fit = bm.fit("y ~ u + w", DATA, method="adjusted_score", instrument="z")
+    command = ["fit", file, "y ~ u + w", "--method", "adjusted_score", "--instrument", "z"]
+
+    main(command)
+    assert capsys.readouterr().out == fit.summary() + "\n"
+    main([*command, "--format", "json"])
+    pd.testing.assert_frame_equal(pd.DataFrame(json.loads(capsys.readouterr().out)), fit.tidy())
+
+
+def test_compare_takes_repeated_flags_priors_and_a_margin(file, capsys):
+    methods = ["--method", "complete_case", "--method", "mar_bayes", "--method", "adjusted_score"]
+    priors = ["--priors", '{"outcome": {"u": [0, 1]}}', "--draws", "300"]
+
+    main(["compare", file, "y ~ u + w", *methods, *priors, "--margin", "u=0.25"])
+
+    out, err = capsys.readouterr()
+    assert "your margin of 0.25" in out
+    assert "outcome 'u' Normal(0, 1)" in out
+    assert "Skipped: adjusted_score" in err
+
+
+def test_a_fit_that_fails_has_status_one(tmp_path, capsys):
+    data = missing_outcome().assign(site=lambda d: d.y.notna() & (d.index % 5 == 0))
+    data.to_csv(tmp_path / "d.csv")
+    flags = ["--method", "selection_mle", "--instrument", "z", "--format", "json"]
+
+    assert exit_status(["fit", str(tmp_path / "d.csv"), "y ~ w + z + site", *flags]) == 1
+
+    out, err = capsys.readouterr()
+    assert json.loads(out)[0]["estimate"] is None
+    assert "no maximum" in err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["y ~ uu", "--method", "complete_case"], "Did you mean 'u'"),
+        (["y ~ u", "--method", "completecase"], "Did you mean 'complete_case'"),
+        (["y ~ u"], "--method"),
+        (["y ~ u", "--method", "mar_bayes", "--draws", "many"], "many"),
+        (["y ~ u", "--method", "mar_bayes", "--priors", "u=1"], "not JSON"),
+        (["y ~ u", "--method", "mar_mle", "--instrumnt", "z"], "--instrumnt"),
+    ],
+)
+def test_bad_arguments_give_one_message_and_status_two(file, capsys, arguments, message):
+    assert exit_status(["fit", file, *arguments]) == 2
+    out, err = capsys.readouterr()
+    assert not out
+    assert message in err
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (None, "cannot be read"),
+        (b"", "no rows"),
+        (b"y;u\n1;2\n", "separates its cells with ';'"),
+        (b"y,u\n1,2\n3\n", "Line 3"),
+        (b"y,u\n1,2\n3,4,5\n", "Line 3"),
+        (b'y,u\n1,"2\n', "is not CSV"),
+        ("y,u\n1,2\n".encode("utf-16"), "not UTF-8"),
+        (b"y,u,u\n1,2,3\n", "2 columns named 'u'"),
+        (b"id,y,u\na,1,2\nb,3,4\nTotal,4,6\n", "is a summary"),
+        (b"y,u\n1,2\n3,4\n5,?\n", "text among its numbers"),
+    ],
+)
+def test_a_file_that_is_not_plain_csv_is_refused(tmp_path, capsys, content, message):
+    if content is not None:
+        (tmp_path / "d.csv").write_bytes(content)
+
+    assert exit_status(["fit", str(tmp_path / "d.csv"), "y ~ u", "--method", "complete_case"]) == 2
+    assert message in capsys.readouterr().err
+
+
+def test_spellings_of_missing_leave_a_category_called_none_alone(tmp_path, capsys):
+    data = DATA.assign(drug=np.where(DATA.w > 0, "None", "aspirin"))
+    data.to_csv(tmp_path / "d.csv", na_rep=".", lineterminator="\r\n", encoding="utf-8-sig")
+
+    main(["fit", str(tmp_path / "d.csv"), "y ~ u + drug", "--method", "complete_case"])
+
+    expected = bm.fit("y ~ u + drug", data, method="complete_case").summary()
+    assert capsys.readouterr().out == expected + "\n"

@@ -1,0 +1,46 @@
+"""Answers computed by other programs, and those printed in the papers."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesmiss as bm
+from tests.samples import REFERENCE
+
+# The papers' own data may not be redistributed, so their cases run only where it is present.
+EXTERNAL = Path(__file__).parents[2] / "shared" / "data" / "external"
+CASES = [
+    pytest.param(case, id=f"{file.stem}-{k}-{case['method']}")
+    for file in sorted(REFERENCE.glob("*.json"))
+    for k, case in enumerate(json.loads(file.read_text()))
+    if case["method"] in set(bm.available_methods()["method"])
+]
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_reference_case_holds(case):
+    path = REFERENCE / case["data"]
+    if "external" in case["data"]:
+        path = EXTERNAL / path.name
+        if not path.exists():
+            pytest.skip("the paper's data are not here")
+
+    fit = bm.fit(case["formula"], pd.read_csv(path), method=case["method"], **case["options"])
+
+    params, bse = pd.Series(case["params"]), pd.Series(case["bse"])
+    assert set(fit.params.index) == set(params.index)
+    assert (((fit.params - params) / bse).abs() < case["tolerance"]).all()
+    assert ((fit.bse / bse - 1).abs() < case["bse_rtol"]).all()
+    if "loglik" in case:
+        assert fit.llf == pytest.approx(case["loglik"], abs=1e-3)
+    if "scale" in case:
+        assert fit.scale == pytest.approx(case["scale"], rel=1e-5)
+    nuisance = fit.nuisance.set_index(["response", "term"])["estimate"]
+    for response, terms in case.get("covariate_params", {}).items():
+        for term, value in terms.items():
+            if term == "log_variance":
+                term, value = "sigma", np.exp(value / 2)
+            assert nuisance[response, term] == pytest.approx(value, abs=1e-4)
