@@ -144,3 +144,13 @@ def test_gaps_in_a_second_column_cost_rows_openly_and_past_a_limit_need_consent(
         with_gaps(21)
     assert with_gaps(21, incomplete="u").nobs == 379
     assert with_gaps(21, incomplete="all").nobs == 400
+
+
+@pytest.mark.parametrize("typo", ["Café", "café ", "café.", "cafe\u0301"])
+def test_levels_that_look_alike_are_warned_of(typo):
+    data = DATA.assign(g=["café", "tea", "A+", "A-"] * 100)
+    assert not bm.fit("y ~ u + g", data, method="complete_case").warnings
+
+    data.loc[data.u.first_valid_index(), "g"] = typo
+
+    assert says(bm.fit("y ~ u + g", data, method="complete_case"), "look alike")

@@ -1,5 +1,6 @@
 """What must hold for every method in the registry."""
 
+import pickle
 from dataclasses import replace
 from functools import cache
 
@@ -106,6 +107,11 @@ def test_complete_data_give_the_ordinary_glm_and_say_so(method):
     pd.testing.assert_series_equal(fit.bse, ordinary.bse)
     assert says(fit, "ordinary GLM")
     assert "ordinary GLM" in " ".join(fit.summary().split())
+
+
+@EVERY
+def test_a_result_can_be_sent_to_another_process(method):
+    assert pickle.loads(pickle.dumps(baseline(method))).summary() == baseline(method).summary()
 
 
 @EVERY

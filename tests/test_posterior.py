@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import arviz as az
+import matplotlib.pyplot
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -164,3 +165,16 @@ def test_chains_that_differ_are_warned_of_or_fail(gap, warned, failed):
 def test_a_prior_is_never_ignored(priors, message):
     with pytest.raises(bm.SpecificationError, match=message):
         bm.fit("y ~ u + w", missing_covariate(), method="mar_bayes", priors=priors)
+
+
+def test_arviz_plots_the_posterior_predictive_check(selection):
+    matplotlib.use("agg")
+    few = selection.idata.sel(draw=slice(0, 10)).copy()
+    pm.sample_posterior_predictive(
+        few, model=selection.model, extend_inferencedata=True, progressbar=False
+    )
+
+    plot = az.plot_ppc if hasattr(az, "plot_ppc") else az.plot_ppc_dist
+    plot(few.sel(column="u"))
+
+    assert len(matplotlib.pyplot.gcf().axes[0].lines) > 10

@@ -83,11 +83,11 @@ def report_rivals(joint: JointModel, peaks: Sequence[Peak], findings: Findings) 
     if len(peaks) > 1:
         gap = peaks[0].value - peaks[1].value
         best, rival = (each["implied_mean"] for each in maxima[:2])
-        warn = findings.warn_weak if gap < 2 else findings.warnings.append
-        warn(
+        findings.warn_rival(
+            gap,
             f"There is a rival maximum, lower by {gap:.2g} in log density, at which the missing "
             f"values of '{joint.missing.label}' average {rival:.4g} instead of {best:.4g}. Its "
-            "coefficients are in diagnostics['maxima']."
+            "coefficients are in diagnostics['maxima'].",
         )
 
 

@@ -1,13 +1,11 @@
 """Maximum likelihood under missing at random, and under a selection model."""
 
-from functools import partial
-
 import numpy as np
 
 from bayesmiss.bayes import checks
 from bayesmiss.bayes.likelihood import Likelihood
 from bayesmiss.bayes.maxima import Peak, Start, find_peaks
-from bayesmiss.bayes.predictive import build_model
+from bayesmiss.bayes.predictive import model_builder
 from bayesmiss.bayes.priors import prior_arrays
 from bayesmiss.errors import listing
 from bayesmiss.model.estimate import Estimate, Findings, Nuisance, nuisance_rows
@@ -55,9 +53,7 @@ def _maximum_likelihood(problem: Problem, options: Options, *, selection: bool) 
             f"The likelihood has no maximum: {_escape(joint, ends[0])}. Simplify that model, or "
             f"use {'selection' if selection else 'mar'}_bayes, whose priors keep it finite."
         )
-        return Estimate.failed(
-            width, reason, findings, build_model=partial(build_model, likelihood)
-        )
+        return Estimate.failed(width, reason, findings, build_model=model_builder(likelihood))
     best = peaks[0]
     if ends[0].value > best.value + 1e-3:
         findings.warn_weak(
@@ -87,7 +83,7 @@ def _maximum_likelihood(problem: Problem, options: Options, *, selection: bool) 
         nuisance=tuple(nuisance[width:]),
         findings=findings,
         llf=best.value,
-        build_model=partial(build_model, best.likelihood),
+        build_model=model_builder(best.likelihood),
     )
 
 

@@ -1,7 +1,6 @@
 """The posterior under missing at random, and under a selection model."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from bayesmiss.bayes import checks
 from bayesmiss.bayes.inference_data import inference_data, mixing
 from bayesmiss.bayes.maxima import Peak, distinct_peaks, find_peaks
 from bayesmiss.bayes.mle import prepare
-from bayesmiss.bayes.predictive import build_model, draw_missing
+from bayesmiss.bayes.predictive import draw_missing, model_builder
 from bayesmiss.bayes.priors import DEFAULT_SD
 from bayesmiss.bayes.sampling import Sample, sample
 from bayesmiss.model.estimate import Estimate, Findings, Nuisance
@@ -19,8 +18,8 @@ from bayesmiss.model.problem import Problem
 from bayesmiss.numerics.linalg import Array
 
 _GOOD_R_HAT, _FAILED_R_HAT, _GOOD_ESS = 1.01, 1.1, 400
-# A mode this far below the best, in log density, holds too little mass to deserve a chain.
-_NEGLIGIBLE = 8.0
+# A mode whose log mass is this far below the largest (under 1%) does not deserve a chain.
+_NEGLIGIBLE = 5.0
 
 
 def mar_bayes(problem: Problem, options: Options) -> Estimate:
@@ -50,9 +49,9 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
         reason = (
             "No posterior mode was found to start from. Simplify the model, or tighten priors=."
         )
-        return Estimate.failed(width, reason, findings, build_model=partial(build_model, posterior))
+        return Estimate.failed(width, reason, findings, build_model=model_builder(posterior))
     checks.report_rivals(joint, modes, findings)
-    drawn = sample([m for m in modes if m.value > modes[0].value - _NEGLIGIBLE], options, rng)
+    drawn = sample(_with_mass(modes), options, rng)
     checks.report_nodes(drawn.posterior, drawn.accurate, findings)
 
     options.notify("summarising the draws")
@@ -64,7 +63,7 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
     idata = inference_data(
         joint, drawn.theta, drawn.stats, log_likelihood.reshape(*chains, -1), missing
     )
-    model = partial(build_model, drawn.posterior)
+    model = model_builder(drawn.posterior)
     beta = np.asarray(idata.posterior["beta"])
     mixed = mixing(np.concatenate([beta, drawn.theta], axis=2))
     if unmixed := _check_mixing(drawn, mixed, findings):
@@ -96,6 +95,13 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
         build_model=model,
         idata=idata,
     )
+
+
+def _with_mass(modes: list[Peak]) -> list[Peak]:
+    """The modes that hold any of the posterior by Laplace's approximation, largest first."""
+    mass = {m: m.value + 0.5 * np.linalg.slogdet(m.cov)[1] for m in modes if m.cov is not None}
+    kept = [mode for mode in mass if mass[mode] > max(mass.values()) - _NEGLIGIBLE]
+    return sorted(kept, key=lambda mode: -mass[mode])
 
 
 def _note_priors(options: Options, findings: Findings) -> None:

@@ -1,5 +1,7 @@
 """The ``pm.Model`` that a result carries, and draws of data from it."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,6 +13,7 @@ from bayesmiss.bayes.graph import add_variables
 from bayesmiss.bayes.likelihood import Likelihood
 from bayesmiss.model.joint import JointModel, Part
 from bayesmiss.numerics.linalg import Array
+from bayesmiss.progress import silent
 
 
 def coordinates(joint: JointModel) -> dict[str, Any]:
@@ -39,7 +42,12 @@ def observed_table(joint: JointModel) -> Array:
     return np.column_stack(columns)
 
 
-def build_model(likelihood: Likelihood) -> Any:
+def model_builder(likelihood: Likelihood) -> Callable[[], Any]:
+    """Put off building the model, which takes longer than a fit. The result can be pickled."""
+    return partial(_build_model, replace(likelihood, notify=silent))
+
+
+def _build_model(likelihood: Likelihood) -> Any:
     """The model behind a fit, as an object of its own that the user may extend or sample."""
     joint, table = likelihood.joint, observed_table(likelihood.joint)
     # model=None keeps it out of any model that the caller happens to have open.
@@ -61,7 +69,7 @@ def build_model(likelihood: Likelihood) -> Any:
 def draw_missing(likelihood: Likelihood, thetas: Array, rng: np.random.Generator) -> Array:
     """For each parameter vector, one draw of every missing value, in the user's units."""
     joint, nodes = likelihood.joint, likelihood.nodes.for_drawing()
-    dense = Likelihood(joint, nodes, likelihood.priors, likelihood.notify)
+    dense = replace(likelihood, nodes=nodes)
     values, log_spacing = nodes.layout()
     spacing, each = np.exp(log_spacing[0]), np.arange(values.shape[1])
     draws = np.empty((len(thetas), len(each)))

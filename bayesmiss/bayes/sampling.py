@@ -71,7 +71,7 @@ def _chain(
     posterior: Likelihood, mode: Peak, options: Options, chain: int, rng: np.random.Generator
 ) -> tuple[Array, dict[str, Array]]:
     root, size = _root(mode), len(mode.theta)
-    initial, made = rng.normal(size=size), count()
+    made = count()
     stage = f"sampling chain {chain + 1} of {options.chains}"
 
     def log_density(white: Array) -> tuple[float, Array]:
@@ -90,7 +90,7 @@ def _chain(
         [np.dtype("float64")],
         [(size,)],
         ["theta"],
-        make_initial_point_fn=lambda _: initial,
+        make_initial_point_fn=lambda seed: np.random.default_rng(seed).normal(size=size),
     )
     trace: Any = nutpie.sample(
         target,
@@ -103,6 +103,9 @@ def _chain(
         save_warmup=False,
         progress_bar=False,
     )
+    if trace.posterior.sizes["draw"] < options.draws:
+        # nutpie answers Ctrl-C by returning what it has.
+        raise KeyboardInterrupt
     names = {"diverging": "diverging", "energy": "energy", "lp": "logp", "tree_depth": "depth"}
     names |= {"n_steps": "n_steps", "step_size": "step_size"}
     stats = {ours: np.asarray(trace.sample_stats[theirs])[0] for ours, theirs in names.items()}

@@ -1,5 +1,6 @@
 """The user's columns as floating-point arrays, with NaN for a gap."""
 
+import unicodedata
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -79,6 +80,23 @@ def make_table(frame: pd.DataFrame, names: Collection[str], categories: Collecti
         name: _column(name, frame[name], find_gaps(frame, name), name in categories)
         for name in names
     }
+
+
+def lookalike_levels(table: Table) -> list[str]:
+    """A warning for each set of levels that may be one label, typed in different ways."""
+    said = []
+    for name, column in table.items():
+        spellings: dict[str, list[Any]] = {}
+        for level in column.levels or ():
+            plain = unicodedata.normalize("NFKC", str(level)).casefold()
+            spellings.setdefault(" ".join(plain.split()).rstrip("."), []).append(level)
+        said += [
+            f"Column '{name}' has the levels {quoted(levels)}, which look alike but are fitted as "
+            "different. If they are the same, spell them the same."
+            for levels in spellings.values()
+            if len(levels) > 1
+        ]
+    return said
 
 
 def _column(name: str, series: pd.Series, gaps: Array, as_category: bool) -> Column:

@@ -43,18 +43,18 @@ class Method:
         """Refuse a problem that is not of this method's kind, and say what would make it so."""
         if problem.outcome_is_missing and not self.missing_outcome:
             raise SpecificationError(
-                f"{self.name} is for a missing covariate, and here the outcome "
+                "This method is for a missing covariate, and here the outcome "
                 f"'{problem.outcome.label}' is missing. Use mar_mle or selection_mle."
             )
         if self.needs and not getattr(problem.roles, self.needs):
             raise SpecificationError(
-                f"{self.name} needs {self.needs}=: a fully observed column that predicts "
+                f"This method needs {self.needs}=: a fully observed column that predicts "
                 f"{quoted(problem.incomplete)} but has no bearing of its own on whether it is seen."
             )
         several = len(problem.missing_covariates) + problem.outcome_is_missing > 1
         if several and not self.several_incomplete:
             raise SpecificationError(
-                f"{self.name} takes one incomplete column, and here {quoted(problem.incomplete)} "
+                f"This method takes one incomplete column, and here {quoted(problem.incomplete)} "
                 "have gaps. It applies if incomplete= names only one of them (which drops the rows "
                 "that lack another), or if the formula keeps only one."
             )

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.special import stdtr, stdtrit
 
 from bayesmiss.data.rows import describe_gaps
+from bayesmiss.data.table import lookalike_levels
 from bayesmiss.model.estimate import Estimate, Nuisance
 from bayesmiss.model.options import number_between
 from bayesmiss.model.problem import Problem, Roles
@@ -31,6 +32,7 @@ class Setting:
     missing: dict[str, int]
     n_dropped: int
     dropped_for: dict[str, int]
+    about_columns: tuple[str, ...]
 
     @classmethod
     def of(cls, problem: Problem) -> "Setting":
@@ -45,12 +47,13 @@ class Setting:
             gaps,
             problem.n_dropped,
             problem.dropped_for,
+            tuple(lookalike_levels(problem.table)),
         )
 
     @property
     def warnings(self) -> list[str]:
         """What holds for every method on these rows."""
-        said = []
+        said = list(self.about_columns)
         if self.n_dropped:
             said.append(
                 f"{self.n_dropped} of {len(self.index) + self.n_dropped} rows were dropped for "

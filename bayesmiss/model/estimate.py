@@ -34,6 +34,11 @@ class Findings:
         self.warnings.append(sentence)
         self.weak = True
 
+    def warn_rival(self, gap: float, sentence: str) -> None:
+        """Warn of a second maximum; within 3 in log density, the data do not rule it out."""
+        self.warnings.append(sentence)
+        self.weak |= gap < 3
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:

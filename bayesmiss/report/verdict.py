@@ -61,7 +61,7 @@ def agreement(pairs: pd.DataFrame, *, own_margin: bool) -> list[str]:
         )
     if len(close):
         who = "The other pairs agree" if said else "The estimates agree"
-        said.append(f"{who} to within {margin} (no gap above {close['bound'].max():.2g}).")
+        said.append(f"{who} to within {margin} (true gap likely under {close['bound'].max():.2g}).")
     return said
 
 

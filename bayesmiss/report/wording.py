@@ -36,6 +36,6 @@ def rounded(value: float, precision: float) -> str:
         return "-"
     digits = 1 - int(np.floor(np.log10(precision)))
     if -6 < digits <= 6:
-        return f"{value:.{max(digits, 0)}f}"
+        return f"{value:z.{max(digits, 0)}f}"
     figures = digits + int(np.floor(np.log10(abs(value) or precision)))
     return f"{value:.{min(max(figures, 1), 12)}e}"

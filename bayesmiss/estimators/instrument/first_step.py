@@ -80,10 +80,10 @@ def maximise(pseudo: PseudoLikelihood, free: Array, findings: Findings) -> Array
     gap = best.value - rivals[0][1].value if rivals else None
     findings.diagnostics["rival_maximum_gap"] = gap
     if gap is not None:
-        warn = findings.warn_weak if gap < 2 else findings.warnings.append
-        warn(
+        findings.warn_rival(
+            gap,
             f"The first step has a rival maximum, lower by {gap:.2g} in log pseudo-likelihood. "
-            "The estimate is at the higher one, and its standard errors ignore the other."
+            "The estimate is at the higher one, and its standard errors ignore the other.",
         )
     return theta
 
