@@ -16,7 +16,7 @@ WEAK_INSTRUMENT = 20.0
 
 
 def p_text(p: float) -> str:
-    return "p < 0.001" if p < 0.001 else f"p = {p:.3f}"
+    return "p<0.001" if p < 0.001 else f"p={p:.3f}"
 
 
 def as_regressors(problem: Problem, names: Sequence[str]) -> Array:
