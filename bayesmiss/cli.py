@@ -51,10 +51,26 @@ class Keywords:
         What being observed depends on in a selection model, such as "y + u".
     mechanism_link
         logit (the default) or probit.
+    propensity_model
+        What being observed depends on among fully observed columns, such as "y + w".
+    working_model
+        The missing covariate among the complete rows, such as "u ~ y + w".
+    working_family
+        Its family: those of --covariate-family, truncated_normal or negative_binomial.
+    plug_in
+        For el: estimate the two working models separately.
+    strata
+        A column that the kernel matches exactly.
+    bandwidth
+        COLUMN=VALUE: the kernel's half-width.
     dispersion
         The Gaussian error variance, if it is known.
     cov_type
-        model (the default) or robust.
+        model (each method's own; the default), robust or bootstrap.
+    bootstrap
+        Number of resamples for --cov-type bootstrap; 200 by default.
+    jobs
+        Processes for the bootstrap; by default every core, if the job is long.
     priors
         Normal priors as JSON, such as '{"outcome": {"u": [0, 1]}}'.
     draws
@@ -66,7 +82,7 @@ class Keywords:
     target_accept
         The sampler's target acceptance rate; 0.8 by default.
     seed
-        Seed of the sampler.
+        Seed of the sampler and of the bootstrap.
     progress
         Report progress on stderr; by default only on a terminal.
     """
@@ -82,8 +98,16 @@ class Keywords:
     auxiliary_model: list[str] | None = None
     mechanism: str | None = None
     mechanism_link: str | None = None
+    propensity_model: str | None = None
+    working_model: str | None = None
+    working_family: str | None = None
+    plug_in: Annotated[bool | None, Parameter(negative=())] = None
+    strata: list[str] | None = None
+    bandwidth: list[str] | None = None
     dispersion: float | None = None
     cov_type: str | None = None
+    bootstrap: int | None = None
+    jobs: int | None = None
     priors: str | None = None
     draws: int | None = None
     chains: int | None = None
@@ -94,12 +118,13 @@ class Keywords:
 
     def as_dict(self) -> dict[str, Any]:
         try:
-            return vars(self) | {"priors": self.priors and json.loads(self.priors)}
+            priors = self.priors and json.loads(self.priors)
         except json.JSONDecodeError as error:
             raise bm.SpecificationError(
                 f"--priors is not JSON ({error.msg}). Write it as "
                 """'{"outcome": {"u": [0, 1]}}'."""
             ) from None
+        return vars(self) | {"priors": priors, "bandwidth": _pairs("bandwidth", self.bandwidth)}
 
 
 @app.command
@@ -161,7 +186,7 @@ def compare(
     /,
     *,
     method: list[str] | None = None,
-    margin: Annotated[list[str] | None, Parameter(json_list=False)] = None,
+    margin: list[str] | None = None,
     format: Format = "table",
     keywords: Keywords | None = None,
 ) -> None:
@@ -180,7 +205,7 @@ def compare(
     format
         The summary as a table, or the estimates as csv or json.
     """
-    margins = dict(_margin(text) for text in margin or [])
+    margins = _pairs("margin", margin)
     result = bm.compare(formula, _read(file), methods=method, **(keywords or Keywords()).as_dict())
     _show(result, result.summary(margins), format)
 
@@ -203,12 +228,15 @@ def _read(file: Path) -> Any:
     return read_plain_csv(file)
 
 
-def _margin(text: str) -> tuple[str, float]:
-    term, _, value = text.rpartition("=")
-    try:
-        return term.strip(), float(value)
-    except ValueError:
-        raise bm.SpecificationError(f"--margin takes TERM=VALUE, not '{text}'.") from None
+def _pairs(flag: str, texts: list[str] | None) -> dict[str, float] | None:
+    pairs = {}
+    for text in texts or []:
+        name, _, value = text.rpartition("=")
+        try:
+            pairs[name.strip()] = float(value)
+        except ValueError:
+            raise bm.SpecificationError(f"--{flag} takes NAME=NUMBER, not '{text}'.") from None
+    return pairs or None
 
 
 def _show(result: "bm.Fit | bm.Comparison", summary: str, format: Format) -> None:

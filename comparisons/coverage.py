@@ -1,9 +1,10 @@
 """Bias and coverage of each method where its assumptions hold.
 
-Run as ``python -m comparisons.coverage``. A study with any coverage outside 92-98% in its 300
-replicates is run once more with 1,000 fresh ones, and both are reported.
+Run as ``python -m comparisons.coverage [GROUP ...]``. A study with any coverage outside 92-98% in
+its 300 replicates is run once more with 1,000 fresh ones, and both are reported.
 """
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -14,6 +15,7 @@ import pandas as pd
 from scipy.special import expit, ndtr
 
 import bayesmiss as bm
+from comparisons.agreement import study_one
 from comparisons.replicates import draw_outcome, publish, replicate
 
 
@@ -23,7 +25,7 @@ class Study:
     generate: Callable[[np.random.Generator], pd.DataFrame]
     formula: str
     truth: tuple[float, ...]
-    methods: tuple[str, ...]
+    methods: tuple[Any, ...]
     keywords: dict[str, Any]
 
 
@@ -69,7 +71,58 @@ def outcome(family: str, rng: np.random.Generator, n: int = 1500) -> pd.DataFram
     return blanked(expit(1.2 - 0.5 * y + 0.5 * w), "y", rng, y=y, w=w, z=z)
 
 
-def studies() -> list[Study]:
+def with_surrogate(family: str, rng: np.random.Generator, n: int = 500) -> pd.DataFrame:
+    """Cases A1, B1 and C1 of Fang."""
+    s = rng.normal(size=n)
+    z = rng.normal(1 + 2 * s)
+    u = rng.normal(1 - z + 3 * s)
+    y = draw_outcome(family, -1 + 0.5 * (u - z) if family == "poisson" else 1 + u + z, rng)
+    probit = -2 + y + np.abs(u) + z
+    if family == "gaussian":
+        probit = -1 + y**2 + 2 * u + np.abs(y) * z
+    return blanked(ndtr(probit), "u", rng, y=y, u=u, z=z, s=s)
+
+
+def counts(binary: bool, slope: float, rng: np.random.Generator, n: int = 1000) -> pd.DataFrame:
+    """A Poisson outcome, and a covariate whose being seen depends on z."""
+    z = rng.normal(size=n)
+    x = rng.binomial(1, expit(slope * z)) if binary else rng.normal(slope * z)
+    y = rng.poisson(np.exp(0.2 + 0.5 * x + slope * z))
+    return blanked(expit(0.3 + 0.7 * z), "x", rng, y=y, x=x, z=z)
+
+
+def surrogate_studies() -> list[Study]:
+    return [
+        Study(
+            f"surrogate {case}",
+            partial(with_surrogate, family),
+            "y ~ u + z",
+            (-1, 0.5, -0.5) if family == "poisson" else (1, 1, 1),
+            ("surrogate", "surrogate_kernel") if case == "B1" else ("surrogate",),
+            {"family": family, "surrogate": "s"},
+        )
+        for case, family in [("A1", "gaussian"), ("B1", "binomial"), ("C1", "poisson")]
+    ]
+
+
+def augmented_studies() -> list[Study]:
+    four = ("acc", "acc2", "xz1", "xz2")
+    five, poisson = (
+        (*four, "el", bm.method("el", label="el, plug_in", plug_in=True)),
+        {"family": "poisson"},
+    )
+    # By Bayes's rule these working models are exactly right; the default normal one is not.
+    exact, small = {"working_model": "x ~ y + z + np.exp(0.3 * z)"}, {"working_model": "x ~ y"}
+    cases = [
+        ("Study 1", study_one, (0, 0.2, 0.2), five, {}),
+        ("poisson, binary x", partial(counts, True, 0.3), (0.2, 0.5, 0.3), five, poisson | exact),
+        ("poisson, z idle", partial(counts, True, 0), (0.2, 0.5, 0), ("el2",), poisson | small),
+        ("poisson, normal x", partial(counts, False, 0.3), (0.2, 0.5, 0.3), four, poisson),
+    ]
+    return [Study(name, generate, "y ~ x + z", *rest) for name, generate, *rest in cases]
+
+
+def instrument_and_likelihood_studies() -> list[Study]:
     curved = {"instrument": "z", "covariate_model": "u ~ I(z**2)"}
     logistic, both = curved | {"family": "binomial"}, ("adjusted_score", "pseudo_likelihood")
     cases = [
@@ -96,17 +149,17 @@ def studies() -> list[Study]:
     return found
 
 
-def fit_once(study: Study, method: str, rng: np.random.Generator) -> pd.DataFrame:
+def fit_once(study: Study, method: Any, rng: np.random.Generator) -> pd.DataFrame:
     fit = bm.fit(study.formula, study.generate(rng), method=method, **study.keywords)
     return fit.tidy().assign(truth=study.truth, weak=fit.weakly_identified)
 
 
-def summarise(study: Study, method: str, count: int, first: int = 0) -> list[dict[str, Any]]:
+def summarise(study: Study, method: Any, count: int, first: int = 0) -> list[dict[str, Any]]:
     table = pd.concat(replicate(partial(fit_once, study, method), study.name, count, first))
     return [
         {
             "study": study.name,
-            "method": method,
+            "method": rows.method.iloc[0],
             "term": term,
             "replicates": count,
             "failed": count - len(rows),
@@ -120,14 +173,22 @@ def summarise(study: Study, method: str, count: int, first: int = 0) -> list[dic
     ]
 
 
+GROUPS = {
+    "instrument_likelihood": instrument_and_likelihood_studies,
+    "surrogate": surrogate_studies,
+    "augmented": augmented_studies,
+}
+
+
 def main() -> None:
-    rows = []
-    for study in studies():
-        for method in study.methods:
-            rows += (found := summarise(study, method, 300))
-            if not all(0.92 <= row["coverage"] <= 0.98 for row in found):
-                rows += summarise(study, method, 1000, first=300)
-    publish("coverage", rows)
+    for group in sys.argv[1:] or GROUPS:
+        rows = []
+        for study in GROUPS[group]():
+            for method in study.methods:
+                rows += (found := summarise(study, method, 300))
+                if not all(0.92 <= row["coverage"] <= 0.98 for row in found):
+                    rows += summarise(study, method, 1000, first=300)
+        publish(f"coverage_{group}", rows)
 
 
 if __name__ == "__main__":

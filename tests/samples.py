@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from scipy.special import expit
 
 from comparisons.replicates import draw_outcome
@@ -13,6 +14,14 @@ REFERENCE = Path(__file__).parent / "reference"
 
 def reference(name):
     return pd.read_csv(REFERENCE / f"{name}.csv")
+
+
+def external(name):
+    """The papers' own data may not be redistributed, so their tests run only where it is."""
+    path = Path(__file__).parents[2] / "shared" / "data" / "external" / f"{name}.csv"
+    if not path.exists():
+        pytest.skip("the paper's data are not here")
+    return pd.read_csv(path)
 
 
 def hide(data, names, chance_seen, rng):

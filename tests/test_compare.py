@@ -20,16 +20,16 @@ def flat(result):
     return " ".join(result.summary().split())
 
 
-def test_the_default_is_one_method_for_each_assumption():
+def test_the_default_is_the_recommended_methods_of_each_assumption():
     c = bm.compare("y ~ u + w", DATA, instrument="z")
 
-    assert list(c.fits) == ["complete_case", "mar_mle", "selection_mle", "adjusted_score"]
-    assert not c.skipped
-    assert len(c.tidy()) == 12
+    assert list(c.fits) == ["complete_case", "xz2", "mar_mle", "selection_mle", "adjusted_score"]
+    assert list(c.skipped) == ["surrogate"]
+    assert len(c.tidy()) == 15
     columns = "term method_a method_b difference std_error p_value p_adjusted verdict"
     table = c.agreement()
-    assert (list(table), len(table)) == (columns.split(), 18)
-    assert table.difference[0] == c["complete_case"].params.iloc[0] - c["mar_mle"].params.iloc[0]
+    assert (list(table), len(table)) == (columns.split(), 30)
+    assert table.difference[0] == c["complete_case"].params.iloc[0] - c["xz2"].params.iloc[0]
     text = flat(c)
     assert f"Missing: u in {DATA.u.isna().sum()}" in text
     assert "Same conclusion under every assumption fitted: above 0" in text
@@ -40,7 +40,7 @@ def test_the_default_is_one_method_for_each_assumption():
 def test_what_is_skipped_says_what_would_make_it_apply():
     c = bm.compare("y ~ u + w", DATA)
 
-    assert list(c.fits) == ["complete_case", "mar_mle"]
+    assert list(c.fits) == ["complete_case", "xz2", "mar_mle"]
     assert "instrument=" in c.skipped["adjusted_score"]
     assert "skewness" in c.skipped["selection_mle"]
     assert c.skipped["adjusted_score"] in flat(c)
@@ -51,7 +51,7 @@ def test_what_is_skipped_says_what_would_make_it_apply():
 def test_all_takes_every_method_that_applies():
     c = bm.compare("y ~ w + z", missing_outcome(200), instrument="z", methods="all", draws=200)
 
-    registry = bm.available_methods().set_index("method")
+    registry = bm.available_methods().set_index("method").query("assumption != 'naive'")
     assert list(c.fits) == list(registry.index[registry.missing_outcome])
     assert list(c.skipped) == list(registry.index[~registry.missing_outcome])
 

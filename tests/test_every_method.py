@@ -8,28 +8,53 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from scipy.special import expit
 
 import bayesmiss as bm
 from bayesmiss.methods.request import plan
-from tests.samples import missing_covariate, reference, says
+from tests.samples import hide, missing_covariate, says
 
 REGISTRY = bm.available_methods().set_index("method")
 EVERY = pytest.mark.parametrize("method", REGISTRY.index)
-DATA = reference("instrument_3").assign(w=lambda d: np.cos(np.arange(len(d))) + 0.3 * d.z)
 
 
-def keywords_for(method, u="u", z="z", w="w"):
-    keywords = {"instrument": z.strip("`")}
-    if "covariate_model" in REGISTRY.options[method]:
+def sample(binary, n=500):
+    """Data to which every method applies: z is an instrument and s a surrogate."""
+    rng = np.random.default_rng(0)
+    z, s = rng.normal(1, 1, n), rng.normal(size=n)
+    w = 0.3 * z + rng.normal(size=n)
+    eta = -1 + 0.7 * z**2 + 1.5 * s
+    u = rng.binomial(1, expit(eta)) if binary else rng.normal(eta - s, 0.5)
+    y = rng.normal(-1 + 0.7 * u + 0.3 * w + z)
+    return hide(pd.DataFrame({"y": y, "u": u, "w": w, "z": z, "s": s}), "u", expit(1 + w), rng)
+
+
+DATA = sample(binary=True)
+
+
+def keywords_for(method, y="y", u="u", z="z", w="w"):
+    options = REGISTRY.options[method]
+    if REGISTRY.needs[method] == "surrogate":
+        return {"surrogate": "s"}
+    keywords = {"instrument": z}
+    if "covariate_model" in options:
         keywords["covariate_model"] = f"{u} ~ {w} + I({z}**2)"
+    if method == "el2":
+        keywords["working_model"] = f"{u} ~ {y}"
     return keywords
 
 
 def fit_to(data, method, y="y", u="u", z="z", w="w"):
-    formula = f"{y} ~ {u} + {w} + {z}"
-    fit = bm.fit(formula, data, method=method, **keywords_for(method, u, z, w))
-    assert fit.converged
+    fit = bm.fit(f"{y} ~ {u} + {w} + {z}", data, method=method, **keywords_for(method, y, u, z, w))
+    assert fit.converged, fit.warnings
     return fit
+
+
+def rescaled(data, name, method):
+    """One column times a million. Substitution needs a surrogate in its covariate's units."""
+    names = ["u", "s"] if name in "us" and method == "surrogate_substitution" else [name]
+    factors = np.array([1, *(1e-6 if term in names else 1 for term in "uwz")])
+    return data.assign(**{n: data[n] * 1e6 for n in names}), 1e6 if name == "y" else factors
 
 
 @cache
@@ -46,13 +71,12 @@ def assert_same(fit, base, factors=1.0):
 
 
 @EVERY
-@pytest.mark.parametrize("change", ["y", "u", "w", "z", "order", "index", "names"])
+@pytest.mark.parametrize("change", ["y", "u", "w", "z", "s", "order", "index", "names"])
 def test_no_answer_changes_with_units_row_order_index_or_names(method, change):
     base = baseline(method)
     if change in DATA:
-        fit = fit_to(DATA.assign(**{change: DATA[change] * 1e6}), method)
-        factors = 1e6 if change == "y" else np.where(base.params.index == change, 1e-6, 1)
-        assert_same(fit, base, factors)
+        data, factors = rescaled(DATA, change, method)
+        assert_same(fit_to(data, method), base, factors)
     elif change == "order":
         fit = fit_to(DATA.sample(frac=1, random_state=1), method)
         assert_same(fit, base)
@@ -73,13 +97,8 @@ def test_no_answer_changes_with_units_row_order_index_or_names(method, change):
 
 @EVERY
 def test_units_of_a_continuous_missing_covariate_change_nothing(method):
-    data = reference("instrument_1").assign(w=lambda d: np.cos(np.arange(len(d))))
-    keywords = keywords_for(method) | {"dispersion": 1.0}
-    base, fit = (
-        bm.fit("y ~ u + w + z", each, method=method, **keywords)
-        for each in (data, data.assign(u=data.u * 1e6))
-    )
-    assert_same(fit, base, np.array([1, 1e-6, 1, 1]))
+    data, factors = rescaled(sample(binary=False), "u", method)
+    assert_same(fit_to(data, method), fit_to(sample(binary=False), method), factors)
 
 
 @EVERY
@@ -131,15 +150,32 @@ def test_influence_is_the_derivative_in_a_rows_weight(method):
         for sign in (1, -1)
     )
 
-    np.testing.assert_allclose((up - down) / 2, direction @ baseline(method).influence, atol=2e-7)
+    influence = baseline(method).influence
+    # The augmented family's influence is the large-sample form, which drops second-order terms.
+    slack = 0.5 if "propensity_model" in REGISTRY.options[method] else 1e-3
+    errors = ((up - down) / 2 - direction @ influence) / (1e-3 * np.linalg.norm(influence, axis=0))
+    np.testing.assert_allclose(errors, 0, atol=slack)
 
 
 @pytest.mark.parametrize("method", REGISTRY.index[~REGISTRY.sampled])
 def test_repeated_rows_are_whole_number_weights(method):
-    (task,) = plan("y ~ u + w + z", DATA, [bm.method(method)], keywords_for(method))
+    fixed = {"bandwidth": {"w": 0.8, "z": 0.8, "s": 0.8}} if method == "surrogate_kernel" else {}
+    (task,) = plan("y ~ u + w + z", DATA, [bm.method(method, **fixed)], keywords_for(method))
     counts = 1 + np.arange(len(DATA)) % 3
 
     weighted = task.method.run(replace(task.problem, weights=counts * 1.0), task.options)
     repeated = task.method.run(task.problem.take(np.repeat(DATA.index, counts)), task.options)
 
     np.testing.assert_allclose(weighted.params, repeated.params, atol=1e-6)
+
+
+@pytest.mark.parametrize("method", REGISTRY.index[~REGISTRY.sampled])
+def test_bootstrap_errors_are_near_the_sandwich(method):
+    keywords = keywords_for(method) | {"cov_type": "bootstrap", "bootstrap": 20, "jobs": 1}
+    sandwich = np.linalg.norm(baseline(method).influence, axis=0)
+
+    fit = bm.fit("y ~ u + w + z", DATA, method=method, **keywords)
+
+    pd.testing.assert_series_equal(fit.params, baseline(method).params)
+    # An SD from 20 resamples is within a factor of two of the truth, nearly always.
+    np.testing.assert_allclose(np.log2(fit.bse / sandwich), 0, atol=1)

@@ -228,3 +228,18 @@ def test_a_saturating_logistic_effect_is_warned_of():
     fit = bm.fit("y ~ u", data, method="adjusted_score", family="binomial", instrument="z")
 
     assert says(fit, "has a large effect")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_variance_is_found_where_its_equation_rises_through_zero(seed):
+    # With this much noise in u, the falling root is the spurious one, where u has no effect.
+    rng, n = np.random.default_rng(seed), 2000
+    z = rng.normal(1, 1, n)
+    u = rng.normal(-1 + 0.7 * z**2, 1.8)
+    y = rng.normal(-1 + 0.7 * u + z)
+    data = hide(pd.DataFrame({"y": y, "u": u, "z": z}), "u", expit(1 + 0.3 * (u - y)), rng)
+
+    fit = bm.fit("y ~ u + z", data, method="adjusted_score", **CURVED)
+
+    assert_recovers(fit, {"Intercept": -1, "u": 0.7, "z": 1})
+    assert fit.scale == pytest.approx(1, abs=0.4)

@@ -8,27 +8,20 @@ import pandas as pd
 import pytest
 
 import bayesmiss as bm
-from tests.samples import REFERENCE
+from tests.samples import REFERENCE, external, reference
 
-# The papers' own data may not be redistributed, so their cases run only where it is present.
-EXTERNAL = Path(__file__).parents[2] / "shared" / "data" / "external"
 CASES = [
     pytest.param(case, id=f"{file.stem}-{k}-{case['method']}")
     for file in sorted(REFERENCE.glob("*.json"))
     for k, case in enumerate(json.loads(file.read_text()))
-    if case["method"] in set(bm.available_methods()["method"])
 ]
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_reference_case_holds(case):
-    path = REFERENCE / case["data"]
-    if "external" in case["data"]:
-        path = EXTERNAL / path.name
-        if not path.exists():
-            pytest.skip("the paper's data are not here")
+    data = (external if "external" in case["data"] else reference)(Path(case["data"]).stem)
 
-    fit = bm.fit(case["formula"], pd.read_csv(path), method=case["method"], **case["options"])
+    fit = bm.fit(case["formula"], data, method=case["method"], **case["options"])
 
     params, bse = pd.Series(case["params"]), pd.Series(case["bse"])
     assert set(fit.params.index) == set(params.index)

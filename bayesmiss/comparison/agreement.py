@@ -1,6 +1,7 @@
 """Whether fits to the same rows agree, from their stacked influence values."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -23,9 +24,7 @@ COLUMNS = (
     "verdict",
 )
 _DRAWS = 20_000
-# The difference of two equivalent estimators is second order and not normal, so its standard
-# error has a floor: this fraction of the larger of their own.
-_FLOOR = 0.1
+_LEAST_RESAMPLES = 10
 _DEFAULT_MARGIN = 2.0  # of the larger standard error
 _ONE_SIDED_95 = 1.645
 
@@ -38,15 +37,14 @@ def contrasts(
     The bound is the smallest margin that would give "agree".
     """
     margins = _margins(margin, terms)
-    errors = {label: np.sqrt(np.diag(each.cov)) for label, each in estimates.items()}
     testable = {k: e for k, e in estimates.items() if e.converged and e.influence is not None}
     noise = _joint_draws(testable)
     largest, tables = np.zeros(_DRAWS), []
     for a, b in combinations(estimates, 2):
-        wider = np.maximum(errors[a], errors[b])
+        wider = np.maximum(estimates[a].std_errors, estimates[b].std_errors)
         std_error = np.full(len(terms), np.nan)
         if a in testable and b in testable:
-            std_error = np.sqrt(_variance_of_gap(testable[a], testable[b]) + (_FLOOR * wider) ** 2)
+            std_error = testable[a].gap_error(testable[b])
             largest = np.maximum(largest, (np.abs(noise[a] - noise[b]) / std_error).max(axis=1))
         pair: dict[str, object] = {"term": terms, "method_a": a, "method_b": b}
         pair |= {"difference": estimates[a].params - estimates[b].params, "std_error": std_error}
@@ -70,10 +68,24 @@ def contrasts(
     return table[[*COLUMNS, "margin", "bound"]]
 
 
-def _variance_of_gap(a: Estimate, b: Estimate) -> Array:
-    assert a.influence is not None and b.influence is not None
-    extra = sum(np.diag(each.extra_cov) for each in (a, b) if each.extra_cov is not None)
-    return np.sum((a.influence - b.influence) ** 2, axis=0) + extra
+def with_resampled_influence(
+    estimates: Mapping[str, Estimate], draws: Array
+) -> dict[str, Estimate]:
+    """Put bootstrap deviations, (resamples, estimates, terms), in the place of influence values.
+
+    Their cross-product is the joint covariance too. Only resamples in which every fit succeeded
+    count, so a fit that failed in most of them is left untested instead.
+    """
+    worked = np.isfinite(draws).all(axis=2)
+    usable = worked.mean(axis=0) >= 0.5
+    common = draws[worked[:, usable].all(axis=1)]
+    if len(common) < _LEAST_RESAMPLES:
+        return {label: replace(each, influence=None) for label, each in estimates.items()}
+    deviations = (common - common.mean(axis=0)) / np.sqrt(len(common) - 1)
+    return {
+        label: replace(each, influence=deviations[:, k] if usable[k] else None)
+        for k, (label, each) in enumerate(estimates.items())
+    }
 
 
 def _joint_draws(estimates: Mapping[str, Estimate]) -> dict[str, Array]:

@@ -15,7 +15,7 @@ from bayesmiss.errors import (
 from bayesmiss.methods.fit import run
 from bayesmiss.methods.registry import METHODS
 from bayesmiss.methods.request import MethodSpec, Task, method, plan
-from bayesmiss.methods.result import Fit, Setting
+from bayesmiss.methods.result import Fit
 from bayesmiss.progress import Notify, progress_display
 
 Methods = str | MethodSpec | Sequence[str | MethodSpec] | None
@@ -33,7 +33,7 @@ def compare(
         uses is an error.
     methods
         Names, or entries made by :func:`method`. By default, the recommended method for each
-        assumption that applies; ``"all"`` takes every method that applies.
+        assumption that applies; ``"all"`` takes every method that applies but the naive ones.
 
     Returns
     -------
@@ -54,13 +54,12 @@ def compare(
     if not fits:
         reasons = " ".join(dict.fromkeys(skipped.values()))
         raise SpecificationError(f"None of the methods applies. {reasons}")
-    setting = Setting.of(tasks[0].problem)
-    said = setting.warnings
+    said = next(iter(fits.values()))._setting.warnings
     if flagged := [label for label, fit in fits.items() if fit.warnings != said]:
         said.append(f"There are warnings about {listing(flagged)}: print the comparison.")
     for sentence in said:
         warnings.warn(sentence, BayesmissWarning, stacklevel=2)
-    return Comparison(setting, fits, skipped)
+    return Comparison(fits, skipped, tasks)
 
 
 def _specs(methods: Methods) -> list[MethodSpec]:
@@ -69,7 +68,7 @@ def _specs(methods: Methods) -> list[MethodSpec]:
         chosen = [each for each in METHODS.values() if each.recommended]
         entries = [name for each in chosen for name in (each.name, each.fallback) if name]
     elif list(entries) == ["all"]:
-        entries = list(METHODS)
+        entries = [name for name, each in METHODS.items() if each.assumption != "naive"]
     specs = [entry if isinstance(entry, MethodSpec) else method(entry) for entry in entries]
     if not specs:
         raise SpecificationError("methods= is empty. Name a method, or leave it out.")

@@ -1,13 +1,20 @@
 """The result of a comparison."""
 
-from collections.abc import Iterator, Mapping
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
-from bayesmiss.comparison.agreement import COLUMNS, contrasts
-from bayesmiss.errors import suggestion
-from bayesmiss.methods.result import Fit, Printable, Setting
+from bayesmiss.comparison.agreement import COLUMNS, contrasts, with_resampled_influence
+from bayesmiss.errors import BayesmissWarning, listing, suggestion
+from bayesmiss.methods.bootstrap import resample
+from bayesmiss.methods.request import Task
+from bayesmiss.methods.result import Fit, Printable
+from bayesmiss.model.options import whole_number
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.progress import progress_display
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,8 +31,13 @@ class Comparison(Printable):
         For each method that did not apply, the reason.
     """
 
-    def __init__(self, setting: Setting, fits: dict[str, Fit], skipped: dict[str, str]) -> None:
-        self._setting, self.fits, self.skipped = setting, fits, skipped
+    def __init__(
+        self, fits: dict[str, Fit], skipped: dict[str, str], tasks: Sequence[Task]
+    ) -> None:
+        self.fits, self.skipped = fits, skipped
+        self._setting = next(iter(fits.values()))._setting
+        self._tasks = [task for task in tasks if task.label in fits and fits[task.label].converged]
+        self._resamples: dict[int, Array] = {}
 
     def __getitem__(self, label: str) -> Fit:
         if label in self.skipped:
@@ -41,7 +53,9 @@ class Comparison(Printable):
         """One row for each method and term, with 95% intervals."""
         return pd.concat([fit.tidy() for fit in self.fits.values()], ignore_index=True)
 
-    def agreement(self, margin: Mapping[str, float] | None = None) -> pd.DataFrame:
+    def agreement(
+        self, margin: Mapping[str, float] | None = None, bootstrap: int | None = None
+    ) -> pd.DataFrame:
         """The difference ``a - b`` for each term and pair of methods, with a verdict.
 
         Parameters
@@ -49,6 +63,10 @@ class Comparison(Printable):
         margin
             By term and in its own units, the largest difference that would not matter. The
             default is twice the larger of the two standard errors.
+        bootstrap
+            Refit every method to this many resamples of the rows, and take the errors of the
+            differences from those. It also tests fits that have no influence values. The table's
+            ``attrs["bootstrap_failures"]`` counts the failed refits.
 
         Returns
         -------
@@ -58,13 +76,15 @@ class Comparison(Printable):
             margin, and ``inconclusive`` if not. It is ``untested`` if a fit failed or has no
             influence values. Methods can agree and all be wrong.
         """
-        return self._contrasts(margin)[list(COLUMNS)]
+        return self._contrasts(margin, bootstrap)[list(COLUMNS)]
 
-    def summary(self, margin: Mapping[str, float] | None = None) -> str:
+    def summary(
+        self, margin: Mapping[str, float] | None = None, bootstrap: int | None = None
+    ) -> str:
         """The estimates by assumption, the warnings and a verdict for each term, as text."""
         from bayesmiss.report.text import comparison_summary
 
-        return comparison_summary(self, margin)
+        return comparison_summary(self, margin, bootstrap)
 
     def plot(self, terms: str | list[str] | None = None) -> "Figure":
         """A forest plot by assumption, of the given terms; by default all but the intercept."""
@@ -72,6 +92,21 @@ class Comparison(Printable):
 
         return forest_plot(list(self.fits.values()), terms)
 
-    def _contrasts(self, margin: Mapping[str, float] | None) -> pd.DataFrame:
+    def _contrasts(self, margin: Mapping[str, float] | None, bootstrap: int | None) -> pd.DataFrame:
         estimates = {label: fit._estimate for label, fit in self.fits.items()}
-        return contrasts(estimates, self._setting.terms, margin)
+        if bootstrap is None or len(self._tasks) < 2:
+            return contrasts(estimates, self._setting.terms, margin)
+        if whole_number("bootstrap", bootstrap, 20) not in self._resamples:
+            with progress_display(None) as notify:
+                self._resamples[bootstrap] = resample(self._tasks, bootstrap, notify)
+        draws, labels = self._resamples[bootstrap], [task.label for task in self._tasks]
+        estimates |= with_resampled_influence({label: estimates[label] for label in labels}, draws)
+        table = contrasts(estimates, self._setting.terms, margin)
+        failures = dict(zip(labels, np.isnan(draws[:, :, 0]).sum(axis=0).tolist(), strict=True))
+        table.attrs["bootstrap_failures"] = failures
+        if any(failures.values()):
+            counts = listing(f"{label} in {k}" for label, k in failures.items() if k)
+            message = f"Of {bootstrap} bootstrap refits, some failed and were left out: {counts}."
+            table.attrs["warning"] = message
+            warnings.warn(message, BayesmissWarning, stacklevel=3)
+        return table

@@ -30,6 +30,13 @@ class Column:
             return pd.Categorical.from_codes(values.astype(int), categories=list(self.levels))
         return values.astype(self.dtype)
 
+    def for_user(self) -> Any:
+        """The whole column, with its gaps."""
+        gaps = np.isnan(self.values)
+        if self.levels is not None:
+            return self.decoded(np.where(gaps, -1, self.values))
+        return self.values if gaps.any() else self.decoded(self.values)
+
     def label(self, value: float) -> str:
         """One value or code, as the user wrote it."""
         return f"{value:g}" if self.levels is None else str(self.levels[int(value)])

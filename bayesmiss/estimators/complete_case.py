@@ -23,7 +23,7 @@ def complete_case(problem: Problem, options: Options) -> Estimate:
         theta = np.append(fit.theta[:width], outcome.log_sd(scale))
         fit = evaluate_glm("gaussian", outcome.x[seen], outcome.v[seen], weights, theta)
         llf = (fit.loglik if options.dispersion else llf) - weights.sum() * np.log(outcome.v_scale)
-        if options.dispersion is None and options.cov_type == "model":
+        if options.dispersion is None:
             df = count - width
 
     matrix, shift = outcome.coefficient_map()
@@ -32,7 +32,7 @@ def complete_case(problem: Problem, options: Options) -> Estimate:
     influence[seen] = fit.scores[:, :width] @ bread.T
     return Estimate(
         params=matrix @ fit.theta[:width] + shift,
-        cov=influence.T @ influence if options.cov_type == "robust" else bread @ matrix.T,
+        cov=bread @ matrix.T,
         influence=influence,
         scale=scale,
         df=df,

@@ -5,13 +5,13 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from bayesmiss.errors import BayesmissWarning, ConvergenceError
-from bayesmiss.estimators.complete_case import complete_case
+from bayesmiss.errors import BayesmissWarning, SpecificationError
+from bayesmiss.methods.bootstrap import with_bootstrap_errors
 from bayesmiss.methods.request import MethodSpec, Task, plan
 from bayesmiss.methods.result import Fit, Setting
-from bayesmiss.model.estimate import Estimate, Findings
+from bayesmiss.methods.running import run_estimator
+from bayesmiss.model.estimate import Estimate
 from bayesmiss.progress import Notify, progress_display
 
 
@@ -61,31 +61,19 @@ def run(task: Task, notify: Notify) -> Fit:
     def labelled(stage: str, done: float | None = None) -> None:
         notify(f"{task.label}: {stage}", done)
 
-    if task.problem.seen.all():
-        estimate = complete_case(task.problem, task.options)
-    else:
-        task.method.require_applicable(task.problem)
-        labelled("setting up")
-        estimate = _guarded(replace(task, options=replace(task.options, notify=labelled)))
+    task = replace(task, options=replace(task.options, notify=labelled))
+    estimate = run_estimator(task)
+    if estimate.converged and task.options.cov_type == "bootstrap":
+        estimate = with_bootstrap_errors(task, estimate)
+    elif estimate.converged and task.options.cov_type == "robust":
+        estimate = _with_sandwich_errors(estimate)
     return Fit(task.label, task.method.assumption, Setting.of(task.problem), estimate)
 
 
-def _guarded(task: Task) -> Estimate:
-    """Run the estimator so that a numerical failure is a result, never a number or a crash."""
-    width = task.problem.outcome.width
-    try:
-        # One thread, because sums split over several would depend on the number of cores.
-        # Searches overflow on their way and recover; what they return is checked below.
-        with threadpool_limits(1), np.errstate(all="ignore"):
-            estimate = task.method.run(task.problem, task.options)
-    except ConvergenceError as error:
-        return Estimate.failed(width, str(error), Findings())
-    except np.linalg.LinAlgError:
-        reason = "The fit met a singular matrix, so the data barely determine this model."
-        return Estimate.failed(width, f"{reason} Simplify it.", Findings())
-    variances = np.diag(estimate.cov)
-    usable = np.isfinite([estimate.params, variances]).all() and (variances > 0).all()
-    if estimate.converged and not usable:
-        reason = "The fit ended without finite estimates and standard errors. Simplify the model."
-        return Estimate.failed(width, reason, estimate.findings)
-    return estimate
+def _with_sandwich_errors(estimate: Estimate) -> Estimate:
+    if estimate.influence is None:
+        raise SpecificationError(
+            "cov_type='robust' needs influence values, and this fit has none. Use 'bootstrap'."
+        )
+    estimate.findings.notes.append("Standard errors are the sandwich, and intervals normal.")
+    return replace(estimate, cov=estimate.influence.T @ estimate.influence, df=np.inf, draws=None)

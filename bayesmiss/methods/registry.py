@@ -18,6 +18,12 @@ ASSUMPTIONS = {
     "mar": "Being missing depends only on what was seen (missing at random)",
     "selection": "Being missing follows a stated model that includes the missing value",
     "instrument": "Being missing may depend on anything but the instrument",
+    "surrogate": "Given the true value, the surrogate bears on neither outcome nor being missing",
+    "naive": "Shortcuts that are known to be biased",
+}
+_NEEDS = {
+    "instrument": "predicts {} but has no bearing of its own on whether it is seen",
+    "surrogate": "stands in for {} and adds nothing once the true value is known",
 }
 
 
@@ -48,8 +54,8 @@ class Method:
             )
         if self.needs and not getattr(problem.roles, self.needs):
             raise SpecificationError(
-                f"This method needs {self.needs}=: a fully observed column that predicts "
-                f"{quoted(problem.incomplete)} but has no bearing of its own on whether it is seen."
+                f"This method needs {self.needs}=: a fully observed column that "
+                f"{_NEEDS[self.needs].format(quoted(problem.incomplete))}."
             )
         several = len(problem.missing_covariates) + problem.outcome_is_missing > 1
         if several and not self.several_incomplete:
@@ -101,6 +107,34 @@ def _instrument_method(name: str, description: str, **extra: Any) -> Method:
     )
 
 
+def _surrogate_method(
+    name: str, assumption: str, description: str, options: tuple[str, ...], **extra: Any
+) -> Method:
+    return Method(
+        name,
+        assumption,
+        description,
+        "estimators.instrument.surrogate",
+        options,
+        needs="surrogate",
+        missing_outcome=False,
+        several_incomplete=True,
+        **extra,
+    )
+
+
+def _augmented_method(name: str, description: str, *options: str, **extra: Any) -> Method:
+    return Method(
+        name,
+        "outcome_independent",
+        description,
+        "estimators.augmented.estimators",
+        ("propensity_model", "working_model", "working_family", *options),
+        missing_outcome=False,
+        **extra,
+    )
+
+
 METHODS = {
     method.name: method
     for method in [
@@ -109,16 +143,35 @@ METHODS = {
             "outcome_independent",
             "the ordinary regression on the complete rows",
             "estimators.complete_case",
-            ("dispersion", "cov_type"),
+            ("dispersion",),
             several_incomplete=True,
             recommended=True,
         ),
+        _augmented_method("acc", "complete cases, augmented from a model of being observed"),
+        _augmented_method(
+            "acc2", "acc, weighted so that it is no less precise than complete cases"
+        ),
+        _augmented_method("xz1", "acc's equations by empirical likelihood, the propensity held"),
+        _augmented_method(
+            "xz2",
+            "acc's equations and the propensity's by empirical likelihood",
+            recommended=True,
+            fallback="acc2",
+        ),
+        _augmented_method(
+            "el",
+            "the empirical likelihood of Che, Han and Lawless",
+            "plug_in",
+            "moments",
+            "moments_start",
+        ),
+        _augmented_method("el2", "el without the working model's own equations"),
         Method(
             "mar_mle",
             "mar",
             "maximum likelihood with the missing values integrated out",
             "bayes.mle",
-            (*_JOINT, "cov_type"),
+            _JOINT,
             recommended=True,
         ),
         Method(
@@ -134,7 +187,7 @@ METHODS = {
             "selection",
             "maximum likelihood of a selection model",
             "bayes.mle",
-            (*_JOINT, *_MECHANISM, "cov_type"),
+            (*_JOINT, *_MECHANISM),
             recommended=True,
             unsuited=_unanchored,
         ),
@@ -158,6 +211,21 @@ METHODS = {
             unsuited=_nothing_to_tie,
         ),
         _instrument_method("pseudo_likelihood", "the pseudo-likelihood of Fang, Zhao and Shao"),
+        _surrogate_method(
+            "surrogate", "surrogate", "Fang's estimating equations", _COVARIATES, recommended=True
+        ),
+        _surrogate_method(
+            "surrogate_kernel",
+            "surrogate",
+            "the same, with a kernel for the complete covariates",
+            (*_COVARIATES, "strata", "bandwidth"),
+        ),
+        _surrogate_method(
+            "surrogate_substitution", "naive", "the surrogate in each gap", ("dispersion",)
+        ),
+        _surrogate_method(
+            "single_imputation", "naive", "the expected value in each gap", _COVARIATES
+        ),
     ]
 }
 

@@ -7,13 +7,13 @@ from typing import Any
 from bayesmiss.errors import SpecificationError, listing, suggestion
 from bayesmiss.methods.registry import METHODS, Method, lookup
 from bayesmiss.model.formula import unique
-from bayesmiss.model.options import OPTION_NAMES, Options, text_list, whole_number
+from bayesmiss.model.options import COMMON_OPTIONS, OPTION_NAMES, Options, text_list
 from bayesmiss.model.problem import Problem, Roles, make_problem
 
 _ROLES = tuple(each.name for each in fields(Roles))
 # These hold for a whole call: with them, its methods would not share rows or coefficients.
 _SHARED = ("family", "incomplete", "jobs", "progress", "weights", "cluster", "offset")
-_KEYWORDS = (*_SHARED, *_ROLES, "seed", *OPTION_NAMES)
+_KEYWORDS = unique([*_SHARED, *_ROLES, *COMMON_OPTIONS, *OPTION_NAMES])
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,18 +70,25 @@ def plan(
                 f"No method in this version of bayesmiss honours {keyword}=, and ignoring it would "
                 "give a wrong answer. Leave it out only if an analysis without it is what you want."
             )
-    whole_number("jobs", keywords.get("jobs", 1), -1)
     family = keywords.get("family", "gaussian")
     roles, options = [], []
     for spec, entry in zip(specs, entries, strict=True):
         own = _given({**keywords, **spec.keywords})
         roles.append(Roles(**{k: unique(text_list(k, own[k])) for k in _ROLES if k in own}))
-        options.append(Options.parse({k: own[k] for k in ("seed", *entry.options) if k in own}))
+        options.append(
+            Options.parse({k: own[k] for k in (*COMMON_OPTIONS, *entry.options) if k in own})
+        )
         if "dispersion" in own and family != "gaussian":
             raise SpecificationError(
                 f"dispersion= is a Gaussian outcome's variance, and the family is {family!r}. "
                 "Leave it out."
             )
+    counted = "bootstrap" in keywords or any(spec.keywords.get("bootstrap") for spec in specs)
+    if counted and not any(each.cov_type == "bootstrap" for each in options):
+        raise SpecificationError(
+            "bootstrap= is the number of resamples for cov_type='bootstrap'. Add that, or leave "
+            "it out."
+        )
     incomplete = keywords.get("incomplete")
     problem = make_problem(
         formula,

@@ -125,7 +125,7 @@ class Fit(Printable):
 
     @property
     def bse(self) -> pd.Series:
-        return self._by_term(np.sqrt(np.diag(self._estimate.cov)))
+        return self._by_term(self._estimate.std_errors)
 
     @property
     def pvalues(self) -> pd.Series:
@@ -198,6 +198,12 @@ class Fit(Printable):
         from bayesmiss.report.forest import forest_plot
 
         return forest_plot([self], terms)
+
+    def pp_plot(self) -> "Figure":
+        """The P-P plot of the working model, for the methods that have one."""
+        from bayesmiss.report.probability_plot import probability_plot
+
+        return probability_plot(self)
 
     def _by_term(self, values: Any) -> pd.Series:
         return pd.Series(values, index=list(self._setting.terms), copy=True)

@@ -8,8 +8,9 @@ from bayesmiss.errors import listing, quoted
 from bayesmiss.model.estimate import Findings
 from bayesmiss.model.problem import Problem
 from bayesmiss.model.regression import Regression
-from bayesmiss.numerics.inference import association_test, with_squares
-from bayesmiss.numerics.linalg import Array
+from bayesmiss.numerics.glm import fit_glm
+from bayesmiss.numerics.inference import ChiSquare, association_test, with_squares
+from bayesmiss.numerics.linalg import Array, independent_columns
 
 # Wald statistic per degree of freedom under which an instrument is too weak to trust.
 WEAK_INSTRUMENT = 20.0
@@ -28,6 +29,18 @@ def as_regressors(problem: Problem, names: Sequence[str]) -> Array:
             values = (values == np.unique(values[~np.isnan(values)])[1:]).astype(float)
         columns.append(values)
     return np.hstack(columns)
+
+
+def richer_model_test(
+    regression: Regression, extra: Array, rows: Array, weights: Array
+) -> ChiSquare:
+    """The likelihood-ratio test of a regression against itself with ``extra`` columns added."""
+    x, v, weights = regression.x[rows], regression.v[rows], weights[rows]
+    richer = np.hstack([x, extra[rows]])
+    richer = richer[:, independent_columns(richer, 1e-6)]
+    # The faint ridge lets a sparse product separate the rows without stopping the test.
+    small, large = (fit_glm(regression.law, each, v, weights, ridge=1e-6) for each in (x, richer))
+    return ChiSquare(max(2 * (large.loglik - small.loglik), 0), len(large.theta) - len(small.theta))
 
 
 def check_direct_effect(

@@ -58,6 +58,19 @@ class Estimate:
     build_model: Callable[[], Any] | None = None
     idata: Any = None
 
+    @property
+    def std_errors(self) -> Array:
+        return np.sqrt(np.diag(self.cov))
+
+    def gap_error(self, other: "Estimate") -> Array:
+        """The standard error of the difference from another estimate on the same rows."""
+        assert self.influence is not None and other.influence is not None
+        variance = np.sum((self.influence - other.influence) ** 2, axis=0)
+        variance += sum(np.diag(e.extra_cov) for e in (self, other) if e.extra_cov is not None)
+        # The difference of two equivalent estimators is second order and not normal, so its
+        # error has a floor: a tenth of the larger of their own.
+        return np.sqrt(variance + (0.1 * np.maximum(self.std_errors, other.std_errors)) ** 2)
+
     @classmethod
     def failed(cls, width: int, reason: str, findings: Findings, **kept: Any) -> "Estimate":
         """No numbers, and the reason as the first warning."""

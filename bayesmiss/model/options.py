@@ -1,6 +1,6 @@
 """The keywords that specify working models and tune methods, checked once."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
 from typing import Any
@@ -12,6 +12,7 @@ from bayesmiss.model.formula import ModelFormula, Terms, parse_formula, parse_pr
 from bayesmiss.progress import Notify, silent
 
 COVARIATE_FAMILIES = ("gaussian", "binomial", "categorical", "lognormal", "poisson")
+WORKING_FAMILIES = (*COVARIATE_FAMILIES, "truncated_normal", "negative_binomial")
 Priors = Mapping[str, Mapping[str, tuple[float, float]]]
 
 
@@ -24,8 +25,17 @@ class Options:
     auxiliary_model: tuple[ModelFormula, ...] = ()
     mechanism: Terms | None = None
     mechanism_link: str = "logit"
+    propensity_model: Terms | None = None
+    working_model: ModelFormula | None = None
+    working_family: str | None = None
+    plug_in: bool = False
+    moments: Callable[..., Any] | None = None
+    moments_start: tuple[float, ...] = ()
+    strata: tuple[str, ...] | None = None
+    bandwidth: Mapping[str, float] = field(default_factory=dict)
     dispersion: float | None = None
     cov_type: str = "model"
+    bootstrap: int = 200
     priors: Priors = field(default_factory=dict)
     draws: int = 1000
     chains: int = 2
@@ -33,6 +43,7 @@ class Options:
     target_accept: float = 0.8
     missing_draws: bool = False
     seed: int = 0
+    jobs: int | None = None
     notify: Notify = silent
 
     @classmethod
@@ -42,11 +53,14 @@ class Options:
     @property
     def columns(self) -> tuple[str, ...]:
         """The data columns that the working models name."""
-        named = [name for f in self.covariate_model + self.auxiliary_model for name in f.columns]
-        return unique([*named, *(self.mechanism.columns if self.mechanism else ())])
+        models = [self.mechanism, self.propensity_model, self.working_model]
+        models += [*self.covariate_model, *self.auxiliary_model]
+        return unique(name for model in models if model is not None for name in model.columns)
 
 
-OPTION_NAMES = tuple(each.name for each in fields(Options) if each.name not in ("seed", "notify"))
+# Every method takes these; the others only where the registry says so.
+COMMON_OPTIONS = ("seed", "jobs", "cov_type", "bootstrap")
+OPTION_NAMES = tuple(f.name for f in fields(Options) if f.name not in (*COMMON_OPTIONS, "notify"))
 
 
 def text_list(keyword: str, value: Any) -> tuple[str, ...]:
@@ -82,13 +96,29 @@ def _parse(keyword: str, value: Any) -> Any:
             return tuple(parse_formula(text, keyword) for text in text_list(keyword, value))
         case "covariate_family":
             return tuple(_choice(keyword, v, COVARIATE_FAMILIES) for v in text_list(keyword, value))
-        case "mechanism":
+        case "working_model":
+            return parse_formula(value, keyword)
+        case "working_family":
+            return _choice(keyword, value, WORKING_FAMILIES)
+        case "strata":
+            return text_list(keyword, value)
+        case "bandwidth":
+            return _bandwidth(value)
+        case "moments":
+            if not callable(value):
+                raise SpecificationError("moments= takes a function of (data, beta, theta).")
+            return value
+        case "moments_start":
+            return tuple(number_between(keyword, v, -np.inf) for v in np.ravel(value).tolist())
+        case "jobs":
+            return None if value == -1 else whole_number(keyword, value, 1)
+        case "mechanism" | "propensity_model":
             return parse_predictors(value, keyword)
         case "mechanism_link":
             return _choice(keyword, value, ("logit", "probit"))
         case "cov_type":
-            return _choice(keyword, value, ("model", "robust"))
-        case "missing_draws":
+            return _choice(keyword, value, ("model", "robust", "bootstrap"))
+        case "missing_draws" | "plug_in":
             return _choice(keyword, value, (False, True))
         case "dispersion":
             return number_between(keyword, value, 0)
@@ -103,6 +133,14 @@ def _choice(keyword: str, value: Any, choices: tuple[Any, ...]) -> Any:
     if value not in choices:
         raise SpecificationError(f"{keyword}= cannot be {value!r}. {suggestion(value, choices)}")
     return value
+
+
+def _bandwidth(value: Any) -> dict[str, float]:
+    if not isinstance(value, Mapping):
+        raise SpecificationError(
+            f"bandwidth= takes half-widths by column, such as {{'w': 0.5}}, not {value!r}."
+        )
+    return {name: number_between(f"The bandwidth of '{name}'", h, 0) for name, h in value.items()}
 
 
 def _priors(value: Any) -> Priors:

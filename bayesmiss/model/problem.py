@@ -18,6 +18,12 @@ from bayesmiss.numerics.glm import Glm
 from bayesmiss.numerics.linalg import Array
 
 FAMILIES = ("gaussian", "binomial", "poisson")
+_NOT_IN_FORMULA = {
+    "surrogate": "a surrogate must say nothing about the outcome once the true value is known "
+    "(an instrument may)",
+    "exclusion": "an exclusion must not predict the outcome",
+    "auxiliary": "its covariates are used already",
+}
 
 
 @dataclass(frozen=True)
@@ -93,6 +99,10 @@ class Problem:
     def is_category(self, name: str) -> bool:
         return self.table[name].levels is not None or name in self.parsed.predictors.categories
 
+    def is_discrete(self, name: str) -> bool:
+        """Whether a column is matched exactly, where others are smoothed over."""
+        return self.is_category(name) or len(np.unique(self.table[name].values)) <= 10
+
     def take(self, rows: Array) -> "Problem":
         """The same problem on other rows, which may repeat. The terms keep their meaning."""
         return replace(
@@ -167,10 +177,10 @@ def _check_roles(roles: Roles, parsed: ModelFormula, frame: pd.DataFrame) -> Non
                 raise SpecificationError(
                     f"Column '{name}' cannot be the {role}: it is the outcome. Choose another."
                 )
-            if role != "instrument" and name in parsed.columns:
+            if role in _NOT_IN_FORMULA and name in parsed.columns:
                 raise SpecificationError(
-                    f"Column '{name}' cannot be the {role}: it is in the formula. "
-                    f"Take it out of the formula, or out of {role}=."
+                    f"Column '{name}' cannot be the {role}: it is in the formula, and "
+                    f"{_NOT_IN_FORMULA[role]}. Take it out of the formula, or out of {role}=."
                 )
             if frame[name].ndim == 1 and frame[name].nunique() == 1:
                 raise DataError(

@@ -9,7 +9,13 @@ import numpy as np
 from bayesmiss.errors import BayesmissError, DataError, SpecificationError, quoted
 from bayesmiss.model.design import Design
 from bayesmiss.numerics.glm import Glm, fit_glm
+from bayesmiss.numerics.laws import SECOND_PARAMETER
 from bayesmiss.numerics.linalg import Array, dependent_columns, leading_entries
+
+_LIMITS = {
+    "negative_binomial": "the counts vary no more than Poisson ones. Use the family 'poisson'",
+    "truncated_normal": "the values are too skewed for it. Use 'gaussian' or 'lognormal'",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +57,8 @@ class Regression:
         _require_full_rank(label, design, x - x_centre)
         v, levels = _encode(label, values, family)
         v_centre, v_scale = 0.0, 1.0
-        if family in ("gaussian", "lognormal"):
-            v_centre = float(v[rows].mean()) * centred
+        if family in ("gaussian", "lognormal", "truncated_normal"):
+            v_centre = float(v[rows].mean()) * (centred and family != "truncated_normal")
             v_scale = float(np.sqrt(np.mean((v[rows] - v_centre) ** 2))) or 1.0
         v = (v - v_centre) / v_scale
         return cls(label, column, family, design, v, levels, v_centre, v_scale, x_centre, x_scale)
@@ -79,7 +85,7 @@ class Regression:
 
     @property
     def size(self) -> int:
-        return self.n_coefficients + (self.law == "gaussian")
+        return self.n_coefficients + (self.law in SECOND_PARAMETER)
 
     @property
     def intercept(self) -> Array:
@@ -92,7 +98,7 @@ class Regression:
         if self.law == "categorical":
             column = self.design.table[self.column]
             return [f"{column.label(level)}: {name}" for level in self.levels[1:] for name in names]
-        return [*names, "sigma"] if self.law == "gaussian" else names
+        return [*names, SECOND_PARAMETER[self.law]] if self.law in SECOND_PARAMETER else names
 
     def x_at(self, rows: Array, replaced: Mapping[str, Array]) -> Array:
         """``x`` at some rows, with some data columns given new values."""
@@ -101,8 +107,7 @@ class Regression:
             raise SpecificationError(
                 f"The term '{self.design.names[int(bad.argmax())]}' is undefined at some of the "
                 f"values of {quoted(replaced)} that the method must try. Make the transformed "
-                "variable a column of its own, or for a positive covariate use "
-                "covariate_family='lognormal'."
+                "variable a column of its own, or model a positive covariate as 'lognormal'."
             )
         return x
 
@@ -136,6 +141,10 @@ class Regression:
     def fit(self, rows: Array, weights: Array, *, ridge: float = 0.0) -> Glm:
         """Ordinary maximum likelihood on some rows; refuses where that has no maximum."""
         fit = fit_glm(self.law, self.x[rows], self.v[rows], weights[rows], ridge=ridge)
+        if fit.runaway is not None and self.law in _LIMITS:
+            raise DataError(
+                f"The {self.family} model '{self}' has no maximum: {_LIMITS[self.law]}."
+            )
         if fit.runaway is not None:
             raise self._separation(fit.runaway)
         if self.law == "gaussian" and fit.theta[-1] < np.log(1e-9):
@@ -150,7 +159,11 @@ class Regression:
         return replace(self, x_centre=np.where(columns, 0.0, self.x_centre))
 
     def take(self, rows: Array) -> "Regression":
-        return replace(self, design=self.design.take(rows), v=self.v[rows])
+        """The same regression on other rows, if its terms can still be told apart there."""
+        taken = replace(self, design=self.design.take(rows), v=self.v[rows])
+        complete = ~np.isnan(taken.v) & np.isfinite(taken.x).all(axis=1)
+        _require_full_rank(self.label, self.design, taken.x[complete])
+        return taken
 
     def linear_in(self, missing: Sequence["Regression"], rows: Array) -> Array | None:
         """``x`` as ``out[0] + sum(out[1 + j] * v_j)`` in the responses of ``missing``, if it is."""
@@ -226,6 +239,8 @@ def _encode(label: str, values: Array, family: str) -> tuple[Array, Array]:
     unfit = {
         "binomial": (len(distinct) > 2, "exactly two values"),
         "poisson": (((seen < 0) | (seen % 1 != 0)).any(), "whole numbers from 0 up"),
+        "negative_binomial": (((seen < 0) | (seen % 1 != 0)).any(), "whole numbers from 0 up"),
+        "truncated_normal": ((seen < 0).any(), "values from 0 up"),
         "lognormal": ((seen <= 0).any(), "values above 0"),
     }
     if family in unfit and unfit[family][0]:

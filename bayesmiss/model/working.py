@@ -65,6 +65,51 @@ class WorkingModels:
         self._note(mechanism, self._options.mechanism_link, self._options.mechanism is None)
         return mechanism
 
+    def propensity(self) -> Regression:
+        """The model for the probability that a row is complete, given fully observed columns."""
+        problem, terms = self._problem, self._options.propensity_model
+        if terms is not None and (used := [n for n in terms.columns if n in problem.incomplete]):
+            raise SpecificationError(
+                f"propensity_model uses {quoted(used)}, which has gaps. It is fitted to all rows, "
+                "so it can use only fully observed columns. Take it out; dependence on the "
+                "missing value itself belongs in a selection model's mechanism=."
+            )
+        design = self._design(terms or self._linear(self._fully_observed), "propensity_model")
+        seen = problem.seen.astype(float)
+        propensity = Regression.build("observed", "observed", seen, "binomial", design)
+        self._note(propensity, "logit", terms is None)
+        return propensity
+
+    def among_complete_rows(self) -> Regression:
+        """The model for the one missing covariate given the outcome, where it was seen."""
+        problem, formula = self._problem, self._options.working_model
+        (name,) = problem.missing_covariates
+        if formula is not None:
+            predictors = formula.predictors.columns
+            if formula.response.columns != (name,) or name in predictors:
+                raise SpecificationError(
+                    f"working_model must have the missing covariate '{name}' to the left of '~', "
+                    "and only there."
+                )
+            if not set(predictors) & set(problem.outcome_columns):
+                raise SpecificationError(
+                    f"working_model must contain the outcome '{problem.outcome.label}': it "
+                    f"describes '{name}' given all that is seen. Add it."
+                )
+        family = self._options.working_family or self._default_family(name)
+        values = problem.table[name].values[problem.seen]
+        if not self._options.working_family and family == "gaussian" and self._needs_sign(name):
+            family = "truncated_normal" if (values % 1).any() else "negative_binomial"
+        return self._link(name, _Entry(formula, family), self._fully_observed, "working_model")
+
+    @property
+    def _fully_observed(self) -> list[str]:
+        problem = self._problem
+        return [
+            problem.outcome.column,
+            *(n for n in problem.covariates if n not in problem.incomplete),
+        ]
+
     def _chain(
         self, columns: Sequence[str], given: Sequence[str], entries: dict[str, _Entry], keyword: str
     ) -> list[Regression]:
@@ -96,12 +141,12 @@ class WorkingModels:
             if name in problem.incomplete or response.shape[1] != 1:
                 raise SpecificationError(
                     f"In {keyword}, write the response '{formula.label}' as plain '{name}', and "
-                    "choose its law with covariate_family= ('lognormal' for a logarithm)."
+                    "choose its family ('lognormal' for a logarithm)."
                 )
             label, values = formula.label, response[:, 0]
         if problem.table[name].levels and family not in ("binomial", "categorical"):
             raise SpecificationError(
-                f"Column '{name}' is a category, so its covariate_family cannot be '{family}'. "
+                f"Column '{name}' is a category, so its family cannot be '{family}'. "
                 "Use 'binomial' or 'categorical'."
             )
         terms = self._linear(given) if formula is None else formula.predictors
@@ -117,11 +162,16 @@ class WorkingModels:
             return "binomial"
         if problem.is_category(name):
             return "categorical"
-        if name in problem.incomplete and distinct[0] > 0:
-            rows = np.flatnonzero(problem.seen)[:5]
-            if not np.isfinite(problem.outcome.design.at(rows, {name: -values[rows]})).all():
-                return "lognormal"
-        return "gaussian"
+        return "lognormal" if distinct[0] > 0 and self._needs_sign(name) else "gaussian"
+
+    def _needs_sign(self, name: str) -> bool:
+        """Whether an incomplete column is never negative, and the formula relies on that."""
+        problem, values = self._problem, self._problem.table[name].values
+        if name not in problem.incomplete or np.nanmin(values) < 0:
+            return False
+        rows = np.flatnonzero(problem.seen)[:1]
+        below = {name: np.full(1, -np.nanmax(values))}
+        return not np.isfinite(problem.outcome.design.at(rows, below)).all()
 
     def _linear(self, columns: Sequence[str]) -> Terms:
         return linear_terms(as_expression(name, self._wrapper(name)) for name in columns)
@@ -169,10 +219,14 @@ def _covariate_entries(problem: Problem, options: Options) -> dict[str, _Entry]:
                 f"covariate_model must not contain the outcome {quoted(sorted(used))}: the "
                 "formula already ties it to the covariates. Take it out."
             )
-        if name in problem.roles.instrument or name not in {*problem.covariates, *predictors}:
+        roles = problem.roles
+        if name in roles.instrument + roles.surrogate or name not in {
+            *problem.covariates,
+            *predictors,
+        }:
             raise SpecificationError(
-                f"covariate_model has an entry for '{name}', which is an instrument or no "
-                "covariate at all. Remove the entry; an auxiliary's belongs in auxiliary_model."
+                f"covariate_model has an entry for '{name}', which is an instrument, a surrogate "
+                "or no covariate at all. Remove it; an auxiliary's belongs in auxiliary_model."
             )
         later = set(formula.predictors.columns) & set(problem.incomplete)
         if name not in problem.incomplete and later:

@@ -1,14 +1,15 @@
-"""Generalised linear models with canonical links.
+"""Generalised linear models with canonical links, and two relatives of them.
 
-The parameters are the coefficients (level by level, if categorical) and then, if Gaussian, the
-log standard deviation.
+The parameters are the coefficients (level by level, if categorical) and then, for a law that has
+one, the logarithm of its second parameter.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from bayesmiss.numerics.laws import density
+from bayesmiss.numerics.laws import SECOND_PARAMETER, density
 from bayesmiss.numerics.linalg import Array, consecutive_slices
 from bayesmiss.numerics.solvers import ascend
 
@@ -33,7 +34,9 @@ def evaluate_glm(
     law: str, x: Array, v: Array, weights: Array, theta: Array, offset: Array | float = 0.0
 ) -> Glm:
     """The likelihood, scores and Hessian at ``theta``."""
-    designs = [x, np.ones((len(x), 1))] if law == "gaussian" else [x] * (len(theta) // x.shape[1])
+    designs = (
+        [x, np.ones((len(x), 1))] if law in SECOND_PARAMETER else [x] * (len(theta) // x.shape[1])
+    )
     places = consecutive_slices([design.shape[1] for design in designs])
     predictors = [design @ theta[place] for design, place in zip(designs, places, strict=True)]
     at = density(law, v, [predictors[0] + offset, *predictors[1:]])
@@ -80,8 +83,13 @@ def fit_glm(
 
     unmix = np.kron(np.eye(int(v.max()) if law == "categorical" else 1), unmix)
     start = np.zeros(len(unmix))
-    if law == "poisson":
+    if law in ("poisson", "negative_binomial"):
         start = white.T @ (root**2 * (np.log(v + 0.5) - offset))
+    if law == "truncated_normal":
+        start = fit_glm("gaussian", white, v, weights).theta
+    elif law == "negative_binomial":
+        start = np.append(start, 0.0)
+    unmix = block_diag(unmix, np.eye(len(start) - len(unmix)))
     with np.errstate(over="ignore", invalid="ignore"):
         summit = ascend(objective, start)
         at = evaluate_glm(law, x, v, weights, unmix @ summit.x, offset)

@@ -65,6 +65,13 @@ def with_squares(columns: Array) -> Array:
     return np.hstack([columns, columns[:, curved] ** 2])
 
 
+def with_products(columns: Array) -> Array:
+    """The columns, standardised, with their squares and their products in pairs."""
+    columns = _standardised(columns)
+    first, second = np.triu_indices(columns.shape[1], k=1)
+    return np.hstack([with_squares(columns), columns[:, first] * columns[:, second]])
+
+
 def _standardised(columns: Array) -> Array:
     columns = columns[:, np.ptp(columns, axis=0) > 0]
     return (columns - columns.mean(axis=0)) / columns.std(axis=0)

@@ -1,6 +1,7 @@
 """Log densities of the response laws, with derivatives in their linear predictors.
 
-A law has one or more *predictors*: the mean and the log standard deviation if Gaussian, the
+A law has one or more *predictors*: the mean and the log standard deviation if Gaussian (before
+truncation to positive values, if truncated), the log mean and log shape if negative binomial, the
 log odds of each level against the first if categorical, and the canonical parameter otherwise.
 """
 
@@ -8,16 +9,30 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import digamma, gammaln, log_ndtr, polygamma
 
 from bayesmiss.numerics.linalg import Array
 
 LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
+# The laws whose second predictor is a constant, and the name of its exponential.
+SECOND_PARAMETER = {"gaussian": "sigma", "truncated_normal": "sigma", "negative_binomial": "shape"}
 
 
 def expit(eta: Array) -> Array:
     """The logistic function. Unlike scipy's, it takes the complex step."""
     return 0.5 + 0.5 * np.tanh(0.5 * eta)
+
+
+def inverse_link(law: str, eta: Array) -> Array:
+    """An outcome's mean."""
+    return eta if law == "gaussian" else np.exp(eta) if law == "poisson" else expit(eta)
+
+
+def variance_function(law: str, mean: Array) -> Array:
+    """The derivative of an outcome's mean in its linear predictor."""
+    if law == "gaussian":
+        return np.ones_like(mean)
+    return mean if law == "poisson" else mean * (1 - mean)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +57,10 @@ def density(law: str, v: Array, predictors: Sequence[Array]) -> Density:
             [slope, square - 1],
             [[-precision, cross], [cross, -2 * square]],
         )
+    if law == "truncated_normal":
+        return _truncated_normal(v, eta, predictors[1])
+    if law == "negative_binomial":
+        return _negative_binomial(v, eta, predictors[1])
     if law == "poisson":
         mean = np.exp(eta)
         return Density(v * eta - mean - gammaln(v + 1), [v - mean], [[-mean]])
@@ -65,4 +84,37 @@ def density(law: str, v: Array, predictors: Sequence[Array]) -> Density:
         sum((hit * other for hit, other in zip(hits, predictors, strict=True)), -total),
         [hit - share for hit, share in zip(hits, shares, strict=True)],
         [[p * (q - (a == b)) for b, q in enumerate(shares)] for a, p in enumerate(shares)],
+    )
+
+
+def _truncated_normal(v: Array, mean: Array, log_sd: Array) -> Density:
+    whole, sd = density("gaussian", v, [mean, log_sd]), np.exp(log_sd)
+    u = mean / sd
+    kept = log_ndtr(u)
+    hazard = np.exp(-0.5 * u**2 - LOG_ROOT_2PI - kept)
+    bend = hazard * (u + hazard)
+    cross = whole.second[0][1] + (hazard - u * bend) / sd
+    return Density(
+        whole.log - kept,
+        [whole.first[0] - hazard / sd, whole.first[1] + hazard * u],
+        [
+            [whole.second[0][0] + bend / sd**2, cross],
+            [cross, whole.second[1][1] - u * (hazard - u * bend)],
+        ],
+    )
+
+
+def _negative_binomial(v: Array, log_mean: Array, log_shape: Array) -> Density:
+    """The variance is mean + mean**2 / shape."""
+    mean, shape = np.exp(log_mean), np.exp(log_shape)
+    total, log_share = mean + shape, -np.log1p(mean / shape)
+    log = gammaln(v + shape) - gammaln(shape) - gammaln(v + 1)
+    excess = (v - mean) / total
+    by_shape = shape * (digamma(v + shape) - digamma(shape) + log_share - excess)
+    bend = polygamma(1, v + shape) - polygamma(1, shape) + (mean / shape + excess) / total
+    cross = shape * mean * excess / total
+    return Density(
+        log + shape * log_share + v * (log_mean - np.log(total)),
+        [shape * excess, by_shape],
+        [[-shape * mean * (v + shape) / total**2, cross], [cross, by_shape + shape**2 * bend]],
     )

@@ -26,6 +26,19 @@ def dependent_columns(x: Array, tolerance: float = 1e-7) -> list[int]:
     return []
 
 
+def independent_columns(x: Array, tolerance: float = 1e-7, norms: Array | None = None) -> list[int]:
+    """The columns that add more than ``tolerance`` of their ``norms`` to those before them."""
+    norms = np.linalg.norm(x, axis=0) if norms is None else norms
+    basis, kept = np.empty((len(x), 0)), []
+    for j, column in enumerate(x.T):
+        for _ in range(2):
+            column = column - basis @ (basis.T @ column)
+        if (left := np.linalg.norm(column)) > tolerance * norms[j]:
+            basis = np.column_stack([basis, column / left])
+            kept.append(j)
+    return kept
+
+
 def inverse_condition(information: Array) -> float:
     """Smallest over largest eigenvalue, after scaling to a unit diagonal."""
     diagonal = np.diag(information)

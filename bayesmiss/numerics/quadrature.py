@@ -27,7 +27,7 @@ class EmpiricalRule:
 
     nodes: Array  # (nodes, columns)
     weights: Array
-    _point_of_row: Array
+    point_of_row: Array  # among the distinct rows, which are the nodes of an exact rule
     # For each group of distinct points: the points, their nodes, and the matrix that
     # interpolates from those nodes to those points (None where the points are the nodes).
     _groups: list[tuple[Array, slice, Array | None]]
@@ -38,10 +38,17 @@ class EmpiricalRule:
 
     def at_rows(self, values: Array) -> Array:
         """Interpolate functions from the nodes to the original rows."""
-        out = np.empty((self._point_of_row.max() + 1, values.shape[1]))
+        out = np.empty((self.point_of_row.max() + 1, values.shape[1]))
         for points, nodes, matrix in self._groups:
             out[points] = values[nodes] if matrix is None else matrix @ values[nodes]
-        return out[self._point_of_row]
+        return out[self.point_of_row]
+
+
+def exact_rule(rows: Array, weights: Array) -> EmpiricalRule:
+    """One node for each distinct row."""
+    points, point_of_row = np.unique(rows, axis=0, return_inverse=True)
+    everything = (np.arange(len(points)), slice(None), None)
+    return EmpiricalRule(points, np.bincount(point_of_row, weights), point_of_row, [everything])
 
 
 def empirical_rule(rows: Array, weights: Array, discrete: Array, level: int) -> EmpiricalRule:
@@ -51,12 +58,10 @@ def empirical_rule(rows: Array, weights: Array, discrete: Array, level: int) -> 
     gets the Gauss rule of its own empirical law, two get a Chebyshev grid (whose weights can be
     negative), and more are not compressed.
     """
-    points, point_of_row = np.unique(rows, axis=0, return_inverse=True)
-    mass = np.bincount(point_of_row, weights)
-    sizes = _SIZES.get(int((~discrete).sum()), ())
+    exact, sizes = exact_rule(rows, weights), _SIZES.get(int((~discrete).sum()), ())
     if level >= len(sizes):
-        everything = (np.arange(len(points)), slice(None), None)
-        return EmpiricalRule(points, mass, point_of_row, [everything])
+        return exact
+    points, mass, point_of_row = exact.nodes, exact.weights, exact.point_of_row
     group_of_point = np.unique(points * discrete, axis=0, return_inverse=True)[1]
     all_nodes, all_weights, count = [], [], 0
     groups: list[tuple[Array, slice, Array | None]] = []

@@ -1,7 +1,8 @@
 """Newton's method for maxima and for roots. Parameters should be on a scale of about one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy.optimize import brentq
@@ -87,24 +88,29 @@ def find_root(
     return None
 
 
-def falling_root(
-    function: Callable[[float], float], start: float, *, step: float, reach: float
-) -> float | None:
-    """The point next to ``start`` where a function crosses zero downwards; None if out of reach."""
-    here, value = start, function(start)
-    step = step if value > 0 else -step
-    while abs(here - start) < reach:
-        there = function(here + step)
-        if there * value <= 0:
-            return float(brentq(function, *sorted((here, here + step)), xtol=1e-9))
-        here, value = here + step, there
-    return None
+def roots_along(function: Callable[[float], float], path: Array) -> Iterator[float]:
+    """Each root that a sign change reveals between neighbouring points of a path, in order."""
+    before = function(path[0])
+    for here, there in pairwise(path):
+        value = function(there)
+        if value * before <= 0:
+            yield float(brentq(function, *sorted((here, there)), xtol=1e-9))
+        before = value
 
 
 def complex_step(function: Callable[[Array], Array], x: Array, entries: Array) -> Array:
     """Derivatives of an analytic function in some entries of ``x``, exact to rounding."""
     nudges = 1e-30j * np.eye(len(x))[entries]
     return np.column_stack([function(x + nudge).imag * 1e30 for nudge in nudges])
+
+
+def central_differences(function: Callable[[Array], Array], x: Array) -> Array:
+    """The Jacobian of a function that may not take the complex step."""
+    if not len(x):
+        return np.empty((len(function(x)), 0))
+    steps = 1e-5 * np.maximum(np.abs(x), 1e-3)
+    slopes = [function(x + nudge) - function(x - nudge) for nudge in np.diag(steps)]
+    return np.column_stack(slopes) / (2 * steps)
 
 
 def _finite(*values: float | Array) -> bool:

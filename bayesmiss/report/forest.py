@@ -18,15 +18,22 @@ from bayesmiss.report.wording import by_assumption, status
 _STYLES = dict(
     zip(
         ASSUMPTIONS,
-        [("#000000", "o"), ("#0072B2", "s"), ("#D55E00", "D"), ("#009E73", "^"), ("#CC79A7", "v")],
-        strict=False,
+        [
+            ("#000000", "o"),
+            ("#0072B2", "s"),
+            ("#D55E00", "D"),
+            ("#009E73", "^"),
+            ("#CC79A7", "v"),
+            ("#767676", "X"),
+        ],
+        strict=True,
     )
 )
 _PANELS_ACROSS = 4
 _LINE = 0.21  # inches
 
 
-class _Figure(Figure):
+class NotebookFigure(Figure):
     """Shows itself in a notebook even if pyplot was never imported."""
 
     def _repr_png_(self) -> bytes:
@@ -58,7 +65,7 @@ def forest_plot(fits: Sequence[Fit], terms: str | list[str] | None) -> Figure:
     across = min(len(chosen), _PANELS_ACROSS)
     down = -(-len(chosen) // across)
     size = 3.4 + 2.2 * across + 1.2 * (across == 1), down * (_LINE * y + 0.7) + 0.6
-    figure = _Figure(figsize=size, dpi=130, layout="constrained")
+    figure = NotebookFigure(figsize=size, dpi=130, layout="constrained")
     panels = figure.subplots(down, across, squeeze=False).ravel()
     for k, (panel, term) in enumerate(zip(panels, chosen, strict=False)):
         for band in bands[::2]:

@@ -18,7 +18,7 @@ _UNITS = {
     "binomial": "logistic regression (log odds ratios)",
     "poisson": "Poisson regression (log rate ratios)",
 }
-_MARKS = {"did not converge": "x", "weakly identified": "?", "see warnings": "!"}
+_MARKS = {"did not converge": "x", "biased": "b", "weakly identified": "?", "see warnings": "!"}
 
 
 def fit_summary(fit: Fit) -> str:
@@ -39,7 +39,9 @@ def fit_summary(fit: Fit) -> str:
     )
 
 
-def comparison_summary(comparison: Comparison, margin: Mapping[str, float] | None) -> str:
+def comparison_summary(
+    comparison: Comparison, margin: Mapping[str, float] | None, bootstrap: int | None
+) -> str:
     setting, fits = comparison._setting, list(comparison.fits.values())
     skipped = _shared(comparison.skipped.items())
     return _join(
@@ -48,7 +50,7 @@ def comparison_summary(comparison: Comparison, margin: Mapping[str, float] | Non
         _section("Skipped", skipped),
         _section("Models used, and what they imply", _said_by(fits, lambda fit: fit.notes)),
         _section("Warnings", _said_by(fits, own_warnings)),
-        _verdicts(comparison, margin),
+        _verdicts(comparison, margin, bootstrap),
     )
 
 
@@ -110,8 +112,10 @@ def _estimates(terms: Sequence[str], fits: Sequence[Fit]) -> list[str]:
     return [*lines, f"({key})"] if key else lines
 
 
-def _verdicts(comparison: Comparison, margin: Mapping[str, float] | None) -> list[str]:
-    fits, pairs = list(comparison.fits.values()), comparison._contrasts(margin)
+def _verdicts(
+    comparison: Comparison, margin: Mapping[str, float] | None, bootstrap: int | None
+) -> list[str]:
+    fits, pairs = list(comparison.fits.values()), comparison._contrasts(margin, bootstrap)
     lines = ["Verdict"]
     for term in comparison._setting.terms:
         own = pairs[pairs["term"] == term]
@@ -121,8 +125,13 @@ def _verdicts(comparison: Comparison, margin: Mapping[str, float] | None) -> lis
     closing = []
     if failed := [fit.method for fit in fits if not fit.converged]:
         closing.append(f"Left out for not converging: {listing(failed)}.")
-    if untested := [f.method for f in fits if f.converged and f._estimate.influence is None]:
-        closing.append(f"Agreement is untested for {listing(untested)}.")
+    tested = pairs.loc[pairs["verdict"] != "untested", ["method_a", "method_b"]].to_numpy()
+    untested = [fit.method for fit in fits if fit.converged and fit.method not in tested]
+    if untested and len(fits) - len(failed) > 1:
+        advice = " summary(bootstrap=200) can test it." * (bootstrap is None)
+        closing.append(f"Agreement is untested for {listing(untested)}.{advice}")
+    if "warning" in pairs.attrs:
+        closing.append(pairs.attrs["warning"])
     if weak := [fit.method for fit in fits if fit.converged and fit.weakly_identified]:
         closing.append(f"Give little weight to the weakly identified {listing(weak)}.")
     if len(pairs):

@@ -18,6 +18,8 @@ CAVEAT = (
 def conclusion(fits: Sequence[Fit], term: str) -> str:
     """Whether the sign, and whether the 95% interval holds 0, are the same in every fit."""
     fits = [fit for fit in fits if fit.converged]
+    # A shortcut that is known to be biased stands for no assumption, unless it is all there is.
+    fits = [fit for fit in fits if fit.assumption != "naive"] or fits
     if not fits:
         return "No conclusion: no method converged."
     kinds: dict[str, list[str]] = {}

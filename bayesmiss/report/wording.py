@@ -25,6 +25,8 @@ def status(fit: Fit) -> str:
     """What a table must say beside a fit's numbers; empty if nothing."""
     if not fit.converged:
         return "did not converge"
+    if fit.assumption == "naive" and fit.n_missing:
+        return "biased"
     if fit.weakly_identified:
         return "weakly identified"
     return "see warnings" if own_warnings(fit) else ""

@@ -2,14 +2,20 @@
 
 import numpy as np
 
-from bayesmiss.errors import quoted
+from bayesmiss.errors import listing, quoted
 from bayesmiss.estimators.instrument.model import InstrumentModel
 from bayesmiss.estimators.instrument.score import AdjustedScore
 from bayesmiss.estimators.instrument.stack import Solution
-from bayesmiss.model.checks import WEAK_INSTRUMENT, as_regressors, check_direct_effect, p_text
+from bayesmiss.model.checks import (
+    WEAK_INSTRUMENT,
+    as_regressors,
+    check_direct_effect,
+    p_text,
+    richer_model_test,
+)
 from bayesmiss.model.estimate import Findings
 from bayesmiss.model.regression import Regression
-from bayesmiss.numerics.inference import association_test, wald_test
+from bayesmiss.numerics.inference import association_test, wald_test, with_squares
 from bayesmiss.numerics.linalg import Array
 
 _WEAK_OUTCOME_EFFECT = 4.0  # standard errors
@@ -18,20 +24,36 @@ _SATURATING_SPREAD = 2.0
 
 def check_specification(model: InstrumentModel, findings: Findings) -> None:
     """The checks that need no estimate."""
-    problem, instruments = model.problem, model.instruments
+    problem = model.problem
     predictors = {name for link in model.missing for name in link.design.terms.columns}
-    given = [*problem.covariates, *sorted(predictors - set(problem.covariates))]
-    if outside := [name for name in given if name not in problem.covariates]:
+    if outside := sorted(predictors - set(problem.covariates)):
         check_direct_effect(problem, outside, model.missing, findings)
-    observed = [name for name in given if name not in (*problem.incomplete, *instruments)]
-    if absent := [name for name in observed if name not in predictors]:
+    if absent := [name for name in model.observed if name not in predictors]:
         findings.warnings.append(
             f"covariate_model leaves {quoted(absent)} out of the model for "
             f"{quoted(problem.incomplete)}. Unless they are truly unrelated given the "
-            "instrument, the estimates can be badly biased."
+            f"{model.role}, the estimates can be badly biased."
         )
     for link in model.independent:
         _check_independence(model, link, findings)
+    _check_complete_covariates(model, findings)
+
+
+def _check_complete_covariates(model: InstrumentModel, findings: Findings) -> None:
+    """W and Z are seen in every row, so W's model can be tested directly: is it curved in Z?"""
+    everyone, wrong = np.ones(model.problem.n, dtype=bool), []
+    for link in model.complete:
+        squares = with_squares(link.x[:, link.design.reads(model.instruments)])
+        test = richer_model_test(link, squares, everyone, model.problem.weights)
+        findings.diagnostics.setdefault("covariate_model_fit", {})[link.column] = test.as_dict()
+        if test.p_value < 0.01:
+            wrong.append(f"'{link}' ({p_text(test.p_value)})")
+    if wrong:
+        findings.warnings.append(
+            f"The data reject {listing(wrong)} in favour of a curve in the {model.role}, and a "
+            "wrong model for a complete covariate biases the estimates. Add a square or a "
+            "transform in covariate_model."
+        )
 
 
 def _check_independence(model: InstrumentModel, link: Regression, findings: Findings) -> None:
@@ -43,20 +65,20 @@ def _check_independence(model: InstrumentModel, link: Regression, findings: Find
         findings.warnings.append(
             f"covariate_model takes '{name}' to be independent of {quoted(model.instruments)}, "
             f"but they are related ({p_text(test.p_value)}), which biases the estimates. Add the "
-            "instrument to that entry."
+            f"{model.role} to that entry."
         )
 
 
 def check_strength(model: InstrumentModel, solution: Solution, findings: Findings) -> None:
     """Does the instrument predict each missing covariate well enough?"""
-    strengths = findings.diagnostics["instrument_strength"] = {}
+    strengths = findings.diagnostics[f"{model.role}_strength"] = {}
     for link in model.missing:
         terms = model.places[link].start + np.flatnonzero(link.design.reads(model.instruments))
         strength = wald_test(solution.first[terms], solution.first_influence[:, terms]).per_df
         strengths[link.column] = strength
         if strength < WEAK_INSTRUMENT:
             findings.warn_weak(
-                f"{quoted(model.instruments)} is a weak instrument for '{link.column}' (Wald "
+                f"{quoted(model.instruments)} is a weak {model.role} for '{link.column}' (Wald "
                 f"statistic {strength:.1f} per term; {WEAK_INSTRUMENT:.0f} is needed). The "
                 "estimates may be far off and the intervals too short."
             )
@@ -91,12 +113,13 @@ def check_steps_agree(model: InstrumentModel, solution: Solution, findings: Find
 
 def check_saturation(score: AdjustedScore, theta: Array, findings: Findings) -> None:
     """A logistic mean flattens as the missing covariate's effect grows, and step 2 with it."""
+    model = score.model
     spread = findings.diagnostics["unexplained_effect"] = float(
         np.sqrt(score.fill(theta).variance.mean())
     )
     if spread > _SATURATING_SPREAD:
         findings.warn_weak(
-            f"The part of {quoted(score.model.problem.incomplete)} that the instrument does not "
+            f"The part of {quoted(model.problem.incomplete)} that the {model.role} does not "
             f"predict has a large effect (sd {spread:.1f} in log odds; above "
             f"{_SATURATING_SPREAD:.0f} the estimates are erratic and the intervals too short)."
         )

@@ -1,4 +1,4 @@
-"""The three instrument estimators."""
+"""The three instrument estimators, and the engine that the surrogate ones share."""
 
 from dataclasses import replace
 
@@ -7,6 +7,7 @@ import numpy as np
 from bayesmiss.errors import ConvergenceError, NotIdentifiedError, quoted
 from bayesmiss.estimators.instrument import diagnostics
 from bayesmiss.estimators.instrument.model import InstrumentModel
+from bayesmiss.estimators.instrument.pseudo import PseudoLikelihood
 from bayesmiss.estimators.instrument.score import AdjustedScore
 from bayesmiss.estimators.instrument.stack import Stack
 from bayesmiss.model.estimate import Estimate, Findings, nuisance_rows
@@ -47,8 +48,16 @@ def pseudo_likelihood(problem: Problem, options: Options) -> Estimate:
 
 
 def _estimate(problem: Problem, options: Options, *, tied: bool, from_score: bool) -> Estimate:
-    findings, outcome = Findings(), problem.outcome
-    model = InstrumentModel.build(problem, options, findings)
+    findings = Findings()
+    model = InstrumentModel.build(problem, options, findings, "instrument", step_zero=True)
+    return estimate(PseudoLikelihood(model), findings, tied=tied, from_score=from_score)
+
+
+def estimate(
+    pseudo: PseudoLikelihood, findings: Findings, *, tied: bool = False, from_score: bool = True
+) -> Estimate:
+    """Run the steps and their checks. ``from_score`` reports step 2's alpha, not step 1's."""
+    model, outcome = pseudo.model, pseudo.model.outcome
     diagnostics.check_specification(model, findings)
     if tied and not len(model.beta):
         findings.notes.append("With the instrument outside the formula this is adjusted_score.")
@@ -56,7 +65,7 @@ def _estimate(problem: Problem, options: Options, *, tied: bool, from_score: boo
     tied = tied or not len(model.beta)
     score = AdjustedScore(model) if from_score or len(model.log_sd) else None
     try:
-        solution = Stack(model, score, tied, findings).solve()
+        solution = Stack(pseudo, score, tied, findings).solve()
     except ConvergenceError as error:
         return Estimate.failed(outcome.width, str(error), findings)
 

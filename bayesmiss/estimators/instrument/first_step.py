@@ -22,8 +22,12 @@ def require_identified(pseudo: PseudoLikelihood, free: Array, findings: Findings
     if condition > 1e-8:
         return
     names = quoted(model.instruments)
-    if len(pseudo.rule.weights) <= 3:
-        cause = f"{names} takes too few values. Use an instrument with more of them"
+    if len(np.unique(pseudo.rule.nodes, axis=0)) <= 3:
+        cause = (
+            f"{names} takes too few values to determine the model of "
+            f"{quoted(model.problem.incomplete)}. A continuous covariate needs its {model.role} to "
+            "have at least three, and more if that is in the formula"
+        )
     elif model.alpha[0] in free and model.outcome.law == "gaussian":
         cause = (
             f"with a Gaussian outcome, and {names} linear both in the formula and in the "
@@ -32,8 +36,8 @@ def require_identified(pseudo: PseudoLikelihood, free: Array, findings: Findings
         )
     else:
         cause = (
-            "it has more parameters than the instrument can determine. Give each missing "
-            "covariate an instrument of its own, or simplify covariate_model"
+            f"it has more parameters than {names} can determine. Give each missing "
+            f"covariate its own {model.role}, or simplify covariate_model"
         )
     raise NotIdentifiedError(f"The model is not identified: {cause}.")
 
@@ -68,7 +72,7 @@ def maximise(pseudo: PseudoLikelihood, free: Array, findings: Findings) -> Array
     ends.sort(key=lambda end: -end[1].value)
     maxima = [end for end in ends if end[1].converged]
     if not maxima:
-        raise no_maximum(model, free, ends[0][1])
+        raise _no_maximum(model, free, ends[0][1])
     theta, best = maxima[0]
     if ends[0][1].value > best.value + 1e-3:
         findings.diagnostics["first_step_unstable"] = True
@@ -88,7 +92,7 @@ def maximise(pseudo: PseudoLikelihood, free: Array, findings: Findings) -> Array
     return theta
 
 
-def no_maximum(model: InstrumentModel, free: Array, summit: Summit) -> ConvergenceError:
+def _no_maximum(model: InstrumentModel, free: Array, summit: Summit) -> ConvergenceError:
     """Say which link of the instrument is too weak, going by where the search ran away."""
     names = quoted(model.instruments)
     if free[np.abs(summit.flattest).argmax()] < model.outcome.width:
@@ -99,7 +103,7 @@ def no_maximum(model: InstrumentModel, free: Array, summit: Summit) -> Convergen
         )
     return ConvergenceError(
         f"The first step has no maximum: it runs away, as it does when {names} is a weak "
-        f"predictor of {quoted(link.column for link in model.missing)}. Use a stronger instrument."
+        f"predictor of {quoted(link.column for link in model.missing)}. Use a stronger one."
     )
 
 

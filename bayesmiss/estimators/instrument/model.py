@@ -20,15 +20,19 @@ class InstrumentModel:
     """The parameter vector joins those of the outcome, ``missing`` and ``complete``, in order."""
 
     problem: Problem
-    instruments: tuple[str, ...]
+    role: str  # "instrument" or "surrogate"
+    observed: tuple[str, ...]  # the columns of W
     missing: list[Regression]  # the chain for U
     complete: list[Regression]  # the links of W's chain that contain Z
     independent: list[Regression]  # and those that do not, which need no fitting
     dispersion: float | None
 
     @classmethod
-    def build(cls, problem: Problem, options: Options, findings: Findings) -> "InstrumentModel":
-        instruments, incomplete = problem.roles.instrument, problem.missing_covariates
+    def build(
+        cls, problem: Problem, options: Options, findings: Findings, role: str, *, step_zero: bool
+    ) -> "InstrumentModel":
+        """Without ``step_zero`` W gets no model, and a kernel must stand in for it."""
+        instruments, incomplete = getattr(problem.roles, role), problem.missing_covariates
         working = WorkingModels(problem, options, findings)
         observed = unique([*problem.covariates, *working.predictors_given_for(options.columns)])
         observed = tuple(name for name in observed if name not in (*incomplete, *instruments))
@@ -41,13 +45,18 @@ class InstrumentModel:
                 )
             if not link.design.reads(instruments).any():
                 raise NotIdentifiedError(
-                    f"The model '{link}' is not identified, because it has no instrument in it. "
+                    f"The model '{link}' is not identified, because it has no {role} in it. "
                     f"Add {quoted(instruments)} to that entry of covariate_model."
                 )
-        chain = working.covariates(observed, instruments)
+        chain = working.covariates(observed, instruments) if step_zero else []
         complete = [link for link in chain if link.design.reads(instruments).any()]
         independent = [link for link in chain if link not in complete]
-        return cls(problem, instruments, missing, complete, independent, options.dispersion)
+        return cls(problem, role, observed, missing, complete, independent, options.dispersion)
+
+    @property
+    def instruments(self) -> tuple[str, ...]:
+        """The columns of Z."""
+        return tuple(getattr(self.problem.roles, self.role))
 
     @property
     def outcome(self) -> Regression:

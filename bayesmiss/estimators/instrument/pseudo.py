@@ -18,10 +18,9 @@ from bayesmiss.model.regression import Regression
 from bayesmiss.numerics.glm import evaluate_glm
 from bayesmiss.numerics.laws import Density, density
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.numerics.quadrature import empirical_rule
+from bayesmiss.numerics.quadrature import EmpiricalRule, empirical_rule
 
 _BLOCK = 40_000  # pairs of row and node held at once: small enough for the processor's cache
-_MAX_DISCRETE_VALUES = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +35,7 @@ class Evaluation:
 
 
 @dataclass(frozen=True, eq=False)
-class _Predictor:
+class Predictor:
     """One linear predictor of one regression, over a block of rows and all the nodes."""
 
     place: slice
@@ -50,12 +49,16 @@ class _Predictor:
         moments = (mass * self.density.first[self.index]) @ self.basis
         return np.einsum("im,mip->ip", moments, self.loadings)
 
+    def score(self, term: int) -> Array:
+        """One coefficient's score at every row and node."""
+        return self.density.first[self.index] * (self.loadings[:, :, term].T @ self.basis.T)
+
     def over_rows(self, mass: Array) -> Array:
         """For each node, the sum over rows of mass times score."""
         weighted = (mass * self.density.first[self.index]).T
         return np.einsum("km,mkp->kp", self.basis, weighted @ self.loadings)
 
-    def cross(self, other: "_Predictor", mass: Array) -> Array:
+    def cross(self, other: "Predictor", mass: Array) -> Array:
         """The sum over rows and nodes of mass times the outer product of two designs."""
         products = (self.basis[:, :, None] * other.basis[:, None, :]).reshape(len(self.basis), -1)
         moments = (mass @ products).reshape(len(mass), len(self.loadings), -1)
@@ -66,6 +69,8 @@ class _Predictor:
 class PseudoLikelihood:
     """Step 1 at one ``level`` of compression."""
 
+    least_block = 16  # rows
+
     def __init__(
         self,
         model: InstrumentModel,
@@ -74,12 +79,8 @@ class PseudoLikelihood:
     ) -> None:
         problem, names = model.problem, model.instruments
         z = np.column_stack([problem.table[name].values for name in names])
-        discrete = [
-            problem.is_category(name) or len(np.unique(column)) <= _MAX_DISCRETE_VALUES
-            for name, column in zip(names, z.T, strict=True)
-        ]
         self.model, self.level = model, level
-        self.rule = empirical_rule(z, problem.weights, np.array(discrete), level)
+        self.rule = self._rule(z)
         self._rows = np.flatnonzero(problem.seen)
         # A factor that is free of z cancels between the two terms.
         self._designs = designs or {
@@ -88,6 +89,21 @@ class PseudoLikelihood:
             if regression.design.reads(names).any()
         }
         self._bases = {r: design.basis(self.rule.nodes) for r, design in self._designs.items()}
+
+    def _rule(self, z: Array) -> EmpiricalRule:
+        problem = self.model.problem
+        discrete = np.array([problem.is_discrete(name) for name in self.model.instruments])
+        return empirical_rule(z, problem.weights, discrete, self.level)
+
+    def _log_f(self, predictors: list[Predictor], block: slice) -> Array:
+        """log f_i(z) for a block of complete rows, at every node."""
+        return np.add.reduce([p.density.log for p in predictors if p.index == 0])
+
+    def _other_influence(
+        self, predictors: list[Predictor], block: slice, mass: Array, means: Array
+    ) -> Array | float:
+        """How each row moves a block's scores by any route but its own term and its z."""
+        return 0.0
 
     def finer(self) -> "PseudoLikelihood":
         return PseudoLikelihood(self.model, self.level + 1, self._designs)
@@ -102,6 +118,7 @@ class PseudoLikelihood:
         value, scores = 0.0, np.zeros((len(weights), size))
         hessian, information = np.zeros((2, size, size))
         at_nodes = np.zeros((len(rule.weights), size))
+        other: Array | float = 0.0
         for regression in self._designs:
             place = model.places[regression]
             x, v = regression.x[self._rows], regression.v[self._rows]
@@ -109,11 +126,11 @@ class PseudoLikelihood:
             value += own.loglik
             scores[:, place], hessian[place, place] = own.scores, own.hessian
 
-        step = max(_BLOCK // len(rule.weights), 16)
+        step = max(_BLOCK // len(rule.weights), self.least_block)
         for first in range(0, len(weights), step):
             block = slice(first, first + step)
             predictors = list(self._predictors(theta, block))
-            log_f = np.add.reduce([p.density.log for p in predictors if p.index == 0])
+            log_f = self._log_f(predictors, block)
             top = log_f.max(axis=1, keepdims=True)
             kernel = np.exp(log_f - top)
             total = kernel @ rule.weights
@@ -134,15 +151,16 @@ class PseudoLikelihood:
             information -= means.T @ unweighted
             if for_variance:
                 at_nodes -= kernel.T @ unweighted
+                other += self._other_influence(predictors, block, mass, unweighted)
 
         rows = None
         if for_variance:
             # Every row, complete or not, also moves the answer through the empirical law of z.
-            rows = -model.problem.weights[:, None] * rule.at_rows(at_nodes)
+            rows = model.problem.weights[:, None] * (other - rule.at_rows(at_nodes))
             rows[self._rows] += scores
         return Evaluation(value, scores.sum(axis=0), hessian - information, information, rows)
 
-    def _predictors(self, theta: Array, block: slice) -> Iterator[_Predictor]:
+    def _predictors(self, theta: Array, block: slice) -> Iterator[Predictor]:
         for regression, design in self._designs.items():
             start, width = self.model.places[regression].start, regression.width
             loadings, basis = design.loadings[:, block], self._bases[regression]
@@ -155,11 +173,11 @@ class PseudoLikelihood:
                 values.append(theta[stop])
             at = density(regression.law, regression.v[self._rows[block], None], values)
             for index, piece in enumerate(pieces):
-                yield _Predictor(*piece, at, index)
+                yield Predictor(*piece, at, index)
 
 
 def _add_curvature(
-    one: _Predictor, others: list[_Predictor], mass: Array, hessian: Array, information: Array
+    one: Predictor, others: list[Predictor], mass: Array, hessian: Array, information: Array
 ) -> None:
     """Add one predictor's share of the denominator's second derivatives, symmetrically."""
     scored = mass * one.density.first[one.index]

@@ -27,6 +27,7 @@ class Filled:
     """The outcome model with U integrated out, row by row."""
 
     x: Array  # the design at u*
+    x_mean: Array  # and at the mean of U
     residual: Array  # y - mu
     variance: Array  # of the linear predictor given (w, z)
 
@@ -64,14 +65,26 @@ class AdjustedScore:
         length = (direction * slopes[1:]).sum(axis=0)
         moves = length.real > 1e-12 * np.min(scales**-2)
         step = np.where(moves, link - at_mean, 0) / np.where(moves, length, 1)
-        u_star = np.array([(mass * m).sum(axis=1) for m in means]) + direction * step
-        x = linear[0] + np.einsum("ji,jip->ip", u_star, linear[1:])
-        return Filled(x, outcome.v - mean, variance)
+        u_mean = np.array([(mass * m).sum(axis=1) for m in means])
+        x, x_mean = self.design_at(u_mean + direction * step), self.design_at(u_mean)
+        return Filled(x, x_mean, outcome.v - mean, variance)
+
+    def design_at(self, u: Array) -> Array:
+        """The outcome's design at values (links, rows) of U on the working scale."""
+        linear = self._linear[self.model.outcome]
+        return linear[0] + np.einsum("ji,jip->ip", u, linear[1:])
+
+    def expected(self, theta: Array) -> Array:
+        """E(U | w, z) on the working scale, as (links, rows)."""
+        mass, means, _ = self._law_of_missing(theta)
+        return np.array([(mass * mean).sum(axis=1) for mean in means])
 
     def rows(self, theta: Array) -> Array:
         """Each row's entries: for alpha and then, if it is solved for, the dispersion."""
         model, filled = self.model, self.fill(theta)
-        rows = filled.x[:, model.alpha] * filled.residual[:, None]
+        # The one difference between the two papers: Fang weights the residual by the mean of U.
+        x = filled.x_mean if model.role == "surrogate" else filled.x
+        rows = x[:, model.alpha] * filled.residual[:, None]
         if len(model.log_sd):
             excess = filled.residual**2 - filled.variance - np.exp(2 * theta[model.log_sd])
             rows = np.column_stack([rows, excess])
@@ -98,7 +111,7 @@ class AdjustedScore:
                 raise NotIdentifiedError(
                     "The model is not identified: the expected values of "
                     f"{quoted(link.column for link in model.missing)} are collinear with the other "
-                    "covariates. Each missing covariate needs an instrument term of its own."
+                    f"covariates. Each missing covariate needs its own {model.role} term."
                 )
             outcome, offset = model.outcome, x[:, model.beta] @ theta[model.beta]
             fit = fit_glm(outcome.law, x[:, alpha], outcome.v, model.problem.weights, offset=offset)
@@ -118,7 +131,7 @@ class AdjustedScore:
             raise ConvergenceError(
                 "The adjusted score equations have no solution: the effect of "
                 f"{quoted(link.column for link in model.missing)} grows without limit. The "
-                "instrument is too weak for an effect of this size."
+                f"{model.role} is too weak for an effect of this size."
             )
         theta[alpha] = root
         return theta

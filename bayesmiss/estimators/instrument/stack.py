@@ -1,5 +1,6 @@
 """All the steps as one system of estimating equations: its root and its sandwich."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,16 +9,14 @@ from bayesmiss.errors import ConvergenceError
 from bayesmiss.estimators.instrument.first_step import (
     climb,
     maximise,
-    no_maximum,
     require_identified,
 )
-from bayesmiss.estimators.instrument.model import InstrumentModel
 from bayesmiss.estimators.instrument.pseudo import PseudoLikelihood
 from bayesmiss.estimators.instrument.score import AdjustedScore
 from bayesmiss.model.estimate import Findings
 from bayesmiss.numerics.glm import evaluate_glm
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.numerics.solvers import falling_root, find_root
+from bayesmiss.numerics.solvers import find_root, roots_along
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +37,10 @@ class Stack:
     """
 
     def __init__(
-        self, model: InstrumentModel, score: AdjustedScore | None, tied: bool, findings: Findings
+        self, pseudo: PseudoLikelihood, score: AdjustedScore | None, tied: bool, findings: Findings
     ) -> None:
-        self.model, self.score, self.tied, self.findings = model, score, tied, findings
-        self.pseudo = PseudoLikelihood(model)
+        self.pseudo, self.score, self.tied, self.findings = pseudo, score, tied, findings
+        self.model = model = pseudo.model
         # Step 1 never maximises over the dispersion: with a Gaussian U it can be flat in it.
         self.free = np.concatenate([*([] if tied else [model.alpha]), model.beta, model.gamma])
         # Where each of the parameters that step 2 reads lies among the unknowns.
@@ -61,13 +60,13 @@ class Stack:
             x = self._search() if root is None else root
             if np.abs((x - coarse) / (1 + np.abs(x))).max() < 1e-6:
                 break
-        self.findings.diagnostics["instrument_nodes"] = len(self.pseudo.rule.weights)
+        self.findings.diagnostics[f"{self.model.role}_nodes"] = len(self.pseudo.rule.weights)
         rows, jacobian = self._equations(x)
         jacobian = jacobian[np.ix_(active, active)]
         if not np.isfinite(jacobian).all() or np.linalg.cond(jacobian) > 1e14:
             raise ConvergenceError(
                 "The estimating equations are flat at their solution, so the data do not "
-                "determine it. Use a stronger instrument, or a simpler model."
+                f"determine it. Use a stronger {self.model.role}, or a simpler model."
             )
         influence = np.zeros_like(rows)
         influence[:, active] = -np.linalg.solve(jacobian, rows[:, active].T).T
@@ -76,11 +75,9 @@ class Stack:
 
     def _refine_for(self, theta: Array) -> None:
         """Make the rule fine enough that a search near ``theta`` is not led astray by it."""
-        value = self.pseudo.evaluate(theta).value
         while not self.pseudo.rule.exact:
             finer = self.pseudo.finer()
-            value, coarse = finer.evaluate(theta).value, value
-            if abs(value - coarse) < 0.01:
+            if abs(finer.evaluate(theta).value - self.pseudo.evaluate(theta).value) < 0.01:
                 return
             self.pseudo = finer
 
@@ -165,8 +162,39 @@ class Stack:
         return roots[0]
 
     def _with_dispersion(self, x: Array) -> Array:
-        """Solve for the Gaussian variance, refitting both steps at each trial value."""
-        model, score = self.model, self.score
+        """Solve for the Gaussian variance: the root nearest to the complete-case value.
+
+        There is often a second root near the outcome's whole variance, where U has no effect.
+        Which way the equation crosses zero does not tell the two apart.
+        """
+        model, outcome = self.model, self.model.outcome
+        start = float(x[model.log_sd][0])
+        highest = max(start, np.log(outcome.v.std()))
+        roots = self._dispersion_roots(x, np.arange(start, highest + 0.2, 0.1))
+        reach = min([2.0, *(2 * (log_sd - start) + 0.3 for log_sd in roots)])
+        roots |= self._dispersion_roots(x, np.arange(start, start - reach, -0.1))
+        if not roots:
+            raise ConvergenceError(
+                f"No error variance of '{outcome.label}' solves the equations. If the variance is "
+                "known, give it as dispersion=."
+            )
+        best, *rivals = sorted(roots, key=lambda log_sd: abs(log_sd - start))
+        variances = [float(outcome.v_scale**2 * np.exp(2 * each)) for each in (best, *rivals)]
+        self.findings.diagnostics["dispersion_roots"] = variances
+        if rivals:
+            said = (
+                f"The equations have a rival root, with an error variance of {variances[1]:.3g}. "
+                f"The one used, {variances[0]:.3g}, is nearer to that of the complete cases."
+            )
+            if abs(rivals[0] - start) < 2 * abs(best - start):
+                self.findings.warn_weak(f"{said} If the variance is known, give dispersion=.")
+            else:
+                self.findings.notes.append(said)
+        return roots[best]
+
+    def _dispersion_roots(self, x: Array, path: Array) -> dict[float, Array]:
+        """Follow the fit along trial log deviations for as long as it exists."""
+        model, score, x = self.model, self.score, x.copy()
         assert score is not None
 
         def excess(log_sd: float) -> float:
@@ -175,22 +203,18 @@ class Stack:
             if self.tied:
                 root = self._newton(x, self._active(with_dispersion=False))
                 if root is None:
-                    raise no_dispersion
+                    raise ConvergenceError
                 x = root
             else:
                 theta, summit = climb(self.pseudo, x[: model.size], self.free)
                 if not summit.converged:
-                    raise no_maximum(model, self.free, summit)
+                    raise ConvergenceError
                 x = self._with_second_step(theta)
             return score.error_variance(x[self.second]) / np.exp(2 * log_sd) - 1
 
-        no_dispersion = ConvergenceError(
-            f"No error variance of '{model.outcome.label}' solves the equations. If the variance "
-            "is known, give it as dispersion=."
-        )
-        # A second, rising crossing often lies near the outcome's whole variance; it is spurious.
-        root = falling_root(excess, float(x[model.log_sd][0]), step=0.08, reach=2.0)
-        if root is None:
-            raise no_dispersion
-        excess(root)
-        return x
+        found = {}
+        with suppress(ConvergenceError):
+            for root in roots_along(excess, path):
+                excess(root)
+                found[root] = x.copy()
+        return found

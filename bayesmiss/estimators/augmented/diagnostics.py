@@ -1,0 +1,111 @@
+"""Checks of the propensity, of the working model, and of what they did to the estimate."""
+
+import numpy as np
+
+from bayesmiss.errors import quoted
+from bayesmiss.estimators.augmented.equations import AugmentedModel
+from bayesmiss.estimators.augmented.working_law import WorkingLaw
+from bayesmiss.estimators.complete_case import complete_case
+from bayesmiss.model.checks import as_regressors, p_text, richer_model_test
+from bayesmiss.model.estimate import Estimate, Findings
+from bayesmiss.model.formula import unique
+from bayesmiss.model.options import Options
+from bayesmiss.model.problem import Problem
+from bayesmiss.numerics.empirical_likelihood import ElFit
+from bayesmiss.numerics.inference import ChiSquare, with_products, with_squares
+
+_ADVICE = "Rely on complete_case, which needs no such model."
+_MAX_FOR_PRODUCTS = 12
+_STRAINED = 5.0
+
+
+def check_models(model: AugmentedModel, findings: Findings, *, needs_working_model: bool) -> None:
+    """Test both models against ones with squares and products, and keep the P-P plot."""
+    problem, working = model.problem, model.working
+    names = [problem.outcome.column, *problem.covariates, *working.design.terms.columns]
+    names += model.propensity.design.terms.columns
+    columns = as_regressors(problem, [name for name in unique(names) if name != working.column])
+    extra = (with_products if columns.shape[1] <= _MAX_FOR_PRODUCTS else with_squares)(columns)
+    for key, regression, rows, matters in [
+        ("propensity_model", model.propensity, np.ones(problem.n, dtype=bool), True),
+        ("working_model", working, problem.seen, needs_working_model),
+    ]:
+        test = richer_model_test(regression, extra, rows, problem.weights)
+        findings.diagnostics[f"{key}_fit"] = test.as_dict()
+        if test.p_value < 0.05:
+            found = (
+                f"The data reject '{regression}' in favour of squares and products "
+                f"({p_text(test.p_value)})"
+            )
+            if matters:
+                findings.warnings.append(
+                    f"{found}, and if it is wrong this fit is biased. Enrich {key}=, or rely on "
+                    "complete_case."
+                )
+            else:
+                findings.notes.append(f"{found}; that costs precision only.")
+    grid = np.linspace(0, 1, 101)
+    law = WorkingLaw(working, working.x[problem.seen], model.start["c"])
+    findings.diagnostics["pp_plot"] = {
+        "label": f"{working} ({working.family})",
+        "expected": grid.tolist(),
+        "observed": law.probability_plot(working.v[problem.seen], grid).tolist(),
+    }
+
+
+def check_strain(problem: Problem, fit: ElFit, findings: Findings) -> None:
+    """Right models leave the rows nearly equal weights."""
+    weights = problem.weights
+    largest = float((fit.probabilities * weights.sum() / weights).max())
+    findings.diagnostics |= {"largest_weight": largest, "constraints_kept": len(fit.kept)}
+    findings.diagnostics["constraints_dropped"] = fit.rows.shape[1] - len(fit.kept)
+    if largest > _STRAINED or fit.began_outside_hull:
+        cause = f"one row counts {largest:.1f} times"
+        if fit.began_outside_hull:
+            cause = "no weighting of the rows could satisfy the equations at the starting values"
+        findings.warnings.append(
+            f"The fit is strained: {cause}, which suggests a wrong model. {_ADVICE}"
+        )
+
+
+def check_ratio(fit: ElFit, findings: Findings, suspect: str) -> None:
+    """The test of the equations that the parameters leave over."""
+    test = ChiSquare(fit.ratio, fit.df)
+    findings.diagnostics["el_ratio"] = test.as_dict()
+    if test.p_value < 0.05:
+        findings.warnings.append(
+            f"The empirical-likelihood ratio test rejects ({p_text(test.p_value)}): {suspect} is "
+            f"probably wrong, and the estimates biased. {_ADVICE}"
+        )
+
+
+def check_against_complete_cases(problem: Problem, estimate: Estimate, *, may_lose: bool) -> None:
+    """Complete cases need no working model, so the estimate should stay near them."""
+    plain, findings = complete_case(problem, Options()), estimate.findings
+    assert plain.influence is not None and estimate.influence is not None
+    terms, errors = np.array(problem.outcome.design.names), np.linalg.norm(plain.influence, axis=0)
+    ratios = np.sqrt(np.diag(estimate.cov)) / errors
+    findings.diagnostics["relative_std_error"] = dict(
+        zip(terms.tolist(), ratios.tolist(), strict=True)
+    )
+    if np.allclose((estimate.params - plain.params) / errors, 0, atol=1e-6):
+        findings.warnings.append(
+            "There is nothing to gain: the added equations say nothing new about the coefficients, "
+            "so these are the complete-case estimates."
+        )
+        return
+    size = np.abs(estimate.params - plain.params) / estimate.gap_error(plain)
+    p = min(len(terms) * ChiSquare(float(size.max() ** 2), 1).p_value, 1.0)
+    findings.diagnostics["differs_from_complete_case"] = p
+    if p < 0.05:
+        findings.warnings.append(
+            f"'{terms[size.argmax()]}' differs from its complete-case estimate by more than chance "
+            f"({p_text(p)}). Either a working model is wrong, and complete_case is the one to "
+            "trust, or being missing depends on the outcome, and neither is."
+        )
+    if may_lose and (ratios > 1.01).any():
+        findings.warnings.append(
+            f"This fit is less precise than complete cases for {quoted(terms[ratios > 1.01])}. "
+            "Use acc2 or xz2, which guard against that."
+        )
+    findings.notes.append("Its tests often miss a wrong model, so read it beside complete_case.")

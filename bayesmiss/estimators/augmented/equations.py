@@ -1,0 +1,173 @@
+"""The estimating equations that the six estimators are built from, with their derivatives."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bayesmiss.estimators.augmented.working_law import WorkingLaw
+from bayesmiss.model.estimate import Findings
+from bayesmiss.model.options import Options
+from bayesmiss.model.problem import Problem
+from bayesmiss.model.regression import Regression
+from bayesmiss.model.working import WorkingModels
+from bayesmiss.numerics.empirical_likelihood import Moments
+from bayesmiss.numerics.glm import evaluate_glm
+from bayesmiss.numerics.laws import expit, inverse_link, variance_function
+from bayesmiss.numerics.linalg import Array, consecutive_slices
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Some equations at one point. ``slopes(p)`` maps "b", "a", "c" to the Jacobians of p'rows."""
+
+    rows: Array
+    slopes: Callable[[Array], dict[str, Array]]
+
+
+Point = dict[
+    str, Array
+]  # b: the formula's coefficients; a: the propensity's; c: the working model's
+Equations = Callable[[Point], Block]
+
+
+def as_moments(blocks: list[Equations], start: Point, free: str) -> Moments:
+    """The blocks side by side, as a function of the parameters named in ``free``."""
+    places = dict(zip(free, consecutive_slices([len(start[k]) for k in free]), strict=True))
+
+    def moments(theta: Array) -> tuple[Array, Callable[[Array], Array]]:
+        found = [
+            block(start | {k: theta[place] for k, place in places.items()}) for block in blocks
+        ]
+
+        def jacobian(weights: Array) -> Array:
+            parts = [np.zeros((block.rows.shape[1], len(theta))) for block in found]
+            for part, block in zip(parts, found, strict=True):
+                for name, slope in block.slopes(weights).items():
+                    if name in places:
+                        part[:, places[name]] = slope
+            return np.vstack(parts)
+
+        return np.hstack([block.rows for block in found]), jacobian
+
+    return moments
+
+
+def complete_case_score(problem: Problem, point: Point) -> Block:
+    """R U(b)."""
+    outcome = problem.outcome
+    x = np.where(problem.seen[:, None], outcome.x, 0)
+    mean = inverse_link(outcome.law, x @ point["b"])
+    return Block(
+        x * (outcome.v - mean)[:, None],
+        lambda p: {"b": -(x.T * (p * variance_function(outcome.law, mean))) @ x},
+    )
+
+
+class AugmentedModel:
+    """The formula, the propensity and the working model, on their working scales."""
+
+    def __init__(self, problem: Problem, options: Options, findings: Findings) -> None:
+        models = WorkingModels(problem, options, findings)
+        self.problem, self.propensity = problem, models.propensity()
+        self.working: Regression = models.among_complete_rows()
+        self._linear = problem.outcome.linear_in([self.working], np.arange(problem.n))
+        self._design_at: tuple[Array, Array] | None = None
+
+    @cached_property
+    def start(self) -> Point:
+        """The complete-case fit, and the two working models by maximum likelihood."""
+        problem = self.problem
+        return {
+            "b": problem.complete_case_fit.theta[: problem.outcome.width],
+            "a": self.propensity.fit(np.ones(problem.n, dtype=bool), problem.weights).theta,
+            "c": self.working.fit(problem.seen, problem.weights).theta,
+        }
+
+    @cached_property
+    def phi(self) -> Array:
+        """-m at the starting values.
+
+        The sources let it move with b. That is the same to first order, but its nearly collinear
+        columns then rotate with b, and intervals for a binary outcome cover as little as 74%.
+        """
+        return -self.expected_score(self.start).rows
+
+    def chance(self, point: Point) -> Array:
+        return expit(self.propensity.x @ point["a"])
+
+    def score(self, point: Point) -> Block:
+        return complete_case_score(self.problem, point)
+
+    def propensity_score(self, point: Point) -> Block:
+        """s(a) = (R - pi) A."""
+        return self._times_surprise(self.propensity.x, point)
+
+    def augmentation(self, point: Point) -> Block:
+        """V(a) = (R - pi) phi."""
+        return self._times_surprise(self.phi, point)
+
+    def adjusted_augmentation(self, phi: Array) -> Array:
+        """V~: V less its regression on the propensity's score, which allows for estimating a."""
+        chance, x = self.chance(self.start), self.propensity.x
+        root = np.sqrt(self.problem.weights * chance * (1 - chance))[:, None]
+        residual = phi - x @ np.linalg.lstsq(root * x, root * phi, rcond=None)[0]
+        return (self.problem.seen - chance)[:, None] * residual
+
+    def working_score(self, point: Point) -> Block:
+        """R S(c)."""
+        seen, working = self.problem.seen, self.working
+        arguments = working.law, working.x[seen], working.v[seen]
+        rows = np.zeros((len(seen), working.size))
+        rows[seen] = evaluate_glm(*arguments, np.ones(seen.sum()), point["c"]).scores
+        return Block(rows, lambda p: {"c": evaluate_glm(*arguments, p[seen], point["c"]).hessian})
+
+    def expected_score(self, point: Point) -> Block:
+        """m(b, c), for every row."""
+        outcome, law = self.problem.outcome, WorkingLaw(self.working, self.working.x, point["c"])
+        # U times a score is then a quartic, which three nodes integrate exactly.
+        polynomial = outcome.law == "gaussian" and self._linear is not None
+        nodes, probabilities, scores = law.quadrature(3 if polynomial else 40)
+        x = self._design(nodes)
+        mean = inverse_link(outcome.law, x @ point["b"])
+        residual = probabilities * (outcome.v[:, None] - mean)
+
+        def slopes(p: Array) -> dict[str, Array]:
+            mass = p[:, None] * probabilities * variance_function(outcome.law, mean)
+            by_c = [
+                (np.einsum("ik,ikp->ip", residual * score, x).T * p) @ design
+                for score, design in zip(scores, law.designs(), strict=True)
+            ]
+            by_b = -np.tensordot(x * mass[:, :, None], x, axes=([0, 1], [0, 1]))
+            return {"b": by_b, "c": np.hstack(by_c)}
+
+        return Block(np.einsum("ik,ikp->ip", residual, x), slopes)
+
+    def weighted_expected_score(self, point: Point) -> Block:
+        """pi(a) m(b, c), the paper's h_use."""
+        m, chance = self.expected_score(point), self.chance(point)
+
+        def slopes(p: Array) -> dict[str, Array]:
+            by_a = (m.rows.T * (p * chance * (1 - chance))) @ self.propensity.x
+            return m.slopes(p * chance) | {"a": by_a}
+
+        return Block(chance[:, None] * m.rows, slopes)
+
+    def _times_surprise(self, columns: Array, point: Point) -> Block:
+        chance = self.chance(point)
+        return Block(
+            (self.problem.seen - chance)[:, None] * columns,
+            lambda p: {"a": -(columns.T * (p * chance * (1 - chance))) @ self.propensity.x},
+        )
+
+    def _design(self, nodes: Array) -> Array:
+        """The formula's design as (rows, nodes, terms)."""
+        if self._linear is not None:
+            return self._linear[0][:, None] + nodes[:, :, None] * self._linear[1][:, None]
+        if self._design_at is None or not np.array_equal(self._design_at[0], nodes):
+            n, count = self.problem.n, nodes.shape[1]
+            values = self.working.column_values(np.broadcast_to(nodes, (n, count)).ravel())
+            x = self.problem.outcome.x_at(np.arange(n).repeat(count), {self.working.column: values})
+            self._design_at = nodes, x.reshape(n, count, -1)
+        return self._design_at[1]

@@ -1,0 +1,87 @@
+"""The working model's law for the missing covariate in each row: its nodes, and its fit."""
+
+import numpy as np
+from scipy.special import betainc, log_ndtr, nbdtrik, ndtr, pdtr, roots_legendre, softmax
+
+from bayesmiss.errors import SpecificationError
+from bayesmiss.model.regression import Regression
+from bayesmiss.numerics.laws import SECOND_PARAMETER, density
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.numerics.quadrature import normal_rule
+
+_MAX_COUNT_NODES = 10_000_000  # over all rows
+
+
+class WorkingLaw:
+    """A regression's law at the parameters ``c``, in the rows of the design ``x``."""
+
+    def __init__(self, regression: Regression, x: Array, c: Array) -> None:
+        self.regression, self.x = regression, x
+        coefficients = c[: regression.n_coefficients].reshape(-1, regression.width)
+        self.predictors = [*(coefficients @ x.T)[:, :, None], *c[regression.n_coefficients :]]
+
+    def quadrature(self, normal_nodes: int) -> tuple[Array, Array, list[Array]]:
+        """Nodes, their probabilities, and each predictor's score at them: all (rows, nodes).
+
+        The nodes of a discrete law are the same in every row, and come as a single row.
+        """
+        law, eta, spread = self.regression.law, self.predictors[0], np.exp(self.predictors[-1])
+        if law == "gaussian":
+            standard, weights = normal_rule(normal_nodes)
+            nodes, log_widths = eta + spread * standard, np.log(weights) + standard**2 / 2
+        elif law == "truncated_normal":
+            # Squaring crowds the nodes towards 0, where a term such as log(x) changes fastest.
+            t, weights = roots_legendre(64)
+            low = np.maximum(eta - 8 * spread, 0)
+            high = eta + np.hypot(np.minimum(eta, 0), 8 * spread)
+            nodes, log_widths = low + (high - low) * ((t + 1) / 2) ** 2, np.log(weights * (t + 1))
+        else:
+            count = len(self.regression.levels) or self._counts_needed()
+            nodes, log_widths = np.arange(count, dtype=float)[None], np.zeros(count)
+        at = density(law, nodes, self.predictors)
+        return nodes, softmax(at.log + log_widths, axis=1), at.first
+
+    def designs(self) -> list[Array]:
+        """What multiplies each predictor's score, in the order of the parameters."""
+        if self.regression.law in SECOND_PARAMETER:
+            return [self.x, np.ones((len(self.x), 1))]
+        return [self.x] * len(self.predictors)
+
+    def probability_plot(self, v: Array, grid: Array) -> Array:
+        """The share of the responses whose distribution function is at most each of ``grid``.
+
+        A discrete response is spread evenly over its jump, so a right model gives the diagonal.
+        """
+        upper = self._cdf(v[:, None])
+        if self.regression.law in ("gaussian", "truncated_normal"):
+            return (upper <= grid).mean(axis=0)
+        lower = np.where(v[:, None] > 0, self._cdf(np.maximum(v[:, None] - 1, 0)), 0)
+        return np.clip((grid - lower) / np.maximum(upper - lower, 1e-300), 0, 1).mean(axis=0)
+
+    def _cdf(self, v: Array) -> Array:
+        law, eta, second = self.regression.law, self.predictors[0], np.exp(self.predictors[-1])
+        if law == "gaussian":
+            return ndtr((v - eta) / second)
+        if law == "truncated_normal":
+            return -np.expm1(log_ndtr((eta - v) / second) - log_ndtr(eta / second))
+        if law == "poisson":
+            return pdtr(v, np.exp(eta))
+        if law == "negative_binomial":
+            return betainc(second, v + 1, second / (second + np.exp(eta)))
+        nodes, probabilities, _ = self.quadrature(0)
+        return (probabilities * (nodes <= v)).sum(axis=1, keepdims=True)
+
+    def _counts_needed(self) -> int:
+        """Enough counts to leave a tail under 1e-12 in every row."""
+        mean = np.exp(self.predictors[0].max())
+        last = mean + 8 * np.sqrt(mean) + 16
+        if self.regression.law == "negative_binomial":
+            shape = np.exp(self.predictors[1])
+            last = nbdtrik(1 - 1e-12, shape, shape / (shape + mean))
+        if not last * len(self.x) < max(_MAX_COUNT_NODES, 100 * len(self.x)):
+            raise SpecificationError(
+                f"The counts of '{self.regression.label}' are too large to sum over. Use "
+                "working_family='truncated_normal' or 'lognormal'."
+            )
+        # Rounding up lets the design at these nodes be reused while the parameters move.
+        return 16 * int(last / 16 + 1)

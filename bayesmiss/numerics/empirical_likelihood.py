@@ -1,0 +1,169 @@
+"""Maximum empirical likelihood for over-identified estimating equations (Qin and Lawless, 1994)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesmiss.errors import ConvergenceError, NotIdentifiedError
+from bayesmiss.numerics.linalg import Array, independent_columns, inverse_condition
+
+# From parameters to each row's equations, and to a function that gives the Jacobian of their sum
+# under any weights.
+Moments = Callable[[Array], tuple[Array, Callable[[Array], Array]]]
+
+
+@dataclass(frozen=True, eq=False)
+class ElFit:
+    """The estimate, and the probabilities that make the equations hold exactly at it."""
+
+    theta: Array
+    probabilities: Array
+    rows: Array  # the equations at the estimate, the redundant ones included
+    projection: Array  # from a row's equations to its influence, for one unit of its weight
+    kept: list[int]
+    ratio: float  # minus twice the log empirical-likelihood ratio
+    began_outside_hull: bool
+
+    @property
+    def df(self) -> int:
+        return len(self.kept) - len(self.theta)
+
+
+@dataclass(frozen=True, eq=False)
+class _Profile:
+    """The inner problem, solved at one value of the parameters."""
+
+    value: float  # infinite if no probabilities on the rows can satisfy the equations
+    multipliers: Array
+    probabilities: Array
+    rows: Array
+    jacobian: Callable[[Array], Array]
+
+
+def maximise_empirical_likelihood(moments: Moments, start: Array, weights: Array) -> ElFit:
+    """Search from ``start``. Equations that repeat earlier ones there are dropped throughout."""
+    total, share = weights.sum(), weights / weights.sum()
+    rows = moments(start)[0] * np.sqrt(share)[:, None]
+    kept = independent_columns(rows)
+    # Whitening changes no estimate, and makes every tolerance free of units.
+    whiten = np.eye(rows.shape[1])[:, kept] @ np.linalg.inv(np.linalg.qr(rows[:, kept], mode="r"))
+
+    def profile(theta: Array, multipliers: Array) -> _Profile:
+        rows, jacobian = moments(theta)
+        return _Profile(*_dual(rows @ whiten, weights, multipliers), rows, jacobian)
+
+    def projection(at: _Profile, probabilities: Array) -> tuple[Array, Array]:
+        """(G'WG)^-1 G'W and (n G'WG)^-1."""
+        white, slope = at.rows @ whiten, whiten.T @ at.jacobian(probabilities)
+        weighted = np.linalg.solve((white.T * probabilities) @ white, slope).T
+        if inverse_condition(weighted @ slope) < 1e-13:
+            raise _Flat
+        inverse = np.linalg.inv(weighted @ slope)
+        return inverse @ weighted @ whiten.T, inverse / total
+
+    theta, at = start, profile(start, np.zeros(len(kept)))
+    outside = not np.isfinite(at.value)
+    try:
+        projection(at, share)
+    except _Flat:
+        raise NotIdentifiedError(
+            f"The model is not identified: its {len(kept)} distinct equations do not determine "
+            f"its {len(start)} parameters. Use a smaller working model, or more moments."
+        ) from None
+    try:
+        for _ in range(30):
+            if np.isfinite(at.value) or not np.isfinite(at.rows).all():
+                break
+            # Half a Gauss-Newton step of the generalised method of moments, towards the hull.
+            theta = theta - 0.5 * projection(at, share)[0] @ (share @ at.rows)
+            at = profile(theta, np.zeros(len(kept)))
+        if not np.isfinite(at.value):
+            raise ConvergenceError(
+                "No weighting of the rows satisfies the estimating equations (zero is outside "
+                "their convex hull), so a working model is badly wrong or the rows are too few."
+            )
+
+        def gradient(at: _Profile) -> Array:
+            return total * (whiten @ at.multipliers) @ at.jacobian(at.probabilities)
+
+        theta, at = _descend(profile, gradient, theta, at, projection(at, share)[1])
+        # Under plain averages, not these probabilities, the errors would depend on how the
+        # equations happen to be written.
+        final = -projection(at, at.probabilities)[0] / total
+    except _Flat:
+        raise ConvergenceError(_NO_MAXIMUM) from None
+    return ElFit(theta, at.probabilities, at.rows, final, kept, max(2 * at.value, 0.0), outside)
+
+
+_NO_MAXIMUM = (
+    "The empirical likelihood has no clear maximum: a working model's parameters run away or are "
+    "not determined. Simplify that model, or use xz2 or acc2."
+)
+
+
+class _Flat(Exception):
+    """The equations do not determine the parameters at this point."""
+
+
+def _descend(
+    profile: Callable[[Array, Array], _Profile],
+    gradient: Callable[[_Profile], Array],
+    theta: Array,
+    at: _Profile,
+    cov: Array,
+) -> tuple[Array, _Profile]:
+    """BFGS. scipy's cannot be told that a step out of the hull means "step back"."""
+    inverse, slope = cov, gradient(at)
+    for _ in range(200):
+        if slope @ cov @ slope < 1e-12:
+            break
+        step = -inverse @ slope
+        step *= min(1.0, 3 / np.sqrt(step @ np.linalg.solve(cov, step)))
+        for _ in range(20):
+            trial = profile(theta + step, at.multipliers)
+            if trial.value <= at.value + 1e-4 * step @ slope + 1e-11:
+                break
+            step = step / 2
+        else:
+            break
+        change = gradient(trial) - slope
+        theta, at, slope = theta + step, trial, slope + change
+        if step @ change > 0:
+            mix = np.eye(len(step)) - np.outer(step, change) / (step @ change)
+            inverse = mix @ inverse @ mix.T + np.outer(step, step) / (step @ change)
+    if not slope @ cov @ slope < 1e-8:
+        raise _Flat
+    return theta, at
+
+
+def _dual(rows: Array, weights: Array, multipliers: Array) -> tuple[float, Array, Array]:
+    """Maximise the sum of log(1 + multipliers'g): its value, the multipliers, the probabilities."""
+    total = weights.sum()
+    floor = weights.min() / total
+
+    def evaluate(multipliers: Array) -> tuple[float, Array, Array]:
+        # Owen's logarithm, continued as a parabola below the floor, is concave everywhere.
+        v = 1 + rows @ multipliers
+        above = np.maximum(v, floor)
+        gap = v / above - 1
+        return weights @ (np.log(above) + gap - gap**2 / 2), (1 - gap) / above, above**-2.0
+
+    if not np.isfinite(rows).all():
+        return np.inf, multipliers, weights / total
+    value, first, second = evaluate(multipliers)
+    for _ in range(60):
+        slope = (weights * first) @ rows
+        step = np.linalg.lstsq((rows.T * (weights * second)) @ rows, slope, rcond=1e-14)[0]
+        for _ in range(40):
+            trial = evaluate(multipliers + step)
+            if trial[0] >= value - 1e-11:
+                break
+            step = step / 2
+        multipliers, (value, first, second) = multipliers + step, trial
+        if slope @ step < 1e-13:
+            break
+    probabilities = weights * first / total
+    # The parabola always gives a number. Only this sum shows whether it means anything.
+    inside = abs(probabilities.sum() - 1) < 1e-6
+    return (float(value) if inside else np.inf), multipliers, probabilities
