@@ -44,6 +44,11 @@ def paper(case: str, rng: np.random.Generator, n: int = 500) -> pd.DataFrame:
         u = rng.normal(2 - 4 * z**2)
         y = rng.normal(-2 + u + z)
         probit = 1 - u + np.abs(y)
+    elif case == "noisy":
+        # Not the paper's: here the variance's equation crosses zero the other way.
+        u = rng.normal(-1 + 0.7 * z**2, 1.8)
+        y = rng.normal(-1 + 0.7 * u + z)
+        probit = 0.6 + 0.2 * (u - y)
     elif case == "C2":
         u = rng.binomial(1, expit(-2 + 4 * z**2))
         y = rng.normal(-1 + u + z)
@@ -130,6 +135,7 @@ def instrument_and_likelihood_studies() -> list[Study]:
         ("B1", (-1, -1, 0.1), ("adjusted_score_tied",), logistic),
         ("B3", (-1, -1, 2), ("adjusted_score",), logistic),
         ("C2", (-1, 1, 1), both, curved),
+        ("noisy", (-1, 0.7, 1), ("adjusted_score",), curved),
     ]
     found = [Study(name, partial(paper, name), "y ~ u + z", *rest) for name, *rest in cases]
     for family in ("gaussian", "binomial", "poisson"):

@@ -178,4 +178,6 @@ def test_bootstrap_errors_are_near_the_sandwich(method):
 
     pd.testing.assert_series_equal(fit.params, baseline(method).params)
     # An SD from 20 resamples is within a factor of two of the truth, nearly always.
-    np.testing.assert_allclose(np.log2(fit.bse / sandwich), 0, atol=1)
+    near = (np.abs(np.log2(fit.bse / sandwich)) < 1).all()
+    # With a binary covariate the tied equations have several roots, and the fit must say so.
+    assert fit.weakly_identified if method == "adjusted_score_tied" else near

@@ -1,6 +1,7 @@
 """Newton's method for maxima and for roots. Parameters should be on a scale of about one."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -89,12 +90,19 @@ def find_root(
 
 
 def roots_along(function: Callable[[float], float], path: Array) -> Iterator[float]:
-    """Each root that a sign change reveals between neighbouring points of a path, in order."""
+    """Each root that a sign change reveals between neighbouring points of a path, in order.
+
+    The last call of ``function`` before each root is yielded is at that root.
+    """
     before = function(path[0])
     for here, there in pairwise(path):
         value = function(there)
         if value * before <= 0:
-            yield float(brentq(function, *sorted((here, there)), xtol=1e-9))
+            # A function that refits from its last answer can jump, which is no root.
+            with suppress(ValueError, RuntimeError):
+                root = float(brentq(function, *sorted((here, there)), xtol=1e-9))
+                if abs(function(root)) < 1e-6:
+                    yield root
         before = value
 
 

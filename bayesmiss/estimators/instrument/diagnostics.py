@@ -88,8 +88,7 @@ def check_outcome_effect(
     model: InstrumentModel, solution: Solution, findings: Findings, *, matters: bool
 ) -> None:
     """Does the instrument predict the outcome well enough for step 1 to pin alpha down?"""
-    test = wald_test(solution.first[model.beta], solution.first_influence[:, model.beta])
-    size = findings.diagnostics["outcome_effect"] = float(np.sqrt(test.per_df))
+    size = _outcome_effect(model, solution, findings)
     if matters and size < _WEAK_OUTCOME_EFFECT:
         findings.diagnostics["first_step_unstable"] = True
         findings.warn_weak(
@@ -97,6 +96,23 @@ def check_outcome_effect(
             f"errors from 0; {_WEAK_OUTCOME_EFFECT:.0f} are needed), so the first step is "
             "unstable and the intervals may be too short. adjusted_score_tied does not need it."
         )
+
+
+def check_tie(model: InstrumentModel, solution: Solution, findings: Findings) -> None:
+    """With a binary U and a large beta, the tied equations are nearly flat, with several roots."""
+    strong = _outcome_effect(model, solution, findings) >= _WEAK_OUTCOME_EFFECT
+    if strong and any(link.law == "binomial" for link in model.missing):
+        findings.warn_weak(
+            f"{quoted(model.instruments)} clearly predicts the outcome and a missing covariate is "
+            "binary. The tied equations can then settle on a false solution; use adjusted_score."
+        )
+
+
+def _outcome_effect(model: InstrumentModel, solution: Solution, findings: Findings) -> float:
+    """How many standard errors beta is from 0."""
+    test = wald_test(solution.first[model.beta], solution.first_influence[:, model.beta])
+    size = findings.diagnostics["outcome_effect"] = float(np.sqrt(test.per_df))
+    return size
 
 
 def check_steps_agree(model: InstrumentModel, solution: Solution, findings: Findings) -> None:

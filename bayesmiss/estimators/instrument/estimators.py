@@ -74,6 +74,8 @@ def estimate(
     if not tied:
         matters = not from_score or outcome.law != "gaussian"
         diagnostics.check_outcome_effect(model, solution, findings, matters=matters)
+    elif len(model.beta):
+        diagnostics.check_tie(model, solution, findings)
     if not tied and score is not None:
         diagnostics.check_steps_agree(model, solution, findings)
     if from_score and score is not None:

@@ -215,6 +215,5 @@ class Stack:
         found = {}
         with suppress(ConvergenceError):
             for root in roots_along(excess, path):
-                excess(root)
                 found[root] = x.copy()
         return found
