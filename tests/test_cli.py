@@ -60,6 +60,29 @@ def test_compare_takes_repeated_flags_priors_and_a_margin(file, capsys):
     assert "Skipped: adjusted_score" in err
 
 
+@pytest.mark.parametrize(
+    ("flags", "keywords"),
+    [
+        (
+            "--method surrogate_kernel --surrogate z --bandwidth w=0.7 --bandwidth z=0.5",
+            {"method": "surrogate_kernel", "surrogate": "z", "bandwidth": {"w": 0.7, "z": 0.5}},
+        ),
+        (
+            "--method el --plug-in --propensity-model y --working-model u~y*w",
+            {"method": "el", "plug_in": True, "propensity_model": "y", "working_model": "u~y*w"},
+        ),
+        (
+            "--method acc --cov-type bootstrap --bootstrap 20 --seed 3 --jobs 1",
+            {"method": "acc", "cov_type": "bootstrap", "bootstrap": 20, "seed": 3},
+        ),
+    ],
+)
+def test_flags_are_the_keywords(file, capsys, flags, keywords):
+    main(["fit", file, "y ~ u + w", *flags.split()])
+
+    assert capsys.readouterr().out == bm.fit("y ~ u + w", DATA, **keywords).summary() + "\n"
+
+
 def test_a_fit_that_fails_has_status_one(tmp_path, capsys):
     data = missing_outcome().assign(site=lambda d: d.y.notna() & (d.index % 5 == 0))
     data.to_csv(tmp_path / "d.csv")

@@ -1,5 +1,6 @@
 """The result of one method."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 from html import escape
@@ -67,11 +68,11 @@ class Setting:
         return said
 
 
-class Printable:
+class Printable(ABC):
     """Shows a result's ``summary()`` when it is printed, at a prompt and in a notebook."""
 
-    def summary(self) -> str:
-        return super().__repr__()
+    @abstractmethod
+    def summary(self) -> str: ...
 
     def __repr__(self) -> str:
         return self.summary()
