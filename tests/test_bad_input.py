@@ -68,6 +68,8 @@ def test_every_method_refuses(method, formula, data, family, message):
             DATA.assign(v=DATA.w**2, u=DATA.u.clip(-4)),
             "undefined",
         ),
+        ("y ~ u + C(1)", DATA, "is a constant"),
+        ("y ~ u + Intercept", DATA.assign(Intercept=DATA.w), "rename the column"),
         (DATA, "y ~ u", "must be text"),
         ("y ~ u", "file.csv", "must be a pandas DataFrame"),
         ("y ~ u", pd.concat([DATA, DATA.u], axis=1), "2 columns named 'u'"),
@@ -108,6 +110,7 @@ def test_a_bad_formula_or_frame_is_refused(formula, data, message):
         ({"covariate_family": "gausian"}, "Did you mean 'gaussian'"),
         ({"covariate_family": ["gaussian", "gaussian"]}, "2 entries for 1"),
         ({"auxiliary_model": "z ~ y"}, "Name it in auxiliary="),
+        ({"method": "selection_mle", "exclusion": "z", "mechanism": "u"}, "would do nothing"),
         ({"dispersion": -1}, "above 0"),
         ({"seed": 1.5}, "whole number"),
         ({"method": "selection_mle", "mechanism": "r ~ y"}, "right-hand side alone"),
@@ -124,6 +127,7 @@ def test_a_bad_keyword_is_never_ignored(keywords, message):
     ("methods", "message"),
     [
         ([], "is empty"),
+        (3, "list of names"),
         (["complete_case", "complete_case"], "Two methods are labelled"),
         (["complete_case", "adjusted_scor"], "Did you mean 'adjusted_score'"),
         (["adjusted_score"], "None of the methods applies.*needs instrument="),
@@ -154,3 +158,16 @@ def test_levels_that_look_alike_are_warned_of(typo):
     data.loc[data.u.first_valid_index(), "g"] = typo
 
     assert says(bm.fit("y ~ u + g", data, method="complete_case"), "look alike")
+
+
+def test_a_level_that_may_mean_missing_is_warned_of():
+    data = DATA.assign(g=["yes", "no", "yes", "NaN"] * 100)
+
+    assert says(bm.fit("y ~ u + g", data, method="complete_case"), "If it means missing")
+
+
+def test_an_identifier_is_not_modelled_as_a_category():
+    with pytest.raises(bm.DataError, match="'id' has 400 levels"):
+        bm.fit(
+            "y ~ u", DATA.assign(id=[f"p{k}" for k in DATA.index]), method="mar_mle", auxiliary="id"
+        )

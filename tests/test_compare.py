@@ -1,6 +1,7 @@
 """Choosing methods, sharing rows, and the printed and plotted comparison."""
 
 import io
+import pickle
 import subprocess
 import sys
 
@@ -149,3 +150,35 @@ def test_shipped_data_give_their_known_fits(name, formula, rows, slope):
     assert fit.params[slope[0]] == pytest.approx(slope[1], abs=5e-4)
     assert "Credit:" in bm.datasets.info(name)
     assert all(column in bm.datasets.info(name) for column in data)
+
+
+@pytest.mark.parametrize("seen", [np.arange(400) >= 4, np.arange(400) < 20])
+def test_too_few_rows_of_one_kind_for_a_propensity(seen):
+    data = DATA.assign(u=DATA.u.fillna(0).where(seen))
+
+    assert "10 for each coefficient" in bm.compare("y ~ u + w", data).skipped["xz2"]
+    assert bm.fit("y ~ u + w", data, method="acc2").weakly_identified
+
+
+def test_a_handful_of_complete_rows_is_flagged():
+    data = DATA.assign(u=DATA.u.where(DATA.index < 12))
+
+    assert bm.fit("y ~ u + w", data, method="mar_mle").weakly_identified
+
+
+@pytest.mark.parametrize(
+    ("data", "keywords"),
+    [(DATA, {"mechanism_link": "probit"}), (missing_outcome(), {"propensity_model": "w"})],
+)
+def test_a_keyword_for_methods_that_the_default_leaves_out_is_refused(data, keywords):
+    with pytest.raises(bm.SpecificationError, match="would not be used"):
+        bm.compare("y ~ " + " + ".join(data.columns[1:]), data, **keywords)
+
+
+def test_a_shared_prior_on_the_mechanism_is_for_the_selection_model_alone():
+    priors, methods = {"mechanism": {"u": (0, 0.5)}}, ["mar_bayes", "selection_bayes"]
+
+    c = bm.compare("y ~ u + w", DATA, methods=methods, priors=priors, draws=200)
+
+    assert ["mechanism 'u'" in " ".join(c[label].notes) for label in methods] == [False, True]
+    assert pickle.loads(pickle.dumps(c)).summary() == c.summary()

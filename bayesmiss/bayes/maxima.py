@@ -1,6 +1,7 @@
 """Finding the maxima of a likelihood or posterior, with enough nodes to trust them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -60,6 +61,13 @@ class Peak:
     cov: Array | None  # None if this is no maximum
     runaway: Array | None = None  # then, the direction of escape
     accurate: bool = True  # whether finer nodes would leave it where it is
+
+    @cached_property
+    def scores(self) -> Array:
+        """Each row's score, at a maximum."""
+        assert self.cov is not None
+        root = np.linalg.cholesky(self.cov)
+        return self.likelihood.differences(self.theta, root)[1] @ np.linalg.inv(root)
 
 
 def find_peaks(likelihood: Likelihood, start: Start) -> list[Peak]:

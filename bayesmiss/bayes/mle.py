@@ -3,6 +3,7 @@
 import numpy as np
 
 from bayesmiss.bayes import checks
+from bayesmiss.bayes.curvature import check_working_models
 from bayesmiss.bayes.likelihood import Likelihood
 from bayesmiss.bayes.maxima import Peak, Start, find_peaks
 from bayesmiss.bayes.predictive import model_builder
@@ -64,9 +65,10 @@ def _maximum_likelihood(problem: Problem, options: Options, *, selection: bool) 
     checks.report_nodes(best.likelihood, best.accurate, findings)
     checks.report_implied_mean(joint, best.likelihood.implied_mean(best.theta), findings)
 
+    check_working_models(best, findings)
+
     assert best.cov is not None
-    root = np.linalg.cholesky(best.cov)
-    influence = best.likelihood.differences(best.theta, root)[1] @ root.T
+    influence = best.scores @ best.cov
     cov = influence.T @ influence if options.cov_type == "robust" else best.cov
     nuisance: list[Nuisance] = []
     for part, place in joint.places.items():

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayesmiss.bayes import checks
+from bayesmiss.bayes.curvature import check_working_models
 from bayesmiss.bayes.inference_data import inference_data, mixing
 from bayesmiss.bayes.maxima import Peak, distinct_peaks, find_peaks
 from bayesmiss.bayes.mle import prepare
@@ -38,6 +39,8 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
     joint, rng = likelihood.joint, np.random.default_rng(options.seed)
     _note_priors(options, findings)
     maxima = [end for end in find_peaks(likelihood, start) if end.cov is not None]
+    if maxima:
+        check_working_models(maxima[0], findings)
     posterior = replace(likelihood, with_prior=True)
     if len(joint.tilt) or not maxima:
         ends = find_peaks(posterior, start)
@@ -75,7 +78,7 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
     beta = beta.reshape(-1, width)
     cov = np.atleast_2d(np.cov(beta.T))
     influence = log_likelihood.T @ (beta - beta.mean(axis=0)) / (len(beta) - 1)
-    pull = _pull(problem, beta, maxima, findings)
+    pull = _pull(beta, maxima, options, findings)
     monte_carlo = cov / np.sqrt(np.outer(mixed["ess_mean"][:width], mixed["ess_mean"][:width]))
     nuisance = _summaries(joint, flat)[width:]
     estimated = joint.parts[0].law == "gaussian"
@@ -146,7 +149,7 @@ def _check_mixing(drawn: Sample, mixed: dict[str, Array], findings: Findings) ->
     return None
 
 
-def _pull(problem: Problem, beta: Array, maxima: list[Peak], findings: Findings) -> Array | None:
+def _pull(beta: Array, maxima: list[Peak], options: Options, findings: Findings) -> Array | None:
     """The posterior mean less the maximum-likelihood estimate of the same model."""
     if not maxima:
         findings.warn_weak(
@@ -157,16 +160,23 @@ def _pull(problem: Problem, beta: Array, maxima: list[Peak], findings: Findings)
     outcome = maxima[0].likelihood.joint.parts[0].regression
     matrix, shift = outcome.coefficient_map()
     pull = beta.mean(axis=0) - (matrix @ maxima[0].theta[: outcome.width] + shift)
-    in_sds = dict(
-        zip(problem.outcome.design.names, (pull / beta.std(axis=0)).tolist(), strict=True)
-    )
+    in_sds = dict(zip(outcome.design.names, (pull / beta.std(axis=0)).tolist(), strict=True))
     findings.diagnostics["prior_pull"] = in_sds
     term = max(in_sds, key=lambda name: abs(in_sds[name]))
-    say = findings.warnings if abs(in_sds[term]) > 1 else findings.notes
-    say.append(
-        f"Pull of the priors: the posterior mean is at most {abs(in_sds[term]):.2f} posterior SDs "
-        f"from the maximum-likelihood estimate (for '{term}')."
+    said = (
+        f"Pull of the priors: {abs(in_sds[term]):.2f} posterior SDs from the maximum-likelihood "
+        f"estimate, for '{term}', where it is largest."
     )
+    if abs(in_sds[term]) <= 1:
+        findings.notes.append(said)
+    elif options.priors:
+        findings.warnings.append(f"{said} Check that you mean the priors to matter this much.")
+    else:
+        findings.warn_weak(
+            f"{said} The default priors are overruling the data. That happens when terms are "
+            "nearly collinear, as with a year in a product or a square: wrap such a column in "
+            "center(), or give wider priors=."
+        )
     return pull
 
 

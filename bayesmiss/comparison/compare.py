@@ -1,7 +1,7 @@
 """Fitting several methods to the same rows."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from bayesmiss.comparison.result import Comparison
@@ -42,6 +42,8 @@ def compare(
         ``fits`` with ``converged=False``. Neither stops the others.
     """
     tasks = plan(formula, data, _specs(methods), {**keywords, "family": family})
+    if methods is None:
+        _require_a_taker(tasks, keywords)
     outcomes: dict[str, Fit | BayesmissError] = {}
     with progress_display(keywords.get("progress")) as notify:
         for task in tasks:
@@ -67,8 +69,10 @@ def _specs(methods: Methods) -> list[MethodSpec]:
     if entries is None:
         chosen = [each for each in METHODS.values() if each.recommended]
         entries = [name for each in chosen for name in (each.name, each.fallback) if name]
-    elif list(entries) == ["all"]:
-        entries = [name for name, each in METHODS.items() if each.assumption != "naive"]
+    if not isinstance(entries, Iterable):
+        raise SpecificationError(f"methods= takes a list of names, or 'all', not {methods!r}.")
+    everything = [name for name, each in METHODS.items() if each.assumption != "naive"]
+    entries = [one for entry in entries for one in (everything if entry == "all" else [entry])]
     specs = [entry if isinstance(entry, MethodSpec) else method(entry) for entry in entries]
     if not specs:
         raise SpecificationError("methods= is empty. Name a method, or leave it out.")
@@ -82,6 +86,26 @@ def _specs(methods: Methods) -> list[MethodSpec]:
     return specs
 
 
+def _require_a_taker(tasks: Sequence[Task], keywords: Mapping[str, Any]) -> None:
+    """Refuse a keyword that only methods left out of the default comparison would use."""
+    reasons = {task: _left_out(task) for task in tasks if task.method.recommended}
+    for keyword, value in keywords.items():
+        why = [reason for task, reason in reasons.items() if keyword in task.method.options]
+        if value is not None and why and all(why) and not tasks[0].problem.seen.all():
+            raise SpecificationError(
+                f"{keyword}= would not be used, because the methods that take it are left out. "
+                f"{why[0]} Leave the keyword out, or name a method in methods=."
+            )
+
+
+def _left_out(task: Task) -> str | None:
+    try:
+        task.method.require_applicable(task.problem)
+    except SpecificationError as error:
+        return str(error)
+    return task.method.unsuited(task.problem, task.options)
+
+
 def _attempt(task: Task, notify: Notify) -> Fit | BayesmissError:
     try:
         return run(task, notify)
@@ -93,7 +117,7 @@ def _by_default(
     task: Task, tasks: Sequence[Task], notify: Notify
 ) -> dict[str, Fit | BayesmissError]:
     """A recommended method if it suits the problem, and its fallback if it is in trouble."""
-    reason = task.method.unsuited(task.problem, task.options)
+    reason = _left_out(task)
     if task.problem.seen.all() and task is not tasks[0]:
         reason = "Nothing is missing, so it would repeat the ordinary GLM."
     if reason:

@@ -64,6 +64,12 @@ def choose_rows(
         raise DataError(f"No row is left: each has a gap in {quoted(counts)}. Use fewer columns.")
     if incomplete is None and _too_few(kept):
         name = max(chosen, key=lambda name: gaps[name].sum())
+        if not gaps[name].any():
+            raise DataError(
+                f"The formula's columns are complete, but gaps in {describe_gaps(counts)} would "
+                f"drop {(~kept).sum()} of {len(kept)} rows. Leave those columns out, or pass "
+                "incomplete='all' to accept the loss."
+            )
         raise DataError(
             f"Treating '{name}' as the incomplete column would drop {(~kept).sum()} of "
             f"{len(kept)} rows ({1 - kept.mean():.0%}) for gaps in {describe_gaps(counts)}. "

@@ -60,6 +60,8 @@ def as_frame(data: object) -> pd.DataFrame:
             f"The data must be a pandas DataFrame, not {type(data).__name__}. "
             "The formula comes first and the data second; read a file with pandas.read_csv."
         )
+    if data.columns.nlevels > 1:
+        raise DataError("The data's column names have several levels. Flatten them to one.")
     if len(data) == 0:
         raise DataError("The data have no rows. Check the file, or the filter that made them.")
     return data
@@ -89,8 +91,8 @@ def make_table(frame: pd.DataFrame, names: Collection[str], categories: Collecti
     }
 
 
-def lookalike_levels(table: Table) -> list[str]:
-    """A warning for each set of levels that may be one label, typed in different ways."""
+def doubtful_levels(table: Table) -> list[str]:
+    """Warnings about levels that may be one label typed in different ways, or may mean missing."""
     said = []
     for name, column in table.items():
         spellings: dict[str, list[Any]] = {}
@@ -102,6 +104,12 @@ def lookalike_levels(table: Table) -> list[str]:
             "different. If they are the same, spell them the same."
             for levels in spellings.values()
             if len(levels) > 1
+        ]
+        said += [
+            f"Column '{name}' has the level {quoted(spellings[marker])}, which is fitted as a "
+            "category of its own. If it means missing, make those cells blank."
+            for marker in ("", "?", "na", "n/a", "#n/a", "nan", "null", "<na>")
+            if marker in spellings
         ]
     return said
 
@@ -117,10 +125,10 @@ def _column(name: str, series: pd.Series, gaps: Array, as_category: bool) -> Col
                 f"index {series.index[np.isinf(values)][0]}. Correct those values, or set "
                 "them to NaN if they are missing."
             )
-        if kind == "boolean":
-            return Column(values, dtype=bool)
-        # Other integers become floats: their powers would overflow without a word.
-        return Column(values, dtype=int if as_category and kind == "integer" else float)
+        # Outside C() all become floats: without a word, powers of integers overflow and a sum of
+        # booleans is a logical "or".
+        own_type: type = {"boolean": bool, "integer": int}.get(kind, float)
+        return Column(values, dtype=own_type if as_category else float)
     if kind not in ("string", "categorical", "mixed", "mixed-integer"):
         raise DataError(
             f"Column '{name}' holds {kind} values, which a regression cannot use. "

@@ -63,6 +63,12 @@ def run(task: Task, notify: Notify) -> Fit:
 
     task = replace(task, options=replace(task.options, notify=labelled))
     estimate = run_estimator(task)
+    complete, width = int(task.problem.seen.sum()), task.problem.outcome.width
+    if complete < min(5 * width, task.problem.n):
+        estimate.findings.warn_weak(
+            f"Only {complete} rows are complete, for {width} coefficients. Standard errors and "
+            "checks that are made for large samples cannot be trusted."
+        )
     if estimate.converged and task.options.cov_type == "bootstrap":
         estimate = with_bootstrap_errors(task, estimate)
     elif estimate.converged and task.options.cov_type == "robust":

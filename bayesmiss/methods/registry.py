@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from bayesmiss.errors import SpecificationError, quoted, suggestion
+from bayesmiss.model.checks import too_few_for_propensity
 from bayesmiss.model.estimate import Estimate
 from bayesmiss.model.options import Options
 from bayesmiss.model.problem import Problem
@@ -27,6 +28,10 @@ _NEEDS = {
 }
 
 
+def _always_suited(problem: Problem, options: Options) -> str | None:
+    return None
+
+
 @dataclass(frozen=True)
 class Method:
     """One entry of the registry."""
@@ -42,7 +47,7 @@ class Method:
     sampled: bool = False
     recommended: bool = False  # part of the default comparison
     # Why the default comparison leaves it out of a problem to which it does apply, if it does.
-    unsuited: Callable[[Problem, Options], str | None] = lambda problem, options: None
+    unsuited: Callable[[Problem, Options], str | None] = _always_suited
     fallback: str | None = None  # what the default comparison adds if this one is in trouble
 
     def require_applicable(self, problem: Problem) -> None:
@@ -79,6 +84,10 @@ def _unanchored(problem: Problem, options: Options) -> str | None:
         "evidence. Name one; or, as a sensitivity analysis, fit selection_bayes with your own "
         "priors= on the mechanism."
     )
+
+
+def _lopsided(problem: Problem, options: Options) -> str | None:
+    return too_few_for_propensity(problem)
 
 
 def _nothing_to_tie(problem: Problem, options: Options) -> str | None:
@@ -156,6 +165,7 @@ METHODS = {
             "xz2",
             "acc's equations and the propensity's by empirical likelihood",
             recommended=True,
+            unsuited=_lopsided,
             fallback="acc2",
         ),
         _augmented_method(

@@ -71,6 +71,7 @@ def plan(
                 "give a wrong answer. Leave it out only if an analysis without it is what you want."
             )
     family = keywords.get("family", "gaussian")
+    selection_priors = any({"priors", "mechanism"} <= set(entry.options) for entry in entries)
     roles, options = [], []
     for spec, entry in zip(specs, entries, strict=True):
         own = _given({**keywords, **spec.keywords})
@@ -78,13 +79,18 @@ def plan(
         options.append(
             Options.parse({k: own[k] for k in (*COMMON_OPTIONS, *entry.options) if k in own})
         )
+        if "priors" not in spec.keywords and "mechanism" not in entry.options and selection_priors:
+            # A shared prior on the mechanism is meant for the selection model beside this one.
+            priors = {k: terms for k, terms in options[-1].priors.items() if k != "mechanism"}
+            options[-1] = replace(options[-1], priors=priors)
         if "dispersion" in own and family != "gaussian":
             raise SpecificationError(
                 f"dispersion= is a Gaussian outcome's variance, and the family is {family!r}. "
                 "Leave it out."
             )
-    counted = "bootstrap" in keywords or any(spec.keywords.get("bootstrap") for spec in specs)
-    if counted and not any(each.cov_type == "bootstrap" for each in options):
+    resampled = [each.cov_type == "bootstrap" for each in options]
+    idle = [s.keywords.get("bootstrap") and not r for s, r in zip(specs, resampled, strict=True)]
+    if any(idle) or ("bootstrap" in keywords and not any(resampled)):
         raise SpecificationError(
             "bootstrap= is the number of resamples for cov_type='bootstrap'. Add that, or leave "
             "it out."

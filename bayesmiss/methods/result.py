@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.special import stdtr, stdtrit
 
 from bayesmiss.data.rows import describe_gaps
-from bayesmiss.data.table import lookalike_levels
+from bayesmiss.data.table import doubtful_levels
 from bayesmiss.model.estimate import Estimate, Nuisance
 from bayesmiss.model.options import number_between
 from bayesmiss.model.problem import Problem, Roles
@@ -48,7 +48,7 @@ class Setting:
             gaps,
             problem.n_dropped,
             problem.dropped_for,
-            tuple(lookalike_levels(problem.table)),
+            tuple(doubtful_levels(problem.table)),
         )
 
     @property

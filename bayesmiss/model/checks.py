@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayesmiss.errors import listing, quoted
+from bayesmiss.errors import listing
 from bayesmiss.model.estimate import Findings
 from bayesmiss.model.problem import Problem
 from bayesmiss.model.regression import Regression
@@ -31,6 +31,18 @@ def as_regressors(problem: Problem, names: Sequence[str]) -> Array:
     return np.hstack(columns)
 
 
+def too_few_for_propensity(problem: Problem) -> str | None:
+    """Why a model of being observed would rest on too few rows of one kind, if it would."""
+    needed, complete = 10 * problem.outcome.width, int(problem.seen.sum())
+    count, kind = min((complete, "complete"), (problem.n - complete, "incomplete"))
+    if count >= needed:
+        return None
+    return (
+        f"Only {count} rows are {kind}, and a model of being observed needs {needed} (10 for each "
+        "coefficient) or its standard errors are too small. Rely on complete_case."
+    )
+
+
 def richer_model_test(
     regression: Regression, extra: Array, rows: Array, weights: Array
 ) -> ChiSquare:
@@ -52,7 +64,7 @@ def check_direct_effect(
     long as being complete does not depend on them. The covariates enter with their squares, so
     that a curved relation with them is not mistaken for an effect on the outcome.
     """
-    seen, names = problem.seen, quoted(outside)
+    seen, names = problem.seen, " or ".join(f"'{name}'" for name in outside)
     findings.notes.append(
         f"Assumes that {names}, left out of the formula, says nothing more about "
         f"'{problem.outcome.label}' once the covariates are known."

@@ -14,9 +14,6 @@ from formulaic.parser.types import Factor, Term
 
 from bayesmiss.errors import SpecificationError, suggestion
 
-# Names that formulas may use without their being columns.
-_NAMESPACES = {"np", "contr", "Treatment", "Sum", "Helmert", "Poly", "Diff"}
-
 
 @dataclass(frozen=True, eq=False)
 class Terms:
@@ -47,6 +44,23 @@ class Terms:
             for factor in self.factors
             if re.match(r"C\((`[^`]+`|Q\([^)]+\)|\w+)[,)]", factor.expr)
         )
+
+    def within(self, columns: Collection[str]) -> "Terms":
+        """The terms that read only these columns, and a main effect for any that has none.
+
+        The constant is left out.
+        """
+
+        def inside(factors: Iterable[Any]) -> bool:
+            used = {name for factor in factors for name in factor_columns(factor)}
+            return bool(used) and used <= set(columns)
+
+        kept = [term for term in self.terms if inside(term.factors)]
+        for factor in self.factors:
+            covered = Terms(tuple(term for term in kept if len(term.factors) == 1)).columns
+            if inside([factor]) and not set(factor_columns(factor)) & set(covered):
+                kept.append(Term([factor]))
+        return Terms(tuple(kept))
 
     def reading(self, expression: str) -> "Terms":
         """The same terms, with one expression looked up as a column instead of computed."""
@@ -106,9 +120,9 @@ def parse_predictors(text: str, role: str) -> Terms:
     return Terms(tuple(parsed))
 
 
-def linear_terms(expressions: Iterable[str], *, intercept: bool = True) -> Terms:
-    """One term for each expression, as made by :func:`as_expression`."""
-    return parse_predictors(" + ".join(["1" if intercept else "0", *expressions]), "model")
+def linear_terms(expressions: Iterable[str]) -> Terms:
+    """An intercept, and one term for each expression, as made by :func:`as_expression`."""
+    return parse_predictors(" + ".join(["1", *expressions]), "model")
 
 
 def as_expression(name: str, function: str | None = None) -> str:
@@ -143,14 +157,24 @@ def _parse(text: object, role: str) -> Any:
         raise SpecificationError(
             f"The {role} must be text such as 'y ~ u + z', not {type(text).__name__}."
         )
+    if re.search(r"(^|[~+])\s*\.\s*($|[+-])", text):
+        raise SpecificationError(f"The {role} {text!r} uses '.'. Write out each term instead.")
     try:
-        return Formula(text)
+        parsed = Formula(text)
     except (FormulaicError, SyntaxError, ValueError) as error:
         cause = str(error).splitlines()[0].rstrip(".")
         raise SpecificationError(
             f"The {role} {text!r} cannot be read: {cause}. Write out each term, as in "
             "'y ~ u + np.log(z)', with backticks round a name that has spaces or symbols."
         ) from None
+    for side in (parsed, getattr(parsed, "rhs", None)):
+        for factor in Terms(tuple(side)).factors if isinstance(side, SimpleFormula) else ():
+            if factor.expr == "Intercept" or (factor.expr != "1" and not factor_columns(factor)):
+                raise SpecificationError(
+                    f"The term '{factor.expr}' in the {role} is a constant, or is named like the "
+                    "intercept. Remove it, or rename the column."
+                )
+    return parsed
 
 
 @lru_cache(maxsize=1024)
@@ -162,10 +186,16 @@ def _expression_columns(expression: str) -> tuple[str, ...]:
         match node:
             case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
                 return [name]
+            case ast.Call(func=ast.Name(id="C"), args=[column, *_]):
+                return walk(column)
+            case ast.Call(func=ast.Attribute(value=column, attr="astype")):
+                return walk(column)
+            case ast.Attribute(value=ast.Name(id="np")):
+                return []
             case ast.Call(func=ast.Name()):
                 return [name for child in [*node.args, *node.keywords] for name in walk(child)]
             case ast.Name(id=name):
-                return [] if name in _NAMESPACES or name in ("int", "float") else [name]
+                return [name]
         return [name for child in ast.iter_child_nodes(node) for name in walk(child)]
 
     return unique(walk(ast.parse(source.strip(), mode="eval")))

@@ -56,6 +56,11 @@ class Regression:
         x_scale = np.sqrt(np.mean((x - x_centre) ** 2, axis=0))
         _require_full_rank(label, design, x - x_centre)
         v, levels = _encode(label, values, family)
+        if len(levels) > 2 and (len(levels) - 1) * x.shape[1] > len(x) / 2:
+            raise DataError(
+                f"'{label}' has {len(levels)} levels, too many to model from {len(x)} complete "
+                "rows. Merge its levels, or leave it out if it is an identifier."
+            )
         v_centre, v_scale = 0.0, 1.0
         if family in ("gaussian", "lognormal", "truncated_normal"):
             v_centre = float(v[rows].mean()) * (centred and family != "truncated_normal")
@@ -107,7 +112,8 @@ class Regression:
             raise SpecificationError(
                 f"The term '{self.design.names[int(bad.argmax())]}' is undefined at some of the "
                 f"values of {quoted(replaced)} that the method must try. Make the transformed "
-                "variable a column of its own, or model a positive covariate as 'lognormal'."
+                "variable a column of its own, or give a positive covariate the family "
+                "'lognormal', and a count 'poisson'."
             )
         return x
 

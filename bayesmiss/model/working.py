@@ -2,12 +2,14 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from bayesmiss.errors import SpecificationError, quoted
+from bayesmiss.errors import DataError, SpecificationError, quoted
 from bayesmiss.model.design import Design
 from bayesmiss.model.estimate import Findings
+from bayesmiss.model.families import default_family, needs_sign, tests_exact_value
 from bayesmiss.model.formula import ModelFormula, Terms, as_expression, linear_terms, unique
 from bayesmiss.model.options import Options
 from bayesmiss.model.problem import Problem
@@ -59,6 +61,11 @@ class WorkingModels:
             terms = self._linear(
                 [problem.outcome.column, *covariates, *roles.auxiliary, *roles.exclusion]
             )
+        if unused := [name for name in roles.exclusion if name not in terms.columns]:
+            raise SpecificationError(
+                f"The exclusion {quoted(unused)} is not in mechanism=, so it would do nothing. "
+                "Add it there, or leave out exclusion=."
+            )
         design = self._design(terms, "mechanism")
         seen = problem.seen.astype(float)
         mechanism = Regression.build("observed", "observed", seen, "binomial", design)
@@ -96,11 +103,21 @@ class WorkingModels:
                     f"working_model must contain the outcome '{problem.outcome.label}': it "
                     f"describes '{name}' given all that is seen. Add it."
                 )
-        family = self._options.working_family or self._default_family(name)
+        family = self._options.working_family or default_family(self._problem, name)
         values = problem.table[name].values[problem.seen]
-        if not self._options.working_family and family == "gaussian" and self._needs_sign(name):
+        if not self._options.working_family and family == "gaussian" and needs_sign(problem, name):
             family = "truncated_normal" if (values % 1).any() else "negative_binomial"
-        return self._link(name, _Entry(formula, family), self._fully_observed, "working_model")
+        link = self._link(name, _Entry(formula, family), self._fully_observed, "working_model")
+        if family == "negative_binomial" and not self._options.working_family:
+            try:
+                link.fit(problem.seen, problem.weights)
+            except DataError:
+                # Counts that vary too little have the Poisson law as that fit's limit.
+                self._findings.notes.pop()
+                return self._link(
+                    name, _Entry(formula, "poisson"), self._fully_observed, "working_model"
+                )
+        return link
 
     @property
     def _fully_observed(self) -> list[str]:
@@ -135,7 +152,7 @@ class WorkingModels:
     def _link(self, name: str, entry: _Entry, given: Sequence[str], keyword: str) -> Regression:
         problem, formula = self._problem, entry.formula
         label, values = name, problem.table[name].values
-        family = entry.family or self._default_family(name)
+        family = entry.family or default_family(self._problem, name)
         if formula is not None and formula.label != name:
             response = Design.learn(formula.response, problem.table).matrix
             if name in problem.incomplete or response.shape[1] != 1:
@@ -144,44 +161,44 @@ class WorkingModels:
                     "choose its family ('lognormal' for a logarithm)."
                 )
             label, values = formula.label, response[:, 0]
+            family = entry.family or ("binomial" if len(np.unique(values)) == 2 else "gaussian")
         if problem.table[name].levels and family not in ("binomial", "categorical"):
             raise SpecificationError(
                 f"Column '{name}' is a category, so its family cannot be '{family}'. "
                 "Use 'binomial' or 'categorical'."
+            )
+        continuous = family in ("gaussian", "lognormal", "truncated_normal")
+        if continuous and tests_exact_value(problem, name):
+            raise SpecificationError(
+                f"The formula tests '{name}' for an exact value, which its {family} model never "
+                "takes. Model it as 'categorical' or 'poisson', or make the test its own column."
             )
         terms = self._linear(given) if formula is None else formula.predictors
         link = Regression.build(label, name, values, family, self._design(terms, keyword))
         self._note(link, family, formula is None)
         return link
 
-    def _default_family(self, name: str) -> str:
-        problem = self._problem
-        values = problem.table[name].values
-        distinct = np.unique(values[~np.isnan(values)])
-        if len(distinct) == 2:
-            return "binomial"
-        if problem.is_category(name):
-            return "categorical"
-        return "lognormal" if distinct[0] > 0 and self._needs_sign(name) else "gaussian"
-
-    def _needs_sign(self, name: str) -> bool:
-        """Whether an incomplete column is never negative, and the formula relies on that."""
-        problem, values = self._problem, self._problem.table[name].values
-        if name not in problem.incomplete or np.nanmin(values) < 0:
-            return False
-        rows = np.flatnonzero(problem.seen)[:1]
-        below = {name: np.full(1, -np.nanmax(values))}
-        return not np.isfinite(problem.outcome.design.at(rows, below)).all()
-
     def _linear(self, columns: Sequence[str]) -> Terms:
-        return linear_terms(as_expression(name, self._wrapper(name)) for name in columns)
+        """A default right-hand side. Complete covariates enter as the formula writes them."""
+        problem = self._problem
+        own = problem.parsed.predictors.within(set(columns) - set(problem.incomplete))
+        others = [name for name in columns if name not in own.columns]
+        plain = linear_terms(as_expression(name, self._wrapper(name)) for name in others)
+
+        def place(term: Any) -> tuple[int, int]:
+            used = Terms((term,)).columns
+            return len(term.factors), max(map(list(columns).index, used), default=-1)
+
+        return Terms(tuple(sorted([*plain.terms, *own.terms], key=place)))
 
     def _wrapper(self, name: str) -> str | None:
         if name in self._problem.parsed.predictors.categories:
             return "C"
         if name in self._problem.missing_covariates:
             family = self._entries.get(name, _Entry(None, None)).family
-            return "np.log" if (family or self._default_family(name)) == "lognormal" else None
+            return (
+                "np.log" if (family or default_family(self._problem, name)) == "lognormal" else None
+            )
         return None
 
     def _design(self, terms: Terms, keyword: str) -> Design:

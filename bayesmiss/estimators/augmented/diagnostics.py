@@ -6,7 +6,7 @@ from bayesmiss.errors import quoted
 from bayesmiss.estimators.augmented.equations import AugmentedModel
 from bayesmiss.estimators.augmented.working_law import WorkingLaw
 from bayesmiss.estimators.complete_case import complete_case
-from bayesmiss.model.checks import as_regressors, p_text, richer_model_test
+from bayesmiss.model.checks import as_regressors, p_text, richer_model_test, too_few_for_propensity
 from bayesmiss.model.estimate import Estimate, Findings
 from bayesmiss.model.formula import unique
 from bayesmiss.model.options import Options
@@ -22,6 +22,16 @@ _STRAINED = 5.0
 def check_models(model: AugmentedModel, findings: Findings, *, needs_working_model: bool) -> None:
     """Test both models against ones with squares and products, and keep the P-P plot."""
     problem, working = model.problem, model.working
+    if reason := too_few_for_propensity(problem):
+        findings.warn_weak(reason)
+    own = [source for source in problem.outcome.design.sources if working.column in source]
+    simple = own == [{working.column}] * max(len(working.levels) - 1, 1)
+    if needs_working_model and not simple:
+        findings.warn_weak(
+            f"The formula has products or curves in '{working.column}', under which its "
+            f"{working.family} working model is seldom right. That biases this fit, often unseen "
+            "by its tests. Use xz2 or acc2, which do not need that model to be right."
+        )
     names = [problem.outcome.column, *problem.covariates, *working.design.terms.columns]
     names += model.propensity.design.terms.columns
     columns = as_regressors(problem, [name for name in unique(names) if name != working.column])

@@ -28,6 +28,8 @@ def require_identified(pseudo: PseudoLikelihood, free: Array, findings: Findings
             f"{quoted(model.problem.incomplete)}. A continuous covariate needs its {model.role} to "
             "have at least three, and more if that is in the formula"
         )
+    elif not model.complete and not model.independent and model.observed:
+        cause = "the rows have too few neighbours. Widen bandwidth=, or use fewer strata="
     elif model.alpha[0] in free and model.outcome.law == "gaussian":
         cause = (
             f"with a Gaussian outcome, and {names} linear both in the formula and in the "

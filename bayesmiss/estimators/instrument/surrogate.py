@@ -54,7 +54,7 @@ def surrogate_substitution(problem: Problem, options: Options) -> Estimate:
     filled = {}
     for name, stand_in in zip(missing, surrogates, strict=True):
         column, other = problem.table[name], problem.table[stand_in]
-        strange = problem.is_category(name) or column.dtype is bool
+        strange = problem.is_category(name)
         if column.levels != other.levels or (
             strange and not np.isin(other.values, column.values).all()
         ):
