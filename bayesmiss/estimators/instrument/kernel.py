@@ -78,7 +78,8 @@ class KernelPseudoLikelihood(PseudoLikelihood):
         # A row left with no density anywhere is compared with itself, and so says nothing.
         empty = np.flatnonzero(~density.any(axis=1))
         density[empty, self.rule.point_of_row[self._rows[block][empty]]] = 1
-        return super()._log_f(predictors, block) + np.log(density)
+        with np.errstate(divide="ignore"):
+            return super()._log_f(predictors, block) + np.log(density)
 
     def _other_influence(
         self, predictors: list[Predictor], block: slice, mass: Array, means: Array
