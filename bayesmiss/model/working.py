@@ -66,11 +66,8 @@ class WorkingModels:
                 f"The exclusion {quoted(unused)} is not in mechanism=, so it would do nothing. "
                 "Add it there, or leave out exclusion=."
             )
-        design = self._design(terms, "mechanism")
-        seen = problem.seen.astype(float)
-        mechanism = Regression.build("observed", "observed", seen, "binomial", design)
-        self._note(mechanism, self._options.mechanism_link, self._options.mechanism is None)
-        return mechanism
+        link, default = self._options.mechanism_link, self._options.mechanism is None
+        return self._being_observed(terms, "mechanism", link, default)
 
     def propensity(self) -> Regression:
         """The model for the probability that a row is complete, given fully observed columns."""
@@ -81,11 +78,8 @@ class WorkingModels:
                 "so it can use only fully observed columns. Take it out; dependence on the "
                 "missing value itself belongs in a selection model's mechanism=."
             )
-        design = self._design(terms or self._linear(self._fully_observed), "propensity_model")
-        seen = problem.seen.astype(float)
-        propensity = Regression.build("observed", "observed", seen, "binomial", design)
-        self._note(propensity, "logit", terms is None)
-        return propensity
+        chosen = terms or self._linear(self._fully_observed)
+        return self._being_observed(chosen, "propensity_model", "logit", terms is None)
 
     def among_complete_rows(self) -> Regression:
         """The model for the one missing covariate given the outcome, where it was seen."""
@@ -126,6 +120,12 @@ class WorkingModels:
             problem.outcome.column,
             *(n for n in problem.covariates if n not in problem.incomplete),
         ]
+
+    def _being_observed(self, terms: Terms, keyword: str, link: str, default: bool) -> Regression:
+        seen, design = self._problem.seen.astype(float), self._design(terms, keyword)
+        regression = Regression.build("observed", "observed", seen, "binomial", design)
+        self._note(regression, link, default)
+        return regression
 
     def _chain(
         self, columns: Sequence[str], given: Sequence[str], entries: dict[str, _Entry], keyword: str
