@@ -13,6 +13,26 @@ from cyclopts import App, CycloptsError, Parameter
 import bayesmiss as bm
 
 Format = Literal["table", "csv", "json"]
+_DEMOS: dict[str, dict[str, Any]] = {
+    "nhanes_bodyfat": {
+        "formula": "hypertension ~ body_fat + male + age",
+        "family": "binomial",
+        "instrument": "bmi",
+        "methods": [
+            "complete_case",
+            "mar_mle",
+            "mar_bayes",
+            "selection_mle",
+            "selection_bayes",
+            "adjusted_score",
+        ],
+    },
+    "mroz": {
+        "formula": "lwage ~ educ + exper + I(exper**2)",
+        "exclusion": ["nwifeinc", "age", "kidslt6", "kidsge6"],
+        "methods": ["complete_case", "mar_mle", "selection_mle", "heckman", "heckman_two_step"],
+    },
+}
 app = App(
     name="bayesmiss",
     help="Regression with missing data under several assumptions, and whether they agree.",
@@ -51,6 +71,8 @@ class Keywords:
         What being observed depends on in a selection model, such as "y + u".
     mechanism_link
         logit (the default) or probit.
+    selection_equation
+        What being observed depends on in Heckman's model, such as "w + e".
     propensity_model
         What being observed depends on among fully observed columns, such as "y + w".
     working_model
@@ -59,6 +81,10 @@ class Keywords:
         Its family: those of --covariate-family, truncated_normal or negative_binomial.
     plug_in
         For el: estimate the two working models separately.
+    working_mechanism
+        For shadow: a guess at the log odds of being observed, such as "1 - 0.5*y".
+    covariate_law
+        For shadow: empirical (the default), kernel, parametric, or a model such as "z ~ w".
     strata
         A column that the kernel matches exactly.
     bandwidth
@@ -98,10 +124,13 @@ class Keywords:
     auxiliary_model: list[str] | None = None
     mechanism: str | None = None
     mechanism_link: str | None = None
+    selection_equation: str | None = None
     propensity_model: str | None = None
     working_model: str | None = None
     working_family: str | None = None
     plug_in: Annotated[bool | None, Parameter(negative=())] = None
+    working_mechanism: str | None = None
+    covariate_law: list[str] | None = None
     strata: list[str] | None = None
     bandwidth: list[str] | None = None
     dispersion: float | None = None
@@ -128,25 +157,25 @@ class Keywords:
 
 
 @app.command
-def demo(*, format: Format = "table", progress: bool = True) -> None:
-    """Compare four assumptions on NHANES data, where body fat is missing for 29% of adults.
+def demo(
+    *,
+    data: Literal["nhanes_bodyfat", "mroz"] = "nhanes_bodyfat",
+    format: Format = "table",
+    progress: bool = True,
+) -> None:
+    """Compare several assumptions on real data.
 
     Parameters
     ----------
+    data
+        nhanes_bodyfat, where a covariate is missing for 29% of adults, or mroz, where the outcome
+        (a wage) is missing for the 43% of women who did not work.
     format
         The summary as a table, or the estimates as csv or json.
     progress
         Report progress on stderr.
     """
-    likelihoods = ["mar_mle", "mar_bayes", "selection_mle", "selection_bayes"]
-    result = bm.compare(
-        "hypertension ~ body_fat + male + age",
-        bm.datasets.load("nhanes_bodyfat"),
-        family="binomial",
-        instrument="bmi",
-        methods=["complete_case", *likelihoods, "adjusted_score"],
-        progress=progress,
-    )
+    result = bm.compare(data=bm.datasets.load(data), progress=progress, **_DEMOS[data])
     _show(result, result.summary(), format)
 
 

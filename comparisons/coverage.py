@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from scipy.special import expit, ndtr
 
 import bayesmiss as bm
@@ -96,6 +97,52 @@ def counts(binary: bool, slope: float, rng: np.random.Generator, n: int = 1000) 
     return blanked(expit(0.3 + 0.7 * z), "x", rng, y=y, x=x, z=z)
 
 
+def shadowed(family: str, rng: np.random.Generator, n: int = 1000) -> pd.DataFrame:
+    """A shadow z that depends on a continuous w, and a mechanism that is not logistic."""
+    w = rng.normal(size=n)
+    z = rng.normal(0.5 * w)
+    y = draw_outcome(family, 0.2 + 0.3 * w + (0.5 if family == "poisson" else 1.2) * z, rng)
+    return blanked(0.2 + 0.75 * ndtr(0.8 - 0.5 * y + 0.4 * w), "y", rng, y=y, w=w, z=z)
+
+
+def law_of_z(data: pd.DataFrame) -> Any:
+    return stats.norm(0.5 * data["w"])
+
+
+def selected(rho: float, rng: np.random.Generator, n: int = 1000) -> pd.DataFrame:
+    """Heckman's model, with the exclusion e."""
+    w, e, error, other = rng.normal(size=(4, n))
+    seen = 0.4 + 0.5 * w + e + rho * error + np.sqrt(1 - rho**2) * other > 0
+    return blanked(seen, "y", rng, y=1 + 0.5 * w + 2 * error, w=w, e=e)
+
+
+def outcome_studies() -> list[Study]:
+    laws = {"empirical": None, "kernel": "kernel", "parametric": "parametric", "known": law_of_z}
+    # Under the right working mechanism the four variants have one variance; this one is wrong.
+    variants = tuple(
+        bm.method(
+            "shadow", f"shadow, {label} law", covariate_law=law, working_mechanism="1 + 0.3*y"
+        )
+        for label, law in laws.items()
+    )
+    found = [
+        Study(
+            f"shadow, {family}",
+            partial(shadowed, family),
+            "y ~ w + z",
+            (0.2, 0.3, 0.5 if family == "poisson" else 1.2),
+            ("shadow", "pseudo_likelihood", *variants),
+            {"family": family, "instrument": "z"},
+        )
+        for family in ("poisson", "binomial", "gaussian")
+    ]
+    both, role = ("heckman", "heckman_two_step"), {"exclusion": "e"}
+    return found + [
+        Study(f"Heckman, rho {rho}", partial(selected, rho), "y ~ w", (1, 0.5), both, role)
+        for rho in (-0.4, 0.8)
+    ]
+
+
 def surrogate_studies() -> list[Study]:
     return [
         Study(
@@ -157,7 +204,8 @@ def instrument_and_likelihood_studies() -> list[Study]:
 
 def fit_once(study: Study, method: Any, rng: np.random.Generator) -> pd.DataFrame:
     fit = bm.fit(study.formula, study.generate(rng), method=method, **study.keywords)
-    return fit.tidy().assign(truth=study.truth, weak=fit.weakly_identified)
+    warned = bool(fit.warnings)
+    return fit.tidy().assign(truth=study.truth, weak=fit.weakly_identified, warned=warned)
 
 
 def summarise(study: Study, method: Any, count: int, first: int = 0) -> list[dict[str, Any]]:
@@ -170,6 +218,7 @@ def summarise(study: Study, method: Any, count: int, first: int = 0) -> list[dic
             "replicates": count,
             "failed": count - len(rows),
             "weak": int(rows.weak.sum()),
+            "warned": int(rows.warned.sum()),
             "bias": (rows.estimate - rows.truth).mean(),
             "sd": rows.estimate.std(),
             "median_se": rows.std_error.median(),
@@ -183,6 +232,7 @@ GROUPS = {
     "instrument_likelihood": instrument_and_likelihood_studies,
     "surrogate": surrogate_studies,
     "augmented": augmented_studies,
+    "outcome": outcome_studies,
 }
 
 

@@ -38,6 +38,15 @@ def test_the_demo(capsys):
     assert "sampling chain 2 of 2" in err
 
 
+def test_the_wage_demo(capsys):
+    main(["demo", "--data", "mroz", "--format", "csv"])
+
+    educ = pd.read_csv(io.StringIO(capsys.readouterr().out)).query("term == 'educ'")
+    assert {"complete_case", "mar_mle", "selection_mle", "heckman"} <= set(educ.method)
+    # Wooldridge's example 17.5.
+    assert educ.set_index("method").estimate["heckman_two_step"] == pytest.approx(0.109, abs=5e-4)
+
+
 def test_fit_prints_the_numbers_of_the_library(file, capsys):
     fit = bm.fit("y ~ u + w", DATA, method="adjusted_score", instrument="z")
     command = ["fit", file, "y ~ u + w", "--method", "adjusted_score", "--instrument", "z"]

@@ -25,7 +25,7 @@ def test_the_default_is_the_recommended_methods_of_each_assumption():
     c = bm.compare("y ~ u + w", DATA, instrument="z")
 
     assert list(c.fits) == ["complete_case", "xz2", "mar_mle", "selection_mle", "adjusted_score"]
-    assert list(c.skipped) == ["surrogate"]
+    assert list(c.skipped) == ["heckman", "shadow", "surrogate"]
     assert len(c.tidy()) == 15
     columns = "term method_a method_b difference std_error p_value p_adjusted verdict"
     table = c.agreement()
@@ -50,7 +50,7 @@ def test_what_is_skipped_says_what_would_make_it_apply():
 
 
 def test_all_takes_every_method_that_applies():
-    c = bm.compare("y ~ w + z", missing_outcome(200), instrument="z", methods="all", draws=200)
+    c = bm.compare("y ~ w + z", missing_outcome(300), instrument="z", methods="all", draws=200)
 
     registry = bm.available_methods().set_index("method").query("assumption != 'naive'")
     assert list(c.fits) == list(registry.index[registry.missing_outcome])
@@ -80,6 +80,7 @@ def test_a_failed_fit_is_marked_everywhere_and_stops_nothing():
         "complete_case": True,
         "mar_mle": True,
         "selection_mle": False,
+        "shadow": True,
     }
     assert set(c.agreement().query("method_b == 'selection_mle'").verdict) == {"untested"}
     assert "Left out for not converging: selection_mle" in flat(c)

@@ -15,10 +15,13 @@ from bayesmiss.methods.request import plan
 from tests.samples import hide, missing_covariate, says
 
 REGISTRY = bm.available_methods().set_index("method")
+# A method with no form for a missing covariate is given the outcome's gaps instead.
 EVERY = pytest.mark.parametrize("method", REGISTRY.index)
+UNSAMPLED = pytest.mark.parametrize("method", REGISTRY.index[~REGISTRY.sampled])
 
 
-def sample(binary, n=500):
+@cache
+def sample(method, binary=True, n=500):
     """Data to which every method applies: z is an instrument and s a surrogate."""
     rng = np.random.default_rng(0)
     z, s = rng.normal(1, 1, n), rng.normal(size=n)
@@ -26,16 +29,18 @@ def sample(binary, n=500):
     eta = -1 + 0.7 * z**2 + 1.5 * s
     u = rng.binomial(1, expit(eta)) if binary else rng.normal(eta - s, 0.5)
     y = rng.normal(-1 + 0.7 * u + 0.3 * w + z)
-    return hide(pd.DataFrame({"y": y, "u": u, "w": w, "z": z, "s": s}), "u", expit(1 + w), rng)
-
-
-DATA = sample(binary=True)
+    data = pd.DataFrame({"y": y, "u": u, "w": w, "z": z, "s": s})
+    if REGISTRY.missing_covariate[method]:
+        return hide(data, "u", expit(1 + w), rng)
+    return hide(data, "y", expit(1 + w + s), rng)
 
 
 def keywords_for(method, y="y", u="u", z="z", w="w"):
     options = REGISTRY.options[method]
     if REGISTRY.needs[method] == "surrogate":
         return {"surrogate": "s"}
+    if "selection_equation" in options:
+        return {"exclusion": "s"}
     keywords = {"instrument": z}
     if "covariate_model" in options:
         keywords["covariate_model"] = f"{u} ~ {w} + I({z}**2)"
@@ -59,7 +64,19 @@ def rescaled(data, name, method):
 
 @cache
 def baseline(method):
-    return fit_to(DATA, method)
+    return fit_to(sample(method), method)
+
+
+# Defaults that depend on the number of rows, or that are estimated at no cost in large samples.
+HELD = {
+    "surrogate_kernel": {"bandwidth": {"w": 0.8, "z": 0.8, "s": 0.8}},
+    "shadow": {"bandwidth": {"w": 0.6}, "working_mechanism": "1 + w"},
+}
+
+
+def task_for(method):
+    spec = bm.method(method, **HELD.get(method, {}))
+    return plan("y ~ u + w + z", sample(method), [spec], keywords_for(method))[0]
 
 
 def assert_same(fit, base, factors=1.0):
@@ -74,22 +91,27 @@ def assert_same(fit, base, factors=1.0):
 @pytest.mark.parametrize("change", ["y", "u", "w", "z", "s", "order", "index", "names"])
 def test_no_answer_changes_with_units_row_order_index_or_names(method, change):
     base = baseline(method)
-    if change in DATA:
-        data, factors = rescaled(DATA, change, method)
+    if change in sample(method):
+        data, factors = rescaled(sample(method), change, method)
         assert_same(fit_to(data, method), base, factors)
     elif change == "order":
-        fit = fit_to(DATA.sample(frac=1, random_state=1), method)
+        fit = fit_to(sample(method).sample(frac=1, random_state=1), method)
         assert_same(fit, base)
         if not REGISTRY.sampled[method]:
             np.testing.assert_allclose(fit.influence.sort_index(), base.influence, atol=1e-6)
     elif change == "index":
-        fit = fit_to(DATA.set_axis(np.arange(len(DATA)) % 7), method)
+        fit = fit_to(sample(method).set_axis(np.arange(len(sample(method))) % 7), method)
         assert_same(fit, base)
         assert list(fit.influence.index[:8]) == [0, 1, 2, 3, 4, 5, 6, 0]
     else:
         names = {"y": "observed", "u": "body fat", "z": "größe", "w": "lambda"}
         fit = fit_to(
-            DATA.rename(columns=names), method, "observed", "`body fat`", "größe", "`lambda`"
+            sample(method).rename(columns=names),
+            method,
+            "observed",
+            "`body fat`",
+            "größe",
+            "`lambda`",
         )
         assert_same(fit, base)
         assert list(fit.params.index) == ["Intercept", "body fat", "lambda", "größe"]
@@ -97,8 +119,8 @@ def test_no_answer_changes_with_units_row_order_index_or_names(method, change):
 
 @EVERY
 def test_units_of_a_continuous_missing_covariate_change_nothing(method):
-    data, factors = rescaled(sample(binary=False), "u", method)
-    assert_same(fit_to(data, method), fit_to(sample(binary=False), method), factors)
+    data, factors = rescaled(sample(method, binary=False), "u", method)
+    assert_same(fit_to(data, method), fit_to(sample(method, binary=False), method), factors)
 
 
 @EVERY
@@ -106,8 +128,8 @@ def test_result_has_the_promised_shape(method):
     fit = baseline(method)
     columns = "method assumption term estimate std_error conf_low conf_high p_value converged"
     assert list(fit.tidy()) == columns.split()
-    assert (fit.nobs, fit.n_missing) == (len(DATA), DATA.u.isna().sum())
-    assert fit.influence.shape == (len(DATA), 4)
+    assert (fit.nobs, fit.n_missing) == (len(sample(method)), sample(method).isna().sum().sum())
+    assert fit.influence.shape == (len(sample(method)), 4)
     np.testing.assert_allclose(np.diag(fit.cov_params()), fit.bse**2)
     assert (fit.conf_int(0.5)[0] > fit.conf_int()[0]).all()
     assert fit.method in fit.summary()
@@ -135,46 +157,47 @@ def test_a_result_can_be_sent_to_another_process(method):
 
 @EVERY
 def test_the_data_are_not_modified(method):
-    data = DATA.copy()
+    data = sample(method).copy()
     fit_to(data, method)
-    pd.testing.assert_frame_equal(data, DATA)
+    pd.testing.assert_frame_equal(data, sample(method))
 
 
-@pytest.mark.parametrize("method", REGISTRY.index[~REGISTRY.sampled])
+@UNSAMPLED
 def test_influence_is_the_derivative_in_a_rows_weight(method):
-    (task,) = plan("y ~ u + w + z", DATA, [bm.method(method)], keywords_for(method))
-    direction = 1e-3 * np.random.default_rng(0).normal(size=len(DATA))
+    task = task_for(method)
+    direction = 1e-3 * np.random.default_rng(0).normal(size=len(sample(method)))
 
     up, down = (
         task.method.run(replace(task.problem, weights=1 + sign * direction), task.options).params
         for sign in (1, -1)
     )
 
-    influence = baseline(method).influence
+    influence = task.method.run(task.problem, task.options).influence
     # The augmented family's influence is the large-sample form, which drops second-order terms.
     slack = 0.5 if "propensity_model" in REGISTRY.options[method] else 1e-3
     errors = ((up - down) / 2 - direction @ influence) / (1e-3 * np.linalg.norm(influence, axis=0))
     np.testing.assert_allclose(errors, 0, atol=slack)
 
 
-@pytest.mark.parametrize("method", REGISTRY.index[~REGISTRY.sampled])
+@UNSAMPLED
 def test_repeated_rows_are_whole_number_weights(method):
-    fixed = {"bandwidth": {"w": 0.8, "z": 0.8, "s": 0.8}} if method == "surrogate_kernel" else {}
-    (task,) = plan("y ~ u + w + z", DATA, [bm.method(method, **fixed)], keywords_for(method))
-    counts = 1 + np.arange(len(DATA)) % 3
+    task = task_for(method)
+    counts = 1 + np.arange(len(sample(method))) % 3
 
     weighted = task.method.run(replace(task.problem, weights=counts * 1.0), task.options)
-    repeated = task.method.run(task.problem.take(np.repeat(DATA.index, counts)), task.options)
+    repeated = task.method.run(
+        task.problem.take(np.repeat(sample(method).index, counts)), task.options
+    )
 
     np.testing.assert_allclose(weighted.params, repeated.params, atol=1e-6)
 
 
-@pytest.mark.parametrize("method", REGISTRY.index[~REGISTRY.sampled])
+@UNSAMPLED
 def test_bootstrap_errors_are_near_the_sandwich(method):
     keywords = keywords_for(method) | {"cov_type": "bootstrap", "bootstrap": 20, "jobs": 1}
     sandwich = np.linalg.norm(baseline(method).influence, axis=0)
 
-    fit = bm.fit("y ~ u + w + z", DATA, method=method, **keywords)
+    fit = bm.fit("y ~ u + w + z", sample(method), method=method, **keywords)
 
     pd.testing.assert_series_equal(fit.params, baseline(method).params)
     # An SD from 20 resamples is within a factor of two of the truth, nearly always.

@@ -31,6 +31,8 @@ def test_reference_case_holds(case):
         assert fit.llf == pytest.approx(case["loglik"], abs=1e-3)
     if "scale" in case:
         assert fit.scale == pytest.approx(case["scale"], rel=1e-5)
+    if "estimated_dispersion" in case:
+        assert fit.scale == pytest.approx(case["estimated_dispersion"], rel=case["tolerance"] / 20)
     nuisance = fit.nuisance.set_index(["response", "term"])["estimate"]
     for response, terms in case.get("covariate_params", {}).items():
         for term, value in terms.items():

@@ -65,17 +65,10 @@ def require_identified(
 def report_rivals(joint: JointModel, peaks: Sequence[Peak], findings: Findings) -> None:
     """Record every maximum, and warn if there are several."""
     outcome = joint.parts[0].regression
-    matrix, shift = outcome.coefficient_map()
     findings.diagnostics["maxima"] = maxima = [
         {
             "value": peak.value,
-            "params": dict(
-                zip(
-                    outcome.design.names,
-                    (matrix @ peak.theta[: outcome.width] + shift).tolist(),
-                    strict=True,
-                )
-            ),
+            "params": outcome.by_term(peak.theta),
             "implied_mean": _in_units(joint, peak.likelihood.implied_mean(peak.theta)),
         }
         for peak in peaks
@@ -97,14 +90,11 @@ def report_implied_mean(joint: JointModel, implied: float, findings: Findings) -
     values = missing.v[seen] > 0 if len(missing.levels) else missing.column_values(missing.v[seen])
     observed = float(np.average(values, weights=joint.problem.weights[seen]))
     implied, observed = _in_units(joint, implied), _in_units(joint, observed)
-    findings.diagnostics |= {"implied_mean": implied, "observed_mean": observed}
     what = f"mean of '{missing.label}'"
     if _is_labelled(joint):
         first = joint.problem.table[missing.column].label(missing.levels[0])
         what = f"share of '{missing.label}' other than '{first}'"
-    findings.notes.append(
-        f"Implied {what} where it is missing: {implied:.4g}; where it is observed: {observed:.4g}."
-    )
+    findings.note_implied(what, implied, observed)
 
 
 def report_nodes(likelihood: Likelihood, accurate: bool, findings: Findings) -> None:

@@ -6,7 +6,7 @@ different data, and a compilation serves every model with the same laws.
 """
 
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -48,6 +48,14 @@ def add_variables(
     integrated = top + pt.log(pt.exp(at_nodes - top).sum(axis=0))
     rows = pt.concatenate([log_density[:n_complete], integrated])[data["order"]] + data["log_units"]
     # The density reads the long arrays; `observed` is the same data, laid out for people.
+    add_rows(rows, parameters, observed, simulate)
+    return at_nodes
+
+
+def add_rows(
+    rows: Any, parameters: list[Any], observed: Array, simulate: Callable[..., Array] | None
+) -> None:
+    """Define the observed variable, whose log density is ``rows``."""
     pm.CustomDist(
         "rows",
         rows,
@@ -58,7 +66,6 @@ def add_variables(
         observed=pm.Data("table", observed, dims=("row", "column")),
         dims=("row", "column"),
     )
-    return at_nodes
 
 
 def _rows_logp(value: Any, rows: Any, theta: Any) -> Any:
@@ -83,21 +90,25 @@ def _log_density(law: str, v: Any, x: Any, coefficients: Any, sigma: Any) -> Any
 class Compiled:
     """The model's log density as a function of its parameters *and* its data."""
 
-    def __init__(self, laws: Laws, example: Mapping[str, Array]) -> None:
+    def __init__(
+        self,
+        define: Callable[[Mapping[str, Any]], list[Any]],
+        coords: Mapping[str, Any],
+        table: Array,
+        example: Mapping[str, Array],
+    ) -> None:
+        """``define`` adds the variables to the current model, and returns any further outputs."""
         self._names = list(example)
-        coords: dict[str, Any] = {
-            f"{part}_term": range(len(example[f"{part}_prior_sd"])) for part, _ in laws
-        }
-        coords |= {"row": range(len(example["order"])), "column": range(2)}
+        coords = {**coords, "row": range(len(table)), "column": range(table.shape[1])}
         with pm.Model(coords=coords, check_bounds=False, model=None) as model:
             data = {name: pm.Data(name, values) for name, values in example.items()}
-            at_nodes = add_variables(laws, data, np.zeros((len(example["order"]), 2)), None)
+            further = define(data)
         rows = model.logp(model["rows"], sum=False)[0]
         weights, with_prior = pt.dvector("weights"), pt.dscalar("with_prior")
         # Dropping the prior drops its Jacobian too, which leaves the plain likelihood.
         total = (weights * rows).sum() + with_prior * model.logp(model.free_RVs)
         gradient = pt.concatenate([g.ravel() for g in pt.grad(total, model.value_vars)])
-        outputs = [total, gradient, rows, *model.replace_rvs_by_values([at_nodes])]
+        outputs = [total, gradient, rows, *model.replace_rvs_by_values(further)]
         # As arguments, the data belong to each fit, and no fit can overwrite another's.
         arguments = {variable: variable.type() for variable in data.values()}
         # With no C compiler, the default mode of PyMC 5 is a thousand times slower.
@@ -116,18 +127,29 @@ class Compiled:
     def __call__(
         self, values: Sequence[Array], with_prior: bool, weights: Array, data: Mapping[str, Array]
     ) -> list[Array]:
-        """The total, its gradient, each row's log-likelihood, and the log density at the nodes."""
+        """The total, its gradient, each row's log-likelihood, and the further outputs."""
         arrays = [data[name] for name in self._names]
         with self._lock:
             return self._function(*values, np.array(float(with_prior)), weights, *arrays)
 
 
-_compiled: dict[Laws, Compiled] = {}
+_compiled: dict[Hashable, Compiled] = {}
 
 
 def compiled(laws: Laws, example: Mapping[str, Array], notify: Notify) -> Compiled:
+    """The joint model's function, whose further output is the log density at the nodes."""
+
+    def build() -> Compiled:
+        coords = {f"{part}_term": range(len(example[f"{part}_prior_sd"])) for part, _ in laws}
+        table = np.zeros((len(example["order"]), 2))
+        return Compiled(lambda d: [add_variables(laws, d, table, None)], coords, table, example)
+
+    return compile_once(laws, build, notify)
+
+
+def compile_once(key: Hashable, build: Callable[[], Compiled], notify: Notify) -> Compiled:
     """Compile at most once in each process."""
-    if laws not in _compiled:
+    if key not in _compiled:
         notify("compiling the PyMC model (up to a minute the first time, then cached on disk)")
-        _compiled[laws] = Compiled(laws, example)
-    return _compiled[laws]
+        _compiled[key] = build()
+    return _compiled[key]

@@ -1,6 +1,6 @@
 """A joint model's likelihood at fixed nodes, computed by the compiled PyMC function."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -103,15 +103,19 @@ class Likelihood:
         return float(np.average(means, weights=weights))
 
     def differences(self, theta: Array, basis: Array) -> tuple[Array, Array]:
-        """The Hessian and the rows' scores, along the columns of ``basis``.
+        return differences(self, theta, basis, self.joint.problem.weights)
 
-        Differences of the compiled gradient: compiling second derivatives would take minutes.
-        """
-        hessian, scores = [], []
-        for axis in _STEP * basis.T:
-            up, down = self(theta + axis), self(theta - axis)
-            hessian.append((up.gradient - down.gradient) @ basis)
-            scores.append((up.rows - down.rows) * self.joint.problem.weights)
-        return np.add(hessian, np.transpose(hessian)) / (4 * _STEP), np.transpose(scores) / (
-            2 * _STEP
-        )
+
+def differences(
+    likelihood: Callable[[Array], Value], theta: Array, basis: Array, weights: Array
+) -> tuple[Array, Array]:
+    """The Hessian and the rows' scores, along the columns of ``basis``.
+
+    Differences of the compiled gradient: compiling second derivatives would take minutes.
+    """
+    hessian, scores = [], []
+    for axis in _STEP * basis.T:
+        up, down = likelihood(theta + axis), likelihood(theta - axis)
+        hessian.append((up.gradient - down.gradient) @ basis / (4 * _STEP))
+        scores.append((up.rows - down.rows) * weights / (2 * _STEP))
+    return np.add(hessian, np.transpose(hessian)), np.transpose(scores)

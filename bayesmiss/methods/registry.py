@@ -10,8 +10,9 @@ import pandas as pd
 from bayesmiss.errors import SpecificationError, quoted, suggestion
 from bayesmiss.model.checks import too_few_for_propensity
 from bayesmiss.model.estimate import Estimate
+from bayesmiss.model.heckman import EXCLUSION, exclusions
 from bayesmiss.model.options import Options
-from bayesmiss.model.problem import Problem
+from bayesmiss.model.problem import FAMILIES, Problem
 
 # In the order in which results are shown.
 ASSUMPTIONS = {
@@ -42,7 +43,10 @@ class Method:
     home: str  # the module that has a function of this name
     options: tuple[str, ...]
     needs: str | None = None  # a role that must be filled
+    missing_covariate: bool = True
     missing_outcome: bool = True
+    for_outcome: "Method | None" = None  # what goes by this name when the outcome is missing
+    families: tuple[str, ...] = FAMILIES
     several_incomplete: bool = False
     sampled: bool = False
     recommended: bool = False  # part of the default comparison
@@ -50,12 +54,31 @@ class Method:
     unsuited: Callable[[Problem, Options], str | None] = _always_suited
     fallback: str | None = None  # what the default comparison adds if this one is in trouble
 
+    @property
+    def all_options(self) -> tuple[str, ...]:
+        """Its options, whichever column is missing."""
+        other = self.for_outcome.options if self.for_outcome else ()
+        return tuple(dict.fromkeys([*self.options, *other]))
+
+    def variant(self, problem: Problem) -> "Method":
+        return self.for_outcome if self.for_outcome and problem.outcome_is_missing else self
+
     def require_applicable(self, problem: Problem) -> None:
         """Refuse a problem that is not of this method's kind, and say what would make it so."""
         if problem.outcome_is_missing and not self.missing_outcome:
             raise SpecificationError(
                 "This method is for a missing covariate, and here the outcome "
                 f"'{problem.outcome.label}' is missing. Use mar_mle or selection_mle."
+            )
+        if problem.missing_covariates and not self.missing_covariate:
+            raise SpecificationError(
+                "This method is for a missing outcome with complete covariates, and here "
+                f"{quoted(problem.missing_covariates)} has gaps."
+            )
+        if problem.family not in self.families:
+            raise SpecificationError(
+                f"This method is for the family {quoted(self.families)}, not '{problem.family}'. "
+                "Use selection_mle."
             )
         if self.needs and not getattr(problem.roles, self.needs):
             raise SpecificationError(
@@ -96,6 +119,25 @@ def _nothing_to_tie(problem: Problem, options: Options) -> str | None:
     return "With the instrument outside the formula it is the same as adjusted_score."
 
 
+def _no_exclusion(problem: Problem, options: Options) -> str | None:
+    if exclusions(problem, options):
+        return None
+    return (
+        f"Without an exclusion it reads mere skewness as selection. Name in exclusion= {EXCLUSION}."
+    )
+
+
+def _too_many_windows(problem: Problem, options: Options) -> str | None:
+    others = [name for name in problem.covariates if name not in problem.roles.instrument]
+    smooth = [n for n in others if not problem.is_discrete(n) and n not in (options.strata or ())]
+    if len(smooth) <= 2 or options.covariate_law not in ("empirical", "kernel"):
+        return None
+    return (
+        f"Its kernel would have to smooth over {quoted(smooth)}, which leaves few rows in a "
+        "window. covariate_law='parametric' needs no windows."
+    )
+
+
 _COVARIATES = ("covariate_model", "covariate_family", "dispersion")
 _JOINT = (*_COVARIATES, "auxiliary_model")
 _MECHANISM = ("mechanism", "mechanism_link")
@@ -112,6 +154,33 @@ def _instrument_method(name: str, description: str, **extra: Any) -> Method:
         needs="instrument",
         missing_outcome=False,
         several_incomplete=True,
+        **extra,
+    )
+
+
+def _shadow_method(name: str, description: str, *options: str, **extra: Any) -> Method:
+    return Method(
+        name,
+        "instrument",
+        description,
+        "estimators.shadow.estimators",
+        ("dispersion", "strata", "bandwidth", "covariate_law", *options),
+        needs="instrument",
+        missing_covariate=False,
+        **extra,
+    )
+
+
+def _heckman_method(name: str, description: str, home: str, **extra: Any) -> Method:
+    return Method(
+        name,
+        "selection",
+        description,
+        home,
+        ("selection_equation",),
+        missing_covariate=False,
+        families=("gaussian",),
+        unsuited=_no_exclusion,
         **extra,
     )
 
@@ -209,6 +278,14 @@ METHODS = {
             (*_JOINT, *_MECHANISM, *_SAMPLER),
             sampled=True,
         ),
+        _heckman_method(
+            "heckman",
+            "Heckman's model by maximum likelihood",
+            "bayes.heckman",
+            recommended=True,
+            fallback="heckman_two_step",
+        ),
+        _heckman_method("heckman_two_step", "Heckman's two-step estimator", "estimators.heckman"),
         _instrument_method(
             "adjusted_score",
             "the adjusted score equations of Fang, Zhao and Shao",
@@ -220,7 +297,18 @@ METHODS = {
             "the adjusted score with its two steps solved together",
             unsuited=_nothing_to_tie,
         ),
-        _instrument_method("pseudo_likelihood", "the pseudo-likelihood of Fang, Zhao and Shao"),
+        _shadow_method(
+            "shadow",
+            "the shadow-variable equations of Zhao and Ma",
+            "working_mechanism",
+            recommended=True,
+            unsuited=_too_many_windows,
+        ),
+        _instrument_method(
+            "pseudo_likelihood",
+            "the likelihood of the instrument given the rest, in the complete rows",
+            for_outcome=_shadow_method("pseudo_likelihood", "that of Tang, Little and Raghunathan"),
+        ),
         _surrogate_method(
             "surrogate", "surrogate", "Fang's estimating equations", _COVARIATES, recommended=True
         ),
@@ -254,12 +342,13 @@ def available_methods() -> pd.DataFrame:
             "assumption": method.assumption,
             "description": method.description,
             "needs": method.needs or "",
-            "missing_covariate": True,
-            "missing_outcome": method.missing_outcome,
+            "missing_covariate": method.missing_covariate,
+            "missing_outcome": method.missing_outcome or method.for_outcome is not None,
             "several_incomplete": method.several_incomplete,
             "sampled": method.sampled,
             "recommended": method.recommended,
-            "options": ", ".join(method.options),
+            "options": ", ".join(method.all_options),
+            "families": ", ".join(method.families),
         }
         for method in METHODS.values()
     )

@@ -39,7 +39,7 @@ def method(name: str, label: str | None = None, **keywords: Any) -> MethodSpec:
         and ``None`` restores a default.
     """
     entry = lookup(name)
-    _require_used(_given(keywords), [entry])
+    _require_used(_given(keywords), {entry.name: entry.all_options})
     for keyword in keywords:
         if keyword in _SHARED:
             raise SpecificationError(
@@ -63,7 +63,7 @@ def plan(
 ) -> list[Task]:
     """Check everything that is common to the methods, and give them all the same rows."""
     keywords, entries = _given(keywords), [lookup(spec.name) for spec in specs]
-    _require_used(keywords, entries)
+    _require_used(keywords, {entry.name: entry.all_options for entry in entries})
     for keyword in ("weights", "cluster", "offset"):
         if keyword in keywords:
             raise SpecificationError(
@@ -77,7 +77,7 @@ def plan(
         own = _given({**keywords, **spec.keywords})
         roles.append(Roles(**{k: unique(text_list(k, own[k])) for k in _ROLES if k in own}))
         options.append(
-            Options.parse({k: own[k] for k in (*COMMON_OPTIONS, *entry.options) if k in own})
+            Options.parse({k: own[k] for k in (*COMMON_OPTIONS, *entry.all_options) if k in own})
         )
         if "priors" not in spec.keywords and "mechanism" not in entry.options and selection_priors:
             # A shared prior on the mechanism is meant for the selection model beside this one.
@@ -104,6 +104,11 @@ def plan(
         roles=roles,
         options=options,
     )
+    if not problem.seen.all():
+        entries = [entry.variant(problem) for entry in entries]
+        _require_used(keywords, {entry.name: entry.options for entry in entries})
+        for spec, entry in zip(specs, entries, strict=True):
+            _require_used(_given(spec.keywords), {entry.name: entry.options})
     return [
         Task(entry, spec.label, problem if own == roles[0] else replace(problem, roles=own), each)
         for spec, entry, own, each in zip(specs, entries, roles, options, strict=True)
@@ -122,11 +127,13 @@ def _given(keywords: Mapping[str, Any]) -> dict[str, Any]:
     return {keyword: value for keyword, value in keywords.items() if value is not None}
 
 
-def _require_used(keywords: Mapping[str, Any], entries: Sequence[Method]) -> None:
+def _require_used(keywords: Mapping[str, Any], taken: Mapping[str, Sequence[str]]) -> None:
+    """``taken`` has the options of each method that was asked for."""
     for keyword in keywords:
-        if keyword in OPTION_NAMES and not any(keyword in entry.options for entry in entries):
-            users = listing(name for name, entry in METHODS.items() if keyword in entry.options)
+        if keyword in OPTION_NAMES and not any(keyword in own for own in taken.values()):
+            users = [name for name, entry in METHODS.items() if keyword in entry.all_options]
+            here = " here" * any(name in taken for name in users)
             raise SpecificationError(
-                f"{keyword}= is not used by {listing(unique(entry.name for entry in entries))}. "
-                f"Leave it out, or ask for a method that takes it: {users}."
+                f"{keyword}= is not used by {listing(taken)}{here}. Leave it out, or ask for a "
+                f"method that takes it: {listing(name for name in users if name not in taken)}."
             )

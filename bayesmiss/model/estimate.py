@@ -39,6 +39,14 @@ class Findings:
         self.warnings.append(sentence)
         self.weak |= gap < 3
 
+    def note_implied(self, what: str, implied: float, observed: float) -> None:
+        """Put what the fit implies of the missing values beside the same of the observed ones."""
+        self.diagnostics |= {"implied_mean": implied, "observed_mean": observed}
+        self.notes.append(
+            f"Implied {what} where it is missing: {implied:.4g}; where it is observed: "
+            f"{observed:.4g}."
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:

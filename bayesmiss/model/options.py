@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bayesmiss.errors import SpecificationError, suggestion
+from bayesmiss.model.expression import Expression
 from bayesmiss.model.formula import ModelFormula, Terms, parse_formula, parse_predictors, unique
 from bayesmiss.progress import Notify, silent
 
@@ -25,12 +26,15 @@ class Options:
     auxiliary_model: tuple[ModelFormula, ...] = ()
     mechanism: Terms | None = None
     mechanism_link: str = "logit"
+    selection_equation: Terms | None = None
     propensity_model: Terms | None = None
     working_model: ModelFormula | None = None
     working_family: str | None = None
     plug_in: bool = False
     moments: Callable[..., Any] | None = None
     moments_start: tuple[float, ...] = ()
+    working_mechanism: Expression | None = None
+    covariate_law: Any = "empirical"  # a name, formulas, or the user's own law(s)
     strata: tuple[str, ...] | None = None
     bandwidth: Mapping[str, float] = field(default_factory=dict)
     dispersion: float | None = None
@@ -53,7 +57,12 @@ class Options:
     @property
     def columns(self) -> tuple[str, ...]:
         """The data columns that the working models name."""
-        models = [self.mechanism, self.propensity_model, self.working_model]
+        models = [
+            self.mechanism,
+            self.selection_equation,
+            self.propensity_model,
+            self.working_model,
+        ]
         models += [*self.covariate_model, *self.auxiliary_model]
         return unique(name for model in models if model is not None for name in model.columns)
 
@@ -112,7 +121,11 @@ def _parse(keyword: str, value: Any) -> Any:
             return tuple(number_between(keyword, v, -np.inf) for v in np.ravel(value).tolist())
         case "jobs":
             return None if value == -1 else whole_number(keyword, value, 1)
-        case "mechanism" | "propensity_model":
+        case "working_mechanism":
+            return Expression.parse(value, keyword)
+        case "covariate_law":
+            return _covariate_law(value)
+        case "mechanism" | "selection_equation" | "propensity_model":
             return parse_predictors(value, keyword)
         case "mechanism_link":
             return _choice(keyword, value, ("logit", "probit"))
@@ -133,6 +146,15 @@ def _choice(keyword: str, value: Any, choices: tuple[Any, ...]) -> Any:
     if value not in choices:
         raise SpecificationError(f"{keyword}= cannot be {value!r}. {suggestion(value, choices)}")
     return value
+
+
+def _covariate_law(value: Any) -> Any:
+    if isinstance(value, Mapping) or callable(value) or hasattr(value, "dist"):
+        return value
+    texts = text_list("covariate_law", value)
+    if len(texts) == 1 and "~" not in texts[0]:
+        return _choice("covariate_law", texts[0], ("empirical", "kernel", "parametric"))
+    return tuple(parse_formula(text, "covariate_law") for text in texts)
 
 
 def _bandwidth(value: Any) -> dict[str, float]:

@@ -124,6 +124,19 @@ class Regression:
         values = self.v_centre + self.v_scale * v
         return np.exp(values) if self.family == "lognormal" else values
 
+    def on_scale(self, values: Array) -> Array:
+        """The inverse of :meth:`column_values`."""
+        if len(self.levels):
+            return np.searchsorted(self.levels, values).astype(float)
+        values = np.log(values) if self.family == "lognormal" else values
+        return (values - self.v_centre) / self.v_scale
+
+    def by_term(self, theta: Array) -> dict[str, float]:
+        """The coefficients in the user's units."""
+        matrix, shift = self.coefficient_map()
+        values = matrix @ theta[: self.width] + shift
+        return dict(zip(self.design.names, values.tolist(), strict=True))
+
     def coefficient_map(self) -> tuple[Array, Array]:
         """``matrix @ coefficients + shift`` is the coefficients in the user's units."""
         matrix = (np.eye(self.width) - np.outer(self.intercept, self.x_centre)) / self.x_scale

@@ -61,13 +61,47 @@ class WorkingModels:
             terms = self._linear(
                 [problem.outcome.column, *covariates, *roles.auxiliary, *roles.exclusion]
             )
-        if unused := [name for name in roles.exclusion if name not in terms.columns]:
-            raise SpecificationError(
-                f"The exclusion {quoted(unused)} is not in mechanism=, so it would do nothing. "
-                "Add it there, or leave out exclusion=."
-            )
+        _require_exclusions(roles.exclusion, terms, "mechanism")
         link, default = self._options.mechanism_link, self._options.mechanism is None
         return self._being_observed(terms, "mechanism", link, default)
+
+    def selection_equation(self) -> Regression:
+        """Heckman's probit for being observed."""
+        problem, terms = self._problem, self._options.selection_equation
+        roles, default = problem.roles, terms is None
+        terms = terms or self._linear([*problem.covariates, *roles.exclusion])
+        _require_exclusions(roles.exclusion, terms, "selection_equation")
+        outside = [name for name in terms.columns if name not in problem.covariates]
+        if used := [name for name in outside if name in problem.outcome_columns]:
+            raise SpecificationError(
+                f"selection_equation uses the outcome {quoted(used)}. Take it out: in Heckman's "
+                "model the outcome acts through the correlation of the two errors."
+            )
+        if used := [n for n in outside if n in roles.columns and n not in roles.exclusion]:
+            raise SpecificationError(
+                f"selection_equation uses {quoted(used)}, which would make it an exclusion: a "
+                "column that does not predict the outcome. An auxiliary, instrument or surrogate "
+                "does. Take it out, or name it in exclusion= instead."
+            )
+        return self._being_observed(terms, "selection_equation", "probit", default)
+
+    def shadows(self, formulas: Sequence[ModelFormula]) -> list[Regression]:
+        """A chain for the instruments of a missing outcome, given the other covariates."""
+        problem, shadows = self._problem, self._problem.roles.instrument
+        written = _by_column(formulas, "covariate_law")
+        for formula in formulas:
+            if formula.label not in shadows or not set(formula.columns) <= set(problem.covariates):
+                raise SpecificationError(
+                    f"covariate_law must model a plain instrument ({quoted(shadows)}) given the "
+                    f"formula's covariates alone, not '{formula.label} ~ {formula.predictors}'."
+                )
+        entries = {}
+        for name in shadows:
+            family = default_family(problem, name)
+            few = problem.is_discrete(name) and family != "binomial"
+            entries[name] = _Entry(written.get(name), "categorical" if few else family)
+        others = [name for name in problem.covariates if name not in shadows]
+        return self._chain(shadows, others, entries, "covariate_law")
 
     def propensity(self) -> Regression:
         """The model for the probability that a row is complete, given fully observed columns."""
@@ -214,6 +248,14 @@ class WorkingModels:
 
     def _note(self, regression: Regression, family: str, default: bool) -> None:
         self._findings.notes.append(f"Model: {regression} ({family}{', default' * default}).")
+
+
+def _require_exclusions(exclusions: Sequence[str], terms: Terms, keyword: str) -> None:
+    if unused := [name for name in exclusions if name not in terms.columns]:
+        raise SpecificationError(
+            f"The exclusion {quoted(unused)} is not in {keyword}=, so it would do nothing. "
+            "Add it there, or leave out exclusion=."
+        )
 
 
 def _by_column(formulas: Sequence[ModelFormula], keyword: str) -> dict[str, ModelFormula]:

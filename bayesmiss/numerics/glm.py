@@ -1,4 +1,4 @@
-"""Generalised linear models with canonical links, and two relatives of them.
+"""Generalised linear models with canonical links, and some relatives of them.
 
 The parameters are the coefficients (level by level, if categorical) and then, for a law that has
 one, the logarithm of its second parameter.

@@ -64,6 +64,11 @@ def density(law: str, v: Array, predictors: Sequence[Array]) -> Density:
     if law == "poisson":
         mean = np.exp(eta)
         return Density(v * eta - mean - gammaln(v + 1), [v - mean], [[-mean]])
+    if law == "probit":
+        sign = 2 * v - 1
+        log = log_ndtr(sign * eta)
+        ratio = sign * np.exp(-0.5 * eta**2 - LOG_ROOT_2PI - log)
+        return Density(log, [ratio], [[-ratio * (ratio + eta)]])
     if law == "binomial":
         # Written in the smaller of the two probabilities, which keeps its digits in the tails.
         sign = 2 * v - 1

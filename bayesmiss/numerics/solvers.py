@@ -29,11 +29,17 @@ class Summit:
 
 
 def ascend(
-    objective: Objective, start: Array, *, iterations: int = 100, flat: float = 1e-12
+    objective: Objective,
+    start: Array,
+    *,
+    iterations: int = 100,
+    flat: float = 1e-12,
+    slack: float = 1e-9,
 ) -> Summit:
     """Maximise a log-likelihood, given as a function that returns value, gradient and Hessian.
 
-    Curvature below the fraction ``flat`` of the largest counts as none.
+    Curvature below the fraction ``flat`` of the largest counts as none. The search ends after
+    a step that promises a gain of less than ``slack``.
     """
     x = start
     value, gradient, hessian = objective(x)
@@ -44,7 +50,7 @@ def ascend(
         floor = flat * np.abs(curvature).max() + 1e-300
         # Absolute curvature turns Newton's step uphill where the surface is not concave.
         step = axes @ (axes.T @ gradient / np.maximum(np.abs(curvature), floor))
-        arrived = gradient @ step < 1e-9
+        arrived = gradient @ step < slack
         step *= min(1.0, (2 + 0.5 * np.abs(x).max()) / (np.abs(step).max() + 1e-300))
         for _ in range(30):
             trial = objective(x + step)

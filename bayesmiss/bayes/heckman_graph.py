@@ -1,0 +1,85 @@
+"""Heckman's model in PyMC. Normal errors let the missing outcomes be integrated out exactly."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayesmiss.bayes.graph import SIGMA_PRIOR_SCALE, Compiled, add_rows, compile_once
+from bayesmiss.bayes.priors import DEFAULT_SD
+from bayesmiss.model.regression import Regression
+from bayesmiss.numerics.laws import LOG_ROOT_2PI
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.progress import Notify
+
+
+def arrays(outcome: Regression, selection: Regression) -> dict[str, Array]:
+    data = {
+        "outcome_x": outcome.x.T,
+        "outcome_v": np.nan_to_num(outcome.v),
+        "mechanism_x": selection.x.T,
+        "mechanism_v": selection.v,
+        "log_unit": np.log(outcome.v_scale),
+    }
+    return {name: np.array(values, dtype=float, order="C") for name, values in data.items()}
+
+
+def compiled_heckman(example: Mapping[str, Array], notify: Notify) -> Compiled:
+    """The parameters are the coefficients, log sigma, the selection's, and atanh(rho)."""
+    coords = {f"{part}_term": range(len(example[f"{part}_x"])) for part in ("outcome", "mechanism")}
+    table = np.zeros((len(example["outcome_v"]), 2))
+    define = partial(_add_variables, table=table, simulate=None)
+    return compile_once("heckman", lambda: Compiled(define, coords, table, example), notify)
+
+
+def heckman_model(outcome: Regression, selection: Regression, positions: Array) -> Any:
+    """The model behind a fit, with weak priors, which the user may extend or sample."""
+    table = np.column_stack([outcome.column_values(outcome.v), selection.v])
+    coords = {
+        "term": list(outcome.design.names),
+        "outcome_term": list(outcome.design.names),
+        "mechanism_term": list(selection.design.names),
+        "row": positions,
+        "column": [outcome.label, "observed" + "_" * (outcome.label == "observed")],
+    }
+    with pm.Model(coords=coords, model=None) as model:
+        data = {name: pm.Data(name, values) for name, values in arrays(outcome, selection).items()}
+        _add_variables(data, np.nan_to_num(table), partial(_replicate, outcome, selection))
+        matrix, shift = outcome.coefficient_map()
+        pm.Deterministic("beta", (matrix * model["outcome_std"]).sum(axis=1) + shift, dims="term")
+        pm.Deterministic("rho", pt.tanh(model["atanh_rho"]))
+    model["table"].set_value(table)
+    return model
+
+
+def _add_variables(data: Mapping[str, Any], table: Array, simulate: Any) -> list[Any]:
+    beta = pm.Normal("outcome_std", 0, DEFAULT_SD, dims="outcome_term")
+    sigma = pm.HalfNormal("outcome_sigma_std", SIGMA_PRIOR_SCALE)
+    gamma = pm.Normal("mechanism_std", 0, DEFAULT_SD, dims="mechanism_term")
+    angle = pm.Normal("atanh_rho", 0, 1)
+    seen, index = data["mechanism_v"], gamma @ data["mechanism_x"]
+    error = (data["outcome_v"] - beta @ data["outcome_x"]) / sigma
+    # (index + rho error) / sqrt(1 - rho**2), in a form that keeps its digits as rho nears 1.
+    given_error = index * pt.cosh(angle) + error * pt.sinh(angle)
+    own = -0.5 * error**2 - (pt.log(sigma) + LOG_ROOT_2PI + data["log_unit"])
+    rows = seen * own + pm.logcdf(pm.Normal.dist(), seen * given_error - (1 - seen) * index)
+    add_rows(rows, [beta, sigma[None], gamma, angle[None]], table, simulate)
+    return []
+
+
+def _replicate(
+    outcome: Regression,
+    selection: Regression,
+    rows: Array,
+    theta: Array,
+    rng: np.random.Generator,
+    size: Any = None,
+) -> Array:
+    beta, sigma, gamma, angle = np.split(np.ravel(theta), [outcome.width, outcome.width + 1, -1])
+    error, other = rng.normal(size=(2, len(outcome.v)))
+    seen = selection.x @ gamma + np.tanh(angle) * error + other / np.cosh(angle) > 0
+    values = outcome.column_values(outcome.x @ beta + sigma * error)
+    return np.column_stack([np.where(seen, values, np.nan), seen])

@@ -1,0 +1,71 @@
+"""Heckman's (1979) two-step estimator."""
+
+import numpy as np
+
+from bayesmiss.errors import NotIdentifiedError
+from bayesmiss.model.estimate import Estimate, Findings, nuisance_rows
+from bayesmiss.model.heckman import EXCLUSION, Selection, error_row
+from bayesmiss.model.options import Options
+from bayesmiss.model.problem import Problem
+from bayesmiss.numerics.linalg import dependent_columns
+
+
+def heckman_two_step(problem: Problem, options: Options) -> Estimate:
+    """A probit for being observed, then least squares with its inverse Mills ratio as a term.
+
+    Right if the selection error is normal and the outcome's error has a mean that is linear in
+    it. The standard errors are Heckman's, which allow for the first step and for unequal spread.
+    """
+    findings, outcome, seen = Findings(), problem.outcome, problem.seen
+    selection = Selection.build(problem, options, findings)
+    probit, w, width = selection.probit, selection.regression.x[seen], outcome.width
+    ratio, slope = (values[seen] for values in selection.error_means(probit.theta))
+    x, v, weights = (
+        np.column_stack([outcome.x[seen], ratio]),
+        outcome.v[seen],
+        problem.weights[seen],
+    )
+    if dependent_columns(x):
+        raise NotIdentifiedError(
+            "The model is not identified: the inverse Mills ratio is a combination of the "
+            f"formula's terms. Name in exclusion= {EXCLUSION}."
+        )
+    bread = np.linalg.inv((x.T * weights) @ x)
+    theta = bread @ (x.T @ (weights * v))
+    residual, covariance = v - x @ theta, theta[-1]
+    variance = np.average(residual**2 - covariance**2 * slope, weights=weights)
+    rho = covariance / np.sqrt(variance)
+
+    by_probit = -covariance * (x.T * (weights * slope)) @ w
+    exact = by_probit + np.outer(np.eye(width + 1)[-1], (weights * residual * slope) @ w)
+    influence = probit.influence @ exact.T
+    influence[seen] += x * (weights * residual)[:, None]
+    influence = influence @ bread
+    probit_cov = np.linalg.inv(-probit.hessian)
+    meat = (x.T * (weights * (variance + covariance**2 * slope))) @ x
+    cov = bread @ (meat + by_probit @ probit_cov @ by_probit.T) @ bread
+    if options.cov_type == "robust":
+        probit_cov = probit.influence.T @ probit.influence
+    if options.cov_type == "robust" or abs(rho) > 1:
+        cov = influence.T @ influence
+    if abs(rho) > 1:
+        findings.warnings.append(
+            f"The errors' correlation comes out as {rho:.2f}, which is impossible: the model is "
+            "wrong or barely identified. The standard errors are the sandwich."
+        )
+
+    selection.report_implied_mean(problem, theta[:-1], probit.theta, covariance, findings)
+    (matrix, shift), unit = outcome.coefficient_map(), outcome.v_scale
+    return Estimate(
+        params=matrix @ theta[:-1] + shift,
+        cov=matrix @ cov[:-1, :-1] @ matrix.T,
+        influence=influence[:, :-1] @ matrix.T,
+        scale=float(variance * unit**2),
+        nuisance=(
+            error_row(problem, "sigma", unit * np.sqrt(variance)),
+            error_row(problem, "rho", rho),
+            error_row(problem, "inverse_mills", unit * covariance, unit * np.sqrt(cov[-1, -1])),
+            *nuisance_rows("mechanism", selection.regression, probit.theta, probit_cov),
+        ),
+        findings=findings,
+    )

@@ -1,0 +1,135 @@
+"""The cells: values of the covariates other than the shadow, and the rows that belong to each."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from bayesmiss.errors import SpecificationError, suggestion
+from bayesmiss.model.estimate import Findings
+from bayesmiss.model.options import Options
+from bayesmiss.model.problem import Problem
+from bayesmiss.numerics.laws import inverse_link
+from bayesmiss.numerics.linalg import Array
+
+_EXACT_IF_BINARY = 3000  # distinct values; with two nodes, a cell costs next to nothing
+_LATTICE_ERROR = 0.1  # of the linear predictor, in the outcome's standard deviations
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """A membership is one row's share in one cell. On a lattice a row has several."""
+
+    names: tuple[str, ...]
+    values: Array  # (cells, names)
+    row: Array
+    cell: Array
+    share: Array
+
+    def columns(self, cells: Array) -> dict[str, Array]:
+        return dict(zip(self.names, self.values[cells].T, strict=True))
+
+
+def stacked(problem: Problem, names: tuple[str, ...]) -> Array:
+    """Data columns side by side."""
+    return np.column_stack([np.empty((problem.n, 0)), *(problem.table[n].values for n in names)])
+
+
+def distinct_rows(rows: Array) -> tuple[Array, Array]:
+    """The distinct rows, and which of them each row is."""
+    code, first = np.zeros(len(rows), dtype=int), np.zeros(1, dtype=int)
+    for column in rows.T:
+        levels, own = np.unique(column, return_inverse=True)
+        _, first, code = np.unique(code * len(levels) + own, True, True)
+    return rows[first], code
+
+
+def other_covariates(problem: Problem) -> tuple[str, ...]:
+    return tuple(name for name in problem.covariates if name not in problem.roles.instrument)
+
+
+def half_widths(problem: Problem, options: Options, *, smooth_shadow: bool) -> dict[str, float]:
+    """The kernel's half-width for each covariate, 0 where it is matched exactly."""
+    others = other_covariates(problem)
+    allowed = (*others, *problem.roles.instrument) if smooth_shadow else others
+    for keyword, names in (("strata", options.strata or ()), ("bandwidth", options.bandwidth)):
+        for name in names:
+            if name not in allowed:
+                raise SpecificationError(
+                    f"{keyword}= names '{name}', which is not a covariate other than the "
+                    f"instrument. {suggestion(name, allowed) if allowed else 'Leave it out.'}"
+                )
+
+    def exact(name: str) -> bool:
+        fixed = problem.is_category(name) or name in (options.strata or ())
+        if fixed and name in options.bandwidth:
+            raise SpecificationError(
+                f"'{name}' is a category or a stratum, so it is matched exactly and takes no "
+                "bandwidth. Take it out of bandwidth=."
+            )
+        by_default = options.strata is None or name not in others
+        return fixed or (by_default and name not in options.bandwidth and problem.is_discrete(name))
+
+    widths = {name: 0.0 for name in allowed if exact(name)}
+    smoothed = sum(name not in widths for name in others)
+    for name in allowed:
+        # Smoothing the shadow gains nothing, so its window shrinks fast enough to leave no bias.
+        rate = problem.n ** (-1 / (2 + smoothed) if name in others else -1 / 3)
+        default = 2 * float(np.std(problem.table[name].values, ddof=1)) * rate
+        widths.setdefault(name, options.bandwidth.get(name, default))
+    return widths
+
+
+def exact_cells(problem: Problem) -> Cells:
+    names = other_covariates(problem)
+    values, cell = distinct_rows(stacked(problem, names))
+    return Cells(names, values, np.arange(problem.n), cell, np.ones(problem.n))
+
+
+def kernel_cells(problem: Problem, widths: dict[str, float], findings: Findings) -> Cells:
+    """A lattice, which makes the cost linear in the rows, unless exact cells are as cheap."""
+    exact = exact_cells(problem)
+    steps = np.array([widths[name] for name in exact.names]) / 4
+    count, smoothed = len(exact.values), np.count_nonzero(steps)
+    if not 0 < smoothed <= 3 or (problem.family == "binomial" and count <= _EXACT_IF_BINARY):
+        return exact
+    for _ in range(6):
+        cells = _lattice(problem, exact.names, steps)
+        if len(cells.values) >= count:
+            return exact
+        # A member is scored at its cell's value, which a steep or jumping formula would notice.
+        moved = index_change(problem, cells.row, cells.columns(cells.cell))
+        if np.sqrt(cells.share @ moved**2 / problem.n) < _LATTICE_ERROR:
+            findings.diagnostics["lattice_cells"] = len(cells.values)
+            return cells
+        steps = steps / 2
+    return exact
+
+
+def index_change(problem: Problem, rows: Array, replaced: dict[str, Array]) -> Array:
+    """How far new values move the complete-case fit, in units over which the density changes."""
+    outcome, theta = problem.outcome, problem.complete_case_fit.theta
+    beta, x = theta[: outcome.width], outcome.x[rows]
+    change = (outcome.x_at(rows, replaced) - x) @ beta
+    if outcome.law == "gaussian":
+        return change / np.exp(theta[-1])
+    if outcome.law == "poisson":
+        return change * np.sqrt(np.maximum(inverse_link("poisson", x @ beta), 1))
+    return change
+
+
+def _lattice(problem: Problem, names: tuple[str, ...], steps: Array) -> Cells:
+    """Share each row among the corners round it, by linear interpolation."""
+    data, smooth = stacked(problem, names), steps > 0
+    low, high = data[:, smooth].min(axis=0), data[:, smooth].max(axis=0)
+    spacing = (high - low) / np.ceil((high - low) / steps[smooth])
+    below, past = np.divmod((data[:, smooth] - low) / spacing, 1)
+    points, shares = [], []
+    for corner in product((0, 1), repeat=len(low)):
+        points.append(data.copy())
+        points[-1][:, smooth] = np.minimum(low + (below + corner) * spacing, high)
+        shares.append(np.where(corner, past, 1 - past).prod(axis=1))
+    share = np.concatenate(shares)
+    kept = np.flatnonzero(share > 1e-12)
+    values, cell = distinct_rows(np.vstack(points)[kept])
+    return Cells(names, values, kept % problem.n, cell, share[kept])

@@ -1,0 +1,184 @@
+"""What the data can say about a shadow-variable fit's identification and assumptions."""
+
+import numpy as np
+
+from bayesmiss.errors import NotIdentifiedError, SpecificationError, quoted
+from bayesmiss.estimators.shadow.cells import Cells, distinct_rows, stacked
+from bayesmiss.estimators.shadow.donors import Donors, sum_by
+from bayesmiss.estimators.shadow.equations import Equations, Value
+from bayesmiss.model.checks import WEAK_INSTRUMENT, as_regressors, p_text
+from bayesmiss.model.estimate import Findings
+from bayesmiss.model.problem import Problem
+from bayesmiss.numerics.inference import wald_test, with_squares
+from bayesmiss.numerics.linalg import Array
+
+_WEAK, _WEAK_FOR_VARIANCE = 10.0, 50.0  # the complete-case Wald statistic per term
+_DEGENERATE = 1e-6
+_RUNAWAY = 6.0  # log odds or log rate
+_INSTEAD = (
+    "covariate_law='parametric' needs no windows, and selection_mle and heckman take any number "
+    "of covariates"
+)
+
+
+def require_a_shadow(problem: Problem, *, variance_unknown: bool) -> None:
+    shadows = problem.roles.instrument
+    if outside := [name for name in shadows if name not in problem.covariates]:
+        raise SpecificationError(
+            f"The instrument {quoted(outside)} is not in the formula, and for a missing outcome "
+            "this method needs it there. Adding it changes what the coefficients mean: they are "
+            "then adjusted for it. selection_mle keeps the formula as it is. A column that "
+            "predicts being observed and not the outcome is the opposite, an exclusion=."
+        )
+    if variance_unknown and len(distinct_rows(stacked(problem, shadows))[0]) < 3:
+        raise NotIdentifiedError(
+            f"The model is not identified: the instrument {quoted(shadows)} takes two values, and "
+            "a Gaussian outcome of unknown variance needs three. Give the variance in "
+            "dispersion=, or use an instrument with more values."
+        )
+
+
+def check_strength(problem: Problem, findings: Findings, *, variance_unknown: bool) -> None:
+    """Does the shadow predict the outcome in the complete rows?"""
+    shadows, terms = problem.roles.instrument, _shadow_terms(problem)
+    fit = problem.complete_case_fit
+    slopes, cov = fit.theta[terms], np.linalg.inv(-fit.hessian)[np.ix_(terms, terms)]
+    # Overdispersed counts would make an irrelevant shadow look strong under the model's variance.
+    strength = min(
+        float(slopes @ np.linalg.solve(cov, slopes)) / len(terms),
+        wald_test(slopes, fit.influence[:, terms]).per_df,
+    )
+    findings.diagnostics["instrument_strength"] = strength
+    findings.notes.append(
+        f"Strength of {quoted(shadows)}: F = {strength:.1f} in the complete rows. The data cannot "
+        "show whether it also affects being observed; if it does, this fit is biased."
+    )
+    needed = _WEAK_FOR_VARIANCE if variance_unknown else _WEAK
+    if strength < needed:
+        findings.warn_weak(
+            f"{quoted(shadows)} is a weak instrument for '{problem.outcome.label}' (F = "
+            f"{strength:.1f}; {needed:.0f} is needed). The estimates may be far off and the "
+            "intervals too short."
+            + " If the error variance is known, give it in dispersion=."
+            * variance_unknown
+        )
+    elif strength < WEAK_INSTRUMENT:
+        findings.warnings.append(
+            f"{quoted(shadows)} is only just strong enough (F = {strength:.1f}). An irrelevant "
+            "column gets this far in about 1 data set of 600, so rely on this fit only if you know "
+            f"from elsewhere that it predicts '{problem.outcome.label}'."
+        )
+
+
+def check_cells(
+    problem: Problem, cells: Cells, donors: Donors, smoothed: list[str], findings: Findings
+) -> None:
+    """A cell in which the shadow takes one value says nothing."""
+    counts = np.bincount(donors.cell)
+    low, high = np.full(len(counts), len(donors.points)), np.zeros(len(counts), dtype=int)
+    np.minimum.at(low, donors.cell, donors.point)
+    np.maximum.at(high, donors.cell, donors.point)
+    idle = float(cells.share @ (low == high)[cells.cell] / problem.n)
+    median = float(np.median(counts[cells.cell]))
+    findings.diagnostics |= {"median_donors": median, "share_without_variation": idle}
+    said = (
+        f"Matching on {quoted(cells.names)} leaves a median of {median:.0f} row(s) in a cell, and "
+        f"{idle:.0%} of rows in cells where the instrument does not vary"
+    )
+    if idle > 0.5:
+        raise NotIdentifiedError(f"{said}. Use fewer covariates; {_INSTEAD}.")
+    if idle > 0.1 or median < 10:
+        findings.warn_weak(f"{said}, so the intervals may be too short; {_INSTEAD}.")
+    elif len(smoothed) > 1:
+        findings.warnings.append(
+            f"The kernel smooths over {len(smoothed)} columns ({quoted(smoothed)}). With more "
+            f"than one its bias can matter and the intervals run short; {_INSTEAD}."
+        )
+
+
+def check_law(problem: Problem, cells: Cells, donors: Donors, findings: Findings) -> None:
+    """The shadow is seen in every row, so a law that is stated for it can be tested directly."""
+    shadows, count = problem.roles.instrument, len(cells.values)
+    data = stacked(problem, shadows)
+    centre, scale = data.mean(axis=0), data.std(axis=0)
+
+    def powers(values: Array) -> Array:
+        z = (values - centre) / scale
+        first, second = np.triu_indices(len(shadows))
+        return np.hstack([z, z[:, first] * z[:, second], np.sin(z), np.cos(z)])
+
+    expected = sum_by(donors.cell, count, donors.mass[:, None] * powers(donors.points))
+    gaps = powers(data) - expected[cells.cell]
+    others = with_squares(as_regressors(problem, cells.names))
+    products = (gaps[:, : len(shadows), None] * others[:, None]).reshape(problem.n, -1)
+    gaps = problem.weights[:, None] * np.hstack([gaps, products])
+    test = wald_test(gaps.sum(axis=0), gaps)
+    findings.diagnostics["covariate_law_fit"] = test.as_dict()
+    # This form of test rejects too readily in small samples, hence the low level.
+    if test.p_value < 0.001:
+        findings.warnings.append(
+            f"The data reject the covariate_law of {quoted(shadows)} ({p_text(test.p_value)}), and "
+            "if it is wrong this fit is biased. Change it, or use the default, 'empirical'."
+        )
+
+
+def is_degenerate(rows: Array, root: Array) -> bool:
+    """Whether the equations vanish in some direction, given a root of the complete-case cov."""
+    white = rows @ root
+    return not np.linalg.eigvalsh(white.T @ white)[0] > _DEGENERATE
+
+
+def false_root(problem: Problem, theta: Array, rows: Array, root: Array) -> str | None:
+    """Why a solution of the equations is no estimate, if it is not."""
+    outcome, terms = problem.outcome, _shadow_terms(problem)
+    moved = outcome.x @ (theta - problem.complete_case_fit.theta[: len(theta)])[: outcome.width]
+    if outcome.law != "gaussian" and np.abs(moved).max() > _RUNAWAY:
+        return "the search ran off towards infinity, where the equations fade away"
+    tiny = np.abs(theta[terms]) < 0.01 * np.linalg.norm(root[terms], axis=1)
+    if tiny.all() or is_degenerate(rows, root):
+        return "the search ended at a false root, where the equations vanish whatever the data"
+    return None
+
+
+def check_moments(equations: Equations, value: Value, influence: Array, findings: Findings) -> None:
+    """Test the outcome's law by moments of the shadow given the outcome, which selection spares."""
+    layout, problem, grid = equations.layout, equations.layout.problem, value.grid
+    assert grid is not None
+    if len(distinct_rows(stacked(problem, problem.roles.instrument))[0]) <= 10:
+        return
+    beta = value.theta[: problem.outcome.width]
+    outcomes, index = problem.outcome.v[problem.seen], problem.outcome.x @ beta
+
+    def moments(v: Array, eta: Array) -> list[Array]:
+        v, eta = (v - outcomes.mean()) / outcomes.std(), (eta - index.mean()) / index.std()
+        if problem.family == "binomial":
+            return [v * eta**2, eta**2 + 0 * v]
+        return [v**2 * eta, v * eta**2, eta**3 + 0 * v]
+
+    counts, means, by_mass, slope = equations.counts(grid), [], [], 0.0
+    for block in layout.blocks:
+        at, w, _ = equations.posterior(block, value.theta, grid)
+        psi = np.stack(moments(grid.nodes[:, None], (beta @ block.x)[:, None]), axis=1)
+        mean = (w[:, None] * psi).sum(axis=3, keepdims=True)
+        spread = (w * counts[block.cells, :, None])[:, None] * (psi - mean)
+        means.append(mean[..., 0].mT)
+        by_mass.append(spread.sum(axis=2))
+        pairs = zip(at.first, equations.designs(block, value.theta), strict=False)
+        parts = [((spread * first[:, None]).sum(axis=2) @ d.mT).sum(axis=0) for first, d in pairs]
+        slope = slope + np.hstack(parts)
+    own = np.column_stack(moments(layout.seen_v, layout.seen_x @ beta))
+    members = layout.by_row(layout.seen, own - equations.at_seen(grid, means))
+    rows = members - layout.through_donors(equations.by_atom(by_mass))
+    rows -= influence @ np.transpose(slope)
+    test = wald_test(members.sum(axis=0), rows - rows.mean(axis=0))
+    findings.diagnostics["moment_test"] = test.as_dict()
+    if test.p_value < 0.05:
+        findings.warnings.append(
+            f"A moment test rejects the model for '{problem.outcome.label}' "
+            f"({p_text(test.p_value)}). A missing curve, or errors of unequal spread or with heavy "
+            "tails, bias this fit and shorten its intervals; mere skewness can also cause this."
+        )
+
+
+def _shadow_terms(problem: Problem) -> Array:
+    return np.flatnonzero(problem.outcome.design.reads(problem.roles.instrument))

@@ -1,0 +1,161 @@
+"""The estimating equations, their total derivative, and each row's influence on them.
+
+In a cell, let f be the outcome's density and s its score, for each atom i and node k. W(k, i) is
+the probability of the atom given the outcome, and Q(k, i) is f times the working probability of
+being seen, over the atom's working probability of being missing. The cell's function b solves
+
+    sum over i of W(k, i) [s(k, i) + m(i) - b(k)] = 0,    m(i) = sum over k of Q(k, i) [s - b(k)].
+
+A member contributes s - b at its outcome if that was seen, and -m if not. This is the paper's
+(3.3) and (4.2) divided by the outcome's marginal density. Its matrix I + WQ' has no eigenvalue
+below 1, so it needs no regularisation. Q = 0 gives the score of the pseudo-likelihood.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import expit
+
+from bayesmiss.estimators.shadow.grid import Grid, outcome_grid
+from bayesmiss.estimators.shadow.layout import Block, Layout
+from bayesmiss.numerics.glm import evaluate_glm
+from bayesmiss.numerics.laws import Density, density
+from bayesmiss.numerics.linalg import Array
+
+# From the nodes to the working log odds of being seen, as (cells, nodes).
+Mechanism = Callable[[Array], Array]
+
+
+@dataclass(eq=False)
+class Value:
+    """The equations at one value of the parameters; NaN if no grid can serve it."""
+
+    theta: Array
+    total: Array
+    jacobian: Array
+    loglik: float = np.nan  # the pseudo-likelihood
+    grid: Grid | None = None
+    # For each block: b, m, and minus the total's derivative in each atom's log mass.
+    solved: list[tuple[Array, Array, Array]] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    layout: Layout
+    mechanism: Mechanism | None
+    log_sd: float | None  # where it is known
+
+    def __call__(self, theta: Array) -> Value:
+        layout, law, size = self.layout, self.layout.problem.outcome.law, len(theta)
+        whole = self._whole(theta)
+        eta = layout.x @ theta[: layout.x.shape[1]]
+        grid = outcome_grid(law, (eta.min(), eta.max()), np.exp(whole[-1]), layout.seen_v)
+        if grid is None:
+            return Value(theta, np.full(size, np.nan), np.full((size, size), np.nan))
+        own = evaluate_glm(law, layout.seen_x, layout.seen_v, layout.seen.weight, whole)
+        total, jacobian = own.scores[:, :size].sum(axis=0), own.hessian[:size, :size]
+        value, counts = Value(theta, total, jacobian, own.loglik, grid), self.counts(grid)
+        logit = None if self.mechanism is None else self.mechanism(grid.nodes)
+        for block in layout.blocks:
+            working = None if logit is None else logit[block.cells, :, None]
+            self._add_block(value, grid, block, counts[block.cells, :, None], working)
+        return value
+
+    def counts(self, grid: Grid) -> Array:
+        """The weight of each cell's seen members at each node."""
+        seen, shape = self.layout.seen, (len(self.layout.cells.values), len(grid.nodes))
+        places = (seen.cell[:, None] * shape[1] + grid.neighbours).ravel()
+        weights = (seen.weight[:, None] * grid.shares).ravel()
+        return np.bincount(places, weights, shape[0] * shape[1]).reshape(shape)
+
+    def posterior(self, block: Block, theta: Array, grid: Grid) -> tuple[Density, Array, Array]:
+        """The density, W, and the log of the outcome's marginal density, by (cell, node, atom)."""
+        whole, width = self._whole(theta), block.x.shape[1]
+        predictors = [(whole[:width] @ block.x)[:, None], *whole[width:]]
+        at = density(self.layout.problem.outcome.law, grid.nodes[:, None], predictors)
+        w = at.log + block.log_mass
+        top = w.max(axis=2, keepdims=True)
+        np.exp(w - top, out=w)
+        total = w.sum(axis=2, keepdims=True)
+        return at, np.divide(w, total, out=w), top + np.log(total)
+
+    def designs(self, block: Block, theta: Array) -> list[Array]:
+        """What multiplies the parameters in each estimated predictor."""
+        width = block.x.shape[1]
+        return [block.x, *[np.ones_like(block.absent)] * (len(theta) - width)]
+
+    def at_seen(self, grid: Grid, by_block: list[Array]) -> Array:
+        """Functions of (cell, node), at each seen member's cell and outcome."""
+        order = np.argsort(np.concatenate([block.cells for block in self.layout.blocks]))
+        near = np.concatenate(by_block)[order[self.layout.seen.cell, None], grid.neighbours]
+        return np.einsum("jk,jkq->jq", grid.shares, near)
+
+    def by_atom(self, by_block: list[Array]) -> Array:
+        """From (cells, any, atoms) in each block, to (all atoms, any)."""
+        out = np.empty((len(self.layout.mass), by_block[0].shape[1]))
+        for block, values in zip(self.layout.blocks, by_block, strict=True):
+            out[block.atoms[block.real]] = values.transpose(0, 2, 1)[block.real]
+        return out
+
+    def rows(self, value: Value) -> Array:
+        """Each row's influence on the total: as a member, and through the shadow's law."""
+        layout, size, law = self.layout, len(value.theta), self.layout.problem.outcome.law
+        assert value.grid is not None
+        b, m, h = (list(each) for each in zip(*value.solved, strict=True))
+        ones, whole = np.ones(len(layout.seen_v)), self._whole(value.theta)
+        scores = evaluate_glm(law, layout.seen_x, layout.seen_v, ones, whole).scores[:, :size]
+        return (
+            layout.by_row(layout.seen, scores - self.at_seen(value.grid, b))
+            - layout.by_row(layout.unseen, self.by_atom(m)[layout.atom_of_unseen])
+            - layout.through_donors(self.by_atom(h))
+        )
+
+    def _whole(self, theta: Array) -> Array:
+        return theta if self.log_sd is None else np.append(theta, self.log_sd)
+
+    def _add_block(
+        self, value: Value, grid: Grid, block: Block, counts: Array, logit: Array | None
+    ) -> None:
+        at, w, log_marginal = self.posterior(block, value.theta, grid)
+        designs = self.designs(block, value.theta)
+
+        def summed(weights: Array, factors: list[Array] = at.first) -> Array:
+            """The sum over nodes of the weights times the score, or times its derivative."""
+            pairs = zip(factors, designs, strict=False)
+            return np.concatenate([_over_nodes(weights, f) * d for f, d in pairs], axis=1)
+
+        pairs = zip(at.first, designs, strict=False)
+        b = np.concatenate([(w * first) @ d.mT for first, d in pairs], axis=2)
+        m, adjoint = np.zeros((len(b), b.shape[2], w.shape[2])), counts
+        if logit is not None:
+            f = np.exp(at.log + grid.log_weights[:, None])
+            f /= _over_nodes(f, expit(-logit))
+            q, if_missing = f * expit(logit), f * expit(-logit)
+            matrix, m = np.eye(len(grid.nodes)) + w @ q.mT, summed(q)
+            if not np.isfinite(matrix).all():
+                value.total = value.total * np.nan
+                return
+            b = np.linalg.solve(matrix, b + w @ m.mT)
+            m = m - b.mT @ q
+            # One more solve gives the total's derivative in everything that b depends on.
+            adjoint = np.linalg.solve(matrix.mT, counts - q @ block.absent.mT)
+        v = w * adjoint
+        pull = v.sum(axis=1, keepdims=True)
+        value.solved.append((b, m, summed(v) + pull * m - b.mT @ v))
+        value.total = value.total - (counts * b).sum(axis=(0, 1)) - (m * block.absent).sum((0, 2))
+        value.loglik -= float((counts * log_marginal).sum())
+
+        through_m = 0.0 if logit is None else (pull + block.absent) * q
+        columns = []
+        for first, second, design in zip(at.first, at.second, designs, strict=False):
+            moved = v * first
+            slope = moved.sum(axis=1, keepdims=True) * m + summed(v + through_m, second)
+            if logit is not None:
+                moved += through_m * (first - _over_nodes(if_missing, first))
+            columns.append(((slope + summed(moved) - b.mT @ moved) @ design.mT).sum(axis=0))
+        value.jacobian = value.jacobian - np.hstack(columns)
+
+
+def _over_nodes(a: Array, b: Array) -> Array:
+    return np.einsum("ckd,ckd->cd", a, np.broadcast_to(b, a.shape))[:, None]

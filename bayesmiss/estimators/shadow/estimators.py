@@ -1,0 +1,130 @@
+"""Zhao and Ma's estimator, and the pseudo-likelihood of Tang, Little and Raghunathan."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import root as powell
+
+from bayesmiss.errors import NotIdentifiedError, SpecificationError, quoted
+from bayesmiss.estimators.shadow import diagnostics
+from bayesmiss.estimators.shadow.equations import Equations, Value
+from bayesmiss.estimators.shadow.working import lay_out, working_mechanism
+from bayesmiss.model.estimate import Estimate, Findings, nuisance_rows
+from bayesmiss.model.options import Options
+from bayesmiss.model.problem import Problem
+from bayesmiss.numerics.glm import evaluate_glm
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.numerics.solvers import ascend, find_root
+
+_STRIDE = 3.0  # the searches' unit, in complete-case standard errors
+
+
+def shadow(problem: Problem, options: Options) -> Estimate:
+    """Right if the outcome's law is, and being observed is free of the shadow given the rest."""
+    return _estimate(problem, options, with_mechanism=True)
+
+
+def pseudo_likelihood(problem: Problem, options: Options) -> Estimate:
+    """The same equations with a working probability of 0 for being observed."""
+    return _estimate(problem, options, with_mechanism=False)
+
+
+def _estimate(problem: Problem, options: Options, *, with_mechanism: bool) -> Estimate:
+    outcome, findings, width = problem.outcome, Findings(), problem.outcome.width
+    log_sd = None if options.dispersion is None else outcome.log_sd(options.dispersion)
+    unknown = outcome.law == "gaussian" and log_sd is None
+    diagnostics.require_a_shadow(problem, variance_unknown=unknown)
+    start, cov = _complete_cases(problem, log_sd)
+    root = np.linalg.cholesky(cov)
+    diagnostics.check_strength(problem, findings, variance_unknown=unknown)
+    equations = pseudo = Equations(lay_out(problem, options, findings), None, log_sd)
+    if with_mechanism:
+        cells, given = pseudo.layout.cells, options.working_mechanism
+        equations = replace(pseudo, mechanism=working_mechanism(problem, cells, given, findings))
+    _require_identified(pseudo, start, root)
+
+    options.notify("solving the equations")
+    trouble = "the equations have no root that could be found"
+    for value in _roots(equations, pseudo, start, _STRIDE * root):
+        rows = equations.rows(value)
+        if not (false := diagnostics.false_root(problem, value.theta, rows, root)):
+            break
+        trouble = false
+    else:
+        remedy = "a known dispersion=, or " * unknown
+        reason = f"No estimate: {trouble}. Try {remedy}a stronger instrument."
+        return Estimate.failed(width, reason, findings)
+
+    influence = -np.linalg.solve(value.jacobian, rows.T).T
+    diagnostics.check_moments(equations, value, influence, findings)
+    nuisance = []
+    if unknown:
+        nuisance = nuisance_rows("outcome", outcome, value.theta, influence.T @ influence)[-1:]
+    matrix, shift = outcome.coefficient_map()
+    influence = influence[:, :width] @ matrix.T
+    ratios = np.linalg.norm(influence, axis=0) / np.linalg.norm(matrix @ root[:width], axis=1)
+    by_term = dict(zip(outcome.design.names, ratios.tolist(), strict=True))
+    findings.diagnostics["error_ratio"] = by_term
+    findings.notes.append(f"Standard errors are up to {ratios.max():.1f} times complete cases'.")
+    return Estimate(
+        params=matrix @ value.theta[:width] + shift,
+        cov=influence.T @ influence,
+        influence=influence,
+        scale=nuisance[0].estimate ** 2 if unknown else options.dispersion or 1.0,
+        nuisance=tuple(nuisance),
+        findings=findings,
+    )
+
+
+def _complete_cases(problem: Problem, log_sd: float | None) -> tuple[Array, Array]:
+    """The parameters that are to be estimated, and their covariance."""
+    outcome, fit, seen = problem.outcome, problem.complete_case_fit, problem.seen
+    if log_sd is None:
+        return fit.theta, np.linalg.inv(-fit.hessian)
+    theta = np.append(fit.theta[:-1], log_sd)
+    known = evaluate_glm("gaussian", outcome.x[seen], outcome.v[seen], problem.weights[seen], theta)
+    return theta[:-1], np.linalg.inv(-known.hessian[:-1, :-1])
+
+
+def _require_identified(pseudo: Equations, start: Array, root: Array) -> None:
+    problem, value = pseudo.layout.problem, pseudo(start)
+    if value.grid is None:
+        raise SpecificationError(
+            f"The fitted values of '{problem.outcome.label}' span over 200 error standard "
+            "deviations, more than this method's grid can cover. Check for outliers and any "
+            "dispersion=; with so exact a fit, complete_case can hardly be biased."
+        )
+    if diagnostics.is_degenerate(pseudo.rows(value), root):
+        variance = " An unknown variance needs three values, or dispersion=."
+        raise NotIdentifiedError(
+            f"The model is not identified: the instrument {quoted(problem.roles.instrument)} must "
+            f"predict '{problem.outcome.label}', and vary among rows that share each value of the "
+            f"other covariates.{variance * (len(start) > problem.outcome.width)} Use a stronger "
+            "instrument, or fewer terms."
+        )
+
+
+def _roots(equations: Equations, pseudo: Equations, start: Array, basis: Array) -> Iterator[Value]:
+    """Candidate roots, the likeliest first. Searches run along ``basis`` from ``start``."""
+
+    def objective(step: Array) -> tuple[float, Array, Array]:
+        at = pseudo(start + basis @ step)
+        return at.loglik, at.total @ basis, basis.T @ at.jacobian @ basis
+
+    def system(step: Array) -> tuple[Array, Array]:
+        at = equations(start + basis @ step)
+        return at.total @ basis, basis.T @ at.jacobian @ basis
+
+    # From the complete cases, a root search often ends where the shadow's coefficient is 0.
+    summit = ascend(objective, np.zeros(len(start)), iterations=40, slack=1e-5).x
+    for origin, newton in [(summit, True), (summit, False), (0 * summit, False)]:
+        if newton:
+            found = find_root(system, origin, iterations=25)
+        else:
+            options = {"factor": 0.1, "maxfev": 60, "xtol": 1e-10}
+            found = powell(system, origin, jac=True, options=options).x
+        if found is not None:
+            value = equations(start + basis @ found)
+            if np.abs(value.total @ basis).max() < 1e-5:
+                yield value

@@ -1,0 +1,64 @@
+"""The outcomes at which each cell's equation is solved, and interpolation between them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from bayesmiss.numerics.linalg import Array
+
+MOST_NODES = 420
+_EVERY_COUNT_UP_TO = 100
+_STENCIL = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    nodes: Array
+    log_weights: Array  # of the quadrature, up to a constant
+    # A function at the seen outcomes is (shares * function[neighbours]).sum(axis=1).
+    neighbours: Array
+    shares: Array
+
+
+def outcome_grid(law: str, eta: tuple[float, float], sd: float, seen: Array) -> Grid | None:
+    """A grid for linear predictors in a range; None if it would need too many nodes."""
+    if law == "binomial":
+        return _exact(2, seen)
+    if law == "gaussian":
+        # Anchored at 0, so that the equations are continuous in the parameters.
+        first = np.floor(min(2 * eta[0] / sd - 14, 2 * seen.min() / sd)) - 3
+        last = np.ceil(max(2 * eta[1] / sd + 14, 2 * seen.max() / sd)) + 3
+        if not last - first < MOST_NODES:
+            return None
+        nodes = np.arange(first, last + 1) * sd / 2
+        return _interpolated(nodes, np.zeros(len(nodes)), seen)
+    low, high = np.exp(eta)
+    top = max(seen.max(), high + 8 * np.sqrt(high) + 10)
+    if top <= _EVERY_COUNT_UP_TO:
+        return _exact(int(top) + 1, seen)
+    bottom = max(min(seen.min(), low - 8 * np.sqrt(low)), 0)
+    first, last = max(np.floor(4 * np.sqrt(bottom)) - 3, 0), np.ceil(4 * np.sqrt(top)) + 24
+    if not last - first < MOST_NODES:
+        return None
+    # Every small count, then steps that grow smoothly to half a standard deviation.
+    steps = np.arange(first, last + 1)
+    excess = 2 * np.logaddexp(0, steps / 2 - 10)
+    return _interpolated(steps + excess**2 / 16, np.log1p(excess * expit(steps / 2 - 10) / 8), seen)
+
+
+def _exact(size: int, seen: Array) -> Grid:
+    shares = np.ones((len(seen), 1))
+    return Grid(np.arange(size, dtype=float), np.zeros(size), seen.astype(int)[:, None], shares)
+
+
+def _interpolated(nodes: Array, log_weights: Array, seen: Array) -> Grid:
+    """Lagrange's polynomial through the nearest nodes."""
+    first = np.clip(np.searchsorted(nodes, seen) - _STENCIL // 2, 0, len(nodes) - _STENCIL)
+    neighbours = first + np.arange(_STENCIL)[:, None]
+    near = nodes[neighbours]
+    gaps, shares = seen - near, np.ones(near.shape)
+    for k in range(_STENCIL):
+        others = np.arange(_STENCIL) != k
+        shares[k] = (gaps[others] / (near[k] - near[others])).prod(axis=0)
+    return Grid(nodes, log_weights, neighbours.T, shares.T)

@@ -1,0 +1,82 @@
+"""Donors and members as arrays on which many cells can be solved at once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesmiss.estimators.shadow.cells import Cells, distinct_rows, stacked
+from bayesmiss.estimators.shadow.donors import Donors, sum_by
+from bayesmiss.model.problem import Problem
+from bayesmiss.numerics.linalg import Array
+
+_BLOCK = 60_000  # cells times atoms times nodes; small enough to stay in the processor's cache
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Cells of about one size, padded to the same with atoms that weigh nothing."""
+
+    cells: Array
+    atoms: Array  # (cells, atoms)
+    real: Array  # mask of those that are not padding
+    x: Array  # (cells, terms, atoms)
+    log_mass: Array  # (cells, 1, atoms)
+    absent: Array  # (cells, 1, atoms): the weight of the members there whose outcome is missing
+
+
+@dataclass(frozen=True, eq=False)
+class Members:
+    row: Array
+    cell: Array
+    weight: Array
+
+
+class Layout:
+    """An *atom* is one point of the shadow in one cell, with all that donates or belongs there."""
+
+    def __init__(self, problem: Problem, cells: Cells, donors: Donors) -> None:
+        self.problem, self.cells, self.donors = problem, cells, donors
+        outcome, shadows = problem.outcome, problem.roles.instrument
+        weight, seen = problem.weights[cells.row] * cells.share, problem.seen[cells.row]
+        self.seen, self.unseen = (
+            Members(cells.row[kind], cells.cell[kind], weight[kind]) for kind in (seen, ~seen)
+        )
+        self.seen_x = outcome.x_at(self.seen.row, cells.columns(self.seen.cell))
+        self.seen_v = outcome.v[self.seen.row]
+
+        own = stacked(problem, shadows)[self.unseen.row]
+        points, point = distinct_rows(np.vstack([donors.points, own]))
+        point = np.append(point[donors.point], point[len(donors.points) :])
+        keys = np.append(donors.cell, self.unseen.cell) * len(points) + point
+        keys, atom = np.unique(keys, return_inverse=True)
+        self.atom_of_donor, self.atom_of_unseen = np.split(atom, [len(donors.cell)])
+        self.cell, point = np.divmod(keys, len(points))
+        self.mass = np.bincount(self.atom_of_donor, donors.mass, len(keys))
+        # A donor's terms are rebuilt at the cell's covariates, never taken at its own.
+        columns = cells.columns(self.cell) | dict(zip(shadows, points[point].T, strict=True))
+        self.x = outcome.x_at(np.zeros(len(keys), dtype=int), columns)
+        self.blocks = self._blocks(2 if outcome.law == "binomial" else 50)
+
+    def through_donors(self, by_atom: Array) -> Array:
+        """Each row's influence on a sum, from the sum's derivatives in the atoms' log masses."""
+        share = self.donors.mass / self.mass[self.atom_of_donor]
+        return self.donors.to_rows(share[:, None] * by_atom[self.atom_of_donor])
+
+    def by_row(self, members: Members, values: Array) -> Array:
+        return sum_by(members.row, self.problem.n, members.weight[:, None] * values)
+
+    def _blocks(self, nodes: int) -> list[Block]:
+        absent = np.bincount(self.atom_of_unseen, self.unseen.weight, len(self.mass))
+        sizes = np.bincount(self.cell)
+        first, waiting = np.cumsum(sizes) - sizes, np.argsort(-sizes, kind="stable")
+        blocks = []
+        while len(waiting):
+            size = sizes[waiting[0]]
+            cells, waiting = np.split(waiting, [max(_BLOCK // (nodes * max(size, nodes)), 1)])
+            real = np.arange(size) < sizes[cells, None]
+            atoms = first[cells, None] + np.arange(size) * real
+            x = np.ascontiguousarray(self.x[atoms].transpose(0, 2, 1))
+            with np.errstate(divide="ignore"):
+                log_mass = np.log(self.mass[atoms] * real)[:, None]
+            blocks.append(Block(cells, atoms, real, x, log_mass, (absent[atoms] * real)[:, None]))
+        return blocks

@@ -1,0 +1,112 @@
+"""From the keywords to the shadow's law and the working mechanism."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy.special import logit
+
+from bayesmiss.errors import SpecificationError, listing, quoted
+from bayesmiss.estimators.shadow import diagnostics, donors
+from bayesmiss.estimators.shadow.cells import Cells, exact_cells, half_widths, kernel_cells
+from bayesmiss.estimators.shadow.equations import Mechanism
+from bayesmiss.estimators.shadow.layout import Layout
+from bayesmiss.model.estimate import Findings
+from bayesmiss.model.expression import Expression
+from bayesmiss.model.options import Options
+from bayesmiss.model.problem import Problem
+from bayesmiss.model.working import WorkingModels
+from bayesmiss.numerics.glm import fit_glm
+from bayesmiss.numerics.linalg import Array, independent_columns
+
+
+def lay_out(problem: Problem, options: Options, findings: Findings) -> Layout:
+    law, shadows = options.covariate_law, problem.roles.instrument
+    if law in ("empirical", "kernel"):
+        return _from_the_rows(problem, options, findings)
+    if options.strata is not None or options.bandwidth:
+        raise SpecificationError(
+            "strata= and bandwidth= do nothing when covariate_law= states the instrument's law. "
+            "Leave them out."
+        )
+    cells = exact_cells(problem)
+    if law == "parametric" or isinstance(law, tuple):
+        formulas = law if isinstance(law, tuple) else ()
+        chain = WorkingModels(problem, options, findings).shadows(formulas)
+        found = donors.parametric_donors(problem, cells, chain)
+    else:
+        laws = law if isinstance(law, Mapping) else {shadows[0]: law}
+        if set(laws) != set(shadows):
+            raise SpecificationError(
+                f"covariate_law= needs a law for each of {quoted(shadows)}, and no other. Give a "
+                "dict by column; each function also sees the instruments before its own."
+            )
+        found = donors.supplied_donors(problem, cells, laws)
+        findings.notes.append(f"The law of {quoted(shadows)} is yours, and is taken as known.")
+    diagnostics.check_law(problem, cells, found, findings)
+    return Layout(problem, cells, found)
+
+
+def _from_the_rows(problem: Problem, options: Options, findings: Findings) -> Layout:
+    density = options.covariate_law == "kernel"
+    widths = half_widths(problem, options, smooth_shadow=density)
+    cells = kernel_cells(problem, widths, findings)
+    found = donors.empirical_donors(problem, cells, widths)
+    smoothed = [name for name in cells.names if widths[name]]
+    diagnostics.check_cells(problem, cells, found, smoothed, findings)
+    if density:
+        half = np.array([widths[name] for name in problem.roles.instrument])
+        found = donors.smoothed_donors(found, half)
+    findings.diagnostics["bandwidth"] = windows = {k: h for k, h in widths.items() if h}
+    said = [f"Law of the instrument: {options.covariate_law}"]
+    if strata := [name for name in cells.names if name not in smoothed]:
+        said.append(f"within strata of {quoted(strata)}")
+    if windows:
+        said.append("half-widths " + listing(f"{h:.3g} for '{k}'" for k, h in windows.items()))
+    findings.notes.append("; ".join(said) + ".")
+    return Layout(problem, cells, found)
+
+
+def working_mechanism(
+    problem: Problem, cells: Cells, given: Expression | None, findings: Findings
+) -> Mechanism:
+    """Any choice leaves the estimate consistent; a good one makes it more precise."""
+    outcome, count = problem.outcome, len(cells.values)
+    if given is None:
+        findings.notes.append(
+            "Working mechanism: logistic in the terms without the instrument (default). It "
+            "affects precision only."
+        )
+        fixed = _default_logit(problem, cells)
+        return lambda nodes: np.repeat(fixed[:, None], len(nodes), axis=1)
+    given, allowed = given.reading(outcome.column), (outcome.column, *cells.names)
+    if unfit := [name for name in given.columns if name not in allowed]:
+        raise SpecificationError(
+            f"working_mechanism= uses {quoted(unfit)}. It may use only the outcome as the formula "
+            f"writes it, and covariates other than the instrument: {quoted(allowed)}."
+        )
+    findings.notes.append(f"Working mechanism: log odds {given.text}. It affects precision only.")
+    evaluate = given.on(problem.table)
+
+    def at_nodes(nodes: Array) -> Array:
+        columns = cells.columns(np.repeat(np.arange(count), len(nodes)))
+        columns[outcome.column] = np.tile(outcome.column_values(nodes), count)
+        values = evaluate(np.zeros(count * len(nodes), dtype=int), columns)
+        if not np.isfinite(values).all():
+            raise SpecificationError(
+                f"working_mechanism={given.text!r} is undefined at some values of "
+                f"'{outcome.label}' that the model allows. Use a linear expression."
+            )
+        return values.reshape(count, -1)
+
+    return at_nodes
+
+
+def _default_logit(problem: Problem, cells: Cells) -> Array:
+    outcome, count = problem.outcome, len(cells.values)
+    plain = ~outcome.design.reads(problem.roles.instrument)
+    at_cells = outcome.x_at(np.zeros(count, dtype=int), cells.columns(np.arange(count)))
+    x, at_cells = (np.column_stack([np.ones(len(a)), a[:, plain]]) for a in (outcome.x, at_cells))
+    kept = independent_columns(x)
+    # The faint ridge stops a fully observed stratum from running away.
+    fit = fit_glm("binomial", x[:, kept], problem.seen * 1.0, problem.weights, ridge=1e-3)
+    return np.clip(at_cells[:, kept] @ fit.theta, logit(0.05), logit(0.95))
