@@ -9,6 +9,8 @@ if TYPE_CHECKING:
     from bayesmiss import datasets
     from bayesmiss.comparison.compare import compare
     from bayesmiss.comparison.result import Comparison
+    from bayesmiss.comparison.sensitivity import sensitivity
+    from bayesmiss.comparison.sensitivity_result import Sensitivity
     from bayesmiss.methods.fit import fit
     from bayesmiss.methods.registry import available_methods
     from bayesmiss.methods.request import method
@@ -21,17 +23,21 @@ __all__ = [
     "Comparison",
     "DataError",
     "Fit",
+    "Sensitivity",
     "SpecificationError",
     "available_methods",
     "compare",
     "datasets",
     "fit",
     "method",
+    "sensitivity",
 ]
 
 _HOMES = {
     "Comparison": "comparison.result",
     "Fit": "methods.result",
+    "Sensitivity": "comparison.sensitivity_result",
+    "sensitivity": "comparison.sensitivity",
     "available_methods": "methods.registry",
     "compare": "comparison.compare",
     "fit": "methods.fit",

@@ -13,6 +13,7 @@ from cyclopts import App, CycloptsError, Parameter
 import bayesmiss as bm
 
 Format = Literal["table", "csv", "json"]
+Numbers = Annotated[list[str] | None, Parameter(allow_leading_hyphen=True)]
 _DEMOS: dict[str, dict[str, Any]] = {
     "nhanes_bodyfat": {
         "formula": "hypertension ~ body_fat + male + age",
@@ -89,6 +90,14 @@ class Keywords:
         A column that the kernel matches exactly.
     bandwidth
         COLUMN=VALUE: the kernel's half-width.
+    imputations
+        For mi: their number; 50 by default.
+    by
+        For mi: a column, such as the trial's arm, within whose levels to impute.
+    reference
+        For mi: the level of --by from whose model everyone is imputed.
+    bounds
+        For mi: LOW,HIGH or COLUMN=LOW,HIGH. Leave an end blank to keep it open.
     dispersion
         The Gaussian error variance, if it is known.
     cov_type
@@ -108,7 +117,7 @@ class Keywords:
     target_accept
         The sampler's target acceptance rate; 0.8 by default.
     seed
-        Seed of the sampler and of the bootstrap.
+        Seed of the sampler, the imputations and the bootstrap.
     progress
         Report progress on stderr; by default only on a terminal.
     """
@@ -133,6 +142,10 @@ class Keywords:
     covariate_law: list[str] | None = None
     strata: list[str] | None = None
     bandwidth: list[str] | None = None
+    imputations: int | None = None
+    by: str | None = None
+    reference: str | None = None
+    bounds: Numbers = None
     dispersion: float | None = None
     cov_type: str | None = None
     bootstrap: int | None = None
@@ -153,7 +166,12 @@ class Keywords:
                 f"--priors is not JSON ({error.msg}). Write it as "
                 """'{"outcome": {"u": [0, 1]}}'."""
             ) from None
-        return vars(self) | {"priors": priors, "bandwidth": _pairs("bandwidth", self.bandwidth)}
+        bounds = {}
+        for text in self.bounds or []:
+            name, _, ends = text.rpartition("=")
+            bounds[name or None] = [end.strip() or None for end in ends.split(",")]
+        parsed = {"priors": priors, "bandwidth": _pairs("bandwidth", self.bandwidth)}
+        return vars(self) | parsed | {"bounds": bounds.pop(None, None) or bounds or None}
 
 
 @app.command
@@ -239,6 +257,58 @@ def compare(
     _show(result, result.summary(margins), format)
 
 
+@app.command
+def sensitivity(
+    file: Path,
+    formula: str,
+    /,
+    *,
+    term: str,
+    kind: Literal["selection", "shift"] = "selection",
+    delta: Numbers = None,
+    where: list[str] | None = None,
+    null: float = 0.0,
+    delta_prior: Numbers = None,
+    format: Format = "table",
+    keywords: Keywords | None = None,
+) -> None:
+    """Find how far from missing at random the truth must be to change a conclusion.
+
+    Parameters
+    ----------
+    file
+        A CSV file with a header row; blank cells and NA are missing.
+    formula
+        Such as "y ~ u + z".
+    term
+        The coefficient to follow.
+    kind
+        selection: delta changes the log odds of being observed. shift: it moves imputed values.
+    delta
+        Values to try, such as -1,0,1. By default, a range that suits the data.
+    where
+        The rows to which delta applies, such as "arm == 1". Give it twice for two groups.
+    null
+        The value against which tipping points are found.
+    delta_prior
+        MEAN,SD of a normal prior over which to average.
+    format
+        The summary as a table, or the curve as csv or json.
+    """
+    result = bm.sensitivity(
+        formula,
+        _read(file),
+        term=term,
+        kind=kind,
+        delta=_numbers("delta", delta),
+        where=where,
+        null=null,
+        delta_prior=_numbers("delta-prior", delta_prior),
+        **(keywords or Keywords()).as_dict(),
+    )
+    _show(result, result.summary(), format)
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. Bad input gives one message and exit status 2."""
     try:
@@ -257,6 +327,15 @@ def _read(file: Path) -> Any:
     return read_plain_csv(file)
 
 
+def _numbers(flag: str, texts: list[str] | None) -> list[float] | None:
+    try:
+        return [float(part) for text in texts or [] for part in text.split(",")] or None
+    except ValueError:
+        raise bm.SpecificationError(
+            f"--{flag} takes numbers, not '{','.join(texts or [])}'."
+        ) from None
+
+
 def _pairs(flag: str, texts: list[str] | None) -> dict[str, float] | None:
     pairs = {}
     for text in texts or []:
@@ -268,7 +347,7 @@ def _pairs(flag: str, texts: list[str] | None) -> dict[str, float] | None:
     return pairs or None
 
 
-def _show(result: "bm.Fit | bm.Comparison", summary: str, format: Format) -> None:
+def _show(result: Any, summary: str, format: Format) -> None:
     if format == "table":
         print(summary)
     elif format == "csv":

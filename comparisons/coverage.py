@@ -17,6 +17,7 @@ from scipy.special import expit, ndtr
 
 import bayesmiss as bm
 from comparisons.agreement import study_one
+from comparisons.imputation import with_product
 from comparisons.replicates import draw_outcome, publish, replicate
 
 
@@ -143,6 +144,44 @@ def outcome_studies() -> list[Study]:
     ]
 
 
+def curved(wrong: str, missing: str, rng: np.random.Generator, n: int = 1000) -> pd.DataFrame:
+    """Data in which the default propensity or the default working model lacks a square."""
+    a, z = rng.normal(size=(2, n))
+    bend = 0.7 * (a**2 - 1)
+    x = rng.normal(0.5 * z + (missing == "x") * (bend if wrong == "working" else a))
+    y = rng.normal(0.5 * x + 0.5 * z + (missing == "y") * (bend if wrong == "working" else a))
+    # Being seen follows the square in both cases; only one propensity model says so.
+    chance = expit(0.3 + 0.4 * a + 0.4 * z + 0.8 * bend)
+    return blanked(chance, missing, rng, y=y, x=x, z=z, a=a)
+
+
+def at_random_studies() -> list[Study]:
+    found = [
+        Study(
+            f"product, {family}",
+            partial(with_product, family),
+            "y ~ x * z",
+            (0, *[0.25 if family == "poisson" else 0.5] * 3),
+            ("mi",),
+            {"family": family},
+        )
+        for family in ("gaussian", "binomial", "poisson")
+    ]
+    for missing in "xy":
+        right = {"propensity_model": f"{'y + z' if missing == 'x' else 'x + z'} + a + I(a**2)"}
+        for wrong, methods, keywords in [
+            ("working", ("aipw", "ipw"), right),
+            ("propensity", ("aipw",), {}),
+        ]:
+            name, generate = (
+                f"{missing} missing, {wrong} model wrong",
+                partial(curved, wrong, missing),
+            )
+            keywords = keywords | {"auxiliary": "a"}
+            found.append(Study(name, generate, "y ~ x + z", (0, 0.5, 0.5), methods, keywords))
+    return found
+
+
 def surrogate_studies() -> list[Study]:
     return [
         Study(
@@ -233,6 +272,7 @@ GROUPS = {
     "surrogate": surrogate_studies,
     "augmented": augmented_studies,
     "outcome": outcome_studies,
+    "at_random": at_random_studies,
 }
 
 

@@ -50,6 +50,14 @@ def missing_outcome(n=600, family="gaussian", *, base=0.2, tilt=-0.5, seed=0):
     return hide(pd.DataFrame({"y": y, "w": w, "z": z}), "y", chance, rng)
 
 
+def trial(n, slopes=(1, 1), seed=0):
+    """Complete data in which treatment adds 1, and the baseline has a slope in each arm."""
+    rng = np.random.default_rng(seed)
+    treated, base = rng.random(n) < 0.5, rng.normal(size=n)
+    y = rng.normal(treated + np.where(treated, slopes[1], slopes[0]) * base)
+    return pd.DataFrame({"y": y, "arm": np.where(treated, "treated", "control"), "base": base})
+
+
 def says(fit, words):
     return any(words in sentence for sentence in fit.warnings)
 

@@ -81,7 +81,8 @@ def task_for(method):
 
 def assert_same(fit, base, factors=1.0):
     # Two runs of 2,000 draws differ by about 0.03 SD in the mean and 3% in the SD.
-    slack = 0.15 if REGISTRY.sampled[base.method] else 1e-4
+    # Two sets of 50 imputations differ by up to 0.1 SE.
+    slack = 0.3 if base.method == "mi" else 0.15 if REGISTRY.sampled[base.method] else 1e-4
     params, bse = fit.params.to_numpy() / factors, fit.bse.to_numpy() / factors
     np.testing.assert_allclose((params - base.params) / base.bse, 0, atol=slack)
     np.testing.assert_allclose(bse / base.bse, 1, atol=slack)
@@ -174,7 +175,11 @@ def test_influence_is_the_derivative_in_a_rows_weight(method):
 
     influence = task.method.run(task.problem, task.options).influence
     # The augmented family's influence is the large-sample form, which drops second-order terms.
-    slack = 0.5 if "propensity_model" in REGISTRY.options[method] else 1e-3
+    slack = (
+        0.5
+        if REGISTRY.assumption[method] == "outcome_independent" and method != "complete_case"
+        else 1e-3
+    )
     errors = ((up - down) / 2 - direction @ influence) / (1e-3 * np.linalg.norm(influence, axis=0))
     np.testing.assert_allclose(errors, 0, atol=slack)
 

@@ -10,11 +10,9 @@ from bayesmiss.errors import NotIdentifiedError, quoted
 from bayesmiss.model.checks import (
     WEAK_INSTRUMENT,
     as_regressors,
-    check_direct_effect,
-    check_overlap,
+    check_joint_model,
 )
 from bayesmiss.model.estimate import Findings
-from bayesmiss.model.formula import unique
 from bayesmiss.model.joint import JointModel
 from bayesmiss.numerics.inference import association_test, with_squares
 from bayesmiss.numerics.linalg import inverse_condition
@@ -22,10 +20,7 @@ from bayesmiss.numerics.linalg import inverse_condition
 
 def check_specification(joint: JointModel, findings: Findings) -> None:
     """The checks that need no estimate."""
-    problem = joint.problem
-    if joint.conditioned:
-        check_direct_effect(problem, joint.conditioned, [joint.missing], findings)
-    check_overlap(problem, _informative_columns(joint), findings)
+    check_joint_model(joint, findings)
     if len(joint.tilt):
         _check_source_of_identification(joint, findings)
     elif joint.mechanism is not None:
@@ -69,7 +64,7 @@ def report_rivals(joint: JointModel, peaks: Sequence[Peak], findings: Findings) 
         {
             "value": peak.value,
             "params": outcome.by_term(peak.theta),
-            "implied_mean": _in_units(joint, peak.likelihood.implied_mean(peak.theta)),
+            "implied_mean": joint.implied_mean(peak.likelihood.implied(peak.theta)),
         }
         for peak in peaks
     ]
@@ -84,19 +79,6 @@ def report_rivals(joint: JointModel, peaks: Sequence[Peak], findings: Findings) 
         )
 
 
-def report_implied_mean(joint: JointModel, implied: float, findings: Findings) -> None:
-    """Put the mean that the fit gives the missing values beside that of the observed ones."""
-    missing, seen = joint.missing, joint.problem.seen
-    values = missing.v[seen] > 0 if len(missing.levels) else missing.column_values(missing.v[seen])
-    observed = float(np.average(values, weights=joint.problem.weights[seen]))
-    implied, observed = _in_units(joint, implied), _in_units(joint, observed)
-    what = f"mean of '{missing.label}'"
-    if _is_labelled(joint):
-        first = joint.problem.table[missing.column].label(missing.levels[0])
-        what = f"share of '{missing.label}' other than '{first}'"
-    findings.note_implied(what, implied, observed)
-
-
 def report_nodes(likelihood: Likelihood, accurate: bool, findings: Findings) -> None:
     findings.diagnostics["nodes"] = likelihood.nodes.size
     if not accurate:
@@ -107,31 +89,11 @@ def report_nodes(likelihood: Likelihood, accurate: bool, findings: Findings) -> 
         )
 
 
-def _is_labelled(joint: JointModel) -> bool:
-    missing = joint.missing
-    return len(missing.levels) > 2 or joint.problem.table[missing.column].levels is not None
-
-
-def _in_units(joint: JointModel, mean: float) -> float:
-    """A binary number's mean comes as the share of its upper value."""
-    levels = joint.missing.levels
-    if not len(levels) or _is_labelled(joint):
-        return mean
-    return float(levels[0] + mean * (levels[1] - levels[0]))
-
-
-def _informative_columns(joint: JointModel) -> tuple[str, ...]:
-    """The fully observed columns of every part but the mechanism."""
-    regressions = [part.regression for part in joint.parts if part is not joint.mechanism]
-    names = unique(name for r in regressions for name in (r.column, *r.design.terms.columns))
-    return tuple(name for name in names if name != joint.missing.column)
-
-
 def _check_source_of_identification(joint: JointModel, findings: Findings) -> None:
     """Look for a column that bears on the missing value or on being observed, but not on both."""
     assert joint.mechanism is not None
     problem, missing, seen = joint.problem, joint.missing, joint.problem.seen
-    informative = _informative_columns(joint)
+    informative = joint.informative_columns
     selecting = [n for n in joint.mechanism.regression.design.terms.columns if n != missing.column]
     shadows = [name for name in informative if name not in selecting]
     exclusions = [name for name in selecting if name not in informative]

@@ -38,7 +38,8 @@ def add_variables(
         if law == "gaussian":
             sigma = pm.HalfNormal(f"{part}_sigma_std", SIGMA_PRIOR_SCALE)
             parameters.append(sigma[None])
-        log_density += _log_density(law, data[f"{part}_v"], data[f"{part}_x"], coefficients, sigma)
+        v, x, offset = data[f"{part}_v"], data[f"{part}_x"], data.get(f"{part}_offset", 0.0)
+        log_density += _log_density(law, v, x, offset, coefficients, sigma)
     log_weights = data["log_weights"]
     # Not from log_density.shape, which PyMC 5 infers differently from one run to the next.
     n_complete = data["order"].shape[0] - log_weights.shape[1]
@@ -72,13 +73,13 @@ def _rows_logp(value: Any, rows: Any, theta: Any) -> Any:
     return rows
 
 
-def _log_density(law: str, v: Any, x: Any, coefficients: Any, sigma: Any) -> Any:
+def _log_density(law: str, v: Any, x: Any, offset: Any, coefficients: Any, sigma: Any) -> Any:
     """``x`` is (terms, long rows); a categorical ``v`` is (levels but the first, long rows)."""
     if law == "categorical":
         by_level = coefficients.reshape((v.shape[0], x.shape[0]))
         eta = by_level @ x
         return (v * eta).sum(axis=0) - pt.softplus(pt.logsumexp(eta, axis=0))
-    eta = coefficients @ x
+    eta = coefficients @ x + offset
     if law in ("gaussian", "gaussian_known"):
         return -0.5 * ((v - eta) / sigma) ** 2 - (pt.log(sigma) + LOG_ROOT_2PI)
     if law == "poisson":

@@ -1,6 +1,6 @@
 """Draws as ArviZ's own object. Every difference between ArviZ 0 and 1 is in this file."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import arviz as az
@@ -47,6 +47,25 @@ def inference_data(
     }
     if missing is not None:
         groups["predictions"] = dataset({"missing": ((*_DRAWS, "missing_row"), missing)})
+    return _as_arviz(groups)
+
+
+def mixture_data(
+    terms: Sequence[str], deltas: Array, beta: Array, stats: Mapping[str, Array]
+) -> Any:
+    """Draws with one chain for each fixed delta."""
+    coords = dict(zip(_DRAWS, map(np.arange, beta.shape), strict=False))
+    by_draw = np.repeat(deltas[:, None], beta.shape[1], axis=1)
+    posterior = {"beta": ((*_DRAWS, "term"), beta), "delta": (_DRAWS, by_draw)}
+    return _as_arviz(
+        {
+            "posterior": xr.Dataset(posterior, coords=coords | {"term": list(terms)}),
+            "sample_stats": xr.Dataset({k: (_DRAWS, v) for k, v in stats.items()}, coords=coords),
+        }
+    )
+
+
+def _as_arviz(groups: Mapping[str, Any]) -> Any:
     if az.__version__.startswith("0."):
         return az.InferenceData(**groups)
     return xr.DataTree.from_dict(groups)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import softmax
 
 from bayesmiss.bayes.graph import Laws, compiled
+from bayesmiss.model.estimate import Implied
 from bayesmiss.model.joint import JointModel
 from bayesmiss.model.nodes import Nodes
 from bayesmiss.numerics.linalg import Array
@@ -33,6 +34,8 @@ class Likelihood:
     priors: Mapping[str, Array]
     notify: Notify
     with_prior: bool = False
+    slopes: Array | None = None  # by row, a fixed dependence of the mechanism on the missing value
+    ridge: float = 0.0  # on the mechanism's coefficients
 
     def __call__(self, theta: Array) -> Value:
         values = []
@@ -41,6 +44,10 @@ class Likelihood:
             values += [own[:-1], np.array(own[-1])] if part.law == "gaussian" else [own]
         function = compiled(self.laws, self.data, self.notify)
         total, *rest = function(values, self.with_prior, self.joint.problem.weights, self.data)
+        if self.ridge:
+            own = theta[-self.joint.parts[-1].size :]
+            total = total - 0.5 * self.ridge * own @ own
+            rest[0] = rest[0] - self.ridge * np.pad(own, (len(theta) - len(own), 0))
         return Value(float(total), *rest)
 
     @cached_property
@@ -52,6 +59,7 @@ class Likelihood:
         """Every array that the graph reads."""
         joint, seen = self.joint, self.joint.problem.seen
         values, log_weights = self.nodes.layout()
+        rows = np.append(np.flatnonzero(seen), np.tile(joint.incomplete_rows, len(values)))
         data = {"log_weights": log_weights, "log_units": np.zeros(len(seen)), **self.priors}
         for part in joint.parts:
             regression = part.regression
@@ -62,6 +70,12 @@ class Likelihood:
             if part.law == "categorical":
                 v = v == np.arange(1, len(regression.levels))[:, None]
             data[f"{part.name}_v"] = v
+            if part is joint.mechanism:
+                data["mechanism_offset"] = self._tilt(
+                    np.append(joint.missing.v[seen], values), rows
+                )
+            elif part.law == "poisson":
+                data[f"{part.name}_offset"] = regression.offset_in(rows) + np.zeros(len(rows))
             if part.log_sd is not None:
                 data[f"{part.name}_known_sigma"] = np.exp(part.log_sd)
             # Standardising a response changed its density by a known factor.
@@ -72,6 +86,12 @@ class Likelihood:
         data = {name: np.array(array, dtype=float, order="C") for name, array in data.items()}
         # PyMC stores integers in 32 bits, and the compiled function takes its input on trust.
         return data | {"order": np.argsort(np.argsort(~seen, kind="stable")).astype("int32")}
+
+    def _tilt(self, v: Array, rows: Array) -> Array:
+        if self.slopes is None:
+            return np.zeros(len(rows))
+        centre = self.joint.observed_values().mean()
+        return self.slopes[rows] * (self.joint.missing.column_values(v) - centre)
 
     def centred(self, theta: Array) -> "Likelihood":
         """With the nodes where they belong at ``theta``; itself if they already are."""
@@ -94,13 +114,11 @@ class Likelihood:
         """The law of each missing value over its nodes, given all that was seen in its row."""
         return softmax(self(theta).at_nodes, axis=0)
 
-    def implied_mean(self, theta: Array) -> float:
-        """The mean of the missing values; if they have levels, the share past the first."""
-        missing, values = self.joint.missing, self.nodes.layout()[0]
-        values = values > 0 if len(missing.levels) else missing.column_values(values)
-        means = (self.probabilities(theta) * values).sum(axis=0)
-        weights = self.joint.problem.weights[self.joint.incomplete_rows]
-        return float(np.average(means, weights=weights))
+    def implied(self, theta: Array) -> Implied:
+        """The same law, as a list of points."""
+        values = self.nodes.layout()[0]
+        rows = np.tile(self.joint.incomplete_rows, len(values))
+        return Implied(rows, values.ravel(), self.probabilities(theta).ravel())
 
     def differences(self, theta: Array, basis: Array) -> tuple[Array, Array]:
         return differences(self, theta, basis, self.joint.problem.weights)

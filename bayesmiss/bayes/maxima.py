@@ -63,11 +63,15 @@ class Peak:
     accurate: bool = True  # whether finer nodes would leave it where it is
 
     @cached_property
+    def root(self) -> Array:
+        """At a maximum, axes along which one unit is a standard error."""
+        assert self.cov is not None
+        return np.linalg.cholesky(self.cov)
+
+    @cached_property
     def scores(self) -> Array:
         """Each row's score, at a maximum."""
-        assert self.cov is not None
-        root = np.linalg.cholesky(self.cov)
-        return self.likelihood.differences(self.theta, root)[1] @ np.linalg.inv(root)
+        return self.likelihood.differences(self.theta, self.root)[1] @ np.linalg.inv(self.root)
 
 
 def find_peaks(likelihood: Likelihood, start: Start) -> list[Peak]:

@@ -63,13 +63,21 @@ def _maximum_likelihood(problem: Problem, options: Options, *, selection: bool) 
         )
     checks.report_rivals(joint, peaks, findings)
     checks.report_nodes(best.likelihood, best.accurate, findings)
-    checks.report_implied_mean(joint, best.likelihood.implied_mean(best.theta), findings)
-
+    joint.report_implied(best.likelihood.implied(best.theta), findings)
     check_working_models(best, findings)
+    return estimate_at(best, options, findings)
 
+
+def estimate_at(
+    best: Peak, options: Options, findings: Findings, *, with_influence: bool = True
+) -> Estimate:
+    """A maximum, in the user's units."""
     assert best.cov is not None
-    influence = best.scores @ best.cov
-    cov = influence.T @ influence if options.cov_type == "robust" else best.cov
+    joint = best.likelihood.joint
+    problem, width, cov = joint.problem, joint.problem.outcome.width, best.cov
+    influence = best.scores @ cov if with_influence else None
+    if influence is not None and (options.cov_type == "robust" or problem.is_survey):
+        cov = problem.sandwich(influence)
     nuisance: list[Nuisance] = []
     for part, place in joint.places.items():
         padded = np.pad(cov[place, place], (0, part.regression.size - part.size))
@@ -80,7 +88,7 @@ def _maximum_likelihood(problem: Problem, options: Options, *, selection: bool) 
     return Estimate(
         params=matrix @ best.theta[:width] + shift,
         cov=matrix @ cov[:width, :width] @ matrix.T,
-        influence=influence[:, :width] @ matrix.T,
+        influence=None if influence is None else influence[:, :width] @ matrix.T,
         scale=nuisance[width].estimate ** 2 if estimated else options.dispersion or 1.0,
         nuisance=tuple(nuisance[width:]),
         findings=findings,

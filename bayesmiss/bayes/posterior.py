@@ -11,14 +11,14 @@ from bayesmiss.bayes.maxima import Peak, distinct_peaks, find_peaks
 from bayesmiss.bayes.mle import prepare
 from bayesmiss.bayes.predictive import draw_missing, model_builder
 from bayesmiss.bayes.priors import DEFAULT_SD
-from bayesmiss.bayes.sampling import Sample, sample
+from bayesmiss.bayes.sampling import sample
 from bayesmiss.model.estimate import Estimate, Findings, Nuisance
 from bayesmiss.model.joint import JointModel
 from bayesmiss.model.options import Options
 from bayesmiss.model.problem import Problem
 from bayesmiss.numerics.linalg import Array
 
-_GOOD_R_HAT, _FAILED_R_HAT, _GOOD_ESS = 1.01, 1.1, 400
+_FAILED_R_HAT, _GOOD_ESS = 1.1, 400
 # A mode whose log mass is this far below the largest (under 1%) does not deserve a chain.
 _NEGLIGIBLE = 5.0
 
@@ -37,7 +37,7 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
     findings, width = Findings(), problem.outcome.width
     likelihood, start = prepare(problem, options, findings, selection=selection)
     joint, rng = likelihood.joint, np.random.default_rng(options.seed)
-    _note_priors(options, findings)
+    note_priors(options, findings)
     maxima = [end for end in find_peaks(likelihood, start) if end.cov is not None]
     if maxima:
         check_working_models(maxima[0], findings)
@@ -69,11 +69,11 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
     model = model_builder(drawn.posterior)
     beta = np.asarray(idata.posterior["beta"])
     mixed = mixing(np.concatenate([beta, drawn.theta], axis=2))
-    if unmixed := _check_mixing(drawn, mixed, findings):
+    if unmixed := check_mixing(drawn.stats, mixed, findings):
         return Estimate.failed(width, unmixed, findings, build_model=model, idata=idata)
     thinned = flat[:: max(len(flat) // 400, 1)]
-    implied = np.mean([drawn.posterior.implied_mean(theta) for theta in thinned])
-    checks.report_implied_mean(joint, float(implied), findings)
+    implied = np.mean([joint.implied_mean(drawn.posterior.implied(theta)) for theta in thinned])
+    findings.note_implied(joint.implied_quantity, float(implied), joint.observed_mean())
 
     beta = beta.reshape(-1, width)
     cov = np.atleast_2d(np.cov(beta.T))
@@ -107,7 +107,7 @@ def _with_mass(modes: list[Peak]) -> list[Peak]:
     return sorted(kept, key=lambda mode: -mass[mode])
 
 
-def _note_priors(options: Options, findings: Findings) -> None:
+def note_priors(options: Options, findings: Findings) -> None:
     own = [
         f"{part} '{term}' Normal({mean:g}, {sd:g})"
         for part, terms in options.priors.items()
@@ -120,16 +120,18 @@ def _note_priors(options: Options, findings: Findings) -> None:
     )
 
 
-def _check_mixing(drawn: Sample, mixed: dict[str, Array], findings: Findings) -> str | None:
+def check_mixing(
+    stats: dict[str, Array], mixed: dict[str, Array], findings: Findings, good_r_hat: float = 1.01
+) -> str | None:
     """Warn of poor mixing; return the reason if it is so poor that the fit has failed."""
     r_hat = float(np.nan_to_num(mixed["r_hat"], nan=np.inf).max())
     bulk, tail = float(mixed["ess_bulk"].min()), float(mixed["ess_tail"].min())
-    divergences = int(drawn.stats["diverging"].sum())
+    divergences = int(stats["diverging"].sum())
     findings.diagnostics |= {"r_hat": r_hat, "ess_bulk": bulk, "ess_tail": tail}
     findings.diagnostics["divergences"] = divergences
     if divergences:
         findings.warnings.append(
-            f"{divergences} of {drawn.stats['diverging'].size} draws were divergences, so the "
+            f"{divergences} of {stats['diverging'].size} draws were divergences, so the "
             "posterior may be distorted. Raise target_accept= (to 0.95, say), or tighten priors=."
         )
     if not min(bulk, tail) >= _GOOD_ESS:
@@ -142,9 +144,9 @@ def _check_mixing(drawn: Sample, mixed: dict[str, Array], findings: Findings) ->
             f"The chains did not converge: R-hat is {r_hat:.2f}. Raise draws= and tune=, or "
             "identify the model better with an instrument or with priors=. The draws are in idata."
         )
-    if r_hat > _GOOD_R_HAT:
+    if r_hat > good_r_hat:
         findings.warnings.append(
-            f"R-hat is {r_hat:.3f}, above {_GOOD_R_HAT}: the chains differ a little. Raise draws=."
+            f"R-hat is {r_hat:.3f}, above {good_r_hat}: the chains differ a little. Raise draws=."
         )
     return None
 

@@ -33,7 +33,7 @@ def sample(modes: Sequence[Peak], options: Options, rng: np.random.Generator) ->
     if posterior.nodes.kind == "hermite":
         # Draws need less accuracy than a maximum does, and each node costs time.
         posterior = replace(posterior, nodes=replace(posterior.nodes, level=0))
-    guesses = [m.theta + rng.normal(size=(_CHECKS, len(m.theta))) @ _root(m).T for m in modes]
+    guesses = [m.theta + rng.normal(size=(_CHECKS, len(m.theta))) @ m.root.T for m in modes]
     posterior, _ = _fine_enough(posterior, np.vstack(guesses))
     while True:
         runs = [
@@ -47,11 +47,6 @@ def sample(modes: Sequence[Peak], options: Options, rng: np.random.Generator) ->
             stats = {name: np.stack([run[name] for _, run in runs]) for name in runs[0][1]}
             return Sample(posterior, theta, stats, accurate)
         posterior = enough
-
-
-def _root(mode: Peak) -> Array:
-    assert mode.cov is not None
-    return np.linalg.cholesky(mode.cov)
 
 
 def _fine_enough(posterior: Likelihood, thetas: Array) -> tuple[Likelihood, bool]:
@@ -70,7 +65,7 @@ def _fine_enough(posterior: Likelihood, thetas: Array) -> tuple[Likelihood, bool
 def _chain(
     posterior: Likelihood, mode: Peak, options: Options, chain: int, rng: np.random.Generator
 ) -> tuple[Array, dict[str, Array]]:
-    root, size = _root(mode), len(mode.theta)
+    root, size = mode.root, len(mode.theta)
     made = count()
     stage = f"sampling chain {chain + 1} of {options.chains}"
 

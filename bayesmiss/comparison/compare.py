@@ -14,7 +14,7 @@ from bayesmiss.errors import (
 )
 from bayesmiss.methods.fit import run
 from bayesmiss.methods.registry import METHODS
-from bayesmiss.methods.request import MethodSpec, Task, method, plan
+from bayesmiss.methods.request import Call, MethodSpec, Task, method
 from bayesmiss.methods.result import Fit
 from bayesmiss.progress import Notify, progress_display
 
@@ -41,16 +41,17 @@ def compare(
         A method that does not apply is in ``skipped`` with the reason, and one that fails is in
         ``fits`` with ``converged=False``. Neither stops the others.
     """
-    tasks = plan(formula, data, _specs(methods), {**keywords, "family": family})
+    call = Call.of(formula, data, _specs(methods), {**keywords, "family": family})
+    tasks = call.plan()
     if methods is None:
         _require_a_taker(tasks, keywords)
     outcomes: dict[str, Fit | BayesmissError] = {}
     with progress_display(keywords.get("progress")) as notify:
         for task in tasks:
             if methods is not None:
-                outcomes[task.label] = _attempt(task, notify)
+                outcomes[task.label] = _attempt(task, call, notify)
             elif task.method.recommended:
-                outcomes |= _by_default(task, tasks, notify)
+                outcomes |= _by_default(task, tasks, call, notify)
     fits = {label: each for label, each in outcomes.items() if isinstance(each, Fit)}
     skipped = {label: str(each) for label, each in outcomes.items() if label not in fits}
     if not fits:
@@ -106,15 +107,15 @@ def _left_out(task: Task) -> str | None:
     return task.method.unsuited(task.problem, task.options)
 
 
-def _attempt(task: Task, notify: Notify) -> Fit | BayesmissError:
+def _attempt(task: Task, call: Call, notify: Notify) -> Fit | BayesmissError:
     try:
-        return run(task, notify)
+        return run(task, call, notify)
     except BayesmissError as error:
         return error
 
 
 def _by_default(
-    task: Task, tasks: Sequence[Task], notify: Notify
+    task: Task, tasks: Sequence[Task], call: Call, notify: Notify
 ) -> dict[str, Fit | BayesmissError]:
     """A recommended method if it suits the problem, and its fallback if it is in trouble."""
     reason = _left_out(task)
@@ -122,11 +123,11 @@ def _by_default(
         reason = "Nothing is missing, so it would repeat the ordinary GLM."
     if reason:
         return {task.label: SpecificationError(reason)}
-    outcome = _attempt(task, notify)
+    outcome = _attempt(task, call, notify)
     outcomes, trouble = {task.label: outcome}, _trouble(outcome)
     spare = next((each for each in tasks if each.method.name == task.method.fallback), None)
     if trouble and spare and not spare.method.unsuited(spare.problem, spare.options):
-        outcomes[spare.label] = added = _attempt(spare, notify)
+        outcomes[spare.label] = added = _attempt(spare, call, notify)
         if isinstance(added, Fit):
             added.notes.insert(0, f"Shown because {task.label} {trouble}.")
     return outcomes

@@ -2,12 +2,15 @@
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from bayesmiss.comparison.agreement import COLUMNS, contrasts, with_resampled_influence
+from bayesmiss.comparison.sensitivity import OWN_KEYWORDS, analyse
+from bayesmiss.comparison.sensitivity_result import Sensitivity
 from bayesmiss.errors import BayesmissWarning, listing, suggestion
 from bayesmiss.methods.bootstrap import resample
 from bayesmiss.methods.request import Task
@@ -77,6 +80,16 @@ class Comparison(Printable):
             influence values. Methods can agree and all be wrong.
         """
         return self._contrasts(margin, bootstrap)[list(COLUMNS)]
+
+    def sensitivity(self, term: str, **keywords: Any) -> Sensitivity:
+        """:func:`sensitivity` on the same rows and models, with each method placed on the curve."""
+        asked = {name: keywords.pop(name) for name in OWN_KEYWORDS if name in keywords}
+        call = self._setting.call
+        run: dict[str, Any] = {
+            name: keywords.pop(name) for name in ("progress", "jobs") if name in keywords
+        }
+        call = replace(call, keywords={**call.keywords, **run})
+        return analyse(call, keywords, term, self.fits, **asked)
 
     def summary(
         self, margin: Mapping[str, float] | None = None, bootstrap: int | None = None

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesmiss.errors import BayesmissWarning, SpecificationError
 from bayesmiss.methods.bootstrap import with_bootstrap_errors
-from bayesmiss.methods.request import MethodSpec, Task, plan
+from bayesmiss.methods.request import Call, MethodSpec, Task
 from bayesmiss.methods.result import Fit, Setting
 from bayesmiss.methods.running import run_estimator
 from bayesmiss.model.estimate import Estimate
@@ -47,15 +47,16 @@ def fit(
         For bad input, and for a model that the method cannot identify.
     """
     spec = method if isinstance(method, MethodSpec) else MethodSpec(method, method, {})
-    (task,) = plan(formula, data, [spec], {**keywords, "family": family})
+    call = Call.of(formula, data, [spec], {**keywords, "family": family})
+    (task,) = call.plan()
     with progress_display(keywords.get("progress")) as notify:
-        result = run(task, notify)
+        result = run(task, call, notify)
     for sentence in result.warnings:
         warnings.warn(sentence, BayesmissWarning, stacklevel=2)
     return result
 
 
-def run(task: Task, notify: Notify) -> Fit:
+def run(task: Task, call: Call, notify: Notify) -> Fit:
     """Run a planned fit."""
 
     def labelled(stage: str, done: float | None = None) -> None:
@@ -69,14 +70,16 @@ def run(task: Task, notify: Notify) -> Fit:
             f"Only {complete} rows are complete, for {width} coefficients. Standard errors and "
             "checks that are made for large samples cannot be trusted."
         )
-    if estimate.converged and task.options.cov_type == "bootstrap":
-        estimate = with_bootstrap_errors(task, estimate)
-    elif estimate.converged and task.options.cov_type == "robust":
-        estimate = _with_sandwich_errors(estimate)
-    return Fit(task.label, task.method.assumption, Setting.of(task.problem), estimate)
+    estimate = with_requested_errors(task, estimate)
+    return Fit(task.label, task.method.assumption, Setting.of(task.problem, call), estimate)
 
 
-def _with_sandwich_errors(estimate: Estimate) -> Estimate:
+def with_requested_errors(task: Task, estimate: Estimate) -> Estimate:
+    """The estimate with the covariance that ``cov_type`` asks for."""
+    if not estimate.converged or task.options.cov_type == "model":
+        return estimate
+    if task.options.cov_type == "bootstrap":
+        return with_bootstrap_errors(task, estimate)
     if estimate.influence is None:
         raise SpecificationError(
             "cov_type='robust' needs influence values, and this fit has none. Use 'bootstrap'."

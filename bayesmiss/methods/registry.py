@@ -104,8 +104,8 @@ def _unanchored(problem: Problem, options: Options) -> str | None:
         return None
     return (
         "With no instrument=, surrogate= or exclusion=, a selection model reads mere skewness as "
-        "evidence. Name one; or, as a sensitivity analysis, fit selection_bayes with your own "
-        "priors= on the mechanism."
+        "evidence. Name one, or use sensitivity() to see what departures from missing at random "
+        "would do."
     )
 
 
@@ -260,6 +260,31 @@ METHODS = {
             "bayes.posterior",
             (*_JOINT, *_SAMPLER),
             sampled=True,
+        ),
+        Method(
+            "mi",
+            "mar",
+            "multiple imputation that is compatible with the formula",
+            "estimators.imputation.estimators",
+            (*_JOINT, "imputations", "by", "reference", "bounds"),
+            several_incomplete=True,
+            sampled=True,
+            recommended=True,
+        ),
+        Method(
+            "ipw",
+            "mar",
+            "the complete rows, weighted by the inverse of their chance of being complete",
+            "estimators.weighting",
+            ("propensity_model",),
+            several_incomplete=True,
+        ),
+        Method(
+            "aipw",
+            "mar",
+            "the same, augmented so that either of two working models suffices",
+            "estimators.weighting",
+            ("propensity_model", "working_model", "working_family"),
         ),
         Method(
             "selection_mle",

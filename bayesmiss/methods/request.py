@@ -4,9 +4,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from bayesmiss.errors import SpecificationError, listing, suggestion
+import numpy as np
+import pandas as pd
+
+from bayesmiss.data.table import as_frame
+from bayesmiss.errors import DataError, SpecificationError, listing, suggestion
 from bayesmiss.methods.registry import METHODS, Method, lookup
-from bayesmiss.model.formula import unique
+from bayesmiss.model.formula import parse_formula, unique
 from bayesmiss.model.options import COMMON_OPTIONS, OPTION_NAMES, Options, text_list
 from bayesmiss.model.problem import Problem, Roles, make_problem
 
@@ -56,6 +60,74 @@ class Task:
     label: str
     problem: Problem
     options: Options
+
+
+class Unsaved(str):
+    """Stands for a keyword's value, such as a function, that could not be kept with a result."""
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    """What was asked for, which a result keeps so that it can be described and refitted."""
+
+    formula: str
+    specs: tuple[MethodSpec, ...]
+    keywords: Mapping[str, Any]
+    data: Any  # None once the result has been saved, or sent to another process
+
+    @classmethod
+    def of(
+        cls, formula: str, data: object, specs: Sequence[MethodSpec], keywords: Mapping[str, Any]
+    ) -> "Call":
+        parse_formula(formula)
+        return cls(formula, tuple(specs), _given(keywords), as_frame(data).copy(deep=False))
+
+    @property
+    def frame(self) -> Any:
+        if self.data is None:
+            raise DataError(
+                "This result does not hold its data. Open it with bm.load(path, data=df), or fit "
+                "it again."
+            )
+        return self.data
+
+    def plan(self) -> list[Task]:
+        for keywords in (self.keywords, *(spec.keywords for spec in self.specs)):
+            if lost := [name for name, value in keywords.items() if isinstance(value, Unsaved)]:
+                raise SpecificationError(
+                    f"{lost[0]}= held Python objects, which are not kept with a result. Fit it "
+                    "again."
+                )
+        return plan(self.formula, self.frame, self.specs, self.keywords)
+
+    def detached(self) -> "Call":
+        """Without the data, and with only such keywords as text can hold."""
+        specs = tuple(replace(spec, keywords=_plain_keywords(spec.keywords)) for spec in self.specs)
+        return Call(self.formula, specs, _plain_keywords(self.keywords), None)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Call, tuple(vars(self.detached()).values())
+
+
+def _plain_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    def plain(value: Any) -> Any:
+        if isinstance(value, np.generic | np.ndarray):
+            value = value.tolist()
+        if value is None or isinstance(value, str | int | float):
+            return value
+        if isinstance(value, Mapping):
+            return {str(key): plain(each) for key, each in value.items()}
+        if isinstance(value, list | tuple | set | range | pd.Index):
+            return [plain(each) for each in value]
+        raise TypeError
+
+    found = {}
+    for name, value in keywords.items():
+        try:
+            found[name] = plain(value)
+        except TypeError:
+            found[name] = Unsaved(f"<{getattr(value, '__name__', type(value).__name__)}>")
+    return found
 
 
 def plan(

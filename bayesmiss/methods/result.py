@@ -8,13 +8,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtr, stdtrit
 
 from bayesmiss.data.rows import describe_gaps
 from bayesmiss.data.table import doubtful_levels
+from bayesmiss.errors import SpecificationError
+from bayesmiss.methods.completed import completed_frames
+from bayesmiss.methods.request import Call
 from bayesmiss.model.estimate import Estimate, Nuisance
 from bayesmiss.model.options import number_between
 from bayesmiss.model.problem import Problem, Roles
+from bayesmiss.numerics.linalg import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,9 +37,11 @@ class Setting:
     n_dropped: int
     dropped_for: dict[str, int]
     about_columns: tuple[str, ...]
+    positions: Array
+    call: Call
 
     @classmethod
-    def of(cls, problem: Problem) -> "Setting":
+    def of(cls, problem: Problem, call: Call) -> "Setting":
         gaps = {n: int(np.isnan(problem.table[n].values).sum()) for n in problem.incomplete}
         return cls(
             problem.formula,
@@ -49,6 +54,8 @@ class Setting:
             problem.n_dropped,
             problem.dropped_for,
             tuple(doubtful_levels(problem.table)),
+            problem.positions,
+            call,
         )
 
     @property
@@ -130,22 +137,12 @@ class Fit(Printable):
 
     @property
     def pvalues(self) -> pd.Series:
-        draws = self._estimate.draws
-        if draws is None:
-            return 2 * stdtr(self._estimate.df, -np.abs(self.params / self.bse))
-        # Counting one more draw in the tail keeps a finite sample from claiming p = 0.
-        tail = np.minimum((draws > 0).sum(axis=0), (draws < 0).sum(axis=0))
-        return self._by_term(np.minimum(2 * (tail + 1) / (len(draws) + 1), 1))
+        return self._by_term(self._estimate.p_values)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals by term, in columns 0 and 1; a posterior's are its quantiles."""
         number_between("alpha", alpha, 0, 1)
-        draws = self._estimate.draws
-        if draws is not None:
-            ends = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0)
-            return pd.DataFrame(ends.T, index=list(self._setting.terms))
-        reach = stdtrit(self._estimate.df, 1 - alpha / 2) * self.bse
-        return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
+        return pd.DataFrame(self._estimate.interval(alpha).T, index=list(self._setting.terms))
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the estimates."""
@@ -170,6 +167,16 @@ class Fit(Printable):
         """The ``pm.Model`` of a PyMC method, and None for the others."""
         build = self._estimate.build_model
         return None if build is None else build()
+
+    def completed(self) -> list[pd.DataFrame]:
+        """For ``mi``: a copy of the rows in use for each imputation, with the gaps filled.
+
+        A transformed outcome is filled in a new column, named as the formula writes it.
+        """
+        imputed, setting = self._estimate.imputed, self._setting
+        if not imputed:
+            raise SpecificationError(f"{self.method} made no imputations. Use method='mi'.")
+        return completed_frames(setting.call.frame, setting.positions, imputed)
 
     def tidy(self) -> pd.DataFrame:
         """One row for each term, with 95% intervals."""

@@ -1,12 +1,29 @@
 """Running one estimator, so that a numerical failure is a result and never a number or a crash."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from copy import deepcopy
+from functools import cache, partial
+
 import numpy as np
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from bayesmiss.errors import ConvergenceError
 from bayesmiss.estimators.complete_case import complete_case
 from bayesmiss.methods.request import Task
 from bayesmiss.model.estimate import Estimate, Findings
+
+_thread_pools = cache(ThreadpoolController)
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Sums split over several threads would depend on the number of cores.
+
+    Searches also overflow on their way and recover, so that is not reported either.
+    """
+    with _thread_pools().limit(limits=1), np.errstate(all="ignore"):
+        yield
 
 
 def run_estimator(task: Task) -> Estimate:
@@ -14,13 +31,15 @@ def run_estimator(task: Task) -> Estimate:
     if task.problem.seen.all():
         return complete_case(task.problem, task.options)
     task.method.require_applicable(task.problem)
-    width = task.problem.outcome.width
     task.options.notify("setting up")
+    with one_thread():
+        run = partial(task.method.run, task.problem, task.options)
+        return guarded(run, task.problem.outcome.width)
+
+
+def guarded(run: Callable[[], Estimate], width: int) -> Estimate:
     try:
-        # One thread, because sums split over several would depend on the number of cores.
-        # Searches overflow on their way and recover; what they return is checked below.
-        with threadpool_limits(1), np.errstate(all="ignore"):
-            estimate = task.method.run(task.problem, task.options)
+        estimate = run()
     except ConvergenceError as error:
         return Estimate.failed(width, str(error), Findings())
     except np.linalg.LinAlgError:
@@ -30,5 +49,5 @@ def run_estimator(task: Task) -> Estimate:
     usable = np.isfinite([estimate.params, variances]).all() and (variances > 0).all()
     if estimate.converged and not usable:
         reason = "The fit ended without finite estimates and standard errors. Simplify the model."
-        return Estimate.failed(width, reason, estimate.findings)
+        return Estimate.failed(width, reason, deepcopy(estimate.findings))
     return estimate

@@ -6,14 +6,22 @@ import numpy as np
 
 from bayesmiss.errors import listing
 from bayesmiss.model.estimate import Findings
+from bayesmiss.model.joint import JointModel
 from bayesmiss.model.problem import Problem
 from bayesmiss.model.regression import Regression
 from bayesmiss.numerics.glm import fit_glm
-from bayesmiss.numerics.inference import ChiSquare, association_test, with_squares
+from bayesmiss.numerics.inference import (
+    ChiSquare,
+    association_test,
+    wald_test,
+    with_products,
+    with_squares,
+)
 from bayesmiss.numerics.linalg import Array, independent_columns
 
 # Wald statistic per degree of freedom under which an instrument is too weak to trust.
 WEAK_INSTRUMENT = 20.0
+_MAX_FOR_PRODUCTS = 12
 
 
 def p_text(p: float) -> str:
@@ -44,15 +52,75 @@ def too_few_for_propensity(problem: Problem) -> str | None:
 
 
 def richer_model_test(
-    regression: Regression, extra: Array, rows: Array, weights: Array
+    regression: Regression, extra: Array, rows: Array, problem: Problem
 ) -> ChiSquare:
-    """The likelihood-ratio test of a regression against itself with ``extra`` columns added."""
-    x, v, weights = regression.x[rows], regression.v[rows], weights[rows]
+    """Test a regression against itself with ``extra`` columns added."""
+    x, v, weights = regression.x[rows], regression.v[rows], problem.weights[rows]
     richer = np.hstack([x, extra[rows]])
     richer = richer[:, independent_columns(richer, 1e-6)]
     # The faint ridge lets a sparse product separate the rows without stopping the test.
-    small, large = (fit_glm(regression.law, each, v, weights, ridge=1e-6) for each in (x, richer))
-    return ChiSquare(max(2 * (large.loglik - small.loglik), 0), len(large.theta) - len(small.theta))
+    small, large = (
+        fit_glm(regression.law, each, v, weights, offset=regression.offset_in(rows), ridge=1e-6)
+        for each in (x, richer)
+    )
+    statistic, df = max(2 * (large.loglik - small.loglik), 0), len(large.theta) - len(small.theta)
+    if problem.is_survey and df:
+        # Rao and Scott's correction: the ratio is divided by the added terms' mean design effect.
+        effects = [
+            np.trace(
+                np.linalg.lstsq(-fit.hessian, problem.sandwich(fit.scores, rows), rcond=1e-10)[0]
+            )
+            for fit in (small, large)
+        ]
+        statistic /= max((effects[1] - effects[0]) / df, 1)
+    return ChiSquare(statistic, df)
+
+
+def check_against_products(
+    problem: Problem,
+    regression: Regression,
+    names: Sequence[str],
+    rows: Array,
+    keyword: str,
+    findings: Findings,
+    level: float,
+) -> str | None:
+    """Test a model against one with the columns' squares and products; say so if it fails."""
+    columns = as_regressors(problem, names)
+    extra = (with_products if columns.shape[1] <= _MAX_FOR_PRODUCTS else with_squares)(columns)
+    test = richer_model_test(regression, extra, rows, problem)
+    findings.diagnostics[f"{keyword}_fit"] = test.as_dict()
+    if test.p_value >= level:
+        return None
+    return (
+        f"The data reject '{regression}' in favour of squares and products ({p_text(test.p_value)})"
+    )
+
+
+def check_curvature(
+    part: str, regression: Regression, squares: Array, scores: Array, findings: Findings
+) -> None:
+    """A score test for squares in one part, from the rows' scores for them and for the model."""
+    left = squares - scores @ np.linalg.lstsq(scores, squares, rcond=None)[0]
+    # A square that the model already has leaves only the error of numerical differences.
+    left = left[:, np.linalg.norm(left, axis=0) > 1e-3 * np.linalg.norm(squares, axis=0)]
+    test = wald_test(left.sum(axis=0), left)
+    findings.diagnostics[f"{part}_model_fit"] = test.as_dict()
+    # The outer-product form of the test rejects too readily in small samples, hence the low level.
+    if test.p_value < 0.001:
+        findings.warnings.append(
+            f"The data reject '{regression}' in favour of squares ({p_text(test.p_value)}), and "
+            f"if it is wrong this fit is biased. Add curves in {part.split('_')[0]}_model=, or "
+            "transform the column."
+        )
+
+
+def check_joint_model(joint: JointModel, findings: Findings) -> None:
+    """The checks of a likelihood or an imputation model that need no estimate."""
+    if joint.conditioned:
+        chain = [part.regression for part in joint.parts if part.kind == "covariate"]
+        check_direct_effect(joint.problem, joint.conditioned, chain, findings)
+    check_overlap(joint.problem, joint.informative_columns, findings)
 
 
 def check_direct_effect(

@@ -14,7 +14,7 @@ from formulaic.parser.types import Term
 
 from bayesmiss.data.table import Table
 from bayesmiss.errors import DataError, SpecificationError, quoted
-from bayesmiss.model.formula import Terms, factor_columns
+from bayesmiss.model.formula import Terms, factor_columns, is_lookup
 from bayesmiss.numerics.linalg import Array
 
 
@@ -75,18 +75,50 @@ class Design:
     def at(self, rows: Array, replaced: Mapping[str, Array]) -> Array:
         """The matrix at ``rows`` (positions), with some data columns given new values.
 
-        A term that is undefined at a new value comes back as NaN or infinity.
+        New values of shape (any, rows) give a result of shape (any, rows, terms). A term that is
+        undefined at a new value comes back as NaN or infinity.
         """
-        changed, matrix = self.reads(replaced), self.matrix[rows]
-        if changed.any():
-            self._require_rowwise(changed)
-            matrix[:, changed] = self._recompute(rows, replaced)[:, changed]
+        replaced = {name: v for name, v in replaced.items() if name in self.terms.columns}
+        shape = np.broadcast_shapes(rows.shape, *(v.shape for v in replaced.values()))
+        changed, matrix = self.reads(replaced), np.empty((*shape, len(self.names)))
+        self._require_rowwise(changed)
+        if (unit := self._at_one(frozenset(replaced))) is None:
+            flat = {name: np.broadcast_to(v, shape).ravel() for name, v in replaced.items()}
+            again = self._recompute(np.broadcast_to(rows, shape).ravel(), flat)
+            matrix[...] = self.matrix[rows]
+            matrix[..., changed] = again.reshape(matrix.shape)[..., changed]
+            return matrix
+        matrix[...] = unit[rows]
+        for name, values in replaced.items():
+            for j in np.flatnonzero(self.reads([name])):
+                matrix[..., j] *= values
         return matrix
 
     def take(self, rows: Array) -> "Design":
         """The same terms on other rows."""
         table = {name: column.take(rows) for name, column in self.table.items()}
         return replace(self, matrix=self.matrix[rows], table=table)
+
+    def _at_one(self, names: frozenset[str]) -> Array | None:
+        """The matrix with these columns set to 1, if they only ever multiply the rest."""
+        if names not in self._units:
+            plain = all(
+                is_lookup(factor) and self.table[factor.expr].levels is None
+                for factor in self.terms.factors
+                if names.intersection(factor_columns(factor))
+            )
+            changed, unit = self.reads(names), self.matrix if plain else None
+            if plain and changed.any():
+                ones = {name: np.ones(len(self.matrix)) for name in names}
+                unit = np.where(
+                    changed, self._recompute(np.arange(len(self.matrix)), ones), self.matrix
+                )
+            self._units[names] = unit
+        return self._units[names]
+
+    @cached_property
+    def _units(self) -> dict[frozenset[str], Array | None]:
+        return {}
 
     def _recompute(self, rows: Array, replaced: Mapping[str, Array]) -> Array:
         values = {

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import stdtr, stdtrit
 
 from bayesmiss.model.regression import Regression
 from bayesmiss.numerics.linalg import Array
@@ -18,6 +19,23 @@ class Nuisance(NamedTuple):
     term: str
     estimate: float
     std_error: float
+
+
+class Implied(NamedTuple):
+    """The law that a fit gives one column's missing values, as weighted points."""
+
+    rows: Array
+    values: Array  # on the working scale
+    mass: Array  # sums to 1 in each row
+
+
+class Imputed(NamedTuple):
+    """One column's imputations."""
+
+    rows: Array
+    values: Array  # (imputations, rows), as numbers or as codes of the levels
+    observed: Array  # the whole column, with its gaps
+    levels: tuple[Any, ...] | None
 
 
 @dataclass(eq=False)
@@ -58,17 +76,32 @@ class Estimate:
     extra_cov: Array | None = None  # noise that is independent of the rows and of other fits
     converged: bool = True
     scale: float = 1.0
-    df: float = np.inf  # of the t law that intervals use
+    df: Array | float = np.inf  # of the t law that intervals use
     draws: Array | None = None  # posterior draws, which then give the intervals
     nuisance: tuple[Nuisance, ...] = ()
     findings: Findings = field(default_factory=Findings)
     llf: float | None = None
     build_model: Callable[[], Any] | None = None
     idata: Any = None
+    imputed: dict[str, Imputed] = field(default_factory=dict)
 
     @property
     def std_errors(self) -> Array:
         return np.sqrt(np.diag(self.cov))
+
+    @property
+    def p_values(self) -> Array:
+        if self.draws is None:
+            return 2 * stdtr(self.df, -np.abs(self.params / self.std_errors))
+        # Counting one more draw in the tail keeps a finite sample from claiming p = 0.
+        tail = np.minimum((self.draws > 0).sum(axis=0), (self.draws < 0).sum(axis=0))
+        return np.minimum(2 * (tail + 1) / (len(self.draws) + 1), 1)
+
+    def interval(self, alpha: float) -> Array:
+        """The lower ends and the upper ends, as (2, terms)."""
+        if self.draws is not None:
+            return np.quantile(self.draws, [alpha / 2, 1 - alpha / 2], axis=0)
+        return self.params + np.outer([-1, 1], stdtrit(self.df, 1 - alpha / 2) * self.std_errors)
 
     def gap_error(self, other: "Estimate") -> Array:
         """The standard error of the difference from another estimate on the same rows."""

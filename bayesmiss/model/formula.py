@@ -5,7 +5,7 @@ import keyword
 import re
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 from formulaic import Formula, SimpleFormula
@@ -31,7 +31,7 @@ class Terms:
     def factors(self) -> list[Any]:
         return [factor for term in self.terms for factor in term.factors]
 
-    @property
+    @cached_property
     def columns(self) -> tuple[str, ...]:
         """The columns used, in order of first appearance."""
         return unique(name for factor in self.factors for name in factor_columns(factor))
@@ -143,9 +143,12 @@ def require_columns(names: Iterable[str], available: Collection[Any], role: str)
 
 def factor_columns(factor: Any) -> tuple[str, ...]:
     """The columns that one factor reads."""
-    if factor.eval_method is Factor.EvalMethod.LOOKUP:
-        return (factor.expr,)
-    return _expression_columns(factor.expr)
+    return (factor.expr,) if is_lookup(factor) else expression_columns(factor.expr)
+
+
+def is_lookup(factor: Any) -> bool:
+    """Whether a factor is a column as it stands."""
+    return factor.eval_method is Factor.EvalMethod.LOOKUP
 
 
 def unique(names: Iterable[str]) -> tuple[str, ...]:
@@ -178,7 +181,8 @@ def _parse(text: object, role: str) -> Any:
 
 
 @lru_cache(maxsize=1024)
-def _expression_columns(expression: str) -> tuple[str, ...]:
+def expression_columns(expression: str) -> tuple[str, ...]:
+    """The columns that a piece of Python reads."""
     # formulaic's own list misses the columns inside stateful transforms such as bs(z).
     source = re.sub(r"`([^`]*)`", lambda match: f"Q({match[1]!r})", expression)
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesmiss.model.estimate import Findings
+from bayesmiss.model.estimate import Findings, Implied
 from bayesmiss.model.formula import unique
 from bayesmiss.model.options import Options
 from bayesmiss.model.problem import Problem
@@ -22,6 +22,11 @@ class Part:
     regression: Regression
     law: str  # the regression's own, or "probit", or "gaussian_known"
     log_sd: float | None = None  # where it is known
+
+    @property
+    def kind(self) -> str:
+        """Its name, without the number that tells it from others of a chain."""
+        return self.name.split("_")[0]
 
     @property
     def size(self) -> int:
@@ -43,21 +48,19 @@ class JointModel:
     def build(
         cls, problem: Problem, options: Options, findings: Findings, *, selection: bool
     ) -> "JointModel":
-        working, roles = WorkingModels(problem, options, findings), problem.roles
+        working = WorkingModels(problem, options, findings)
         outcome, missing = problem.outcome, problem.missing_covariates
         parts = [Part("outcome", outcome, outcome.law)]
         if options.dispersion is not None:
             parts = [Part("outcome", outcome, "gaussian_known", outcome.log_sd(options.dispersion))]
         observed = [name for name in problem.covariates if name not in missing]
-        parts += [Part("covariate", r, r.law) for r in working.covariates(missing, observed)]
+        parts += _numbered("covariate", working.covariates(missing, observed))
         named = working.predictors_given_for(missing)
         conditioned = tuple(name for name in named if name not in problem.covariates)
 
-        outside = unique([*roles.instrument, *roles.surrogate, *roles.auxiliary])
-        outside = tuple(n for n in outside if n not in (*problem.covariates, *conditioned))
+        outside = tuple(name for name in problem.auxiliaries if name not in conditioned)
         given = [outcome.column, *problem.covariates, *conditioned]
-        for k, link in enumerate(working.auxiliaries(outside, given)):
-            parts.append(Part(f"auxiliary_{k + 1}" if k else "auxiliary", link, link.law))
+        parts += _numbered("auxiliary", working.auxiliaries(outside, given))
         if selection:
             law = "probit" if options.mechanism_link == "probit" else "binomial"
             parts.append(Part("mechanism", working.mechanism(), law))
@@ -70,10 +73,17 @@ class JointModel:
         ]
         return cls(problem, tuple(parts), conditioned)
 
-    @property
+    @cached_property
+    def incomplete_parts(self) -> list[Part]:
+        """The parts whose responses have gaps, each after those that it reads."""
+        chain = [part for part in self.parts if part.kind == "covariate"]
+        return chain + [self.parts[0]] * self.problem.outcome_is_missing
+
+    @cached_property
     def missing_part(self) -> Part:
-        """The part whose response has the gaps."""
-        return self.parts[0 if self.problem.outcome_is_missing else 1]
+        """The one of them that may be missing not at random."""
+        column = self.problem.not_at_random
+        return next(part for part in self.incomplete_parts if part.regression.column == column)
 
     @property
     def missing(self) -> Regression:
@@ -114,6 +124,42 @@ class JointModel:
             for name in part.regression.parameter_names[: part.size]
         ]
 
+    @property
+    def informative_columns(self) -> tuple[str, ...]:
+        """The fully observed columns of every part but the mechanism."""
+        regressions = [part.regression for part in self.parts if part is not self.mechanism]
+        names = unique(name for r in regressions for name in (r.column, *r.design.terms.columns))
+        return tuple(name for name in names if name not in self.problem.columns_with_gaps)
+
+    @property
+    def implied_quantity(self) -> str:
+        """What :meth:`implied_mean` and :meth:`observed_mean` measure."""
+        if not self._is_labelled:
+            return f"mean of '{self.missing.label}'"
+        first = self.problem.table[self.missing.column].label(self.missing.levels[0])
+        return f"share of '{self.missing.label}' other than '{first}'"
+
+    def implied_mean(self, law: Implied, mask: Array | bool = True) -> float:
+        weights = (self.problem.weights * mask)[law.rows] * law.mass
+        values = law.values > 0 if self._is_labelled else self.missing.column_values(law.values)
+        return float(weights @ values / weights.sum()) if weights.any() else np.nan
+
+    def observed_mean(self, mask: Array | bool = True) -> float:
+        rows = np.flatnonzero(~np.isnan(self.missing.v))
+        return self.implied_mean(Implied(rows, self.missing.v[rows], np.ones(len(rows))), mask)
+
+    def observed_values(self) -> Array:
+        values = self.problem.table[self.missing.column].values
+        return values[~np.isnan(values)]
+
+    def report_implied(self, law: Implied, findings: Findings) -> None:
+        findings.note_implied(self.implied_quantity, self.implied_mean(law), self.observed_mean())
+
+    @property
+    def _is_labelled(self) -> bool:
+        missing = self.missing
+        return len(missing.levels) > 2 or self.problem.table[missing.column].levels is not None
+
     def own_parameters(self, part: Part, theta: Array) -> Array:
         """A part's parameters as its regression lays them out, a known deviation included."""
         own = theta[self.places[part]]
@@ -127,3 +173,7 @@ class JointModel:
         values = {self.missing.column: self.missing.column_values(v.ravel())}
         x = part.regression.x_at(np.tile(self.incomplete_rows, len(v)), values)
         return x.reshape(*v.shape, -1)
+
+
+def _numbered(kind: str, chain: list[Regression]) -> list[Part]:
+    return [Part(f"{kind}_{k + 1}" if k else kind, r, r.law) for k, r in enumerate(chain)]

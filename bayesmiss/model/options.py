@@ -1,6 +1,7 @@
 """The keywords that specify working models and tune methods, checked once."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
 from typing import Any
@@ -37,6 +38,10 @@ class Options:
     covariate_law: Any = "empirical"  # a name, formulas, or the user's own law(s)
     strata: tuple[str, ...] | None = None
     bandwidth: Mapping[str, float] = field(default_factory=dict)
+    imputations: int = 50
+    by: str | None = None
+    reference: Any = None  # a level of ``by``, or {column: level}
+    bounds: Mapping[str | None, tuple[float, float]] = field(default_factory=dict)
     dispersion: float | None = None
     cov_type: str = "model"
     bootstrap: int = 200
@@ -64,7 +69,9 @@ class Options:
             self.working_model,
         ]
         models += [*self.covariate_model, *self.auxiliary_model]
-        return unique(name for model in models if model is not None for name in model.columns)
+        names = [name for model in models if model is not None for name in model.columns]
+        names += list(self.reference) if isinstance(self.reference, Mapping) else []
+        return unique([*names, *filter(None, [self.by])])
 
 
 # Every method takes these; the others only where the registry says so.
@@ -86,6 +93,13 @@ def text_list(keyword: str, value: Any) -> tuple[str, ...]:
     return tuple(items)
 
 
+def column_name(keyword: str, value: Any) -> str:
+    names = text_list(keyword, value)
+    if len(names) != 1:
+        raise SpecificationError(f"{keyword}= takes the name of one column, not {value!r}.")
+    return names[0]
+
+
 def whole_number(keyword: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise SpecificationError(f"{keyword}= takes a whole number from {least} up, not {value!r}.")
@@ -94,8 +108,12 @@ def whole_number(keyword: str, value: Any, least: int) -> int:
 
 def number_between(keyword: str, value: Any, low: float, high: float = np.inf) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
-        span = f"above {low:g}" if high == np.inf else f"between {low:g} and {high:g}"
-        raise SpecificationError(f"{keyword} must be a number {span}, not {value!r}.")
+        span = (
+            f" above {low:g}" * (low > -np.inf)
+            if high == np.inf
+            else f" between {low:g} and {high:g}"
+        )
+        raise SpecificationError(f"{keyword} must be a number{span}, not {value!r}.")
     return float(value)
 
 
@@ -111,6 +129,15 @@ def _parse(keyword: str, value: Any) -> Any:
             return _choice(keyword, value, WORKING_FAMILIES)
         case "strata":
             return text_list(keyword, value)
+        case "by":
+            return column_name(keyword, value)
+        case "reference":
+            if isinstance(value, Mapping) and len(value) != 1:
+                raise SpecificationError("reference= takes one level, or {column: level}.")
+            return value
+        case "bounds":
+            pairs = value if isinstance(value, Mapping) else {None: value}
+            return {name: _bounds(pair) for name, pair in pairs.items()}
         case "bandwidth":
             return _bandwidth(value)
         case "moments":
@@ -139,7 +166,7 @@ def _parse(keyword: str, value: Any) -> Any:
             return number_between(keyword, value, 0, 1)
         case "priors":
             return _priors(value)
-    return whole_number(keyword, value, {"seed": 0, "chains": 1}.get(keyword, 20))
+    return whole_number(keyword, value, {"seed": 0, "chains": 1, "imputations": 2}.get(keyword, 20))
 
 
 def _choice(keyword: str, value: Any, choices: tuple[Any, ...]) -> Any:
@@ -155,6 +182,18 @@ def _covariate_law(value: Any) -> Any:
     if len(texts) == 1 and "~" not in texts[0]:
         return _choice("covariate_law", texts[0], ("empirical", "kernel", "parametric"))
     return tuple(parse_formula(text, "covariate_law") for text in texts)
+
+
+def _bounds(pair: Any) -> tuple[float, float]:
+    with suppress(TypeError, ValueError):
+        low, high = pair
+        low, high = -np.inf if low is None else float(low), np.inf if high is None else float(high)
+        if low < high:
+            return low, high
+    raise SpecificationError(
+        f"bounds= takes (lowest, highest), or a dict of those by column, not {pair!r}. Use None "
+        "for an open end."
+    )
 
 
 def _bandwidth(value: Any) -> dict[str, float]:

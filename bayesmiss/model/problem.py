@@ -15,7 +15,7 @@ from bayesmiss.model.formula import ModelFormula, parse_formula, require_columns
 from bayesmiss.model.options import Options
 from bayesmiss.model.regression import Regression
 from bayesmiss.numerics.glm import Glm
-from bayesmiss.numerics.linalg import Array
+from bayesmiss.numerics.linalg import Array, sum_by
 
 FAMILIES = ("gaussian", "binomial", "poisson")
 _NOT_IN_FORMULA = {
@@ -54,6 +54,9 @@ class Problem:
     roles: Roles = Roles()
     n_dropped: int = 0
     dropped_for: dict[str, int] = field(default_factory=dict)
+    weighted: bool = False  # whether the weights are a survey's
+    cluster: Array | None = None  # codes 0, 1, ...
+    singled_out: str | None = None  # the incomplete column that may be missing not at random
 
     @property
     def table(self) -> Table:
@@ -84,6 +87,38 @@ class Problem:
     def missing_covariates(self) -> tuple[str, ...]:
         return tuple(name for name in self.covariates if name in self.incomplete)
 
+    @property
+    def auxiliaries(self) -> tuple[str, ...]:
+        """The columns outside the formula that may predict the missing values."""
+        names = unique([*self.roles.instrument, *self.roles.surrogate, *self.roles.auxiliary])
+        return tuple(name for name in names if name not in self.covariates)
+
+    @property
+    def not_at_random(self) -> str:
+        """The column of the table that mechanisms and deltas are about."""
+        name = self.singled_out or self.incomplete[0]
+        return name if name in self.covariates else self.outcome.column
+
+    @property
+    def columns_with_gaps(self) -> tuple[str, ...]:
+        """The incomplete columns, and the outcome as the formula writes it if that is one."""
+        return unique([*self.incomplete, *[self.outcome.column] * self.outcome_is_missing])
+
+    @property
+    def is_survey(self) -> bool:
+        """Whether only a sandwich gives right errors."""
+        return self.weighted or self.cluster is not None
+
+    def by_cluster(self, influence: Array, rows: Array | slice = slice(None)) -> Array:
+        """Influence values summed to independent units."""
+        if self.cluster is None:
+            return influence
+        return sum_by(self.cluster[rows], int(self.cluster.max()) + 1, influence)
+
+    def sandwich(self, influence: Array, rows: Array | slice = slice(None)) -> Array:
+        units = self.by_cluster(influence, rows)
+        return units.T @ units
+
     @cached_property
     def seen(self) -> Array:
         """Mask of the complete rows."""
@@ -102,6 +137,11 @@ class Problem:
     def is_discrete(self, name: str) -> bool:
         """Whether a column is matched exactly, where others are smoothed over."""
         return self.is_category(name) or len(np.unique(self.table[name].values)) <= 10
+
+    def with_columns(self, columns: Table) -> "Problem":
+        """The same problem, with more columns for working models to read."""
+        design = replace(self.outcome.design, table={**self.table, **columns})
+        return replace(self, outcome=replace(self.outcome, design=design))
 
     def take(self, rows: Array) -> "Problem":
         """The same problem on other rows, which may repeat. The terms keep their meaning."""

@@ -37,6 +37,7 @@ class Regression:
     v_scale: float
     x_centre: Array
     x_scale: Array
+    offset: Array | float = 0.0  # added to the linear predictor
 
     @classmethod
     def build(
@@ -108,7 +109,8 @@ class Regression:
     def x_at(self, rows: Array, replaced: Mapping[str, Array]) -> Array:
         """``x`` at some rows, with some data columns given new values."""
         x = (self.design.at(rows, replaced) - self.x_centre) / self.x_scale
-        if (bad := ~np.isfinite(x).all(axis=0)).any():
+        if not np.isfinite(x).all():
+            bad = ~np.isfinite(x).reshape(-1, self.width).all(axis=0)
             raise SpecificationError(
                 f"The term '{self.design.names[int(bad.argmax())]}' is undefined at some of the "
                 f"values of {quoted(replaced)} that the method must try. Make the transformed "
@@ -116,6 +118,9 @@ class Regression:
                 "'lognormal', and a count 'poisson'."
             )
         return x
+
+    def offset_in(self, rows: Array) -> Array | float:
+        return self.offset[rows] if isinstance(self.offset, np.ndarray) else self.offset
 
     def column_values(self, v: Array) -> Array:
         """Responses on the working scale, as values of the data column."""
@@ -159,7 +164,8 @@ class Regression:
 
     def fit(self, rows: Array, weights: Array, *, ridge: float = 0.0) -> Glm:
         """Ordinary maximum likelihood on some rows; refuses where that has no maximum."""
-        fit = fit_glm(self.law, self.x[rows], self.v[rows], weights[rows], ridge=ridge)
+        x, v, offset = self.x[rows], self.v[rows], self.offset_in(rows)
+        fit = fit_glm(self.law, x, v, weights[rows], offset=offset, ridge=ridge)
         if fit.runaway is not None and self.law in _LIMITS:
             raise DataError(
                 f"The {self.family} model '{self}' has no maximum: {_LIMITS[self.law]}."
@@ -179,18 +185,24 @@ class Regression:
 
     def take(self, rows: Array) -> "Regression":
         """The same regression on other rows, if its terms can still be told apart there."""
-        taken = replace(self, design=self.design.take(rows), v=self.v[rows])
+        taken = replace(
+            self, design=self.design.take(rows), v=self.v[rows], offset=self.offset_in(rows)
+        )
         complete = ~np.isnan(taken.v) & np.isfinite(taken.x).all(axis=1)
         _require_full_rank(self.label, self.design, taken.x[complete])
         return taken
 
-    def linear_in(self, missing: Sequence["Regression"], rows: Array) -> Array | None:
-        """``x`` as ``out[0] + sum(out[1 + j] * v_j)`` in the responses of ``missing``, if it is."""
+    def linear_in(
+        self, missing: Sequence["Regression"], rows: Array, held: Mapping[str, Array] | None = None
+    ) -> Array | None:
+        """``x`` as ``out[0] + sum(out[1 + j] * v_j)`` in the responses of ``missing``, if it is.
+
+        ``held`` gives other columns new values.
+        """
 
         def x_given(vs: Array) -> Array:
-            return self.x_at(
-                rows, {m.column: m.column_values(v) for m, v in zip(missing, vs, strict=True)}
-            )
+            values = {m.column: m.column_values(v) for m, v in zip(missing, vs, strict=True)}
+            return self.x_at(rows, {**(held or {}), **values})
 
         if not self.design.reads([m.column for m in missing]).any():
             return np.stack([self.x[rows], *np.zeros((len(missing), len(rows), self.width))])

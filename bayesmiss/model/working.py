@@ -1,11 +1,12 @@
 """Working models: chains for covariates and auxiliaries, and the missingness mechanism."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from bayesmiss.data.table import Column
 from bayesmiss.errors import DataError, SpecificationError, quoted
 from bayesmiss.model.design import Design
 from bayesmiss.model.estimate import Findings
@@ -14,6 +15,7 @@ from bayesmiss.model.formula import ModelFormula, Terms, as_expression, linear_t
 from bayesmiss.model.options import Options
 from bayesmiss.model.problem import Problem
 from bayesmiss.model.regression import Regression
+from bayesmiss.numerics.linalg import Array, independent_columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +29,12 @@ class _Entry:
 class WorkingModels:
     """Builds the working models of one fit, and notes each one in ``findings``."""
 
-    def __init__(self, problem: Problem, options: Options, findings: Findings) -> None:
+    def __init__(
+        self, problem: Problem, options: Options, findings: Findings, *, outside: bool = False
+    ) -> None:
+        """``outside`` puts the auxiliaries in the default propensity and working models."""
         self._problem, self._options, self._findings = problem, options, findings
+        self._outside = problem.auxiliaries if outside else ()
         self._entries = _covariate_entries(problem, options)
 
     def predictors_given_for(self, columns: Collection[str]) -> tuple[str, ...]:
@@ -53,7 +59,7 @@ class WorkingModels:
         return self._chain(columns, given, entries, "auxiliary_model")
 
     def mechanism(self) -> Regression:
-        """The model for the probability that a row is complete."""
+        """The model for the probability that the column which is not at random is seen."""
         problem, terms = self._problem, self._options.mechanism
         roles = problem.roles
         if terms is None:
@@ -64,6 +70,31 @@ class WorkingModels:
         _require_exclusions(roles.exclusion, terms, "mechanism")
         link, default = self._options.mechanism_link, self._options.mechanism is None
         return self._being_observed(terms, "mechanism", link, default)
+
+    def mechanism_without(self, groups: Sequence[Array]) -> Regression:
+        """The mechanism's fully observed terms, with an intercept for each of some groups."""
+        problem, terms, link = self._problem, self._options.mechanism, self._options.mechanism_link
+        roles, default = problem.roles, terms is None
+        if terms is None:
+            # A fixed delta needs no instrument to identify it, but one that is named stays out.
+            names = [name for name in self._fully_observed if name not in roles.instrument]
+            terms = self._linear([*names, *roles.auxiliary, *roles.exclusion])
+        if used := [name for name in terms.columns if name in problem.columns_with_gaps]:
+            raise SpecificationError(
+                f"mechanism= uses {quoted(used)}, which has gaps, so delta = 0 would not be "
+                "missing at random. Take it out: delta is the only dependence on a missing "
+                "value, and "
+                "where= lets it differ between groups."
+            )
+        _require_exclusions(roles.exclusion, terms, "mechanism")
+        x = np.column_stack([self._design(terms, "mechanism").matrix, *groups])
+        first = x.shape[1] - len(groups)
+        new = {
+            f"where_{j - first + 1}": Column(x[:, j]) for j in independent_columns(x) if j >= first
+        }
+        models = WorkingModels(problem.with_columns(new), self._options, self._findings)
+        terms = Terms((*terms.terms, *linear_terms(new).terms[1:]))
+        return models._being_observed(terms, "mechanism", link, default)
 
     def selection_equation(self) -> Regression:
         """Heckman's probit for being observed."""
@@ -106,19 +137,23 @@ class WorkingModels:
     def propensity(self) -> Regression:
         """The model for the probability that a row is complete, given fully observed columns."""
         problem, terms = self._problem, self._options.propensity_model
-        if terms is not None and (used := [n for n in terms.columns if n in problem.incomplete]):
+        if terms is not None and (
+            used := [n for n in terms.columns if n in problem.columns_with_gaps]
+        ):
             raise SpecificationError(
                 f"propensity_model uses {quoted(used)}, which has gaps. It is fitted to all rows, "
                 "so it can use only fully observed columns. Take it out; dependence on the "
                 "missing value itself belongs in a selection model's mechanism=."
             )
-        chosen = terms or self._linear(self._fully_observed)
+        chosen = terms or self._linear([*self._fully_observed, *self._outside])
         return self._being_observed(chosen, "propensity_model", "logit", terms is None)
 
     def among_complete_rows(self) -> Regression:
         """The model for the one missing covariate given the outcome, where it was seen."""
         problem, formula = self._problem, self._options.working_model
-        (name,) = problem.missing_covariates
+        if problem.outcome_is_missing:
+            return self._outcome_among_complete_rows()
+        (name,), given = problem.missing_covariates, [*self._fully_observed, *self._outside]
         if formula is not None:
             predictors = formula.predictors.columns
             if formula.response.columns != (name,) or name in predictors:
@@ -135,29 +170,53 @@ class WorkingModels:
         values = problem.table[name].values[problem.seen]
         if not self._options.working_family and family == "gaussian" and needs_sign(problem, name):
             family = "truncated_normal" if (values % 1).any() else "negative_binomial"
-        link = self._link(name, _Entry(formula, family), self._fully_observed, "working_model")
+        link = self._link(name, _Entry(formula, family), given, "working_model")
         if family == "negative_binomial" and not self._options.working_family:
             try:
                 link.fit(problem.seen, problem.weights)
             except DataError:
                 # Counts that vary too little have the Poisson law as that fit's limit.
                 self._findings.notes.pop()
-                return self._link(
-                    name, _Entry(formula, "poisson"), self._fully_observed, "working_model"
-                )
+                return self._link(name, _Entry(formula, "poisson"), given, "working_model")
         return link
+
+    def _outcome_among_complete_rows(self) -> Regression:
+        outcome, formula = self._problem.outcome, self._options.working_model
+        if self._options.working_family not in (None, outcome.family):
+            raise SpecificationError(
+                f"A missing outcome's working model has its family, '{outcome.family}'. Leave out "
+                "working_family=."
+            )
+        if formula and (
+            formula.label != outcome.label or outcome.label in formula.predictors.columns
+        ):
+            raise SpecificationError(
+                f"working_model must have the missing outcome '{outcome.label}' to the left of "
+                "'~', and only there."
+            )
+        terms = (
+            formula.predictors if formula else self._linear([*self._fully_observed, *self._outside])
+        )
+        values, design = (
+            self._problem.table[outcome.column].values,
+            self._design(terms, "working_model"),
+        )
+        link = Regression.build(outcome.label, outcome.column, values, outcome.family, design)
+        self._note(link, outcome.family, formula is None)
+        return replace(link, offset=outcome.offset)
 
     @property
     def _fully_observed(self) -> list[str]:
         problem = self._problem
-        return [
-            problem.outcome.column,
-            *(n for n in problem.covariates if n not in problem.incomplete),
-        ]
+        names = [problem.outcome.column, *problem.covariates]
+        return [name for name in names if name not in problem.columns_with_gaps]
 
     def _being_observed(self, terms: Terms, keyword: str, link: str, default: bool) -> Regression:
-        seen, design = self._problem.seen.astype(float), self._design(terms, keyword)
-        regression = Regression.build("observed", "observed", seen, "binomial", design)
+        problem, design = self._problem, self._design(terms, keyword)
+        seen = problem.seen
+        if keyword == "mechanism":
+            seen = ~np.isnan(problem.table[problem.not_at_random].values)
+        regression = Regression.build("observed", "observed", seen * 1.0, "binomial", design)
         self._note(regression, link, default)
         return regression
 

@@ -61,8 +61,14 @@ def association_test(first: Array, second: Array, given: Array, weights: Array) 
 def with_squares(columns: Array) -> Array:
     """The columns, standardised, and the squares of those with more than two values."""
     columns = _standardised(columns)
-    curved = [len(np.unique(column)) > 2 for column in columns.T]
-    return np.hstack([columns, columns[:, curved] ** 2])
+    return np.hstack([columns, columns[:, is_curved(columns)] ** 2])
+
+
+def is_curved(columns: Array) -> Array:
+    """Mask of the columns with more than two values, whose squares are something new."""
+    return ((columns > columns.min(axis=0) + 1e-8) & (columns < columns.max(axis=0) - 1e-8)).any(
+        axis=0
+    )
 
 
 def with_products(columns: Array) -> Array:

@@ -44,6 +44,16 @@ class Density:
     second: list[list[Array]]
 
 
+def log_density(law: str, v: Array, predictors: Sequence[Array]) -> Array:
+    """The log density alone, which for the common laws is much quicker than :func:`density`."""
+    eta = predictors[0]
+    if law == "gaussian":
+        return -0.5 * ((v - eta) * np.exp(-predictors[1])) ** 2 - (predictors[1] + LOG_ROOT_2PI)
+    if law == "binomial":
+        return np.minimum((2 * v - 1) * eta, 0) - np.log1p(np.exp(-np.abs(eta)))
+    return density(law, v, predictors).log
+
+
 def density(law: str, v: Array, predictors: Sequence[Array]) -> Density:
     """Evaluate a law at responses ``v``, which broadcast against the predictors."""
     eta = predictors[0]

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
 Array = NDArray[Any]
 
@@ -13,6 +14,12 @@ Array = NDArray[Any]
 def consecutive_slices(sizes: Sequence[int]) -> list[slice]:
     """Where blocks of these sizes lie when they are joined end to end."""
     return [slice(int(a), int(b)) for a, b in pairwise(np.cumsum([0, *sizes]))]
+
+
+def sum_by(groups: Array, count: int, values: Array) -> Array:
+    """The rows of ``values``, summed within each of ``count`` groups."""
+    entries = np.ones(len(groups)), (groups, np.arange(len(groups)))
+    return csr_array(entries, shape=(count, len(groups))) @ values
 
 
 def dependent_columns(x: Array, tolerance: float = 1e-7) -> list[int]:

@@ -2,7 +2,6 @@
 
 import textwrap
 from collections.abc import Sequence
-from io import BytesIO
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -12,6 +11,7 @@ from bayesmiss.errors import SpecificationError, suggestion
 from bayesmiss.methods.registry import ASSUMPTIONS
 from bayesmiss.methods.result import Fit
 from bayesmiss.model.options import text_list
+from bayesmiss.report.figures import new_figure
 from bayesmiss.report.wording import by_assumption, status
 
 # Okabe and Ito's colours, each with its own marker so that greyscale loses nothing.
@@ -31,15 +31,6 @@ _STYLES = dict(
 )
 _PANELS_ACROSS = 4
 _LINE = 0.21  # inches
-
-
-class NotebookFigure(Figure):
-    """Shows itself in a notebook even if pyplot was never imported."""
-
-    def _repr_png_(self) -> bytes:
-        image = BytesIO()
-        self.savefig(image, format="png")
-        return image.getvalue()
 
 
 def forest_plot(fits: Sequence[Fit], terms: str | list[str] | None) -> Figure:
@@ -65,7 +56,7 @@ def forest_plot(fits: Sequence[Fit], terms: str | list[str] | None) -> Figure:
     across = min(len(chosen), _PANELS_ACROSS)
     down = -(-len(chosen) // across)
     size = 3.4 + 2.2 * across + 1.2 * (across == 1), down * (_LINE * y + 0.7) + 0.6
-    figure = NotebookFigure(figsize=size, dpi=130, layout="constrained")
+    figure = new_figure(*size)
     panels = figure.subplots(down, across, squeeze=False).ravel()
     for k, (panel, term) in enumerate(zip(panels, chosen, strict=False)):
         for band in bands[::2]:

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from bayesmiss.errors import SpecificationError
 from bayesmiss.methods.result import Fit
-from bayesmiss.report.forest import NotebookFigure
+from bayesmiss.report.figures import BLUE, new_figure
 
 
 def probability_plot(fit: Fit) -> Figure:
@@ -17,10 +17,10 @@ def probability_plot(fit: Fit) -> Figure:
             f"{fit.method} has no working model to plot. The P-P plot is for converged fits of "
             "acc, acc2, xz1, xz2, el and el2."
         )
-    figure = NotebookFigure(figsize=(4.4, 4.6), dpi=130, layout="constrained")
+    figure = new_figure(4.4, 4.6)
     panel = figure.subplots()
     panel.plot([0, 1], [0, 1], color="0.4", linewidth=0.8, linestyle="--", label="a right model")
-    panel.plot(curve["expected"], curve["observed"], color="#0072B2", label="this model")
+    panel.plot(curve["expected"], curve["observed"], color=BLUE, label="this model")
     panel.set(xlim=(0, 1), ylim=(0, 1), aspect="equal")
     panel.set(xlabel="Probability under the working model", ylabel="Share of the complete rows")
     panel.set_title(textwrap.fill(curve["label"], 48), fontsize=10, parse_math=False)

@@ -1,7 +1,7 @@
 """Results as plain text."""
 
-import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -10,9 +10,9 @@ from bayesmiss.errors import listing
 from bayesmiss.methods.registry import ASSUMPTIONS
 from bayesmiss.methods.result import Fit, Setting
 from bayesmiss.report import verdict
+from bayesmiss.report.layout import WIDTH, aligned, join, section, wrapped
 from bayesmiss.report.wording import by_assumption, own_warnings, rounded, status
 
-WIDTH = 96
 _UNITS = {
     "gaussian": "linear regression",
     "binomial": "logistic regression (log odds ratios)",
@@ -22,7 +22,7 @@ _MARKS = {"did not converge": "x", "biased": "b", "weakly identified": "?", "see
 
 
 def fit_summary(fit: Fit) -> str:
-    heading = f"Method: {fit.method}" + (f" ({status(fit)})" if status(fit) else "")
+    title = f"Method: {fit.method}" + (f" ({status(fit)})" if status(fit) else "")
     rows = [["", "estimate", "std. error", "95% interval", "p"]]
     for row in fit.tidy().itertuples():
         estimate, error, low, high = (
@@ -31,11 +31,11 @@ def fit_summary(fit: Fit) -> str:
         )
         p = "<0.001" if row.p_value < 0.001 else rounded(row.p_value, 0.01)
         rows.append([row.term, estimate, error, f"{low} to {high}" if fit.converged else "-", p])
-    return _join(
-        [*_heading(fit._setting, [fit]), heading, f"Assumes: {ASSUMPTIONS[fit.assumption]}."],
-        _aligned(rows),
-        _section("Notes", fit.notes),
-        _section("Warnings", own_warnings(fit)),
+    return join(
+        [*heading(fit._setting, [fit]), title, f"Assumes: {ASSUMPTIONS[fit.assumption]}."],
+        aligned(rows),
+        section("Notes", fit.notes),
+        section("Warnings", own_warnings(fit)),
     )
 
 
@@ -44,19 +44,19 @@ def comparison_summary(
 ) -> str:
     setting, fits = comparison._setting, list(comparison.fits.values())
     skipped = _shared(comparison.skipped.items())
-    return _join(
-        _heading(setting, fits),
+    return join(
+        heading(setting, fits),
         _estimates(setting.terms, fits),
-        _section("Skipped", skipped),
-        _section("Models used, and what they imply", _said_by(fits, lambda fit: fit.notes)),
-        _section("Warnings", _said_by(fits, own_warnings)),
+        section("Skipped", skipped),
+        section("Models used, and what they imply", _said_by(fits, lambda fit: fit.notes)),
+        section("Warnings", _said_by(fits, own_warnings)),
         _verdicts(comparison, margin, bootstrap),
     )
 
 
-def cautions(result: Fit | Comparison) -> list[str]:
+def cautions(result: Any) -> list[str]:
     """Every warning and skipped method, one to a line."""
-    if isinstance(result, Fit):
+    if not isinstance(result, Comparison):
         return [f"Warning: {sentence}" for sentence in result.warnings]
     own = _said_by(list(result.fits.values()), own_warnings)
     said = [f"Warning: {item}" for item in [*result._setting.warnings, *own]]
@@ -64,7 +64,7 @@ def cautions(result: Fit | Comparison) -> list[str]:
     return [line.replace("\n", " ") for line in said]
 
 
-def _heading(setting: Setting, fits: Sequence[Fit]) -> list[str]:
+def heading(setting: Setting, fits: Sequence[Fit]) -> list[str]:
     n = len(setting.index)
     rows = f"Rows: {n:,} used, of which {setting.n_complete:,} are complete."
     if setting.missing:
@@ -80,7 +80,7 @@ def _heading(setting: Setting, fits: Sequence[Fit]) -> list[str]:
         for text, labels in roles.items()
     ]
     lines = [f"{setting.formula}: {_UNITS[setting.family]}", rows, *setting.warnings, *named]
-    return [line for text in lines for line in _wrapped(text, "", "  ")]
+    return [line for text in lines for line in wrapped(text, "", "  ")]
 
 
 def _estimates(terms: Sequence[str], fits: Sequence[Fit]) -> list[str]:
@@ -103,7 +103,7 @@ def _estimates(terms: Sequence[str], fits: Sequence[Fit]) -> list[str]:
         blocks[-1].append(column)
     lines = ["Estimates (standard errors), by what is assumed"]
     for block in blocks:
-        header, *rows = _aligned(list(zip(*block, strict=True)))
+        header, *rows = aligned(list(zip(*block, strict=True)))
         lines.append(header)
         for assumption, group in groups.items():
             lines += [ASSUMPTIONS[assumption], *(rows.pop(0) for _ in group)]
@@ -121,7 +121,7 @@ def _verdicts(
         own = pairs[pairs["term"] == term]
         said = [verdict.conclusion(fits, term)]
         said += verdict.agreement(own, own_margin=term in (margin or {}))
-        lines += [f"  {term}", *(line for s in said for line in _wrapped(s, "    ", "      "))]
+        lines += [f"  {term}", *(line for s in said for line in wrapped(s, "    ", "      "))]
     closing = []
     if failed := [fit.method for fit in fits if not fit.converged]:
         closing.append(f"Left out for not converging: {listing(failed)}.")
@@ -136,7 +136,7 @@ def _verdicts(
         closing.append(f"Give little weight to the weakly identified {listing(weak)}.")
     if len(pairs):
         closing.append(verdict.CAVEAT)
-    return lines + _wrapped(" ".join(closing), "  ", "  ")
+    return lines + wrapped(" ".join(closing), "  ", "  ")
 
 
 def _said_by(fits: Sequence[Fit], sentences: Callable[[Fit], list[str]]) -> list[str]:
@@ -152,35 +152,3 @@ def _shared(said: Iterable[tuple[str, str]]) -> list[str]:
     for sentence, labels in speakers.items():
         items.setdefault(", ".join(labels), []).append(sentence)
     return [f"{labels}: " + "\n".join(sentences) for labels, sentences in items.items()]
-
-
-def _section(title: str, items: Sequence[str]) -> list[str]:
-    lines = []
-    for item in items:
-        first, *rest = item.split("\n")
-        lines += _wrapped(first, "  - ", "    ")
-        lines += [line for sentence in rest for line in _wrapped(sentence, "    ", "    ")]
-    return [title, *lines] if lines else []
-
-
-def _wrapped(text: str, first: str, later: str) -> list[str]:
-    return textwrap.wrap(
-        text,
-        WIDTH,
-        initial_indent=first,
-        subsequent_indent=later,
-        break_long_words=False,
-        break_on_hyphens=False,
-    )
-
-
-def _aligned(rows: Sequence[Sequence[str]]) -> list[str]:
-    """The first column flush left, and the others flush right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
-    ]
-
-
-def _join(*sections: list[str]) -> str:
-    return "\n\n".join("\n".join(lines) for lines in sections if lines)

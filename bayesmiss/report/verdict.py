@@ -7,7 +7,7 @@ import pandas as pd
 from bayesmiss.errors import listing
 from bayesmiss.methods.result import Fit
 from bayesmiss.model.checks import p_text
-from bayesmiss.report.wording import by_assumption
+from bayesmiss.report.wording import by_assumption, side
 
 CAVEAT = (
     "Agreement does not prove an assumption: methods can agree and all be wrong. Disagreement "
@@ -24,9 +24,7 @@ def conclusion(fits: Sequence[Fit], term: str) -> str:
         return "No conclusion: no method converged."
     kinds: dict[str, list[str]] = {}
     for fit in fits:
-        low, high = fit.conf_int().loc[term]
-        kind = "above 0" if low > 0 else "below 0" if high < 0 else "not distinguishable from 0"
-        kinds.setdefault(kind, []).append(fit.method)
+        kinds.setdefault(side(*fit.conf_int().loc[term]), []).append(fit.method)
     if len(kinds) > 1:
         sides = "; ".join(f"{kind} by {listing(labels)}" for kind, labels in kinds.items())
         return f"The conclusion depends on the method: {sides}."

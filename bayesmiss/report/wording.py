@@ -32,6 +32,12 @@ def status(fit: Fit) -> str:
     return "see warnings" if own_warnings(fit) else ""
 
 
+def side(low: float, high: float, null: float = 0.0) -> str:
+    """What an interval says of the null."""
+    where = "above" if low > null else "below" if high < null else "not distinguishable from"
+    return f"{where} {null:g}"
+
+
 def rounded(value: float, precision: float) -> str:
     """A number, to the digit that shows ``precision`` (a standard error) to two figures."""
     if not np.isfinite(value) or not precision > 0:

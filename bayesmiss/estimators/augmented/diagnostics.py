@@ -6,16 +6,15 @@ from bayesmiss.errors import quoted
 from bayesmiss.estimators.augmented.equations import AugmentedModel
 from bayesmiss.estimators.augmented.working_law import WorkingLaw
 from bayesmiss.estimators.complete_case import complete_case
-from bayesmiss.model.checks import as_regressors, p_text, richer_model_test, too_few_for_propensity
+from bayesmiss.model.checks import check_against_products, p_text, too_few_for_propensity
 from bayesmiss.model.estimate import Estimate, Findings
 from bayesmiss.model.formula import unique
 from bayesmiss.model.options import Options
 from bayesmiss.model.problem import Problem
 from bayesmiss.numerics.empirical_likelihood import ElFit
-from bayesmiss.numerics.inference import ChiSquare, with_products, with_squares
+from bayesmiss.numerics.inference import ChiSquare
 
 _ADVICE = "Rely on complete_case, which needs no such model."
-_MAX_FOR_PRODUCTS = 12
 _STRAINED = 5.0
 
 
@@ -34,26 +33,19 @@ def check_models(model: AugmentedModel, findings: Findings, *, needs_working_mod
         )
     names = [problem.outcome.column, *problem.covariates, *working.design.terms.columns]
     names += model.propensity.design.terms.columns
-    columns = as_regressors(problem, [name for name in unique(names) if name != working.column])
-    extra = (with_products if columns.shape[1] <= _MAX_FOR_PRODUCTS else with_squares)(columns)
+    names = [name for name in unique(names) if name != working.column]
     for key, regression, rows, matters in [
         ("propensity_model", model.propensity, np.ones(problem.n, dtype=bool), True),
         ("working_model", working, problem.seen, needs_working_model),
     ]:
-        test = richer_model_test(regression, extra, rows, problem.weights)
-        findings.diagnostics[f"{key}_fit"] = test.as_dict()
-        if test.p_value < 0.05:
-            found = (
-                f"The data reject '{regression}' in favour of squares and products "
-                f"({p_text(test.p_value)})"
+        found = check_against_products(problem, regression, names, rows, key, findings, 0.05)
+        if found and matters:
+            findings.warnings.append(
+                f"{found}, and if it is wrong this fit is biased. Enrich {key}=, or rely on "
+                "complete_case."
             )
-            if matters:
-                findings.warnings.append(
-                    f"{found}, and if it is wrong this fit is biased. Enrich {key}=, or rely on "
-                    "complete_case."
-                )
-            else:
-                findings.notes.append(f"{found}; that costs precision only.")
+        elif found:
+            findings.notes.append(f"{found}; that costs precision only.")
     grid = np.linspace(0, 1, 101)
     law = WorkingLaw(working, working.x[problem.seen], model.start["c"])
     findings.diagnostics["pp_plot"] = {

@@ -58,9 +58,9 @@ def complete_case_score(problem: Problem, point: Point) -> Block:
     """R U(b)."""
     outcome = problem.outcome
     x = np.where(problem.seen[:, None], outcome.x, 0)
-    mean = inverse_link(outcome.law, x @ point["b"])
+    mean = inverse_link(outcome.law, x @ point["b"] + outcome.offset)
     return Block(
-        x * (outcome.v - mean)[:, None],
+        x * np.where(problem.seen, outcome.v - mean, 0)[:, None],
         lambda p: {"b": -(x.T * (p * variance_function(outcome.law, mean))) @ x},
     )
 
@@ -68,8 +68,10 @@ def complete_case_score(problem: Problem, point: Point) -> Block:
 class AugmentedModel:
     """The formula, the propensity and the working model, on their working scales."""
 
-    def __init__(self, problem: Problem, options: Options, findings: Findings) -> None:
-        models = WorkingModels(problem, options, findings)
+    def __init__(
+        self, problem: Problem, options: Options, findings: Findings, *, outside: bool = False
+    ) -> None:
+        models = WorkingModels(problem, options, findings, outside=outside)
         self.problem, self.propensity = problem, models.propensity()
         self.working: Regression = models.among_complete_rows()
         self._linear = problem.outcome.linear_in([self.working], np.arange(problem.n))
@@ -130,7 +132,7 @@ class AugmentedModel:
         polynomial = outcome.law == "gaussian" and self._linear is not None
         nodes, probabilities, scores = law.quadrature(3 if polynomial else 40)
         x = self._design(nodes)
-        mean = inverse_link(outcome.law, x @ point["b"])
+        mean = inverse_link(outcome.law, x @ point["b"] + np.reshape(outcome.offset, (-1, 1)))
         residual = probabilities * (outcome.v[:, None] - mean)
 
         def slopes(p: Array) -> dict[str, Array]:

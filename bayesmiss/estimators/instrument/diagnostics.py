@@ -44,7 +44,7 @@ def _check_complete_covariates(model: InstrumentModel, findings: Findings) -> No
     everyone, wrong = np.ones(model.problem.n, dtype=bool), []
     for link in model.complete:
         squares = with_squares(link.x[:, link.design.reads(model.instruments)])
-        test = richer_model_test(link, squares, everyone, model.problem.weights)
+        test = richer_model_test(link, squares, everyone, model.problem)
         findings.diagnostics.setdefault("covariate_model_fit", {})[link.column] = test.as_dict()
         if test.p_value < 0.01:
             wrong.append(f"'{link}' ({p_text(test.p_value)})")

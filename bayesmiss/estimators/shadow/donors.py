@@ -6,7 +6,6 @@ from functools import partial
 from itertools import product
 
 import numpy as np
-from scipy.sparse import csr_array
 from scipy.spatial import cKDTree
 from scipy.special import softmax
 
@@ -16,7 +15,7 @@ from bayesmiss.model.problem import Problem
 from bayesmiss.model.regression import Regression
 from bayesmiss.model.user_law import user_law_nodes
 from bayesmiss.numerics.glm import Glm, evaluate_glm
-from bayesmiss.numerics.linalg import Array
+from bayesmiss.numerics.linalg import Array, sum_by
 
 _MOST_DONORS = 20_000_000
 _REACH = 6.0  # of a continuous law's grid, in standard deviations
@@ -105,12 +104,6 @@ def supplied_donors(problem: Problem, cells: Cells, laws: Mapping[str, object]) 
         normal = _normal_grid(problem, name, values if problem.is_category(name) else inward)
         steps[name] = partial(user_law_nodes, name, law, problem.table, normal=normal)
     return _chained(problem, cells, steps)
-
-
-def sum_by(groups: Array, count: int, values: Array) -> Array:
-    """The rows of ``values``, summed within each of ``count`` groups."""
-    entries = np.ones(len(groups)), (groups, np.arange(len(groups)))
-    return csr_array(entries, shape=(count, len(groups))) @ values
 
 
 def _range(values: Array) -> tuple[float, float]:

@@ -1,0 +1,111 @@
+"""A selection model in which the dependence on the missing value is given, not estimated."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bayesmiss.bayes import checks
+from bayesmiss.bayes.curvature import check_working_models
+from bayesmiss.bayes.inference_data import mixing, mixture_data
+from bayesmiss.bayes.likelihood import Likelihood
+from bayesmiss.bayes.maxima import Peak, Start, distinct_peaks, find_peaks
+from bayesmiss.bayes.mle import estimate_at
+from bayesmiss.bayes.posterior import check_mixing, note_priors
+from bayesmiss.bayes.priors import prior_arrays
+from bayesmiss.bayes.sampling import sample
+from bayesmiss.errors import ConvergenceError
+from bayesmiss.model.checks import check_joint_model
+from bayesmiss.model.estimate import Estimate, Findings, Implied
+from bayesmiss.model.joint import JointModel, Part
+from bayesmiss.model.nodes import Nodes
+from bayesmiss.model.options import Options
+from bayesmiss.model.problem import Problem
+from bayesmiss.model.working import WorkingModels
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.progress import silent
+
+_STRIDE = 1.5  # the furthest that one search goes from a known maximum, per SD of the variable
+_STEEPEST = 25.0
+_RIDGE = 1e-4  # on the mechanism, so that a group with no gaps does not send it to infinity
+_LEAST_DRAWS = 100
+
+
+class TiltedModel:
+    """Each row's log odds of being observed rises by its own *slope* for a unit of the variable."""
+
+    def __init__(self, problem: Problem, options: Options, groups: Sequence[Array]) -> None:
+        """``groups`` are masks of rows that will get slopes of their own."""
+        self.findings, self._options = Findings(), options
+        joint = JointModel.build(problem, options, self.findings, selection=False)
+        check_joint_model(joint, self.findings)
+        mechanism = WorkingModels(problem, options, self.findings).mechanism_without(groups)
+        law = "probit" if options.mechanism_link == "probit" else "binomial"
+        self.joint = joint = replace(joint, parts=(*joint.parts, Part("mechanism", mechanism, law)))
+        self._start = start = Start.of(joint)
+        missing = joint.missing
+        self._sd = float(missing.column_values(missing.v[~np.isnan(missing.v)]).std())
+        nodes, priors = Nodes.from_law(joint, start.theta), prior_arrays(joint, options.priors)
+        likelihood = Likelihood(joint, nodes, priors, options.notify, ridge=_RIDGE)
+        peak = _maximum(find_peaks(likelihood, start))
+        check_working_models(peak, self.findings)
+        self._known = [(np.zeros(problem.n), peak)]
+
+    def at(self, slopes: Array) -> tuple[Estimate, Implied]:
+        """The maximum-likelihood fit, and what it implies of the missing values."""
+        peak, findings = self._peak(slopes), Findings()
+        checks.report_nodes(peak.likelihood, peak.accurate, findings)
+        sandwich = self._options.cov_type == "robust" or self.joint.problem.is_survey
+        estimate = estimate_at(peak, self._options, findings, with_influence=sandwich)
+        return estimate, peak.likelihood.implied(peak.theta)
+
+    def mixture(self, deltas: Array, mask: Array) -> Estimate:
+        """The posteriors at equally likely deltas, pooled with equal weights.
+
+        As a free variable, delta would be updated by whatever skewness the data have.
+        """
+        options, findings, outcome = self._options, Findings(), self.joint.parts[0].regression
+        draws = max(options.draws * options.chains // len(deltas), _LEAST_DRAWS)
+        options = replace(options, draws=draws, chains=1)
+        note_priors(replace(options, chains=len(deltas)), findings)
+        rng, runs, whitened = np.random.default_rng(options.seed), [], []
+        for k, delta in enumerate(deltas):
+            self._options.notify("sampling at each quantile of the prior", k / len(deltas))
+            peak = self._peak(delta * mask)
+            posterior = replace(peak.likelihood, with_prior=True, ridge=0.0)
+            mode = _maximum(distinct_peaks([(posterior, peak.theta)], self._start.basis))
+            runs.append(sample([mode], replace(options, notify=silent), rng))
+            whitened.append(np.linalg.solve(mode.root, (runs[-1].theta[0] - mode.theta).T).T)
+        matrix, shift = outcome.coefficient_map()
+        beta = np.concatenate([run.theta for run in runs])[..., : outcome.width] @ matrix.T + shift
+        stats = {key: np.concatenate([run.stats[key] for run in runs]) for key in runs[0].stats}
+        idata = mixture_data(outcome.design.names, deltas, beta, stats)
+        # The chains have different targets, so each is measured from its own mode.
+        if unmixed := check_mixing(stats, mixing(np.array(whitened)), findings, good_r_hat=1.05):
+            return Estimate.failed(outcome.width, unmixed, findings, idata=idata)
+        flat = beta.reshape(-1, outcome.width)
+        cov = np.atleast_2d(np.cov(flat.T))
+        return Estimate(flat.mean(axis=0), cov, draws=flat, findings=findings, idata=idata)
+
+    def _peak(self, slopes: Array) -> Peak:
+        """Follow the maximum from the nearest slopes at which it is known."""
+        if np.abs(slopes).max() * self._sd > _STEEPEST:
+            raise ConvergenceError(
+                f"Beyond {_STEEPEST / self._sd:.3g}, delta makes being observed a step in "
+                f"'{self.joint.missing.label}', which the overlap of the data rules out."
+            )
+        origin, peak = min(self._known, key=lambda known: np.abs(known[0] - slopes).max())
+        count = int(np.ceil(np.abs(slopes - origin).max() * self._sd / _STRIDE))
+        for step in range(1, count + 1):
+            here = origin + (slopes - origin) * step / count
+            ends = [(replace(peak.likelihood, slopes=here), peak.theta)]
+            peak = _maximum(distinct_peaks(ends, peak.root))
+            # A grid is walked in order, so the latest maxima are the useful ones.
+            self._known = [self._known[0], *self._known[1:][-24:], (here, peak)]
+        return peak
+
+
+def _maximum(ends: list[Peak]) -> Peak:
+    if ends[0].cov is None:
+        raise ConvergenceError("The likelihood has no maximum at this delta.")
+    return ends[0]

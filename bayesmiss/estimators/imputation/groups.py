@@ -1,0 +1,86 @@
+"""The keywords for trials: which rows are imputed from which, and within what limits."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from bayesmiss.errors import DataError, SpecificationError, quoted, suggestion
+from bayesmiss.estimators.imputation.chains import Group
+from bayesmiss.estimators.imputation.draws import Limits
+from bayesmiss.model.estimate import Findings
+from bayesmiss.model.joint import JointModel
+from bayesmiss.model.options import Options
+from bayesmiss.model.problem import Problem
+
+_MOST_GROUPS = 50
+
+
+def groups(problem: Problem, options: Options, findings: Findings) -> list[list[Group]]:
+    """For each fitted model, the group that it is fitted to and then any that borrow it."""
+    seen, name = problem.seen, options.by
+    if isinstance(options.reference, Mapping):
+        if name not in (None, *options.reference):
+            raise SpecificationError("by= and reference= name different columns. Keep one.")
+        (name,) = options.reference
+    if name is None:
+        if options.reference is not None:
+            raise SpecificationError(
+                "reference= needs its column: pass by='arm' as well, or reference={'arm': level}."
+            )
+        return [[Group(np.flatnonzero(seen), np.flatnonzero(~seen), {})]]
+    column = problem.table[name]
+    if name in problem.incomplete or name in problem.outcome_columns:
+        raise SpecificationError(
+            f"'{name}' is incomplete or the outcome, so it cannot group the rows for imputation. "
+            "Use a fully observed column, such as the trial's arm."
+        )
+    levels = np.unique(column.values)
+    if len(levels) > _MOST_GROUPS:
+        raise DataError(
+            f"'{name}' has {len(levels)} values, and at most {_MOST_GROUPS} groups can be imputed "
+            "apart. Use a column of a few levels."
+        )
+
+    def group(level: float) -> Group:
+        own = column.values == level
+        return Group(np.flatnonzero(own & seen), np.flatnonzero(own & ~seen), {})
+
+    if options.reference is None:
+        findings.notes.append(f"Imputed separately for each level of '{name}'.")
+        return [[group(level)] for level in levels if len(group(level).rows)]
+    given = options.reference[name] if isinstance(options.reference, Mapping) else options.reference
+    labels = {column.label(level): level for level in levels}
+    text = f"{given:g}" if column.levels is None and not isinstance(given, str) else str(given)
+    if text not in labels:
+        raise SpecificationError(f"'{name}' has no level '{text}'. {suggestion(text, labels)}")
+    findings.notes.append(
+        f"Every gap is imputed from the model of the rows with '{name}' = {text}, as if its row "
+        "were one of them. That is not missing at random. Rubin's errors keep the loss of "
+        "information of a missing-at-random analysis, so they exceed the sampling error."
+    )
+    control, rest = group(labels[text]), np.flatnonzero((column.values != labels[text]) & ~seen)
+    return [[control, Group(control.complete, rest, {name: labels[text]})]]
+
+
+def limits(joint: JointModel, options: Options, findings: Findings) -> dict[str, Limits]:
+    """``bounds=`` by column, on the working scale."""
+    links = {part.regression.column: part.regression for part in joint.incomplete_parts}
+    found = {}
+    for name, (low, high) in options.bounds.items():
+        name = joint.missing.column if name is None else name
+        if name not in links or len(links[name].levels):
+            raise SpecificationError(
+                f"bounds= names '{name}', which is not an incomplete continuous column or count "
+                f"(the incomplete ones, as the formula writes them, are {quoted(links)})."
+            )
+        values = joint.problem.table[name].values
+        if (outside := (values < low) | (values > high)).any():
+            raise DataError(
+                f"{outside.sum()} observed value(s) of '{name}' lie outside bounds= ({low:g} to "
+                f"{high:g}). Widen the bounds, or correct the data."
+            )
+        floor = 0 if links[name].family == "lognormal" else -np.inf
+        ends = links[name].on_scale(np.array([max(low, floor), high]))
+        found[name] = float(ends[0]), float(ends[1])
+        findings.notes.append(f"Imputed values of '{name}' are kept from {low:g} to {high:g}.")
+    return found

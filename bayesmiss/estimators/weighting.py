@@ -1,0 +1,190 @@
+"""Inverse probability weighting, plain and augmented (Robins, Rotnitzky and Zhao, 1994)."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bayesmiss.errors import ConvergenceError, quoted
+from bayesmiss.estimators.augmented.equations import (
+    AugmentedModel,
+    Block,
+    Point,
+    complete_case_score,
+)
+from bayesmiss.model.checks import (
+    check_against_products,
+    check_overlap,
+    too_few_for_propensity,
+)
+from bayesmiss.model.estimate import Estimate, Findings, nuisance_rows
+from bayesmiss.model.options import Options
+from bayesmiss.model.problem import Problem
+from bayesmiss.model.regression import Regression
+from bayesmiss.model.working import WorkingModels
+from bayesmiss.numerics.glm import fit_glm
+from bayesmiss.numerics.laws import expit, inverse_link, variance_function
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.numerics.solvers import find_root
+
+_EXTREME = 10.0  # times the mean weight
+_UNSEEN = 0.02  # a chance of being complete under which rows have no one to stand for them
+
+
+def ipw(problem: Problem, options: Options) -> Estimate:
+    """Solve sum R U(b) / pi = 0. Right if pi, the propensity given what was seen, is."""
+    findings = Findings()
+    propensity = WorkingModels(problem, options, findings, outside=True).propensity()
+    gaps = [np.isnan(problem.table[name].values) for name in problem.incomplete]
+    if not np.array_equal(np.all(gaps, axis=0), ~problem.seen):
+        findings.notes.append(
+            f"{quoted(problem.incomplete)} are one block: being complete is taken to depend on "
+            "none of them, even where they were seen."
+        )
+    if said := _rejected(problem, propensity, "propensity_model", findings):
+        findings.warnings.append(
+            f"{said}, and if it is wrong this fit is biased. Enrich propensity_model=, or use aipw."
+        )
+    return _estimate(problem, propensity, None, findings)
+
+
+def aipw(problem: Problem, options: Options) -> Estimate:
+    """Solve sum R U(b) / pi + (1 - R / pi) m(b) = 0, where m is U's mean under a working model.
+
+    Right if being complete depends only on what was seen, and either pi or that model is right.
+    """
+    findings = Findings()
+    model = AugmentedModel(problem, options, findings, outside=True)
+    said = [
+        _rejected(problem, regression, keyword, findings)
+        for regression, keyword in [
+            (model.propensity, "propensity_model"),
+            (model.working, "working_model"),
+        ]
+    ]
+    if all(said):
+        findings.warnings.append(f"{said[0]}. {said[1]}. One of the two must be right: enrich it.")
+    else:
+        findings.notes += [f"{each}; the other model protects this fit." for each in said if each]
+    return _estimate(problem, model.propensity, model, findings)
+
+
+def _estimate(
+    problem: Problem, propensity: Regression, model: AugmentedModel | None, findings: Findings
+) -> Estimate:
+    outcome, weights, seen = problem.outcome, problem.weights, problem.seen
+    # The faint ridge lets a stratum be fully observed, which is no fault.
+    fits = {"a": fit_glm("binomial", propensity.x, propensity.v, weights, ridge=1e-6)}
+    chance = expit(propensity.x @ fits["a"].theta)
+    inverse = np.divide(1, chance, where=seen, out=np.zeros(problem.n))
+    _check_weights(problem, propensity, chance, findings)
+    point, influence = {"b": problem.complete_case_fit.theta[: outcome.width]}, {}
+    influence["a"] = fits["a"].influence
+    expected: Callable[[Point], Block] = _nothing
+    if model is not None:
+        fits["c"] = model.working.fit(seen, weights)
+        point["c"], influence["c"] = fits["c"].theta, np.zeros((problem.n, model.working.size))
+        influence["c"][seen] = fits["c"].influence
+        expected = _for_outcome(model) if problem.outcome_is_missing else model.expected_score
+
+    def equations(b: Array) -> tuple[Array, dict[str, Array]]:
+        own, m = complete_case_score(problem, {"b": b}), expected(point | {"b": b})
+        slopes = m.slopes(weights * (1 - inverse))
+        slopes["b"] = slopes.get("b", 0) + own.slopes(weights * inverse)["b"]
+        slopes["a"] = -((own.rows - m.rows).T * (weights * (inverse - seen))) @ propensity.x
+        return weights[:, None] * (inverse[:, None] * (own.rows - m.rows) + m.rows), slopes
+
+    def system(b: Array) -> tuple[Array, Array]:
+        rows, slopes = equations(b)
+        return rows.sum(axis=0), slopes["b"]
+
+    root = find_root(system, point["b"])
+    if root is None:
+        raise ConvergenceError(
+            "The weighted equations have no solution, as happens when a few weights are extreme. "
+            "Simplify propensity_model, or use mi."
+        )
+    rows, slopes = equations(root)
+    rows = rows + sum(each @ slopes[name].T for name, each in influence.items())
+    matrix, shift = outcome.coefficient_map()
+    rows = -np.linalg.solve(slopes["b"], rows.T).T @ matrix.T
+    parts = {
+        "a": ("propensity", propensity),
+        **({"c": ("working", model.working)} if model else {}),
+    }
+    nuisance = [
+        row
+        for name, part in parts.items()
+        for row in nuisance_rows(*part, fits[name].theta, problem.sandwich(influence[name]))
+    ]
+    scale = 1.0
+    if outcome.law == "gaussian":
+        residuals = (outcome.v - outcome.x @ root)[seen] * outcome.v_scale
+        scale = float(np.average(residuals**2, weights=(weights * inverse)[seen]))
+    return Estimate(
+        matrix @ root + shift,
+        rows.T @ rows,
+        rows,
+        scale=scale,
+        nuisance=tuple(nuisance),
+        findings=findings,
+    )
+
+
+def _nothing(point: Point) -> Block:
+    return Block(np.zeros((1, 1)), lambda weights: {})
+
+
+def _for_outcome(model: AugmentedModel) -> Callable[[Point], Block]:
+    """m for a missing outcome, which needs only the working model's mean."""
+    outcome, working = model.problem.outcome, model.working
+    ratio = working.v_scale / outcome.v_scale
+
+    def expected(point: Point) -> Block:
+        guess = inverse_link(working.law, working.x @ point["c"][: working.width] + working.offset)
+        mean = inverse_link(outcome.law, outcome.x @ point["b"] + outcome.offset)
+        on_scale = ratio * guess + (working.v_centre - outcome.v_centre) / outcome.v_scale
+
+        def slopes(p: Array) -> dict[str, Array]:
+            by_c = (outcome.x.T * (p * ratio * variance_function(working.law, guess))) @ working.x
+            return {
+                "b": -(outcome.x.T * (p * variance_function(outcome.law, mean))) @ outcome.x,
+                "c": np.pad(by_c, [(0, 0), (0, working.size - working.width)]),
+            }
+
+        return Block(outcome.x * (on_scale - mean)[:, None], slopes)
+
+    return expected
+
+
+def _rejected(
+    problem: Problem, regression: Regression, keyword: str, findings: Findings
+) -> str | None:
+    rows = problem.seen | (keyword == "propensity_model")
+    names = regression.design.terms.columns
+    return check_against_products(problem, regression, names, rows, keyword, findings, 0.01)
+
+
+def _check_weights(
+    problem: Problem, propensity: Regression, chance: Array, findings: Findings
+) -> None:
+    if reason := too_few_for_propensity(problem):
+        findings.warn_weak(reason)
+    check_overlap(problem, propensity.design.terms.columns, findings)
+    inverse = 1 / chance[problem.seen]
+    largest, effective = (
+        float(inverse.max() / inverse.mean()),
+        inverse.sum() ** 2 / (inverse @ inverse),
+    )
+    findings.diagnostics |= {"largest_weight": largest, "effective_rows": float(effective)}
+    findings.diagnostics["smallest_propensity"] = float(chance.min())
+    said = (
+        f"largest weight is {largest:.1f} times the mean, and the {len(inverse):,} complete rows "
+        f"count as {effective:,.0f}"
+    )
+    if largest < _EXTREME and effective > len(inverse) / 2 and np.mean(chance < _UNSEEN) < 0.01:
+        findings.notes.append(f"The {said}.")
+        return
+    findings.warnings.append(
+        f"The weights are extreme: the {said}; some rows had a chance of {chance.min():.2g} of "
+        "being complete. The intervals may be too short. Compare mi, or simplify propensity_model."
+    )

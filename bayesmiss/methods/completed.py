@@ -1,0 +1,26 @@
+"""Imputations put back into the user's table."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from bayesmiss.model.estimate import Imputed
+from bayesmiss.numerics.linalg import Array
+
+
+def completed_frames(
+    frame: pd.DataFrame, positions: Array, imputed: Mapping[str, Imputed]
+) -> list[pd.DataFrame]:
+    frames = []
+    for k in range(len(next(iter(imputed.values())).values)):
+        frames.append(frame.iloc[positions].copy())
+        for name, column in imputed.items():
+            values = column.observed.copy()
+            values[column.rows] = column.values[k]
+            if column.levels is not None:
+                values = pd.Categorical.from_codes(values.astype(int), list(column.levels))
+            elif name in frame and pd.api.types.infer_dtype(frame[name]) == "boolean":
+                values = values.astype(np.bool_)
+            frames[-1][name] = values
+    return frames

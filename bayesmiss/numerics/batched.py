@@ -1,0 +1,89 @@
+"""One GLM fitted to many data sets at once, which share some of their rows.
+
+Designs here are laid out (..., terms, rows), and should have roughly orthonormal terms.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import softmax
+
+from bayesmiss.numerics.laws import expit
+from bayesmiss.numerics.linalg import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """A block of rows. ``x`` and ``v`` have a leading axis if they differ between data sets."""
+
+    x: Array
+    v: Array
+    weights: Array
+    offset: Array | float = 0.0
+
+    @cached_property
+    def products(self) -> tuple[Array, Array, Array]:
+        """x'x, x'v and v'v, each weighted."""
+        weighted = self.x * self.weights
+        return weighted @ self.x.mT, weighted @ self.v[..., None], self.v**2 @ self.weights
+
+    def of(self, k: int) -> tuple[Array, Array, Array, Array]:
+        """One data set's x, v, weights and offsets."""
+        x, v = self.x if self.x.ndim == 2 else self.x[k], self.v if self.v.ndim == 1 else self.v[k]
+        return x, v, self.weights, self.offset + np.zeros_like(v)
+
+
+@dataclass(frozen=True, eq=False)
+class Fits:
+    theta: Array  # (data sets, coefficients)
+    information: Array  # if Gaussian, at a variance of 1
+    squares: Array  # if Gaussian, the residual sum of squares
+    converged: Array
+
+
+def fit_many(
+    law: str, blocks: Sequence[Rows], start: Array, *, ridge: float = 0.0, slack: float = 1e-8
+) -> Fits:
+    """Maximise from ``start``, ending with a step that promises a gain of less than ``slack``."""
+    count, size = start.shape
+    if law == "gaussian":
+        xx, xv, vv = (sum(each) for each in zip(*(b.products for b in blocks), strict=True))
+        theta = np.linalg.solve(xx, xv)
+        return Fits(
+            np.broadcast_to(theta[..., 0], start.shape),
+            np.broadcast_to(xx, (count, size, size)),
+            np.broadcast_to(vv - (theta * xv).sum(axis=(-2, -1)), count),
+            np.ones(count, dtype=bool),
+        )
+    theta = start
+    for _ in range(60):
+        gradient, information = -ridge * theta, (ridge + 1e-12) * np.eye(size)
+        for block in blocks:
+            slope, curvature = _derivatives(law, block, theta)
+            gradient, information = gradient + slope, information + curvature
+        step = np.linalg.solve(information, gradient[..., None])[..., 0]
+        arrived = (step * gradient).sum(axis=1) < slack
+        theta = theta + step / np.maximum(np.linalg.norm(step, axis=1, keepdims=True), 1)
+        if arrived.all():
+            break
+    return Fits(theta, information, np.zeros(count), arrived)
+
+
+def _derivatives(law: str, rows: Rows, theta: Array) -> tuple[Array, Array]:
+    x, count = rows.x, len(theta)
+    eta = theta.reshape(count, -1, x.shape[-2]) @ x + rows.offset
+    if law != "categorical":
+        mean = np.exp(eta) if law == "poisson" else expit(eta)
+        variance = mean if law == "poisson" else mean * (1 - mean)
+        slope = ((rows.v[..., None, :] - mean) * rows.weights) @ x.mT
+        return slope[:, 0], (x * (variance * rows.weights)) @ x.mT
+    shares = softmax(np.pad(eta, [(0, 0), (1, 0), (0, 0)]), axis=1)[:, 1:]
+    levels = range(shares.shape[1])
+    hits = rows.v[..., None, :] == 1 + np.array(levels)[:, None]
+    curvature = [
+        [(x * (shares[:, [a]] * ((a == b) - shares[:, [b]]) * rows.weights)) @ x.mT for b in levels]
+        for a in levels
+    ]
+    return (((hits - shares) * rows.weights) @ x.mT).reshape(count, -1), np.block(curvature)

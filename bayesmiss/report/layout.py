@@ -1,0 +1,39 @@
+"""Plain text, wrapped and aligned."""
+
+import textwrap
+from collections.abc import Sequence
+
+WIDTH = 96
+
+
+def section(title: str, items: Sequence[str]) -> list[str]:
+    lines = []
+    for item in items:
+        first, *rest = item.split("\n")
+        lines += wrapped(first, "  - ", "    ")
+        lines += [line for sentence in rest for line in wrapped(sentence, "    ", "    ")]
+    return [title, *lines] if lines else []
+
+
+def wrapped(text: str, first: str = "", later: str = "  ") -> list[str]:
+    return textwrap.wrap(
+        text,
+        WIDTH,
+        initial_indent=first,
+        subsequent_indent=later,
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    """The first column flush left, and the others flush right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in rows
+    ]
+
+
+def join(*sections: list[str]) -> str:
+    return "\n\n".join("\n".join(lines) for lines in sections if lines)

@@ -1,0 +1,114 @@
+"""The sensitivity curve, and the contour plot for two groups."""
+
+import textwrap
+from itertools import cycle
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from bayesmiss.comparison.sensitivity_result import Sensitivity
+from bayesmiss.report.figures import BLUE, ORANGE, as_typed, new_figure
+
+
+def sensitivity_plot(result: Sensitivity) -> Figure:
+    figure = new_figure(6.8, 5.0 + 0.1 * len(result._beside))
+    panel, question = figure.subplots(), result._question
+    handles = _contours(panel, result) if len(question.groups) == 2 else _curve(panel, result)
+    figure.suptitle(textwrap.fill(result._setting.formula, 70), size=11)
+    figure.legend(handles=handles, loc="outside lower center", ncols=2, frameon=False, fontsize=8.5)
+    return as_typed(figure)
+
+
+def _delta_label(result: Sensitivity, group: str) -> str:
+    scope = f" ({group})" if group else ""
+    return textwrap.fill(f"Delta{scope}: {result._question.meaning}", 62)
+
+
+def _curve(panel: Axes, result: Sensitivity) -> list[Line2D | Patch]:
+    table, question = result.tidy(), result._question
+    deltas = table["delta"].to_numpy()
+    panel.fill_between(
+        deltas, table["conf_low"], table["conf_high"], color=BLUE, alpha=0.18, linewidth=0
+    )
+    panel.plot(deltas, table["estimate"], color=BLUE, marker="." if len(table) < 8 else "")
+    if len(table) == 1:
+        panel.vlines(deltas, table["conf_low"], table["conf_high"], color=BLUE)
+    handles: list[Line2D | Patch] = [Line2D([], [], color=BLUE, label="estimate and 95% interval")]
+    panel.axhline(result.null, color="0.3", linewidth=0.8, linestyle="--")
+    if deltas[0] <= 0 <= deltas[-1]:
+        panel.axvline(0, color="0.6", linewidth=0.8, linestyle=":")
+    if tips := result.tipping_points:
+        label = "tipping point: " + ", ".join(f"{delta:.3g}" for delta in tips)
+        handles += panel.plot(
+            tips, [result.null] * len(tips), "X", color=ORANGE, markersize=9, label=label
+        )
+    else:
+        handles.append(Line2D([], [], linestyle="", label="no tipping point in this range"))
+    if len(failed := deltas[~table["converged"].to_numpy()]):
+        handles += panel.plot(
+            failed, [result.null] * len(failed), "|", color="k", label="did not converge"
+        )
+    for row, marker in zip(result.implied.itertuples(), cycle("osD^v<>ph*Pd"), strict=False):
+        style = {"marker": marker, "color": "k", "markerfacecolor": "none", "linestyle": ""}
+        label = textwrap.shorten(row.method, 36, placeholder="...") + " (not on this curve)" * bool(
+            np.isnan(row.delta)
+        )
+        handles += panel.plot(row.delta, row.estimate, label=label, **style)  # type: ignore[arg-type]
+    panel.set_xlabel(_delta_label(result, question.groups[0]), size=9.5)
+    panel.set_ylabel(textwrap.fill(f"Coefficient of {result.term}", 44), size=9.5)
+    shown = table[table["converged"]].iloc[:: max(len(table) // 5, 1)]
+    top = panel.secondary_xaxis("top")
+    top.set_xticks(shown["delta"], [f"{mean:.3g}" for mean in shown["implied_mean"]])
+    observed = table["observed_mean"].iloc[0]
+    top.set_xlabel(
+        textwrap.fill(
+            f"Implied {question.quantity} where it is missing (observed: {observed:.3g})", 70
+        ),
+        size=9.5,
+    )
+    return handles
+
+
+def _contours(panel: Axes, result: Sensitivity) -> list[Line2D | Patch]:
+    table, null = result.tidy(), result.null
+    estimate, low, high = (
+        table.pivot(index="delta_2", columns="delta", values=name)
+        for name in ("estimate", "conf_low", "conf_high")
+    )
+    axes = estimate.columns.to_numpy(), estimate.index.to_numpy()
+    holds = np.minimum(null - low, high - null).to_numpy()
+    if min(estimate.shape) > 1 and np.isfinite(holds).any():
+        if np.nanmax(holds) > 0:
+            panel.contourf(*axes, holds, [0, 2 * np.nanmax(holds)], colors=["0.87"])
+        if np.nanmin(holds) < 0 < np.nanmax(holds):
+            panel.contour(*axes, holds, [0], colors=[ORANGE], linewidths=2.2)
+        lines = panel.contour(*axes, estimate, colors=[BLUE], linewidths=0.9, linestyles="solid")
+        panel.clabel(lines, fontsize=8)
+    else:
+        for row in table.itertuples():
+            panel.plot(row.delta, row.delta_2, ".", color=BLUE)
+            panel.annotate(f" {row.estimate:.3g}", (row.delta, row.delta_2), size=8)
+    first, second = result._question.groups
+    panel.set_xlabel(_delta_label(result, first), size=9.5)
+    panel.set_ylabel(textwrap.fill(f"Delta ({second})", 44), size=9.5)
+    failed = table[~table["converged"]]
+    return [
+        Line2D(
+            [],
+            [],
+            color=BLUE,
+            linewidth=0.9,
+            label=textwrap.fill(f"coefficient of {result.term}", 36),
+        ),
+        *panel.plot(0, 0, "o", color="k", label="missing at random"),
+        Patch(color="0.87", label=f"the 95% interval holds {null:g}"),
+        Line2D([], [], color=ORANGE, linewidth=2.2, label="tipping points"),
+        *(
+            panel.plot(failed["delta"], failed["delta_2"], "kx", label="did not converge")
+            if len(failed)
+            else []
+        ),
+    ]

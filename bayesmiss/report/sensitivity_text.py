@@ -1,0 +1,157 @@
+"""A sensitivity analysis in words and tables."""
+
+from typing import Any
+
+import numpy as np
+
+from bayesmiss.comparison.sensitivity_result import Sensitivity
+from bayesmiss.errors import listing
+from bayesmiss.report.layout import aligned, join, section, wrapped
+from bayesmiss.report.text import heading
+from bayesmiss.report.wording import rounded, side
+
+
+def sensitivity_summary(result: Sensitivity) -> str:
+    own = [sentence for sentence in result.warnings if sentence not in result._setting.warnings]
+    grid = len(result._question.groups) == 2
+    return join(
+        [*heading(result._setting, []), *wrapped(definition(result))],
+        [*wrapped(grid_caption(result)), *aligned(grid_rows(result))]
+        if grid
+        else aligned(curve_rows(result)),
+        section("Models used", result.notes),
+        section("Warnings", own),
+        ["Verdict", *(line for said in findings(result) for line in wrapped(said, "  ", "    "))],
+    )
+
+
+def definition(result: Sensitivity) -> str:
+    question = result._question
+    scope = f", in the rows with {question.groups[0]}" if question.groups[0] else ""
+    if len(question.groups) == 2:
+        scope += f"; delta_2 is the same for {question.groups[1]}"
+    return (
+        f"Sensitivity of '{question.term}'. Delta is {question.meaning}{scope}. Zero is missing "
+        "at random."
+    )
+
+
+def curve_rows(result: Sensitivity) -> list[list[str]]:
+    table = result.tidy()
+    precision = table["std_error"].min()
+    rows = [["delta", "estimate", "std. error", "95% interval", "implied mean", "observed mean"]]
+    for row in table.itertuples():
+        numbers = [rounded(value, precision) for value in (row.estimate, row.std_error)]
+        numbers += [_interval(row, precision), f"{row.implied_mean:.4g}"]
+        failed = ["did not converge", "-", "-", "-"]
+        rows.append(
+            [f"{row.delta:g}", *(numbers if row.converged else failed), f"{row.observed_mean:.4g}"]
+        )
+    return rows
+
+
+def grid_caption(result: Sensitivity) -> str:
+    return (
+        "Estimates, with delta down and delta_2 across (* the 95% interval excludes "
+        f"{result.null:g}; x did not converge)"
+    )
+
+
+def grid_rows(result: Sensitivity) -> list[list[str]]:
+    table, precision = result.tidy(), result._origin["std_error"].iloc[0]
+    across = np.unique(table["delta_2"])
+    if len(across) > 7:
+        across = across[
+            np.array([0, 0.2, 0.4, 0.5, 0.6, 0.8, 1]).dot(len(across) - 1).round().astype(int)
+        ]
+    table = table[table["delta_2"].isin(across)]
+    rows = [["", *(f"{delta:g} " for delta in np.unique(across)), "implied mean"]]
+    for delta, own in table.groupby("delta"):
+        cells = [
+            rounded(row.estimate, precision)
+            + " *"[not row.conf_low <= result.null <= row.conf_high]
+            if row.converged
+            else "x "
+            for row in own.itertuples()
+        ]
+        rows.append([f"{delta:g}", *cells, f"{own['implied_mean'].median():.4g}"])
+    means = table.groupby("delta_2")["implied_mean_2"].median()
+    return [*rows, ["implied mean", *(f"{mean:.4g} " for mean in means), ""]]
+
+
+def findings(result: Sensitivity) -> list[str]:
+    """The conclusion at random, and what it takes to change it."""
+    (origin,), null = result._origin.itertuples(), result.null
+    precision, table = origin.std_error, result.tidy()
+    said = [
+        f"At random, '{result.term}' is {rounded(origin.estimate, precision)} "
+        f"({_interval(origin, precision)}): {side(origin.conf_low, origin.conf_high, null)}."
+    ]
+    if len(result._question.groups) == 2:
+        said.append(_on_grid(result))
+    elif len(table) > 1:
+        said += _along_curve(result)
+    slopes = listing(f"{slope:.3g}" for slope in result._slopes)
+    said.append(f"Near 0, the estimate moves by {slopes} for each unit of delta.")
+    if len(result.implied) and len(result._slopes) == 1:
+        places = (
+            f"{row.method} "
+            f"{'none in this range' if np.isnan(row.delta) else _delta(row.delta, result)}"
+            for row in result.implied.itertuples()
+        )
+        said.append(f"The delta that gives each method's estimate: {listing(places, most=30)}.")
+    if (fit := result.posterior) is not None and result._question.prior:
+        (row,), (mean, sd) = (
+            fit.tidy().query("term == @result.term").itertuples(),
+            result._question.prior,
+        )
+        found = "the fit did not converge"
+        if fit.converged:
+            found = f"{rounded(row.estimate, precision)} ({_interval(row, precision)}), "
+            found += side(row.conf_low, row.conf_high, null)
+        said.append(
+            f"Averaged over the prior on delta (mean {round(mean, 12):z.2g}, SD {sd:.2g}): {found}."
+        )
+    return said
+
+
+def _along_curve(result: Sensitivity) -> list[str]:
+    table, said = result.tidy(), []
+    for row in result._tipping.itertuples():
+        lower = abs(row.conf_low - result.null) < abs(row.conf_high - result.null)
+        said.append(
+            f"Tipping point at delta = {row.delta:.3g}, where the interval's "
+            f"{'lower' if lower else 'upper'} end is {result.null:g}. The "
+            f"{result._question.quantity} would be {row.implied_mean:.4g} where it is missing, "
+            f"against {row.observed_mean:.4g} where it is observed."
+        )
+    fitted = table.loc[table["converged"], "delta"]
+    tips, low, high = result.tipping_points, fitted.min(), fitted.max()
+    if tips and low < 0 < high:
+        low, high = (low, 0) if min(tips) > 0 else (0, high) if max(tips) < 0 else (0, 0)
+    if low < high and not any(low <= delta <= high for delta in tips):
+        said.append(f"No tipping point in this range of delta, from {low:g} to {high:g}.")
+    if not table["converged"].all():
+        said.append("Nothing is known beside the deltas at which the fit did not converge.")
+    return said
+
+
+def _on_grid(result: Sensitivity) -> str:
+    if not result.tipping_points:
+        return "No tipping point in this range of the two deltas."
+    row = min(result._tipping.itertuples(), key=lambda row: np.hypot(row.delta, row.delta_2))
+    return (
+        f"The nearest tipping point on the grid's lines is at delta = {row.delta:.3g} and delta_2 "
+        "= "
+        f"{row.delta_2:.3g}. The {result._question.quantity} would be {row.implied_mean:.4g} and "
+        f"{row.implied_mean_2:.4g} where it is missing, against {row.observed_mean:.4g} and "
+        f"{row.observed_mean_2:.4g} where it is observed."
+    )
+
+
+def _delta(value: float, result: Sensitivity) -> str:
+    return rounded(value, np.ptp(result.tidy()["delta"]) / 20)
+
+
+def _interval(row: Any, precision: float) -> str:
+    return f"{rounded(row.conf_low, precision)} to {rounded(row.conf_high, precision)}"
