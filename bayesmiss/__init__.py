@@ -8,9 +8,11 @@ from bayesmiss.errors import BayesmissError, BayesmissWarning, DataError, Specif
 if TYPE_CHECKING:
     from bayesmiss import datasets
     from bayesmiss.comparison.compare import compare
+    from bayesmiss.comparison.describe import Description, describe
     from bayesmiss.comparison.result import Comparison
     from bayesmiss.comparison.sensitivity import sensitivity
     from bayesmiss.comparison.sensitivity_result import Sensitivity
+    from bayesmiss.data.files.reading import read
     from bayesmiss.methods.fit import fit
     from bayesmiss.methods.registry import available_methods
     from bayesmiss.methods.request import method
@@ -22,14 +24,17 @@ __all__ = [
     "BayesmissWarning",
     "Comparison",
     "DataError",
+    "Description",
     "Fit",
     "Sensitivity",
     "SpecificationError",
     "available_methods",
     "compare",
     "datasets",
+    "describe",
     "fit",
     "method",
+    "read",
     "sensitivity",
 ]
 
@@ -38,6 +43,9 @@ _HOMES = {
     "Fit": "methods.result",
     "Sensitivity": "comparison.sensitivity_result",
     "sensitivity": "comparison.sensitivity",
+    "Description": "comparison.describe",
+    "describe": "comparison.describe",
+    "read": "data.files.reading",
     "available_methods": "methods.registry",
     "compare": "comparison.compare",
     "fit": "methods.fit",

@@ -132,7 +132,7 @@ def outcome_studies() -> list[Study]:
             partial(shadowed, family),
             "y ~ w + z",
             (0.2, 0.3, 0.5 if family == "poisson" else 1.2),
-            ("shadow", "pseudo_likelihood", *variants),
+            ("shadow", "pseudo_likelihood", *variants * (family == "poisson")),
             {"family": family, "instrument": "z"},
         )
         for family in ("poisson", "binomial", "gaussian")
@@ -180,6 +180,47 @@ def at_random_studies() -> list[Study]:
             keywords = keywords | {"auxiliary": "a"}
             found.append(Study(name, generate, "y ~ x + z", (0, 0.5, 0.5), methods, keywords))
     return found
+
+
+def clustered(rng: np.random.Generator, count: int = 100, size: int = 10) -> pd.DataFrame:
+    """Clusters share part of the instrument, of the covariate's error and of the outcome's."""
+    site = np.arange(count).repeat(size)
+    z, e, error = np.sqrt(0.5) * (
+        rng.normal(size=(3, count))[:, site] + rng.normal(size=(3, len(site)))
+    )
+    w = rng.normal(size=len(site))
+    u = z + 0.3 * w + 0.7 * e
+    y = -0.5 + 0.4 * u + 0.3 * w + error
+    return blanked(expit(0.8 + 0.4 * y), "u", rng, y=y, u=u, w=w, z=z, site=site)
+
+
+def oversampled(rng: np.random.Generator, n: int = 1600) -> pd.DataFrame:
+    """Rows with a low outcome are kept with the chance 1/4."""
+    data = covariate("gaussian", 0.0, rng, n)
+    chance = np.where(data["y"] < -0.5, 0.25, 1)
+    return data.assign(weight=1 / chance)[rng.random(n) < chance]
+
+
+def survey_studies() -> list[Study]:
+    methods, truth = ("mar_mle", "adjusted_score", "mi", "aipw"), (-0.5, 0.4, 0.3)
+    return [
+        Study(
+            "100 clusters",
+            clustered,
+            "y ~ u + w",
+            truth,
+            methods,
+            {"instrument": "z", "cluster": "site"},
+        ),
+        Study(
+            "sampling weights",
+            oversampled,
+            "y ~ u + w",
+            truth,
+            methods,
+            {"instrument": "z", "weights": "weight"},
+        ),
+    ]
 
 
 def surrogate_studies() -> list[Study]:
@@ -273,6 +314,7 @@ GROUPS = {
     "augmented": augmented_studies,
     "outcome": outcome_studies,
     "at_random": at_random_studies,
+    "survey": survey_studies,
 }
 
 

@@ -81,7 +81,13 @@ def report_rivals(joint: JointModel, peaks: Sequence[Peak], findings: Findings) 
 
 def report_nodes(likelihood: Likelihood, accurate: bool, findings: Findings) -> None:
     findings.diagnostics["nodes"] = likelihood.nodes.size
-    if not accurate:
+    if not accurate and likelihood.nodes.kind == "patterns":
+        findings.warn_weak(
+            f"The integral over {quoted(likelihood.joint.problem.incomplete)} is too costly to "
+            f"settle (it had {likelihood.nodes.size} nodes in a row), so the numbers may be "
+            "inexact. Use mi or a posterior, which sample the missing values."
+        )
+    elif not accurate:
         findings.warnings.append(
             f"The integral over '{likelihood.joint.missing.label}' had not settled with "
             f"{likelihood.nodes.size} nodes, so the numbers may be inexact. A smoother formula or "
@@ -96,16 +102,18 @@ def _check_source_of_identification(joint: JointModel, findings: Findings) -> No
     informative = joint.informative_columns
     selecting = [n for n in joint.mechanism.regression.design.terms.columns if n != missing.column]
     shadows = [name for name in informative if name not in selecting]
-    exclusions = [name for name in selecting if name not in informative]
+    exclusions = [n for n in selecting if n not in (*informative, *problem.columns_with_gaps)]
     strength = 0.0
     for names, target, others, rows in [
         (shadows, as_regressors(problem, [missing.column]), selecting, seen),
-        (exclusions, seen[:, None] * 1.0, informative, np.ones_like(seen)),
+        (exclusions, joint.mechanism.regression.v[:, None], informative, np.ones_like(seen)),
     ]:
         if names:
             columns, given = (as_regressors(problem, each)[rows] for each in (names, others))
             for tested in (columns, with_squares(columns)):
-                test = association_test(tested, target[rows], given, problem.weights[rows])
+                test = association_test(
+                    tested, target[rows], given, problem.weights[rows], problem.units(rows)
+                )
                 # Adding idle columns to a strong one must not make it look weak.
                 strength = max(strength, test.statistic - test.df + 1)
     findings.diagnostics["identified_by"] = shadows + exclusions

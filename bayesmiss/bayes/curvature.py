@@ -7,6 +7,7 @@ from bayesmiss.model.checks import check_curvature
 from bayesmiss.model.estimate import Findings
 from bayesmiss.numerics.inference import is_curved
 from bayesmiss.numerics.laws import density
+from bayesmiss.numerics.linalg import sum_by
 
 
 def check_working_models(peak: Peak, findings: Findings) -> None:
@@ -17,7 +18,9 @@ def check_working_models(peak: Peak, findings: Findings) -> None:
     """
     likelihood = peak.likelihood
     joint, seen = likelihood.joint, likelihood.joint.problem.seen
-    probabilities, complete = likelihood.probabilities(peak.theta), int(seen.sum())
+    problem, complete = joint.problem, int(seen.sum())
+    rows = np.append(np.flatnonzero(seen), likelihood.points[0])
+    mass = np.append(np.ones(complete), likelihood.probabilities(peak.theta))
     for part in joint.parts[1:]:
         if part is joint.mechanism or part.law == "categorical":
             continue
@@ -26,9 +29,11 @@ def check_working_models(peak: Peak, findings: Findings) -> None:
         residual = density(part.law, likelihood.data[f"{part.name}_v"], predictors).first[0]
         curved = is_curved(x[:complete])
         long = residual[:, None] * x[:, curved] ** 2
-        scores = np.empty((len(seen), long.shape[1]))
-        scores[seen] = long[:complete]
-        at_nodes = long[complete:].reshape(*probabilities.shape, long.shape[1])
-        scores[~seen] = np.einsum("ki,kip->ip", probabilities, at_nodes)
-        scores *= joint.problem.weights[:, None]
-        check_curvature(part.name, part.regression, scores, peak.scores, findings)
+        scores = sum_by(rows, len(seen), mass[:, None] * long) * problem.weights[:, None]
+        check_curvature(
+            part.name,
+            part.regression,
+            problem.by_cluster(scores),
+            problem.by_cluster(peak.scores),
+            findings,
+        )

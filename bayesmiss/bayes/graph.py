@@ -39,14 +39,23 @@ def add_variables(
             sigma = pm.HalfNormal(f"{part}_sigma_std", SIGMA_PRIOR_SCALE)
             parameters.append(sigma[None])
         v, x, offset = data[f"{part}_v"], data[f"{part}_x"], data.get(f"{part}_offset", 0.0)
-        log_density += _log_density(law, v, x, offset, coefficients, sigma)
+        own = _log_density(law, v, x, offset, coefficients, sigma)
+        log_density += own * data.get(f"{part}_counts", 1.0)
     log_weights = data["log_weights"]
     # Not from log_density.shape, which PyMC 5 infers differently from one run to the next.
-    n_complete = data["order"].shape[0] - log_weights.shape[1]
-    at_nodes = log_density[n_complete:].reshape(log_weights.shape) + log_weights
+    n_complete = data["order"].shape[0] - data.get("anchors", log_weights).shape[-1]
     # The shift is held constant, which spares the gradient a pass that would cancel anyway.
-    top = pytensor.gradient.disconnected_grad(at_nodes.max(axis=0))
-    integrated = top + pt.log(pt.exp(at_nodes - top).sum(axis=0))
+    hold = pytensor.gradient.disconnected_grad
+    if "owners" in data:
+        # Rows that lack different columns have different numbers of nodes.
+        at_nodes = log_density[n_complete:] + log_weights
+        top, owners = hold(at_nodes[data["anchors"]]), data["owners"]
+        total = pt.inc_subtensor(pt.zeros_like(top)[owners], pt.exp(at_nodes - top[owners]))
+    else:
+        at_nodes = log_density[n_complete:].reshape(log_weights.shape) + log_weights
+        top = hold(at_nodes.max(axis=0))
+        total = pt.exp(at_nodes - top).sum(axis=0)
+    integrated = top + pt.log(total)
     rows = pt.concatenate([log_density[:n_complete], integrated])[data["order"]] + data["log_units"]
     # The density reads the long arrays; `observed` is the same data, laid out for people.
     add_rows(rows, parameters, observed, simulate)
@@ -145,7 +154,7 @@ def compiled(laws: Laws, example: Mapping[str, Array], notify: Notify) -> Compil
         table = np.zeros((len(example["order"]), 2))
         return Compiled(lambda d: [add_variables(laws, d, table, None)], coords, table, example)
 
-    return compile_once(laws, build, notify)
+    return compile_once((laws, "owners" in example), build, notify)
 
 
 def compile_once(key: Hashable, build: Callable[[], Compiled], notify: Notify) -> Compiled:

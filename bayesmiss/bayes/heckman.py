@@ -58,8 +58,8 @@ def heckman(problem: Problem, options: Options) -> Estimate:
     theta, cov = maxima[0].x, np.linalg.inv(-maxima[0].hessian)
     root = np.linalg.cholesky(cov)
     influence = differences(likelihood, theta, root, problem.weights)[1] @ root.T
-    if options.cov_type == "robust":
-        cov = influence.T @ influence
+    if options.cov_type == "robust" or problem.is_survey:
+        cov = problem.sandwich(influence)
     own, gamma, rho = slice(width + 1), slice(width + 1, -1), np.tanh(theta[-1])
     sigma = nuisance_rows("outcome", outcome, theta[own], cov[own, own])[-1]
     covariance = rho * np.exp(theta[width])

@@ -33,7 +33,7 @@ class Start:
         for part in joint.parts:
             regression = part.regression
             if part is joint.mechanism:
-                known = ~regression.design.reads([joint.missing.column])
+                known = ~regression.design.reads(joint.problem.columns_with_gaps)
                 theta = np.zeros(part.size)
                 if known.any():
                     x = regression.x[:, known]
@@ -148,8 +148,11 @@ def _refined(
     likelihood: Likelihood, theta: Array, basis: Array, tolerance: float
 ) -> tuple[Likelihood, bool]:
     """Add nodes until more of them change neither the value nor the slope."""
-    if likelihood.nodes.kind == "levels":
+    if likelihood.nodes.is_exact:
         return likelihood, True
+    if likelihood.nodes.kind == "patterns":
+        # Each level multiplies the cost several times over, and a fiftieth of an error is enough.
+        tolerance = max(tolerance, 0.02)
     coarse = likelihood(theta)
     while not likelihood.nodes.is_finest:
         finer = likelihood.finer()

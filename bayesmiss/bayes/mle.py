@@ -11,7 +11,7 @@ from bayesmiss.bayes.priors import prior_arrays
 from bayesmiss.errors import listing
 from bayesmiss.model.estimate import Estimate, Findings, Nuisance, nuisance_rows
 from bayesmiss.model.joint import JointModel
-from bayesmiss.model.nodes import Nodes
+from bayesmiss.model.nodes import first_nodes
 from bayesmiss.model.options import Options
 from bayesmiss.model.problem import Problem
 from bayesmiss.numerics.linalg import leading_entries
@@ -34,7 +34,7 @@ def prepare(
     joint = JointModel.build(problem, options, findings, selection=selection)
     priors, start = prior_arrays(joint, options.priors), Start.of(joint)
     checks.check_specification(joint, findings)
-    likelihood = Likelihood(joint, Nodes.from_law(joint, start.theta), priors, options.notify)
+    likelihood = Likelihood(joint, first_nodes(joint, start.theta), priors, options.notify)
     tilted = {joint.parameter_names[j] for j in joint.tilt}
     stated = {f"'{term}' in the mechanism model" for term in options.priors.get("mechanism", {})}
     checks.require_identified(likelihood, start, findings, has_own_prior=tilted <= stated)

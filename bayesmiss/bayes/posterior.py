@@ -12,6 +12,7 @@ from bayesmiss.bayes.mle import prepare
 from bayesmiss.bayes.predictive import draw_missing, model_builder
 from bayesmiss.bayes.priors import DEFAULT_SD
 from bayesmiss.bayes.sampling import sample
+from bayesmiss.errors import SpecificationError
 from bayesmiss.model.estimate import Estimate, Findings, Nuisance
 from bayesmiss.model.joint import JointModel
 from bayesmiss.model.options import Options
@@ -35,6 +36,10 @@ def selection_bayes(problem: Problem, options: Options) -> Estimate:
 
 def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estimate:
     findings, width = Findings(), problem.outcome.width
+    if options.missing_draws and problem.has_several_incomplete:
+        raise SpecificationError(
+            "missing_draws= is for one incomplete column. For completed data sets, use mi."
+        )
     likelihood, start = prepare(problem, options, findings, selection=selection)
     joint, rng = likelihood.joint, np.random.default_rng(options.seed)
     note_priors(options, findings)
@@ -71,7 +76,7 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
     mixed = mixing(np.concatenate([beta, drawn.theta], axis=2))
     if unmixed := check_mixing(drawn.stats, mixed, findings):
         return Estimate.failed(width, unmixed, findings, build_model=model, idata=idata)
-    thinned = flat[:: max(len(flat) // 400, 1)]
+    thinned = flat[:: max(len(flat) // 200, 1)]
     implied = np.mean([joint.implied_mean(drawn.posterior.implied(theta)) for theta in thinned])
     findings.note_implied(joint.implied_quantity, float(implied), joint.observed_mean())
 

@@ -12,6 +12,7 @@ from scipy.special import expit, ndtr, softmax
 from bayesmiss.bayes.graph import add_variables
 from bayesmiss.bayes.likelihood import Likelihood
 from bayesmiss.model.joint import JointModel, Part
+from bayesmiss.model.nodes import Nodes
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.progress import silent
 
@@ -68,6 +69,7 @@ def _build_model(likelihood: Likelihood) -> Any:
 
 def draw_missing(likelihood: Likelihood, thetas: Array, rng: np.random.Generator) -> Array:
     """For each parameter vector, one draw of every missing value, in the user's units."""
+    assert isinstance(likelihood.nodes, Nodes)
     joint, nodes = likelihood.joint, likelihood.nodes.for_drawing()
     dense = replace(likelihood, nodes=nodes)
     values, log_spacing = nodes.layout()
@@ -90,17 +92,23 @@ def _replicate(
     """
     theta, everyone = np.ravel(theta), np.arange(joint.problem.n)
     drawn: dict[Part, Array] = {}
-    for part in sorted(joint.parts, key=lambda part: part.name != "covariate"):
+    for part in sorted(joint.parts, key=lambda part: part.kind != "covariate"):
         x = part.regression.x_at(everyone, {p.regression.column: v for p, v in drawn.items()})
         drawn[part] = part.regression.column_values(_draw(part, x, theta[joint.places[part]], rng))
-    seen = joint.problem.seen if joint.mechanism is None else drawn[joint.mechanism] == 1
-    drawn[joint.missing_part] = np.where(seen, drawn[joint.missing_part], np.nan)
+    kept = np.isnan(joint.missing.v)
+    for part in joint.incomplete_parts:
+        gaps = np.isnan(part.regression.v)
+        if joint.mechanism is not None and np.array_equal(gaps, kept):
+            gaps = drawn[joint.mechanism] == 0
+        drawn[part] = np.where(gaps, np.nan, drawn[part])
     return np.column_stack([drawn[part] for part in joint.parts])
 
 
 def _draw(part: Part, x: Array, own: Array, rng: np.random.Generator) -> Array:
     """One response for each row. ``own`` ends in sigma itself, as PyMC holds it, not its log."""
-    eta = own[: part.regression.n_coefficients].reshape(-1, x.shape[1]) @ x.T
+    eta = (
+        own[: part.regression.n_coefficients].reshape(-1, x.shape[1]) @ x.T + part.regression.offset
+    )
     if part.law == "categorical":
         return _pick(softmax(np.vstack([np.zeros(len(x)), eta]), axis=0), rng)
     if part.law == "poisson":

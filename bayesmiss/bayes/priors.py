@@ -24,7 +24,9 @@ def prior_arrays(joint: JointModel, priors: Priors) -> dict[str, Array]:
         terms = regression.parameter_names[: regression.n_coefficients]
         mean, sd = np.zeros(len(terms)), np.full(len(terms), DEFAULT_SD)
         if regression.law == "poisson":
-            mean[regression.intercept] = np.log(np.nanmean(regression.v))
+            mean[regression.intercept] = np.log(
+                np.nanmean(regression.v) / np.mean(np.exp(regression.offset))
+            )
         matrix, shift = regression.coefficient_map()
         own = priors.get(part.name, {})
         for term, (user_mean, user_sd) in own.items():

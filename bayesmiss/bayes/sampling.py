@@ -1,8 +1,8 @@
 """NUTS by nutpie on the compiled function, in coordinates whitened at a posterior mode."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import count
+from itertools import count, cycle
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,15 @@ from nutpie.compiled_pyfunc import from_pyfunc
 
 from bayesmiss.bayes.likelihood import Likelihood
 from bayesmiss.bayes.maxima import Peak
+from bayesmiss.bayes.particles import particle_chain
 from bayesmiss.model.options import Options
+from bayesmiss.model.pattern_nodes import PatternNodes
 from bayesmiss.numerics.linalg import Array
 
 # The most that the quadrature's error may vary over the posterior, in log density.
 _TOLERANCE = 0.05
 _CHECKS = 12
+_FOR_SUMMARIES = 30_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,28 +33,50 @@ class Sample:
 def sample(modes: Sequence[Peak], options: Options, rng: np.random.Generator) -> Sample:
     """Run the chains, which take turns at the modes, with nodes that suit the whole posterior."""
     posterior = modes[0].likelihood
+    if isinstance(posterior.nodes, PatternNodes) and posterior.nodes.is_worth_sampling:
+        return _with_particles(modes, options, rng)
     if posterior.nodes.kind == "hermite":
         # Draws need less accuracy than a maximum does, and each node costs time.
         posterior = replace(posterior, nodes=replace(posterior.nodes, level=0))
     guesses = [m.theta + rng.normal(size=(_CHECKS, len(m.theta))) @ m.root.T for m in modes]
     posterior, _ = _fine_enough(posterior, np.vstack(guesses))
     while True:
-        runs = [
-            _chain(posterior, modes[chain % len(modes)], options, chain, rng)
-            for chain in range(options.chains)
-        ]
-        theta = np.stack([draws for draws, _ in runs])
+        theta, stats = _chains(_chain, [posterior] * len(modes), modes, options, rng)
         flat = theta.reshape(-1, theta.shape[2])
         enough, accurate = _fine_enough(posterior, flat[:: max(len(flat) // _CHECKS, 1)])
         if enough is posterior:
-            stats = {name: np.stack([run[name] for _, run in runs]) for name in runs[0][1]}
             return Sample(posterior, theta, stats, accurate)
         posterior = enough
 
 
+def _with_particles(modes: Sequence[Peak], options: Options, rng: np.random.Generator) -> Sample:
+    posteriors = [mode.likelihood for mode in modes]
+    theta, stats = _chains(particle_chain, posteriors, modes, options, rng)
+    # These nodes serve only for summaries, such as each row's likelihood at each draw.
+    nodes: Any = posteriors[0].nodes
+    while nodes.level > 1 and nodes.total > _FOR_SUMMARIES:
+        nodes = nodes.at_level(nodes.level - 1)
+    return Sample(replace(posteriors[0], nodes=nodes), theta, stats, True)
+
+
+def _chains(
+    run: Callable[..., tuple[Array, dict[str, Array]]],
+    posteriors: Sequence[Likelihood],
+    modes: Sequence[Peak],
+    options: Options,
+    rng: np.random.Generator,
+) -> tuple[Array, dict[str, Array]]:
+    runs = [
+        run(posterior, mode, options, f"sampling chain {k + 1} of {options.chains}", rng)
+        for k, posterior, mode in zip(range(options.chains), cycle(posteriors), cycle(modes))
+    ]
+    stats = {name: np.stack([each[name] for _, each in runs]) for name in runs[0][1]}
+    return np.stack([draws for draws, _ in runs]), stats
+
+
 def _fine_enough(posterior: Likelihood, thetas: Array) -> tuple[Likelihood, bool]:
     """Add nodes until the fixed ones do as well, at each point, as finer ones centred there."""
-    if posterior.nodes.kind == "levels":
+    if posterior.nodes.is_exact:
         return posterior, True
     while not posterior.nodes.is_finest:
         finer = posterior.finer()
@@ -63,11 +88,10 @@ def _fine_enough(posterior: Likelihood, thetas: Array) -> tuple[Likelihood, bool
 
 
 def _chain(
-    posterior: Likelihood, mode: Peak, options: Options, chain: int, rng: np.random.Generator
+    posterior: Likelihood, mode: Peak, options: Options, stage: str, rng: np.random.Generator
 ) -> tuple[Array, dict[str, Array]]:
     root, size = mode.root, len(mode.theta)
     made = count()
-    stage = f"sampling chain {chain + 1} of {options.chains}"
 
     def log_density(white: Array) -> tuple[float, Array]:
         at = posterior(mode.theta + root @ white)

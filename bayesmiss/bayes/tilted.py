@@ -18,7 +18,7 @@ from bayesmiss.errors import ConvergenceError
 from bayesmiss.model.checks import check_joint_model
 from bayesmiss.model.estimate import Estimate, Findings, Implied
 from bayesmiss.model.joint import JointModel, Part
-from bayesmiss.model.nodes import Nodes
+from bayesmiss.model.nodes import first_nodes
 from bayesmiss.model.options import Options
 from bayesmiss.model.problem import Problem
 from bayesmiss.model.working import WorkingModels
@@ -45,7 +45,7 @@ class TiltedModel:
         self._start = start = Start.of(joint)
         missing = joint.missing
         self._sd = float(missing.column_values(missing.v[~np.isnan(missing.v)]).std())
-        nodes, priors = Nodes.from_law(joint, start.theta), prior_arrays(joint, options.priors)
+        nodes, priors = first_nodes(joint, start.theta), prior_arrays(joint, options.priors)
         likelihood = Likelihood(joint, nodes, priors, options.notify, ridge=_RIDGE)
         peak = _maximum(find_peaks(likelihood, start))
         check_working_models(peak, self.findings)

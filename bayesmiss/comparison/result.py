@@ -52,9 +52,9 @@ class Comparison(Printable):
     def __iter__(self) -> Iterator[str]:
         return iter(self.fits)
 
-    def tidy(self) -> pd.DataFrame:
-        """One row for each method and term, with 95% intervals."""
-        return pd.concat([fit.tidy() for fit in self.fits.values()], ignore_index=True)
+    def tidy(self, exponentiate: bool = False) -> pd.DataFrame:
+        """One row for each method and term, as in :meth:`Fit.tidy`."""
+        return pd.concat([fit.tidy(exponentiate) for fit in self.fits.values()], ignore_index=True)
 
     def agreement(
         self, margin: Mapping[str, float] | None = None, bootstrap: int | None = None
@@ -92,21 +92,25 @@ class Comparison(Printable):
         return analyse(call, keywords, term, self.fits, **asked)
 
     def summary(
-        self, margin: Mapping[str, float] | None = None, bootstrap: int | None = None
+        self,
+        margin: Mapping[str, float] | None = None,
+        bootstrap: int | None = None,
+        exponentiate: bool = False,
     ) -> str:
         """The estimates by assumption, the warnings and a verdict for each term, as text."""
         from bayesmiss.report.text import comparison_summary
 
-        return comparison_summary(self, margin, bootstrap)
+        return comparison_summary(self, margin, bootstrap, exponentiate)
 
-    def plot(self, terms: str | list[str] | None = None) -> "Figure":
+    def plot(self, terms: str | list[str] | None = None, exponentiate: bool = False) -> "Figure":
         """A forest plot by assumption, of the given terms; by default all but the intercept."""
         from bayesmiss.report.forest import forest_plot
 
-        return forest_plot(list(self.fits.values()), terms)
+        return forest_plot(list(self.fits.values()), terms, exponentiate)
 
     def _contrasts(self, margin: Mapping[str, float] | None, bootstrap: int | None) -> pd.DataFrame:
-        estimates = {label: fit._estimate for label, fit in self.fits.items()}
+        clusters = self._setting.cluster
+        estimates = {label: fit._estimate.by_cluster(clusters) for label, fit in self.fits.items()}
         if bootstrap is None or len(self._tasks) < 2:
             return contrasts(estimates, self._setting.terms, margin)
         if whole_number("bootstrap", bootstrap, 20) not in self._resamples:

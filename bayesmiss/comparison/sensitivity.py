@@ -24,8 +24,9 @@ from bayesmiss.errors import (
 )
 from bayesmiss.estimators.imputation.estimators import Imputation
 from bayesmiss.methods.request import Call, Task, method
-from bayesmiss.methods.result import Fit, Setting
+from bayesmiss.methods.result import Fit
 from bayesmiss.methods.running import guarded, one_thread
+from bayesmiss.methods.setting import Setting
 from bayesmiss.model.estimate import Estimate, Findings
 from bayesmiss.model.joint import JointModel
 from bayesmiss.model.options import Options, number_between

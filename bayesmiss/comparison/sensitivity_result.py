@@ -1,12 +1,14 @@
 """The result of a sensitivity analysis."""
 
+from copy import copy
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from bayesmiss.methods.result import Fit, Printable, Setting
+from bayesmiss.methods.result import Fit, Printable
+from bayesmiss.methods.setting import Setting
 from bayesmiss.model.estimate import Findings
 
 if TYPE_CHECKING:
@@ -61,6 +63,7 @@ class Sensitivity(Printable):
         self._question, self._setting, self._findings = question, setting, findings
         self._table, self._origin, self._tipping = table, origin, tipping
         self._slopes, self._beside, self.posterior = slopes, beside, posterior
+        self._ratios = False
         self.term, self.kind, self.null = question.term, question.kind, question.null
         self.notes = list(dict.fromkeys([*findings.notes, *(posterior.notes if posterior else [])]))
         said = [*findings.warnings, *(posterior.warnings if posterior else []), *setting.warnings]
@@ -91,18 +94,31 @@ class Sensitivity(Printable):
             rows.append((label, estimate, min(roots, key=abs, default=np.nan)))
         return pd.DataFrame(rows, columns=["method", "estimate", "delta"])
 
-    def tidy(self) -> pd.DataFrame:
+    def tidy(self, exponentiate: bool = False) -> pd.DataFrame:
         """One row for each delta, with 95% intervals and the mean of the missing values."""
-        return self._table.copy()
+        return self._shown(exponentiate)._table.copy()
 
-    def summary(self) -> str:
+    def summary(self, exponentiate: bool = False) -> str:
         """The curve, its tipping points and the warnings, as text."""
         from bayesmiss.report.sensitivity_text import sensitivity_summary
 
-        return sensitivity_summary(self)
+        return sensitivity_summary(self._shown(exponentiate))
 
-    def plot(self) -> "Figure":
+    def plot(self, exponentiate: bool = False) -> "Figure":
         """The curve with its interval; for two groups, a contour plot."""
         from bayesmiss.report.sensitivity_plot import sensitivity_plot
 
-        return sensitivity_plot(self)
+        return sensitivity_plot(self._shown(exponentiate))
+
+    def _shown(self, exponentiate: bool) -> "Sensitivity":
+        """A copy to display, in which estimates and the null are ratios if that was asked for."""
+        shown, other = self._setting.scale(exponentiate), copy(self)
+        other._table, other._origin, other._tipping = (
+            table.assign(
+                **{k: shown(table[k].astype(float)) for k in ("estimate", "conf_low", "conf_high")}
+            )
+            for table in (self._table, self._origin, self._tipping)
+        )
+        other._beside = {label: shown(value) for label, value in self._beside.items()}
+        other.null, other._ratios = shown(self.null), exponentiate
+        return other

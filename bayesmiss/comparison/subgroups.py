@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayesmiss.data.table import find_gaps
 from bayesmiss.errors import DataError, SpecificationError, listing, quoted
-from bayesmiss.model.formula import expression_columns, require_columns
+from bayesmiss.model.formula import expression_columns, quote_names, require_columns
 from bayesmiss.model.problem import Problem
 from bayesmiss.numerics.linalg import Array
 
@@ -49,7 +49,8 @@ def subgroups(where: Any, frame: pd.DataFrame, problem: Problem) -> list[Subgrou
 def _subgroup(entry: Any, frame: pd.DataFrame, problem: Problem, k: int) -> Subgroup:
     if isinstance(entry, str):
         try:
-            label, columns = entry, expression_columns(entry)
+            label, entry = entry, quote_names(entry, frame.columns)
+            columns = expression_columns(entry)
         except SyntaxError:
             raise SpecificationError(f"where={entry!r} cannot be read. {_EXAMPLE}") from None
     elif isinstance(entry, Mapping):

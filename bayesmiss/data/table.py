@@ -1,17 +1,18 @@
 """The user's columns as floating-point arrays, with NaN for a gap."""
 
-import unicodedata
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayesmiss.data.limits import MAX_LEVELS, require_few_rows
 from bayesmiss.errors import DataError, quoted
 from bayesmiss.numerics.linalg import Array
 
-MAX_LEVELS = 500
 # Text that reads as numbers is taken for labels up to this many values, and refused beyond.
 _MAX_NUMERIC_LABELS = 10
 
@@ -48,7 +49,7 @@ class Column:
 Table = Mapping[str, Column]
 
 
-def as_frame(data: object) -> pd.DataFrame:
+def as_frame(data: Any) -> pd.DataFrame:
     """Check that the data are a table with rows in it."""
     if isinstance(data, Mapping):
         try:
@@ -56,10 +57,8 @@ def as_frame(data: object) -> pd.DataFrame:
         except ValueError as error:
             raise DataError(f"The columns do not make a table: {error}.") from None
     if not isinstance(data, pd.DataFrame):
-        raise DataError(
-            f"The data must be a pandas DataFrame, not {type(data).__name__}. "
-            "The formula comes first and the data second; read a file with pandas.read_csv."
-        )
+        data = _from_foreign(data)
+    require_few_rows(len(data), "The data have")
     if data.columns.nlevels > 1:
         raise DataError("The data's column names have several levels. Flatten them to one.")
     if len(data) == 0:
@@ -67,14 +66,48 @@ def as_frame(data: object) -> pd.DataFrame:
     return data
 
 
-def find_gaps(frame: pd.DataFrame, name: str) -> Array:
+def _from_foreign(data: Any) -> pd.DataFrame:
+    import narwhals as nw
+
+    try:
+        frame = nw.from_native(data)
+    except TypeError:
+        raise DataError(
+            f"The data must be a pandas DataFrame, a polars one or a dict of arrays, not "
+            f"{type(data).__name__}. The formula comes first and the data second; read a file "
+            "with bm.read(path)."
+        ) from None
+    frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
+    # Column by column, because converting the whole frame needs pyarrow.
+    columns = {}
+    for name, kind in frame.schema.items():
+        quick = kind.is_float() or (kind.is_integer() and not frame[name].null_count())
+        columns[name] = pd.Series(frame[name].to_numpy() if quick else frame[name].to_list())
+        if isinstance(kind, nw.Enum):
+            columns[name] = pd.Categorical(columns[name], categories=kind.categories)
+    return pd.DataFrame(columns)
+
+
+def blank_cells(series: pd.Series) -> Array:
     """Where a column is missing. Blank text is missing too."""
+    gaps = series.isna().to_numpy(dtype=bool)
+    if series.dtype.kind in "OU":
+        cells = series.to_numpy(dtype=object)
+        return gaps | np.array([isinstance(cell, str) and not cell.strip() for cell in cells], bool)
+    # A nullable float can hold NaN beside its own missing value.
+    return (
+        np.isnan(series.to_numpy(dtype=float, na_value=np.nan))
+        if series.dtype.kind == "f"
+        else gaps
+    )
+
+
+def find_gaps(frame: pd.DataFrame, name: str) -> Array:
+    """The same for a column that is to be used."""
     series = frame[name]
     if series.ndim > 1:
         raise DataError(f"The data have {series.shape[1]} columns named '{name}'. Rename them.")
-    gaps = series.isna().to_numpy()
-    if series.dtype.kind == "O":
-        gaps = gaps | np.array([isinstance(cell, str) and not cell.strip() for cell in series])
+    gaps = blank_cells(series)
     if gaps.all():
         raise DataError(
             f"Column '{name}' is missing in all {len(gaps)} rows, so nothing can be learnt about "
@@ -91,32 +124,13 @@ def make_table(frame: pd.DataFrame, names: Collection[str], categories: Collecti
     }
 
 
-def doubtful_levels(table: Table) -> list[str]:
-    """Warnings about levels that may be one label typed in different ways, or may mean missing."""
-    said = []
-    for name, column in table.items():
-        spellings: dict[str, list[Any]] = {}
-        for level in column.levels or ():
-            plain = unicodedata.normalize("NFKC", str(level)).casefold()
-            spellings.setdefault(" ".join(plain.split()).rstrip("."), []).append(level)
-        said += [
-            f"Column '{name}' has the levels {quoted(levels)}, which look alike but are fitted as "
-            "different. If they are the same, spell them the same."
-            for levels in spellings.values()
-            if len(levels) > 1
-        ]
-        said += [
-            f"Column '{name}' has the level {quoted(spellings[marker])}, which is fitted as a "
-            "category of its own. If it means missing, make those cells blank."
-            for marker in ("", "?", "na", "n/a", "#n/a", "nan", "null", "<na>")
-            if marker in spellings
-        ]
-    return said
-
-
 def _column(name: str, series: pd.Series, gaps: Array, as_category: bool) -> Column:
-    seen, values = series[~gaps], np.full(len(series), np.nan)
+    seen, values = series[~gaps] if gaps.any() else series, np.full(len(series), np.nan)
     kind = pd.api.types.infer_dtype(seen)
+    if kind in ("mixed", "mixed-integer") and all(
+        isinstance(v, Real | Decimal | np.bool_) for v in seen
+    ):
+        kind = "floating"
     if kind in ("floating", "integer", "mixed-integer-float", "decimal", "boolean"):
         values[~gaps] = seen.to_numpy(dtype=float)
         if np.isinf(values).any():

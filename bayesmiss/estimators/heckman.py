@@ -44,10 +44,10 @@ def heckman_two_step(problem: Problem, options: Options) -> Estimate:
     probit_cov = np.linalg.inv(-probit.hessian)
     meat = (x.T * (weights * (variance + covariance**2 * slope))) @ x
     cov = bread @ (meat + by_probit @ probit_cov @ by_probit.T) @ bread
-    if options.cov_type == "robust":
-        probit_cov = probit.influence.T @ probit.influence
-    if options.cov_type == "robust" or abs(rho) > 1:
-        cov = influence.T @ influence
+    if robust := options.cov_type == "robust" or problem.is_survey:
+        probit_cov = problem.sandwich(probit.influence)
+    if robust or abs(rho) > 1:
+        cov = problem.sandwich(influence)
     if abs(rho) > 1:
         findings.warnings.append(
             f"The errors' correlation comes out as {rho:.2f}, which is impossible: the model is "

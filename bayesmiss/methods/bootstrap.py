@@ -1,4 +1,4 @@
-"""The one bootstrap: rows are resampled, and every method is refitted to the same resamples."""
+"""The one bootstrap: every method is refitted to the same resamples of the rows or clusters."""
 
 import time
 from collections.abc import Sequence
@@ -57,7 +57,11 @@ def with_bootstrap_errors(task: Task, estimate: Estimate) -> Estimate:
 
 def _refit(tasks: Sequence[Task], stream: np.random.SeedSequence) -> Array:
     rng, n = np.random.default_rng(stream), tasks[0].problem.n
+    clusters = tasks[0].problem.cluster
+    n = n if clusters is None else int(clusters.max()) + 1
     rows, seed = rng.integers(n, size=n), int(rng.integers(2**31))
+    if clusters is not None:
+        rows = np.repeat(np.arange(len(clusters)), np.bincount(rows, minlength=n)[clusters])
     estimates = np.full((len(tasks), tasks[0].problem.outcome.width), np.nan)
     for k, task in enumerate(tasks):
         # A resample can lose a rare level or become separated; that is a failure to count.

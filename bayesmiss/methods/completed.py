@@ -19,7 +19,9 @@ def completed_frames(
             values = column.observed.copy()
             values[column.rows] = column.values[k]
             if column.levels is not None:
-                values = pd.Categorical.from_codes(values.astype(int), list(column.levels))
+                values = pd.Index(column.levels).to_numpy()[values.astype(int)]
+            if name in frame and isinstance(frame[name].dtype, pd.CategoricalDtype):
+                values = pd.Categorical(values, dtype=frame[name].dtype)
             elif name in frame and pd.api.types.infer_dtype(frame[name]) == "boolean":
                 values = values.astype(np.bool_)
             frames[-1][name] = values

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from bayesmiss.errors import BayesmissWarning, SpecificationError
+from bayesmiss.errors import BayesmissWarning, DataError, SpecificationError
 from bayesmiss.methods.bootstrap import with_bootstrap_errors
 from bayesmiss.methods.request import Call, MethodSpec, Task
-from bayesmiss.methods.result import Fit, Setting
+from bayesmiss.methods.result import Fit
 from bayesmiss.methods.running import run_estimator
+from bayesmiss.methods.setting import Setting
 from bayesmiss.model.estimate import Estimate
 from bayesmiss.progress import Notify, progress_display
 
@@ -25,7 +26,7 @@ def fit(
     formula
         Such as ``"y ~ u + np.log(z) + C(g)"``. It is evaluated as Python, so it must be trusted.
     data
-        A DataFrame, with NaN where values are missing. It is not modified.
+        A pandas or polars DataFrame, or a dict of arrays. It is not modified.
     method
         A name from :func:`available_methods`.
     family
@@ -75,14 +76,37 @@ def run(task: Task, call: Call, notify: Notify) -> Fit:
 
 
 def with_requested_errors(task: Task, estimate: Estimate) -> Estimate:
-    """The estimate with the covariance that ``cov_type`` asks for."""
-    if not estimate.converged or task.options.cov_type == "model":
+    """The estimate with the covariance that ``cov_type``, the weights and the clusters call for."""
+    problem, kind, findings = task.problem, task.options.cov_type, estimate.findings
+    if problem.weighted:
+        estimate = replace(estimate, llf=None)
+    own = not problem.is_survey or (problem.cluster is None and estimate.allows_for_weights)
+    if not estimate.converged or (kind == "model" and own):
         return estimate
-    if task.options.cov_type == "bootstrap":
+    if kind == "bootstrap":
         return with_bootstrap_errors(task, estimate)
-    if estimate.influence is None:
+    if (influence := estimate.influence) is None:
         raise SpecificationError(
-            "cov_type='robust' needs influence values, and this fit has none. Use 'bootstrap'."
+            "Sandwich errors need influence values, and this fit has none. Use "
+            "cov_type='bootstrap'."
         )
-    estimate.findings.notes.append("Standard errors are the sandwich, and intervals normal.")
-    return replace(estimate, cov=estimate.influence.T @ estimate.influence, df=np.inf, draws=None)
+    df, said = np.inf, "Standard errors are the sandwich, and intervals normal."
+    if problem.cluster is not None:
+        used = influence.any(axis=1)
+        n, count = int(used.sum()), len(np.unique(problem.cluster[used]))
+        if count <= influence.shape[1]:
+            raise DataError(
+                f"'{problem.survey.cluster}' has {count} cluster(s) in the rows that this fit "
+                "uses, "
+                f"too few for the errors of {influence.shape[1]} coefficients. Use finer clusters."
+            )
+        # The small-sample factor of Stata and statsmodels.
+        influence = influence * np.sqrt(count / (count - 1) * (n - 1) / (n - influence.shape[1]))
+        df, said = count - 1, f"Standard errors are the sandwich over {count:,} clusters."
+    if said not in findings.notes:
+        findings.notes.append(said)
+    # Imputation noise is part of that estimate. A prior's pull is not part of a posterior's.
+    noise = estimate.extra_cov if estimate.draws is None and estimate.extra_cov is not None else 0
+    return replace(
+        estimate, cov=problem.sandwich(influence) + noise, influence=influence, df=df, draws=None
+    )

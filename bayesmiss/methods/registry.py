@@ -49,6 +49,8 @@ class Method:
     families: tuple[str, ...] = FAMILIES
     several_incomplete: bool = False
     sampled: bool = False
+    weights: bool = True  # and clusters
+    offset: bool = True
     recommended: bool = False  # part of the default comparison
     # Why the default comparison leaves it out of a problem to which it does apply, if it does.
     unsuited: Callable[[Problem, Options], str | None] = _always_suited
@@ -85,8 +87,17 @@ class Method:
                 f"This method needs {self.needs}=: a fully observed column that "
                 f"{_NEEDS[self.needs].format(quoted(problem.incomplete))}."
             )
-        several = len(problem.missing_covariates) + problem.outcome_is_missing > 1
-        if several and not self.several_incomplete:
+        if problem.is_survey and not self.weights:
+            raise SpecificationError(
+                "This method cannot honour weights= or cluster=: a posterior takes the rows as "
+                f"independent and equally sampled. Use {self.name.replace('_bayes', '_mle')}."
+            )
+        if problem.survey.offset is not None and not self.offset:
+            raise SpecificationError(
+                "This method cannot honour offset=. Put the log exposure in the formula as a "
+                "covariate, or use a likelihood method."
+            )
+        if problem.has_several_incomplete and not self.several_incomplete:
             raise SpecificationError(
                 f"This method takes one incomplete column, and here {quoted(problem.incomplete)} "
                 "have gaps. It applies if incomplete= names only one of them (which drops the rows "
@@ -152,6 +163,7 @@ def _instrument_method(name: str, description: str, **extra: Any) -> Method:
         "estimators.instrument.estimators",
         _COVARIATES,
         needs="instrument",
+        offset=False,
         missing_outcome=False,
         several_incomplete=True,
         **extra,
@@ -166,6 +178,7 @@ def _shadow_method(name: str, description: str, *options: str, **extra: Any) -> 
         "estimators.shadow.estimators",
         ("dispersion", "strata", "bandwidth", "covariate_law", *options),
         needs="instrument",
+        offset=False,
         missing_covariate=False,
         **extra,
     )
@@ -180,6 +193,7 @@ def _heckman_method(name: str, description: str, home: str, **extra: Any) -> Met
         ("selection_equation",),
         missing_covariate=False,
         families=("gaussian",),
+        offset=False,
         unsuited=_no_exclusion,
         **extra,
     )
@@ -195,6 +209,7 @@ def _surrogate_method(
         "estimators.instrument.surrogate",
         options,
         needs="surrogate",
+        offset=False,
         missing_outcome=False,
         several_incomplete=True,
         **extra,
@@ -251,6 +266,7 @@ METHODS = {
             "maximum likelihood with the missing values integrated out",
             "bayes.mle",
             _JOINT,
+            several_incomplete=True,
             recommended=True,
         ),
         Method(
@@ -259,6 +275,8 @@ METHODS = {
             "the posterior with the missing values integrated out",
             "bayes.posterior",
             (*_JOINT, *_SAMPLER),
+            several_incomplete=True,
+            weights=False,
             sampled=True,
         ),
         Method(
@@ -292,6 +310,7 @@ METHODS = {
             "maximum likelihood of a selection model",
             "bayes.mle",
             (*_JOINT, *_MECHANISM),
+            several_incomplete=True,
             recommended=True,
             unsuited=_unanchored,
         ),
@@ -301,6 +320,8 @@ METHODS = {
             "the posterior of a selection model",
             "bayes.posterior",
             (*_JOINT, *_MECHANISM, *_SAMPLER),
+            several_incomplete=True,
+            weights=False,
             sampled=True,
         ),
         _heckman_method(
@@ -374,6 +395,8 @@ def available_methods() -> pd.DataFrame:
             "recommended": method.recommended,
             "options": ", ".join(method.all_options),
             "families": ", ".join(method.families),
+            "weights": method.weights,
+            "offset": method.offset,
         }
         for method in METHODS.values()
     )

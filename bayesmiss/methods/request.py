@@ -10,13 +10,29 @@ import pandas as pd
 from bayesmiss.data.table import as_frame
 from bayesmiss.errors import DataError, SpecificationError, listing, suggestion
 from bayesmiss.methods.registry import METHODS, Method, lookup
-from bayesmiss.model.formula import parse_formula, unique
-from bayesmiss.model.options import COMMON_OPTIONS, OPTION_NAMES, Options, text_list
-from bayesmiss.model.problem import Problem, Roles, make_problem
+from bayesmiss.model.building import make_problem
+from bayesmiss.model.formula import parse_formula, quote_names, unique
+from bayesmiss.model.options import COMMON_OPTIONS, OPTION_NAMES, Options, column_name, text_list
+from bayesmiss.model.problem import Problem, Roles
+from bayesmiss.model.survey import Survey
 
 _ROLES = tuple(each.name for each in fields(Roles))
 # These hold for a whole call: with them, its methods would not share rows or coefficients.
-_SHARED = ("family", "incomplete", "jobs", "progress", "weights", "cluster", "offset")
+_SHARED = (
+    "family",
+    "event",
+    "incomplete",
+    "not_at_random",
+    "jobs",
+    "progress",
+    "weights",
+    "cluster",
+    "offset",
+)
+_FORMULAS = (
+    *("covariate_model", "auxiliary_model", "working_model", "covariate_law"),
+    *("mechanism", "selection_equation", "propensity_model", "working_mechanism"),
+)
 _KEYWORDS = unique([*_SHARED, *_ROLES, *COMMON_OPTIONS, *OPTION_NAMES])
 
 
@@ -79,7 +95,8 @@ class Call:
     def of(
         cls, formula: str, data: object, specs: Sequence[MethodSpec], keywords: Mapping[str, Any]
     ) -> "Call":
-        parse_formula(formula)
+        if not isinstance(formula, str):
+            parse_formula(formula)
         return cls(formula, tuple(specs), _given(keywords), as_frame(data).copy(deep=False))
 
     @property
@@ -136,17 +153,13 @@ def plan(
     """Check everything that is common to the methods, and give them all the same rows."""
     keywords, entries = _given(keywords), [lookup(spec.name) for spec in specs]
     _require_used(keywords, {entry.name: entry.all_options for entry in entries})
-    for keyword in ("weights", "cluster", "offset"):
-        if keyword in keywords:
-            raise SpecificationError(
-                f"No method in this version of bayesmiss honours {keyword}=, and ignoring it would "
-                "give a wrong answer. Leave it out only if an analysis without it is what you want."
-            )
+    frame = as_frame(data)
     family = keywords.get("family", "gaussian")
     selection_priors = any({"priors", "mechanism"} <= set(entry.options) for entry in entries)
     roles, options = [], []
     for spec, entry in zip(specs, entries, strict=True):
         own = _given({**keywords, **spec.keywords})
+        own |= {k: quote_names(own[k], frame.columns) for k in _FORMULAS if k in own}
         roles.append(Roles(**{k: unique(text_list(k, own[k])) for k in _ROLES if k in own}))
         options.append(
             Options.parse({k: own[k] for k in (*COMMON_OPTIONS, *entry.all_options) if k in own})
@@ -168,9 +181,17 @@ def plan(
             "it out."
         )
     incomplete = keywords.get("incomplete")
+    named = {
+        k: column_name(k, keywords[k])
+        for k in ("weights", "cluster", "offset", "not_at_random")
+        if k in keywords
+    }
     problem = make_problem(
         formula,
-        data,
+        frame,
+        not_at_random=named.pop("not_at_random", None),
+        event=keywords.get("event"),
+        survey=Survey(**named),
         family=family,
         incomplete=None if incomplete is None else text_list("incomplete", incomplete),
         roles=roles,

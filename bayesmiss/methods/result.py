@@ -1,78 +1,20 @@
 """The result of one method."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from functools import cached_property
 from html import escape
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
-from bayesmiss.data.rows import describe_gaps
-from bayesmiss.data.table import doubtful_levels
 from bayesmiss.errors import SpecificationError
 from bayesmiss.methods.completed import completed_frames
-from bayesmiss.methods.request import Call
+from bayesmiss.methods.setting import Setting
 from bayesmiss.model.estimate import Estimate, Nuisance
 from bayesmiss.model.options import number_between
-from bayesmiss.model.problem import Problem, Roles
-from bayesmiss.numerics.linalg import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-@dataclass(frozen=True, eq=False)
-class Setting:
-    """What a result remembers of its problem: names and counts, but no data."""
-
-    formula: str
-    family: str
-    terms: tuple[str, ...]
-    roles: Roles
-    index: pd.Index
-    n_complete: int
-    missing: dict[str, int]
-    n_dropped: int
-    dropped_for: dict[str, int]
-    about_columns: tuple[str, ...]
-    positions: Array
-    call: Call
-
-    @classmethod
-    def of(cls, problem: Problem, call: Call) -> "Setting":
-        gaps = {n: int(np.isnan(problem.table[n].values).sum()) for n in problem.incomplete}
-        return cls(
-            problem.formula,
-            problem.family,
-            problem.outcome.design.names,
-            problem.roles,
-            problem.index,
-            int(problem.seen.sum()),
-            gaps,
-            problem.n_dropped,
-            problem.dropped_for,
-            tuple(doubtful_levels(problem.table)),
-            problem.positions,
-            call,
-        )
-
-    @property
-    def warnings(self) -> list[str]:
-        """What holds for every method on these rows."""
-        said = list(self.about_columns)
-        if self.n_dropped:
-            said.append(
-                f"{self.n_dropped} of {len(self.index) + self.n_dropped} rows were dropped for "
-                f"gaps in {describe_gaps(self.dropped_for)}."
-            )
-        if not self.missing:
-            said.append(
-                "The rows in use have no missing values, so this is the ordinary GLM by maximum "
-                "likelihood, whatever the method. No working model or prior was used."
-            )
-        return said
 
 
 class Printable(ABC):
@@ -178,34 +120,38 @@ class Fit(Printable):
             raise SpecificationError(f"{self.method} made no imputations. Use method='mi'.")
         return completed_frames(setting.call.frame, setting.positions, imputed)
 
-    def tidy(self) -> pd.DataFrame:
-        """One row for each term, with 95% intervals."""
-        interval = self.conf_int().to_numpy()
+    def tidy(self, exponentiate: bool = False) -> pd.DataFrame:
+        """One row for each term, with 95% intervals.
+
+        ``exponentiate`` gives odds or rate ratios. ``std_error`` stays that of their logarithm.
+        """
+        shown, estimate = self._setting.scale(exponentiate), self._estimate
+        low, high = shown(estimate.interval(0.05))
         return pd.DataFrame(
             {
                 "method": self.method,
                 "assumption": self.assumption,
                 "term": list(self._setting.terms),
-                "estimate": self.params.to_numpy(),
-                "std_error": self.bse.to_numpy(),
-                "conf_low": interval[:, 0],
-                "conf_high": interval[:, 1],
-                "p_value": self.pvalues.to_numpy(),
+                "estimate": shown(estimate.params),
+                "std_error": estimate.std_errors,
+                "conf_low": low,
+                "conf_high": high,
+                "p_value": estimate.p_values,
                 "converged": self.converged,
             }
         )
 
-    def summary(self) -> str:
+    def summary(self, exponentiate: bool = False) -> str:
         """The estimates, the models used and the warnings, as text."""
         from bayesmiss.report.text import fit_summary
 
-        return fit_summary(self)
+        return fit_summary(self, exponentiate)
 
-    def plot(self, terms: str | list[str] | None = None) -> "Figure":
+    def plot(self, terms: str | list[str] | None = None, exponentiate: bool = False) -> "Figure":
         """A forest plot of the given terms; by default all but the intercept."""
         from bayesmiss.report.forest import forest_plot
 
-        return forest_plot([self], terms)
+        return forest_plot([self], terms, exponentiate)
 
     def pp_plot(self) -> "Figure":
         """The P-P plot of the working model, for the methods that have one."""

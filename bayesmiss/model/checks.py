@@ -100,7 +100,7 @@ def check_against_products(
 def check_curvature(
     part: str, regression: Regression, squares: Array, scores: Array, findings: Findings
 ) -> None:
-    """A score test for squares in one part, from the rows' scores for them and for the model."""
+    """A score test for squares in one part, from each unit's scores for them and for the model."""
     left = squares - scores @ np.linalg.lstsq(scores, squares, rcond=None)[0]
     # A square that the model already has leaves only the error of numerical differences.
     left = left[:, np.linalg.norm(left, axis=0) > 1e-3 * np.linalg.norm(squares, axis=0)]
@@ -138,8 +138,12 @@ def check_direct_effect(
         f"'{problem.outcome.label}' once the covariates are known."
     )
     terms = np.hstack([link.x[seen][:, link.design.reads(outside)] for link in chain])
-    given = with_squares(problem.outcome.x[seen])
-    test = association_test(terms, problem.outcome.v[seen, None], given, problem.weights[seen])
+    given = with_squares(
+        np.hstack([problem.outcome.x, as_regressors(problem, problem.exposure)])[seen]
+    )
+    test = association_test(
+        terms, problem.outcome.v[seen, None], given, problem.weights[seen], problem.units(seen)
+    )
     findings.diagnostics["direct_effect"] = test.as_dict()
     if test.p_value < 0.05:
         findings.warnings.append(

@@ -1,5 +1,6 @@
 """A formula's right-hand side as an array, at any rows and with any column replaced."""
 
+import math
 import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
@@ -12,6 +13,7 @@ from formulaic import ModelSpec
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Term
 
+from bayesmiss.data.limits import MAX_CELLS, MAX_COLUMNS
 from bayesmiss.data.table import Table
 from bayesmiss.errors import DataError, SpecificationError, quoted
 from bayesmiss.model.formula import Terms, factor_columns, is_lookup
@@ -32,6 +34,7 @@ class Design:
     @classmethod
     def learn(cls, terms: Terms, table: Table) -> "Design":
         """Fix the levels, centres and knots of the terms, and evaluate them at every row."""
+        _require_modest(terms, table)
         values = {name: table[name].values for name in terms.columns}
         gaps = {name: np.isnan(column) for name, column in values.items()}
         # formulaic would drop a row with a gap, or code the gap as the reference level.
@@ -109,10 +112,17 @@ class Design:
             )
             changed, unit = self.reads(names), self.matrix if plain else None
             if plain and changed.any():
-                ones = {name: np.ones(len(self.matrix)) for name in names}
+                values = {name: self.table[name].values for name in self.terms.columns}
+                gaps = {name: np.isnan(v) for name, v in values.items() if name not in names}
+                filled = {
+                    n: np.where(gap, np.nanmax(values[n]), values[n]) for n, gap in gaps.items()
+                }
+                filled |= {name: np.ones(len(self.matrix)) for name in names}
                 unit = np.where(
-                    changed, self._recompute(np.arange(len(self.matrix)), ones), self.matrix
+                    changed, self._recompute(np.arange(len(self.matrix)), filled), self.matrix
                 )
+                for name, gap in gaps.items():
+                    unit[np.ix_(gap, self.reads([name]))] = np.nan
             self._units[names] = unit
         return self._units[names]
 
@@ -146,6 +156,26 @@ class Design:
                 "so it cannot be recomputed at other values. Use center() or scale(), or write "
                 "the number into the formula."
             )
+
+
+def _require_modest(terms: Terms, table: Table) -> None:
+    """Refuse a huge matrix before it is made."""
+
+    def levels(factor: Any) -> int:
+        columns = [table[name] for name in factor_columns(factor)]
+        if factor.expr.startswith("C(") and Terms((Term([factor]),)).categories:
+            return len(np.unique(columns[0].values))
+        return len(columns[0].levels or "1") if is_lookup(factor) else 1
+
+    widths = {term: math.prod(max(levels(f) - 1, 1) for f in term.factors) for term in terms.terms}
+    width, rows = sum(widths.values()), len(next(iter(table.values())).values)
+    if width > MAX_COLUMNS or width * rows > MAX_CELLS:
+        widest = max(widths, key=lambda term: widths[term])
+        raise DataError(
+            f"The model would have {width:,} columns for {rows:,} rows, {widths[widest]:,} of them "
+            f"from '{widest}'. The limits are {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. "
+            "Leave out an identifier (it may belong in cluster=), or merge levels."
+        )
 
 
 def _new_spec(terms: Terms, **state: Any) -> Any:

@@ -1,14 +1,14 @@
 """What a method returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from bayesmiss.model.regression import Regression
-from bayesmiss.numerics.linalg import Array
+from bayesmiss.numerics.linalg import Array, sum_by
 
 
 class Nuisance(NamedTuple):
@@ -75,6 +75,7 @@ class Estimate:
     influence: Array | None = None  # (rows, terms); its cross-product is the sandwich covariance
     extra_cov: Array | None = None  # noise that is independent of the rows and of other fits
     converged: bool = True
+    allows_for_weights: bool = False  # whether ``cov`` holds under sampling weights as it is
     scale: float = 1.0
     df: Array | float = np.inf  # of the t law that intervals use
     draws: Array | None = None  # posterior draws, which then give the intervals
@@ -102,6 +103,12 @@ class Estimate:
         if self.draws is not None:
             return np.quantile(self.draws, [alpha / 2, 1 - alpha / 2], axis=0)
         return self.params + np.outer([-1, 1], stdtrit(self.df, 1 - alpha / 2) * self.std_errors)
+
+    def by_cluster(self, codes: Array | None) -> "Estimate":
+        """With one row of influence for each independent unit."""
+        if codes is None or self.influence is None:
+            return self
+        return replace(self, influence=sum_by(codes, int(codes.max()) + 1, self.influence))
 
     def gap_error(self, other: "Estimate") -> Array:
         """The standard error of the difference from another estimate on the same rows."""

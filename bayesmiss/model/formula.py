@@ -7,12 +7,15 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
+from unicodedata import is_normalized
 
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 
 from bayesmiss.errors import SpecificationError, suggestion
+
+_OPERATORS = ("and", "or", "not", "in", "is", "if", "else", "for", "None", "True", "False")
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,10 +67,15 @@ class Terms:
 
     def reading(self, expression: str) -> "Terms":
         """The same terms, with one expression looked up as a column instead of computed."""
-        lookup = Factor(expression, eval_method="lookup")
+        lookup, bare = Factor(expression, eval_method="lookup"), expression.replace("np.", "")
         return Terms(
             tuple(
-                Term([lookup if factor.expr == expression else factor for factor in term.factors])
+                Term(
+                    [
+                        lookup if factor.expr.replace("np.", "") == bare else factor
+                        for factor in term.factors
+                    ]
+                )
                 for term in self.terms
             )
         )
@@ -127,8 +135,42 @@ def linear_terms(expressions: Iterable[str]) -> Terms:
 
 def as_expression(name: str, function: str | None = None) -> str:
     """A column's name as a formula must write it, inside ``function`` if there is one."""
-    text = name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
+    plain = name.isidentifier() and not keyword.iskeyword(name) and is_normalized("NFKC", name)
+    if function and not plain and not is_normalized("NFKC", name):
+        return f"{function}(Q({name!r}))"
+    text = name if plain else f"`{name}`"
     return f"{function}({text})" if function else text
+
+
+def quote_names(text: Any, columns: Iterable[Any]) -> Any:
+    """Put backticks round names such as ``a.b``, ``lambda`` and ``blood pressure`` in formulas."""
+    if isinstance(text, list | tuple):
+        return [quote_names(each, columns) for each in text]
+    if not isinstance(text, str):
+        return text
+    odd = [
+        name
+        for name in columns
+        if isinstance(name, str) and name in text and name not in _OPERATORS
+        if as_expression(name) != name and re.fullmatch(r"[\w. ]*[^\W\d][\w. ]*", name)
+    ]
+    if not odd:
+        return text
+    names = "|".join(map(re.escape, sorted(odd, key=len, reverse=True)))
+    pattern = rf"""`[^`]*`|'[^']*'|"[^"]*"|(?<![\w.])({names})(?![\w.(])"""
+
+    def quoted_name(match: re.Match[str]) -> str:
+        before = text[: match.start()]
+        # Python would turn the micro sign of a name inside a call into the Greek letter.
+        if (
+            match[1]
+            and not is_normalized("NFKC", match[1])
+            and before.count("(") > before.count(")")
+        ):
+            return f"Q({match[1]!r})"
+        return f"`{match[1]}`" if match[1] else match[0]
+
+    return re.sub(pattern, quoted_name, text)
 
 
 def require_columns(names: Iterable[str], available: Collection[Any], role: str) -> None:

@@ -43,7 +43,7 @@ class Selection:
         probit = fit_glm("probit", regression.x, regression.v, problem.weights)
         check_overlap(problem, problem.covariates, findings)
         selection = cls(regression, probit)
-        selection._check_exclusions(exclusions(problem, options), findings)
+        selection._check_exclusions(problem, exclusions(problem, options), findings)
         return selection
 
     def error_means(self, theta: Array) -> tuple[Array, Array]:
@@ -63,9 +63,13 @@ class Selection:
         )
         findings.note_implied(f"mean of '{outcome.label}'", implied, observed)
 
-    def _check_exclusions(self, names: tuple[str, ...], findings: Findings) -> None:
+    def _check_exclusions(
+        self, problem: Problem, names: tuple[str, ...], findings: Findings
+    ) -> None:
         terms = self.regression.design.reads(names)
-        test = wald_test(self.probit.theta[terms], self.probit.influence[:, terms])
+        test = wald_test(
+            self.probit.theta[terms], problem.by_cluster(self.probit.influence[:, terms])
+        )
         # Adding idle columns to a strong one must not make it look weak.
         strength = max(test.statistic - test.df + 1, 0.0) if names else 0.0
         findings.diagnostics |= {"identified_by": list(names), "exclusion_strength": strength}

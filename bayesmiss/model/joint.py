@@ -53,13 +53,13 @@ class JointModel:
         parts = [Part("outcome", outcome, outcome.law)]
         if options.dispersion is not None:
             parts = [Part("outcome", outcome, "gaussian_known", outcome.log_sd(options.dispersion))]
-        observed = [name for name in problem.covariates if name not in missing]
+        observed = [name for name in problem.predictors if name not in missing]
         parts += _numbered("covariate", working.covariates(missing, observed))
         named = working.predictors_given_for(missing)
-        conditioned = tuple(name for name in named if name not in problem.covariates)
+        conditioned = tuple(name for name in named if name not in problem.predictors)
 
         outside = tuple(name for name in problem.auxiliaries if name not in conditioned)
-        given = [outcome.column, *problem.covariates, *conditioned]
+        given = [outcome.column, *problem.predictors, *conditioned]
         parts += _numbered("auxiliary", working.auxiliaries(outside, given))
         if selection:
             law = "probit" if options.mechanism_link == "probit" else "binomial"
@@ -84,6 +84,18 @@ class JointModel:
         """The one of them that may be missing not at random."""
         column = self.problem.not_at_random
         return next(part for part in self.incomplete_parts if part.regression.column == column)
+
+    @cached_property
+    def leaf(self) -> Part | None:
+        """A missing outcome beside missing covariates, if nothing else depends on it.
+
+        Its factor then integrates to 1, and can be left out of the rows that lack it.
+        """
+        problem, column = self.problem, self.problem.outcome.column
+        read = any(part.regression.design.reads([column]).any() for part in self.parts)
+        read |= self.mechanism is not None and problem.not_at_random == column
+        wanted = problem.outcome_is_missing and problem.has_several_incomplete
+        return self.parts[0] if wanted and not read else None
 
     @property
     def missing(self) -> Regression:

@@ -3,8 +3,10 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import softmax
 
 from bayesmiss.model.joint import JointModel
+from bayesmiss.model.pattern_nodes import PatternNodes
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.quadrature import normal_rule
 
@@ -35,6 +37,7 @@ class Nodes:
         """Nodes for the missing variable's own model, before the rest of its row is heard."""
         missing, own = joint.missing, joint.own_parameters(joint.missing_part, theta)
         eta = missing.x[joint.incomplete_rows] @ own[: missing.width]
+        eta = eta + missing.offset_in(joint.incomplete_rows)
         if len(missing.levels):
             return cls("levels", len(missing.levels), np.zeros_like(eta), np.ones_like(eta))
         if missing.law == "poisson":
@@ -46,6 +49,10 @@ class Nodes:
     @property
     def size(self) -> int:
         return self.level if self.kind == "levels" else _SIZES[self.kind][self.level]
+
+    @property
+    def is_exact(self) -> bool:
+        return self.kind == "levels"
 
     @property
     def is_finest(self) -> bool:
@@ -89,6 +96,13 @@ class Nodes:
         least = np.where(np.abs(mean - self.centre) > 2.5 * self.scale, 1.0, 0.5) * self.scale
         return replace(self, centre=mean, scale=np.maximum(sd, least))
 
+    def probabilities(self, at_nodes: Array) -> Array:
+        return softmax(at_nodes, axis=0)
+
     def is_near(self, other: "Nodes") -> bool:
         moves = np.abs([other.centre - self.centre, other.scale - self.scale])
         return bool((moves < 0.1 * self.scale).all())
+
+
+def first_nodes(joint: JointModel, theta: Array) -> Nodes | PatternNodes:
+    return (PatternNodes if joint.problem.has_several_incomplete else Nodes).from_law(joint, theta)

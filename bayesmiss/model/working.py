@@ -32,9 +32,14 @@ class WorkingModels:
     def __init__(
         self, problem: Problem, options: Options, findings: Findings, *, outside: bool = False
     ) -> None:
-        """``outside`` puts the auxiliaries in the default propensity and working models."""
+        """``outside`` puts the auxiliaries in the default propensity and working models.
+
+        A count outcome then enters them by its logarithm: as it is, a few large counts would make
+        the weights and the expected scores explode.
+        """
         self._problem, self._options, self._findings = problem, options, findings
         self._outside = problem.auxiliaries if outside else ()
+        self._tamed = problem.outcome.column if outside and problem.family == "poisson" else None
         self._entries = _covariate_entries(problem, options)
 
     def predictors_given_for(self, columns: Collection[str]) -> tuple[str, ...]:
@@ -63,7 +68,7 @@ class WorkingModels:
         problem, terms = self._problem, self._options.mechanism
         roles = problem.roles
         if terms is None:
-            covariates = [name for name in problem.covariates if name not in roles.instrument]
+            covariates = [name for name in problem.predictors if name not in roles.instrument]
             terms = self._linear(
                 [problem.outcome.column, *covariates, *roles.auxiliary, *roles.exclusion]
             )
@@ -208,7 +213,7 @@ class WorkingModels:
     @property
     def _fully_observed(self) -> list[str]:
         problem = self._problem
-        names = [problem.outcome.column, *problem.covariates]
+        names = [problem.outcome.column, *problem.predictors]
         return [name for name in names if name not in problem.columns_with_gaps]
 
     def _being_observed(self, terms: Terms, keyword: str, link: str, default: bool) -> Regression:
@@ -287,6 +292,8 @@ class WorkingModels:
     def _wrapper(self, name: str) -> str | None:
         if name in self._problem.parsed.predictors.categories:
             return "C"
+        if name == self._tamed:
+            return "np.log1p"
         if name in self._problem.missing_covariates:
             family = self._entries.get(name, _Entry(None, None)).family
             return (

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc
 
-from bayesmiss.numerics.linalg import Array
+from bayesmiss.numerics.linalg import Array, sum_by
 
 
 @dataclass(frozen=True)
@@ -40,10 +40,13 @@ def wald_test(estimate: Array, influence: Array) -> ChiSquare:
     return ChiSquare(float(np.sum(components**2 / variances[kept])), int(kept.sum()))
 
 
-def association_test(first: Array, second: Array, given: Array, weights: Array) -> ChiSquare:
+def association_test(
+    first: Array, second: Array, given: Array, weights: Array, units: Array | None = None
+) -> ChiSquare:
     """Test that two sets of columns are uncorrelated once ``given`` is regressed out of both.
 
-    The test keeps its size if either set has a mean that is linear in ``given``.
+    The test keeps its size if either set has a mean that is linear in ``given``. ``units`` are the
+    rows' clusters.
     """
     root = np.sqrt(weights)[:, None]
     given = np.column_stack([root, root * _standardised(given)])
@@ -55,7 +58,10 @@ def association_test(first: Array, second: Array, given: Array, weights: Array) 
 
     products = np.einsum("ia,ib->iab", residuals(first), residuals(second))
     products = products.reshape(len(weights), -1)
-    return wald_test(products.sum(axis=0), products - products.mean(axis=0))
+    spread = products - np.outer(weights / weights.sum(), products.sum(axis=0))
+    return wald_test(
+        products.sum(axis=0), spread if units is None else sum_by(units, units.max() + 1, spread)
+    )
 
 
 def with_squares(columns: Array) -> Array:

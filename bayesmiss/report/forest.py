@@ -3,9 +3,10 @@
 import textwrap
 from collections.abc import Sequence
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from bayesmiss.errors import SpecificationError, suggestion
 from bayesmiss.methods.registry import ASSUMPTIONS
@@ -33,7 +34,7 @@ _PANELS_ACROSS = 4
 _LINE = 0.21  # inches
 
 
-def forest_plot(fits: Sequence[Fit], terms: str | list[str] | None) -> Figure:
+def forest_plot(fits: Sequence[Fit], terms: str | list[str] | None, ratios: bool = False) -> Figure:
     """One panel for each term, with the methods grouped under their assumptions."""
     setting = fits[0]._setting
     chosen = _terms(setting.terms, terms)
@@ -61,7 +62,7 @@ def forest_plot(fits: Sequence[Fit], terms: str | list[str] | None) -> Figure:
     for k, (panel, term) in enumerate(zip(panels, chosen, strict=False)):
         for band in bands[::2]:
             panel.axhspan(*band, color="0.95", linewidth=0)
-        _draw(panel, term, heights)
+        _draw(panel, term, heights, ratios)
         panel.set_ylim(y, 0)
         shown = labels if k % across == 0 else []
         panel.set_yticks([at for at, _, _ in shown], [text for _, text, _ in shown])
@@ -70,23 +71,33 @@ def forest_plot(fits: Sequence[Fit], terms: str | list[str] | None) -> Figure:
     for panel in panels[len(chosen) :]:
         panel.remove()
     figure.suptitle(textwrap.fill(setting.formula, int(10 * size[0])), size=11, parse_math=False)
-    figure.supxlabel("Coefficients and 95% intervals", fontsize=9)
+    name = setting.ratio_name.capitalize() if ratios else "Coefficient"
+    figure.supxlabel(f"{name}s and 95% intervals", fontsize=9)
     return figure
 
 
-def _draw(panel: Axes, term: str, heights: dict[Fit, float]) -> None:
+def _draw(panel: Axes, term: str, heights: dict[Fit, float], ratios: bool) -> None:
+    shown = next(iter(heights))._setting.scale(ratios)
     for fit, y in heights.items():
         if fit.converged:
             colour, marker = _STYLES[fit.assumption]
-            panel.plot(fit.conf_int().loc[term], [y, y], color=colour, linewidth=1.5)
+            panel.plot(shown(fit.conf_int().loc[term]), [y, y], color=colour, linewidth=1.5)
             face = "white" if status(fit) else colour
-            panel.plot(fit.params[term], y, marker=marker, color=colour, markerfacecolor=face)
+            panel.plot(
+                shown(fit.params[term]), y, marker=marker, color=colour, markerfacecolor=face
+            )
     # Zero is drawn where it is near enough to matter; far away, it would crush the intervals.
-    low, high = panel.get_xlim()
+    if ratios:
+        panel.set_xscale("log")
+    low, high = np.log(panel.get_xlim()) if ratios else panel.get_xlim()
     if low - (high - low) < 0 < high + (high - low):
-        panel.axvline(0, color="0.4", linewidth=0.8, linestyle="--")
+        panel.axvline(shown(0.0), color="0.4", linewidth=0.8, linestyle="--")
     panel.set_title(textwrap.fill(term, 26), fontsize=10, parse_math=False)
-    panel.xaxis.set_major_locator(MaxNLocator(4))
+    wide = ratios and high - low > 2
+    panel.xaxis.set_major_locator(LogLocator(subs=(1, 3), numticks=5) if wide else MaxNLocator(4))
+    if ratios:
+        panel.xaxis.set_major_formatter("{x:g}")
+        panel.minorticks_off()
     panel.tick_params(axis="x", labelsize=8.5)
     panel.tick_params(axis="y", length=0)
     panel.spines[["left", "right", "top"]].set_visible(False)

@@ -22,6 +22,11 @@ def sensitivity_plot(result: Sensitivity) -> Figure:
     return as_typed(figure)
 
 
+def _quantity(result: Sensitivity) -> str:
+    name = result._setting.ratio_name if result._ratios else "coefficient"
+    return f"{name.capitalize()} of {result.term}"
+
+
 def _delta_label(result: Sensitivity, group: str) -> str:
     scope = f" ({group})" if group else ""
     return textwrap.fill(f"Delta{scope}: {result._question.meaning}", 62)
@@ -58,7 +63,7 @@ def _curve(panel: Axes, result: Sensitivity) -> list[Line2D | Patch]:
         )
         handles += panel.plot(row.delta, row.estimate, label=label, **style)  # type: ignore[arg-type]
     panel.set_xlabel(_delta_label(result, question.groups[0]), size=9.5)
-    panel.set_ylabel(textwrap.fill(f"Coefficient of {result.term}", 44), size=9.5)
+    panel.set_ylabel(textwrap.fill(_quantity(result), 44), size=9.5)
     shown = table[table["converged"]].iloc[:: max(len(table) // 5, 1)]
     top = panel.secondary_xaxis("top")
     top.set_xticks(shown["delta"], [f"{mean:.3g}" for mean in shown["implied_mean"]])
@@ -101,7 +106,7 @@ def _contours(panel: Axes, result: Sensitivity) -> list[Line2D | Patch]:
             [],
             color=BLUE,
             linewidth=0.9,
-            label=textwrap.fill(f"coefficient of {result.term}", 36),
+            label=textwrap.fill(_quantity(result), 36),
         ),
         *panel.plot(0, 0, "o", color="k", label="missing at random"),
         Patch(color="0.87", label=f"the 95% interval holds {null:g}"),

@@ -15,7 +15,7 @@ def sensitivity_summary(result: Sensitivity) -> str:
     own = [sentence for sentence in result.warnings if sentence not in result._setting.warnings]
     grid = len(result._question.groups) == 2
     return join(
-        [*heading(result._setting, []), *wrapped(definition(result))],
+        [*heading(result._setting, [], result._ratios), *wrapped(definition(result))],
         [*wrapped(grid_caption(result)), *aligned(grid_rows(result))]
         if grid
         else aligned(curve_rows(result)),
@@ -38,10 +38,22 @@ def definition(result: Sensitivity) -> str:
 
 def curve_rows(result: Sensitivity) -> list[list[str]]:
     table = result.tidy()
-    precision = table["std_error"].min()
-    rows = [["delta", "estimate", "std. error", "95% interval", "implied mean", "observed mean"]]
+    precision = _precision(result)
+    rows = [
+        [
+            "delta",
+            "estimate",
+            "SE of log" if result._ratios else "std. error",
+            "95% interval",
+            "implied mean",
+            "observed mean",
+        ]
+    ]
     for row in table.itertuples():
-        numbers = [rounded(value, precision) for value in (row.estimate, row.std_error)]
+        numbers = [
+            rounded(row.estimate, precision),
+            rounded(row.std_error, table["std_error"].min()),
+        ]
         numbers += [_interval(row, precision), f"{row.implied_mean:.4g}"]
         failed = ["did not converge", "-", "-", "-"]
         rows.append(
@@ -58,7 +70,7 @@ def grid_caption(result: Sensitivity) -> str:
 
 
 def grid_rows(result: Sensitivity) -> list[list[str]]:
-    table, precision = result.tidy(), result._origin["std_error"].iloc[0]
+    table, precision = result.tidy(), _precision(result)
     across = np.unique(table["delta_2"])
     if len(across) > 7:
         across = across[
@@ -82,7 +94,7 @@ def grid_rows(result: Sensitivity) -> list[list[str]]:
 def findings(result: Sensitivity) -> list[str]:
     """The conclusion at random, and what it takes to change it."""
     (origin,), null = result._origin.itertuples(), result.null
-    precision, table = origin.std_error, result.tidy()
+    precision, table = _precision(result), result.tidy()
     said = [
         f"At random, '{result.term}' is {rounded(origin.estimate, precision)} "
         f"({_interval(origin, precision)}): {side(origin.conf_low, origin.conf_high, null)}."
@@ -92,7 +104,10 @@ def findings(result: Sensitivity) -> list[str]:
     elif len(table) > 1:
         said += _along_curve(result)
     slopes = listing(f"{slope:.3g}" for slope in result._slopes)
-    said.append(f"Near 0, the estimate moves by {slopes} for each unit of delta.")
+    said.append(
+        f"Near 0, the {'log ratio' if result._ratios else 'estimate'} moves by {slopes} for each "
+        "unit of delta."
+    )
     if len(result.implied) and len(result._slopes) == 1:
         places = (
             f"{row.method} "
@@ -102,7 +117,7 @@ def findings(result: Sensitivity) -> list[str]:
         said.append(f"The delta that gives each method's estimate: {listing(places, most=30)}.")
     if (fit := result.posterior) is not None and result._question.prior:
         (row,), (mean, sd) = (
-            fit.tidy().query("term == @result.term").itertuples(),
+            fit.tidy(result._ratios).query("term == @result.term").itertuples(),
             result._question.prior,
         )
         found = "the fit did not converge"
@@ -147,6 +162,11 @@ def _on_grid(result: Sensitivity) -> str:
         f"{row.implied_mean_2:.4g} where it is missing, against {row.observed_mean:.4g} and "
         f"{row.observed_mean_2:.4g} where it is observed."
     )
+
+
+def _precision(result: Sensitivity) -> float:
+    (origin,) = result._origin.itertuples()
+    return float(origin.conf_high - origin.conf_low) / 4
 
 
 def _delta(value: float, result: Sensitivity) -> str:

@@ -3,54 +3,62 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from bayesmiss.comparison.result import Comparison
 from bayesmiss.errors import listing
 from bayesmiss.methods.registry import ASSUMPTIONS
-from bayesmiss.methods.result import Fit, Setting
+from bayesmiss.methods.result import Fit
+from bayesmiss.methods.setting import Setting
 from bayesmiss.report import verdict
 from bayesmiss.report.layout import WIDTH, aligned, join, section, wrapped
-from bayesmiss.report.wording import by_assumption, own_warnings, rounded, status
+from bayesmiss.report.wording import (
+    by_assumption,
+    estimate_cells,
+    own_warnings,
+    p_cell,
+    rounded,
+    status,
+)
 
-_UNITS = {
-    "gaussian": "linear regression",
-    "binomial": "logistic regression (log odds ratios)",
-    "poisson": "Poisson regression (log rate ratios)",
-}
 _MARKS = {"did not converge": "x", "biased": "b", "weakly identified": "?", "see warnings": "!"}
 
 
-def fit_summary(fit: Fit) -> str:
+def fit_summary(fit: Fit, ratios: bool) -> str:
     title = f"Method: {fit.method}" + (f" ({status(fit)})" if status(fit) else "")
-    rows = [["", "estimate", "std. error", "95% interval", "p"]]
-    for row in fit.tidy().itertuples():
-        estimate, error, low, high = (
-            rounded(value, row.std_error / 10)
-            for value in (row.estimate, row.std_error, row.conf_low, row.conf_high)
-        )
-        p = "<0.001" if row.p_value < 0.001 else rounded(row.p_value, 0.01)
-        rows.append([row.term, estimate, error, f"{low} to {high}" if fit.converged else "-", p])
     return join(
-        [*heading(fit._setting, [fit]), title, f"Assumes: {ASSUMPTIONS[fit.assumption]}."],
-        aligned(rows),
+        [*heading(fit._setting, [fit], ratios), title, f"Assumes: {ASSUMPTIONS[fit.assumption]}."],
+        aligned(fit_rows(fit, ratios)),
         section("Notes", fit.notes),
         section("Warnings", own_warnings(fit)),
     )
 
 
+def fit_rows(fit: Fit, ratios: bool) -> list[list[str]]:
+    names = [fit._setting.ratio_name, "SE of log"] if ratios else ["estimate", "std. error"]
+    rows = [["", *names, "95% interval", "p"]]
+    for row in fit.tidy(ratios).itertuples():
+        precision = row.std_error / 10 * (row.estimate if ratios else 1)
+        estimate, low, high = (
+            rounded(v, precision) for v in (row.estimate, row.conf_low, row.conf_high)
+        )
+        error, interval = rounded(row.std_error, row.std_error / 10), f"{low} to {high}"
+        rows.append(
+            [row.term, estimate, error, interval if fit.converged else "-", p_cell(row.p_value)]
+        )
+    return rows
+
+
 def comparison_summary(
-    comparison: Comparison, margin: Mapping[str, float] | None, bootstrap: int | None
+    comparison: Comparison, margin: Mapping[str, float] | None, bootstrap: int | None, ratios: bool
 ) -> str:
     setting, fits = comparison._setting, list(comparison.fits.values())
-    skipped = _shared(comparison.skipped.items())
+    skipped = shared(comparison.skipped.items())
     return join(
-        heading(setting, fits),
-        _estimates(setting.terms, fits),
+        heading(setting, fits, ratios),
+        _estimates(setting.terms, fits, ratios),
         section("Skipped", skipped),
         section("Models used, and what they imply", _said_by(fits, lambda fit: fit.notes)),
         section("Warnings", _said_by(fits, own_warnings)),
-        _verdicts(comparison, margin, bootstrap),
+        _verdicts(comparison, margin, bootstrap, ratios),
     )
 
 
@@ -60,11 +68,15 @@ def cautions(result: Any) -> list[str]:
         return [f"Warning: {sentence}" for sentence in result.warnings]
     own = _said_by(list(result.fits.values()), own_warnings)
     said = [f"Warning: {item}" for item in [*result._setting.warnings, *own]]
-    said += [f"Skipped: {item}" for item in _shared(result.skipped.items())]
+    said += [f"Skipped: {item}" for item in shared(result.skipped.items())]
     return [line.replace("\n", " ") for line in said]
 
 
-def heading(setting: Setting, fits: Sequence[Fit]) -> list[str]:
+def heading(setting: Setting, fits: Sequence[Fit], ratios: bool) -> list[str]:
+    return [line for text in setting_sentences(setting, fits, ratios) for line in wrapped(text)]
+
+
+def setting_sentences(setting: Setting, fits: Sequence[Fit], ratios: bool) -> list[str]:
     n = len(setting.index)
     rows = f"Rows: {n:,} used, of which {setting.n_complete:,} are complete."
     if setting.missing:
@@ -79,29 +91,26 @@ def heading(setting: Setting, fits: Sequence[Fit]) -> list[str]:
         text + ("." if len(labels) == len(fits) else f" (for {listing(labels)}).")
         for text, labels in roles.items()
     ]
-    lines = [f"{setting.formula}: {_UNITS[setting.family]}", rows, *setting.warnings, *named]
-    return [line for text in lines for line in wrapped(text, "", "  ")]
+    title = f"{setting.formula}: {setting.model_name}"
+    if ratios or setting.family != "gaussian":
+        title += f" ({'log ' * (not ratios)}{setting.ratio_name}s)"
+    return [title, rows, *setting.warnings, *named, *setting.facts]
 
 
-def _estimates(terms: Sequence[str], fits: Sequence[Fit]) -> list[str]:
+def _estimates(terms: Sequence[str], fits: Sequence[Fit], ratios: bool) -> list[str]:
     """Methods down the side and terms across, in as many blocks as the width needs."""
     groups = by_assumption(fits)
     fits = [fit for group in groups.values() for fit in group]
     labels = ["", *(f"  {fit.method} {_MARKS.get(status(fit), '')}".rstrip() for fit in fits)]
     blocks = [[labels]]
     for term in terms:
-        precision = min((fit.bse[term] for fit in fits if fit.converged), default=np.nan)
-        column = [term] + [
-            f"{rounded(fit.params[term], precision)} ({rounded(fit.bse[term], precision)})"
-            if fit.converged
-            else "-"
-            for fit in fits
-        ]
+        column = [term, *estimate_cells(fits, term, ratios, intervals=ratios)]
         width = sum(max(map(len, each)) + 3 for each in [*blocks[-1], column]) - 3
         if width > WIDTH and len(blocks[-1]) > 1:
             blocks.append([labels])
         blocks[-1].append(column)
-    lines = ["Estimates (standard errors), by what is assumed"]
+    what = f"{fits[0]._setting.ratio_name.capitalize()}s (95% intervals)"
+    lines = [f"{what if ratios else 'Estimates (standard errors)'}, by what is assumed"]
     for block in blocks:
         header, *rows = aligned(list(zip(*block, strict=True)))
         lines.append(header)
@@ -113,13 +122,13 @@ def _estimates(terms: Sequence[str], fits: Sequence[Fit]) -> list[str]:
 
 
 def _verdicts(
-    comparison: Comparison, margin: Mapping[str, float] | None, bootstrap: int | None
+    comparison: Comparison, margin: Mapping[str, float] | None, bootstrap: int | None, ratios: bool
 ) -> list[str]:
     fits, pairs = list(comparison.fits.values()), comparison._contrasts(margin, bootstrap)
     lines = ["Verdict"]
     for term in comparison._setting.terms:
         own = pairs[pairs["term"] == term]
-        said = [verdict.conclusion(fits, term)]
+        said = [verdict.conclusion(fits, term, ratios)]
         said += verdict.agreement(own, own_margin=term in (margin or {}))
         lines += [f"  {term}", *(line for s in said for line in wrapped(s, "    ", "      "))]
     closing = []
@@ -135,15 +144,16 @@ def _verdicts(
     if weak := [fit.method for fit in fits if fit.converged and fit.weakly_identified]:
         closing.append(f"Give little weight to the weakly identified {listing(weak)}.")
     if len(pairs):
+        closing += ["Gaps and margins are on the log scale."] * ratios
         closing.append(verdict.CAVEAT)
     return lines + wrapped(" ".join(closing), "  ", "  ")
 
 
 def _said_by(fits: Sequence[Fit], sentences: Callable[[Fit], list[str]]) -> list[str]:
-    return _shared((fit.method, sentence) for fit in fits for sentence in sentences(fit))
+    return shared((fit.method, sentence) for fit in fits for sentence in sentences(fit))
 
 
-def _shared(said: Iterable[tuple[str, str]]) -> list[str]:
+def shared(said: Iterable[tuple[str, str]]) -> list[str]:
     """Each sentence once, after the labels that say it."""
     speakers: dict[str, list[str]] = {}
     for label, sentence in said:

@@ -15,7 +15,7 @@ CAVEAT = (
 )
 
 
-def conclusion(fits: Sequence[Fit], term: str) -> str:
+def conclusion(fits: Sequence[Fit], term: str, ratios: bool) -> str:
     """Whether the sign, and whether the 95% interval holds 0, are the same in every fit."""
     fits = [fit for fit in fits if fit.converged]
     # A shortcut that is known to be biased stands for no assumption, unless it is all there is.
@@ -24,13 +24,14 @@ def conclusion(fits: Sequence[Fit], term: str) -> str:
         return "No conclusion: no method converged."
     kinds: dict[str, list[str]] = {}
     for fit in fits:
-        kinds.setdefault(side(*fit.conf_int().loc[term]), []).append(fit.method)
+        low, high = fit._setting.scale(ratios)(fit.conf_int().loc[term])
+        kinds.setdefault(side(low, high, float(ratios)), []).append(fit.method)
     if len(kinds) > 1:
         sides = "; ".join(f"{kind} by {listing(labels)}" for kind, labels in kinds.items())
         return f"The conclusion depends on the method: {sides}."
     (kind,) = kinds
     if len({fit.params[term] > 0 for fit in fits}) > 1:
-        kind += ", with estimates of either sign"
+        kind += ", with estimates on either side" if ratios else ", with estimates of either sign"
     if len(by_assumption(fits)) == 1:
         return f"Conclusion, under the one assumption fitted: {kind}."
     return f"Same conclusion under every assumption fitted: {kind}."

@@ -1,6 +1,6 @@
 """Numbers, marks and groupings that text and plots share."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -30,6 +30,26 @@ def status(fit: Fit) -> str:
     if fit.weakly_identified:
         return "weakly identified"
     return "see warnings" if own_warnings(fit) else ""
+
+
+def estimate_cells(fits: Sequence[Fit], term: str, ratios: bool, *, intervals: bool) -> list[str]:
+    """Each fit's estimate with its interval or its standard error, all to the same digit."""
+    rows = [fit.tidy(ratios).set_index("term").loc[term] for fit in fits]
+    spreads = [row.std_error * (row.estimate if ratios else 1) for row in rows if row.converged]
+    precision, cells = min(spreads, default=np.nan), []
+    for row in rows:
+        estimate, error, low, high = (
+            rounded(row[name], precision)
+            for name in ("estimate", "std_error", "conf_low", "conf_high")
+        )
+        cells.append(
+            f"{estimate} ({f'{low} to {high}' if intervals else error})" if row.converged else "-"
+        )
+    return cells
+
+
+def p_cell(p: float) -> str:
+    return "<0.001" if p < 0.001 else rounded(p, 0.01)
 
 
 def side(low: float, high: float, null: float = 0.0) -> str:

@@ -70,8 +70,13 @@ def check_strain(problem: Problem, fit: ElFit, findings: Findings) -> None:
         )
 
 
-def check_ratio(fit: ElFit, findings: Findings, suspect: str) -> None:
+def check_ratio(problem: Problem, fit: ElFit, findings: Findings, suspect: str) -> None:
     """The test of the equations that the parameters leave over."""
+    if problem.is_survey:
+        findings.notes.append(
+            "With weights or clusters the ratio is not chi-square, so it is not tested."
+        )
+        return
     test = ChiSquare(fit.ratio, fit.df)
     findings.diagnostics["el_ratio"] = test.as_dict()
     if test.p_value < 0.05:
@@ -84,9 +89,10 @@ def check_ratio(fit: ElFit, findings: Findings, suspect: str) -> None:
 def check_against_complete_cases(problem: Problem, estimate: Estimate, *, may_lose: bool) -> None:
     """Complete cases need no working model, so the estimate should stay near them."""
     plain, findings = complete_case(problem, Options()), estimate.findings
+    plain, estimate = (each.by_cluster(problem.cluster) for each in (plain, estimate))
     assert plain.influence is not None and estimate.influence is not None
     terms, errors = np.array(problem.outcome.design.names), np.linalg.norm(plain.influence, axis=0)
-    ratios = np.sqrt(np.diag(estimate.cov)) / errors
+    ratios = np.linalg.norm(estimate.influence, axis=0) / errors
     findings.diagnostics["relative_std_error"] = dict(
         zip(terms.tolist(), ratios.tolist(), strict=True)
     )

@@ -182,7 +182,7 @@ def _plugged_in(model: AugmentedModel, added: Equations, findings: Findings) -> 
 def _joint(
     model: AugmentedModel, fit: ElFit, free: str, findings: Findings, suspect: str
 ) -> Estimate:
-    diagnostics.check_ratio(fit, findings, suspect)
+    diagnostics.check_ratio(model.problem, fit, findings, suspect)
     diagnostics.check_strain(model.problem, fit, findings)
     joint = fit.rows * model.problem.weights[:, None] @ fit.projection.T
     point, influence = dict(model.start), _separate_influence(model)
@@ -204,7 +204,7 @@ def _estimate(
             ("propensity", model.propensity, "a"),
             ("working", model.working, "c"),
         ]
-        for row in nuisance_rows(part, regression, point[k], influence[k].T @ influence[k])
+        for row in nuisance_rows(part, regression, point[k], model.problem.sandwich(influence[k]))
     ]
     return _finish(model.problem, point["b"], influence["b"], nuisance, findings, may_lose)
 
@@ -265,10 +265,10 @@ def _with_user_moments(problem: Problem, options: Options) -> Estimate:
     # A rough start says nothing about the model, so the checks are of a second search.
     fit = maximise_empirical_likelihood(moments, fit.theta, weights)
     findings.notes.append(f"Assumes that your {len(sizes)} moments have mean zero.")
-    diagnostics.check_ratio(fit, findings, "one of your moments")
+    diagnostics.check_ratio(problem, fit, findings, "one of your moments")
     diagnostics.check_strain(problem, fit, findings)
     influence = fit.rows * weights[:, None] @ fit.projection.T
-    errors = np.linalg.norm(influence, axis=0)
+    errors = np.linalg.norm(problem.by_cluster(influence), axis=0)
     nuisance = [
         Nuisance("moments", "", f"theta[{k}]", float(value), float(error))
         for k, (value, error) in enumerate(zip(fit.theta[len(b) :], errors[len(b) :], strict=True))

@@ -106,7 +106,7 @@ class Imputation:
         """Run the checks that a fit at random would, and refuse what has no shift."""
         missing = self.joint.missing
         for fitted, *_ in self._sets:
-            moments(fitted).check_working_models(self.findings)
+            moments(fitted).check_working_models(self._problem, self.findings)
         if missing.law == "poisson" and np.isnan(self._gathered("latent", missing.column)).all():
             raise SpecificationError(
                 f"A count such as '{missing.label}' can be shifted only if it is the outcome, with "
@@ -122,6 +122,7 @@ class Imputation:
             extra_cov=pooled.between / pooled.count,
             scale=pooled.scale,
             df=pooled.df,
+            allows_for_weights=True,
             findings=self.findings,
         )
 
@@ -141,7 +142,9 @@ class Imputation:
             if link is self.joint.missing:
                 low, high = self._options.bounds.get(None, (low, high))
             column, values = self._problem.table[link.column], np.clip(values, low, high)
-            found[link.column] = Imputed(rows[gaps], values, column.values, column.levels)
+            event = self._problem.event if link is self._problem.outcome else None
+            levels = event.levels if event else column.levels
+            found[link.column] = Imputed(rows[gaps], values, column.values, levels)
         return found
 
     def _run(self, fitted: Chains, others: list[Chains], rng: np.random.Generator) -> int:
@@ -194,12 +197,12 @@ class Imputation:
             for chains, each in zip(group, found, strict=True):
                 rows[chains.rows] += each.analysis
             if filled is self.filled:
-                found[0].check_working_models(self.findings)
+                found[0].check_working_models(problem, self.findings)
             if (through := found[0].influence) is None:
                 self.findings.notes.append(
                     f"The imputations of {quoted(filled)} are too few to give influence values."
                 )
                 return None
             cross = sum(each.cross for each in found)
-            rows[np.append(group[0].complete, group[0].rows)] += through @ np.transpose(cross)
+            rows[found[0].rows] += through @ np.transpose(cross)
         return (rows - rows.mean(axis=0)) @ pooled.bread.T

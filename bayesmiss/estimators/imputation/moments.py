@@ -10,6 +10,7 @@ from bayesmiss.estimators.imputation.chains import Chains, cut
 from bayesmiss.estimators.imputation.factor import Factor, Scores
 from bayesmiss.model.checks import check_curvature
 from bayesmiss.model.estimate import Findings
+from bayesmiss.model.problem import Problem
 from bayesmiss.numerics.batched import Rows
 from bayesmiss.numerics.inference import is_curved
 from bayesmiss.numerics.linalg import Array, consecutive_slices
@@ -19,7 +20,8 @@ from bayesmiss.numerics.linalg import Array, consecutive_slices
 class Moments:
     """Of the imputation model's scores S, and of the analysis's scores U, over the imputations."""
 
-    scores: Array  # each row's mean of S, the complete rows first
+    rows: Array  # the complete ones first
+    scores: Array  # each row's mean of S
     information: Array  # of the observed data
     analysis: Array  # each incomplete row's mean of U
     cross: Array  # the sum over rows of the covariance of U with S
@@ -32,10 +34,13 @@ class Moments:
             return None
         return (self.scores - self.scores.mean(axis=0)) @ np.linalg.inv(self.information)
 
-    def check_working_models(self, findings: Findings) -> None:
+    def check_working_models(self, problem: Problem, findings: Findings) -> None:
+        scores = problem.by_cluster(self.scores, self.rows)
         for factor, squares in self.squares.items():
             part = factor.part
-            check_curvature(part.name, part.regression, squares, self.scores, findings)
+            check_curvature(
+                part.name, part.regression, problem.by_cluster(squares, self.rows), scores, findings
+            )
 
 
 def moments(chains: Chains, analysis: Callable[[slice], Array] | None = None) -> Moments:
@@ -74,6 +79,7 @@ def moments(chains: Chains, analysis: Callable[[slice], Array] | None = None) ->
     spread = (products - count * (mean * weights) @ mean.T) / (count - 1)
     complete = np.vstack([at.rows[0] for at in whole.values()]) * factors[0].complete.weights
     return Moments(
+        np.append(chains.complete, chains.rows),
         np.hstack([complete, mean[:size] * weights]).T,
         -hessian - spread[:size, :size],
         (mean[size:] * weights).T,

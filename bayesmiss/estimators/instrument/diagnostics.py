@@ -59,7 +59,9 @@ def _check_complete_covariates(model: InstrumentModel, findings: Findings) -> No
 def _check_independence(model: InstrumentModel, link: Regression, findings: Findings) -> None:
     problem, name = model.problem, link.column
     instruments = as_regressors(problem, model.instruments)
-    test = association_test(as_regressors(problem, [name]), instruments, link.x, problem.weights)
+    test = association_test(
+        as_regressors(problem, [name]), instruments, link.x, problem.weights, problem.cluster
+    )
     findings.diagnostics.setdefault("independence", {})[name] = test.as_dict()
     if test.p_value < 0.01:
         findings.warnings.append(
@@ -74,7 +76,9 @@ def check_strength(model: InstrumentModel, solution: Solution, findings: Finding
     strengths = findings.diagnostics[f"{model.role}_strength"] = {}
     for link in model.missing:
         terms = model.places[link].start + np.flatnonzero(link.design.reads(model.instruments))
-        strength = wald_test(solution.first[terms], solution.first_influence[:, terms]).per_df
+        strength = wald_test(
+            solution.first[terms], model.problem.by_cluster(solution.first_influence[:, terms])
+        ).per_df
         strengths[link.column] = strength
         if strength < WEAK_INSTRUMENT:
             findings.warn_weak(
@@ -110,14 +114,17 @@ def check_tie(model: InstrumentModel, solution: Solution, findings: Findings) ->
 
 def _outcome_effect(model: InstrumentModel, solution: Solution, findings: Findings) -> float:
     """How many standard errors beta is from 0."""
-    test = wald_test(solution.first[model.beta], solution.first_influence[:, model.beta])
+    test = wald_test(
+        solution.first[model.beta],
+        model.problem.by_cluster(solution.first_influence[:, model.beta]),
+    )
     size = findings.diagnostics["outcome_effect"] = float(np.sqrt(test.per_df))
     return size
 
 
 def check_steps_agree(model: InstrumentModel, solution: Solution, findings: Findings) -> None:
     """Both steps estimate alpha, so they should agree if the assumptions hold."""
-    influence = solution.second_influence - solution.first_influence
+    influence = model.problem.by_cluster(solution.second_influence - solution.first_influence)
     test = wald_test((solution.second - solution.first)[model.alpha], influence[:, model.alpha])
     findings.diagnostics["steps_agree"] = test.as_dict()
     if test.p_value < 0.05:

@@ -83,7 +83,7 @@ def estimate(
         if outcome.law == "binomial":
             diagnostics.check_saturation(score, theta, findings)
 
-    cov = influence.T @ influence
+    cov = model.problem.sandwich(influence)
     nuisance = [
         row
         for link, place in list(model.places.items())[1:]

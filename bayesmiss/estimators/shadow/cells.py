@@ -99,7 +99,10 @@ def kernel_cells(problem: Problem, widths: dict[str, float], findings: Findings)
             return exact
         # A member is scored at its cell's value, which a steep or jumping formula would notice.
         moved = index_change(problem, cells.row, cells.columns(cells.cell))
-        if np.sqrt(cells.share @ moved**2 / problem.n) < _LATTICE_ERROR:
+        if (
+            np.sqrt(np.average(moved**2, weights=cells.share * problem.weights[cells.row]))
+            < _LATTICE_ERROR
+        ):
             findings.diagnostics["lattice_cells"] = len(cells.values)
             return cells
         steps = steps / 2

@@ -46,7 +46,7 @@ def check_strength(problem: Problem, findings: Findings, *, variance_unknown: bo
     # Overdispersed counts would make an irrelevant shadow look strong under the model's variance.
     strength = min(
         float(slopes @ np.linalg.solve(cov, slopes)) / len(terms),
-        wald_test(slopes, fit.influence[:, terms]).per_df,
+        wald_test(slopes, problem.by_cluster(fit.influence[:, terms], problem.seen)).per_df,
     )
     findings.diagnostics["instrument_strength"] = strength
     findings.notes.append(
@@ -108,11 +108,11 @@ def check_law(problem: Problem, cells: Cells, donors: Donors, findings: Findings
         return np.hstack([z, z[:, first] * z[:, second], np.sin(z), np.cos(z)])
 
     expected = sum_by(donors.cell, count, donors.mass[:, None] * powers(donors.points))
-    gaps = powers(data) - expected[cells.cell]
+    gaps = powers(data) - sum_by(cells.row, problem.n, cells.share[:, None] * expected[cells.cell])
     others = with_squares(as_regressors(problem, cells.names))
     products = (gaps[:, : len(shadows), None] * others[:, None]).reshape(problem.n, -1)
     gaps = problem.weights[:, None] * np.hstack([gaps, products])
-    test = wald_test(gaps.sum(axis=0), gaps)
+    test = wald_test(gaps.sum(axis=0), problem.by_cluster(gaps))
     findings.diagnostics["covariate_law_fit"] = test.as_dict()
     # This form of test rejects too readily in small samples, hence the low level.
     if test.p_value < 0.001:
@@ -170,7 +170,7 @@ def check_moments(equations: Equations, value: Value, influence: Array, findings
     members = layout.by_row(layout.seen, own - equations.at_seen(grid, means))
     rows = members - layout.through_donors(equations.by_atom(by_mass))
     rows -= influence @ np.transpose(slope)
-    test = wald_test(members.sum(axis=0), rows - rows.mean(axis=0))
+    test = wald_test(members.sum(axis=0), problem.by_cluster(rows - rows.mean(axis=0)))
     findings.diagnostics["moment_test"] = test.as_dict()
     if test.p_value < 0.05:
         findings.warnings.append(

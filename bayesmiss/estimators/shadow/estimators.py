@@ -60,7 +60,7 @@ def _estimate(problem: Problem, options: Options, *, with_mechanism: bool) -> Es
     diagnostics.check_moments(equations, value, influence, findings)
     nuisance = []
     if unknown:
-        nuisance = nuisance_rows("outcome", outcome, value.theta, influence.T @ influence)[-1:]
+        nuisance = nuisance_rows("outcome", outcome, value.theta, problem.sandwich(influence))[-1:]
     matrix, shift = outcome.coefficient_map()
     influence = influence[:, :width] @ matrix.T
     ratios = np.linalg.norm(influence, axis=0) / np.linalg.norm(matrix @ root[:width], axis=1)

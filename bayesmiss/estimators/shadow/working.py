@@ -7,7 +7,7 @@ from scipy.special import logit
 
 from bayesmiss.errors import SpecificationError, listing, quoted
 from bayesmiss.estimators.shadow import diagnostics, donors
-from bayesmiss.estimators.shadow.cells import Cells, exact_cells, half_widths, kernel_cells
+from bayesmiss.estimators.shadow.cells import Cells, half_widths, kernel_cells
 from bayesmiss.estimators.shadow.equations import Mechanism
 from bayesmiss.estimators.shadow.layout import Layout
 from bayesmiss.model.estimate import Findings
@@ -17,6 +17,8 @@ from bayesmiss.model.problem import Problem
 from bayesmiss.model.working import WorkingModels
 from bayesmiss.numerics.glm import fit_glm
 from bayesmiss.numerics.linalg import Array, independent_columns
+
+_SUREST = 7.0  # log odds
 
 
 def lay_out(problem: Problem, options: Options, findings: Findings) -> Layout:
@@ -28,7 +30,7 @@ def lay_out(problem: Problem, options: Options, findings: Findings) -> Layout:
             "strata= and bandwidth= do nothing when covariate_law= states the instrument's law. "
             "Leave them out."
         )
-    cells = exact_cells(problem)
+    cells = kernel_cells(problem, half_widths(problem, options, smooth_shadow=False), findings)
     if law == "parametric" or isinstance(law, tuple):
         formulas = law if isinstance(law, tuple) else ()
         chain = WorkingModels(problem, options, findings).shadows(formulas)
@@ -96,7 +98,8 @@ def working_mechanism(
                 f"working_mechanism={given.text!r} is undefined at some values of "
                 f"'{outcome.label}' that the model allows. Use a linear expression."
             )
-        return values.reshape(count, -1)
+        # The equations divide by the chance of being missing, which must not vanish far out.
+        return np.minimum(values, _SUREST).reshape(count, -1)
 
     return at_nodes
 

@@ -1,0 +1,5 @@
+"""The ``bayesmiss`` command."""
+
+from bayesmiss.cli.commands import main
+
+__all__ = ["main"]

@@ -1,0 +1,225 @@
+"""The commands. Heavy imports wait until a command runs."""
+
+import io
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+from cyclopts import App, CycloptsError, Parameter
+
+import bayesmiss as bm
+from bayesmiss.cli.flags import Keywords, Numbers, Reading, Showing, numbers, pairs
+
+_DEMOS: dict[str, dict[str, Any]] = {
+    "nhanes_bodyfat": {
+        "formula": "hypertension ~ body_fat + male + age",
+        "family": "binomial",
+        "instrument": "bmi",
+        "methods": [
+            "complete_case",
+            "mar_mle",
+            "mar_bayes",
+            "selection_mle",
+            "selection_bayes",
+            "adjusted_score",
+        ],
+    },
+    "mroz": {
+        "formula": "lwage ~ educ + exper + I(exper**2)",
+        "exclusion": ["nwifeinc", "age", "kidslt6", "kidsge6"],
+        "methods": ["complete_case", "mar_mle", "selection_mle", "heckman", "heckman_two_step"],
+    },
+}
+_KEYWORDS, _READING, _SHOWING = Keywords(), Reading(), Showing()
+app = App(
+    name="bayesmiss",
+    help="Regression with missing data under several assumptions, and whether they agree.",
+    version=bm.__version__,
+    default_parameter=Parameter(negative_iterable=()),
+    result_action="return_value",
+)
+
+
+@app.command
+def demo(
+    *,
+    data: Literal["nhanes_bodyfat", "mroz"] = "nhanes_bodyfat",
+    showing: Showing = _SHOWING,
+    progress: bool = True,
+) -> None:
+    """Compare several assumptions on real data.
+
+    Parameters
+    ----------
+    data
+        nhanes_bodyfat, where a covariate is missing for 29% of adults, or mroz, where the outcome
+        (a wage) is missing for the 43% of women who did not work.
+    progress
+        Report progress on stderr.
+    """
+    result = bm.compare(data=bm.datasets.load(data), progress=progress, **_DEMOS[data])
+    showing.show(result)
+
+
+@app.command
+def describe(
+    file: Path,
+    formula: str | None = None,
+    /,
+    *,
+    keywords: Keywords = _KEYWORDS,
+    reading: Reading = _READING,
+    showing: Showing = _SHOWING,
+) -> None:
+    """Show what is missing; with a formula, which methods apply and which instruments are strong.
+
+    Parameters
+    ----------
+    file
+        CSV, Excel, Stata, SPSS, SAS, .rds or Parquet.
+    formula
+        Such as "y ~ u + z".
+    """
+    if showing.exponentiate:
+        raise bm.SpecificationError("--exponentiate is for estimates. Leave it out.")
+    given = {k: v for k, v in keywords.as_dict().items() if v != getattr(_KEYWORDS, k)}
+    showing.show(
+        bm.describe(reading.read(file, formula or "", *keywords.mentions), formula, **given)
+    )
+
+
+@app.command
+def fit(
+    file: Path,
+    formula: str,
+    /,
+    *,
+    method: str,
+    keywords: Keywords = _KEYWORDS,
+    reading: Reading = _READING,
+    showing: Showing = _SHOWING,
+) -> None:
+    """Fit one method. The exit status is 1 if it does not converge.
+
+    Parameters
+    ----------
+    file
+        CSV, Excel, Stata, SPSS, SAS, .rds or Parquet.
+    formula
+        Such as "y ~ u + z".
+    method
+        Such as complete_case, mar_mle, selection_bayes or adjusted_score.
+    """
+    result = bm.fit(
+        formula,
+        reading.read(file, formula, *keywords.mentions),
+        method=method,
+        **keywords.as_dict(),
+    )
+    showing.show(result)
+    if not result.converged:
+        sys.exit(1)
+
+
+@app.command
+def compare(
+    file: Path,
+    formula: str,
+    /,
+    *,
+    method: list[str] | None = None,
+    margin: list[str] | None = None,
+    keywords: Keywords = _KEYWORDS,
+    reading: Reading = _READING,
+    showing: Showing = _SHOWING,
+) -> None:
+    """Fit several methods to the same rows, and say whether they agree.
+
+    Parameters
+    ----------
+    file
+        CSV, Excel, Stata, SPSS, SAS, .rds or Parquet.
+    formula
+        Such as "y ~ u + z".
+    method
+        Repeat it for each method, or give "all". By default, one for each assumption.
+    margin
+        TERM=VALUE: the largest difference in that coefficient that would not matter.
+    """
+    margins = pairs("margin", margin)
+    result = bm.compare(
+        formula,
+        reading.read(file, formula, *keywords.mentions),
+        methods=method,
+        **keywords.as_dict(),
+    )
+    showing.show(result, margin=margins)
+
+
+@app.command
+def sensitivity(
+    file: Path,
+    formula: str,
+    /,
+    *,
+    term: str,
+    kind: Literal["selection", "shift"] = "selection",
+    delta: Numbers = None,
+    where: list[str] | None = None,
+    null: float = 0.0,
+    delta_prior: Numbers = None,
+    keywords: Keywords = _KEYWORDS,
+    reading: Reading = _READING,
+    showing: Showing = _SHOWING,
+) -> None:
+    """Find how far from missing at random the truth must be to change a conclusion.
+
+    Parameters
+    ----------
+    file
+        CSV, Excel, Stata, SPSS, SAS, .rds or Parquet.
+    formula
+        Such as "y ~ u + z".
+    term
+        The coefficient to follow.
+    kind
+        selection: delta changes the log odds of being observed. shift: it moves imputed values.
+    delta
+        Values to try, such as -1,0,1. By default, a range that suits the data.
+    where
+        The rows to which delta applies, such as "arm == 1". Give it twice for two groups.
+    null
+        The value against which tipping points are found.
+    delta_prior
+        MEAN,SD of a normal prior over which to average.
+    """
+    result = bm.sensitivity(
+        formula,
+        reading.read(file, formula, *keywords.mentions),
+        term=term,
+        kind=kind,
+        delta=numbers("delta", delta),
+        where=where,
+        null=null,
+        delta_prior=numbers("delta-prior", delta_prior),
+        **keywords.as_dict(),
+    )
+    showing.show(result)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command. Bad input gives one message and exit status 2."""
+    for stream in (sys.stdout, sys.stderr):
+        # A name that the terminal's encoding lacks must not lose the whole result.
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            # The commands print these, without Python's file and line.
+            warnings.simplefilter("ignore", bm.BayesmissWarning)
+            app(arguments, exit_on_error=False, print_error=False)
+    except (bm.BayesmissError, CycloptsError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,1 @@
+"""Reading users' files. What is guessed is reported, and what is ambiguous is not guessed."""

@@ -1,0 +1,191 @@
+"""From columns of text to numbers, booleans and labels."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayesmiss.data.files.codes import MissingCodes
+from bayesmiss.errors import listing, quoted
+from bayesmiss.numerics.linalg import Array
+
+_MISSING = re.compile(
+    r"|NA|n/a|N/A|NaN|nan|NULL|<NA>|\.|#N/?A( N/A)?|#(DIV/0|VALUE|REF|NUM|NULL)!|#NAME\?"
+)
+# These could be a category's label, so they count as missing only among numbers.
+_MISSING_NUMBER = re.compile(
+    r"n\.?/?a\.?|#n/a|-?nan|null|none|nil|missing|\\n|\?+|[-\u2013\u2014]+|\.[a-z.]", re.I
+)
+_UNIT = re.compile(r"^[$€£¥] ?| ?[$€£%]$|(?<=^-)[$€£¥]")
+_SHAPE = (
+    r"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '\u2019]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
+    r"(?:e[-+]?\d+)?|[-+]?inf(?:inity)?"
+)
+_NUMBER = {
+    mark: re.compile(_SHAPE.format(mark=mark, group=group), re.I | re.A)
+    for mark, group in (".,", ",.")
+}
+
+
+def _plain(cell: str) -> str:
+    """With full-width digits, fixed spaces and the typographic minus made ordinary."""
+    # A superscript would be turned into a digit too, and 10² into 102.
+    if not cell.isascii() and not re.search("[²³¹⁰-₉¼-¾]", cell):
+        cell = unicodedata.normalize("NFKC", cell).replace("\u2212", "-")
+    return cell.strip()
+
+
+def looks_numeric(cell: str) -> bool:
+    bare = _UNIT.sub("", _plain(cell))
+    return any(pattern.fullmatch(bare) for pattern in _NUMBER.values())
+
+
+def looks_missing(cell: str) -> bool:
+    return bool(_MISSING.fullmatch(cell.strip()) or _MISSING_NUMBER.fullmatch(cell.strip()))
+
+
+@dataclass(frozen=True, eq=False)
+class _Column:
+    """A column as its distinct cells. Each mask runs over those."""
+
+    name: str
+    which: Array  # for each row, its distinct cell
+    texts: Array
+    blank: Array  # missing whatever the column is
+    doubtful: Array  # missing if it is numbers
+    bare: list[str]  # without a currency or per cent sign
+    reads: dict[str, Array]  # by decimal mark, the cells that are numbers under it
+
+    @classmethod
+    def of(cls, name: str, cells: Sequence[str], codes: MissingCodes) -> "_Column":
+        which, distinct = pd.factorize(np.array(cells, dtype=object))
+        texts, own = (
+            [unicodedata.normalize("NFC", cell).strip() for cell in distinct],
+            codes.texts(name),
+        )
+        bare = [_plain(text) for text in texts]
+        signs = {
+            "".join(_UNIT.findall(text)).strip()
+            for text in bare
+            if not looks_missing(text) and text not in own
+        }
+        if len(signs) == 1 and signs != {""}:
+            bare = [_UNIT.sub("", text) for text in bare]
+        reads = {
+            m: np.array([bool(p.fullmatch(text)) for text in bare]) for m, p in _NUMBER.items()
+        }
+        blank = np.array([text in own or bool(_MISSING.fullmatch(text)) for text in texts])
+        doubtful = np.array([bool(_MISSING_NUMBER.fullmatch(text)) for text in texts])
+        return cls(name, which, np.array(texts, dtype=object), blank, doubtful, bare, reads)
+
+    @property
+    def known(self) -> Array:
+        return ~(self.blank | self.doubtful)
+
+    @property
+    def marks(self) -> list[str]:
+        """The decimal marks under which every cell is a number."""
+        return [mark for mark, reads in self.reads.items() if reads[self.known].all()]
+
+
+def typed_columns(
+    names: list[str],
+    cells: list[Sequence[str]],
+    codes: MissingCodes,
+    decimal: str | None,
+    sep: str | None,
+    notes: list[str],
+) -> pd.DataFrame:
+    columns = [_Column.of(name, each, codes) for name, each in zip(names, cells, strict=True)]
+    shown = {column.marks[0] for column in columns if len(column.marks) == 1}
+    if decimal is None and "," in shown:
+        users = [column.name for column in columns if column.marks == [","]]
+        notes.append(f"Commas were taken as decimal marks in {quoted(users, most=4)}.")
+    spellings: dict[str, None] = {}
+    series = []
+    for column in columns:
+        marks = [decimal] if decimal in column.marks else column.marks
+        if len(marks) == 2:
+            marks = _settled(column, shown, sep, notes)
+        elif decimal is not None and decimal not in column.marks:
+            marks = []
+        numeric = bool(marks) and (column.known.any() or column.blank.all())
+        gaps = ~column.known if numeric else column.blank
+        spellings |= dict.fromkeys(
+            t for t in column.texts[gaps] if t not in ("", "NA", *codes.texts(column.name))
+        )
+        values = _numbers(column, str(marks[0]), notes) if numeric else _labels(column, notes)
+        series.append(codes.applied(column.name, pd.Series(values[column.which], name=column.name)))
+    if spellings:
+        notes.append(f"Taken as missing: {quoted(spellings)}.")
+    return pd.concat(series, axis=1)
+
+
+def _settled(column: _Column, shown: set[str], sep: str | None, notes: list[str]) -> list[str]:
+    """The mark of a column such as 1,234, which could be read either way; none if nothing tells."""
+    marked = [
+        text
+        for text, known in zip(column.bare, column.known, strict=True)
+        if known and re.search("[.,]", text)
+    ]
+    if not marked or ("," not in shown and sep != ";" and not any("," in text for text in marked)):
+        return ["."]
+    if len(shown) == 1:
+        (mark,) = shown
+        if grouped := [text for text in marked if mark not in text]:
+            notes.append(
+                f"In '{column.name}', '{grouped[0]}' was taken as a whole number in thousands."
+            )
+        return [mark]
+    notes.append(
+        f"Column '{column.name}' was left as text, because '{marked[0]}' may be a decimal or may "
+        "be in thousands. Give the decimal mark in decimal=."
+    )
+    return []
+
+
+def _numbers(column: _Column, mark: str, notes: list[str]) -> Array:
+    table = str.maketrans({**dict.fromkeys(".,' \u2019"), mark: "."})
+    texts = [
+        text.translate(table) if known else "nan"
+        for text, known in zip(column.bare, column.known, strict=True)
+    ]
+    first = int(column.known.argmax())
+    if column.known.any() and (sign := "".join(_UNIT.findall(_plain(column.texts[first]))).strip()):
+        notes.append(
+            f"In '{column.name}', the sign {sign} was dropped and the numbers kept as written."
+        )
+    values = np.array(texts, dtype=float)
+    whole = [
+        text.lstrip("+-").isdigit()
+        for text, known in zip(texts, column.known, strict=True)
+        if known
+    ]
+    if whole and all(whole) and np.nanmax(np.abs(values)) >= 2**53:
+        # Such long numbers are identifiers, which rounding would merge.
+        return np.where(column.known, column.texts, np.nan)
+    return values.astype(np.int64) if all(whole) and column.known.all() else values
+
+
+def _labels(column: _Column, notes: list[str]) -> Array:
+    lower = np.array([text.lower() for text in column.texts])
+    if np.isin(lower[column.known], ["true", "false"]).all() and column.known.any():
+        flags = lower == "true"
+        return flags if column.known.all() else np.where(column.known, flags.astype(object), np.nan)
+    counts = np.bincount(column.which) * column.known
+    reads = max(column.reads.values(), key=lambda mask: counts[mask].sum())
+    stray = np.flatnonzero(column.known & ~reads)
+    if len(stray) and counts[reads].sum() > counts[stray].sum():
+        cells = (
+            f"'{column.texts[k]}' (data row {np.argmax(column.which == k) + 1})" for k in stray[:5]
+        )
+        notes.append(
+            f"Column '{column.name}' was left as text, because of {counts[stray].sum()} cell(s) "
+            "among "
+            f"its numbers: {listing(cells)}. Correct them, or name them in na_values if they mean "
+            "missing."
+        )
+    return np.where(column.blank, np.nan, column.texts)

@@ -1,0 +1,147 @@
+"""``bm.read``: which reader a file gets, and what all of them share."""
+
+import warnings
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bayesmiss.data.doubts import spikes
+from bayesmiss.data.files import foreign
+from bayesmiss.data.files.cells import typed_columns
+from bayesmiss.data.files.codes import MissingCodes
+from bayesmiss.data.files.delimited import delimited_rows
+from bayesmiss.data.files.layout import find_table
+from bayesmiss.data.limits import require_few_bytes, require_few_rows
+from bayesmiss.errors import (
+    BayesmissError,
+    BayesmissWarning,
+    DataError,
+    SpecificationError,
+    suggestion,
+)
+
+_BY_SUFFIX = {
+    **dict.fromkeys([".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"], "Excel"),
+    **{".dta": "Stata", ".sav": "SPSS", ".zsav": "SPSS", ".por": "SPSS portable"},
+    **{".xpt": "SAS transport", ".sas7bdat": "SAS", ".rds": "R", ".parquet": "Parquet"},
+}
+_BY_START = {
+    **{b"PK\3\4": "Excel", b"\xd0\xcf\x11\xe0": "Excel", b"<stata_dta>": "Stata"},
+    **{
+        b"$FL2@": "SPSS",
+        b"$FL3@": "SPSS",
+        b"HEADER RECORD**": "SAS transport",
+        b"PAR1\x15": "Parquet",
+    },
+}
+_TAKES = {"text": ("encoding", "sep", "decimal", "header"), "Excel": ("sheet", "decimal", "header")}
+
+
+def read(
+    path: str | PathLike[str],
+    *,
+    na_values: Any = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    sep: str | None = None,
+    decimal: str | None = None,
+    header: int | None = None,
+    labels: bool = True,
+) -> pd.DataFrame:
+    """Read a table from a CSV, TSV, Excel, Stata, SPSS, SAS, ``.rds`` or Parquet file.
+
+    Parameters
+    ----------
+    path
+        The file.
+    na_values
+        More codes for missing: a list for every column, or a dict by column.
+    sheet
+        A workbook's sheet; by default the one with the largest table.
+    encoding, sep, decimal
+        A text file's encoding, separator and decimal mark; by default they are found from it.
+    header
+        The line or row with the column names, counted from 1.
+    labels
+        Whether a column in which every value has a label becomes a category of those labels.
+
+    Returns
+    -------
+    DataFrame
+        Each guess and each doubt is issued as a ``BayesmissWarning``, and is listed in
+        ``attrs["notes"]``.
+    """
+    if not isinstance(path, str | PathLike):
+        raise SpecificationError(f"read() takes the path of a file, not {type(path).__name__}.")
+    if decimal not in (None, ".", ","):
+        raise SpecificationError(f"decimal= is '.' or ',', not {decimal!r}.")
+    file, codes = Path(path).expanduser(), MissingCodes(na_values)
+    kind = _kind(file)
+    given = {"sheet": sheet, "encoding": encoding, "sep": sep, "decimal": decimal, "header": header}
+    for keyword, value in given.items():
+        if value is not None and keyword not in _TAKES.get(
+            kind, ("encoding",) * (kind != "Parquet")
+        ):
+            raise SpecificationError(
+                f"{keyword}= does not apply to '{file}', a {kind} file. Leave it out."
+            )
+    notes: list[str] = []
+    try:
+        if kind in _TAKES:
+            if kind == "text":
+                rows, sep = delimited_rows(file, encoding, sep, notes)
+            else:
+                rows = foreign.sheet_rows(file, sheet, notes)
+            names, cells = find_table(rows, header, sep, notes)
+            frame = typed_columns(names, cells, codes, decimal, sep, notes)
+        else:
+            frame = foreign.typed_table(file, kind, encoding, codes, labels, notes)
+    except DataError as error:
+        raise DataError(f"'{file}' cannot be read. {error}") from None
+    except (BayesmissError, KeyboardInterrupt, SystemExit):
+        raise
+    # The readers fail on a damaged file in many ways, and a panic in Rust is no Exception.
+    except BaseException as error:
+        if kind == "text":
+            raise
+        raise DataError(
+            f"'{file}' cannot be read as a {kind} file "
+            f"({str(error).strip()[:200] or type(error).__name__}). It may be damaged, cut short "
+            "or locked by a password. Save it again, or as CSV."
+        ) from None
+    require_few_rows(len(frame), f"'{file}' has")
+    if frame.empty:
+        raise DataError(f"'{file}' has no rows of data. Check how it was saved.")
+    for name in codes.columns:
+        if name not in frame.columns:
+            raise SpecificationError(
+                f"na_values names '{name}', which is not a column. "
+                f"{suggestion(name, frame.columns)}"
+            )
+    for name, column in frame.items():
+        if column.dtype.kind in "iuf":
+            notes += spikes(str(name), column.to_numpy(dtype=float, na_value=float("nan")))
+    frame.attrs = {"notes": notes}
+    for sentence in notes:
+        warnings.warn(sentence, BayesmissWarning, stacklevel=2)
+    return frame
+
+
+def _kind(file: Path) -> str:
+    """By the first bytes where they tell, since files are often misnamed."""
+    try:
+        require_few_bytes(file.stat().st_size, f"'{file}' is")
+        if file.is_fifo():
+            return "text"
+        with file.open("rb") as stream:
+            start = stream.read(512)
+    except OSError as error:
+        raise DataError(f"'{file}' cannot be read: {error.strerror}. Check the path.") from None
+    if not start:
+        raise DataError(f"'{file}' is empty, so it has no rows. Check how it was saved.")
+    kind = _BY_SUFFIX.get(file.suffix.lower(), "text")
+    # Programs often write tab-separated text under the name of a workbook.
+    kind = "text" if kind == "Excel" else kind
+    return next((found for mark, found in _BY_START.items() if start.startswith(mark)), kind)

@@ -1,0 +1,24 @@
+"""Sizes well above real use, past which input is refused before memory runs out."""
+
+from bayesmiss.errors import DataError
+
+MAX_BYTES = 2 * 1024**3
+MAX_ROWS = 20_000_000
+MAX_LEVELS = 500  # of a category
+MAX_COLUMNS = 1000  # of a model
+MAX_CELLS = 500_000_000  # a model's rows times its columns
+
+
+def require_few_rows(count: int, subject: str) -> None:
+    if count > MAX_ROWS:
+        raise DataError(
+            f"{subject} {count:,} rows; the limit is {MAX_ROWS:,}. Use a random sample."
+        )
+
+
+def require_few_bytes(count: int, subject: str) -> None:
+    if count > MAX_BYTES:
+        raise DataError(
+            f"{subject} {count / 1024**3:.1f} GB; the limit is {MAX_BYTES // 1024**3} GB. Export "
+            "only the columns that you need."
+        )

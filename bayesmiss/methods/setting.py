@@ -1,0 +1,125 @@
+"""What a result remembers of its problem."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmiss.data.doubts import doubts
+from bayesmiss.data.profile import Profile
+from bayesmiss.data.rows import describe_gaps
+from bayesmiss.data.table import Table
+from bayesmiss.errors import SpecificationError
+from bayesmiss.methods.request import Call
+from bayesmiss.model.problem import Problem, Roles
+from bayesmiss.numerics.linalg import Array
+
+_FEW_CLUSTERS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    formula: str
+    family: str
+    terms: tuple[str, ...]
+    roles: Roles
+    index: pd.Index
+    positions: Array
+    n_complete: int
+    missing: dict[str, int]
+    n_dropped: int
+    facts: tuple[str, ...]  # the event, the weights and the like
+    cautions: tuple[str, ...]
+    cluster: Array | None
+    call: Call
+    columns: Table | Profile  # the second, which holds no rows, once the result has been saved
+
+    @classmethod
+    def of(cls, problem: Problem, call: Call) -> "Setting":
+        gaps = {n: int(np.isnan(problem.table[n].values).sum()) for n in problem.incomplete}
+        return cls(
+            problem.formula,
+            problem.family,
+            problem.outcome.design.names,
+            problem.roles,
+            problem.index,
+            problem.positions,
+            int(problem.seen.sum()),
+            gaps,
+            problem.n_dropped + problem.n_weightless,
+            _facts(problem),
+            _cautions(problem),
+            problem.cluster,
+            call,
+            {name: column for name, column in problem.table.items() if name in call.frame.columns},
+        )
+
+    @property
+    def warnings(self) -> list[str]:
+        """What holds for every method on these rows."""
+        return list(self.cautions)
+
+    @property
+    def profile(self) -> Profile:
+        return self.columns if isinstance(self.columns, Profile) else Profile.of(self.columns)
+
+    @property
+    def model_name(self) -> str:
+        return {"gaussian": "linear", "binomial": "logistic"}.get(
+            self.family, "Poisson"
+        ) + " regression"
+
+    @property
+    def ratio_name(self) -> str:
+        return {"binomial": "odds ratio", "poisson": "rate ratio"}.get(self.family, "ratio")
+
+    def scale(self, exponentiate: bool) -> Callable[[Any], Any]:
+        """From coefficients to what is to be shown."""
+        if not exponentiate:
+            return lambda values: values
+        if self.family == "gaussian" and not re.match(r"\s*(np\.)?log\(", self.formula):
+            raise SpecificationError(
+                "The coefficients of a linear regression are differences, so their exponentials "
+                "are not ratios. Leave out exponentiate, or write the outcome as np.log(y)."
+            )
+        return np.exp
+
+
+def _facts(problem: Problem) -> tuple[str, ...]:
+    survey, event, said = problem.survey, problem.event, []
+    if event is not None:
+        said.append(f"Event: {problem.outcome.label} = {event.label(1)}, against {event.label(0)}.")
+    if problem.has_several_incomplete:
+        said.append(f"Mechanisms and deltas are about: {problem.not_at_random}.")
+    said += [f"Sampling weights: {survey.weights}."] * problem.weighted
+    said += [f"Clusters: {survey.cluster}."] * (survey.cluster is not None)
+    said += [f"Offset: {survey.offset}."] * (survey.offset is not None)
+    return tuple(said)
+
+
+def _cautions(problem: Problem) -> tuple[str, ...]:
+    said, event = doubts(problem.table), problem.event
+    total = problem.n + problem.n_dropped + problem.n_weightless
+    if event is not None and event.guessed:
+        said.append(
+            f"The event was taken to be '{problem.outcome.label}' = {event.label(1)}. If it is "
+            f"{event.label(0)}, every sign is reversed: say so in event=."
+        )
+    if problem.n_weightless:
+        said.append(f"{problem.n_weightless} of {total} rows were dropped for a weight of 0.")
+    if problem.n_dropped:
+        said.append(
+            f"{problem.n_dropped} of {total} rows were dropped for gaps in "
+            f"{describe_gaps(problem.dropped_for)}."
+        )
+    if problem.cluster is not None and (count := problem.cluster.max() + 1) < _FEW_CLUSTERS:
+        said.append(f"With only {count} clusters, the standard errors may be too small.")
+    if not problem.incomplete:
+        said.append(
+            "The rows in use have no missing values, so this is the ordinary GLM by maximum "
+            "likelihood, whatever the method. No working model or prior was used."
+        )
+    return tuple(said)
