@@ -13,10 +13,16 @@ if TYPE_CHECKING:
     from bayesmiss.comparison.sensitivity import sensitivity
     from bayesmiss.comparison.sensitivity_result import Sensitivity
     from bayesmiss.data.files.reading import read
+    from bayesmiss.methods.custom import Estimate, register
     from bayesmiss.methods.fit import fit
     from bayesmiss.methods.registry import available_methods
     from bayesmiss.methods.request import method
     from bayesmiss.methods.result import Fit
+    from bayesmiss.simulation.papers import scenarios
+    from bayesmiss.simulation.plasmode import plasmode
+    from bayesmiss.simulation.runner import simulate
+    from bayesmiss.simulation.scenario import Scenario
+    from bayesmiss.simulation.study import Study
 
 __version__ = "0.1.0"
 __all__ = [
@@ -25,31 +31,47 @@ __all__ = [
     "Comparison",
     "DataError",
     "Description",
+    "Estimate",
     "Fit",
+    "Scenario",
     "Sensitivity",
     "SpecificationError",
+    "Study",
     "available_methods",
     "compare",
     "datasets",
     "describe",
     "fit",
     "method",
+    "plasmode",
     "read",
+    "register",
+    "scenarios",
     "sensitivity",
+    "simulate",
 ]
 
 _HOMES = {
-    "Comparison": "comparison.result",
-    "Fit": "methods.result",
-    "Sensitivity": "comparison.sensitivity_result",
-    "sensitivity": "comparison.sensitivity",
-    "Description": "comparison.describe",
-    "describe": "comparison.describe",
-    "read": "data.files.reading",
-    "available_methods": "methods.registry",
-    "compare": "comparison.compare",
-    "fit": "methods.fit",
-    "method": "methods.request",
+    name: home
+    for home, names in {
+        "comparison.compare": ["compare"],
+        "comparison.describe": ["Description", "describe"],
+        "comparison.result": ["Comparison"],
+        "comparison.sensitivity": ["sensitivity"],
+        "comparison.sensitivity_result": ["Sensitivity"],
+        "data.files.reading": ["read"],
+        "methods.custom": ["Estimate", "register"],
+        "methods.fit": ["fit"],
+        "methods.registry": ["available_methods"],
+        "methods.request": ["method"],
+        "methods.result": ["Fit"],
+        "simulation.papers": ["scenarios"],
+        "simulation.plasmode": ["plasmode"],
+        "simulation.runner": ["simulate"],
+        "simulation.scenario": ["Scenario"],
+        "simulation.study": ["Study"],
+    }.items()
+    for name in names
 }
 
 

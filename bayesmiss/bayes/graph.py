@@ -123,7 +123,8 @@ class Compiled:
         arguments = {variable: variable.type() for variable in data.values()}
         # With no C compiler, the default mode of PyMC 5 is a thousand times slower.
         mode = pytensor.compile.mode.get_mode(None if pytensor.config.cxx else "NUMBA")
-        with model:
+        # With fastmath, code that numba has just compiled rounds differently from its cached copy.
+        with model, pytensor.config.change_flags(numba__fastmath=False):
             self._function = pm.compile(
                 [*model.value_vars, with_prior, weights, *arguments.values()],
                 clone_replace(outputs, arguments),

@@ -82,8 +82,7 @@ def describe(
     formula
         Such as "y ~ u + z".
     """
-    if showing.exponentiate:
-        raise bm.SpecificationError("--exponentiate is for estimates. Leave it out.")
+    showing.require_no_ratios()
     given = {k: v for k, v in keywords.as_dict().items() if v != getattr(_KEYWORDS, k)}
     showing.show(
         bm.describe(reading.read(file, formula or "", *keywords.mentions), formula, **given)
@@ -207,6 +206,56 @@ def sensitivity(
         **keywords.as_dict(),
     )
     showing.show(result)
+
+
+@app.command
+def simulate(
+    scenario: str,
+    /,
+    *,
+    method: list[str] | None = None,
+    n: list[int] | None = None,
+    replicates: int = 1000,
+    seed: int = 0,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    store: Path | None = None,
+    progress: bool | None = None,
+    showing: Showing = _SHOWING,
+) -> None:
+    """Measure methods' bias and coverage in one of the papers' scenarios.
+
+    Parameters
+    ----------
+    scenario
+        Such as instrument-A1, surrogate-B2, shadow-3 or augmented-1.
+    method
+        A method, or a label of the paper's. Repeat it for each. By default, the paper's own.
+    n
+        The number of rows. Repeat it for a grid.
+    replicates
+        The number of data sets.
+    seed
+        The same seed gives the same results on any number of workers.
+    jobs
+        Processes on this machine; by default every core, if the study is long.
+    scheduler
+        A Dask scheduler's address, in their place.
+    store
+        A folder for finished replicates, from which the study resumes.
+    progress
+        Report progress on stderr; by default only on a terminal.
+    """
+    showing.require_no_ratios()
+    how: dict[str, Any] = {
+        "jobs": jobs,
+        "scheduler": scheduler,
+        "store": store,
+        "progress": progress,
+    }
+    showing.show(
+        bm.simulate(scenario, methods=method, n=n, replicates=replicates, seed=seed, **how)
+    )
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -237,6 +237,10 @@ class Showing:
     format: Literal["table", "csv", "json"] = "table"
     exponentiate: Annotated[bool, Parameter(negative=())] = False
 
+    def require_no_ratios(self) -> None:
+        if self.exponentiate:
+            raise bm.SpecificationError("--exponentiate does not apply here. Leave it out.")
+
     def show(self, result: Any, **options: Any) -> None:
         """``options`` are those of the result's summary."""
         scale = {"exponentiate": True} if self.exponentiate else {}

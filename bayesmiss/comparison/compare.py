@@ -41,7 +41,7 @@ def compare(
         A method that does not apply is in ``skipped`` with the reason, and one that fails is in
         ``fits`` with ``converged=False``. Neither stops the others.
     """
-    call = Call.of(formula, data, _specs(methods), {**keywords, "family": family})
+    call = Call.of(formula, data, specs_of(methods), {**keywords, "family": family})
     tasks = call.plan()
     if methods is None:
         _require_a_taker(tasks, keywords)
@@ -52,6 +52,8 @@ def compare(
                 outcomes[task.label] = _attempt(task, call, notify)
             elif task.method.recommended:
                 outcomes |= _by_default(task, tasks, call, notify)
+    for task in tasks:
+        task.problem.forget()
     fits = {label: each for label, each in outcomes.items() if isinstance(each, Fit)}
     skipped = {label: str(each) for label, each in outcomes.items() if label not in fits}
     if not fits:
@@ -65,7 +67,7 @@ def compare(
     return Comparison(fits, skipped, tasks)
 
 
-def _specs(methods: Methods) -> list[MethodSpec]:
+def specs_of(methods: Methods) -> list[MethodSpec]:
     entries = [methods] if isinstance(methods, str | MethodSpec) else methods
     if entries is None:
         chosen = [each for each in METHODS.values() if each.recommended]
@@ -89,7 +91,7 @@ def _specs(methods: Methods) -> list[MethodSpec]:
 
 def _require_a_taker(tasks: Sequence[Task], keywords: Mapping[str, Any]) -> None:
     """Refuse a keyword that only methods left out of the default comparison would use."""
-    reasons = {task: _left_out(task) for task in tasks if task.method.recommended}
+    reasons = {task: left_out(task) for task in tasks if task.method.recommended}
     for keyword, value in keywords.items():
         why = [reason for task, reason in reasons.items() if keyword in task.method.options]
         if value is not None and why and all(why) and not tasks[0].problem.seen.all():
@@ -99,7 +101,7 @@ def _require_a_taker(tasks: Sequence[Task], keywords: Mapping[str, Any]) -> None
             )
 
 
-def _left_out(task: Task) -> str | None:
+def left_out(task: Task) -> str | None:
     try:
         task.method.require_applicable(task.problem)
     except SpecificationError as error:
@@ -118,7 +120,7 @@ def _by_default(
     task: Task, tasks: Sequence[Task], call: Call, notify: Notify
 ) -> dict[str, Fit | BayesmissError]:
     """A recommended method if it suits the problem, and its fallback if it is in trouble."""
-    reason = _left_out(task)
+    reason = left_out(task)
     if task.problem.seen.all() and task is not tasks[0]:
         reason = "Nothing is missing, so it would repeat the ordinary GLM."
     if reason:

@@ -52,6 +52,7 @@ def fit(
     (task,) = call.plan()
     with progress_display(keywords.get("progress")) as notify:
         result = run(task, call, notify)
+    task.problem.forget()
     for sentence in result.warnings:
         warnings.warn(sentence, BayesmissWarning, stacklevel=2)
     return result
@@ -64,6 +65,12 @@ def run(task: Task, call: Call, notify: Notify) -> Fit:
         notify(f"{task.label}: {stage}", done)
 
     task = replace(task, options=replace(task.options, notify=labelled))
+    return Fit(
+        task.label, task.method.assumption, Setting.of(task.problem, call), estimate_of(task)
+    )
+
+
+def estimate_of(task: Task) -> Estimate:
     estimate = run_estimator(task)
     complete, width = int(task.problem.seen.sum()), task.problem.outcome.width
     if complete < min(5 * width, task.problem.n):
@@ -71,8 +78,7 @@ def run(task: Task, call: Call, notify: Notify) -> Fit:
             f"Only {complete} rows are complete, for {width} coefficients. Standard errors and "
             "checks that are made for large samples cannot be trusted."
         )
-    estimate = with_requested_errors(task, estimate)
-    return Fit(task.label, task.method.assumption, Setting.of(task.problem, call), estimate)
+    return with_requested_errors(task, estimate)
 
 
 def with_requested_errors(task: Task, estimate: Estimate) -> Estimate:

@@ -55,6 +55,11 @@ class Method:
     # Why the default comparison leaves it out of a problem to which it does apply, if it does.
     unsuited: Callable[[Problem, Options], str | None] = _always_suited
     fallback: str | None = None  # what the default comparison adds if this one is in trouble
+    function: Callable[[Problem, Options], Estimate] | None = None  # a user's own, in place of home
+    takes_any: bool = False  # whether that has **keywords
+
+    def takes(self, keyword: str) -> bool:
+        return self.takes_any or keyword in self.options
 
     @property
     def all_options(self) -> tuple[str, ...]:
@@ -105,7 +110,8 @@ class Method:
             )
 
     def run(self, problem: Problem, options: Options) -> Estimate:
-        estimate: Estimate = resolve_name(f"bayesmiss.{self.home}:{self.name}")(problem, options)
+        function = self.function or resolve_name(f"bayesmiss.{self.home}:{self.name}")
+        estimate: Estimate = function(problem, options)
         return estimate
 
 

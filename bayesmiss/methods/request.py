@@ -59,7 +59,7 @@ def method(name: str, label: str | None = None, **keywords: Any) -> MethodSpec:
         and ``None`` restores a default.
     """
     entry = lookup(name)
-    _require_used(_given(keywords), {entry.name: entry.all_options})
+    _require_used(given_keywords(keywords, [entry]), [entry])
     for keyword in keywords:
         if keyword in _SHARED:
             raise SpecificationError(
@@ -97,7 +97,8 @@ class Call:
     ) -> "Call":
         if not isinstance(formula, str):
             parse_formula(formula)
-        return cls(formula, tuple(specs), _given(keywords), as_frame(data).copy(deep=False))
+        keywords = given_keywords(keywords, [lookup(spec.name) for spec in specs])
+        return cls(formula, tuple(specs), keywords, as_frame(data).copy(deep=False))
 
     @property
     def frame(self) -> Any:
@@ -119,14 +120,14 @@ class Call:
 
     def detached(self) -> "Call":
         """Without the data, and with only such keywords as text can hold."""
-        specs = tuple(replace(spec, keywords=_plain_keywords(spec.keywords)) for spec in self.specs)
-        return Call(self.formula, specs, _plain_keywords(self.keywords), None)
+        specs = tuple(replace(spec, keywords=plain_keywords(spec.keywords)) for spec in self.specs)
+        return Call(self.formula, specs, plain_keywords(self.keywords), None)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Call, tuple(vars(self.detached()).values())
 
 
-def _plain_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
+def plain_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
     def plain(value: Any) -> Any:
         if isinstance(value, np.generic | np.ndarray):
             value = value.tolist()
@@ -151,19 +152,21 @@ def plan(
     formula: str, data: object, specs: Sequence[MethodSpec], keywords: Mapping[str, Any]
 ) -> list[Task]:
     """Check everything that is common to the methods, and give them all the same rows."""
-    keywords, entries = _given(keywords), [lookup(spec.name) for spec in specs]
-    _require_used(keywords, {entry.name: entry.all_options for entry in entries})
+    entries = [lookup(spec.name) for spec in specs]
+    keywords = given_keywords(keywords, entries)
+    _require_used(keywords, entries)
     frame = as_frame(data)
     family = keywords.get("family", "gaussian")
     selection_priors = any({"priors", "mechanism"} <= set(entry.options) for entry in entries)
     roles, options = [], []
     for spec, entry in zip(specs, entries, strict=True):
-        own = _given({**keywords, **spec.keywords})
-        own |= {k: quote_names(own[k], frame.columns) for k in _FORMULAS if k in own}
+        given = given_keywords({**keywords, **spec.keywords}, [entry])
+        own = given | {k: quote_names(given[k], frame.columns) for k in _FORMULAS if k in given}
         roles.append(Roles(**{k: unique(text_list(k, own[k])) for k in _ROLES if k in own}))
-        options.append(
-            Options.parse({k: own[k] for k in (*COMMON_OPTIONS, *entry.all_options) if k in own})
-        )
+        taken = (*COMMON_OPTIONS, *(k for k in entry.all_options if k in OPTION_NAMES))
+        options.append(Options.parse({k: own[k] for k in taken if k in own}))
+        if entry.function is not None:
+            options[-1] = replace(options[-1], as_given=(frame, given))
         if "priors" not in spec.keywords and "mechanism" not in entry.options and selection_priors:
             # A shared prior on the mechanism is meant for the selection model beside this one.
             priors = {k: terms for k, terms in options[-1].priors.items() if k != "mechanism"}
@@ -199,34 +202,53 @@ def plan(
     )
     if not problem.seen.all():
         entries = [entry.variant(problem) for entry in entries]
-        _require_used(keywords, {entry.name: entry.options for entry in entries})
+        _require_used(keywords, entries, here=True)
         for spec, entry in zip(specs, entries, strict=True):
-            _require_used(_given(spec.keywords), {entry.name: entry.options})
+            _require_used(given_keywords(spec.keywords, [entry]), [entry], here=True)
     return [
         Task(entry, spec.label, problem if own == roles[0] else replace(problem, roles=own), each)
         for spec, entry, own, each in zip(specs, entries, roles, options, strict=True)
     ]
 
 
-def _given(keywords: Mapping[str, Any]) -> dict[str, Any]:
+def is_shared(keyword: str) -> bool:
+    return keyword in _SHARED
+
+
+def given_keywords(keywords: Mapping[str, Any], entries: Sequence[Method] = ()) -> dict[str, Any]:
     """The keywords that have a value. A misspelt one is an error even if it is None."""
+    known = [
+        *_KEYWORDS,
+        *(name for entry in METHODS.values() if entry.function for name in entry.options),
+    ]
+    # A function with **keywords would swallow a misspelling that was meant for another method.
+    anything = entries and all(entry.takes_any for entry in entries)
     for keyword in keywords:
         if keyword in ("method", "methods"):
             raise SpecificationError("fit() takes one method=; compare() takes a list, methods=.")
-        if keyword not in _KEYWORDS:
+        if keyword not in known and not anything:
             raise SpecificationError(
-                f"There is no keyword '{keyword}'. {suggestion(keyword, _KEYWORDS)}"
+                f"There is no keyword '{keyword}'. {suggestion(keyword, known)}"
             )
     return {keyword: value for keyword, value in keywords.items() if value is not None}
 
 
-def _require_used(keywords: Mapping[str, Any], taken: Mapping[str, Sequence[str]]) -> None:
-    """``taken`` has the options of each method that was asked for."""
-    for keyword in keywords:
-        if keyword in OPTION_NAMES and not any(keyword in own for own in taken.values()):
-            users = [name for name, entry in METHODS.items() if keyword in entry.all_options]
-            here = " here" * any(name in taken for name in users)
+def is_option(keyword: str) -> bool:
+    """Whether only some methods take it."""
+    return keyword in OPTION_NAMES or keyword not in _KEYWORDS
+
+
+def _require_used(
+    keywords: Mapping[str, Any], entries: Sequence[Method], *, here: bool = False
+) -> None:
+    """``here`` says that the entries are those for the column that is missing in these data."""
+    asked = unique(entry.name for entry in entries)
+    for keyword in filter(is_option, keywords):
+        if not any(e.takes(keyword) or (keyword in e.all_options and not here) for e in entries):
+            users = [
+                n for n, entry in METHODS.items() if keyword in entry.all_options and n not in asked
+            ]
             raise SpecificationError(
-                f"{keyword}= is not used by {listing(taken)}{here}. Leave it out, or ask for a "
-                f"method that takes it: {listing(name for name in users if name not in taken)}."
+                f"{keyword}= is not used by {listing(asked)}{' here' * here}. Leave it out, or ask "
+                f"for a method that takes it: {listing(users)}."
             )

@@ -86,9 +86,13 @@ def check_against_products(
     level: float,
 ) -> str | None:
     """Test a model against one with the columns' squares and products; say so if it fails."""
-    columns = as_regressors(problem, names)
-    extra = (with_products if columns.shape[1] <= _MAX_FOR_PRODUCTS else with_squares)(columns)
-    test = richer_model_test(regression, extra, rows, problem)
+
+    def run(_: Findings) -> ChiSquare:
+        columns = as_regressors(problem, names)
+        extra = (with_products if columns.shape[1] <= _MAX_FOR_PRODUCTS else with_squares)(columns)
+        return richer_model_test(regression, extra, rows, problem)
+
+    test = problem.shared((keyword, str(regression), regression.family, *names), findings, run)
     findings.diagnostics[f"{keyword}_fit"] = test.as_dict()
     if test.p_value >= level:
         return None

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from formulaic.parser.types import Term
 from bayesmiss.data.limits import MAX_CELLS, MAX_COLUMNS
 from bayesmiss.data.table import Table
 from bayesmiss.errors import DataError, SpecificationError, quoted
+from bayesmiss.model.arithmetic import Arithmetic
 from bayesmiss.model.formula import Terms, factor_columns, is_lookup
 from bayesmiss.numerics.linalg import Array
 
@@ -29,7 +31,7 @@ class Design:
     sources: tuple[frozenset[str], ...]  # for each column of the matrix, the data it reads
     matrix: Array  # NaN where an entry needs a missing value
     table: Table
-    spec: Any
+    spec: Any  # formulaic's, or an Arithmetic
 
     @classmethod
     def learn(cls, terms: Terms, table: Table) -> "Design":
@@ -37,37 +39,26 @@ class Design:
         _require_modest(terms, table)
         values = {name: table[name].values for name in terms.columns}
         gaps = {name: np.isnan(column) for name, column in values.items()}
-        # formulaic would drop a row with a gap, or code the gap as the reference level.
-        filled = {name: np.where(gaps[name], np.nanmax(v), v) for name, v in values.items()}
         size = len(next(iter(table.values())).values)
-        result = _evaluate(_new_spec(terms), table, filled, size)
-        gappy = [f for f in terms.factors if any(gaps[name].any() for name in factor_columns(f))]
-        if gappy and result.model_spec.transform_state:
-            # center(u) and the like must learn from the values that were seen, not the filler.
-            part = Terms(tuple(Term([factor]) for factor in dict.fromkeys(gappy)))
-            seen = ~np.any([gaps[name] for name in part.columns], axis=0)
-            known = {name: values[name][seen] for name in part.columns}
-            learnt = _evaluate(_new_spec(part), table, known, int(seen.sum()))
-            state = learnt.model_spec.transform_state
-            result = _evaluate(_new_spec(terms, transform_state=state), table, filled, size)
-
-        spec, matrix = result.model_spec, np.array(result, dtype=float)
-        sources = tuple(
-            frozenset(Terms((entry.term,)).columns)
-            for entry in spec.structure
-            for _ in entry.columns
-        )
+        spec: Any = Arithmetic.of(terms, table)
+        if spec is None:
+            spec, matrix, sources = _by_formulaic(terms, table, gaps, size)
+            names = tuple(spec.column_names)
+        else:
+            matrix, names, sources = np.empty((size, len(spec.names))), spec.names, spec.sources
+            for j in range(len(names)):
+                matrix[:, j] = spec.column(j, values)
         for j, source in enumerate(sources):
             unknown = np.any([np.zeros(size, bool), *(gaps[name] for name in source)], axis=0)
             bad = ~np.isfinite(matrix[:, j]) & ~unknown
             if bad.any():
                 raise DataError(
-                    f"The term '{spec.column_names[j]}' is infinite or undefined in {bad.sum()} "
+                    f"The term '{names[j]}' is infinite or undefined in {bad.sum()} "
                     f"row(s). Check {quoted(sorted(source))} for values, such as zeros under a "
                     "logarithm, that the term cannot take."
                 )
             matrix[unknown, j] = np.nan
-        design = cls(terms, tuple(spec.column_names), sources, matrix, table, spec)
+        design = cls(terms, names, sources, matrix, table, spec)
         design._require_rowwise(design.reads([name for name in gaps if gaps[name].any()]))
         return design
 
@@ -84,6 +75,13 @@ class Design:
         replaced = {name: v for name, v in replaced.items() if name in self.terms.columns}
         shape = np.broadcast_shapes(rows.shape, *(v.shape for v in replaced.values()))
         changed, matrix = self.reads(replaced), np.empty((*shape, len(self.names)))
+        if isinstance(self.spec, Arithmetic):
+            matrix[...] = self.matrix[rows]
+            read = frozenset().union(*compress(self.sources, changed))
+            values = {n: replaced[n] if n in replaced else self.table[n].values[rows] for n in read}
+            for j in np.flatnonzero(changed).tolist():
+                matrix[..., j] = self.spec.column(j, values)
+            return matrix
         self._require_rowwise(changed)
         if (unit := self._at_one(frozenset(replaced))) is None:
             flat = {name: np.broadcast_to(v, shape).ravel() for name, v in replaced.items()}
@@ -92,9 +90,9 @@ class Design:
             matrix[..., changed] = again.reshape(matrix.shape)[..., changed]
             return matrix
         matrix[...] = unit[rows]
-        for name, values in replaced.items():
-            for j in np.flatnonzero(self.reads([name])):
-                matrix[..., j] *= values
+        for name, new in replaced.items():
+            for j in np.flatnonzero(self.reads([name])).tolist():
+                matrix[..., j] *= new
         return matrix
 
     def take(self, rows: Array) -> "Design":
@@ -150,12 +148,35 @@ class Design:
         return differs
 
     def _require_rowwise(self, needed: Array) -> None:
-        if needed.any() and (bad := needed & self._not_rowwise).any():
+        if isinstance(self.spec, Arithmetic) or not needed.any():
+            return
+        if (bad := needed & self._not_rowwise).any():
             raise SpecificationError(
                 f"The term '{self.names[int(bad.argmax())]}' uses a summary of a whole column, "
                 "so it cannot be recomputed at other values. Use center() or scale(), or write "
                 "the number into the formula."
             )
+
+
+def _by_formulaic(
+    terms: Terms, table: Table, gaps: Mapping[str, Array], size: int
+) -> tuple[Any, Array, tuple[frozenset[str], ...]]:
+    values = {name: table[name].values for name in terms.columns}
+    # formulaic would drop a row with a gap, or code the gap as the reference level.
+    filled = {name: np.where(gaps[name], np.nanmax(v), v) for name, v in values.items()}
+    result = _evaluate(_new_spec(terms), table, filled, size)
+    gappy = [f for f in terms.factors if any(gaps[name].any() for name in factor_columns(f))]
+    if gappy and result.model_spec.transform_state:
+        # center(u) and the like must learn from the values that were seen, not the filler.
+        part = Terms(tuple(Term([factor]) for factor in dict.fromkeys(gappy)))
+        seen = ~np.any([gaps[name] for name in part.columns], axis=0)
+        known = {name: values[name][seen] for name in part.columns}
+        learnt = _evaluate(_new_spec(part), table, known, int(seen.sum()))
+        state = learnt.model_spec.transform_state
+        result = _evaluate(_new_spec(terms, transform_state=state), table, filled, size)
+    spec = result.model_spec
+    sources = (frozenset(Terms((e.term,)).columns) for e in spec.structure for _ in e.columns)
+    return spec, np.array(result, dtype=float), tuple(sources)
 
 
 def _require_modest(terms: Terms, table: Table) -> None:

@@ -1,6 +1,7 @@
 """What a method returns."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -46,6 +47,12 @@ class Findings:
     notes: list[str] = field(default_factory=list)  # models used, and what they imply
     diagnostics: dict[str, Any] = field(default_factory=dict)
     weak: bool = False
+
+    def extend(self, other: "Findings") -> None:
+        self.warnings += other.warnings
+        self.notes += other.notes
+        self.diagnostics |= deepcopy(other.diagnostics)
+        self.weak |= other.weak
 
     def warn_weak(self, sentence: str) -> None:
         """Warn that the data barely determine the answer."""

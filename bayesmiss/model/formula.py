@@ -202,6 +202,11 @@ def _parse(text: object, role: str) -> Any:
         raise SpecificationError(
             f"The {role} must be text such as 'y ~ u + z', not {type(text).__name__}."
         )
+    return _parse_text(text, role)
+
+
+@lru_cache(maxsize=1024)
+def _parse_text(text: str, role: str) -> Any:
     if re.search(r"(^|[~+])\s*\.\s*($|[+-])", text):
         raise SpecificationError(f"The {role} {text!r} uses '.'. Write out each term instead.")
     try:

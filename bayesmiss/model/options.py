@@ -54,10 +54,18 @@ class Options:
     seed: int = 0
     jobs: int | None = None
     notify: Notify = silent
+    as_given: tuple[Any, Mapping[str, Any]] = (
+        None,
+        {},
+    )  # the data and keywords, for a user's method
 
     @classmethod
     def parse(cls, keywords: Mapping[str, Any]) -> "Options":
         return cls(**{name: _parse(name, value) for name, value in keywords.items()})
+
+    def key(self, *names: str) -> tuple[str, ...]:
+        """Equal for two methods that set these options alike."""
+        return tuple(repr(getattr(self, name)) for name in names)
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -76,7 +84,9 @@ class Options:
 
 # Every method takes these; the others only where the registry says so.
 COMMON_OPTIONS = ("seed", "jobs", "cov_type", "bootstrap")
-OPTION_NAMES = tuple(f.name for f in fields(Options) if f.name not in (*COMMON_OPTIONS, "notify"))
+OPTION_NAMES = tuple(
+    f.name for f in fields(Options) if f.name not in (*COMMON_OPTIONS, "notify", "as_given")
+)
 
 
 def text_list(keyword: str, value: Any) -> tuple[str, ...]:

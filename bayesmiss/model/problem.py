@@ -1,12 +1,16 @@
 """The data, formula and roles of one analysis, checked once for every method."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from bayesmiss.data.table import Table
+from bayesmiss.errors import ConvergenceError
+from bayesmiss.model.estimate import Findings
 from bayesmiss.model.formula import ModelFormula, unique
 from bayesmiss.model.outcome import Event
 from bayesmiss.model.regression import Regression
@@ -14,6 +18,7 @@ from bayesmiss.model.survey import Survey
 from bayesmiss.numerics.glm import Glm
 from bayesmiss.numerics.linalg import Array, sum_by
 
+T = TypeVar("T")
 FAMILIES = ("gaussian", "binomial", "poisson")
 
 
@@ -147,6 +152,31 @@ class Problem:
     def is_discrete(self, name: str) -> bool:
         """Whether a column is matched exactly, where others are smoothed over."""
         return self.is_category(name) or len(np.unique(self.table[name].values)) <= 10
+
+    def shared(self, key: Hashable, findings: Findings, build: Callable[[Findings], T]) -> T:
+        """Work that several methods need is done once, and each hears what it found."""
+        if key not in self._memory:
+            own = Findings()
+            try:
+                self._memory[key] = build(own), own
+            except ConvergenceError as error:
+                self._memory[key] = error, own
+        result, own = self._memory[key]
+        findings.extend(own)
+        if isinstance(result, ConvergenceError):
+            raise result
+        return cast(T, result)
+
+    def forget(self) -> None:
+        """Free the memory that shared work holds."""
+        self._memory.clear()
+
+    @cached_property
+    def _memory(self) -> dict[Hashable, tuple[Any, Findings]]:
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_memory": {}}
 
     def with_columns(self, columns: Table) -> "Problem":
         """The same problem, with more columns for working models to read."""

@@ -119,7 +119,7 @@ class Regression:
             )
         return x
 
-    def offset_in(self, rows: Array) -> Array | float:
+    def offset_in(self, rows: Array | slice) -> Array | float:
         return self.offset[rows] if isinstance(self.offset, np.ndarray) else self.offset
 
     def column_values(self, v: Array) -> Array:

@@ -11,7 +11,14 @@ from bayesmiss.errors import DataError, SpecificationError, quoted
 from bayesmiss.model.design import Design
 from bayesmiss.model.estimate import Findings
 from bayesmiss.model.families import default_family, needs_sign, tests_exact_value
-from bayesmiss.model.formula import ModelFormula, Terms, as_expression, linear_terms, unique
+from bayesmiss.model.formula import (
+    ModelFormula,
+    Terms,
+    as_expression,
+    is_lookup,
+    linear_terms,
+    unique,
+)
 from bayesmiss.model.options import Options
 from bayesmiss.model.problem import Problem
 from bayesmiss.model.regression import Regression
@@ -310,7 +317,8 @@ class WorkingModels:
                     f"In {keyword}, write the missing outcome as the formula does, '{label}', "
                     f"and not as another function of '{name}'."
                 )
-        return Design.learn(terms, problem.table)
+        key = "design", tuple(tuple((f.expr, is_lookup(f)) for f in t.factors) for t in terms.terms)
+        return problem.shared(key, self._findings, lambda _: Design.learn(terms, problem.table))
 
     def _note(self, regression: Regression, family: str, default: bool) -> None:
         self._findings.notes.append(f"Model: {regression} ({family}{', default' * default}).")

@@ -5,11 +5,12 @@ one, the logarithm of its second parameter.
 """
 
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from bayesmiss.numerics.laws import SECOND_PARAMETER, density
+from bayesmiss.numerics.laws import SECOND_PARAMETER, Density, density
 from bayesmiss.numerics.linalg import Array, consecutive_slices
 from bayesmiss.numerics.solvers import ascend
 
@@ -34,20 +35,34 @@ def evaluate_glm(
     law: str, x: Array, v: Array, weights: Array, theta: Array, offset: Array | float = 0.0
 ) -> Glm:
     """The likelihood, scores and Hessian at ``theta``."""
-    designs = (
-        [x, np.ones((len(x), 1))] if law in SECOND_PARAMETER else [x] * (len(theta) // x.shape[1])
+    designs, places, at = _at(law, x, v, theta, offset)
+    scores = np.empty((len(x), len(theta)))
+    for design, place, first in zip(designs, places, at.first, strict=True):
+        np.multiply(design, (weights * first)[:, None], out=scores[:, place])
+    return Glm(theta, float(weights @ at.log), scores, _hessian(designs, places, at, weights))
+
+
+def _at(
+    law: str, x: Array, v: Array, theta: Array, offset: Array | float
+) -> tuple[list[Array], list[slice], Density]:
+    width = x.shape[1]
+    if law in SECOND_PARAMETER:
+        designs, places = [x, np.ones((len(x), 1))], [slice(width), slice(width, None)]
+        return designs, places, density(law, v, [x @ theta[:width] + offset, theta[width]])
+    places = consecutive_slices([width] * (len(theta) // width))
+    return (
+        [x] * len(places),
+        places,
+        density(law, v, [x @ theta[place] + offset for place in places]),
     )
-    places = consecutive_slices([design.shape[1] for design in designs])
-    predictors = [design @ theta[place] for design, place in zip(designs, places, strict=True)]
-    at = density(law, v, [predictors[0] + offset, *predictors[1:]])
-    scores = np.hstack([d * (weights * at.first[a])[:, None] for a, d in enumerate(designs)])
-    hessian = np.block(
-        [
-            [(d.T * (weights * at.second[a][b])) @ e for b, e in enumerate(designs)]
-            for a, d in enumerate(designs)
-        ]
-    )
-    return Glm(theta, float(weights @ at.log), scores, hessian)
+
+
+def _hessian(designs: list[Array], places: list[slice], at: Density, weights: Array) -> Array:
+    hessian = np.empty((sum(design.shape[1] for design in designs),) * 2)
+    for a, b in combinations_with_replacement(range(len(designs)), 2):
+        block = designs[a].T @ (designs[b] * (weights * at.second[a][b])[:, None])
+        hessian[places[a], places[b]], hessian[places[b], places[a]] = block, block.T
+    return hessian
 
 
 def fit_glm(
@@ -74,14 +89,18 @@ def fit_glm(
         return evaluate_glm(law, x, v, weights, theta, offset)
 
     def objective(theta: Array) -> tuple[float, Array, Array]:
-        at = evaluate_glm(law, white, v, weights, theta, offset)
+        designs, places, at = _at(law, white, v, theta, offset)
+        slopes = [
+            (weights * first) @ design for first, design in zip(at.first, designs, strict=True)
+        ]
         return (
-            at.loglik - 0.5 * ridge * float(theta @ theta),
-            at.scores.sum(axis=0) - ridge * theta,
-            at.hessian - ridge * np.eye(len(theta)),
+            float(weights @ at.log - 0.5 * ridge * theta @ theta),
+            np.concatenate(slopes) - ridge * theta,
+            _hessian(designs, places, at, weights) - ridge * np.eye(len(theta)),
         )
 
-    unmix = np.kron(np.eye(int(v.max()) if law == "categorical" else 1), unmix)
+    if law == "categorical":
+        unmix = np.kron(np.eye(int(v.max())), unmix)
     start = np.zeros(len(unmix))
     if law in ("poisson", "negative_binomial"):
         start = white.T @ (root**2 * (np.log(v + 0.5) - offset))
@@ -89,7 +108,8 @@ def fit_glm(
         start = fit_glm("gaussian", white, v, weights).theta
     elif law == "negative_binomial":
         start = np.append(start, 0.0)
-    unmix = block_diag(unmix, np.eye(len(start) - len(unmix)))
+    if len(start) > len(unmix):
+        unmix = block_diag(unmix, 1.0)
     with np.errstate(over="ignore", invalid="ignore"):
         summit = ascend(objective, start)
         at = evaluate_glm(law, x, v, weights, unmix @ summit.x, offset)

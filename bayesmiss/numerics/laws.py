@@ -83,13 +83,12 @@ def density(law: str, v: Array, predictors: Sequence[Array]) -> Density:
         # Written in the smaller of the two probabilities, which keeps its digits in the tails.
         sign = 2 * v - 1
         signed = sign * eta
-        odds = np.exp(-np.abs(eta))
-        small = odds / (1 + odds)
-        return Density(
-            np.minimum(signed, 0) - np.log1p(odds),
-            [sign * np.where(signed > 0, small, 1 - small)],
-            [[small * (small - 1)]],
-        )
+        below = np.minimum(signed, 0)
+        odds = np.exp(2 * below - signed)
+        total = 1 + odds
+        # The chance of the other response: odds / total, or 1 / total where signed is negative.
+        other = np.maximum(odds, signed < 0) / total
+        return Density(below - np.log(total), [sign * other], [[-odds / (total * total)]])
     total = np.zeros_like(eta)
     for other in predictors:
         total = np.logaddexp(total, other)

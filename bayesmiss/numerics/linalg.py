@@ -1,7 +1,7 @@
 """The array type, and questions of rank."""
 
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ Array = NDArray[Any]
 
 def consecutive_slices(sizes: Sequence[int]) -> list[slice]:
     """Where blocks of these sizes lie when they are joined end to end."""
-    return [slice(int(a), int(b)) for a, b in pairwise(np.cumsum([0, *sizes]))]
+    return [slice(a, b) for a, b in pairwise(accumulate(map(int, sizes), initial=0))]
 
 
 def sum_by(groups: Array, count: int, values: Array) -> Array:
@@ -35,6 +35,8 @@ def dependent_columns(x: Array, tolerance: float = 1e-7) -> list[int]:
 
 def independent_columns(x: Array, tolerance: float = 1e-7, norms: Array | None = None) -> list[int]:
     """The columns that add more than ``tolerance`` of their ``norms`` to those before them."""
+    # The triangular factor has the same lengths and angles, in as few rows as there are columns.
+    x = np.linalg.qr(x, mode="r") if len(x) > x.shape[1] > 0 else x
     norms = np.linalg.norm(x, axis=0) if norms is None else norms
     basis, kept = np.empty((len(x), 0)), []
     for j, column in enumerate(x.T):

@@ -1,12 +1,24 @@
 """What every plot shares."""
 
+from collections.abc import Sequence
 from io import BytesIO
 
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-# From Okabe and Ito's colours, which the colour-blind can tell apart.
+from bayesmiss.errors import SpecificationError, suggestion
+from bayesmiss.model.options import text_list
+
+# Okabe and Ito's colours, each with its own marker so that greyscale loses nothing.
 BLUE, ORANGE = "#0072B2", "#D55E00"
+STYLES = [
+    ("#000000", "o"),
+    (BLUE, "s"),
+    (ORANGE, "D"),
+    ("#009E73", "^"),
+    ("#CC79A7", "v"),
+    ("#767676", "X"),
+]
 
 
 class NotebookFigure(Figure):
@@ -20,6 +32,16 @@ class NotebookFigure(Figure):
 
 def new_figure(width: float, height: float) -> Figure:
     return NotebookFigure(figsize=(width, height), dpi=130, layout="constrained")
+
+
+def chosen_terms(known: Sequence[str], terms: str | list[str] | None) -> Sequence[str]:
+    """By default, all but the intercept."""
+    if not terms:
+        return [term for term in known if term != "Intercept"] or known
+    for term in text_list("terms", terms):
+        if term not in known:
+            raise SpecificationError(f"There is no term '{term}'. {suggestion(term, known)}")
+    return text_list("terms", terms)
 
 
 def as_typed(figure: Figure) -> Figure:

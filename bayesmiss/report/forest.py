@@ -8,28 +8,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 
-from bayesmiss.errors import SpecificationError, suggestion
 from bayesmiss.methods.registry import ASSUMPTIONS
 from bayesmiss.methods.result import Fit
-from bayesmiss.model.options import text_list
-from bayesmiss.report.figures import new_figure
+from bayesmiss.report.figures import STYLES, chosen_terms, new_figure
 from bayesmiss.report.wording import by_assumption, status
 
-# Okabe and Ito's colours, each with its own marker so that greyscale loses nothing.
-_STYLES = dict(
-    zip(
-        ASSUMPTIONS,
-        [
-            ("#000000", "o"),
-            ("#0072B2", "s"),
-            ("#D55E00", "D"),
-            ("#009E73", "^"),
-            ("#CC79A7", "v"),
-            ("#767676", "X"),
-        ],
-        strict=True,
-    )
-)
+_STYLES = dict(zip(ASSUMPTIONS, STYLES, strict=True))
 _PANELS_ACROSS = 4
 _LINE = 0.21  # inches
 
@@ -37,7 +21,7 @@ _LINE = 0.21  # inches
 def forest_plot(fits: Sequence[Fit], terms: str | list[str] | None, ratios: bool = False) -> Figure:
     """One panel for each term, with the methods grouped under their assumptions."""
     setting = fits[0]._setting
-    chosen = _terms(setting.terms, terms)
+    chosen = chosen_terms(setting.terms, terms)
     labels: list[tuple[float, str, bool]] = []  # height, text, and whether it is a heading
     heights: dict[Fit, float] = {}
     bands, y = [], 0.0
@@ -101,12 +85,3 @@ def _draw(panel: Axes, term: str, heights: dict[Fit, float], ratios: bool) -> No
     panel.tick_params(axis="x", labelsize=8.5)
     panel.tick_params(axis="y", length=0)
     panel.spines[["left", "right", "top"]].set_visible(False)
-
-
-def _terms(known: Sequence[str], terms: str | list[str] | None) -> Sequence[str]:
-    if not terms:
-        return [term for term in known if term != "Intercept"] or known
-    for term in text_list("terms", terms):
-        if term not in known:
-            raise SpecificationError(f"There is no term '{term}'. {suggestion(term, known)}")
-    return text_list("terms", terms)

@@ -4,7 +4,6 @@ import numpy as np
 
 from bayesmiss.errors import quoted
 from bayesmiss.estimators.augmented.equations import AugmentedModel
-from bayesmiss.estimators.augmented.working_law import WorkingLaw
 from bayesmiss.estimators.complete_case import complete_case
 from bayesmiss.model.checks import check_against_products, p_text, too_few_for_propensity
 from bayesmiss.model.estimate import Estimate, Findings
@@ -46,13 +45,7 @@ def check_models(model: AugmentedModel, findings: Findings, *, needs_working_mod
             )
         elif found:
             findings.notes.append(f"{found}; that costs precision only.")
-    grid = np.linspace(0, 1, 101)
-    law = WorkingLaw(working, working.x[problem.seen], model.start["c"])
-    findings.diagnostics["pp_plot"] = {
-        "label": f"{working} ({working.family})",
-        "expected": grid.tolist(),
-        "observed": law.probability_plot(working.v[problem.seen], grid).tolist(),
-    }
+    findings.diagnostics["pp_plot"] = dict(model.probability_plot)
 
 
 def check_strain(problem: Problem, fit: ElFit, findings: Findings) -> None:

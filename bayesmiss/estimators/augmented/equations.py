@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from bayesmiss.numerics.empirical_likelihood import Moments
 from bayesmiss.numerics.glm import evaluate_glm
 from bayesmiss.numerics.laws import expit, inverse_link, variance_function
 from bayesmiss.numerics.linalg import Array, consecutive_slices
+
+_BLOCK = 500_000  # pairs of row and node held at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +78,6 @@ class AugmentedModel:
         self.problem, self.propensity = problem, models.propensity()
         self.working: Regression = models.among_complete_rows()
         self._linear = problem.outcome.linear_in([self.working], np.arange(problem.n))
-        self._design_at: tuple[Array, Array] | None = None
 
     @cached_property
     def start(self) -> Point:
@@ -95,6 +97,16 @@ class AugmentedModel:
         columns then rotate with b, and intervals for a binary outcome cover as little as 74%.
         """
         return -self.expected_score(self.start).rows
+
+    @cached_property
+    def probability_plot(self) -> dict[str, object]:
+        working, seen, grid = self.working, self.problem.seen, np.linspace(0, 1, 101)
+        law = WorkingLaw(working, working.x[seen], self.start["c"])
+        return {
+            "label": f"{working} ({working.family})",
+            "expected": grid.tolist(),
+            "observed": law.probability_plot(working.v[seen], grid).tolist(),
+        }
 
     def chance(self, point: Point) -> Array:
         return expit(self.propensity.x @ point["a"])
@@ -127,24 +139,63 @@ class AugmentedModel:
 
     def expected_score(self, point: Point) -> Block:
         """m(b, c), for every row."""
-        outcome, law = self.problem.outcome, WorkingLaw(self.working, self.working.x, point["c"])
+        outcome, n = self.problem.outcome, self.problem.n
         # U times a score is then a quartic, which three nodes integrate exactly.
-        polynomial = outcome.law == "gaussian" and self._linear is not None
-        nodes, probabilities, scores = law.quadrature(3 if polynomial else 40)
-        x = self._design(nodes)
-        mean = inverse_link(outcome.law, x @ point["b"] + np.reshape(outcome.offset, (-1, 1)))
-        residual = probabilities * (outcome.v[:, None] - mean)
+        size = 3 if outcome.law == "gaussian" and self._linear is not None else 40
+        step = max(_BLOCK // size // (1 if self._linear is not None else outcome.width), 1)
+        pieces = [
+            self._expected(point, slice(first, first + step), size) for first in range(0, n, step)
+        ]
+        rows, by_c = (
+            np.concatenate(each) for each in zip(*(piece[:2] for piece in pieces), strict=True)
+        )
+        designs = WorkingLaw(self.working, self.working.x, point["c"]).designs()
 
-        def slopes(p: Array) -> dict[str, Array]:
-            mass = p[:, None] * probabilities * variance_function(outcome.law, mean)
-            by_c = [
-                (np.einsum("ik,ikp->ip", residual * score, x).T * p) @ design
-                for score, design in zip(scores, law.designs(), strict=True)
-            ]
-            by_b = -np.tensordot(x * mass[:, :, None], x, axes=([0, 1], [0, 1]))
-            return {"b": by_b, "c": np.hstack(by_c)}
+        def slopes(p: Array) -> dict[str, Any]:
+            own = [(by_c[:, k].T * p) @ design for k, design in enumerate(designs)]
+            parts = np.split(p, range(step, n, step))
+            return {
+                "b": sum(piece[2](part) for piece, part in zip(pieces, parts, strict=True)),
+                "c": np.hstack(own),
+            }
 
-        return Block(np.einsum("ik,ikp->ip", residual, x), slopes)
+        return Block(rows, slopes)
+
+    def _expected(
+        self, point: Point, rows: slice, size: int
+    ) -> tuple[Array, Array, Callable[[Array], Any]]:
+        """For some rows: m, its slopes in the working model's predictors, and those of p'm in b."""
+        outcome, b = self.problem.outcome, point["b"]
+        law = WorkingLaw(self.working, self.working.x[rows], point["c"])
+        offset = np.reshape(outcome.offset_in(rows), (-1, 1))
+        nodes, probabilities, scores = law.quadrature(size, few=size == 3)
+        if self._linear is None:
+            positions = np.arange(self.problem.n)[rows]
+            values = {self.working.column: self.working.column_values(nodes).T}
+            x = outcome.x_at(positions, values).transpose(1, 0, 2)
+            mean = inverse_link(outcome.law, x @ b + offset)
+        else:
+            base, slope = self._linear[:, rows]
+            mean = inverse_link(
+                outcome.law, (base @ b)[:, None] + (slope @ b)[:, None] * nodes + offset
+            )
+        residual = probabilities * (outcome.v[rows, None] - mean)
+        mass = probabilities * variance_function(outcome.law, mean)
+        weighted = np.stack([residual, *(residual * score for score in scores)], axis=1)
+        if self._linear is None:
+            sums, curvature = weighted @ x, (x.mT * mass[:, None]) @ x
+            return sums[:, 0], sums[:, 1:], lambda p: -np.tensordot(p, curvature, 1)
+        totals, firsts = weighted.sum(axis=2), (weighted * nodes[:, None]).sum(axis=2)
+        sums = totals[..., None] * base[:, None] + firsts[..., None] * slope[:, None]
+        m0, m1, m2 = (np.sum(mass * nodes**power, axis=1) for power in range(3))
+
+        def by_b(p: Array) -> Array:
+            return (
+                -(base.T * (p * m0) + slope.T * (p * m1)) @ base
+                - (base.T * (p * m1) + slope.T * (p * m2)) @ slope
+            )
+
+        return sums[:, 0], sums[:, 1:], by_b
 
     def weighted_expected_score(self, point: Point) -> Block:
         """pi(a) m(b, c), the paper's h_use."""
@@ -162,14 +213,3 @@ class AugmentedModel:
             (self.problem.seen - chance)[:, None] * columns,
             lambda p: {"a": -(columns.T * (p * chance * (1 - chance))) @ self.propensity.x},
         )
-
-    def _design(self, nodes: Array) -> Array:
-        """The formula's design as (rows, nodes, terms)."""
-        if self._linear is not None:
-            return self._linear[0][:, None] + nodes[:, :, None] * self._linear[1][:, None]
-        if self._design_at is None or not np.array_equal(self._design_at[0], nodes):
-            n, count = self.problem.n, nodes.shape[1]
-            values = self.working.column_values(np.broadcast_to(nodes, (n, count)).ravel())
-            x = self.problem.outcome.x_at(np.arange(n).repeat(count), {self.working.column: values})
-            self._design_at = nodes, x.reshape(n, count, -1)
-        return self._design_at[1]

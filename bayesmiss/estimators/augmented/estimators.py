@@ -108,7 +108,8 @@ def _prepare(
     problem: Problem, options: Options, *, needs_working_model: bool = False
 ) -> tuple[AugmentedModel, Findings]:
     findings = Findings()
-    model = AugmentedModel(problem, options, findings)
+    key = "augmented", options.key("propensity_model", "working_model", "working_family")
+    model = problem.shared(key, findings, partial(AugmentedModel, problem, options))
     diagnostics.check_models(model, findings, needs_working_model=needs_working_model)
     return model, findings
 

@@ -1,5 +1,7 @@
 """The working model's law for the missing covariate in each row: its nodes, and its fit."""
 
+from functools import cache
+
 import numpy as np
 from scipy.special import betainc, log_ndtr, nbdtrik, ndtr, pdtr, roots_legendre, softmax
 
@@ -10,6 +12,7 @@ from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.quadrature import normal_rule
 
 _MAX_COUNT_NODES = 10_000_000  # over all rows
+_legendre = cache(roots_legendre)
 
 
 class WorkingLaw:
@@ -20,10 +23,13 @@ class WorkingLaw:
         coefficients = c[: regression.n_coefficients].reshape(-1, regression.width)
         self.predictors = [*(coefficients @ x.T)[:, :, None], *c[regression.n_coefficients :]]
 
-    def quadrature(self, normal_nodes: int) -> tuple[Array, Array, list[Array]]:
+    def quadrature(
+        self, normal_nodes: int, *, few: bool = False
+    ) -> tuple[Array, Array, list[Array]]:
         """Nodes, their probabilities, and each predictor's score at them: all (rows, nodes).
 
         The nodes of a discrete law are the same in every row, and come as a single row.
+        ``few`` says that the integrand is a polynomial of low degree.
         """
         law, eta, spread = self.regression.law, self.predictors[0], np.exp(self.predictors[-1])
         if law == "gaussian":
@@ -31,7 +37,7 @@ class WorkingLaw:
             nodes, log_widths = eta + spread * standard, np.log(weights) + standard**2 / 2
         elif law == "truncated_normal":
             # Squaring crowds the nodes towards 0, where a term such as log(x) changes fastest.
-            t, weights = roots_legendre(64)
+            t, weights = _legendre(32 if few else 64)
             low = np.maximum(eta - 8 * spread, 0)
             high = eta + np.hypot(np.minimum(eta, 0), 8 * spread)
             nodes, log_widths = low + (high - low) * ((t + 1) / 2) ** 2, np.log(weights * (t + 1))
@@ -54,8 +60,9 @@ class WorkingLaw:
         """
         upper = self._cdf(v[:, None])
         if self.regression.law in ("gaussian", "truncated_normal"):
-            return (upper <= grid).mean(axis=0)
+            return np.searchsorted(np.sort(upper[:, 0]), grid, side="right") / len(v)
         lower = np.where(v[:, None] > 0, self._cdf(np.maximum(v[:, None] - 1, 0)), 0)
+        lower, upper = (each[:: len(v) // 20_000 + 1] for each in (lower, upper))
         return np.clip((grid - lower) / np.maximum(upper - lower, 1e-300), 0, 1).mean(axis=0)
 
     def _cdf(self, v: Array) -> Array:
@@ -83,5 +90,4 @@ class WorkingLaw:
                 f"The counts of '{self.regression.label}' are too large to sum over. Use "
                 "working_family='truncated_normal' or 'lognormal'."
             )
-        # Rounding up lets the design at these nodes be reused while the parameters move.
-        return 16 * int(last / 16 + 1)
+        return int(last + 1)

@@ -1,6 +1,7 @@
 """The three instrument estimators, and the engine that the surrogate ones share."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -49,8 +50,16 @@ def pseudo_likelihood(problem: Problem, options: Options) -> Estimate:
 
 def _estimate(problem: Problem, options: Options, *, tied: bool, from_score: bool) -> Estimate:
     findings = Findings()
-    model = InstrumentModel.build(problem, options, findings, "instrument", step_zero=True)
-    return estimate(PseudoLikelihood(model), findings, tied=tied, from_score=from_score)
+    key = "instrument", options.key("covariate_model", "covariate_family", "dispersion")
+
+    def prepare(found: Findings) -> PseudoLikelihood:
+        return PseudoLikelihood(
+            InstrumentModel.build(problem, options, found, "instrument", step_zero=True)
+        )
+
+    return estimate(
+        problem.shared(key, findings, prepare), findings, tied=tied, from_score=from_score
+    )
 
 
 def estimate(
@@ -58,14 +67,19 @@ def estimate(
 ) -> Estimate:
     """Run the steps and their checks. ``from_score`` reports step 2's alpha, not step 1's."""
     model, outcome = pseudo.model, pseudo.model.outcome
-    diagnostics.check_specification(model, findings)
+    model.problem.shared(
+        ("checks", model), findings, partial(diagnostics.check_specification, model)
+    )
     if tied and not len(model.beta):
         findings.notes.append("With the instrument outside the formula this is adjusted_score.")
     # With no beta the outcome drops out of step 1, which then has no alpha of its own.
     tied = tied or not len(model.beta)
     score = AdjustedScore(model) if from_score or len(model.log_sd) else None
     try:
-        solution = Stack(pseudo, score, tied, findings).solve()
+        key = "solution", pseudo, score is None, tied
+        solution = model.problem.shared(
+            key, findings, lambda f: Stack(pseudo, score, tied, f).solve()
+        )
     except ConvergenceError as error:
         return Estimate.failed(outcome.width, str(error), findings)
 

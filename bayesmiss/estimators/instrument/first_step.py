@@ -1,5 +1,8 @@
 """Searching for the maximum of the pseudo-likelihood."""
 
+from collections.abc import Sequence
+from contextlib import suppress
+
 import numpy as np
 
 from bayesmiss.errors import ConvergenceError, NotIdentifiedError, quoted
@@ -10,6 +13,10 @@ from bayesmiss.numerics.linalg import Array, inverse_condition
 from bayesmiss.numerics.solvers import Objective, Summit, ascend
 
 _RANDOM_STARTS = 4
+
+
+class _Known(Exception):
+    """A search is about to end where another did."""
 
 
 def require_identified(pseudo: PseudoLikelihood, free: Array, findings: Findings) -> None:
@@ -44,11 +51,17 @@ def require_identified(pseudo: PseudoLikelihood, free: Array, findings: Findings
     raise NotIdentifiedError(f"The model is not identified: {cause}.")
 
 
-def climb(pseudo: PseudoLikelihood, theta: Array, free: Array) -> tuple[Array, Summit]:
-    """Ascend from ``theta`` in the entries ``free``."""
+def climb(
+    pseudo: PseudoLikelihood, theta: Array, free: Array, known: Sequence[tuple[Array, Summit]] = ()
+) -> tuple[Array, Summit]:
+    """Ascend from ``theta`` in the entries ``free``; give up on nearing a ``known`` maximum."""
     model, theta = pseudo.model, theta.copy()
+    known = () if model.outcome.law == "gaussian" else known
 
     def objective(values: Array) -> tuple[float, Array, Array]:
+        gaps = ((values - summit.x, summit.hessian) for _, summit in known)
+        if any(np.abs(gap).max() < 0.3 and -gap @ hessian @ gap < 0.5 for gap, hessian in gaps):
+            raise _Known
         theta[free] = values
         at = pseudo.evaluate(theta)
         return at.value, at.gradient[free], at.hessian[np.ix_(free, free)]
@@ -70,7 +83,9 @@ def maximise(pseudo: PseudoLikelihood, free: Array, findings: Findings) -> Array
     """The highest maximum from several starts."""
     model = pseudo.model
     ends = [climb(pseudo, model.start, free)]
-    ends += [climb(pseudo, start, free) for start in _other_starts(model, free, ends[0][1])]
+    for start in _other_starts(model, free, ends[0][1]):
+        with suppress(_Known):
+            ends.append(climb(pseudo, start, free, known=[e for e in ends if e[1].converged]))
     ends.sort(key=lambda end: -end[1].value)
     maxima = [end for end in ends if end[1].converged]
     if not maxima:

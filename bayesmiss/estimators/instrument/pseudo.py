@@ -9,6 +9,8 @@ The inner sum runs over the nodes of a short rule for the empirical law of z.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property, reduce
+from operator import add
 
 import numpy as np
 
@@ -20,7 +22,7 @@ from bayesmiss.numerics.laws import Density, density
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.quadrature import EmpiricalRule, empirical_rule
 
-_BLOCK = 40_000  # pairs of row and node held at once: small enough for the processor's cache
+_BLOCK = 16_000  # pairs of row and node held at once: small enough for the processor's cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +48,8 @@ class Predictor:
 
     def over_nodes(self, mass: Array) -> Array:
         """For each row, the sum over nodes of mass times score."""
-        moments = (mass * self.density.first[self.index]) @ self.basis
-        return np.einsum("im,mip->ip", moments, self.loadings)
+        moments = self.basis.T @ (mass * self.density.first[self.index]).T
+        return (moments[:, :, None] * self.loadings).sum(axis=0)
 
     def score(self, term: int) -> Array:
         """One coefficient's score at every row and node."""
@@ -61,9 +63,8 @@ class Predictor:
     def cross(self, other: "Predictor", mass: Array) -> Array:
         """The sum over rows and nodes of mass times the outer product of two designs."""
         products = (self.basis[:, :, None] * other.basis[:, None, :]).reshape(len(self.basis), -1)
-        moments = (mass @ products).reshape(len(mass), len(self.loadings), -1)
-        right = np.einsum("imn,niq->miq", moments, other.loadings)
-        return np.tensordot(self.loadings, right, axes=([0, 1], [0, 1]))
+        moments = (products.T @ mass.T).reshape(len(self.loadings), len(other.loadings), 1, -1)
+        return ((self.loadings.mT[:, None] * moments) @ other.loadings).sum(axis=(0, 1))
 
 
 class PseudoLikelihood:
@@ -97,7 +98,7 @@ class PseudoLikelihood:
 
     def _log_f(self, predictors: list[Predictor], block: slice) -> Array:
         """log f_i(z) for a block of complete rows, at every node."""
-        return np.add.reduce([p.density.log for p in predictors if p.index == 0])
+        return reduce(add, (p.density.log for p in predictors if p.index == 0))
 
     def _other_influence(
         self, predictors: list[Predictor], block: slice, mass: Array, means: Array
@@ -105,10 +106,17 @@ class PseudoLikelihood:
         """How each row moves a block's scores by any route but its own term and its z."""
         return 0.0
 
+    @cached_property
+    def starting_value(self) -> float:
+        return self.evaluate(self.model.start, value_only=True).value
+
+    @cached_property
     def finer(self) -> "PseudoLikelihood":
         return PseudoLikelihood(self.model, self.level + 1, self._designs)
 
-    def evaluate(self, theta: Array, *, for_variance: bool = False) -> Evaluation:
+    def evaluate(
+        self, theta: Array, *, for_variance: bool = False, value_only: bool = False
+    ) -> Evaluation:
         """The value and derivatives at ``theta``.
 
         Only ``for_variance`` gives the rows, and the derivatives in the parameters of W's chain.
@@ -135,6 +143,8 @@ class PseudoLikelihood:
             kernel = np.exp(log_f - top)
             total = kernel @ rule.weights
             value -= float(weights[block] @ (np.log(total) + top[:, 0]))
+            if value_only:
+                continue
             kernel *= (weights[block] / total)[:, None]
             mass = kernel * rule.weights
             if not for_variance:

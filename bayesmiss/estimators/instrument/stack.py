@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -51,11 +52,11 @@ class Stack:
 
     def solve(self) -> Solution:
         """Find the root, refining the compression until it no longer moves."""
-        self._refine_for(self.model.start)
+        self._refine()
         require_identified(self.pseudo, self.free, self.findings)
         x, active = self._search(), self._active(with_dispersion=True)
         while not self.pseudo.rule.exact:
-            self.pseudo, coarse = self.pseudo.finer(), x
+            self.pseudo, coarse = self.pseudo.finer, x
             root = self._newton(x, active)
             x = self._search() if root is None else root
             if np.abs((x - coarse) / (1 + np.abs(x))).max() < 1e-6:
@@ -73,13 +74,12 @@ class Stack:
         first = slice(self.model.size)
         return Solution(x[first], influence[:, first], x[self.second], influence[:, self.second])
 
-    def _refine_for(self, theta: Array) -> None:
-        """Make the rule fine enough that a search near ``theta`` is not led astray by it."""
+    def _refine(self) -> None:
+        """Make the rule fine enough that a search from the start is not led astray by it."""
         while not self.pseudo.rule.exact:
-            finer = self.pseudo.finer()
-            if abs(finer.evaluate(theta).value - self.pseudo.evaluate(theta).value) < 0.01:
+            if abs(self.pseudo.finer.starting_value - self.pseudo.starting_value) < 0.01:
                 return
-            self.pseudo = finer
+            self.pseudo = self.pseudo.finer
 
     def _active(self, *, with_dispersion: bool) -> Array:
         model = self.model
@@ -126,7 +126,9 @@ class Stack:
         if self.tied and len(model.beta):
             x = self._tied_root()
         else:
-            x = self._with_second_step(maximise(self.pseudo, self.free, self.findings))
+            key = "first step", self.pseudo, *self.free
+            search = partial(maximise, self.pseudo, self.free)
+            x = self._with_second_step(model.problem.shared(key, self.findings, search))
         return self._with_dispersion(x) if len(model.log_sd) else x
 
     def _with_second_step(self, theta: Array) -> Array:

@@ -24,8 +24,17 @@ from bayesmiss.numerics.solvers import complex_step
 def surrogate(problem: Problem, options: Options) -> Estimate:
     """Right if, given the true value, the surrogate bears on neither the outcome nor being seen."""
     findings = _with_caveat(problem)
-    model = InstrumentModel.build(problem, options, findings, "surrogate", step_zero=True)
-    return estimate(PseudoLikelihood(model), findings)
+    return estimate(_first_step(problem, options, findings), findings)
+
+
+def _first_step(problem: Problem, options: Options, findings: Findings) -> PseudoLikelihood:
+    def prepare(found: Findings) -> PseudoLikelihood:
+        return PseudoLikelihood(
+            InstrumentModel.build(problem, options, found, "surrogate", step_zero=True)
+        )
+
+    key = "surrogate", options.key("covariate_model", "covariate_family", "dispersion")
+    return problem.shared(key, findings, prepare)
 
 
 def surrogate_kernel(problem: Problem, options: Options) -> Estimate:
@@ -79,9 +88,9 @@ def single_imputation(problem: Problem, options: Options) -> Estimate:
         "Known to be biased: it fills each gap with one prediction, made without the outcome, and "
         "treats it as seen. Use it only as a comparator."
     )
-    model = InstrumentModel.build(problem, options, findings, "surrogate", step_zero=True)
-    score = AdjustedScore(model)
-    first = Stack(PseudoLikelihood(model), None, True, findings).solve()
+    pseudo = _first_step(problem, options, findings)
+    model, score = pseudo.model, AdjustedScore(pseudo.model)
+    first = Stack(pseudo, None, True, findings).solve()
     diagnostics.check_strength(model, first, findings)
     seen = np.array([link.v for link in model.missing])
 

@@ -12,7 +12,7 @@ from bayesmiss.model.problem import Problem
 from bayesmiss.numerics.laws import inverse_link
 from bayesmiss.numerics.linalg import Array
 
-_EXACT_IF_BINARY = 3000  # distinct values; with two nodes, a cell costs next to nothing
+_FEW_IF_BINARY = 3000  # distinct values
 _LATTICE_ERROR = 0.1  # of the linear predictor, in the outcome's standard deviations
 
 
@@ -91,8 +91,11 @@ def kernel_cells(problem: Problem, widths: dict[str, float], findings: Findings)
     exact = exact_cells(problem)
     steps = np.array([widths[name] for name in exact.names]) / 4
     count, smoothed = len(exact.values), np.count_nonzero(steps)
-    if not 0 < smoothed <= 3 or (problem.family == "binomial" and count <= _EXACT_IF_BINARY):
+    if not 0 < smoothed <= 3:
         return exact
+    if problem.family == "binomial" and count <= _FEW_IF_BINARY:
+        # With two nodes a cell costs little, and these flat equations repay the accuracy.
+        steps = steps / 4
     for _ in range(6):
         cells = _lattice(problem, exact.names, steps)
         if len(cells.values) >= count:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.optimize import root as powell
@@ -38,15 +39,18 @@ def _estimate(problem: Problem, options: Options, *, with_mechanism: bool) -> Es
     start, cov = _complete_cases(problem, log_sd)
     root = np.linalg.cholesky(cov)
     diagnostics.check_strength(problem, findings, variance_unknown=unknown)
-    equations = pseudo = Equations(lay_out(problem, options, findings), None, log_sd)
+    key = "shadow", options.key("strata", "bandwidth", "covariate_law", "dispersion")
+    pseudo, summit = problem.shared(
+        key, findings, partial(_pseudo, problem, options, log_sd, start, root)
+    )
+    equations = pseudo
     if with_mechanism:
         cells, given = pseudo.layout.cells, options.working_mechanism
         equations = replace(pseudo, mechanism=working_mechanism(problem, cells, given, findings))
-    _require_identified(pseudo, start, root)
 
     options.notify("solving the equations")
     trouble = "the equations have no root that could be found"
-    for value in _roots(equations, pseudo, start, _STRIDE * root):
+    for value in _roots(equations, summit, start, _STRIDE * root):
         rows = equations.rows(value)
         if not (false := diagnostics.false_root(problem, value.theta, rows, root)):
             break
@@ -87,8 +91,8 @@ def _complete_cases(problem: Problem, log_sd: float | None) -> tuple[Array, Arra
     return theta[:-1], np.linalg.inv(-known.hessian[:-1, :-1])
 
 
-def _require_identified(pseudo: Equations, start: Array, root: Array) -> None:
-    problem, value = pseudo.layout.problem, pseudo(start)
+def _require_identified(pseudo: Equations, value: Value, root: Array) -> None:
+    problem = pseudo.layout.problem
     if value.grid is None:
         raise SpecificationError(
             f"The fitted values of '{problem.outcome.label}' span over 200 error standard "
@@ -100,24 +104,39 @@ def _require_identified(pseudo: Equations, start: Array, root: Array) -> None:
         raise NotIdentifiedError(
             f"The model is not identified: the instrument {quoted(problem.roles.instrument)} must "
             f"predict '{problem.outcome.label}', and vary among rows that share each value of the "
-            f"other covariates.{variance * (len(start) > problem.outcome.width)} Use a stronger "
-            "instrument, or fewer terms."
+            f"other covariates.{variance * (len(value.theta) > problem.outcome.width)} Use a "
+            "stronger instrument, or fewer terms."
         )
 
 
-def _roots(equations: Equations, pseudo: Equations, start: Array, basis: Array) -> Iterator[Value]:
-    """Candidate roots, the likeliest first. Searches run along ``basis`` from ``start``."""
+def _pseudo(
+    problem: Problem,
+    options: Options,
+    log_sd: float | None,
+    start: Array,
+    root: Array,
+    findings: Findings,
+) -> tuple[Equations, Array]:
+    """The pseudo-likelihood, and the step from ``start`` to its maximum."""
+    pseudo, basis = Equations(lay_out(problem, options, findings), None, log_sd), _STRIDE * root
+    first = pseudo(start)
+    _require_identified(pseudo, first, root)
 
     def objective(step: Array) -> tuple[float, Array, Array]:
-        at = pseudo(start + basis @ step)
+        at = pseudo(start + basis @ step) if step.any() else first
         return at.loglik, at.total @ basis, basis.T @ at.jacobian @ basis
+
+    return pseudo, ascend(objective, np.zeros(len(start)), iterations=40, slack=1e-5).x
+
+
+def _roots(equations: Equations, summit: Array, start: Array, basis: Array) -> Iterator[Value]:
+    """Candidate roots, the likeliest first. Searches run along ``basis`` from ``start``."""
 
     def system(step: Array) -> tuple[Array, Array]:
         at = equations(start + basis @ step)
         return at.total @ basis, basis.T @ at.jacobian @ basis
 
     # From the complete cases, a root search often ends where the shadow's coefficient is 0.
-    summit = ascend(objective, np.zeros(len(start)), iterations=40, slack=1e-5).x
     for origin, newton in [(summit, True), (summit, False), (0 * summit, False)]:
         if newton:
             found = find_root(system, origin, iterations=25)

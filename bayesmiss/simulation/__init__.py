@@ -1,0 +1,1 @@
+"""Simulation studies: scenarios, the runner, and measures of performance."""

@@ -1,0 +1,92 @@
+"""A scenario made from the user's own rows."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from bayesmiss.data.table import blank_cells, make_table
+from bayesmiss.errors import SpecificationError, quoted
+from bayesmiss.methods.registry import METHODS
+from bayesmiss.methods.request import Call, method
+from bayesmiss.model.expression import Expression
+from bayesmiss.model.formula import quote_names, require_columns, unique
+from bayesmiss.model.options import text_list
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.simulation.scenario import BEFORE_DELETION, Scenario
+
+_EXTREME = 0.02  # a share observed that is this near 0 or 1 makes no study
+
+
+def plasmode(formula: str, data: Any, *, observed_logit: str | float, **keywords: Any) -> Scenario:
+    """Which method would work on data like mine? A scenario for :func:`simulate`.
+
+    Each replicate resamples the complete rows, and deletes values by the stated mechanism. The
+    truth is the fit to those rows. Whatever is wrong with the models in your data stays wrong.
+
+    Parameters
+    ----------
+    formula, data, **keywords
+        As for :func:`compare`. ``incomplete`` names the column to delete from; by default it is the
+        one that has gaps in the data.
+    observed_logit
+        The log odds of being observed, as arithmetic in the columns and their own units, such as
+        ``"1 - 0.5*y"``.
+    """
+    if keywords.get("cluster") is not None:
+        raise SpecificationError("plasmode() resamples rows, which would break up cluster=.")
+    own: dict[str, Any] = {
+        name: keywords.pop(name) for name in ("n", "methods", "name") if name in keywords
+    }
+    call = Call.of(formula, data, [method(name) for name in METHODS], keywords)
+    problem, frame = call.plan()[0].problem, call.frame
+    own.setdefault("n", problem.n)
+    own.setdefault("name", "plasmode")
+    named = text_list("incomplete", keywords.get("incomplete") or "all")
+    columns = problem.incomplete if named == ("all",) else named
+    if not columns:
+        raise SpecificationError(
+            "The data have no gaps. Name the column to delete from in incomplete=."
+        )
+    logit = Expression.parse(quote_names(observed_logit, frame.columns), "observed_logit")
+    require_columns(logit.columns, frame.columns, "observed_logit=")
+    rows = frame.iloc[problem.positions[problem.seen]]
+    for name in logit.columns:
+        rows = rows[~blank_cells(rows[name])]
+    used = unique(
+        [*(n for n in problem.table if n in frame.columns), *problem.survey.row_columns(frame)]
+    )
+    table = make_table(rows, unique([*used, *logit.columns]), ())
+    chance = expit(logit.on(table)(np.arange(len(rows)), {}))
+    if not _EXTREME < chance.mean() < 1 - _EXTREME:
+        raise SpecificationError(
+            f"observed_logit={observed_logit!r} would leave {chance.mean():.1%} of "
+            f"{quoted(columns)} observed. It is in the columns' own units: change its constant, or "
+            "write scale(y) for a column in SDs."
+        )
+    rows = rows[list(used)].reset_index(drop=True)
+    whole = Call.of(formula, rows, call.specs, keywords).plan()[0].problem
+    scenario = Scenario(
+        partial(_resample, rows, chance, tuple(columns)),
+        formula,
+        whole.outcome.by_term(whole.complete_case_fit.theta),
+        **own,
+        **keywords,
+    )
+    scenario.notes.append(
+        f"Resampled from the {len(rows):,} complete rows of {len(frame):,}. {quoted(columns)} is "
+        f"observed with log odds {observed_logit}, which is {chance.mean():.0%} of the time."
+    )
+    return scenario
+
+
+def _resample(
+    rows: pd.DataFrame, chance: Array, columns: tuple[str, ...], n: int, rng: np.random.Generator
+) -> pd.DataFrame:
+    picks = rng.integers(len(rows), size=n)
+    frame, seen = rows.iloc[picks].reset_index(drop=True), rng.random(n) < chance[picks]
+    for name in columns:
+        frame[name + BEFORE_DELETION], frame[name] = frame[name], frame[name].where(seen)
+    return frame

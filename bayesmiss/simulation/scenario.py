@@ -1,0 +1,90 @@
+"""A way of making data, with the truth that methods should find in them."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmiss.data.table import as_frame
+from bayesmiss.errors import DataError, SpecificationError
+from bayesmiss.methods.request import MethodSpec, given_keywords
+from bayesmiss.model.options import number_between, whole_number
+
+BEFORE_DELETION = "_full"
+Generate = Callable[[int, np.random.Generator], Any]
+
+
+class Scenario:
+    """A generator of data for :func:`simulate`.
+
+    Parameters
+    ----------
+    generate
+        ``generate(n, rng)`` returns a DataFrame with gaps, and takes all its randomness from
+        ``rng``. If a column ``u_full`` holds the values of ``u`` before deletion, the fit to those
+        is shown as the yardstick; no method sees that column.
+    formula
+        The regression to fit.
+    truth
+        The true coefficients: a dict by term, or a list in the order of the terms.
+    n, methods, name
+        The default number of rows and the default methods, and what results call the scenario.
+    yardstick
+        The label of the fit to the data before deletion.
+    **keywords
+        As for :func:`compare`. Each method takes those that it uses.
+    """
+
+    def __init__(
+        self,
+        generate: Generate,
+        formula: str,
+        truth: Mapping[str, float] | Sequence[float],
+        *,
+        n: int = 500,
+        methods: Sequence[str | MethodSpec] | None = None,
+        name: str | None = None,
+        yardstick: str = "full_data",
+        **keywords: Any,
+    ) -> None:
+        if not callable(generate):
+            raise SpecificationError("A scenario's first argument is a function, generate(n, rng).")
+        if "seed" in keywords:
+            raise SpecificationError(
+                "Each replicate has a seed of its own. Give seed= to simulate()."
+            )
+        truth = truth.to_dict() if isinstance(truth, pd.Series) else truth
+        for value in truth.values() if isinstance(truth, Mapping) else np.ravel(truth).tolist():
+            number_between("Each value of truth", value, -np.inf)
+        self.generate, self.formula, self.truth = generate, formula, truth
+        self.n, self.methods, self.yardstick = whole_number("n", n, 2), methods, yardstick
+        self.name = name or getattr(generate, "__name__", "your scenario")
+        self.keywords = given_keywords(keywords)
+        self.notes: list[str] = []
+
+    def __repr__(self) -> str:
+        return f"<Scenario {self.name}: {self.formula}, n = {self.n}>"
+
+    def draw(self, n: int, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+        """The data as methods see them, and before deletion if the generator kept that."""
+        made = self.generate(n, rng)
+        try:
+            frame = as_frame(made)
+        except DataError as error:
+            raise DataError(f"generate(n, rng) must return a table. {error}") from None
+        kept = {f"{name}{BEFORE_DELETION}": name for name in frame.columns}
+        kept = {own: name for own, name in kept.items() if own in frame.columns}
+        if not kept:
+            return frame, None
+        return frame.drop(columns=list(kept)), frame.drop(columns=list(kept.values())).rename(
+            columns=kept
+        )
+
+
+def with_gaps(name: str, seen: Any, **columns: Any) -> pd.DataFrame:
+    """The columns, with one of them blank where it is not seen and kept whole beside it."""
+    whole = np.asarray(columns[name], dtype=float)
+    return pd.DataFrame(
+        columns | {name: np.where(seen, whole, np.nan), name + BEFORE_DELETION: whole}
+    )
