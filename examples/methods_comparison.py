@@ -1,0 +1,31 @@
+"""For a methods paper: pit a new estimator against the others, on a scenario of your own."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import bayesmiss as bm
+
+
+def mean_imputation(formula, data):
+    """Fill each gap with its column's mean."""
+    fit = bm.fit(formula, data.fillna(data.mean()), method="complete_case")
+    return bm.Estimate(fit.params, fit.cov_params())
+
+
+def generate(n, rng):
+    z = rng.normal(size=n)
+    u = rng.normal(0.7 * z)
+    y = rng.normal(0.5 * u + 0.5 * z)
+    seen = rng.random(n) < expit(0.5 + y)
+    return pd.DataFrame({"y": y, "u": np.where(seen, u, np.nan), "u_full": u, "z": z})
+
+
+bm.register("mean_imputation", mean_imputation, assumption="naive")
+scenario = bm.Scenario(generate, "y ~ u + z", {"Intercept": 0, "u": 0.5, "z": 0.5})
+
+# For a paper, use 1,000 replicates, and store= so that the study can be resumed.
+methods = ["complete_case", "mi", "aipw", "mean_imputation"]
+study = bm.simulate(scenario, methods=methods, n=[200, 800], replicates=50)
+print(study)
+study.report("study.html")
