@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from bayesmiss.simulation.runner import simulate
     from bayesmiss.simulation.scenario import Scenario
     from bayesmiss.simulation.study import Study
+    from bayesmiss.storage.loading import load
 
 __version__ = "0.1.0"
 __all__ = [
@@ -42,6 +43,7 @@ __all__ = [
     "datasets",
     "describe",
     "fit",
+    "load",
     "method",
     "plasmode",
     "read",
@@ -70,6 +72,7 @@ _HOMES = {
         "simulation.runner": ["simulate"],
         "simulation.scenario": ["Scenario"],
         "simulation.study": ["Study"],
+        "storage.loading": ["load"],
     }.items()
     for name in names
 }

@@ -26,16 +26,24 @@ def exit_status(arguments):
     return caught.value.code
 
 
-def test_the_demo(capsys):
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_the_demo(capsys, tmp_path):
     main(["demo", "--format", "csv"])
 
     out, err = capsys.readouterr()
     body_fat = pd.read_csv(io.StringIO(out)).query("term == 'body_fat'").set_index("method")
     expected = {"complete_case": 0.042, "adjusted_score": 0.074}
     expected |= dict.fromkeys(["mar_mle", "mar_bayes", "selection_mle", "selection_bayes"], 0.046)
+    expected["mi"] = 0.0455
     assert body_fat.estimate.to_dict() == pytest.approx(expected, abs=0.001)
     assert "'bmi' also predicts the outcome 'hypertension' directly" in err
     assert "sampling chain 2 of 2" in err
+    assert f"Wrote {tmp_path / 'bayesmiss-demo.html'}" in err
+    assert "Tipping point" in (tmp_path / "bayesmiss-demo.html").read_text()
 
 
 def test_the_wage_demo(capsys):

@@ -181,7 +181,7 @@ def test_a_comparison_places_its_methods_on_the_curve():
 
     own = c["selection_mle"].nuisance.set_index(["part", "term"]).estimate["mechanism", "y"]
     np.testing.assert_allclose(s.implied.delta, [0, own], atol=0.01)
-    labels = [text.get_text() for text in s.plot().legends[0].get_texts()]
+    labels = [text.get_text() for text in s.plot().axes[1].get_yticklabels()]
     assert {"mar_mle", "selection_mle"} <= set(labels)
     assert pickle.loads(pickle.dumps(s)).summary() == s.summary()
 

@@ -1,4 +1,4 @@
-"""Draws as ArviZ's own object. Every difference between ArviZ 0 and 1 is in this file."""
+"""Draws as ArviZ's own object."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,6 +7,7 @@ import arviz as az
 import numpy as np
 import xarray as xr
 
+from bayesmiss.bayes.containers import as_arviz
 from bayesmiss.bayes.predictive import coordinates, observed_table
 from bayesmiss.model.joint import JointModel
 from bayesmiss.numerics.linalg import Array
@@ -47,7 +48,7 @@ def inference_data(
     }
     if missing is not None:
         groups["predictions"] = dataset({"missing": ((*_DRAWS, "missing_row"), missing)})
-    return _as_arviz(groups)
+    return as_arviz(groups)
 
 
 def mixture_data(
@@ -57,18 +58,12 @@ def mixture_data(
     coords = dict(zip(_DRAWS, map(np.arange, beta.shape), strict=False))
     by_draw = np.repeat(deltas[:, None], beta.shape[1], axis=1)
     posterior = {"beta": ((*_DRAWS, "term"), beta), "delta": (_DRAWS, by_draw)}
-    return _as_arviz(
+    return as_arviz(
         {
             "posterior": xr.Dataset(posterior, coords=coords | {"term": list(terms)}),
             "sample_stats": xr.Dataset({k: (_DRAWS, v) for k, v in stats.items()}, coords=coords),
         }
     )
-
-
-def _as_arviz(groups: Mapping[str, Any]) -> Any:
-    if az.__version__.startswith("0."):
-        return az.InferenceData(**groups)
-    return xr.DataTree.from_dict(groups)
 
 
 def mixing(draws: Array) -> dict[str, Array]:

@@ -121,7 +121,8 @@ def note_priors(options: Options, findings: Findings) -> None:
     default = f"Normal(0, {DEFAULT_SD:g}) on standardised coefficients (default)"
     findings.notes.append(
         f"Priors: {'; '.join([*own, 'otherwise ' * bool(own) + default])}. "
-        f"{options.chains} chain(s) of {options.draws} draws, seed {options.seed}."
+        f"{options.chains} chain{'s' * (options.chains > 1)} of {options.draws} draws, seed "
+        f"{options.seed}."
     )
 
 

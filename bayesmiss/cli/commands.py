@@ -4,13 +4,14 @@ import io
 import sys
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
 from cyclopts import App, CycloptsError, Parameter
 
 import bayesmiss as bm
-from bayesmiss.cli.flags import Keywords, Numbers, Reading, Showing, numbers, pairs
+from bayesmiss.cli.flags import Keywords, Numbers, Reading, Showing, numbers, pairs, say
 
 _DEMOS: dict[str, dict[str, Any]] = {
     "nhanes_bodyfat": {
@@ -21,6 +22,7 @@ _DEMOS: dict[str, dict[str, Any]] = {
             "complete_case",
             "mar_mle",
             "mar_bayes",
+            "mi",
             "selection_mle",
             "selection_bayes",
             "adjusted_score",
@@ -29,9 +31,17 @@ _DEMOS: dict[str, dict[str, Any]] = {
     "mroz": {
         "formula": "lwage ~ educ + exper + I(exper**2)",
         "exclusion": ["nwifeinc", "age", "kidslt6", "kidsge6"],
-        "methods": ["complete_case", "mar_mle", "selection_mle", "heckman", "heckman_two_step"],
+        "methods": [
+            "complete_case",
+            "mar_mle",
+            "mi",
+            "selection_mle",
+            "heckman",
+            "heckman_two_step",
+        ],
     },
 }
+_DEMO_TERMS = {"nhanes_bodyfat": "body_fat", "mroz": "educ"}
 _KEYWORDS, _READING, _SHOWING = Keywords(), Reading(), Showing()
 app = App(
     name="bayesmiss",
@@ -49,7 +59,7 @@ def demo(
     showing: Showing = _SHOWING,
     progress: bool = True,
 ) -> None:
-    """Compare several assumptions on real data.
+    """Compare several assumptions on real data, and write the report bayesmiss-demo.html.
 
     Parameters
     ----------
@@ -59,8 +69,11 @@ def demo(
     progress
         Report progress on stderr.
     """
+    showing = replace(showing, output=showing.output or [Path("bayesmiss-demo.html")])
+    showing.check()
     result = bm.compare(data=bm.datasets.load(data), progress=progress, **_DEMOS[data])
-    showing.show(result)
+    curve = result.sensitivity(_DEMO_TERMS[data], kind="shift", progress=False)
+    showing.show(result, {"primary": "mi", "sensitivity": curve})
 
 
 @app.command
@@ -83,6 +96,7 @@ def describe(
         Such as "y ~ u + z".
     """
     showing.require_no_ratios()
+    showing.check(file)
     given = {k: v for k, v in keywords.as_dict().items() if v != getattr(_KEYWORDS, k)}
     showing.show(
         bm.describe(reading.read(file, formula or "", *keywords.mentions), formula, **given)
@@ -111,6 +125,7 @@ def fit(
     method
         Such as complete_case, mar_mle, selection_bayes or adjusted_score.
     """
+    showing.check(file)
     result = bm.fit(
         formula,
         reading.read(file, formula, *keywords.mentions),
@@ -130,6 +145,8 @@ def compare(
     *,
     method: list[str] | None = None,
     margin: list[str] | None = None,
+    primary: str | None = None,
+    sensitivity: str | None = None,
     keywords: Keywords = _KEYWORDS,
     reading: Reading = _READING,
     showing: Showing = _SHOWING,
@@ -146,15 +163,22 @@ def compare(
         Repeat it for each method, or give "all". By default, one for each assumption.
     margin
         TERM=VALUE: the largest difference in that coefficient that would not matter.
+    primary
+        The report's main analysis.
+    sensitivity
+        A term whose sensitivity curve the report should show.
     """
     margins = pairs("margin", margin)
+    showing.check(file)
+    if (primary or sensitivity) and not showing.output:
+        raise bm.SpecificationError("--primary and --sensitivity are for the report. Add --output.")
     result = bm.compare(
         formula,
         reading.read(file, formula, *keywords.mentions),
         methods=method,
         **keywords.as_dict(),
     )
-    showing.show(result, margin=margins)
+    showing.show(result, {"primary": primary, "sensitivity": sensitivity}, margin=margins)
 
 
 @app.command
@@ -194,6 +218,7 @@ def sensitivity(
     delta_prior
         MEAN,SD of a normal prior over which to average.
     """
+    showing.check(file)
     result = bm.sensitivity(
         formula,
         reading.read(file, formula, *keywords.mentions),
@@ -247,6 +272,7 @@ def simulate(
         Report progress on stderr; by default only on a terminal.
     """
     showing.require_no_ratios()
+    showing.check()
     how: dict[str, Any] = {
         "jobs": jobs,
         "scheduler": scheduler,
@@ -270,5 +296,5 @@ def main(arguments: Sequence[str] | None = None) -> None:
             warnings.simplefilter("ignore", bm.BayesmissWarning)
             app(arguments, exit_on_error=False, print_error=False)
     except (bm.BayesmissError, CycloptsError) as error:
-        print(f"Error: {error}", file=sys.stderr)
+        say(f"Error: {error}")
         sys.exit(2)

@@ -11,6 +11,8 @@ from cyclopts import Parameter
 
 import bayesmiss as bm
 
+_SAVED = (".bayesmiss", ".zip")
+_OUTPUTS = (".html", ".htm", ".docx", ".tex", ".md", ".csv", *_SAVED)
 Numbers = Annotated[list[str] | None, Parameter(allow_leading_hyphen=True)]
 
 
@@ -213,8 +215,16 @@ class Reading:
             f"The column '{old}' was taken for '{new}'." for old, new in sorted(renamed.items())
         ]
         for sentence in [*frame.attrs["notes"], *notes]:
-            print(f"Note: {sentence}", file=sys.stderr)
+            say(f"Note: {sentence}")
         return frame.rename(columns=renamed)
+
+
+def say(line: str) -> None:
+    """To stderr, with any control characters from a user's file spelt out."""
+    print(
+        "".join(c if c.isprintable() or c.isspace() else repr(c)[1:-1] for c in line),
+        file=sys.stderr,
+    )
 
 
 def _folded(name: str) -> str:
@@ -232,23 +242,56 @@ class Showing:
         The summary as a table, or the estimates as csv or json.
     exponentiate
         Give odds or rate ratios.
+    output
+        Also write a report (.html, .docx, .tex, .md), the table (.csv), or the result for bm.load
+        (.bayesmiss). Repeat it for several.
     """
 
     format: Literal["table", "csv", "json"] = "table"
     exponentiate: Annotated[bool, Parameter(negative=())] = False
+    output: list[Path] | None = None
+
+    def check(self, *inputs: Path) -> None:
+        """Before a long fit, not after it."""
+        for path in self.output or []:
+            if path.suffix.lower() not in _OUTPUTS:
+                raise bm.SpecificationError(
+                    f"--output must end in one of {', '.join(_OUTPUTS)}, unlike '{path}'."
+                )
+            if not path.expanduser().parent.is_dir():
+                raise bm.SpecificationError(
+                    f"--output names '{path}', whose folder does not exist."
+                )
+            if any(path.exists() and each.exists() and path.samefile(each) for each in inputs):
+                raise bm.SpecificationError(
+                    f"--output would overwrite the data, '{path}'. Choose another name."
+                )
+
+    def write(self, result: Any, **options: Any) -> None:
+        """``options`` are those of the result's report."""
+        options |= {"exponentiate": True} if self.exponentiate else {}
+        for path in self.output or []:
+            written = (
+                result.save(path)
+                if path.suffix.lower() in _SAVED
+                else result.report(path, **options)
+            )
+            print(f"Wrote {written.expanduser().resolve()}", file=sys.stderr)
 
     def require_no_ratios(self) -> None:
         if self.exponentiate:
             raise bm.SpecificationError("--exponentiate does not apply here. Leave it out.")
 
-    def show(self, result: Any, **options: Any) -> None:
-        """``options`` are those of the result's summary."""
+    def show(self, result: Any, report: dict[str, Any] | None = None, **options: Any) -> None:
+        """``options`` are those of the summary, and ``report`` any more of the report's."""
         scale = {"exponentiate": True} if self.exponentiate else {}
         summary = result.summary(**options, **scale)
         if self.format == "table":
             print(summary)
         elif self.format == "csv":
-            print(result.tidy(**scale).to_csv(index=False, lineterminator="\n"), end="")
+            from bayesmiss.report.formats.spreadsheet import csv_text
+
+            print(csv_text(result.tidy(**scale)), end="")
         else:
             # pandas' own JSON keeps a fixed number of decimals, which would turn 1e-20 into 0.
             table = result.tidy(**scale).astype(object)
@@ -259,6 +302,7 @@ class Showing:
 
             for line in cautions(result):
                 print(line, file=sys.stderr)
+        self.write(result, **options, **(report or {}))
 
 
 def numbers(flag: str, texts: list[str] | None) -> list[float] | None:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from bayesmiss.comparison.result import Comparison
@@ -42,6 +43,7 @@ def compare(
         ``fits`` with ``converged=False``. Neither stops the others.
     """
     call = Call.of(formula, data, specs_of(methods), {**keywords, "family": family})
+    call = replace(call, by_default=methods is None)
     tasks = call.plan()
     if methods is None:
         _require_a_taker(tasks, keywords)

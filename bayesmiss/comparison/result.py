@@ -39,7 +39,9 @@ class Comparison(Printable):
     ) -> None:
         self.fits, self.skipped = fits, skipped
         self._setting = next(iter(fits.values()))._setting
-        self._tasks = [task for task in tasks if task.label in fits and fits[task.label].converged]
+        self._tasks = [
+            t for label, fit in fits.items() if fit.converged for t in tasks if t.label == label
+        ]
         self._resamples: dict[int, Array] = {}
 
     def __getitem__(self, label: str) -> Fit:
@@ -111,12 +113,15 @@ class Comparison(Printable):
     def _contrasts(self, margin: Mapping[str, float] | None, bootstrap: int | None) -> pd.DataFrame:
         clusters = self._setting.cluster
         estimates = {label: fit._estimate.by_cluster(clusters) for label, fit in self.fits.items()}
-        if bootstrap is None or len(self._tasks) < 2:
+        labels = [label for label, fit in self.fits.items() if fit.converged]
+        if bootstrap is None or len(labels) < 2:
             return contrasts(estimates, self._setting.terms, margin)
         if whole_number("bootstrap", bootstrap, 20) not in self._resamples:
+            # A result that was loaded without its data has no tasks, and this says so.
+            _ = self._tasks or self._setting.call.frame
             with progress_display(None) as notify:
                 self._resamples[bootstrap] = resample(self._tasks, bootstrap, notify)
-        draws, labels = self._resamples[bootstrap], [task.label for task in self._tasks]
+        draws = self._resamples[bootstrap]
         estimates |= with_resampled_influence({label: estimates[label] for label in labels}, draws)
         table = contrasts(estimates, self._setting.terms, margin)
         failures = dict(zip(labels, np.isnan(draws[:, :, 0]).sum(axis=0).tolist(), strict=True))

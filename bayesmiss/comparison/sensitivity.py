@@ -23,7 +23,7 @@ from bayesmiss.errors import (
     suggestion,
 )
 from bayesmiss.estimators.imputation.estimators import Imputation
-from bayesmiss.methods.request import Call, Task, method
+from bayesmiss.methods.request import Call, Task, method, plain_keywords
 from bayesmiss.methods.result import Fit
 from bayesmiss.methods.running import guarded, one_thread
 from bayesmiss.methods.setting import Setting
@@ -97,6 +97,14 @@ def analyse(
         raise SpecificationError(
             f"kind= cannot be {kind!r}. {suggestion(kind, ['selection', 'shift'])}"
         )
+    asked = {
+        "kind": kind,
+        "delta": delta,
+        "where": where,
+        "null": null or None,
+        "delta_prior": delta_prior,
+        **own,
+    }
     null, prior = number_between("null", null, -np.inf), _prior_quantiles(delta_prior)
     task, bounds = _task(call, dict(own), kind, prior is not None)
     problem, terms = task.problem, task.problem.outcome.design.names
@@ -149,6 +157,8 @@ def analyse(
         variable=joint.missing.label,
         meaning=_meaning(joint, kind, task.options),
         quantity=joint.implied_quantity,
+        keywords=plain_keywords({key: value for key, value in asked.items() if value is not None}),
+        weak=tuple(label for label, fit in beside.items() if fit.weakly_identified),
         groups=tuple(group.label for group in groups),
         prior=None if prior is None else (float(prior.mean()), float(prior.std())),
     )

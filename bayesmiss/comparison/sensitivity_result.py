@@ -27,6 +27,8 @@ class Question:
     quantity: str  # what the implied means are of
     groups: tuple[str, ...]  # one label, empty for all the rows, or two
     prior: tuple[float, float] | None  # its mean and SD
+    keywords: dict[str, Any]  # as they were given, beyond those of a comparison
+    weak: tuple[str, ...]  # of the fits that are placed on the curve, those weakly identified
 
 
 class Sensitivity(Printable):
@@ -110,8 +112,13 @@ class Sensitivity(Printable):
 
         return sensitivity_plot(self._shown(exponentiate))
 
+    def _marked(self, label: str) -> str:
+        return label + " (weakly identified)" * (label in self._question.weak)
+
     def _shown(self, exponentiate: bool) -> "Sensitivity":
         """A copy to display, in which estimates and the null are ratios if that was asked for."""
+        if self._ratios:
+            return self
         shown, other = self._setting.scale(exponentiate), copy(self)
         other._table, other._origin, other._tipping = (
             table.assign(

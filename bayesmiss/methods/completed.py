@@ -5,18 +5,19 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from bayesmiss.data.table import Table
 from bayesmiss.model.estimate import Imputed
 from bayesmiss.numerics.linalg import Array
 
 
 def completed_frames(
-    frame: pd.DataFrame, positions: Array, imputed: Mapping[str, Imputed]
+    frame: pd.DataFrame, positions: Array, table: Table, imputed: Mapping[str, Imputed]
 ) -> list[pd.DataFrame]:
     frames = []
     for k in range(len(next(iter(imputed.values())).values)):
         frames.append(frame.iloc[positions].copy())
         for name, column in imputed.items():
-            values = column.observed.copy()
+            values = table[name].values.copy()
             values[column.rows] = column.values[k]
             if column.levels is not None:
                 values = pd.Index(column.levels).to_numpy()[values.astype(int)]

@@ -90,6 +90,7 @@ class Call:
     specs: tuple[MethodSpec, ...]
     keywords: Mapping[str, Any]
     data: Any  # None once the result has been saved, or sent to another process
+    by_default: bool = False  # whether the methods were left to compare()
 
     @classmethod
     def of(
@@ -121,7 +122,7 @@ class Call:
     def detached(self) -> "Call":
         """Without the data, and with only such keywords as text can hold."""
         specs = tuple(replace(spec, keywords=plain_keywords(spec.keywords)) for spec in self.specs)
-        return Call(self.formula, specs, plain_keywords(self.keywords), None)
+        return Call(self.formula, specs, plain_keywords(self.keywords), None, self.by_default)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Call, tuple(vars(self.detached()).values())

@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from html import escape
+from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 
 
 class Printable(ABC):
-    """Shows a result's ``summary()`` when it is printed, at a prompt and in a notebook."""
+    """What every result can do."""
 
     @abstractmethod
     def summary(self) -> str: ...
@@ -27,7 +28,31 @@ class Printable(ABC):
         return self.summary()
 
     def _repr_html_(self) -> str:
-        return f"<pre>{escape(self.summary())}</pre>"
+        from bayesmiss.report.writing import notebook_html
+
+        return notebook_html(self)
+
+    def report(self, path: str | PathLike[str], **options: Any) -> Path:
+        """Write a report: ``.html``, ``.docx``, ``.tex`` or ``.md``; or ``.csv`` for ``tidy()``.
+
+        Parameters
+        ----------
+        path
+            Figures of a ``.tex`` or ``.md`` report go in a folder beside it.
+        **options
+            ``title``. For estimates, ``exponentiate``, and the known ``reasons`` for the gaps. For
+            a comparison: the ``primary`` method; the ``term`` that the question is about;
+            ``sensitivity``, a term or a finished curve; and ``margin`` and ``bootstrap``.
+        """
+        from bayesmiss.report.writing import write_report
+
+        return write_report(self, path, options)
+
+    def save(self, path: str | PathLike[str]) -> Path:
+        """Write all but the data to one file, which :func:`load` opens."""
+        from bayesmiss.storage.saving import save
+
+        return save(self, path)
 
 
 class Fit(Printable):
@@ -118,7 +143,7 @@ class Fit(Printable):
         imputed, setting = self._estimate.imputed, self._setting
         if not imputed:
             raise SpecificationError(f"{self.method} made no imputations. Use method='mi'.")
-        return completed_frames(setting.call.frame, setting.positions, imputed)
+        return completed_frames(setting.call.frame, setting.positions, setting.table, imputed)
 
     def tidy(self, exponentiate: bool = False) -> pd.DataFrame:
         """One row for each term, with 95% intervals.

@@ -1,23 +1,73 @@
 """What a result remembers of its problem."""
 
+import hashlib
+import platform
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, cached_property
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+import bayesmiss
 from bayesmiss.data.doubts import doubts
 from bayesmiss.data.profile import Profile
 from bayesmiss.data.rows import describe_gaps
 from bayesmiss.data.table import Table
 from bayesmiss.errors import SpecificationError
 from bayesmiss.methods.request import Call
+from bayesmiss.model.estimate import Findings
 from bayesmiss.model.problem import Problem, Roles
 from bayesmiss.numerics.linalg import Array
 
 _FEW_CLUSTERS = 30
+
+
+@cache
+def versions() -> dict[str, str]:
+    """Of the software that the numbers depend on."""
+    found = {"bayesmiss": bayesmiss.__version__, "Python": platform.python_version()}
+    return found | {
+        name: version(name) for name in ("numpy", "scipy", "pandas", "formulaic", "pymc", "nutpie")
+    }
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """The columns in use."""
+
+    table: Table
+    own: tuple[str, ...]  # those that are the user's, and not derived from them
+    others: tuple[Array | None, ...]  # the weights and the clusters
+
+    @classmethod
+    def of(cls, problem: Problem, call: Call) -> "Columns":
+        own = tuple(name for name in problem.table if name in call.frame.columns)
+        return cls(problem.table, own, (problem.weights, problem.cluster))
+
+    @cached_property
+    def profile(self) -> Profile:
+        return Profile.of({name: self.table[name] for name in self.own})
+
+    @cached_property
+    def digest(self) -> str:
+        """In single precision, so that a trip through a text file does not change it."""
+        arrays = [*(self.table[name].values for name in sorted(self.own)), *self.others]
+        digest = hashlib.sha256()
+        for array in (each for each in arrays if each is not None):
+            digest.update((np.nan_to_num(array, nan=-1.5e38) + 0.0).astype("<f4").tobytes())
+        return digest.hexdigest()
+
+
+@dataclass(frozen=True, eq=False)
+class Summarised:
+    """What a saved result keeps of them."""
+
+    profile: Profile
+    digest: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +85,8 @@ class Setting:
     cautions: tuple[str, ...]
     cluster: Array | None
     call: Call
-    columns: Table | Profile  # the second, which holds no rows, once the result has been saved
+    columns: "Columns | Summarised"
+    versions: dict[str, str]
 
     @classmethod
     def of(cls, problem: Problem, call: Call) -> "Setting":
@@ -51,10 +102,11 @@ class Setting:
             gaps,
             problem.n_dropped + problem.n_weightless,
             _facts(problem),
-            _cautions(problem),
+            problem.shared("cautions", Findings(), lambda _: _cautions(problem)),
             problem.cluster,
             call,
-            {name: column for name, column in problem.table.items() if name in call.frame.columns},
+            problem.shared("columns", Findings(), lambda _: Columns.of(problem, call)),
+            versions(),
         )
 
     @property
@@ -64,7 +116,17 @@ class Setting:
 
     @property
     def profile(self) -> Profile:
-        return self.columns if isinstance(self.columns, Profile) else Profile.of(self.columns)
+        return self.columns.profile
+
+    @property
+    def digest(self) -> str:
+        return self.columns.digest
+
+    @property
+    def table(self) -> Table:
+        _ = self.call.frame
+        assert isinstance(self.columns, Columns)
+        return self.columns.table
 
     @property
     def model_name(self) -> str:

@@ -35,7 +35,6 @@ class Imputed(NamedTuple):
 
     rows: Array
     values: Array  # (imputations, rows), as numbers or as codes of the levels
-    observed: Array  # the whole column, with its gaps
     levels: tuple[Any, ...] | None
 
 
@@ -66,7 +65,11 @@ class Findings:
 
     def note_implied(self, what: str, implied: float, observed: float) -> None:
         """Put what the fit implies of the missing values beside the same of the observed ones."""
-        self.diagnostics |= {"implied_mean": implied, "observed_mean": observed}
+        self.diagnostics |= {
+            "implied_mean": implied,
+            "observed_mean": observed,
+            "implied_quantity": what,
+        }
         self.notes.append(
             f"Implied {what} where it is missing: {implied:.4g}; where it is observed: "
             f"{observed:.4g}."

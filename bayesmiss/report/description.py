@@ -44,7 +44,7 @@ def count_rows(profile: Profile) -> list[list[str]]:
     return [
         ["Column", "missing", "share"],
         *rows,
-        *[[f"{whole} other(s)", "0", "0.0%"]] * bool(whole),
+        *[["the others", "0", "0.0%"]] * bool(whole),
     ]
 
 

@@ -1,9 +1,11 @@
 """Plain text, wrapped and aligned."""
 
+import re
 import textwrap
 from collections.abc import Sequence
 
 WIDTH = 96
+_CONTROL = re.compile("[\0-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\ud800-\udfff\ufffe\uffff]")
 
 
 def section(title: str, items: Sequence[str]) -> list[str]:
@@ -36,4 +38,9 @@ def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
 
 
 def join(*sections: list[str]) -> str:
-    return "\n\n".join("\n".join(lines) for lines in sections if lines)
+    return printable("\n\n".join("\n".join(lines) for lines in sections if lines))
+
+
+def printable(text: str) -> str:
+    """With control characters spelt out: a terminal would obey them, and XML cannot hold them."""
+    return _CONTROL.sub(lambda match: match[0].encode("unicode_escape").decode(), text)

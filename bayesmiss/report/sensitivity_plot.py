@@ -1,7 +1,6 @@
 """The sensitivity curve, and the contour plot for two groups."""
 
 import textwrap
-from itertools import cycle
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,9 +13,23 @@ from bayesmiss.report.figures import BLUE, ORANGE, as_typed, new_figure
 
 
 def sensitivity_plot(result: Sensitivity) -> Figure:
-    figure = new_figure(6.8, 5.0 + 0.1 * len(result._beside))
-    panel, question = figure.subplots(), result._question
-    handles = _contours(panel, result) if len(question.groups) == 2 else _curve(panel, result)
+    question, count = result._question, len(result._beside)
+    if len(question.groups) == 2:
+        figure = new_figure(6.8, 5.4)
+        handles = _contours(figure.subplots(), result)
+    else:
+        strip = 0.2 * count
+        figure = new_figure(6.8, 4.7 + strip)
+        panels = figure.subplots(
+            1 + bool(count),
+            sharex=True,
+            squeeze=False,
+            height_ratios=[2.9, strip + 0.1][: 1 + bool(count)],
+        )[:, 0]
+        handles = _curve(panels[0], result)
+        if count:
+            _methods(panels[1], result)
+        panels[-1].set_xlabel(_delta_label(result, question.groups[0]), size=9.5)
     figure.suptitle(textwrap.fill(result._setting.formula, 70), size=11)
     figure.legend(handles=handles, loc="outside lower center", ncols=2, frameon=False, fontsize=8.5)
     return as_typed(figure)
@@ -56,13 +69,11 @@ def _curve(panel: Axes, result: Sensitivity) -> list[Line2D | Patch]:
         handles += panel.plot(
             failed, [result.null] * len(failed), "|", color="k", label="did not converge"
         )
-    for row, marker in zip(result.implied.itertuples(), cycle("osD^v<>ph*Pd"), strict=False):
-        style = {"marker": marker, "color": "k", "markerfacecolor": "none", "linestyle": ""}
-        label = textwrap.shorten(row.method, 36, placeholder="...") + " (not on this curve)" * bool(
-            np.isnan(row.delta)
+    if len(placed := result.implied.dropna()):
+        label = "each method's estimate, named below"
+        handles += panel.plot(
+            placed["delta"], placed["estimate"], "ko", markerfacecolor="none", label=label
         )
-        handles += panel.plot(row.delta, row.estimate, label=label, **style)  # type: ignore[arg-type]
-    panel.set_xlabel(_delta_label(result, question.groups[0]), size=9.5)
     panel.set_ylabel(textwrap.fill(_quantity(result), 44), size=9.5)
     shown = table[table["converged"]].iloc[:: max(len(table) // 5, 1)]
     top = panel.secondary_xaxis("top")
@@ -75,6 +86,32 @@ def _curve(panel: Axes, result: Sensitivity) -> list[Line2D | Patch]:
         size=9.5,
     )
     return handles
+
+
+def _methods(panel: Axes, result: Sensitivity) -> None:
+    """A row for each method, with the delta at which the curve gives its estimate."""
+    implied = result.implied
+    for k, delta in enumerate(implied["delta"]):
+        if np.isnan(delta):
+            panel.text(
+                0.5,
+                k,
+                "not on this curve",
+                ha="center",
+                va="center",
+                size=8,
+                transform=panel.get_yaxis_transform(),
+            )
+        else:
+            panel.axhline(k, color="0.88", linewidth=0.8)
+            panel.plot(delta, k, "ko", markerfacecolor="w")
+    labels = [
+        textwrap.fill(result._marked(label), 30, max_lines=2, placeholder="...")
+        for label in implied["method"]
+    ]
+    panel.set_yticks(range(len(labels)), labels, size=7.5, linespacing=0.9)
+    panel.set_ylim(len(labels) - 0.4, -0.6)
+    panel.tick_params(axis="y", length=0)
 
 
 def _contours(panel: Axes, result: Sensitivity) -> list[Line2D | Patch]:

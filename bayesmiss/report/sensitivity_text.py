@@ -109,12 +109,15 @@ def findings(result: Sensitivity) -> list[str]:
         "unit of delta."
     )
     if len(result.implied) and len(result._slopes) == 1:
+        implied, unplaced = result.implied.dropna(), result.implied[result.implied["delta"].isna()]
         places = (
-            f"{row.method} "
-            f"{'none in this range' if np.isnan(row.delta) else _delta(row.delta, result)}"
-            for row in result.implied.itertuples()
+            f"{result._marked(r.method)} at {_delta(r.delta, result)}" for r in implied.itertuples()
         )
-        said.append(f"The delta that gives each method's estimate: {listing(places, most=30)}.")
+        said += [f"The curve passes through the estimate of {listing(places, most=30)}."] * len(
+            implied[:1]
+        )
+        names = listing(map(result._marked, unplaced["method"]), most=30)
+        said += [f"No delta in this range gives the estimate of {names}."] * len(unplaced[:1])
     if (fit := result.posterior) is not None and result._question.prior:
         (row,), (mean, sd) = (
             fit.tidy(result._ratios).query("term == @result.term").itertuples(),
@@ -128,6 +131,33 @@ def findings(result: Sensitivity) -> list[str]:
             f"Averaged over the prior on delta (mean {round(mean, 12):z.2g}, SD {sd:.2g}): {found}."
         )
     return said
+
+
+def headline(result: Sensitivity) -> str:
+    """A clause on the nearest tipping point."""
+    subject, table = f"the conclusion about {result.term}", result.tidy()
+    if not table["converged"].any():
+        return "the sensitivity curve could not be fitted"
+    if not result.tipping_points:
+        tried = "tried" if table["converged"].all() else "that could be fitted"
+        (origin,), null = result._origin.itertuples(), result.null
+        sides = {
+            side(r.conf_low, r.conf_high, null) for r in table[table["converged"]].itertuples()
+        }
+        same = sides == {side(origin.conf_low, origin.conf_high, null)}
+        return (
+            f"{subject} is {'the same' if same else 'different'} under the departures from "
+            f"missing at random {tried}"
+        )
+    if len(result._slopes) == 2:
+        return f"{subject} changes under some of the departures from missing at random tried"
+    row = min(result._tipping.itertuples(), key=lambda row: abs(row.delta))
+    scope = f" ({result._question.groups[0]})" if result._question.groups[0] else ""
+    return (
+        f"{subject} would change if the {result._question.quantity}{scope} were "
+        f"{row.implied_mean:.3g} where it is "
+        f"missing, against {row.observed_mean:.3g} where it is observed"
+    )
 
 
 def _along_curve(result: Sensitivity) -> list[str]:

@@ -57,7 +57,7 @@ def study_plot(study: Study, terms: str | list[str] | None) -> Figure:
             panel.remove()
     failed = study.messages.loc[~study.messages["converged"], "method"].value_counts()
     names = [
-        textwrap.shorten(label, 34, placeholder="...")
+        textwrap.fill(label, 28, max_lines=2, placeholder="...")
         + (f" ({failed[label]} failed)" if label in failed else "")
         for label in labels
     ]

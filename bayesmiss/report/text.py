@@ -9,7 +9,7 @@ from bayesmiss.methods.registry import ASSUMPTIONS
 from bayesmiss.methods.result import Fit
 from bayesmiss.methods.setting import Setting
 from bayesmiss.report import verdict
-from bayesmiss.report.layout import WIDTH, aligned, join, section, wrapped
+from bayesmiss.report.layout import WIDTH, aligned, join, printable, section, wrapped
 from bayesmiss.report.wording import (
     by_assumption,
     estimate_cells,
@@ -65,11 +65,11 @@ def comparison_summary(
 def cautions(result: Any) -> list[str]:
     """Every warning and skipped method, one to a line."""
     if not isinstance(result, Comparison):
-        return [f"Warning: {sentence}" for sentence in result.warnings]
+        return [printable(f"Warning: {sentence}") for sentence in result.warnings]
     own = _said_by(list(result.fits.values()), own_warnings)
     said = [f"Warning: {item}" for item in [*result._setting.warnings, *own]]
     said += [f"Skipped: {item}" for item in shared(result.skipped.items())]
-    return [line.replace("\n", " ") for line in said]
+    return [printable(line.replace("\n", " ")) for line in said]
 
 
 def heading(setting: Setting, fits: Sequence[Fit], ratios: bool) -> list[str]:
@@ -131,21 +131,7 @@ def _verdicts(
         said = [verdict.conclusion(fits, term, ratios)]
         said += verdict.agreement(own, own_margin=term in (margin or {}))
         lines += [f"  {term}", *(line for s in said for line in wrapped(s, "    ", "      "))]
-    closing = []
-    if failed := [fit.method for fit in fits if not fit.converged]:
-        closing.append(f"Left out for not converging: {listing(failed)}.")
-    tested = pairs.loc[pairs["verdict"] != "untested", ["method_a", "method_b"]].to_numpy()
-    untested = [fit.method for fit in fits if fit.converged and fit.method not in tested]
-    if untested and len(fits) - len(failed) > 1:
-        advice = " summary(bootstrap=200) can test it." * (bootstrap is None)
-        closing.append(f"Agreement is untested for {listing(untested)}.{advice}")
-    if "warning" in pairs.attrs:
-        closing.append(pairs.attrs["warning"])
-    if weak := [fit.method for fit in fits if fit.converged and fit.weakly_identified]:
-        closing.append(f"Give little weight to the weakly identified {listing(weak)}.")
-    if len(pairs):
-        closing += ["Gaps and margins are on the log scale."] * ratios
-        closing.append(verdict.CAVEAT)
+    closing = verdict.closing(fits, pairs, ratios, advise=bootstrap is None)
     return lines + wrapped(" ".join(closing), "  ", "  ")
 
 

@@ -66,6 +66,39 @@ def agreement(pairs: pd.DataFrame, *, own_margin: bool) -> list[str]:
     return said
 
 
+def in_one_sentence(pairs: pd.DataFrame) -> str:
+    """The same, without its full stop."""
+    verdicts = set(pairs["verdict"]) - {"untested"}
+    if "disagree" in verdicts:
+        return (
+            "Some estimates differ by more than chance "
+            f"({_sides(pairs[pairs['verdict'] == 'disagree'])})"
+        )
+    if not verdicts:
+        return "No two estimates could be compared"
+    unsure = ", though some are too imprecise to be shown to agree" * ("inconclusive" in verdicts)
+    return f"No two estimates differ by more than chance{unsure}"
+
+
+def closing(fits: Sequence[Fit], pairs: pd.DataFrame, ratios: bool, *, advise: bool) -> list[str]:
+    """What the verdicts leave out, and what they cannot show."""
+    said = []
+    if failed := [fit.method for fit in fits if not fit.converged]:
+        said.append(f"Left out for not converging: {listing(failed)}.")
+    tested = pairs.loc[pairs["verdict"] != "untested", ["method_a", "method_b"]].to_numpy()
+    untested = [fit.method for fit in fits if fit.converged and fit.method not in tested]
+    if untested and len(fits) - len(failed) > 1:
+        advice = " summary(bootstrap=200) can test it." * advise
+        said.append(f"Agreement is untested for {listing(untested)}.{advice}")
+    if "warning" in pairs.attrs:
+        said.append(pairs.attrs["warning"])
+    if weak := [fit.method for fit in fits if fit.converged and fit.weakly_identified]:
+        said.append(f"Give little weight to the weakly identified {listing(weak)}.")
+    if len(pairs):
+        said += [*["Gaps and margins are on the log scale."] * ratios, CAVEAT]
+    return said
+
+
 def _sides(pairs: pd.DataFrame) -> str:
     """Name the pairs briefly, as methods that stand against the same others."""
     left = list(zip(pairs["method_a"], pairs["method_b"], strict=True))

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from bayesmiss.comparison.result import Comparison
 from bayesmiss.errors import SpecificationError, listing
 from bayesmiss.methods.request import plain_keywords
 from bayesmiss.methods.result import Printable
+from bayesmiss.methods.setting import versions
 from bayesmiss.model.options import whole_number
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.simulation.job import MEASURED, Job, Replicate
@@ -31,8 +32,9 @@ class Plan:
     truth: dict[str, float]
     seed: int
     keywords: dict[str, object]
-    methods: dict[str, list[object]]  # by label, the method's name and its keywords
+    methods: dict[str, list[Any]]  # by label, the method's name and its keywords
     notes: list[str]
+    versions: dict[str, str]
 
 
 class Study(Printable):
@@ -99,6 +101,7 @@ class Study(Printable):
             plain_keywords(scenario.keywords),
             methods,
             notes,
+            versions(),
         )
         return cls(plan, estimates, fits[fits["message"] != ""].reset_index(drop=True), job)
 

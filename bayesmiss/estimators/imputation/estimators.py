@@ -15,6 +15,7 @@ from bayesmiss.model.estimate import Estimate, Findings, Implied, Imputed
 from bayesmiss.model.joint import JointModel
 from bayesmiss.model.options import Options
 from bayesmiss.model.problem import Problem
+from bayesmiss.model.regression import Regression
 from bayesmiss.numerics.linalg import Array, consecutive_slices
 
 _SWEEPS_WHILE_HELD = 5
@@ -64,7 +65,7 @@ class Imputation:
             for each in groups.groups(problem, options, findings)
         ]
         sweeps = max(self._run(fitted, others, rng) for fitted, *others in self._sets)
-        findings.diagnostics["sweeps"] = min(sweeps, MOST_SWEEPS)
+        findings.diagnostics |= {"sweeps": min(sweeps, MOST_SWEEPS), "imputations": count}
         if sweeps > MOST_SWEEPS:
             findings.warn_weak(
                 f"The imputations had not settled after {MOST_SWEEPS} sweeps, because the complete "
@@ -135,6 +136,7 @@ class Imputation:
 
     def imputed(self) -> dict[str, Imputed]:
         found, rows = {}, self.joint.incomplete_rows
+        shapes = self.findings.diagnostics["imputed"] = {}
         for link in (part.regression for part in self.joint.incomplete_parts):
             gaps = np.isnan(link.v[rows])
             values = link.column_values(self.filled[link.column][:, gaps])
@@ -144,7 +146,8 @@ class Imputation:
             column, values = self._problem.table[link.column], np.clip(values, low, high)
             event = self._problem.event if link is self._problem.outcome else None
             levels = event.levels if event else column.levels
-            found[link.column] = Imputed(rows[gaps], values, column.values, levels)
+            found[link.column] = Imputed(rows[gaps], values, levels)
+            shapes[link.column] = _histograms(column.values, found[link.column], link)
         return found
 
     def _run(self, fitted: Chains, others: list[Chains], rng: np.random.Generator) -> int:
@@ -206,3 +209,21 @@ class Imputation:
             cross = sum(each.cross for each in found)
             rows[found[0].rows] += through @ np.transpose(cross)
         return (rows - rows.mean(axis=0)) @ pooled.bread.T
+
+
+def _histograms(column: Array, imputed: Imputed, link: Regression) -> dict[str, list[object]]:
+    """The shares of the observed and of the imputed values in each bin or level."""
+    samples = {"observed": column[~np.isnan(column)], "imputed": imputed.values.ravel()[:200_000]}
+    if len(link.levels):
+        edges = np.append(link.levels, link.levels[-1] + 1)
+        labels = [
+            f"{v:g}" if imputed.levels is None else str(imputed.levels[int(v)]) for v in link.levels
+        ]
+        found: dict[str, list[object]] = {"levels": list(labels)}
+    else:
+        low, high = (end([end(v) for v in samples.values()]) for end in (np.min, np.max))
+        edges = np.linspace(low, high, 25)
+        if link.law == "poisson":
+            edges = np.arange(low - 0.5, high + 1 + (high - low) // 24, 1 + (high - low) // 24)
+        found = {"edges": edges.tolist()}
+    return found | {k: (np.histogram(v, edges)[0] / len(v)).tolist() for k, v in samples.items()}

@@ -1,0 +1,194 @@
+"""Sections that the reports of several kinds of result share."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from bayesmiss.data.profile import Profile
+from bayesmiss.errors import listing
+from bayesmiss.methods.request import Call, Unsaved
+from bayesmiss.methods.result import Fit
+from bayesmiss.methods.setting import Setting
+from bayesmiss.report import description
+from bayesmiss.report.document import (
+    Blank,
+    Block,
+    Bullets,
+    Code,
+    Heading,
+    Paragraph,
+    Picture,
+    Table,
+)
+from bayesmiss.report.text import setting_sentences
+from bayesmiss.report.wording import own_warnings, status
+
+_FIGURES = {
+    "r_hat": "R-hat {:.3f}",
+    "ess_bulk": "effective draws {:.0f}",
+    "divergences": "divergences {:.0f}",
+    "missing_information": "missing information up to {:.0%}",
+    "instrument_strength": "instrument's strength {:.0f}",
+    "surrogate_strength": "surrogate's strength {:.0f}",
+    "exclusion_strength": "exclusion's strength {:.0f}",
+    "largest_weight": "largest weight {:.1f} times the mean",
+}
+
+
+def marked(fit: Fit) -> str:
+    return fit.method + (f" ({status(fit)})" if status(fit) else "")
+
+
+def subtitle(setting: Setting, ratios: bool) -> str:
+    return setting_sentences(setting, [], ratios)[0]
+
+
+def data_section(setting: Setting, reasons: str | None) -> list[Block]:
+    used, dropped = len(setting.index), setting.n_dropped
+    said = (
+        f"Of {used + dropped:,} rows, {used:,} were used and {dropped or 'none'} dropped. "
+        f"{setting.n_complete:,} ({setting.n_complete / used:.1%}) of those used are complete."
+    )
+    why = Blank(
+        "Give the known reasons why values are missing, and how many rows each accounts for."
+    )
+    return [
+        Heading("The data and their gaps"),
+        Paragraph(" ".join([said, *setting.facts])),
+        Bullets(setting.warnings),
+        *profile_blocks(setting.profile),
+        Paragraph(reasons, "Known reasons for the gaps.") if reasons else why,
+    ]
+
+
+def profile_blocks(profile: Profile, *, pictures: bool = True) -> list[Block]:
+    incomplete = int((profile.counts["missing"] > 0).sum())
+    if not incomplete:
+        return [Paragraph("Nothing is missing.")]
+    blocks: list[Block] = [Table("Missing values in each column.", description.count_rows(profile))]
+    blocks.append(Table("Patterns of gaps.", description.pattern_rows(profile)))
+    if pictures and incomplete > 1:
+        from bayesmiss.report.pattern_plot import pattern_plot
+
+        blocks.append(Picture("The commonest patterns of gaps.", pattern_plot(profile)))
+    if len(profile.contrast):
+        blocks.append(Table(f"{description.CONTRAST}.", description.contrast_rows(profile)))
+    return blocks
+
+
+def checks_section(fits: Sequence[Fit]) -> list[Block]:
+    from bayesmiss.report.imputed_plot import imputed_plot
+
+    rows = [["Method", "Converged", "Identification", "Figures"]]
+    for fit in fits:
+        values = {key: fit.diagnostics[key] for key in _FIGURES if key in fit.diagnostics}
+        figures = (
+            _FIGURES[key].format(
+                (max if "information" in key else min)(v.values()) if isinstance(v, Mapping) else v
+            )
+            for key, v in values.items()
+        )
+        identified = (
+            "WEAK" if fit.weakly_identified else "no weakness found" if fit.converged else "-"
+        )
+        rows.append(
+            [fit.method, "yes" if fit.converged else "NO", identified, "; ".join(figures) or "-"]
+        )
+    blocks: list[Block] = [
+        Heading("Checks"),
+        Table("Convergence and identification.", rows, words=4),
+    ]
+    said = grouped({flagged(fit): own_warnings(fit) for fit in fits})
+    blocks += [Heading("Warnings", 2), Bullets(said or ["No check gave a warning."])]
+    implied = [fit for fit in fits if fit.converged and "implied_mean" in fit.diagnostics]
+    if implied:
+        rows = [["Method", "where missing", "where observed"]]
+        rows += [
+            [flagged(f), *(f"{f.diagnostics[k]:.4g}" for k in ("implied_mean", "observed_mean"))]
+            for f in implied
+        ]
+        caption = (
+            f"The {implied[0].diagnostics['implied_quantity']}, as each method imputes it and as "
+            "it was observed."
+        )
+        blocks += [Heading("Imputed against observed values", 2), Table(caption, rows)]
+    if fit := next((fit for fit in implied if "imputed" in fit.diagnostics), None):  # type: ignore[assignment]
+        caption = (
+            f"Observed values, and those imputed by {flagged(fit)}. They need not agree, since "
+            "incomplete rows differ from the others, but the imputed ones should be plausible."
+        )
+        blocks.append(Picture(caption, imputed_plot(fit.diagnostics["imputed"])))
+    return blocks
+
+
+def flagged(fit: Fit) -> str:
+    """A label, marked if the fit failed or is weakly identified."""
+    return marked(fit) if fit.weakly_identified or not fit.converged else fit.method
+
+
+def grouped(sentences: Mapping[str, Sequence[str]]) -> list[str]:
+    """Each sentence once, after the labels that say it."""
+    speakers: dict[str, list[str]] = {}
+    for label, own in sentences.items():
+        for sentence in own:
+            speakers.setdefault(sentence, []).append(label)
+    return [f"{listing(labels, most=30)}: {sentence}" for sentence, labels in speakers.items()]
+
+
+def reproduction(versions: Mapping[str, str], seed: Any, code: str) -> list[Block]:
+    software = listing((f"{name} {version}" for name, version in versions.items()), most=20)
+    return [
+        Heading("To reproduce this", 2),
+        Paragraph(f"Run with {software}. The seed was {seed}."),
+        Code(f"import bayesmiss as bm\n\n{code}"),
+    ]
+
+
+def call_code(start: str, first: Sequence[str], keywords: Mapping[str, Any]) -> str:
+    """A call with one argument to a line; ``first`` are written already."""
+    return "\n".join(
+        [f"{start}(", *(f"    {each}," for each in [*first, *arguments(keywords)]), ")"]
+    )
+
+
+def arguments(keywords: Mapping[str, Any]) -> list[str]:
+    return [
+        f"{key}={_literal(v)}" for key, v in keywords.items() if key not in ("progress", "jobs")
+    ]
+
+
+def methods_code(specs: Sequence[Sequence[Any]]) -> list[str]:
+    """Entries for ``methods=``, from names, labels and keywords."""
+    return [
+        repr(name)
+        if name == label and not own
+        else f"bm.method({', '.join([repr(name), repr(label), *arguments(own)])})"
+        for name, label, own in specs
+    ]
+
+
+def comparison_code(call: Call) -> str:
+    call, first = call.detached(), [repr(call.formula), "data"]
+    if not call.by_default:
+        entries = methods_code([(spec.name, spec.label, spec.keywords) for spec in call.specs])
+        short = f"methods=[{', '.join(entries)}]"
+        first.append(
+            short
+            if len(short) < 80
+            else "\n        ".join(["methods=[", *(f"{e}," for e in entries)]) + "\n    ]"
+        )
+    return call_code("c = bm.compare", first, call.keywords)
+
+
+def _literal(value: Any) -> str:
+    if isinstance(value, Unsaved):
+        return str(value)
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{key!r}: {_literal(v)}" for key, v in value.items()) + "}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_literal, value))}]"
+    return (
+        f"float('{value}')"
+        if isinstance(value, float) and not math.isfinite(value)
+        else repr(value)
+    )

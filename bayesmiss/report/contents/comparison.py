@@ -1,0 +1,287 @@
+"""The report of a comparison, in the order of STROBE's item 12 and of Sterne and others (2009)."""
+
+from collections.abc import Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass
+
+import pandas as pd
+
+from bayesmiss.comparison.result import Comparison
+from bayesmiss.comparison.sensitivity_result import Sensitivity
+from bayesmiss.errors import SpecificationError, listing, suggestion
+from bayesmiss.methods.result import Fit
+from bayesmiss.report import verdict
+from bayesmiss.report.contents import common, explanations
+from bayesmiss.report.contents import sensitivity as curve_contents
+from bayesmiss.report.contents.draft import draft_section
+from bayesmiss.report.contents.estimates import agreement_table, difference_tables, estimate_tables
+from bayesmiss.report.document import Block, Bullets, Document, Heading, Paragraph, Picture
+from bayesmiss.report.sensitivity_text import headline
+from bayesmiss.report.text import setting_sentences
+from bayesmiss.report.wording import by_assumption, estimate_cells, own_warnings, side
+
+_DEFAULT_PRIMARY = ("mi", "mar_mle", "mar_bayes", "complete_case")
+_PLOTTED = 2  # terms in each forest plot, so that its type is legible on a page
+
+
+@dataclass(frozen=True)
+class _Story:
+    fits: list[Fit]  # by assumption
+    main: Fit
+    term: str
+    pairs: pd.DataFrame
+    ratios: bool
+
+
+def document(
+    c: Comparison,
+    *,
+    primary: str | None = None,
+    term: str | None = None,
+    sensitivity: str | Sensitivity | None = None,
+    exponentiate: bool = False,
+    margin: Mapping[str, float] | None = None,
+    bootstrap: int | None = None,
+    reasons: str | None = None,
+    title: str | None = None,
+) -> Document:
+    setting, main = c._setting, _primary(c, primary)
+    setting.scale(exponentiate)
+    curve = _curve(c, sensitivity)
+    term = term or (curve.term if curve else _focus(c))
+    if term not in setting.terms:
+        raise SpecificationError(f"There is no term {term!r}. {suggestion(term, setting.terms)}")
+    fits = [fit for group in by_assumption(c.fits.values()).values() for fit in group]
+    story = _Story(fits, main, term, c._contrasts(margin, bootstrap), exponentiate)
+    code = common.comparison_code(setting.call)
+    if curve is not None:
+        code += "\n" + curve_contents.code_of(curve, standalone=False)
+    asked = {
+        "primary": main.method,
+        "term": term,
+        "exponentiate": exponentiate,
+        "margin": margin,
+        "bootstrap": bootstrap,
+    }
+    asked = {key: value for key, value in asked.items() if value}
+    code += "\n" + common.call_code(
+        "c.report", ["'report.html'", *["sensitivity=s"] * (curve is not None)], asked
+    )
+    none = Paragraph(
+        "No sensitivity curve was computed, so how far from missing at random the data must be "
+        "to change the conclusion is not known."
+    )
+    blocks = [
+        *_summary(story, curve, chosen=primary is not None),
+        *common.data_section(setting, reasons),
+        *_methods(story, c.skipped),
+        *_results(story, c, margin),
+        Heading("How far from missing at random?"),
+        *([none] if curve is None else curve_contents.section(curve, exponentiate)),
+        *common.checks_section(fits),
+        *draft_section(fits, main, curve),
+        *common.reproduction(setting.versions, setting.call.keywords.get("seed", 0), code),
+    ]
+    return Document(
+        title or "Missing data: does the conclusion depend on the assumption?",
+        common.subtitle(setting, exponentiate),
+        blocks,
+    )
+
+
+def brief(c: Comparison) -> list[Block]:
+    fits = [fit for group in by_assumption(c.fits.values()).values() for fit in group]
+    first, *rest = setting_sentences(c._setting, fits, False)
+    story = _Story(fits, fits[0], "", c._contrasts(None, None), False)
+    warnings = common.grouped({common.flagged(fit): own_warnings(fit) for fit in fits})
+    skipped = common.grouped({label: [f"Skipped. {why}"] for label, why in c.skipped.items()})
+    return [
+        Paragraph(" ".join(rest), f"{first}."),
+        *estimate_tables(fits, False),
+        *_verdicts(story, None),
+        Bullets([*warnings, *skipped]),
+    ]
+
+
+def _primary(c: Comparison, label: str | None) -> Fit:
+    if label is None:
+        names = {
+            explanations.method_name(fit): fit for fit in reversed(c.fits.values()) if fit.converged
+        }
+        return next(
+            (names[n] for n in _DEFAULT_PRIMARY if n in names),
+            [*c.fits.values(), *names.values()][-1],
+        )
+    if label not in c.fits:
+        raise SpecificationError(
+            f"primary= names {label!r}, which is not among the fits. "
+            f"{c.skipped.get(label) or suggestion(label, c.fits)}"
+        )
+    return c[label]
+
+
+def _curve(c: Comparison, given: str | Sensitivity | None) -> Sensitivity | None:
+    if isinstance(given, str):
+        return c.sensitivity(given)
+    if given is not None and not isinstance(given, Sensitivity):
+        raise SpecificationError("sensitivity= takes a term, or a finished Sensitivity.")
+    if given is not None and (
+        given._setting.terms,
+        given._setting.formula.split("~")[0].split(),
+        given._setting.family,
+    ) != (c._setting.terms, c._setting.formula.split("~")[0].split(), c._setting.family):
+        raise SpecificationError(
+            f"The sensitivity analysis is of another model, '{given._setting.formula}'. Use "
+            "c.sensitivity(term)."
+        )
+    return given
+
+
+def _focus(c: Comparison) -> str:
+    """The missing covariate's term if there is one, and otherwise the first slope."""
+    slopes = [term for term in c._setting.terms if term != "Intercept"] or ["Intercept"]
+    own = [
+        term
+        for name in c._setting.missing
+        for term in slopes
+        if term == name or f"({name}" in term or term.startswith(f"{name}[")
+    ]
+    return (own or slopes)[0]
+
+
+def _summary(story: _Story, curve: Sensitivity | None, *, chosen: bool) -> list[Block]:
+    main, term, setting = story.main, story.term, story.main._setting
+    outcome = setting.formula.split("~")[0].strip()
+    question = (
+        f"How is {term} related to {outcome} in the {setting.model_name} {setting.formula}, given "
+        "that "
+        f"{listing(setting.missing) or 'nothing'} is missing in {main.n_missing / main.nobs:.0%} "
+        "of the rows?"
+    )
+    how = (
+        f"{explanations.in_prose(main)}, labelled {common.flagged(main)}. "
+        f"{explanations.in_plain_words(main)}"
+    )
+    first = f"The main analysis, {common.flagged(main)}, gives no estimate."
+    if main.converged:
+        (cell,) = estimate_cells([main], term, story.ratios, intervals=True)
+        row, name = (
+            main.tidy(story.ratios).set_index("term").loc[term],
+            setting.ratio_name if story.ratios else "coefficient",
+        )
+        first = (
+            f"In the main analysis{' (weakly identified)' * main.weakly_identified}, the {name} "
+            f"of {term} is "
+            f"{cell.replace('(', '(95% interval ')}, which is "
+            f"{side(row.conf_low, row.conf_high, float(story.ratios))}."
+        )
+    own = _named_pairs(story).query("term == @term")
+    second = verdict.conclusion(_named(story.fits), term, story.ratios)
+    if second.startswith("Same conclusion") and main.converged:
+        second = "That conclusion is the same under every assumption that was fitted."
+    third = verdict.in_one_sentence(own) + (f"; {headline(curve)}." if curve else ".")
+    return [
+        Heading("The question and the finding"),
+        Paragraph(question, "Question."),
+        Paragraph(
+            how[0].upper()
+            + how[1:]
+            + " (It was chosen by default, not by the authors.)" * (not chosen),
+            "Main analysis.",
+        ),
+        Paragraph(f"{first} {second} {third}", "Finding."),
+    ]
+
+
+def _methods(story: _Story, skipped: Mapping[str, str]) -> list[Block]:
+    blocks: list[Block] = [Heading("The methods and what they assume")]
+    main = story.main
+    firsts: dict[str, str] = {}
+    for assumption, group in by_assumption(story.fits).items():
+        said = dict.fromkeys(explanations.in_plain_words(fit) for fit in group)
+        blocks += [Heading(explanations.SHORT[assumption], 2), *(Paragraph(each) for each in said)]
+        items = []
+        for fit in group:
+            change = "It replaces the main analysis's assumption with this one."
+            if fit is main:
+                change = "This is the main analysis."
+            elif assumption == main.assumption:
+                alike = explanations.method_name(fit) == explanations.method_name(main)
+                change = (
+                    "It keeps the main analysis's assumption, and changes only "
+                    f"{'its options' if alike else 'the estimator'}."
+                )
+            own = explanations.keywords_of(fit)
+            options = common.arguments(
+                {k: v for k, v in own.items() if not k.endswith("model") and k != "mechanism"}
+            )
+            models = [note for note in fit.notes if not note.startswith(("Implied", "Model: "))]
+            if working := "; ".join(note[7:-1] for note in fit.notes if note.startswith("Model: ")):
+                first = firsts.setdefault(working, common.flagged(fit))
+                same = f"Working models: those of {first}."
+                models.insert(
+                    0, f"Working models: {working}." if first == common.flagged(fit) else same
+                )
+            items.append(
+                " ".join(
+                    [
+                        f"{common.marked(fit)}: {explanations.in_prose(fit)}.",
+                        change,
+                        *[f"Options: {', '.join(options)}."] * bool(options),
+                        *models,
+                    ]
+                )
+            )
+        blocks.append(Bullets(items))
+    if skipped and not main._setting.call.by_default:
+        blocks += [
+            Heading("Not fitted", 2),
+            Bullets(common.grouped({k: [why] for k, why in skipped.items()})),
+        ]
+    return blocks
+
+
+def _results(story: _Story, c: Comparison, margin: Mapping[str, float] | None) -> list[Block]:
+    terms = [story.term, *(t for t in c._setting.terms if t not in (story.term, "Intercept"))]
+    caption = (
+        "Estimates and 95% intervals, by assumption. An open marker means that the fit has "
+        "warnings."
+    )
+    blocks: list[Block] = [
+        Heading("The estimates, and whether they agree"),
+        *estimate_tables(story.fits, story.ratios),
+    ]
+    for first in range(0, min(len(terms), 6 * _PLOTTED), 3 if len(terms) == 3 else _PLOTTED):
+        chosen = terms if len(terms) == 3 else terms[first : first + _PLOTTED]
+        blocks.append(Picture(caption, c.plot(chosen, story.ratios)))
+    if len(story.fits) > 1:
+        blocks += difference_tables(story.fits, story.main, story.pairs, story.ratios)
+        blocks.append(agreement_table(story.fits, story.pairs, story.term, margin))
+    return [*blocks, Heading("Does the conclusion hold?", 2), *_verdicts(story, margin)]
+
+
+def _verdicts(story: _Story, margin: Mapping[str, float] | None) -> list[Block]:
+    fits, pairs = _named(story.fits), _named_pairs(story)
+    blocks: list[Block] = []
+    for term in story.main._setting.terms:
+        said = verdict.agreement(pairs[pairs["term"] == term], own_margin=term in (margin or {}))
+        blocks.append(
+            Paragraph(" ".join([verdict.conclusion(fits, term, story.ratios), *said]), f"{term}.")
+        )
+    closing = verdict.closing(story.fits, story.pairs, story.ratios, advise=False)
+    return blocks + [Paragraph(" ".join(closing))] * bool(closing)
+
+
+def _named(fits: Sequence[Fit]) -> list[Fit]:
+    """Copies whose labels carry their marks into any sentence."""
+    copies = [copy(fit) for fit in fits]
+    for each in copies:
+        each.method = common.flagged(each)
+    return copies
+
+
+def _named_pairs(story: _Story) -> pd.DataFrame:
+    names = {fit.method: common.flagged(fit) for fit in story.fits}
+    return story.pairs.assign(
+        **{key: story.pairs[key].map(names) for key in ("method_a", "method_b")}
+    )

@@ -1,0 +1,83 @@
+"""A draft of a paper's methods paragraph, with its references."""
+
+from collections.abc import Sequence
+
+from bayesmiss.comparison.sensitivity_result import Sensitivity
+from bayesmiss.errors import listing
+from bayesmiss.methods.result import Fit
+from bayesmiss.report.contents.explanations import cited, in_prose, keywords_of, references
+from bayesmiss.report.document import Block, Bullets, Heading, Paragraph
+
+
+def draft_section(fits: Sequence[Fit], main: Fit, curve: Sensitivity | None) -> list[Block]:
+    setting, n = main._setting, main.nobs
+    gaps = listing(f"{name} for {k:,} ({k / n:.0%})" for name, k in setting.missing.items())
+    said = [f"We fitted the {setting.model_name} {setting.formula} to {n:,} observations."]
+    said += [f"A further {setting.n_dropped:,} were excluded."] * bool(setting.n_dropped)
+    said += [f"Values were missing in {gaps}."] * bool(gaps)
+    count = main.diagnostics.get("imputations")
+    detail = f", with {count} imputations pooled by Rubin's rules" * bool(count)
+    said.append(f"The main analysis used {cited(main)}{detail}, {_assuming(main)}.")
+    if setting.roles.auxiliary and main.assumption in ("mar", "selection"):
+        said.append(f"It used {listing(setting.roles.auxiliary)} as auxiliary information.")
+    groups: dict[str, list[str]] = {}
+    for fit in fits:
+        if fit is not main:
+            groups.setdefault(_assuming(fit), []).append(cited(fit))
+    if groups:
+        parts = (
+            f"{listing(dict.fromkeys(names))}, {assuming}" for assuming, names in groups.items()
+        )
+        said.append(f"In sensitivity analyses of the same observations we used {'; '.join(parts)}.")
+        said.append(
+            "Differences between methods were tested from their joint sampling distribution, with "
+            "adjustment for the number of comparisons."
+        )
+    for trouble, own in [
+        ("did not converge", [fit for fit in fits if not fit.converged]),
+        (
+            "was only weakly identified",
+            [fit for fit in fits if fit.converged and fit.weakly_identified],
+        ),
+    ]:
+        said += [f"The analysis by {in_prose(fit)} ({fit.method}) {trouble}." for fit in own]
+    if curve is not None:
+        model = "a pattern-mixture model" if curve.kind == "shift" else "a selection model"
+        deltas = curve.tidy()["delta"]
+        said.append(
+            f"We also varied the departure from missing at random in {model}, from "
+            f"{deltas.min():g} to "
+            f"{deltas.max():g} ({curve._question.meaning}), and searched for the values at which "
+            "the "
+            f"95% interval for {curve.term} reached the null."
+        )
+    said.append(
+        f"Analyses used bayesmiss {setting.versions['bayesmiss']}, and are reported as recommended "
+        "for missing data (Sterne and others, 2009)."
+    )
+    return [
+        Heading("A draft for the methods section"),
+        Paragraph(" ".join(said)),
+        Heading("References", 2),
+        Bullets(references(said)),
+    ]
+
+
+def _assuming(fit: Fit) -> str:
+    roles = fit._setting.roles
+    if "reference" in keywords_of(fit):
+        return "imputing every value from the reference group's model"
+    return {
+        "outcome_independent": (
+            "assuming that, given the covariates, missingness did not depend on the outcome"
+        ),
+        "mar": "assuming that data were missing at random",
+        "selection": (
+            "allowing missingness to depend on the missing value through a parametric model"
+        ),
+        "instrument": (
+            f"assuming that {listing(roles.instrument)} had no direct effect on missingness"
+        ),
+        "surrogate": f"taking {listing(roles.surrogate)} as a surrogate for the missing value",
+        "naive": "as a comparator that is known to be biased",
+    }[fit.assumption]

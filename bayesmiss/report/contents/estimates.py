@@ -1,0 +1,109 @@
+"""A comparison's tables: the estimates, their differences and the agreement matrix."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayesmiss.methods.result import Fit
+from bayesmiss.report.contents.common import flagged, marked
+from bayesmiss.report.contents.explanations import SHORT
+from bayesmiss.report.document import Table
+from bayesmiss.report.wording import by_assumption, estimate_cells, rounded
+
+_ACROSS = 76  # characters of numbers in one table
+_SIGNS = {"agree": "=", "disagree": "X", "inconclusive": "?", "untested": "-"}
+
+
+def estimate_tables(fits: Sequence[Fit], ratios: bool) -> list[Table]:
+    setting, tables = fits[0]._setting, []
+    columns = {
+        term: estimate_cells(fits, term, ratios, intervals=True)
+        for term in _in_order(setting.terms)
+    }
+    what = f"{setting.ratio_name.capitalize()}s" if ratios else "Coefficients"
+    for k, terms in enumerate(_side_by_side(columns)):
+        rows = [["Method", *terms]]
+        for assumption, group in by_assumption(fits).items():
+            rows.append([SHORT[assumption]])
+            rows += [
+                [marked(fit), *(columns[term][fits.index(fit)] for term in terms)] for fit in group
+            ]
+        tables.append(
+            Table(f"{what} and 95% intervals, by assumption{', continued' * bool(k)}.", rows)
+        )
+    return tables
+
+
+def difference_tables(
+    fits: Sequence[Fit], main: Fit, pairs: pd.DataFrame, ratios: bool
+) -> list[Table]:
+    others, shown = [fit for fit in fits if fit is not main], main._setting.scale(ratios)
+    table = pairs.set_index(["term", "method_a", "method_b"])["std_error"].to_dict()
+    columns = {}
+    for term in _in_order(main._setting.terms):
+        errors = [
+            table.get((term, f.method, main.method), table.get((term, main.method, f.method)))
+            for f in others
+        ]
+        precision, cells = min((e for e in errors if e > 0), default=main.bse[term]), []
+        for fit, error in zip(others, errors, strict=True):
+            gap = fit.params[term] - main.params[term]
+            middle, low, high = (
+                rounded(shown(gap + k * 1.96 * error if k else gap), 3 * precision)
+                for k in (0, -1, 1)
+            )
+            cells.append(
+                "-"
+                if np.isnan(gap)
+                else f"{middle} ({'untested' if np.isnan(error) else f'{low} to {high}'})"
+            )
+        columns[term] = cells
+    what = "ratio divided by" if ratios else "coefficient less"
+    caption = (
+        f"Each method's {what} that of the main analysis, {flagged(main)}. The 95% intervals allow "
+        "for the two being fitted to the same rows, and are not adjusted for their number."
+    )
+    return [
+        Table(
+            "The same, continued." if k else caption,
+            [
+                ["Method", *terms],
+                *([flagged(f), *(columns[t][j] for t in terms)] for j, f in enumerate(others)),
+            ],
+        )
+        for k, terms in enumerate(_side_by_side(columns))
+    ]
+
+
+def agreement_table(
+    fits: Sequence[Fit], pairs: pd.DataFrame, term: str, margin: Mapping[str, float] | None
+) -> Table:
+    own = pairs[pairs["term"] == term]
+    signs = {frozenset((r.method_a, r.method_b)): _SIGNS[r.verdict] for r in own.itertuples()}
+    rows = [["Method", *(str(k + 1) for k in range(len(fits) - 1))]]
+    for k, fit in enumerate(fits):
+        cells = [
+            signs[frozenset((fit.method, other.method))] if j < k else ""
+            for j, other in enumerate(fits[:-1])
+        ]
+        rows.append([f"{k + 1}. {flagged(fit)}", *cells])
+    within = f"{margin[term]:g}" if margin and term in margin else "two standard errors"
+    caption = (
+        f"Agreement about {term}. Key: = agree to within {within}; X disagree by more than chance, "
+        "adjusted for all pairs and terms; ? inconclusive; - untested."
+    )
+    return Table(caption, rows)
+
+
+def _in_order(terms: Sequence[str]) -> list[str]:
+    return sorted(terms, key=lambda term: term == "Intercept")
+
+
+def _side_by_side(columns: Mapping[str, list[str]]) -> list[list[str]]:
+    """The terms, shared evenly among as few tables as a page's width allows."""
+    widest = max(len(cell) for cells in columns.values() for cell in cells) + 2
+    count = -(-len(columns) // max(_ACROSS // max(widest, 14), 1))
+    return [
+        [list(columns)[j] for j in part] for part in np.array_split(np.arange(len(columns)), count)
+    ]

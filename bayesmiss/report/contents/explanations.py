@@ -1,0 +1,181 @@
+"""Each assumption in words that a clinician follows, and each method's source."""
+
+from collections.abc import Iterable
+
+from bayesmiss.errors import listing
+from bayesmiss.methods.registry import METHODS
+from bayesmiss.methods.result import Fit
+
+SHORT = {
+    "outcome_independent": "Not related to the outcome",
+    "mar": "Missing at random",
+    "selection": "Selection model",
+    "instrument": "Instrument",
+    "surrogate": "Surrogate",
+    "naive": "Known to be biased",
+}
+_PLAIN = {
+    "outcome_independent": "Among people who are alike in the covariates, those with a record of "
+    "{missing} have the same {outcome} as those without.",
+    "mar": "Among people who are alike in everything that was recorded, {missing} is the same "
+    "whether or not it was recorded. The reasons for the gaps are all in the data.",
+    "selection": "The chance that {missing} was recorded may depend on its own value, but only in "
+    "the way that a stated model describes, and the values follow an assumed distribution.",
+    "instrument": "The chance that {missing} was recorded may depend on its own value in any way. "
+    "But {instrument}, which predicts it, has no bearing of its own on that chance.",
+    "surrogate": "{surrogate} stands in for {missing}. Once the true value is known, it says "
+    "nothing more about {outcome} or about the chance that the value was recorded.",
+    "naive": "No assumption makes this right. It is a common shortcut, shown for comparison only.",
+}
+_SOURCES = {
+    "Bartlett and others, 2014": (
+        "Bartlett JW, Carpenter JR, Tilling K, Vansteelandt S (2014). Improving upon the "
+        "efficiency of complete case analysis when covariates are MNAR. Biostatistics 15, "
+        "719-730."
+    ),
+    "Bartlett and others, 2015": (
+        "Bartlett JW, Seaman SR, White IR, Carpenter JR (2015). Multiple imputation of "
+        "covariates by fully conditional specification: accommodating the substantive model. "
+        "Statistical Methods in Medical Research 24, 462-487."
+    ),
+    "Che, Han and Lawless, 2020": (
+        "Che M, Han P, Lawless JF (2020). Improving estimation efficiency for regression with "
+        "MNAR covariates. Biometrics 76, 270-280."
+    ),
+    "Fang, 2016": (
+        "Fang F (2016). Regression analysis with nonignorably missing covariates using surrogate "
+        "data. Statistics and Its Interface 9, 123-130."
+    ),
+    "Fang, Zhao and Shao, 2018": (
+        "Fang F, Zhao J, Shao J (2018). Imputation-based adjusted score equations in generalized "
+        "linear models with nonignorable missing covariate values. Statistica Sinica 28, "
+        "1677-1701."
+    ),
+    "Heckman, 1979": (
+        "Heckman JJ (1979). Sample selection bias as a specification error. Econometrica 47, "
+        "153-161."
+    ),
+    "Ibrahim, Lipsitz and Chen, 1999": (
+        "Ibrahim JG, Lipsitz SR, Chen MH (1999). Missing covariates in generalized linear models "
+        "when the missing data mechanism is non-ignorable. Journal of the Royal Statistical "
+        "Society B 61, 173-190."
+    ),
+    "Little and Rubin, 2019": (
+        "Little RJA, Rubin DB (2019). Statistical Analysis with Missing Data, 3rd edition. Wiley."
+    ),
+    "Morris, White and Crowther, 2019": (
+        "Morris TP, White IR, Crowther MJ (2019). Using simulation studies to evaluate "
+        "statistical methods. Statistics in Medicine 38, 2074-2102."
+    ),
+    "Robins, Rotnitzky and Zhao, 1994": (
+        "Robins JM, Rotnitzky A, Zhao LP (1994). Estimation of regression coefficients when some "
+        "regressors are not always observed. Journal of the American Statistical Association 89, "
+        "846-866."
+    ),
+    "Sterne and others, 2009": (
+        "Sterne JAC, White IR, Carlin JB, Spratt M, Royston P, Kenward MG, Wood AM, Carpenter JR "
+        "(2009). Multiple imputation for missing data in epidemiological and clinical research: "
+        "potential and pitfalls. BMJ 338, b2393."
+    ),
+    "Tang, Little and Raghunathan, 2003": (
+        "Tang G, Little RJA, Raghunathan TE (2003). Analysis of multivariate missing data with "
+        "nonignorable nonresponse. Biometrika 90, 747-764."
+    ),
+    "Xie and Zhang, 2017": (
+        "Xie Y, Zhang B (2017). Empirical likelihood in nonignorable covariate-missing data "
+        "problems. International Journal of Biostatistics 13."
+    ),
+    "Zhao and Ma, 2022": (
+        "Zhao J, Ma Y (2022). A versatile estimation procedure without estimating the "
+        "nonignorable missingness mechanism. Journal of the American Statistical Association "
+        "117, 1916-1930."
+    ),
+}
+# For the draft of a methods section: a name in prose, and a source.
+_PROSE = {
+    "complete_case": ("complete-case analysis", "Little and Rubin, 2019"),
+    "acc": ("augmented complete-case analysis", "Bartlett and others, 2014"),
+    "acc2": ("optimally augmented complete-case analysis", "Bartlett and others, 2014"),
+    "xz1": ("empirical likelihood with a fitted propensity", "Xie and Zhang, 2017"),
+    "xz2": ("empirical likelihood with a jointly estimated propensity", "Xie and Zhang, 2017"),
+    "el": ("empirical likelihood with working models", "Che, Han and Lawless, 2020"),
+    "el2": ("empirical likelihood with a reduced working model", "Che, Han and Lawless, 2020"),
+    "mar_mle": ("maximum likelihood", "Little and Rubin, 2019"),
+    "mar_bayes": ("a Bayesian joint model", "Little and Rubin, 2019"),
+    "mi": ("multiple imputation compatible with the analysis model", "Bartlett and others, 2015"),
+    "ipw": ("inverse probability weighting", "Robins, Rotnitzky and Zhao, 1994"),
+    "aipw": ("augmented inverse probability weighting", "Robins, Rotnitzky and Zhao, 1994"),
+    "selection_mle": (
+        "a selection model fitted by maximum likelihood",
+        "Ibrahim, Lipsitz and Chen, 1999",
+    ),
+    "selection_bayes": ("a Bayesian selection model", "Ibrahim, Lipsitz and Chen, 1999"),
+    "heckman": ("Heckman's model fitted by maximum likelihood", "Heckman, 1979"),
+    "heckman_two_step": ("Heckman's two-step estimator", "Heckman, 1979"),
+    "adjusted_score": ("adjusted score equations", "Fang, Zhao and Shao, 2018"),
+    "adjusted_score_tied": (
+        "adjusted score equations solved in one step",
+        "Fang, Zhao and Shao, 2018",
+    ),
+    "shadow": ("shadow-variable estimating equations", "Zhao and Ma, 2022"),
+    "pseudo_likelihood": ("a pseudo-likelihood", "Tang, Little and Raghunathan, 2003"),
+    "surrogate": ("surrogate-based estimating equations", "Fang, 2016"),
+    "surrogate_kernel": ("kernel surrogate-based estimating equations", "Fang, 2016"),
+    "surrogate_substitution": ("substitution of the surrogate", "Fang, 2016"),
+    "single_imputation": ("single imputation", "Fang, 2016"),
+}
+
+
+def method_name(fit: Fit) -> str:
+    """The registry's name for a fit, whatever its label."""
+    return next(
+        (spec.name for spec in fit._setting.call.specs if spec.label == fit.method), fit.method
+    )
+
+
+def in_plain_words(fit: Fit) -> str:
+    setting = fit._setting
+    outcome = setting.formula.split("~")[0].strip()
+    if (
+        fit.assumption == "outcome_independent"
+        and any(name in outcome for name in setting.missing)
+        and len(setting.missing) == 1
+    ):
+        return (
+            f"Among people who are alike in the covariates, {outcome} is the same whether or not "
+            "it was recorded."
+        )
+    if "reference" in keywords_of(fit):
+        return (
+            "People with a gap are like those of the reference group who are otherwise alike. "
+            "This is not missing at random."
+        )
+    return _PLAIN[fit.assumption].format(
+        missing=listing(setting.missing) or "each value",
+        outcome=outcome,
+        instrument=listing(setting.roles.instrument) or "an instrument",
+        surrogate=listing(setting.roles.surrogate) or "A surrogate",
+    )
+
+
+def keywords_of(fit: Fit) -> dict[str, object]:
+    """The options that this fit took, from its own entry or from the call."""
+    call, entry = fit._setting.call, METHODS.get(method_name(fit))
+    own = next((spec.keywords for spec in call.specs if spec.label == fit.method), {})
+    shared = {key: v for key, v in call.keywords.items() if entry and key in entry.all_options}
+    return {key: value for key, value in {**shared, **own}.items() if value is not None}
+
+
+def in_prose(fit: Fit) -> str:
+    return _PROSE.get(method_name(fit), (f"the method '{method_name(fit)}'",))[0]
+
+
+def cited(fit: Fit) -> str:
+    source = _PROSE.get(method_name(fit), ("", ""))[1]
+    return in_prose(fit) + f" ({source})" * bool(source)
+
+
+def references(texts: Iterable[str]) -> list[str]:
+    """The sources that some text cites."""
+    text = " ".join(texts)
+    return [whole for short, whole in _SOURCES.items() if short in text]

@@ -1,0 +1,50 @@
+"""The report of a simulation study."""
+
+from bayesmiss.report import study_text as text
+from bayesmiss.report.contents import common, explanations
+from bayesmiss.report.document import Block, Bullets, Document, Heading, Paragraph, Picture, Table
+from bayesmiss.simulation.papers import scenarios
+from bayesmiss.simulation.study import Study
+
+
+def document(study: Study, *, title: str | None = None) -> Document:
+    plan, estimates = study._plan, study.estimates
+    first, findings, warnings, *tables = brief(study)
+    said = f"{text.KEY} Measures and their errors follow Morris, White and Crowther, 2019."
+    entries = common.methods_code(
+        [(name, label, own) for label, (name, own) in plan.methods.items()]
+    )
+    run = {
+        "n": estimates["n"].unique().tolist(),
+        "replicates": int(estimates["replicate"].nunique()),
+        "seed": plan.seed,
+    }
+    scenario = repr(plan.name) if plan.name in scenarios else "scenario"
+    methods = "\n        ".join(["methods=[", *(f"{entry}," for entry in entries)]) + "\n    ]"
+    blocks = [Heading("Findings"), first, findings, warnings, Bullets(plan.notes)]
+    blocks += [
+        Picture("Each method's estimates, and the coverage of its 95% intervals.", study.plot())
+    ]
+    blocks += [
+        Heading("Measures"),
+        Paragraph(said),
+        *tables,
+        Heading("Sources"),
+        Bullets(explanations.references([said])),
+    ]
+    blocks += common.reproduction(
+        plan.versions, plan.seed, common.call_code("study = bm.simulate", [scenario, methods], run)
+    )
+    return Document(title or "Simulation study", plan.formula, blocks)
+
+
+def brief(study: Study) -> list[Block]:
+    return [
+        Paragraph(text.introduction(study)),
+        Bullets(text.findings(study)),
+        Bullets([f"Warning: {sentence}" for sentence in study.warnings]),
+        *(
+            Table(f"{caption}, with Monte Carlo errors in brackets.", rows)
+            for caption, rows in text.study_tables(study)
+        ),
+    ]

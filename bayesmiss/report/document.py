@@ -1,0 +1,90 @@
+"""A report as plain blocks, which each format then writes in its own way. All text is literal."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Heading:
+    text: str
+    level: int = 1
+
+
+@dataclass(frozen=True)
+class Paragraph:
+    text: str
+    lead: str = ""  # set in bold before it
+
+
+@dataclass(frozen=True)
+class Blank:
+    """Something that only the author can write."""
+
+    text: str
+
+
+@dataclass(frozen=True)
+class Bullets:
+    items: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Code:
+    text: str
+
+
+@dataclass(frozen=True)
+class Table:
+    """The first row is the header. A later row of one cell heads the rows under it."""
+
+    caption: str
+    rows: Sequence[Sequence[str]]
+    words: int = 1  # how many columns, from the left, are words and not numbers
+
+    @property
+    def widths(self) -> list[int]:
+        """In characters: numbers never wrap, and words and headers may."""
+        header, *body = (row for row in self.rows if len(row) == len(self.rows[0]))
+        return [
+            max(
+                min(max(map(len, title.split() or [""])) + 2, 18),
+                min(max((len(r[j]) for r in body), default=1), 34 if j < self.words else 99),
+                2,
+            )
+            for j, title in enumerate(header)
+        ]
+
+
+@dataclass(frozen=True)
+class Picture:
+    caption: str
+    figure: "Figure"
+
+
+Block = Heading | Paragraph | Blank | Bullets | Code | Table | Picture
+
+
+@dataclass(frozen=True)
+class Document:
+    title: str
+    subtitle: str
+    blocks: Sequence[Block]
+
+    def numbered(self) -> list[tuple[Block, str]]:
+        """Each block that has content, with its number as text if it gets one."""
+        counts, found = {Heading: 0, Table: 0, Picture: 0}, []
+        for block in self.blocks:
+            number = ""
+            if isinstance(block, Table | Picture) or (
+                isinstance(block, Heading) and block.level == 1
+            ):
+                counts[type(block)] += 1
+                word = {Heading: "", Table: "Table ", Picture: "Figure "}[type(block)]
+                number = f"{word}{counts[type(block)]}."
+            if not isinstance(block, Bullets) or block.items:
+                found.append((block, number))
+        return found

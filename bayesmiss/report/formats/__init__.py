@@ -1,0 +1,1 @@
+"""Writers of a document, one for each format."""

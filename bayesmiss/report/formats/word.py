@@ -1,0 +1,132 @@
+"""A Word document."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import docx
+from docx.enum.text import WD_ALIGN_PARAGRAPH, WD_COLOR_INDEX
+from docx.oxml import OxmlElement
+from docx.oxml.ns import qn
+from docx.shared import Inches, Mm, Pt, RGBColor
+
+from bayesmiss.report import document as d
+from bayesmiss.report.formats.pictures import image
+from bayesmiss.report.layout import printable
+
+_WIDTH, _HEIGHT = 6.6, 8.4  # inches, for a table or a figure
+_CHARACTERS_ACROSS = 100  # at 9 points
+
+
+def render(document: d.Document, path: Path) -> bytes:
+    file = _new_file(document.title)
+    file.add_heading(printable(document.title), 0)
+    file.add_paragraph(printable(document.subtitle))
+    for block, number in document.numbered():
+        match block:
+            case d.Heading(text, level):
+                file.add_heading(printable(f"{number} {text}".strip()), level)
+            case d.Paragraph(text, lead):
+                _paragraph(file, lead, text)
+            case d.Blank(text):
+                for run in _paragraph(file, "[To be completed by the authors]", text).runs:
+                    run.font.highlight_color = WD_COLOR_INDEX.YELLOW
+            case d.Bullets(items):
+                for item in items:
+                    file.add_paragraph(printable(item), "List Bullet")
+            case d.Code(text):
+                font = file.add_paragraph().add_run(printable(text)).font
+                font.name, font.size = "Courier New", Pt(8.5)
+            case d.Table():
+                _paragraph(
+                    file, number, block.caption, "Caption"
+                ).paragraph_format.keep_with_next = True
+                _table(file, block)
+            case d.Picture(caption, figure):
+                width, height = figure.get_size_inches()
+                inches = width * min(_WIDTH / width, _HEIGHT / height, 0.92)
+                picture = file.add_picture(io.BytesIO(image(figure, "png")), width=Inches(inches))
+                picture._inline.docPr.set("descr", printable(caption))
+                file.paragraphs[-1].alignment = WD_ALIGN_PARAGRAPH.CENTER
+                file.paragraphs[-1].paragraph_format.keep_with_next = True
+                _paragraph(file, number, caption, "Caption")
+    file.save(stream := io.BytesIO())
+    return stream.getvalue()
+
+
+def _new_file(title: str) -> Any:
+    file: Any = docx.Document()
+    about, (page,) = file.core_properties, file.sections
+    about.title, about.author, about.comments = printable(title)[:250], "", ""
+    page.page_width, page.page_height = Mm(210), Mm(297)
+    page.left_margin = page.right_margin = page.top_margin = page.bottom_margin = Mm(21)
+    for name, size in {
+        "Normal": 10,
+        "Caption": 9,
+        "Title": 20,
+        "Heading 1": 13,
+        "Heading 2": 10.5,
+    }.items():
+        font = file.styles[name].font
+        font.name, font.size, font.color.rgb = "Arial", Pt(size), RGBColor(0, 0, 0)
+        # The template's theme fonts would overrule the name.
+        for key in ("w:asciiTheme", "w:hAnsiTheme"):
+            font.element.rPr.rFonts.attrib.pop(qn(key), None)
+    file.styles["Caption"].font.bold = False
+    file.styles["Normal"].paragraph_format.space_after = file.styles[
+        "Caption"
+    ].paragraph_format.space_after = Pt(6)
+    file.styles["Caption"].paragraph_format.space_before = Pt(6)
+    footer = page.footer.paragraphs[0]
+    footer.alignment = WD_ALIGN_PARAGRAPH.CENTER
+    footer._p.append(_element("fldSimple", instr="PAGE"))
+    return file
+
+
+def _paragraph(file: Any, lead: str, text: str, style: str = "Normal") -> Any:
+    paragraph = file.add_paragraph(style=style)
+    if lead:
+        paragraph.add_run(printable(f"{lead} ")).bold = True
+    paragraph.add_run(printable(text))
+    return paragraph
+
+
+def _table(file: Any, table: d.Table) -> None:
+    widths = [width + 3 for width in table.widths]
+    total = max(sum(widths), _CHARACTERS_ACROSS)
+    grid, size = (
+        file.add_table(len(table.rows), len(widths)),
+        Pt(max(9 * _CHARACTERS_ACROSS / total, 6.5)),
+    )
+    grid.autofit = False
+    for column, width in zip(grid.columns, widths, strict=True):
+        column.width = Inches(_WIDTH * width / total)
+    for k, (row, texts) in enumerate(zip(grid.rows, table.rows, strict=True)):
+        cells, heads = row.cells, len(texts) < len(widths)
+        for mark in ["cantSplit", *["tblHeader"] * (k == 0)]:
+            row._tr.get_or_add_trPr().append(_element(mark))
+        for cell, column in zip(cells, grid.columns, strict=True):
+            cell.width = column.width
+        for j, (cell, text) in enumerate(
+            zip([cells[0].merge(cells[-1])] if heads else cells, texts, strict=True)
+        ):
+            paragraph = cell.paragraphs[0]
+            font = paragraph.add_run(printable(text)).font
+            font.size, font.bold, font.italic = size, k == 0, heads
+            paragraph.paragraph_format.space_before = paragraph.paragraph_format.space_after = Pt(
+                1.5
+            )
+            paragraph.paragraph_format.keep_with_next = (
+                heads or k == 0 or k + 1 < len(table.rows) < 16
+            )
+            if j >= table.words:
+                paragraph.alignment = WD_ALIGN_PARAGRAPH.RIGHT
+            borders = _element("tcBorders")
+            for side in ["top"] * (k == 0) + ["bottom"] * (k in (0, len(table.rows) - 1)):
+                borders.append(_element(side, val="single", sz="6", color="000000"))
+            cell._tc.get_or_add_tcPr().append(borders)
+    file.add_paragraph().paragraph_format.space_after = Pt(0)
+
+
+def _element(name: str, **attributes: str) -> Any:
+    return OxmlElement(f"w:{name}", {qn(f"w:{key}"): value for key, value in attributes.items()})

@@ -1,0 +1,104 @@
+"""Each kind of result as plain content. A change to these keys needs a new format."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from bayesmiss.comparison.describe import Description
+from bayesmiss.comparison.result import Comparison
+from bayesmiss.comparison.sensitivity_result import Sensitivity
+from bayesmiss.data.profile import Profile
+from bayesmiss.methods.result import Fit
+from bayesmiss.methods.setting import Setting
+from bayesmiss.simulation.study import Study
+from bayesmiss.storage import archive
+
+SETTING = ("formula", "family", "terms", "index", "positions", "n_complete", "missing", "n_dropped")
+SETTING_TOO = ("facts", "cautions", "cluster", "versions")
+ESTIMATE = ("params", "cov", "influence", "extra_cov", "converged", "scale", "df", "draws", "llf")
+
+
+def save(result: Any, path: Any) -> Path:
+    archive.write(Path(path), type(result).__name__, _Saver().content(result))
+    return Path(path)
+
+
+class _Saver:
+    def __init__(self) -> None:
+        self._summaries: dict[int, dict[str, Any]] = {}
+
+    def content(self, result: Any) -> dict[str, Any]:
+        match result:
+            case Fit():
+                return self._fit(result)
+            case Comparison():
+                fits = [self._fit(fit) for fit in result.fits.values()]
+                return {"fits": fits, "skipped": result.skipped, "resamples": result._resamples}
+            case Sensitivity():
+                return {
+                    "question": asdict(result._question),
+                    "setting": self._setting(result._setting),
+                    **{
+                        name: getattr(result, f"_{name}")
+                        for name in ("table", "origin", "tipping", "slopes", "beside")
+                    },
+                    "findings": vars(result._findings),
+                    "posterior": result.posterior and self._fit(result.posterior),
+                }
+            case Study():
+                return {
+                    "plan": vars(result._plan),
+                    "estimates": result.estimates,
+                    "messages": result.messages,
+                }
+            case Description():
+                return {
+                    "profile": vars(result._profile),
+                    "setting": result._setting and self._setting(result._setting),
+                    **{
+                        name: getattr(result, name)
+                        for name in ("warnings", "methods", "instruments")
+                    },
+                }
+        raise TypeError(type(result))
+
+    def _fit(self, fit: Fit) -> dict[str, Any]:
+        estimate, groups = fit._estimate, None
+        if fit.idata is not None:
+            from bayesmiss.bayes.containers import to_arrays
+
+            groups = to_arrays(fit.idata)
+        return {
+            "method": fit.method,
+            "assumption": fit.assumption,
+            "setting": self._setting(fit._setting),
+            "estimate": {name: getattr(estimate, name) for name in ESTIMATE},
+            "nuisance": [list(row) for row in estimate.nuisance],
+            "imputed": {name: list(column) for name, column in estimate.imputed.items()},
+            "findings": {
+                "warnings": estimate.findings.warnings,
+                "notes": fit.notes,
+                "diagnostics": fit.diagnostics,
+                "weak": fit.weakly_identified,
+            },
+            "has_model": estimate.build_model is not None,
+            "idata": groups,
+        }
+
+    def _setting(self, setting: Setting) -> dict[str, Any]:
+        call = setting.call.detached()
+        # The fits of a comparison share their columns, which are slow to summarise if many.
+        if id(setting.columns) not in self._summaries:
+            profile: Profile = setting.profile
+            self._summaries[id(setting.columns)] = {
+                "profile": vars(profile),
+                "digest": setting.digest,
+            }
+        return {
+            **{name: getattr(setting, name) for name in (*SETTING, *SETTING_TOO)},
+            **self._summaries[id(setting.columns)],
+            "roles": vars(setting.roles),
+            "methods": [[spec.name, spec.label, spec.keywords] for spec in call.specs],
+            "keywords": call.keywords,
+            "by_default": call.by_default,
+        }
