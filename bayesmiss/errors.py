@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
 
 
 class BayesmissError(Exception):
@@ -48,3 +50,10 @@ def suggestion(name: object, choices: Iterable[object]) -> str:
     if near:
         return f"Did you mean '{by_lower[near[0]]}'?"
     return f"The choices are {quoted(by_lower.values(), most=20)}."
+
+
+def file_name(path: Any) -> Path:
+    try:
+        return Path(path)
+    except TypeError:
+        raise SpecificationError(f"Give the name of a file, not {path!r}.") from None

@@ -19,6 +19,18 @@ def as_arviz(groups: Mapping[str, Any]) -> Any:
     return xr.DataTree.from_dict(groups)
 
 
+def pareto_smoothed(log_ratios: Any) -> tuple[Any, float]:
+    """Log importance weights with their tail smoothed, and that tail's shape k."""
+    if hasattr(az, "psislw"):
+        log_weights, shape = az.psislw(log_ratios.copy())
+    else:
+        from arviz_stats.base import array_stats
+
+        # This one takes log-likelihoods, whose negatives are the ratios.
+        log_weights, shape = array_stats.psislw(-log_ratios)
+    return np.asarray(log_weights), float(shape)
+
+
 def to_arrays(idata: Any) -> dict[str, Any]:
     """Every group but those that hold the user's data."""
 

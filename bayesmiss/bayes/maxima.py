@@ -1,7 +1,8 @@
 """Finding the maxima of a likelihood or posterior, with enough nodes to trust them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -61,17 +62,13 @@ class Peak:
     cov: Array | None  # None if this is no maximum
     runaway: Array | None = None  # then, the direction of escape
     accurate: bool = True  # whether finer nodes would leave it where it is
+    scores: Array = field(default_factory=lambda: np.empty(0))  # each row's, at a maximum
 
     @cached_property
     def root(self) -> Array:
         """At a maximum, axes along which one unit is a standard error."""
         assert self.cov is not None
         return np.linalg.cholesky(self.cov)
-
-    @cached_property
-    def scores(self) -> Array:
-        """Each row's score, at a maximum."""
-        return self.likelihood.differences(self.theta, self.root)[1] @ np.linalg.inv(self.root)
 
 
 def find_peaks(likelihood: Likelihood, start: Start) -> list[Peak]:
@@ -167,10 +164,14 @@ def _refined(
 def _finish(likelihood: Likelihood, theta: Array, basis: Array) -> Peak:
     """Reach the maximum by Newton's method, then check it against finer nodes."""
 
+    last: list[Any] = []
+
     def objective(step: Array) -> tuple[float, Array, Array]:
         at = likelihood(theta + basis @ step)
-        hessian = likelihood.differences(theta + basis @ step, basis)[0]
-        return at.total, at.gradient @ basis, hessian
+        # A step of a few thousandths of a standard error changes no second derivative.
+        if not step.any() or np.abs(step - last[0]).max() > 2e-3:
+            last[:] = step, *likelihood.differences(theta + basis @ step, basis)
+        return at.total, at.gradient @ basis, last[1]
 
     likelihood, theta = _climb(likelihood, theta, basis)
     while not _is_steep(likelihood, theta):
@@ -185,7 +186,15 @@ def _finish(likelihood: Likelihood, theta: Array, basis: Array) -> Peak:
         root = basis @ np.linalg.inv(np.linalg.cholesky(-summit.hessian)).T
         enough, accurate = _refined(likelihood.centred(theta), theta, root, 5e-4)
         if enough.nodes.level == likelihood.nodes.level:
-            return Peak(likelihood, theta, summit.value, root @ root.T, accurate=accurate)
+            return Peak(
+                likelihood,
+                theta,
+                summit.value,
+                root @ root.T,
+                None,
+                accurate,
+                last[2] @ np.linalg.inv(basis),
+            )
         likelihood, theta = _climb(enough, theta, basis)
     runaway = np.isin(np.arange(len(theta)), likelihood.joint.tilt) * theta
     return Peak(likelihood, theta, likelihood(theta).total, None, runaway)

@@ -7,6 +7,7 @@ import numpy as np
 from bayesmiss.bayes import checks
 from bayesmiss.bayes.curvature import check_working_models
 from bayesmiss.bayes.inference_data import inference_data, mixing
+from bayesmiss.bayes.laplace import importance_sample
 from bayesmiss.bayes.maxima import Peak, distinct_peaks, find_peaks
 from bayesmiss.bayes.mle import prepare
 from bayesmiss.bayes.predictive import draw_missing, model_builder
@@ -59,12 +60,18 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
         )
         return Estimate.failed(width, reason, findings, build_model=model_builder(posterior))
     checks.report_rivals(joint, modes, findings)
-    drawn = sample(_with_mass(modes), options, rng)
+    drawn = None
+    if options.sampler == "laplace":
+        drawn = importance_sample(modes, options, findings, rng)
+    drawn = drawn or sample(_with_mass(modes), options, rng)
     checks.report_nodes(drawn.posterior, drawn.accurate, findings)
 
     options.notify("summarising the draws")
     chains, flat = drawn.theta.shape[:2], drawn.theta.reshape(-1, drawn.theta.shape[2])
-    log_likelihood = np.array([drawn.posterior(theta).rows for theta in flat])
+    log_likelihood = drawn.log_likelihood
+    if log_likelihood is None:
+        rows = (drawn.posterior(theta).rows for theta in flat)
+        log_likelihood = np.fromiter(rows, dtype=(float, problem.n), count=len(flat))
     missing = None
     if options.missing_draws:
         missing = draw_missing(drawn.posterior, flat, rng).reshape(*chains, -1)
@@ -73,9 +80,14 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
     )
     model = model_builder(drawn.posterior)
     beta = np.asarray(idata.posterior["beta"])
-    mixed = mixing(np.concatenate([beta, drawn.theta], axis=2))
-    if unmixed := check_mixing(drawn.stats, mixed, findings):
-        return Estimate.failed(width, unmixed, findings, build_model=model, idata=idata)
+    effective: Array | float | None = drawn.effective
+    if effective is None:
+        mixed = mixing(np.concatenate([beta, drawn.theta], axis=2))
+        if unmixed := check_mixing(drawn.stats, mixed, findings):
+            return Estimate.failed(width, unmixed, findings, build_model=model, idata=idata)
+        effective = mixed["ess_mean"][:width]
+    elif effective < _GOOD_ESS:
+        findings.warnings.append(f"The draws are worth only {effective:.0f}. Raise draws=.")
     thinned = flat[:: max(len(flat) // 200, 1)]
     implied = np.mean([joint.implied_mean(drawn.posterior.implied(theta)) for theta in thinned])
     findings.note_implied(joint.implied_quantity, float(implied), joint.observed_mean())
@@ -84,7 +96,7 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
     cov = np.atleast_2d(np.cov(beta.T))
     influence = log_likelihood.T @ (beta - beta.mean(axis=0)) / (len(beta) - 1)
     pull = _pull(beta, maxima, options, findings)
-    monte_carlo = cov / np.sqrt(np.outer(mixed["ess_mean"][:width], mixed["ess_mean"][:width]))
+    monte_carlo = cov / np.sqrt(np.outer(effective, effective))
     nuisance = _summaries(joint, flat)[width:]
     estimated = joint.parts[0].law == "gaussian"
     return Estimate(

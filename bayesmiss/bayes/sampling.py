@@ -28,6 +28,8 @@ class Sample:
     theta: Array  # (chains, draws, parameters)
     stats: dict[str, Array]
     accurate: bool
+    log_likelihood: Array | None = None  # (draws, rows), if the sampler came by it anyway
+    effective: float | None = None  # the worth of draws that were not made by chains
 
 
 def sample(modes: Sequence[Peak], options: Options, rng: np.random.Generator) -> Sample:
@@ -35,11 +37,7 @@ def sample(modes: Sequence[Peak], options: Options, rng: np.random.Generator) ->
     posterior = modes[0].likelihood
     if isinstance(posterior.nodes, PatternNodes) and posterior.nodes.is_worth_sampling:
         return _with_particles(modes, options, rng)
-    if posterior.nodes.kind == "hermite":
-        # Draws need less accuracy than a maximum does, and each node costs time.
-        posterior = replace(posterior, nodes=replace(posterior.nodes, level=0))
-    guesses = [m.theta + rng.normal(size=(_CHECKS, len(m.theta))) @ m.root.T for m in modes]
-    posterior, _ = _fine_enough(posterior, np.vstack(guesses))
+    posterior, _ = nodes_for_draws(modes, rng)
     while True:
         theta, stats = _chains(_chain, [posterior] * len(modes), modes, options, rng)
         flat = theta.reshape(-1, theta.shape[2])
@@ -47,6 +45,16 @@ def sample(modes: Sequence[Peak], options: Options, rng: np.random.Generator) ->
         if enough is posterior:
             return Sample(posterior, theta, stats, accurate)
         posterior = enough
+
+
+def nodes_for_draws(modes: Sequence[Peak], rng: np.random.Generator) -> tuple[Likelihood, bool]:
+    """The posterior with as few nodes as serve near the modes, and whether any number does."""
+    posterior = modes[0].likelihood
+    if posterior.nodes.kind == "hermite":
+        # Draws need less accuracy than a maximum does, and each node costs time.
+        posterior = replace(posterior, nodes=replace(posterior.nodes, level=0))
+    guesses = [m.theta + rng.normal(size=(_CHECKS, len(m.theta))) @ m.root.T for m in modes]
+    return _fine_enough(posterior, np.vstack(guesses))
 
 
 def _with_particles(modes: Sequence[Peak], options: Options, rng: np.random.Generator) -> Sample:

@@ -65,6 +65,8 @@ class TiltedModel:
         As a free variable, delta would be updated by whatever skewness the data have.
         """
         options, findings, outcome = self._options, Findings(), self.joint.parts[0].regression
+        if options.sampler != "nuts" or options.missing_draws:
+            findings.notes.append("The mixture is drawn by NUTS, without the missing values.")
         draws = max(options.draws * options.chains // len(deltas), _LEAST_DRAWS)
         options = replace(options, draws=draws, chains=1)
         note_priors(replace(options, chains=len(deltas)), findings)

@@ -88,9 +88,11 @@ class Keywords:
     bootstrap
         Number of resamples for --cov-type bootstrap; 200 by default.
     jobs
-        Processes for the bootstrap; by default every core, if the job is long.
+        Processes for the bootstrap or a comparison; by default several, if the job is long.
     priors
         Normal priors as JSON, such as '{"outcome": {"u": [0, 1]}}'.
+    sampler
+        nuts (the default), or laplace, which is quicker and falls back on nuts if it is poor.
     draws
         Posterior draws in each chain; 1000 by default.
     chains
@@ -139,6 +141,7 @@ class Keywords:
     bootstrap: int | None = None
     jobs: int | None = None
     priors: str | None = None
+    sampler: str | None = None
     draws: int | None = None
     chains: int | None = None
     tune: int | None = None
@@ -164,6 +167,10 @@ class Keywords:
         for text in self.bounds or []:
             name, _, ends = text.rpartition("=")
             bounds[name or None] = [end.strip() or None for end in ends.split(",")]
+        if None in bounds and len(bounds) > 1:
+            raise bm.SpecificationError(
+                "With several --bounds, give each its column, as in --bounds score=0,100."
+            )
         parsed = {"priors": priors, "bandwidth": pairs("bandwidth", self.bandwidth)}
         return vars(self) | parsed | {"bounds": bounds.pop(None, None) or bounds or None}
 
@@ -206,6 +213,13 @@ class Reading:
             name, _, own = text.rpartition("=")
             codes.setdefault(name.strip() or None, []).extend(own.split(","))
         frame = bm.read(file, **{**vars(self), "na_values": codes})
+        commas = self.decimal == "," or any("decimal marks" in n for n in frame.attrs["notes"])
+        for text in self.na_values or [] if commas else ():
+            if re.search(r"(^|=)[-+]?\d+,\d+$", text):
+                raise bm.SpecificationError(
+                    f"--na-values {text} may be one code or two, since the file has decimal "
+                    "commas. Write a decimal code with a point, and repeat the flag for several."
+                )
         text, renamed = repr(mentions), {}
         for word in set(re.findall(r"(?<![\w.])[^\W\d]\w*(?![\w.(])", text)) - set(frame.columns):
             alike = [name for name in frame.columns if _folded(name) == _folded(word)]

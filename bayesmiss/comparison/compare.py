@@ -1,10 +1,12 @@
 """Fitting several methods to the same rows."""
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
+from bayesmiss.comparison.lanes import elsewhere
 from bayesmiss.comparison.result import Comparison
 from bayesmiss.errors import (
     BayesmissError,
@@ -13,7 +15,7 @@ from bayesmiss.errors import (
     SpecificationError,
     listing,
 )
-from bayesmiss.methods.fit import run
+from bayesmiss.methods.fit import as_fit, run
 from bayesmiss.methods.registry import METHODS
 from bayesmiss.methods.request import Call, MethodSpec, Task, method
 from bayesmiss.methods.result import Fit
@@ -48,12 +50,19 @@ def compare(
     if methods is None:
         _require_a_taker(tasks, keywords)
     outcomes: dict[str, Fit | BayesmissError] = {}
-    with progress_display(keywords.get("progress")) as notify:
-        for task in tasks:
-            if methods is not None:
-                outcomes[task.label] = _attempt(task, call, notify)
-            elif task.method.recommended:
-                outcomes |= _by_default(task, tasks, call, notify)
+    wanted = [task for task in tasks if methods is not None or task.method.recommended]
+    sure = [task for task in wanted if methods is not None or not left_out(task)]
+    with progress_display(keywords.get("progress")) as notify, elsewhere(sure) as futures:
+        attempt = partial(_attempt, call=call, notify=notify, futures=futures)
+        # This process does its own share before it waits for the others'.
+        found = {t.label: attempt(t) for t in sorted(sure, key=lambda t: t.label in futures)}
+        for task in wanted:
+            own = found.get(task.label)
+            outcomes |= (
+                {task.label: own}
+                if own and methods is not None
+                else _by_default(task, own, tasks, attempt)
+            )
     for task in tasks:
         task.problem.forget()
     fits = {label: each for label, each in outcomes.items() if isinstance(each, Fit)}
@@ -111,7 +120,13 @@ def left_out(task: Task) -> str | None:
     return task.method.unsuited(task.problem, task.options)
 
 
-def _attempt(task: Task, call: Call, notify: Notify) -> Fit | BayesmissError:
+def _attempt(
+    task: Task, call: Call, notify: Notify, futures: Mapping[str, Any]
+) -> Fit | BayesmissError:
+    if task.label in futures:
+        notify(f"{task.label}: waiting for another process")
+        found = futures[task.label].result()[task.label]
+        return found if isinstance(found, BayesmissError) else as_fit(task, call, found)
     try:
         return run(task, call, notify)
     except BayesmissError as error:
@@ -119,19 +134,24 @@ def _attempt(task: Task, call: Call, notify: Notify) -> Fit | BayesmissError:
 
 
 def _by_default(
-    task: Task, tasks: Sequence[Task], call: Call, notify: Notify
+    task: Task,
+    outcome: Fit | BayesmissError | None,
+    tasks: Sequence[Task],
+    attempt: Callable[[Task], Fit | BayesmissError],
 ) -> dict[str, Fit | BayesmissError]:
     """A recommended method if it suits the problem, and its fallback if it is in trouble."""
-    reason = left_out(task)
     if task.problem.seen.all() and task is not tasks[0]:
-        reason = "Nothing is missing, so it would repeat the ordinary GLM."
-    if reason:
-        return {task.label: SpecificationError(reason)}
-    outcome = _attempt(task, call, notify)
+        return {
+            task.label: SpecificationError(
+                "Nothing is missing, so it would repeat the ordinary GLM."
+            )
+        }
+    if outcome is None:
+        return {task.label: SpecificationError(left_out(task))}
     outcomes, trouble = {task.label: outcome}, _trouble(outcome)
     spare = next((each for each in tasks if each.method.name == task.method.fallback), None)
     if trouble and spare and not spare.method.unsuited(spare.problem, spare.options):
-        outcomes[spare.label] = added = _attempt(spare, call, notify)
+        outcomes[spare.label] = added = attempt(spare)
         if isinstance(added, Fit):
             added.notes.insert(0, f"Shown because {task.label} {trouble}.")
     return outcomes

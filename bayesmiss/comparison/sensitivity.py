@@ -97,6 +97,10 @@ def analyse(
         raise SpecificationError(
             f"kind= cannot be {kind!r}. {suggestion(kind, ['selection', 'shift'])}"
         )
+    namesakes = [spec for spec in call.specs if spec.name == "mi" and kind == "shift"]
+    inherited = namesakes[0] if len(namesakes) == 1 else None
+    if inherited is not None:
+        own = {key: v for key, v in inherited.keywords.items() if key != "cov_type"} | dict(own)
     asked = {
         "kind": kind,
         "delta": delta,
@@ -150,6 +154,10 @@ def analyse(
             posterior = Fit("averaged over delta", "selection", setting, mixed)
     observed = [joint.observed_mean(group.mask) for group in groups]
     _check(points, origin, joint, groups, limits, findings)
+    if apart := [spec.label for spec in call.specs if spec.keywords and spec is not inherited]:
+        findings.notes.append(
+            f"The curve does not use the keywords that were given to {quoted(apart)} alone."
+        )
     question = Question(
         term=term,
         kind=kind,
@@ -247,8 +255,7 @@ def _reach(joint: JointModel, kind: str) -> float:
 
 def _meaning(joint: JointModel, kind: str, options: Options) -> str:
     missing, name = joint.missing, f"'{joint.missing.label}'"
-    column = joint.problem.table[missing.column]
-    upper = f"{name} = {column.label(missing.levels[-1])}" if len(missing.levels) else ""
+    upper = f"{name} = {joint.upper_level}" if len(missing.levels) else ""
     if kind == "selection":
         scale = "probit" if options.mechanism_link == "probit" else "log odds"
         unit = upper if upper and np.ptp(missing.levels) == 1 else f"one unit more of {name}"
@@ -283,8 +290,8 @@ def _axes(delta: Any, reach: float, count: int) -> list[list[float]]:
 
 
 def _tipping_points(curve: Curve, axes: list[list[float]], term: int, null: float) -> list[Deltas]:
-    # Zero joins the path, since an interval that holds the null only there would be stepped over.
-    paths = [sorted({*axis, *[0.0] * (axis[0] < 0 < axis[-1])}) for axis in axes]
+    # Zero joins the path: the conclusion may change between it and the values asked for.
+    paths = [sorted({*axis, 0.0}) for axis in axes]
     if len(axes) == 1:
         return curve.crossings([(delta,) for delta in paths[0]], term, null)
     lines = [[(a, b) for a in paths[0]] for b in axes[1]]

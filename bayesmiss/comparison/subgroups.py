@@ -26,7 +26,9 @@ class Subgroup:
 def subgroups(where: Any, frame: pd.DataFrame, problem: Problem) -> list[Subgroup]:
     if where is None:
         return [Subgroup("", np.ones(problem.n, dtype=bool))]
-    several = isinstance(where, list | tuple) and not all(isinstance(w, bool) for w in where)
+    several = isinstance(where, list | tuple) and not all(
+        isinstance(w, bool | np.bool_) for w in where
+    )
     entries = list(where) if several else [where]
     if len(entries) > 2:
         raise SpecificationError(f"where= takes one group or two, not {len(entries)}. {_EXAMPLE}")

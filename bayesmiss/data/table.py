@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmiss.data.limits import MAX_LEVELS, require_few_rows
-from bayesmiss.errors import DataError, quoted
+from bayesmiss.errors import DataError, SpecificationError, quoted
 from bayesmiss.numerics.linalg import Array
 
 # Text that reads as numbers is taken for labels up to this many values, and refused beyond.
@@ -40,7 +40,18 @@ class Column:
 
     def label(self, value: float) -> str:
         """One value or code, as the user wrote it."""
-        return f"{value:g}" if self.levels is None else str(self.levels[int(value)])
+        return f"{value:.15g}" if self.levels is None else str(self.levels[int(value)])
+
+    def text_of(self, given: Any, keyword: str) -> str:
+        """A level that the user names, as :meth:`label` would write it."""
+        if not np.isscalar(given):
+            raise SpecificationError(f"{keyword}= takes one level, not {given!r}.")
+        if self.levels is not None:
+            return str(given)
+        try:
+            return self.label(float({"True": "1", "False": "0"}.get(str(given), str(given))))
+        except ValueError:
+            return str(given)
 
     def take(self, rows: Array) -> "Column":
         return replace(self, values=self.values[rows])

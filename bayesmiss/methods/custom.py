@@ -52,7 +52,8 @@ def register(name: str, function: Callable[..., Estimate], *, assumption: str) -
     function
         ``function(formula, data, **keywords)`` gets the rows in use, gaps and all, and returns an
         :class:`Estimate`. It gets those keywords of the call that its signature admits, ``family``
-        and ``seed`` among them. To honour ``weights`` or ``offset`` it must name them. If it
+        and ``seed`` among them. To honour ``weights`` or ``offset`` it must name them. A binary
+        outcome comes as 1 for the event and 0 otherwise. If it
         raises, or returns NaN, the fit counts as not converged.
     assumption
         What it is grouped under: a value of ``available_methods()["assumption"]``.
@@ -97,8 +98,27 @@ class _Adapter:
         frame, given = options.as_given
         given = {**given, "family": problem.family, "seed": options.seed}
         given = {key: value for key, value in given.items() if self.takes_any or key in self.named}
+        rows, event, label = (
+            frame.iloc[problem.positions].copy(),
+            problem.event,
+            problem.outcome.label,
+        )
+        findings = estimate.Findings()
+        if event is not None and event.levels != (0, 1):
+            if label not in rows:
+                raise SpecificationError(
+                    f"A registered method needs the outcome '{label}' as a column, or as 0 and 1."
+                )
+            rows[label] = problem.table[problem.outcome.column].values
+        if "event" in given:
+            given["event"] = 1
+        if problem.family != "gaussian" and "family" not in given:
+            findings.warnings.append(
+                "This method's function has no parameter called family. Its coefficients are "
+                f"shown as those of the {problem.family} family, whatever it fitted."
+            )
         try:
-            found = self.function(problem.formula, frame.iloc[problem.positions].copy(), **given)
+            found = self.function(problem.formula, rows, **given)
         except BayesmissError:
             raise
         except Exception as error:
@@ -132,6 +152,7 @@ class _Adapter:
             _array("params", found.params, (width,))[order],
             _array("cov", cov, (width, width))[np.ix_(order, order)],
             influence,
+            findings=findings,
             allows_for_weights=True,
             scale=np.nan if problem.family == "gaussian" else 1.0,
         )

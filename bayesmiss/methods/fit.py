@@ -65,9 +65,11 @@ def run(task: Task, call: Call, notify: Notify) -> Fit:
         notify(f"{task.label}: {stage}", done)
 
     task = replace(task, options=replace(task.options, notify=labelled))
-    return Fit(
-        task.label, task.method.assumption, Setting.of(task.problem, call), estimate_of(task)
-    )
+    return as_fit(task, call, estimate_of(task))
+
+
+def as_fit(task: Task, call: Call, estimate: Estimate) -> Fit:
+    return Fit(task.label, task.assumption, Setting.of(task.problem, call), estimate)
 
 
 def estimate_of(task: Task) -> Estimate:

@@ -21,6 +21,7 @@ ASSUMPTIONS = {
     "selection": "Being missing follows a stated model that includes the missing value",
     "instrument": "Being missing may depend on anything but the instrument",
     "surrogate": "Given the true value, the surrogate bears on neither outcome nor being missing",
+    "reference": "Those with a missing outcome are like the reference group",
     "naive": "Shortcuts that are known to be biased",
 }
 _NEEDS = {
@@ -158,7 +159,7 @@ def _too_many_windows(problem: Problem, options: Options) -> str | None:
 _COVARIATES = ("covariate_model", "covariate_family", "dispersion")
 _JOINT = (*_COVARIATES, "auxiliary_model")
 _MECHANISM = ("mechanism", "mechanism_link")
-_SAMPLER = ("priors", "draws", "chains", "tune", "target_accept", "missing_draws")
+_SAMPLER = ("priors", "sampler", "draws", "chains", "tune", "target_accept", "missing_draws")
 
 
 def _instrument_method(name: str, description: str, **extra: Any) -> Method:

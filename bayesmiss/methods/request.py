@@ -77,6 +77,11 @@ class Task:
     problem: Problem
     options: Options
 
+    @property
+    def assumption(self) -> str:
+        from_reference = self.method.name == "mi" and self.options.reference is not None
+        return "reference" if from_reference else self.method.assumption
+
 
 class Unsaved(str):
     """Stands for a keyword's value, such as a function, that could not be kept with a result."""

@@ -128,6 +128,19 @@ class Setting:
         assert isinstance(self.columns, Columns)
         return self.columns.table
 
+    def has_same_data(self, other: "Setting") -> bool:
+        """The same rows, event and weights, and the same values in the columns that both use."""
+        same = np.array_equal(self.positions, other.positions) and self.facts == other.facts
+        if not (isinstance(self.columns, Columns) and isinstance(other.columns, Columns)):
+            # A saved result has one digest for all its columns, which may be other columns.
+            if self.roles == other.roles:
+                return same and self.digest == other.digest
+            return same and self.missing == other.missing
+        return same and all(
+            np.allclose(self.table[name].values, other.table[name].values, equal_nan=True, atol=0)
+            for name in {*self.columns.own} & {*other.columns.own}
+        )
+
     @property
     def model_name(self) -> str:
         return {"gaussian": "linear", "binomial": "logistic"}.get(

@@ -146,6 +146,8 @@ class JointModel:
     @property
     def implied_quantity(self) -> str:
         """What :meth:`implied_mean` and :meth:`observed_mean` measure."""
+        if self._is_recoded:
+            return f"share with '{self.missing.label}' = {self.upper_level}"
         if not self._is_labelled:
             return f"mean of '{self.missing.label}'"
         first = self.problem.table[self.missing.column].label(self.missing.levels[0])
@@ -166,6 +168,20 @@ class JointModel:
 
     def report_implied(self, law: Implied, findings: Findings) -> None:
         findings.note_implied(self.implied_quantity, self.implied_mean(law), self.observed_mean())
+
+    @property
+    def upper_level(self) -> str:
+        """The level of a binary missing variable whose odds are modelled, as the user wrote it."""
+        problem, missing = self.problem, self.missing
+        if problem.event is not None and missing.column == problem.outcome.column:
+            return problem.event.label(1)
+        return problem.table[missing.column].label(missing.levels[-1])
+
+    @property
+    def _is_recoded(self) -> bool:
+        event = self.problem.event
+        own = self.missing.column == self.problem.outcome.column
+        return own and event is not None and event.levels != (0, 1)
 
     @property
     def _is_labelled(self) -> bool:

@@ -46,6 +46,7 @@ class Options:
     cov_type: str = "model"
     bootstrap: int = 200
     priors: Priors = field(default_factory=dict)
+    sampler: str = "nuts"
     draws: int = 1000
     chains: int = 2
     tune: int = 200
@@ -166,6 +167,8 @@ def _parse(keyword: str, value: Any) -> Any:
             return parse_predictors(value, keyword)
         case "mechanism_link":
             return _choice(keyword, value, ("logit", "probit"))
+        case "sampler":
+            return _choice(keyword, value, ("nuts", "laplace"))
         case "cov_type":
             return _choice(keyword, value, ("model", "robust", "bootstrap"))
         case "missing_draws" | "plug_in":

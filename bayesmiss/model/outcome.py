@@ -22,7 +22,9 @@ class Event:
     guessed: bool  # where neither the values nor the user said which is which
 
     def label(self, k: int) -> str:
-        return f"{self.levels[k]:g}" if isinstance(self.levels[k], float) else str(self.levels[k])
+        return (
+            f"{self.levels[k]:.15g}" if isinstance(self.levels[k], float) else str(self.levels[k])
+        )
 
 
 def outcome_column(
@@ -74,8 +76,7 @@ def _binary(label: str, column: Column, event: Any) -> tuple[Column, Event | Non
     plain = list(codes) == [0, 1] if column.levels is None else "2" not in words
     yes = [k for k, word in enumerate(words) if word in _YES and plain]
     if event is not None:
-        text = str(event) if column.levels or isinstance(event, str) else f"{event:g}"
-        text = {"True": "1", "False": "0"}.get(text, text) if column.levels is None else text
+        text = column.text_of(event, "event")
         if text not in texts:
             raise SpecificationError(f"'{label}' is never '{text}'. {suggestion(text, texts)}")
         yes = [texts.index(text)]

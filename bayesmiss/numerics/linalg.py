@@ -22,6 +22,15 @@ def sum_by(groups: Array, count: int, values: Array) -> Array:
     return csr_array(entries, shape=(count, len(groups))) @ values
 
 
+def distinct_rows(rows: Array) -> tuple[Array, Array]:
+    """The distinct rows, and which of them each row is."""
+    code, first = np.zeros(len(rows), dtype=int), np.zeros(1, dtype=int)
+    for column in rows.T:
+        levels, own = np.unique(column, return_inverse=True)
+        _, first, code = np.unique(code * len(levels) + own, True, True)
+    return rows[first], code
+
+
 def dependent_columns(x: Array, tolerance: float = 1e-7) -> list[int]:
     """The first set of columns with a linear relation among them; empty at full rank."""
     norms = np.linalg.norm(x, axis=0)

@@ -2,16 +2,20 @@
 
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 from scipy.linalg import eigh_tridiagonal
+from scipy.sparse import csc_array
+from scipy.sparse.linalg import aslinearoperator
 from scipy.special import roots_hermitenorm
 
-from bayesmiss.numerics.linalg import Array
+from bayesmiss.numerics.linalg import Array, distinct_rows
 
 # Nodes along each axis, from coarse to fine, by the number of continuous columns.
 _SIZES = {1: (32, 64, 128, 256, 512), 2: (16, 24, 32, 48)}
+_BINS = 8192
 
 
 @cache
@@ -46,7 +50,7 @@ class EmpiricalRule:
 
 def exact_rule(rows: Array, weights: Array) -> EmpiricalRule:
     """One node for each distinct row."""
-    points, point_of_row = np.unique(rows, axis=0, return_inverse=True)
+    points, point_of_row = distinct_rows(rows)
     everything = (np.arange(len(points)), slice(None), None)
     return EmpiricalRule(points, np.bincount(point_of_row, weights), point_of_row, [everything])
 
@@ -62,17 +66,20 @@ def empirical_rule(rows: Array, weights: Array, discrete: Array, level: int) -> 
     if level >= len(sizes):
         return exact
     points, mass, point_of_row = exact.nodes, exact.weights, exact.point_of_row
-    group_of_point = np.unique(points * discrete, axis=0, return_inverse=True)[1]
+    group_of_point = distinct_rows(points[:, discrete])[1]
     all_nodes, all_weights, count = [], [], 0
     groups: list[tuple[Array, slice, Array | None]] = []
     for group in range(group_of_point.max() + 1):
         members = np.flatnonzero(group_of_point == group)
-        nodes, matrix = points[members], None
+        nodes = points[members]
+        matrix: Any = None
         smooth = nodes[:, ~discrete]
         low, width = smooth.min(axis=0), np.ptp(smooth, axis=0)
         if len(members) > 1.5 * sizes[level] ** smooth.shape[1] and width.all():
             unit = 2 * (smooth - low) / width - 1
-            if smooth.shape[1] == 1:
+            if smooth.shape[1] == 1 and len(members) > 2 * _BINS:
+                unit_nodes, matrix = _binned_gauss_rule(unit[:, 0], mass[members], sizes[level])
+            elif smooth.shape[1] == 1:
                 unit_nodes, matrix = _gauss_rule(unit[:, 0], mass[members], sizes[level])
             else:
                 unit_nodes, matrix = _chebyshev_grid(unit, sizes[level])
@@ -81,7 +88,7 @@ def empirical_rule(rows: Array, weights: Array, discrete: Array, level: int) -> 
                 low + width * (unit_nodes + 1) / 2, low, smooth.max(axis=0)
             )
         all_nodes.append(nodes)
-        all_weights.append(mass[members] if matrix is None else mass[members] @ matrix)
+        all_weights.append(mass[members] if matrix is None else matrix.T @ mass[members])
         groups.append((members, slice(count, count + len(nodes)), matrix))
         count += len(nodes)
     return EmpiricalRule(np.vstack(all_nodes), np.concatenate(all_weights), point_of_row, groups)
@@ -101,6 +108,25 @@ def _gauss_rule(points: Array, mass: Array, size: int) -> tuple[Array, Array]:
         basis[k] = vector / below[k - 1]
     nodes, vectors = eigh_tridiagonal(basis**2 @ points, below)
     return nodes[:, None], (basis.T @ vectors) * vectors[0] / basis[0][:, None]
+
+
+def _binned_gauss_rule(points: Array, mass: Array, size: int) -> tuple[Array, Any]:
+    """The same for many points, each of which is first shared between two of a fine grid's.
+
+    The grid is as fine as the data in the middle and evenly spaced too, so that sharing changes a
+    smooth sum by about one part in ten million.
+    """
+    grid = np.union1d(np.sort(points)[:: len(points) // _BINS], np.linspace(-1, 1, _BINS))
+    above = np.clip(np.searchsorted(grid, points), 1, len(grid) - 1)
+    share = np.clip((points - grid[above - 1]) / np.diff(grid)[above - 1], 0, 1)
+    entries = (
+        np.append(1 - share, share),
+        (np.tile(np.arange(len(points)), 2), np.append(above - 1, above)),
+    )
+    spread = csc_array(entries, shape=(len(points), len(grid)))
+    used = np.flatnonzero(spread.T @ mass > 0)
+    nodes, matrix = _gauss_rule(grid[used], (spread.T @ mass)[used], size)
+    return nodes, aslinearoperator(spread[:, used]) @ aslinearoperator(matrix)
 
 
 def _chebyshev_grid(points: Array, size: int) -> tuple[Array, Array]:

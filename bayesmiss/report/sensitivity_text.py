@@ -30,10 +30,13 @@ def definition(result: Sensitivity) -> str:
     scope = f", in the rows with {question.groups[0]}" if question.groups[0] else ""
     if len(question.groups) == 2:
         scope += f"; delta_2 is the same for {question.groups[1]}"
-    return (
-        f"Sensitivity of '{question.term}'. Delta is {question.meaning}{scope}. Zero is missing "
-        "at random."
-    )
+    zero = "imputation from the reference group" if _from_reference(result) else "missing at random"
+    return f"Sensitivity of '{question.term}'. Delta is {question.meaning}{scope}. Zero is {zero}."
+
+
+def _from_reference(result: Sensitivity) -> bool:
+    given = {**result._setting.call.keywords, **result._question.keywords}
+    return result.kind == "shift" and given.get("reference") is not None
 
 
 def curve_rows(result: Sensitivity) -> list[list[str]]:
@@ -95,8 +98,9 @@ def findings(result: Sensitivity) -> list[str]:
     """The conclusion at random, and what it takes to change it."""
     (origin,), null = result._origin.itertuples(), result.null
     precision, table = _precision(result), result.tidy()
+    start = "Imputed from the reference group" if _from_reference(result) else "At random"
     said = [
-        f"At random, '{result.term}' is {rounded(origin.estimate, precision)} "
+        f"{start}, '{result.term}' is {rounded(origin.estimate, precision)} "
         f"({_interval(origin, precision)}): {side(origin.conf_low, origin.conf_high, null)}."
     ]
     if len(result._question.groups) == 2:
@@ -136,6 +140,7 @@ def findings(result: Sensitivity) -> list[str]:
 def headline(result: Sensitivity) -> str:
     """A clause on the nearest tipping point."""
     subject, table = f"the conclusion about {result.term}", result.tidy()
+    zero = "the reference group" if _from_reference(result) else "missing at random"
     if not table["converged"].any():
         return "the sensitivity curve could not be fitted"
     if not result.tipping_points:
@@ -147,10 +152,10 @@ def headline(result: Sensitivity) -> str:
         same = sides == {side(origin.conf_low, origin.conf_high, null)}
         return (
             f"{subject} is {'the same' if same else 'different'} under the departures from "
-            f"missing at random {tried}"
+            f"{zero} {tried}"
         )
     if len(result._slopes) == 2:
-        return f"{subject} changes under some of the departures from missing at random tried"
+        return f"{subject} changes under some of the departures from {zero} tried"
     row = min(result._tipping.itertuples(), key=lambda row: abs(row.delta))
     scope = f" ({result._question.groups[0]})" if result._question.groups[0] else ""
     return (

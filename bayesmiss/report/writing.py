@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from bayesmiss.data.atomic import replacing
-from bayesmiss.errors import SpecificationError, quoted, suggestion
+from bayesmiss.errors import SpecificationError, file_name, quoted, suggestion
 from bayesmiss.report.document import Document
 from bayesmiss.report.formats.spreadsheet import csv_text
 
@@ -15,7 +15,7 @@ FORMATS = {".html": "html", ".htm": "html", ".docx": "word", ".tex": "latex", ".
 
 
 def write_report(result: Any, path: Any, options: dict[str, Any]) -> Path:
-    file, build = Path(path), _contents(result).document
+    file, build = file_name(path), _contents(result).document
     suffix = file.suffix.lower()
     if suffix not in (*FORMATS, ".csv"):
         raise SpecificationError(

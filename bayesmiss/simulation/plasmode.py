@@ -1,5 +1,6 @@
 """A scenario made from the user's own rows."""
 
+import re
 from functools import partial
 from typing import Any
 
@@ -15,9 +16,10 @@ from bayesmiss.model.expression import Expression
 from bayesmiss.model.formula import quote_names, require_columns, unique
 from bayesmiss.model.options import text_list
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.simulation.scenario import BEFORE_DELETION, Scenario
+from bayesmiss.simulation.scenario import BEFORE_DELETION, Scenario, mentions
 
 _EXTREME = 0.02  # a share observed that is this near 0 or 1 makes no study
+_LEARNT = re.compile(r"(?<![\w.])(center|scale|standardize|poly|bs|cr|cs|cc)\(")
 
 
 def plasmode(formula: str, data: Any, *, observed_logit: str | float, **keywords: Any) -> Scenario:
@@ -37,6 +39,11 @@ def plasmode(formula: str, data: Any, *, observed_logit: str | float, **keywords
     """
     if keywords.get("cluster") is not None:
         raise SpecificationError("plasmode() resamples rows, which would break up cluster=.")
+    if learnt := _LEARNT.search(str(formula)):
+        raise SpecificationError(
+            f"{learnt[1]}() in the formula learns from the data, so each replicate would estimate "
+            "something else. Make the transformed column first, and use it in the formula."
+        )
     own: dict[str, Any] = {
         name: keywords.pop(name) for name in ("n", "methods", "name") if name in keywords
     }
@@ -58,6 +65,12 @@ def plasmode(formula: str, data: Any, *, observed_logit: str | float, **keywords
     used = unique(
         [*(n for n in problem.table if n in frame.columns), *problem.survey.row_columns(frame)]
     )
+    theirs = repr([getattr(each, "keywords", None) for each in own.get("methods") or ()])
+    used = unique([*used, *(name for name in frame.columns if mentions(theirs, name))])
+    if taken := [name + BEFORE_DELETION for name in columns if name + BEFORE_DELETION in used]:
+        raise SpecificationError(
+            f"{quoted(taken)} is the name for the values before deletion. Rename that column."
+        )
     table = make_table(rows, unique([*used, *logit.columns]), ())
     chance = expit(logit.on(table)(np.arange(len(rows)), {}))
     if not _EXTREME < chance.mean() < 1 - _EXTREME:

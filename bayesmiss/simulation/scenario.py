@@ -1,5 +1,6 @@
 """A way of making data, with the truth that methods should find in them."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -74,12 +75,22 @@ class Scenario:
         except DataError as error:
             raise DataError(f"generate(n, rng) must return a table. {error}") from None
         kept = {f"{name}{BEFORE_DELETION}": name for name in frame.columns}
-        kept = {own: name for own, name in kept.items() if own in frame.columns}
+        used = f"{self.formula} {self.keywords!r}"
+        kept = {
+            own: name
+            for own, name in kept.items()
+            # A whole column that the models name is a variable in its own right.
+            if own in frame.columns and (frame[name].isna().any() or not mentions(used, own))
+        }
         if not kept:
             return frame, None
         return frame.drop(columns=list(kept)), frame.drop(columns=list(kept.values())).rename(
             columns=kept
         )
+
+
+def mentions(text: str, column: Any) -> bool:
+    return re.search(rf"(?<!\w){re.escape(str(column))}(?!\w)", text) is not None
 
 
 def with_gaps(name: str, seen: Any, **columns: Any) -> pd.DataFrame:

@@ -1,8 +1,11 @@
 """A folder that keeps a study's finished replicates, so that it can be resumed or extended."""
 
+import functools
 import hashlib
 import inspect
 import json
+import re
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -89,18 +92,33 @@ def _identity(job: Job, n: int) -> dict[str, Any]:
         "keywords": plain_keywords(job.scenario.keywords),
         "methods": {spec.label: [spec.name, plain_keywords(spec.keywords)] for spec in job.specs},
         "functions": {
-            name: _digest(_source(entry)) for name, entry in (job.registered or {}).items()
+            name: _digest(_source(getattr(entry.function, "function", None)))
+            for name, entry in (job.registered or {}).items()
         },
         "generated data": _digest(text),
     }
 
 
-def _source(entry: Any) -> str:
-    try:
-        return inspect.getsource(entry.function.function)
-    except (OSError, TypeError):
-        code = getattr(entry.function.function, "__code__", None)
-        return "" if code is None else code.co_code.hex() + repr(code.co_names)
+def _source(function: Any, depth: int = 3) -> str:
+    """A function's text, with what is bound to it: a partial's arguments, a closure's values."""
+    if isinstance(function, functools.partial):
+        text, bound = "", [function.func, *function.args, *chain(*function.keywords.items())]
+    elif inspect.isroutine(function):
+        try:
+            text = inspect.getsource(function)
+        except (OSError, TypeError):
+            code = getattr(function, "__code__", None)
+            text = "" if code is None else code.co_code.hex() + repr(code.co_names)
+        bound = [cell.cell_contents for cell in getattr(function, "__closure__", None) or ()]
+        bound += [function.__self__] if inspect.ismethod(function) else []
+    elif hasattr(function, "__dict__") and not (
+        inspect.ismodule(function) or inspect.isclass(function)
+    ):
+        text, bound = type(function).__name__, list(chain(*vars(function).items()))
+    else:
+        # An address in memory differs from run to run.
+        return re.sub(r" at 0x\w+| from '.*'", "", repr(function))
+    return text + "".join(_source(each, depth - 1) for each in bound if depth)
 
 
 def _digest(text: str) -> str:

@@ -8,6 +8,7 @@ from bayesmiss.comparison.describe import Description
 from bayesmiss.comparison.result import Comparison
 from bayesmiss.comparison.sensitivity_result import Sensitivity
 from bayesmiss.data.profile import Profile
+from bayesmiss.errors import file_name
 from bayesmiss.methods.result import Fit
 from bayesmiss.methods.setting import Setting
 from bayesmiss.simulation.study import Study
@@ -19,7 +20,7 @@ ESTIMATE = ("params", "cov", "influence", "extra_cov", "converged", "scale", "df
 
 
 def save(result: Any, path: Any) -> Path:
-    archive.write(Path(path), type(result).__name__, _Saver().content(result))
+    archive.write(file_name(path), type(result).__name__, _Saver().content(result))
     return Path(path)
 
 

@@ -133,8 +133,11 @@ def _settled(column: _Column, shown: set[str], sep: str | None, notes: list[str]
     ]
     if not marked or ("," not in shown and sep != ";" and not any("," in text for text in marked)):
         return ["."]
-    if len(shown) == 1:
+    # Where commas separate the cells, one column such as 1,2 may be a list and prove nothing.
+    if len(shown) == 1 and (shown, sep) != ({","}, ","):
         (mark,) = shown
+        if mark == "," and (parted := [text for text in marked if "," in text]):
+            notes.append(f"In '{column.name}', '{parted[0]}' was taken to have a decimal comma.")
         if grouped := [text for text in marked if mark not in text]:
             notes.append(
                 f"In '{column.name}', '{grouped[0]}' was taken as a whole number in thousands."

@@ -1,5 +1,6 @@
 """The user's own codes for missing."""
 
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -33,7 +34,9 @@ class MissingCodes:
         }
 
     def numbers(self, name: str) -> list[float]:
-        return list(pd.to_numeric(pd.Series(sorted(self.texts(name))), errors="coerce").dropna())
+        # 9,999 may be in thousands, so it is matched as it is written and not as a number.
+        texts = [re.sub(r",(?!\d{3}$)", ".", text) for text in sorted(self.texts(name))]
+        return list(pd.to_numeric(pd.Series(texts), errors="coerce").dropna())
 
     def applied(self, name: str, column: pd.Series) -> pd.Series:
         """A column of any type, with these codes missing."""

@@ -27,7 +27,7 @@ _READERS = {
 Labels = dict[str, Mapping[Any, str]]
 
 
-def sheet_rows(file: Path, sheet: str | None, notes: list[str]) -> list[Row]:
+def sheet_rows(file: Path, sheet: str | None, decimal: str | None, notes: list[str]) -> list[Row]:
     """A sheet's cells as text, so that the rules for a text file serve it too."""
     from python_calamine import CalamineWorkbook
 
@@ -48,16 +48,18 @@ def sheet_rows(file: Path, sheet: str | None, notes: list[str]) -> list[Row]:
         notes.append(
             f"The sheet '{chosen}' was read, as the largest. For {quoted(others)}, give sheet=."
         )
-    rows = [Row(k + 1, [_text(cell) for cell in row]) for k, row in enumerate(cells)]
+    rows = [
+        Row(k + 1, [_text(cell, decimal or ".") for cell in row]) for k, row in enumerate(cells)
+    ]
     return [row for row in rows if row.filled]
 
 
-def _text(cell: Any) -> str:
+def _text(cell: Any, mark: str) -> str:
     if not isinstance(cell, float):
         return str(cell)
     text = repr(cell).removesuffix(".0")
     # A fourth decimal keeps a true 1.234 from being taken for thousands.
-    return text + "0" * bool(re.fullmatch(r"-?\d+\.\d{3}", text))
+    return text.replace(".", mark) + "0" * bool(re.fullmatch(r"-?\d+\.\d{3}", text))
 
 
 def typed_table(

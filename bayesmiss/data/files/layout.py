@@ -12,6 +12,8 @@ from bayesmiss.data.files.cells import looks_missing, looks_numeric
 from bayesmiss.errors import DataError, SpecificationError, listing
 
 _TOTAL = re.compile(r"((grand |sub)?totals?|sum|average|mean|gesamt|summe)\b\W*(\(.*\))?", re.I)
+_AVERAGE = re.compile("average|mean", re.I)
+_CENSORED = re.compile(r"\s*[<>≤≥]=?\s*-?[.,]?\d")
 _SEARCHED = 60  # rows in which the header may be
 
 
@@ -57,6 +59,8 @@ def find_table(
     end = _end(rows, numeric, used)
     skipped["as totals or notes under the table"], rows = rows[end:], rows[:end]
     notes += [f"Left out {why}: {listing(left, most=3)}." for why, left in skipped.items() if left]
+    if _AVERAGE.fullmatch(rows[-1].filled[0] if rows else ""):
+        notes.append(f"Kept as data, since it does not hold the columns' means: {rows[-1]}.")
     if not rows:
         raise DataError("It has no rows of data under a header. Check how it was saved.")
     return _columns(names, rows)
@@ -72,6 +76,8 @@ def _is_wording(row: Row, numeric: list[int]) -> bool:
     cells = [
         row.cells[j] for j in numeric if j < len(row.cells) and not looks_missing(row.cells[j])
     ]
+    if any(_CENSORED.match(cell) for cell in cells):
+        return False
     words = {cell for cell in cells if not looks_numeric(cell)}
     # One word across a row, such as "refused", is more likely data than units.
     return (
@@ -79,6 +85,10 @@ def _is_wording(row: Row, numeric: list[int]) -> bool:
         and 2 * len(cells) >= len(numeric) > 1
         and not any(map(looks_numeric, cells))
     )
+
+
+def _could_be_a_value(cell: str) -> bool:
+    return looks_numeric(cell) or looks_missing(cell)
 
 
 def _header(rows: list[Row], header: int | None, used: int, numeric: list[int], width: int) -> int:
@@ -89,7 +99,10 @@ def _header(rows: list[Row], header: int | None, used: int, numeric: list[int], 
         raise SpecificationError(f"header={header!r} names no line that has cells. Count from 1.")
 
     def is_data(row: Row) -> bool:
-        numbers = sum(looks_numeric(row.cells[j]) for j in numeric if j < len(row.cells))
+        cells = [row.cells[j].strip() for j in numeric if j < len(row.cells)]
+        numbers = sum(map(looks_numeric, cells))
+        if len(row.cells) >= width and "NA" in cells and all(map(_could_be_a_value, cells)):
+            return True
         return len(row.cells) >= width and 2 * numbers > len(numeric) and 2 * len(row.filled) > used
 
     # The header is the first of the fullest rows that come before the data.
@@ -133,6 +146,8 @@ def _end(rows: list[Row], numeric: list[int], used: int) -> int:
         sentence = len(row.cells) == 1 and (" " in first or not first[0].isalnum())
         note = len(row.filled) == 1 < used and not looks_numeric(first) and not looks_missing(first)
         total = any(_TOTAL.fullmatch(cell) for cell in row.filled[:1]) and new
+        if total and _AVERAGE.match(first) and not note:
+            total = _averages(rows[:end], numeric)
         if not (
             total
             or (note and (place in numeric or apart or sentence))
@@ -141,6 +156,21 @@ def _end(rows: list[Row], numeric: list[int], used: int) -> int:
             break
         end -= 1
     return end
+
+
+def _averages(rows: list[Row], numeric: list[int]) -> bool:
+    """Whether the last row could be the mean of the others, and is not a level called average."""
+    others = [row for row in rows[:-1] if not _TOTAL.fullmatch(row.filled[0])]
+    for j in numeric:
+        try:
+            text = rows[-1].cells[j].strip().replace(",", ".")
+            cells = [row.cells[j] for row in others if looks_numeric(row.cells[j])]
+            mean = np.mean([float(cell.replace(",", ".")) for cell in cells] or np.nan)
+            if abs(float(text) - mean) > 0.51 * 0.1 ** min(len(text.partition(".")[2]), 6):
+                return False
+        except (ValueError, IndexError):
+            continue
+    return True
 
 
 def _sums(rows: list[Row], numeric: list[int]) -> bool:

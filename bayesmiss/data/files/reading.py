@@ -93,7 +93,7 @@ def read(
             if kind == "text":
                 rows, sep = delimited_rows(file, encoding, sep, notes)
             else:
-                rows = foreign.sheet_rows(file, sheet, notes)
+                rows = foreign.sheet_rows(file, sheet, decimal, notes)
             names, cells = find_table(rows, header, sep, notes)
             frame = typed_columns(names, cells, codes, decimal, sep, notes)
         else:

@@ -50,9 +50,16 @@ def groups(problem: Problem, options: Options, findings: Findings) -> list[list[
         return [[group(level)] for level in levels if len(group(level).rows)]
     given = options.reference[name] if isinstance(options.reference, Mapping) else options.reference
     labels = {column.label(level): level for level in levels}
-    text = f"{given:g}" if column.levels is None and not isinstance(given, str) else str(given)
+    text = column.text_of(given, "reference")
     if text not in labels:
         raise SpecificationError(f"'{name}' has no level '{text}'. {suggestion(text, labels)}")
+    if problem.missing_covariates:
+        # The reference model would explain a treated row's outcome by its missing covariate.
+        raise SpecificationError(
+            f"reference= is for a missing outcome, but the covariate "
+            f"{quoted(problem.missing_covariates)} has gaps. In a randomised trial, fill a "
+            "baseline covariate's gaps with its overall mean first."
+        )
     findings.notes.append(
         f"Every gap is imputed from the model of the rows with '{name}' = {text}, as if its row "
         "were one of them. That is not missing at random. Rubin's errors keep the loss of "

@@ -10,7 +10,7 @@ from bayesmiss.model.estimate import Findings
 from bayesmiss.model.options import Options
 from bayesmiss.model.problem import Problem
 from bayesmiss.numerics.laws import inverse_link
-from bayesmiss.numerics.linalg import Array
+from bayesmiss.numerics.linalg import Array, distinct_rows
 
 _FEW_IF_BINARY = 3000  # distinct values
 _LATTICE_ERROR = 0.1  # of the linear predictor, in the outcome's standard deviations
@@ -33,15 +33,6 @@ class Cells:
 def stacked(problem: Problem, names: tuple[str, ...]) -> Array:
     """Data columns side by side."""
     return np.column_stack([np.empty((problem.n, 0)), *(problem.table[n].values for n in names)])
-
-
-def distinct_rows(rows: Array) -> tuple[Array, Array]:
-    """The distinct rows, and which of them each row is."""
-    code, first = np.zeros(len(rows), dtype=int), np.zeros(1, dtype=int)
-    for column in rows.T:
-        levels, own = np.unique(column, return_inverse=True)
-        _, first, code = np.unique(code * len(levels) + own, True, True)
-    return rows[first], code
 
 
 def other_covariates(problem: Problem) -> tuple[str, ...]:

@@ -10,12 +10,12 @@ from scipy.spatial import cKDTree
 from scipy.special import softmax
 
 from bayesmiss.errors import SpecificationError, quoted
-from bayesmiss.estimators.shadow.cells import Cells, distinct_rows, index_change, stacked
+from bayesmiss.estimators.shadow.cells import Cells, index_change, stacked
 from bayesmiss.model.problem import Problem
 from bayesmiss.model.regression import Regression
 from bayesmiss.model.user_law import user_law_nodes
 from bayesmiss.numerics.glm import Glm, evaluate_glm
-from bayesmiss.numerics.linalg import Array, sum_by
+from bayesmiss.numerics.linalg import Array, distinct_rows, sum_by
 
 _MOST_DONORS = 20_000_000
 _REACH = 6.0  # of a continuous law's grid, in standard deviations

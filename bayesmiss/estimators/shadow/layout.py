@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesmiss.estimators.shadow.cells import Cells, distinct_rows, stacked
+from bayesmiss.estimators.shadow.cells import Cells, stacked
 from bayesmiss.estimators.shadow.donors import Donors
 from bayesmiss.model.problem import Problem
-from bayesmiss.numerics.linalg import Array, sum_by
+from bayesmiss.numerics.linalg import Array, distinct_rows, sum_by
 
 _BLOCK = 60_000  # cells times atoms times nodes; small enough to stay in the processor's cache
 

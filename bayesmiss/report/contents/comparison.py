@@ -134,6 +134,11 @@ def _curve(c: Comparison, given: str | Sensitivity | None) -> Sensitivity | None
             f"The sensitivity analysis is of another model, '{given._setting.formula}'. Use "
             "c.sensitivity(term)."
         )
+    if given is not None and not c._setting.has_same_data(given._setting):
+        raise SpecificationError(
+            "The sensitivity analysis is of other rows or values, or has another event or weights. "
+            "Use c.sensitivity(term)."
+        )
     return given
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from bayesmiss.comparison.sensitivity_result import Sensitivity
 from bayesmiss.errors import listing
 from bayesmiss.methods.result import Fit
-from bayesmiss.report.contents.explanations import cited, in_prose, keywords_of, references
+from bayesmiss.report.contents.explanations import cited, in_prose, references
 from bayesmiss.report.document import Block, Bullets, Heading, Paragraph
 
 
@@ -18,7 +18,7 @@ def draft_section(fits: Sequence[Fit], main: Fit, curve: Sensitivity | None) -> 
     count = main.diagnostics.get("imputations")
     detail = f", with {count} imputations pooled by Rubin's rules" * bool(count)
     said.append(f"The main analysis used {cited(main)}{detail}, {_assuming(main)}.")
-    if setting.roles.auxiliary and main.assumption in ("mar", "selection"):
+    if setting.roles.auxiliary and main.assumption in ("mar", "selection", "reference"):
         said.append(f"It used {listing(setting.roles.auxiliary)} as auxiliary information.")
     groups: dict[str, list[str]] = {}
     for fit in fits:
@@ -65,8 +65,6 @@ def draft_section(fits: Sequence[Fit], main: Fit, curve: Sensitivity | None) -> 
 
 def _assuming(fit: Fit) -> str:
     roles = fit._setting.roles
-    if "reference" in keywords_of(fit):
-        return "imputing every value from the reference group's model"
     return {
         "outcome_independent": (
             "assuming that, given the covariates, missingness did not depend on the outcome"
@@ -79,5 +77,6 @@ def _assuming(fit: Fit) -> str:
             f"assuming that {listing(roles.instrument)} had no direct effect on missingness"
         ),
         "surrogate": f"taking {listing(roles.surrogate)} as a surrogate for the missing value",
+        "reference": "imputing every value from the reference group's model",
         "naive": "as a comparator that is known to be biased",
     }[fit.assumption]

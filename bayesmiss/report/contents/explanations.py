@@ -12,6 +12,7 @@ SHORT = {
     "selection": "Selection model",
     "instrument": "Instrument",
     "surrogate": "Surrogate",
+    "reference": "Like the reference group",
     "naive": "Known to be biased",
 }
 _PLAIN = {
@@ -25,6 +26,8 @@ _PLAIN = {
     "But {instrument}, which predicts it, has no bearing of its own on that chance.",
     "surrogate": "{surrogate} stands in for {missing}. Once the true value is known, it says "
     "nothing more about {outcome} or about the chance that the value was recorded.",
+    "reference": "Those with no record of {missing} are like similar people in the reference "
+    "group, whatever group they were in themselves.",
     "naive": "No assumption makes this right. It is a common shortcut, shown for comparison only.",
 }
 _SOURCES = {
