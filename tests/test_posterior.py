@@ -12,7 +12,7 @@ import statsmodels.formula.api as smf
 
 import bayesmiss as bm
 from bayesmiss.bayes.inference_data import mixing
-from bayesmiss.bayes.posterior import _check_mixing
+from bayesmiss.bayes.posterior import check_mixing
 from bayesmiss.bayes.sampling import Sample
 from bayesmiss.model.estimate import Findings
 from comparisons.peers.handwritten_pymc import simulate
@@ -146,7 +146,7 @@ def test_chains_that_differ_are_warned_of_or_fail(gap, warned, failed):
     draws = np.random.default_rng(0).normal(size=(2, 2000, 1)) + np.array([0, gap])[:, None, None]
     drawn, findings = Sample(None, draws, {"diverging": np.zeros((2, 2000))}, True), Findings()
 
-    reason = _check_mixing(drawn, mixing(draws), findings)
+    reason = check_mixing(drawn, mixing(draws), findings)
 
     assert says(findings, "R-hat") == warned
     assert (reason is not None) == failed

@@ -101,6 +101,8 @@ def _from_foreign(data: Any) -> pd.DataFrame:
 
 def blank_cells(series: pd.Series) -> Array:
     """Where a column is missing. Blank text is missing too."""
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiub":
+        return np.isnan(series.to_numpy())
     gaps = series.isna().to_numpy(dtype=bool)
     if series.dtype.kind in "OU":
         cells = series.to_numpy(dtype=object)
@@ -136,6 +138,8 @@ def make_table(frame: pd.DataFrame, names: Collection[str], categories: Collecti
 
 
 def _column(name: str, series: pd.Series, gaps: Array, as_category: bool) -> Column:
+    if series.dtype == np.float64 and not as_category and not np.isinf(series.to_numpy()).any():
+        return Column(series.to_numpy(copy=True))
     seen, values = series[~gaps] if gaps.any() else series, np.full(len(series), np.nan)
     kind = pd.api.types.infer_dtype(seen)
     if kind in ("mixed", "mixed-integer") and all(

@@ -33,7 +33,7 @@ def row(
         **{"Work": work, "Beside": peer, "Ours, s": figures(ours), "Theirs, s": figures(theirs)},
         **{
             "Times faster": figures(ratio),
-            "Target": f"{target:.2g}".replace("1e+02", "100") + ", missed" * (ratio < target),
+            "Target": f"{target:.2g}".replace("1e+02", "100") + ", missed" * bool(ratio < target),
         },
         "Gap, SEs": "" if gap is None else f"{gap:.2f}",
     }

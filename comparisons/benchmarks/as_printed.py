@@ -16,7 +16,8 @@ def logistic_fit(x: np.ndarray, y: np.ndarray, offset: np.ndarray | float = 0.0)
     beta = np.zeros(x.shape[1])
     for _ in range(50):
         mean = expit(x @ beta + offset)
-        beta += (step := np.linalg.solve((x.T * mean * (1 - mean)) @ x, x.T @ (y - mean)))
+        step = np.linalg.solve((x.T * mean * (1 - mean)) @ x, x.T @ (y - mean))
+        beta += step / max(4 * np.abs(step).max(), 1)
         if np.abs(step).max() < 1e-9:
             break
     return beta

@@ -83,8 +83,14 @@ def maximise(pseudo: PseudoLikelihood, free: Array, findings: Findings) -> Array
     """The highest maximum from several starts."""
     model = pseudo.model
     ends = [climb(pseudo, model.start, free)]
-    for start in _other_starts(model, free, ends[0][1]):
+    starts = _other_starts(model, free, ends[0][1])
+    scout = pseudo.thinned() if starts and ends[0][1].converged else None
+    home = scout and climb(scout, ends[0][0], free)
+    for start in starts:
         with suppress(_Known):
+            if scout and home and home[1].converged:
+                # A start that leads back to the maximum on some rows is not tried on them all.
+                climb(scout, start, free, known=[home])
             ends.append(climb(pseudo, start, free, known=[e for e in ends if e[1].converged]))
     ends.sort(key=lambda end: -end[1].value)
     maxima = [end for end in ends if end[1].converged]

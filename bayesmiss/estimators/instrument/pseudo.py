@@ -8,7 +8,8 @@ The inner sum runs over the nodes of a short rule for the empirical law of z.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from operator import add
 
@@ -22,6 +23,7 @@ from bayesmiss.numerics.laws import Density, density
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.quadrature import EmpiricalRule, empirical_rule
 
+_SCOUTS = 500  # rows
 _BLOCK = 16_000  # pairs of row and node held at once: small enough for the processor's cache
 
 
@@ -113,6 +115,19 @@ class PseudoLikelihood:
     @cached_property
     def finer(self) -> "PseudoLikelihood":
         return PseudoLikelihood(self.model, self.level + 1, self._designs)
+
+    def thinned(self) -> "PseudoLikelihood | None":
+        """A quick likeness from some of the complete rows, where there are many."""
+        if len(self._rows) < 3 * _SCOUTS or self.rule.exact:
+            return None
+        other = copy(self)
+        kept = np.sort(np.random.default_rng(0).choice(len(self._rows), _SCOUTS, replace=False))
+        other._rows = self._rows[kept]
+        other._designs = {
+            regression: replace(design, loadings=design.loadings[:, kept])
+            for regression, design in self._designs.items()
+        }
+        return other
 
     def evaluate(
         self, theta: Array, *, for_variance: bool = False, value_only: bool = False

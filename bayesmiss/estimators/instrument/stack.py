@@ -55,11 +55,13 @@ class Stack:
         self._refine()
         require_identified(self.pseudo, self.free, self.findings)
         x, active = self._search(), self._active(with_dispersion=True)
+        # The finer rule's own error is far below its change from the coarser one.
+        tolerance = 1e-6 if self.model.problem.n < 4000 else 1e-4
         while not self.pseudo.rule.exact:
             self.pseudo, coarse = self.pseudo.finer, x
             root = self._newton(x, active)
             x = self._search() if root is None else root
-            if np.abs((x - coarse) / (1 + np.abs(x))).max() < 1e-6:
+            if np.abs((x - coarse) / (1 + np.abs(x))).max() < tolerance:
                 break
         self.findings.diagnostics[f"{self.model.role}_nodes"] = len(self.pseudo.rule.weights)
         rows, jacobian = self._equations(x)
