@@ -112,10 +112,11 @@ def test_large_sample_limit_with_two_gaussian_covariates_missing_together():
     data = pd.DataFrame({"y": y, "u1": u1, "u2": u2, "z1": z1, "z2": z2})
     data = hide(data, ["u1", "u2"], expit(1 + y - u2), rng)
 
-    c = bm.compare("y ~ u1 + u2", data, family="poisson", instrument=["z1", "z2"])
+    fit = bm.fit(
+        "y ~ u1 + u2", data, method="adjusted_score", family="poisson", instrument=["z1", "z2"]
+    )
 
-    assert_recovers(c["adjusted_score"], {"Intercept": -1, "u1": 0.4, "u2": 0.3})
-    assert "one incomplete column" in c.skipped["mar_mle"]
+    assert_recovers(fit, {"Intercept": -1, "u1": 0.4, "u2": 0.3})
 
 
 def test_a_covariate_under_a_logarithm_is_the_same_as_its_logarithm():

@@ -13,7 +13,6 @@ import statsmodels.formula.api as smf
 import bayesmiss as bm
 from bayesmiss.bayes.inference_data import mixing
 from bayesmiss.bayes.posterior import check_mixing
-from bayesmiss.bayes.sampling import Sample
 from bayesmiss.model.estimate import Findings
 from comparisons.peers.handwritten_pymc import simulate
 from tests.samples import missing_covariate, missing_outcome, says
@@ -144,9 +143,9 @@ def test_divergences_reach_the_warnings():
 @pytest.mark.parametrize(("gap", "warned", "failed"), [(0, 0, 0), (0.4, 1, 0), (3, 0, 1)])
 def test_chains_that_differ_are_warned_of_or_fail(gap, warned, failed):
     draws = np.random.default_rng(0).normal(size=(2, 2000, 1)) + np.array([0, gap])[:, None, None]
-    drawn, findings = Sample(None, draws, {"diverging": np.zeros((2, 2000))}, True), Findings()
+    stats, findings = {"diverging": np.zeros((2, 2000))}, Findings()
 
-    reason = check_mixing(drawn, mixing(draws), findings)
+    reason = check_mixing(stats, mixing(draws), findings)
 
     assert says(findings, "R-hat") == warned
     assert (reason is not None) == failed

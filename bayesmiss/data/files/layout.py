@@ -107,7 +107,10 @@ def _header(rows: list[Row], header: int | None, used: int, numeric: list[int], 
 
     # The header is the first of the fullest rows that come before the data.
     first = next((k for k, row in enumerate(rows[:_SEARCHED]) if is_data(row)), _SEARCHED)
-    fullness = [min(len(set(row.filled)), used) for row in rows[:first]]
+    fullness = [
+        min(len(set(row.filled)), used) * (k == 0 or not all(map(looks_numeric, row.filled)))
+        for k, row in enumerate(rows[:first])
+    ]
     if fullness and 2 * max(fullness) >= used:
         best = fullness.index(max(fullness))
         # An unnamed index leaves the header one short of a row that has gaps in its numbers.
