@@ -1,6 +1,5 @@
 """How far from missing at random must the truth be before a conclusion changes?"""
 
-import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -12,6 +11,7 @@ import pandas as pd
 from scipy.special import ndtri, stdtrit
 
 from bayesmiss.comparison.curve import Curve, Deltas, Point, default_grid
+from bayesmiss.comparison.plausibility import check_points
 from bayesmiss.comparison.sensitivity_result import Question, Sensitivity
 from bayesmiss.comparison.subgroups import Subgroup, subgroups
 from bayesmiss.errors import (
@@ -153,7 +153,7 @@ def analyse(
             mixed = _mixture(model, curve, prior, groups[0], task)
             posterior = Fit("averaged over delta", "selection", setting, mixed)
     observed = [joint.observed_mean(group.mask) for group in groups]
-    _check(points, origin, joint, groups, limits, findings)
+    check_points(points, origin, joint, limits, findings)
     if apart := [spec.label for spec in call.specs if spec.keywords and spec is not inherited]:
         findings.notes.append(
             f"The curve does not use the keywords that were given to {quoted(apart)} alone."
@@ -357,50 +357,3 @@ def _table(
         numbers = fit.params[j], fit.std_errors[j], *fit.interval(0.05)[:, j], fit.p_values[j]
         rows.append([*deltas, term, *numbers, fit.converged, *means])
     return pd.DataFrame(rows, columns=columns)
-
-
-def _check(
-    points: Mapping[Deltas, Point],
-    origin: Point,
-    joint: JointModel,
-    groups: Sequence[Subgroup],
-    limits: tuple[float, float],
-    findings: Findings,
-) -> None:
-    """Warn of points that failed, and of those that imply values which cannot be."""
-    seen, name = joint.observed_values(), joint.missing.label
-    said: dict[str, list[Deltas]] = {}
-    span = (
-        f"below {limits[0]:g}" if limits[1] == np.inf else f"outside {limits[0]:g} to {limits[1]:g}"
-    )
-    for deltas, point in points.items():
-        fit = point.estimate
-        own = [] if fit.findings is findings else list(fit.findings.warnings)
-        if not fit.converged:
-            own = [f"The fit did not converge. {own[0]}"]
-        elif point.impossible > max(origin.impossible, 0) + 0.05:
-            own.append(
-                f"Over 5% more of the missing '{name}' than at random would be {span}, which "
-                "looks impossible."
-            )
-        elif not len(joint.missing.levels) and not all(
-            seen.min() <= m <= seen.max() for m in point.implied
-        ):
-            own.append(
-                f"The missing '{name}' would average outside the observed range ({seen.min():.4g} "
-                f"to {seen.max():.4g}), which may be impossible."
-            )
-        for sentence in own:
-            said.setdefault(sentence, []).append(deltas)
-    for sentence, found in said.items():
-        findings.warnings.append(f"{_where(found, list(points))}: {sentence}")
-
-
-def _where(found: list[Deltas], grid: list[Deltas]) -> str:
-    if len(grid[0]) == 2:
-        nearest = min(found, key=lambda deltas: math.hypot(*deltas))
-        return f"At {len(found)} pair(s) of deltas, such as ({nearest[0]:g}, {nearest[1]:g})"
-    places = np.array([grid.index(deltas) for deltas in found])
-    runs = np.split(places, np.flatnonzero(np.diff(places) > 1) + 1)
-    texts = (" to ".join(dict.fromkeys(f"{grid[k][0]:g}" for k in run[[0, -1]])) for run in runs)
-    return f"At delta = {' and '.join(texts)}"

@@ -8,9 +8,8 @@ from typing import Any
 import pandas as pd
 
 from bayesmiss.errors import SpecificationError, quoted, suggestion
-from bayesmiss.model.checks import too_few_for_propensity
+from bayesmiss.methods import suitability
 from bayesmiss.model.estimate import Estimate
-from bayesmiss.model.heckman import EXCLUSION, exclusions
 from bayesmiss.model.options import Options
 from bayesmiss.model.problem import FAMILIES, Problem
 
@@ -116,46 +115,6 @@ class Method:
         return estimate
 
 
-def _unanchored(problem: Problem, options: Options) -> str | None:
-    roles = problem.roles
-    if roles.instrument or roles.surrogate or roles.exclusion or options.mechanism:
-        return None
-    return (
-        "With no instrument=, surrogate= or exclusion=, a selection model reads mere skewness as "
-        "evidence. Name one, or use sensitivity() to see what departures from missing at random "
-        "would do."
-    )
-
-
-def _lopsided(problem: Problem, options: Options) -> str | None:
-    return too_few_for_propensity(problem)
-
-
-def _nothing_to_tie(problem: Problem, options: Options) -> str | None:
-    if problem.outcome.design.reads(problem.roles.instrument).any():
-        return None
-    return "With the instrument outside the formula it is the same as adjusted_score."
-
-
-def _no_exclusion(problem: Problem, options: Options) -> str | None:
-    if exclusions(problem, options):
-        return None
-    return (
-        f"Without an exclusion it reads mere skewness as selection. Name in exclusion= {EXCLUSION}."
-    )
-
-
-def _too_many_windows(problem: Problem, options: Options) -> str | None:
-    others = [name for name in problem.covariates if name not in problem.roles.instrument]
-    smooth = [n for n in others if not problem.is_discrete(n) and n not in (options.strata or ())]
-    if len(smooth) <= 2 or options.covariate_law not in ("empirical", "kernel"):
-        return None
-    return (
-        f"Its kernel would have to smooth over {quoted(smooth)}, which leaves few rows in a "
-        "window. covariate_law='parametric' needs no windows."
-    )
-
-
 _COVARIATES = ("covariate_model", "covariate_family", "dispersion")
 _JOINT = (*_COVARIATES, "auxiliary_model")
 _MECHANISM = ("mechanism", "mechanism_link")
@@ -201,7 +160,7 @@ def _heckman_method(name: str, description: str, home: str, **extra: Any) -> Met
         missing_covariate=False,
         families=("gaussian",),
         offset=False,
-        unsuited=_no_exclusion,
+        unsuited=suitability.no_exclusion,
         **extra,
     )
 
@@ -256,7 +215,7 @@ METHODS = {
             "xz2",
             "acc's equations and the propensity's by empirical likelihood",
             recommended=True,
-            unsuited=_lopsided,
+            unsuited=suitability.lopsided,
             fallback="acc2",
         ),
         _augmented_method(
@@ -319,7 +278,7 @@ METHODS = {
             (*_JOINT, *_MECHANISM),
             several_incomplete=True,
             recommended=True,
-            unsuited=_unanchored,
+            unsuited=suitability.unanchored,
         ),
         Method(
             "selection_bayes",
@@ -348,14 +307,14 @@ METHODS = {
         _instrument_method(
             "adjusted_score_tied",
             "the adjusted score with its two steps solved together",
-            unsuited=_nothing_to_tie,
+            unsuited=suitability.nothing_to_tie,
         ),
         _shadow_method(
             "shadow",
             "the shadow-variable equations of Zhao and Ma",
             "working_mechanism",
             recommended=True,
-            unsuited=_too_many_windows,
+            unsuited=suitability.too_many_windows,
         ),
         _instrument_method(
             "pseudo_likelihood",
