@@ -26,8 +26,8 @@ _PLAIN = {
     "But {instrument}, which predicts it, has no bearing of its own on that chance.",
     "surrogate": "{surrogate} stands in for {missing}. Once the true value is known, it says "
     "nothing more about {outcome} or about the chance that the value was recorded.",
-    "reference": "Those with no record of {missing} are like similar people in the reference "
-    "group, whatever group they were in themselves.",
+    "reference": "People with a gap are like those of the reference group who are otherwise "
+    "alike. This is not missing at random.",
     "naive": "No assumption makes this right. It is a common shortcut, shown for comparison only.",
 }
 _SOURCES = {
@@ -147,11 +147,6 @@ def in_plain_words(fit: Fit) -> str:
         return (
             f"Among people who are alike in the covariates, {outcome} is the same whether or not "
             "it was recorded."
-        )
-    if "reference" in keywords_of(fit):
-        return (
-            "People with a gap are like those of the reference group who are otherwise alike. "
-            "This is not missing at random."
         )
     return _PLAIN[fit.assumption].format(
         missing=listing(setting.missing) or "each value",
