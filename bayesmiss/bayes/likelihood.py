@@ -71,7 +71,10 @@ class Likelihood:
         """Every array that the graph reads."""
         joint, seen, nodes = self.joint, self.joint.problem.seen, self.nodes
         rows = np.append(np.flatnonzero(seen), self.points[0])
-        data = {"order": np.argsort(np.argsort(~seen, kind="stable")), **self.priors}
+        data = {
+            "order": np.where(seen, seen.cumsum(), seen.sum() + (~seen).cumsum()) - 1,
+            **self.priors,
+        }
         data["log_units"] = np.zeros(len(seen))
         if isinstance(nodes, PatternNodes):
             data |= nodes.arrays()
@@ -81,7 +84,7 @@ class Likelihood:
             data["log_weights"] = nodes.layout()[1]
         for part in joint.parts:
             regression = part.regression
-            data[f"{part.name}_x"] = np.hstack([regression.x[seen].T, self._design(part).T])
+            data[f"{part.name}_x"] = self._long_design(part)
             v = self._long(regression, rows)
             if part.law == "categorical":
                 v = v == np.arange(1, len(regression.levels))[:, None]
@@ -140,6 +143,21 @@ class Likelihood:
             return Implied(rows, mean, mass)
         both = np.append(mass * (1 - mean), mass * mean)
         return Implied(np.tile(rows, 2), np.repeat([0, 1], len(rows)), both)
+
+    def _long_design(self, part: Part) -> Array:
+        """(terms, long rows), written in place where it is linear in the missing value."""
+        joint, complete = self.joint, part.regression.x[self.joint.problem.seen]
+        x = np.empty((complete.shape[1], len(complete) + len(self.points[0])))
+        x[:, : len(complete)] = complete.T
+        linear = joint.linear_forms[part] if isinstance(self.nodes, Nodes) else None
+        if linear is None:
+            x[:, len(complete) :] = self._design(part).T
+            return x
+        v = self.points[1][joint.missing.column].reshape(-1, linear.shape[1])
+        for term, base, slope in zip(x, *linear.mT.copy(), strict=True):
+            at_nodes = term[len(complete) :].reshape(v.shape)
+            np.add(np.multiply(v, slope, out=at_nodes), base, out=at_nodes)
+        return x
 
     def _design(self, part: Part) -> Array:
         """A part's design at the nodes."""

@@ -44,14 +44,15 @@ class _Profile:
 def maximise_empirical_likelihood(moments: Moments, start: Array, weights: Array) -> ElFit:
     """Search from ``start``. Equations that repeat earlier ones there are dropped throughout."""
     total, share = weights.sum(), weights / weights.sum()
-    rows = moments(start)[0] * np.sqrt(share)[:, None]
+    first = moments(start)
+    rows = first[0] * np.sqrt(share)[:, None]
     kept = independent_columns(rows)
     # Whitening changes no estimate, and makes every tolerance free of units.
     whiten = np.eye(rows.shape[1])[:, kept] @ np.linalg.inv(np.linalg.qr(rows[:, kept], mode="r"))
 
     def profile(theta: Array, multipliers: Array) -> _Profile:
-        rows, jacobian = moments(theta)
-        return _Profile(*_dual(rows @ whiten, weights, multipliers), rows, jacobian)
+        rows, jacobian = first if theta is start else moments(theta)
+        return _Profile(*_dual((whiten.T @ rows.T).T, weights, multipliers), rows, jacobian)
 
     def projection(at: _Profile, probabilities: Array) -> tuple[Array, Array]:
         """(G'WG)^-1 G'W and (n G'WG)^-1."""
@@ -154,14 +155,16 @@ def _dual(rows: Array, weights: Array, multipliers: Array) -> tuple[float, Array
     value, first, second = evaluate(multipliers)
     for _ in range(60):
         slope = (weights * first) @ rows
-        step = np.linalg.lstsq((rows.T * (weights * second)) @ rows, slope, rcond=1e-14)[0]
+        curvature = (rows.T * (weights * second)) @ rows
+        # The faint ridge matters only where some equations have come to repeat others.
+        step = np.linalg.solve(curvature + 1e-14 * np.trace(curvature) * np.eye(len(slope)), slope)
         for _ in range(40):
             trial = evaluate(multipliers + step)
             if trial[0] >= value - 1e-11:
                 break
             step = step / 2
         multipliers, (value, first, second) = multipliers + step, trial
-        if slope @ step < 1e-13:
+        if slope @ step < 1e-9:  # what this step leaves is of the order of its square
             break
     probabilities = weights * first / total
     # The parabola always gives a number. Only this sum shows whether it means anything.

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array
 
 Array = NDArray[Any]
 
@@ -18,8 +18,8 @@ def consecutive_slices(sizes: Sequence[int]) -> list[slice]:
 
 def sum_by(groups: Array, count: int, values: Array) -> Array:
     """The rows of ``values``, summed within each of ``count`` groups."""
-    entries = np.ones(len(groups)), (groups, np.arange(len(groups)))
-    return csr_array(entries, shape=(count, len(groups))) @ values
+    entries = np.ones(len(groups)), groups, np.arange(len(groups) + 1)
+    return csc_array(entries, shape=(count, len(groups))) @ values
 
 
 def distinct_rows(rows: Array) -> tuple[Array, Array]:

@@ -101,9 +101,9 @@ def _gauss_rule(points: Array, mass: Array, size: int) -> tuple[Array, Array]:
     below = np.zeros(size - 1)
     for k in range(1, size):
         vector = points * basis[k - 1]
-        # One pass leaves the vectors far from orthogonal once a node has settled on an outlier.
-        for _ in range(2):
-            vector -= (basis[:k] @ vector) @ basis[:k]
+        # The recurrence alone loses orthogonality once a node has settled on an outlier.
+        for earlier in (basis[max(k - 2, 0) : k], basis[:k]):
+            vector -= (earlier @ vector) @ earlier
         below[k - 1] = np.linalg.norm(vector)
         basis[k] = vector / below[k - 1]
     nodes, vectors = eigh_tridiagonal(basis**2 @ points, below)

@@ -181,13 +181,15 @@ class AugmentedModel:
             )
         residual = probabilities * (outcome.v[rows, None] - mean)
         mass = probabilities * variance_function(outcome.law, mean)
-        weighted = np.stack([residual, *(residual * score for score in scores)], axis=1)
+        weighted = [residual, *(residual * score for score in scores)]
         if self._linear is None:
-            sums, curvature = weighted @ x, (x.mT * mass[:, None]) @ x
+            sums, curvature = np.stack(weighted, axis=1) @ x, (x.mT * mass[:, None]) @ x
             return sums[:, 0], sums[:, 1:], lambda p: -np.tensordot(p, curvature, 1)
-        totals, firsts = weighted.sum(axis=2), (weighted * nodes[:, None]).sum(axis=2)
-        sums = totals[..., None] * base[:, None] + firsts[..., None] * slope[:, None]
-        m0, m1, m2 = (np.sum(mass * nodes**power, axis=1) for power in range(3))
+        sums = np.stack(
+            [w.sum(axis=1) * base.T + (w * nodes).sum(axis=1) * slope.T for w in weighted]
+        )
+        sums = sums.transpose(2, 0, 1)
+        m0, m1, m2 = (each.sum(axis=1) for each in (mass, mass * nodes, mass * nodes**2))
 
         def by_b(p: Array) -> Array:
             return (

@@ -28,14 +28,16 @@ class WorkingLaw:
     ) -> tuple[Array, Array, list[Array]]:
         """Nodes, their probabilities, and each predictor's score at them: all (rows, nodes).
 
-        The nodes of a discrete law are the same in every row, and come as a single row.
+        What is the same in every row comes as a single row.
         ``few`` says that the integrand is a polynomial of low degree.
         """
         law, eta, spread = self.regression.law, self.predictors[0], np.exp(self.predictors[-1])
         if law == "gaussian":
             standard, weights = normal_rule(normal_nodes)
-            nodes, log_widths = eta + spread * standard, np.log(weights) + standard**2 / 2
-        elif law == "truncated_normal":
+            # Transposed, so that sums over a few nodes run along whole rows of memory.
+            nodes = (eta.T + spread * standard[:, None]).T
+            return nodes, weights[None], [standard / spread, standard**2 - 1]
+        if law == "truncated_normal":
             # Squaring crowds the nodes towards 0, where a term such as log(x) changes fastest.
             t, weights = _legendre(32 if few else 64)
             low = np.maximum(eta - 8 * spread, 0)

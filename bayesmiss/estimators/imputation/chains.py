@@ -23,7 +23,7 @@ def batches(count: int, size: int) -> Iterator[slice]:
 
 
 def cut(filled: Filled, chains: slice, among: Array | slice = slice(None)) -> dict[str, Array]:
-    return {name: values[chains, among] for name, values in filled.items()}
+    return {name: np.ascontiguousarray(values[chains, among]) for name, values in filled.items()}
 
 
 def poisson_quantile(chance: Array, log_mean: Array) -> Array:

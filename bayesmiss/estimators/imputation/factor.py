@@ -67,10 +67,11 @@ class Factor:
     def design(self, filled: Filled, among: Among = EVERY) -> Array:
         """(chains, terms, rows), without the first axis if it is the same in every chain."""
         if not self.reads:
-            return self._constant[:, among]
+            return np.ascontiguousarray(self._constant[:, among])
         if self._line is not None:
-            base, slope = self._line[:, :, among]
-            return base + slope * filled[next(iter(self.reads))][:, None]
+            base, slope = self._line_in(among)
+            x = slope * filled[next(iter(self.reads))][:, None]
+            return np.add(x, base, out=x)
         values = {name: link.column_values(filled[name]) for name, link in self.reads.items()}
         return (self.regression.x_at(self.rows[among], values | self._fixed(among)) @ self.unmix).mT
 
@@ -81,7 +82,7 @@ class Factor:
         """As :mod:`bayesmiss.numerics.laws` takes them, each (chains, rows) or (chains, 1)."""
         coefficients = theta[:, : self.n_coefficients].reshape(len(theta), -1, len(self._kept))
         if self._line is not None:
-            base, slope = (coefficients @ each for each in self._line[:, :, among])
+            base, slope = (coefficients @ each for each in self._line_in(among))
             eta = base + slope * filled[next(iter(self.reads))][:, None]
         else:
             eta = coefficients @ self.design(filled, among)
@@ -134,6 +135,11 @@ class Factor:
         if self.law == "gaussian":
             found.append(theta[:, -1:] if known is None else np.full((len(theta), 1), known))
         return found
+
+    def _line_in(self, among: Among) -> Array:
+        assert self._line is not None
+        # Indexing with an array would put the rows first in memory, which slows all that follows.
+        return np.ascontiguousarray(self._line[:, :, among])
 
     def _fixed(self, among: Among) -> dict[str, Array]:
         return {name: np.full(len(self.rows[among]), v) for name, v in self._held.items()}

@@ -24,10 +24,12 @@ def require_identified(pseudo: PseudoLikelihood, free: Array, findings: Findings
     model, theta = pseudo.model, pseudo.model.start.copy()
     # Away from the fitted values, a coefficient that happens to be near 0 cannot mimic that.
     theta[free] += np.where(theta[free] < 0, -1, 1) * (0.2 + 0.1 * np.cos(np.arange(len(free))))
-    condition = inverse_condition(pseudo.evaluate(theta).information[np.ix_(free, free)])
-    findings.diagnostics["identification"] = condition
-    if condition > 1e-8:
-        return
+    # What some of the rows determine, all of them do.
+    for each in filter(None, (pseudo.thinned(), pseudo)):
+        condition = inverse_condition(each.evaluate(theta).information[np.ix_(free, free)])
+        findings.diagnostics["identification"] = condition
+        if condition > 1e-8:
+            return
     names = quoted(model.instruments)
     if len(np.unique(pseudo.rule.nodes, axis=0)) <= 3:
         cause = (

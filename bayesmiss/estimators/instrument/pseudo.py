@@ -24,7 +24,7 @@ from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.quadrature import EmpiricalRule, empirical_rule
 
 _SCOUTS = 500  # rows
-_BLOCK = 16_000  # pairs of row and node held at once: small enough for the processor's cache
+_BLOCK = 32_000  # pairs of row and node held at once: small enough for the processor's cache
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesmiss.errors import ConvergenceError, NotIdentifiedError, SpecificationError, quoted
+from bayesmiss.estimators.instrument.mixture import MixtureMean
 from bayesmiss.estimators.instrument.model import InstrumentModel
 from bayesmiss.model.regression import Regression
 from bayesmiss.numerics.glm import fit_glm
@@ -36,7 +37,7 @@ class AdjustedScore:
     """Step 2's equations. They use no observed value of U."""
 
     def __init__(self, model: InstrumentModel) -> None:
-        self.model = model
+        self.model, self._mixture = model, MixtureMean(model.outcome.law)
         self._linear = {r: self._linear_form(r) for r in [model.outcome, *model.missing]}
         # The chain is summed over branch by branch as far as its last binary link. The Gaussian
         # links after that stay Gaussian within a branch, so they need no nodes of their own.
@@ -57,7 +58,7 @@ class AdjustedScore:
         spread = (loading**2).sum(axis=1, keepdims=True)
         at_mean = (mass * centre).sum(axis=1)
         variance = (mass * (centre - at_mean[:, None]) ** 2).sum(axis=1) + spread[:, 0]
-        mean, link = _mean_and_link(outcome.law, mass, centre, spread)
+        mean, link = self._mixture(mass, centre, spread)
 
         # "Nearest" is meant in the user's units, as in the paper, not in the standardised ones.
         scales = np.array([[part.v_scale] for part in self.model.missing])
@@ -186,22 +187,3 @@ def _combine(slopes: Array, means: list[Array], noise: list[Array]) -> tuple[Arr
     for slope, mean, errors in zip(slopes[1:], means, noise, strict=False):
         centre, loading = centre + slope[:, None] * mean, loading + slope[:, None] * errors
     return centre, loading
-
-
-def _mean_and_link(law: str, mass: Array, centre: Array, spread: Array) -> tuple[Array, Array]:
-    """The outcome's mean, and the link of it, when eta is a mixture of N(centre, spread)."""
-    if law == "gaussian":
-        mean = (mass * centre).sum(axis=1)
-        return mean, mean
-    if law == "poisson":
-        mean = (mass * np.exp(centre + spread / 2)).sum(axis=1)
-        return mean, np.log(mean)
-    widest = spread.real.max()
-    size = 1 if widest == 0 else 24 if widest < 1 else 64 if widest < 4 else 160
-    nodes, weights = normal_rule(size)
-    eta = centre[:, :, None] + np.sqrt(spread)[:, :, None] * nodes
-    # Both probabilities are summed, so that the log odds keep their digits in either tail.
-    odds = np.exp(np.where(np.abs(eta.real) < 300, eta, 300 * np.sign(eta.real)))
-    zero = 1 / (1 + odds)
-    ones, zeros = ((mass * (p @ weights)).sum(axis=1) for p in (odds * zero, zero))
-    return ones, np.log(ones / zeros)

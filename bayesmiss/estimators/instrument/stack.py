@@ -57,16 +57,22 @@ class Stack:
         x, active = self._search(), self._active(with_dispersion=True)
         # The finer rule's own error is far below its change from the coarser one.
         tolerance = 1e-6 if self.model.problem.n < 4000 else 1e-4
-        while not self.pseudo.rule.exact:
-            self.pseudo, coarse = self.pseudo.finer, x
+        while True:
+            refined = not self.pseudo.rule.exact
+            self.pseudo = self.pseudo.finer if refined else self.pseudo
+            rows, jacobian = self._equations(x)
+            jacobian = jacobian[np.ix_(active, active)]
+            flat = not np.isfinite(jacobian).all() or np.linalg.cond(jacobian) > 1e14
+            if not refined:
+                break
+            step = np.inf if flat else np.linalg.solve(jacobian, rows.sum(axis=0)[active])
+            if np.abs(step / (1 + np.abs(x[active]))).max() < tolerance:
+                x[active] -= step
+                break
             root = self._newton(x, active)
             x = self._search() if root is None else root
-            if np.abs((x - coarse) / (1 + np.abs(x))).max() < tolerance:
-                break
         self.findings.diagnostics[f"{self.model.role}_nodes"] = len(self.pseudo.rule.weights)
-        rows, jacobian = self._equations(x)
-        jacobian = jacobian[np.ix_(active, active)]
-        if not np.isfinite(jacobian).all() or np.linalg.cond(jacobian) > 1e14:
+        if flat:
             raise ConvergenceError(
                 "The estimating equations are flat at their solution, so the data do not "
                 f"determine it. Use a stronger {self.model.role}, or a simpler model."

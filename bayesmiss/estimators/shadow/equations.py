@@ -12,7 +12,7 @@ below 1, so it needs no regularisation. Q = 0 gives the score of the pseudo-like
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import expit
@@ -37,7 +37,7 @@ class Value:
     loglik: float = np.nan  # the pseudo-likelihood
     grid: Grid | None = None
     # For each block: b, m, and minus the total's derivative in each atom's log mass.
-    solved: list[tuple[Array, Array, Array]] = field(default_factory=list)
+    solved: list[tuple[Array, Array, Array]] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,16 +46,24 @@ class Equations:
     mechanism: Mechanism | None
     log_sd: float | None  # where it is known
 
-    def __call__(self, theta: Array) -> Value:
+    def with_rows(self, theta: Array) -> tuple[Value, Array]:
+        """The value, and each row's influence on its total (NaN if the total is)."""
+        value = self(theta, keep=True)
+        if not np.isfinite(value.total).all():
+            return value, np.full((self.layout.problem.n, len(theta)), np.nan)
+        return value, self._rows(value)
+
+    def __call__(self, theta: Array, *, keep: bool = False) -> Value:
         layout, law, size = self.layout, self.layout.problem.outcome.law, len(theta)
         whole = self._whole(theta)
-        eta = layout.x @ theta[: layout.x.shape[1]]
-        grid = outcome_grid(law, (eta.min(), eta.max()), np.exp(whole[-1]), layout.seen_v)
+        span = layout.span(theta[: layout.problem.outcome.width])
+        grid = outcome_grid(law, span, np.exp(whole[-1]), layout.seen_v)
         if grid is None:
             return Value(theta, np.full(size, np.nan), np.full((size, size), np.nan))
         own = evaluate_glm(law, layout.seen_x, layout.seen_v, layout.seen.weight, whole)
         total, jacobian = own.scores[:, :size].sum(axis=0), own.hessian[:size, :size]
-        value, counts = Value(theta, total, jacobian, own.loglik, grid), self.counts(grid)
+        value = Value(theta, total, jacobian, own.loglik, grid, [] if keep else None)
+        counts = self.counts(grid)
         logit = None if self.mechanism is None else self.mechanism(grid.nodes)
         for block in layout.blocks:
             working = None if logit is None else logit[block.cells, :, None]
@@ -88,8 +96,11 @@ class Equations:
     def at_seen(self, grid: Grid, by_block: list[Array]) -> Array:
         """Functions of (cell, node), at each seen member's cell and outcome."""
         order = np.argsort(np.concatenate([block.cells for block in self.layout.blocks]))
-        near = np.concatenate(by_block)[order[self.layout.seen.cell, None], grid.neighbours]
-        return np.einsum("jk,jkq->jq", grid.shares, near)
+        functions, cell = np.concatenate(by_block), order[self.layout.seen.cell]
+        found = np.zeros((len(cell), functions.shape[2]))
+        for share, node in zip(grid.shares.T, grid.neighbours.T, strict=True):
+            found += share[:, None] * functions[cell, node]
+        return found
 
     def by_atom(self, by_block: list[Array]) -> Array:
         """From (cells, any, atoms) in each block, to (all atoms, any)."""
@@ -98,18 +109,21 @@ class Equations:
             out[block.atoms[block.real]] = values.transpose(0, 2, 1)[block.real]
         return out
 
-    def rows(self, value: Value) -> Array:
-        """Each row's influence on the total: as a member, and through the shadow's law."""
+    def _rows(self, value: Value) -> Array:
+        """A row counts as a member, and through the shadow's law. This uses up ``solved``."""
         layout, size, law = self.layout, len(value.theta), self.layout.problem.outcome.law
-        assert value.grid is not None
+        assert value.grid is not None and value.solved is not None
         b, m, h = (list(each) for each in zip(*value.solved, strict=True))
+        value.solved = None
         ones, whole = np.ones(len(layout.seen_v)), self._whole(value.theta)
         scores = evaluate_glm(law, layout.seen_x, layout.seen_v, ones, whole).scores[:, :size]
-        return (
-            layout.by_row(layout.seen, scores - self.at_seen(value.grid, b))
-            - layout.by_row(layout.unseen, self.by_atom(m)[layout.atom_of_unseen])
-            - layout.through_donors(self.by_atom(h))
-        )
+        rows = layout.by_row(layout.seen, scores - self.at_seen(value.grid, b))
+        # A column at a time, because there are several atoms to each row of the data.
+        for k in range(size):
+            own, donated = (self.by_atom([each[:, [k]] for each in part]) for part in (m, h))
+            rows[:, [k]] -= layout.by_row(layout.unseen, own[layout.atom_of_unseen])
+            rows[:, [k]] -= layout.through_donors(donated)
+        return rows
 
     def _whole(self, theta: Array) -> Array:
         return theta if self.log_sd is None else np.append(theta, self.log_sd)
@@ -142,7 +156,8 @@ class Equations:
             adjoint = np.linalg.solve(matrix.mT, counts - q @ block.absent.mT)
         v = w * adjoint
         pull = v.sum(axis=1, keepdims=True)
-        value.solved.append((b, m, summed(v) + pull * m - b.mT @ v))
+        if value.solved is not None:
+            value.solved.append((b, m, summed(v) + pull * m - b.mT @ v))
         value.total = value.total - (counts * b).sum(axis=(0, 1)) - (m * block.absent).sum((0, 2))
         value.loglik -= float((counts * log_marginal).sum())
 

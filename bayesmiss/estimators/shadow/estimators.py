@@ -50,8 +50,7 @@ def _estimate(problem: Problem, options: Options, *, with_mechanism: bool) -> Es
 
     options.notify("solving the equations")
     trouble = "the equations have no root that could be found"
-    for value in _roots(equations, summit, start, _STRIDE * root):
-        rows = equations.rows(value)
+    for value, rows in _roots(equations, summit, start, _STRIDE * root):
         if not (false := diagnostics.false_root(problem, value.theta, rows, root)):
             break
         trouble = false
@@ -91,15 +90,14 @@ def _complete_cases(problem: Problem, log_sd: float | None) -> tuple[Array, Arra
     return theta[:-1], np.linalg.inv(-known.hessian[:-1, :-1])
 
 
-def _require_identified(pseudo: Equations, value: Value, root: Array) -> None:
-    problem = pseudo.layout.problem
+def _require_identified(problem: Problem, value: Value, rows: Array, root: Array) -> None:
     if value.grid is None:
         raise SpecificationError(
             f"The fitted values of '{problem.outcome.label}' span over 200 error standard "
             "deviations, more than this method's grid can cover. Check for outliers and any "
             "dispersion=; with so exact a fit, complete_case can hardly be biased."
         )
-    if diagnostics.is_degenerate(pseudo.rows(value), root):
+    if diagnostics.is_degenerate(rows, root):
         variance = " An unknown variance needs three values, or dispersion=."
         raise NotIdentifiedError(
             f"The model is not identified: the instrument {quoted(problem.roles.instrument)} must "
@@ -119,8 +117,8 @@ def _pseudo(
 ) -> tuple[Equations, Array]:
     """The pseudo-likelihood, and the step from ``start`` to its maximum."""
     pseudo, basis = Equations(lay_out(problem, options, findings), None, log_sd), _STRIDE * root
-    first = pseudo(start)
-    _require_identified(pseudo, first, root)
+    first, rows = pseudo.with_rows(start)
+    _require_identified(problem, first, rows, root)
 
     def objective(step: Array) -> tuple[float, Array, Array]:
         at = pseudo(start + basis @ step) if step.any() else first
@@ -129,8 +127,10 @@ def _pseudo(
     return pseudo, ascend(objective, np.zeros(len(start)), iterations=40, slack=1e-5).x
 
 
-def _roots(equations: Equations, summit: Array, start: Array, basis: Array) -> Iterator[Value]:
-    """Candidate roots, the likeliest first. Searches run along ``basis`` from ``start``."""
+def _roots(
+    equations: Equations, summit: Array, start: Array, basis: Array
+) -> Iterator[tuple[Value, Array]]:
+    """Roots with their rows, the likeliest first. Searches run along ``basis`` from ``start``."""
 
     def system(step: Array) -> tuple[Array, Array]:
         at = equations(start + basis @ step)
@@ -144,6 +144,6 @@ def _roots(equations: Equations, summit: Array, start: Array, basis: Array) -> I
             options = {"factor": 0.1, "maxfev": 60, "xtol": 1e-10}
             found = powell(system, origin, jac=True, options=options).x
         if found is not None:
-            value = equations(start + basis @ found)
+            value, rows = equations.with_rows(start + basis @ found)
             if np.abs(value.total @ basis).max() < 1e-5:
-                yield value
+                yield value, rows

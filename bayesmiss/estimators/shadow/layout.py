@@ -53,9 +53,18 @@ class Layout:
         self.cell, point = np.divmod(keys, len(points))
         self.mass = np.bincount(self.atom_of_donor, donors.mass, len(keys))
         # A donor's terms are rebuilt at the cell's covariates, never taken at its own.
-        columns = cells.columns(self.cell) | dict(zip(shadows, points[point].T, strict=True))
-        self.x = outcome.x_at(np.zeros(len(keys), dtype=int), columns)
-        self.blocks = self._blocks(2 if outcome.law == "binomial" else 50)
+        x = np.empty((len(keys), outcome.width))
+        for first in range(0, len(keys), _BLOCK):
+            some = slice(first, first + _BLOCK)
+            columns = cells.columns(self.cell[some])
+            columns |= dict(zip(shadows, points[point[some]].T, strict=True))
+            x[some] = outcome.x_at(np.zeros(len(x[some]), dtype=int), columns)
+        self.blocks = self._blocks(x, 2 if outcome.law == "binomial" else 50)
+
+    def span(self, beta: Array) -> tuple[float, float]:
+        """The range of the linear predictor over the atoms."""
+        eta = np.concatenate([(beta @ block.x).ravel() for block in self.blocks])
+        return eta.min(), eta.max()
 
     def through_donors(self, by_atom: Array) -> Array:
         """Each row's influence on a sum, from the sum's derivatives in the atoms' log masses."""
@@ -65,7 +74,7 @@ class Layout:
     def by_row(self, members: Members, values: Array) -> Array:
         return sum_by(members.row, self.problem.n, members.weight[:, None] * values)
 
-    def _blocks(self, nodes: int) -> list[Block]:
+    def _blocks(self, x: Array, nodes: int) -> list[Block]:
         absent = np.bincount(self.atom_of_unseen, self.unseen.weight, len(self.mass))
         sizes = np.bincount(self.cell)
         first, waiting = np.cumsum(sizes) - sizes, np.argsort(-sizes, kind="stable")
@@ -75,8 +84,8 @@ class Layout:
             cells, waiting = np.split(waiting, [max(_BLOCK // (nodes * max(size, nodes)), 1)])
             real = np.arange(size) < sizes[cells, None]
             atoms = first[cells, None] + np.arange(size) * real
-            x = np.ascontiguousarray(self.x[atoms].transpose(0, 2, 1))
+            own = np.ascontiguousarray(x[atoms].transpose(0, 2, 1))
             with np.errstate(divide="ignore"):
                 log_mass = np.log(self.mass[atoms] * real)[:, None]
-            blocks.append(Block(cells, atoms, real, x, log_mass, (absent[atoms] * real)[:, None]))
+            blocks.append(Block(cells, atoms, real, own, log_mass, (absent[atoms] * real)[:, None]))
         return blocks
