@@ -94,7 +94,12 @@ def _log_density(law: str, v: Any, x: Any, offset: Any, coefficients: Any, sigma
     if law == "poisson":
         return v * eta - pt.exp(eta) - pt.gammaln(v + 1)
     signed = (2 * v - 1) * eta
-    return pm.logcdf(pm.Normal.dist(), signed) if law == "probit" else -pt.softplus(-signed)
+    if law == "probit":
+        return pm.logcdf(pm.Normal.dist(), signed)
+    # Written out, the value and the gradient share one exponential. The halves stop PyTensor from
+    # rewriting it as softplus, which takes twice as long.
+    size = pt.abs(signed)
+    return 0.5 * (signed - size) - pt.log(0.5 + 0.5 * pt.exp(-size)) - np.log(2)
 
 
 class Compiled:

@@ -68,10 +68,7 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
 
     options.notify("summarising the draws")
     chains, flat = drawn.theta.shape[:2], drawn.theta.reshape(-1, drawn.theta.shape[2])
-    log_likelihood = drawn.log_likelihood
-    if log_likelihood is None:
-        rows = (drawn.posterior(theta).rows for theta in flat)
-        log_likelihood = np.fromiter(rows, dtype=(float, problem.n), count=len(flat))
+    log_likelihood = drawn.row_likelihoods()
     missing = None
     if options.missing_draws:
         missing = draw_missing(drawn.posterior, flat, rng).reshape(*chains, -1)

@@ -1,7 +1,9 @@
 """NUTS by nutpie on the compiled function, in coordinates whitened at a posterior mode."""
 
+from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import count, cycle
 from typing import Any
 
@@ -30,6 +32,18 @@ class Sample:
     accurate: bool
     log_likelihood: Array | None = None  # (draws, rows), if the sampler came by it anyway
     effective: float | None = None  # the worth of draws that were not made by chains
+    met: dict[bytes, Array] = field(default_factory=dict)  # some draws' rows, by their parameters
+
+    def row_likelihoods(self) -> Array:
+        """Each row's log-likelihood at each draw, as (draws, rows)."""
+        if self.log_likelihood is not None:
+            return self.log_likelihood
+        flat = self.theta.reshape(-1, self.theta.shape[2])
+        found = np.empty((len(flat), self.posterior.joint.problem.n))
+        for k, theta in enumerate(flat):
+            rows = self.met.pop(theta.tobytes(), None)
+            found[k] = self.posterior(theta).rows if rows is None else rows
+        return found
 
 
 def sample(modes: Sequence[Peak], options: Options, rng: np.random.Generator) -> Sample:
@@ -39,11 +53,12 @@ def sample(modes: Sequence[Peak], options: Options, rng: np.random.Generator) ->
         return _with_particles(modes, options, rng)
     posterior, _ = nodes_for_draws(modes, rng)
     while True:
-        theta, stats = _chains(_chain, [posterior] * len(modes), modes, options, rng)
+        met: dict[bytes, Array] = {}
+        theta, stats = _chains(partial(_chain, met), [posterior] * len(modes), modes, options, rng)
         flat = theta.reshape(-1, theta.shape[2])
         enough, accurate = _fine_enough(posterior, flat[:: max(len(flat) // _CHECKS, 1)])
         if enough is posterior:
-            return Sample(posterior, theta, stats, accurate)
+            return Sample(posterior, theta, stats, accurate, met=met)
         posterior = enough
 
 
@@ -96,18 +111,28 @@ def _fine_enough(posterior: Likelihood, thetas: Array) -> tuple[Likelihood, bool
 
 
 def _chain(
-    posterior: Likelihood, mode: Peak, options: Options, stage: str, rng: np.random.Generator
+    met: dict[bytes, Array],
+    posterior: Likelihood,
+    mode: Peak,
+    options: Options,
+    stage: str,
+    rng: np.random.Generator,
 ) -> tuple[Array, dict[str, Array]]:
     root, size = mode.root, len(mode.theta)
     made = count()
+    recent: deque[tuple[bytes, Array]] = deque(maxlen=16)
 
     def log_density(white: Array) -> tuple[float, Array]:
-        at = posterior(mode.theta + root @ white)
+        at = posterior(theta := mode.theta + root @ white)
+        recent.append((theta.tobytes(), at.rows))
         return at.total, at.gradient @ root
 
     def record(white: Array) -> dict[str, Array]:
-        options.notify(stage, next(made) / (options.tune + options.draws))
-        return {"theta": mode.theta + root @ white}
+        turn, theta = next(made), mode.theta + root @ white
+        options.notify(stage, turn / (options.tune + options.draws))
+        if turn >= options.tune:
+            met.update(pair for pair in recent if pair[0] == theta.tobytes())
+        return {"theta": theta}
 
     # Handing nutpie the function, not the model, saves a second compilation.
     target = from_pyfunc(

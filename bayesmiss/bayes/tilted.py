@@ -76,7 +76,7 @@ class TiltedModel:
             peak = self._peak(delta * mask)
             posterior = replace(peak.likelihood, with_prior=True, ridge=0.0)
             mode = _maximum(distinct_peaks([(posterior, peak.theta)], self._start.basis))
-            runs.append(sample([mode], replace(options, notify=silent), rng))
+            runs.append(replace(sample([mode], replace(options, notify=silent), rng), met={}))
             whitened.append(np.linalg.solve(mode.root, (runs[-1].theta[0] - mode.theta).T).T)
         matrix, shift = outcome.coefficient_map()
         beta = np.concatenate([run.theta for run in runs])[..., : outcome.width] @ matrix.T + shift
