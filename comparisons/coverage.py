@@ -119,12 +119,15 @@ def selected(rho: float, rng: np.random.Generator, n: int = 1000) -> pd.DataFram
 
 def outcome_studies() -> list[Study]:
     laws = {"empirical": None, "kernel": "kernel", "parametric": "parametric", "known": law_of_z}
-    # Under the right working mechanism the four variants have one variance; this one is wrong.
+    # The default working mechanism omits the outcome. The other gives it the wrong sign.
+    mechanisms = {"": None, ", wrong sign": "1 + 0.3*y"}
     variants = tuple(
         bm.method(
-            "shadow", f"shadow, {label} law", covariate_law=law, working_mechanism="1 + 0.3*y"
+            "shadow", f"shadow, {label} law{said}", covariate_law=law, working_mechanism=given
         )
+        for said, given in mechanisms.items()
         for label, law in laws.items()
+        if law or given
     )
     found = [
         Study(
