@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesmiss.estimators.imputation.draws import UNLIMITED, Child, Conditional, Limits
-from bayesmiss.estimators.imputation.factor import Factor, Filled
+from bayesmiss.estimators.imputation.factor import Factor, Filled, marked
 from bayesmiss.model.joint import JointModel
 from bayesmiss.numerics.batched import Fits, Rows, fit_many
 from bayesmiss.numerics.linalg import Array
@@ -114,8 +114,8 @@ class Chains:
         return batches(self.count, self._size)
 
     def _draw(self, own: Factor, share: float, limits: Limits) -> None:
-        name, among = own.column, np.flatnonzero(self._gaps[own.column])
-        for chains in self.batches() if len(among) else ():
+        name, among = own.column, marked(self._gaps[own.column])
+        for chains in self.batches() if self._gaps[name].any() else ():
             children = [
                 Child(f, self.theta[f][chains], self._counts[f][among])
                 for f in self.factors
@@ -136,14 +136,15 @@ class Chains:
 
     def _refit(self, factor: Factor, first: Array, pooled: bool) -> float:
         """New parameters for one factor. Returns the sweeps that its slowest coefficient needs."""
-        among, centres = np.flatnonzero(self._counts[factor]), self._centres[factor]
+        among, centres = marked(self._counts[factor]), self._centres[factor]
+        n = len(self.complete) + int(self._counts[factor].sum())
         within = np.zeros(factor.n_coefficients)
         for chains in self.batches():
             blocks: list[Rows] = [factor.complete]
             blocks.append(factor.block(cut(self.filled, chains, among), among))
             fits = fit_many(factor.law, blocks, centres[chains], ridge=_RIDGE, slack=0.5)
             centres[chains] = fits.theta
-            cov = self._update(factor, chains, fits, len(self.complete) + len(among), pooled)
+            cov = self._update(factor, chains, fits, n, pooled)
             within += np.diagonal(cov, axis1=1, axis2=2).sum(axis=0) / self.count
         ratio = centres.var(axis=0, ddof=1) / within
         if pooled:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, log_ndtr, ndtri_exp
 
-from bayesmiss.estimators.imputation.factor import Factor, Filled
+from bayesmiss.estimators.imputation.factor import Among, Factor, Filled
 from bayesmiss.numerics.laws import density, log_density
 from bayesmiss.numerics.linalg import Array
 
@@ -47,7 +47,7 @@ class Conditional:
     theta: Array
     children: Sequence[Child]
     filled: Filled
-    among: Array
+    among: Among
 
     def margins(self, rng: np.random.Generator) -> Array:
         """Each level's log probability plus Gumbel noise, so that the largest is a draw."""

@@ -8,6 +8,7 @@ import numpy as np
 from bayesmiss.errors import ConvergenceError, SpecificationError, quoted
 from bayesmiss.estimators.imputation import groups
 from bayesmiss.estimators.imputation.chains import MOST_SWEEPS, Chains, cut, poisson_quantile
+from bayesmiss.estimators.imputation.factor import EVERY, Among
 from bayesmiss.estimators.imputation.moments import moments
 from bayesmiss.estimators.imputation.pooling import Analysis, Pooled
 from bayesmiss.model.checks import check_joint_model
@@ -175,8 +176,9 @@ class Imputation:
             chains.finish(self._limits)
         return sweeps
 
-    def _places(self, chains: Chains) -> Array:
-        return np.searchsorted(self.joint.incomplete_rows, chains.rows)
+    def _places(self, chains: Chains) -> Among:
+        rows = self.joint.incomplete_rows
+        return EVERY if len(chains.rows) == len(rows) else np.searchsorted(rows, chains.rows)
 
     def _gathered(self, what: str, column: str) -> Array:
         out = np.full((self._options.imputations, len(self.joint.incomplete_rows)), np.nan)
@@ -188,7 +190,7 @@ class Imputation:
         """Robins and Wang's (2000): through a row's own score, and through the imputation model."""
         factor, problem, width = self.analysis.factor, self._problem, len(pooled.params)
 
-        def scores(among: Array, run: slice) -> Array:
+        def scores(among: Among, run: slice) -> Array:
             block = factor.block(cut(filled, run, among), among)
             return factor.scores(block, pooled.thetas[run]).rows[:, :width]
 

@@ -18,6 +18,11 @@ Among = Array | slice  # some of the incomplete rows
 EVERY = slice(None)
 
 
+def marked(mask: Array) -> Among:
+    """The rows that a mask marks. If that is all of them, taking them will copy nothing."""
+    return EVERY if mask.all() else np.flatnonzero(mask)
+
+
 class Scores(NamedTuple):
     rows: Array  # (chains, parameters, rows), without the rows' weights
     hessian: Array  # weighted, and summed over the chains
@@ -138,8 +143,8 @@ class Factor:
 
     def _line_in(self, among: Among) -> Array:
         assert self._line is not None
-        # Indexing with an array would put the rows first in memory, which slows all that follows.
-        return np.ascontiguousarray(self._line[:, :, among])
+        # Plain indexing would put the rows first in memory, which slows all that follows.
+        return self._line if among is EVERY else self._line.take(np.asarray(among), axis=2)
 
     def _fixed(self, among: Among) -> dict[str, Array]:
         return {name: np.full(len(self.rows[among]), v) for name, v in self._held.items()}
