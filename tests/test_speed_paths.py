@@ -10,6 +10,7 @@ from formulaic import model_matrix
 from scipy.special import expit
 
 import bayesmiss as bm
+from bayesmiss.numerics.linalg import dependent_columns, triangular_factor
 from bayesmiss.numerics.quadrature import empirical_rule
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmiss.BayesmissWarning")
@@ -85,3 +86,58 @@ def test_the_rule_for_many_rows_sums_smooth_functions():
     assert len(rule.weights) == 64
     np.testing.assert_allclose(rule.weights @ np.cos(rule.nodes), np.cos(z).sum(), rtol=1e-6)
     np.testing.assert_allclose(rule.at_rows(np.cos(rule.nodes)), np.cos(z), atol=1e-5)
+
+
+@pytest.mark.parametrize("how", ["line", "curve", "levels", "outcome", "sorted"])
+def test_a_likelihood_in_blocks_is_the_likelihood_in_one_piece(how, monkeypatch):
+    data, formula = sample(700), "y ~ u + I(u**2) + w" if how == "curve" else "y ~ u + w"
+    data["weight"] = np.random.default_rng(1).uniform(0.5, 2, len(data))
+    if how == "levels":
+        data["u"] = pd.cut(data.u, [-9, -0.5, 0.5, 9], labels=list("abc"))
+    elif how == "outcome":
+        data, formula = data.rename(columns={"u": "v"}), "v ~ z + w"
+    elif how == "sorted":
+        data = data.sort_values("u")
+
+    def results():
+        fit = bm.fit(formula, data, method="selection_mle", instrument="z", weights="weight")
+        assert fit.converged
+        checks = fit.diagnostics.get("covariate_model_fit", {"statistic": 0})
+        return [
+            *fit.params,
+            *fit.bse,
+            fit.diagnostics["maxima"][0]["value"],
+            fit.diagnostics["implied_mean"],
+            checks["statistic"],
+        ]
+
+    whole = results()
+    monkeypatch.setattr("bayesmiss.bayes.long_data._BLOCK", 400)
+
+    np.testing.assert_allclose(results(), whole, rtol=1e-4, atol=1e-5)
+
+
+def test_the_prior_and_a_tilt_count_once_across_blocks(monkeypatch):
+    data = sample(300)
+
+    def results():
+        priors = {"outcome": {"u": (0, 0.05)}}
+        fit = bm.fit(
+            "y ~ u + w", data, method="mar_bayes", sampler="laplace", priors=priors, seed=1
+        )
+        curve = bm.sensitivity("y ~ u + w", data, term="u", kind="selection", delta=[-1, 0, 1])
+        return [*fit.params, *curve.tidy().estimate]
+
+    whole = results()
+    monkeypatch.setattr("bayesmiss.bayes.long_data._BLOCK", 200)
+
+    np.testing.assert_allclose(results(), whole, atol=1e-4)
+
+
+def test_a_tall_matrix_factored_in_blocks_keeps_its_rank():
+    x = np.random.default_rng(0).normal(size=(30_002, 6))
+    np.testing.assert_allclose(abs(triangular_factor(x)), abs(np.linalg.qr(x, mode="r")), atol=1e-9)
+    # A column can be all zeros in a block, and the last block has fewer rows than columns.
+    x[:-1, 3], x[:, 5] = 0, x[:, 0] - x[:, 2]
+
+    assert dependent_columns(x) == [0, 2, 5]

@@ -17,19 +17,22 @@ def check_working_models(peak: Peak, findings: Findings) -> None:
     model that is right.
     """
     likelihood = peak.likelihood
-    joint, seen = likelihood.joint, likelihood.joint.problem.seen
-    problem, complete = joint.problem, int(seen.sum())
-    rows = np.append(np.flatnonzero(seen), likelihood.points[0])
-    mass = np.append(np.ones(complete), likelihood.probabilities(peak.theta))
+    joint, problem = likelihood.joint, likelihood.joint.problem
+    probabilities = likelihood.probabilities(peak.theta)
     for part in joint.parts[1:]:
         if part is joint.mechanism or part.law == "categorical":
             continue
-        x, own = likelihood.data[f"{part.name}_x"].T, peak.theta[joint.places[part]]
-        predictors = [x @ own[: x.shape[1]], *own[x.shape[1] :]]
-        residual = density(part.law, likelihood.data[f"{part.name}_v"], predictors).first[0]
-        curved = is_curved(x[:complete])
-        long = residual[:, None] * x[:, curved] ** 2
-        scores = sum_by(rows, len(seen), mass[:, None] * long) * problem.weights[:, None]
+        own, curved = peak.theta[joint.places[part]], is_curved(part.regression.x[problem.seen])
+        scores = np.zeros((problem.n, curved.sum()))
+        for block in likelihood.blocks:
+            mass = np.append(np.ones(len(block.complete)), probabilities[..., block.run])
+            x = block.arrays[f"{part.name}_x"].T
+            predictors = [x @ own[: x.shape[1]], *own[x.shape[1] :]]
+            residual = density(part.law, block.arrays[f"{part.name}_v"], predictors).first[0]
+            long = (mass * residual)[:, None] * x[:, curved] ** 2
+            places = np.searchsorted(block.members, block.rows)
+            scores[block.members] = sum_by(places, len(block.members), long)
+        scores *= problem.weights[:, None]
         check_curvature(
             part.name,
             part.regression,

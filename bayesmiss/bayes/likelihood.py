@@ -8,16 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesmiss.bayes.graph import Laws, compiled
+from bayesmiss.bayes.long_data import LongData
 from bayesmiss.model.estimate import Implied
-from bayesmiss.model.joint import JointModel, Part
+from bayesmiss.model.joint import JointModel
 from bayesmiss.model.nodes import Nodes
 from bayesmiss.model.pattern_nodes import PatternNodes
-from bayesmiss.model.regression import Regression
 from bayesmiss.numerics.laws import inverse_link
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.progress import Notify
 
-_INDICES = ("order", "owners", "anchors")
 _STEP = 0.01  # of central differences, in units of about one standard error
 
 
@@ -45,8 +44,12 @@ class Likelihood:
         for part, place in self.joint.places.items():
             own = np.array(theta[place], dtype=float)
             values += [own[:-1], np.array(own[-1])] if part.law == "gaussian" else [own]
-        function = compiled(self.laws, self.data, self.notify)
-        total, *rest = function(values, self.with_prior, self.joint.problem.weights, self.data)
+        function = compiled(self.laws, self.blocks[0].arrays, self.notify)
+        found = [
+            function(values, self.with_prior and k == 0, block.weights, block.arrays)
+            for k, block in enumerate(self.blocks)
+        ]
+        total, *rest = found[0] if len(found) == 1 else self._joined(found)
         if self.ridge:
             own = theta[-self.joint.parts[-1].size :]
             total = total - 0.5 * self.ridge * own @ own
@@ -58,53 +61,15 @@ class Likelihood:
         return tuple((part.name, part.law) for part in self.joint.parts)
 
     @cached_property
-    def points(self) -> tuple[Array, dict[str, Array]]:
-        """Each node's row, and each incomplete column's value there."""
-        if isinstance(self.nodes, PatternNodes):
-            return self.nodes.rows, self.nodes.values
-        values = self.nodes.layout()[0]
-        rows = np.tile(self.joint.incomplete_rows, len(values))
-        return rows, {self.joint.missing.column: values.ravel()}
+    def whole(self) -> LongData:
+        complete = np.flatnonzero(self.joint.problem.seen)
+        return LongData(
+            self.joint, self.nodes, dict(self.priors), self.slopes, complete, slice(None)
+        )
 
     @cached_property
-    def data(self) -> dict[str, Array]:
-        """Every array that the graph reads."""
-        joint, seen, nodes = self.joint, self.joint.problem.seen, self.nodes
-        rows = np.append(np.flatnonzero(seen), self.points[0])
-        data = {
-            "order": np.where(seen, seen.cumsum(), seen.sum() + (~seen).cumsum()) - 1,
-            **self.priors,
-        }
-        data["log_units"] = np.zeros(len(seen))
-        if isinstance(nodes, PatternNodes):
-            data |= nodes.arrays()
-            dropped = np.isnan(joint.parts[0].regression.v[rows]) & (joint.leaf is not None)
-            data["outcome_counts"] = ~dropped
-        else:
-            data["log_weights"] = nodes.layout()[1]
-        for part in joint.parts:
-            regression = part.regression
-            data[f"{part.name}_x"] = self._long_design(part)
-            v = self._long(regression, rows)
-            if part.law == "categorical":
-                v = v == np.arange(1, len(regression.levels))[:, None]
-            data[f"{part.name}_v"] = v
-            if part is joint.mechanism:
-                data["mechanism_offset"] = self._tilt(rows)
-            elif part.law == "poisson":
-                data[f"{part.name}_offset"] = regression.offset_in(rows) + np.zeros(len(rows))
-            if part.log_sd is not None:
-                data[f"{part.name}_known_sigma"] = np.exp(part.log_sd)
-            # Standardising a response changed its density by a known factor.
-            log_unit = np.log(regression.v_scale) + 0 * regression.v
-            if regression.family == "lognormal":
-                log_unit += np.log(regression.column_values(regression.v))
-            data["log_units"] -= np.where(np.isnan(log_unit), 0, log_unit)
-        # PyMC stores integers in 32 bits, and the compiled function takes its input on trust.
-        return {
-            name: np.asarray(array, dtype="int32" if name in _INDICES else float, order="C")
-            for name, array in data.items()
-        }
+    def blocks(self) -> list[LongData]:
+        return self.whole.split()
 
     def centred(self, theta: Array) -> "Likelihood":
         """With the nodes where they belong at ``theta``; itself if they already are."""
@@ -132,55 +97,25 @@ class Likelihood:
 
     def implied(self, theta: Array) -> Implied:
         """The same law for the column that may be missing not at random."""
-        missing, (rows, values) = self.joint.missing, self.points
+        missing, (rows, values) = self.joint.missing, self.whole.points
         gaps, mass = np.isnan(missing.v[rows]), self.probabilities(theta).ravel()
         if self.joint.missing_part is not self.joint.leaf:
             return Implied(rows[gaps], values[missing.column][gaps], mass[gaps])
         # It has no nodes, so its mean at those of the other columns stands for it.
-        eta = self._design(self.joint.leaf) @ theta[: missing.width] + missing.offset_in(rows)
+        x = self.whole.design_at_nodes(self.joint.leaf)
+        eta = x @ theta[: missing.width] + missing.offset_in(rows)
         rows, mean, mass = rows[gaps], inverse_link(missing.law, eta)[gaps], mass[gaps]
         if missing.law != "binomial":
             return Implied(rows, mean, mass)
         both = np.append(mass * (1 - mean), mass * mean)
         return Implied(np.tile(rows, 2), np.repeat([0, 1], len(rows)), both)
 
-    def _long_design(self, part: Part) -> Array:
-        """(terms, long rows), written in place where it is linear in the missing value."""
-        joint, complete = self.joint, part.regression.x[self.joint.problem.seen]
-        x = np.empty((complete.shape[1], len(complete) + len(self.points[0])))
-        x[:, : len(complete)] = complete.T
-        linear = joint.linear_forms[part] if isinstance(self.nodes, Nodes) else None
-        if linear is None:
-            x[:, len(complete) :] = self._design(part).T
-            return x
-        v = self.points[1][joint.missing.column].reshape(-1, linear.shape[1])
-        for term, base, slope in zip(x, *linear.mT.copy(), strict=True):
-            at_nodes = term[len(complete) :].reshape(v.shape)
-            np.add(np.multiply(v, slope, out=at_nodes), base, out=at_nodes)
-        return x
-
-    def _design(self, part: Part) -> Array:
-        """A part's design at the nodes."""
-        joint, (rows, values) = self.joint, self.points
-        if isinstance(self.nodes, Nodes):
-            v = values[joint.missing.column].reshape(self.nodes.size, -1)
-            return joint.x_incomplete(part, v).reshape(len(rows), -1)
-        links = [each.regression for each in joint.incomplete_parts]
-        return part.regression.x_at(
-            rows, {k.column: k.column_values(values[k.column]) for k in links}
-        )
-
-    def _long(self, regression: Regression, rows: Array) -> Array:
-        v = regression.v[rows]
-        if any(regression is part.regression for part in self.joint.incomplete_parts):
-            v[len(rows) - len(self.points[0]) :] = self.points[1][regression.column]
-        return v
-
-    def _tilt(self, rows: Array) -> Array:
-        if self.slopes is None:
-            return np.zeros(len(rows))
-        missing, centre = self.joint.missing, self.joint.observed_values().mean()
-        return self.slopes[rows] * (missing.column_values(self._long(missing, rows)) - centre)
+    def _joined(self, found: list[list[Array]]) -> list[Array]:
+        totals, gradients, by_block, at_nodes = zip(*found, strict=True)
+        rows = np.empty(self.joint.problem.n)
+        for block, values in zip(self.blocks, by_block, strict=True):
+            rows[block.members] = values
+        return [np.sum(totals), np.sum(gradients, axis=0), rows, np.hstack(at_nodes)]
 
     def differences(self, theta: Array, basis: Array) -> tuple[Array, Array]:
         return differences(self, theta, basis, self.joint.problem.weights)

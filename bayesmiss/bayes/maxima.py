@@ -1,6 +1,6 @@
 """Finding the maxima of a likelihood or posterior, with enough nodes to trust them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -82,7 +82,7 @@ def find_peaks(likelihood: Likelihood, start: Start) -> list[Peak]:
             theta[joint.tilt[0]] = tilt
             # The other parameters adapt first; otherwise the search slides straight back.
             held = np.delete(_without(start.basis, joint.tilt[0]), joint.tilt[0], axis=1)
-            ends.append(_climb(*_climb(likelihood, theta, held, 0.05), start.basis))
+            ends.append(_unloaded(*_climb(*_climb(likelihood, theta, held, 0.05), start.basis)))
     else:
         ends.append(_climb(likelihood, start.theta, start.basis))
         if not joint.problem.outcome_is_missing:
@@ -101,6 +101,11 @@ def distinct_peaks(ends: list[tuple[Likelihood, Array]], basis: Array) -> list[P
             if not any(_same(new.theta, peak) for peak in peaks):
                 peaks.append(new)
     return sorted(peaks, key=lambda peak: -np.nan_to_num(peak.value, nan=-np.inf))
+
+
+def _unloaded(likelihood: Likelihood, theta: Array) -> tuple[Likelihood, Array]:
+    """Without its long arrays, which take less to build again than to keep for every search."""
+    return replace(likelihood), theta
 
 
 def _same(theta: Array, peak: Peak) -> bool:

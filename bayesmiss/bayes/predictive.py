@@ -57,7 +57,7 @@ def _build_model(likelihood: Likelihood) -> Any:
         # word, any parameter that depends on a pm.Data which the posterior does not carry.
         data = {
             name: values if name in likelihood.priors else pm.Data(name, values)
-            for name, values in likelihood.data.items()
+            for name, values in likelihood.whole.arrays.items()
         }
         add_variables(likelihood.laws, data, np.nan_to_num(table), partial(_replicate, joint))
         matrix, shift = joint.parts[0].regression.coefficient_map()

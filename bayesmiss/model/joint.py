@@ -166,6 +166,10 @@ class JointModel:
         values = self.problem.table[self.missing.column].values
         return values[~np.isnan(values)]
 
+    @cached_property
+    def observed_centre(self) -> float:
+        return float(self.observed_values().mean())
+
     def report_implied(self, law: Implied, findings: Findings) -> None:
         findings.note_implied(self.implied_quantity, self.implied_mean(law), self.observed_mean())
 
@@ -192,15 +196,6 @@ class JointModel:
         """A part's parameters as its regression lays them out, a known deviation included."""
         own = theta[self.places[part]]
         return own if part.log_sd is None else np.append(own, part.log_sd)
-
-    def x_incomplete(self, part: Part, v: Array) -> Array:
-        """A part's design in the incomplete rows, at missing values ``v`` of shape (any, rows)."""
-        linear = self.linear_forms[part]
-        if linear is not None:
-            return linear[0] + v[:, :, None] * linear[1]
-        values = {self.missing.column: self.missing.column_values(v.ravel())}
-        x = part.regression.x_at(np.tile(self.incomplete_rows, len(v)), values)
-        return x.reshape(*v.shape, -1)
 
 
 def _numbered(kind: str, chain: list[Regression]) -> list[Part]:

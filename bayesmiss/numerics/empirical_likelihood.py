@@ -6,7 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesmiss.errors import ConvergenceError, NotIdentifiedError
-from bayesmiss.numerics.linalg import Array, independent_columns, inverse_condition
+from bayesmiss.numerics.linalg import (
+    Array,
+    independent_columns,
+    inverse_condition,
+    triangular_factor,
+)
 
 # From parameters to each row's equations, and to a function that gives the Jacobian of their sum
 # under any weights.
@@ -48,7 +53,7 @@ def maximise_empirical_likelihood(moments: Moments, start: Array, weights: Array
     rows = first[0] * np.sqrt(share)[:, None]
     kept = independent_columns(rows)
     # Whitening changes no estimate, and makes every tolerance free of units.
-    whiten = np.eye(rows.shape[1])[:, kept] @ np.linalg.inv(np.linalg.qr(rows[:, kept], mode="r"))
+    whiten = np.eye(rows.shape[1])[:, kept] @ np.linalg.inv(triangular_factor(rows[:, kept]))
 
     def profile(theta: Array, multipliers: Array) -> _Profile:
         rows, jacobian = first if theta is start else moments(theta)

@@ -5,13 +5,15 @@ one, the logarithm of its second parameter.
 """
 
 from dataclasses import dataclass
+from functools import reduce
 from itertools import combinations_with_replacement
+from operator import add
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from bayesmiss.numerics.laws import SECOND_PARAMETER, Density, density
-from bayesmiss.numerics.linalg import Array, consecutive_slices
+from bayesmiss.numerics.linalg import Array, consecutive_slices, row_blocks, triangular_factor
 from bayesmiss.numerics.solvers import ascend
 
 
@@ -60,7 +62,9 @@ def _at(
 def _hessian(designs: list[Array], places: list[slice], at: Density, weights: Array) -> Array:
     hessian = np.empty((sum(design.shape[1] for design in designs),) * 2)
     for a, b in combinations_with_replacement(range(len(designs)), 2):
-        block = designs[a].T @ (designs[b] * (weights * at.second[a][b])[:, None])
+        mass = (weights * at.second[a][b])[:, None]
+        runs = (designs[a][k].T @ (designs[b][k] * mass[k]) for k in row_blocks(designs[0]))
+        block = reduce(add, runs)
         hessian[places[a], places[b]], hessian[places[b], places[a]] = block, block.T
     return hessian
 
@@ -80,7 +84,7 @@ def fit_glm(
     """
     root = np.sqrt(weights / weights.sum())
     # Orthonormal columns make the search indifferent to units and to near collinearity.
-    unmix = np.linalg.inv(np.linalg.qr(x * root[:, None], mode="r"))
+    unmix = np.linalg.inv(triangular_factor(x * root[:, None]))
     white = x @ unmix
     if law == "gaussian":
         coefficients = unmix @ (white.T @ (root**2 * (v - offset)))

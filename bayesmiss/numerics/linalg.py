@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csc_array
 
 Array = NDArray[Any]
+_BLOCK = 60_000  # entries
 
 
 def consecutive_slices(sizes: Sequence[int]) -> list[slice]:
@@ -31,10 +32,22 @@ def distinct_rows(rows: Array) -> tuple[Array, Array]:
     return rows[first], code
 
 
+def row_blocks(x: Array) -> list[slice]:
+    """Runs of a matrix's rows that fit in the processor's cache, or one run if it is small."""
+    step = max(_BLOCK // max(x.shape[1], 1), 8 * x.shape[1])
+    return [slice(first, first + step) for first in range(0, max(len(x), 1), step)]
+
+
+def triangular_factor(x: Array) -> Array:
+    """R of x = QR, up to the signs of its rows. That of the blocks' own factors is the same."""
+    factors = [np.linalg.qr(x[block], mode="r") for block in row_blocks(x)]
+    return factors[0] if len(factors) == 1 else triangular_factor(np.vstack(factors))
+
+
 def dependent_columns(x: Array, tolerance: float = 1e-7) -> list[int]:
     """The first set of columns with a linear relation among them; empty at full rank."""
     norms = np.linalg.norm(x, axis=0)
-    r = np.linalg.qr(x / np.where(norms > 0, norms, 1.0), mode="r")
+    r = triangular_factor(x / np.where(norms > 0, norms, 1.0))
     for j in range(x.shape[1]):
         if j >= len(r) or abs(r[j, j]) < tolerance:
             relation = np.linalg.solve(r[:j, :j], r[:j, j])
@@ -45,7 +58,7 @@ def dependent_columns(x: Array, tolerance: float = 1e-7) -> list[int]:
 def independent_columns(x: Array, tolerance: float = 1e-7, norms: Array | None = None) -> list[int]:
     """The columns that add more than ``tolerance`` of their ``norms`` to those before them."""
     # The triangular factor has the same lengths and angles, in as few rows as there are columns.
-    x = np.linalg.qr(x, mode="r") if len(x) > x.shape[1] > 0 else x
+    x = triangular_factor(x) if len(x) > x.shape[1] > 0 else x
     norms = np.linalg.norm(x, axis=0) if norms is None else norms
     basis, kept = np.empty((len(x), 0)), []
     for j, column in enumerate(x.T):

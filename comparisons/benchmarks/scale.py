@@ -1,6 +1,7 @@
 """How time and memory grow with the rows and with the covariates."""
 
 import resource
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -94,7 +95,7 @@ def one_posterior(method: str, sampler: str) -> dict[str, str]:
 
 
 def posteriors() -> list[dict[str, str]]:
-    cases = [("mar_bayes", "nuts"), ("mar_bayes", "laplace"), ("selection_bayes", "laplace")]
+    cases = product(("mar_bayes", "selection_bayes"), ("nuts", "laplace"))
     return [in_new_process(one_posterior, *case) for case in cases]
 
 

@@ -10,7 +10,7 @@ from bayesmiss.errors import DataError
 from bayesmiss.model.joint import JointModel, Part
 from bayesmiss.numerics.batched import Rows
 from bayesmiss.numerics.laws import density, log_density
-from bayesmiss.numerics.linalg import Array, independent_columns
+from bayesmiss.numerics.linalg import Array, independent_columns, triangular_factor
 
 # By incomplete column, its values on the working scale as (chains, incomplete rows).
 Filled = Mapping[str, Array]
@@ -49,7 +49,7 @@ class Factor:
         self._mix = (
             np.linalg.lstsq(x[:, kept], x, rcond=None)[0] if len(kept) < x.shape[1] else None
         )
-        root = np.linalg.qr(x[:, kept] / np.sqrt(len(x)), mode="r")
+        root = triangular_factor(x[:, kept] / np.sqrt(len(x)))
         self.unmix = np.eye(x.shape[1])[:, kept] @ np.linalg.inv(root)
         self._kept, self._root = kept, root
         self.complete = Rows(
