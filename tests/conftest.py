@@ -3,8 +3,12 @@
 from zlib import crc32
 
 SHARED = {
+    "test_agreement",
+    "test_augmented",
     "test_bootstrap",
+    "test_compare",
     "test_every_method",
+    "test_formulas",
     "test_frames",
     "test_imputation",
     "test_instrument",
@@ -13,6 +17,7 @@ SHARED = {
     "test_simulation",
     "test_surrogate",
     "test_survey",
+    "test_weighting",
 }
 
 
