@@ -113,26 +113,21 @@ class LongData:
     def design_at_nodes(self, part: Part) -> Array:
         """(nodes of every row, terms)."""
         joint, (rows, values) = self.joint, self.points
-        if (linear := self._linear_form(part)) is not None:
-            v = values[joint.missing.column].reshape(self.nodes.size, -1, 1)
-            return (linear[0] + v * linear[1]).reshape(len(rows), -1)
         links = [each.regression for each in joint.incomplete_parts]
         return part.regression.x_at(
             rows, {k.column: k.column_values(values[k.column]) for k in links}
         )
-
-    def _linear_form(self, part: Part) -> Array | None:
-        linear = self.joint.linear_forms[part] if isinstance(self.nodes, Nodes) else None
-        return None if linear is None else linear[:, self.run]
 
     def _long_design(self, part: Part) -> Array:
         """(terms, long rows), written in place where it is linear in the missing value."""
         complete = part.regression.x[self.complete]
         x = np.empty((complete.shape[1], len(complete) + len(self.points[0])))
         x[:, : len(complete)] = complete.T
-        if (linear := self._linear_form(part)) is None:
+        linear = self.joint.linear_forms[part] if isinstance(self.nodes, Nodes) else None
+        if linear is None:
             x[:, len(complete) :] = self.design_at_nodes(part).T
             return x
+        linear = linear[:, self.run]
         v = self.points[1][self.joint.missing.column].reshape(-1, linear.shape[1])
         for term, base, slope in zip(x, *linear.mT.copy(), strict=True):
             at_nodes = term[len(complete) :].reshape(v.shape)
