@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from bayesmiss.simulation.study import Study
     from bayesmiss.storage.loading import load
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "BayesmissError",
     "BayesmissWarning",

@@ -21,7 +21,9 @@ CASES = [
 def test_reference_case_holds(case):
     data = (external if "external" in case["data"] else reference)(Path(case["data"]).stem)
 
-    fit = bm.fit(case["formula"], data, method=case["method"], **case["options"])
+    options = {"cov_type": "model"} | case["options"]
+
+    fit = bm.fit(case["formula"], data, method=case["method"], **options)
 
     params, bse = pd.Series(case["params"]), pd.Series(case["bse"])
     assert set(fit.params.index) == set(params.index)

@@ -64,7 +64,7 @@ def report_rivals(joint: JointModel, peaks: Sequence[Peak], findings: Findings) 
         {
             "value": peak.value,
             "params": outcome.by_term(peak.theta),
-            "implied_mean": joint.implied_mean(peak.likelihood.implied(peak.theta)),
+            "implied_mean": joint.variable.mean(peak.likelihood.implied(peak.theta)),
         }
         for peak in peaks
     ]

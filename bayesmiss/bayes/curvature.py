@@ -11,7 +11,7 @@ from bayesmiss.numerics.linalg import sum_by
 
 
 def check_working_models(peak: Peak, findings: Findings) -> None:
-    """Warn if the covariate's or an auxiliary's mean is curved in one of its terms.
+    """Test whether the covariate's or an auxiliary's mean is curved in one of its terms.
 
     The test uses the whole likelihood. In the complete rows alone, selection would itself bend a
     model that is right.
@@ -34,8 +34,10 @@ def check_working_models(peak: Peak, findings: Findings) -> None:
             scores[block.members] = sum_by(places, len(block.members), long)
         scores *= problem.weights[:, None]
         check_curvature(
+            problem,
             part.name,
             part.regression,
+            np.flatnonzero(curved),
             problem.by_cluster(scores),
             problem.by_cluster(peak.scores),
             findings,

@@ -70,6 +70,7 @@ def heckman(problem: Problem, options: Options) -> Estimate:
         cov=matrix @ cov[:width, :width] @ matrix.T,
         influence=influence[:, :width] @ matrix.T,
         scale=sigma.estimate**2,
+        model_based=True,
         nuisance=(
             sigma,
             error_row(problem, "rho", rho, (1 - rho**2) * np.sqrt(cov[-1, -1])),

@@ -100,15 +100,17 @@ class Likelihood:
         missing, (rows, values) = self.joint.missing, self.whole.points
         gaps, mass = np.isnan(missing.v[rows]), self.probabilities(theta).ravel()
         if self.joint.missing_part is not self.joint.leaf:
-            return Implied(rows[gaps], values[missing.column][gaps], mass[gaps])
+            return Implied(
+                rows[gaps], missing.column_values(values[missing.column][gaps]), mass[gaps]
+            )
         # It has no nodes, so its mean at those of the other columns stands for it.
         x = self.whole.design_at_nodes(self.joint.leaf)
         eta = x @ theta[: missing.width] + missing.offset_in(rows)
         rows, mean, mass = rows[gaps], inverse_link(missing.law, eta)[gaps], mass[gaps]
         if missing.law != "binomial":
-            return Implied(rows, mean, mass)
+            return Implied(rows, missing.column_values(mean), mass)
         both = np.append(mass * (1 - mean), mass * mean)
-        return Implied(np.tile(rows, 2), np.repeat([0, 1], len(rows)), both)
+        return Implied(np.tile(rows, 2), np.repeat(missing.levels, len(rows)), both)
 
     def _joined(self, found: list[list[Array]]) -> list[Array]:
         totals, gradients, by_block, at_nodes = zip(*found, strict=True)

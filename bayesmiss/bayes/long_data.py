@@ -143,5 +143,6 @@ class LongData:
     def _tilt(self, rows: Array) -> Array:
         if self.slopes is None:
             return np.zeros(len(rows))
-        missing, centre = self.joint.missing, self.joint.observed_centre
-        return self.slopes[rows] * (missing.column_values(self._response(missing, rows)) - centre)
+        missing, variable = self.joint.missing, self.joint.variable
+        steps = variable.in_steps(missing.column_values(self._response(missing, rows)))
+        return self.slopes[rows] * (steps - variable.in_steps(variable.observed).mean())

@@ -63,7 +63,7 @@ def _maximum_likelihood(problem: Problem, options: Options, *, selection: bool) 
         )
     checks.report_rivals(joint, peaks, findings)
     checks.report_nodes(best.likelihood, best.accurate, findings)
-    joint.report_implied(best.likelihood.implied(best.theta), findings)
+    joint.variable.report(best.likelihood.implied(best.theta), findings)
     check_working_models(best, findings)
     return estimate_at(best, options, findings)
 
@@ -93,6 +93,7 @@ def estimate_at(
         nuisance=tuple(nuisance[width:]),
         findings=findings,
         llf=best.value,
+        model_based=True,
         build_model=model_builder(best.likelihood),
     )
 

@@ -85,9 +85,9 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
         effective = mixed["ess_mean"][:width]
     elif effective < _GOOD_ESS:
         findings.warnings.append(f"The draws are worth only {effective:.0f}. Raise draws=.")
-    thinned = flat[:: max(len(flat) // 200, 1)]
-    implied = np.mean([joint.implied_mean(drawn.posterior.implied(theta)) for theta in thinned])
-    findings.note_implied(joint.implied_quantity, float(implied), joint.observed_mean())
+    thinned, variable = flat[:: max(len(flat) // 200, 1)], joint.variable
+    implied = np.mean([variable.mean(drawn.posterior.implied(theta)) for theta in thinned])
+    findings.note_implied(variable.quantity, float(implied), variable.observed_mean())
 
     beta = beta.reshape(-1, width)
     cov = np.atleast_2d(np.cov(beta.T))
@@ -106,6 +106,7 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
         if estimated
         else options.dispersion or 1.0,
         draws=beta,
+        model_based=True,
         nuisance=tuple(nuisance),
         findings=findings,
         llf=maxima[0].value if maxima else None,

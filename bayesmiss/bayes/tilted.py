@@ -51,12 +51,11 @@ class TiltedModel:
         check_working_models(peak, self.findings)
         self._known = [(np.zeros(problem.n), peak)]
 
-    def at(self, slopes: Array) -> tuple[Estimate, Implied]:
+    def at(self, slopes: Array, *, influence: bool) -> tuple[Estimate, Implied]:
         """The maximum-likelihood fit, and what it implies of the missing values."""
         peak, findings = self._peak(slopes), Findings()
         checks.report_nodes(peak.likelihood, peak.accurate, findings)
-        sandwich = self._options.cov_type == "robust" or self.joint.problem.is_survey
-        estimate = estimate_at(peak, self._options, findings, with_influence=sandwich)
+        estimate = estimate_at(peak, self._options, findings, with_influence=influence)
         return estimate, peak.likelihood.implied(peak.theta)
 
     def mixture(self, deltas: Array, mask: Array) -> Estimate:

@@ -23,8 +23,10 @@ _DEMOS: dict[str, dict[str, Any]] = {
             "mar_mle",
             "mar_bayes",
             "mi",
+            "calibrated_ipw",
             "selection_mle",
             "selection_bayes",
+            "instrumented_ipw",
             "adjusted_score",
         ],
     },
@@ -35,6 +37,7 @@ _DEMOS: dict[str, dict[str, Any]] = {
             "complete_case",
             "mar_mle",
             "mi",
+            "calibrated_ipw",
             "selection_mle",
             "heckman",
             "heckman_two_step",
@@ -72,8 +75,8 @@ def demo(
     showing = replace(showing, output=showing.output or [Path("bayesmiss-demo.html")])
     showing.check()
     result = bm.compare(data=bm.datasets.load(data), progress=progress, **_DEMOS[data])
-    curve = result.sensitivity(_DEMO_TERMS[data], kind="shift", progress=False)
-    showing.show(result, {"primary": "mi", "sensitivity": curve})
+    curve = result.sensitivity(_DEMO_TERMS[data], progress=False)
+    showing.show(result, {"sensitivity": curve})
 
 
 @app.command
@@ -189,6 +192,7 @@ def sensitivity(
     *,
     term: str,
     kind: Literal["selection", "shift"] = "selection",
+    method: str | None = None,
     delta: Numbers = None,
     where: list[str] | None = None,
     null: float = 0.0,
@@ -209,6 +213,8 @@ def sensitivity(
         The coefficient to follow.
     kind
         selection: delta changes the log odds of being observed. shift: it moves imputed values.
+    method
+        Whose selection curve it is: calibrated_ipw (the default) or selection_mle.
     delta
         Values to try, such as -1,0,1. By default, a range that suits the data.
     where
@@ -224,6 +230,7 @@ def sensitivity(
         reading.read(file, formula, *keywords.mentions),
         term=term,
         kind=kind,
+        method=method,
         delta=numbers("delta", delta),
         where=where,
         null=null,

@@ -84,7 +84,7 @@ class Keywords:
     dispersion
         The Gaussian error variance, if it is known.
     cov_type
-        model (each method's own; the default), robust or bootstrap.
+        auto (the default: the sandwich where the data need it), model, robust or bootstrap.
     bootstrap
         Number of resamples for --cov-type bootstrap; 200 by default.
     jobs

@@ -18,10 +18,11 @@ from bayesmiss.errors import (
 from bayesmiss.methods.fit import as_fit, run
 from bayesmiss.methods.registry import METHODS
 from bayesmiss.methods.request import Call, MethodSpec, Task, method
-from bayesmiss.methods.result import Fit
+from bayesmiss.model.estimate import Estimate
 from bayesmiss.progress import Notify, progress_display
 
 Methods = str | MethodSpec | Sequence[str | MethodSpec] | None
+Outcome = Estimate | BayesmissError
 
 
 def compare(
@@ -45,27 +46,39 @@ def compare(
         ``fits`` with ``converged=False``. Neither stops the others.
     """
     call = Call.of(formula, data, specs_of(methods), {**keywords, "family": family})
-    call = replace(call, by_default=methods is None)
-    tasks = call.plan()
-    if methods is None:
-        _require_a_taker(tasks, keywords)
-    outcomes: dict[str, Fit | BayesmissError] = {}
-    wanted = [task for task in tasks if methods is not None or task.method.recommended]
-    sure = [task for task in wanted if methods is not None or not left_out(task)]
-    with progress_display(keywords.get("progress")) as notify, elsewhere(sure) as futures:
-        attempt = partial(_attempt, call=call, notify=notify, futures=futures)
+    return compared(replace(call, by_default=methods is None))
+
+
+def compared(call: Call) -> Comparison:
+    tasks = [replace(task, entry=spec) for task, spec in zip(call.plan(), call.specs, strict=True)]
+    if call.by_default:
+        _require_a_taker(tasks, call.keywords)
+    outcomes: dict[str, Outcome] = {}
+    wanted = [task for task in tasks if not call.by_default or task.method.recommended]
+    sure = [task for task in wanted if not (call.by_default and left_out(task))]
+    with progress_display(call.keywords.get("progress")) as notify, elsewhere(sure) as futures:
+        attempt = partial(_attempt, notify=notify, futures=futures)
         # This process does its own share before it waits for the others'.
         found = {t.label: attempt(t) for t in sorted(sure, key=lambda t: t.label in futures)}
         for task in wanted:
-            own = found.get(task.label)
-            outcomes |= (
-                {task.label: own}
-                if own and methods is not None
-                else _by_default(task, own, tasks, attempt)
-            )
+            if not call.by_default:
+                outcomes[task.label] = found[task.label]
+                continue
+            outcomes |= _by_default(task, found.get(task.label), tasks, attempt)
+            if spec := _with_richer_mechanism(task, outcomes[task.label]):
+                call = replace(call, specs=(*call.specs, spec))
+                tasks.append(replace(call.plan()[-1], entry=spec))
+                outcomes[spec.label] = _shown_because(
+                    attempt(tasks[-1]), f"the data reject the mechanism of {task.label}"
+                )
+    by_label = {task.label: task for task in tasks}
+    fits = {
+        label: as_fit(by_label[label], call, outcome)
+        for label, outcome in outcomes.items()
+        if isinstance(outcome, Estimate)
+    }
     for task in tasks:
         task.problem.forget()
-    fits = {label: each for label, each in outcomes.items() if isinstance(each, Fit)}
     skipped = {label: str(each) for label, each in outcomes.items() if label not in fits}
     if not fits:
         reasons = " ".join(dict.fromkeys(skipped.values()))
@@ -74,7 +87,7 @@ def compare(
     if flagged := [label for label, fit in fits.items() if fit.warnings != said]:
         said.append(f"There are warnings about {listing(flagged)}: print the comparison.")
     for sentence in said:
-        warnings.warn(sentence, BayesmissWarning, stacklevel=2)
+        warnings.warn(sentence, BayesmissWarning, stacklevel=3)
     return Comparison(fits, skipped, tasks)
 
 
@@ -120,46 +133,51 @@ def left_out(task: Task) -> str | None:
     return task.method.unsuited(task.problem, task.options)
 
 
-def _attempt(
-    task: Task, call: Call, notify: Notify, futures: Mapping[str, Any]
-) -> Fit | BayesmissError:
+def _attempt(task: Task, notify: Notify, futures: Mapping[str, Any]) -> Outcome:
     if task.label in futures:
         notify(f"{task.label}: waiting for another process")
-        found = futures[task.label].result()[task.label]
-        return found if isinstance(found, BayesmissError) else as_fit(task, call, found)
+        found: Outcome = futures[task.label].result()[task.label]
+        return found
     try:
-        return run(task, call, notify)
+        return run(task, notify)
     except BayesmissError as error:
         return error
 
 
 def _by_default(
-    task: Task,
-    outcome: Fit | BayesmissError | None,
-    tasks: Sequence[Task],
-    attempt: Callable[[Task], Fit | BayesmissError],
-) -> dict[str, Fit | BayesmissError]:
-    """A recommended method if it suits the problem, and its fallback if it is in trouble."""
+    task: Task, outcome: Outcome | None, tasks: Sequence[Task], attempt: Callable[[Task], Outcome]
+) -> dict[str, Outcome]:
+    """A recommended method if it suits the problem, and its fallback if it fails or is unstable."""
     if task.problem.seen.all() and task is not tasks[0]:
-        return {
-            task.label: SpecificationError(
-                "Nothing is missing, so it would repeat the ordinary GLM."
-            )
-        }
+        reason = "Nothing is missing, so it would repeat the ordinary GLM."
+        return {task.label: SpecificationError(reason)}
     if outcome is None:
         return {task.label: SpecificationError(left_out(task))}
     outcomes, trouble = {task.label: outcome}, _trouble(outcome)
     spare = next((each for each in tasks if each.method.name == task.method.fallback), None)
     if trouble and spare and not spare.method.unsuited(spare.problem, spare.options):
-        outcomes[spare.label] = added = attempt(spare)
-        if isinstance(added, Fit):
-            added.notes.insert(0, f"Shown because {task.label} {trouble}.")
+        outcomes[spare.label] = _shown_because(attempt(spare), f"{task.label} {trouble}")
     return outcomes
 
 
-def _trouble(outcome: Fit | BayesmissError) -> str | None:
-    if not isinstance(outcome, Fit):
+def _with_richer_mechanism(task: Task, outcome: Outcome) -> MethodSpec | None:
+    """The same method with squares in its mechanism, if the data reject the one that it had."""
+    advice = outcome.findings.diagnostics.get("advice", {}) if isinstance(outcome, Estimate) else {}
+    if "mechanism" not in advice:
+        return None
+    return method(task.method.name, f"{task.label}_squares", **advice)
+
+
+def _shown_because(outcome: Outcome, reason: str) -> Outcome:
+    if isinstance(outcome, Estimate):
+        outcome.findings.notes.insert(0, f"Shown because {reason}.")
+    return outcome
+
+
+def _trouble(outcome: Outcome) -> str | None:
+    if not isinstance(outcome, Estimate):
         return "is not identified here" if isinstance(outcome, NotIdentifiedError) else None
     if not outcome.converged:
         return "did not converge"
-    return "has an unstable first step" if outcome.diagnostics.get("first_step_unstable") else None
+    unstable = outcome.findings.diagnostics.get("first_step_unstable")
+    return "has an unstable first step" if unstable else None

@@ -1,24 +1,24 @@
 """One coefficient as a function of delta, and the deltas at which its interval meets the null."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 from scipy.optimize import brentq
 
-from bayesmiss.comparison.subgroups import Subgroup
+from bayesmiss.comparison.curve_models import CurveModel
 from bayesmiss.errors import ConvergenceError
-from bayesmiss.methods.fit import with_requested_errors
-from bayesmiss.methods.request import Task
+from bayesmiss.methods.fit import check_working_models
+from bayesmiss.methods.information import count_information
+from bayesmiss.methods.registry import BUILT_IN
 from bayesmiss.methods.running import guarded
+from bayesmiss.methods.standard_errors import chosen_errors, with_errors
 from bayesmiss.model.estimate import Estimate, Implied
-from bayesmiss.model.joint import JointModel
 from bayesmiss.numerics.linalg import Array
 
 Deltas = tuple[float, ...]  # one for each group
-Refit = Callable[[Array], tuple[Estimate, Implied]]  # from each row's delta
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,21 +27,29 @@ class Point:
     implied: tuple[float, ...]  # by group, the mean of the missing values
     impossible: float = np.nan  # the share of them that is beyond the limits
 
+    @property
+    def has_extreme_weights(self) -> bool:
+        return bool(self.estimate.findings.diagnostics.get("extreme_weights"))
+
 
 class Curve:
     """Each point is fitted once. One that fails is kept, as a fit that did not converge."""
 
-    def __init__(
-        self,
-        task: Task,
-        joint: JointModel,
-        refit: Refit,
-        groups: Sequence[Subgroup],
-        limits: tuple[float, float],
-    ) -> None:
-        self._task, self._joint, self._refit = task, joint, refit
-        self._groups, self._limits = groups, limits
+    def __init__(self, model: CurveModel, limits: tuple[float, float]) -> None:
+        self._model, self._limits = model, limits
         self._points: dict[Deltas, Point] = {}
+        self.findings = findings = model.refitter.findings
+        task = model.task
+        if model.method == "selection_mle":
+            task = replace(task, method=BUILT_IN["mar_mle"])
+        # The fit at 0 settles the kind of errors for every point, or the intervals would jump.
+        at_zero = replace(
+            self._refit(np.zeros(task.problem.n), influence=True)[0], findings=findings
+        )
+        self._errors = chosen_errors(task, at_zero)
+        at_zero = with_errors(task.problem, self._errors, at_zero)
+        count_information(task, at_zero)
+        check_working_models(task, at_zero, findings)
 
     def __call__(self, deltas: Deltas) -> Point:
         if deltas not in self._points:
@@ -68,30 +76,30 @@ class Curve:
         return sorted(set(found))
 
     def _fit(self, deltas: Deltas) -> Point:
-        by_row = sum(delta * group.mask for delta, group in zip(deltas, self._groups, strict=True))
-        laws = []
+        model, problem, groups = self._model, self._model.task.problem, self._model.groups
+        by_row = np.array(deltas) @ np.array([group.mask for group in groups])
+        estimate, law = self._refit(by_row, influence=self._errors != "model" or problem.is_survey)
+        if law is None or not estimate.converged:
+            return Point(estimate, (np.nan,) * len(deltas))
+        moved = np.any([group.mask for group in groups], axis=0)
+        outside = (law.values < self._limits[0]) | (law.values > self._limits[1])
+        return Point(
+            with_errors(problem, self._errors, estimate),
+            tuple(model.variable.mean(law, group.mask) for group in groups),
+            float(np.average(outside, weights=law.mass * moved[law.rows])),
+        )
+
+    def _refit(self, by_row: Array, *, influence: bool) -> tuple[Estimate, Implied | None]:
+        problem, law = self._model.task.problem, None
 
         def run() -> Estimate:
-            estimate, law = self._refit(np.asarray(by_row, dtype=float))
-            laws.append(law)
-            if estimate.influence is None and self._task.problem.cluster is not None:
+            nonlocal law
+            estimate, law = self._model.refitter.at(by_row, influence=influence)
+            if estimate.influence is None and problem.cluster is not None:
                 raise ConvergenceError("Cluster errors need more imputations=.")
             return estimate
 
-        estimate = guarded(run, self._task.problem.outcome.width)
-        if not estimate.converged:
-            return Point(estimate, (np.nan,) * len(deltas))
-        (law,), joint = laws, self._joint
-        values, moved = (
-            joint.missing.column_values(law.values),
-            np.any([g.mask for g in self._groups], 0),
-        )
-        outside = (values < self._limits[0]) | (values > self._limits[1])
-        return Point(
-            with_requested_errors(self._task, estimate),
-            tuple(joint.implied_mean(law, group.mask) for group in self._groups),
-            float(np.average(outside, weights=law.mass * moved[law.rows])),
-        )
+        return guarded(run, problem.outcome.width), law
 
 
 def default_grid(reach: float, count: int) -> Array:

@@ -7,43 +7,60 @@ import numpy as np
 
 from bayesmiss.comparison.curve import Deltas, Point
 from bayesmiss.model.estimate import Findings
-from bayesmiss.model.joint import JointModel
+from bayesmiss.model.variable import MissingVariable
+
+_EXTREME = (
+    "The weights are extreme, so a few rows decide the estimate and its interval may be too short."
+)
 
 
 def check_points(
     points: Mapping[Deltas, Point],
     origin: Point,
-    joint: JointModel,
+    variable: MissingVariable,
     limits: tuple[float, float],
     findings: Findings,
 ) -> None:
-    """Warn of points that failed, and of those that imply values which cannot be."""
-    seen, name = joint.observed_values(), joint.missing.label
+    """Warn of points that failed or rest on few rows, and of those that imply what cannot be."""
     said: dict[str, list[Deltas]] = {}
-    span = (
-        f"below {limits[0]:g}" if limits[1] == np.inf else f"outside {limits[0]:g} to {limits[1]:g}"
-    )
     for deltas, point in points.items():
-        fit = point.estimate
-        own = [] if fit.findings is findings else list(fit.findings.warnings)
-        if not fit.converged:
+        own = point.estimate.findings.warnings
+        if not point.estimate.converged:
             own = [f"The fit did not converge. {own[0]}"]
-        elif point.impossible > max(origin.impossible, 0) + 0.05:
-            own.append(
-                f"Over 5% more of the missing '{name}' than at random would be {span}, which "
-                "looks impossible."
-            )
-        elif not len(joint.missing.levels) and not all(
-            seen.min() <= m <= seen.max() for m in point.implied
-        ):
-            own.append(
-                f"The missing '{name}' would average outside the observed range ({seen.min():.4g} "
-                f"to {seen.max():.4g}), which may be impossible."
-            )
+        elif point.has_extreme_weights:
+            own = [_EXTREME]
+        elif sentence := _impossible(point, origin, variable, limits):
+            own = [*own, sentence]
         for sentence in own:
             said.setdefault(sentence, []).append(deltas)
     for sentence, found in said.items():
         findings.warnings.append(f"{_where(found, list(points))}: {sentence}")
+
+
+def _impossible(
+    point: Point, origin: Point, variable: MissingVariable, limits: tuple[float, float]
+) -> str | None:
+    low, high = limits
+    span = f"below {low:g}" if high == np.inf else f"outside {low:g} to {high:g}"
+    name, seen = variable.name, variable.observed
+    if origin.impossible > 0.01:
+        # A law that crosses the limits even at random will do so at the true delta too.
+        if point.impossible > max(0.5, origin.impossible + 0.05):
+            return (
+                f"Over half of the missing '{name}' would be {span}. Its assumed law crosses that "
+                "limit even at random, so the fault may be the law's and not delta's."
+            )
+    elif point.impossible > origin.impossible + 0.05:
+        return (
+            f"Over 5% more of the missing '{name}' than at random would be {span}, which looks "
+            "impossible."
+        )
+    if len(variable.levels) or all(seen.min() <= mean <= seen.max() for mean in point.implied):
+        return None
+    return (
+        f"The missing '{name}' would average outside the observed range ({seen.min():.4g} to "
+        f"{seen.max():.4g}), which may be impossible."
+    )
 
 
 def _where(found: list[Deltas], grid: list[Deltas]) -> str:

@@ -21,6 +21,7 @@ class Question:
 
     term: str
     kind: str
+    method: str
     null: float
     variable: str
     meaning: str  # of delta
@@ -38,6 +39,8 @@ class Sensitivity(Printable):
     ----------
     term, kind, null
         As they were given.
+    method : str
+        Whose curve it is.
     tipping_points : list
         The deltas at which an end of the 95% interval is on the null; there may be none. With two
         groups, pairs of deltas along the lines of the grid.
@@ -67,6 +70,7 @@ class Sensitivity(Printable):
         self._slopes, self._beside, self.posterior = slopes, beside, posterior
         self._ratios = False
         self.term, self.kind, self.null = question.term, question.kind, question.null
+        self.method = question.method
         self.notes = list(dict.fromkeys([*findings.notes, *(posterior.notes if posterior else [])]))
         said = [*findings.warnings, *(posterior.warnings if posterior else []), *setting.warnings]
         self.warnings = list(dict.fromkeys(said))

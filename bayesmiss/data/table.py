@@ -24,6 +24,8 @@ class Column:
     values: Array
     levels: tuple[Any, ...] | None = None  # what the codes stand for
     dtype: type = float  # what formulas see, so that C(g) names its levels as the data do
+    # If the levels are ordered, each one's place from 1 up. A level that no row has is counted.
+    ranks: tuple[int, ...] | None = None
 
     def decoded(self, values: Array) -> Any:
         """The given values or codes, as formulas should see them."""
@@ -95,7 +97,7 @@ def _from_foreign(data: Any) -> pd.DataFrame:
         quick = kind.is_float() or (kind.is_integer() and not frame[name].null_count())
         columns[name] = pd.Series(frame[name].to_numpy() if quick else frame[name].to_list())
         if isinstance(kind, nw.Enum):
-            columns[name] = pd.Categorical(columns[name], categories=kind.categories)
+            columns[name] = pd.Categorical(columns[name], kind.categories, ordered=True)
     return pd.DataFrame(columns)
 
 
@@ -174,7 +176,10 @@ def _column(name: str, series: pd.Series, gaps: Array, as_category: bool) -> Col
             f"{MAX_LEVELS}. Leave it out if it is an identifier, or merge its levels."
         )
     values[~gaps] = coded.codes
-    return Column(values, tuple(coded.categories))
+    ranks = None
+    if coded.ordered:
+        ranks = tuple((seen.dtype.categories.get_indexer(coded.categories) + 1).tolist())
+    return Column(values, tuple(coded.categories), ranks=ranks)
 
 
 def _refuse_numbers_as_text(name: str, text: pd.Series) -> None:

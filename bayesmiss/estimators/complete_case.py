@@ -34,6 +34,7 @@ def complete_case(problem: Problem, options: Options) -> Estimate:
         params=matrix @ fit.theta[:width] + shift,
         cov=bread @ matrix.T,
         influence=influence,
+        model_based=True,
         scale=scale,
         df=df,
         llf=float(llf),

@@ -61,6 +61,7 @@ def heckman_two_step(problem: Problem, options: Options) -> Estimate:
         cov=matrix @ cov[:-1, :-1] @ matrix.T,
         influence=influence[:, :-1] @ matrix.T,
         scale=float(variance * unit**2),
+        model_based=True,
         nuisance=(
             error_row(problem, "sigma", unit * np.sqrt(variance)),
             error_row(problem, "rho", rho),

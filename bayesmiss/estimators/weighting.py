@@ -11,12 +11,13 @@ from bayesmiss.estimators.augmented.equations import (
     Point,
     complete_case_score,
 )
+from bayesmiss.estimators.calibrated.weights import weighted_scale
 from bayesmiss.model.checks import (
     check_against_products,
     check_overlap,
     too_few_for_propensity,
 )
-from bayesmiss.model.estimate import Estimate, Findings, nuisance_rows
+from bayesmiss.model.estimate import Estimate, FailedCheck, Findings, nuisance_rows
 from bayesmiss.model.options import Options
 from bayesmiss.model.problem import Problem
 from bayesmiss.model.regression import Regression
@@ -24,6 +25,7 @@ from bayesmiss.model.working import WorkingModels
 from bayesmiss.numerics.glm import fit_glm
 from bayesmiss.numerics.laws import expit, inverse_link, variance_function
 from bayesmiss.numerics.linalg import Array
+from bayesmiss.numerics.sandwich import effective_size
 from bayesmiss.numerics.solvers import find_root
 
 _EXTREME = 10.0  # times the mean weight
@@ -40,10 +42,8 @@ def ipw(problem: Problem, options: Options) -> Estimate:
             f"{quoted(problem.incomplete)} are one block: being complete is taken to depend on "
             "none of them, even where they were seen."
         )
-    if said := _rejected(problem, propensity, "propensity_model", findings):
-        findings.warnings.append(
-            f"{said}, and if it is wrong this fit is biased. Enrich propensity_model=, or use aipw."
-        )
+    if failed := _rejected(problem, propensity, "propensity_model", findings):
+        findings.failed_checks.append(failed)
     return _estimate(problem, propensity, None, findings)
 
 
@@ -54,17 +54,18 @@ def aipw(problem: Problem, options: Options) -> Estimate:
     """
     findings = Findings()
     model = AugmentedModel(problem, options, findings, outside=True)
-    said = [
+    checks = [
         _rejected(problem, regression, keyword, findings)
         for regression, keyword in [
             (model.propensity, "propensity_model"),
             (model.working, "working_model"),
         ]
     ]
-    if all(said):
-        findings.warnings.append(f"{said[0]}. {said[1]}. One of the two must be right: enrich it.")
+    failed = [check for check in checks if check is not None]
+    if len(failed) == len(checks):
+        findings.failed_checks += failed
     else:
-        findings.notes += [f"{each}; the other model protects this fit." for each in said if each]
+        findings.notes += [f"{one.sentence}; the other model protects this fit." for one in failed]
     return _estimate(problem, model.propensity, model, findings)
 
 
@@ -116,15 +117,11 @@ def _estimate(
         for name, part in parts.items()
         for row in nuisance_rows(*part, fits[name].theta, problem.sandwich(influence[name]))
     ]
-    scale = 1.0
-    if outcome.law == "gaussian":
-        residuals = (outcome.v - outcome.x @ root)[seen] * outcome.v_scale
-        scale = float(np.average(residuals**2, weights=(weights * inverse)[seen]))
     return Estimate(
         matrix @ root + shift,
         rows.T @ rows,
         rows,
-        scale=scale,
+        scale=weighted_scale(problem, root, inverse[seen]),
         nuisance=tuple(nuisance),
         findings=findings,
     )
@@ -158,7 +155,7 @@ def _for_outcome(model: AugmentedModel) -> Callable[[Point], Block]:
 
 def _rejected(
     problem: Problem, regression: Regression, keyword: str, findings: Findings
-) -> str | None:
+) -> FailedCheck | None:
     rows = problem.seen | (keyword == "propensity_model")
     names = regression.design.terms.columns
     return check_against_products(problem, regression, names, rows, keyword, findings, 0.01)
@@ -173,7 +170,7 @@ def _check_weights(
     inverse = 1 / chance[problem.seen]
     largest, effective = (
         float(inverse.max() / inverse.mean()),
-        inverse.sum() ** 2 / (inverse @ inverse),
+        effective_size(inverse),
     )
     findings.diagnostics |= {"largest_weight": largest, "effective_rows": float(effective)}
     findings.diagnostics["smallest_propensity"] = float(chance.min())

@@ -15,7 +15,8 @@ from bayesmiss.errors import (
     quoted,
     suggestion,
 )
-from bayesmiss.methods.registry import ASSUMPTIONS, METHODS, Method
+from bayesmiss.methods.defaults import METHODS_ADDED_SINCE
+from bayesmiss.methods.registry import ASSUMPTIONS, BUILT_IN, METHODS, Method
 from bayesmiss.model import estimate
 from bayesmiss.model.options import Options
 from bayesmiss.model.problem import Problem
@@ -60,7 +61,7 @@ def register(name: str, function: Callable[..., Estimate], *, assumption: str) -
     """
     if not isinstance(name, str) or not callable(function):
         raise SpecificationError("register() takes a name and then a function.")
-    if name == "all" or (name in METHODS and METHODS[name].function is None):
+    if name == "all" or (name in BUILT_IN and name not in METHODS_ADDED_SINCE):
         raise SpecificationError(f"'{name}' is a name of bayesmiss's own. Choose another.")
     if assumption not in ASSUMPTIONS:
         raise SpecificationError(

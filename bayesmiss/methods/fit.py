@@ -4,15 +4,16 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from bayesmiss.errors import BayesmissWarning, DataError, SpecificationError
-from bayesmiss.methods.bootstrap import with_bootstrap_errors
+from bayesmiss.errors import BayesmissWarning
+from bayesmiss.methods.consequences import weigh_checks
+from bayesmiss.methods.information import count_information
+from bayesmiss.methods.partners import check_against_partner
 from bayesmiss.methods.request import Call, MethodSpec, Task
 from bayesmiss.methods.result import Fit
-from bayesmiss.methods.running import run_estimator
+from bayesmiss.methods.running import one_thread, run_estimator
 from bayesmiss.methods.setting import Setting
-from bayesmiss.model.estimate import Estimate
+from bayesmiss.methods.standard_errors import with_requested_errors
+from bayesmiss.model.estimate import Estimate, Findings
 from bayesmiss.progress import Notify, progress_display
 
 
@@ -51,21 +52,21 @@ def fit(
     call = Call.of(formula, data, [spec], {**keywords, "family": family})
     (task,) = call.plan()
     with progress_display(keywords.get("progress")) as notify:
-        result = run(task, call, notify)
+        result = as_fit(task, call, run(task, notify))
     task.problem.forget()
     for sentence in result.warnings:
         warnings.warn(sentence, BayesmissWarning, stacklevel=2)
     return result
 
 
-def run(task: Task, call: Call, notify: Notify) -> Fit:
+def run(task: Task, notify: Notify) -> Estimate:
     """Run a planned fit."""
 
     def labelled(stage: str, done: float | None = None) -> None:
         notify(f"{task.label}: {stage}", done)
 
     task = replace(task, options=replace(task.options, notify=labelled))
-    return as_fit(task, call, estimate_of(task))
+    return estimate_of(task)
 
 
 def as_fit(task: Task, call: Call, estimate: Estimate) -> Fit:
@@ -73,48 +74,15 @@ def as_fit(task: Task, call: Call, estimate: Estimate) -> Fit:
 
 
 def estimate_of(task: Task) -> Estimate:
+    """The method's estimate, with the errors that were asked for and every check."""
     estimate = run_estimator(task)
-    complete, width = int(task.problem.seen.sum()), task.problem.outcome.width
-    if complete < min(5 * width, task.problem.n):
-        estimate.findings.warn_weak(
-            f"Only {complete} rows are complete, for {width} coefficients. Standard errors and "
-            "checks that are made for large samples cannot be trusted."
-        )
-    return with_requested_errors(task, estimate)
+    with one_thread():
+        estimate = with_requested_errors(task, estimate)
+        count_information(task, estimate)
+        check_working_models(task, estimate, estimate.findings)
+    return estimate
 
 
-def with_requested_errors(task: Task, estimate: Estimate) -> Estimate:
-    """The estimate with the covariance that ``cov_type``, the weights and the clusters call for."""
-    problem, kind, findings = task.problem, task.options.cov_type, estimate.findings
-    if problem.weighted:
-        estimate = replace(estimate, llf=None)
-    own = not problem.is_survey or (problem.cluster is None and estimate.allows_for_weights)
-    if not estimate.converged or (kind == "model" and own):
-        return estimate
-    if kind == "bootstrap":
-        return with_bootstrap_errors(task, estimate)
-    if (influence := estimate.influence) is None:
-        raise SpecificationError(
-            "Sandwich errors need influence values, and this fit has none. Use "
-            "cov_type='bootstrap'."
-        )
-    df, said = np.inf, "Standard errors are the sandwich, and intervals normal."
-    if problem.cluster is not None:
-        used = influence.any(axis=1)
-        n, count = int(used.sum()), len(np.unique(problem.cluster[used]))
-        if count <= influence.shape[1]:
-            raise DataError(
-                f"'{problem.survey.cluster}' has {count} cluster(s) in the rows that this fit "
-                "uses, "
-                f"too few for the errors of {influence.shape[1]} coefficients. Use finer clusters."
-            )
-        # The small-sample factor of Stata and statsmodels.
-        influence = influence * np.sqrt(count / (count - 1) * (n - 1) / (n - influence.shape[1]))
-        df, said = count - 1, f"Standard errors are the sandwich over {count:,} clusters."
-    if said not in findings.notes:
-        findings.notes.append(said)
-    # Imputation noise is part of that estimate. A prior's pull is not part of a posterior's.
-    noise = estimate.extra_cov if estimate.draws is None and estimate.extra_cov is not None else 0
-    return replace(
-        estimate, cov=problem.sandwich(influence) + noise, influence=influence, df=df, draws=None
-    )
+def check_working_models(task: Task, estimate: Estimate, findings: Findings) -> None:
+    check_against_partner(task, estimate, findings)
+    weigh_checks(task, estimate, findings)

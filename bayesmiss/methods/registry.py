@@ -55,6 +55,10 @@ class Method:
     # Why the default comparison leaves it out of a problem to which it does apply, if it does.
     unsuited: Callable[[Problem, Options], str | None] = _always_suited
     fallback: str | None = None  # what the default comparison adds if this one is in trouble
+    partner: str | None = None  # the robust method, under the same assumption, that checks it
+    at_maximum: str | None = None  # for a posterior, the method that maximises its likelihood
+    rows_per_term: int = 5  # the complete rows that its large-sample errors need
+    takes_surrogate: bool = False  # whether a surrogate serves it as an instrument
     function: Callable[[Problem, Options], Estimate] | None = None  # a user's own, in place of home
     takes_any: bool = False  # whether that has **keywords
 
@@ -87,7 +91,8 @@ class Method:
                 f"This method is for the family {quoted(self.families)}, not '{problem.family}'. "
                 "Use selection_mle."
             )
-        if self.needs and not getattr(problem.roles, self.needs):
+        stands_in = self.takes_surrogate and problem.roles.surrogate
+        if self.needs and not getattr(problem.roles, self.needs) and not stands_in:
             raise SpecificationError(
                 f"This method needs {self.needs}=: a fully observed column that "
                 f"{_NEEDS[self.needs].format(quoted(problem.incomplete))}."
@@ -95,7 +100,7 @@ class Method:
         if problem.is_survey and not self.weights:
             raise SpecificationError(
                 "This method cannot honour weights= or cluster=: a posterior takes the rows as "
-                f"independent and equally sampled. Use {self.name.replace('_bayes', '_mle')}."
+                f"independent and equally sampled. Use {self.at_maximum}."
             )
         if problem.survey.offset is not None and not self.offset:
             raise SpecificationError(
@@ -189,12 +194,13 @@ def _augmented_method(name: str, description: str, *options: str, **extra: Any) 
         description,
         "estimators.augmented.estimators",
         ("propensity_model", "working_model", "working_family", *options),
+        rows_per_term=20,
         missing_outcome=False,
         **extra,
     )
 
 
-METHODS = {
+BUILT_IN = {
     method.name: method
     for method in [
         Method(
@@ -232,6 +238,7 @@ METHODS = {
             "maximum likelihood with the missing values integrated out",
             "bayes.mle",
             _JOINT,
+            partner="calibrated_ipw",
             several_incomplete=True,
             recommended=True,
         ),
@@ -241,6 +248,8 @@ METHODS = {
             "the posterior with the missing values integrated out",
             "bayes.posterior",
             (*_JOINT, *_SAMPLER),
+            partner="calibrated_ipw",
+            at_maximum="mar_mle",
             several_incomplete=True,
             weights=False,
             sampled=True,
@@ -251,8 +260,18 @@ METHODS = {
             "multiple imputation that is compatible with the formula",
             "estimators.imputation.estimators",
             (*_JOINT, "imputations", "by", "reference", "bounds"),
+            partner="calibrated_ipw",
             several_incomplete=True,
             sampled=True,
+            recommended=True,
+        ),
+        Method(
+            "calibrated_ipw",
+            "mar",
+            "the complete rows, weighted to match all rows in splines of what was seen",
+            "estimators.calibrated.at_random",
+            (),
+            rows_per_term=10,
             recommended=True,
         ),
         Method(
@@ -261,6 +280,7 @@ METHODS = {
             "the complete rows, weighted by the inverse of their chance of being complete",
             "estimators.weighting",
             ("propensity_model",),
+            rows_per_term=20,
             several_incomplete=True,
         ),
         Method(
@@ -269,6 +289,7 @@ METHODS = {
             "the same, augmented so that either of two working models suffices",
             "estimators.weighting",
             ("propensity_model", "working_model", "working_family"),
+            rows_per_term=20,
         ),
         Method(
             "selection_mle",
@@ -276,6 +297,7 @@ METHODS = {
             "maximum likelihood of a selection model",
             "bayes.mle",
             (*_JOINT, *_MECHANISM),
+            partner="instrumented_ipw",
             several_incomplete=True,
             recommended=True,
             unsuited=suitability.unanchored,
@@ -286,6 +308,8 @@ METHODS = {
             "the posterior of a selection model",
             "bayes.posterior",
             (*_JOINT, *_MECHANISM, *_SAMPLER),
+            partner="instrumented_ipw",
+            at_maximum="selection_mle",
             several_incomplete=True,
             weights=False,
             sampled=True,
@@ -298,6 +322,17 @@ METHODS = {
             fallback="heckman_two_step",
         ),
         _heckman_method("heckman_two_step", "Heckman's two-step estimator", "estimators.heckman"),
+        Method(
+            "instrumented_ipw",
+            "instrument",
+            "the complete rows, weighted by a logistic mechanism that the instrument identifies",
+            "estimators.calibrated.instrumented",
+            ("mechanism",),
+            needs="instrument",
+            takes_surrogate=True,
+            rows_per_term=10,
+            recommended=True,
+        ),
         _instrument_method(
             "adjusted_score",
             "the adjusted score equations of Fang, Zhao and Shao",
@@ -338,6 +373,7 @@ METHODS = {
         ),
     ]
 }
+METHODS = dict(BUILT_IN)  # and those that the user registers
 
 
 def lookup(name: object) -> Method:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayesmiss.data.table import as_frame
 from bayesmiss.errors import DataError, SpecificationError, listing, suggestion
+from bayesmiss.methods.defaults import TODAY, Defaults
 from bayesmiss.methods.registry import METHODS, Method, lookup
 from bayesmiss.model.building import make_problem
 from bayesmiss.model.formula import parse_formula, quote_names, unique
@@ -76,6 +77,7 @@ class Task:
     label: str
     problem: Problem
     options: Options
+    entry: MethodSpec | None = None  # its own, if it is one of a comparison's methods
 
     @property
     def assumption(self) -> str:
@@ -96,6 +98,7 @@ class Call:
     keywords: Mapping[str, Any]
     data: Any  # None once the result has been saved, or sent to another process
     by_default: bool = False  # whether the methods were left to compare()
+    defaults: Defaults = TODAY
 
     @classmethod
     def of(
@@ -115,6 +118,11 @@ class Call:
             )
         return self.data
 
+    @property
+    def repeating_keywords(self) -> dict[str, Any]:
+        """The keywords that repeat this call today, even if it was made under older defaults."""
+        return self.defaults.to_restore | dict(self.keywords)
+
     def plan(self) -> list[Task]:
         for keywords in (self.keywords, *(spec.keywords for spec in self.specs)):
             if lost := [name for name, value in keywords.items() if isinstance(value, Unsaved)]:
@@ -122,12 +130,12 @@ class Call:
                     f"{lost[0]}= held Python objects, which are not kept with a result. Fit it "
                     "again."
                 )
-        return plan(self.formula, self.frame, self.specs, self.keywords)
+        return plan(self.formula, self.frame, self.specs, self.keywords, self.defaults)
 
     def detached(self) -> "Call":
         """Without the data, and with only such keywords as text can hold."""
         specs = tuple(replace(spec, keywords=plain_keywords(spec.keywords)) for spec in self.specs)
-        return Call(self.formula, specs, plain_keywords(self.keywords), None, self.by_default)
+        return replace(self, specs=specs, keywords=plain_keywords(self.keywords), data=None)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Call, tuple(vars(self.detached()).values())
@@ -155,7 +163,11 @@ def plain_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def plan(
-    formula: str, data: object, specs: Sequence[MethodSpec], keywords: Mapping[str, Any]
+    formula: str,
+    data: object,
+    specs: Sequence[MethodSpec],
+    keywords: Mapping[str, Any],
+    defaults: Defaults = TODAY,
 ) -> list[Task]:
     """Check everything that is common to the methods, and give them all the same rows."""
     entries = [lookup(spec.name) for spec in specs]
@@ -170,6 +182,7 @@ def plan(
         own = given | {k: quote_names(given[k], frame.columns) for k in _FORMULAS if k in given}
         roles.append(Roles(**{k: unique(text_list(k, own[k])) for k in _ROLES if k in own}))
         taken = (*COMMON_OPTIONS, *(k for k in entry.all_options if k in OPTION_NAMES))
+        own = defaults.keywords | own
         options.append(Options.parse({k: own[k] for k in taken if k in own}))
         if entry.function is not None:
             options[-1] = replace(options[-1], as_given=(frame, given))

@@ -68,6 +68,8 @@ class Fit(Printable):
         If False, the estimates are NaN and ``warnings`` says why.
     weakly_identified : bool
         Whether a check found that the data barely determine the estimates.
+    set_aside : bool
+        Whether the data reject what the method assumes. A comparison's verdict then leaves it out.
     warnings, notes : list of str
         What needs care; and the models used, with what they imply.
     diagnostics : dict
@@ -87,6 +89,7 @@ class Fit(Printable):
         self.method, self.assumption = method, assumption
         self.converged = estimate.converged
         self.weakly_identified = estimate.findings.weak
+        self.set_aside = estimate.findings.set_aside
         self.warnings = [*estimate.findings.warnings, *setting.warnings]
         self.notes = list(estimate.findings.notes)
         self.diagnostics = estimate.findings.diagnostics

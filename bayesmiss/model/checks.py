@@ -1,11 +1,14 @@
 """Checks of the data against assumptions that several methods share."""
 
 from collections.abc import Sequence
+from itertools import combinations
 
 import numpy as np
 
 from bayesmiss.errors import listing
-from bayesmiss.model.estimate import Findings
+from bayesmiss.model.enrichment import squares_of_terms, strongest, written
+from bayesmiss.model.estimate import Extrapolation, FailedCheck, Findings
+from bayesmiss.model.formula import as_expression
 from bayesmiss.model.joint import JointModel
 from bayesmiss.model.problem import Problem
 from bayesmiss.model.regression import Regression
@@ -13,10 +16,12 @@ from bayesmiss.numerics.glm import fit_glm
 from bayesmiss.numerics.inference import (
     ChiSquare,
     association_test,
+    is_curved,
     wald_test,
     with_products,
     with_squares,
 )
+from bayesmiss.numerics.laws import density
 from bayesmiss.numerics.linalg import Array, independent_columns
 
 # Wald statistic per degree of freedom under which an instrument is too weak to trust.
@@ -84,8 +89,8 @@ def check_against_products(
     keyword: str,
     findings: Findings,
     level: float,
-) -> str | None:
-    """Test a model against one with the columns' squares and products; say so if it fails."""
+) -> FailedCheck | None:
+    """Test a model against one with the columns' squares and products."""
 
     def run(_: Findings) -> ChiSquare:
         columns = as_regressors(problem, names)
@@ -96,15 +101,64 @@ def check_against_products(
     findings.diagnostics[f"{keyword}_fit"] = test.as_dict()
     if test.p_value >= level:
         return None
-    return (
-        f"The data reject '{regression}' in favour of squares and products ({p_text(test.p_value)})"
+    return FailedCheck(
+        f"The data reject '{regression}' in favour of squares and products "
+        f"({p_text(test.p_value)})",
+        keyword,
+        regression,
+        wanted_terms(problem, regression, names, rows),
     )
 
 
+def wanted_terms(
+    problem: Problem,
+    regression: Regression,
+    names: Sequence[str],
+    rows: Array,
+    *,
+    products: bool = True,
+) -> tuple[str, ...]:
+    """Of the columns' squares and products, those that the regression most lacks in some rows."""
+    columns, code = {}, {}
+    for name in names:
+        own = as_regressors(problem, [name])[rows]
+        columns[name] = (own - own.mean(axis=0)) / np.maximum(own.std(axis=0), 1e-300)
+        wrapped = name in problem.parsed.predictors.categories
+        code[name] = as_expression(name, "C") if wrapped else written(problem, name)
+    candidates = [(code[name], own) for name, own in columns.items()]
+    candidates += [
+        (f"I({code[name]} ** 2)", own**2) for name, own in columns.items() if is_curved(own).any()
+    ]
+    if products and sum(own.shape[1] for own in columns.values()) <= _MAX_FOR_PRODUCTS:
+        candidates += [
+            (f"{code[a]}:{code[b]}", columns[a] * level[:, None])
+            for a, b in combinations(names, 2)
+            for level in columns[b].T
+        ]
+    x, weights = regression.x[rows], problem.weights[rows]
+    offset = regression.offset_in(rows)
+    fit = fit_glm(regression.law, x, regression.v[rows], weights, offset=offset, ridge=1e-6)
+    coefficients, second = np.split(fit.theta, [regression.n_coefficients])
+    predictors = [*(coefficients.reshape(-1, regression.width) @ x.T + offset), *second]
+    residual = weights * density(regression.law, regression.v[rows], predictors).first[0]
+    terms = [term for term, own in candidates for _ in own.T]
+    scores = residual[:, None] * np.hstack([own for _, own in candidates])
+    return strongest(terms, scores, fit.scores)
+
+
 def check_curvature(
-    part: str, regression: Regression, squares: Array, scores: Array, findings: Findings
+    problem: Problem,
+    part: str,
+    regression: Regression,
+    columns: Array,
+    squares: Array,
+    scores: Array,
+    findings: Findings,
 ) -> None:
-    """A score test for squares in one part, from each unit's scores for them and for the model."""
+    """A score test for the squares of some ``columns`` of one part's design.
+
+    ``squares`` has each unit's scores for them, and ``scores`` those for the whole model.
+    """
     left = squares - scores @ np.linalg.lstsq(scores, squares, rcond=None)[0]
     # A square that the model already has leaves only the error of numerical differences.
     left = left[:, np.linalg.norm(left, axis=0) > 1e-3 * np.linalg.norm(squares, axis=0)]
@@ -112,10 +166,14 @@ def check_curvature(
     findings.diagnostics[f"{part}_model_fit"] = test.as_dict()
     # The outer-product form of the test rejects too readily in small samples, hence the low level.
     if test.p_value < 0.001:
-        findings.warnings.append(
-            f"The data reject '{regression}' in favour of squares ({p_text(test.p_value)}), and "
-            f"if it is wrong this fit is biased. Add curves in {part.split('_')[0]}_model=, or "
-            "transform the column."
+        terms = squares_of_terms(problem, regression)
+        findings.failed_checks.append(
+            FailedCheck(
+                f"The data reject '{regression}' in favour of squares ({p_text(test.p_value)})",
+                f"{part.split('_')[0]}_model",
+                regression,
+                strongest([terms[j] for j in columns], squares, scores),
+            )
         )
 
 
@@ -150,7 +208,7 @@ def check_direct_effect(
     )
     findings.diagnostics["direct_effect"] = test.as_dict()
     if test.p_value < 0.05:
-        findings.warnings.append(
+        findings.warn_assumption(
             f"{names} also predicts the outcome '{problem.outcome.label}' directly: among the "
             f"complete rows they are related given the covariates ({p_text(test.p_value)}). This "
             "fit assumes they are not, so it is probably biased. Adding it to the formula drops "
@@ -159,27 +217,32 @@ def check_direct_effect(
 
 
 def check_overlap(problem: Problem, columns: Sequence[str], findings: Findings) -> None:
-    """Warn where incomplete rows lie outside the range of the complete ones."""
+    """Find the incomplete rows that lie outside the range of the complete ones."""
     seen, found = problem.seen, {}
+    outside = np.zeros((~seen).sum(), dtype=bool)
     for name in columns:
         values = problem.table[name].values
         known, other = values[seen], values[~seen]
         if problem.is_category(name):
-            count = int((~np.isin(other, known)).sum())
+            own = ~np.isin(other, known)
+            count = int(own.sum())
             notable, span = count > 0, "levels"
         else:
             beyond = np.maximum(known.min() - other, other - known.max())
-            count = int((beyond > 0).sum())
+            own = beyond > 0
+            count = int(own.sum())
             # A few of the most extreme rows are incomplete by chance alone.
             unlikely = (1 + count) * (1 - seen.mean()) ** count < 0.001
             notable = bool(unlikely or beyond.max() > 0.5 * np.ptp(known))
             span = f"{known.min():.4g} to {known.max():.4g}"
         if notable:
             found[name] = count, span
+            outside |= own
     findings.diagnostics["outside_range"] = {name: count for name, (count, _) in found.items()}
     if found:
         where = listing(f"{n} on '{name}' ({span})" for name, (n, span) in found.items())
-        findings.warnings.append(
+        sentence = (
             f"Of the {(~seen).sum()} incomplete rows, some lie outside the range of the complete "
             f"ones: {where}. What the fit says of those rows is extrapolation."
         )
+        findings.extrapolations.append(Extrapolation(sentence, np.flatnonzero(~seen)[outside]))

@@ -26,8 +26,8 @@ class Implied(NamedTuple):
     """The law that a fit gives one column's missing values, as weighted points."""
 
     rows: Array
-    values: Array  # on the working scale
-    mass: Array  # sums to 1 in each row
+    values: Array  # as the problem's table has them
+    mass: Array  # how many missing values each point stands for
 
 
 class Imputed(NamedTuple):
@@ -38,6 +38,25 @@ class Imputed(NamedTuple):
     levels: tuple[Any, ...] | None
 
 
+@dataclass(frozen=True, eq=False)
+class FailedCheck:
+    """A working model that the data reject. A refit with more terms will show if that matters."""
+
+    sentence: str  # without its full stop
+    keyword: str  # that sets the model
+    model: Regression
+    terms: tuple[str, ...]  # to add to it
+    of_assumption: bool = False  # whether the model is what the method assumes about the gaps
+
+
+@dataclass(frozen=True, eq=False)
+class Extrapolation:
+    """Incomplete rows that lie beyond the complete ones. Their influence shows if that matters."""
+
+    sentence: str
+    rows: Array
+
+
 @dataclass(eq=False)
 class Findings:
     """What a method has to say beside its numbers. Checks add to it as they go."""
@@ -46,12 +65,30 @@ class Findings:
     notes: list[str] = field(default_factory=list)  # models used, and what they imply
     diagnostics: dict[str, Any] = field(default_factory=dict)
     weak: bool = False
+    set_aside: bool = False  # whether the data reject what the method assumes
+    # Each of these becomes a warning or a note before any result shows it.
+    failed_checks: list[FailedCheck] = field(default_factory=list)
+    extrapolations: list[Extrapolation] = field(default_factory=list)
 
     def extend(self, other: "Findings") -> None:
         self.warnings += other.warnings
         self.notes += other.notes
         self.diagnostics |= deepcopy(other.diagnostics)
         self.weak |= other.weak
+        self.set_aside |= other.set_aside
+        self.failed_checks += other.failed_checks
+        self.extrapolations += other.extrapolations
+
+    def prepend(self, other: "Findings") -> None:
+        merged = Findings()
+        merged.extend(other)
+        merged.extend(self)
+        vars(self).update(vars(merged))
+
+    def warn_assumption(self, sentence: str) -> None:
+        """Warn that the data reject what the method assumes, so that no verdict counts it."""
+        self.warnings.append(sentence)
+        self.set_aside = True
 
     def warn_weak(self, sentence: str) -> None:
         """Warn that the data barely determine the answer."""
@@ -86,6 +123,8 @@ class Estimate:
     extra_cov: Array | None = None  # noise that is independent of the rows and of other fits
     converged: bool = True
     allows_for_weights: bool = False  # whether ``cov`` holds under sampling weights as it is
+    allows_for_clusters: bool = False
+    model_based: bool = False  # whether ``cov`` holds only if the outcome's law is the true one
     scale: float = 1.0
     df: Array | float = np.inf  # of the t law that intervals use
     draws: Array | None = None  # posterior draws, which then give the intervals

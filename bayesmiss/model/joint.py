@@ -5,11 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesmiss.model.estimate import Findings, Implied
+from bayesmiss.model.estimate import Findings
 from bayesmiss.model.formula import unique
 from bayesmiss.model.options import Options
 from bayesmiss.model.problem import Problem
 from bayesmiss.model.regression import Regression
+from bayesmiss.model.variable import MissingVariable
 from bayesmiss.model.working import WorkingModels
 from bayesmiss.numerics.linalg import Array, consecutive_slices
 
@@ -143,54 +144,9 @@ class JointModel:
         names = unique(name for r in regressions for name in (r.column, *r.design.terms.columns))
         return tuple(name for name in names if name not in self.problem.columns_with_gaps)
 
-    @property
-    def implied_quantity(self) -> str:
-        """What :meth:`implied_mean` and :meth:`observed_mean` measure."""
-        if self._is_recoded:
-            return f"share with '{self.missing.label}' = {self.upper_level}"
-        if not self._is_labelled:
-            return f"mean of '{self.missing.label}'"
-        first = self.problem.table[self.missing.column].label(self.missing.levels[0])
-        return f"share of '{self.missing.label}' other than '{first}'"
-
-    def implied_mean(self, law: Implied, mask: Array | bool = True) -> float:
-        weights = (self.problem.weights * mask)[law.rows] * law.mass
-        values = law.values > 0 if self._is_labelled else self.missing.column_values(law.values)
-        return float(weights @ values / weights.sum()) if weights.any() else np.nan
-
-    def observed_mean(self, mask: Array | bool = True) -> float:
-        rows = np.flatnonzero(~np.isnan(self.missing.v))
-        return self.implied_mean(Implied(rows, self.missing.v[rows], np.ones(len(rows))), mask)
-
-    def observed_values(self) -> Array:
-        values = self.problem.table[self.missing.column].values
-        return values[~np.isnan(values)]
-
     @cached_property
-    def observed_centre(self) -> float:
-        return float(self.observed_values().mean())
-
-    def report_implied(self, law: Implied, findings: Findings) -> None:
-        findings.note_implied(self.implied_quantity, self.implied_mean(law), self.observed_mean())
-
-    @property
-    def upper_level(self) -> str:
-        """The level of a binary missing variable whose odds are modelled, as the user wrote it."""
-        problem, missing = self.problem, self.missing
-        if problem.event is not None and missing.column == problem.outcome.column:
-            return problem.event.label(1)
-        return problem.table[missing.column].label(missing.levels[-1])
-
-    @property
-    def _is_recoded(self) -> bool:
-        event = self.problem.event
-        own = self.missing.column == self.problem.outcome.column
-        return own and event is not None and event.levels != (0, 1)
-
-    @property
-    def _is_labelled(self) -> bool:
-        missing = self.missing
-        return len(missing.levels) > 2 or self.problem.table[missing.column].levels is not None
+    def variable(self) -> MissingVariable:
+        return MissingVariable(self.problem)
 
     def own_parameters(self, part: Part, theta: Array) -> Array:
         """A part's parameters as its regression lays them out, a known deviation included."""

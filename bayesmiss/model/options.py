@@ -43,7 +43,7 @@ class Options:
     reference: Any = None  # a level of ``by``, or {column: level}
     bounds: Mapping[str | None, tuple[float, float]] = field(default_factory=dict)
     dispersion: float | None = None
-    cov_type: str = "model"
+    cov_type: str = "auto"
     bootstrap: int = 200
     priors: Priors = field(default_factory=dict)
     sampler: str = "nuts"
@@ -170,7 +170,7 @@ def _parse(keyword: str, value: Any) -> Any:
         case "sampler":
             return _choice(keyword, value, ("nuts", "laplace"))
         case "cov_type":
-            return _choice(keyword, value, ("model", "robust", "bootstrap"))
+            return _choice(keyword, value, ("auto", "model", "robust", "bootstrap"))
         case "missing_draws" | "plug_in":
             return _choice(keyword, value, (False, True))
         case "dispersion":

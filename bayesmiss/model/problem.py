@@ -16,7 +16,9 @@ from bayesmiss.model.outcome import Event
 from bayesmiss.model.regression import Regression
 from bayesmiss.model.survey import Survey
 from bayesmiss.numerics.glm import Glm
+from bayesmiss.numerics.laws import inverse_link, variance_function
 from bayesmiss.numerics.linalg import Array, sum_by
+from bayesmiss.numerics.sandwich import leverages, satterthwaite_df
 
 T = TypeVar("T")
 FAMILIES = ("gaussian", "binomial", "poisson")
@@ -133,6 +135,33 @@ class Problem:
     def sandwich(self, influence: Array, rows: Array | slice = slice(None)) -> Array:
         units = self.by_cluster(influence, rows)
         return units.T @ units
+
+    def small_sample_sandwich(self, influence: Array) -> tuple[Array, Array]:
+        """The covariance and the degrees of freedom, from influence that allows for leverage."""
+        units = self.by_cluster(influence)
+        cov = units.T @ units
+        if self.cluster is not None:
+            count = int(units.any(axis=1).sum())
+            cov *= count / max(count - 1, 1)
+        return cov, satterthwaite_df(units)
+
+    @cached_property
+    def complete_case_variance(self) -> Array:
+        """The variance function at each complete row's fitted mean."""
+        outcome, seen = self.outcome, self.seen
+        eta = outcome.x[seen] @ self.complete_case_fit.theta[: outcome.width]
+        return variance_function(
+            outcome.law, inverse_link(outcome.law, eta + outcome.offset_in(seen))
+        )
+
+    @cached_property
+    def leverage(self) -> Array:
+        """Each row's in the complete-case fit; 0 for an incomplete row."""
+        found, seen = np.zeros(self.n), self.seen
+        found[seen] = leverages(
+            self.outcome.x[seen], self.weights[seen] * self.complete_case_variance
+        )
+        return found
 
     @cached_property
     def seen(self) -> Array:

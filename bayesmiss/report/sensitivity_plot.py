@@ -3,6 +3,7 @@
 import textwrap
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -10,6 +11,7 @@ from matplotlib.patches import Patch
 
 from bayesmiss.comparison.sensitivity_result import Sensitivity
 from bayesmiss.report.figures import BLUE, ORANGE, as_typed, new_figure
+from bayesmiss.report.sensitivity_text import is_extreme
 
 
 def sensitivity_plot(result: Sensitivity) -> Figure:
@@ -45,6 +47,10 @@ def _delta_label(result: Sensitivity, group: str) -> str:
     return textwrap.fill(f"Delta{scope}: {result._question.meaning}", 62)
 
 
+def _extreme(table: pd.DataFrame) -> pd.DataFrame:
+    return table[[is_extreme(row) for row in table.itertuples()]]
+
+
 def _curve(panel: Axes, result: Sensitivity) -> list[Line2D | Patch]:
     table, question = result.tidy(), result._question
     deltas = table["delta"].to_numpy()
@@ -68,6 +74,10 @@ def _curve(panel: Axes, result: Sensitivity) -> list[Line2D | Patch]:
     if len(failed := deltas[~table["converged"].to_numpy()]):
         handles += panel.plot(
             failed, [result.null] * len(failed), "|", color="k", label="did not converge"
+        )
+    if len(extreme := _extreme(table)):
+        handles += panel.plot(
+            extreme["delta"], extreme["estimate"], "^", color=ORANGE, label="extreme weights"
         )
     if len(placed := result.implied.dropna()):
         label = "each method's estimate, named below"
@@ -136,7 +146,15 @@ def _contours(panel: Axes, result: Sensitivity) -> list[Line2D | Patch]:
     first, second = result._question.groups
     panel.set_xlabel(_delta_label(result, first), size=9.5)
     panel.set_ylabel(textwrap.fill(f"Delta ({second})", 44), size=9.5)
-    failed = table[~table["converged"]]
+    marks = []
+    for points, style, label in [
+        (table[~table["converged"]], "kx", "did not converge"),
+        (_extreme(table), "k^", "extreme weights"),
+    ]:
+        if len(points):
+            marks += panel.plot(
+                points["delta"], points["delta_2"], style, markersize=4, label=label
+            )
     return [
         Line2D(
             [],
@@ -148,9 +166,5 @@ def _contours(panel: Axes, result: Sensitivity) -> list[Line2D | Patch]:
         *panel.plot(0, 0, "o", color="k", label="missing at random"),
         Patch(color="0.87", label=f"the 95% interval holds {null:g}"),
         Line2D([], [], color=ORANGE, linewidth=2.2, label="tipping points"),
-        *(
-            panel.plot(failed["delta"], failed["delta_2"], "kx", label="did not converge")
-            if len(failed)
-            else []
-        ),
+        *marks,
     ]

@@ -31,12 +31,20 @@ def definition(result: Sensitivity) -> str:
     if len(question.groups) == 2:
         scope += f"; delta_2 is the same for {question.groups[1]}"
     zero = "imputation from the reference group" if _from_reference(result) else "missing at random"
-    return f"Sensitivity of '{question.term}'. Delta is {question.meaning}{scope}. Zero is {zero}."
+    return (
+        f"Sensitivity of '{question.term}', by {question.method}. Delta is "
+        f"{question.meaning}{scope}. Zero is {zero}."
+    )
 
 
 def _from_reference(result: Sensitivity) -> bool:
     given = {**result._setting.call.keywords, **result._question.keywords}
     return result.kind == "shift" and given.get("reference") is not None
+
+
+def is_extreme(row: Any) -> bool:
+    """Whether a point's weights are. Only a curve by weights has that column."""
+    return bool(getattr(row, "extreme_weights", False))
 
 
 def curve_rows(result: Sensitivity) -> list[list[str]]:
@@ -59,8 +67,13 @@ def curve_rows(result: Sensitivity) -> list[list[str]]:
         ]
         numbers += [_interval(row, precision), f"{row.implied_mean:.4g}"]
         failed = ["did not converge", "-", "-", "-"]
+        mark = " (extreme weights)" if is_extreme(row) else ""
         rows.append(
-            [f"{row.delta:g}", *(numbers if row.converged else failed), f"{row.observed_mean:.4g}"]
+            [
+                f"{row.delta:g}{mark}",
+                *(numbers if row.converged else failed),
+                f"{row.observed_mean:.4g}",
+            ]
         )
     return rows
 
@@ -68,7 +81,7 @@ def curve_rows(result: Sensitivity) -> list[list[str]]:
 def grid_caption(result: Sensitivity) -> str:
     return (
         "Estimates, with delta down and delta_2 across (* the 95% interval excludes "
-        f"{result.null:g}; x did not converge)"
+        f"{result.null:g}; ? extreme weights; x did not converge)"
     )
 
 
@@ -83,7 +96,8 @@ def grid_rows(result: Sensitivity) -> list[list[str]]:
     rows = [["", *(f"{delta:g} " for delta in np.unique(across)), "implied mean"]]
     for delta, own in table.groupby("delta"):
         cells = [
-            rounded(row.estimate, precision)
+            ("?" if is_extreme(row) else "")
+            + rounded(row.estimate, precision)
             + " *"[not row.conf_low <= result.null <= row.conf_high]
             if row.converged
             else "x "
@@ -175,6 +189,8 @@ def _along_curve(result: Sensitivity) -> list[str]:
             f"{result._question.quantity} would be {row.implied_mean:.4g} where it is missing, "
             f"against {row.observed_mean:.4g} where it is observed."
         )
+        if is_extreme(row):
+            said[-1] += " The weights are extreme there, so its place is uncertain."
     fitted = table.loc[table["converged"], "delta"]
     tips, low, high = result.tipping_points, fitted.min(), fitted.max()
     if tips and low < 0 < high:

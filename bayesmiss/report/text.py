@@ -19,7 +19,13 @@ from bayesmiss.report.wording import (
     status,
 )
 
-_MARKS = {"did not converge": "x", "biased": "b", "weakly identified": "?", "see warnings": "!"}
+_MARKS = {
+    "did not converge": "x",
+    "biased": "b",
+    "set aside": "#",
+    "weakly identified": "?",
+    "see warnings": "!",
+}
 
 
 def fit_summary(fit: Fit, ratios: bool) -> str:
@@ -125,11 +131,11 @@ def _verdicts(
     comparison: Comparison, margin: Mapping[str, float] | None, bootstrap: int | None, ratios: bool
 ) -> list[str]:
     fits, pairs = list(comparison.fits.values()), comparison._contrasts(margin, bootstrap)
-    lines = ["Verdict"]
+    lines = ["Verdict", *(line for s in verdict.set_aside(fits) for line in wrapped(s, "  ", "  "))]
     for term in comparison._setting.terms:
         own = pairs[pairs["term"] == term]
         said = [verdict.conclusion(fits, term, ratios)]
-        said += verdict.agreement(own, own_margin=term in (margin or {}))
+        said += verdict.agreement(fits, own, own_margin=term in (margin or {}))
         lines += [f"  {term}", *(line for s in said for line in wrapped(s, "    ", "      "))]
     closing = verdict.closing(fits, pairs, ratios, advise=bootstrap is None)
     return lines + wrapped(" ".join(closing), "  ", "  ")

@@ -9,15 +9,32 @@ from bayesmiss.methods.result import Fit
 from bayesmiss.model.checks import p_text
 from bayesmiss.report.wording import by_assumption, side
 
-CAVEAT = (
-    "Agreement does not prove an assumption: methods can agree and all be wrong. Disagreement "
-    "shows that some assumption or working model fails, but not which."
-)
+CAVEAT = "Agreement does not prove an assumption: methods can agree and all be wrong."
+_KINDS = {
+    "assumptions": "The assumptions about the gaps give different answers, so one of them fails.",
+    "models": "That points to a working model, not to the assumption about the gaps.",
+}
+
+
+def counted(fits: Sequence[Fit]) -> list[Fit]:
+    """The fits that a verdict rests on. Those set aside count only if there is nothing else."""
+    fits = [fit for fit in fits if fit.converged]
+    return [fit for fit in fits if not fit.set_aside] or fits
+
+
+def set_aside(fits: Sequence[Fit]) -> list[str]:
+    names = [fit.method for fit in fits if fit.converged and fit.set_aside]
+    if not names:
+        return []
+    if counted(fits)[0].set_aside:
+        return ["The data reject what every fit assumes, so trust none of what follows."]
+    return [f"Set aside, because the data reject its assumption: {listing(names)}."]
 
 
 def conclusion(fits: Sequence[Fit], term: str, ratios: bool) -> str:
     """Whether the sign, and whether the 95% interval holds 0, are the same in every fit."""
-    fits = [fit for fit in fits if fit.converged]
+    has_aside = any(fit.converged and fit.set_aside for fit in fits)
+    fits = counted(fits)
     # A shortcut that is known to be biased stands for no assumption, unless it is all there is.
     fits = [fit for fit in fits if fit.assumption != "naive"] or fits
     if not fits:
@@ -33,27 +50,25 @@ def conclusion(fits: Sequence[Fit], term: str, ratios: bool) -> str:
     if len({fit.params[term] > 0 for fit in fits}) > 1:
         kind += ", with estimates on either side" if ratios else ", with estimates of either sign"
     if len(by_assumption(fits)) == 1:
-        return f"Conclusion, under the one assumption fitted: {kind}."
+        return f"Conclusion, under the one assumption {'left' if has_aside else 'fitted'}: {kind}."
     return f"Same conclusion under every assumption fitted: {kind}."
 
 
-def agreement(pairs: pd.DataFrame, *, own_margin: bool) -> list[str]:
+def agreement(fits: Sequence[Fit], pairs: pd.DataFrame, *, own_margin: bool) -> list[str]:
     """Summarise one term's rows of :func:`bayesmiss.comparison.agreement.contrasts`."""
-    pairs = pairs[pairs["verdict"] != "untested"]
-    apart, unsure, close = (
-        pairs[pairs["verdict"] == verdict] for verdict in ("disagree", "inconclusive", "agree")
-    )
+    pairs = _counted_pairs(fits, pairs)
+    unsure, close = (pairs[pairs["verdict"] == verdict] for verdict in ("inconclusive", "agree"))
     margin = "two standard errors"
     if own_margin and len(pairs):
         margin = f"your margin of {pairs['margin'].iloc[0]:g}"
     said = []
-    if len(apart):
+    for kind, apart in _disagreements(fits, pairs).items():
         worst = apart.loc[apart["difference"].abs().idxmax()]
-        inside = bool((apart["bound"] < apart["margin"]).all())
+        inside = f", though inside {margin}" if (apart["bound"] < apart["margin"]).all() else ""
         said.append(
             f"DISAGREE: {_sides(apart)}, by up to {abs(worst['difference']):.2g} "
-            f"({p_text(worst['p_adjusted'])}){f', though inside {margin}' * inside}. "
-            f"The true gap may reach {apart['bound'].max():.2g}."
+            f"({p_text(worst['p_adjusted'])}){inside}. The true gap may reach "
+            f"{apart['bound'].max():.2g}. {_KINDS[kind]}"
         )
     if len(unsure):
         said.append(
@@ -66,18 +81,46 @@ def agreement(pairs: pd.DataFrame, *, own_margin: bool) -> list[str]:
     return said
 
 
-def in_one_sentence(pairs: pd.DataFrame) -> str:
+def in_one_sentence(fits: Sequence[Fit], pairs: pd.DataFrame) -> str:
     """The same, without its full stop."""
-    verdicts = set(pairs["verdict"]) - {"untested"}
-    if "disagree" in verdicts:
-        return (
-            "Some estimates differ by more than chance "
-            f"({_sides(pairs[pairs['verdict'] == 'disagree'])})"
+    pairs = _counted_pairs(fits, pairs)
+    if found := _disagreements(fits, pairs):
+        causes = {"assumptions": "the assumptions about the gaps", "models": "a working model"}
+        parts = (
+            f"{_sides(apart)}, which points to {causes[kind]}" for kind, apart in found.items()
         )
-    if not verdicts:
+        return f"Some estimates differ by more than chance ({'; '.join(parts)})"
+    if not len(pairs):
         return "No two estimates could be compared"
-    unsure = ", though some are too imprecise to be shown to agree" * ("inconclusive" in verdicts)
-    return f"No two estimates differ by more than chance{unsure}"
+    said = "No two estimates differ by more than chance"
+    if (pairs["verdict"] == "inconclusive").any():
+        return f"{said}, though some are too imprecise to be shown to agree"
+    return said
+
+
+def _counted_pairs(fits: Sequence[Fit], pairs: pd.DataFrame) -> pd.DataFrame:
+    labels = [fit.method for fit in counted(fits)]
+    both = pairs["method_a"].isin(labels) & pairs["method_b"].isin(labels)
+    return pairs[both & (pairs["verdict"] != "untested")]
+
+
+def _disagreements(fits: Sequence[Fit], pairs: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """The pairs that disagree, by what the disagreement speaks of."""
+    by_label, apart = {fit.method: fit for fit in fits}, pairs[pairs["verdict"] == "disagree"]
+    kinds = pd.Series(
+        [_kind(by_label[row.method_a], by_label[row.method_b]) for row in apart.itertuples()],
+        index=apart.index,
+    )
+    return {kind: apart[kinds == kind] for kind in _KINDS if (kinds == kind).any()}
+
+
+def _kind(one: Fit, other: Fit) -> str:
+    for fit, rival in [(one, other), (other, one)]:
+        check = fit.diagnostics.get("robust_check", {})
+        if fit.assumption == "naive" or check.get("differs") or check.get("method") == rival.method:
+            return "models"
+    same = one.assumption == other.assumption and one._setting.roles == other._setting.roles
+    return "models" if same else "assumptions"
 
 
 def closing(fits: Sequence[Fit], pairs: pd.DataFrame, ratios: bool, *, advise: bool) -> list[str]:

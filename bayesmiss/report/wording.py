@@ -27,6 +27,8 @@ def status(fit: Fit) -> str:
         return "did not converge"
     if fit.assumption == "naive" and fit.n_missing:
         return "biased"
+    if fit.set_aside:
+        return "set aside"
     if fit.weakly_identified:
         return "weakly identified"
     return "see warnings" if own_warnings(fit) else ""

@@ -11,14 +11,22 @@ import pandas as pd
 
 from bayesmiss.comparison.compare import Methods, left_out, specs_of
 from bayesmiss.errors import BayesmissError, DataError, SpecificationError, quoted, suggestion
+from bayesmiss.methods.defaults import TODAY, Defaults
 from bayesmiss.methods.fit import estimate_of
-from bayesmiss.methods.registry import METHODS, Method, lookup
+from bayesmiss.methods.registry import BUILT_IN, METHODS, Method, lookup
 from bayesmiss.methods.request import Call, MethodSpec, Task, is_option, is_shared, method
 from bayesmiss.methods.running import one_thread
 from bayesmiss.simulation.scenario import Scenario
 
 MEASURED = ("estimate", "std_error", "conf_low", "conf_high", "p_value")
 _PILOTS = 5
+
+
+class Era(NamedTuple):
+    """What a study began with, and keeps when it is resumed under a later release."""
+
+    defaults: Defaults = TODAY
+    methods: tuple[str, ...] = tuple(BUILT_IN)  # from which "all" and the default choose
 
 
 class Outcome(NamedTuple):
@@ -42,11 +50,12 @@ class Job:
     terms: tuple[str, ...] = ()
     has_yardstick: bool = False
     registered: Mapping[str, Method] | None = None  # the user's own, which workers do not have
+    defaults: Defaults = TODAY
 
     @classmethod
-    def prepare(cls, scenario: Scenario, methods: Methods, n: int, seed: int) -> "Job":
+    def prepare(cls, scenario: Scenario, methods: Methods, n: int, seed: int, era: Era) -> "Job":
         """Settle the methods on a first data set, so that a bad request fails at once."""
-        job = cls(scenario, seed)
+        job = cls(scenario, seed, defaults=era.defaults)
         for number in range(_PILOTS):
             data, whole, _ = job.draw(n, number)
             try:
@@ -58,14 +67,15 @@ class Job:
                 raise
             if not pilot.problem.seen.all():
                 break
-        specs = job._chosen(methods, data, pilot)
+        specs = job._chosen(methods, data, pilot, era)
         if whole is not None and any(spec.label == scenario.yardstick for spec in specs):
             raise SpecificationError(
                 f"'{scenario.yardstick}' labels the yardstick. Choose another label."
             )
         own = {spec.name: entry for spec in specs if (entry := lookup(spec.name)).function}
-        return cls(
-            scenario, seed, specs, pilot.problem.outcome.design.names, whole is not None, own
+        terms = pilot.problem.outcome.design.names
+        return replace(
+            job, specs=specs, terms=terms, has_yardstick=whole is not None, registered=own
         )
 
     @cached_property
@@ -127,7 +137,8 @@ class Job:
 
     def _call(self, data: Any, specs: Iterable[MethodSpec], seed: int) -> Call:
         shared = {key: value for key, value in self.scenario.keywords.items() if is_shared(key)}
-        return Call(self.scenario.formula, tuple(specs), shared | {"seed": seed}, data)
+        keywords = shared | {"seed": seed}
+        return Call(self.scenario.formula, tuple(specs), keywords, data, defaults=self.defaults)
 
     def _spec(self, spec: MethodSpec, pilot: Task | None) -> MethodSpec:
         """With those of the scenario's keywords that the method takes."""
@@ -139,7 +150,7 @@ class Job:
         }
         return replace(spec, keywords={**inherited, **spec.keywords})
 
-    def _chosen(self, methods: Methods, data: Any, pilot: Task) -> tuple[MethodSpec, ...]:
+    def _chosen(self, methods: Methods, data: Any, pilot: Task, era: Era) -> tuple[MethodSpec, ...]:
         own = (
             {spec.label: spec for spec in specs_of(self.scenario.methods)}
             if self.scenario.methods
@@ -151,7 +162,13 @@ class Job:
             entries = [
                 own.get(entry, entry) if isinstance(entry, str) else entry for entry in entries
             ]
-        specs = [self._spec(spec, pilot) for spec in specs_of(entries)]
+        asked = entries if isinstance(entries, list) else []
+        named = [e.label if isinstance(e, MethodSpec) else e for e in asked]
+        specs = [
+            self._spec(spec, pilot)
+            for spec in specs_of(entries)
+            if spec.label in named or spec.name in era.methods or lookup(spec.name).function
+        ]
         tasks = self._call(data, specs, 0).plan()
         if entries is None:
             return tuple(

@@ -76,6 +76,7 @@ def _instrument() -> Iterator[Scenario]:
             yardstick="full",
             instrument="z",
             covariate_model="u ~ I(z**2)",
+            cov_type="model",
             **law,
         )
 
@@ -129,6 +130,7 @@ def _surrogate() -> Iterator[Scenario]:
             family=_SURROGATE_FAMILIES[case[0]],
             surrogate="s",
             covariate_model=["u ~ z + s", "z ~ s"],
+            cov_type="model",
         )
 
 
@@ -191,6 +193,7 @@ def _shadow() -> Iterator[Scenario]:
                 for kind, guess in (("correct", right), ("incorrect", wrong))
             ],
             instrument=shadows,
+            cov_type="model",
             **law,
         )
 
@@ -233,6 +236,7 @@ def _augmented() -> Iterator[Scenario]:
             n=1000,
             name=f"augmented-{case}",
             methods=[method("complete_case", "CC"), *methods],
+            cov_type="model",
         )
 
 

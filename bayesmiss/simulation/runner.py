@@ -13,10 +13,10 @@ from bayesmiss.comparison.compare import Methods
 from bayesmiss.errors import BayesmissWarning, SpecificationError, suggestion
 from bayesmiss.model.options import Options, whole_number
 from bayesmiss.progress import progress_display
-from bayesmiss.simulation.job import Job, Replicate
+from bayesmiss.simulation.job import Era, Job, Replicate
 from bayesmiss.simulation.papers import scenarios
 from bayesmiss.simulation.scenario import Scenario
-from bayesmiss.simulation.store import Store
+from bayesmiss.simulation.store import Store, era_of
 from bayesmiss.simulation.study import Study
 
 Batch = tuple[int, list[int]]  # a number of rows, and some replicates
@@ -75,7 +75,8 @@ def simulate(
         raise SpecificationError(
             "jobs= is for this machine, and scheduler= for a cluster. Give one."
         )
-    job = Job.prepare(scenario, methods, sizes[-1], whole_number("seed", seed, 0))
+    era = Era() if store is None else era_of(store)
+    job = Job.prepare(scenario, methods, sizes[-1], whole_number("seed", seed, 0), era)
     _ = job.truth
     folder = None if store is None else Store(store, job, sizes[-1])
     done = {(each.n, each.number): each for each in (folder.finished() if folder else ())}

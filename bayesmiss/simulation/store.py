@@ -5,19 +5,65 @@ import hashlib
 import inspect
 import json
 import re
+from dataclasses import asdict
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from bayesmiss.data.atomic import replacing
 from bayesmiss.errors import DataError, SpecificationError
+from bayesmiss.methods.defaults import METHODS_ADDED_SINCE, Defaults
+from bayesmiss.methods.registry import BUILT_IN
 from bayesmiss.methods.request import plain_keywords
-from bayesmiss.simulation.job import Job, Outcome, Replicate
+from bayesmiss.simulation.job import Era, Job, Outcome, Replicate
 
-FORMAT = 1
+FORMAT = 2
 _ABOUT = "study.json"
+
+
+class _About(NamedTuple):
+    n: int
+    study: dict[str, Any]
+    era: Era
+
+
+def era_of(folder: Any) -> Era:
+    """That of the study in a folder; today's if there is none."""
+    about = _read_about(folder)
+    return Era() if about is None else about.era
+
+
+def _read_about(folder: Any) -> _About | None:
+    path = Path(folder).expanduser() / _ABOUT
+    try:
+        if not path.exists():
+            return None
+        kept = json.loads(path.read_text(encoding="utf-8"))
+        if int(kept["format"]) > FORMAT:
+            raise DataError(
+                f"store='{folder}' was made by a newer bayesmiss. Upgrade, or name a new folder."
+            )
+        if kept["format"] == 1:
+            kept["defaults"] = {}
+            kept["methods"] = [name for name in BUILT_IN if name not in METHODS_ADDED_SINCE]
+        era = Era(Defaults.recorded(kept["defaults"]), tuple(kept["methods"]))
+        return _About(int(kept["n"]), _resolved(dict(kept["study"]), era.defaults), era)
+    except OSError as error:
+        raise DataError(f"store='{folder}' cannot be used: {error.strerror}.") from None
+    except DataError:
+        raise
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise DataError(f"'{path}' is damaged, or is not a study's. Name a new folder.") from None
+
+
+def _resolved(study: dict[str, Any], defaults: Defaults) -> dict[str, Any]:
+    """With the defaults written out, since giving a keyword its default makes no other study."""
+    methods = {
+        label: [name, defaults.keywords | own] for label, (name, own) in study["methods"].items()
+    }
+    return study | {"keywords": defaults.keywords | study["keywords"], "methods": methods}
 
 
 class Store:
@@ -25,36 +71,31 @@ class Store:
 
     def __init__(self, folder: Any, job: Job, n: int) -> None:
         self._folder, self._job = Path(folder).expanduser(), job
-        about = self._folder / _ABOUT
-        try:
-            self._folder.mkdir(parents=True, exist_ok=True)
-            if not about.exists():
-                if any(not path.name.startswith(".") for path in self._folder.iterdir()):
-                    raise SpecificationError(
-                        f"store='{folder}' holds other files. Name a new or empty folder."
-                    )
-                self._write(about, {"format": FORMAT, "n": n, "study": _identity(job, n)})
-            kept = json.loads(about.read_text(encoding="utf-8"))
-            version, size, theirs = int(kept["format"]), int(kept["n"]), dict(kept["study"])
-        except OSError as error:
-            raise DataError(f"store='{folder}' cannot be used: {error.strerror}.") from None
-        except SpecificationError:
-            raise
-        except (ValueError, KeyError, TypeError):
-            raise DataError(
-                f"'{about}' is damaged, or is not a study's. Name a new folder."
-            ) from None
-        if version > FORMAT:
-            raise DataError(
-                f"store='{folder}' was made by a newer bayesmiss. Upgrade, or name a new folder."
-            )
-        ours = json.loads(json.dumps(_identity(job, size)))
-        if differing := [key for key in ours if theirs.get(key) != ours[key]]:
+        about = _read_about(folder)
+        if about is None:
+            self._begin(folder, n)
+            return
+        ours = _resolved(json.loads(json.dumps(_identity(job, about.n))), job.defaults)
+        if differing := [key for key in ours if about.study.get(key) != ours[key]]:
             raise SpecificationError(
                 f"store='{folder}' belongs to a different study, with other "
                 f"{' and '.join(differing)}. Only replicates= and n= may change. Name a new "
                 "folder."
             )
+
+    def _begin(self, folder: Any, n: int) -> None:
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            taken = any(not path.name.startswith(".") for path in self._folder.iterdir())
+        except OSError as error:
+            raise DataError(f"store='{folder}' cannot be used: {error.strerror}.") from None
+        if taken:
+            raise SpecificationError(
+                f"store='{folder}' holds other files. Name a new or empty folder."
+            )
+        about = {"format": FORMAT, "n": n, "study": _identity(self._job, n)}
+        about |= {"defaults": asdict(self._job.defaults), "methods": list(BUILT_IN)}
+        self._write(self._folder / _ABOUT, about)
 
     def finished(self) -> list[Replicate]:
         found = []

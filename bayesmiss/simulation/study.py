@@ -1,13 +1,13 @@
 """The result of a simulation study."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from bayesmiss.comparison.compare import compare
+from bayesmiss.comparison.compare import compared
 from bayesmiss.comparison.result import Comparison
 from bayesmiss.errors import SpecificationError, listing
 from bayesmiss.methods.request import plain_keywords
@@ -35,6 +35,7 @@ class Plan:
     methods: dict[str, list[Any]]  # by label, the method's name and its keywords
     notes: list[str]
     versions: dict[str, str]
+    defaults: dict[str, str]
 
 
 class Study(Printable):
@@ -88,6 +89,9 @@ class Study(Printable):
             if job.has_yardstick
             else "There is no yardstick: for one, generate a column such as u_full beside u."
         )
+        if restored := job.defaults.to_restore:
+            keywords = listing(f"{name}={value!r}" for name, value in restored.items())
+            notes.append(f"The study goes on with the defaults that it began with: {keywords}.")
         if unknown := [term for term in terms if term not in job.truth]:
             notes.append(f"No truth was given for {listing(unknown)}.")
         methods: dict[str, list[object]] = {
@@ -102,6 +106,7 @@ class Study(Printable):
             methods,
             notes,
             versions(),
+            asdict(job.defaults),
         )
         return cls(plan, estimates, fits[fits["message"] != ""].reset_index(drop=True), job)
 
@@ -130,8 +135,7 @@ class Study(Printable):
 
     def refit(self, replicate: int, n: int | None = None) -> Comparison:
         """One replicate's fits again, with all their warnings and diagnostics."""
-        call = self._live_job.call(self._size(replicate, n), replicate)
-        return compare(call.formula, call.frame, methods=call.specs, **call.keywords)
+        return compared(self._live_job.call(self._size(replicate, n), replicate))
 
     def summary(self) -> str:
         """The measures and the failures, as text."""

@@ -17,7 +17,7 @@ from bayesmiss.data.atomic import replacing
 from bayesmiss.errors import DataError
 from bayesmiss.methods.request import Unsaved
 
-FORMAT = 1
+FORMAT = 2
 _TREE = "result.json"
 _MOST_BYTES = 32 * 1024**3
 
@@ -36,8 +36,8 @@ def write(path: Path, kind: str, content: Any) -> None:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
-def read(path: Path) -> tuple[str, Any]:
-    """The kind of result, and its content. A damaged file raises whatever it happens to."""
+def read(path: Path) -> tuple[int, str, Any]:
+    """The format, the kind of result and its content. A damaged file may raise anything."""
     with zipfile.ZipFile(path) as archive:
         if sum(entry.file_size for entry in archive.infolist()) > _MOST_BYTES:
             raise ValueError("it unpacks to more than any result does")
@@ -54,7 +54,7 @@ def read(path: Path) -> tuple[str, Any]:
             for name in archive.namelist()
             if name != _TREE
         }
-    return tree["kind"], _decode(tree["content"], arrays)
+    return tree["format"], tree["kind"], _decode(tree["content"], arrays)
 
 
 def _encode(value: Any, arrays: dict[int, tuple[str, Any]]) -> Any:

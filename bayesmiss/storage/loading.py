@@ -14,6 +14,7 @@ from bayesmiss.comparison.sensitivity_result import Question, Sensitivity
 from bayesmiss.data.profile import Profile
 from bayesmiss.data.table import as_frame
 from bayesmiss.errors import BayesmissError, DataError, SpecificationError
+from bayesmiss.methods.defaults import Defaults
 from bayesmiss.methods.request import Call, MethodSpec, Task
 from bayesmiss.methods.result import Fit
 from bayesmiss.methods.running import run_estimator
@@ -22,6 +23,7 @@ from bayesmiss.model.estimate import Estimate, Findings, Imputed, Nuisance
 from bayesmiss.model.problem import Roles
 from bayesmiss.simulation.study import Plan, Study
 from bayesmiss.storage import archive
+from bayesmiss.storage.migrations import migrated
 from bayesmiss.storage.saving import SETTING, SETTING_TOO
 
 
@@ -43,7 +45,8 @@ def load(path: str | PathLike[str], data: Any = None) -> Any:
     if not file.is_file():
         raise DataError(f"There is no file '{path}'. Check the path.")
     try:
-        return _Loader(frame).result(*archive.read(file))
+        version, kind, content = archive.read(file)
+        return _Loader(frame).result(kind, migrated(version, kind, content))
     except BayesmissError:
         raise
     # zipfile, zlib, json and numpy each have their own ways of failing on damage.
@@ -118,8 +121,14 @@ class _Loader:
 
     def _setting(self, content: dict[str, Any]) -> Setting:
         specs = tuple(MethodSpec(*spec) for spec in content["methods"])
+        defaults = Defaults.recorded(content["defaults"])
         call = Call(
-            content["formula"], specs, content["keywords"], self._frame, content["by_default"]
+            content["formula"],
+            specs,
+            content["keywords"],
+            self._frame,
+            content["by_default"],
+            defaults,
         )
         setting = Setting(
             **{name: content[name] for name in (*SETTING, *SETTING_TOO)},

@@ -11,12 +11,14 @@ from bayesmiss.data.profile import Profile
 from bayesmiss.errors import file_name
 from bayesmiss.methods.result import Fit
 from bayesmiss.methods.setting import Setting
+from bayesmiss.model.estimate import Findings
 from bayesmiss.simulation.study import Study
 from bayesmiss.storage import archive
 
 SETTING = ("formula", "family", "terms", "index", "positions", "n_complete", "missing", "n_dropped")
 SETTING_TOO = ("facts", "cautions", "cluster", "versions")
 ESTIMATE = ("params", "cov", "influence", "extra_cov", "converged", "scale", "df", "draws", "llf")
+FINDINGS = ("warnings", "notes", "diagnostics", "weak", "set_aside")
 
 
 def save(result: Any, path: Any) -> Path:
@@ -43,7 +45,7 @@ class _Saver:
                         name: getattr(result, f"_{name}")
                         for name in ("table", "origin", "tipping", "slopes", "beside")
                     },
-                    "findings": vars(result._findings),
+                    "findings": _findings(result._findings),
                     "posterior": result.posterior and self._fit(result.posterior),
                 }
             case Study():
@@ -76,12 +78,7 @@ class _Saver:
             "estimate": {name: getattr(estimate, name) for name in ESTIMATE},
             "nuisance": [list(row) for row in estimate.nuisance],
             "imputed": {name: list(column) for name, column in estimate.imputed.items()},
-            "findings": {
-                "warnings": estimate.findings.warnings,
-                "notes": fit.notes,
-                "diagnostics": fit.diagnostics,
-                "weak": fit.weakly_identified,
-            },
+            "findings": _findings(estimate.findings),
             "has_model": estimate.build_model is not None,
             "idata": groups,
         }
@@ -102,4 +99,9 @@ class _Saver:
             "methods": [[spec.name, spec.label, spec.keywords] for spec in call.specs],
             "keywords": call.keywords,
             "by_default": call.by_default,
+            "defaults": asdict(call.defaults),
         }
+
+
+def _findings(findings: Findings) -> dict[str, Any]:
+    return {name: getattr(findings, name) for name in FINDINGS}

@@ -39,12 +39,9 @@ def check_models(model: AugmentedModel, findings: Findings, *, needs_working_mod
     ]:
         found = check_against_products(problem, regression, names, rows, key, findings, 0.05)
         if found and matters:
-            findings.warnings.append(
-                f"{found}, and if it is wrong this fit is biased. Enrich {key}=, or rely on "
-                "complete_case."
-            )
+            findings.failed_checks.append(found)
         elif found:
-            findings.notes.append(f"{found}; that costs precision only.")
+            findings.notes.append(f"{found.sentence}; that costs precision only.")
     findings.diagnostics["pp_plot"] = dict(model.probability_plot)
 
 

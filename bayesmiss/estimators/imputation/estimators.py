@@ -46,7 +46,9 @@ def mi(problem: Problem, options: Options) -> Estimate:
             f"imputations= to {pooled.count * (worst / 0.1) ** 2:.0f} to bring that to 0.1."
         )
     missing = imputation.joint.missing
-    imputation.joint.report_implied(imputation.implied(imputation.filled[missing.column]), findings)
+    imputation.joint.variable.report(
+        imputation.implied(imputation.filled[missing.column]), findings
+    )
     return replace(imputation.estimate(pooled, imputation.filled), imputed=imputation.imputed())
 
 
@@ -79,7 +81,7 @@ class Imputation:
             for part in joint.incomplete_parts
         }
 
-    def shifted(self, shifts: Array) -> tuple[Estimate, Implied]:
+    def at(self, shifts: Array, *, influence: bool) -> tuple[Estimate, Implied]:
         """The fit with each row's imputed value of the missing variable moved, not redrawn."""
         missing, rows = self.joint.missing, self.joint.incomplete_rows
         values, shifts = self.filled[missing.column], shifts[rows]
@@ -99,10 +101,8 @@ class Imputation:
             pooled = self.analysis.pool(filled)
         except SpecificationError as error:
             raise ConvergenceError(f"The shifted values are impossible. {error}") from None
-        wanted = self._options.cov_type == "robust" or self._problem.cluster is not None
-        return self.estimate(pooled, filled if wanted else None), self.implied(
-            filled[missing.column]
-        )
+        estimate = self.estimate(pooled, filled if influence else None)
+        return replace(estimate, findings=Findings()), self.implied(filled[missing.column])
 
     def prepare_to_shift(self) -> None:
         """Run the checks that a fit at random would, and refuse what has no shift."""
@@ -125,13 +125,14 @@ class Imputation:
             scale=pooled.scale,
             df=pooled.df,
             allows_for_weights=True,
+            model_based=True,
             findings=self.findings,
         )
 
     def implied(self, values: Array) -> Implied:
         rows = self.joint.incomplete_rows
         gaps = np.isnan(self.joint.missing.v[rows])
-        values = values[:, gaps]
+        values = self.joint.missing.column_values(values[:, gaps])
         mass = np.broadcast_to(1 / len(values), values.size)
         return Implied(np.tile(rows[gaps], len(values)), values.ravel(), mass)
 

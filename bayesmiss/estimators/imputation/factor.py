@@ -51,7 +51,7 @@ class Factor:
         )
         root = triangular_factor(x[:, kept] / np.sqrt(len(x)))
         self.unmix = np.eye(x.shape[1])[:, kept] @ np.linalg.inv(root)
-        self._kept, self._root = kept, root
+        self.kept, self._root = kept, root
         self.complete = Rows(
             (x @ self.unmix).T.copy(),
             regression.v[complete],
@@ -85,7 +85,7 @@ class Factor:
 
     def predictors(self, theta: Array, filled: Filled, among: Among) -> list[Array]:
         """As :mod:`bayesmiss.numerics.laws` takes them, each (chains, rows) or (chains, 1)."""
-        coefficients = theta[:, : self.n_coefficients].reshape(len(theta), -1, len(self._kept))
+        coefficients = theta[:, : self.n_coefficients].reshape(len(theta), -1, len(self.kept))
         if self._line is not None:
             base, slope = (coefficients @ each for each in self._line_in(among))
             eta = base + slope * filled[next(iter(self.reads))][:, None]
@@ -104,7 +104,7 @@ class Factor:
 
     def scores(self, block: Rows, theta: Array) -> Scores:
         """The derivatives of a block's likelihood, at parameters (chains, parameters)."""
-        coefficients = theta[:, : self.n_coefficients].reshape(len(theta), -1, len(self._kept))
+        coefficients = theta[:, : self.n_coefficients].reshape(len(theta), -1, len(self.kept))
         predictors = self._with_spread(coefficients @ block.x + block.offset, theta)
         at, designs = density(self.law, block.v, predictors), [block.x] * coefficients.shape[1]
         designs += [np.ones((1, len(block.weights)))] * (self.size > self.n_coefficients)
@@ -128,7 +128,7 @@ class Factor:
             return
         values = {name: link.column_values(filled[name][0]) for name, link in self.reads.items()}
         x = self.regression.x_at(self.rows, values | self._fixed(EVERY))
-        if (new := (np.abs(x[:, self._kept] @ self._mix - x) > 1e-6).any(axis=0)).any():
+        if (new := (np.abs(x[:, self.kept] @ self._mix - x) > 1e-6).any(axis=0)).any():
             raise DataError(
                 f"In a group of by=, the term '{self.regression.design.names[int(new.argmax())]}' "
                 "takes values in incomplete rows that no complete row tells about. Merge levels "

@@ -26,6 +26,7 @@ class Moments:
     analysis: Array  # each incomplete row's mean of U
     cross: Array  # the sum over rows of the covariance of U with S
     squares: dict[Factor, Array]  # each row's score for squares that a factor leaves out
+    curved: dict[Factor, Array]  # the columns of its design that those are the squares of
 
     @property
     def influence(self) -> Array | None:
@@ -37,10 +38,9 @@ class Moments:
     def check_working_models(self, problem: Problem, findings: Findings) -> None:
         scores = problem.by_cluster(self.scores, self.rows)
         for factor, squares in self.squares.items():
-            part = factor.part
-            check_curvature(
-                part.name, part.regression, problem.by_cluster(squares, self.rows), scores, findings
-            )
+            part, columns = factor.part, self.curved[factor]
+            squares = problem.by_cluster(squares, self.rows)
+            check_curvature(problem, part.name, part.regression, columns, squares, scores, findings)
 
 
 def moments(chains: Chains, analysis: Callable[[slice], Array] | None = None) -> Moments:
@@ -85,4 +85,5 @@ def moments(chains: Chains, analysis: Callable[[slice], Array] | None = None) ->
         (mean[size:] * weights).T,
         spread[size:, :size],
         {f: np.hstack([squares(f, f.complete, whole[f]), bent[f]]).T for f in curved},
+        {f: np.array(f.kept)[mask] for f, mask in curved.items()},
     )

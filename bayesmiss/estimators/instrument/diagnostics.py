@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayesmiss.errors import listing, quoted
+from bayesmiss.errors import quoted
 from bayesmiss.estimators.instrument.model import InstrumentModel
 from bayesmiss.estimators.instrument.score import AdjustedScore
 from bayesmiss.estimators.instrument.stack import Solution
@@ -12,8 +12,10 @@ from bayesmiss.model.checks import (
     check_direct_effect,
     p_text,
     richer_model_test,
+    wanted_terms,
 )
-from bayesmiss.model.estimate import Findings
+from bayesmiss.model.estimate import FailedCheck, Findings
+from bayesmiss.model.formula import as_expression
 from bayesmiss.model.regression import Regression
 from bayesmiss.numerics.inference import association_test, wald_test, with_squares
 from bayesmiss.numerics.linalg import Array
@@ -41,19 +43,18 @@ def check_specification(model: InstrumentModel, findings: Findings) -> None:
 
 def _check_complete_covariates(model: InstrumentModel, findings: Findings) -> None:
     """W and Z are seen in every row, so W's model can be tested directly: is it curved in Z?"""
-    everyone, wrong = np.ones(model.problem.n, dtype=bool), []
+    problem, everyone = model.problem, np.ones(model.problem.n, dtype=bool)
     for link in model.complete:
         squares = with_squares(link.x[:, link.design.reads(model.instruments)])
-        test = richer_model_test(link, squares, everyone, model.problem)
+        test = richer_model_test(link, squares, everyone, problem)
         findings.diagnostics.setdefault("covariate_model_fit", {})[link.column] = test.as_dict()
         if test.p_value < 0.01:
-            wrong.append(f"'{link}' ({p_text(test.p_value)})")
-    if wrong:
-        findings.warnings.append(
-            f"The data reject {listing(wrong)} in favour of a curve in the {model.role}, and a "
-            "wrong model for a complete covariate biases the estimates. Add a square or a "
-            "transform in covariate_model."
-        )
+            sentence = (
+                f"The data reject '{link}' in favour of a curve in the {model.role} "
+                f"({p_text(test.p_value)})"
+            )
+            terms = wanted_terms(problem, link, model.instruments, everyone, products=False)
+            findings.failed_checks.append(FailedCheck(sentence, "covariate_model", link, terms))
 
 
 def _check_independence(model: InstrumentModel, link: Regression, findings: Findings) -> None:
@@ -64,11 +65,12 @@ def _check_independence(model: InstrumentModel, link: Regression, findings: Find
     )
     findings.diagnostics.setdefault("independence", {})[name] = test.as_dict()
     if test.p_value < 0.01:
-        findings.warnings.append(
+        sentence = (
             f"covariate_model takes '{name}' to be independent of {quoted(model.instruments)}, "
-            f"but they are related ({p_text(test.p_value)}), which biases the estimates. Add the "
-            f"{model.role} to that entry."
+            f"but they are related ({p_text(test.p_value)})"
         )
+        terms = tuple(map(as_expression, model.instruments))
+        findings.failed_checks.append(FailedCheck(sentence, "covariate_model", link, terms))
 
 
 def check_strength(model: InstrumentModel, solution: Solution, findings: Findings) -> None:
@@ -128,7 +130,7 @@ def check_steps_agree(model: InstrumentModel, solution: Solution, findings: Find
     test = wald_test((solution.second - solution.first)[model.alpha], influence[:, model.alpha])
     findings.diagnostics["steps_agree"] = test.as_dict()
     if test.p_value < 0.05:
-        findings.warnings.append(
+        findings.warn_assumption(
             f"The method's two steps give different coefficients ({p_text(test.p_value)}). Either "
             f"{quoted(model.instruments)} affects which rows are complete, or a model is wrong."
         )

@@ -78,7 +78,7 @@ def surrogate_substitution(problem: Problem, options: Options) -> Estimate:
         "the same units and without error. Use it only as a comparator."
     )
     x = problem.outcome.x_at(np.arange(problem.n), filled)
-    return replace(complete_case(_filled(problem, x), options), findings=findings, llf=None)
+    return _as_comparator(complete_case(_filled(problem, x), options), findings)
 
 
 def single_imputation(problem: Problem, options: Options) -> Estimate:
@@ -112,7 +112,12 @@ def single_imputation(problem: Problem, options: Options) -> Estimate:
     moved = -np.linalg.solve(by_beta, complex_step(equations, theta, model.gamma))
     through = first.first_influence[:, model.gamma] @ (outcome.coefficient_map()[0] @ moved).T
     assert naive.influence is not None
-    return replace(naive, influence=naive.influence + through, findings=findings, llf=None)
+    return _as_comparator(replace(naive, influence=naive.influence + through), findings)
+
+
+def _as_comparator(naive: Estimate, findings: Findings) -> Estimate:
+    """A shortcut keeps the errors that those who take it report, whatever the data say of them."""
+    return replace(naive, findings=findings, llf=None, model_based=False)
 
 
 def _with_caveat(problem: Problem) -> Findings:

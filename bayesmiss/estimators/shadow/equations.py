@@ -25,6 +25,8 @@ from bayesmiss.numerics.linalg import Array
 
 # From the nodes to the working log odds of being seen, as (cells, nodes).
 Mechanism = Callable[[Array], Array]
+# A nearly exact shadow gives densities near underflow, on which arithmetic is ten times slower.
+_LEAST_LOG = -100.0
 
 
 @dataclass(eq=False)
@@ -84,7 +86,7 @@ class Equations:
         at = density(self.layout.problem.outcome.law, grid.nodes[:, None], predictors)
         w = at.log + block.log_mass
         top = w.max(axis=2, keepdims=True)
-        np.exp(w - top, out=w)
+        np.exp(np.maximum(w - top, _LEAST_LOG), out=w)
         total = w.sum(axis=2, keepdims=True)
         return at, np.divide(w, total, out=w), top + np.log(total)
 
@@ -143,7 +145,7 @@ class Equations:
         b = np.concatenate([(w * first) @ d.mT for first, d in pairs], axis=2)
         m, adjoint = np.zeros((len(b), b.shape[2], w.shape[2])), counts
         if logit is not None:
-            f = np.exp(at.log + grid.log_weights[:, None])
+            f = np.exp(np.maximum(at.log + grid.log_weights[:, None], _LEAST_LOG))
             f /= _over_nodes(f, expit(-logit))
             q, if_missing = f * expit(logit), f * expit(-logit)
             matrix, m = np.eye(len(grid.nodes)) + w @ q.mT, summed(q)

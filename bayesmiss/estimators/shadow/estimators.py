@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy.optimize import root as powell
 
-from bayesmiss.errors import NotIdentifiedError, SpecificationError, quoted
+from bayesmiss.errors import ConvergenceError, NotIdentifiedError, SpecificationError, quoted
 from bayesmiss.estimators.shadow import diagnostics
 from bayesmiss.estimators.shadow.equations import Equations, Value
 from bayesmiss.estimators.shadow.working import lay_out, working_mechanism
@@ -19,6 +19,8 @@ from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.solvers import ascend, find_root
 
 _STRIDE = 3.0  # the searches' unit, in complete-case standard errors
+# A search may evaluate this many densities (some seconds' work), or this many for each atom.
+_WORK, _WORK_PER_ATOM = 1.5e8, 3000
 
 
 def shadow(problem: Problem, options: Options) -> Estimate:
@@ -80,6 +82,28 @@ def _estimate(problem: Problem, options: Options, *, with_mechanism: bool) -> Es
     )
 
 
+class _Rationed:
+    """The equations, for a search that must stop. Work is counted, so it stops alike anywhere."""
+
+    def __init__(self, equations: Equations) -> None:
+        self._equations, self._atoms = equations, len(equations.layout.mass)
+        self._left = max(_WORK, _WORK_PER_ATOM * self._atoms)
+
+    def __call__(self, theta: Array) -> Value:
+        if self._left < 0:
+            raise ConvergenceError(
+                "The search reached its limit of work without settling. That happens when the "
+                "instrument predicts the outcome almost exactly, or the cells are many. Use "
+                "instrumented_ipw, which needs neither a grid nor cells."
+            )
+        value = self._equations(theta)
+        nodes = 0 if value.grid is None else len(value.grid.nodes)
+        # Each cell also solves a system with a row for each node.
+        cells = len(self._equations.layout.cells.values)
+        self._left -= nodes * self._atoms + cells * nodes**3 / 300
+        return value
+
+
 def _complete_cases(problem: Problem, log_sd: float | None) -> tuple[Array, Array]:
     """The parameters that are to be estimated, and their covariance."""
     outcome, fit, seen = problem.outcome, problem.complete_case_fit, problem.seen
@@ -119,9 +143,10 @@ def _pseudo(
     pseudo, basis = Equations(lay_out(problem, options, findings), None, log_sd), _STRIDE * root
     first, rows = pseudo.with_rows(start)
     _require_identified(problem, first, rows, root)
+    rationed = _Rationed(pseudo)
 
     def objective(step: Array) -> tuple[float, Array, Array]:
-        at = pseudo(start + basis @ step) if step.any() else first
+        at = rationed(start + basis @ step) if step.any() else first
         return at.loglik, at.total @ basis, basis.T @ at.jacobian @ basis
 
     return pseudo, ascend(objective, np.zeros(len(start)), iterations=40, slack=1e-5).x
@@ -132,8 +157,10 @@ def _roots(
 ) -> Iterator[tuple[Value, Array]]:
     """Roots with their rows, the likeliest first. Searches run along ``basis`` from ``start``."""
 
+    rationed = _Rationed(equations)
+
     def system(step: Array) -> tuple[Array, Array]:
-        at = equations(start + basis @ step)
+        at = rationed(start + basis @ step)
         return at.total @ basis, basis.T @ at.jacobian @ basis
 
     # From the complete cases, a root search often ends where the shadow's coefficient is 0.

@@ -122,8 +122,9 @@ def checks_section(fits: Sequence[Fit]) -> list[Block]:
 
 
 def flagged(fit: Fit) -> str:
-    """A label, marked if the fit failed or is weakly identified."""
-    return marked(fit) if fit.weakly_identified or not fit.converged else fit.method
+    """A label, marked if the fit failed, is weakly identified or is set aside."""
+    serious = fit.weakly_identified or fit.set_aside or not fit.converged
+    return marked(fit) if serious else fit.method
 
 
 def grouped(sentences: Mapping[str, Sequence[str]]) -> list[str]:
@@ -177,7 +178,7 @@ def comparison_code(call: Call) -> str:
             if len(short) < 80
             else "\n        ".join(["methods=[", *(f"{e}," for e in entries)]) + "\n    ]"
         )
-    return call_code("c = bm.compare", first, call.keywords)
+    return call_code("c = bm.compare", first, call.repeating_keywords)
 
 
 def _literal(value: Any) -> str:

@@ -18,9 +18,9 @@ from bayesmiss.report.contents.estimates import agreement_table, difference_tabl
 from bayesmiss.report.document import Block, Bullets, Document, Heading, Paragraph, Picture
 from bayesmiss.report.sensitivity_text import headline
 from bayesmiss.report.text import setting_sentences
-from bayesmiss.report.wording import by_assumption, estimate_cells, own_warnings, side
+from bayesmiss.report.wording import by_assumption, estimate_cells, own_warnings, side, status
 
-_DEFAULT_PRIMARY = ("mi", "mar_mle", "mar_bayes", "complete_case")
+_DEFAULT_PRIMARY = ("mi", "calibrated_ipw", "mar_mle", "mar_bayes", "complete_case")
 _PLOTTED = 2  # terms in each forest plot, so that its type is legible on a page
 
 
@@ -105,19 +105,20 @@ def brief(c: Comparison) -> list[Block]:
 
 def _primary(c: Comparison, label: str | None) -> Fit:
     if label is None:
-        names = {
-            explanations.method_name(fit): fit for fit in reversed(c.fits.values()) if fit.converged
-        }
-        return next(
-            (names[n] for n in _DEFAULT_PRIMARY if n in names),
-            [*c.fits.values(), *names.values()][-1],
-        )
+        return min(c.fits.values(), key=_unfitness)
     if label not in c.fits:
         raise SpecificationError(
             f"primary= names {label!r}, which is not among the fits. "
             f"{c.skipped.get(label) or suggestion(label, c.fits)}"
         )
     return c[label]
+
+
+def _unfitness(fit: Fit) -> tuple[int, int]:
+    """Any fit with no mark comes before one that has a mark, and a lighter mark before a worse."""
+    marks = ["", "see warnings", "weakly identified", "set aside", "biased", "did not converge"]
+    order = [*_DEFAULT_PRIMARY, explanations.method_name(fit)]
+    return marks.index(status(fit)), order.index(order[-1])
 
 
 def _curve(c: Comparison, given: str | Sensitivity | None) -> Sensitivity | None:
@@ -167,6 +168,11 @@ def _summary(story: _Story, curve: Sensitivity | None, *, chosen: bool) -> list[
         f"{explanations.in_prose(main)}, labelled {common.flagged(main)}. "
         f"{explanations.in_plain_words(main)}"
     )
+    how = how[0].upper() + how[1:]
+    if not chosen and status(main):
+        how = f"None: every fit has warnings. Until those are dealt with, one stands in. {how}"
+    elif not chosen:
+        how += " (It was chosen by default, not by the authors.)"
     first = f"The main analysis, {common.flagged(main)}, gives no estimate."
     if main.converged:
         (cell,) = estimate_cells([main], term, story.ratios, intervals=True)
@@ -184,17 +190,14 @@ def _summary(story: _Story, curve: Sensitivity | None, *, chosen: bool) -> list[
     second = verdict.conclusion(_named(story.fits), term, story.ratios)
     if second.startswith("Same conclusion") and main.converged:
         second = "That conclusion is the same under every assumption that was fitted."
-    third = verdict.in_one_sentence(own) + (f"; {headline(curve)}." if curve else ".")
+    third = verdict.in_one_sentence(_named(story.fits), own) + (
+        f"; {headline(curve)}." if curve else "."
+    )
     return [
         Heading("The question and the finding"),
         Paragraph(question, "Question."),
-        Paragraph(
-            how[0].upper()
-            + how[1:]
-            + " (It was chosen by default, not by the authors.)" * (not chosen),
-            "Main analysis.",
-        ),
-        Paragraph(f"{first} {second} {third}", "Finding."),
+        Paragraph(how, "Main analysis."),
+        Paragraph(" ".join([first, second, third, *verdict.set_aside(story.fits)]), "Finding."),
     ]
 
 
@@ -267,9 +270,11 @@ def _results(story: _Story, c: Comparison, margin: Mapping[str, float] | None) -
 
 def _verdicts(story: _Story, margin: Mapping[str, float] | None) -> list[Block]:
     fits, pairs = _named(story.fits), _named_pairs(story)
-    blocks: list[Block] = []
+    blocks: list[Block] = [Paragraph(said) for said in verdict.set_aside(story.fits)]
     for term in story.main._setting.terms:
-        said = verdict.agreement(pairs[pairs["term"] == term], own_margin=term in (margin or {}))
+        said = verdict.agreement(
+            fits, pairs[pairs["term"] == term], own_margin=term in (margin or {})
+        )
         blocks.append(
             Paragraph(" ".join([verdict.conclusion(fits, term, story.ratios), *said]), f"{term}.")
         )

@@ -36,6 +36,10 @@ def draft_section(fits: Sequence[Fit], main: Fit, curve: Sensitivity | None) -> 
     for trouble, own in [
         ("did not converge", [fit for fit in fits if not fit.converged]),
         (
+            "failed a check of its assumption, and was set aside",
+            [fit for fit in fits if fit.converged and fit.set_aside],
+        ),
+        (
             "was only weakly identified",
             [fit for fit in fits if fit.converged and fit.weakly_identified],
         ),
@@ -43,6 +47,8 @@ def draft_section(fits: Sequence[Fit], main: Fit, curve: Sensitivity | None) -> 
         said += [f"The analysis by {in_prose(fit)} ({fit.method}) {trouble}." for fit in own]
     if curve is not None:
         model = "a pattern-mixture model" if curve.kind == "shift" else "a selection model"
+        if curve.method == "calibrated_ipw":
+            model += " fitted by calibrated weights"
         deltas = curve.tidy()["delta"]
         said.append(
             f"We also varied the departure from missing at random in {model}, from "
@@ -74,7 +80,8 @@ def _assuming(fit: Fit) -> str:
             "allowing missingness to depend on the missing value through a parametric model"
         ),
         "instrument": (
-            f"assuming that {listing(roles.instrument)} had no direct effect on missingness"
+            f"assuming that {listing(roles.instrument or roles.surrogate)} had no direct effect on "
+            "missingness"
         ),
         "surrogate": f"taking {listing(roles.surrogate)} as a surrogate for the missing value",
         "reference": "imputing every value from the reference group's model",

@@ -45,6 +45,14 @@ _SOURCES = {
         "Che M, Han P, Lawless JF (2020). Improving estimation efficiency for regression with "
         "MNAR covariates. Biometrics 76, 270-280."
     ),
+    "D'Haultfoeuille, 2010": (
+        "D'Haultfoeuille X (2010). A new instrumental method for dealing with endogenous "
+        "selection. Journal of Econometrics 154, 1-15."
+    ),
+    "Deville and Särndal, 1992": (
+        "Deville JC, Särndal CE (1992). Calibration estimators in survey sampling. Journal of the "
+        "American Statistical Association 87, 376-382."
+    ),
     "Fang, 2016": (
         "Fang F (2016). Regression analysis with nonignorably missing covariates using surrogate "
         "data. Statistics and Its Interface 9, 123-130."
@@ -106,6 +114,8 @@ _PROSE = {
     "mar_mle": ("maximum likelihood", "Little and Rubin, 2019"),
     "mar_bayes": ("a Bayesian joint model", "Little and Rubin, 2019"),
     "mi": ("multiple imputation compatible with the analysis model", "Bartlett and others, 2015"),
+    "calibrated_ipw": ("calibrated inverse probability weighting", "Deville and Särndal, 1992"),
+    "instrumented_ipw": ("weighting calibrated through an instrument", "D'Haultfoeuille, 2010"),
     "ipw": ("inverse probability weighting", "Robins, Rotnitzky and Zhao, 1994"),
     "aipw": ("augmented inverse probability weighting", "Robins, Rotnitzky and Zhao, 1994"),
     "selection_mle": (
@@ -148,10 +158,13 @@ def in_plain_words(fit: Fit) -> str:
             f"Among people who are alike in the covariates, {outcome} is the same whether or not "
             "it was recorded."
         )
-    return _PLAIN[fit.assumption].format(
+    words = _PLAIN[fit.assumption]
+    if method_name(fit) == "instrumented_ipw":
+        words = words.replace("in any way", "in the way that a logistic model describes")
+    return words.format(
         missing=listing(setting.missing) or "each value",
         outcome=outcome,
-        instrument=listing(setting.roles.instrument) or "an instrument",
+        instrument=listing(setting.roles.instrument or setting.roles.surrogate) or "an instrument",
         surrogate=listing(setting.roles.surrogate) or "A surrogate",
     )
 

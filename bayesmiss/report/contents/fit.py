@@ -19,7 +19,7 @@ def document(
         )
     ]
     # A fit from a comparison has the rows of all its methods, so only that call repeats it.
-    code = common.call_code("fit = bm.fit", first, call.keywords)
+    code = common.call_code("fit = bm.fit", first, call.repeating_keywords)
     if len(call.specs) != 1:
         code = (
             f"{common.comparison_code(call)}\nfit = c[{fit.method!r}]"

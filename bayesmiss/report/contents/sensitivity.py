@@ -60,7 +60,7 @@ def seed_of(result: Sensitivity) -> object:
 def code_of(result: Sensitivity, *, standalone: bool) -> str:
     call, question = result._setting.call.detached(), result._question
     if not call.specs:
-        keywords = {"term": result.term, **question.keywords, **call.keywords}
+        keywords = {"term": result.term, **question.keywords, **call.repeating_keywords}
         return common.call_code("s = bm.sensitivity", [repr(call.formula), "data"], keywords)
     own = common.call_code("s = c.sensitivity", [repr(result.term)], question.keywords)
     return f"{common.comparison_code(call)}\n{own}" if standalone else own

@@ -1,5 +1,6 @@
 """The report of a simulation study."""
 
+from bayesmiss.methods.defaults import Defaults
 from bayesmiss.report import study_text as text
 from bayesmiss.report.contents import common, explanations
 from bayesmiss.report.document import Block, Bullets, Document, Heading, Paragraph, Picture, Table
@@ -11,8 +12,9 @@ def document(study: Study, *, title: str | None = None) -> Document:
     plan, estimates = study._plan, study.estimates
     first, findings, warnings, *tables = brief(study)
     said = f"{text.KEY} Measures and their errors follow Morris, White and Crowther, 2019."
+    restored = Defaults.recorded(plan.defaults).to_restore
     entries = common.methods_code(
-        [(name, label, own) for label, (name, own) in plan.methods.items()]
+        [(name, label, restored | own) for label, (name, own) in plan.methods.items()]
     )
     run = {
         "n": estimates["n"].unique().tolist(),

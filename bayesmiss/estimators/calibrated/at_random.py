@@ -1,0 +1,133 @@
+"""Calibrated weights under missing at random, and under a given dependence on the missing value."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayesmiss.errors import ConvergenceError, quoted
+from bayesmiss.estimators.calibrated.basis import Basis, bases, observed_columns
+from bayesmiss.estimators.calibrated.weights import check_weights, weighted_scale
+from bayesmiss.model.checks import check_overlap
+from bayesmiss.model.estimate import Estimate, Findings, Implied
+from bayesmiss.model.options import Options
+from bayesmiss.model.problem import Problem
+from bayesmiss.model.variable import MissingVariable
+from bayesmiss.numerics.calibration import calibrate
+from bayesmiss.numerics.glm import fit_glm
+from bayesmiss.numerics.laws import inverse_link, variance_function
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.numerics.sandwich import left_out
+
+_STEEPEST = 25.0  # log odds for one SD of the variable
+_LEAST_EFFECTIVE_SHARE = 0.2
+
+
+def calibrated_ipw(problem: Problem, options: Options) -> Estimate:
+    """Weight the complete rows so that they match all rows in the fully observed columns.
+
+    Right if being complete depends only on what was seen, and either the log odds of that or the
+    formula's expected score is near a spline surface in those columns.
+    """
+    calibration = Calibration(problem, [])
+    estimate, law = calibration.at(np.zeros(problem.n))
+    estimate.findings.prepend(calibration.findings)
+    calibration.variable.report(law, estimate.findings)
+    return estimate
+
+
+class Calibration:
+    """A complete row's odds of being missing are exp(-h'a - delta u), for a basis h."""
+
+    def __init__(self, problem: Problem, groups: Sequence[Array]) -> None:
+        """``groups`` are masks of rows that will get deltas of their own."""
+        self._problem, self.variable, self.findings = problem, MissingVariable(problem), Findings()
+        values = self.variable.in_steps(self.variable.values[problem.seen])
+        self._centred = values - np.median(values)
+        names = observed_columns(problem)
+        check_overlap(problem, names, self.findings)
+        for basis in bases(problem, groups):
+            self._basis = basis
+            if self._odds(np.zeros(len(values))) is not None:
+                break
+        else:
+            raise ConvergenceError(
+                f"No weighting of the complete rows resembles the incomplete ones in "
+                f"{quoted(names)}: some kinds of row are never complete. Only a model can "
+                "extrapolate to them, as mar_mle does."
+            )
+        self.findings.diagnostics["basis_size"] = basis.matrix.shape[1]
+        if names:
+            self.findings.notes.append(f"The weights balance {quoted(names)}, {basis.description}.")
+
+    def at(self, deltas: Array, *, influence: bool = True) -> tuple[Estimate, Implied]:
+        """The fit for each row's delta, and what it implies of the missing values."""
+        problem, seen = self._problem, self._problem.seen
+        if np.abs(deltas).max() * self._centred.std() > _STEEPEST:
+            raise ConvergenceError(
+                f"Beyond {_STEEPEST / self._centred.std():.3g}, delta makes being observed a step "
+                f"in '{self.variable.name}', which the overlap of the data rules out."
+            )
+        odds = self._odds(deltas[seen] * self._centred)
+        if odds is None:
+            raise ConvergenceError("No weights balance the rows at this delta.")
+        findings = Findings()
+        check_weights(problem, 1 + odds, _LEAST_EFFECTIVE_SHARE, findings)
+        law = Implied(np.flatnonzero(seen), self.variable.values[seen], odds)
+        return _weighted_fit(problem, self._basis, odds, findings), law
+
+    def _odds(self, tilt: Array) -> Array | None:
+        problem, basis, seen = self._problem, self._basis, self._problem.seen
+        complete, weights = basis.matrix[seen], problem.weights[seen]
+        totals = problem.weights[~seen] @ basis.matrix[~seen]
+        # The part of the tilt that the basis can undo is taken out first, which keeps exp() tame.
+        start = -np.linalg.lstsq(complete, tilt, rcond=1e-4)[0] if tilt.any() else 0 * totals
+        start[0] += np.log(weights @ np.exp(-complete @ start - tilt) / totals[0])
+        a = calibrate(complete, weights, tilt, totals, basis.ridge, start)
+        if a is None:
+            return None
+        # Where no weights balance a column, the penalty alone stops its coefficient. An imbalance
+        # of a quarter of the root of n moves a mean by a quarter of its standard error.
+        columns = basis.exact if basis.exact > 1 else len(a)
+        allowed = 1e-4 if basis.exact > 1 else 0.25 * np.sqrt(problem.weights.sum())
+        if np.abs(basis.ridge * a)[:columns].max() > allowed:
+            return None
+        return np.exp(-complete @ a - tilt)
+
+
+def _weighted_fit(problem: Problem, basis: Basis, odds: Array, findings: Findings) -> Estimate:
+    outcome, seen = problem.outcome, problem.seen
+    x, y, offset = outcome.x[seen], outcome.v[seen], outcome.offset_in(seen)
+    sampling, h = problem.weights[seen], basis.matrix[seen]
+    weights = sampling * (1 + odds)
+    fit = fit_glm(outcome.law, x, y, weights, offset=offset)
+    if fit.runaway is not None:
+        raise ConvergenceError("The formula has no finite fit to the weighted rows.")
+    beta = fit.theta[: outcome.width]
+    mean = inverse_link(outcome.law, x @ beta + offset)
+    mass = weights * variance_function(outcome.law, mean)
+    matrix, shift = outcome.coefficient_map()
+    reach = x @ np.linalg.inv((x.T * mass) @ x)
+    own = (reach * (y - mean)[:, None]) @ matrix.T
+
+    # What an incomplete row would have contributed, by the odds-weighted regression on the basis.
+    weighted = (sampling * odds)[:, None] * h
+    projector = weighted @ np.linalg.inv(weighted.T @ h + np.diag(basis.ridge))
+    expected = basis.matrix @ (projector.T @ own)
+    surprise = odds[:, None] * (own - expected[seen])
+    plain, corrected = expected.copy(), expected.copy()
+    plain[seen] = own + surprise
+    in_basis = np.einsum("ij,ij->i", projector, h)
+    in_formula = mass * np.einsum("ij,ij->i", reach, x)
+    corrected[seen] = left_out(own + left_out(surprise, in_basis), in_formula)
+
+    cov, df = problem.small_sample_sandwich(problem.weights[:, None] * corrected)
+    return Estimate(
+        params=matrix @ beta + shift,
+        cov=cov,
+        influence=problem.weights[:, None] * plain,
+        allows_for_weights=True,
+        allows_for_clusters=True,
+        scale=weighted_scale(problem, beta, 1 + odds),
+        df=df,
+        findings=findings,
+    )

@@ -1,0 +1,165 @@
+"""Weights calibrated through an instrument (D'Haultfoeuille, 2010; Wang, Shao and Kim, 2014).
+
+Let v be a row of the mechanism, and a tilde mean that the incomplete column is replaced by its
+prediction from the instruments and from what is always seen. With d = exp(-a'v) in a complete row
+and -1 in the others, the estimator solves
+
+    sum d v~ = 0,    sum (1 + d) x (y - mean(x'b)) - d x~ (y~ - mean(x~'b)) = 0.
+"""
+
+import numpy as np
+
+from bayesmiss.errors import ConvergenceError
+from bayesmiss.estimators.calibrated.basis import FAINT_RIDGE
+from bayesmiss.estimators.calibrated.instrument_checks import check_mechanism, check_strength
+from bayesmiss.estimators.calibrated.prediction import Prediction, predict
+from bayesmiss.estimators.calibrated.weights import check_weights, weighted_scale
+from bayesmiss.model.estimate import Estimate, Findings, Implied, nuisance_rows
+from bayesmiss.model.options import Options
+from bayesmiss.model.problem import Problem
+from bayesmiss.model.regression import Regression
+from bayesmiss.model.variable import MissingVariable
+from bayesmiss.model.working import WorkingModels
+from bayesmiss.numerics.calibration import calibrate
+from bayesmiss.numerics.laws import inverse_link, variance_function
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.numerics.solvers import find_root
+
+_STEEPEST = 10.0  # log odds for one SD of a term
+_LEAST_EFFECTIVE_SHARE = 0.5
+
+
+def instrumented_ipw(problem: Problem, options: Options) -> Estimate:
+    """Right if being observed is logistic in the mechanism's terms, and free of the instrument.
+
+    The instrument may predict the outcome, and no column needs a law.
+    """
+    findings, outcome, seen = Findings(), problem.outcome, problem.seen
+    mechanism = WorkingModels(problem, options, findings).mechanism()
+    predicted = predict(problem, mechanism)
+    check_strength(problem, predicted, findings)
+    try:
+        a = _mechanism(problem, mechanism, predicted)
+        d = np.full(problem.n, -1.0)
+        d[seen] = np.exp(-mechanism.x[seen] @ a)
+        score = _Score(problem, predicted, d)
+        beta = score.solve()
+    except ConvergenceError as error:
+        return Estimate.failed(outcome.width, str(error), findings)
+    check_weights(problem, 1 + d[seen], _LEAST_EFFECTIVE_SHARE, findings)
+    check_mechanism(problem, mechanism, predicted, d, findings)
+    variable = MissingVariable(problem)
+    variable.report(Implied(np.flatnonzero(seen), variable.values[seen], d[seen]), findings)
+
+    plain, jackknife = score.influence(mechanism, beta)
+    matrix, shift = outcome.coefficient_map()
+    cov, df = problem.small_sample_sandwich(jackknife[:, len(a) :] @ matrix.T)
+    mechanism_cov = problem.sandwich(jackknife[:, : len(a)])
+    return Estimate(
+        params=matrix @ beta + shift,
+        cov=cov,
+        influence=plain[:, len(a) :] @ matrix.T,
+        allows_for_weights=True,
+        allows_for_clusters=True,
+        scale=weighted_scale(problem, beta, 1 + d[seen]),
+        df=df if problem.is_survey else np.inf,
+        nuisance=tuple(nuisance_rows("mechanism", mechanism, a, mechanism_cov)),
+        findings=findings,
+    )
+
+
+def _mechanism(problem: Problem, mechanism: Regression, predicted: Prediction) -> Array:
+    """Solve sum d v~ = 0.
+
+    That is not convex. But given the coefficients of the terms that hold the missing value, the
+    others minimise a convex function, which leaves a search in few dimensions.
+    """
+    seen, weights = problem.seen, problem.weights[problem.seen]
+    holds = mechanism.design.reads([problem.not_at_random])
+    always, rest = mechanism.x[seen][:, ~holds], mechanism.x[seen][:, holds]
+    guess = predicted.mechanism[seen][:, holds]
+    totals = problem.weights[~seen] @ predicted.mechanism[~seen]
+    ridge, a = np.full(always.shape[1], FAINT_RIDGE), np.zeros(mechanism.width)
+
+    def system(gamma: Array) -> tuple[Array, Array]:
+        b = calibrate(always, weights, rest @ gamma, totals[~holds], ridge, a[~holds])
+        if b is None or np.abs(gamma).max() > _STEEPEST or np.abs(ridge * b).max() > 1e-4:
+            return np.full(len(gamma), np.nan), np.eye(len(gamma))
+        a[~holds], a[holds] = b, gamma
+        mass = weights * np.exp(-always @ b - rest @ gamma)
+        moved = np.linalg.solve(
+            (always.T * mass) @ always + np.diag(ridge), (always.T * mass) @ rest
+        )
+        return mass @ guess - totals[holds], -(guess.T * mass) @ (rest - always @ moved)
+
+    root = find_root(system, a[holds])
+    if root is None or not np.isfinite(system(root)[0]).all():
+        raise ConvergenceError(
+            "No mechanism of this form makes the instrument balance between complete and "
+            "incomplete rows. The instrument may be too weak, or may itself affect being "
+            "observed. Use sensitivity(), which needs none."
+        )
+    return a
+
+
+class _Score:
+    """The equations for the formula's coefficients, given each row's d."""
+
+    def __init__(self, problem: Problem, predicted: Prediction, d: Array) -> None:
+        self._problem, self._predicted, self._d = problem, predicted, d
+        outcome = problem.outcome
+        # An incomplete row has the factor 1 + d = 0, but 0 * NaN is NaN.
+        own = np.nan_to_num(outcome.x), np.nan_to_num(outcome.v), 1 + d
+        self._parts = [own, (predicted.x, predicted.y, -d)]
+
+    def solve(self) -> Array:
+        problem, weights = self._problem, self._problem.weights
+
+        def system(beta: Array) -> tuple[Array, Array]:
+            total, slope = np.zeros(len(beta)), np.zeros((len(beta), len(beta)))
+            for x, factor, residual, variance in self._at(beta):
+                total += (weights * factor * residual) @ x
+                slope -= (x.T * (weights * factor * variance)) @ x
+            return total, slope
+
+        root = find_root(system, problem.complete_case_fit.theta[: problem.outcome.width])
+        if root is None:
+            raise ConvergenceError(
+                "The weighted equations have no solution, as happens when a few weights are "
+                "extreme. Use a stronger instrument, or sensitivity()."
+            )
+        return root
+
+    def influence(self, mechanism: Regression, beta: Array) -> tuple[Array, Array]:
+        """Each row's influence on (a, b): as fitted, and by one step of the jackknife."""
+        problem, d, weights = self._problem, self._d, self._problem.weights
+        (x, own, residual, variance), (guess, other, miss, spread) = self._at(beta)
+        gap = x * residual[:, None] - guess * miss[:, None]
+        rows = np.hstack([d[:, None] * self._predicted.mechanism, d[:, None] * gap])
+        rows[:, mechanism.width :] += x * residual[:, None]
+        rows *= weights[:, None]
+
+        # Minus a row's Jacobian is the sum of three outer products, left by right.
+        size, odds = rows.shape[1], np.where(problem.seen, d, 0)
+        first, second = slice(mechanism.width), slice(mechanism.width, None)
+        left, right = np.zeros((2, problem.n, 3, size))
+        left[:, 0] = (weights * odds)[:, None] * np.hstack([self._predicted.mechanism, gap])
+        right[:, 0, first] = np.nan_to_num(mechanism.x)
+        left[:, 1, second], right[:, 1, second] = (weights * own * variance)[:, None] * x, x
+        left[:, 2, second], right[:, 2, second] = (weights * other * spread)[:, None] * guess, guess
+        whole = left.reshape(-1, size).T @ right.reshape(-1, size) + FAINT_RIDGE * np.eye(size)
+        inverse = np.linalg.inv(whole)
+
+        # Woodbury's identity gives the inverse without the row from a 3 by 3 system.
+        plain, pulled = rows @ inverse.T, left @ inverse.T
+        leverage = right @ pulled.mT
+        extra = np.linalg.solve(np.eye(3) - leverage, right @ plain[:, :, None])
+        return plain, plain + (pulled.mT @ extra)[:, :, 0]
+
+    def _at(self, beta: Array) -> list[tuple[Array, Array, Array, Array]]:
+        """For the row as seen and as predicted: its design, factor, residual and variance."""
+        outcome, found = self._problem.outcome, []
+        for x, y, factor in self._parts:
+            mean = inverse_link(outcome.law, x @ beta + outcome.offset)
+            found.append((x, factor, y - mean, variance_function(outcome.law, mean)))
+        return found

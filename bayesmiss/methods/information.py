@@ -1,0 +1,64 @@
+"""Whether the rows hold enough information for methods that are made for large samples."""
+
+import numpy as np
+
+from bayesmiss.methods.request import Task
+from bayesmiss.model.estimate import Estimate, Findings
+from bayesmiss.model.problem import Problem
+from bayesmiss.numerics.sandwich import effective_size
+
+_LARGEST_SHARE = 0.1  # of the total weight, in one row
+_UNTRUSTED = "Standard errors and checks that are made for large samples cannot be trusted."
+
+
+def count_information(task: Task, estimate: Estimate) -> None:
+    """Mark a fit that rests on too few rows, events or weights."""
+    problem, findings = task.problem, estimate.findings
+    width, complete = problem.outcome.width, int(problem.seen.sum())
+    has_gaps = complete < problem.n
+    needed = width * (task.method.rows_per_term if has_gaps else 5)
+    if has_gaps and complete < needed:
+        findings.warn_weak(
+            f"Only {complete} rows are complete, for {width} coefficients ({needed} are needed). "
+            f"{_UNTRUSTED}"
+        )
+        return
+    if problem.weighted:
+        _count_weights(problem, needed, findings)
+    if problem.family != "gaussian":
+        _count_events(problem, needed // 2 if needed > 10 * width else needed, findings)
+    if estimate.converged and not estimate.model_based and problem.leverage.max() > 0.99:
+        x = problem.outcome.x[problem.seen]
+        alone = np.abs(problem.outcome.x[problem.leverage.argmax()]) / np.abs(x).mean(axis=0)
+        findings.warn_weak(
+            f"The term '{problem.outcome.design.names[alone.argmax()]}' rests on one complete row, "
+            "whose error no sandwich can see, so its interval is too short. Merge that level with "
+            "another, or check the row."
+        )
+
+
+def _count_weights(problem: Problem, needed: int, findings: Findings) -> None:
+    weights = problem.weights[problem.seen]
+    effective, largest = effective_size(weights), weights.max() / weights.sum()
+    dominant = largest > max(_LARGEST_SHARE, 10 / len(weights))
+    if dominant or effective < min(needed, len(weights) / 2):
+        findings.warn_weak(
+            f"The weights '{problem.survey.weights}' make the {len(weights):,} complete rows count "
+            f"as {effective:,.0f}, and one row has {largest:.0%} of the total. {_UNTRUSTED} Check "
+            "the largest weights, and consider trimming them."
+        )
+
+
+def _count_events(problem: Problem, needed: int, findings: Findings) -> None:
+    y, weights = problem.outcome.v[problem.seen], problem.weights[problem.seen]
+    # Rows that are weighted unequally count for fewer.
+    events = y[y > 0].sum() * effective_size(weights[y > 0]) / max((y > 0).sum(), 1)
+    kind = "events"
+    if problem.family == "binomial" and (others := effective_size(weights[y == 0])) < events:
+        events, kind = others, "rows without the event"
+    if events < needed:
+        findings.warn_weak(
+            f"The complete rows hold only {events:.0f} {kind} of '{problem.outcome.label}', for "
+            f"{problem.outcome.width} coefficients ({needed} are needed). {_UNTRUSTED} Use fewer "
+            "terms."
+        )

@@ -1,0 +1,42 @@
+"""Bringing the content of an older format up to today's."""
+
+from typing import Any
+
+from bayesmiss.methods.registry import BUILT_IN
+
+
+def migrated(version: int, kind: str, content: dict[str, Any]) -> dict[str, Any]:
+    if version == 1:
+        _from_format_1(kind, content)
+    return content
+
+
+def _from_format_1(kind: str, content: dict[str, Any]) -> None:
+    """Format 1 did not record the defaults, which were those of the first release."""
+    fits = {"Fit": [content], "Comparison": content.get("fits")}.get(kind) or []
+    holders = fits or [content]
+    if kind == "Sensitivity":
+        question = content["question"]
+        question["method"] = "mi" if question["kind"] == "shift" else "selection_mle"
+        if question["kind"] == "selection":
+            question["keywords"]["method"] = "selection_mle"
+        if content["posterior"]:
+            holders.append(content["posterior"])
+    if kind == "Study":
+        content["plan"]["defaults"] = {}
+    for setting in filter(None, (holder.get("setting") for holder in holders)):
+        setting["defaults"] = {}
+        if kind == "Comparison" and setting["by_default"]:
+            _name_the_methods(setting, [fit["method"] for fit in fits])
+
+
+def _name_the_methods(setting: dict[str, Any], fitted: list[str]) -> None:
+    """Today's default comparison has more, so the call that repeats this one must list its own."""
+    taken = {option for name in fitted for option in BUILT_IN[name].all_options}
+    others = set(setting["keywords"]) - taken
+    setting["by_default"] = False
+    setting["methods"] = [
+        [name, label, own]
+        for name, label, own in setting["methods"]
+        if label in fitted or others.intersection(BUILT_IN[name].all_options)
+    ]
