@@ -1,13 +1,16 @@
 """How often the verdict is "disagree": when it should not be, and when it should.
 
-Run as ``python -m comparisons.agreement``.
+Run as ``python -m comparisons.agreement [verdicts] [true_models]``.
 """
 
+import sys
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 import bayesmiss as bm
 from comparisons.replicates import draw_outcome, publish, replicate
@@ -37,6 +40,35 @@ def null_verdicts(family: str, methods: list[Any], rng: np.random.Generator) -> 
     return bm.compare("y ~ u + w", data, family=family, instrument="z", methods=methods).agreement()
 
 
+def under_a_true_model(family: str, by_outcome: bool, rng: np.random.Generator) -> dict[str, bool]:
+    """What the default comparison finds where it should find nothing."""
+    n, (w, e) = 500, rng.normal(size=(2, 500))
+    u = 0.3 * w + e
+    y = draw_outcome(family, -0.5 + 0.5 * u + 0.5 * w, rng)
+    seen = rng.random(n) < expit(0.85 - 0.7 * by_outcome * (y - y.mean()) / y.std())
+    data = pd.DataFrame({"y": y, "u": np.where(seen, u, np.nan), "w": w})
+    methods = ["mar_mle", "mi", "calibrated_ipw"] if by_outcome else None
+    c = bm.compare("y ~ u + w", data, family=family, methods=methods)
+    found = {"any disagreement": (c.agreement().verdict == "disagree").any()}
+    for label, fit in c.fits.items():
+        found[f"{label} warns"] = bool(fit.warnings)
+        if "sandwich_ratio" in fit.diagnostics:
+            found[f"{label} keeps its errors"] = "with leverages" not in " ".join(fit.notes)
+    return found
+
+
+def true_models() -> None:
+    rows = []
+    for family, by_outcome in product(("gaussian", "binomial", "poisson"), (False, True)):
+        gaps = "by the outcome" if by_outcome else "by chance"
+        found = replicate(partial(under_a_true_model, family, by_outcome), f"{family} {gaps}", 300)
+        shares = pd.DataFrame(found).astype(float).mean()
+        rows += [
+            {"family": family, "gaps": gaps, "finding": k, "share": v} for k, v in shares.items()
+        ]
+    publish("true_models", rows)
+
+
 def power_verdicts(rng: np.random.Generator) -> pd.DataFrame:
     return bm.compare("y ~ x + z", study_one(rng), methods=["complete_case", "mar_mle"]).agreement()
 
@@ -54,7 +86,7 @@ def tally(study: str, tables: list[pd.DataFrame], pair: tuple[str, ...] = ()) ->
     }
 
 
-def main() -> None:
+def verdicts() -> None:
     rows = []
     for family in ("gaussian", "binomial", "poisson"):
         name = f"null, {family}"
@@ -71,4 +103,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    for group in sys.argv[1:] or ["verdicts", "true_models"]:
+        {"verdicts": verdicts, "true_models": true_models}[group]()

@@ -285,6 +285,41 @@ def instrument_and_likelihood_studies() -> list[Study]:
     return found
 
 
+def visits(missing: str, rng: np.random.Generator, n: int = 1000) -> pd.DataFrame:
+    """An over-dispersed count over unequal years, and a covariate of three levels."""
+    years, z = rng.lognormal(0, 0.5, n), rng.normal(size=n)
+    level = np.digitize(z + rng.normal(size=n), [-0.6, 0.6])
+    u = rng.normal(z)
+    y = rng.poisson(years * np.exp(0.3 * u + 0.2 * level) * rng.gamma(2, 0.5, n))
+    driver = u if missing == "y" else np.log1p(y) - 1
+    chance = expit(0.8 - 0.6 * driver + 0.3 * np.log(years))
+    group = np.array(list("abc"))[level]
+    return blanked(chance, missing, rng, y=y, u=u, group=group, z=z, years=years)
+
+
+def calibrated_studies() -> list[Study]:
+    both, truth = ("calibrated_ipw", "instrumented_ipw"), (-0.5, 0.4, 0.3)
+    found = [
+        Study(name, generate, "y ~ u + w", truth, both, {"instrument": "z", **design})
+        for name, generate, design in [
+            ("clusters", clustered, {"cluster": "site"}),
+            ("weights", oversampled, {"weights": "weight"}),
+        ]
+    ]
+    for family in ("gaussian", "binomial", "poisson"):
+        keywords = {"family": family, "instrument": "z"}
+        name, generate = f"{family}, u not at random", partial(covariate, family, -0.7)
+        found.append(Study(name, generate, "y ~ u + w", truth, both[1:], keywords))
+        own = (0.2, 0.3, 0.5 if family == "poisson" else 1.5)
+        name, generate = f"{family}, y not at random", partial(outcome, family)
+        found.append(Study(name, generate, "y ~ w + z", own, both[1:], keywords))
+    rates = {"family": "poisson", "offset": "np.log(years)", "auxiliary": "z"}
+    for missing in ("y", "u", "group"):
+        name, generate = f"rates, {missing} missing", partial(visits, missing)
+        found.append(Study(name, generate, "y ~ u + group", (0, 0.3, 0.2, 0.4), both[:1], rates))
+    return found
+
+
 def fit_once(study: Study, method: Any, rng: np.random.Generator) -> pd.DataFrame:
     fit = bm.fit(study.formula, study.generate(rng), method=method, **study.keywords)
     warned = bool(fit.warnings)
@@ -318,6 +353,7 @@ GROUPS = {
     "outcome": outcome_studies,
     "at_random": at_random_studies,
     "survey": survey_studies,
+    "calibrated": calibrated_studies,
 }
 
 

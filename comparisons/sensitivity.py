@@ -63,16 +63,16 @@ def one_shift(case: str, rng: np.random.Generator) -> pd.DataFrame:
     return _at("y ~ u + z", data, ["Intercept", "u", "z"], delta=1, **options)
 
 
-def one_selection(rng: np.random.Generator) -> pd.DataFrame:
+def one_selection(method: str, rng: np.random.Generator) -> pd.DataFrame:
     delta = rng.normal(0, 0.5)
-    return _at("y ~ x", selected(delta, 1000, rng), ["Intercept", "x"], delta=delta)
+    return _at("y ~ x", selected(delta, 1000, rng), ["Intercept", "x"], delta=delta, method=method)
 
 
 def main() -> None:
     studies = [(f"shift, {case}", partial(one_shift, case), truth_of(case)) for case in SHIFTS]
-    studies.append(
-        ("selection, missing outcome", one_selection, pd.Series({"Intercept": 0, "x": 0.5}))
-    )
+    for method in ("calibrated_ipw", "selection_mle"):
+        truth = pd.Series({"Intercept": 0, "x": 0.5})
+        studies.append((f"selection, by {method}", partial(one_selection, method), truth))
     rows = []
     for name, function, truth in studies:
         table = pd.concat(replicate(function, name, 1000))

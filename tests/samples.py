@@ -66,3 +66,20 @@ def assert_recovers(fit, truth, within=3.5):
     assert fit.converged, fit.warnings
     errors = (fit.params - pd.Series(truth)) / fit.bse
     assert (errors.abs() < within).all(), errors
+
+
+def curved(n, seed=0):
+    """Complete data in which u is skewed and its effect is not the line that formulas give it."""
+    rng = np.random.default_rng(seed)
+    w, u = rng.normal(size=n), rng.gamma(3, 0.5, n)
+    return pd.DataFrame(
+        {"y": 2 * np.log(u + 0.2) + 0.3 * w + rng.normal(0, 0.4, n), "u": u, "w": w}
+    )
+
+
+def over_dispersed(n=3000):
+    """The slope of x is 0.1, and its gaps are by chance."""
+    rng = np.random.default_rng(0)
+    x, w = rng.normal(size=(2, n))
+    y = rng.poisson(np.exp(1.5 + 0.1 * x + 0.2 * w) * rng.exponential(size=n))
+    return hide(pd.DataFrame({"y": y, "x": x, "w": w}), "x", 0.7, rng)

@@ -193,7 +193,7 @@ def test_a_wrong_propensity_is_warned_of():
 
     for words in (
         "ratio test rejects",
-        "Enrich propensity_model",
+        'Use propensity_model="y + z + w + I(y ** 2)"',
         "differs from its complete-case",
     ):
         assert says(fit, words)

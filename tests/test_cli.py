@@ -38,7 +38,7 @@ def test_the_demo(capsys, tmp_path):
     body_fat = pd.read_csv(io.StringIO(out)).query("term == 'body_fat'").set_index("method")
     expected = {"complete_case": 0.042, "adjusted_score": 0.074}
     expected |= dict.fromkeys(["mar_mle", "mar_bayes", "selection_mle", "selection_bayes"], 0.046)
-    expected["mi"] = 0.0455
+    expected |= {"mi": 0.0455, "calibrated_ipw": 0.047, "instrumented_ipw": 0.047}
     assert body_fat.estimate.to_dict() == pytest.approx(expected, abs=0.001)
     assert "'bmi' also predicts the outcome 'hypertension' directly" in err
     assert "sampling chain 2 of 2" in err

@@ -29,14 +29,16 @@ def test_the_default_is_the_recommended_methods_of_each_assumption():
         "xz2",
         "mar_mle",
         "mi",
+        "calibrated_ipw",
         "selection_mle",
+        "instrumented_ipw",
         "adjusted_score",
     ]
     assert list(c.skipped) == ["heckman", "shadow", "surrogate"]
-    assert len(c.tidy()) == 18
+    assert len(c.tidy()) == 24
     columns = "term method_a method_b difference std_error p_value p_adjusted verdict"
     table = c.agreement()
-    assert (list(table), len(table)) == (columns.split(), 45)
+    assert (list(table), len(table)) == (columns.split(), 84)
     assert table.difference[0] == c["complete_case"].params.iloc[0] - c["xz2"].params.iloc[0]
     text = flat(c)
     assert f"Missing: u in {DATA.u.isna().sum()}" in text
@@ -48,7 +50,7 @@ def test_the_default_is_the_recommended_methods_of_each_assumption():
 def test_what_is_skipped_says_what_would_make_it_apply():
     c = bm.compare("y ~ u + w", DATA)
 
-    assert list(c.fits) == ["complete_case", "xz2", "mar_mle", "mi"]
+    assert list(c.fits) == ["complete_case", "xz2", "mar_mle", "mi", "calibrated_ipw"]
     assert "instrument=" in c.skipped["adjusted_score"]
     assert "skewness" in c.skipped["selection_mle"]
     assert c.skipped["adjusted_score"] in flat(c)
@@ -87,7 +89,9 @@ def test_a_failed_fit_is_marked_everywhere_and_stops_nothing():
         "complete_case": True,
         "mar_mle": True,
         "mi": True,
+        "calibrated_ipw": True,
         "selection_mle": False,
+        "instrumented_ipw": True,
         "shadow": True,
     }
     assert set(c.agreement().query("method_b == 'selection_mle'").verdict) == {"untested"}

@@ -21,7 +21,7 @@ def test_matches_statsmodels(family, robust, terms):
         law = getattr(sm.families, family.capitalize())()
         theirs = smf.glm(formula, data, family=law).fit(cov_type=errors, tol=1e-13)
 
-    cov_type = "robust" if robust else None
+    cov_type = "robust" if robust else "model"
     fit = bm.fit(formula, data, method="complete_case", family=family, cov_type=cov_type)
 
     order = theirs.params.index

@@ -41,7 +41,8 @@ def keywords_for(method, y="y", u="u", z="z", w="w"):
         return {"surrogate": "s"}
     if "selection_equation" in options:
         return {"exclusion": "s"}
-    keywords = {"instrument": z}
+    # The others use the square of z. Given y, z itself says little about u.
+    keywords = {"instrument": "s" if method == "instrumented_ipw" else z}
     if "covariate_model" in options:
         keywords["covariate_model"] = f"{u} ~ {w} + I({z}**2)"
     if method == "el2":
@@ -180,6 +181,8 @@ def test_influence_is_the_derivative_in_a_rows_weight(method):
         if REGISTRY.assumption[method] == "outcome_independent" and method != "complete_case"
         else 1e-3
     )
+    # So is that of the calibrated weights, which holds their knots and predictions fixed.
+    slack = {"calibrated_ipw": 0.1, "instrumented_ipw": 0.1}.get(method, slack)
     errors = ((up - down) / 2 - direction @ influence) / (1e-3 * np.linalg.norm(influence, axis=0))
     np.testing.assert_allclose(errors, 0, atol=slack)
 

@@ -76,7 +76,7 @@ def test_a_test_for_an_exact_value_of_a_continuous_covariate_is_refused():
 
 
 @pytest.mark.parametrize("curved", [None, "covariate_model", "auxiliary_model"])
-def test_a_likelihoods_wrong_working_model_is_warned_of(curved):
+def test_a_likelihoods_wrong_working_model_is_found(curved):
     rng, n = np.random.default_rng(0), 1500
     w = rng.normal(size=n)
     u = rng.normal(w + 0.5 * w**2 * (curved == "covariate_model"))
@@ -85,7 +85,9 @@ def test_a_likelihoods_wrong_working_model_is_warned_of(curved):
 
     fit = bm.fit("y ~ u + w", data, method="mar_mle", auxiliary="a")
 
-    assert says(fit, f"Add curves in {curved}") if curved else not says(fit, "Add curves")
+    said = " ".join([*fit.warnings, *fit.notes])
+    square = {"covariate_model": "I(w ** 2)", "auxiliary_model": "I(u ** 2)"}.get(curved)
+    assert square in said if curved else "The data reject" not in said
 
 
 def test_el_says_that_a_product_contradicts_its_working_model():

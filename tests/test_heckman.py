@@ -22,7 +22,8 @@ def fit_case(name, method):
     data = external("mroz87") if name == "wage_two_maxima" else data.eval("expersq = exper**2")
     case = CASES[name]
     equation = case["selection_formula"].lstrip("~ ")
-    return bm.fit(case["outcome_formula"], data, method=method, selection_equation=equation)
+    options = {"selection_equation": equation, "cov_type": "model"}
+    return bm.fit(case["outcome_formula"], data, method=method, **options)
 
 
 def assert_matches(fit, answer):

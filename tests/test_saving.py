@@ -151,8 +151,8 @@ def test_a_newer_or_damaged_file_gets_a_clear_error(tmp_path):
     fit, rng = baseline("complete_case"), np.random.default_rng(0)
     whole = fit.save(path := tmp_path / "r.bayesmiss").read_bytes()
 
-    with pytest.raises(bm.DataError, match=r"has format 2.*upgrade"):
-        bm.load(rewritten(path, lambda tree: tree.update(format=2)))
+    with pytest.raises(bm.DataError, match=r"has format 99.*upgrade"):
+        bm.load(rewritten(path, lambda tree: tree.update(format=99)))
     for _ in range(100):
         at = rng.integers(len(whole))
         path.write_bytes(whole[:at] + rng.bytes(1) + whole[at + 1 :] * rng.integers(2))

@@ -15,7 +15,7 @@ from comparisons.sensitivity import SHIFTS, family_of, selected, shifted, truth_
 from tests.samples import hide, missing_covariate, missing_outcome, says, trial
 
 KINDS = pytest.mark.parametrize("kind", ["selection", "shift"])
-AT_RANDOM = {"selection": "mar_mle", "shift": "mi"}
+AT_RANDOM = {"calibrated_ipw": "calibrated_ipw", "selection_mle": "mar_mle", "mi": "mi"}
 
 
 def gappy_trial(n=300):
@@ -31,19 +31,20 @@ def curve(kind, **keywords):
     )
 
 
-@KINDS
+@pytest.mark.parametrize("method", AT_RANDOM)
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
 @pytest.mark.parametrize(
     ("make", "formula"), [(missing_covariate, "y ~ u * w"), (missing_outcome, "y ~ w")]
 )
-def test_zero_is_the_fit_at_random(kind, family, make, formula):
+def test_zero_is_the_fit_at_random(method, family, make, formula):
+    kind = "shift" if method == "mi" else "selection"
     data, roles = make(family=family), {"auxiliary": "z"}
     if (kind, family, formula) == ("shift", "poisson", "y ~ w"):
         roles = {}
-    fit = bm.fit(formula, data, method=AT_RANDOM[kind], family=family, **roles)
+    fit = bm.fit(formula, data, method=AT_RANDOM[method], family=family, **roles)
 
     table = bm.sensitivity(
-        formula, data, term="w", delta=[0, 1e-4], kind=kind, family=family, **roles
+        formula, data, term="w", delta=[0, 1e-4], kind=kind, method=method, family=family, **roles
     ).tidy()
 
     own = fit.tidy().set_index("term").loc["w"]
@@ -53,11 +54,14 @@ def test_zero_is_the_fit_at_random(kind, family, make, formula):
     assert abs(table.estimate[1] - table.estimate[0]) < 0.02 * own.std_error
 
 
-def test_selection_matches_a_table_worked_by_hand():
+@pytest.mark.parametrize("method", ["calibrated_ipw", "selection_mle"])
+def test_selection_matches_a_table_worked_by_hand(method):
     # With delta = log 3 the odds of a one among the unseen are a third of those among the seen.
     data = {"y": np.repeat([1.0, 0.0, np.nan], [30, 30, 40])}
 
-    s = bm.sensitivity("y ~ 1", data, term="Intercept", delta=np.log(3), family="binomial")
+    options = {"family": "binomial", "method": method, "cov_type": "robust"}
+
+    s = bm.sensitivity("y ~ 1", data, term="Intercept", delta=np.log(3), **options)
 
     (row,) = s.tidy().itertuples()
     assert (row.estimate, row.implied_mean) == pytest.approx((logit(0.4), 0.25), abs=1e-4)
@@ -109,7 +113,9 @@ def test_a_refit_at_a_tipping_point_puts_the_interval_on_the_null(kind, binary):
     options = {"term": "arm[T.treated]", "kind": kind, "where": {"arm": "treated"}, "null": null}
     options |= {"family": "binomial" if binary else "gaussian"}
 
-    tips = bm.sensitivity("y ~ arm + base", data, **options).tipping_points
+    wide = None if binary else np.arange(-4, 4.1, 0.5)
+
+    tips = bm.sensitivity("y ~ arm + base", data, delta=wide, **options).tipping_points
     table = bm.sensitivity("y ~ arm + base", data, delta=tips, **options).tidy()
 
     assert len(tips) >= 1 + (not binary)
@@ -177,7 +183,7 @@ def test_a_comparison_places_its_methods_on_the_curve():
     data = missing_outcome()
     c = bm.compare("y ~ w + z", data, instrument="z", methods=["mar_mle", "selection_mle"])
 
-    s = c.sensitivity("Intercept")
+    s = c.sensitivity("Intercept", method="selection_mle")
 
     own = c["selection_mle"].nuisance.set_index(["part", "term"]).estimate["mechanism", "y"]
     np.testing.assert_allclose(s.implied.delta, [0, own], atol=0.01)
@@ -205,14 +211,15 @@ def test_huge_deltas_say_what_is_wrong():
     steep.plot().savefig(io.BytesIO())
 
 
-@pytest.mark.parametrize(("kind", "delta"), [("shift", -3), ("selection", 2)])
-def test_impossible_values_are_warned_of(kind, delta):
+@pytest.mark.parametrize(
+    ("how", "delta"), [({"kind": "shift"}, -3), ({"method": "selection_mle"}, 2)]
+)
+def test_impossible_values_are_warned_of(how, delta):
     data = gappy_trial()
     data["y"] = data.y.abs()
 
     mild, wild = (
-        bm.sensitivity("y ~ arm + base", data, term="base", kind=kind, delta=d)
-        for d in (0.01, delta)
+        bm.sensitivity("y ~ arm + base", data, term="base", delta=d, **how) for d in (0.01, delta)
     )
 
     assert says(wild, "would be below 0") and not says(mild, "impossible")

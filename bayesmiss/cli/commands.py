@@ -75,7 +75,7 @@ def demo(
     showing = replace(showing, output=showing.output or [Path("bayesmiss-demo.html")])
     showing.check()
     result = bm.compare(data=bm.datasets.load(data), progress=progress, **_DEMOS[data])
-    curve = result.sensitivity(_DEMO_TERMS[data], progress=False)
+    curve = result.sensitivity(_DEMO_TERMS[data], kind="shift", progress=False)
     showing.show(result, {"sensitivity": curve})
 
 

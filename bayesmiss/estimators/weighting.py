@@ -1,6 +1,7 @@
 """Inverse probability weighting, plain and augmented (Robins, Rotnitzky and Zhao, 1994)."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -63,7 +64,8 @@ def aipw(problem: Problem, options: Options) -> Estimate:
     ]
     failed = [check for check in checks if check is not None]
     if len(failed) == len(checks):
-        findings.failed_checks += failed
+        last = replace(failed[1], sentence=f"{failed[1].sentence}. One of the two must be right")
+        findings.failed_checks += [failed[0], last]
     else:
         findings.notes += [f"{one.sentence}; the other model protects this fit." for one in failed]
     return _estimate(problem, model.propensity, model, findings)

@@ -330,6 +330,7 @@ BUILT_IN = {
             ("mechanism",),
             needs="instrument",
             takes_surrogate=True,
+            offset=False,
             rows_per_term=10,
             recommended=True,
         ),

@@ -31,10 +31,9 @@ def chosen_errors(task: Task, estimate: Estimate) -> str:
     problem, findings = task.problem, estimate.findings
     if task.options.cov_type != "auto":
         return task.options.cov_type
-    if not estimate.model_based or estimate.influence is None or problem.cluster is not None:
+    # A survey has a sandwich in any case: the one that survey software reports.
+    if not estimate.model_based or estimate.influence is None or problem.is_survey:
         return "model"
-    if problem.weighted:
-        return "model" if estimate.allows_for_weights else CORRECTED
     ratios, excess = _sandwich_over_model(task, estimate)
     terms = problem.outcome.design.names
     findings.diagnostics["sandwich_ratio"] = dict(zip(terms, ratios.tolist(), strict=True))

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from bayesmiss.errors import listing
-from bayesmiss.model.enrichment import squares_of_terms, strongest, written
+from bayesmiss.model.enrichment import squared, squares_of_terms, strongest, written
 from bayesmiss.model.estimate import Extrapolation, FailedCheck, Findings
 from bayesmiss.model.formula import as_expression
 from bayesmiss.model.joint import JointModel
@@ -127,7 +127,7 @@ def wanted_terms(
         code[name] = as_expression(name, "C") if wrapped else written(problem, name)
     candidates = [(code[name], own) for name, own in columns.items()]
     candidates += [
-        (f"I({code[name]} ** 2)", own**2) for name, own in columns.items() if is_curved(own).any()
+        (squared(problem, name), own**2) for name, own in columns.items() if is_curved(own).any()
     ]
     if products and sum(own.shape[1] for own in columns.values()) <= _MAX_FOR_PRODUCTS:
         candidates += [

@@ -4,7 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayesmiss.model.formula import ModelFormula, Terms, as_expression, factor_columns, is_lookup
+from bayesmiss.model.formula import (
+    ModelFormula,
+    Terms,
+    as_argument,
+    as_expression,
+    factor_columns,
+    is_lookup,
+)
 from bayesmiss.model.problem import Problem
 from bayesmiss.model.regression import Regression
 from bayesmiss.numerics.linalg import Array
@@ -15,8 +22,15 @@ _WORTH_ADDING = 3.0  # standard errors
 
 def written(problem: Problem, name: str) -> str:
     """A column of the table as a formula must write it. A transformed outcome is code already."""
-    is_code = name == problem.outcome.column and name not in problem.parsed.response.columns
-    return name if is_code else as_expression(name)
+    return name if _is_code(problem, name) else as_expression(name)
+
+
+def squared(problem: Problem, name: str) -> str:
+    return f"I({name if _is_code(problem, name) else as_argument(name)} ** 2)"
+
+
+def _is_code(problem: Problem, name: str) -> bool:
+    return name == problem.outcome.column and name not in problem.parsed.response.columns
 
 
 def right_hand_side(problem: Problem, given: Terms, added: Sequence[str] = ()) -> str:
@@ -42,7 +56,7 @@ def square_of(problem: Problem, regression: Regression, name: str) -> str:
         for factor in regression.design.terms.factors
         if factor_columns(factor) == (name,) and factor.expr.startswith(("np.log", "log("))
     ]
-    return f"I({own[0] if own else written(problem, name)} ** 2)"
+    return f"I({own[0]} ** 2)" if own else squared(problem, name)
 
 
 def squares_of_terms(problem: Problem, regression: Regression) -> list[str | None]:
@@ -50,7 +64,7 @@ def squares_of_terms(problem: Problem, regression: Regression) -> list[str | Non
     found: list[str | None] = []
     for name, source in zip(regression.design.names, regression.design.sources, strict=True):
         if source == {name}:
-            found.append(f"I({written(problem, name)} ** 2)")
+            found.append(squared(problem, name))
         elif name in [factor.expr for factor in regression.design.terms.factors]:
             found.append(f"I({name} ** 2)")
         else:

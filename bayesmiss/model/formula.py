@@ -136,10 +136,14 @@ def linear_terms(expressions: Iterable[str]) -> Terms:
 def as_expression(name: str, function: str | None = None) -> str:
     """A column's name as a formula must write it, inside ``function`` if there is one."""
     plain = name.isidentifier() and not keyword.iskeyword(name) and is_normalized("NFKC", name)
-    if function and not plain and not is_normalized("NFKC", name):
-        return f"{function}(Q({name!r}))"
-    text = name if plain else f"`{name}`"
-    return f"{function}({text})" if function else text
+    if function:
+        return f"{function}({as_argument(name)})"
+    return name if plain else f"`{name}`"
+
+
+def as_argument(name: str) -> str:
+    """The same inside a call, where Python would turn a micro sign into the Greek letter."""
+    return as_expression(name) if is_normalized("NFKC", name) else f"Q({name!r})"
 
 
 def quote_names(text: Any, columns: Iterable[Any]) -> Any:

@@ -1,1 +1,1 @@
-"""Coverage on real populations, whose formulas only approximate. See ``__main__.py``."""
+"""Coverage on real populations, whose formulas only approximate."""

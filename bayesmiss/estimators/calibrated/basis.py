@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -9,13 +10,14 @@ import numpy as np
 from bayesmiss.model.checks import as_regressors
 from bayesmiss.model.formula import unique
 from bayesmiss.model.problem import Problem
-from bayesmiss.numerics.linalg import Array, independent_columns, triangular_factor
+from bayesmiss.numerics.linalg import Array, distinct_rows, independent_columns, triangular_factor
 from bayesmiss.numerics.splines import natural_spline, quantile_knots
 
 # On the columns that must balance exactly. It lets a stratum have no gaps, and so odds of 0.
 FAINT_RIDGE = 1e-8
 _ROWS_PER_COLUMN = 6  # complete ones
 _MOST_COLUMNS = 300
+_FEWEST_DISTINCT = 500
 _MOST_CELLS = 50_000_000
 
 
@@ -26,10 +28,11 @@ class Basis:
     description: str
     matrix: Array
     exact: int  # how many of the first columns must balance exactly; the rest are penalised
+    penalty: float
 
     @property
     def ridge(self) -> Array:
-        return np.where(np.arange(self.matrix.shape[1]) < self.exact, FAINT_RIDGE, 1.0)
+        return np.where(np.arange(self.matrix.shape[1]) < self.exact, FAINT_RIDGE, self.penalty)
 
 
 def observed_columns(problem: Problem) -> tuple[str, ...]:
@@ -52,19 +55,28 @@ def bases(problem: Problem, groups: Sequence[Array]) -> Iterator[Basis]:
     width = linear.shape[1]
     room = min(problem.seen.sum() // _ROWS_PER_COLUMN, _MOST_COLUMNS, _MOST_CELLS // problem.n)
 
+    make = partial(Basis, penalty=_penalty(problem))
     curves = [_curves(main[:, 0], weights) for main in mains if main.shape[1] == 1]
     n_curves = sum(each.shape[1] for each in curves)
     n_products = sum(a.shape[1] * b.shape[1] for a, b in combinations(mains, 2))
     if n_products and width + n_curves + n_products <= room:
         products = [_products(a, b) for a, b in combinations(mains, 2)]
         kinds = "with splines and products" if n_curves else "with products"
-        yield Basis(kinds, _orthonormal([linear, *products, *curves], weights), width)
+        yield make(kinds, _orthonormal([linear, *products, *curves], weights), width)
     if n_curves and width + n_curves <= room:
-        yield Basis("with splines", _orthonormal([linear, *curves], weights), width)
+        yield make("with splines", _orthonormal([linear, *curves], weights), width)
     linear = _orthonormal([linear], weights)
-    yield Basis("with no curves or products", linear, width)
+    yield make("with no curves or products", linear, width)
     # A handful of incomplete rows can average to a point that no mix of complete rows reaches.
-    yield Basis("as nearly as their means can be matched", linear, 1)
+    yield make("as nearly as their means can be matched", linear, 1)
+
+
+def _penalty(problem: Problem) -> float:
+    """The weight of one distinct row, so that repeating rows is the same as weighting them."""
+    names = [*observed_columns(problem), problem.not_at_random]
+    values = np.column_stack([problem.table[name].values for name in names])
+    # Discrete columns have few distinct rows however large the sample, and need no more than this.
+    return float(problem.weights.sum() / max(len(distinct_rows(values)[0]), _FEWEST_DISTINCT))
 
 
 def _main(problem: Problem, name: str) -> Array:

@@ -7,6 +7,8 @@ and -1 in the others, the estimator solves
     sum d v~ = 0,    sum (1 + d) x (y - mean(x'b)) - d x~ (y~ - mean(x~'b)) = 0.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from bayesmiss.errors import ConvergenceError
@@ -14,6 +16,7 @@ from bayesmiss.estimators.calibrated.basis import FAINT_RIDGE
 from bayesmiss.estimators.calibrated.instrument_checks import check_mechanism, check_strength
 from bayesmiss.estimators.calibrated.prediction import Prediction, predict
 from bayesmiss.estimators.calibrated.weights import check_weights, weighted_scale
+from bayesmiss.model.checks import check_overlap
 from bayesmiss.model.estimate import Estimate, Findings, Implied, nuisance_rows
 from bayesmiss.model.options import Options
 from bayesmiss.model.problem import Problem
@@ -38,12 +41,13 @@ def instrumented_ipw(problem: Problem, options: Options) -> Estimate:
     mechanism = WorkingModels(problem, options, findings).mechanism()
     predicted = predict(problem, mechanism)
     check_strength(problem, predicted, findings)
+    always = [name for name in mechanism.design.terms.columns if name != problem.not_at_random]
+    check_overlap(problem, always, findings)
     try:
         a = _mechanism(problem, mechanism, predicted)
         d = np.full(problem.n, -1.0)
         d[seen] = np.exp(-mechanism.x[seen] @ a)
-        score = _Score(problem, predicted, d)
-        beta = score.solve()
+        score, beta = _solved(problem, predicted, d, findings)
     except ConvergenceError as error:
         return Estimate.failed(outcome.width, str(error), findings)
     check_weights(problem, 1 + d[seen], _LEAST_EFFECTIVE_SHARE, findings)
@@ -62,7 +66,7 @@ def instrumented_ipw(problem: Problem, options: Options) -> Estimate:
         allows_for_weights=True,
         allows_for_clusters=True,
         scale=weighted_scale(problem, beta, 1 + d[seen]),
-        df=df if problem.is_survey else np.inf,
+        df=df,
         nuisance=tuple(nuisance_rows("mechanism", mechanism, a, mechanism_cov)),
         findings=findings,
     )
@@ -102,6 +106,25 @@ def _mechanism(problem: Problem, mechanism: Regression, predicted: Prediction) -
     return a
 
 
+def _solved(
+    problem: Problem, predicted: Prediction, d: Array, findings: Findings
+) -> tuple["_Score", Array]:
+    score = _Score(problem, predicted, d)
+    if (beta := score.solve()) is not None:
+        return score, beta
+    # The predicted rows only add precision. Their negative weights can leave no root.
+    score = _Score(problem, replace(predicted, x=0 * predicted.x), d)
+    if (beta := score.solve()) is not None:
+        findings.notes.append(
+            "The equations had no root with the predicted rows, so they are left out."
+        )
+        return score, beta
+    raise ConvergenceError(
+        "The weighted equations have no solution, as happens when a few weights are extreme. Use "
+        "a stronger instrument, or sensitivity()."
+    )
+
+
 class _Score:
     """The equations for the formula's coefficients, given each row's d."""
 
@@ -112,7 +135,7 @@ class _Score:
         own = np.nan_to_num(outcome.x), np.nan_to_num(outcome.v), 1 + d
         self._parts = [own, (predicted.x, predicted.y, -d)]
 
-    def solve(self) -> Array:
+    def solve(self) -> Array | None:
         problem, weights = self._problem, self._problem.weights
 
         def system(beta: Array) -> tuple[Array, Array]:
@@ -122,13 +145,7 @@ class _Score:
                 slope -= (x.T * (weights * factor * variance)) @ x
             return total, slope
 
-        root = find_root(system, problem.complete_case_fit.theta[: problem.outcome.width])
-        if root is None:
-            raise ConvergenceError(
-                "The weighted equations have no solution, as happens when a few weights are "
-                "extreme. Use a stronger instrument, or sensitivity()."
-            )
-        return root
+        return find_root(system, problem.complete_case_fit.theta[: problem.outcome.width])
 
     def influence(self, mechanism: Regression, beta: Array) -> tuple[Array, Array]:
         """Each row's influence on (a, b): as fitted, and by one step of the jackknife."""
@@ -160,6 +177,6 @@ class _Score:
         """For the row as seen and as predicted: its design, factor, residual and variance."""
         outcome, found = self._problem.outcome, []
         for x, y, factor in self._parts:
-            mean = inverse_link(outcome.law, x @ beta + outcome.offset)
+            mean = inverse_link(outcome.law, x @ beta)
             found.append((x, factor, y - mean, variance_function(outcome.law, mean)))
         return found
