@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from bayesmiss.comparison.sensitivity import sensitivity
     from bayesmiss.comparison.sensitivity_result import Sensitivity
     from bayesmiss.data.files.reading import read
+    from bayesmiss.imputing.impute import Imputations, impute
+    from bayesmiss.imputing.pool import pool
     from bayesmiss.methods.custom import Estimate, register
     from bayesmiss.methods.fit import fit
     from bayesmiss.methods.registry import available_methods
@@ -34,6 +36,7 @@ __all__ = [
     "Description",
     "Estimate",
     "Fit",
+    "Imputations",
     "Scenario",
     "Sensitivity",
     "SpecificationError",
@@ -43,9 +46,11 @@ __all__ = [
     "datasets",
     "describe",
     "fit",
+    "impute",
     "load",
     "method",
     "plasmode",
+    "pool",
     "read",
     "register",
     "scenarios",
@@ -62,6 +67,8 @@ _HOMES = {
         "comparison.sensitivity": ["sensitivity"],
         "comparison.sensitivity_result": ["Sensitivity"],
         "data.files.reading": ["read"],
+        "imputing.impute": ["Imputations", "impute"],
+        "imputing.pool": ["pool"],
         "methods.custom": ["Estimate", "register"],
         "methods.fit": ["fit"],
         "methods.registry": ["available_methods"],

@@ -37,7 +37,7 @@ def selection_bayes(problem: Problem, options: Options) -> Estimate:
 
 def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estimate:
     findings, width = Findings(), problem.outcome.width
-    if options.missing_draws and problem.has_several_incomplete:
+    if options.missing_draws and (problem.has_several_incomplete or problem.auxiliaries_with_gaps):
         raise SpecificationError(
             "missing_draws= is for one incomplete column. For completed data sets, use mi."
         )

@@ -26,7 +26,6 @@ from bayesmiss.numerics.linalg import Array
 from bayesmiss.progress import silent
 
 _STRIDE = 1.5  # the furthest that one search goes from a known maximum, per SD of the variable
-_STEEPEST = 25.0
 _RIDGE = 1e-4  # on the mechanism, so that a group with no gaps does not send it to infinity
 _LEAST_DRAWS = 100
 
@@ -38,6 +37,7 @@ class TiltedModel:
         """``groups`` are masks of rows that will get slopes of their own."""
         self.findings, self._options = Findings(), options
         joint = JointModel.build(problem, options, self.findings, selection=False)
+        problem = joint.problem
         check_joint_model(joint, self.findings)
         mechanism = WorkingModels(problem, options, self.findings).mechanism_without(groups)
         law = "probit" if options.mechanism_link == "probit" else "binomial"
@@ -90,11 +90,7 @@ class TiltedModel:
 
     def _peak(self, slopes: Array) -> Peak:
         """Follow the maximum from the nearest slopes at which it is known."""
-        if np.abs(slopes).max() * self._sd > _STEEPEST:
-            raise ConvergenceError(
-                f"Beyond {_STEEPEST / self._sd:.3g}, delta makes being observed a step in "
-                f"'{self.joint.missing.label}', which the overlap of the data rules out."
-            )
+        self.joint.variable.require_overlap(slopes)
         origin, peak = min(self._known, key=lambda known: np.abs(known[0] - slopes).max())
         count = int(np.ceil(np.abs(slopes - origin).max() * self._sd / _STRIDE))
         for step in range(1, count + 1):

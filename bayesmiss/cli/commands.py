@@ -100,9 +100,10 @@ def describe(
     """
     showing.require_no_ratios()
     showing.check(file)
-    given = {k: v for k, v in keywords.as_dict().items() if v != getattr(_KEYWORDS, k)}
     showing.show(
-        bm.describe(reading.read(file, formula or "", *keywords.mentions), formula, **given)
+        bm.describe(
+            reading.read(file, formula or "", *keywords.mentions), formula, **keywords.given()
+        )
     )
 
 
@@ -214,7 +215,7 @@ def sensitivity(
     kind
         selection: delta changes the log odds of being observed. shift: it moves imputed values.
     method
-        Whose selection curve it is: calibrated_ipw (the default) or selection_mle.
+        Whose selection curve it is: calibrated_ipw, mi or selection_mle.
     delta
         Values to try, such as -1,0,1. By default, a range that suits the data.
     where
@@ -238,6 +239,40 @@ def sensitivity(
         **keywords.as_dict(),
     )
     showing.show(result)
+
+
+@app.command
+def impute(
+    file: Path,
+    formula: str | None = None,
+    /,
+    *,
+    output: Path,
+    keywords: Keywords = _KEYWORDS,
+    reading: Reading = _READING,
+) -> None:
+    """Fill the gaps several times, and write the copies as one table for R's mice::as.mids.
+
+    Parameters
+    ----------
+    file
+        CSV, Excel, Stata, SPSS, SAS, .rds or Parquet.
+    formula
+        The analysis to respect, such as "y ~ u * z". Without one, every usable column is imputed.
+    output
+        A .csv file. Its column .imp is 0 for the data with their gaps, and .id numbers the rows.
+    """
+    if output.suffix.lower() != ".csv":
+        raise bm.SpecificationError(f"--output must end in .csv, unlike '{output}'.")
+    Showing(output=[output]).check(file)
+    data = reading.read(file, formula or "", *keywords.mentions)
+    result = bm.impute(data, formula, **keywords.given())
+    print(result.summary())
+    from bayesmiss.data.atomic import replacing
+
+    with replacing(output) as partial:
+        result.stacked().to_csv(partial, index=False, na_rep="NA", lineterminator="\n")
+    say(f"Wrote {output.expanduser().resolve()}")
 
 
 @app.command

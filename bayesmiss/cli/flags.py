@@ -45,6 +45,8 @@ class Keywords:
         A column outside the formula that predicts only whether a value is seen.
     auxiliary
         A column outside the formula that may predict anything.
+    auxiliary_gaps
+        keep (the default) or drop: what becomes of a row that lacks an auxiliary.
     covariate_model
         A covariate's model, such as "u ~ w + z". Repeat it for a chain.
     covariate_family
@@ -73,6 +75,8 @@ class Keywords:
         A column that the kernel matches exactly.
     bandwidth
         COLUMN=VALUE: the kernel's half-width.
+    engine
+        For mi: chained, or compatible, which takes the formula for the true law.
     imputations
         For mi: their number; 50 by default.
     by
@@ -118,6 +122,7 @@ class Keywords:
     surrogate: list[str] | None = None
     exclusion: list[str] | None = None
     auxiliary: list[str] | None = None
+    auxiliary_gaps: str | None = None
     covariate_model: list[str] | None = None
     covariate_family: list[str] | None = None
     auxiliary_model: list[str] | None = None
@@ -132,6 +137,7 @@ class Keywords:
     covariate_law: list[str] | None = None
     strata: list[str] | None = None
     bandwidth: list[str] | None = None
+    engine: str | None = None
     imputations: int | None = None
     by: str | None = None
     reference: str | None = None
@@ -152,8 +158,21 @@ class Keywords:
     @property
     def mentions(self) -> list[Any]:
         """The flags' values that may name columns."""
-        skipped = ("family", "event", "reference", "covariate_family", "working_family", "cov_type")
+        skipped = (
+            "family",
+            "event",
+            "reference",
+            "covariate_family",
+            "working_family",
+            "cov_type",
+            "engine",
+            "auxiliary_gaps",
+        )
         return [v for k, v in vars(self).items() if isinstance(v, str | list) and k not in skipped]
+
+    def given(self) -> dict[str, Any]:
+        """Those that differ from the defaults."""
+        return {k: v for k, v in self.as_dict().items() if v != getattr(Keywords(), k)}
 
     def as_dict(self) -> dict[str, Any]:
         try:

@@ -130,7 +130,7 @@ def left_out(task: Task) -> str | None:
         task.method.require_applicable(task.problem)
     except SpecificationError as error:
         return str(error)
-    return task.method.unsuited(task.problem, task.options)
+    return task.method.unsuited(task.problem, task.options) or task.too_costly
 
 
 def _attempt(task: Task, notify: Notify, futures: Mapping[str, Any]) -> Outcome:

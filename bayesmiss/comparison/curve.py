@@ -59,6 +59,7 @@ class Curve:
     def crossings(self, path: Sequence[Deltas], term: int, null: float) -> list[Deltas]:
         """Where either end of the interval is on the null, between neighbours on a path."""
         found: list[Deltas] = []
+        tolerance = 0.02 if self._model.reruns_a_chain else 1e-5
         for here, there in pairwise(map(np.array, path)):
 
             def between(share: float, here: Array = here, there: Array = there) -> Deltas:
@@ -72,7 +73,7 @@ class Curve:
                 if gap(0) * gap(1) <= 0:
                     # A fit that fails on the way leaves NaN, and this crossing unknown.
                     with suppress(ValueError):
-                        found.append(between(brentq(gap, 0, 1, xtol=1e-5)))
+                        found.append(between(brentq(gap, 0, 1, xtol=tolerance)))
         return sorted(set(found))
 
     def _fit(self, deltas: Deltas) -> Point:

@@ -9,15 +9,18 @@ import numpy as np
 from bayesmiss.comparison.subgroups import Subgroup, subgroups
 from bayesmiss.errors import ConvergenceError, DataError, SpecificationError, quoted, suggestion
 from bayesmiss.estimators.calibrated.at_random import Calibration
+from bayesmiss.estimators.chained.estimator import ShiftedChain, TiltedChain
+from bayesmiss.estimators.engines import choose_engine
 from bayesmiss.estimators.imputation.estimators import Imputation
 from bayesmiss.methods.registry import BUILT_IN
 from bayesmiss.methods.request import Call, MethodSpec, Task, given_keywords, method
 from bayesmiss.model.estimate import Estimate, Findings, Implied
+from bayesmiss.model.options import COMPATIBLE_OPTIONS
 from bayesmiss.model.variable import MissingVariable
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.progress import Notify
 
-METHODS_BY_KIND = {"selection": ("calibrated_ipw", "selection_mle"), "shift": ("mi",)}
+METHODS_BY_KIND = {"selection": ("calibrated_ipw", "selection_mle", "mi"), "shift": ("mi",)}
 _FAILURES = (ConvergenceError, np.linalg.LinAlgError)
 
 
@@ -53,9 +56,14 @@ class CurveModel:
         return 1.5 * float((np.log(seen) if self.shifted_family == "lognormal" else seen).std())
 
     @property
+    def reruns_a_chain(self) -> bool:
+        """Then each point is slow, and the curve is rough by a few hundredths of an error."""
+        return self.kind == "selection" and self.method == "mi"
+
+    @property
     def moves_in_steps(self) -> bool:
         """Whether the estimate changes only when delta changes some imputed value."""
-        return self.shifted_family in ("binomial", "poisson")
+        return self.shifted_family in ("binomial", "poisson") or self.reruns_a_chain
 
     @property
     def meaning(self) -> str:
@@ -100,21 +108,19 @@ class CurveRequest:
         if self.call.defaults.selection_curve == "selection_mle":
             return self._model("selection_mle", notify)
         if (reason := self._reason_for_likelihood()) is None:
-            task = self._task("calibrated_ipw")
+            robust = "mi" if self._has_several_incomplete() else "calibrated_ipw"
             try:
-                task.method.require_applicable(task.problem)
-                return self._model("calibrated_ipw", notify)
+                return self._model(robust, notify)
             except _NoCurveError as error:
-                reason = f"the weights of calibrated_ipw fail at 0. {error.cause}"
-            except SpecificationError:
-                if not task.problem.has_several_incomplete:
-                    raise
-                reason = "calibrated_ipw takes only one incomplete column."
+                reason = f"the fit by {robust} fails at 0. {error.cause}"
         model = self._model("selection_mle", notify)
         model.refitter.findings.notes.insert(
             0, f"The curve is that of selection_mle, because {reason}"
         )
         return model
+
+    def _has_several_incomplete(self) -> bool:
+        return self._task("mi").problem.has_several_incomplete
 
     def _reason_for_likelihood(self) -> str | None:
         if self.has_prior:
@@ -130,10 +136,13 @@ class CurveRequest:
         call, own, keywords = self.call, dict(self.own), dict(self.call.keywords)
         if name == "selection_mle" and self.has_prior:
             name = "selection_bayes"
-        if name != "mi":
+        if self.kind == "selection":
             # There they only say which implied values are impossible.
             own.pop("bounds", None)
             keywords = keywords if call.specs else keywords | {"bounds": None}
+        if call.specs and self.kind == "selection" and name == "mi":
+            # A comparison's engine and models are for its own fit. Only the chain can be tilted.
+            own = {**dict.fromkeys(COMPATIBLE_OPTIONS), "engine": "chained", **own}
         if call.specs and "mechanism" in BUILT_IN[name].options:
             own = {"mechanism": None, **own}
         if call.specs and keywords.get("cov_type") == "bootstrap":
@@ -162,10 +171,8 @@ class CurveRequest:
         _require_a_direction(MissingVariable(problem), self.kind)
         try:
             if self.kind == "shift":
-                imputation = Imputation(problem, task.options)
-                imputation.prepare_to_shift()
-                family = imputation.joint.missing.family
-                return CurveModel(name, self.kind, task, imputation, groups, family)
+                shifted = _shifted(task)
+                return CurveModel(name, self.kind, task, shifted, groups, shifted.family)
             return CurveModel(name, self.kind, task, _tilted(name, task, groups), groups)
         except _FAILURES as error:
             raise _NoCurveError(str(error)) from None
@@ -177,15 +184,38 @@ class _NoCurveError(DataError):
         self.cause = cause
 
 
+def _shifted(task: Task) -> ShiftedChain | Imputation:
+    chosen = Findings()
+    shifted: ShiftedChain | Imputation
+    if choose_engine(task.problem, task.options, chosen) == "chained":
+        shifted = ShiftedChain(task.problem, task.options)
+    else:
+        shifted = Imputation(task.problem, task.options)
+        shifted.prepare_to_shift()
+    shifted.findings.prepend(chosen)
+    return shifted
+
+
 def _tilted(name: str, task: Task, groups: Sequence[Subgroup]) -> Refitter:
     problem, masks = task.problem, [group.mask for group in groups if group.label]
     if name == "calibrated_ipw":
         calibration = Calibration(problem, masks)
         calibration.at(np.zeros(problem.n))
         return calibration
-    from bayesmiss.bayes.tilted import TiltedModel
+    tilted: Refitter
+    if name == "mi":
+        chosen = Findings()
+        if choose_engine(problem, task.options, chosen) != "chained":
+            raise ConvergenceError(
+                f"Only the chained engine can be tilted. {chosen.notes[0]} Use "
+                "method='selection_mle'."
+            )
+        tilted = TiltedChain(problem, task.options)
+        tilted.findings.prepend(chosen)
+    else:
+        from bayesmiss.bayes.tilted import TiltedModel
 
-    tilted = TiltedModel(problem, task.options, masks)
+        tilted = TiltedModel(problem, task.options, masks)
     modelled = {problem.outcome.column, *problem.covariates, *problem.roles.auxiliary}
     if outside := [name for group in groups for name in group.columns if name not in modelled]:
         tilted.findings.notes.append(

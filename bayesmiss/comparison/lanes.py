@@ -17,7 +17,7 @@ _COSTS = {
     "bayes": 60,
     "estimators.instrument": 60,
     "estimators.shadow": 60,
-    "estimators.imputation": 30,
+    "estimators.engines": 100,
 }
 
 

@@ -13,6 +13,7 @@ from bayesmiss.comparison.sensitivity import OWN_KEYWORDS, analyse
 from bayesmiss.comparison.sensitivity_result import Sensitivity
 from bayesmiss.errors import BayesmissWarning, listing, suggestion
 from bayesmiss.methods.bootstrap import resample
+from bayesmiss.methods.fit import as_fit, run
 from bayesmiss.methods.request import Task
 from bayesmiss.methods.result import Fit, Printable
 from bayesmiss.model.options import whole_number
@@ -31,7 +32,8 @@ class Comparison(Printable):
     fits : dict
         Each method's :class:`Fit`, by label.
     skipped : dict
-        For each method that did not apply, the reason.
+        For each method that did not apply, the reason. One that was left out only for being slow
+        is fitted by ``comparison[label]``.
     """
 
     def __init__(
@@ -43,8 +45,15 @@ class Comparison(Printable):
             t for label, fit in fits.items() if fit.converged for t in tasks if t.label == label
         ]
         self._resamples: dict[int, Array] = {}
+        self._on_request: dict[str, Task | Fit] = {
+            task.label: task
+            for task in tasks
+            if task.label in skipped and skipped[task.label] == task.too_costly
+        }
 
     def __getitem__(self, label: str) -> Fit:
+        if label in self._on_request:
+            return self._requested(label)
         if label in self.skipped:
             raise KeyError(f"{label} was skipped. {self.skipped[label]}")
         if label not in self.fits:
@@ -87,10 +96,10 @@ class Comparison(Printable):
         """:func:`sensitivity` on the same rows and models, with each method placed on the curve."""
         asked = {name: keywords.pop(name) for name in OWN_KEYWORDS if name in keywords}
         call = self._setting.call
-        run: dict[str, Any] = {
+        how: dict[str, Any] = {
             name: keywords.pop(name) for name in ("progress", "jobs") if name in keywords
         }
-        call = replace(call, keywords={**call.keywords, **run})
+        call = replace(call, keywords={**call.keywords, **how})
         return analyse(call, keywords, term, self.fits, **asked)
 
     def summary(
@@ -109,6 +118,16 @@ class Comparison(Printable):
         from bayesmiss.report.forest import forest_plot
 
         return forest_plot(list(self.fits.values()), terms, exponentiate)
+
+    def _requested(self, label: str) -> Fit:
+        """A fit that was left out as too slow. It stays out of the tables and the verdict."""
+        found, call = self._on_request[label], self._setting.call
+        if isinstance(found, Task):
+            with progress_display(call.keywords.get("progress")) as notify:
+                found = self._on_request[label] = as_fit(found, call, run(found, notify))
+            for sentence in found.warnings:
+                warnings.warn(sentence, BayesmissWarning, stacklevel=3)
+        return found
 
     def _contrasts(self, margin: Mapping[str, float] | None, bootstrap: int | None) -> pd.DataFrame:
         clusters = self._setting.cluster

@@ -27,7 +27,7 @@ from bayesmiss.methods.result import Fit
 from bayesmiss.methods.running import guarded, one_thread
 from bayesmiss.methods.setting import Setting
 from bayesmiss.model.estimate import Estimate, Findings
-from bayesmiss.model.options import Options, number_between
+from bayesmiss.model.options import COMPATIBLE_OPTIONS, Options, number_between
 from bayesmiss.model.variable import MissingVariable
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.progress import progress_display
@@ -69,8 +69,8 @@ def sensitivity(
         lognormal).
     method
         Whose selection curve it is. By default ``"calibrated_ipw"``, which needs no law for the
-        missing variable; or ``"selection_mle"`` if one of its keywords or ``delta_prior`` is
-        given, or if the weights fail. A shift is that of ``"mi"``.
+        missing variable; ``"mi"`` with several incomplete columns; or ``"selection_mle"`` if one
+        of its keywords or ``delta_prior`` is given, or if those fail. A shift is that of ``"mi"``.
     where
         The rows to which delta applies, such as ``"arm == 'treated'"``; the others are missing at
         random. A list of two groups gives each a delta of its own.
@@ -101,10 +101,12 @@ def analyse(
     """The curve on the rows of ``call``, with keywords of its ``own`` and other fits ``beside``."""
     if kind not in METHODS_BY_KIND:
         raise SpecificationError(f"kind= cannot be {kind!r}. {suggestion(kind, METHODS_BY_KIND)}")
-    namesakes = [spec for spec in call.specs if spec.name == "mi" and kind == "shift"]
+    by_mi = kind == "shift" or method == "mi"
+    namesakes = [spec for spec in call.specs if spec.name == "mi" and by_mi]
     inherited = namesakes[0] if len(namesakes) == 1 else None
     if inherited is not None:
-        own = {key: v for key, v in inherited.keywords.items() if key != "cov_type"} | dict(own)
+        skipped = ("cov_type",) if kind == "shift" else ("cov_type", "engine", *COMPATIBLE_OPTIONS)
+        own = {key: v for key, v in inherited.keywords.items() if key not in skipped} | dict(own)
     asked = {"kind": kind, "method": method, "delta": delta, "where": where, "null": null or None}
     asked |= {"delta_prior": delta_prior, **own}
     null, prior = number_between("null", null, -np.inf), _prior_quantiles(delta_prior)
@@ -119,7 +121,7 @@ def analyse(
                 f"There is no term {term!r} in the formula. {suggestion(term, terms)}"
             )
         j, limits = terms.index(term), _limits({**call.keywords, **own}.get("bounds"), variable)
-        axes = _axes(delta, model.reach, len(groups))
+        axes = _axes(delta, model)
         curve, grid = Curve(model, limits), list(product(*axes))
         # A likelihood's maximum is followed outwards from 0.
         for k, deltas in enumerate(sorted(grid, key=lambda d: (d[:-1], d[-1] > 0, abs(d[-1])))):
@@ -188,9 +190,11 @@ def _slopes(curve: Curve, model: CurveModel, j: int) -> list[float]:
     ]
 
 
-def _axes(delta: Any, reach: float, count: int) -> list[list[float]]:
+def _axes(delta: Any, model: CurveModel) -> list[list[float]]:
+    count = len(model.groups)
     if delta is None:
-        return [default_grid(reach, 21 if count == 1 else 11).tolist()] * count
+        sizes = {1: 11, 2: 5} if model.reruns_a_chain else {1: 21, 2: 11}
+        return [default_grid(model.reach, sizes[count]).tolist()] * count
     try:
         apart = count == 2 and not np.isscalar(delta) and len(delta) == 2 and np.ndim(delta[0]) == 1
         axes = [

@@ -38,8 +38,8 @@ def choose_rows(
         The user's choice: names, ``["all"]``, or None for the column with the most gaps and any
         that are missing in the same rows.
     modelled
-        Columns for which the user wrote a covariate model. Where the default would drop too many
-        rows, that counts as naming them.
+        The outcome's items, and columns for which the user wrote a covariate model. Where the
+        default would drop too many rows, these count as named.
     """
     if incomplete is None:
         worst = max((gaps[name] for name in candidates), key=np.sum)
@@ -74,8 +74,8 @@ def choose_rows(
             f"Treating '{name}' as the incomplete column would drop {(~kept).sum()} of "
             f"{len(kept)} rows ({1 - kept.mean():.0%}) for gaps in {describe_gaps(counts)}. "
             f"Pass incomplete='{name}' to accept that, or incomplete='all' to treat every "
-            "covariate or outcome with gaps as incomplete (a gap in an instrument or auxiliary "
-            "always costs its row)."
+            "covariate or outcome with gaps as incomplete (a gap in an instrument always "
+            "costs its row)."
         )
     return RowChoice(tuple(name for name in chosen if gaps[name][kept].any()), kept, counts)
 

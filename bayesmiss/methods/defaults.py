@@ -11,6 +11,8 @@ from typing import Any
 @dataclass(frozen=True)
 class Defaults:
     cov_type: str = "auto"
+    engine: str = "auto"
+    auxiliary_gaps: str = "keep"
     selection_curve: str = "calibrated_ipw"  # the method= of sensitivity(), where it applies
 
     @classmethod
@@ -31,6 +33,10 @@ class Defaults:
 
 
 TODAY = Defaults()
-FIRST_RELEASE = Defaults(cov_type="model", selection_curve="selection_mle")
+FIRST_RELEASE = Defaults(
+    cov_type="model", engine="compatible", auxiliary_gaps="drop", selection_curve="selection_mle"
+)
 # A program may have registered a method of its own under one of these names before we did.
 METHODS_ADDED_SINCE = ("calibrated_ipw", "instrumented_ipw")
+# Or it may have given a method a keyword of one of these names.
+KEYWORDS_ADDED_SINCE = ("engine", "auxiliary_gaps")

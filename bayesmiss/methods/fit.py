@@ -13,6 +13,7 @@ from bayesmiss.methods.result import Fit
 from bayesmiss.methods.running import one_thread, run_estimator
 from bayesmiss.methods.setting import Setting
 from bayesmiss.methods.standard_errors import with_requested_errors
+from bayesmiss.methods.unused import check_unused
 from bayesmiss.model.estimate import Estimate, Findings
 from bayesmiss.progress import Notify, progress_display
 
@@ -84,5 +85,6 @@ def estimate_of(task: Task) -> Estimate:
 
 
 def check_working_models(task: Task, estimate: Estimate, findings: Findings) -> None:
+    check_unused(task, findings)
     check_against_partner(task, estimate, findings)
     weigh_checks(task, estimate, findings)

@@ -15,6 +15,7 @@ from bayesmiss.methods.request import Task
 from bayesmiss.methods.running import run_estimator
 from bayesmiss.model.checks import p_text, richer_model_test
 from bayesmiss.model.estimate import Estimate, Findings
+from bayesmiss.model.options import Options
 from bayesmiss.model.problem import Problem
 from bayesmiss.model.variable import MissingVariable
 from bayesmiss.numerics.inference import is_curved
@@ -29,8 +30,14 @@ def check_against_partner(task: Task, estimate: Estimate, findings: Findings) ->
     problem, name = task.problem, task.method.partner
     if name is None or estimate.influence is None or task.assumption == "reference":
         return
-    key = "partner", name, task.options.key("mechanism")
-    partner = problem.shared(key, Findings(), lambda _: _trusted_fit(task, name))
+    if findings.diagnostics.get("engine") == "chained" or "unused_items" in findings.diagnostics:
+        return
+    if task.assumption == "mar" and (
+        problem.has_several_incomplete or problem.auxiliaries_with_gaps
+    ):
+        name = "mi"
+    key = "partner", name, task.options.key("mechanism", "seed")
+    partner = problem.shared(key, Findings(), lambda _: _trusted_fit(task, str(name)))
     if partner is None:
         return
     own, partner = estimate.by_cluster(problem.cluster), partner.by_cluster(problem.cluster)
@@ -41,6 +48,7 @@ def check_against_partner(task: Task, estimate: Estimate, findings: Findings) ->
     differs = bool(p < 0.05 and in_errors[j] > _LEAST_GAP)
     findings.diagnostics["robust_check"] = {"method": name, "p_value": p, "differs": differs}
     if differs:
+        name = "mi with engine='chained'" if name == "mi" else name
         causes = listing(_likely_causes(problem)) or "a law or a mean that the data do not follow"
         findings.warnings.append(
             f"A working model is probably wrong. {name} assumes the same of the gaps but needs no "
@@ -54,7 +62,10 @@ def _trusted_fit(task: Task, name: str) -> Estimate | None:
     if task.problem.seen.all():
         return None
     try:
-        found = run_estimator(replace(task, method=BUILT_IN[name]))
+        options = Options(
+            engine="chained", seed=task.options.seed, mechanism=task.options.mechanism
+        )
+        found = run_estimator(replace(task, method=BUILT_IN[name], options=options))
     except BayesmissError:
         return None
     usable = found.converged and not found.findings.weak and not found.findings.failed_checks

@@ -9,7 +9,8 @@ import pandas as pd
 
 from bayesmiss.errors import SpecificationError, quoted, suggestion
 from bayesmiss.methods import suitability
-from bayesmiss.model.estimate import Estimate
+from bayesmiss.model.auxiliaries import with_filled_auxiliaries
+from bayesmiss.model.estimate import Estimate, Findings
 from bayesmiss.model.options import Options
 from bayesmiss.model.problem import FAMILIES, Problem
 
@@ -58,6 +59,10 @@ class Method:
     partner: str | None = None  # the robust method, under the same assumption, that checks it
     at_maximum: str | None = None  # for a posterior, the method that maximises its likelihood
     rows_per_term: int = 5  # the complete rows that its large-sample errors need
+    models_gaps: bool = False  # whether it gives the missing values a law, and an auxiliary's too
+    needs_complete_rows: bool = True
+    # Why the default comparison leaves it to be fitted on request, if it does.
+    too_costly: Callable[[Problem], str | None] | None = None
     takes_surrogate: bool = False  # whether a surrogate serves it as an instrument
     function: Callable[[Problem, Options], Estimate] | None = None  # a user's own, in place of home
     takes_any: bool = False  # whether that has **keywords
@@ -71,11 +76,20 @@ class Method:
         other = self.for_outcome.options if self.for_outcome else ()
         return tuple(dict.fromkeys([*self.options, *other]))
 
+    @property
+    def uses_auxiliaries(self) -> bool:
+        return self.assumption == "mar" or bool({"propensity_model", "mechanism"} & {*self.options})
+
     def variant(self, problem: Problem) -> "Method":
         return self.for_outcome if self.for_outcome and problem.outcome_is_missing else self
 
     def require_applicable(self, problem: Problem) -> None:
         """Refuse a problem that is not of this method's kind, and say what would make it so."""
+        if problem.no_complete_fit and self.needs_complete_rows:
+            raise SpecificationError(
+                f"This method starts from the complete rows. {problem.no_complete_fit} "
+                "mi needs none."
+            )
         if problem.outcome_is_missing and not self.missing_outcome:
             raise SpecificationError(
                 "This method is for a missing covariate, and here the outcome "
@@ -116,7 +130,11 @@ class Method:
 
     def run(self, problem: Problem, options: Options) -> Estimate:
         function = self.function or resolve_name(f"bayesmiss.{self.home}:{self.name}")
+        found = Findings()
+        if self.uses_auxiliaries and not self.models_gaps:
+            problem = with_filled_auxiliaries(problem, found)
         estimate: Estimate = function(problem, options)
+        estimate.findings.prepend(found)
         return estimate
 
 
@@ -239,6 +257,8 @@ BUILT_IN = {
             "bayes.mle",
             _JOINT,
             partner="calibrated_ipw",
+            models_gaps=True,
+            too_costly=suitability.too_many_nodes,
             several_incomplete=True,
             recommended=True,
         ),
@@ -250,6 +270,7 @@ BUILT_IN = {
             (*_JOINT, *_SAMPLER),
             partner="calibrated_ipw",
             at_maximum="mar_mle",
+            models_gaps=True,
             several_incomplete=True,
             weights=False,
             sampled=True,
@@ -257,9 +278,11 @@ BUILT_IN = {
         Method(
             "mi",
             "mar",
-            "multiple imputation that is compatible with the formula",
-            "estimators.imputation.estimators",
-            (*_JOINT, "imputations", "by", "reference", "bounds"),
+            "multiple imputation, by chained equations or from a joint model",
+            "estimators.engines",
+            (*_JOINT, "engine", "imputations", "by", "reference", "bounds"),
+            models_gaps=True,
+            needs_complete_rows=False,
             partner="calibrated_ipw",
             several_incomplete=True,
             sampled=True,
@@ -298,6 +321,8 @@ BUILT_IN = {
             "bayes.mle",
             (*_JOINT, *_MECHANISM),
             partner="instrumented_ipw",
+            models_gaps=True,
+            too_costly=suitability.too_many_nodes,
             several_incomplete=True,
             recommended=True,
             unsuited=suitability.unanchored,
@@ -310,6 +335,7 @@ BUILT_IN = {
             (*_JOINT, *_MECHANISM, *_SAMPLER),
             partner="instrumented_ipw",
             at_maximum="selection_mle",
+            models_gaps=True,
             several_incomplete=True,
             weights=False,
             sampled=True,

@@ -9,11 +9,18 @@ import pandas as pd
 
 from bayesmiss.data.table import as_frame
 from bayesmiss.errors import DataError, SpecificationError, listing, suggestion
-from bayesmiss.methods.defaults import TODAY, Defaults
+from bayesmiss.methods.defaults import KEYWORDS_ADDED_SINCE, TODAY, Defaults
 from bayesmiss.methods.registry import METHODS, Method, lookup
 from bayesmiss.model.building import make_problem
 from bayesmiss.model.formula import parse_formula, quote_names, unique
-from bayesmiss.model.options import COMMON_OPTIONS, OPTION_NAMES, Options, column_name, text_list
+from bayesmiss.model.options import (
+    COMMON_OPTIONS,
+    COMPATIBLE_OPTIONS,
+    OPTION_NAMES,
+    Options,
+    column_name,
+    text_list,
+)
 from bayesmiss.model.problem import Problem, Roles
 from bayesmiss.model.survey import Survey
 
@@ -29,6 +36,7 @@ _SHARED = (
     "weights",
     "cluster",
     "offset",
+    "auxiliary_gaps",
 )
 _FORMULAS = (
     *("covariate_model", "auxiliary_model", "working_model", "covariate_law"),
@@ -62,7 +70,7 @@ def method(name: str, label: str | None = None, **keywords: Any) -> MethodSpec:
     entry = lookup(name)
     _require_used(given_keywords(keywords, [entry]), [entry])
     for keyword in keywords:
-        if keyword in _SHARED:
+        if keyword in _SHARED and not (keyword in KEYWORDS_ADDED_SINCE and entry.takes(keyword)):
             raise SpecificationError(
                 f"{keyword}= must be the same for every method. Pass it to compare(), not method()."
             )
@@ -78,6 +86,10 @@ class Task:
     problem: Problem
     options: Options
     entry: MethodSpec | None = None  # its own, if it is one of a comparison's methods
+
+    @property
+    def too_costly(self) -> str | None:
+        return None if self.method.too_costly is None else self.method.too_costly(self.problem)
 
     @property
     def assumption(self) -> str:
@@ -121,7 +133,10 @@ class Call:
     @property
     def repeating_keywords(self) -> dict[str, Any]:
         """The keywords that repeat this call today, even if it was made under older defaults."""
-        return self.defaults.to_restore | dict(self.keywords)
+        restored = self.defaults.to_restore
+        if not any(spec.name == "mi" for spec in self.specs):
+            restored.pop("engine", None)
+        return restored | dict(self.keywords)
 
     def plan(self) -> list[Task]:
         for keywords in (self.keywords, *(spec.keywords for spec in self.specs)):
@@ -176,13 +191,17 @@ def plan(
     frame = as_frame(data)
     family = keywords.get("family", "gaussian")
     selection_priors = any({"priors", "mechanism"} <= set(entry.options) for entry in entries)
+    custom = [entry for entry in entries if entry.function is not None]
+    claimed = {key for key in KEYWORDS_ADDED_SINCE if any(key in e.options for e in custom)}
     roles, options = [], []
     for spec, entry in zip(specs, entries, strict=True):
         given = given_keywords({**keywords, **spec.keywords}, [entry])
         own = given | {k: quote_names(given[k], frame.columns) for k in _FORMULAS if k in given}
         roles.append(Roles(**{k: unique(text_list(k, own[k])) for k in _ROLES if k in own}))
         taken = (*COMMON_OPTIONS, *(k for k in entry.all_options if k in OPTION_NAMES))
-        own = defaults.keywords | own
+        # A registered method that had such a keyword before we did keeps it to itself.
+        theirs = KEYWORDS_ADDED_SINCE if entry.function else claimed - set(spec.keywords)
+        own = defaults.keywords | {key: value for key, value in own.items() if key not in theirs}
         options.append(Options.parse({k: own[k] for k in taken if k in own}))
         if entry.function is not None:
             options[-1] = replace(options[-1], as_given=(frame, given))
@@ -190,6 +209,8 @@ def plan(
             # A shared prior on the mechanism is meant for the selection model beside this one.
             priors = {k: terms for k, terms in options[-1].priors.items() if k != "mechanism"}
             options[-1] = replace(options[-1], priors=priors)
+        if options[-1].engine == "chained":
+            _require_chainable(spec, keywords, [other for other in entries if other is not entry])
         if "dispersion" in own and family != "gaussian":
             raise SpecificationError(
                 f"dispersion= is a Gaussian outcome's variance, and the family is {family!r}. "
@@ -218,6 +239,9 @@ def plan(
         incomplete=None if incomplete is None else text_list("incomplete", incomplete),
         roles=roles,
         options=options,
+        # A registered method has never been handed an auxiliary with gaps.
+        keep_auxiliary_gaps=not custom and _keeps_auxiliary_gaps(defaults.keywords | keywords),
+        imputes=not all(entry.needs_complete_rows for entry in entries),
     )
     if not problem.seen.all():
         entries = [entry.variant(problem) for entry in entries]
@@ -228,6 +252,26 @@ def plan(
         Task(entry, spec.label, problem if own == roles[0] else replace(problem, roles=own), each)
         for spec, entry, own, each in zip(specs, entries, roles, options, strict=True)
     ]
+
+
+def _keeps_auxiliary_gaps(keywords: Mapping[str, Any]) -> bool:
+    value = keywords["auxiliary_gaps"]
+    if value not in ("keep", "drop"):
+        raise SpecificationError(f"auxiliary_gaps= is 'keep' or 'drop', not {value!r}.")
+    return bool(value == "keep")
+
+
+def _require_chainable(
+    spec: MethodSpec, shared: Mapping[str, Any], others: Sequence[Method]
+) -> None:
+    for name in COMPATIBLE_OPTIONS:
+        for_others = name not in spec.keywords and any(other.takes(name) for other in others)
+        if {**shared, **spec.keywords}.get(name) is not None and (
+            name == "reference" or not for_others
+        ):
+            raise SpecificationError(
+                f"{name}= is for the compatible engine. Leave out that, or engine='chained'."
+            )
 
 
 def is_shared(keyword: str) -> bool:

@@ -141,7 +141,7 @@ class Fit(Printable):
     def completed(self) -> list[pd.DataFrame]:
         """For ``mi``: a copy of the rows in use for each imputation, with the gaps filled.
 
-        A transformed outcome is filled in a new column, named as the formula writes it.
+        A transformed outcome is also in a new column, named as the formula writes it.
         """
         imputed, setting = self._estimate.imputed, self._setting
         if not imputed:
@@ -186,6 +186,18 @@ class Fit(Printable):
         from bayesmiss.report.probability_plot import probability_plot
 
         return probability_plot(self)
+
+    def trace_plot(self) -> "Figure":
+        """For ``mi``'s chain: each imputed column's mean, and each coefficient, by sweep."""
+        from bayesmiss.report.imputed_plot import trace_plot
+
+        return trace_plot(self.diagnostics)
+
+    def imputed_plot(self) -> "Figure":
+        """For ``mi``: each column's imputed values beside its observed ones."""
+        from bayesmiss.report.imputed_plot import imputed_plot
+
+        return imputed_plot(self.diagnostics)
 
     def _by_term(self, values: Any) -> pd.Series:
         return pd.Series(values, index=list(self._setting.terms), copy=True)

@@ -24,6 +24,7 @@ from bayesmiss.model.problem import Problem, Roles
 from bayesmiss.numerics.linalg import Array
 
 _FEW_CLUSTERS = 30
+POOLED = "pooled"  # stands for the family of a model that was fitted elsewhere
 
 
 @cache
@@ -109,6 +110,28 @@ class Setting:
             versions(),
         )
 
+    @classmethod
+    def of_pooled(cls, title: str, terms: tuple[str, ...], n: int) -> "Setting":
+        """For fits that were made elsewhere, of which only the terms and the rows are known."""
+        profile = Profile.of({}, {"rows": np.zeros(max(n, 1), dtype=bool)})
+        return cls(
+            formula=title,
+            family=POOLED,
+            terms=terms,
+            roles=Roles(),
+            index=pd.RangeIndex(n),
+            positions=np.arange(n),
+            n_complete=n,
+            missing={},
+            n_dropped=0,
+            facts=(),
+            cautions=(),
+            cluster=None,
+            call=Call(title, (), {}, None),
+            columns=Summarised(profile, ""),
+            versions=versions(),
+        )
+
     @property
     def warnings(self) -> list[str]:
         """What holds for every method on these rows."""
@@ -143,9 +166,8 @@ class Setting:
 
     @property
     def model_name(self) -> str:
-        return {"gaussian": "linear", "binomial": "logistic"}.get(
-            self.family, "Poisson"
-        ) + " regression"
+        names = {"gaussian": "linear", "binomial": "logistic", "poisson": "Poisson"}
+        return f"{names.get(self.family, POOLED)} regression"
 
     @property
     def ratio_name(self) -> str:

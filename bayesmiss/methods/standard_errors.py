@@ -74,6 +74,7 @@ def with_errors(problem: Problem, kind: str, estimate: Estimate) -> Estimate:
             "cov_type='bootstrap'."
         )
     df: Array | float
+    scale = 1.0 if estimate.influence_scale is None else estimate.influence_scale
     if problem.cluster is not None:
         count, factor = _clusters(problem, influence)
         said = f"Standard errors are the sandwich over {count:,} clusters."
@@ -81,13 +82,13 @@ def with_errors(problem: Problem, kind: str, estimate: Estimate) -> Estimate:
             estimate.findings.notes.append(said)
             return estimate
         influence = influence * factor
-        cov, df = problem.sandwich(influence), count - 1
+        cov, df = problem.sandwich(influence * scale), count - 1
     elif kind == CORRECTED:
         said = "Standard errors are the sandwich with leverages, and intervals use Student's t."
         cov, df = problem.small_sample_sandwich(left_out(influence, problem.leverage))
     else:
         said = "Standard errors are the sandwich, and intervals normal."
-        cov, df = problem.sandwich(influence), np.inf
+        cov, df = problem.sandwich(influence * scale), np.inf
     estimate.findings.notes.append(said)
     # Imputation noise is part of that estimate. A prior's pull is not part of a posterior's.
     if estimate.draws is None and estimate.extra_cov is not None:

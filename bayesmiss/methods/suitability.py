@@ -1,10 +1,16 @@
 """Why a method that applies is still left out of the default comparison; None if it is not."""
 
+import numpy as np
+
 from bayesmiss.errors import quoted
 from bayesmiss.model.checks import too_few_for_propensity
+from bayesmiss.model.families import default_family
 from bayesmiss.model.heckman import EXCLUSION, exclusions
 from bayesmiss.model.options import Options
+from bayesmiss.model.pattern_nodes import rule_size
 from bayesmiss.model.problem import Problem
+
+_MOST_WORK = 1e9
 
 
 def unanchored(problem: Problem, options: Options) -> str | None:
@@ -44,4 +50,32 @@ def too_many_windows(problem: Problem, options: Options) -> str | None:
     return (
         f"Its kernel would have to smooth over {quoted(smooth)}, which leaves few rows in a "
         "window. covariate_law='parametric' needs no windows."
+    )
+
+
+def too_many_nodes(problem: Problem) -> str | None:
+    """Counted, not timed, so that a comparison holds the same fits on any machine."""
+    names = [*problem.missing_covariates, *problem.auxiliaries_with_gaps]
+    if len(names) + problem.outcome_is_missing < 2:
+        return None
+    nodes, continuous = np.ones(problem.n), np.zeros(problem.n, dtype=int)
+    width = problem.outcome.width + len(problem.auxiliaries)
+    parameters = width * (1 + len(problem.auxiliaries))
+    for name in names:
+        values = problem.table[name].values
+        levels = len(np.unique(values[~np.isnan(values)]))
+        is_discrete = default_family(problem, name) in ("binomial", "categorical")
+        if is_discrete:
+            nodes[np.isnan(values)] *= levels
+        else:
+            continuous += np.isnan(values)
+        parameters += width * (levels - 1 if is_discrete else 1)
+    nodes *= np.array([rule_size(count) for count in range(continuous.max() + 1)])[continuous]
+    # Each parameter takes its own pass over every node, to difference the gradient.
+    if (nodes.sum() - problem.n) * parameters**2 < _MOST_WORK:
+        return None
+    return (
+        f"Integrating over {len(names)} incomplete columns takes {nodes.sum():,.0f} nodes for "
+        f"each of about {parameters} parameters, which would be slow. It is fitted when you ask "
+        "for it by name, in methods= or as c[name]."
     )

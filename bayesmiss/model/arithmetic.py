@@ -25,37 +25,38 @@ _SMOOTH = ("log", "log1p", "log2", "log10", "exp", "expm1", "sqrt", "abs", "sin"
 class Arithmetic:
     names: tuple[str, ...]
     sources: tuple[frozenset[str], ...]
-    factors: tuple[tuple[tuple[str, bool], ...], ...]  # by term: each one's text, and if a lookup
 
     @classmethod
     def of(cls, terms: Terms, table: Table) -> "Arithmetic | None":
         """None unless every term is of this kind."""
         ordered = sorted(terms.terms, key=lambda term: term.degree)
         factors = [[f for f in term.factors if f.expr != "1"] for term in ordered]
-        numeric = all(
-            table[name].levels is None and table[name].dtype is float and name not in _FUNCTIONS
-            for name in terms.columns
-        )
-        plain = all(is_lookup(f) or _compiled(f.expr) for own in factors for f in own)
-        if not (numeric and plain) or len(
-            {frozenset(f.expr for f in own) for own in factors}
-        ) < len(factors):
+        distinct = {frozenset(f.expr for f in own) for own in factors}
+        if len(distinct) < len(factors) or not all(
+            is_arithmetic(f, table) for own in factors for f in own
+        ):
             return None
         return cls(
             tuple(":".join(f.expr for f in own) or "Intercept" for own in factors),
             tuple(frozenset(name for f in own for name in factor_columns(f)) for own in factors),
-            tuple(tuple((f.expr, is_lookup(f)) for f in own) for own in factors),
         )
 
-    def column(self, j: int, values: Mapping[str, Array]) -> Any:
-        product: Any = 1.0
-        with np.errstate(all="ignore"):
-            for text, lookup in self.factors[j]:
-                code = None if lookup else _compiled(text)
-                product = product * (
-                    values[text] if code is None else eval(code, dict(_FUNCTIONS), values)
-                )
-        return product
+
+def is_arithmetic(factor: Any, table: Table) -> bool:
+    numeric = all(
+        table[name].levels is None and table[name].dtype is float and name not in _FUNCTIONS
+        for name in factor_columns(factor)
+    )
+    return numeric and (is_lookup(factor) or _compiled(factor.expr) is not None)
+
+
+def evaluated(text: str, lookup: bool, values: Mapping[str, Array]) -> Array:
+    code = None if lookup else _compiled(text)
+    if code is None:
+        return values[text]
+    with np.errstate(all="ignore"):
+        found: Array = eval(code, dict(_FUNCTIONS), values)
+    return found
 
 
 @lru_cache(maxsize=1024)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -43,11 +44,14 @@ def make_problem(
     survey: Survey,
     roles: Sequence[Roles],
     options: Sequence[Options],
+    keep_auxiliary_gaps: bool,
+    imputes: bool,
 ) -> Problem:
     """Check the input and decide the rows.
 
     ``roles`` and ``options`` have an entry for each method. The columns of all of them count in
-    choosing rows, so that every method gets the same ones.
+    choosing rows, so that every method gets the same ones. ``imputes`` says that some method can
+    do without complete rows.
     """
     if family not in FAMILIES:
         raise SpecificationError(f"There is no family {family!r}. {suggestion(family, FAMILIES)}")
@@ -67,7 +71,16 @@ def make_problem(
     gaps = {name: find_gaps(frame, name)[positions] for name in unique([*in_use, *about_rows])}
     candidates = [name for name in parsed.columns if name not in (*with_role, *about_rows)]
     modelled = [model.label for each in options for model in each.covariate_model]
-    rows = choose_rows(gaps, candidates, incomplete, modelled)
+    modelled += parsed.response.columns if len(parsed.response.columns) > 1 else ()
+    spared = {name for each in roles for name in each.auxiliary} if keep_auxiliary_gaps else set()
+    spared -= {name for each in roles for name in each.columns if name not in each.auxiliary}
+    spared -= {
+        *exposure,
+        *about_rows,
+        *(name for each in options for name in each.complete_columns),
+    }
+    costly = {name: gap for name, gap in gaps.items() if name not in spared}
+    rows = choose_rows(costly, candidates, incomplete, modelled)
     if not_at_random is not None and not_at_random not in (*rows.incomplete, parsed.label):
         raise SpecificationError(
             f"not_at_random= names '{not_at_random}', which is not among the incomplete columns "
@@ -89,12 +102,10 @@ def make_problem(
         table[survey.offset] = Column(offset)
         predicts = bool(np.ptp(offset)) and not set(exposure) <= set(parsed.columns)
     design = Design.learn(parsed.predictors, table)
-    problem = Problem(
+    make = partial(
+        Problem,
         formula=formula,
         parsed=parsed,
-        outcome=replace(
-            Regression.build(label, label, table[label].values, family, design), offset=offset
-        ),
         incomplete=rows.incomplete,
         weights=weights[positions] / weights[positions].mean(),
         index=kept.index,
@@ -105,13 +116,22 @@ def make_problem(
         n_weightless=n_weightless,
         survey=survey,
         cluster=survey.cluster_codes(kept),
-        exposure=(str(survey.offset),) * predicts,
+        exposure=(str(survey.offset),) if predicts else (),
         singled_out=not_at_random
         or next((n for n in incomplete or () if n in rows.incomplete), None),
         event=coding,
     )
-    # Every method starts from this fit, so separation is refused here, once for all.
-    _ = problem.complete_case_fit
+    try:
+        outcome = Regression.build(label, label, table[label].values, family, design)
+        problem = make(outcome=replace(outcome, offset=offset))
+        # Nearly every method starts from this fit, so separation is refused here, once for all.
+        _ = problem.complete_case_fit
+    except DataError as error:
+        patterns = {np.isnan(table[name].values).tobytes() for name in rows.incomplete}
+        if not imputes or len(patterns) < 2:
+            raise
+        outcome = Regression.without_complete_rows(label, table[label].values, family, design)
+        return make(outcome=replace(outcome, offset=offset), no_complete_fit=str(error))
     return problem
 
 

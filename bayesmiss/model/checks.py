@@ -216,9 +216,14 @@ def check_direct_effect(
         )
 
 
-def check_overlap(problem: Problem, columns: Sequence[str], findings: Findings) -> None:
-    """Find the incomplete rows that lie outside the range of the complete ones."""
-    seen, found = problem.seen, {}
+def check_overlap(
+    problem: Problem, columns: Sequence[str], findings: Findings, lacking: str | None = None
+) -> None:
+    """Find the incomplete rows that lie outside the range of the complete ones.
+
+    With ``lacking``, the rows that lack that one column are set against those that have it.
+    """
+    seen, found = problem.seen if lacking is None else ~np.isnan(problem.table[lacking].values), {}
     outside = np.zeros((~seen).sum(), dtype=bool)
     for name in columns:
         values = problem.table[name].values
@@ -238,11 +243,15 @@ def check_overlap(problem: Problem, columns: Sequence[str], findings: Findings) 
         if notable:
             found[name] = count, span
             outside |= own
-    findings.diagnostics["outside_range"] = {name: count for name, (count, _) in found.items()}
+    counts = {name: count for name, (count, _) in found.items()}
+    findings.diagnostics["outside_range"] = findings.diagnostics.get("outside_range", {}) | counts
     if found:
         where = listing(f"{n} on '{name}' ({span})" for name, (n, span) in found.items())
+        which = "incomplete rows, some lie outside the range of the complete ones"
+        if lacking is not None and len(problem.incomplete) > 1:
+            which = f"rows that lack '{lacking}', some lie outside the range of the others"
         sentence = (
-            f"Of the {(~seen).sum()} incomplete rows, some lie outside the range of the complete "
-            f"ones: {where}. What the fit says of those rows is extrapolation."
+            f"Of the {(~seen).sum()} {which}: {where}. What the fit says of those rows is "
+            "extrapolation."
         )
         findings.extrapolations.append(Extrapolation(sentence, np.flatnonzero(~seen)[outside]))

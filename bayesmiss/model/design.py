@@ -1,17 +1,12 @@
 """A formula's right-hand side as an array, at any rows and with any column replaced."""
 
 import math
-import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import compress
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from formulaic import ModelSpec
-from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Term
 
 from bayesmiss.data.limits import MAX_CELLS, MAX_COLUMNS
@@ -19,7 +14,18 @@ from bayesmiss.data.table import Table
 from bayesmiss.errors import DataError, SpecificationError, quoted
 from bayesmiss.model.arithmetic import Arithmetic
 from bayesmiss.model.formula import Terms, factor_columns, is_lookup
+from bayesmiss.model.products import (
+    Coding,
+    Product,
+    arithmetic_products,
+    evaluate,
+    formulaic_products,
+    new_spec,
+)
 from bayesmiss.numerics.linalg import Array
+
+# With fewer rows in which all the incomplete columns are seen, each is learnt from its own rows.
+_FEWEST_TO_LEARN = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +38,7 @@ class Design:
     matrix: Array  # NaN where an entry needs a missing value
     table: Table
     spec: Any  # formulaic's, or an Arithmetic
+    products: tuple[Product, ...]
 
     @classmethod
     def learn(cls, terms: Terms, table: Table) -> "Design":
@@ -43,11 +50,13 @@ class Design:
         spec: Any = Arithmetic.of(terms, table)
         if spec is None:
             spec, matrix, sources = _by_formulaic(terms, table, gaps, size)
-            names = tuple(spec.column_names)
+            names, products = tuple(spec.column_names), formulaic_products(spec, table)
         else:
             matrix, names, sources = np.empty((size, len(spec.names))), spec.names, spec.sources
-            for j in range(len(names)):
-                matrix[:, j] = spec.column(j, values)
+            products = arithmetic_products(terms, table)
+            for product in products:
+                for j, column in product.columns(lambda coding: coding(values)):
+                    matrix[:, j] = column
         for j, source in enumerate(sources):
             unknown = np.any([np.zeros(size, bool), *(gaps[name] for name in source)], axis=0)
             bad = ~np.isfinite(matrix[:, j]) & ~unknown
@@ -58,7 +67,7 @@ class Design:
                     "logarithm, that the term cannot take."
                 )
             matrix[unknown, j] = np.nan
-        design = cls(terms, names, sources, matrix, table, spec)
+        design = cls(terms, names, sources, matrix, table, spec, products)
         design._require_rowwise(design.reads([name for name in gaps if gaps[name].any()]))
         return design
 
@@ -74,58 +83,54 @@ class Design:
         """
         replaced = {name: v for name, v in replaced.items() if name in self.terms.columns}
         shape = np.broadcast_shapes(rows.shape, *(v.shape for v in replaced.values()))
-        changed, matrix = self.reads(replaced), np.empty((*shape, len(self.names)))
-        if isinstance(self.spec, Arithmetic):
-            matrix[...] = self.matrix[rows]
-            read = frozenset().union(*compress(self.sources, changed))
-            values = {n: replaced[n] if n in replaced else self.table[n].values[rows] for n in read}
-            for j in np.flatnonzero(changed).tolist():
-                matrix[..., j] = self.spec.column(j, values)
-            return matrix
-        self._require_rowwise(changed)
-        if (unit := self._at_one(frozenset(replaced))) is None:
-            flat = {name: np.broadcast_to(v, shape).ravel() for name, v in replaced.items()}
-            again = self._recompute(np.broadcast_to(rows, shape).ravel(), flat)
-            matrix[...] = self.matrix[rows]
-            matrix[..., changed] = again.reshape(matrix.shape)[..., changed]
-            return matrix
-        matrix[...] = unit[rows]
-        for name, new in replaced.items():
-            for j in np.flatnonzero(self.reads([name])).tolist():
-                matrix[..., j] *= new
+        matrix = np.empty((*shape, len(self.names)))
+        matrix[...] = self.matrix[rows]
+        for j, column in self.columns_at(rows, replaced, replaced):
+            matrix[..., j] = column
         return matrix
+
+    def columns_at(
+        self, rows: Array, replaced: Mapping[str, Array], reading: Collection[str]
+    ) -> Iterator[tuple[int, Array]]:
+        """Of :meth:`at`, only the columns that read any of some data columns, with their places."""
+        changed = self.reads(reading)
+        self._require_rowwise(changed)
+
+        @cache
+        def coded(coding: Coding) -> list[Array]:
+            if replaced.keys().isdisjoint(coding.reads):
+                return [column[rows] for column in self._coded(coding)]
+            own = {
+                name: self.table[name].values[rows] for name in coding.reads if name not in replaced
+            }
+            return coding(own | dict(replaced))
+
+        for product in self.products:
+            if product.places and changed[product.places[0]]:
+                yield from product.columns(coded)
+
+    @cached_property
+    def derived(self) -> list[int]:
+        """The columns that are products or transforms, and not a data column as it stands."""
+        return [
+            j
+            for product in self.products
+            if not all(_is_plain(codings) for _, codings in product.parts)
+            for j in product.places
+        ]
 
     def take(self, rows: Array) -> "Design":
         """The same terms on other rows."""
         table = {name: column.take(rows) for name, column in self.table.items()}
         return replace(self, matrix=self.matrix[rows], table=table)
 
-    def _at_one(self, names: frozenset[str]) -> Array | None:
-        """The matrix with these columns set to 1, if they only ever multiply the rest."""
-        if names not in self._units:
-            plain = all(
-                is_lookup(factor) and self.table[factor.expr].levels is None
-                for factor in self.terms.factors
-                if names.intersection(factor_columns(factor))
-            )
-            changed, unit = self.reads(names), self.matrix if plain else None
-            if plain and changed.any():
-                values = {name: self.table[name].values for name in self.terms.columns}
-                gaps = {name: np.isnan(v) for name, v in values.items() if name not in names}
-                filled = {
-                    n: np.where(gap, np.nanmax(values[n]), values[n]) for n, gap in gaps.items()
-                }
-                filled |= {name: np.ones(len(self.matrix)) for name in names}
-                unit = np.where(
-                    changed, self._recompute(np.arange(len(self.matrix)), filled), self.matrix
-                )
-                for name, gap in gaps.items():
-                    unit[np.ix_(gap, self.reads([name]))] = np.nan
-            self._units[names] = unit
-        return self._units[names]
+    def _coded(self, coding: Coding) -> list[Array]:
+        if coding not in self._codings:
+            self._codings[coding] = coding({n: self.table[n].values for n in coding.reads})
+        return self._codings[coding]
 
     @cached_property
-    def _units(self) -> dict[frozenset[str], Array | None]:
+    def _codings(self) -> dict[Coding, list[Array]]:
         return {}
 
     def _recompute(self, rows: Array, replaced: Mapping[str, Array]) -> Array:
@@ -133,7 +138,7 @@ class Design:
             name: replaced[name] if name in replaced else self.table[name].values[rows]
             for name in self.terms.columns
         }
-        return np.asarray(_evaluate(self.spec, self.table, values, len(rows)), dtype=float)
+        return np.asarray(evaluate(self.spec, self.table, values, len(rows)), dtype=float)
 
     @cached_property
     def _not_rowwise(self) -> Array:
@@ -164,16 +169,21 @@ def _by_formulaic(
     values = {name: table[name].values for name in terms.columns}
     # formulaic would drop a row with a gap, or code the gap as the reference level.
     filled = {name: np.where(gaps[name], np.nanmax(v), v) for name, v in values.items()}
-    result = _evaluate(_new_spec(terms), table, filled, size)
+    result = evaluate(new_spec(terms), table, filled, size)
     gappy = [f for f in terms.factors if any(gaps[name].any() for name in factor_columns(f))]
     if gappy and result.model_spec.transform_state:
         # center(u) and the like must learn from the values that were seen, not the filler.
-        part = Terms(tuple(Term([factor]) for factor in dict.fromkeys(gappy)))
-        seen = ~np.any([gaps[name] for name in part.columns], axis=0)
-        known = {name: values[name][seen] for name in part.columns}
-        learnt = _evaluate(_new_spec(part), table, known, int(seen.sum()))
-        state = learnt.model_spec.transform_state
-        result = _evaluate(_new_spec(terms, transform_state=state), table, filled, size)
+        parts = [Terms(tuple(Term([factor]) for factor in dict.fromkeys(gappy)))]
+        state: dict[str, Any] = {}
+        if (~np.any([gaps[name] for name in parts[0].columns], axis=0)).sum() < _FEWEST_TO_LEARN:
+            parts = [Terms((term,)) for term in parts[0].terms]
+        for part in parts:
+            seen = ~np.any([gaps[name] for name in part.columns], axis=0)
+            known = {name: values[name][seen] for name in part.columns}
+            state |= evaluate(
+                new_spec(part), table, known, int(seen.sum())
+            ).model_spec.transform_state
+        result = evaluate(new_spec(terms, transform_state=state), table, filled, size)
     spec = result.model_spec
     sources = (frozenset(Terms((e.term,)).columns) for e in spec.structure for _ in e.columns)
     return spec, np.array(result, dtype=float), tuple(sources)
@@ -199,22 +209,6 @@ def _require_modest(terms: Terms, table: Table) -> None:
         )
 
 
-def _new_spec(terms: Terms, **state: Any) -> Any:
-    return ModelSpec(formula=terms.for_formulaic(), na_action="ignore", output="numpy", **state)
-
-
-def _evaluate(spec: Any, table: Table, values: Mapping[str, Array], size: int) -> Any:
-    decoded = {name: table[name].decoded(column) for name, column in values.items()}
-    try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            # A level that formulaic has not met would be coded as the reference level.
-            warnings.simplefilter("error", DataMismatchWarning)
-            return spec.get_model_matrix(pd.DataFrame(decoded, index=range(size)), context={})
-    except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
-        remedy = "Check the functions in it, and the types of their columns."
-        if "bs(" in str(error):
-            remedy = "A spline of an incomplete column needs bs(..., extrapolation='extend')."
-        raise SpecificationError(
-            f"The formula's terms '{spec.formula}' cannot be evaluated: "
-            f"{str(error).splitlines()[0].rstrip('.')}. {remedy}"
-        ) from None
+def _is_plain(codings: Sequence[Coding]) -> bool:
+    factors = [coding.factor for coding in codings]
+    return len(factors) < 2 and all(is_lookup(f) or Terms((Term([f]),)).categories for f in factors)

@@ -20,11 +20,13 @@ def default_family(problem: Problem, name: str) -> str:
 def needs_sign(problem: Problem, name: str) -> bool:
     """Whether a column is never negative, and the formula relies on that."""
     values = problem.table[name].values
-    if np.nanmin(values) < 0:
+    if np.nanmin(values) < 0 or problem.is_category(name):
         return False
-    rows, below = np.flatnonzero(problem.seen)[:1], np.full(1, -np.nanmax(values))
+    design, below = problem.outcome.design, np.full(1, -np.nanmax(values))
+    own = design.reads([name])
+    rows = np.flatnonzero(np.isfinite(design.matrix[:, own]).all(axis=1))[:1]
     try:
-        return not np.isfinite(problem.outcome.design.at(rows, {name: below})).all()
+        return not np.isfinite(design.at(rows, {name: below})[:, own]).all()
     except SpecificationError:
         return False
 

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from bayesmiss.model.auxiliaries import with_incomplete_auxiliaries
 from bayesmiss.model.estimate import Findings
 from bayesmiss.model.formula import unique
 from bayesmiss.model.options import Options
@@ -49,6 +50,7 @@ class JointModel:
     def build(
         cls, problem: Problem, options: Options, findings: Findings, *, selection: bool
     ) -> "JointModel":
+        problem = with_incomplete_auxiliaries(problem, findings)
         working = WorkingModels(problem, options, findings)
         outcome, missing = problem.outcome, problem.missing_covariates
         parts = [Part("outcome", outcome, outcome.law)]
@@ -77,8 +79,11 @@ class JointModel:
     @cached_property
     def incomplete_parts(self) -> list[Part]:
         """The parts whose responses have gaps, each after those that it reads."""
-        chain = [part for part in self.parts if part.kind == "covariate"]
-        return chain + [self.parts[0]] * self.problem.outcome_is_missing
+        parts = [part for part in self.parts if part.kind == "covariate"]
+        if self.problem.outcome_is_missing:
+            parts.append(self.parts[0])
+        auxiliaries = [part for part in self.parts if part.kind == "auxiliary"]
+        return parts + [a for a in auxiliaries if a.regression.column in self.problem.incomplete]
 
     @cached_property
     def missing_part(self) -> Part:

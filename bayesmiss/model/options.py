@@ -38,6 +38,7 @@ class Options:
     covariate_law: Any = "empirical"  # a name, formulas, or the user's own law(s)
     strata: tuple[str, ...] | None = None
     bandwidth: Mapping[str, float] = field(default_factory=dict)
+    engine: str = "auto"
     imputations: int = 50
     by: str | None = None
     reference: Any = None  # a level of ``by``, or {column: level}
@@ -64,6 +65,10 @@ class Options:
     def parse(cls, keywords: Mapping[str, Any]) -> "Options":
         return cls(**{name: _parse(name, value) for name, value in keywords.items()})
 
+    def is_given(self, name: str) -> bool:
+        """For an option that is empty by default."""
+        return getattr(self, name) not in (None, ())
+
     def key(self, *names: str) -> tuple[str, ...]:
         """Equal for two methods that set these options alike."""
         return tuple(repr(getattr(self, name)) for name in names)
@@ -82,9 +87,24 @@ class Options:
         names += list(self.reference) if isinstance(self.reference, Mapping) else []
         return unique([*names, *filter(None, [self.by])])
 
+    @property
+    def complete_columns(self) -> tuple[str, ...]:
+        """Those of them that cannot be auxiliaries with gaps: no model could stand in for one."""
+        return Options(
+            covariate_model=self.covariate_model, by=self.by, reference=self.reference
+        ).columns
+
 
 # Every method takes these; the others only where the registry says so.
 COMMON_OPTIONS = ("seed", "jobs", "cov_type", "bootstrap")
+# Only the compatible engine of mi has a use for these.
+COMPATIBLE_OPTIONS = (
+    "covariate_model",
+    "covariate_family",
+    "auxiliary_model",
+    "dispersion",
+    "reference",
+)
 OPTION_NAMES = tuple(
     f.name for f in fields(Options) if f.name not in (*COMMON_OPTIONS, "notify", "as_given")
 )
@@ -167,6 +187,8 @@ def _parse(keyword: str, value: Any) -> Any:
             return parse_predictors(value, keyword)
         case "mechanism_link":
             return _choice(keyword, value, ("logit", "probit"))
+        case "engine":
+            return _choice(keyword, value, ("auto", "chained", "compatible"))
         case "sampler":
             return _choice(keyword, value, ("nuts", "laplace"))
         case "cov_type":

@@ -255,6 +255,11 @@ class PatternNodes:
         return replace(new, anchors=anchors)
 
 
+def rule_size(count: int) -> int:
+    """The nodes for so many continuous columns, at the coarsest level that can prove enough."""
+    return len(_rule(count, 1)[0])
+
+
 def _budget(joint: JointModel) -> float:
     return _MOST_ENTRIES / sum(part.regression.width + 1 for part in joint.parts)
 

@@ -58,6 +58,7 @@ class Problem:
     event: Event | None = None
     cluster: Array | None = None  # codes 0, 1, ...
     singled_out: str | None = None  # the incomplete column that may be missing not at random
+    no_complete_fit: str | None = None  # why the complete rows alone cannot be fitted, if so
 
     @property
     def table(self) -> Table:
@@ -100,6 +101,12 @@ class Problem:
         return tuple(name for name in names if name not in self.predictors)
 
     @property
+    def auxiliaries_with_gaps(self) -> tuple[str, ...]:
+        """Those outside ``incomplete``, whose gaps do not make a row incomplete."""
+        names = (name for name in self.roles.auxiliary if name not in self.incomplete)
+        return tuple(name for name in names if np.isnan(self.table[name].values).any())
+
+    @property
     def not_at_random(self) -> str:
         """The column of the table that mechanisms and deltas are about."""
         name = self.singled_out or self.incomplete[0]
@@ -112,7 +119,8 @@ class Problem:
 
     @property
     def has_several_incomplete(self) -> bool:
-        return len(self.missing_covariates) + self.outcome_is_missing > 1
+        others = [name for name in self.incomplete if name not in self.parsed.columns]
+        return len([*self.missing_covariates, *others]) + self.outcome_is_missing > 1
 
     @property
     def weighted(self) -> bool:
@@ -216,7 +224,7 @@ class Problem:
         """The same problem on other rows, which may repeat. The terms keep their meaning."""
         return replace(
             self,
-            outcome=self.outcome.take(rows),
+            outcome=self.outcome.take(rows, checked=self.no_complete_fit is None),
             weights=self.weights[rows],
             index=self.index[rows],
             positions=self.positions[rows],

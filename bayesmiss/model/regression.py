@@ -62,12 +62,37 @@ class Regression:
                 f"'{label}' has {len(levels)} levels, too many to model from {len(x)} complete "
                 "rows. Merge its levels, or leave it out if it is an identifier."
             )
-        v_centre, v_scale = 0.0, 1.0
-        if family in ("gaussian", "lognormal", "truncated_normal"):
-            v_centre = float(v[rows].mean()) * (centred and family != "truncated_normal")
-            v_scale = float(np.sqrt(np.mean((v[rows] - v_centre) ** 2))) or 1.0
+        v_centre, v_scale = _centre_and_scale(v[rows], family, centred)
         v = (v - v_centre) / v_scale
         return cls(label, column, family, design, v, levels, v_centre, v_scale, x_centre, x_scale)
+
+    @classmethod
+    def without_complete_rows(
+        cls, label: str, values: Array, family: str, design: Design
+    ) -> "Regression":
+        """For imputation, which needs none. Each term is scaled, and checked, where it was seen."""
+        x, centred = design.matrix, any(not source for source in design.sources)
+        known = np.isfinite(x)
+        if not known.any(axis=0).all():
+            raise DataError(
+                f"The term '{design.names[known.any(axis=0).argmin()]}' is not seen in any row, so "
+                "nothing can be learnt about it. Remove it."
+            )
+        complete = x[known.all(axis=1)]
+        suspects = [[j] for j in range(x.shape[1])]
+        if len(complete) > x.shape[1]:
+            suspects.append(dependent_columns(complete))
+        for suspect in suspects:
+            terms = [j for j in suspect if design.sources[j]]
+            own = x[np.ix_(known[:, terms].all(axis=1), terms)]
+            if terms and len(own) > len(terms) + 1:
+                _require_full_rank(label, design, own - own.mean(axis=0) if centred else own, terms)
+        x_centre = np.nanmean(x, axis=0) * [centred and bool(source) for source in design.sources]
+        x_scale = np.sqrt(np.nanmean((x - x_centre) ** 2, axis=0))
+        v, levels = _encode(label, values, family)
+        v_centre, v_scale = _centre_and_scale(v[~np.isnan(v)], family, centred)
+        v = (v - v_centre) / v_scale
+        return cls(label, label, family, design, v, levels, v_centre, v_scale, x_centre, x_scale)
 
     def __str__(self) -> str:
         return f"{self.label} ~ {self.design.terms}"
@@ -183,13 +208,14 @@ class Regression:
         """The same regression, with some columns (a mask) or all measured from the user's zero."""
         return replace(self, x_centre=np.where(columns, 0.0, self.x_centre))
 
-    def take(self, rows: Array) -> "Regression":
+    def take(self, rows: Array, *, checked: bool = True) -> "Regression":
         """The same regression on other rows, if its terms can still be told apart there."""
         taken = replace(
             self, design=self.design.take(rows), v=self.v[rows], offset=self.offset_in(rows)
         )
         complete = ~np.isnan(taken.v) & np.isfinite(taken.x).all(axis=1)
-        _require_full_rank(self.label, self.design, taken.x[complete])
+        if checked:
+            _require_full_rank(self.label, self.design, taken.x[complete])
         return taken
 
     def linear_in(
@@ -243,8 +269,17 @@ class Regression:
         )
 
 
-def _require_full_rank(label: str, design: Design, x: Array) -> None:
-    related = [j for j in dependent_columns(x) if design.sources[j]]
+def _centre_and_scale(v: Array, family: str, centred: bool) -> tuple[float, float]:
+    if family not in ("gaussian", "lognormal", "truncated_normal"):
+        return 0.0, 1.0
+    centre = float(v.mean()) if centred and family != "truncated_normal" else 0.0
+    return centre, float(np.sqrt(np.mean((v - centre) ** 2))) or 1.0
+
+
+def _require_full_rank(label: str, design: Design, x: Array, terms: Sequence[int] = ()) -> None:
+    """``terms`` are the design's columns that ``x`` holds, if it does not hold them all."""
+    related = [terms[j] if terms else j for j in dependent_columns(x)]
+    related = [j for j in related if design.sources[j]]
     names = quoted(design.names[j] for j in related)
     if len(related) == 1:
         raise DataError(

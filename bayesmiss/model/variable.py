@@ -5,9 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
+from bayesmiss.errors import ConvergenceError
 from bayesmiss.model.estimate import Findings, Implied
 from bayesmiss.model.problem import Problem
 from bayesmiss.numerics.linalg import Array
+
+_STEEPEST = 25.0  # log odds for one SD
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +53,14 @@ class MissingVariable:
         if not self.is_ordered:
             return values
         return np.array(self.problem.table[self.name].ranks, dtype=float)[values.astype(int)]
+
+    def require_overlap(self, deltas: Array) -> None:
+        spread = float(self.in_steps(self.observed).std())
+        if np.abs(deltas).max() * spread > _STEEPEST:
+            raise ConvergenceError(
+                f"Beyond {_STEEPEST / spread:.3g}, delta makes being observed a step in "
+                f"'{self.name}', which the overlap of the data rules out."
+            )
 
     @property
     def upper_level(self) -> str:

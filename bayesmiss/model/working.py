@@ -90,7 +90,8 @@ class WorkingModels:
         if terms is None:
             # A fixed delta needs no instrument to identify it, but one that is named stays out.
             names = [name for name in self._fully_observed if name not in roles.instrument]
-            terms = self._linear([*names, *roles.auxiliary, *roles.exclusion])
+            names += [name for name in roles.auxiliary if name not in problem.incomplete]
+            terms = self._linear([*names, *roles.exclusion])
         if used := [name for name in terms.columns if name in problem.columns_with_gaps]:
             raise SpecificationError(
                 f"mechanism= uses {quoted(used)}, which has gaps, so delta = 0 would not be "

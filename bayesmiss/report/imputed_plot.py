@@ -1,20 +1,22 @@
-"""Imputed values beside the observed ones."""
+"""Imputed values beside the observed ones, and the chain that drew them."""
 
 import textwrap
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bayesmiss.errors import SpecificationError
 from bayesmiss.report.figures import BLUE, as_typed, new_figure
 
 
-def imputed_plot(columns: Mapping[str, Mapping[str, Any]]) -> Figure:
-    across = min(len(columns), 2)
-    down = -(-len(columns) // across)
-    figure = new_figure(1.8 + 2.6 * across + 0.8 * (across == 1), 0.5 + 2.3 * down)
-    panels = figure.subplots(down, across, squeeze=False).ravel()
+def imputed_plot(diagnostics: Mapping[str, Any]) -> Figure:
+    if "imputed" not in diagnostics:
+        raise SpecificationError("This fit made no imputations to plot. Use method='mi'.")
+    columns = diagnostics["imputed"]
+    figure, panels = _grid(len(columns), height=2.3)
     for panel, (name, shares) in zip(panels, columns.items(), strict=False):
         edges = shares.get("edges") or np.arange(len(shares["levels"]) + 1) - 0.5
         panel.stairs(
@@ -28,11 +30,34 @@ def imputed_plot(columns: Mapping[str, Mapping[str, Any]]) -> Figure:
             panel.set_xticks(range(len(labels)), labels, rotation=90 * (len(labels) > 4))
         panel.set_xlabel(textwrap.fill(name, 36), size=9.5)
         panel.set_ylabel("% of values", size=9.5)
-        panel.tick_params(labelsize=8.5)
-        panel.spines[["right", "top"]].set_visible(False)
-    for panel in panels[len(columns) :]:
-        panel.remove()
     figure.legend(
         *panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False
     )
     return as_typed(figure)
+
+
+def trace_plot(diagnostics: Mapping[str, Any]) -> Figure:
+    if "trace" not in diagnostics:
+        raise SpecificationError("This fit has no chain to plot. Use mi with engine='chained'.")
+    series, discarded = diagnostics["trace"]["series"], diagnostics["trace"]["discarded"]
+    figure, panels = _grid(len(series), height=1.3)
+    for panel, (name, values) in zip(panels, series.items(), strict=True):
+        panel.axvspan(0.5, discarded + 0.5, color="0.88", linewidth=0)
+        panel.plot(np.arange(1, len(values) + 1), values, color=BLUE, linewidth=1)
+        panel.set_title(textwrap.fill(name, 34), size=9)
+        panel.locator_params(axis="y", nbins=3)
+    figure.supxlabel("Sweep (the shaded ones are discarded)", size=9.5)
+    return as_typed(figure)
+
+
+def _grid(count: int, height: float) -> tuple[Figure, list[Axes]]:
+    across = min(count, 2 if count <= 4 else 3)
+    down = -(-count // across)
+    figure = new_figure(5.2 if across == 1 else 7.0, 0.5 + height * down)
+    panels = list(figure.subplots(down, across, squeeze=False).ravel())
+    for panel in panels[count:]:
+        panel.remove()
+    for panel in panels[:count]:
+        panel.tick_params(labelsize=8.5)
+        panel.spines[["right", "top"]].set_visible(False)
+    return figure, panels[:count]

@@ -5,9 +5,10 @@ from typing import Any
 
 from bayesmiss.comparison.result import Comparison
 from bayesmiss.errors import listing
+from bayesmiss.imputing.impute import Imputations
 from bayesmiss.methods.registry import ASSUMPTIONS
 from bayesmiss.methods.result import Fit
-from bayesmiss.methods.setting import Setting
+from bayesmiss.methods.setting import POOLED, Setting
 from bayesmiss.report import verdict
 from bayesmiss.report.layout import WIDTH, aligned, join, printable, section, wrapped
 from bayesmiss.report.wording import (
@@ -68,6 +69,17 @@ def comparison_summary(
     )
 
 
+def imputations_summary(result: Imputations) -> str:
+    filled = listing(result.diagnostics["imputed"], most=60)
+    passed = [f"'{name}' {reason}." for name, reason in result.passed_over.items()]
+    return join(
+        wrapped(f"{len(result)} imputations of {len(result[0]):,} rows. Imputed: {filled}."),
+        section("Passed over", passed),
+        section("Notes", result.notes),
+        section("Warnings", result.warnings),
+    )
+
+
 def cautions(result: Any) -> list[str]:
     """Every warning and skipped method, one to a line."""
     if not isinstance(result, Comparison):
@@ -84,6 +96,8 @@ def heading(setting: Setting, fits: Sequence[Fit], ratios: bool) -> list[str]:
 
 def setting_sentences(setting: Setting, fits: Sequence[Fit], ratios: bool) -> list[str]:
     n = len(setting.index)
+    if setting.family == POOLED:
+        return [f"{setting.formula}: {setting.model_name}", *([f"Rows: {n:,}."] if n else [])]
     rows = f"Rows: {n:,} used, of which {setting.n_complete:,} are complete."
     if setting.missing:
         gaps = (f"{name} in {k:,} ({k / n:.0%})" for name, k in setting.missing.items())

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import expit
 
 from bayesmiss.data.table import blank_cells, make_table
-from bayesmiss.errors import SpecificationError, quoted
+from bayesmiss.errors import DataError, SpecificationError, quoted
 from bayesmiss.methods.registry import METHODS
 from bayesmiss.methods.request import Call, method
 from bayesmiss.model.expression import Expression
@@ -49,7 +49,12 @@ def plasmode(formula: str, data: Any, *, observed_logit: str | float, **keywords
     }
     call = Call.of(formula, data, [method(name) for name in METHODS], keywords)
     problem, frame = call.plan()[0].problem, call.frame
-    own.setdefault("n", problem.n)
+    if problem.no_complete_fit:
+        raise DataError(f"plasmode() resamples the complete rows. {problem.no_complete_fit}")
+    usable = np.ones(problem.n, dtype=bool)
+    for name in problem.auxiliaries_with_gaps:
+        usable &= ~np.isnan(problem.table[name].values)
+    own.setdefault("n", int(usable.sum()))
     own.setdefault("name", "plasmode")
     named = text_list("incomplete", keywords.get("incomplete") or "all")
     columns = problem.incomplete if named == ("all",) else named
@@ -59,7 +64,7 @@ def plasmode(formula: str, data: Any, *, observed_logit: str | float, **keywords
         )
     logit = Expression.parse(quote_names(observed_logit, frame.columns), "observed_logit")
     require_columns(logit.columns, frame.columns, "observed_logit=")
-    rows = frame.iloc[problem.positions[problem.seen]]
+    rows = frame.iloc[problem.positions[problem.seen & usable]]
     for name in logit.columns:
         rows = rows[~blank_cells(rows[name])]
     used = unique(

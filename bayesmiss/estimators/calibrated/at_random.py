@@ -7,6 +7,7 @@ import numpy as np
 from bayesmiss.errors import ConvergenceError, quoted
 from bayesmiss.estimators.calibrated.basis import Basis, bases, observed_columns
 from bayesmiss.estimators.calibrated.weights import check_weights, weighted_scale
+from bayesmiss.model.auxiliaries import with_filled_auxiliaries
 from bayesmiss.model.checks import check_overlap
 from bayesmiss.model.estimate import Estimate, Findings, Implied
 from bayesmiss.model.options import Options
@@ -18,7 +19,6 @@ from bayesmiss.numerics.laws import inverse_link, variance_function
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.sandwich import left_out
 
-_STEEPEST = 25.0  # log odds for one SD of the variable
 _LEAST_EFFECTIVE_SHARE = 0.2
 
 
@@ -40,7 +40,9 @@ class Calibration:
 
     def __init__(self, problem: Problem, groups: Sequence[Array]) -> None:
         """``groups`` are masks of rows that will get deltas of their own."""
-        self._problem, self.variable, self.findings = problem, MissingVariable(problem), Findings()
+        self.findings = Findings()
+        self._problem = problem = with_filled_auxiliaries(problem, self.findings)
+        self.variable = MissingVariable(problem)
         values = self.variable.in_steps(self.variable.values[problem.seen])
         self._centred = values - np.median(values)
         names = observed_columns(problem)
@@ -62,11 +64,7 @@ class Calibration:
     def at(self, deltas: Array, *, influence: bool = True) -> tuple[Estimate, Implied]:
         """The fit for each row's delta, and what it implies of the missing values."""
         problem, seen = self._problem, self._problem.seen
-        if np.abs(deltas).max() * self._centred.std() > _STEEPEST:
-            raise ConvergenceError(
-                f"Beyond {_STEEPEST / self._centred.std():.3g}, delta makes being observed a step "
-                f"in '{self.variable.name}', which the overlap of the data rules out."
-            )
+        self.variable.require_overlap(deltas)
         odds = self._odds(deltas[seen] * self._centred)
         if odds is None:
             raise ConvergenceError("No weights balance the rows at this delta.")

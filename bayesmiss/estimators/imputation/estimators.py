@@ -1,64 +1,71 @@
 """Multiple imputation, and its refits with the imputed values shifted."""
 
+import re
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from bayesmiss.errors import ConvergenceError, SpecificationError, quoted
+from bayesmiss.errors import ConvergenceError, DataError, SpecificationError, quoted
 from bayesmiss.estimators.imputation import groups
 from bayesmiss.estimators.imputation.chains import MOST_SWEEPS, Chains, cut, poisson_quantile
 from bayesmiss.estimators.imputation.factor import EVERY, Among
 from bayesmiss.estimators.imputation.moments import moments
-from bayesmiss.estimators.imputation.pooling import Analysis, Pooled
+from bayesmiss.estimators.imputation.pooling import Analysis, PooledFits
+from bayesmiss.estimators.imputation.reporting import report_imputed, report_pooling
 from bayesmiss.model.checks import check_joint_model
 from bayesmiss.model.estimate import Estimate, Findings, Implied, Imputed
 from bayesmiss.model.joint import JointModel
 from bayesmiss.model.options import Options
 from bayesmiss.model.problem import Problem
-from bayesmiss.model.regression import Regression
 from bayesmiss.numerics.linalg import Array, consecutive_slices
 
 _SWEEPS_WHILE_HELD = 5
-_NOISY = 0.15  # the Monte Carlo error, as a share of the standard error
+_INVERSES: dict[str, Callable[[Array], Array]] = {
+    "log": np.exp,
+    "log1p": np.expm1,
+    "log2": np.exp2,
+    "log10": partial(np.power, 10.0),
+}
 
 
-def mi(problem: Problem, options: Options) -> Estimate:
+def compatible(problem: Problem, options: Options) -> Estimate:
     """Right if being complete depends only on what was seen, and the working models hold."""
     imputation = Imputation(problem, options)
     pooled, findings = imputation.analysis.pool(imputation.filled), imputation.findings
-    terms, errors = problem.outcome.design.names, np.sqrt(np.diag(pooled.cov))
-    noise = np.sqrt(np.diag(pooled.between) / pooled.count)
-    for key, values in [
-        ("missing_information", pooled.missing_information),
-        ("monte_carlo_error", noise),
-        ("df", pooled.df),
-    ]:
-        findings.diagnostics[key] = dict(zip(terms, values.tolist(), strict=True))
-    worst = float((noise / errors).max())
-    findings.notes.append(
-        f"Fraction of missing information: up to {pooled.missing_information.max():.0%}. Monte "
-        f"Carlo error: up to {worst:.2f} standard errors."
-    )
-    if worst > _NOISY:
-        findings.warnings.append(
-            f"Another seed would move the estimates by about {worst:.2f} standard errors. Raise "
-            f"imputations= to {pooled.count * (worst / 0.1) ** 2:.0f} to bring that to 0.1."
-        )
-    missing = imputation.joint.missing
-    imputation.joint.variable.report(
-        imputation.implied(imputation.filled[missing.column]), findings
-    )
-    return replace(imputation.estimate(pooled, imputation.filled), imputed=imputation.imputed())
+    report_pooling(pooled, problem.outcome.design.names, findings)
+    joint = imputation.joint
+    joint.variable.report(imputation.implied(imputation.filled[joint.missing.column]), findings)
+    imputed, links = imputation.imputed(), [part.regression for part in joint.incomplete_parts]
+    report_imputed(problem.table, imputed, [k.column for k in links if len(k.levels)], findings)
+    estimate = imputation.estimate(pooled, imputation.filled)
+    return replace(estimate, imputed=imputed | _untransformed(problem, imputed))
+
+
+def _untransformed(problem: Problem, imputed: dict[str, Imputed]) -> dict[str, Imputed]:
+    """The user's own column, where the outcome is its logarithm."""
+    label, columns = problem.outcome.column, problem.parsed.response.columns
+    function = re.fullmatch(r"(?:np\.)?(log\w*)\((\w+|`[^`]+`)\)", label)
+    if label not in imputed or function is None or function[1] not in _INVERSES:
+        return {}
+    own = imputed[label]
+    return {columns[0]: own._replace(values=_INVERSES[function[1]](own.values))}
 
 
 class Imputation:
     """The imputations of one problem."""
 
     def __init__(self, problem: Problem, options: Options) -> None:
+        if problem.no_complete_fit:
+            raise DataError(
+                f"The compatible engine starts from the complete rows. {problem.no_complete_fit} "
+                "The chained engine needs none."
+            )
         self.findings = findings = Findings()
         self.joint = joint = JointModel.build(problem, options, findings, selection=False)
         check_joint_model(joint, findings)
+        problem = joint.problem
         self._problem, self._options = problem, options
         self._limits = groups.limits(joint, options, findings)
         rng, count = np.random.default_rng(options.seed), options.imputations
@@ -107,6 +114,7 @@ class Imputation:
     def prepare_to_shift(self) -> None:
         """Run the checks that a fit at random would, and refuse what has no shift."""
         missing = self.joint.missing
+        self.family = missing.family
         for fitted, *_ in self._sets:
             moments(fitted).check_working_models(self._problem, self.findings)
         if missing.law == "poisson" and np.isnan(self._gathered("latent", missing.column)).all():
@@ -115,7 +123,7 @@ class Imputation:
                 "no auxiliary and no bounds=. Use kind='selection'."
             )
 
-    def estimate(self, pooled: Pooled, filled: dict[str, Array] | None) -> Estimate:
+    def estimate(self, pooled: PooledFits, filled: dict[str, Array] | None) -> Estimate:
         """With influence values, if the completed data are given."""
         return Estimate(
             params=pooled.params,
@@ -138,7 +146,6 @@ class Imputation:
 
     def imputed(self) -> dict[str, Imputed]:
         found, rows = {}, self.joint.incomplete_rows
-        shapes = self.findings.diagnostics["imputed"] = {}
         for link in (part.regression for part in self.joint.incomplete_parts):
             gaps = np.isnan(link.v[rows])
             values = link.column_values(self.filled[link.column][:, gaps])
@@ -149,7 +156,6 @@ class Imputation:
             event = self._problem.event if link is self._problem.outcome else None
             levels = event.levels if event else column.levels
             found[link.column] = Imputed(rows[gaps], values, levels)
-            shapes[link.column] = _histograms(column.values, found[link.column], link)
         return found
 
     def _run(self, fitted: Chains, others: list[Chains], rng: np.random.Generator) -> int:
@@ -187,7 +193,7 @@ class Imputation:
             out[:, self._places(chains)] = getattr(chains, what).get(column, np.nan)
         return out
 
-    def _influence(self, pooled: Pooled, filled: dict[str, Array]) -> Array | None:
+    def _influence(self, pooled: PooledFits, filled: dict[str, Array]) -> Array | None:
         """Robins and Wang's (2000): through a row's own score, and through the imputation model."""
         factor, problem, width = self.analysis.factor, self._problem, len(pooled.params)
 
@@ -212,21 +218,3 @@ class Imputation:
             cross = sum(each.cross for each in found)
             rows[found[0].rows] += through @ np.transpose(cross)
         return (rows - rows.mean(axis=0)) @ pooled.bread.T
-
-
-def _histograms(column: Array, imputed: Imputed, link: Regression) -> dict[str, list[object]]:
-    """The shares of the observed and of the imputed values in each bin or level."""
-    samples = {"observed": column[~np.isnan(column)], "imputed": imputed.values.ravel()[:200_000]}
-    if len(link.levels):
-        edges = np.append(link.levels, link.levels[-1] + 1)
-        labels = [
-            f"{v:g}" if imputed.levels is None else str(imputed.levels[int(v)]) for v in link.levels
-        ]
-        found: dict[str, list[object]] = {"levels": list(labels)}
-    else:
-        low, high = (end([end(v) for v in samples.values()]) for end in (np.min, np.max))
-        edges = np.linspace(low, high, 25)
-        if link.law == "poisson":
-            edges = np.arange(low - 0.5, high + 1 + (high - low) // 24, 1 + (high - low) // 24)
-        found = {"edges": edges.tolist()}
-    return found | {k: (np.histogram(v, edges)[0] / len(v)).tolist() for k, v in samples.items()}

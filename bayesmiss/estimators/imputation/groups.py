@@ -1,9 +1,10 @@
 """The keywords for trials: which rows are imputed from which, and within what limits."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
+from bayesmiss.data.table import Table
 from bayesmiss.errors import DataError, SpecificationError, quoted, suggestion
 from bayesmiss.estimators.imputation.chains import Group
 from bayesmiss.estimators.imputation.draws import Limits
@@ -11,6 +12,7 @@ from bayesmiss.model.estimate import Findings
 from bayesmiss.model.joint import JointModel
 from bayesmiss.model.options import Options
 from bayesmiss.model.problem import Problem
+from bayesmiss.numerics.linalg import Array
 
 _MOST_GROUPS = 50
 
@@ -28,18 +30,7 @@ def groups(problem: Problem, options: Options, findings: Findings) -> list[list[
                 "reference= needs its column: pass by='arm' as well, or reference={'arm': level}."
             )
         return [[Group(np.flatnonzero(seen), np.flatnonzero(~seen), {})]]
-    column = problem.table[name]
-    if name in problem.incomplete or name in problem.outcome_columns:
-        raise SpecificationError(
-            f"'{name}' is incomplete or the outcome, so it cannot group the rows for imputation. "
-            "Use a fully observed column, such as the trial's arm."
-        )
-    levels = np.unique(column.values)
-    if len(levels) > _MOST_GROUPS:
-        raise DataError(
-            f"'{name}' has {len(levels)} values, and at most {_MOST_GROUPS} groups can be imputed "
-            "apart. Use a column of a few levels."
-        )
+    column, levels = problem.table[name], levels_of(problem, name)
 
     def group(level: float) -> Group:
         own = column.values == level
@@ -69,25 +60,57 @@ def groups(problem: Problem, options: Options, findings: Findings) -> list[list[
     return [[control, Group(control.complete, rest, {name: labels[text]})]]
 
 
-def limits(joint: JointModel, options: Options, findings: Findings) -> dict[str, Limits]:
-    """``bounds=`` by column, on the working scale."""
-    links = {part.regression.column: part.regression for part in joint.incomplete_parts}
+def levels_of(problem: Problem, name: str) -> Array:
+    """Those of a column by which the rows are to be imputed apart."""
+    if name in problem.incomplete or name in problem.outcome_columns:
+        raise SpecificationError(
+            f"'{name}' is incomplete or the outcome, so it cannot group the rows for imputation. "
+            "Use a fully observed column, such as the trial's arm."
+        )
+    return few_levels(name, problem.table[name].values)
+
+
+def few_levels(name: str, values: Array) -> Array:
+    levels = np.unique(values)
+    if len(levels) > _MOST_GROUPS:
+        raise DataError(
+            f"'{name}' has {len(levels)} values, and at most {_MOST_GROUPS} groups can be imputed "
+            "apart. Use a column of a few levels."
+        )
+    return levels
+
+
+def checked_bounds(
+    table: Table, imputed: Collection[str], default: str, options: Options, findings: Findings
+) -> dict[str, Limits]:
+    """``bounds=`` by column. A pair with no name is for the column ``default``."""
     found = {}
-    for name, (low, high) in options.bounds.items():
-        name = joint.missing.column if name is None else name
-        if name not in links or len(links[name].levels):
+    for given, (low, high) in options.bounds.items():
+        name = default if given is None else given
+        seen = table[name].values[~np.isnan(table[name].values)] if name in imputed else None
+        if seen is None or table[name].levels is not None or len(np.unique(seen)) < 3:
             raise SpecificationError(
                 f"bounds= names '{name}', which is not an incomplete continuous column or count "
-                f"(the incomplete ones, as the formula writes them, are {quoted(links)})."
+                f"(the incomplete ones, as the formula writes them, are {quoted(imputed)})."
             )
-        values = joint.problem.table[name].values
-        if (outside := (values < low) | (values > high)).any():
+        if (outside := (seen < low) | (seen > high)).any():
             raise DataError(
                 f"{outside.sum()} observed value(s) of '{name}' lie outside bounds= ({low:g} to "
                 f"{high:g}). Widen the bounds, or correct the data."
             )
+        found[name] = low, high
+        findings.notes.append(f"Imputed values of '{name}' are kept from {low:g} to {high:g}.")
+    return found
+
+
+def limits(joint: JointModel, options: Options, findings: Findings) -> dict[str, Limits]:
+    """The same on the working scale."""
+    links = {part.regression.column: part.regression for part in joint.incomplete_parts}
+    numeric = [name for name, link in links.items() if not len(link.levels)]
+    bounds = checked_bounds(joint.problem.table, numeric, joint.missing.column, options, findings)
+    found = {}
+    for name, (low, high) in bounds.items():
         floor = 0 if links[name].family == "lognormal" else -np.inf
         ends = links[name].on_scale(np.array([max(low, floor), high]))
         found[name] = float(ends[0]), float(ends[1])
-        findings.notes.append(f"Imputed values of '{name}' are kept from {low:g} to {high:g}.")
     return found

@@ -12,38 +12,14 @@ from bayesmiss.numerics.batched import Rows, fit_many
 from bayesmiss.numerics.glm import fit_glm
 from bayesmiss.numerics.laws import inverse_link
 from bayesmiss.numerics.linalg import Array
+from bayesmiss.numerics.rubin import Pooled
 
 
 @dataclass(frozen=True, eq=False)
-class Pooled:
-    """In the user's units, but for ``thetas`` and ``bread``."""
-
-    params: Array
-    within: Array
-    between: Array
+class PooledFits(Pooled):
     scale: float
-    count: int
-    complete_df: float
     thetas: Array  # each imputation's estimate, as the analysis's factor lays it out
     bread: Array  # from a row's score there to its influence on ``params``
-
-    @property
-    def cov(self) -> Array:
-        return self.within + (1 + 1 / self.count) * self.between
-
-    @property
-    def share_between(self) -> Array:
-        return 1 - np.diag(self.within) / np.diag(self.cov)
-
-    @property
-    def df(self) -> Array:
-        """Barnard and Rubin's (1999)."""
-        share, df = self.share_between, self.complete_df
-        return 1 / (share**2 / (self.count - 1) + (df + 3) / (df * (df + 1) * (1 - share)))
-
-    @property
-    def missing_information(self) -> Array:
-        return 1 - (1 - self.share_between) * (self.df + 1) / (self.df + 3)
 
 
 class Analysis:
@@ -56,7 +32,7 @@ class Analysis:
         self._matrix, width = matrix @ self.factor.unmix, problem.outcome.width
         self._start = np.linalg.solve(self.factor.unmix, problem.complete_case_fit.theta[:width])
 
-    def pool(self, filled: Filled) -> Pooled:
+    def pool(self, filled: Filled) -> PooledFits:
         problem, factor, width = self._problem, self.factor, len(self._start)
         count = len(next(iter(filled.values())))
         thetas, inverses = np.empty((count, width)), np.empty((count, width, width))
@@ -72,13 +48,11 @@ class Analysis:
                 within += self._sandwiches(blocks, thetas[run], inverses[run]) / count
         if not problem.weighted:
             within = np.einsum("m,mpq->pq", variances, inverses) / count
-        theta, variance = thetas.mean(axis=0), float(variances.mean())
-        return Pooled(
-            params=self._matrix @ theta + self._shift,
+        variance = float(variances.mean())
+        return PooledFits(
+            estimates=thetas @ self._matrix.T + self._shift,
             within=self._matrix @ within @ self._matrix.T,
-            between=np.atleast_2d(np.cov(self._matrix @ thetas.T)),
             scale=variance * problem.outcome.v_scale**2,
-            count=count,
             complete_df=problem.n - width,
             thetas=np.pad(
                 thetas, [(0, 0), (0, factor.size - width)], constant_values=np.log(variance) / 2

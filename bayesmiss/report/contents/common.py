@@ -77,8 +77,6 @@ def profile_blocks(profile: Profile, *, pictures: bool = True) -> list[Block]:
 
 
 def checks_section(fits: Sequence[Fit]) -> list[Block]:
-    from bayesmiss.report.imputed_plot import imputed_plot
-
     rows = [["Method", "Converged", "Identification", "Figures"]]
     for fit in fits:
         values = {key: fit.diagnostics[key] for key in _FIGURES if key in fit.diagnostics}
@@ -117,7 +115,10 @@ def checks_section(fits: Sequence[Fit]) -> list[Block]:
             f"Observed values, and those imputed by {flagged(fit)}. They need not agree, since "
             "incomplete rows differ from the others, but the imputed ones should be plausible."
         )
-        blocks.append(Picture(caption, imputed_plot(fit.diagnostics["imputed"])))
+        blocks.append(Picture(caption, fit.imputed_plot()))
+        if "trace" in fit.diagnostics and len(fit.diagnostics["imputed"]) > 1:
+            caption = "The chain of imputations. Each trace should wander about one level."
+            blocks.append(Picture(caption, fit.trace_plot()))
     return blocks
 
 

@@ -49,6 +49,8 @@ def draft_section(fits: Sequence[Fit], main: Fit, curve: Sensitivity | None) -> 
         model = "a pattern-mixture model" if curve.kind == "shift" else "a selection model"
         if curve.method == "calibrated_ipw":
             model += " fitted by calibrated weights"
+        elif curve.kind == "selection" and curve.method == "mi":
+            model += " fitted by tilting the imputations"
         deltas = curve.tidy()["delta"]
         said.append(
             f"We also varied the departure from missing at random in {model}, from "

@@ -92,6 +92,10 @@ _SOURCES = {
         "Tang G, Little RJA, Raghunathan TE (2003). Analysis of multivariate missing data with "
         "nonignorable nonresponse. Biometrika 90, 747-764."
     ),
+    "van Buuren, 2007": (
+        "van Buuren S (2007). Multiple imputation of discrete and continuous data by fully "
+        "conditional specification. Statistical Methods in Medical Research 16, 219-242."
+    ),
     "Xie and Zhang, 2017": (
         "Xie Y, Zhang B (2017). Empirical likelihood in nonignorable covariate-missing data "
         "problems. International Journal of Biostatistics 13."
@@ -178,12 +182,18 @@ def keywords_of(fit: Fit) -> dict[str, object]:
 
 
 def in_prose(fit: Fit) -> str:
-    return _PROSE.get(method_name(fit), (f"the method '{method_name(fit)}'",))[0]
+    return _prose_and_source(fit)[0]
 
 
 def cited(fit: Fit) -> str:
-    source = _PROSE.get(method_name(fit), ("", ""))[1]
-    return in_prose(fit) + f" ({source})" * bool(source)
+    prose, source = _prose_and_source(fit)
+    return f"{prose} ({source})" if source else prose
+
+
+def _prose_and_source(fit: Fit) -> tuple[str, str]:
+    if fit.diagnostics.get("engine") == "chained":
+        return "multiple imputation by chained equations", "van Buuren, 2007"
+    return _PROSE.get(method_name(fit), (f"the method '{method_name(fit)}'", ""))
 
 
 def references(texts: Iterable[str]) -> list[str]:

@@ -1,6 +1,7 @@
 """The report of one fit."""
 
 from bayesmiss.methods.result import Fit
+from bayesmiss.methods.setting import POOLED
 from bayesmiss.report.contents import common, explanations
 from bayesmiss.report.document import Block, Bullets, Document, Heading, Paragraph, Picture, Table
 from bayesmiss.report.text import fit_rows, setting_sentences
@@ -10,6 +11,9 @@ def document(
     fit: Fit, *, exponentiate: bool = False, reasons: str | None = None, title: str | None = None
 ) -> Document:
     setting, call = fit._setting, fit._setting.call.detached()
+    if setting.family == POOLED:
+        pooled: list[Block] = [Heading("The pooled estimates"), _table(fit, exponentiate), brief(fit)[-1]]
+        return Document(title or "Multiple imputation", setting.formula, pooled)
     said = f"The model was fitted by {explanations.cited(fit)}."
     first = [repr(setting.formula), "data"]
     first += [

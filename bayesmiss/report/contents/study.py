@@ -14,7 +14,10 @@ def document(study: Study, *, title: str | None = None) -> Document:
     said = f"{text.KEY} Measures and their errors follow Morris, White and Crowther, 2019."
     restored = Defaults.recorded(plan.defaults).to_restore
     entries = common.methods_code(
-        [(name, label, restored | own) for label, (name, own) in plan.methods.items()]
+        [
+            (name, label, {k: v for k, v in restored.items() if _takes(name, k)} | own)
+            for label, (name, own) in plan.methods.items()
+        ]
     )
     run = {
         "n": estimates["n"].unique().tolist(),
@@ -38,6 +41,10 @@ def document(study: Study, *, title: str | None = None) -> Document:
         plan.versions, plan.seed, common.call_code("study = bm.simulate", [scenario, methods], run)
     )
     return Document(title or "Simulation study", plan.formula, blocks)
+
+
+def _takes(method: str, keyword: str) -> bool:
+    return keyword == "cov_type" or (method, keyword) == ("mi", "engine")
 
 
 def brief(study: Study) -> list[Block]:

@@ -1,0 +1,59 @@
+"""Where donors will not do: a column that the others nearly determine, or that must extrapolate.
+
+Such a column is *anchored*. Its linear prediction is taken out, and the donors give residuals.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesmiss.estimators.chained.bins import MOST_BINS
+from bayesmiss.estimators.chained.columns import ChainColumn
+from bayesmiss.numerics.linalg import Array
+
+# A bin's own variance is 0.7% of the column's, which is 7% of this much.
+_LEAST_UNEXPLAINED = 0.1
+_FEWEST_BEYOND = 5
+
+
+@dataclass(frozen=True)
+class Reach:
+    """What a linear regression on the other columns says of a column's gaps."""
+
+    unexplained: float  # as a share of its variance
+    beyond: int  # the gaps that are predicted outside the range of the other rows' predictions
+    excess: float  # by how much in all, in standard errors of the column's mean given the others
+
+    @classmethod
+    def of(cls, predictors: Array, target: Array, weights: Array) -> "Reach":
+        """``target`` is NaN in the gaps."""
+        seen = ~np.isnan(target)
+        spare = seen.sum() - len(predictors)
+        if spare < 2 * len(predictors):
+            return cls(1.0, 0, 0.0)
+        predicted = linear_slopes(predictors[:, seen], target[seen], weights[seen]) @ predictors
+        variance = max(np.sum((target - predicted)[seen] ** 2) / spare, 1e-300)
+        low, high = predicted[seen].min(), predicted[seen].max()
+        outside = np.maximum(np.maximum(predicted - high, low - predicted), 0)
+        excess = outside.sum() / np.sqrt(variance * len(target))
+        return cls(variance / target[seen].var(), int((outside > 0).sum()), float(excess))
+
+    @property
+    def extrapolates(self) -> bool:
+        return self.beyond >= _FEWEST_BEYOND and self.excess > 0.25
+
+    @property
+    def needs_anchor(self) -> bool:
+        return self.unexplained < _LEAST_UNEXPLAINED or self.extrapolates
+
+
+def can_be_anchored(column: ChainColumn) -> bool:
+    return not column.is_category and len(column.support) > MOST_BINS and not column.has_spike
+
+
+def linear_slopes(predictors: Array, target: Array, weights: Array) -> Array:
+    """Least squares, with a faint ridge for predictors that repeat each other."""
+    weighted = predictors * weights
+    return np.linalg.solve(
+        weighted @ predictors.T + 1e-6 * np.eye(len(predictors)), weighted @ target
+    )

@@ -1,0 +1,138 @@
+"""From a table or a problem to the plan of a chain, and what to say of its run."""
+
+from collections.abc import Collection, Mapping, Sequence
+from itertools import combinations
+
+import numpy as np
+
+from bayesmiss.data.table import Table
+from bayesmiss.errors import DataError, listing, quoted
+from bayesmiss.estimators.chained.analysis import Analysis
+from bayesmiss.estimators.chained.chain import MOST_SPACING, ChainPlan, Draws
+from bayesmiss.estimators.chained.columns import ChainColumn
+from bayesmiss.estimators.imputation.draws import Limits
+from bayesmiss.estimators.imputation.groups import checked_bounds, levels_of
+from bayesmiss.model.estimate import Findings
+from bayesmiss.model.families import needs_sign
+from bayesmiss.model.formula import unique
+from bayesmiss.model.options import Options
+from bayesmiss.model.problem import Problem
+from bayesmiss.numerics.linalg import Array
+
+_FEWEST_DONORS = 5
+_FEWEST_TOGETHER = 10  # rows in which two columns are both seen
+_POOR_MIXING = 0.5
+
+
+def plan_for(problem: Problem, options: Options, findings: Findings) -> ChainPlan:
+    analysis = Analysis(problem)
+    names = unique([*analysis.items, *problem.predictors, *problem.auxiliaries])
+    categories = [name for name in names if problem.is_category(name)]
+    signed = [name for name in problem.missing_covariates if needs_sign(problem, name)]
+    if analysis.outcome_needs_sign:
+        signed += analysis.items
+    bounds = bounds_of(problem, options, findings)
+    columns = chain_columns(problem.table, names, categories, signed, bounds)
+    groups = [np.arange(problem.n)]
+    if options.by is not None:
+        values = problem.table[options.by].values
+        groups = [np.flatnonzero(values == level) for level in levels_of(problem, options.by)]
+        findings.notes.append(f"Imputed separately for each level of '{options.by}'.")
+    return checked_plan(columns, problem.weights, groups, problem, options, findings)
+
+
+def bounds_of(problem: Problem, options: Options, findings: Findings) -> dict[str, Limits]:
+    imputed = [*problem.columns_with_gaps, *problem.auxiliaries_with_gaps]
+    return checked_bounds(problem.table, imputed, problem.not_at_random, options, findings)
+
+
+def chain_columns(
+    table: Table,
+    names: Sequence[str],
+    categories: Collection[str],
+    signed: Collection[str] = (),
+    bounds: Mapping[str, Limits] | None = None,
+) -> list[ChainColumn]:
+    """``signed`` are the columns below whose least value the formula may be undefined."""
+    columns = []
+    for name in names:
+        values = table[name].values
+        least = float(np.nanmin(values))
+        logged = name in signed and least > 0
+        floor = -np.inf if least < 0 else 0.0
+        if logged:
+            floor = 1.0 if least >= 1 and not np.nansum(values % 1) else 0.0
+        elif name in signed:
+            floor = least
+        limits = (bounds or {}).get(name, (floor, np.inf))
+        if name in signed:
+            limits = max(limits[0], floor), limits[1]
+        ordered = table[name].ranks is not None
+        columns.append(ChainColumn(name, values, name in categories, ordered, logged, limits))
+    return columns
+
+
+def checked_plan(
+    columns: Sequence[ChainColumn],
+    weights: Array,
+    groups: Sequence[Array],
+    problem: Problem | None,
+    options: Options,
+    findings: Findings,
+) -> ChainPlan:
+    incomplete = [column for column in columns if column.gaps.any()]
+    for column in incomplete:
+        for rows in groups:
+            gaps = column.gaps[rows]
+            if gaps.any() and (count := int((~gaps).sum())) < _FEWEST_DONORS:
+                where, remedy = "", "Leave the column out."
+                if len(groups) > 1:
+                    where, remedy = " of a group of by=", "Merge groups, or leave out by=."
+                raise DataError(
+                    f"'{column.name}' is seen in {count} row(s){where}, too few to impute from. "
+                    + remedy
+                )
+    matter = incomplete
+    if problem is not None:
+        matter = [column for column in incomplete if column.name not in problem.auxiliaries]
+    apart = [
+        f"'{a.name}' with '{b.name}'"
+        for a, b in combinations(matter, 2)
+        if (~a.gaps & ~b.gaps).sum() < min(_FEWEST_TOGETHER, len(weights) / 10)
+    ]
+    if apart:
+        findings.warn_weak(
+            f"Hardly any row has {listing(apart, most=4)}, so the data do not tell how they are "
+            "related given the other columns. Whatever depends on that is arbitrary."
+        )
+    count, seed = options.imputations, options.seed
+    return ChainPlan(columns, weights, groups, problem, count, seed, options.notify)
+
+
+def report_run(plan: ChainPlan, draws: Draws, findings: Findings) -> None:
+    terms = () if plan.problem is None else plan.problem.outcome.design.names
+    labels = [*(f"mean of imputed {name}" for name in draws.values), *terms]
+    autocorrelation = float(draws.autocorrelations.mean())
+    findings.diagnostics |= {
+        "imputations": plan.count,
+        "sweeps": len(draws.trace),
+        "spacing": draws.spacing,
+        "autocorrelation": autocorrelation,
+        "trace": {
+            "discarded": draws.discarded,
+            "series": dict(zip(labels, draws.trace.T.tolist(), strict=True)),
+        },
+    }
+    apart = f", {draws.spacing} sweeps apart" if draws.spacing > 1 else ""
+    findings.notes.append(f"{plan.count} imputations{apart}, seed {plan.seed}.")
+    if draws.anchored:
+        findings.notes.append(
+            f"{quoted(draws.anchored)}: nearly determined by the other columns, or needed beyond "
+            "the values seen, so imputed as a linear prediction plus another row's residual."
+        )
+    if draws.spacing == MOST_SPACING and autocorrelation > _POOR_MIXING:
+        findings.warn_weak(
+            f"The chain mixes poorly: imputations {MOST_SPACING} sweeps apart still correlate by "
+            f"{autocorrelation:.2f}, so the intervals are too short. That happens when columns "
+            "that nearly determine each other are missing together. Leave one of them out."
+        )

@@ -1,0 +1,183 @@
+"""Imputing one column, in all the rows or in one group of them."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.special import logit
+
+from bayesmiss.errors import DataError
+from bayesmiss.estimators.chained.anchors import Reach, can_be_anchored, linear_slopes
+from bayesmiss.estimators.chained.bins import Bins
+from bayesmiss.estimators.chained.columns import ChainColumn
+from bayesmiss.estimators.chained.law import BinLaw, Rows
+from bayesmiss.estimators.chained.state import State
+from bayesmiss.numerics.linalg import Array
+
+# From a column's name, some of its gaps and its value at each bin, to a change in log chance.
+Tilt = Callable[[str, Array, Array], Array | float]
+_RUN = 3000  # rows
+_WHITENING_RIDGE = 1e-3
+_MATCHES = 5
+_MOST_WITH_CURVES, _MOST_PARAMETERS = 600, 3000  # of an unordered category's law
+
+
+class Visitor:
+    """It holds one column's law, and the sums over imputations that influence values need."""
+
+    def __init__(
+        self, state: State, column: ChainColumn, rows: Array, others: Sequence[str]
+    ) -> None:
+        """``others`` are the columns that predict it."""
+        self._state, self.column, self._others = state, column, others
+        self.seen, self.gaps = rows[~column.gaps[rows]], rows[column.gaps[rows]]
+        self._weights = state.weights[self.seen]
+        self._bins = Bins.of(
+            column.values[self.seen], self._weights, is_category=column.is_category
+        )
+        self._law: BinLaw | None = None
+        self.anchored = False
+        # For a binary column: how far each gap's log odds is from changing its imputed level.
+        self.margins = np.zeros(len(self.gaps))
+        self._sums: dict[str, Array] = {}
+
+    def match_means(self, others: Sequence[str], rng: np.random.Generator) -> None:
+        """A rough fill to start from: a donor whose linear prediction from ``others`` is near."""
+        state, column = self._state, self.column
+        x, values = state.main_effects(others, self.seen), column.values[self.seen]
+        slopes = linear_slopes(x, column.on_scale(values), self._weights)
+        fitted = slopes @ x
+        order = np.lexsort((rng.random(len(fitted)), fitted))
+        wanted = slopes @ state.main_effects(others, self.gaps)
+        # Equal predictions, as from a few categories, make one pool of donors.
+        slack = 1e-9 * np.abs(fitted).max()
+        first = np.searchsorted(fitted[order], wanted - slack) - _MATCHES
+        last = np.searchsorted(fitted[order], wanted + slack) + _MATCHES
+        first, last = np.maximum(first, 0), np.minimum(last, len(order))
+        places = first + (rng.random(len(wanted)) * (last - first)).astype(int)
+        state.fill(column, self.gaps, values[order[places]])
+
+    def reach(self) -> Reach:
+        rows = np.concatenate([self.seen, self.gaps])
+        target = self.column.on_scale(self.column.values[rows])
+        return Reach.of(self._linear(rows), target, self._state.weights[rows])
+
+    def consider_anchor(self) -> None:
+        self.anchored = can_be_anchored(self.column) and self.reach().needs_anchor
+
+    def visit(self, rng: np.random.Generator, tilt: Tilt | None, *, kept: bool) -> None:
+        """Refit the law and draw the gaps. ``kept`` says that this imputation will be used."""
+        state, column = self._state, self.column
+        if len(self._bins) == 1:
+            return
+        if state.analysis is not None:
+            state.analysis.prepare()
+        if self.anchored:
+            self._take_residuals()
+        if self._law is None:
+            self._whiten()
+        seen = [self._rows(self.seen[run], self._bins.which[run]) for run in _runs(self.seen)]
+        if self._law is None:
+            self._law = BinLaw(self._bins, seen, self._groups, unordered=column.is_unordered)
+        law = self._law
+        fitted, theta = law.fit(self._bins, seen), law.drawn(rng)
+        luck, values, scores = rng.random(len(self.gaps)), np.empty(len(self.gaps)), []
+        for run in _runs(self.gaps):
+            gaps = self.gaps[run]
+            rows = self._rows(gaps, None)
+            own = 0.0 if tilt is None else tilt(column.name, gaps, self._nodes(gaps))
+            chances = law.chances(theta, rows, own)
+            bins, drawn = self._bins.draw(chances, luck[run])
+            values[run] = column.from_scale(self._anchor(gaps) + drawn) if self.anchored else drawn
+            if len(self._bins) == 2:
+                self.margins[run] = np.log(chances[1] / chances[0]) + logit(luck[run])
+            if kept:
+                scores.append(law.scores(rows, chances, bins))
+        state.fill(column, self.gaps, values)
+        if kept:
+            self._gap_scores = np.concatenate(scores, axis=1)
+            self._add_seen(law, seen, fitted)
+
+    def add_influence(self, influence: Array) -> None:
+        """Hear each row's influence on the fit to the imputation that was just kept."""
+        if self._law is not None:
+            self._add("gaps", self._gap_scores)
+            self._add("cross", self._gap_scores @ influence[self.gaps])
+
+    def influence_through_law(self, mean_influence: Array, count: int) -> Array | float:
+        """That of the rows where the column was seen, by way of what they teach its law."""
+        if self._law is None:
+            return 0.0
+        sums = self._sums
+        covariance = (sums["cross"] - sums["gaps"] @ mean_influence[self.gaps]) / (count - 1)
+        per_score = (sums["inverse"] @ covariance / count**2).astype(np.float32)
+        found = [sums[f"seen {k}"].T @ per_score for k in range(len(_runs(self.seen)))]
+        return self._weights[:, None] * np.concatenate(found)
+
+    def _add_seen(self, law: BinLaw, seen: Sequence[Rows], chances: Sequence[Array]) -> None:
+        self._add("inverse", law.inverse_information)
+        for k, (rows, own) in enumerate(zip(seen, chances, strict=True)):
+            assert rows.bins is not None
+            self._add(f"seen {k}", law.scores(rows, own, rows.bins))
+
+    def _add(self, key: str, values: Array) -> None:
+        if key in self._sums:
+            self._sums[key] += values
+        else:
+            self._sums[key] = values.copy()
+
+    def _linear(self, rows: Array) -> Array:
+        return self._state.predictors(self.column.name, self._others, rows)["linear"]
+
+    def _take_residuals(self) -> None:
+        x, target = self._linear(self.seen), self.column.on_scale(self.column.values[self.seen])
+        self._slopes = linear_slopes(x, target, self._weights)
+        self._bins = Bins.by_rank(target - self._slopes @ x, self._weights)
+
+    def _anchor(self, rows: Array) -> Array:
+        return self._slopes @ self._linear(rows)
+
+    def _nodes(self, rows: Array) -> Array:
+        """The column's value at each bin, as (bins, rows) or (bins, 1)."""
+        means = self._bins.means[:, None]
+        return self.column.from_scale(self._anchor(rows) + means) if self.anchored else means
+
+    def _whiten(self) -> None:
+        """Fix the map that makes the predictors nearly orthonormal, the linear ones first."""
+        rows = np.concatenate([self.seen, self.gaps])
+        blocks = self._state.predictors(self.column.name, self._others, rows)
+        levels = len(self._bins) - 1 if self.column.is_unordered else 1
+        self._kinds = list(blocks)
+        if levels > 1 and levels * sum(map(len, blocks.values())) > _MOST_WITH_CURVES:
+            self._kinds = ["linear"]
+        if levels > 1 and levels * len(blocks["linear"]) > _MOST_PARAMETERS:
+            raise DataError(
+                f"'{self.column.name}' has {levels + 1} levels, too many to impute from "
+                f"{len(blocks['linear'])} predictors. Merge its levels, or leave it out."
+            )
+        self._groups = ["constant", *[kind for kind in self._kinds for _ in blocks[kind]][1:]]
+        h = np.concatenate([blocks[kind] for kind in self._kinds])
+        root = np.linalg.cholesky(h @ h.T / len(rows) + _WHITENING_RIDGE * np.eye(len(h)))
+        self._whitener = solve_triangular(root, np.eye(len(h)), lower=True)
+
+    def _rows(self, rows: Array, bins: Array | None) -> Rows:
+        state, name = self._state, self.column.name
+        blocks = state.predictors(name, self._others, rows)
+        h = self._whitener @ np.concatenate([blocks[kind] for kind in self._kinds])
+        likelihood = None
+        if state.analysis is not None and self._hears_the_formula:
+            likelihood = state.analysis.log_likelihood(name, self._nodes(rows), state.filled, rows)
+        return Rows(h, likelihood, state.weights[rows], bins)
+
+    @property
+    def _hears_the_formula(self) -> bool:
+        """An outcome's own log-likelihood would let its few largest values decide its law."""
+        assert self._state.analysis is not None
+        problem, name = self._state.analysis.problem, self.column.name
+        if name in self._state.analysis.items:
+            return name == problem.outcome.column and problem.family == "binomial"
+        return name in problem.covariates
+
+
+def _runs(rows: Array) -> list[slice]:
+    return [slice(first, first + _RUN) for first in range(0, len(rows), _RUN)]

@@ -1,0 +1,61 @@
+"""``mi``, and which of its two engines runs."""
+
+import numpy as np
+
+from bayesmiss.estimators.chained.chain import started
+from bayesmiss.estimators.chained.estimator import chained
+from bayesmiss.estimators.chained.planning import plan_for
+from bayesmiss.estimators.imputation.estimators import compatible
+from bayesmiss.model.estimate import Estimate, Findings
+from bayesmiss.model.options import COMPATIBLE_OPTIONS, Options
+from bayesmiss.model.problem import Problem
+
+_SAID = {
+    "chained": "by chained equations on the values seen, which take no law on trust",
+    "compatible": "from a joint model that takes the formula for the true law",
+}
+
+
+def mi(problem: Problem, options: Options) -> Estimate:
+    """Right if being missing depends only on what was seen."""
+    chosen = Findings()
+    engine = choose_engine(problem, options, chosen)
+    estimate = (chained if engine == "chained" else compatible)(problem, options)
+    estimate.findings.prepend(chosen)
+    return estimate
+
+
+def choose_engine(problem: Problem, options: Options, findings: Findings) -> str:
+    """The engine that is asked for, or else the one that suits; the findings say which and why."""
+    engine, why = options.engine, "as asked"
+    if engine == "auto":
+        engine, why = "chained", "the default"
+        if given := [name for name in COMPATIBLE_OPTIONS if options.is_given(name)]:
+            engine, why = "compatible", f"because {given[0]}= is given"
+        elif _bounds_a_total(problem, options):
+            engine, why = "compatible", "because bounds= is for an outcome built from items"
+        elif _must_extrapolate(problem, options):
+            engine = "compatible"
+            why = f"because '{problem.outcome.label}' is needed beyond the values seen"
+    findings.diagnostics["engine"] = engine
+    findings.notes.append(f"Imputed {_SAID[engine]} (engine='{engine}', {why}).")
+    return engine
+
+
+def _bounds_a_total(problem: Problem, options: Options) -> bool:
+    """The chain keeps each item of an outcome in its range, but cannot bound their total."""
+    named = {problem.not_at_random if name is None else name for name in options.bounds}
+    return problem.outcome.column in named and len(problem.parsed.response.columns) > 1
+
+
+def _must_extrapolate(problem: Problem, options: Options) -> bool:
+    """Whether a count or a coarse outcome must, which only the formula's own law can do for it."""
+    name = problem.outcome.column
+    if name not in problem.incomplete or problem.family == "binomial" or problem.no_complete_fit:
+        return False
+    visitors = started(plan_for(problem, options, Findings()), np.random.default_rng(0))[1]
+    return any(
+        visitor.reach().extrapolates and (problem.family == "poisson" or not visitor.anchored)
+        for visitor in visitors
+        if visitor.column.name == name
+    )
