@@ -20,6 +20,8 @@ from comparisons.agreement import study_one
 from comparisons.imputation import with_product
 from comparisons.replicates import draw_outcome, publish, replicate
 
+COMPATIBLE = bm.method("mi", engine="compatible")
+
 
 @dataclass(frozen=True)
 class Study:
@@ -165,7 +167,7 @@ def at_random_studies() -> list[Study]:
             partial(with_product, family),
             "y ~ x * z",
             (0, *[0.25 if family == "poisson" else 0.5] * 3),
-            ("mi",),
+            (COMPATIBLE,),
             {"family": family},
         )
         for family in ("gaussian", "binomial", "poisson")
@@ -205,7 +207,7 @@ def oversampled(rng: np.random.Generator, n: int = 1600) -> pd.DataFrame:
 
 
 def survey_studies() -> list[Study]:
-    methods, truth = ("mar_mle", "adjusted_score", "mi", "aipw"), (-0.5, 0.4, 0.3)
+    methods, truth = ("mar_mle", "adjusted_score", COMPATIBLE, "aipw"), (-0.5, 0.4, 0.3)
     return [
         Study(
             "100 clusters",
@@ -320,6 +322,46 @@ def calibrated_studies() -> list[Study]:
     return found
 
 
+def two_arms(rng: np.random.Generator, n: int = 600) -> pd.DataFrame:
+    """The baseline's slope is 0 in one arm and 2 in the other, which the formula averages."""
+    arm, base = rng.random(n) < 0.5, rng.normal(size=n)
+    y = rng.normal(arm + 2 * arm * base)
+    return blanked(expit(1 + arm * base), "y", rng, y=y, arm=1.0 * arm, base=base)
+
+
+def with_more_gaps(generate: Callable[..., pd.DataFrame], rng: np.random.Generator) -> pd.DataFrame:
+    data = generate(rng)
+    return data.assign(w=data.w.mask(rng.random(len(data)) < 0.25))
+
+
+def clustered_outcome(rng: np.random.Generator) -> pd.DataFrame:
+    site = np.arange(100).repeat(10)
+    u, w, error = rng.normal(size=(3, 100))[:, site] + 0.7 * rng.normal(size=(3, len(site)))
+    y = -0.5 + 0.4 * u + 0.3 * w + error
+    return blanked(expit(0.5 + 0.5 * u), "y", rng, y=y, u=u, w=w, site=site)
+
+
+def chained_studies() -> list[Study]:
+    mi, truth = (bm.method("mi", imputations=20),), (-0.5, 0.4, 0.3)
+    designs = [
+        ("clusters", clustered, {"cluster": "site"}),
+        ("clusters, the outcome missing", clustered_outcome, {"cluster": "site"}),
+        ("clusters, two columns", partial(with_more_gaps, clustered), {"cluster": "site"}),
+        ("weights", oversampled, {"weights": "weight"}),
+        ("weights, two columns", partial(with_more_gaps, oversampled), {"weights": "weight"}),
+    ]
+    found = [
+        Study(name, generate, "y ~ u + w", truth, mi, {"incomplete": "all", **design})
+        for name, generate, design in designs
+    ]
+    found.append(Study("by arm", two_arms, "y ~ arm + base", (0, 1, 1), mi, {"by": "arm"}))
+    rates = {"family": "poisson", "offset": "np.log(years)"}
+    for missing in ("y", "u"):
+        name, generate = f"rates, {missing} missing", partial(visits, missing)
+        found.append(Study(name, generate, "y ~ u + group", (0, 0.3, 0.2, 0.4), mi, rates))
+    return found
+
+
 def fit_once(study: Study, method: Any, rng: np.random.Generator) -> pd.DataFrame:
     fit = bm.fit(study.formula, study.generate(rng), method=method, **study.keywords)
     warned = bool(fit.warnings)
@@ -354,6 +396,7 @@ GROUPS = {
     "at_random": at_random_studies,
     "survey": survey_studies,
     "calibrated": calibrated_studies,
+    "chained": chained_studies,
 }
 
 

@@ -1,4 +1,4 @@
-"""``mi`` beside R's mice and smcfcs, on the same data.
+"""``mi``'s compatible engine beside R's mice and smcfcs, on the same data.
 
 Run as ``python -m comparisons.imputation``. It needs Rscript, with mice, smcfcs and jsonlite.
 """
@@ -56,6 +56,7 @@ def run_peer(script: str, data: pd.DataFrame, *arguments: str) -> Any:
 def ours(name: str, delta: float, term: str) -> tuple[float, float]:
     formula, data, family = case_of(name)
     options = {"family": family, "imputations": IMPUTATIONS, "kind": "shift", "delta": delta}
+    options |= {"engine": "compatible", "cov_type": "model"}
     row = bm.sensitivity(formula, data, term=term, **options).tidy().iloc[0]
     return row.estimate, row.std_error
 

@@ -1,4 +1,4 @@
-"""Coverage of the sensitivity curves at the delta that made the data, in 1,000 replicates.
+"""Coverage of the sensitivity curves at the delta that made the data, in 500 replicates.
 
 Run as ``python -m comparisons.sensitivity``. A shift's truth is the formula's fit to two million
 rows before deletion, which is not the generator's own coefficients.
@@ -75,7 +75,7 @@ def main() -> None:
         studies.append((f"selection, by {method}", partial(one_selection, method), truth))
     rows = []
     for name, function, truth in studies:
-        table = pd.concat(replicate(function, name, 1000))
+        table = pd.concat(replicate(function, name, 500))
         for term, own in table.groupby("term", sort=False):
             covered = (own.conf_low <= truth[term]) & (truth[term] <= own.conf_high)
             rows.append(

@@ -152,15 +152,19 @@ def imputation() -> Rows:
         ("logistic with a product", "smcfcs", "y ~ x * z", binary, "binomial", 50),
         ("linear", "mice", "y ~ x + z", linear, "gaussian", 10),
     ]:
-        ours, fit = cpu(partial(bm.fit, formula, data, method="mi", family=family), 15)
+        ours, fit = cpu(
+            partial(bm.fit, formula, data, method="mi", family=family, engine="compatible"), 15
+        )
         theirs, (found,) = peer(f"{script}.R", data, formula, family)
-        work = f"`mi`, 50 imputations, n = 1,000, {what}"
+        work = f"`mi`, compatible, 50 imputations, n = 1,000, {what}"
         rows.append(
             row(work, script, ours, theirs, target, gap(fit, list(found["estimate"].values())))
         )
     deltas = np.linspace(-2, 2, 9)
     ours, curve = cpu(
-        lambda: bm.sensitivity("y ~ x + z", linear, term="x", kind="shift", delta=deltas)
+        lambda: bm.sensitivity(
+            "y ~ x + z", linear, term="x", kind="shift", delta=deltas, engine="compatible"
+        )
     )
     theirs, fits = peer(
         "mice.R", linear, "y ~ x + z", "gaussian", "shift=x", f"delta={','.join(map(str, deltas))}"
@@ -169,7 +173,7 @@ def imputation() -> Rows:
     return [
         *rows,
         row(
-            "a nine-point shift curve, with tipping points",
+            "a nine-point shift curve, compatible, with tipping points",
             "mice",
             ours,
             theirs,
@@ -177,6 +181,43 @@ def imputation() -> Rows:
             gaps.abs().max(),
         ),
     ]
+
+
+PAPER = (
+    "death ~ exercise * sex + bs(age, df=4) + race + smokeintensity + bmi + income + hbp "
+    "+ log(cholesterol) + alcohol + sbp"
+)
+
+
+def paper_data() -> pd.DataFrame:
+    """NHEFS with 11 predictors, five of which have gaps."""
+    raw = pd.read_csv(Path(__file__).parent / "nhefs.csv")
+    data = raw[["death", "sex", "age", "race", "smokeintensity", "cholesterol", "sbp"]]
+    return data.assign(
+        exercise=pd.Categorical(raw.exercise.map("level{:.0f}".format)),
+        bmi=raw.wt71 / (raw.ht / 100) ** 2,
+        income=pd.cut(raw.income, [0, 15, 18, 20, 30], labels=["band1", "band2", "band3", "band4"]),
+        hbp=raw.hbp.where(raw.hbp != 2),
+        alcohol=pd.Categorical(
+            raw.alcoholfreq.where(raw.alcoholfreq != 5).map("level{:.0f}".format, "ignore")
+        ),
+    )
+
+
+def paper() -> Rows:
+    data, rows = paper_data(), []
+    formula = PAPER.replace("bs(", "splines::bs(")
+    runs = [run_peer("mice.R", data, formula, "binomial", "m=20", f"seed={k}") for k in (1, 2, 3)]
+    theirs = float(np.median([run["fits"][0]["cpu_seconds"] for run in runs]))
+    found = runs[0]["fits"][0]["estimate"]
+    for engine, target in [("chained", 20), ("compatible", 1)]:
+        keywords = {"family": "binomial", "incomplete": "all", "imputations": 20, "engine": engine}
+        ours, fit = cpu(partial(bm.fit, PAPER, data, method="mi", **keywords), 3)
+        plain = ["race", "smokeintensity", "bmi", "log(cholesterol)", "sbp"]
+        largest = max(abs(fit.params[term] - found[term]) / fit.bse[term] for term in plain)
+        work = f"`mi`, {engine}, 20 imputations of NHEFS with five incomplete columns"
+        rows.append(row(work, "mice", ours, theirs, target, largest))
+    return rows
 
 
 def refit() -> Rows:
@@ -250,5 +291,5 @@ def start() -> Rows:
 
 GROUPS = {
     each.__name__: each
-    for each in (posterior, instrument, likelihood_ratio, imputation, refit, workers, start)
+    for each in (posterior, instrument, likelihood_ratio, imputation, paper, refit, workers, start)
 }

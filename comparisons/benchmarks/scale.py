@@ -99,4 +99,32 @@ def posteriors() -> list[dict[str, str]]:
     return [in_new_process(one_posterior, *case) for case in cases]
 
 
-GROUPS = {each.__name__: each for each in (rows, covariates, posteriors)}
+def ten_incomplete(n: int) -> tuple[float, float]:
+    """Seconds and gigabytes for ``mi``: six continuous columns, two binary and two of three levels."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(n, 10)) + 0.6 * rng.normal(size=(n, 1))
+    data = pd.DataFrame(x, columns=[f"x{k}" for k in range(10)])
+    data[["x6", "x7"]] = 1.0 * (x[:, 6:8] > 0)
+    y = rng.normal(0.3 * data.iloc[:, :8].sum(axis=1))
+    for k in (8, 9):
+        data[f"x{k}"] = pd.cut(x[:, k], [-np.inf, -0.5, 0.5, np.inf], labels=list("abc"))
+    formula = f"y ~ {' + '.join(data)}"
+    data = data.mask(rng.random((n, 10)) < expit(-2 + 0.3 * y[:, None])).assign(y=y)
+    spent, fit = cpu(lambda: bm.fit(formula, data, method="mi", incomplete="all"), 1)
+    if not (np.abs(fit.params["x0":"x7"] - 0.3) < 5 * fit.bse["x0":"x7"]).all():
+        raise AssertionError(f"mi is wrong at n = {n}: {fit.params}")
+    return spent, gigabytes()
+
+
+def chain() -> list[dict[str, str]]:
+    (small, _), (large, peak) = (in_new_process(ten_incomplete, n) for n in (10_000, 100_000))
+    found = {
+        "n = 10,000, s": small,
+        "n = 100,000, s": large,
+        "Ratio": large / small,
+        "Peak GB": peak,
+    }
+    return [{"Method": "`mi`, ten incomplete columns"} | {k: figures(v) for k, v in found.items()}]
+
+
+GROUPS = {each.__name__: each for each in (rows, covariates, posteriors, chain)}

@@ -48,6 +48,11 @@ class Analysis:
         return self.problem.parsed.response.columns
 
     @property
+    def columns(self) -> tuple[str, ...]:
+        """The chain's columns that the formula reads."""
+        return (*self.items, *self.problem.covariates)
+
+    @property
     def outcome_needs_sign(self) -> bool:
         """Whether the outcome is a transform, such as a logarithm, that no negative value has."""
         if self._response is None or len(self.items) > 1:

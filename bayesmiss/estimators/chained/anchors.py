@@ -14,6 +14,7 @@ from bayesmiss.numerics.linalg import Array
 # A bin's own variance is 0.7% of the column's, which is 7% of this much.
 _LEAST_UNEXPLAINED = 0.1
 _FEWEST_BEYOND = 5
+_MOST_UNMATCHED = 0.08
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Reach:
     unexplained: float  # as a share of its variance
     beyond: int  # the gaps that are predicted outside the range of the other rows' predictions
     excess: float  # by how much in all, in standard errors of the column's mean given the others
+    unmatched: bool  # whether many rows lie outside the range that some predictor has where seen
 
     @classmethod
     def of(cls, predictors: Array, target: Array, weights: Array) -> "Reach":
@@ -30,25 +32,38 @@ class Reach:
         seen = ~np.isnan(target)
         spare = seen.sum() - len(predictors)
         if spare < 2 * len(predictors):
-            return cls(1.0, 0, 0.0)
+            return cls(1.0, 0, 0.0, False)
         predicted = linear_slopes(predictors[:, seen], target[seen], weights[seen]) @ predictors
         variance = max(np.sum((target - predicted)[seen] ** 2) / spare, 1e-300)
-        low, high = predicted[seen].min(), predicted[seen].max()
-        outside = np.maximum(np.maximum(predicted - high, low - predicted), 0)
+        outside = _outside(predicted[None], seen)
+        count = (_outside(predictors, seen) > 0).sum(axis=1).max()
+        unmatched = bool(count > max(_MOST_UNMATCHED * len(target), 2 * _FEWEST_BEYOND))
         excess = outside.sum() / np.sqrt(variance * len(target))
-        return cls(variance / target[seen].var(), int((outside > 0).sum()), float(excess))
+        return cls(
+            variance / target[seen].var(), int((outside > 0).sum()), float(excess), unmatched
+        )
 
     @property
     def extrapolates(self) -> bool:
-        return self.beyond >= _FEWEST_BEYOND and self.excess > 0.25
+        far = self.beyond >= _FEWEST_BEYOND and self.excess > 0.25
+        return far or self.unmatched
 
     @property
-    def needs_anchor(self) -> bool:
-        return self.unexplained < _LEAST_UNEXPLAINED or self.extrapolates
+    def is_determined(self) -> bool:
+        return self.unexplained < _LEAST_UNEXPLAINED
 
 
 def can_be_anchored(column: ChainColumn) -> bool:
     return not column.is_category and len(column.support) > MOST_BINS and not column.has_spike
+
+
+def _outside(values: Array, seen: Array) -> Array:
+    """How far each entry is beyond the range that its row of ``values`` has where ``seen``."""
+    low, high = (
+        values[:, seen].min(axis=1, keepdims=True),
+        values[:, seen].max(axis=1, keepdims=True),
+    )
+    return np.maximum(np.maximum(values - high, low - values), 0)
 
 
 def linear_slopes(predictors: Array, target: Array, weights: Array) -> Array:

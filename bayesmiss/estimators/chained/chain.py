@@ -154,7 +154,7 @@ def _predictors_of(
 
     Those say nothing of these gaps, and waiting for each other would only slow both.
     """
-    in_formula = () if analysis is None else (*analysis.items, *analysis.problem.covariates)
+    in_formula = () if analysis is None else analysis.columns
     later = order[order.index(column) + 1 :]
     twins = [c for c in later if np.array_equal(c.gaps, column.gaps)]
     if any(twin.name in in_formula for twin in twins):

@@ -57,13 +57,24 @@ class Visitor:
         places = first + (rng.random(len(wanted)) * (last - first)).astype(int)
         state.fill(column, self.gaps, values[order[places]])
 
-    def reach(self) -> Reach:
-        rows = np.concatenate([self.seen, self.gaps])
-        target = self.column.on_scale(self.column.values[rows])
-        return Reach.of(self._linear(rows), target, self._state.weights[rows])
+    def reach(self, others: Sequence[str] | None = None) -> Reach:
+        state, rows = self._state, np.concatenate([self.seen, self.gaps])
+        linear = state.predictors(self.column.name, others or self._others, rows)["linear"]
+        return Reach.of(linear, self.column.on_scale(self.column.values[rows]), state.weights[rows])
 
     def consider_anchor(self) -> None:
-        self.anchored = can_be_anchored(self.column) and self.reach().needs_anchor
+        if not can_be_anchored(self.column):
+            return
+        reach = self.reach()
+        self.anchored = reach.extrapolates or reach.is_determined
+        if not reach.extrapolates and reach.is_determined and self._state.analysis is not None:
+            # Blur matters only between the formula's own columns. An auxiliary is often a curved
+            # function of the column, which donors follow better than a line does.
+            own = self._state.analysis.columns
+            others = [name for name in self._others if name in own]
+            self.anchored = (
+                self.column.name in own and bool(others) and self.reach(others).is_determined
+            )
 
     def visit(self, rng: np.random.Generator, tilt: Tilt | None, *, kept: bool) -> None:
         """Refit the law and draw the gaps. ``kept`` says that this imputation will be used."""

@@ -12,7 +12,11 @@ def document(
 ) -> Document:
     setting, call = fit._setting, fit._setting.call.detached()
     if setting.family == POOLED:
-        pooled: list[Block] = [Heading("The pooled estimates"), _table(fit, exponentiate), brief(fit)[-1]]
+        pooled: list[Block] = [
+            Heading("The pooled estimates"),
+            _table(fit, exponentiate),
+            brief(fit)[-1],
+        ]
         return Document(title or "Multiple imputation", setting.formula, pooled)
     said = f"The model was fitted by {explanations.cited(fit)}."
     first = [repr(setting.formula), "data"]
