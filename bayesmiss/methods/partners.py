@@ -69,7 +69,11 @@ def _trusted_fit(task: Task, name: str) -> Estimate | None:
     except BayesmissError:
         return None
     usable = found.converged and not found.findings.weak and not found.findings.failed_checks
-    return found if usable else None
+    if not usable:
+        return None
+    # A fit that passes must be trusted, so this test errs towards a warning: it does without the
+    # margin for leverage that a verdict of disagreement allows.
+    return found if found.noise_is_own else replace(found, extra_cov=None)
 
 
 def _likely_causes(problem: Problem) -> list[str]:

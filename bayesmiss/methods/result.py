@@ -188,7 +188,7 @@ class Fit(Printable):
         return probability_plot(self)
 
     def trace_plot(self) -> "Figure":
-        """For ``mi``'s chain: each imputed column's mean, and each coefficient, by sweep."""
+        """For ``mi``'s chain: each imputed column's mean, and the terms that gaps affect most."""
         from bayesmiss.report.imputed_plot import trace_plot
 
         return trace_plot(self.diagnostics)

@@ -90,8 +90,7 @@ def with_errors(problem: Problem, kind: str, estimate: Estimate) -> Estimate:
         said = "Standard errors are the sandwich, and intervals normal."
         cov, df = problem.sandwich(influence * scale), np.inf
     estimate.findings.notes.append(said)
-    # Imputation noise is part of that estimate. A prior's pull is not part of a posterior's.
-    if estimate.draws is None and estimate.extra_cov is not None:
+    if estimate.noise_is_own and estimate.extra_cov is not None:
         cov = cov + estimate.extra_cov
     return replace(estimate, cov=cov, influence=influence, df=df, draws=None, model_based=False)
 

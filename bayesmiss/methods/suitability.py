@@ -10,7 +10,7 @@ from bayesmiss.model.options import Options
 from bayesmiss.model.pattern_nodes import rule_size
 from bayesmiss.model.problem import Problem
 
-_MOST_WORK = 1e9
+_MOST_WORK = 5e8  # about half a minute
 
 
 def unanchored(problem: Problem, options: Options) -> str | None:

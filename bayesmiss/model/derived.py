@@ -61,7 +61,8 @@ def derived_columns(table: Table, names: Sequence[str]) -> list[str]:
         if not any(known <= {name, *parents} for known in found):
             found[frozenset([name, *parents])] = (
                 f"Where it is seen, '{name}' is {words}, but it is imputed as a column of its own, "
-                f"which breaks that relation and biases the estimates. Write {term} in its place."
+                f"which breaks that relation and biases the estimates. Leave it out, and write "
+                f"{term} in its place in the formula."
             )
 
     with np.errstate(all="ignore"):
@@ -119,10 +120,12 @@ def _unexplained(x: Array, target: Array, usable: Array) -> Array:
 
 def _summands(name: str, values: dict[str, Array]) -> dict[str, str]:
     """The columns that add up to this one, with their signs; empty if none do."""
-    others = [each for each in values if each != name]
+    seen = ~np.isnan(values[name])
+    # A sum is seen only where its parts are.
+    others = [e for e in values if e != name and np.isnan(values[e][seen]).mean() < 0.05]
     if len(others) < 2:
         return {}
-    rows = np.flatnonzero(~np.isnan(list(values.values())).any(axis=0))[:2000]
+    rows = np.flatnonzero(seen & ~np.isnan([values[e] for e in others]).any(axis=0))[:2000]
     if len(rows) < len(others) + _FEWEST:
         return {}
     x, target = np.column_stack([values[each][rows] for each in others]), values[name][rows]

@@ -121,6 +121,7 @@ class Estimate:
     cov: Array
     influence: Array | None = None  # (rows, terms); its cross-product is the sandwich covariance
     extra_cov: Array | None = None  # noise that is independent of the rows and of other fits
+    noise_is_own: bool = False  # whether a sandwich must include that, as for imputations
     influence_scale: Array | None = None  # by term, a correction for any sandwich made from it
     converged: bool = True
     allows_for_weights: bool = False  # whether ``cov`` holds under sampling weights as it is

@@ -11,6 +11,8 @@ from matplotlib.figure import Figure
 from bayesmiss.errors import SpecificationError
 from bayesmiss.report.figures import BLUE, as_typed, new_figure
 
+_MOST_TERMS = 4  # whose traces are shown: those with the most missing information
+
 
 def imputed_plot(diagnostics: Mapping[str, Any]) -> Figure:
     if "imputed" not in diagnostics:
@@ -27,7 +29,8 @@ def imputed_plot(diagnostics: Mapping[str, Any]) -> Figure:
         )
         if "levels" in shares:
             labels = [textwrap.fill(level, 14) for level in shares["levels"]]
-            panel.set_xticks(range(len(labels)), labels, rotation=90 * (len(labels) > 4))
+            crowded = len(labels) > 4 or sum(map(len, labels)) > 48 / min(len(columns), 3)
+            panel.set_xticks(range(len(labels)), labels, rotation=90 if crowded else 0)
         panel.set_xlabel(textwrap.fill(name, 36), size=9.5)
         panel.set_ylabel("% of values", size=9.5)
     figure.legend(
@@ -40,6 +43,9 @@ def trace_plot(diagnostics: Mapping[str, Any]) -> Figure:
     if "trace" not in diagnostics:
         raise SpecificationError("This fit has no chain to plot. Use mi with engine='chained'.")
     series, discarded = diagnostics["trace"]["series"], diagnostics["trace"]["discarded"]
+    affected = diagnostics.get("missing_information", {})
+    spared = sorted(affected, key=affected.get, reverse=True)[_MOST_TERMS:]
+    series = {name: values for name, values in series.items() if name not in spared}
     figure, panels = _grid(len(series), height=1.3)
     for panel, (name, values) in zip(panels, series.items(), strict=True):
         panel.axvspan(0.5, discarded + 0.5, color="0.88", linewidth=0)

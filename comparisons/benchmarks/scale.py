@@ -100,7 +100,7 @@ def posteriors() -> list[dict[str, str]]:
 
 
 def ten_incomplete(n: int) -> tuple[float, float]:
-    """Seconds and gigabytes for ``mi``: six continuous columns, two binary and two of three levels."""
+    """Seconds and gigabytes: six continuous columns, two binary and two of three levels."""
     rng = np.random.default_rng(0)
     x = rng.normal(size=(n, 10)) + 0.6 * rng.normal(size=(n, 1))
     data = pd.DataFrame(x, columns=[f"x{k}" for k in range(10)])

@@ -116,13 +116,18 @@ def _weighted_fit(problem: Problem, basis: Basis, odds: Array, findings: Finding
     plain[seen] = own + surprise
     in_basis = np.einsum("ij,ij->i", projector, h)
     in_formula = mass * np.einsum("ij,ij->i", reach, x)
-    corrected[seen] = left_out(own + left_out(surprise, in_basis), in_formula)
+    unfitted = left_out(surprise, in_basis)
+    corrected[seen] = left_out(own + unfitted, in_formula)
+    # Where few complete rows stand for many, the basis fits their residuals away. A difference
+    # from another fit would look surer than it is without this part of the variance.
+    hidden = sampling**2 @ (unfitted**2 - surprise**2)
 
     cov, df = problem.small_sample_sandwich(problem.weights[:, None] * corrected)
     return Estimate(
         params=matrix @ beta + shift,
         cov=cov,
         influence=problem.weights[:, None] * plain,
+        extra_cov=np.diag(hidden),
         allows_for_weights=True,
         allows_for_clusters=True,
         scale=weighted_scale(problem, beta, 1 + odds),

@@ -74,6 +74,7 @@ class ChainedImputation:
             influence=influence,
             influence_scale=scale,
             extra_cov=noise,
+            noise_is_own=True,
             scale=float(np.mean([fit.scale for fit in fits])),
             df=pooled.df,
             allows_for_weights=True,

@@ -24,6 +24,7 @@ _LEARNT_START, _LEARNT_MOST = 10.0, 200.0
 _LEAST_UNEXPLAINED = 0.005
 _STEPS = 25
 _VISITS_PER_INFORMATION = 8
+_MOST_CHANGE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +91,7 @@ class BinLaw:
         self._log_mass = np.log(bins.mass)
         value, chances = self._objective(self.theta, seen)
         stale = self._visits % _VISITS_PER_INFORMATION == 0 or self._visits < 3
+        stale = stale or self._likelihood_has_moved(seen, chances)
         self._visits += 1
         for _ in range(_STEPS):
             if stale:
@@ -105,7 +107,7 @@ class BinLaw:
                     self.theta, value, chances = self.theta + step, trial, moved
                     break
                 step = step / 2
-            # The old information serves for one step. A second means that the fit has moved.
+            # A long step, or one that found no ascent, shows the old information to be out of date.
             stale = stale or gradient @ step > 2 * len(step) or trial != value
         return chances
 
@@ -155,6 +157,7 @@ class BinLaw:
     def _take_information(self, seen: Sequence[Rows], chances: Sequence[Array]) -> None:
         pairs = list(zip(seen, chances, strict=True))
         information = sum(self._information(rows, own, rows.weights) for rows, own in pairs)
+        self._by_likelihood = np.asarray(information)[-1]
         if self._visits > 1:
             self._learn_ridges()
         self._root = np.linalg.cholesky(information + np.diag(self._ridge))
@@ -166,6 +169,26 @@ class BinLaw:
             self._spread = self.inverse_information @ np.linalg.cholesky(
                 meat + np.diag(self._ridge)
             )
+
+    def _likelihood_has_moved(self, seen: Sequence[Rows], chances: Sequence[Array]) -> bool:
+        """A coefficient near 0 changes the formula's log-likelihood severalfold between visits.
+
+        Its weight, drawn with the old information, would then throw the imputations about.
+        """
+        if seen[0].likelihood is None:
+            return False
+        pairs = zip(seen, chances, strict=True)
+        now = sum(self._likelihood_column(rows, own, rows.weights) for rows, own in pairs)
+        change = np.linalg.norm(now - self._by_likelihood)
+        return bool(change > _MOST_CHANGE * np.linalg.norm(self._by_likelihood))
+
+    def _likelihood_column(self, rows: Rows, chances: Array, weights: Array) -> Array:
+        """The last column of the information."""
+        assert rows.likelihood is not None
+        centred = rows.likelihood - np.einsum("kn,kn->n", chances, rows.likelihood)
+        pull = chances * weights * centred
+        by_slopes = (self._directions.T @ pull @ rows.h.T)[self._used]
+        return np.concatenate([pull.sum(axis=1), by_slopes, [np.einsum("kn,kn->", pull, centred)]])
 
     def _learn_ridges(self) -> None:
         """Each group's becomes its effective degrees of freedom over its squared length."""
@@ -186,11 +209,7 @@ class BinLaw:
             block = (h[: self._widths[r]] * covariance) @ h[: self._widths[s]].T
             upper[self._places[r], self._places[s]] = block
         if rows.likelihood is not None:
-            centred = rows.likelihood - np.einsum("kn,kn->n", chances, rows.likelihood)
-            pull = weighted * centred
-            upper[:count, -1] = pull.sum(axis=1)
-            upper[self._slopes, -1] = (t.T @ pull @ h.T)[self._used]
-            upper[-1, -1] = np.einsum("kn,kn->", pull, centred)
+            upper[:, -1] = self._likelihood_column(rows, chances, weights)
         return np.triu(upper) + np.triu(upper, 1).T
 
     def _start_as_normal(self, bins: Bins, scores: Array, slopes: Array, variance: float) -> None:

@@ -130,6 +130,7 @@ class Imputation:
             cov=pooled.cov,
             influence=None if filled is None else self._influence(pooled, filled),
             extra_cov=pooled.between / pooled.count,
+            noise_is_own=True,
             scale=pooled.scale,
             df=pooled.df,
             allows_for_weights=True,
