@@ -88,7 +88,7 @@ def test_rows_that_no_complete_row_resembles_are_a_failure_and_the_curve_falls_b
     curve = bm.sensitivity("y ~ w + z", without_overlap(), term="w", delta=0)
 
     assert not fit.converged and says(fit, "never complete")
-    assert curve.method == "selection_mle" and "fail at 0" in curve.notes[0]
+    assert curve.method == "selection_mle" and "fails at 0" in curve.notes[0]
     with pytest.raises(bm.DataError, match="no curve"):
         bm.sensitivity("y ~ w + z", without_overlap(), term="w", method="calibrated_ipw")
 

@@ -68,12 +68,12 @@ def test_all_takes_every_method_that_applies():
 
 def test_one_method_under_several_specifications_shares_the_rows():
     data = DATA.assign(z=DATA.z.mask(DATA.index < 8))
-    methods = ["mar_mle", bm.method("mar_mle", label="with z", auxiliary="z")]
+    methods = ["mar_mle", bm.method("mar_mle", label="with z", instrument="z")]
 
     with pytest.warns(bm.BayesmissWarning, match="8 of 400 rows were dropped"):
         c = bm.compare("y ~ u + w", data, methods=methods)
 
-    alone = bm.fit("y ~ u + w", data, method="mar_mle", auxiliary="z")
+    alone = bm.fit("y ~ u + w", data, method="mar_mle", instrument="z")
     pd.testing.assert_series_equal(c["with z"].params, alone.params)
     assert c["mar_mle"].nobs == c["with z"].nobs == 392
     assert "auxiliary" not in set(c["mar_mle"].nuisance.part)

@@ -1,4 +1,4 @@
-"""Multiple imputation."""
+"""Multiple imputation: the compatible engine, and the keywords that both engines take."""
 
 from pathlib import Path
 
@@ -30,7 +30,7 @@ def test_agrees_with_mice_and_smcfcs_within_monte_carlo_error(case):
 def test_estimates_errors_and_influence_tend_to_the_likelihoods(formula, family):
     data = imputation.with_product(family, np.random.default_rng(1), 1500, square="I" in formula)
 
-    c = bm.compare(formula, data, family=family, methods=["mar_mle", "mi"])
+    c = bm.compare(formula, data, family=family, methods=["mar_mle", "mi"], engine="compatible")
 
     mi, mle = c["mi"], c["mar_mle"]
     np.testing.assert_allclose((mi.params - mle.params) / mle.bse, 0, atol=0.35)
@@ -39,9 +39,10 @@ def test_estimates_errors_and_influence_tend_to_the_likelihoods(formula, family)
     assert set(c.agreement().verdict) == {"agree"}
 
 
-def test_pooling_is_rubins_rules_on_the_completed_data():
+@pytest.mark.parametrize("engine", ["chained", "compatible"])
+def test_pooling_is_rubins_rules_on_the_completed_data(engine):
     data = missing_covariate(60).assign(note="kept")
-    fit = bm.fit("y ~ u * w", data, method="mi", imputations=8)
+    fit = bm.fit("y ~ u * w", data, method="mi", imputations=8, engine=engine, cov_type="model")
 
     fits = [smf.ols("y ~ u * w", each).fit() for each in fit.completed()]
 
@@ -65,7 +66,7 @@ def test_pooling_is_rubins_rules_on_the_completed_data():
 def test_parameter_draws_give_the_exact_posterior_predictive_law():
     # A missing outcome with an intercept alone is predicted by a scaled t with n - 1 df.
     y = np.array([1.0, 2, 4, 7, 8, 3, 5, np.nan])
-    fit = bm.fit("y ~ 1", {"y": y}, method="mi", imputations=3000)
+    fit = bm.fit("y ~ 1", {"y": y}, method="mi", imputations=3000, engine="compatible")
 
     draws = np.array([each.y.iloc[-1] for each in fit.completed()])
 
@@ -120,10 +121,21 @@ def test_bounds_keep_imputations_inside_without_piling_them_on_the_edge(family):
     data = missing_covariate(family=family)
     data["u"] = data.u.clip(-1, 1.5)
 
-    fit = bm.fit("y ~ u + w", data, method="mi", family=family, bounds={"u": (-1, 1.5)})
+    keywords = {"family": family, "bounds": {"u": (-1, 1.5)}, "engine": "compatible"}
+
+    fit = bm.fit("y ~ u + w", data, method="mi", **keywords)
 
     imputed = np.array([each.u[data.u.isna()] for each in fit.completed()])
     assert -1 < imputed.min() < -0.95 and 1.45 < imputed.max() < 1.5
+
+
+def test_bounds_hold_the_chain_where_it_extrapolates():
+    data = missing_covariate().dropna().assign(y=lambda d: (3 * d.w + d.y).where(d.w < 0.8))
+    top = data.y.max()
+
+    free, held = (bm.impute(data, "y ~ u + w", bounds=b) for b in (None, (None, top)))
+
+    assert free[0].y.max() > top == held[0].y.max()
 
 
 def test_few_imputations_warn_and_a_seed_repeats():

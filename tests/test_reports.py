@@ -107,7 +107,7 @@ def test_names_stay_text_and_numbers_equal_tidy(c, curve, suffix, tmp_path):
         c.report(tmp_path / f"my report{suffix}", primary="[red]", sensitivity=curve)
     )
 
-    for words in [*HOSTILE, "To be completed", "Sterne", "Bartlett", "heckman_two_step"]:
+    for words in [*HOSTILE, "To be completed", "Sterne", "van Buuren", "heckman_two_step"]:
         assert words in text
     table, checked, terms = c.tidy().set_index(["method", "term"]), set(), []
     for first, *cells in rows:

@@ -39,9 +39,10 @@ def three_levels(n):
 
 @pytest.mark.parametrize("method", ["mi", "mar_mle", "mar_bayes"])
 def test_three_incomplete_columns_with_products(method):
-    data, short = three_gaps(1200), {"draws": 400} if method == "mar_bayes" else {}
+    data = three_gaps(1200)
+    own = {"mar_bayes": {"draws": 400}, "mi": {"engine": "compatible"}}.get(method, {})
 
-    fit = bm.fit(PRODUCTS, data, method=method, incomplete="all", **short)
+    fit = bm.fit(PRODUCTS, data, method=method, incomplete="all", **own)
 
     assert_recovers(fit, TRUTH)
     assert fit.nobs == 1200 and not fit.weakly_identified
@@ -139,7 +140,7 @@ def test_one_column_is_not_at_random_and_the_other_is():
     named = {"incomplete": ["w", "y"], "not_at_random": "y", "instrument": "z"}
 
     c = bm.compare("y ~ w + z", data, methods=["mar_mle", "selection_mle", "shadow"], **named)
-    curve = c.sensitivity("Intercept", delta=[-1, 0]).tidy()
+    curve = c.sensitivity("Intercept", delta=[-1, 0], method="selection_mle").tidy()
 
     assert_recovers(c["selection_mle"], truth)
     assert "complete covariates" in c.skipped["shadow"]
