@@ -13,8 +13,11 @@ from bayesmiss.numerics.linalg import Array
 
 # A bin's own variance is 0.7% of the column's, which is 7% of this much.
 _LEAST_UNEXPLAINED = 0.1
+_TIGHT = 0.03  # here the bins' blur is worse than any misfit of a line
 _FEWEST_BEYOND = 5
 _MOST_UNMATCHED = 0.08
+_ROWS_PER_CURVE = 5
+_CURVED_SHARE = 0.8  # of the variance that a line leaves
 
 
 @dataclass(frozen=True)
@@ -52,9 +55,26 @@ class Reach:
     def is_determined(self) -> bool:
         return self.unexplained < _LEAST_UNEXPLAINED
 
+    @property
+    def rules_out_donors(self) -> bool:
+        """Whether a line is the better choice even for a relation that is curved."""
+        return self.unmatched or self.unexplained < _TIGHT
+
 
 def can_be_anchored(column: ChainColumn) -> bool:
     return not column.is_category and len(column.support) > MOST_BINS and not column.has_spike
+
+
+def is_curved_in(linear: Array, curved: Array, target: Array) -> bool:
+    """Whether predictors with curves and products do clearly better than the linear ones alone."""
+    if len(target) < _ROWS_PER_CURVE * len(curved):
+        return False
+
+    def variance(x: Array) -> float:
+        residuals = target - linear_slopes(x, target, np.ones(len(target))) @ x
+        return float(residuals @ residuals) / (len(target) - len(x))
+
+    return variance(curved) < _CURVED_SHARE * variance(linear)
 
 
 def _outside(values: Array, seen: Array) -> Array:

@@ -7,7 +7,7 @@ from scipy.linalg import solve_triangular
 from scipy.special import logit
 
 from bayesmiss.errors import DataError
-from bayesmiss.estimators.chained.anchors import Reach, can_be_anchored, linear_slopes
+from bayesmiss.estimators.chained.anchors import Reach, can_be_anchored, is_curved_in, linear_slopes
 from bayesmiss.estimators.chained.bins import Bins
 from bayesmiss.estimators.chained.columns import ChainColumn
 from bayesmiss.estimators.chained.law import BinLaw, Rows
@@ -66,15 +66,23 @@ class Visitor:
         if not can_be_anchored(self.column):
             return
         reach = self.reach()
-        self.anchored = reach.extrapolates or reach.is_determined
         if not reach.extrapolates and reach.is_determined and self._state.analysis is not None:
-            # Blur matters only between the formula's own columns. An auxiliary is often a curved
-            # function of the column, which donors follow better than a line does.
+            # Blur matters only between the formula's own columns.
             own = self._state.analysis.columns
             others = [name for name in self._others if name in own]
-            self.anchored = (
-                self.column.name in own and bool(others) and self.reach(others).is_determined
-            )
+            if self.column.name not in own or not others:
+                return
+            reach = self.reach(others)
+            needed = reach.is_determined
+        else:
+            needed = reach.extrapolates or reach.is_determined
+        self.anchored = needed and (reach.rules_out_donors or not self._is_curved())
+
+    def _is_curved(self) -> bool:
+        """Donors follow a curved relation better than a line and its residuals do."""
+        blocks = self._state.predictors(self.column.name, self._others, self.seen)
+        target = self.column.on_scale(self.column.values[self.seen])
+        return is_curved_in(blocks["linear"], np.concatenate(list(blocks.values())), target)
 
     def visit(self, rng: np.random.Generator, tilt: Tilt | None, *, kept: bool) -> None:
         """Refit the law and draw the gaps. ``kept`` says that this imputation will be used."""
