@@ -6,6 +6,8 @@ SHARED = {
     "test_agreement",
     "test_augmented",
     "test_bootstrap",
+    "test_calibrated",
+    "test_chained",
     "test_compare",
     "test_every_method",
     "test_formulas",

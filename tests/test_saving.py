@@ -14,6 +14,7 @@ from tests.samples import missing_covariate
 from tests.test_every_method import EVERY, baseline, sample
 
 FORMAT_1 = Path(__file__).parent / "files" / "format-1"
+FORMAT_2 = FORMAT_1.with_name("format-2")
 
 
 def through_a_file(result, folder, **data):
@@ -189,3 +190,16 @@ def test_files_of_format_1_open(kind, tmp_path):
         assert set(result.agreement().verdict) <= {"agree", "inconclusive", "disagree"}
         with_data = bm.load(FORMAT_1 / f"{kind}.bayesmiss", data=pd.read_csv(FORMAT_1 / "data.csv"))
         assert with_data["mi"].completed()[0].u.notna().all()
+
+
+@pytest.mark.parametrize("kind", ["fit", "comparison", "sensitivity", "study", "description"])
+def test_files_of_format_2_open(kind, tmp_path):
+    result = bm.load(FORMAT_2 / f"{kind}.bayesmiss")
+
+    table = pd.read_csv(FORMAT_2 / f"{kind}.csv")
+    pd.testing.assert_frame_equal(result.tidy()[list(table)], table, check_dtype=False)
+    assert result.summary() and result.report(tmp_path / "r.html").stat().st_size > 2000
+    if kind == "comparison":
+        with_data = bm.load(FORMAT_2 / f"{kind}.bayesmiss", data=pd.read_csv(FORMAT_2 / "data.csv"))
+        assert with_data["mi"].completed()[0].u.notna().all()
+        assert with_data.sensitivity("u", delta=0).method == "calibrated_ipw"

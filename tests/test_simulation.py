@@ -142,8 +142,9 @@ def test_a_killed_study_resumes_and_extends(serial, tmp_path):
     identical(longer.query("replicate < 60"), serial.estimates)
 
 
-def test_a_store_of_format_1_is_read_and_not_rerun(tmp_path):
-    shutil.copytree(Path(__file__).parent / "files" / "store-1", tmp_path, dirs_exist_ok=True)
+@pytest.mark.parametrize("store", ["store-1", "store-2"])
+def test_a_store_of_each_format_is_read_and_not_rerun(store, tmp_path):
+    shutil.copytree(Path(__file__).parent / "files" / store, tmp_path, dirs_exist_ok=True)
 
     study = bm.simulate("augmented-1", methods="CC", n=100, replicates=2, store=tmp_path)
 
