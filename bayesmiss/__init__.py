@@ -4,30 +4,30 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from bayesmiss.errors import BayesmissError, BayesmissWarning, DataError, SpecificationError
+from bayesmiss.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from bayesmiss import datasets
-    from bayesmiss.comparison.compare import compare
-    from bayesmiss.comparison.describe import Description, describe
-    from bayesmiss.comparison.result import Comparison
-    from bayesmiss.comparison.sensitivity import sensitivity
-    from bayesmiss.comparison.sensitivity_result import Sensitivity
+    from bayesmiss.analysis.compare import compare
+    from bayesmiss.analysis.comparison import Comparison
+    from bayesmiss.analysis.describe import Description, describe
+    from bayesmiss.analysis.fit import fit
+    from bayesmiss.analysis.fit_result import Fit
+    from bayesmiss.analysis.imputing.impute import Imputations, impute
+    from bayesmiss.analysis.imputing.pool import pool
+    from bayesmiss.analysis.sensitivity.analyse import sensitivity
+    from bayesmiss.analysis.sensitivity.result import Sensitivity
     from bayesmiss.data.files.reading import read
-    from bayesmiss.imputing.impute import Imputations, impute
-    from bayesmiss.imputing.pool import pool
-    from bayesmiss.methods.custom import Estimate, register
-    from bayesmiss.methods.fit import fit
-    from bayesmiss.methods.registry import available_methods
-    from bayesmiss.methods.request import method
-    from bayesmiss.methods.result import Fit
+    from bayesmiss.fitting.custom import Estimate, register
+    from bayesmiss.fitting.registry import available_methods
+    from bayesmiss.fitting.request import method
+    from bayesmiss.loading import load
     from bayesmiss.simulation.papers import scenarios
     from bayesmiss.simulation.plasmode import plasmode
     from bayesmiss.simulation.runner import simulate
     from bayesmiss.simulation.scenario import Scenario
     from bayesmiss.simulation.study import Study
-    from bayesmiss.storage.loading import load
 
-__version__ = "0.2.0"
 __all__ = [
     "BayesmissError",
     "BayesmissWarning",
@@ -61,25 +61,25 @@ __all__ = [
 _HOMES = {
     name: home
     for home, names in {
-        "comparison.compare": ["compare"],
-        "comparison.describe": ["Description", "describe"],
-        "comparison.result": ["Comparison"],
-        "comparison.sensitivity": ["sensitivity"],
-        "comparison.sensitivity_result": ["Sensitivity"],
+        "analysis.compare": ["compare"],
+        "analysis.describe": ["Description", "describe"],
+        "analysis.comparison": ["Comparison"],
+        "analysis.sensitivity.analyse": ["sensitivity"],
+        "analysis.sensitivity.result": ["Sensitivity"],
         "data.files.reading": ["read"],
-        "imputing.impute": ["Imputations", "impute"],
-        "imputing.pool": ["pool"],
-        "methods.custom": ["Estimate", "register"],
-        "methods.fit": ["fit"],
-        "methods.registry": ["available_methods"],
-        "methods.request": ["method"],
-        "methods.result": ["Fit"],
+        "analysis.imputing.impute": ["Imputations", "impute"],
+        "analysis.imputing.pool": ["pool"],
+        "fitting.custom": ["Estimate", "register"],
+        "analysis.fit": ["fit"],
+        "fitting.registry": ["available_methods"],
+        "fitting.request": ["method"],
+        "analysis.fit_result": ["Fit"],
         "simulation.papers": ["scenarios"],
         "simulation.plasmode": ["plasmode"],
         "simulation.runner": ["simulate"],
         "simulation.scenario": ["Scenario"],
         "simulation.study": ["Study"],
-        "storage.loading": ["load"],
+        "loading": ["load"],
     }.items()
     for name in names
 }

@@ -18,7 +18,7 @@ SHARED = {
     "test_shadow",
     "test_simulation",
     "test_surrogate",
-    "test_survey",
+    "test_sampling",
     "test_weighting",
 }
 

@@ -9,6 +9,7 @@ from scipy.special import expit
 
 from comparisons.replicates import draw_outcome
 
+FILES = Path(__file__).parent / "files"
 REFERENCE = Path(__file__).parent / "reference"
 
 
@@ -83,3 +84,21 @@ def over_dispersed(n=3000):
     x, w = rng.normal(size=(2, n))
     y = rng.poisson(np.exp(1.5 + 0.1 * x + 0.2 * w) * rng.exponential(size=n))
     return hide(pd.DataFrame({"y": y, "x": x, "w": w}), "x", 0.7, rng)
+
+
+def two_arms(seed=0, n=300):
+    rng = np.random.default_rng(seed)
+    arm, w, u = rng.integers(2, size=n), *rng.normal(size=(2, n))
+    y = rng.normal(2 * arm + w + u)
+    data = pd.DataFrame({"y": y, "arm": arm, "w": w, "u": u, "b": 1 + (y > 1.5)})
+    return data.assign(**{f"{c}m": data[c].where(rng.random(n) < 0.7) for c in "yub"})
+
+
+def tight_covariate(n):
+    rng = np.random.default_rng(0)
+    z, w = rng.normal(size=(2, n))
+    u = rng.normal(z, 0.7)
+    y = rng.normal(0.5 * u + w)
+    return pd.DataFrame(
+        {"y": y, "u": np.where(rng.random(n) < expit(1 + w), u, np.nan), "w": w, "z": z}
+    )

@@ -7,15 +7,15 @@ import numpy as np
 from bayesmiss.bayes.likelihood import Likelihood
 from bayesmiss.bayes.maxima import Peak, Start
 from bayesmiss.errors import NotIdentifiedError, quoted
-from bayesmiss.model.checks import (
+from bayesmiss.numerics.inference import association_test, with_squares
+from bayesmiss.numerics.linalg import inverse_condition
+from bayesmiss.problem.estimate import Findings
+from bayesmiss.working.checks import (
     WEAK_INSTRUMENT,
     as_regressors,
     check_joint_model,
 )
-from bayesmiss.model.estimate import Findings
-from bayesmiss.model.joint import JointModel
-from bayesmiss.numerics.inference import association_test, with_squares
-from bayesmiss.numerics.linalg import inverse_condition
+from bayesmiss.working.joint import JointModel
 
 
 def check_specification(joint: JointModel, findings: Findings) -> None:

@@ -3,11 +3,11 @@
 import numpy as np
 
 from bayesmiss.bayes.maxima import Peak
-from bayesmiss.model.checks import check_curvature
-from bayesmiss.model.estimate import Findings
 from bayesmiss.numerics.inference import is_curved
 from bayesmiss.numerics.laws import density
 from bayesmiss.numerics.linalg import sum_by
+from bayesmiss.problem.estimate import Findings
+from bayesmiss.working.checks import check_curvature
 
 
 def check_working_models(peak: Peak, findings: Findings) -> None:

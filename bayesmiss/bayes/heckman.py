@@ -10,12 +10,12 @@ from scipy.optimize import minimize
 
 from bayesmiss.bayes.heckman_graph import arrays, compiled_heckman, heckman_model
 from bayesmiss.bayes.likelihood import Value, differences
-from bayesmiss.model.estimate import Estimate, Findings, nuisance_rows
-from bayesmiss.model.heckman import Selection, error_row
-from bayesmiss.model.options import Options
-from bayesmiss.model.problem import Problem
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.solvers import Summit, ascend
+from bayesmiss.problem.estimate import Estimate, Findings, nuisance_rows
+from bayesmiss.problem.options import Options
+from bayesmiss.problem.problem import Problem
+from bayesmiss.working.heckman import Selection, error_row
 
 _STARTS = (0.0, -0.5, 0.5, -0.9, 0.9)  # of rho
 _EDGE = np.arctanh(0.99995)

@@ -10,9 +10,9 @@ import pytensor.tensor as pt
 
 from bayesmiss.bayes.graph import SIGMA_PRIOR_SCALE, Compiled, add_rows, compile_once
 from bayesmiss.bayes.priors import DEFAULT_SD
-from bayesmiss.model.regression import Regression
 from bayesmiss.numerics.laws import LOG_ROOT_2PI
 from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.regression import Regression
 from bayesmiss.progress import Notify
 
 

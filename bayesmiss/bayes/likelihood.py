@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesmiss.bayes.graph import Laws, compiled
-from bayesmiss.bayes.long_data import LongData
-from bayesmiss.model.estimate import Implied
-from bayesmiss.model.joint import JointModel
-from bayesmiss.model.nodes import Nodes
-from bayesmiss.model.pattern_nodes import PatternNodes
+from bayesmiss.bayes.integration.long_data import LongData
+from bayesmiss.bayes.integration.nodes import Nodes
+from bayesmiss.bayes.integration.pattern_nodes import PatternNodes
 from bayesmiss.numerics.laws import inverse_link
 from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.estimate import Implied
 from bayesmiss.progress import Notify
+from bayesmiss.working.joint import JointModel
 
 _STEP = 0.01  # of central differences, in units of about one standard error
 

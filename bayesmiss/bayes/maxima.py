@@ -9,10 +9,10 @@ from scipy.linalg import block_diag
 from scipy.optimize import minimize
 
 from bayesmiss.bayes.likelihood import Likelihood
-from bayesmiss.model.joint import JointModel
 from bayesmiss.numerics.glm import evaluate_glm, fit_glm
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.solvers import ascend
+from bayesmiss.working.joint import JointModel
 
 _TILTS = (0.0, -2.0, 2.0)
 _RIDGE = 0.16  # that of the default prior

@@ -4,17 +4,17 @@ import numpy as np
 
 from bayesmiss.bayes import checks
 from bayesmiss.bayes.curvature import check_working_models
+from bayesmiss.bayes.integration.nodes import first_nodes
 from bayesmiss.bayes.likelihood import Likelihood
 from bayesmiss.bayes.maxima import Peak, Start, find_peaks
 from bayesmiss.bayes.predictive import model_builder
 from bayesmiss.bayes.priors import prior_arrays
 from bayesmiss.errors import listing
-from bayesmiss.model.estimate import Estimate, Findings, Nuisance, nuisance_rows
-from bayesmiss.model.joint import JointModel
-from bayesmiss.model.nodes import first_nodes
-from bayesmiss.model.options import Options
-from bayesmiss.model.problem import Problem
 from bayesmiss.numerics.linalg import leading_entries
+from bayesmiss.problem.estimate import Estimate, Findings, Nuisance, nuisance_rows
+from bayesmiss.problem.options import Options
+from bayesmiss.problem.problem import Problem
+from bayesmiss.working.joint import JointModel
 
 
 def mar_mle(problem: Problem, options: Options) -> Estimate:

@@ -10,11 +10,11 @@ import pymc as pm
 from scipy.special import expit, ndtr, softmax
 
 from bayesmiss.bayes.graph import add_variables
+from bayesmiss.bayes.integration.nodes import Nodes
 from bayesmiss.bayes.likelihood import Likelihood
-from bayesmiss.model.joint import JointModel, Part
-from bayesmiss.model.nodes import Nodes
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.progress import silent
+from bayesmiss.working.joint import JointModel, Part
 
 
 def coordinates(joint: JointModel) -> dict[str, Any]:

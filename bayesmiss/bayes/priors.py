@@ -3,9 +3,9 @@
 import numpy as np
 
 from bayesmiss.errors import SpecificationError, suggestion
-from bayesmiss.model.joint import JointModel
-from bayesmiss.model.options import Priors
 from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.options import Priors
+from bayesmiss.working.joint import JointModel
 
 DEFAULT_SD = 2.5
 

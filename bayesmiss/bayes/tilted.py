@@ -7,23 +7,23 @@ import numpy as np
 
 from bayesmiss.bayes import checks
 from bayesmiss.bayes.curvature import check_working_models
-from bayesmiss.bayes.inference_data import mixing, mixture_data
+from bayesmiss.bayes.integration.nodes import first_nodes
 from bayesmiss.bayes.likelihood import Likelihood
 from bayesmiss.bayes.maxima import Peak, Start, distinct_peaks, find_peaks
 from bayesmiss.bayes.mle import estimate_at
-from bayesmiss.bayes.posterior import check_mixing, note_priors
+from bayesmiss.bayes.posterior.estimators import check_mixing, note_priors
+from bayesmiss.bayes.posterior.inference_data import mixing, mixture_data
+from bayesmiss.bayes.posterior.nuts import sample
 from bayesmiss.bayes.priors import prior_arrays
-from bayesmiss.bayes.sampling import sample
 from bayesmiss.errors import ConvergenceError
-from bayesmiss.model.checks import check_joint_model
-from bayesmiss.model.estimate import Estimate, Findings, Implied
-from bayesmiss.model.joint import JointModel, Part
-from bayesmiss.model.nodes import first_nodes
-from bayesmiss.model.options import Options
-from bayesmiss.model.problem import Problem
-from bayesmiss.model.working import WorkingModels
 from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.estimate import Estimate, Findings, Implied
+from bayesmiss.problem.options import Options
+from bayesmiss.problem.problem import Problem
 from bayesmiss.progress import silent
+from bayesmiss.working.checks import check_joint_model
+from bayesmiss.working.joint import JointModel, Part
+from bayesmiss.working.models import WorkingModels
 
 _STRIDE = 1.5  # the furthest that one search goes from a known maximum, per SD of the variable
 _RIDGE = 1e-4  # on the mechanism, so that a group with no gaps does not send it to infinity

@@ -331,7 +331,7 @@ class Showing:
             print(json.dumps(table.where(table.notna(), None).to_dict("records"), indent=2))
         # On a terminal the summary has just shown all of these.
         if self.format != "table" or not sys.stdout.isatty():
-            from bayesmiss.report.text import cautions
+            from bayesmiss.report.summaries.estimates import cautions
 
             for line in cautions(result):
                 print(line, file=sys.stderr)

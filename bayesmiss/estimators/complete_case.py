@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from bayesmiss.model.estimate import Estimate
-from bayesmiss.model.options import Options
-from bayesmiss.model.problem import Problem
 from bayesmiss.numerics.glm import evaluate_glm
+from bayesmiss.problem.estimate import Estimate
+from bayesmiss.problem.options import Options
+from bayesmiss.problem.problem import Problem
 
 
 def complete_case(problem: Problem, options: Options) -> Estimate:

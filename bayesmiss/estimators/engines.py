@@ -6,9 +6,9 @@ from bayesmiss.estimators.chained.chain import started
 from bayesmiss.estimators.chained.estimator import chained
 from bayesmiss.estimators.chained.planning import plan_for
 from bayesmiss.estimators.imputation.estimators import compatible
-from bayesmiss.model.estimate import Estimate, Findings
-from bayesmiss.model.options import COMPATIBLE_OPTIONS, Options
-from bayesmiss.model.problem import Problem
+from bayesmiss.problem.estimate import Estimate, Findings
+from bayesmiss.problem.options import COMPATIBLE_OPTIONS, Options
+from bayesmiss.problem.problem import Problem
 
 _SAID = {
     "chained": "by chained equations on the values seen, which take no law on trust",

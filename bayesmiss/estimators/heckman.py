@@ -3,11 +3,11 @@
 import numpy as np
 
 from bayesmiss.errors import NotIdentifiedError
-from bayesmiss.model.estimate import Estimate, Findings, nuisance_rows
-from bayesmiss.model.heckman import EXCLUSION, Selection, error_row
-from bayesmiss.model.options import Options
-from bayesmiss.model.problem import Problem
 from bayesmiss.numerics.linalg import dependent_columns
+from bayesmiss.problem.estimate import Estimate, Findings, nuisance_rows
+from bayesmiss.problem.options import Options
+from bayesmiss.problem.problem import Problem
+from bayesmiss.working.heckman import EXCLUSION, Selection, error_row
 
 
 def heckman_two_step(problem: Problem, options: Options) -> Estimate:

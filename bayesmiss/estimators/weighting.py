@@ -13,21 +13,21 @@ from bayesmiss.estimators.augmented.equations import (
     complete_case_score,
 )
 from bayesmiss.estimators.calibrated.weights import weighted_scale
-from bayesmiss.model.checks import (
-    check_against_products,
-    check_overlap,
-    too_few_for_propensity,
-)
-from bayesmiss.model.estimate import Estimate, FailedCheck, Findings, nuisance_rows
-from bayesmiss.model.options import Options
-from bayesmiss.model.problem import Problem
-from bayesmiss.model.regression import Regression
-from bayesmiss.model.working import WorkingModels
 from bayesmiss.numerics.glm import fit_glm
 from bayesmiss.numerics.laws import expit, inverse_link, variance_function
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.sandwich import effective_size
 from bayesmiss.numerics.solvers import find_root
+from bayesmiss.problem.estimate import Estimate, FailedCheck, Findings, nuisance_rows
+from bayesmiss.problem.options import Options
+from bayesmiss.problem.problem import Problem
+from bayesmiss.problem.regression import Regression
+from bayesmiss.working.checks import (
+    check_against_products,
+    check_overlap,
+    too_few_for_propensity,
+)
+from bayesmiss.working.models import WorkingModels
 
 _EXTREME = 10.0  # times the mean weight
 _UNSEEN = 0.02  # a chance of being complete under which rows have no one to stand for them

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import pandas as pd
 
 from bayesmiss.errors import listing
-from bayesmiss.methods.result import Fit
-from bayesmiss.model.checks import p_text
+from bayesmiss.records.fit import FitRecord
 from bayesmiss.report.wording import by_assumption, side
+from bayesmiss.working.checks import p_text
 
 CAVEAT = "Agreement does not prove an assumption: methods can agree and all be wrong."
 _KINDS = {
@@ -16,13 +16,13 @@ _KINDS = {
 }
 
 
-def counted(fits: Sequence[Fit]) -> list[Fit]:
+def counted(fits: Sequence[FitRecord]) -> list[FitRecord]:
     """The fits that a verdict rests on. Those set aside count only if there is nothing else."""
     fits = [fit for fit in fits if fit.converged]
     return [fit for fit in fits if not fit.set_aside] or fits
 
 
-def set_aside(fits: Sequence[Fit]) -> list[str]:
+def set_aside(fits: Sequence[FitRecord]) -> list[str]:
     names = [fit.method for fit in fits if fit.converged and fit.set_aside]
     if not names:
         return []
@@ -31,7 +31,7 @@ def set_aside(fits: Sequence[Fit]) -> list[str]:
     return [f"Set aside, because the data reject its assumption: {listing(names)}."]
 
 
-def conclusion(fits: Sequence[Fit], term: str, ratios: bool) -> str:
+def conclusion(fits: Sequence[FitRecord], term: str, ratios: bool) -> str:
     """Whether the sign, and whether the 95% interval holds 0, are the same in every fit."""
     has_aside = any(fit.converged and fit.set_aside for fit in fits)
     fits = counted(fits)
@@ -41,7 +41,7 @@ def conclusion(fits: Sequence[Fit], term: str, ratios: bool) -> str:
         return "No conclusion: no method converged."
     kinds: dict[str, list[str]] = {}
     for fit in fits:
-        low, high = fit._setting.scale(ratios)(fit.conf_int().loc[term])
+        low, high = fit.setting.scale(ratios)(fit.conf_int().loc[term])
         kinds.setdefault(side(low, high, float(ratios)), []).append(fit.method)
     if len(kinds) > 1:
         sides = "; ".join(f"{kind} by {listing(labels)}" for kind, labels in kinds.items())
@@ -54,8 +54,8 @@ def conclusion(fits: Sequence[Fit], term: str, ratios: bool) -> str:
     return f"Same conclusion under every assumption fitted: {kind}."
 
 
-def agreement(fits: Sequence[Fit], pairs: pd.DataFrame, *, own_margin: bool) -> list[str]:
-    """Summarise one term's rows of :func:`bayesmiss.comparison.agreement.contrasts`."""
+def agreement(fits: Sequence[FitRecord], pairs: pd.DataFrame, *, own_margin: bool) -> list[str]:
+    """Summarise one term's rows of :func:`bayesmiss.analysis.agreement.contrasts`."""
     pairs = _counted_pairs(fits, pairs)
     unsure, close = (pairs[pairs["verdict"] == verdict] for verdict in ("inconclusive", "agree"))
     margin = "two standard errors"
@@ -81,7 +81,7 @@ def agreement(fits: Sequence[Fit], pairs: pd.DataFrame, *, own_margin: bool) -> 
     return said
 
 
-def in_one_sentence(fits: Sequence[Fit], pairs: pd.DataFrame) -> str:
+def in_one_sentence(fits: Sequence[FitRecord], pairs: pd.DataFrame) -> str:
     """The same, without its full stop."""
     pairs = _counted_pairs(fits, pairs)
     if found := _disagreements(fits, pairs):
@@ -98,13 +98,13 @@ def in_one_sentence(fits: Sequence[Fit], pairs: pd.DataFrame) -> str:
     return said
 
 
-def _counted_pairs(fits: Sequence[Fit], pairs: pd.DataFrame) -> pd.DataFrame:
+def _counted_pairs(fits: Sequence[FitRecord], pairs: pd.DataFrame) -> pd.DataFrame:
     labels = [fit.method for fit in counted(fits)]
     both = pairs["method_a"].isin(labels) & pairs["method_b"].isin(labels)
     return pairs[both & (pairs["verdict"] != "untested")]
 
 
-def _disagreements(fits: Sequence[Fit], pairs: pd.DataFrame) -> dict[str, pd.DataFrame]:
+def _disagreements(fits: Sequence[FitRecord], pairs: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """The pairs that disagree, by what the disagreement speaks of."""
     by_label, apart = {fit.method: fit for fit in fits}, pairs[pairs["verdict"] == "disagree"]
     kinds = pd.Series(
@@ -114,16 +114,18 @@ def _disagreements(fits: Sequence[Fit], pairs: pd.DataFrame) -> dict[str, pd.Dat
     return {kind: apart[kinds == kind] for kind in _KINDS if (kinds == kind).any()}
 
 
-def _kind(one: Fit, other: Fit) -> str:
+def _kind(one: FitRecord, other: FitRecord) -> str:
     for fit, rival in [(one, other), (other, one)]:
         check = fit.diagnostics.get("robust_check", {})
         if fit.assumption == "naive" or check.get("differs") or check.get("method") == rival.method:
             return "models"
-    same = one.assumption == other.assumption and one._setting.roles == other._setting.roles
+    same = one.assumption == other.assumption and one.setting.roles == other.setting.roles
     return "models" if same else "assumptions"
 
 
-def closing(fits: Sequence[Fit], pairs: pd.DataFrame, ratios: bool, *, advise: bool) -> list[str]:
+def closing(
+    fits: Sequence[FitRecord], pairs: pd.DataFrame, ratios: bool, *, advise: bool
+) -> list[str]:
     """What the verdicts leave out, and what they cannot show."""
     said = []
     if failed := [fit.method for fit in fits if not fit.converged]:

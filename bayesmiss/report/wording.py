@@ -4,24 +4,24 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from bayesmiss.methods.registry import ASSUMPTIONS
-from bayesmiss.methods.result import Fit
+from bayesmiss.fitting.registry import ASSUMPTIONS
+from bayesmiss.records.fit import FitRecord
 
 
-def by_assumption(fits: Iterable[Fit]) -> dict[str, list[Fit]]:
+def by_assumption(fits: Iterable[FitRecord]) -> dict[str, list[FitRecord]]:
     """The fits under each assumption that has any, in the registry's order."""
-    groups: dict[str, list[Fit]] = {assumption: [] for assumption in ASSUMPTIONS}
+    groups: dict[str, list[FitRecord]] = {assumption: [] for assumption in ASSUMPTIONS}
     for fit in fits:
         groups[fit.assumption].append(fit)
     return {assumption: group for assumption, group in groups.items() if group}
 
 
-def own_warnings(fit: Fit) -> list[str]:
+def own_warnings(fit: FitRecord) -> list[str]:
     """A fit's warnings, less those about the rows, which hold for every method."""
-    return [sentence for sentence in fit.warnings if sentence not in fit._setting.warnings]
+    return [sentence for sentence in fit.warnings if sentence not in fit.setting.warnings]
 
 
-def status(fit: Fit) -> str:
+def status(fit: FitRecord) -> str:
     """What a table must say beside a fit's numbers; empty if nothing."""
     if not fit.converged:
         return "did not converge"
@@ -34,7 +34,9 @@ def status(fit: Fit) -> str:
     return "see warnings" if own_warnings(fit) else ""
 
 
-def estimate_cells(fits: Sequence[Fit], term: str, ratios: bool, *, intervals: bool) -> list[str]:
+def estimate_cells(
+    fits: Sequence[FitRecord], term: str, ratios: bool, *, intervals: bool
+) -> list[str]:
     """Each fit's estimate with its interval or its standard error, all to the same digit."""
     rows = [fit.tidy(ratios).set_index("term").loc[term] for fit in fits]
     spreads = [row.std_error * (row.estimate if ratios else 1) for row in rows if row.converged]

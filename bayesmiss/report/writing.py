@@ -25,7 +25,7 @@ def write_report(result: Any, path: Any, options: dict[str, Any]) -> Path:
     for name in options:
         if name not in taken:
             raise SpecificationError(
-                f"The report of a {type(result).__name__} takes no {name}=. "
+                f"The report of a {result.record_name} takes no {name}=. "
                 f"{suggestion(name, taken) if taken else 'Leave it out.'}"
             )
     if suffix == ".csv":
@@ -48,4 +48,4 @@ def notebook_html(result: Any) -> str:
 
 
 def _contents(result: Any) -> Any:
-    return import_module(f"bayesmiss.report.contents.{type(result).__name__.lower()}")
+    return import_module(f"bayesmiss.report.contents.{result.record_name.lower()}")

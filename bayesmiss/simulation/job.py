@@ -9,16 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesmiss.comparison.compare import Methods, left_out, specs_of
+from bayesmiss.analysis.compare import Methods, left_out, specs_of
 from bayesmiss.errors import BayesmissError, DataError, SpecificationError, quoted, suggestion
-from bayesmiss.methods.defaults import TODAY, Defaults
-from bayesmiss.methods.fit import estimate_of
-from bayesmiss.methods.registry import BUILT_IN, METHODS, Method, lookup
-from bayesmiss.methods.request import Call, MethodSpec, Task, is_option, is_shared, method
-from bayesmiss.methods.running import one_thread
+from bayesmiss.fitting.defaults import TODAY, Defaults
+from bayesmiss.fitting.estimating import estimate_of
+from bayesmiss.fitting.registry import BUILT_IN, METHODS, Method, lookup
+from bayesmiss.fitting.request import Call, MethodSpec, Task, is_option, is_shared, method
+from bayesmiss.fitting.running import one_thread
 from bayesmiss.simulation.scenario import Scenario
 
-MEASURED = ("estimate", "std_error", "conf_low", "conf_high", "p_value")
 _PILOTS = 5
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.random import Generator
 from scipy.special import expit, ndtr
 
-from bayesmiss.methods.request import method
+from bayesmiss.fitting.request import method
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.simulation.scenario import Scenario, with_gaps
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from bayesmiss.comparison.compare import Methods
+from bayesmiss.analysis.compare import Methods
 from bayesmiss.errors import BayesmissWarning, SpecificationError, suggestion
-from bayesmiss.model.options import Options, whole_number
+from bayesmiss.problem.options import Options, whole_number
 from bayesmiss.progress import progress_display
 from bayesmiss.simulation.job import Era, Job, Replicate
 from bayesmiss.simulation.papers import scenarios

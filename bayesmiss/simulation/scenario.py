@@ -9,8 +9,8 @@ import pandas as pd
 
 from bayesmiss.data.table import as_frame
 from bayesmiss.errors import DataError, SpecificationError
-from bayesmiss.methods.request import MethodSpec, given_keywords
-from bayesmiss.model.options import number_between, whole_number
+from bayesmiss.fitting.request import MethodSpec, given_keywords
+from bayesmiss.problem.options import number_between, whole_number
 
 BEFORE_DELETION = "_full"
 Generate = Callable[[int, np.random.Generator], Any]

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-import bayesmiss
 from bayesmiss.data.atomic import replacing
 from bayesmiss.errors import DataError
-from bayesmiss.methods.request import Unsaved
+from bayesmiss.fitting.request import Unsaved
+from bayesmiss.version import __version__
 
 FORMAT = 2
 _TREE = "result.json"
@@ -24,7 +24,7 @@ _MOST_BYTES = 32 * 1024**3
 
 def write(path: Path, kind: str, content: Any) -> None:
     arrays: dict[int, tuple[str, Any]] = {}
-    tree = {"format": FORMAT, "bayesmiss": bayesmiss.__version__, "kind": kind}
+    tree = {"format": FORMAT, "bayesmiss": __version__, "kind": kind}
     text = json.dumps(tree | {"content": _encode(content, arrays)}, allow_nan=False)
     with (
         replacing(path) as partial,

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from bayesmiss.methods.registry import BUILT_IN
+from bayesmiss.fitting.registry import BUILT_IN
 
 
 def migrated(version: int, kind: str, content: dict[str, Any]) -> dict[str, Any]:

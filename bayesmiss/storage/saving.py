@@ -4,15 +4,15 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from bayesmiss.comparison.describe import Description
-from bayesmiss.comparison.result import Comparison
-from bayesmiss.comparison.sensitivity_result import Sensitivity
 from bayesmiss.data.profile import Profile
 from bayesmiss.errors import file_name
-from bayesmiss.methods.result import Fit
-from bayesmiss.methods.setting import Setting
-from bayesmiss.model.estimate import Findings
-from bayesmiss.simulation.study import Study
+from bayesmiss.problem.estimate import Findings
+from bayesmiss.records.comparison import ComparisonRecord
+from bayesmiss.records.description import DescriptionRecord
+from bayesmiss.records.fit import FitRecord
+from bayesmiss.records.sensitivity import SensitivityRecord
+from bayesmiss.records.setting import Setting
+from bayesmiss.records.study import StudyRecord
 from bayesmiss.storage import archive
 
 SETTING = ("formula", "family", "terms", "index", "positions", "n_complete", "missing", "n_dropped")
@@ -22,7 +22,7 @@ FINDINGS = ("warnings", "notes", "diagnostics", "weak", "set_aside")
 
 
 def save(result: Any, path: Any) -> Path:
-    archive.write(file_name(path), type(result).__name__, _Saver().content(result))
+    archive.write(file_name(path), result.record_name, _Saver().content(result))
     return Path(path)
 
 
@@ -32,32 +32,32 @@ class _Saver:
 
     def content(self, result: Any) -> dict[str, Any]:
         match result:
-            case Fit():
+            case FitRecord():
                 return self._fit(result)
-            case Comparison():
+            case ComparisonRecord():
                 fits = [self._fit(fit) for fit in result.fits.values()]
-                return {"fits": fits, "skipped": result.skipped, "resamples": result._resamples}
-            case Sensitivity():
+                return {"fits": fits, "skipped": result.skipped, "resamples": result.resamples}
+            case SensitivityRecord():
                 return {
-                    "question": asdict(result._question),
-                    "setting": self._setting(result._setting),
+                    "question": asdict(result.question),
+                    "setting": self._setting(result.setting),
                     **{
-                        name: getattr(result, f"_{name}")
+                        name: getattr(result, name)
                         for name in ("table", "origin", "tipping", "slopes", "beside")
                     },
-                    "findings": _findings(result._findings),
+                    "findings": _findings(result.findings),
                     "posterior": result.posterior and self._fit(result.posterior),
                 }
-            case Study():
+            case StudyRecord():
                 return {
-                    "plan": vars(result._plan),
+                    "plan": {k: v for k, v in vars(result.plan).items() if k != "is_built_in"},
                     "estimates": result.estimates,
                     "messages": result.messages,
                 }
-            case Description():
+            case DescriptionRecord():
                 return {
-                    "profile": vars(result._profile),
-                    "setting": result._setting and self._setting(result._setting),
+                    "profile": vars(result.profile),
+                    "setting": result.setting and self._setting(result.setting),
                     **{
                         name: getattr(result, name)
                         for name in ("warnings", "methods", "instruments")
@@ -65,16 +65,16 @@ class _Saver:
                 }
         raise TypeError(type(result))
 
-    def _fit(self, fit: Fit) -> dict[str, Any]:
-        estimate, groups = fit._estimate, None
+    def _fit(self, fit: FitRecord) -> dict[str, Any]:
+        estimate, groups = fit.estimate, None
         if fit.idata is not None:
-            from bayesmiss.bayes.containers import to_arrays
+            from bayesmiss.bayes.posterior.containers import to_arrays
 
             groups = to_arrays(fit.idata)
         return {
             "method": fit.method,
             "assumption": fit.assumption,
-            "setting": self._setting(fit._setting),
+            "setting": self._setting(fit.setting),
             "estimate": {name: getattr(estimate, name) for name in ESTIMATE},
             "nuisance": [list(row) for row in estimate.nuisance],
             "imputed": {name: list(column) for name, column in estimate.imputed.items()},

@@ -7,13 +7,13 @@ from typing import Any
 
 import pandas as pd
 
-from bayesmiss.data.doubts import spikes
 from bayesmiss.data.files import foreign
 from bayesmiss.data.files.cells import typed_columns
 from bayesmiss.data.files.codes import MissingCodes
 from bayesmiss.data.files.delimited import delimited_rows
 from bayesmiss.data.files.layout import find_table
 from bayesmiss.data.limits import require_few_bytes, require_few_rows
+from bayesmiss.data.suspect_values import spikes
 from bayesmiss.errors import (
     BayesmissError,
     BayesmissWarning,

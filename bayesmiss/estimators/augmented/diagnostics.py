@@ -5,13 +5,13 @@ import numpy as np
 from bayesmiss.errors import quoted
 from bayesmiss.estimators.augmented.equations import AugmentedModel
 from bayesmiss.estimators.complete_case import complete_case
-from bayesmiss.model.checks import check_against_products, p_text, too_few_for_propensity
-from bayesmiss.model.estimate import Estimate, Findings
-from bayesmiss.model.formula import unique
-from bayesmiss.model.options import Options
-from bayesmiss.model.problem import Problem
+from bayesmiss.formulas.terms import unique
 from bayesmiss.numerics.empirical_likelihood import ElFit
 from bayesmiss.numerics.inference import ChiSquare
+from bayesmiss.problem.estimate import Estimate, Findings
+from bayesmiss.problem.options import Options
+from bayesmiss.problem.problem import Problem
+from bayesmiss.working.checks import check_against_products, p_text, too_few_for_propensity
 
 _ADVICE = "Rely on complete_case, which needs no such model."
 _STRAINED = 5.0

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from bayesmiss.estimators.augmented.working_law import WorkingLaw
-from bayesmiss.model.estimate import Findings
-from bayesmiss.model.options import Options
-from bayesmiss.model.problem import Problem
-from bayesmiss.model.regression import Regression
-from bayesmiss.model.working import WorkingModels
 from bayesmiss.numerics.empirical_likelihood import Moments
 from bayesmiss.numerics.glm import evaluate_glm
 from bayesmiss.numerics.laws import expit, inverse_link, variance_function
 from bayesmiss.numerics.linalg import Array, consecutive_slices
+from bayesmiss.problem.estimate import Findings
+from bayesmiss.problem.options import Options
+from bayesmiss.problem.problem import Problem
+from bayesmiss.problem.regression import Regression
+from bayesmiss.working.models import WorkingModels
 
 _BLOCK = 500_000  # pairs of row and node held at once
 

@@ -22,14 +22,14 @@ from bayesmiss.estimators.augmented.equations import (
     complete_case_score,
 )
 from bayesmiss.estimators.complete_case import complete_case
-from bayesmiss.model.estimate import Estimate, Findings, Nuisance, nuisance_rows
-from bayesmiss.model.options import Options
-from bayesmiss.model.problem import Problem
-from bayesmiss.model.user_moments import UserMoments
 from bayesmiss.numerics.empirical_likelihood import ElFit, maximise_empirical_likelihood
 from bayesmiss.numerics.inference import ChiSquare
 from bayesmiss.numerics.linalg import Array, consecutive_slices, independent_columns
 from bayesmiss.numerics.solvers import central_differences, find_root
+from bayesmiss.problem.estimate import Estimate, Findings, Nuisance, nuisance_rows
+from bayesmiss.problem.options import Options
+from bayesmiss.problem.problem import Problem
+from bayesmiss.problem.user_moments import UserMoments
 
 
 def acc(problem: Problem, options: Options) -> Estimate:

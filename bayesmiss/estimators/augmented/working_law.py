@@ -6,10 +6,10 @@ import numpy as np
 from scipy.special import betainc, log_ndtr, nbdtrik, ndtr, pdtr, roots_legendre, softmax
 
 from bayesmiss.errors import SpecificationError
-from bayesmiss.model.regression import Regression
 from bayesmiss.numerics.laws import SECOND_PARAMETER, density
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.quadrature import normal_rule
+from bayesmiss.problem.regression import Regression
 
 _MAX_COUNT_NODES = 10_000_000  # over all rows
 _legendre = cache(roots_legendre)

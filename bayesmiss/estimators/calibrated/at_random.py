@@ -7,17 +7,17 @@ import numpy as np
 from bayesmiss.errors import ConvergenceError, quoted
 from bayesmiss.estimators.calibrated.basis import Basis, bases, observed_columns
 from bayesmiss.estimators.calibrated.weights import check_weights, weighted_scale
-from bayesmiss.model.auxiliaries import with_filled_auxiliaries
-from bayesmiss.model.checks import check_overlap
-from bayesmiss.model.estimate import Estimate, Findings, Implied
-from bayesmiss.model.options import Options
-from bayesmiss.model.problem import Problem
-from bayesmiss.model.variable import MissingVariable
 from bayesmiss.numerics.calibration import calibrate
 from bayesmiss.numerics.glm import fit_glm
 from bayesmiss.numerics.laws import inverse_link, variance_function
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.sandwich import left_out
+from bayesmiss.problem.auxiliaries import with_filled_auxiliaries
+from bayesmiss.problem.estimate import Estimate, Findings, Implied
+from bayesmiss.problem.options import Options
+from bayesmiss.problem.problem import Problem
+from bayesmiss.problem.variable import MissingVariable
+from bayesmiss.working.checks import check_overlap
 
 _LEAST_EFFECTIVE_SHARE = 0.2
 

@@ -7,11 +7,11 @@ from itertools import combinations
 
 import numpy as np
 
-from bayesmiss.model.checks import as_regressors
-from bayesmiss.model.formula import unique
-from bayesmiss.model.problem import Problem
+from bayesmiss.formulas.terms import unique
 from bayesmiss.numerics.linalg import Array, distinct_rows, independent_columns, triangular_factor
 from bayesmiss.numerics.splines import natural_spline, quantile_knots
+from bayesmiss.problem.problem import Problem
+from bayesmiss.working.checks import as_regressors
 
 # On the columns that must balance exactly. It lets a stratum have no gaps, and so odds of 0.
 FAINT_RIDGE = 1e-8

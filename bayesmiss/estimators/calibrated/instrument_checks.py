@@ -5,13 +5,13 @@ import numpy as np
 from bayesmiss.errors import quoted
 from bayesmiss.estimators.calibrated.basis import FAINT_RIDGE
 from bayesmiss.estimators.calibrated.prediction import Prediction
-from bayesmiss.model.checks import WEAK_INSTRUMENT, as_regressors, p_text
-from bayesmiss.model.enrichment import square_of
-from bayesmiss.model.estimate import FailedCheck, Findings
-from bayesmiss.model.problem import Problem
-from bayesmiss.model.regression import Regression
 from bayesmiss.numerics.inference import association_test, is_curved, wald_test
 from bayesmiss.numerics.linalg import Array, independent_columns
+from bayesmiss.problem.estimate import FailedCheck, Findings
+from bayesmiss.problem.problem import Problem
+from bayesmiss.problem.regression import Regression
+from bayesmiss.working.checks import WEAK_INSTRUMENT, as_regressors, p_text
+from bayesmiss.working.enrichment import square_of
 
 
 def check_strength(problem: Problem, predicted: Prediction, findings: Findings) -> None:

@@ -16,17 +16,17 @@ from bayesmiss.estimators.calibrated.basis import FAINT_RIDGE
 from bayesmiss.estimators.calibrated.instrument_checks import check_mechanism, check_strength
 from bayesmiss.estimators.calibrated.prediction import Prediction, predict
 from bayesmiss.estimators.calibrated.weights import check_weights, weighted_scale
-from bayesmiss.model.checks import check_overlap
-from bayesmiss.model.estimate import Estimate, Findings, Implied, nuisance_rows
-from bayesmiss.model.options import Options
-from bayesmiss.model.problem import Problem
-from bayesmiss.model.regression import Regression
-from bayesmiss.model.variable import MissingVariable
-from bayesmiss.model.working import WorkingModels
 from bayesmiss.numerics.calibration import calibrate
 from bayesmiss.numerics.laws import inverse_link, variance_function
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.solvers import find_root
+from bayesmiss.problem.estimate import Estimate, Findings, Implied, nuisance_rows
+from bayesmiss.problem.options import Options
+from bayesmiss.problem.problem import Problem
+from bayesmiss.problem.regression import Regression
+from bayesmiss.problem.variable import MissingVariable
+from bayesmiss.working.checks import check_overlap
+from bayesmiss.working.models import WorkingModels
 
 _STEEPEST = 10.0  # log odds for one SD of a term
 _LEAST_EFFECTIVE_SHARE = 0.5

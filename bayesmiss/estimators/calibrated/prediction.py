@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesmiss.errors import NotIdentifiedError, SpecificationError, quoted
-from bayesmiss.model.checks import as_regressors
-from bayesmiss.model.families import default_family, needs_sign
-from bayesmiss.model.problem import Problem
-from bayesmiss.model.regression import Regression
-from bayesmiss.model.variable import MissingVariable
 from bayesmiss.numerics.linalg import Array, dependent_columns
+from bayesmiss.problem.problem import Problem
+from bayesmiss.problem.regression import Regression
+from bayesmiss.problem.variable import MissingVariable
+from bayesmiss.working.checks import as_regressors
+from bayesmiss.working.default_families import default_family, needs_sign
 
 
 @dataclass(frozen=True, eq=False)

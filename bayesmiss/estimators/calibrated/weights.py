@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from bayesmiss.model.estimate import Findings
-from bayesmiss.model.problem import Problem
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.sandwich import effective_size
+from bayesmiss.problem.estimate import Findings
+from bayesmiss.problem.problem import Problem
 
 
 def check_weights(problem: Problem, inverse: Array, least_share: float, findings: Findings) -> None:

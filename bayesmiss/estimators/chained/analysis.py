@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesmiss.errors import ConvergenceError
-from bayesmiss.model.design import Design
-from bayesmiss.model.problem import Problem
+from bayesmiss.formulas.design import Design
 from bayesmiss.numerics.laws import inverse_link, variance_function
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.sandwich import left_out, satterthwaite_df
+from bayesmiss.problem.problem import Problem
 
 Filled = Mapping[str, Array]  # each incomplete column, with a value in every row
 

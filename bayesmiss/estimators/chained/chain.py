@@ -9,8 +9,8 @@ from bayesmiss.estimators.chained.analysis import Analysis, CompletedFit
 from bayesmiss.estimators.chained.columns import ChainColumn
 from bayesmiss.estimators.chained.state import State
 from bayesmiss.estimators.chained.visit import Tilt, Visitor
-from bayesmiss.model.problem import Problem
 from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.problem import Problem
 from bayesmiss.progress import Notify
 
 MOST_SPACING = 16

@@ -10,14 +10,14 @@ from bayesmiss.estimators.chained.analysis import Analysis, CompletedFit
 from bayesmiss.estimators.chained.chain import ChainPlan, Draws, mixed_draws, run_chain
 from bayesmiss.estimators.chained.planning import bounds_of, plan_for, report_run
 from bayesmiss.estimators.imputation.reporting import report_imputed, report_pooling
-from bayesmiss.model.checks import check_overlap
-from bayesmiss.model.estimate import Estimate, Findings, Implied, Imputed
-from bayesmiss.model.families import default_family
-from bayesmiss.model.options import Options
-from bayesmiss.model.problem import Problem
-from bayesmiss.model.variable import MissingVariable
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.rubin import Pooled
+from bayesmiss.problem.estimate import Estimate, Findings, Implied, Imputed
+from bayesmiss.problem.options import Options
+from bayesmiss.problem.problem import Problem
+from bayesmiss.problem.variable import MissingVariable
+from bayesmiss.working.checks import check_overlap
+from bayesmiss.working.default_families import default_family
 
 
 def chained(problem: Problem, options: Options) -> Estimate:

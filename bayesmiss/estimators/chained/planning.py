@@ -12,12 +12,12 @@ from bayesmiss.estimators.chained.chain import MOST_SPACING, ChainPlan, Draws
 from bayesmiss.estimators.chained.columns import ChainColumn
 from bayesmiss.estimators.imputation.draws import Limits
 from bayesmiss.estimators.imputation.groups import checked_bounds, levels_of
-from bayesmiss.model.estimate import Findings
-from bayesmiss.model.families import needs_sign
-from bayesmiss.model.formula import unique
-from bayesmiss.model.options import Options
-from bayesmiss.model.problem import Problem
+from bayesmiss.formulas.terms import unique
 from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.estimate import Findings
+from bayesmiss.problem.options import Options
+from bayesmiss.problem.problem import Problem
+from bayesmiss.working.default_families import needs_sign
 
 _FEWEST_DONORS = 5
 _FEWEST_TOGETHER = 10  # rows in which two columns are both seen

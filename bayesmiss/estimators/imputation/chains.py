@@ -7,9 +7,9 @@ import numpy as np
 
 from bayesmiss.estimators.imputation.draws import UNLIMITED, Child, Conditional, Limits
 from bayesmiss.estimators.imputation.factor import Factor, Filled, marked
-from bayesmiss.model.joint import JointModel
 from bayesmiss.numerics.batched import Fits, Rows, fit_many
 from bayesmiss.numerics.linalg import Array
+from bayesmiss.working.joint import JointModel
 
 MOST_SWEEPS = 300
 _BATCH = 1_000_000  # entries of a design that are held at once

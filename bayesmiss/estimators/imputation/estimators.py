@@ -14,12 +14,12 @@ from bayesmiss.estimators.imputation.factor import EVERY, Among
 from bayesmiss.estimators.imputation.moments import moments
 from bayesmiss.estimators.imputation.pooling import Analysis, PooledFits
 from bayesmiss.estimators.imputation.reporting import report_imputed, report_pooling
-from bayesmiss.model.checks import check_joint_model
-from bayesmiss.model.estimate import Estimate, Findings, Implied, Imputed
-from bayesmiss.model.joint import JointModel
-from bayesmiss.model.options import Options
-from bayesmiss.model.problem import Problem
 from bayesmiss.numerics.linalg import Array, consecutive_slices
+from bayesmiss.problem.estimate import Estimate, Findings, Implied, Imputed
+from bayesmiss.problem.options import Options
+from bayesmiss.problem.problem import Problem
+from bayesmiss.working.checks import check_joint_model
+from bayesmiss.working.joint import JointModel
 
 _SWEEPS_WHILE_HELD = 5
 _INVERSES: dict[str, Callable[[Array], Array]] = {

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmiss.errors import DataError
-from bayesmiss.model.joint import JointModel, Part
 from bayesmiss.numerics.batched import Rows
 from bayesmiss.numerics.laws import density, log_density
 from bayesmiss.numerics.linalg import Array, independent_columns, triangular_factor
+from bayesmiss.working.joint import JointModel, Part
 
 # By incomplete column, its values on the working scale as (chains, incomplete rows).
 Filled = Mapping[str, Array]

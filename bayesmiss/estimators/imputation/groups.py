@@ -8,11 +8,11 @@ from bayesmiss.data.table import Table
 from bayesmiss.errors import DataError, SpecificationError, quoted, suggestion
 from bayesmiss.estimators.imputation.chains import Group
 from bayesmiss.estimators.imputation.draws import Limits
-from bayesmiss.model.estimate import Findings
-from bayesmiss.model.joint import JointModel
-from bayesmiss.model.options import Options
-from bayesmiss.model.problem import Problem
 from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.estimate import Findings
+from bayesmiss.problem.options import Options
+from bayesmiss.problem.problem import Problem
+from bayesmiss.working.joint import JointModel
 
 _MOST_GROUPS = 50
 

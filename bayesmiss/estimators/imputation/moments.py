@@ -8,12 +8,12 @@ from scipy.linalg import block_diag
 
 from bayesmiss.estimators.imputation.chains import Chains, cut
 from bayesmiss.estimators.imputation.factor import Factor, Scores
-from bayesmiss.model.checks import check_curvature
-from bayesmiss.model.estimate import Findings
-from bayesmiss.model.problem import Problem
 from bayesmiss.numerics.batched import Rows
 from bayesmiss.numerics.inference import is_curved
 from bayesmiss.numerics.linalg import Array, consecutive_slices
+from bayesmiss.problem.estimate import Findings
+from bayesmiss.problem.problem import Problem
+from bayesmiss.working.checks import check_curvature
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,12 +7,12 @@ import numpy as np
 from bayesmiss.errors import ConvergenceError
 from bayesmiss.estimators.imputation.chains import batches, cut
 from bayesmiss.estimators.imputation.factor import Factor, Filled
-from bayesmiss.model.joint import JointModel
 from bayesmiss.numerics.batched import Rows, fit_many
 from bayesmiss.numerics.glm import fit_glm
 from bayesmiss.numerics.laws import inverse_link
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.rubin import Pooled
+from bayesmiss.working.joint import JointModel
 
 
 @dataclass(frozen=True, eq=False)

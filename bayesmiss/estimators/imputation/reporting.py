@@ -5,9 +5,9 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from bayesmiss.data.table import Table
-from bayesmiss.model.estimate import Findings, Imputed
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.rubin import Pooled
+from bayesmiss.problem.estimate import Findings, Imputed
 
 _NOISY = 0.15  # the Monte Carlo error, as a share of the standard error
 _BARS = 24

@@ -6,7 +6,12 @@ from bayesmiss.errors import quoted
 from bayesmiss.estimators.instrument.model import InstrumentModel
 from bayesmiss.estimators.instrument.score import AdjustedScore
 from bayesmiss.estimators.instrument.stack import Solution
-from bayesmiss.model.checks import (
+from bayesmiss.formulas.terms import as_expression
+from bayesmiss.numerics.inference import association_test, wald_test, with_squares
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.estimate import FailedCheck, Findings
+from bayesmiss.problem.regression import Regression
+from bayesmiss.working.checks import (
     WEAK_INSTRUMENT,
     as_regressors,
     check_direct_effect,
@@ -14,11 +19,6 @@ from bayesmiss.model.checks import (
     richer_model_test,
     wanted_terms,
 )
-from bayesmiss.model.estimate import FailedCheck, Findings
-from bayesmiss.model.formula import as_expression
-from bayesmiss.model.regression import Regression
-from bayesmiss.numerics.inference import association_test, wald_test, with_squares
-from bayesmiss.numerics.linalg import Array
 
 _WEAK_OUTCOME_EFFECT = 4.0  # standard errors
 _SATURATING_SPREAD = 2.0

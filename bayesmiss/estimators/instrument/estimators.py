@@ -11,10 +11,10 @@ from bayesmiss.estimators.instrument.model import InstrumentModel
 from bayesmiss.estimators.instrument.pseudo import PseudoLikelihood
 from bayesmiss.estimators.instrument.score import AdjustedScore
 from bayesmiss.estimators.instrument.stack import Stack
-from bayesmiss.model.estimate import Estimate, Findings, nuisance_rows
-from bayesmiss.model.options import Options
-from bayesmiss.model.problem import Problem
 from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.estimate import Estimate, Findings, nuisance_rows
+from bayesmiss.problem.options import Options
+from bayesmiss.problem.problem import Problem
 
 _NEAR_ZERO = 2.5  # standard deviations from the mean
 

@@ -8,9 +8,9 @@ import numpy as np
 from bayesmiss.errors import ConvergenceError, NotIdentifiedError, quoted
 from bayesmiss.estimators.instrument.model import InstrumentModel
 from bayesmiss.estimators.instrument.pseudo import PseudoLikelihood
-from bayesmiss.model.estimate import Findings
 from bayesmiss.numerics.linalg import Array, inverse_condition
 from bayesmiss.numerics.solvers import Objective, Summit, ascend
+from bayesmiss.problem.estimate import Findings
 
 _RANDOM_STARTS = 4
 

@@ -8,10 +8,10 @@ import numpy as np
 from bayesmiss.errors import SpecificationError, quoted, suggestion
 from bayesmiss.estimators.instrument.model import InstrumentModel
 from bayesmiss.estimators.instrument.pseudo import Predictor, PseudoLikelihood
-from bayesmiss.model.options import Options
 from bayesmiss.numerics.kernels import product_kernel
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.quadrature import EmpiricalRule, exact_rule
+from bayesmiss.problem.options import Options
 
 MAX_ROWS = 5000
 _BLOCK = 256

@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from bayesmiss.errors import DataError, NotIdentifiedError, SpecificationError, quoted
-from bayesmiss.model.estimate import Findings
-from bayesmiss.model.formula import unique
-from bayesmiss.model.options import Options
-from bayesmiss.model.problem import Problem
-from bayesmiss.model.regression import Regression
-from bayesmiss.model.working import WorkingModels
+from bayesmiss.formulas.terms import unique
 from bayesmiss.numerics.linalg import Array, consecutive_slices
+from bayesmiss.problem.estimate import Findings
+from bayesmiss.problem.options import Options
+from bayesmiss.problem.problem import Problem
+from bayesmiss.problem.regression import Regression
+from bayesmiss.working.models import WorkingModels
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,11 +17,11 @@ import numpy as np
 
 from bayesmiss.estimators.instrument.model import InstrumentModel
 from bayesmiss.estimators.instrument.separated import SeparatedDesign
-from bayesmiss.model.regression import Regression
 from bayesmiss.numerics.glm import evaluate_glm
 from bayesmiss.numerics.laws import Density, density
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.quadrature import EmpiricalRule, empirical_rule
+from bayesmiss.problem.regression import Regression
 
 _SCOUTS = 500  # rows
 _BLOCK = 32_000  # pairs of row and node held at once: small enough for the processor's cache

@@ -12,12 +12,12 @@ import numpy as np
 from bayesmiss.errors import ConvergenceError, NotIdentifiedError, SpecificationError, quoted
 from bayesmiss.estimators.instrument.mixture import MixtureMean
 from bayesmiss.estimators.instrument.model import InstrumentModel
-from bayesmiss.model.regression import Regression
 from bayesmiss.numerics.glm import fit_glm
 from bayesmiss.numerics.laws import expit
 from bayesmiss.numerics.linalg import Array, dependent_columns
 from bayesmiss.numerics.quadrature import normal_rule
 from bayesmiss.numerics.solvers import complex_step, find_root
+from bayesmiss.problem.regression import Regression
 
 _BRANCH_NODES = 40
 _MAX_BRANCHES = 3200

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bayesmiss.errors import SpecificationError, quoted
-from bayesmiss.model.regression import Regression
 from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.regression import Regression
 
 _MAX_PIECES = 25
 

@@ -14,10 +14,10 @@ from bayesmiss.estimators.instrument.first_step import (
 )
 from bayesmiss.estimators.instrument.pseudo import PseudoLikelihood
 from bayesmiss.estimators.instrument.score import AdjustedScore
-from bayesmiss.model.estimate import Findings
 from bayesmiss.numerics.glm import evaluate_glm
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.solvers import find_root, roots_along
+from bayesmiss.problem.estimate import Findings
 
 
 @dataclass(frozen=True, eq=False)

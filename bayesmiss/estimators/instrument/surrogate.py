@@ -13,12 +13,12 @@ from bayesmiss.estimators.instrument.model import InstrumentModel
 from bayesmiss.estimators.instrument.pseudo import PseudoLikelihood
 from bayesmiss.estimators.instrument.score import AdjustedScore
 from bayesmiss.estimators.instrument.stack import Stack
-from bayesmiss.model.estimate import Estimate, Findings
-from bayesmiss.model.options import Options
-from bayesmiss.model.problem import Problem
 from bayesmiss.numerics.laws import inverse_link
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.solvers import complex_step
+from bayesmiss.problem.estimate import Estimate, Findings
+from bayesmiss.problem.options import Options
+from bayesmiss.problem.problem import Problem
 
 
 def surrogate(problem: Problem, options: Options) -> Estimate:

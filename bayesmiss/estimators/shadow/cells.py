@@ -6,11 +6,11 @@ from itertools import product
 import numpy as np
 
 from bayesmiss.errors import SpecificationError, suggestion
-from bayesmiss.model.estimate import Findings
-from bayesmiss.model.options import Options
-from bayesmiss.model.problem import Problem
 from bayesmiss.numerics.laws import inverse_link
 from bayesmiss.numerics.linalg import Array, distinct_rows
+from bayesmiss.problem.estimate import Findings
+from bayesmiss.problem.options import Options
+from bayesmiss.problem.problem import Problem
 
 _FEW_IF_BINARY = 3000  # distinct values
 _LATTICE_ERROR = 0.1  # of the linear predictor, in the outcome's standard deviations

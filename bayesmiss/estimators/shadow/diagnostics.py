@@ -6,11 +6,11 @@ from bayesmiss.errors import NotIdentifiedError, SpecificationError, quoted
 from bayesmiss.estimators.shadow.cells import Cells, stacked
 from bayesmiss.estimators.shadow.donors import Donors
 from bayesmiss.estimators.shadow.equations import Equations, Value
-from bayesmiss.model.checks import WEAK_INSTRUMENT, as_regressors, p_text
-from bayesmiss.model.estimate import Findings
-from bayesmiss.model.problem import Problem
 from bayesmiss.numerics.inference import wald_test, with_squares
 from bayesmiss.numerics.linalg import Array, distinct_rows, sum_by
+from bayesmiss.problem.estimate import Findings
+from bayesmiss.problem.problem import Problem
+from bayesmiss.working.checks import WEAK_INSTRUMENT, as_regressors, p_text
 
 _WEAK, _WEAK_FOR_VARIANCE = 10.0, 50.0  # the complete-case Wald statistic per term
 _DEGENERATE = 1e-6

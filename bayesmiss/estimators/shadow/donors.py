@@ -11,11 +11,11 @@ from scipy.special import softmax
 
 from bayesmiss.errors import SpecificationError, quoted
 from bayesmiss.estimators.shadow.cells import Cells, index_change, stacked
-from bayesmiss.model.problem import Problem
-from bayesmiss.model.regression import Regression
-from bayesmiss.model.user_law import user_law_nodes
 from bayesmiss.numerics.glm import Glm, evaluate_glm
 from bayesmiss.numerics.linalg import Array, distinct_rows, sum_by
+from bayesmiss.problem.problem import Problem
+from bayesmiss.problem.regression import Regression
+from bayesmiss.problem.user_law import user_law_nodes
 
 _MOST_DONORS = 20_000_000
 _REACH = 6.0  # of a continuous law's grid, in standard deviations

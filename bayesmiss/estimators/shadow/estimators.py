@@ -11,12 +11,12 @@ from bayesmiss.errors import ConvergenceError, NotIdentifiedError, Specification
 from bayesmiss.estimators.shadow import diagnostics
 from bayesmiss.estimators.shadow.equations import Equations, Value
 from bayesmiss.estimators.shadow.working import lay_out, working_mechanism
-from bayesmiss.model.estimate import Estimate, Findings, nuisance_rows
-from bayesmiss.model.options import Options
-from bayesmiss.model.problem import Problem
 from bayesmiss.numerics.glm import evaluate_glm
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.solvers import ascend, find_root
+from bayesmiss.problem.estimate import Estimate, Findings, nuisance_rows
+from bayesmiss.problem.options import Options
+from bayesmiss.problem.problem import Problem
 
 _STRIDE = 3.0  # the searches' unit, in complete-case standard errors
 # A search may evaluate this many densities (some seconds' work), or this many for each atom.

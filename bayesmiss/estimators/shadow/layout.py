@@ -6,8 +6,8 @@ import numpy as np
 
 from bayesmiss.estimators.shadow.cells import Cells, stacked
 from bayesmiss.estimators.shadow.donors import Donors
-from bayesmiss.model.problem import Problem
 from bayesmiss.numerics.linalg import Array, distinct_rows, sum_by
+from bayesmiss.problem.problem import Problem
 
 _BLOCK = 60_000  # cells times atoms times nodes; small enough to stay in the processor's cache
 

@@ -10,13 +10,13 @@ from bayesmiss.estimators.shadow import diagnostics, donors
 from bayesmiss.estimators.shadow.cells import Cells, half_widths, kernel_cells
 from bayesmiss.estimators.shadow.equations import Mechanism
 from bayesmiss.estimators.shadow.layout import Layout
-from bayesmiss.model.estimate import Findings
-from bayesmiss.model.expression import Expression
-from bayesmiss.model.options import Options
-from bayesmiss.model.problem import Problem
-from bayesmiss.model.working import WorkingModels
+from bayesmiss.formulas.expression import Expression
 from bayesmiss.numerics.glm import fit_glm
 from bayesmiss.numerics.linalg import Array, independent_columns
+from bayesmiss.problem.estimate import Findings
+from bayesmiss.problem.options import Options
+from bayesmiss.problem.problem import Problem
+from bayesmiss.working.models import WorkingModels
 
 _SUREST = 7.0  # log odds
 

@@ -6,10 +6,9 @@ from typing import Any
 
 from bayesmiss.data.profile import Profile
 from bayesmiss.errors import listing
-from bayesmiss.methods.request import Call, Unsaved
-from bayesmiss.methods.result import Fit
-from bayesmiss.methods.setting import Setting
-from bayesmiss.report import description
+from bayesmiss.fitting.request import Call, Unsaved
+from bayesmiss.records.fit import FitRecord
+from bayesmiss.records.setting import Setting
 from bayesmiss.report.document import (
     Blank,
     Block,
@@ -20,7 +19,10 @@ from bayesmiss.report.document import (
     Picture,
     Table,
 )
-from bayesmiss.report.text import setting_sentences
+from bayesmiss.report.plots.imputed import imputed_plot, trace_plot
+from bayesmiss.report.plots.patterns import pattern_plot
+from bayesmiss.report.summaries import description
+from bayesmiss.report.summaries.estimates import setting_sentences
 from bayesmiss.report.wording import own_warnings, status
 
 _FIGURES = {
@@ -35,7 +37,7 @@ _FIGURES = {
 }
 
 
-def marked(fit: Fit) -> str:
+def marked(fit: FitRecord) -> str:
     return fit.method + (f" ({status(fit)})" if status(fit) else "")
 
 
@@ -68,15 +70,13 @@ def profile_blocks(profile: Profile, *, pictures: bool = True) -> list[Block]:
     blocks: list[Block] = [Table("Missing values in each column.", description.count_rows(profile))]
     blocks.append(Table("Patterns of gaps.", description.pattern_rows(profile)))
     if pictures and incomplete > 1:
-        from bayesmiss.report.pattern_plot import pattern_plot
-
         blocks.append(Picture("The commonest patterns of gaps.", pattern_plot(profile)))
     if len(profile.contrast):
         blocks.append(Table(f"{description.CONTRAST}.", description.contrast_rows(profile)))
     return blocks
 
 
-def checks_section(fits: Sequence[Fit]) -> list[Block]:
+def checks_section(fits: Sequence[FitRecord]) -> list[Block]:
     rows = [["Method", "Converged", "Identification", "Figures"]]
     for fit in fits:
         values = {key: fit.diagnostics[key] for key in _FIGURES if key in fit.diagnostics}
@@ -115,14 +115,14 @@ def checks_section(fits: Sequence[Fit]) -> list[Block]:
             f"Observed values, and those imputed by {flagged(fit)}. They need not agree, since "
             "incomplete rows differ from the others, but the imputed ones should be plausible."
         )
-        blocks.append(Picture(caption, fit.imputed_plot()))
+        blocks.append(Picture(caption, imputed_plot(fit.diagnostics)))
         if "trace" in fit.diagnostics and len(fit.diagnostics["imputed"]) > 1:
             caption = "The chain of imputations. Each trace should wander about one level."
-            blocks.append(Picture(caption, fit.trace_plot()))
+            blocks.append(Picture(caption, trace_plot(fit.diagnostics)))
     return blocks
 
 
-def flagged(fit: Fit) -> str:
+def flagged(fit: FitRecord) -> str:
     """A label, marked if the fit failed, is weakly identified or is set aside."""
     serious = fit.weakly_identified or fit.set_aside or not fit.converged
     return marked(fit) if serious else fit.method

@@ -6,18 +6,19 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from bayesmiss.comparison.result import Comparison
-from bayesmiss.comparison.sensitivity_result import Sensitivity
 from bayesmiss.errors import SpecificationError, listing, suggestion
-from bayesmiss.methods.result import Fit
+from bayesmiss.records.comparison import ComparisonRecord
+from bayesmiss.records.fit import FitRecord
+from bayesmiss.records.sensitivity import SensitivityRecord
 from bayesmiss.report import verdict
 from bayesmiss.report.contents import common, explanations
 from bayesmiss.report.contents import sensitivity as curve_contents
 from bayesmiss.report.contents.draft import draft_section
 from bayesmiss.report.contents.estimates import agreement_table, difference_tables, estimate_tables
 from bayesmiss.report.document import Block, Bullets, Document, Heading, Paragraph, Picture
-from bayesmiss.report.sensitivity_text import headline
-from bayesmiss.report.text import setting_sentences
+from bayesmiss.report.plots.forest import forest_plot
+from bayesmiss.report.summaries.estimates import setting_sentences
+from bayesmiss.report.summaries.sensitivity import headline
 from bayesmiss.report.wording import by_assumption, estimate_cells, own_warnings, side, status
 
 _DEFAULT_PRIMARY = ("mi", "calibrated_ipw", "mar_mle", "mar_bayes", "complete_case")
@@ -26,33 +27,33 @@ _PLOTTED = 2  # terms in each forest plot, so that its type is legible on a page
 
 @dataclass(frozen=True)
 class _Story:
-    fits: list[Fit]  # by assumption
-    main: Fit
+    fits: list[FitRecord]  # by assumption
+    main: FitRecord
     term: str
     pairs: pd.DataFrame
     ratios: bool
 
 
 def document(
-    c: Comparison,
+    c: ComparisonRecord,
     *,
     primary: str | None = None,
     term: str | None = None,
-    sensitivity: str | Sensitivity | None = None,
+    sensitivity: str | SensitivityRecord | None = None,
     exponentiate: bool = False,
     margin: Mapping[str, float] | None = None,
     bootstrap: int | None = None,
     reasons: str | None = None,
     title: str | None = None,
 ) -> Document:
-    setting, main = c._setting, _primary(c, primary)
+    setting, main = c.setting, _primary(c, primary)
     setting.scale(exponentiate)
     curve = _curve(c, sensitivity)
     term = term or (curve.term if curve else _focus(c))
     if term not in setting.terms:
         raise SpecificationError(f"There is no term {term!r}. {suggestion(term, setting.terms)}")
     fits = [fit for group in by_assumption(c.fits.values()).values() for fit in group]
-    story = _Story(fits, main, term, c._contrasts(margin, bootstrap), exponentiate)
+    story = _Story(fits, main, term, c.pairs(margin, bootstrap), exponentiate)
     code = common.comparison_code(setting.call)
     if curve is not None:
         code += "\n" + curve_contents.code_of(curve, standalone=False)
@@ -89,10 +90,10 @@ def document(
     )
 
 
-def brief(c: Comparison) -> list[Block]:
+def brief(c: ComparisonRecord) -> list[Block]:
     fits = [fit for group in by_assumption(c.fits.values()).values() for fit in group]
-    first, *rest = setting_sentences(c._setting, fits, False)
-    story = _Story(fits, fits[0], "", c._contrasts(None, None), False)
+    first, *rest = setting_sentences(c.setting, fits, False)
+    story = _Story(fits, fits[0], "", c.pairs(None, None), False)
     warnings = common.grouped({common.flagged(fit): own_warnings(fit) for fit in fits})
     skipped = common.grouped({label: [f"Skipped. {why}"] for label, why in c.skipped.items()})
     return [
@@ -103,7 +104,7 @@ def brief(c: Comparison) -> list[Block]:
     ]
 
 
-def _primary(c: Comparison, label: str | None) -> Fit:
+def _primary(c: ComparisonRecord, label: str | None) -> FitRecord:
     if label is None:
         return min(c.fits.values(), key=_unfitness)
     if label not in c.fits:
@@ -111,31 +112,31 @@ def _primary(c: Comparison, label: str | None) -> Fit:
             f"primary= names {label!r}, which is not among the fits. "
             f"{c.skipped.get(label) or suggestion(label, c.fits)}"
         )
-    return c[label]
+    return c.fits[label]
 
 
-def _unfitness(fit: Fit) -> tuple[int, int]:
+def _unfitness(fit: FitRecord) -> tuple[int, int]:
     """Any fit with no mark comes before one that has a mark, and a lighter mark before a worse."""
     marks = ["", "see warnings", "weakly identified", "set aside", "biased", "did not converge"]
     order = [*_DEFAULT_PRIMARY, explanations.method_name(fit)]
     return marks.index(status(fit)), order.index(order[-1])
 
 
-def _curve(c: Comparison, given: str | Sensitivity | None) -> Sensitivity | None:
+def _curve(c: ComparisonRecord, given: str | SensitivityRecord | None) -> SensitivityRecord | None:
     if isinstance(given, str):
         return c.sensitivity(given)
-    if given is not None and not isinstance(given, Sensitivity):
+    if given is not None and not isinstance(given, SensitivityRecord):
         raise SpecificationError("sensitivity= takes a term, or a finished Sensitivity.")
     if given is not None and (
-        given._setting.terms,
-        given._setting.formula.split("~")[0].split(),
-        given._setting.family,
-    ) != (c._setting.terms, c._setting.formula.split("~")[0].split(), c._setting.family):
+        given.setting.terms,
+        given.setting.formula.split("~")[0].split(),
+        given.setting.family,
+    ) != (c.setting.terms, c.setting.formula.split("~")[0].split(), c.setting.family):
         raise SpecificationError(
-            f"The sensitivity analysis is of another model, '{given._setting.formula}'. Use "
+            f"The sensitivity analysis is of another model, '{given.setting.formula}'. Use "
             "c.sensitivity(term)."
         )
-    if given is not None and not c._setting.has_same_data(given._setting):
+    if given is not None and not c.setting.has_same_data(given.setting):
         raise SpecificationError(
             "The sensitivity analysis is of other rows or values, or has another event or weights. "
             "Use c.sensitivity(term)."
@@ -143,20 +144,20 @@ def _curve(c: Comparison, given: str | Sensitivity | None) -> Sensitivity | None
     return given
 
 
-def _focus(c: Comparison) -> str:
+def _focus(c: ComparisonRecord) -> str:
     """The missing covariate's term if there is one, and otherwise the first slope."""
-    slopes = [term for term in c._setting.terms if term != "Intercept"] or ["Intercept"]
+    slopes = [term for term in c.setting.terms if term != "Intercept"] or ["Intercept"]
     own = [
         term
-        for name in c._setting.missing
+        for name in c.setting.missing
         for term in slopes
         if term == name or f"({name}" in term or term.startswith(f"{name}[")
     ]
     return (own or slopes)[0]
 
 
-def _summary(story: _Story, curve: Sensitivity | None, *, chosen: bool) -> list[Block]:
-    main, term, setting = story.main, story.term, story.main._setting
+def _summary(story: _Story, curve: SensitivityRecord | None, *, chosen: bool) -> list[Block]:
+    main, term, setting = story.main, story.term, story.main.setting
     outcome = setting.formula.split("~")[0].strip()
     question = (
         f"How is {term} related to {outcome} in the {setting.model_name} {setting.formula}, given "
@@ -241,7 +242,7 @@ def _methods(story: _Story, skipped: Mapping[str, str]) -> list[Block]:
                 )
             )
         blocks.append(Bullets(items))
-    if skipped and not main._setting.call.by_default:
+    if skipped and not main.setting.call.by_default:
         blocks += [
             Heading("Not fitted", 2),
             Bullets(common.grouped({k: [why] for k, why in skipped.items()})),
@@ -249,8 +250,8 @@ def _methods(story: _Story, skipped: Mapping[str, str]) -> list[Block]:
     return blocks
 
 
-def _results(story: _Story, c: Comparison, margin: Mapping[str, float] | None) -> list[Block]:
-    terms = [story.term, *(t for t in c._setting.terms if t not in (story.term, "Intercept"))]
+def _results(story: _Story, c: ComparisonRecord, margin: Mapping[str, float] | None) -> list[Block]:
+    terms = [story.term, *(t for t in c.setting.terms if t not in (story.term, "Intercept"))]
     caption = (
         "Estimates and 95% intervals, by assumption. An open marker means that the fit has "
         "warnings."
@@ -261,7 +262,7 @@ def _results(story: _Story, c: Comparison, margin: Mapping[str, float] | None) -
     ]
     for first in range(0, min(len(terms), 6 * _PLOTTED), 3 if len(terms) == 3 else _PLOTTED):
         chosen = terms if len(terms) == 3 else terms[first : first + _PLOTTED]
-        blocks.append(Picture(caption, c.plot(chosen, story.ratios)))
+        blocks.append(Picture(caption, forest_plot(list(c.fits.values()), chosen, story.ratios)))
     if len(story.fits) > 1:
         blocks += difference_tables(story.fits, story.main, story.pairs, story.ratios)
         blocks.append(agreement_table(story.fits, story.pairs, story.term, margin))
@@ -271,7 +272,7 @@ def _results(story: _Story, c: Comparison, margin: Mapping[str, float] | None) -
 def _verdicts(story: _Story, margin: Mapping[str, float] | None) -> list[Block]:
     fits, pairs = _named(story.fits), _named_pairs(story)
     blocks: list[Block] = [Paragraph(said) for said in verdict.set_aside(story.fits)]
-    for term in story.main._setting.terms:
+    for term in story.main.setting.terms:
         said = verdict.agreement(
             fits, pairs[pairs["term"] == term], own_margin=term in (margin or {})
         )
@@ -282,7 +283,7 @@ def _verdicts(story: _Story, margin: Mapping[str, float] | None) -> list[Block]:
     return blocks + [Paragraph(" ".join(closing))] * bool(closing)
 
 
-def _named(fits: Sequence[Fit]) -> list[Fit]:
+def _named(fits: Sequence[FitRecord]) -> list[FitRecord]:
     """Copies whose labels carry their marks into any sentence."""
     copies = [copy(fit) for fit in fits]
     for each in copies:

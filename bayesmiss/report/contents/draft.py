@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 
-from bayesmiss.comparison.sensitivity_result import Sensitivity
 from bayesmiss.errors import listing
-from bayesmiss.methods.result import Fit
+from bayesmiss.records.fit import FitRecord
+from bayesmiss.records.sensitivity import SensitivityRecord
 from bayesmiss.report.contents.explanations import cited, in_prose, references
 from bayesmiss.report.document import Block, Bullets, Heading, Paragraph
 
 
-def draft_section(fits: Sequence[Fit], main: Fit, curve: Sensitivity | None) -> list[Block]:
-    setting, n = main._setting, main.nobs
+def draft_section(
+    fits: Sequence[FitRecord], main: FitRecord, curve: SensitivityRecord | None
+) -> list[Block]:
+    setting, n = main.setting, main.nobs
     gaps = listing(f"{name} for {k:,} ({k / n:.0%})" for name, k in setting.missing.items())
     said = [f"We fitted the {setting.model_name} {setting.formula} to {n:,} observations."]
     said += [f"A further {setting.n_dropped:,} were excluded."] * bool(setting.n_dropped)
@@ -55,7 +57,7 @@ def draft_section(fits: Sequence[Fit], main: Fit, curve: Sensitivity | None) -> 
         said.append(
             f"We also varied the departure from missing at random in {model}, from "
             f"{deltas.min():g} to "
-            f"{deltas.max():g} ({curve._question.meaning}), and searched for the values at which "
+            f"{deltas.max():g} ({curve.question.meaning}), and searched for the values at which "
             "the "
             f"95% interval for {curve.term} reached the null."
         )
@@ -71,8 +73,8 @@ def draft_section(fits: Sequence[Fit], main: Fit, curve: Sensitivity | None) -> 
     ]
 
 
-def _assuming(fit: Fit) -> str:
-    roles = fit._setting.roles
+def _assuming(fit: FitRecord) -> str:
+    roles = fit.setting.roles
     return {
         "outcome_independent": (
             "assuming that, given the covariates, missingness did not depend on the outcome"

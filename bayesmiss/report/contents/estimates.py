@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from bayesmiss.methods.result import Fit
+from bayesmiss.records.fit import FitRecord
 from bayesmiss.report.contents.common import flagged, marked
 from bayesmiss.report.contents.explanations import SHORT
 from bayesmiss.report.document import Table
@@ -15,8 +15,8 @@ _ACROSS = 76  # characters of numbers in one table
 _SIGNS = {"agree": "=", "disagree": "X", "inconclusive": "?", "untested": "-"}
 
 
-def estimate_tables(fits: Sequence[Fit], ratios: bool) -> list[Table]:
-    setting, tables = fits[0]._setting, []
+def estimate_tables(fits: Sequence[FitRecord], ratios: bool) -> list[Table]:
+    setting, tables = fits[0].setting, []
     columns = {
         term: estimate_cells(fits, term, ratios, intervals=True)
         for term in _in_order(setting.terms)
@@ -36,12 +36,12 @@ def estimate_tables(fits: Sequence[Fit], ratios: bool) -> list[Table]:
 
 
 def difference_tables(
-    fits: Sequence[Fit], main: Fit, pairs: pd.DataFrame, ratios: bool
+    fits: Sequence[FitRecord], main: FitRecord, pairs: pd.DataFrame, ratios: bool
 ) -> list[Table]:
-    others, shown = [fit for fit in fits if fit is not main], main._setting.scale(ratios)
+    others, shown = [fit for fit in fits if fit is not main], main.setting.scale(ratios)
     table = pairs.set_index(["term", "method_a", "method_b"])["std_error"].to_dict()
     columns = {}
-    for term in _in_order(main._setting.terms):
+    for term in _in_order(main.setting.terms):
         errors = [
             table.get((term, f.method, main.method), table.get((term, main.method, f.method)))
             for f in others
@@ -77,7 +77,7 @@ def difference_tables(
 
 
 def agreement_table(
-    fits: Sequence[Fit], pairs: pd.DataFrame, term: str, margin: Mapping[str, float] | None
+    fits: Sequence[FitRecord], pairs: pd.DataFrame, term: str, margin: Mapping[str, float] | None
 ) -> Table:
     own = pairs[pairs["term"] == term]
     signs = {frozenset((r.method_a, r.method_b)): _SIGNS[r.verdict] for r in own.itertuples()}

@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 
 from bayesmiss.errors import listing
-from bayesmiss.methods.registry import METHODS
-from bayesmiss.methods.result import Fit
+from bayesmiss.fitting.registry import METHODS
+from bayesmiss.records.fit import FitRecord
 
 SHORT = {
     "outcome_independent": "Not related to the outcome",
@@ -143,15 +143,15 @@ _PROSE = {
 }
 
 
-def method_name(fit: Fit) -> str:
+def method_name(fit: FitRecord) -> str:
     """The registry's name for a fit, whatever its label."""
     return next(
-        (spec.name for spec in fit._setting.call.specs if spec.label == fit.method), fit.method
+        (spec.name for spec in fit.setting.call.specs if spec.label == fit.method), fit.method
     )
 
 
-def in_plain_words(fit: Fit) -> str:
-    setting = fit._setting
+def in_plain_words(fit: FitRecord) -> str:
+    setting = fit.setting
     outcome = setting.formula.split("~")[0].strip()
     if (
         fit.assumption == "outcome_independent"
@@ -173,24 +173,24 @@ def in_plain_words(fit: Fit) -> str:
     )
 
 
-def keywords_of(fit: Fit) -> dict[str, object]:
+def keywords_of(fit: FitRecord) -> dict[str, object]:
     """The options that this fit took, from its own entry or from the call."""
-    call, entry = fit._setting.call, METHODS.get(method_name(fit))
+    call, entry = fit.setting.call, METHODS.get(method_name(fit))
     own = next((spec.keywords for spec in call.specs if spec.label == fit.method), {})
     shared = {key: v for key, v in call.keywords.items() if entry and key in entry.all_options}
     return {key: value for key, value in {**shared, **own}.items() if value is not None}
 
 
-def in_prose(fit: Fit) -> str:
+def in_prose(fit: FitRecord) -> str:
     return _prose_and_source(fit)[0]
 
 
-def cited(fit: Fit) -> str:
+def cited(fit: FitRecord) -> str:
     prose, source = _prose_and_source(fit)
     return f"{prose} ({source})" if source else prose
 
 
-def _prose_and_source(fit: Fit) -> tuple[str, str]:
+def _prose_and_source(fit: FitRecord) -> tuple[str, str]:
     if fit.diagnostics.get("engine") == "chained":
         return "multiple imputation by chained equations", "van Buuren, 2007"
     return _PROSE.get(method_name(fit), (f"the method '{method_name(fit)}'", ""))

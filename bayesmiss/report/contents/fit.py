@@ -1,16 +1,21 @@
 """The report of one fit."""
 
-from bayesmiss.methods.result import Fit
-from bayesmiss.methods.setting import POOLED
+from bayesmiss.records.fit import FitRecord
+from bayesmiss.records.setting import POOLED
 from bayesmiss.report.contents import common, explanations
 from bayesmiss.report.document import Block, Bullets, Document, Heading, Paragraph, Picture, Table
-from bayesmiss.report.text import fit_rows, setting_sentences
+from bayesmiss.report.plots.forest import forest_plot
+from bayesmiss.report.summaries.estimates import fit_rows, setting_sentences
 
 
 def document(
-    fit: Fit, *, exponentiate: bool = False, reasons: str | None = None, title: str | None = None
+    fit: FitRecord,
+    *,
+    exponentiate: bool = False,
+    reasons: str | None = None,
+    title: str | None = None,
 ) -> Document:
-    setting, call = fit._setting, fit._setting.call.detached()
+    setting, call = fit.setting, fit.setting.call.detached()
     if setting.family == POOLED:
         pooled: list[Block] = [
             Heading("The pooled estimates"),
@@ -41,7 +46,9 @@ def document(
     ]
     if fit.converged:
         blocks.append(
-            Picture("The estimates and their 95% intervals.", fit.plot(exponentiate=exponentiate))
+            Picture(
+                "The estimates and their 95% intervals.", forest_plot([fit], None, exponentiate)
+            )
         )
     blocks += [
         Bullets(fit.notes),
@@ -55,11 +62,11 @@ def document(
     )
 
 
-def brief(fit: Fit) -> list[Block]:
-    first, *rest = setting_sentences(fit._setting, [fit], False)
+def brief(fit: FitRecord) -> list[Block]:
+    first, *rest = setting_sentences(fit.setting, [fit], False)
     own = [f"Warning: {sentence}" for sentence in fit.warnings if sentence not in rest]
     return [Paragraph(" ".join(rest), f"{first}."), _table(fit, False), Bullets([*own, *fit.notes])]
 
 
-def _table(fit: Fit, ratios: bool) -> Table:
+def _table(fit: FitRecord, ratios: bool) -> Table:
     return Table(f"Estimates by {common.marked(fit)}.", fit_rows(fit, ratios))

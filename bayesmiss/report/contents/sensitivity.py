@@ -1,19 +1,20 @@
 """The report of a sensitivity analysis."""
 
-from bayesmiss.comparison.sensitivity_result import Sensitivity
-from bayesmiss.report import sensitivity_text as text
+from bayesmiss.records.sensitivity import SensitivityRecord
 from bayesmiss.report.contents import common
 from bayesmiss.report.document import Block, Bullets, Document, Heading, Paragraph, Picture, Table
+from bayesmiss.report.plots.sensitivity import sensitivity_plot
+from bayesmiss.report.summaries import sensitivity as text
 
 
 def document(
-    result: Sensitivity,
+    result: SensitivityRecord,
     *,
     exponentiate: bool = False,
     reasons: str | None = None,
     title: str | None = None,
 ) -> Document:
-    setting = result._setting
+    setting = result.setting
     code = code_of(result, standalone=True)
     blocks = [Heading("How far from missing at random?"), *section(result, exponentiate)]
     blocks += common.data_section(setting, reasons)
@@ -25,8 +26,8 @@ def document(
     )
 
 
-def section(result: Sensitivity, ratios: bool) -> list[Block]:
-    shown, grid = result._shown(ratios), len(result._question.groups) == 2
+def section(result: SensitivityRecord, ratios: bool) -> list[Block]:
+    shown, grid = result.shown(ratios), len(result.question.groups) == 2
     caption = (
         "The estimate at each pair of deltas."
         if grid
@@ -36,29 +37,29 @@ def section(result: Sensitivity, ratios: bool) -> list[Block]:
     return [
         opening,
         findings,
-        Picture(caption, shown.plot()),
+        Picture(caption, sensitivity_plot(shown)),
         table,
         warnings,
         Paragraph(" ".join(result.notes), "Models used."),
     ]
 
 
-def brief(result: Sensitivity) -> list[Block]:
+def brief(result: SensitivityRecord) -> list[Block]:
     table = Table(
         "The curve, with what each delta implies of the missing values.", text.curve_rows(result)
     )
-    if len(result._question.groups) == 2:
+    if len(result.question.groups) == 2:
         table = Table(f"{text.grid_caption(result)}.", text.grid_rows(result))
     warnings = Bullets([f"Warning: {sentence}" for sentence in result.warnings])
     return [Paragraph(text.definition(result)), Bullets(text.findings(result)), table, warnings]
 
 
-def seed_of(result: Sensitivity) -> object:
-    return {**result._setting.call.keywords, **result._question.keywords}.get("seed", 0)
+def seed_of(result: SensitivityRecord) -> object:
+    return {**result.setting.call.keywords, **result.question.keywords}.get("seed", 0)
 
 
-def code_of(result: Sensitivity, *, standalone: bool) -> str:
-    call, question = result._setting.call.detached(), result._question
+def code_of(result: SensitivityRecord, *, standalone: bool) -> str:
+    call, question = result.setting.call.detached(), result.question
     if not call.specs:
         keywords = {"term": result.term, **question.keywords, **call.repeating_keywords}
         return common.call_code("s = bm.sensitivity", [repr(call.formula), "data"], keywords)

@@ -1,15 +1,15 @@
 """The report of a simulation study."""
 
-from bayesmiss.methods.defaults import Defaults
-from bayesmiss.report import study_text as text
+from bayesmiss.fitting.defaults import Defaults
+from bayesmiss.records.study import StudyRecord
 from bayesmiss.report.contents import common, explanations
 from bayesmiss.report.document import Block, Bullets, Document, Heading, Paragraph, Picture, Table
-from bayesmiss.simulation.papers import scenarios
-from bayesmiss.simulation.study import Study
+from bayesmiss.report.plots.study import study_plot
+from bayesmiss.report.summaries import study as text
 
 
-def document(study: Study, *, title: str | None = None) -> Document:
-    plan, estimates = study._plan, study.estimates
+def document(study: StudyRecord, *, title: str | None = None) -> Document:
+    plan, estimates = study.plan, study.estimates
     first, findings, warnings, *tables = brief(study)
     said = f"{text.KEY} Measures and their errors follow Morris, White and Crowther, 2019."
     restored = Defaults.recorded(plan.defaults).to_restore
@@ -24,11 +24,14 @@ def document(study: Study, *, title: str | None = None) -> Document:
         "replicates": int(estimates["replicate"].nunique()),
         "seed": plan.seed,
     }
-    scenario = repr(plan.name) if plan.name in scenarios else "scenario"
+    scenario = repr(plan.name) if plan.is_built_in else "scenario"
     methods = "\n        ".join(["methods=[", *(f"{entry}," for entry in entries)]) + "\n    ]"
     blocks = [Heading("Findings"), first, findings, warnings, Bullets(plan.notes)]
     blocks += [
-        Picture("Each method's estimates, and the coverage of its 95% intervals.", study.plot())
+        Picture(
+            "Each method's estimates, and the coverage of its 95% intervals.",
+            study_plot(study, None),
+        )
     ]
     blocks += [
         Heading("Measures"),
@@ -47,7 +50,7 @@ def _takes(method: str, keyword: str) -> bool:
     return keyword == "cov_type" or (method, keyword) == ("mi", "engine")
 
 
-def brief(study: Study) -> list[Block]:
+def brief(study: StudyRecord) -> list[Block]:
     return [
         Paragraph(text.introduction(study)),
         Bullets(text.findings(study)),

@@ -10,7 +10,7 @@ from typing import Any
 from jinja2 import Environment
 
 from bayesmiss.report.document import Block, Document
-from bayesmiss.report.layout import printable
+from bayesmiss.report.formats.terminal import printable
 
 
 def render(document: Document, path: Path) -> bytes:

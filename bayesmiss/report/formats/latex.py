@@ -6,7 +6,7 @@ from pathlib import Path
 
 from bayesmiss.report import document as d
 from bayesmiss.report.formats.pictures import beside
-from bayesmiss.report.layout import printable
+from bayesmiss.report.formats.terminal import printable
 
 _PREAMBLE = r"""\documentclass[a4paper,10pt]{article}
 \usepackage{iftex}

@@ -12,7 +12,7 @@ from docx.shared import Inches, Mm, Pt, RGBColor
 
 from bayesmiss.report import document as d
 from bayesmiss.report.formats.pictures import image
-from bayesmiss.report.layout import printable
+from bayesmiss.report.formats.terminal import printable
 
 _WIDTH, _HEIGHT = 6.6, 8.4  # inches, for a table or a figure
 _CHARACTERS_ACROSS = 100  # at 9 points

@@ -1,0 +1,184 @@
+"""Fitting several methods to the same rows."""
+
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from bayesmiss.analysis.comparison import Comparison
+from bayesmiss.analysis.fit import as_fit
+from bayesmiss.analysis.scheduling import elsewhere
+from bayesmiss.errors import (
+    BayesmissError,
+    BayesmissWarning,
+    NotIdentifiedError,
+    SpecificationError,
+    listing,
+)
+from bayesmiss.fitting.estimating import run
+from bayesmiss.fitting.registry import METHODS
+from bayesmiss.fitting.request import Call, MethodSpec, Task, method
+from bayesmiss.problem.estimate import Estimate
+from bayesmiss.progress import Notify, progress_display
+
+Methods = str | MethodSpec | Sequence[str | MethodSpec] | None
+Outcome = Estimate | BayesmissError
+
+
+def compare(
+    formula: str, data: Any, *, methods: Methods = None, family: str = "gaussian", **keywords: Any
+) -> Comparison:
+    """Fit a regression under several assumptions about why data are missing.
+
+    Parameters
+    ----------
+    formula, data, family, **keywords
+        As for :func:`fit`. Each method takes the keywords that it uses; one that none of them
+        uses is an error.
+    methods
+        Names, or entries made by :func:`method`. By default, the recommended method for each
+        assumption that applies; ``"all"`` takes every method that applies but the naive ones.
+
+    Returns
+    -------
+    Comparison
+        A method that does not apply is in ``skipped`` with the reason, and one that fails is in
+        ``fits`` with ``converged=False``. Neither stops the others.
+    """
+    call = Call.of(formula, data, specs_of(methods), {**keywords, "family": family})
+    return compared(replace(call, by_default=methods is None))
+
+
+def compared(call: Call) -> Comparison:
+    tasks = [replace(task, entry=spec) for task, spec in zip(call.plan(), call.specs, strict=True)]
+    if call.by_default:
+        _require_a_taker(tasks, call.keywords)
+    outcomes: dict[str, Outcome] = {}
+    wanted = [task for task in tasks if not call.by_default or task.method.recommended]
+    sure = [task for task in wanted if not (call.by_default and left_out(task))]
+    with progress_display(call.keywords.get("progress")) as notify, elsewhere(sure) as futures:
+        attempt = partial(_attempt, notify=notify, futures=futures)
+        # This process does its own share before it waits for the others'.
+        found = {t.label: attempt(t) for t in sorted(sure, key=lambda t: t.label in futures)}
+        for task in wanted:
+            if not call.by_default:
+                outcomes[task.label] = found[task.label]
+                continue
+            outcomes |= _by_default(task, found.get(task.label), tasks, attempt)
+            if spec := _with_richer_mechanism(task, outcomes[task.label]):
+                call = replace(call, specs=(*call.specs, spec))
+                tasks.append(replace(call.plan()[-1], entry=spec))
+                outcomes[spec.label] = _shown_because(
+                    attempt(tasks[-1]), f"the data reject the mechanism of {task.label}"
+                )
+    by_label = {task.label: task for task in tasks}
+    fits = {
+        label: as_fit(by_label[label], call, outcome)
+        for label, outcome in outcomes.items()
+        if isinstance(outcome, Estimate)
+    }
+    for task in tasks:
+        task.problem.forget()
+    skipped = {label: str(each) for label, each in outcomes.items() if label not in fits}
+    if not fits:
+        reasons = " ".join(dict.fromkeys(skipped.values()))
+        raise SpecificationError(f"None of the methods applies. {reasons}")
+    said = next(iter(fits.values())).setting.warnings
+    if flagged := [label for label, fit in fits.items() if fit.warnings != said]:
+        said.append(f"There are warnings about {listing(flagged)}: print the comparison.")
+    for sentence in said:
+        warnings.warn(sentence, BayesmissWarning, stacklevel=3)
+    return Comparison(fits, skipped, tasks)
+
+
+def specs_of(methods: Methods) -> list[MethodSpec]:
+    entries = [methods] if isinstance(methods, str | MethodSpec) else methods
+    if entries is None:
+        chosen = [each for each in METHODS.values() if each.recommended]
+        entries = [name for each in chosen for name in (each.name, each.fallback) if name]
+    if not isinstance(entries, Iterable):
+        raise SpecificationError(f"methods= takes a list of names, or 'all', not {methods!r}.")
+    everything = [name for name, each in METHODS.items() if each.assumption != "naive"]
+    entries = [one for entry in entries for one in (everything if entry == "all" else [entry])]
+    specs = [entry if isinstance(entry, MethodSpec) else method(entry) for entry in entries]
+    if not specs:
+        raise SpecificationError("methods= is empty. Name a method, or leave it out.")
+    labels = [spec.label for spec in specs]
+    for label in labels:
+        if labels.count(label) > 1:
+            raise SpecificationError(
+                f"Two methods are labelled '{label}'. Tell them apart with "
+                "bm.method(name, label=...)."
+            )
+    return specs
+
+
+def _require_a_taker(tasks: Sequence[Task], keywords: Mapping[str, Any]) -> None:
+    """Refuse a keyword that only methods left out of the default comparison would use."""
+    reasons = {task: left_out(task) for task in tasks if task.method.recommended}
+    for keyword, value in keywords.items():
+        why = [reason for task, reason in reasons.items() if keyword in task.method.options]
+        if value is not None and why and all(why) and not tasks[0].problem.seen.all():
+            raise SpecificationError(
+                f"{keyword}= would not be used, because the methods that take it are left out. "
+                f"{why[0]} Leave the keyword out, or name a method in methods=."
+            )
+
+
+def left_out(task: Task) -> str | None:
+    try:
+        task.method.require_applicable(task.problem)
+    except SpecificationError as error:
+        return str(error)
+    return task.method.unsuited(task.problem, task.options) or task.too_costly
+
+
+def _attempt(task: Task, notify: Notify, futures: Mapping[str, Any]) -> Outcome:
+    if task.label in futures:
+        notify(f"{task.label}: waiting for another process")
+        found: Outcome = futures[task.label].result()[task.label]
+        return found
+    try:
+        return run(task, notify)
+    except BayesmissError as error:
+        return error
+
+
+def _by_default(
+    task: Task, outcome: Outcome | None, tasks: Sequence[Task], attempt: Callable[[Task], Outcome]
+) -> dict[str, Outcome]:
+    """A recommended method if it suits the problem, and its fallback if it fails or is unstable."""
+    if task.problem.seen.all() and task is not tasks[0]:
+        reason = "Nothing is missing, so it would repeat the ordinary GLM."
+        return {task.label: SpecificationError(reason)}
+    if outcome is None:
+        return {task.label: SpecificationError(left_out(task))}
+    outcomes, trouble = {task.label: outcome}, _trouble(outcome)
+    spare = next((each for each in tasks if each.method.name == task.method.fallback), None)
+    if trouble and spare and not spare.method.unsuited(spare.problem, spare.options):
+        outcomes[spare.label] = _shown_because(attempt(spare), f"{task.label} {trouble}")
+    return outcomes
+
+
+def _with_richer_mechanism(task: Task, outcome: Outcome) -> MethodSpec | None:
+    """The same method with squares in its mechanism, if the data reject the one that it had."""
+    advice = outcome.findings.diagnostics.get("advice", {}) if isinstance(outcome, Estimate) else {}
+    if "mechanism" not in advice:
+        return None
+    return method(task.method.name, f"{task.label}_squares", **advice)
+
+
+def _shown_because(outcome: Outcome, reason: str) -> Outcome:
+    if isinstance(outcome, Estimate):
+        outcome.findings.notes.insert(0, f"Shown because {reason}.")
+    return outcome
+
+
+def _trouble(outcome: Outcome) -> str | None:
+    if not isinstance(outcome, Estimate):
+        return "is not identified here" if isinstance(outcome, NotIdentifiedError) else None
+    if not outcome.converged:
+        return "did not converge"
+    unstable = outcome.findings.diagnostics.get("first_step_unstable")
+    return "has an unstable first step" if unstable else None

@@ -1,0 +1,151 @@
+"""The result of a comparison."""
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmiss.analysis.agreement import COLUMNS, contrasts, with_resampled_influence
+from bayesmiss.analysis.fit import as_fit
+from bayesmiss.analysis.fit_result import Fit
+from bayesmiss.analysis.printable import Printable
+from bayesmiss.analysis.sensitivity.analyse import OWN_KEYWORDS, analyse
+from bayesmiss.analysis.sensitivity.result import Sensitivity
+from bayesmiss.errors import BayesmissWarning, listing, suggestion
+from bayesmiss.fitting.bootstrap import resample
+from bayesmiss.fitting.estimating import run
+from bayesmiss.fitting.request import Task
+from bayesmiss.problem.options import whole_number
+from bayesmiss.progress import progress_display
+from bayesmiss.records.comparison import ComparisonRecord
+from bayesmiss.report.summaries.estimates import comparison_summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Comparison(ComparisonRecord, Printable):
+    """Several methods' fits to the same rows. ``comparison[label]`` is one of them.
+
+    Attributes
+    ----------
+    fits : dict
+        Each method's :class:`Fit`, by label.
+    skipped : dict
+        For each method that did not apply, the reason. One that was left out only for being slow
+        is fitted by ``comparison[label]``.
+    """
+
+    fits: dict[str, Fit]
+
+    def __init__(
+        self, fits: dict[str, Fit], skipped: dict[str, str], tasks: Sequence[Task]
+    ) -> None:
+        super().__init__(fits, skipped)
+        self._tasks = [
+            t for label, fit in fits.items() if fit.converged for t in tasks if t.label == label
+        ]
+        self._on_request: dict[str, Task | Fit] = {
+            task.label: task
+            for task in tasks
+            if task.label in skipped and skipped[task.label] == task.too_costly
+        }
+
+    def __getitem__(self, label: str) -> Fit:
+        if label in self._on_request:
+            return self._requested(label)
+        if label in self.skipped:
+            raise KeyError(f"{label} was skipped. {self.skipped[label]}")
+        if label not in self.fits:
+            raise KeyError(f"No fit is labelled {label!r}. {suggestion(label, self.fits)}")
+        return self.fits[label]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.fits)
+
+    def agreement(
+        self, margin: Mapping[str, float] | None = None, bootstrap: int | None = None
+    ) -> pd.DataFrame:
+        """The difference ``a - b`` for each term and pair of methods, with a verdict.
+
+        Parameters
+        ----------
+        margin
+            By term and in its own units, the largest difference that would not matter. The
+            default is twice the larger of the two standard errors.
+        bootstrap
+            Refit every method to this many resamples of the rows, and take the errors of the
+            differences from those. It also tests fits that have no influence values. The table's
+            ``attrs["bootstrap_failures"]`` counts the failed refits.
+
+        Returns
+        -------
+        DataFrame
+            The ``verdict`` is ``disagree`` if the difference is beyond chance (at 5%, adjusted
+            for all the rows of the table); otherwise ``agree`` if it is shown to be inside the
+            margin, and ``inconclusive`` if not. It is ``untested`` if a fit failed or has no
+            influence values. Methods can agree and all be wrong.
+        """
+        return self.pairs(margin, bootstrap)[list(COLUMNS)]
+
+    def sensitivity(self, term: str, **keywords: Any) -> Sensitivity:
+        """:func:`sensitivity` on the same rows and models, with each method placed on the curve."""
+        asked = {name: keywords.pop(name) for name in OWN_KEYWORDS if name in keywords}
+        call = self.setting.call
+        how: dict[str, Any] = {
+            name: keywords.pop(name) for name in ("progress", "jobs") if name in keywords
+        }
+        call = replace(call, keywords={**call.keywords, **how})
+        return analyse(call, keywords, term, self.fits, **asked)
+
+    def summary(
+        self,
+        margin: Mapping[str, float] | None = None,
+        bootstrap: int | None = None,
+        exponentiate: bool = False,
+    ) -> str:
+        """The estimates by assumption, the warnings and a verdict for each term, as text."""
+        return comparison_summary(self, margin, bootstrap, exponentiate)
+
+    def plot(self, terms: str | list[str] | None = None, exponentiate: bool = False) -> "Figure":
+        """A forest plot by assumption, of the given terms; by default all but the intercept."""
+        from bayesmiss.report.plots.forest import forest_plot
+
+        return forest_plot(list(self.fits.values()), terms, exponentiate)
+
+    def _requested(self, label: str) -> Fit:
+        """A fit that was left out as too slow. It stays out of the tables and the verdict."""
+        found, call = self._on_request[label], self.setting.call
+        if isinstance(found, Task):
+            with progress_display(call.keywords.get("progress")) as notify:
+                found = self._on_request[label] = as_fit(found, call, run(found, notify))
+            for sentence in found.warnings:
+                warnings.warn(sentence, BayesmissWarning, stacklevel=3)
+        return found
+
+    def pairs(self, margin: Mapping[str, float] | None, bootstrap: int | None) -> pd.DataFrame:
+        """:meth:`agreement`, with each pair's ``margin`` and the ``bound`` on its true gap."""
+        clusters = self.setting.cluster
+        estimates = {label: fit.estimate.by_cluster(clusters) for label, fit in self.fits.items()}
+        labels = [label for label, fit in self.fits.items() if fit.converged]
+        if bootstrap is None or len(labels) < 2:
+            return contrasts(estimates, self.setting.terms, margin)
+        if whole_number("bootstrap", bootstrap, 20) not in self.resamples:
+            # A result that was loaded without its data has no tasks, and this says so.
+            _ = self._tasks or self.setting.call.frame
+            with progress_display(None) as notify:
+                self.resamples[bootstrap] = resample(self._tasks, bootstrap, notify)
+        draws = self.resamples[bootstrap]
+        estimates |= with_resampled_influence({label: estimates[label] for label in labels}, draws)
+        table = contrasts(estimates, self.setting.terms, margin)
+        failures = dict(zip(labels, np.isnan(draws[:, :, 0]).sum(axis=0).tolist(), strict=True))
+        table.attrs["bootstrap_failures"] = failures
+        if any(failures.values()):
+            counts = listing(f"{label} in {k}" for label, k in failures.items() if k)
+            message = f"Of {bootstrap} bootstrap refits, some failed and were left out: {counts}."
+            table.attrs["warning"] = message
+            warnings.warn(message, BayesmissWarning, stacklevel=3)
+        return table

@@ -1,0 +1,29 @@
+"""Imputations put back into the user's table."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from bayesmiss.data.table import Table
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.estimate import Imputed
+
+
+def completed_frames(
+    frame: pd.DataFrame, positions: Array, table: Table, imputed: Mapping[str, Imputed]
+) -> list[pd.DataFrame]:
+    frames = []
+    for k in range(len(next(iter(imputed.values())).values)):
+        frames.append(frame.iloc[positions].copy())
+        for name, column in imputed.items():
+            values = table[name].values.copy()
+            values[column.rows] = column.values[k]
+            if column.levels is not None:
+                values = pd.Index(column.levels).to_numpy()[values.astype(int)]
+            if name in frame and isinstance(frame[name].dtype, pd.CategoricalDtype):
+                values = pd.Categorical(values, dtype=frame[name].dtype)
+            elif name in frame and pd.api.types.infer_dtype(frame[name]) == "boolean":
+                values = values.astype(np.bool_)
+            frames[-1][name] = values
+    return frames

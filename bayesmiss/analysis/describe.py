@@ -1,0 +1,154 @@
+"""A first look at what is missing, and at what could be done about it."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmiss.analysis.printable import Printable
+from bayesmiss.data.profile import Profile
+from bayesmiss.data.suspect_values import suspect_values
+from bayesmiss.data.table import Column, Table, as_frame, blank_cells, make_table
+from bayesmiss.errors import DataError, SpecificationError
+from bayesmiss.fitting.registry import METHODS
+from bayesmiss.fitting.request import Call, Task, method
+from bayesmiss.numerics.inference import association_test, with_squares
+from bayesmiss.problem.problem import Problem
+from bayesmiss.records.description import DescriptionRecord
+from bayesmiss.records.setting import Setting
+from bayesmiss.report.summaries.description import description_summary
+from bayesmiss.working.checks import WEAK_INSTRUMENT, as_regressors
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_LEVELS = 12
+_CANDIDATE = ["column", "in_formula", "missing", "partial_r", "strength", "strong", "p_outcome"]
+
+
+class Description(DescriptionRecord, Printable):
+    """The gaps in a table.
+
+    Attributes
+    ----------
+    patterns : DataFrame
+        Each set of columns that are missing together, with its rows.
+    contrast : DataFrame
+        Each variable's mean in the complete and the incomplete rows, and the difference in SDs.
+    methods : DataFrame or None
+        Given a formula: whether each method applies, and if not, why.
+    instruments : DataFrame or None
+        Given a formula: how well each other column predicts the missing variable beyond the
+        covariates, and the p-value for its predicting the outcome directly.
+    warnings : list of str
+    """
+
+    def summary(self) -> str:
+        """All of it, as text."""
+        return description_summary(self)
+
+    def plot(self) -> "Figure":
+        """The commonest patterns of gaps."""
+        from bayesmiss.report.plots.patterns import pattern_plot
+
+        return pattern_plot(self.profile)
+
+
+def describe(data: Any, formula: str | None = None, **keywords: Any) -> Description:
+    """Count the gaps, and compare the complete rows with the others.
+
+    With a ``formula`` and the keywords of :func:`compare`, only the columns in use are described,
+    and the result also says which methods apply and how strong each candidate instrument is.
+    """
+    if isinstance(data, str) and formula is not None and not isinstance(formula, str):
+        data, formula = formula, data
+    frame = as_frame(data)
+    table = _usable(frame)
+    if formula is None:
+        if given := [name for name, value in keywords.items() if value is not None]:
+            raise SpecificationError(f"{given[0]}= needs a formula. Give one, or leave it out.")
+        gaps = {str(name): blank_cells(column) for name, column in frame.items()}
+        return Description(Profile.of(table, gaps), suspect_values(table))
+    call = Call.of(formula, frame, [method(name) for name in METHODS], keywords)
+    try:
+        tasks = call.plan()
+    except DataError:
+        if "incomplete" in call.keywords:
+            raise
+        # A fit would ask which columns are incomplete; a description can show them all.
+        tasks = (call := replace(call, keywords={**call.keywords, "incomplete": "all"})).plan()
+    problem = tasks[0].problem
+    setting = Setting.of(problem, call)
+    methods = pd.DataFrame(
+        map(_applies, tasks), columns=["method", "assumption", "applies", "reason"]
+    )
+    return Description(
+        setting.profile, setting.warnings, setting, methods, _candidates(problem, table)
+    )
+
+
+def _usable(frame: pd.DataFrame) -> Table:
+    """The columns that are numbers or categories."""
+    table = {}
+    for name in frame.columns:
+        with suppress(DataError):
+            table[str(name)] = make_table(frame, [name], ())[name]
+    return table
+
+
+def _applies(task: Task) -> tuple[str, str, bool, str]:
+    entry = task.method
+    try:
+        entry.require_applicable(task.problem)
+    except SpecificationError as error:
+        return task.label, entry.assumption, False, str(error)
+    return task.label, entry.assumption, True, entry.unsuited(task.problem, task.options) or ""
+
+
+def _candidates(problem: Problem, table: Table) -> pd.DataFrame:
+    rows = []
+    taken = (*problem.outcome_columns, *problem.incomplete, *vars(problem.survey).values())
+    for name, whole in table.items() if problem.incomplete else ():
+        column = Column(whole.values[problem.positions], whole.levels)
+        used = problem.seen & ~np.isnan(column.values)
+        if (
+            name in taken
+            or len(whole.levels or ()) > _MOST_LEVELS
+            or used.sum() < 5 * problem.outcome.width
+        ):
+            continue
+        wider, target, outcome = (
+            problem.with_columns({name: column}),
+            problem.not_at_random,
+            problem.outcome,
+        )
+        own, missing = (as_regressors(wider, [each])[used] for each in (name, target))
+        given = outcome.x[used][:, ~outcome.design.reads([name, target])]
+        design = problem.weights[used], problem.units(used)
+        strength = association_test(own, missing, given, *design).per_df
+        direct = np.nan
+        if name not in problem.covariates and target != outcome.column:
+            curved = with_squares(outcome.x[used])
+            direct = association_test(own, outcome.v[used, None], curved, *design).p_value
+        base = np.column_stack([np.ones(len(given)), given])
+        before, after = (
+            np.sum((missing - x @ np.linalg.lstsq(x, missing, rcond=None)[0]) ** 2)
+            for x in (base, np.hstack([base, own]))
+        )
+        partial, gaps = np.sqrt(max(1 - after / before, 0)), int(np.isnan(column.values).sum())
+        rows.append(
+            (
+                name,
+                name in problem.covariates,
+                gaps,
+                partial,
+                strength,
+                strength >= WEAK_INSTRUMENT,
+                direct,
+            )
+        )
+    return pd.DataFrame(rows, columns=_CANDIDATE).sort_values(
+        "partial_r", ascending=False, ignore_index=True
+    )

@@ -1,0 +1,58 @@
+"""Fitting one method."""
+
+import warnings
+from typing import Any
+
+from bayesmiss.analysis.fit_result import Fit
+from bayesmiss.errors import BayesmissWarning
+from bayesmiss.fitting.estimating import run
+from bayesmiss.fitting.request import Call, MethodSpec, Task
+from bayesmiss.problem.estimate import Estimate
+from bayesmiss.progress import progress_display
+from bayesmiss.records.setting import Setting
+
+
+def fit(
+    formula: str, data: Any, *, method: str | MethodSpec, family: str = "gaussian", **keywords: Any
+) -> Fit:
+    """Fit a regression with missing data by one method.
+
+    Parameters
+    ----------
+    formula
+        Such as ``"y ~ u + np.log(z) + C(g)"``. It is evaluated as Python, so it must be trusted.
+    data
+        A pandas or polars DataFrame, or a dict of arrays. It is not modified.
+    method
+        A name from :func:`available_methods`.
+    family
+        ``"gaussian"``, ``"binomial"`` or ``"poisson"``, each with its canonical link.
+    **keywords
+        Roles (``instrument``, ``auxiliary``, ``incomplete``, ...), working models
+        (``covariate_model``, ``mechanism``, ...) and the method's options (``draws``, ...).
+        ``docs/interface.md`` lists them. One that the method does not use is an error.
+
+    Returns
+    -------
+    Fit
+        If the method fails on good input, it has ``converged=False``, NaN estimates, and the
+        reason first among its ``warnings``. Each of those is also issued as a Python warning.
+
+    Raises
+    ------
+    DataError, SpecificationError
+        For bad input, and for a model that the method cannot identify.
+    """
+    spec = method if isinstance(method, MethodSpec) else MethodSpec(method, method, {})
+    call = Call.of(formula, data, [spec], {**keywords, "family": family})
+    (task,) = call.plan()
+    with progress_display(keywords.get("progress")) as notify:
+        result = as_fit(task, call, run(task, notify))
+    task.problem.forget()
+    for sentence in result.warnings:
+        warnings.warn(sentence, BayesmissWarning, stacklevel=2)
+    return result
+
+
+def as_fit(task: Task, call: Call, estimate: Estimate) -> Fit:
+    return Fit(task.label, task.assumption, Setting.of(task.problem, call), estimate)

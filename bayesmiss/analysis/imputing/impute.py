@@ -1,0 +1,197 @@
+"""``bm.impute``."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, overload
+
+import numpy as np
+import pandas as pd
+
+from bayesmiss.analysis.completed import completed_frames
+from bayesmiss.analysis.fit import fit
+from bayesmiss.analysis.imputing.usable import usable_columns
+from bayesmiss.data.suspect_values import suspect_values
+from bayesmiss.data.table import Table, as_frame, blank_cells
+from bayesmiss.errors import (
+    BayesmissWarning,
+    DataError,
+    SpecificationError,
+    listing,
+    quoted,
+)
+from bayesmiss.estimators.chained.chain import mixed_draws
+from bayesmiss.estimators.chained.planning import chain_columns, checked_plan, report_run
+from bayesmiss.estimators.imputation.groups import checked_bounds, few_levels
+from bayesmiss.estimators.imputation.reporting import report_imputed
+from bayesmiss.fitting.request import given_keywords
+from bayesmiss.fitting.running import one_thread
+from bayesmiss.formulas.terms import require_columns
+from bayesmiss.problem.derived import derived_columns
+from bayesmiss.problem.estimate import Findings, Imputed
+from bayesmiss.problem.options import Options, column_name
+from bayesmiss.problem.survey import Survey
+from bayesmiss.progress import progress_display
+from bayesmiss.report.summaries.estimates import imputations_summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_WITHOUT_FORMULA = ("imputations", "seed", "by", "bounds", "weights", "progress")
+
+
+class Imputations(Sequence[pd.DataFrame]):
+    """Completed copies of a table: a sequence of DataFrames.
+
+    Attributes
+    ----------
+    passed_over : dict
+        For each column that took no part, the reason. Any gaps in it are still there.
+    warnings, notes : list of str
+    diagnostics : dict
+    """
+
+    def __init__(
+        self,
+        original: pd.DataFrame,
+        frames: list[pd.DataFrame],
+        findings: Findings,
+        passed_over: Mapping[str, str],
+    ) -> None:
+        self._original, self._frames, self.passed_over = original, frames, dict(passed_over)
+        self._findings = findings
+        self.warnings, self.notes = findings.warnings, findings.notes
+        self.diagnostics = findings.diagnostics
+
+    def __len__(self) -> int:
+        return len(self._frames)
+
+    @overload
+    def __getitem__(self, index: int) -> pd.DataFrame: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[pd.DataFrame]: ...
+    def __getitem__(self, index: int | slice) -> Any:
+        return self._frames[index]
+
+    def stacked(self) -> pd.DataFrame:
+        """One long table, as R's ``mice::as.mids`` takes it.
+
+        ``.imp`` is 0 for the data with their gaps, and ``.id`` numbers the rows from 1.
+        """
+        if taken := [name for name in (".imp", ".id") if name in self._original]:
+            raise DataError(f"The data have a column {quoted(taken)} already. Drop or rename it.")
+        copies = [frame[self._original.columns] for frame in [self._original, *self._frames]]
+        stack, n = pd.concat(copies, ignore_index=True), len(self._original)
+        stack.insert(0, ".id", np.tile(np.arange(1, n + 1), len(copies)))
+        stack.insert(0, ".imp", np.repeat(np.arange(len(copies)), n))
+        return stack
+
+    def summary(self) -> str:
+        """What was imputed, and what needs care."""
+        return imputations_summary(len(self), len(self[0]), self.passed_over, self._findings)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def trace_plot(self) -> "Figure":
+        """Each imputed column's mean along the chain."""
+        from bayesmiss.report.plots.imputed import trace_plot
+
+        return trace_plot(self.diagnostics)
+
+    def imputed_plot(self) -> "Figure":
+        """Each column's imputed values beside its observed ones."""
+        from bayesmiss.report.plots.imputed import imputed_plot
+
+        return imputed_plot(self.diagnostics)
+
+
+def impute(data: Any, formula: str | None = None, **keywords: Any) -> Imputations:
+    """Fill the gaps several times, to fit a model of your own to each copy and :func:`pool` them.
+
+    Parameters
+    ----------
+    data
+        A pandas or polars DataFrame, or a dict of arrays. It is not modified.
+    formula
+        With one, its columns and any ``auxiliary`` are imputed as ``fit(method="mi")`` would, so
+        that its products and curves are respected. Without one, every usable column is.
+    **keywords
+        ``imputations`` (50 by default), ``seed``, ``by``, ``bounds``, ``weights`` and
+        ``progress``. With a formula, any keyword of ``mi``.
+    """
+    if isinstance(data, str) and formula is not None and not isinstance(formula, str):
+        data, formula = formula, data
+    frame, keywords = as_frame(data), given_keywords(keywords)
+    if formula is not None:
+        return _for_formula(frame, formula, keywords)
+    if others := [name for name in keywords if name not in _WITHOUT_FORMULA]:
+        raise SpecificationError(f"{others[0]}= needs a formula. Give one, or leave it out.")
+    result = _every_column(frame, keywords)
+    for sentence in result.warnings:
+        warnings.warn(sentence, BayesmissWarning, stacklevel=2)
+    return result
+
+
+def _for_formula(frame: pd.DataFrame, formula: str, keywords: dict[str, Any]) -> Imputations:
+    found = fit(formula, frame, method="mi", **{"incomplete": "all"} | keywords)
+    if not found.converged:
+        raise DataError(f"There are no imputations. {found.warnings[0]}")
+    if not found.n_missing:
+        raise DataError("The formula's columns have no gaps, so there is nothing to impute.")
+    frames = found.completed()
+    left = [name for name, column in frames[0].items() if blank_cells(column).any()]
+    findings = Findings(found.warnings, found.notes, found.diagnostics)
+    passed_over = dict.fromkeys(left, "is not in the formula, or an auxiliary")
+    return Imputations(frame.iloc[found.setting.positions], frames, findings, passed_over)
+
+
+def _every_column(frame: pd.DataFrame, keywords: dict[str, Any]) -> Imputations:
+    progress, findings = keywords.pop("progress", None), Findings()
+    weights = _weights(frame, keywords.pop("weights", None))
+    options = Options.parse(keywords)
+    table, passed_over = usable_columns(frame)
+    gaps = {name: np.flatnonzero(np.isnan(column.values)) for name, column in table.items()}
+    incomplete = [name for name in table if len(gaps[name])]
+    if not incomplete:
+        reasons = listing(f"'{name}' {reason}" for name, reason in passed_over.items())
+        raise DataError(f"No usable column has gaps, so there is nothing to impute. {reasons}")
+    if None in options.bounds and len(incomplete) > 1:
+        raise SpecificationError("Several columns have gaps. Give bounds= as a dict by column.")
+    bounds = checked_bounds(table, incomplete, incomplete[0], options, findings)
+    categories = [name for name, column in table.items() if column.levels is not None]
+    columns = chain_columns(table, list(table), categories, bounds=bounds)
+    with progress_display(progress) as notify, one_thread():
+        groups = _groups(table, options.by, len(frame))
+        options = replace(options, notify=notify)
+        plan = checked_plan(columns, weights, groups, None, options, findings)
+        draws = mixed_draws(plan)
+    report_run(plan, draws, findings)
+    imputed = {
+        name: Imputed(gaps[name], draws.values[name], table[name].levels) for name in incomplete
+    }
+    report_imputed(table, imputed, categories, findings)
+    findings.warnings += [*suspect_values(table), *derived_columns(table, list(table))]
+    if unfilled := [name for name in passed_over if blank_cells(frame[name]).any()]:
+        findings.warnings.append(f"The gaps in {quoted(unfilled)} are not filled: see passed_over.")
+    frames = completed_frames(frame, np.arange(len(frame)), table, imputed)
+    return Imputations(frame.copy(deep=False), frames, findings, passed_over)
+
+
+def _weights(frame: pd.DataFrame, name: Any) -> np.ndarray:
+    survey = Survey(weights=None if name is None else column_name("weights", name))
+    survey.row_columns(frame)
+    weights = survey.raw_weights(frame)
+    if not (weights > 0).all():
+        raise DataError(f"The weights '{name}' have zeros or gaps. Leave those rows out first.")
+    return np.asarray(weights / weights.mean())
+
+
+def _groups(table: Table, by: str | None, n: int) -> list[np.ndarray]:
+    if by is None:
+        return [np.arange(n)]
+    require_columns([by], table, "by=")
+    values = table[by].values
+    if np.isnan(values).any():
+        raise SpecificationError(f"'{by}' has gaps, so it cannot group the rows. Use another.")
+    return [np.flatnonzero(values == level) for level in few_levels(by, values)]

@@ -1,0 +1,1 @@
+"""Curves over departures from missing at random."""

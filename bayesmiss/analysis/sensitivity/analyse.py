@@ -1,0 +1,286 @@
+"""How far from missing at random must the truth be before a conclusion changes?"""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri, stdtrit
+
+from bayesmiss.analysis.fit_result import Fit
+from bayesmiss.analysis.sensitivity.curve import Curve, Deltas, default_grid
+from bayesmiss.analysis.sensitivity.curve_models import METHODS_BY_KIND, CurveModel, CurveRequest
+from bayesmiss.analysis.sensitivity.plausibility import check_points
+from bayesmiss.analysis.sensitivity.result import Sensitivity
+from bayesmiss.errors import (
+    BayesmissWarning,
+    ConvergenceError,
+    SpecificationError,
+    quoted,
+    suggestion,
+)
+from bayesmiss.fitting.defaults import TODAY
+from bayesmiss.fitting.request import Call, plain_keywords
+from bayesmiss.fitting.running import guarded, one_thread
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.estimate import Estimate, Findings
+from bayesmiss.problem.options import COMPATIBLE_OPTIONS, Options, number_between
+from bayesmiss.problem.variable import MissingVariable
+from bayesmiss.progress import progress_display
+from bayesmiss.records.sensitivity import Question
+from bayesmiss.records.setting import Setting
+
+OWN_KEYWORDS = ("delta", "kind", "method", "where", "null", "delta_prior")
+_QUANTILES = (np.arange(40) + 0.5) / 40
+_MOST_POINTS = 2500
+
+
+def sensitivity(
+    formula: str,
+    data: Any,
+    *,
+    term: str,
+    delta: Any = None,
+    kind: str = "selection",
+    method: str | None = None,
+    where: Any = None,
+    null: float = 0.0,
+    delta_prior: Any = None,
+    family: str = "gaussian",
+    **keywords: Any,
+) -> Sensitivity:
+    """Refit one coefficient at each of several departures from missing at random.
+
+    Parameters
+    ----------
+    formula, data, family, **keywords
+        As for :func:`fit`, with the options of the curve's method.
+    term
+        The coefficient to follow.
+    delta
+        The values to try; 0 is missing at random. By default, a range that suits the data. With
+        two groups, one list for both or a list for each.
+    kind
+        ``"selection"``: delta is the change in the log odds of being observed for one unit of the
+        missing variable, or one step of an ordered category. ``"shift"``: delta is added to its
+        imputed values (to their log odds if it is binary, and their logarithm if it is a count or
+        lognormal).
+    method
+        Whose selection curve it is. By default ``"calibrated_ipw"``, which needs no law for the
+        missing variable; ``"mi"`` with several incomplete columns; or ``"selection_mle"`` if one
+        of its keywords or ``delta_prior`` is given, or if those fail. A shift is that of ``"mi"``.
+    where
+        The rows to which delta applies, such as ``"arm == 'treated'"``; the others are missing at
+        random. A list of two groups gives each a delta of its own.
+    null
+        The value against which tipping points are found.
+    delta_prior
+        A normal prior's ``(mean, sd)``, or a frozen scipy distribution. The result's ``posterior``
+        then averages over delta with these weights, which the data do not update.
+    """
+    call = Call.of(formula, data, (), {**keywords, "family": family})
+    asked = {"delta": delta, "kind": kind, "where": where, "null": null, "delta_prior": delta_prior}
+    return analyse(call, {}, term, {}, method=method, **asked)
+
+
+def analyse(
+    call: Call,
+    own: Mapping[str, Any],
+    term: str,
+    beside: Mapping[str, Fit],
+    *,
+    delta: Any = None,
+    kind: str = "selection",
+    method: str | None = None,
+    where: Any = None,
+    null: float = 0.0,
+    delta_prior: Any = None,
+) -> Sensitivity:
+    """The curve on the rows of ``call``, with keywords of its ``own`` and other fits ``beside``."""
+    if kind not in METHODS_BY_KIND:
+        raise SpecificationError(f"kind= cannot be {kind!r}. {suggestion(kind, METHODS_BY_KIND)}")
+    by_mi = kind == "shift" or method == "mi"
+    namesakes = [spec for spec in call.specs if spec.name == "mi" and by_mi]
+    inherited = namesakes[0] if len(namesakes) == 1 else None
+    if inherited is not None:
+        skipped = ("cov_type",) if kind == "shift" else ("cov_type", "engine", *COMPATIBLE_OPTIONS)
+        own = {key: v for key, v in inherited.keywords.items() if key not in skipped} | dict(own)
+    asked = {"kind": kind, "method": method, "delta": delta, "where": where, "null": null or None}
+    asked |= {"delta_prior": delta_prior, **own}
+    null, prior = number_between("null", null, -np.inf), _prior_quantiles(delta_prior)
+    request = CurveRequest(call, own, kind, where, has_prior=prior is not None)
+
+    with progress_display(call.keywords.get("progress")) as notify, one_thread():
+        model = request.model(method, notify)
+        problem, groups, variable = model.task.problem, model.groups, model.variable
+        terms = problem.outcome.design.names
+        if term not in terms:
+            raise SpecificationError(
+                f"There is no term {term!r} in the formula. {suggestion(term, terms)}"
+            )
+        j, limits = terms.index(term), _limits({**call.keywords, **own}.get("bounds"), variable)
+        axes = _axes(delta, model)
+        curve, grid = Curve(model, limits), list(product(*axes))
+        # A likelihood's maximum is followed outwards from 0.
+        for k, deltas in enumerate(sorted(grid, key=lambda d: (d[:-1], d[-1] > 0, abs(d[-1])))):
+            notify("refitting at each delta", k / len(grid))
+            curve(deltas)
+        notify("solving for tipping points")
+        tipping = _tipping_points(curve, axes, j, null)
+        slopes = _slopes(curve, model, j)
+        setting, posterior = Setting.of(problem, call), None
+        if prior is not None:
+            mixed = _mixture(model, curve, prior)
+            posterior = Fit("averaged over delta", "selection", setting, mixed)
+    zero, findings = (0.0,) * len(groups), curve.findings
+    check_points(
+        {deltas: curve(deltas) for deltas in grid}, curve(zero), variable, limits, findings
+    )
+    if apart := [spec.label for spec in call.specs if spec.keywords and spec is not inherited]:
+        findings.notes.append(
+            f"The curve does not use the keywords that were given to {quoted(apart)} alone."
+        )
+    if kind == "selection" and call.defaults != TODAY:
+        asked["method"] = model.method
+    question = Question(
+        term=term,
+        kind=kind,
+        method=model.method,
+        null=null,
+        variable=variable.name,
+        meaning=model.meaning,
+        quantity=variable.quantity,
+        keywords=plain_keywords({key: value for key, value in asked.items() if value is not None}),
+        weak=tuple(label for label, fit in beside.items() if fit.weakly_identified),
+        groups=tuple(group.label for group in groups),
+        prior=None if prior is None else (float(prior.mean()), float(prior.std())),
+    )
+    result = Sensitivity(
+        question,
+        setting,
+        table=_table(curve, grid, model, term),
+        origin=_table(curve, [zero], model, term),
+        tipping=_table(curve, tipping, model, term),
+        slopes=slopes,
+        findings=findings,
+        beside={fit.method: float(fit.params[term]) for fit in beside.values() if fit.converged},
+        posterior=posterior,
+    )
+    for sentence in result.warnings:
+        warnings.warn(sentence, BayesmissWarning, stacklevel=3)
+    return result
+
+
+def _limits(given: Any, variable: MissingVariable) -> tuple[float, float]:
+    """Beyond these a value is impossible: the user's bounds, or 0 for a column with none below."""
+    bounds = Options.parse({} if given is None else {"bounds": given}).bounds
+    floor = 0 if variable.observed.min() >= 0 else -np.inf
+    return bounds.get(None) or bounds.get(variable.name) or (floor, np.inf)
+
+
+def _slopes(curve: Curve, model: CurveModel, j: int) -> list[float]:
+    # A short difference would miss a curve that moves in steps.
+    step = model.reach * (0.1 if model.moves_in_steps else 0.005)
+    return [
+        float(curve(tuple(end)).estimate.params[j] - curve(tuple(-end)).estimate.params[j])
+        / (2 * step)
+        for end in step * np.eye(len(model.groups))
+    ]
+
+
+def _axes(delta: Any, model: CurveModel) -> list[list[float]]:
+    count = len(model.groups)
+    if delta is None:
+        sizes = {1: 11, 2: 5} if model.reruns_a_chain else {1: 21, 2: 11}
+        return [default_grid(model.reach, sizes[count]).tolist()] * count
+    try:
+        apart = count == 2 and not np.isscalar(delta) and len(delta) == 2 and np.ndim(delta[0]) == 1
+        axes = [
+            np.unique(np.array(a, dtype=float, ndmin=1))
+            for a in (delta if apart else [delta] * count)
+        ]
+        usable = all(len(axis) and np.isfinite(axis).all() for axis in axes)
+        usable &= apart or np.ndim(delta) <= 1
+    except (TypeError, ValueError):
+        usable = False
+    if not usable:
+        raise SpecificationError(f"delta= takes a finite number or a list of them, not {delta!r}.")
+    if np.prod([len(axis) for axis in axes]) > _MOST_POINTS:
+        raise SpecificationError(
+            f"delta= asks for more than {_MOST_POINTS} fits. Use fewer values: tipping points are "
+            "solved for between them."
+        )
+    return [axis.tolist() for axis in axes]
+
+
+def _tipping_points(curve: Curve, axes: list[list[float]], term: int, null: float) -> list[Deltas]:
+    # Zero joins the path: the conclusion may change between it and the values asked for.
+    paths = [sorted({*axis, 0.0}) for axis in axes]
+    if len(axes) == 1:
+        return curve.crossings([(delta,) for delta in paths[0]], term, null)
+    lines = [[(a, b) for a in paths[0]] for b in axes[1]]
+    lines += [[(a, b) for b in paths[1]] for a in axes[0]]
+    return sorted({point for line in lines for point in curve.crossings(line, term, null)})
+
+
+def _prior_quantiles(prior: Any) -> Array | None:
+    if prior is None:
+        return None
+    try:
+        if hasattr(prior, "ppf"):
+            found = np.asarray(prior.ppf(_QUANTILES), dtype=float)
+        else:
+            mean, sd = prior
+            found = mean + sd * ndtri(_QUANTILES) if sd >= 0 else np.nan * _QUANTILES
+        if np.isfinite(found).all():
+            return found
+    except (TypeError, ValueError):
+        pass
+    raise SpecificationError(
+        "delta_prior= takes a normal prior's (mean, sd) or a frozen scipy distribution, not "
+        f"{prior!r}."
+    )
+
+
+def _mixture(model: CurveModel, curve: Curve, deltas: Array) -> Estimate:
+    def of_t_laws() -> Estimate:
+        fits = [curve((float(delta),)).estimate for delta in deltas]
+        if not all(fit.converged for fit in fits):
+            raise ConvergenceError("The fit fails at some of the prior's deltas. Narrow it.")
+        rng, shares = np.random.default_rng(model.task.options.seed), (np.arange(500) + 0.5) / 500
+        draws = np.vstack(
+            [
+                rng.permutation(fit.params + fit.std_errors * stdtrit(fit.df, shares[:, None]))
+                for fit in fits
+            ]
+        )
+        cov = np.mean([fit.cov for fit in fits], axis=0) + np.cov(
+            np.transpose([f.params for f in fits]), ddof=0
+        )
+        notes = ["The posterior at each delta is approximated by the t law of its interval."]
+        return Estimate(draws.mean(axis=0), cov, draws=draws, findings=Findings(notes=notes))
+
+    own = getattr(model.refitter, "mixture", None)
+    run = of_t_laws if own is None else partial(own, deltas, model.groups[0].mask)
+    return guarded(run, model.task.problem.outcome.width)
+
+
+def _table(curve: Curve, grid: Sequence[Deltas], model: CurveModel, term: str) -> pd.DataFrame:
+    j = model.task.problem.outcome.design.names.index(term)
+    observed = [model.variable.observed_mean(group.mask) for group in model.groups]
+    tails = ["", "_2"][: len(observed)]
+    columns = [f"delta{tail}" for tail in tails]
+    columns += ["term", "estimate", "std_error", "conf_low", "conf_high", "p_value", "converged"]
+    columns += [f"{what}_mean{tail}" for tail in tails for what in ("implied", "observed")]
+    rows = []
+    for deltas in grid:
+        fit, means = curve(deltas).estimate, np.ravel([curve(deltas).implied, observed], order="F")
+        numbers = fit.params[j], fit.std_errors[j], *fit.interval(0.05)[:, j], fit.p_values[j]
+        rows.append([*deltas, term, *numbers, fit.converged, *means])
+    table = pd.DataFrame(rows, columns=columns)
+    if model.method == "calibrated_ipw":
+        table["extreme_weights"] = [curve(deltas).has_extreme_weights for deltas in grid]
+    return table

@@ -1,0 +1,239 @@
+"""Whose curve it is: the method that is refitted at each delta, and the words for that delta."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from bayesmiss.analysis.sensitivity.subgroups import Subgroup, subgroups
+from bayesmiss.errors import ConvergenceError, DataError, SpecificationError, quoted, suggestion
+from bayesmiss.estimators.calibrated.at_random import Calibration
+from bayesmiss.estimators.chained.estimator import ShiftedChain, TiltedChain
+from bayesmiss.estimators.engines import choose_engine
+from bayesmiss.estimators.imputation.estimators import Imputation
+from bayesmiss.fitting.registry import BUILT_IN
+from bayesmiss.fitting.request import Call, MethodSpec, Task, given_keywords, method
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.estimate import Estimate, Findings, Implied
+from bayesmiss.problem.options import COMPATIBLE_OPTIONS
+from bayesmiss.problem.variable import MissingVariable
+from bayesmiss.progress import Notify
+
+METHODS_BY_KIND = {"selection": ("calibrated_ipw", "selection_mle", "mi"), "shift": ("mi",)}
+_FAILURES = (ConvergenceError, np.linalg.LinAlgError)
+
+
+class Refitter(Protocol):
+    findings: Findings  # what holds for the whole curve
+
+    def at(self, deltas: Array, /, *, influence: bool) -> tuple[Estimate, Implied]:
+        """The fit for each row's delta. It may lack influence values unless they are asked for."""
+
+
+@dataclass(frozen=True, eq=False)
+class CurveModel:
+    method: str
+    kind: str
+    task: Task
+    refitter: Refitter
+    groups: list[Subgroup]
+    shifted_family: str | None = None  # the law by which a shifted variable is imputed
+
+    @property
+    def variable(self) -> MissingVariable:
+        return MissingVariable(self.task.problem)
+
+    @property
+    def reach(self) -> float:
+        """Half the default range."""
+        variable = self.variable
+        seen = variable.in_steps(variable.observed)
+        if self.kind == "selection":
+            return 3 / float(np.ptp(seen)) if len(variable.levels) == 2 else 2 / float(seen.std())
+        if self.shifted_family in ("binomial", "poisson"):
+            return 3.0 if self.shifted_family == "binomial" else 1.0
+        return 1.5 * float((np.log(seen) if self.shifted_family == "lognormal" else seen).std())
+
+    @property
+    def reruns_a_chain(self) -> bool:
+        """Then each point is slow, and the curve is rough by a few hundredths of an error."""
+        return self.kind == "selection" and self.method == "mi"
+
+    @property
+    def moves_in_steps(self) -> bool:
+        """Whether the estimate changes only when delta changes some imputed value."""
+        return self.shifted_family in ("binomial", "poisson") or self.reruns_a_chain
+
+    @property
+    def meaning(self) -> str:
+        variable, name = self.variable, f"'{self.variable.name}'"
+        if self.kind == "shift":
+            what = {
+                "binomial": f"the log odds of {name} = {variable.upper_level}"
+                if len(variable.levels)
+                else name,
+                "lognormal": f"the logarithm of {name}",
+                "poisson": f"the log mean of {name}",
+            }.get(str(self.shifted_family), name)
+            return f"added to {what} where it is missing"
+        unit = f"one unit more of {name}"
+        if variable.is_ordered:
+            unit = f"one step up in {name}"
+        elif len(variable.levels) and np.ptp(variable.levels) == 1:
+            unit = f"{name} = {variable.upper_level}"
+        scale = "probit" if self.task.options.mechanism_link == "probit" else "log odds"
+        return f"the change in the {scale} of being observed for {unit}"
+
+
+@dataclass(frozen=True, eq=False)
+class CurveRequest:
+    call: Call
+    own: Mapping[str, Any]  # keywords for the curve alone
+    kind: str
+    where: Any
+    has_prior: bool
+
+    def model(self, name: str | None, notify: Notify) -> CurveModel:
+        """The curve of the method that is named, or else of the one that suits."""
+        if name is not None:
+            if name not in (choices := METHODS_BY_KIND[self.kind]):
+                raise SpecificationError(
+                    f"method= cannot be {name!r} for kind='{self.kind}'. "
+                    + suggestion(name, choices)
+                )
+            return self._model(name, notify)
+        if self.kind == "shift":
+            return self._model("mi", notify)
+        if self.call.defaults.selection_curve == "selection_mle":
+            return self._model("selection_mle", notify)
+        if (reason := self._reason_for_likelihood()) is None:
+            robust = "mi" if self._has_several_incomplete() else "calibrated_ipw"
+            try:
+                return self._model(robust, notify)
+            except _NoCurveError as error:
+                reason = f"the fit by {robust} fails at 0. {error.cause}"
+        model = self._model("selection_mle", notify)
+        model.refitter.findings.notes.insert(
+            0, f"The curve is that of selection_mle, because {reason}"
+        )
+        return model
+
+    def _has_several_incomplete(self) -> bool:
+        return self._task("mi").problem.has_several_incomplete
+
+    def _reason_for_likelihood(self) -> str | None:
+        if self.has_prior:
+            return "delta_prior= is given."
+        given = given_keywords({**self.call.keywords, **self.own})
+        if self.call.specs and self.own.get("mechanism") is None:
+            # A comparison's mechanism holds the missing value, so it is not for the curve.
+            given.pop("mechanism", None)
+        named = [name for name in BUILT_IN["selection_mle"].options if name in given]
+        return f"{named[0]}= is given." if named else None
+
+    def _task(self, name: str) -> Task:
+        call, own, keywords = self.call, dict(self.own), dict(self.call.keywords)
+        if name == "selection_mle" and self.has_prior:
+            name = "selection_bayes"
+        if self.kind == "selection":
+            # There they only say which implied values are impossible.
+            own.pop("bounds", None)
+            keywords = keywords if call.specs else keywords | {"bounds": None}
+        if call.specs and self.kind == "selection" and name == "mi":
+            # A comparison's engine and models are for its own fit. Only the chain can be tilted.
+            own = {**dict.fromkeys(COMPATIBLE_OPTIONS), "engine": "chained", **own}
+        if call.specs and "mechanism" in BUILT_IN[name].options:
+            own = {"mechanism": None, **own}
+        if call.specs and keywords.get("cov_type") == "bootstrap":
+            own = {"cov_type": None, **own}
+        if call.specs and name == "selection_bayes" and "mechanism" in keywords.get("priors", ()):
+            priors = {part: v for part, v in keywords["priors"].items() if part != "mechanism"}
+            own = {"priors": priors, **own}
+        spec: MethodSpec = method(name, **own)
+        task = replace(call, specs=(spec, *call.specs), keywords=keywords).plan()[0]
+        if task.options.cov_type == "bootstrap":
+            raise SpecificationError("A curve cannot be bootstrapped. Use cov_type='robust'.")
+        if task.problem.seen.all():
+            raise DataError("Nothing is missing in the rows in use, so there is nothing to vary.")
+        return replace(task, method=BUILT_IN[name], entry=None)
+
+    def _model(self, name: str, notify: Notify) -> CurveModel:
+        task = self._task(name)
+        task = replace(task, options=replace(task.options, notify=notify))
+        problem = task.problem
+        task.method.require_applicable(problem)
+        groups = subgroups(self.where, self.call.frame, problem)
+        if self.has_prior and len(groups) > 1:
+            raise SpecificationError(
+                "delta_prior= takes one delta. Give where= one group, or none."
+            )
+        _require_a_direction(MissingVariable(problem), self.kind)
+        try:
+            if self.kind == "shift":
+                shifted = _shifted(task)
+                return CurveModel(name, self.kind, task, shifted, groups, shifted.family)
+            return CurveModel(name, self.kind, task, _tilted(name, task, groups), groups)
+        except _FAILURES as error:
+            raise _NoCurveError(str(error)) from None
+
+
+class _NoCurveError(DataError):
+    def __init__(self, cause: str) -> None:
+        super().__init__(f"There is no curve, because the fit at random fails. {cause}")
+        self.cause = cause
+
+
+def _shifted(task: Task) -> ShiftedChain | Imputation:
+    chosen = Findings()
+    shifted: ShiftedChain | Imputation
+    if choose_engine(task.problem, task.options, chosen) == "chained":
+        shifted = ShiftedChain(task.problem, task.options)
+    else:
+        shifted = Imputation(task.problem, task.options)
+        shifted.prepare_to_shift()
+    shifted.findings.prepend(chosen)
+    return shifted
+
+
+def _tilted(name: str, task: Task, groups: Sequence[Subgroup]) -> Refitter:
+    problem, masks = task.problem, [group.mask for group in groups if group.label]
+    if name == "calibrated_ipw":
+        calibration = Calibration(problem, masks)
+        calibration.at(np.zeros(problem.n))
+        return calibration
+    tilted: Refitter
+    if name == "mi":
+        chosen = Findings()
+        if choose_engine(problem, task.options, chosen) != "chained":
+            raise ConvergenceError(
+                f"Only the chained engine can be tilted. {chosen.notes[0]} Use "
+                "method='selection_mle'."
+            )
+        tilted = TiltedChain(problem, task.options)
+        tilted.findings.prepend(chosen)
+    else:
+        from bayesmiss.bayes.tilted import TiltedModel
+
+        tilted = TiltedModel(problem, task.options, masks)
+    modelled = {problem.outcome.column, *problem.covariates, *problem.roles.auxiliary}
+    if outside := [name for group in groups for name in group.columns if name not in modelled]:
+        tilted.findings.notes.append(
+            f"where= uses {quoted(dict.fromkeys(outside))}, which is taken to say nothing about "
+            f"'{problem.not_at_random}' beyond the formula. If it does, name it in auxiliary=."
+        )
+    return tilted
+
+
+def _require_a_direction(variable: MissingVariable, kind: str) -> None:
+    if variable.is_unordered:
+        raise SpecificationError(
+            f"'{variable.name}' has more than two levels and no order, so one delta has no meaning "
+            "for it. Make it binary or an ordered category (pd.Categorical(..., ordered=True)), or "
+            "name another column in not_at_random=."
+        )
+    if variable.is_ordered and kind == "shift":
+        raise SpecificationError(
+            f"'{variable.name}' has more than two levels, so nothing can be added to it. Use "
+            "kind='selection', where delta is for one step up."
+        )

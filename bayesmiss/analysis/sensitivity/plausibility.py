@@ -1,0 +1,73 @@
+"""Which points of a sensitivity curve cannot be believed."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from bayesmiss.analysis.sensitivity.curve import Deltas, Point
+from bayesmiss.problem.estimate import Findings
+from bayesmiss.problem.variable import MissingVariable
+
+_EXTREME = (
+    "The weights are extreme, so a few rows decide the estimate and its interval may be too short."
+)
+
+
+def check_points(
+    points: Mapping[Deltas, Point],
+    origin: Point,
+    variable: MissingVariable,
+    limits: tuple[float, float],
+    findings: Findings,
+) -> None:
+    """Warn of points that failed or rest on few rows, and of those that imply what cannot be."""
+    said: dict[str, list[Deltas]] = {}
+    for deltas, point in points.items():
+        own = point.estimate.findings.warnings
+        if not point.estimate.converged:
+            own = [f"The fit did not converge. {own[0]}"]
+        elif point.has_extreme_weights:
+            own = [_EXTREME]
+        elif sentence := _impossible(point, origin, variable, limits):
+            own = [*own, sentence]
+        for sentence in own:
+            said.setdefault(sentence, []).append(deltas)
+    for sentence, found in said.items():
+        findings.warnings.append(f"{_where(found, list(points))}: {sentence}")
+
+
+def _impossible(
+    point: Point, origin: Point, variable: MissingVariable, limits: tuple[float, float]
+) -> str | None:
+    low, high = limits
+    span = f"below {low:g}" if high == np.inf else f"outside {low:g} to {high:g}"
+    name, seen = variable.name, variable.observed
+    if origin.impossible > 0.01:
+        # A law that crosses the limits even at random will do so at the true delta too.
+        if point.impossible > max(0.5, origin.impossible + 0.05):
+            return (
+                f"Over half of the missing '{name}' would be {span}. Its assumed law crosses that "
+                "limit even at random, so the fault may be the law's and not delta's."
+            )
+    elif point.impossible > origin.impossible + 0.05:
+        return (
+            f"Over 5% more of the missing '{name}' than at random would be {span}, which looks "
+            "impossible."
+        )
+    if len(variable.levels) or all(seen.min() <= mean <= seen.max() for mean in point.implied):
+        return None
+    return (
+        f"The missing '{name}' would average outside the observed range ({seen.min():.4g} to "
+        f"{seen.max():.4g}), which may be impossible."
+    )
+
+
+def _where(found: list[Deltas], grid: list[Deltas]) -> str:
+    if len(grid[0]) == 2:
+        nearest = min(found, key=lambda deltas: math.hypot(*deltas))
+        return f"At {len(found)} pair(s) of deltas, such as ({nearest[0]:g}, {nearest[1]:g})"
+    places = np.array([grid.index(deltas) for deltas in found])
+    runs = np.split(places, np.flatnonzero(np.diff(places) > 1) + 1)
+    texts = (" to ".join(dict.fromkeys(f"{grid[k][0]:g}" for k in run[[0, -1]])) for run in runs)
+    return f"At delta = {' and '.join(texts)}"

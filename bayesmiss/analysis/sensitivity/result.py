@@ -1,0 +1,44 @@
+"""The result of a sensitivity analysis."""
+
+from typing import TYPE_CHECKING
+
+from bayesmiss.analysis.fit_result import Fit
+from bayesmiss.analysis.printable import Printable
+from bayesmiss.records.sensitivity import SensitivityRecord
+from bayesmiss.report.summaries.sensitivity import sensitivity_summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Sensitivity(SensitivityRecord, Printable):
+    """One coefficient over a range of departures from missing at random.
+
+    Attributes
+    ----------
+    term, kind, null
+        As they were given.
+    method : str
+        Whose curve it is.
+    tipping_points : list
+        The deltas at which an end of the 95% interval is on the null; there may be none. With two
+        groups, pairs of deltas along the lines of the grid.
+    slope : float
+        The change in the estimate for a unit of delta, at 0. With two groups, a pair.
+    posterior : Fit or None
+        The posterior averaged over ``delta_prior``.
+    warnings, notes : list of str
+        What needs care, and the models used.
+    """
+
+    posterior: Fit | None
+
+    def summary(self, exponentiate: bool = False) -> str:
+        """The curve, its tipping points and the warnings, as text."""
+        return sensitivity_summary(self.shown(exponentiate))
+
+    def plot(self, exponentiate: bool = False) -> "Figure":
+        """The curve with its interval; for two groups, a contour plot."""
+        from bayesmiss.report.plots.sensitivity import sensitivity_plot
+
+        return sensitivity_plot(self.shown(exponentiate))

@@ -1,0 +1,148 @@
+"""The arrays that the compiled function reads: the complete rows, then the others at each node."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bayesmiss.bayes.integration.nodes import Nodes
+from bayesmiss.bayes.integration.pattern_nodes import PatternNodes
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.regression import Regression
+from bayesmiss.working.joint import JointModel, Part
+
+_INDICES = ("order", "owners", "anchors")
+_BLOCK = 32_000  # long rows: few enough for the processor's cache
+
+
+@dataclass(frozen=True, eq=False)
+class LongData:
+    """Some of the complete rows, and a run of the incomplete ones with their nodes."""
+
+    joint: JointModel
+    nodes: Nodes | PatternNodes
+    priors: dict[str, Array]
+    slopes: Array | None  # by row, a fixed dependence of the mechanism on the missing value
+    complete: Array
+    run: slice  # of the joint model's incomplete rows
+
+    def split(self) -> list["LongData"]:
+        """All the rows, as blocks whose likelihoods add up. Each has rows of both kinds."""
+        nodes, incomplete = self.nodes, len(self.joint.incomplete_rows)
+        if isinstance(nodes, PatternNodes):
+            return [self]
+        length = len(self.complete) + incomplete * nodes.size
+        count = min(length // _BLOCK, len(self.complete) // 2, incomplete // 2)
+        if count < 2:
+            return [self]
+        runs = [slice(k * incomplete // count, (k + 1) * incomplete // count) for k in range(count)]
+        return [
+            replace(
+                self,
+                nodes=replace(nodes, centre=nodes.centre[run], scale=nodes.scale[run]),
+                complete=complete,
+                run=run,
+            )
+            for complete, run in zip(np.array_split(self.complete, count), runs, strict=True)
+        ]
+
+    @cached_property
+    def members(self) -> Array:
+        """Its rows of the data, in order."""
+        return np.sort(np.append(self.complete, self.joint.incomplete_rows[self.run]))
+
+    @cached_property
+    def weights(self) -> Array:
+        return self.joint.problem.weights[self.members]
+
+    @cached_property
+    def points(self) -> tuple[Array, dict[str, Array]]:
+        """Each node's row, and each incomplete column's value there."""
+        if isinstance(self.nodes, PatternNodes):
+            return self.nodes.rows, self.nodes.values
+        values = self.nodes.layout()[0]
+        rows = np.tile(self.joint.incomplete_rows[self.run], len(values))
+        return rows, {self.joint.missing.column: values.ravel()}
+
+    @property
+    def rows(self) -> Array:
+        """Each long row's row of the data."""
+        return np.append(self.complete, self.points[0])
+
+    @cached_property
+    def arrays(self) -> dict[str, Array]:
+        """Every array that the graph reads."""
+        joint, nodes, rows = self.joint, self.nodes, self.rows
+        seen = joint.problem.seen[self.members]
+        data = {
+            "order": np.where(seen, seen.cumsum(), seen.sum() + (~seen).cumsum()) - 1,
+            **self.priors,
+        }
+        data["log_units"] = np.zeros(len(seen))
+        if isinstance(nodes, PatternNodes):
+            data |= nodes.arrays()
+            dropped = np.isnan(joint.parts[0].regression.v[rows]) & (joint.leaf is not None)
+            data["outcome_counts"] = ~dropped
+        else:
+            data["log_weights"] = nodes.layout()[1]
+        for part in joint.parts:
+            regression = part.regression
+            data[f"{part.name}_x"] = self._long_design(part)
+            v = self._response(regression, rows)
+            if part.law == "categorical":
+                v = v == np.arange(1, len(regression.levels))[:, None]
+            data[f"{part.name}_v"] = v
+            if part is joint.mechanism:
+                data["mechanism_offset"] = self._tilt(rows)
+            elif part.law == "poisson":
+                data[f"{part.name}_offset"] = regression.offset_in(rows) + np.zeros(len(rows))
+            if part.log_sd is not None:
+                data[f"{part.name}_known_sigma"] = np.exp(part.log_sd)
+            # Standardising a response changed its density by a known factor.
+            observed = regression.v[self.members]
+            log_unit = np.log(regression.v_scale) + 0 * observed
+            if regression.family == "lognormal":
+                log_unit += np.log(regression.column_values(observed))
+            data["log_units"] -= np.where(np.isnan(log_unit), 0, log_unit)
+        # PyMC stores integers in 32 bits, and the compiled function takes its input on trust.
+        return {
+            name: np.asarray(array, dtype="int32" if name in _INDICES else float, order="C")
+            for name, array in data.items()
+        }
+
+    def design_at_nodes(self, part: Part) -> Array:
+        """(nodes of every row, terms)."""
+        joint, (rows, values) = self.joint, self.points
+        links = [each.regression for each in joint.incomplete_parts]
+        return part.regression.x_at(
+            rows, {k.column: k.column_values(values[k.column]) for k in links}
+        )
+
+    def _long_design(self, part: Part) -> Array:
+        """(terms, long rows), written in place where it is linear in the missing value."""
+        complete = part.regression.x[self.complete]
+        x = np.empty((complete.shape[1], len(complete) + len(self.points[0])))
+        x[:, : len(complete)] = complete.T
+        linear = self.joint.linear_forms[part] if isinstance(self.nodes, Nodes) else None
+        if linear is None:
+            x[:, len(complete) :] = self.design_at_nodes(part).T
+            return x
+        linear = linear[:, self.run]
+        v = self.points[1][self.joint.missing.column].reshape(-1, linear.shape[1])
+        for term, base, slope in zip(x, *linear.mT.copy(), strict=True):
+            at_nodes = term[len(complete) :].reshape(v.shape)
+            np.add(np.multiply(v, slope, out=at_nodes), base, out=at_nodes)
+        return x
+
+    def _response(self, regression: Regression, rows: Array) -> Array:
+        v = regression.v[rows]
+        if any(regression is part.regression for part in self.joint.incomplete_parts):
+            v[len(self.complete) :] = self.points[1][regression.column]
+        return v
+
+    def _tilt(self, rows: Array) -> Array:
+        if self.slopes is None:
+            return np.zeros(len(rows))
+        missing, variable = self.joint.missing, self.joint.variable
+        steps = variable.in_steps(missing.column_values(self._response(missing, rows)))
+        return self.slopes[rows] * (steps - variable.in_steps(variable.observed).mean())

@@ -1,0 +1,292 @@
+"""Nodes for rows that lack several columns, in any pattern."""
+
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from itertools import product
+
+import numpy as np
+from scipy.special import ndtri, softmax
+
+from bayesmiss.errors import SpecificationError, quoted
+from bayesmiss.numerics.laws import LOG_ROOT_2PI
+from bayesmiss.numerics.linalg import Array, consecutive_slices
+from bayesmiss.numerics.quadrature import normal_rule
+from bayesmiss.problem.regression import Regression
+from bayesmiss.working.joint import JointModel
+
+# Hermite nodes along each axis, by the number of continuous columns that a row lacks.
+_ALONG = {1: (5, 8, 16, 32, 64), 2: (4, 7, 12, 20, 32), 3: (3, 5, 7, 10, 14), 4: (3, 4, 5, 7, 9)}
+_SOBOL = (64, 128, 512, 2048, 8192)  # in all, for more columns than that
+_MOST_ENTRIES = 40_000_000  # of all the designs at all the nodes
+_PARTICLES, _WIDER = 6, 1.1
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """The rows that lack the same columns. A *cell* is one row with its discrete gaps filled."""
+
+    rows: Array
+    continuous: tuple[str, ...]
+    discrete: dict[str, Array]  # each column's value in each combination of them
+    centre: Array  # (combinations, rows, continuous columns)
+    root: Array  # and a matrix for each cell, whose columns are its axes
+    particles: Array | None = None  # (nodes, combinations, rows, columns), in place of a rule
+
+    def standard(self, level: int) -> tuple[Array, Array]:
+        """Nodes along each cell's own axes, and their log weights."""
+        count = len(self.continuous)
+        if self.particles is not None:
+            z, mass = self.particles, np.log(_WIDER**count / _PARTICLES)
+            return z, mass + 0.5 * ((z / _WIDER) ** 2).sum(axis=-1) + count * LOG_ROOT_2PI
+        z, weights = _rule(count, level)
+        log_weights = np.log(weights) + 0.5 * (z**2).sum(axis=1) + count * LOG_ROOT_2PI
+        return z[:, None, None], log_weights[:, None, None]
+
+    def shape(self, level: int) -> tuple[int, ...]:
+        return len(self.standard(level)[0]), *self.centre.shape[:2]
+
+
+@dataclass(frozen=True, eq=False)
+class PatternNodes:
+    """Discrete columns are summed over. The others get a normal rule fitted to each cell."""
+
+    joint: JointModel
+    level: int
+    patterns: tuple[Pattern, ...]
+    anchors: Array | None = None  # for each row, a node that is not far below its highest
+    moved: float = np.inf  # how far the last recentring took the cells, in their own deviations
+    kind = "patterns"
+
+    @classmethod
+    def from_law(cls, joint: JointModel, theta: Array) -> "PatternNodes":
+        parts = [part for part in joint.incomplete_parts if part is not joint.leaf]
+        rows = joint.incomplete_rows
+        gaps = np.column_stack([np.isnan(part.regression.v[rows]) for part in parts])
+        kinds, kind_of_row = np.unique(gaps, axis=0, return_inverse=True)
+        patterns, budget = [], _budget(joint)
+        for k, kind in enumerate(kinds):
+            own, lacked = (
+                rows[kind_of_row == k],
+                [p for p, gap in zip(parts, kind, strict=True) if gap],
+            )
+            counts = {
+                p.regression.column: _n_values(p.regression) for p in lacked if p.law != "gaussian"
+            }
+            cells = np.prod(list(counts.values()), dtype=float) * len(own)
+            budget -= cells * len(_rule(len(lacked) - len(counts), 0)[0])
+            if budget < 0:
+                raise SpecificationError(
+                    f"Summing over every way to fill {quoted(p.regression.label for p in parts)} "
+                    "is too costly for this method. Use mi, which samples the missing values."
+                )
+            combinations = np.array(list(product(*map(range, counts.values()))), dtype=float)
+            discrete, shape = (
+                dict(zip(counts, combinations.T, strict=True)),
+                (len(combinations), len(own)),
+            )
+            known: dict[str, Array] = {}
+            means, sds = {}, []
+            for part in lacked:
+                link, parameters = part.regression, joint.own_parameters(part, theta)
+                if link.column in discrete:
+                    v = np.broadcast_to(discrete[link.column][:, None], shape)
+                else:
+                    v = np.broadcast_to(link.x_at(own, known) @ parameters[:-1], shape)
+                    means[link.column] = v
+                    sds.append(np.exp(parameters[-1]))
+                known[link.column] = link.column_values(v)
+            centre = np.moveaxis(np.reshape(list(means.values()), (len(means), *shape)), 0, -1)
+            root = np.broadcast_to(np.diag(sds), (*shape, len(sds), len(sds)))
+            patterns.append(Pattern(own, tuple(means), discrete, centre, root))
+        return cls(joint, 0, tuple(patterns))
+
+    @property
+    def size(self) -> int:
+        """The most that any row has."""
+        return max(int(np.prod(pattern.shape(self.level)[:2])) for pattern in self.patterns)
+
+    @property
+    def total(self) -> int:
+        return self._places[-1].stop
+
+    @property
+    def is_exact(self) -> bool:
+        return not any(pattern.continuous for pattern in self.patterns)
+
+    @property
+    def is_finest(self) -> bool:
+        if self.is_exact or self.level + 1 == len(_SOBOL):
+            return True
+        return replace(self, level=self.level + 1).total > _budget(self.joint)
+
+    @property
+    def is_worth_sampling(self) -> bool:
+        return any(len(pattern.continuous) > 1 for pattern in self.patterns)
+
+    def finer(self) -> "PatternNodes":
+        return self if self.is_finest else self.at_level(self.level + 1)
+
+    def at_level(self, level: int) -> "PatternNodes":
+        return self._with_anchors(replace(self, level=level))
+
+    @cached_property
+    def rows(self) -> Array:
+        """Each node's row."""
+        return np.concatenate(
+            [np.broadcast_to(p.rows, p.shape(self.level)).ravel() for p in self.patterns]
+        )
+
+    @cached_property
+    def values(self) -> dict[str, Array]:
+        """Every incomplete column at each node, on the working scale."""
+        links = [part.regression for part in self.joint.incomplete_parts]
+        found = {link.column: np.nan_to_num(link.v[self.rows]) for link in links}
+        for pattern, place in zip(self.patterns, self._places, strict=True):
+            z, shape = pattern.standard(self.level)[0], pattern.shape(self.level)
+            v = pattern.centre + (pattern.root @ z[..., None])[..., 0]
+            for k, name in enumerate(pattern.continuous):
+                found[name][place] = v[..., k].ravel()
+            for name, levels in pattern.discrete.items():
+                found[name][place] = np.broadcast_to(levels[:, None], shape).ravel()
+        return found
+
+    def arrays(self) -> dict[str, Array]:
+        """What the graph needs to sum the nodes within rows."""
+        log_weights = [
+            (p.standard(self.level)[1] + np.linalg.slogdet(p.root)[1]).ravel()
+            for p in self.patterns
+        ]
+        owners = np.searchsorted(self.joint.incomplete_rows, self.rows)
+        anchors = np.unique(owners, return_index=True)[1] if self.anchors is None else self.anchors
+        return {"log_weights": np.concatenate(log_weights), "owners": owners, "anchors": anchors}
+
+    def probabilities(self, at_nodes: Array) -> Array:
+        return np.concatenate(
+            [softmax(block, axis=(0, 1)).ravel() for block in self._blocks(at_nodes)]
+        )
+
+    def recentred(self, at_nodes: Array) -> "PatternNodes":
+        """With each cell's axes moved to the mean and covariance that these nodes give it."""
+        patterns, moves = [], [np.zeros(1)]
+        for pattern, block in zip(self.patterns, self._blocks(at_nodes), strict=True):
+            patterns.append(pattern)
+            if not pattern.continuous:
+                continue
+            z = pattern.standard(self.level)[0][:, 0, 0]
+            mass = np.moveaxis(softmax(block, axis=0), 0, -1)
+            mean = mass @ z
+            cov = (
+                np.tensordot(mass, z[:, :, None] * z[:, None], 1)
+                - mean[..., None] * mean[..., None, :]
+            )
+            if not np.isfinite(cov).all():
+                return replace(self, moved=0.0)
+            variances, axes = np.linalg.eigh(cov)
+            # Mass on the outermost nodes says where to look next, but not how wide the peak is.
+            far = np.abs(mean).max(axis=-1, keepdims=True) > 0.85 * z.max()
+            sds = np.sqrt(np.maximum(variances, np.where(far, 1, 0.25)))
+            share = softmax(block, axis=(0, 1)).sum(axis=0)
+            moves.append((share * (np.abs(mean) + np.abs(sds - 1)).max(axis=-1)).sum(axis=0))
+            patterns[-1] = replace(
+                pattern,
+                centre=pattern.centre + (pattern.root @ mean[..., None])[..., 0],
+                root=pattern.root @ (axes * sds[..., None, :]) @ axes.mT,
+            )
+        move = np.concatenate(moves)
+        # A few rows with two peaks never settle, and finer nodes serve those instead.
+        moved = max(float(np.quantile(move, 0.98)), move.max() / 6)
+        anchors = self._pick(at_nodes)
+        if (at_nodes[anchors] - at_nodes[self.arrays()["anchors"]]).max() > 100:
+            moved = np.inf
+        return self._with_anchors(replace(self, patterns=tuple(patterns), moved=moved), anchors)
+
+    def is_near(self, other: "PatternNodes") -> bool:
+        return other.moved < 0.1
+
+    def redrawn(self, at_nodes: Array | None, rng: np.random.Generator) -> "PatternNodes":
+        """Fresh random nodes where a row lacks several columns, but for one that is kept.
+
+        The one kept is drawn by its probability, and is the row's sampled value. That makes the
+        sum over the nodes part of an exact sampler (Andrieu, Doucet and Holenstein, 2010).
+        """
+        patterns = list(self.patterns)
+        blocks = (
+            None if at_nodes is None else self._blocks(at_nodes + rng.gumbel(size=len(at_nodes)))
+        )
+        for k, pattern in enumerate(self.patterns):
+            if len(pattern.continuous) > 1:
+                z = _WIDER * rng.standard_normal((_PARTICLES, *pattern.centre.shape))
+                if blocks is not None and pattern.particles is not None:
+                    each, shape = np.arange(len(pattern.rows)), blocks[k].shape
+                    node, cell = np.divmod(blocks[k].reshape(-1, shape[2]).argmax(axis=0), shape[1])
+                    z[0, cell, each] = pattern.particles[node, cell, each]
+                patterns[k] = replace(pattern, particles=z)
+        return self._with_anchors(replace(self, patterns=tuple(patterns)))
+
+    @cached_property
+    def _places(self) -> list[slice]:
+        return consecutive_slices([int(np.prod(p.shape(self.level))) for p in self.patterns])
+
+    def _blocks(self, at_nodes: Array) -> list[Array]:
+        pairs = zip(self.patterns, self._places, strict=True)
+        return [at_nodes[place].reshape(pattern.shape(self.level)) for pattern, place in pairs]
+
+    def _pick(self, at_nodes: Array) -> Array:
+        """Each incomplete row's highest node."""
+        found = np.empty(len(self.joint.incomplete_rows), dtype=int)
+        for pattern, place, block in zip(
+            self.patterns, self._places, self._blocks(at_nodes), strict=True
+        ):
+            n, own = len(pattern.rows), np.searchsorted(self.joint.incomplete_rows, pattern.rows)
+            found[own] = place.start + block.reshape(-1, n).argmax(axis=0) * n + np.arange(n)
+        return found
+
+    def _with_anchors(self, new: "PatternNodes", anchors: Array | None = None) -> "PatternNodes":
+        """``new``, anchored at the first and most central node of each row's likeliest cell."""
+        anchors = self.anchors if anchors is None else anchors
+        if anchors is None:
+            return new
+        anchors = anchors.copy()
+        for pattern, old, place in zip(self.patterns, self._places, new._places, strict=True):
+            own = np.searchsorted(self.joint.incomplete_rows, pattern.rows)
+            anchors[own] = (
+                place.start + (anchors[own] - old.start) % pattern.centre[..., :1].sum(-1).size
+            )
+        return replace(new, anchors=anchors)
+
+
+def rule_size(count: int) -> int:
+    """The nodes for so many continuous columns, at the coarsest level that can prove enough."""
+    return len(_rule(count, 1)[0])
+
+
+def _budget(joint: JointModel) -> float:
+    return _MOST_ENTRIES / sum(part.regression.width + 1 for part in joint.parts)
+
+
+def _n_values(link: Regression) -> int:
+    """A count is summed well past the largest that was seen."""
+    top = np.nanmax(link.v)
+    return len(link.levels) or int(1.5 * top + 5 * np.sqrt(top) + 6)
+
+
+@cache
+def _rule(count: int, level: int) -> tuple[Array, Array]:
+    """Points and weights for a standard normal law in ``count`` columns, the most central first."""
+    if count == 0:
+        return np.empty((1, 0)), np.ones(1)
+    if count in _ALONG:
+        axis, weights = normal_rule(_ALONG[count][level])
+        which = np.array(list(product(range(len(axis)), repeat=count)))
+        z, weights = axis[which], weights[which].prod(axis=1)
+    else:
+        from scipy.stats.qmc import Sobol
+
+        half = ndtri(Sobol(count, seed=0).random(_SOBOL[level] // 2 * (1 + 3 * (count > 12))))
+        z = np.vstack([half, -half])
+        z, weights = (
+            z @ np.linalg.inv(np.linalg.cholesky(z.T @ z / len(z))).T,
+            np.full(len(z), 1 / len(z)),
+        )
+    order = np.argsort((z**2).sum(axis=1), kind="stable")
+    return z[order], weights[order]

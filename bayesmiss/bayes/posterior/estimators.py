@@ -1,0 +1,213 @@
+"""The posterior under missing at random, and under a selection model."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayesmiss.bayes import checks
+from bayesmiss.bayes.curvature import check_working_models
+from bayesmiss.bayes.maxima import Peak, distinct_peaks, find_peaks
+from bayesmiss.bayes.mle import prepare
+from bayesmiss.bayes.posterior.inference_data import inference_data, mixing
+from bayesmiss.bayes.posterior.laplace import importance_sample
+from bayesmiss.bayes.posterior.nuts import sample
+from bayesmiss.bayes.predictive import draw_missing, model_builder
+from bayesmiss.bayes.priors import DEFAULT_SD
+from bayesmiss.errors import SpecificationError
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.estimate import Estimate, Findings, Nuisance
+from bayesmiss.problem.options import Options
+from bayesmiss.problem.problem import Problem
+from bayesmiss.working.joint import JointModel
+
+_FAILED_R_HAT, _GOOD_ESS = 1.1, 400
+# A mode whose log mass is this far below the largest (under 1%) does not deserve a chain.
+_NEGLIGIBLE = 5.0
+
+
+def mar_bayes(problem: Problem, options: Options) -> Estimate:
+    """The posterior of the model that :func:`bayesmiss.bayes.mle.mar_mle` maximises."""
+    return _posterior(problem, options, selection=False)
+
+
+def selection_bayes(problem: Problem, options: Options) -> Estimate:
+    """The posterior of the model that :func:`bayesmiss.bayes.mle.selection_mle` maximises."""
+    return _posterior(problem, options, selection=True)
+
+
+def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estimate:
+    findings, width = Findings(), problem.outcome.width
+    if options.missing_draws and (problem.has_several_incomplete or problem.auxiliaries_with_gaps):
+        raise SpecificationError(
+            "missing_draws= is for one incomplete column. For completed data sets, use mi."
+        )
+    likelihood, start = prepare(problem, options, findings, selection=selection)
+    joint, rng = likelihood.joint, np.random.default_rng(options.seed)
+    note_priors(options, findings)
+    maxima = [end for end in find_peaks(likelihood, start) if end.cov is not None]
+    if maxima:
+        check_working_models(maxima[0], findings)
+    posterior = replace(likelihood, with_prior=True)
+    if len(joint.tilt) or not maxima:
+        ends = find_peaks(posterior, start)
+    else:
+        starts = [(replace(peak.likelihood, with_prior=True), peak.theta) for peak in maxima]
+        ends = distinct_peaks(starts, start.basis)
+    modes = [end for end in ends if end.cov is not None]
+    if not modes:
+        reason = (
+            "No posterior mode was found to start from. Simplify the model, or tighten priors=."
+        )
+        return Estimate.failed(width, reason, findings, build_model=model_builder(posterior))
+    checks.report_rivals(joint, modes, findings)
+    drawn = None
+    if options.sampler == "laplace":
+        drawn = importance_sample(modes, options, findings, rng)
+    drawn = drawn or sample(_with_mass(modes), options, rng)
+    checks.report_nodes(drawn.posterior, drawn.accurate, findings)
+
+    options.notify("summarising the draws")
+    chains, flat = drawn.theta.shape[:2], drawn.theta.reshape(-1, drawn.theta.shape[2])
+    log_likelihood = drawn.row_likelihoods()
+    missing = None
+    if options.missing_draws:
+        missing = draw_missing(drawn.posterior, flat, rng).reshape(*chains, -1)
+    idata = inference_data(
+        joint, drawn.theta, drawn.stats, log_likelihood.reshape(*chains, -1), missing
+    )
+    model = model_builder(drawn.posterior)
+    beta = np.asarray(idata.posterior["beta"])
+    effective: Array | float | None = drawn.effective
+    if effective is None:
+        mixed = mixing(np.concatenate([beta, drawn.theta], axis=2))
+        if unmixed := check_mixing(drawn.stats, mixed, findings):
+            return Estimate.failed(width, unmixed, findings, build_model=model, idata=idata)
+        effective = mixed["ess_mean"][:width]
+    elif effective < _GOOD_ESS:
+        findings.warnings.append(f"The draws are worth only {effective:.0f}. Raise draws=.")
+    thinned, variable = flat[:: max(len(flat) // 200, 1)], joint.variable
+    implied = np.mean([variable.mean(drawn.posterior.implied(theta)) for theta in thinned])
+    findings.note_implied(variable.quantity, float(implied), variable.observed_mean())
+
+    beta = beta.reshape(-1, width)
+    cov = np.atleast_2d(np.cov(beta.T))
+    influence = log_likelihood.T @ (beta - beta.mean(axis=0)) / (len(beta) - 1)
+    pull = _pull(beta, maxima, options, findings)
+    monte_carlo = cov / np.sqrt(np.outer(effective, effective))
+    nuisance = _summaries(joint, flat)[width:]
+    estimated = joint.parts[0].law == "gaussian"
+    return Estimate(
+        params=beta.mean(axis=0),
+        cov=cov,
+        influence=None if pull is None else influence - influence.mean(axis=0),
+        # Counting the prior's pull as noise keeps the agreement verdict about the data.
+        extra_cov=None if pull is None else monte_carlo + np.diag(pull**2),
+        scale=nuisance[0].estimate ** 2 + nuisance[0].std_error ** 2
+        if estimated
+        else options.dispersion or 1.0,
+        draws=beta,
+        model_based=True,
+        nuisance=tuple(nuisance),
+        findings=findings,
+        llf=maxima[0].value if maxima else None,
+        build_model=model,
+        idata=idata,
+    )
+
+
+def _with_mass(modes: list[Peak]) -> list[Peak]:
+    """The modes that hold any of the posterior by Laplace's approximation, largest first."""
+    mass = {m: m.value + 0.5 * np.linalg.slogdet(m.cov)[1] for m in modes if m.cov is not None}
+    kept = [mode for mode in mass if mass[mode] > max(mass.values()) - _NEGLIGIBLE]
+    return sorted(kept, key=lambda mode: -mass[mode])
+
+
+def note_priors(options: Options, findings: Findings) -> None:
+    own = [
+        f"{part} '{term}' Normal({mean:g}, {sd:g})"
+        for part, terms in options.priors.items()
+        for term, (mean, sd) in terms.items()
+    ]
+    default = f"Normal(0, {DEFAULT_SD:g}) on standardised coefficients (default)"
+    findings.notes.append(
+        f"Priors: {'; '.join([*own, 'otherwise ' * bool(own) + default])}. "
+        f"{options.chains} chain{'s' * (options.chains > 1)} of {options.draws} draws, seed "
+        f"{options.seed}."
+    )
+
+
+def check_mixing(
+    stats: dict[str, Array], mixed: dict[str, Array], findings: Findings, good_r_hat: float = 1.01
+) -> str | None:
+    """Warn of poor mixing; return the reason if it is so poor that the fit has failed."""
+    r_hat = float(np.nan_to_num(mixed["r_hat"], nan=np.inf).max())
+    bulk, tail = float(mixed["ess_bulk"].min()), float(mixed["ess_tail"].min())
+    divergences = int(stats["diverging"].sum())
+    findings.diagnostics |= {"r_hat": r_hat, "ess_bulk": bulk, "ess_tail": tail}
+    findings.diagnostics["divergences"] = divergences
+    if divergences:
+        findings.warnings.append(
+            f"{divergences} of {stats['diverging'].size} draws were divergences, so the "
+            "posterior may be distorted. Raise target_accept= (to 0.95, say), or tighten priors=."
+        )
+    if not min(bulk, tail) >= _GOOD_ESS:
+        findings.warnings.append(
+            f"The smallest effective sample size (ESS) is {min(bulk, tail):.0f}, and {_GOOD_ESS} "
+            "is needed for stable intervals. Raise draws=."
+        )
+    if r_hat > _FAILED_R_HAT:
+        return (
+            f"The chains did not converge: R-hat is {r_hat:.2f}. Raise draws= and tune=, or "
+            "identify the model better with an instrument or with priors=. The draws are in idata."
+        )
+    if r_hat > good_r_hat:
+        findings.warnings.append(
+            f"R-hat is {r_hat:.3f}, above {good_r_hat}: the chains differ a little. Raise draws=."
+        )
+    return None
+
+
+def _pull(beta: Array, maxima: list[Peak], options: Options, findings: Findings) -> Array | None:
+    """The posterior mean less the maximum-likelihood estimate of the same model."""
+    if not maxima:
+        findings.warn_weak(
+            "The likelihood alone has no maximum, so the priors decide part of this answer, and "
+            "its agreement with other fits is not tested."
+        )
+        return None
+    outcome = maxima[0].likelihood.joint.parts[0].regression
+    matrix, shift = outcome.coefficient_map()
+    pull = beta.mean(axis=0) - (matrix @ maxima[0].theta[: outcome.width] + shift)
+    in_sds = dict(zip(outcome.design.names, (pull / beta.std(axis=0)).tolist(), strict=True))
+    findings.diagnostics["prior_pull"] = in_sds
+    term = max(in_sds, key=lambda name: abs(in_sds[name]))
+    said = (
+        f"Pull of the priors: {abs(in_sds[term]):.2f} posterior SDs from the maximum-likelihood "
+        f"estimate, for '{term}', where it is largest."
+    )
+    if abs(in_sds[term]) <= 1:
+        findings.notes.append(said)
+    elif options.priors:
+        findings.warnings.append(f"{said} Check that you mean the priors to matter this much.")
+    else:
+        findings.warn_weak(
+            f"{said} The default priors are overruling the data. That happens when terms are "
+            "nearly collinear, as with a year in a product or a square: wrap such a column in "
+            "center(), or give wider priors=."
+        )
+    return pull
+
+
+def _summaries(joint: JointModel, thetas: Array) -> list[Nuisance]:
+    """Every parameter's posterior mean and SD in the user's units."""
+    rows = []
+    for part, place in joint.places.items():
+        regression, own = part.regression, thetas[:, place]
+        matrix, shift = regression.coefficient_map()
+        sigma = regression.v_scale * np.exp(own[:, len(shift) :])
+        values = np.hstack([own[:, : len(shift)] @ matrix.T + shift, sigma])
+        rows += [
+            Nuisance(part.name, regression.label, name, float(v.mean()), float(v.std(ddof=1)))
+            for name, v in zip(regression.parameter_names, values.T, strict=False)
+        ]
+    return rows

@@ -1,0 +1,164 @@
+"""NUTS by nutpie on the compiled function, in coordinates whitened at a posterior mode."""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import count, cycle
+from typing import Any
+
+import numpy as np
+import nutpie
+from nutpie.compiled_pyfunc import from_pyfunc
+
+from bayesmiss.bayes.integration.pattern_nodes import PatternNodes
+from bayesmiss.bayes.likelihood import Likelihood
+from bayesmiss.bayes.maxima import Peak
+from bayesmiss.bayes.posterior.particles import particle_chain
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.options import Options
+
+# The most that the quadrature's error may vary over the posterior, in log density.
+_TOLERANCE = 0.05
+_CHECKS = 12
+_FOR_SUMMARIES = 30_000
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    posterior: Likelihood  # with the nodes that were used
+    theta: Array  # (chains, draws, parameters)
+    stats: dict[str, Array]
+    accurate: bool
+    log_likelihood: Array | None = None  # (draws, rows), if the sampler came by it anyway
+    effective: float | None = None  # the worth of draws that were not made by chains
+    met: dict[bytes, Array] = field(default_factory=dict)  # some draws' rows, by their parameters
+
+    def row_likelihoods(self) -> Array:
+        """Each row's log-likelihood at each draw, as (draws, rows)."""
+        if self.log_likelihood is not None:
+            return self.log_likelihood
+        flat = self.theta.reshape(-1, self.theta.shape[2])
+        found = np.empty((len(flat), self.posterior.joint.problem.n))
+        for k, theta in enumerate(flat):
+            rows = self.met.pop(theta.tobytes(), None)
+            found[k] = self.posterior(theta).rows if rows is None else rows
+        return found
+
+
+def sample(modes: Sequence[Peak], options: Options, rng: np.random.Generator) -> Sample:
+    """Run the chains, which take turns at the modes, with nodes that suit the whole posterior."""
+    posterior = modes[0].likelihood
+    if isinstance(posterior.nodes, PatternNodes) and posterior.nodes.is_worth_sampling:
+        return _with_particles(modes, options, rng)
+    posterior, _ = nodes_for_draws(modes, rng)
+    while True:
+        met: dict[bytes, Array] = {}
+        theta, stats = _chains(partial(_chain, met), [posterior] * len(modes), modes, options, rng)
+        flat = theta.reshape(-1, theta.shape[2])
+        enough, accurate = _fine_enough(posterior, flat[:: max(len(flat) // _CHECKS, 1)])
+        if enough is posterior:
+            return Sample(posterior, theta, stats, accurate, met=met)
+        posterior = enough
+
+
+def nodes_for_draws(modes: Sequence[Peak], rng: np.random.Generator) -> tuple[Likelihood, bool]:
+    """The posterior with as few nodes as serve near the modes, and whether any number does."""
+    posterior = modes[0].likelihood
+    if posterior.nodes.kind == "hermite":
+        # Draws need less accuracy than a maximum does, and each node costs time.
+        posterior = replace(posterior, nodes=replace(posterior.nodes, level=0))
+    guesses = [m.theta + rng.normal(size=(_CHECKS, len(m.theta))) @ m.root.T for m in modes]
+    return _fine_enough(posterior, np.vstack(guesses))
+
+
+def _with_particles(modes: Sequence[Peak], options: Options, rng: np.random.Generator) -> Sample:
+    posteriors = [mode.likelihood for mode in modes]
+    theta, stats = _chains(particle_chain, posteriors, modes, options, rng)
+    # These nodes serve only for summaries, such as each row's likelihood at each draw.
+    nodes: Any = posteriors[0].nodes
+    while nodes.level > 1 and nodes.total > _FOR_SUMMARIES:
+        nodes = nodes.at_level(nodes.level - 1)
+    return Sample(replace(posteriors[0], nodes=nodes), theta, stats, True)
+
+
+def _chains(
+    run: Callable[..., tuple[Array, dict[str, Array]]],
+    posteriors: Sequence[Likelihood],
+    modes: Sequence[Peak],
+    options: Options,
+    rng: np.random.Generator,
+) -> tuple[Array, dict[str, Array]]:
+    runs = [
+        run(posterior, mode, options, f"sampling chain {k + 1} of {options.chains}", rng)
+        for k, posterior, mode in zip(range(options.chains), cycle(posteriors), cycle(modes))
+    ]
+    stats = {name: np.stack([each[name] for _, each in runs]) for name in runs[0][1]}
+    return np.stack([draws for draws, _ in runs]), stats
+
+
+def _fine_enough(posterior: Likelihood, thetas: Array) -> tuple[Likelihood, bool]:
+    """Add nodes until the fixed ones do as well, at each point, as finer ones centred there."""
+    if posterior.nodes.is_exact:
+        return posterior, True
+    while not posterior.nodes.is_finest:
+        finer = posterior.finer()
+        errors = [posterior(at).total - finer.centred(at)(at).total for at in thetas]
+        if np.ptp(errors) < _TOLERANCE:
+            return posterior, True
+        posterior = finer
+    return posterior, False
+
+
+def _chain(
+    met: dict[bytes, Array],
+    posterior: Likelihood,
+    mode: Peak,
+    options: Options,
+    stage: str,
+    rng: np.random.Generator,
+) -> tuple[Array, dict[str, Array]]:
+    root, size = mode.root, len(mode.theta)
+    made = count()
+    recent: deque[tuple[bytes, Array]] = deque(maxlen=16)
+
+    def log_density(white: Array) -> tuple[float, Array]:
+        at = posterior(theta := mode.theta + root @ white)
+        recent.append((theta.tobytes(), at.rows))
+        return at.total, at.gradient @ root
+
+    def record(white: Array) -> dict[str, Array]:
+        turn, theta = next(made), mode.theta + root @ white
+        options.notify(stage, turn / (options.tune + options.draws))
+        if turn >= options.tune:
+            met.update(pair for pair in recent if pair[0] == theta.tobytes())
+        return {"theta": theta}
+
+    # Handing nutpie the function, not the model, saves a second compilation.
+    target = from_pyfunc(
+        size,
+        lambda: log_density,
+        lambda *_: record,
+        [np.dtype("float64")],
+        [(size,)],
+        ["theta"],
+        make_initial_point_fn=lambda seed: np.random.default_rng(seed).normal(size=size),
+    )
+    trace: Any = nutpie.sample(
+        target,
+        draws=options.draws,
+        tune=options.tune,
+        chains=1,
+        cores=1,
+        seed=int(rng.integers(1, 2**31)),
+        target_accept=options.target_accept,
+        save_warmup=False,
+        progress_bar=False,
+    )
+    if trace.posterior.sizes["draw"] < options.draws:
+        # nutpie answers Ctrl-C by returning what it has.
+        raise KeyboardInterrupt
+    names = {"diverging": "diverging", "energy": "energy", "lp": "logp", "tree_depth": "depth"}
+    names |= {"n_steps": "n_steps", "step_size": "step_size"}
+    stats = {ours: np.asarray(trace.sample_stats[theirs])[0] for ours, theirs in names.items()}
+    return np.asarray(trace.posterior["theta"])[0], stats

@@ -1,0 +1,1 @@
+"""The registry of methods, and one checked run of one of them."""

@@ -1,0 +1,83 @@
+"""Whether the rows hold enough information for methods that are made for large samples."""
+
+import numpy as np
+
+from bayesmiss.fitting.request import Task
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.numerics.sandwich import effective_size
+from bayesmiss.problem.estimate import Estimate, Findings
+from bayesmiss.problem.problem import Problem
+
+_LARGEST_SHARE = 0.1  # of the total weight, in one row
+_UNTRUSTED = "Standard errors and checks that are made for large samples cannot be trusted."
+
+
+def count_information(task: Task, estimate: Estimate) -> None:
+    """Mark a fit that rests on too few rows, events or weights."""
+    problem, findings = task.problem, estimate.findings
+    if problem.no_complete_fit and not estimate.converged:
+        return
+    is_chained = findings.diagnostics.get("engine") == "chained"
+    rows, kind = _sparsest(problem) if is_chained else (problem.seen, "complete")
+    width, count = problem.outcome.width, int(rows.sum())
+    needed = width * (5 if rows.all() else task.method.rows_per_term)
+    if count < min(needed, problem.n):
+        findings.warn_weak(
+            f"Only {count} rows are {kind}, for {width} coefficients ({needed} are needed). "
+            f"{_UNTRUSTED}"
+        )
+        return
+    if problem.weighted:
+        _count_weights(problem, rows, needed, findings)
+    if problem.family != "gaussian":
+        _count_events(problem, rows, min(needed, 10 * width), findings)
+    if estimate.converged and not estimate.model_based and not is_chained:
+        _find_lone_row(problem, findings)
+
+
+def _sparsest(problem: Problem) -> tuple[Array, str]:
+    """The chain needs no complete rows, but it does need each column beside the outcome."""
+    has_outcome = ~np.isnan(problem.outcome.v)
+    rows = {
+        name: has_outcome & ~np.isnan(problem.table[name].values) for name in problem.incomplete
+    }
+    name = min(rows, key=lambda name: rows[name].sum())
+    return rows[name], "complete" if len(rows) == 1 else f"complete in '{name}' and the outcome"
+
+
+def _find_lone_row(problem: Problem, findings: Findings) -> None:
+    if problem.leverage.max() > 0.99:
+        x = problem.outcome.x[problem.seen]
+        alone = np.abs(problem.outcome.x[problem.leverage.argmax()]) / np.abs(x).mean(axis=0)
+        findings.warn_weak(
+            f"The term '{problem.outcome.design.names[alone.argmax()]}' rests on one complete row, "
+            "whose error no sandwich can see, so its interval is too short. Merge that level with "
+            "another, or check the row."
+        )
+
+
+def _count_weights(problem: Problem, rows: Array, needed: int, findings: Findings) -> None:
+    weights = problem.weights[rows]
+    effective, largest = effective_size(weights), weights.max() / weights.sum()
+    dominant = largest > max(_LARGEST_SHARE, 10 / len(weights))
+    if dominant or effective < min(needed, len(weights) / 2):
+        findings.warn_weak(
+            f"The weights '{problem.survey.weights}' make the {len(weights):,} complete rows count "
+            f"as {effective:,.0f}, and one row has {largest:.0%} of the total. {_UNTRUSTED} Check "
+            "the largest weights, and consider trimming them."
+        )
+
+
+def _count_events(problem: Problem, rows: Array, needed: int, findings: Findings) -> None:
+    y, weights = problem.outcome.v[rows], problem.weights[rows]
+    # Rows that are weighted unequally count for fewer.
+    events = y[y > 0].sum() * effective_size(weights[y > 0]) / max((y > 0).sum(), 1)
+    kind = "events"
+    if problem.family == "binomial" and (others := effective_size(weights[y == 0])) < events:
+        events, kind = others, "rows without the event"
+    if events < needed:
+        findings.warn_weak(
+            f"The complete rows hold only {events:.0f} {kind} of '{problem.outcome.label}', for "
+            f"{problem.outcome.width} coefficients ({needed} are needed). {_UNTRUSTED} Use fewer "
+            "terms."
+        )

@@ -1,0 +1,106 @@
+"""Testing a likelihood against a robust fit that assumes the same of the gaps.
+
+The two can differ only through the working models, so a difference tells those apart from the
+assumption.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtr
+
+from bayesmiss.errors import BayesmissError, listing
+from bayesmiss.fitting.registry import BUILT_IN
+from bayesmiss.fitting.request import Task
+from bayesmiss.fitting.running import run_estimator
+from bayesmiss.numerics.inference import is_curved
+from bayesmiss.numerics.laws import inverse_link
+from bayesmiss.problem.estimate import Estimate, Findings
+from bayesmiss.problem.options import Options
+from bayesmiss.problem.problem import Problem
+from bayesmiss.problem.variable import MissingVariable
+from bayesmiss.working.checks import p_text, richer_model_test
+
+_LEAST_GAP = 0.5  # standard errors
+_OVER_DISPERSED = 1.5
+_SKEWED = 1.0
+
+
+def check_against_partner(task: Task, estimate: Estimate, findings: Findings) -> None:
+    problem, name = task.problem, task.method.partner
+    if name is None or estimate.influence is None or task.assumption == "reference":
+        return
+    if findings.diagnostics.get("engine") == "chained" or "unused_items" in findings.diagnostics:
+        return
+    if task.assumption == "mar" and (
+        problem.has_several_incomplete or problem.auxiliaries_with_gaps
+    ):
+        name = "mi"
+    key = "partner", name, task.options.key("mechanism", "seed")
+    partner = problem.shared(key, Findings(), lambda _: _trusted_fit(task, str(name)))
+    if partner is None:
+        return
+    own, partner = estimate.by_cluster(problem.cluster), partner.by_cluster(problem.cluster)
+    gap = np.abs(own.params - partner.params)
+    sizes, in_errors = gap / own.gap_error(partner), gap / estimate.std_errors
+    j = int(np.where(in_errors > _LEAST_GAP, sizes, sizes - sizes.max()).argmax())
+    p = min(2 * len(gap) * float(ndtr(-sizes[j])), 1.0)
+    differs = bool(p < 0.05 and in_errors[j] > _LEAST_GAP)
+    findings.diagnostics["robust_check"] = {"method": name, "p_value": p, "differs": differs}
+    if differs:
+        name = "mi with engine='chained'" if name == "mi" else name
+        causes = listing(_likely_causes(problem)) or "a law or a mean that the data do not follow"
+        findings.warnings.append(
+            f"A working model is probably wrong. {name} assumes the same of the gaps but needs no "
+            f"such model, and puts '{problem.outcome.design.names[j]}' at {partner.params[j]:.3g}, "
+            f"not {own.params[j]:.3g} ({p_text(p)}). Likely cause: {causes}. Rely on {name}."
+        )
+
+
+def _trusted_fit(task: Task, name: str) -> Estimate | None:
+    """The partner's estimate, unless it does not apply or has troubles of its own."""
+    if task.problem.seen.all():
+        return None
+    try:
+        options = Options(
+            engine="chained", seed=task.options.seed, mechanism=task.options.mechanism
+        )
+        found = run_estimator(replace(task, method=BUILT_IN[name], options=options))
+    except BayesmissError:
+        return None
+    usable = found.converged and not found.findings.weak and not found.findings.failed_checks
+    if not usable:
+        return None
+    # A fit that passes must be trusted, so this test errs towards a warning: it does without the
+    # margin for leverage that a verdict of disagreement allows.
+    return found if found.noise_is_own else replace(found, extra_cov=None)
+
+
+def _likely_causes(problem: Problem) -> list[str]:
+    outcome, seen, causes = problem.outcome, problem.seen, []
+    weights, dispersion = problem.weights[seen], 1.0
+    if problem.family == "poisson":
+        eta = outcome.x[seen] @ problem.complete_case_fit.theta + outcome.offset_in(seen)
+        mean = inverse_link("poisson", eta)
+        dispersion = float(np.average((outcome.v[seen] - mean) ** 2 / mean, weights=weights))
+        if dispersion > _OVER_DISPERSED:
+            causes.append(
+                f"over-dispersion of '{outcome.label}' ({dispersion:.1f} times a Poisson variance)"
+            )
+    bends = {
+        outcome.design.names[j]: richer_model_test(outcome, outcome.x[:, [j]] ** 2, seen, problem)
+        for j in np.flatnonzero(is_curved(outcome.x[seen]))
+    }
+    if bends:
+        term = max(bends, key=lambda name: bends[name].statistic)
+        # Over-dispersion inflates the likelihood ratio; 10.8 is its 0.1% point.
+        if bends[term].statistic > 10.8 * max(dispersion, 1):
+            causes.append(f"a curved effect of '{term}'")
+    for name in problem.columns_with_gaps:
+        variable = MissingVariable(replace(problem, singled_out=name))
+        is_count = problem.family == "poisson" and variable.name == outcome.column
+        if variable.name == name and not len(variable.levels) and not is_count:
+            z = (variable.observed - variable.observed.mean()) / variable.observed.std()
+            if abs(skewness := float(np.mean(z**3))) > _SKEWED:
+                causes.append(f"the skewed column '{name}' (skewness {skewness:.1f})")
+    return causes

@@ -1,0 +1,53 @@
+"""Running one estimator, so that a numerical failure is a result and never a number or a crash."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from copy import deepcopy
+from functools import cache, partial
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from bayesmiss.errors import ConvergenceError
+from bayesmiss.estimators.complete_case import complete_case
+from bayesmiss.fitting.request import Task
+from bayesmiss.problem.estimate import Estimate, Findings
+
+_thread_pools = cache(ThreadpoolController)
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Sums split over several threads would depend on the number of cores.
+
+    Searches also overflow on their way and recover, so that is not reported either.
+    """
+    with _thread_pools().limit(limits=1), np.errstate(all="ignore"):
+        yield
+
+
+def run_estimator(task: Task) -> Estimate:
+    """The method's estimate with its own covariance; the ordinary GLM if nothing is missing."""
+    if task.problem.seen.all():
+        return complete_case(task.problem, task.options)
+    task.method.require_applicable(task.problem)
+    task.options.notify("setting up")
+    with one_thread():
+        run = partial(task.method.run, task.problem, task.options)
+        return guarded(run, task.problem.outcome.width)
+
+
+def guarded(run: Callable[[], Estimate], width: int) -> Estimate:
+    try:
+        estimate = run()
+    except ConvergenceError as error:
+        return Estimate.failed(width, str(error), Findings())
+    except np.linalg.LinAlgError:
+        reason = "The fit met a singular matrix, so the data barely determine this model."
+        return Estimate.failed(width, f"{reason} Simplify it.", Findings())
+    variances = np.diag(estimate.cov)
+    usable = np.isfinite([estimate.params, variances]).all() and (variances > 0).all()
+    if estimate.converged and not usable:
+        reason = "The fit ended without finite estimates and standard errors. Simplify the model."
+        return Estimate.failed(width, reason, deepcopy(estimate.findings))
+    return estimate

@@ -1,0 +1,128 @@
+"""The covariance that ``cov_type``, the weights and the clusters call for."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from bayesmiss.errors import DataError, SpecificationError
+from bayesmiss.fitting.bootstrap import with_bootstrap_errors
+from bayesmiss.fitting.request import Task
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.numerics.sandwich import chance_variation, left_out
+from bayesmiss.problem.estimate import Estimate
+from bayesmiss.problem.problem import Problem
+
+# What "auto" becomes where the data do not bear out a model's errors. Users cannot ask for it.
+CORRECTED = "corrected"
+_NOTABLY_WIDER = 1.1
+
+
+def with_requested_errors(task: Task, estimate: Estimate) -> Estimate:
+    kind = chosen_errors(task, estimate)
+    if kind == "bootstrap" and estimate.converged:
+        estimate = with_bootstrap_errors(task, estimate)
+        return replace(estimate, llf=None) if task.problem.weighted else estimate
+    return with_errors(task.problem, kind, estimate)
+
+
+def chosen_errors(task: Task, estimate: Estimate) -> str:
+    """``cov_type``, with "auto" settled by this estimate and explained in its findings."""
+    problem, findings = task.problem, estimate.findings
+    if task.options.cov_type != "auto":
+        return task.options.cov_type
+    # A survey has a sandwich in any case: the one that survey software reports.
+    if not estimate.model_based or estimate.influence is None or problem.is_survey:
+        return "model"
+    ratios, excess = _sandwich_over_model(task, estimate)
+    terms = problem.outcome.design.names
+    findings.diagnostics["sandwich_ratio"] = dict(zip(terms, ratios.tolist(), strict=True))
+    if excess.max() <= ndtri(1 - 0.025 / len(terms)):
+        return "model"
+    said = (
+        f"The data do not bear out the model's own errors: the sandwich gives {ratios.max():.2f} "
+        f"times as much for '{terms[ratios.argmax()]}'."
+    )
+    if estimate.draws is None:
+        findings.notes.append(said)
+        return CORRECTED
+    if ratios.max() < _NOTABLY_WIDER:
+        findings.notes.append(said)
+    else:
+        findings.warnings.append(
+            f"{said} A posterior cannot allow for that, so its intervals are too short. Use "
+            f"{task.method.at_maximum}, or cov_type='robust'."
+        )
+    return "model"
+
+
+def with_errors(problem: Problem, kind: str, estimate: Estimate) -> Estimate:
+    """``kind`` is "model", "robust" or :data:`CORRECTED`. A survey takes a sandwich in any case."""
+    if problem.weighted:
+        estimate = replace(estimate, llf=None)
+    if not estimate.converged:
+        return estimate
+    if problem.cluster is None:
+        own = estimate.allows_for_weights or not problem.weighted
+    else:
+        own = estimate.allows_for_clusters
+    if kind == "model" and own and problem.cluster is None:
+        return estimate
+    if (influence := estimate.influence) is None:
+        raise SpecificationError(
+            "Sandwich errors need influence values, and this fit has none. Use "
+            "cov_type='bootstrap'."
+        )
+    df: Array | float
+    scale = 1.0 if estimate.influence_scale is None else estimate.influence_scale
+    if problem.cluster is not None:
+        count, factor = _clusters(problem, influence)
+        said = f"Standard errors are the sandwich over {count:,} clusters."
+        if kind == "model" and own:
+            estimate.findings.notes.append(said)
+            return estimate
+        influence = influence * factor
+        cov, df = problem.sandwich(influence * scale), count - 1
+    elif kind == CORRECTED:
+        said = "Standard errors are the sandwich with leverages, and intervals use Student's t."
+        cov, df = problem.small_sample_sandwich(left_out(influence, problem.leverage))
+    else:
+        said = "Standard errors are the sandwich, and intervals normal."
+        cov, df = problem.sandwich(influence * scale), np.inf
+    estimate.findings.notes.append(said)
+    if estimate.noise_is_own and estimate.extra_cov is not None:
+        cov = cov + estimate.extra_cov
+    return replace(estimate, cov=cov, influence=influence, df=df, draws=None, model_based=False)
+
+
+def _clusters(problem: Problem, influence: Array) -> tuple[int, float]:
+    """How many the fit uses, and the small-sample factor of Stata and statsmodels."""
+    assert problem.cluster is not None
+    used, width = influence.any(axis=1), influence.shape[1]
+    n, count = int(used.sum()), len(np.unique(problem.cluster[used]))
+    if count <= width:
+        raise DataError(
+            f"'{problem.survey.cluster}' has {count} cluster(s) in the rows that this fit uses, "
+            f"too few for the errors of {width} coefficients. Use finer clusters."
+        )
+    return count, float(np.sqrt(count / (count - 1) * (n - 1) / (n - width)))
+
+
+def _sandwich_over_model(task: Task, estimate: Estimate) -> tuple[Array, Array]:
+    """By term: the ratio of the two standard errors, and how many SDs too large it is.
+
+    The SD is the one that a true model would give. That of the influence values themselves is
+    largest just where the model is most wrong, so a Wald test would miss heavy tails.
+    """
+    problem, outcome = task.problem, task.problem.outcome
+    assert estimate.influence is not None
+    room = 1 - np.minimum(problem.leverage, 0.99)
+    ratios = (1 / room) @ estimate.influence**2 / np.diag(estimate.cov)
+    x, variance = outcome.x[problem.seen], problem.complete_case_variance
+    reach = x @ np.linalg.inv((x.T * variance) @ x) @ outcome.coefficient_map()[0].T
+    scale_fitted = outcome.law == "gaussian" and task.options.dispersion is None
+    spread = chance_variation(outcome.law, reach, variance, scale_fitted=scale_fitted) ** 2
+    if estimate.influence[~problem.seen].any():
+        # That is the complete rows' alone. The others add their own, as does imputing at random.
+        spread = spread + 2 / np.minimum(estimate.df, problem.n)
+    return np.sqrt(ratios), (ratios - 1) / np.sqrt(spread + 1e-4)

@@ -1,0 +1,1 @@
+"""Formulas, from text to arrays. The only importer of formulaic."""

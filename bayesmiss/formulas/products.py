@@ -1,0 +1,141 @@
+"""A design's columns as products of its factors, so that a few of them can be recomputed alone.
+
+formulaic would rebuild the whole matrix for every new value of one column.
+"""
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser.types import Factor, Term
+
+from bayesmiss.data.table import Table
+from bayesmiss.errors import SpecificationError
+from bayesmiss.formulas.arithmetic import evaluated, is_arithmetic
+from bayesmiss.formulas.terms import Terms, factor_columns, is_lookup
+from bayesmiss.numerics.linalg import Array
+
+_CONSTANT = Term([Factor("1", eval_method="literal")])
+
+
+@dataclass(frozen=True, eq=False)
+class Coding:
+    """One factor of a term, such as ``u``, ``C(g)`` or ``bs(w, df=4)``, as some columns."""
+
+    factor: Any
+    reduced: bool  # whether a column is left out, because the constant spans it
+    table: Table
+    learnt: Any = None  # formulaic's spec of the whole design, with its levels, centres and knots
+
+    @cached_property
+    def reads(self) -> tuple[str, ...]:
+        return factor_columns(self.factor)
+
+    def __call__(self, values: Mapping[str, Array]) -> list[Array]:
+        """Its columns, in the shape to which the values that it reads broadcast."""
+        if self._is_arithmetic:
+            return [evaluated(self.factor.expr, is_lookup(self.factor), values)]
+        if len(self.reads) == 1:
+            (seen, coded), own = self._at_seen_values, values[self.reads[0]]
+            places = np.minimum(np.searchsorted(seen, own), len(seen) - 1)
+            if (seen[places] == own).all():
+                return [column[places] for column in coded]
+        arrays = np.broadcast_arrays(*(values[name] for name in self.reads))
+        flat = {name: array.ravel() for name, array in zip(self.reads, arrays, strict=True)}
+        return [column.reshape(arrays[0].shape) for column in self._by_formulaic(flat)]
+
+    @cached_property
+    def _is_arithmetic(self) -> bool:
+        return is_arithmetic(self.factor, self.table)
+
+    @cached_property
+    def _at_seen_values(self) -> tuple[Array, Array]:
+        column = self.table[self.reads[0]]
+        seen = np.unique(column.values[~np.isnan(column.values)])
+        if is_lookup(self.factor) and column.levels is not None:
+            return seen, np.eye(len(column.levels))[int(self.reduced) :, seen.astype(int)]
+        return seen, self._by_formulaic({self.reads[0]: seen})
+
+    def _by_formulaic(self, values: Mapping[str, Array]) -> Array:
+        gaps = np.any([np.isnan(column) for column in values.values()], axis=0)
+        # formulaic would code a gap as the reference level.
+        filled = {
+            name: np.where(gaps, np.nanmax(self.table[name].values), column)
+            for name, column in values.items()
+        }
+        terms = (_CONSTANT, Term([self.factor])) if self.reduced else (Term([self.factor]),)
+        state = {key: getattr(self.learnt, key) for key in ("transform_state", "encoder_state")}
+        matrix = evaluate(new_spec(Terms(terms), **state), self.table, filled, len(gaps))
+        return np.where(gaps, np.nan, np.array(matrix, dtype=float).T[int(self.reduced) :])
+
+
+@dataclass(frozen=True, eq=False)
+class Product:
+    """One term of a formula: a run of the design's columns."""
+
+    places: range
+    parts: tuple[tuple[float, tuple[Coding, ...]], ...]  # each a number times some factors
+
+    def columns(self, coded: Callable[[Coding], list[Array]]) -> Iterator[tuple[int, Any]]:
+        """Each column with its place in the design."""
+        found = []
+        for scale, codings in self.parts:
+            # The first factor's levels change fastest.
+            for chosen in product(*map(coded, reversed(codings))):
+                column: Any = scale
+                for each in reversed(chosen):
+                    column = column * each
+                found.append(column)
+        return zip(self.places, found, strict=True)
+
+
+def arithmetic_products(terms: Terms, table: Table) -> tuple[Product, ...]:
+    ordered = sorted(terms.terms, key=lambda term: term.degree)
+    factors = [[f for f in term.factors if f.expr != "1"] for term in ordered]
+    return tuple(
+        Product(range(j, j + 1), ((1.0, tuple(Coding(f, False, table) for f in own)),))
+        for j, own in enumerate(factors)
+    )
+
+
+def formulaic_products(spec: Any, table: Table) -> tuple[Product, ...]:
+    codings: dict[tuple[str, bool], Coding] = {}
+
+    def coding(scoped: Any) -> Coding:
+        new = Coding(scoped.factor.factor, scoped.reduced, table, spec)
+        return codings.setdefault((new.factor.expr, new.reduced), new)
+
+    found, first = [], 0
+    for entry in spec.structure:
+        parts = tuple((part.scale, tuple(map(coding, part.factors))) for part in entry.scoped_terms)
+        found.append(Product(range(first, first + len(entry.columns)), parts))
+        first += len(entry.columns)
+    return tuple(found)
+
+
+def new_spec(terms: Terms, **state: Any) -> Any:
+    return ModelSpec(formula=terms.for_formulaic(), na_action="ignore", output="numpy", **state)
+
+
+def evaluate(spec: Any, table: Table, values: Mapping[str, Array], size: int) -> Any:
+    decoded = {name: table[name].decoded(column) for name, column in values.items()}
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            # A level that formulaic has not met would be coded as the reference level.
+            warnings.simplefilter("error", DataMismatchWarning)
+            return spec.get_model_matrix(pd.DataFrame(decoded, index=range(size)), context={})
+    except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
+        remedy = "Check the functions in it, and the types of their columns."
+        if "bs(" in str(error):
+            remedy = "A spline of an incomplete column needs bs(..., extrapolation='extend')."
+        raise SpecificationError(
+            f"The formula's terms '{spec.formula}' cannot be evaluated: "
+            f"{str(error).splitlines()[0].rstrip('.')}. {remedy}"
+        ) from None

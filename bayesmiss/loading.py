@@ -1,0 +1,162 @@
+"""``bm.load``."""
+
+from dataclasses import replace
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bayesmiss.analysis.comparison import Comparison
+from bayesmiss.analysis.describe import Description
+from bayesmiss.analysis.fit_result import Fit
+from bayesmiss.analysis.sensitivity.result import Sensitivity
+from bayesmiss.data.profile import Profile
+from bayesmiss.data.table import as_frame
+from bayesmiss.errors import BayesmissError, DataError, SpecificationError
+from bayesmiss.fitting.defaults import Defaults
+from bayesmiss.fitting.request import Call, MethodSpec, Task
+from bayesmiss.fitting.running import run_estimator
+from bayesmiss.problem.estimate import Estimate, Findings, Imputed, Nuisance
+from bayesmiss.problem.problem import Roles
+from bayesmiss.records.sensitivity import Question
+from bayesmiss.records.setting import Columns, Setting, Summarised
+from bayesmiss.records.study import StudyPlan
+from bayesmiss.simulation.papers import scenarios
+from bayesmiss.simulation.study import Study
+from bayesmiss.storage import archive
+from bayesmiss.storage.migrations import migrated
+from bayesmiss.storage.saving import SETTING, SETTING_TOO
+
+
+def load(path: str | PathLike[str], data: Any = None) -> Any:
+    """Open a saved result, of any kind.
+
+    Parameters
+    ----------
+    path
+        A file written by a result's ``save()``. Opening it runs nothing that it holds.
+    data
+        The data that it was fitted to, which the file lacks. They are needed only to refit (for a
+        bootstrap, a sensitivity curve or ``model``) and for ``completed()``. Giving them evaluates
+        the saved formulas, which are Python code, so do that only for a file that you trust.
+    """
+    if not isinstance(path, str | PathLike):
+        raise SpecificationError(f"load() takes the path of a file, not {type(path).__name__}.")
+    file, frame = Path(path).expanduser(), None if data is None else as_frame(data).copy(deep=False)
+    if not file.is_file():
+        raise DataError(f"There is no file '{path}'. Check the path.")
+    try:
+        version, kind, content = archive.read(file)
+        return _Loader(frame).result(kind, migrated(version, kind, content))
+    except BayesmissError:
+        raise
+    # zipfile, zlib, json and numpy each have their own ways of failing on damage.
+    except Exception as error:
+        raise DataError(
+            f"'{path}' is damaged, or is not a saved result ({error!r}). Use another copy; data "
+            "files are opened by bm.read()."
+        ) from None
+
+
+class _Loader:
+    def __init__(self, frame: Any) -> None:
+        self._frame = frame
+        self._tasks: dict[str, Task] = {}
+
+    def result(self, kind: str, content: dict[str, Any]) -> Any:
+        match kind:
+            case "Fit":
+                return self._fit(content)
+            case "Comparison":
+                fits = {fit.method: fit for fit in map(self._fit, content["fits"])}
+                comparison = Comparison(fits, content["skipped"], list(self._tasks.values()))
+                comparison.resamples = content["resamples"]
+                return comparison
+            case "Sensitivity":
+                # Nothing in a finished curve can be refitted.
+                self._frame = None
+                return Sensitivity(
+                    Question(**content["question"]),
+                    self._setting(content["setting"]),
+                    **{
+                        name: content[name]
+                        for name in ("table", "origin", "tipping", "slopes", "beside")
+                    },
+                    findings=Findings(**content["findings"]),
+                    posterior=content["posterior"] and self._fit(content["posterior"]),
+                )
+            case "Study":
+                plan = StudyPlan(
+                    **content["plan"], is_built_in=content["plan"]["name"] in scenarios
+                )
+                return Study(plan, content["estimates"], content["messages"])
+            case "Description":
+                setting = content["setting"] and self._setting(content["setting"])
+                return Description(
+                    Profile(**content["profile"]),
+                    content["warnings"],
+                    setting,
+                    content["methods"],
+                    content["instruments"],
+                )
+        raise KeyError(kind)
+
+    def _fit(self, content: dict[str, Any]) -> Fit:
+        setting, idata = self._setting(content["setting"]), None
+        task = self._tasks.get(content["method"])
+        if content["idata"] is not None:
+            from bayesmiss.bayes.posterior.containers import from_arrays
+
+            idata = from_arrays(
+                content["idata"],
+                task and (task.problem, task.options, content["assumption"] == "selection"),
+            )
+        estimate = Estimate(
+            **content["estimate"],
+            nuisance=tuple(Nuisance(*row) for row in content["nuisance"]),
+            imputed={name: Imputed(*column) for name, column in content["imputed"].items()},
+            findings=Findings(**content["findings"]),
+            build_model=partial(_model, task, setting.call) if content["has_model"] else None,
+            idata=idata,
+        )
+        if np.shape(estimate.cov) != (len(setting.terms),) * 2:
+            raise ValueError("its parts do not match")
+        return Fit(content["method"], content["assumption"], setting, estimate)
+
+    def _setting(self, content: dict[str, Any]) -> Setting:
+        specs = tuple(MethodSpec(*spec) for spec in content["methods"])
+        defaults = Defaults.recorded(content["defaults"])
+        call = Call(
+            content["formula"],
+            specs,
+            content["keywords"],
+            self._frame,
+            content["by_default"],
+            defaults,
+        )
+        setting = Setting(
+            **{name: content[name] for name in (*SETTING, *SETTING_TOO)},
+            roles=Roles(**content["roles"]),
+            call=call,
+            columns=Summarised(Profile(**content["profile"]), content["digest"]),
+        )
+        if self._frame is None:
+            return setting
+        self._tasks = self._tasks or {task.label: task for task in call.plan()}
+        columns = Columns.of(next(iter(self._tasks.values())).problem, call)
+        if columns.digest != setting.digest:
+            raise DataError(
+                "These are not the data that the result was fitted to: the columns in use have "
+                "other values, or another order of rows. Give those data, or leave out data=."
+            )
+        return replace(setting, columns=columns)
+
+
+def _model(task: Task | None, call: Call) -> Any:
+    """A ``pm.Model`` holds nodes that are placed at the estimate, so it takes a refit."""
+    _ = call.frame
+    assert task is not None
+    build = run_estimator(task).build_model
+    return build and build()

@@ -1,1 +1,0 @@
-"""The registry of methods, and one fit of one of them."""

@@ -1,1 +1,0 @@
-"""What is to be estimated: the problem, its formulas and its working models."""

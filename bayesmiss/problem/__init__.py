@@ -1,0 +1,1 @@
+"""What is to be estimated: the rows, the regression, the keywords, and what a method returns."""

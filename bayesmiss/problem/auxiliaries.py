@@ -1,0 +1,54 @@
+"""Two ways for a method to use an auxiliary that has gaps, neither of which costs a row."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayesmiss.data.table import Column
+from bayesmiss.errors import quoted
+from bayesmiss.problem.estimate import Findings
+from bayesmiss.problem.problem import Problem
+
+
+def with_filled_auxiliaries(problem: Problem, findings: Findings) -> Problem:
+    """For weights, which may depend on any function of what was seen.
+
+    Each gap holds a typical value, and an indicator of the gaps is one more auxiliary.
+    """
+    names = problem.auxiliaries_with_gaps
+
+    def build(own: Findings) -> Problem:
+        columns: dict[str, Column] = {}
+        indicators: list[str] = []
+        for name in names:
+            column = problem.table[name]
+            gaps = np.isnan(column.values)
+            distinct, counts = np.unique(column.values[~gaps], return_counts=True)
+            typical = np.average(column.values[~gaps], weights=problem.weights[~gaps])
+            if problem.is_category(name) or len(distinct) == 2:
+                typical = distinct[counts.argmax()]
+            columns[name] = replace(column, values=np.where(gaps, typical, column.values))
+            # Columns with the same gaps share one indicator.
+            repeats = any(np.array_equal(gaps, columns[each].values) for each in indicators)
+            if not repeats:
+                indicator = f"{name}_missing"
+                while indicator in problem.table:
+                    indicator += "_"
+                columns[indicator] = Column(gaps.astype(float))
+                indicators.append(indicator)
+        own.notes.append(f"Gaps in {quoted(names)} are filled in, and marked by an indicator.")
+        roles = replace(problem.roles, auxiliary=(*problem.roles.auxiliary, *indicators))
+        return replace(problem.with_columns(columns), roles=roles)
+
+    return problem.shared("filled auxiliaries", findings, build) if names else problem
+
+
+def with_incomplete_auxiliaries(problem: Problem, findings: Findings) -> Problem:
+    """For a joint model, in which they are incomplete columns like any other."""
+    names = problem.auxiliaries_with_gaps
+
+    def build(own: Findings) -> Problem:
+        own.notes.append(f"Gaps in {quoted(names)} are taken to be at random, and modelled too.")
+        return replace(problem, incomplete=(*problem.incomplete, *names))
+
+    return problem.shared("incomplete auxiliaries", findings, build) if names else problem

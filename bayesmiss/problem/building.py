@@ -1,0 +1,165 @@
+"""From the user's data and names to a checked :class:`Problem`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmiss.data.rows import choose_rows
+from bayesmiss.data.table import Column, as_frame, find_gaps, make_table
+from bayesmiss.errors import DataError, SpecificationError, quoted, suggestion
+from bayesmiss.formulas.design import Design
+from bayesmiss.formulas.terms import (
+    ModelFormula,
+    parse_formula,
+    quote_names,
+    require_columns,
+    unique,
+)
+from bayesmiss.problem.options import Options
+from bayesmiss.problem.outcome import outcome_column
+from bayesmiss.problem.problem import FAMILIES, Problem, Roles
+from bayesmiss.problem.regression import Regression
+from bayesmiss.problem.survey import Survey
+
+_NOT_IN_FORMULA = {
+    "surrogate": "a surrogate must say nothing about the outcome once the true value is known "
+    "(an instrument may)",
+    "exclusion": "an exclusion must not predict the outcome",
+    "auxiliary": "its covariates are used already",
+}
+
+
+def make_problem(
+    formula: str,
+    data: object,
+    *,
+    family: str,
+    incomplete: Sequence[str] | None,
+    not_at_random: str | None,
+    event: Any,
+    survey: Survey,
+    roles: Sequence[Roles],
+    options: Sequence[Options],
+    keep_auxiliary_gaps: bool,
+    imputes: bool,
+) -> Problem:
+    """Check the input and decide the rows.
+
+    ``roles`` and ``options`` have an entry for each method. The columns of all of them count in
+    choosing rows, so that every method gets the same ones. ``imputes`` says that some method can
+    do without complete rows.
+    """
+    if family not in FAMILIES:
+        raise SpecificationError(f"There is no family {family!r}. {suggestion(family, FAMILIES)}")
+    frame = as_frame(data)
+    parsed = parse_formula(quote_names(formula, frame.columns))
+    require_columns(parsed.columns, frame.columns, "the formula")
+    also = unique(name for each in options for name in each.columns)
+    require_columns(also, frame.columns, "a working model")
+    for each in roles:
+        _check_roles(each, parsed, frame)
+    with_role = unique(name for each in roles for name in each.columns)
+    exposure, about_rows = survey.offset_columns(frame, family), survey.row_columns(frame)
+    in_use = unique([*parsed.columns, *with_role, *also, *exposure])
+
+    weights = survey.raw_weights(frame)
+    positions = np.flatnonzero(weights != 0)
+    gaps = {name: find_gaps(frame, name)[positions] for name in unique([*in_use, *about_rows])}
+    candidates = [name for name in parsed.columns if name not in (*with_role, *about_rows)]
+    modelled = [model.label for each in options for model in each.covariate_model]
+    modelled += parsed.response.columns if len(parsed.response.columns) > 1 else ()
+    spared = {name for each in roles for name in each.auxiliary} if keep_auxiliary_gaps else set()
+    spared -= {name for each in roles for name in each.columns if name not in each.auxiliary}
+    spared -= {
+        *exposure,
+        *about_rows,
+        *(name for each in options for name in each.complete_columns),
+    }
+    costly = {name: gap for name, gap in gaps.items() if name not in spared}
+    rows = choose_rows(costly, candidates, incomplete, modelled)
+    if not_at_random is not None and not_at_random not in (*rows.incomplete, parsed.label):
+        raise SpecificationError(
+            f"not_at_random= names '{not_at_random}', which is not among the incomplete columns "
+            f"({quoted(rows.incomplete) or 'there are none'}). Name it in incomplete= too."
+        )
+    n_weightless, positions = len(frame) - len(positions), positions[rows.kept]
+    kept = frame if len(positions) == len(frame) else frame[list(gaps)].iloc[positions]
+    table = dict(make_table(kept, in_use, parsed.predictors.categories))
+    label = parsed.label
+    table[label], coding = outcome_column(table, parsed, family, rows.incomplete, event)
+    if not_at_random == label and not np.isnan(table[label].values).any():
+        raise SpecificationError(
+            f"not_at_random= names '{label}', which has no gaps in these rows."
+        )
+    offset: Any = 0.0
+    predicts = False
+    if survey.offset is not None:
+        offset = survey.offsets(kept, table)
+        table[survey.offset] = Column(offset)
+        predicts = bool(np.ptp(offset)) and not set(exposure) <= set(parsed.columns)
+    design = Design.learn(parsed.predictors, table)
+    make = partial(
+        Problem,
+        formula=formula,
+        parsed=parsed,
+        incomplete=rows.incomplete,
+        weights=weights[positions] / weights[positions].mean(),
+        index=kept.index,
+        positions=positions,
+        roles=roles[0],
+        n_dropped=int((~rows.kept).sum()),
+        dropped_for=rows.dropped_for,
+        n_weightless=n_weightless,
+        survey=survey,
+        cluster=survey.cluster_codes(kept),
+        exposure=(str(survey.offset),) if predicts else (),
+        singled_out=not_at_random
+        or next((n for n in incomplete or () if n in rows.incomplete), None),
+        event=coding,
+    )
+    try:
+        outcome = Regression.build(label, label, table[label].values, family, design)
+        problem = make(outcome=replace(outcome, offset=offset))
+        # Nearly every method starts from this fit, so separation is refused here, once for all.
+        _ = problem.complete_case_fit
+    except DataError as error:
+        patterns = {np.isnan(table[name].values).tobytes() for name in rows.incomplete}
+        if not imputes or len(patterns) < 2:
+            raise
+        outcome = Regression.without_complete_rows(label, table[label].values, family, design)
+        return make(outcome=replace(outcome, offset=offset), no_complete_fit=str(error))
+    return problem
+
+
+def _check_roles(roles: Roles, parsed: ModelFormula, frame: pd.DataFrame) -> None:
+    for role, names in vars(roles).items():
+        require_columns(names, frame.columns, f"{role}=")
+        for name in names:
+            if roles.columns.count(name) > 1:
+                raise SpecificationError(f"Column '{name}' is given two roles. Keep one of them.")
+            if name in parsed.response.columns:
+                raise SpecificationError(
+                    f"Column '{name}' cannot be the {role}: it is the outcome. Choose another."
+                )
+            if role in _NOT_IN_FORMULA and name in parsed.columns:
+                raise SpecificationError(
+                    f"Column '{name}' cannot be the {role}: it is in the formula, and "
+                    f"{_NOT_IN_FORMULA[role]}. Take it out of the formula, or out of {role}=."
+                )
+            if frame[name].ndim == 1 and frame[name].nunique() == 1:
+                raise DataError(
+                    f"Column '{name}' cannot be the {role}: it has one value. Choose another."
+                )
+    others = [find_gaps(frame, name).sum() for name in parsed.columns if name not in roles.columns]
+    for name in roles.instrument:
+        count = find_gaps(frame, name).sum()
+        if name in parsed.columns and count and not any(others):
+            raise DataError(
+                f"Column '{name}' cannot be the instrument: it is the formula's incomplete column, "
+                f"missing in {count} of {len(frame)} rows. The instrument is another column, "
+                "fully observed, that predicts it. Choose one, or leave out instrument=."
+            )

@@ -1,0 +1,138 @@
+"""Finding an incomplete column that was computed from others, and so should not be imputed."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import combinations, permutations
+
+import numpy as np
+
+from bayesmiss.data.table import Table
+from bayesmiss.formulas.terms import as_argument
+from bayesmiss.numerics.linalg import Array
+
+_SCREENED, _FEWEST = 60, 20  # rows
+_ROUNDING = 0.01  # of the column's SD
+_MOST_FOR_PAIRS = 40  # columns
+
+
+@dataclass(frozen=True)
+class _Form:
+    words: str
+    term: str
+    function: Callable[..., Array]
+    parents: Callable[[Sequence[str]], Iterator[tuple[str, ...]]]
+
+
+def _singles(names: Sequence[str]) -> Iterator[tuple[str, ...]]:
+    return combinations(names, 1)
+
+
+def _pairs(names: Sequence[str]) -> Iterator[tuple[str, ...]]:
+    return combinations(names[:_MOST_FOR_PAIRS], 2)
+
+
+def _ordered_pairs(names: Sequence[str]) -> Iterator[tuple[str, ...]]:
+    return permutations(names[:_MOST_FOR_PAIRS], 2)
+
+
+# A relation can be read in several directions. The first form that fits it is the one reported.
+_FORMS = [
+    _Form("the square of {0}", "I({0}**2)", np.square, _singles),
+    _Form("the logarithm of {0}", "np.log({0})", np.log, _singles),
+    _Form("the logarithm of 1 + {0}", "np.log1p({0})", np.log1p, _singles),
+    _Form("the product of {0} and {1}", "I({0} * {1})", np.multiply, _pairs),
+    _Form("the ratio of {0} to {1}", "I({0} / {1})", np.divide, _ordered_pairs),
+    _Form("{0} over the square of {1}", "I({0} / {1}**2)", lambda a, b: a / b**2, _ordered_pairs),
+]
+
+
+def derived_columns(table: Table, names: Sequence[str]) -> list[str]:
+    """A warning for each of these columns that has gaps and, where seen, follows from others."""
+    values = {name: table[name].values for name in names if table[name].levels is None}
+    incomplete = [name for name in values if np.isnan(values[name]).any()]
+    if not incomplete:
+        return []
+    gaps = np.sum([np.isnan(column) for column in values.values()], axis=0)
+    fullest = np.argsort(gaps, kind="stable")[:_SCREENED]
+    screen = {name: column[fullest] for name, column in values.items()}
+    found: dict[frozenset[str], str] = {}
+
+    def note(name: str, parents: Sequence[str], words: str, term: str) -> None:
+        if not any(known <= {name, *parents} for known in found):
+            found[frozenset([name, *parents])] = (
+                f"Where it is seen, '{name}' is {words}, but it is imputed as a column of its own, "
+                f"which breaks that relation and biases the estimates. Leave it out, and write "
+                f"{term} in its place in the formula."
+            )
+
+    with np.errstate(all="ignore"):
+        for form in _FORMS:
+            for name, parents in _screened(form, screen, incomplete):
+                if _holds(form, values[name], [values[each] for each in parents]):
+                    words = form.words.format(*(f"'{each}'" for each in parents))
+                    note(name, parents, words, form.term.format(*map(as_argument, parents)))
+    for name in reversed(incomplete):
+        if signs := _summands(name, values):
+            term = " ".join(f"{sign} {as_argument(each)}" for each, sign in signs.items())
+            note(name, list(signs), "a sum of other columns", f"I({term.removeprefix('+ ')})")
+    return list(found.values())
+
+
+def _screened(
+    form: _Form, screen: dict[str, Array], incomplete: Sequence[str]
+) -> Iterator[tuple[str, tuple[str, ...]]]:
+    """The cases in which a few rows allow the form, tried all at once by least squares."""
+    cases = list(form.parents(list(screen)))
+    if not cases:
+        return
+    parents = np.array([[screen[name] for name in case] for case in cases])
+    x = np.concatenate([parents, form.function(*parents.transpose(1, 0, 2))[:, None]], axis=1)
+    for name in incomplete:
+        usable = np.isfinite(x).all(axis=1) & ~np.isnan(screen[name])
+        left = _unexplained(x, screen[name], usable)
+        for k in np.flatnonzero((left < 3 * _ROUNDING) & (usable.sum(axis=1) >= _FEWEST)):
+            if name not in cases[k]:
+                yield name, cases[k]
+
+
+def _holds(form: _Form, target: Array, parents: list[Array]) -> bool:
+    """In all the rows, up to rounding and a change of origin; and far better than a line does."""
+    x = np.array([*parents, form.function(*parents)])
+    usable = ~np.isnan([target, *parents]).any(axis=0)
+    if not np.isfinite(x[:, usable]).all():
+        return False
+    with_form, linear = (_unexplained(each[None], target, usable[None])[0] for each in (x, x[:-1]))
+    return bool(with_form < _ROUNDING and with_form < 0.2 * linear and linear > 1e-4)
+
+
+def _unexplained(x: Array, target: Array, usable: Array) -> Array:
+    """For each case, the residual SD of the target on ``x`` (cases, terms, rows), over its own."""
+    both = np.concatenate([x, np.broadcast_to(target, usable.shape)[:, None]], axis=1)
+    both = np.where(usable[:, None], both, 0)
+    count = np.maximum(usable.sum(axis=1), 1)[:, None, None]
+    both = np.where(usable[:, None], both - both.sum(axis=2, keepdims=True) / count, 0)
+    norms = np.linalg.norm(both, axis=2, keepdims=True)
+    both = np.nan_to_num(both / np.where(norms > 0, norms, 1))
+    x, y = both[:, :-1], both[:, -1:]
+    slopes = np.linalg.solve(x @ x.mT + 1e-12 * np.eye(x.shape[1]), x @ y.mT)
+    return np.where(norms[:, -1, 0] > 0, np.linalg.norm(y - slopes.mT @ x, axis=(1, 2)), 1.0)
+
+
+def _summands(name: str, values: dict[str, Array]) -> dict[str, str]:
+    """The columns that add up to this one, with their signs; empty if none do."""
+    seen = ~np.isnan(values[name])
+    # A sum is seen only where its parts are.
+    others = [e for e in values if e != name and np.isnan(values[e][seen]).mean() < 0.05]
+    if len(others) < 2:
+        return {}
+    rows = np.flatnonzero(seen & ~np.isnan([values[e] for e in others]).any(axis=0))[:2000]
+    if len(rows) < len(others) + _FEWEST:
+        return {}
+    x, target = np.column_stack([values[each][rows] for each in others]), values[name][rows]
+    x, target = x - x.mean(axis=0), target - target.mean()
+    signs = np.round(np.linalg.lstsq(x, target, rcond=1e-10)[0])
+    exact = np.std(target - x @ signs) < _ROUNDING * target.std()
+    if not exact or np.abs(signs).max() != 1 or np.count_nonzero(signs) < 2:
+        return {}
+    order = np.argsort(-signs, kind="stable")
+    return {others[j]: "+" if signs[j] > 0 else "-" for j in order if signs[j]}

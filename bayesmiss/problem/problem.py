@@ -1,0 +1,232 @@
+"""The data, formula and roles of one analysis, checked once for every method."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import pandas as pd
+
+from bayesmiss.data.table import Table
+from bayesmiss.errors import ConvergenceError
+from bayesmiss.formulas.terms import ModelFormula, unique
+from bayesmiss.numerics.glm import Glm
+from bayesmiss.numerics.laws import inverse_link, variance_function
+from bayesmiss.numerics.linalg import Array, sum_by
+from bayesmiss.numerics.sandwich import leverages, satterthwaite_df
+from bayesmiss.problem.estimate import Findings
+from bayesmiss.problem.outcome import Event
+from bayesmiss.problem.regression import Regression
+from bayesmiss.problem.survey import Survey
+
+T = TypeVar("T")
+FAMILIES = ("gaussian", "binomial", "poisson")
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Fully observed columns that have a part in the missingness assumptions."""
+
+    instrument: tuple[str, ...] = ()
+    surrogate: tuple[str, ...] = ()
+    exclusion: tuple[str, ...] = ()
+    auxiliary: tuple[str, ...] = ()
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return (*self.instrument, *self.surrogate, *self.exclusion, *self.auxiliary)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What every method is given. All arrays run over the rows in use, in the data's order."""
+
+    formula: str
+    parsed: ModelFormula
+    outcome: Regression
+    incomplete: tuple[str, ...]
+    weights: Array  # of mean 1
+    index: pd.Index  # the rows' labels in the user's data
+    positions: Array  # and their positions there
+    roles: Roles = Roles()
+    n_dropped: int = 0
+    dropped_for: dict[str, int] = field(default_factory=dict)
+    n_weightless: int = 0  # rows left out for a weight of 0
+    survey: Survey = field(default_factory=Survey)
+    exposure: tuple[str, ...] = ()  # the offset's column, where working models should read it
+    event: Event | None = None
+    cluster: Array | None = None  # codes 0, 1, ...
+    singled_out: str | None = None  # the incomplete column that may be missing not at random
+    no_complete_fit: str | None = None  # why the complete rows alone cannot be fitted, if so
+
+    @property
+    def table(self) -> Table:
+        """The columns in use. A transformed outcome is there too, under its expression."""
+        return self.outcome.design.table
+
+    @property
+    def family(self) -> str:
+        return self.outcome.family
+
+    @property
+    def n(self) -> int:
+        return len(self.weights)
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        return self.parsed.predictors.columns
+
+    @property
+    def predictors(self) -> tuple[str, ...]:
+        """What a default working model conditions on."""
+        return unique([*self.covariates, *self.exposure])
+
+    @property
+    def outcome_columns(self) -> tuple[str, ...]:
+        return unique([self.outcome.column, *self.parsed.response.columns])
+
+    @cached_property
+    def outcome_is_missing(self) -> bool:
+        return bool(np.isnan(self.outcome.v).any())
+
+    @property
+    def missing_covariates(self) -> tuple[str, ...]:
+        return tuple(name for name in self.covariates if name in self.incomplete)
+
+    @property
+    def auxiliaries(self) -> tuple[str, ...]:
+        """The columns outside the formula that may predict the missing values."""
+        names = unique([*self.roles.instrument, *self.roles.surrogate, *self.roles.auxiliary])
+        return tuple(name for name in names if name not in self.predictors)
+
+    @property
+    def auxiliaries_with_gaps(self) -> tuple[str, ...]:
+        """Those outside ``incomplete``, whose gaps do not make a row incomplete."""
+        names = (name for name in self.roles.auxiliary if name not in self.incomplete)
+        return tuple(name for name in names if np.isnan(self.table[name].values).any())
+
+    @property
+    def not_at_random(self) -> str:
+        """The column of the table that mechanisms and deltas are about."""
+        name = self.singled_out or self.incomplete[0]
+        return name if name in self.covariates else self.outcome.column
+
+    @property
+    def columns_with_gaps(self) -> tuple[str, ...]:
+        """The incomplete columns, and the outcome as the formula writes it if that is one."""
+        return unique([*self.incomplete, *[self.outcome.column] * self.outcome_is_missing])
+
+    @property
+    def has_several_incomplete(self) -> bool:
+        others = [name for name in self.incomplete if name not in self.parsed.columns]
+        return len([*self.missing_covariates, *others]) + self.outcome_is_missing > 1
+
+    @property
+    def weighted(self) -> bool:
+        return self.survey.weights is not None
+
+    @property
+    def is_survey(self) -> bool:
+        """Whether only a sandwich gives right errors."""
+        return self.weighted or self.cluster is not None
+
+    def by_cluster(self, influence: Array, rows: Array | slice = slice(None)) -> Array:
+        """Influence values summed to independent units."""
+        if self.cluster is None:
+            return influence
+        return sum_by(self.cluster[rows], int(self.cluster.max()) + 1, influence)
+
+    def units(self, rows: Array) -> Array | None:
+        return None if self.cluster is None else self.cluster[rows]
+
+    def sandwich(self, influence: Array, rows: Array | slice = slice(None)) -> Array:
+        units = self.by_cluster(influence, rows)
+        return units.T @ units
+
+    def small_sample_sandwich(self, influence: Array) -> tuple[Array, Array]:
+        """The covariance and the degrees of freedom, from influence that allows for leverage."""
+        units = self.by_cluster(influence)
+        cov = units.T @ units
+        if self.cluster is not None:
+            count = int(units.any(axis=1).sum())
+            cov *= count / max(count - 1, 1)
+        return cov, satterthwaite_df(units)
+
+    @cached_property
+    def complete_case_variance(self) -> Array:
+        """The variance function at each complete row's fitted mean."""
+        outcome, seen = self.outcome, self.seen
+        eta = outcome.x[seen] @ self.complete_case_fit.theta[: outcome.width]
+        return variance_function(
+            outcome.law, inverse_link(outcome.law, eta + outcome.offset_in(seen))
+        )
+
+    @cached_property
+    def leverage(self) -> Array:
+        """Each row's in the complete-case fit; 0 for an incomplete row."""
+        found, seen = np.zeros(self.n), self.seen
+        found[seen] = leverages(
+            self.outcome.x[seen], self.weights[seen] * self.complete_case_variance
+        )
+        return found
+
+    @cached_property
+    def seen(self) -> Array:
+        """Mask of the complete rows."""
+        seen = np.ones(self.n, dtype=bool)
+        for name in self.incomplete:
+            seen &= ~np.isnan(self.table[name].values)
+        return seen
+
+    @cached_property
+    def complete_case_fit(self) -> Glm:
+        return self.outcome.fit(self.seen, self.weights)
+
+    def is_category(self, name: str) -> bool:
+        return self.table[name].levels is not None or name in self.parsed.predictors.categories
+
+    def is_discrete(self, name: str) -> bool:
+        """Whether a column is matched exactly, where others are smoothed over."""
+        return self.is_category(name) or len(np.unique(self.table[name].values)) <= 10
+
+    def shared(self, key: Hashable, findings: Findings, build: Callable[[Findings], T]) -> T:
+        """Work that several methods need is done once, and each hears what it found."""
+        if key not in self._memory:
+            own = Findings()
+            try:
+                self._memory[key] = build(own), own
+            except ConvergenceError as error:
+                self._memory[key] = error, own
+        result, own = self._memory[key]
+        findings.extend(own)
+        if isinstance(result, ConvergenceError):
+            raise result
+        return cast(T, result)
+
+    def forget(self) -> None:
+        """Free the memory that shared work holds."""
+        self._memory.clear()
+
+    @cached_property
+    def _memory(self) -> dict[Hashable, tuple[Any, Findings]]:
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_memory": {}}
+
+    def with_columns(self, columns: Table) -> "Problem":
+        """The same problem, with more columns for working models to read."""
+        design = replace(self.outcome.design, table={**self.table, **columns})
+        return replace(self, outcome=replace(self.outcome, design=design))
+
+    def take(self, rows: Array) -> "Problem":
+        """The same problem on other rows, which may repeat. The terms keep their meaning."""
+        return replace(
+            self,
+            outcome=self.outcome.take(rows, checked=self.no_complete_fit is None),
+            weights=self.weights[rows],
+            index=self.index[rows],
+            positions=self.positions[rows],
+            cluster=None if self.cluster is None else self.cluster[rows],
+        )

@@ -1,0 +1,320 @@
+"""One regression, centred and scaled so that nothing computed from it depends on units."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bayesmiss.errors import BayesmissError, DataError, SpecificationError, quoted
+from bayesmiss.formulas.design import Design
+from bayesmiss.numerics.glm import Glm, fit_glm
+from bayesmiss.numerics.laws import SECOND_PARAMETER
+from bayesmiss.numerics.linalg import Array, dependent_columns, leading_entries
+
+_LIMITS = {
+    "negative_binomial": "the counts vary no more than Poisson ones. Use the family 'poisson'",
+    "truncated_normal": "the values are too skewed for it. Use 'gaussian' or 'lognormal'",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """A response, its family and its design.
+
+    ``v`` and ``x`` are on the *working scale*: the columns of ``x`` are standardised; ``v`` is
+    standardised if Gaussian, its logarithm is if lognormal, and levels are coded 0, 1, ...
+    Parameter vectors are on that scale too, laid out as in :mod:`bayesmiss.numerics.glm`.
+    """
+
+    label: str  # the response as written
+    column: str  # the column of the table that it explains
+    family: str
+    design: Design
+    v: Array
+    levels: Array  # the column's value for each code; empty unless binomial or categorical
+    v_centre: float
+    v_scale: float
+    x_centre: Array
+    x_scale: Array
+    offset: Array | float = 0.0  # added to the linear predictor
+
+    @classmethod
+    def build(
+        cls, label: str, column: str, values: Array, family: str, design: Design
+    ) -> "Regression":
+        """Check that the response suits the family and that the terms can be told apart."""
+        rows = ~np.isnan(values) & np.isfinite(design.matrix).all(axis=1)
+        x = design.matrix[rows]
+        if len(x) <= x.shape[1]:
+            raise DataError(
+                f"The model for '{label}' has {x.shape[1]} coefficients but only {len(x)} "
+                "complete rows. Use fewer terms, or more data."
+            )
+        constant = np.ptp(x, axis=0) <= 1e-14 * np.abs(x).max(axis=0)
+        centred = any(not source for source in design.sources)
+        x_centre = np.where(constant, 0.0, x.mean(axis=0) * centred)
+        x_scale = np.sqrt(np.mean((x - x_centre) ** 2, axis=0))
+        _require_full_rank(label, design, x - x_centre)
+        v, levels = _encode(label, values, family)
+        if len(levels) > 2 and (len(levels) - 1) * x.shape[1] > len(x) / 2:
+            raise DataError(
+                f"'{label}' has {len(levels)} levels, too many to model from {len(x)} complete "
+                "rows. Merge its levels, or leave it out if it is an identifier."
+            )
+        v_centre, v_scale = _centre_and_scale(v[rows], family, centred)
+        v = (v - v_centre) / v_scale
+        return cls(label, column, family, design, v, levels, v_centre, v_scale, x_centre, x_scale)
+
+    @classmethod
+    def without_complete_rows(
+        cls, label: str, values: Array, family: str, design: Design
+    ) -> "Regression":
+        """For imputation, which needs none. Each term is scaled, and checked, where it was seen."""
+        x, centred = design.matrix, any(not source for source in design.sources)
+        known = np.isfinite(x)
+        if not known.any(axis=0).all():
+            raise DataError(
+                f"The term '{design.names[known.any(axis=0).argmin()]}' is not seen in any row, so "
+                "nothing can be learnt about it. Remove it."
+            )
+        complete = x[known.all(axis=1)]
+        suspects = [[j] for j in range(x.shape[1])]
+        if len(complete) > x.shape[1]:
+            suspects.append(dependent_columns(complete))
+        for suspect in suspects:
+            terms = [j for j in suspect if design.sources[j]]
+            own = x[np.ix_(known[:, terms].all(axis=1), terms)]
+            if terms and len(own) > len(terms) + 1:
+                _require_full_rank(label, design, own - own.mean(axis=0) if centred else own, terms)
+        x_centre = np.nanmean(x, axis=0) * [centred and bool(source) for source in design.sources]
+        x_scale = np.sqrt(np.nanmean((x - x_centre) ** 2, axis=0))
+        v, levels = _encode(label, values, family)
+        v_centre, v_scale = _centre_and_scale(v[~np.isnan(v)], family, centred)
+        v = (v - v_centre) / v_scale
+        return cls(label, label, family, design, v, levels, v_centre, v_scale, x_centre, x_scale)
+
+    def __str__(self) -> str:
+        return f"{self.label} ~ {self.design.terms}"
+
+    @property
+    def law(self) -> str:
+        """The law of ``v``."""
+        return "gaussian" if self.family == "lognormal" else self.family
+
+    @cached_property
+    def x(self) -> Array:
+        return (self.design.matrix - self.x_centre) / self.x_scale
+
+    @property
+    def width(self) -> int:
+        return len(self.design.names)
+
+    @property
+    def n_coefficients(self) -> int:
+        return self.width * max(len(self.levels) - 1, 1)
+
+    @property
+    def size(self) -> int:
+        return self.n_coefficients + (self.law in SECOND_PARAMETER)
+
+    @property
+    def intercept(self) -> Array:
+        """Mask of the constant column."""
+        return np.array([not source for source in self.design.sources])
+
+    @property
+    def parameter_names(self) -> list[str]:
+        names = list(self.design.names)
+        if self.law == "categorical":
+            column = self.design.table[self.column]
+            return [f"{column.label(level)}: {name}" for level in self.levels[1:] for name in names]
+        return [*names, SECOND_PARAMETER[self.law]] if self.law in SECOND_PARAMETER else names
+
+    def x_at(self, rows: Array, replaced: Mapping[str, Array]) -> Array:
+        """``x`` at some rows, with some data columns given new values."""
+        x = (self.design.at(rows, replaced) - self.x_centre) / self.x_scale
+        if not np.isfinite(x).all():
+            bad = ~np.isfinite(x).reshape(-1, self.width).all(axis=0)
+            raise SpecificationError(
+                f"The term '{self.design.names[int(bad.argmax())]}' is undefined at some of the "
+                f"values of {quoted(replaced)} that the method must try. Make the transformed "
+                "variable a column of its own, or give a positive covariate the family "
+                "'lognormal', and a count 'poisson'."
+            )
+        return x
+
+    def offset_in(self, rows: Array | slice) -> Array | float:
+        return self.offset[rows] if isinstance(self.offset, np.ndarray) else self.offset
+
+    def column_values(self, v: Array) -> Array:
+        """Responses on the working scale, as values of the data column."""
+        if len(self.levels):
+            return self.levels[v.astype(int)]
+        values = self.v_centre + self.v_scale * v
+        return np.exp(values) if self.family == "lognormal" else values
+
+    def on_scale(self, values: Array) -> Array:
+        """The inverse of :meth:`column_values`."""
+        if len(self.levels):
+            return np.searchsorted(self.levels, values).astype(float)
+        values = np.log(values) if self.family == "lognormal" else values
+        return (values - self.v_centre) / self.v_scale
+
+    def by_term(self, theta: Array) -> dict[str, float]:
+        """The coefficients in the user's units."""
+        matrix, shift = self.coefficient_map()
+        values = matrix @ theta[: self.width] + shift
+        return dict(zip(self.design.names, values.tolist(), strict=True))
+
+    def coefficient_map(self) -> tuple[Array, Array]:
+        """``matrix @ coefficients + shift`` is the coefficients in the user's units."""
+        matrix = (np.eye(self.width) - np.outer(self.intercept, self.x_centre)) / self.x_scale
+        repeats = self.n_coefficients // self.width
+        shift = np.tile(self.v_centre * self.intercept, repeats)
+        return np.kron(np.eye(repeats), self.v_scale * matrix), shift
+
+    def in_user_units(self, theta: Array) -> tuple[Array, Array]:
+        """The parameters in the user's units, and their derivatives in ``theta``."""
+        matrix, shift = self.coefficient_map()
+        count = self.n_coefficients
+        sigma = self.v_scale * np.exp(theta[count:])
+        jacobian = np.diag(np.concatenate([np.zeros(count), sigma]))
+        jacobian[:count, :count] = matrix
+        return np.concatenate([matrix @ theta[:count] + shift, sigma]), jacobian
+
+    def log_sd(self, variance: float) -> float:
+        """The last parameter, for a Gaussian variance in the user's units."""
+        return 0.5 * float(np.log(variance / self.v_scale**2))
+
+    def fit(self, rows: Array, weights: Array, *, ridge: float = 0.0) -> Glm:
+        """Ordinary maximum likelihood on some rows; refuses where that has no maximum."""
+        x, v, offset = self.x[rows], self.v[rows], self.offset_in(rows)
+        fit = fit_glm(self.law, x, v, weights[rows], offset=offset, ridge=ridge)
+        if fit.runaway is not None and self.law in _LIMITS:
+            raise DataError(
+                f"The {self.family} model '{self}' has no maximum: {_LIMITS[self.law]}."
+            )
+        if fit.runaway is not None:
+            raise self._separation(fit.runaway)
+        if self.law == "gaussian" and fit.theta[-1] < np.log(1e-9):
+            raise DataError(
+                f"'{self.label}' is an exact function of {self.design.terms} in the complete "
+                "rows, so there is no error to model. Remove the term that repeats it."
+            )
+        return fit
+
+    def uncentred(self, columns: Array | bool = True) -> "Regression":
+        """The same regression, with some columns (a mask) or all measured from the user's zero."""
+        return replace(self, x_centre=np.where(columns, 0.0, self.x_centre))
+
+    def take(self, rows: Array, *, checked: bool = True) -> "Regression":
+        """The same regression on other rows, if its terms can still be told apart there."""
+        taken = replace(
+            self, design=self.design.take(rows), v=self.v[rows], offset=self.offset_in(rows)
+        )
+        complete = ~np.isnan(taken.v) & np.isfinite(taken.x).all(axis=1)
+        if checked:
+            _require_full_rank(self.label, self.design, taken.x[complete])
+        return taken
+
+    def linear_in(
+        self, missing: Sequence["Regression"], rows: Array, held: Mapping[str, Array] | None = None
+    ) -> Array | None:
+        """``x`` as ``out[0] + sum(out[1 + j] * v_j)`` in the responses of ``missing``, if it is.
+
+        ``held`` gives other columns new values.
+        """
+
+        def x_given(vs: Array) -> Array:
+            values = {m.column: m.column_values(v) for m, v in zip(missing, vs, strict=True)}
+            return self.x_at(rows, {**(held or {}), **values})
+
+        if not self.design.reads([m.column for m in missing]).any():
+            return np.stack([self.x[rows], *np.zeros((len(missing), len(rows), self.width))])
+        rng, ones = np.random.default_rng(0), np.ones(len(rows))
+        try:
+            base = x_given(np.zeros((len(missing), len(rows))))
+            slopes = np.stack([x_given(np.outer(e, ones)) - base for e in np.eye(len(missing))])
+            for reach in (-5.0, 5.0):
+                probe = np.array([m._probe(rng, reach, len(rows)) for m in missing])
+                linear = base + np.einsum("ji,jip->ip", probe, slopes)
+                if not np.allclose(x_given(probe), linear, rtol=1e-7, atol=1e-7):
+                    return None
+        except SpecificationError:
+            return None
+        return np.concatenate([base[None], slopes])
+
+    def _probe(self, rng: np.random.Generator, reach: float, size: int) -> Array:
+        """Responses from the middle of the data to beyond one end."""
+        if len(self.levels):
+            return rng.integers(len(self.levels), size=size).astype(float)
+        end = reach + (np.nanmax(self.v) if reach > 0 else np.nanmin(self.v))
+        probe = np.linspace(end, np.nanmean(self.v), size)
+        return np.maximum(probe.round(), 0) if self.law == "poisson" else probe
+
+    def _separation(self, direction: Array) -> BayesmissError:
+        direction = np.abs(direction).reshape(-1, self.width).max(axis=0)
+        slopes = direction * ~self.intercept
+        names = [self.design.names[j] for j in leading_entries(slopes)]
+        if slopes.max() < 1e-3 * direction.max():
+            return DataError(
+                f"'{self.label}' takes one value in all the complete rows, so its model cannot "
+                "be fitted. Check the column, and which rows have gaps."
+            )
+        return DataError(
+            f"Perfect separation: {quoted(names)} predict(s) '{self.label}' without error in some "
+            "or all of the complete rows, so the estimate is infinite. Remove the term, or merge "
+            "its sparse levels."
+        )
+
+
+def _centre_and_scale(v: Array, family: str, centred: bool) -> tuple[float, float]:
+    if family not in ("gaussian", "lognormal", "truncated_normal"):
+        return 0.0, 1.0
+    centre = float(v.mean()) if centred and family != "truncated_normal" else 0.0
+    return centre, float(np.sqrt(np.mean((v - centre) ** 2))) or 1.0
+
+
+def _require_full_rank(label: str, design: Design, x: Array, terms: Sequence[int] = ()) -> None:
+    """``terms`` are the design's columns that ``x`` holds, if it does not hold them all."""
+    related = [terms[j] if terms else j for j in dependent_columns(x)]
+    related = [j for j in related if design.sources[j]]
+    names = quoted(design.names[j] for j in related)
+    if len(related) == 1:
+        raise DataError(
+            f"The term {names} in the model for '{label}' does not vary among the complete rows, "
+            "so it is collinear with the intercept. Remove it, or merge that level with another."
+        )
+    if related:
+        raise DataError(
+            f"The terms {names} in the model for '{label}' are collinear among the complete rows: "
+            f"each is a combination of the others. Remove '{design.names[related[-1]]}', say."
+        )
+
+
+def _encode(label: str, values: Array, family: str) -> tuple[Array, Array]:
+    """The response before standardising, and its levels."""
+    seen = values[~np.isnan(values)]
+    distinct = np.unique(seen)
+    if len(distinct) == 1:
+        raise DataError(
+            f"'{label}' takes only one value where it is seen, so it cannot be modelled. "
+            "Check the column."
+        )
+    unfit = {
+        "binomial": (len(distinct) > 2, "exactly two values"),
+        "poisson": (((seen < 0) | (seen % 1 != 0)).any(), "whole numbers from 0 up"),
+        "negative_binomial": (((seen < 0) | (seen % 1 != 0)).any(), "whole numbers from 0 up"),
+        "truncated_normal": ((seen < 0).any(), "values from 0 up"),
+        "lognormal": ((seen <= 0).any(), "values above 0"),
+    }
+    if family in unfit and unfit[family][0]:
+        raise DataError(
+            f"'{label}' does not fit the {family} family, which needs {unfit[family][1]}: it has "
+            f"{len(distinct)} values from {distinct[0]:g} to {distinct[-1]:g}. Recode it, or "
+            "choose another family."
+        )
+    if family in ("binomial", "categorical"):
+        return np.where(np.isnan(values), np.nan, np.searchsorted(distinct, values)), distinct
+    return (np.log(values) if family == "lognormal" else values), np.empty(0)

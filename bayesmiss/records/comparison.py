@@ -1,0 +1,33 @@
+"""Several methods' fits to the same rows."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+
+import pandas as pd
+
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.records.fit import FitRecord
+from bayesmiss.records.sensitivity import SensitivityRecord
+
+
+class ComparisonRecord(ABC):
+    """What a :class:`bayesmiss.Comparison` holds, and the two things that a report asks of it."""
+
+    record_name = "Comparison"
+
+    def __init__(self, fits: Mapping[str, FitRecord], skipped: dict[str, str]) -> None:
+        self.fits, self.skipped = fits, skipped
+        self.setting = next(iter(fits.values())).setting
+        self.resamples: dict[int, Array] = {}  # by their number, the bootstrap's estimates
+
+    def tidy(self, exponentiate: bool = False) -> pd.DataFrame:
+        """One row for each method and term, as in :meth:`Fit.tidy`."""
+        return pd.concat([fit.tidy(exponentiate) for fit in self.fits.values()], ignore_index=True)
+
+    @abstractmethod
+    def pairs(self, margin: Mapping[str, float] | None, bootstrap: int | None) -> pd.DataFrame:
+        """The agreement table, with each pair's margin and the bound on its true gap."""
+
+    @abstractmethod
+    def sensitivity(self, term: str) -> SensitivityRecord:
+        """The default curve for a term."""

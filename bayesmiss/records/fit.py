@@ -1,0 +1,87 @@
+"""One method's numbers."""
+
+from typing import Any
+
+import pandas as pd
+
+from bayesmiss.problem.estimate import Estimate, Nuisance
+from bayesmiss.problem.options import number_between
+from bayesmiss.records.setting import Setting
+
+
+class FitRecord:
+    """What a :class:`bayesmiss.Fit` holds."""
+
+    record_name = "Fit"
+
+    def __init__(self, method: str, assumption: str, setting: Setting, estimate: Estimate) -> None:
+        self.setting, self.estimate = setting, estimate
+        self.method, self.assumption = method, assumption
+        self.converged = estimate.converged
+        self.weakly_identified = estimate.findings.weak
+        self.set_aside = estimate.findings.set_aside
+        self.warnings = [*estimate.findings.warnings, *setting.warnings]
+        self.notes = list(estimate.findings.notes)
+        self.diagnostics = estimate.findings.diagnostics
+        self.nobs = len(setting.index)
+        self.n_missing = self.nobs - setting.n_complete
+        self.scale, self.llf, self.idata = estimate.scale, estimate.llf, estimate.idata
+
+    @property
+    def params(self) -> pd.Series:
+        return self._by_term(self.estimate.params)
+
+    @property
+    def bse(self) -> pd.Series:
+        return self._by_term(self.estimate.std_errors)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        return self._by_term(self.estimate.p_values)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Intervals by term, in columns 0 and 1; a posterior's are its quantiles."""
+        number_between("alpha", alpha, 0, 1)
+        return pd.DataFrame(self.estimate.interval(alpha).T, index=list(self.setting.terms))
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of the estimates."""
+        terms = list(self.setting.terms)
+        return pd.DataFrame(self.estimate.cov, index=terms, columns=terms, copy=True)
+
+    @property
+    def influence(self) -> pd.DataFrame | None:
+        """Rows by terms. ``influence.T @ influence`` is the sandwich covariance."""
+        values, setting = self.estimate.influence, self.setting
+        if values is None:
+            return None
+        return pd.DataFrame(values, index=setting.index, columns=list(setting.terms), copy=True)
+
+    @property
+    def nuisance(self) -> pd.DataFrame:
+        """The other parameters, in the user's units."""
+        return pd.DataFrame(list(self.estimate.nuisance), columns=list(Nuisance._fields))
+
+    def tidy(self, exponentiate: bool = False) -> pd.DataFrame:
+        """One row for each term, with 95% intervals.
+
+        ``exponentiate`` gives odds or rate ratios. ``std_error`` stays that of their logarithm.
+        """
+        shown, estimate = self.setting.scale(exponentiate), self.estimate
+        low, high = shown(estimate.interval(0.05))
+        return pd.DataFrame(
+            {
+                "method": self.method,
+                "assumption": self.assumption,
+                "term": list(self.setting.terms),
+                "estimate": shown(estimate.params),
+                "std_error": estimate.std_errors,
+                "conf_low": low,
+                "conf_high": high,
+                "p_value": estimate.p_values,
+                "converged": self.converged,
+            }
+        )
+
+    def _by_term(self, values: Any) -> pd.Series:
+        return pd.Series(values, index=list(self.setting.terms), copy=True)

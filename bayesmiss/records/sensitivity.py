@@ -1,0 +1,106 @@
+"""A curve over departures from missing at random."""
+
+from copy import copy
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from bayesmiss.problem.estimate import Findings
+from bayesmiss.records.fit import FitRecord
+from bayesmiss.records.setting import Setting
+
+
+@dataclass(frozen=True)
+class Question:
+    """What was varied, in the words that results use."""
+
+    term: str
+    kind: str
+    method: str
+    null: float
+    variable: str
+    meaning: str  # of delta
+    quantity: str  # what the implied means are of
+    groups: tuple[str, ...]  # one label, empty for all the rows, or two
+    prior: tuple[float, float] | None  # its mean and SD
+    keywords: dict[str, Any]  # as they were given, beyond those of a comparison
+    weak: tuple[str, ...]  # of the fits that are placed on the curve, those weakly identified
+
+
+class SensitivityRecord:
+    """What a :class:`bayesmiss.Sensitivity` holds."""
+
+    record_name = "Sensitivity"
+
+    def __init__(
+        self,
+        question: Question,
+        setting: Setting,
+        *,
+        table: pd.DataFrame,
+        origin: pd.DataFrame,
+        tipping: pd.DataFrame,
+        slopes: list[float],
+        findings: Findings,
+        beside: dict[str, float],
+        posterior: FitRecord | None,
+    ) -> None:
+        self.question, self.setting, self.findings = question, setting, findings
+        self.table, self.origin, self.tipping = table, origin, tipping
+        self.slopes, self.beside, self.posterior = slopes, beside, posterior
+        self.ratios = False
+        self.term, self.kind, self.null = question.term, question.kind, question.null
+        self.method = question.method
+        self.notes = list(dict.fromkeys([*findings.notes, *(posterior.notes if posterior else [])]))
+        said = [*findings.warnings, *(posterior.warnings if posterior else []), *setting.warnings]
+        self.warnings = list(dict.fromkeys(said))
+
+    @property
+    def tipping_points(self) -> list[Any]:
+        if len(self.slopes) == 1:
+            return list(self.tipping["delta"].tolist())
+        return list(self.tipping[["delta", "delta_2"]].itertuples(index=False, name=None))
+
+    @property
+    def slope(self) -> Any:
+        return self.slopes[0] if len(self.slopes) == 1 else tuple(self.slopes)
+
+    @property
+    def implied(self) -> pd.DataFrame:
+        """For each method of the comparison, the delta nearest 0 that gives its estimate.
+
+        It is read off the curve between its points, and is NaN if the curve does not get there.
+        """
+        curve = self.table if len(self.slopes) == 1 else self.table.iloc[:0]
+        deltas, rows = curve["delta"].to_numpy(), []
+        for label, estimate in self.beside.items():
+            gaps = curve["estimate"].to_numpy() - estimate
+            steps = np.flatnonzero((gaps[:-1] * gaps[1:] <= 0) & (gaps[:-1] != gaps[1:]))
+            roots = deltas[steps] - gaps[steps] * np.diff(deltas)[steps] / np.diff(gaps)[steps]
+            rows.append((label, estimate, min(roots, key=abs, default=np.nan)))
+        return pd.DataFrame(rows, columns=["method", "estimate", "delta"])
+
+    def tidy(self, exponentiate: bool = False) -> pd.DataFrame:
+        """One row for each delta, with 95% intervals and the mean of the missing values."""
+        return self.shown(exponentiate).table.copy()
+
+    def marked(self, label: str) -> str:
+        """The label of one of the fits beside the curve."""
+        return f"{label} (weakly identified)" if label in self.question.weak else label
+
+    def shown(self, exponentiate: bool) -> Self:
+        """A copy to display, in which estimates and the null are ratios if that was asked for."""
+        if self.ratios:
+            return self
+        shown, other = self.setting.scale(exponentiate), copy(self)
+        other.table, other.origin, other.tipping = (
+            table.assign(
+                **{k: shown(table[k].astype(float)) for k in ("estimate", "conf_low", "conf_high")}
+            )
+            for table in (self.table, self.origin, self.tipping)
+        )
+        other.beside = {label: shown(value) for label, value in self.beside.items()}
+        other.null, other.ratios = shown(self.null), exponentiate
+        return other

@@ -1,0 +1,222 @@
+"""What a result remembers of its problem."""
+
+import hashlib
+import platform
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, cached_property
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmiss.data.profile import Profile
+from bayesmiss.data.rows import describe_gaps
+from bayesmiss.data.suspect_values import suspect_values
+from bayesmiss.data.table import Table
+from bayesmiss.errors import SpecificationError
+from bayesmiss.fitting.request import Call
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.estimate import Findings
+from bayesmiss.problem.problem import Problem, Roles
+from bayesmiss.version import __version__
+
+_FEW_CLUSTERS = 30
+POOLED = "pooled"  # stands for the family of a model that was fitted elsewhere
+
+
+@cache
+def versions() -> dict[str, str]:
+    """Of the software that the numbers depend on."""
+    found = {"bayesmiss": __version__, "Python": platform.python_version()}
+    return found | {
+        name: version(name) for name in ("numpy", "scipy", "pandas", "formulaic", "pymc", "nutpie")
+    }
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """The columns in use."""
+
+    table: Table
+    own: tuple[str, ...]  # those that are the user's, and not derived from them
+    others: tuple[Array | None, ...]  # the weights and the clusters
+
+    @classmethod
+    def of(cls, problem: Problem, call: Call) -> "Columns":
+        own = tuple(name for name in problem.table if name in call.frame.columns)
+        return cls(problem.table, own, (problem.weights, problem.cluster))
+
+    @cached_property
+    def profile(self) -> Profile:
+        return Profile.of({name: self.table[name] for name in self.own})
+
+    @cached_property
+    def digest(self) -> str:
+        """In single precision, so that a trip through a text file does not change it."""
+        arrays = [*(self.table[name].values for name in sorted(self.own)), *self.others]
+        digest = hashlib.sha256()
+        for array in (each for each in arrays if each is not None):
+            digest.update((np.nan_to_num(array, nan=-1.5e38) + 0.0).astype("<f4").tobytes())
+        return digest.hexdigest()
+
+
+@dataclass(frozen=True, eq=False)
+class Summarised:
+    """What a saved result keeps of them."""
+
+    profile: Profile
+    digest: str
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    formula: str
+    family: str
+    terms: tuple[str, ...]
+    roles: Roles
+    index: pd.Index
+    positions: Array
+    n_complete: int
+    missing: dict[str, int]
+    n_dropped: int
+    facts: tuple[str, ...]  # the event, the weights and the like
+    cautions: tuple[str, ...]
+    cluster: Array | None
+    call: Call
+    columns: "Columns | Summarised"
+    versions: dict[str, str]
+
+    @classmethod
+    def of(cls, problem: Problem, call: Call) -> "Setting":
+        gaps = {n: int(np.isnan(problem.table[n].values).sum()) for n in problem.incomplete}
+        return cls(
+            problem.formula,
+            problem.family,
+            problem.outcome.design.names,
+            problem.roles,
+            problem.index,
+            problem.positions,
+            int(problem.seen.sum()),
+            gaps,
+            problem.n_dropped + problem.n_weightless,
+            _facts(problem),
+            problem.shared("cautions", Findings(), lambda _: _cautions(problem)),
+            problem.cluster,
+            call,
+            problem.shared("columns", Findings(), lambda _: Columns.of(problem, call)),
+            versions(),
+        )
+
+    @classmethod
+    def of_pooled(cls, title: str, terms: tuple[str, ...], n: int) -> "Setting":
+        """For fits that were made elsewhere, of which only the terms and the rows are known."""
+        profile = Profile.of({}, {"rows": np.zeros(max(n, 1), dtype=bool)})
+        return cls(
+            formula=title,
+            family=POOLED,
+            terms=terms,
+            roles=Roles(),
+            index=pd.RangeIndex(n),
+            positions=np.arange(n),
+            n_complete=n,
+            missing={},
+            n_dropped=0,
+            facts=(),
+            cautions=(),
+            cluster=None,
+            call=Call(title, (), {}, None),
+            columns=Summarised(profile, ""),
+            versions=versions(),
+        )
+
+    @property
+    def warnings(self) -> list[str]:
+        """What holds for every method on these rows."""
+        return list(self.cautions)
+
+    @property
+    def profile(self) -> Profile:
+        return self.columns.profile
+
+    @property
+    def digest(self) -> str:
+        return self.columns.digest
+
+    @property
+    def table(self) -> Table:
+        _ = self.call.frame
+        assert isinstance(self.columns, Columns)
+        return self.columns.table
+
+    def has_same_data(self, other: "Setting") -> bool:
+        """The same rows, event and weights, and the same values in the columns that both use."""
+        same = np.array_equal(self.positions, other.positions) and self.facts == other.facts
+        if not (isinstance(self.columns, Columns) and isinstance(other.columns, Columns)):
+            # A saved result has one digest for all its columns, which may be other columns.
+            if self.roles == other.roles:
+                return same and self.digest == other.digest
+            return same and self.missing == other.missing
+        return same and all(
+            np.allclose(self.table[name].values, other.table[name].values, equal_nan=True, atol=0)
+            for name in {*self.columns.own} & {*other.columns.own}
+        )
+
+    @property
+    def model_name(self) -> str:
+        names = {"gaussian": "linear", "binomial": "logistic", "poisson": "Poisson"}
+        return f"{names.get(self.family, POOLED)} regression"
+
+    @property
+    def ratio_name(self) -> str:
+        return {"binomial": "odds ratio", "poisson": "rate ratio"}.get(self.family, "ratio")
+
+    def scale(self, exponentiate: bool) -> Callable[[Any], Any]:
+        """From coefficients to what is to be shown."""
+        if not exponentiate:
+            return lambda values: values
+        if self.family == "gaussian" and not re.match(r"\s*(np\.)?log\(", self.formula):
+            raise SpecificationError(
+                "The coefficients of a linear regression are differences, so their exponentials "
+                "are not ratios. Leave out exponentiate, or write the outcome as np.log(y)."
+            )
+        return np.exp
+
+
+def _facts(problem: Problem) -> tuple[str, ...]:
+    survey, event, said = problem.survey, problem.event, []
+    if event is not None:
+        said.append(f"Event: {problem.outcome.label} = {event.label(1)}, against {event.label(0)}.")
+    if problem.has_several_incomplete:
+        said.append(f"Mechanisms and deltas are about: {problem.not_at_random}.")
+    said += [f"Sampling weights: {survey.weights}."] * problem.weighted
+    said += [f"Clusters: {survey.cluster}."] * (survey.cluster is not None)
+    said += [f"Offset: {survey.offset}."] * (survey.offset is not None)
+    return tuple(said)
+
+
+def _cautions(problem: Problem) -> tuple[str, ...]:
+    said, event = suspect_values(problem.table), problem.event
+    total = problem.n + problem.n_dropped + problem.n_weightless
+    if event is not None and event.guessed:
+        said.append(
+            f"The event was taken to be '{problem.outcome.label}' = {event.label(1)}. If it is "
+            f"{event.label(0)}, every sign is reversed: say so in event=."
+        )
+    if problem.n_weightless:
+        said.append(f"{problem.n_weightless} of {total} rows were dropped for a weight of 0.")
+    if problem.n_dropped:
+        said.append(
+            f"{problem.n_dropped} of {total} rows were dropped for gaps in "
+            f"{describe_gaps(problem.dropped_for)}."
+        )
+    if problem.cluster is not None and (count := problem.cluster.max() + 1) < _FEW_CLUSTERS:
+        said.append(f"With only {count} clusters, the standard errors may be too small.")
+    if not problem.incomplete:
+        said.append(
+            "The rows in use have no missing values, so this is the ordinary GLM by maximum "
+            "likelihood, whatever the method. No working model or prior was used."
+        )
+    return tuple(said)

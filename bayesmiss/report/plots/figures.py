@@ -1,0 +1,53 @@
+"""What every plot shares."""
+
+from collections.abc import Sequence
+from io import BytesIO
+
+from matplotlib.figure import Figure
+from matplotlib.text import Text
+
+from bayesmiss.errors import SpecificationError, suggestion
+from bayesmiss.problem.options import text_list
+
+# Okabe and Ito's colours, each with its own marker so that greyscale loses nothing.
+BLUE, ORANGE = "#0072B2", "#D55E00"
+STYLES = [
+    ("#000000", "o"),
+    (BLUE, "s"),
+    (ORANGE, "D"),
+    ("#009E73", "^"),
+    ("#CC79A7", "v"),
+    ("#8C510A", "P"),
+    ("#767676", "X"),
+]
+
+
+class NotebookFigure(Figure):
+    """Shows itself in a notebook even if pyplot was never imported."""
+
+    def _repr_png_(self) -> bytes:
+        image = BytesIO()
+        self.savefig(image, format="png")
+        return image.getvalue()
+
+
+def new_figure(width: float, height: float) -> Figure:
+    return NotebookFigure(figsize=(width, height), dpi=130, layout="constrained")
+
+
+def chosen_terms(known: Sequence[str], terms: str | list[str] | None) -> Sequence[str]:
+    """By default, all but the intercept."""
+    if not terms:
+        return [term for term in known if term != "Intercept"] or known
+    for term in text_list("terms", terms):
+        if term not in known:
+            raise SpecificationError(f"There is no term '{term}'. {suggestion(term, known)}")
+    return text_list("terms", terms)
+
+
+def as_typed(figure: Figure) -> Figure:
+    """Stop matplotlib from reading a user's ``$x$`` as mathematics."""
+    for text in figure.findobj(Text):
+        if "$" in text.get_text():
+            text.set_parse_math(False)
+    return figure

@@ -1,0 +1,89 @@
+"""The forest plot."""
+
+import textwrap
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator
+
+from bayesmiss.fitting.registry import ASSUMPTIONS
+from bayesmiss.records.fit import FitRecord
+from bayesmiss.report.plots.figures import STYLES, chosen_terms, new_figure
+from bayesmiss.report.wording import by_assumption, status
+
+_STYLES = dict(zip(ASSUMPTIONS, STYLES, strict=True))
+_PANELS_ACROSS = 4
+_LINE = 0.21  # inches
+
+
+def forest_plot(
+    fits: Sequence[FitRecord], terms: str | list[str] | None, ratios: bool = False
+) -> Figure:
+    """One panel for each term, with the methods grouped under their assumptions."""
+    setting = fits[0].setting
+    chosen = chosen_terms(setting.terms, terms)
+    labels: list[tuple[float, str, bool]] = []  # height, text, and whether it is a heading
+    heights: dict[FitRecord, float] = {}
+    bands, y = [], 0.0
+    for assumption, group in by_assumption(fits).items():
+        top = y
+        lines = textwrap.wrap(ASSUMPTIONS[assumption], 44)
+        labels.append((y + 0.15 + 0.4 * len(lines), "\n".join(lines), True))
+        y += 0.25 + 0.8 * len(lines)
+        for fit in group:
+            lines = textwrap.wrap(fit.method + (f" ({status(fit)})" if status(fit) else ""), 44)
+            heights[fit] = y + 0.1 + 0.4 * len(lines)
+            labels.append((heights[fit], "\n".join(lines), False))
+            y += 0.2 + 0.8 * len(lines)
+        y += 0.2
+        bands.append((top, y))
+
+    across = min(len(chosen), _PANELS_ACROSS)
+    down = -(-len(chosen) // across)
+    size = 3.4 + 2.2 * across + 1.2 * (across == 1), down * (_LINE * y + 0.7) + 0.6
+    figure = new_figure(*size)
+    panels = figure.subplots(down, across, squeeze=False).ravel()
+    for k, (panel, term) in enumerate(zip(panels, chosen, strict=False)):
+        for band in bands[::2]:
+            panel.axhspan(*band, color="0.95", linewidth=0)
+        _draw(panel, term, heights, ratios)
+        panel.set_ylim(y, 0)
+        shown = labels if k % across == 0 else []
+        panel.set_yticks([at for at, _, _ in shown], [text for _, text, _ in shown])
+        for tick, (_, _, heading) in zip(panel.get_yticklabels(), shown, strict=True):
+            tick.set(fontsize=8.5, fontweight="bold" if heading else "normal", parse_math=False)
+    for panel in panels[len(chosen) :]:
+        panel.remove()
+    figure.suptitle(textwrap.fill(setting.formula, int(10 * size[0])), size=11, parse_math=False)
+    name = setting.ratio_name.capitalize() if ratios else "Coefficient"
+    figure.supxlabel(f"{name}s and 95% intervals", fontsize=9)
+    return figure
+
+
+def _draw(panel: Axes, term: str, heights: dict[FitRecord, float], ratios: bool) -> None:
+    shown = next(iter(heights)).setting.scale(ratios)
+    for fit, y in heights.items():
+        if fit.converged:
+            colour, marker = _STYLES[fit.assumption]
+            panel.plot(shown(fit.conf_int().loc[term]), [y, y], color=colour, linewidth=1.5)
+            face = "white" if status(fit) else colour
+            panel.plot(
+                shown(fit.params[term]), y, marker=marker, color=colour, markerfacecolor=face
+            )
+    # Zero is drawn where it is near enough to matter; far away, it would crush the intervals.
+    if ratios:
+        panel.set_xscale("log")
+    low, high = np.log(panel.get_xlim()) if ratios else panel.get_xlim()
+    if low - (high - low) < 0 < high + (high - low):
+        panel.axvline(shown(0.0), color="0.4", linewidth=0.8, linestyle="--")
+    panel.set_title(textwrap.fill(term, 26), fontsize=10, parse_math=False)
+    wide = ratios and high - low > 2
+    panel.xaxis.set_major_locator(LogLocator(subs=(1, 3), numticks=5) if wide else MaxNLocator(4))
+    if ratios:
+        panel.xaxis.set_major_formatter("{x:g}")
+        panel.minorticks_off()
+    panel.tick_params(axis="x", labelsize=8.5)
+    panel.tick_params(axis="y", length=0)
+    panel.spines[["left", "right", "top"]].set_visible(False)

@@ -1,0 +1,47 @@
+"""The patterns of gaps."""
+
+import textwrap
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from bayesmiss.data.profile import Profile
+from bayesmiss.report.plots.figures import BLUE, as_typed, new_figure
+
+_MOST_PATTERNS, _MOST_COLUMNS = 15, 25
+
+
+def pattern_plot(profile: Profile) -> Figure:
+    """A dot for each column that a pattern lacks, and a bar for its rows."""
+    counts = profile.counts[profile.counts["missing"] > 0]
+    names = list(counts.sort_values("missing", ascending=False, kind="stable")["column"])
+    patterns, shown = profile.patterns.iloc[:_MOST_PATTERNS], names[:_MOST_COLUMNS]
+    labels = [textwrap.fill(name, 22, max_lines=2, placeholder="...") for name in shown]
+    across = 0.6 + 0.36 * len(shown)
+    height = 1.3 + 0.26 * len(patterns) + 0.05 * min(max(map(len, shown), default=0), 22)
+    figure = new_figure(across + 4.4, height)
+    grid, bars = figure.subplots(1, 2, sharey=True, width_ratios=[across, 3.6])
+    for k, lacked in enumerate(patterns["missing"]):
+        faces = ["k" if name in lacked else "w" for name in shown]
+        grid.scatter(
+            range(len(shown)), [k] * len(shown), s=70, c=faces, edgecolors="0.4", linewidths=0.8
+        )
+    grid.set_xticks(
+        range(len(shown)), labels, rotation=45, ha="right", rotation_mode="anchor", size=8.5
+    )
+    grid.set(xlim=(-0.6, max(len(shown), 1) - 0.4), ylim=(len(patterns) - 0.4, -0.6), yticks=[])
+    drawn = bars.barh(np.arange(len(patterns)), patterns["rows"], color=BLUE, height=0.65)
+    texts = [f" {row.rows:,} ({row.share:.1%})" for row in patterns.itertuples()]
+    bars.bar_label(drawn, texts, size=8.5)
+    bars.set(xlim=(0, 1.55 * patterns["rows"].max()), xticks=[])
+    for panel in (grid, bars):
+        panel.spines[:].set_visible(False)
+        panel.tick_params(length=0)
+    title = "Rows with each pattern of gaps (a filled dot is missing)"
+    if len(patterns) < len(profile.patterns) or len(shown) < len(names):
+        title += (
+            f"\n{len(patterns)} of {len(profile.patterns)} patterns; {len(shown)} of {len(names)} "
+            "incomplete columns"
+        )
+    figure.suptitle(title, size=10)
+    return as_typed(figure)

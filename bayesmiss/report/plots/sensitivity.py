@@ -1,0 +1,170 @@
+"""The sensitivity curve, and the contour plot for two groups."""
+
+import textwrap
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from bayesmiss.records.sensitivity import SensitivityRecord
+from bayesmiss.report.plots.figures import BLUE, ORANGE, as_typed, new_figure
+from bayesmiss.report.summaries.sensitivity import is_extreme
+
+
+def sensitivity_plot(result: SensitivityRecord) -> Figure:
+    question, count = result.question, len(result.beside)
+    if len(question.groups) == 2:
+        figure = new_figure(6.8, 5.4)
+        handles = _contours(figure.subplots(), result)
+    else:
+        strip = 0.2 * count
+        figure = new_figure(6.8, 4.7 + strip)
+        panels = figure.subplots(
+            1 + bool(count),
+            sharex=True,
+            squeeze=False,
+            height_ratios=[2.9, strip + 0.1][: 1 + bool(count)],
+        )[:, 0]
+        handles = _curve(panels[0], result)
+        if count:
+            _methods(panels[1], result)
+        panels[-1].set_xlabel(_delta_label(result, question.groups[0]), size=9.5)
+    figure.suptitle(textwrap.fill(result.setting.formula, 70), size=11)
+    figure.legend(handles=handles, loc="outside lower center", ncols=2, frameon=False, fontsize=8.5)
+    return as_typed(figure)
+
+
+def _quantity(result: SensitivityRecord) -> str:
+    name = result.setting.ratio_name if result.ratios else "coefficient"
+    return f"{name.capitalize()} of {result.term}"
+
+
+def _delta_label(result: SensitivityRecord, group: str) -> str:
+    scope = f" ({group})" if group else ""
+    return textwrap.fill(f"Delta{scope}: {result.question.meaning}", 62)
+
+
+def _extreme(table: pd.DataFrame) -> pd.DataFrame:
+    return table[[is_extreme(row) for row in table.itertuples()]]
+
+
+def _curve(panel: Axes, result: SensitivityRecord) -> list[Line2D | Patch]:
+    table, question = result.tidy(), result.question
+    deltas = table["delta"].to_numpy()
+    panel.fill_between(
+        deltas, table["conf_low"], table["conf_high"], color=BLUE, alpha=0.18, linewidth=0
+    )
+    panel.plot(deltas, table["estimate"], color=BLUE, marker="." if len(table) < 8 else "")
+    if len(table) == 1:
+        panel.vlines(deltas, table["conf_low"], table["conf_high"], color=BLUE)
+    handles: list[Line2D | Patch] = [Line2D([], [], color=BLUE, label="estimate and 95% interval")]
+    panel.axhline(result.null, color="0.3", linewidth=0.8, linestyle="--")
+    if deltas[0] <= 0 <= deltas[-1]:
+        panel.axvline(0, color="0.6", linewidth=0.8, linestyle=":")
+    if tips := result.tipping_points:
+        label = "tipping point: " + ", ".join(f"{delta:.3g}" for delta in tips)
+        handles += panel.plot(
+            tips, [result.null] * len(tips), "X", color=ORANGE, markersize=9, label=label
+        )
+    else:
+        handles.append(Line2D([], [], linestyle="", label="no tipping point in this range"))
+    if len(failed := deltas[~table["converged"].to_numpy()]):
+        handles += panel.plot(
+            failed, [result.null] * len(failed), "|", color="k", label="did not converge"
+        )
+    if len(extreme := _extreme(table)):
+        handles += panel.plot(
+            extreme["delta"], extreme["estimate"], "^", color=ORANGE, label="extreme weights"
+        )
+    if len(placed := result.implied.dropna()):
+        label = "each method's estimate, named below"
+        handles += panel.plot(
+            placed["delta"], placed["estimate"], "ko", markerfacecolor="none", label=label
+        )
+    panel.set_ylabel(textwrap.fill(_quantity(result), 44), size=9.5)
+    shown = table[table["converged"]].iloc[:: max(len(table) // 5, 1)]
+    top = panel.secondary_xaxis("top")
+    top.set_xticks(shown["delta"], [f"{mean:.3g}" for mean in shown["implied_mean"]])
+    observed = table["observed_mean"].iloc[0]
+    top.set_xlabel(
+        textwrap.fill(
+            f"Implied {question.quantity} where it is missing (observed: {observed:.3g})", 70
+        ),
+        size=9.5,
+    )
+    return handles
+
+
+def _methods(panel: Axes, result: SensitivityRecord) -> None:
+    """A row for each method, with the delta at which the curve gives its estimate."""
+    implied = result.implied
+    for k, delta in enumerate(implied["delta"]):
+        if np.isnan(delta):
+            panel.text(
+                0.5,
+                k,
+                "not on this curve",
+                ha="center",
+                va="center",
+                size=8,
+                transform=panel.get_yaxis_transform(),
+            )
+        else:
+            panel.axhline(k, color="0.88", linewidth=0.8)
+            panel.plot(delta, k, "ko", markerfacecolor="w")
+    labels = [
+        textwrap.fill(result.marked(label), 30, max_lines=2, placeholder="...")
+        for label in implied["method"]
+    ]
+    panel.set_yticks(range(len(labels)), labels, size=7.5, linespacing=0.9)
+    panel.set_ylim(len(labels) - 0.4, -0.6)
+    panel.tick_params(axis="y", length=0)
+
+
+def _contours(panel: Axes, result: SensitivityRecord) -> list[Line2D | Patch]:
+    table, null = result.tidy(), result.null
+    estimate, low, high = (
+        table.pivot(index="delta_2", columns="delta", values=name)
+        for name in ("estimate", "conf_low", "conf_high")
+    )
+    axes = estimate.columns.to_numpy(), estimate.index.to_numpy()
+    holds = np.minimum(null - low, high - null).to_numpy()
+    if min(estimate.shape) > 1 and np.isfinite(holds).any():
+        if np.nanmax(holds) > 0:
+            panel.contourf(*axes, holds, [0, 2 * np.nanmax(holds)], colors=["0.87"])
+        if np.nanmin(holds) < 0 < np.nanmax(holds):
+            panel.contour(*axes, holds, [0], colors=[ORANGE], linewidths=2.2)
+        lines = panel.contour(*axes, estimate, colors=[BLUE], linewidths=0.9, linestyles="solid")
+        panel.clabel(lines, fontsize=8)
+    else:
+        for row in table.itertuples():
+            panel.plot(row.delta, row.delta_2, ".", color=BLUE)
+            panel.annotate(f" {row.estimate:.3g}", (row.delta, row.delta_2), size=8)
+    first, second = result.question.groups
+    panel.set_xlabel(_delta_label(result, first), size=9.5)
+    panel.set_ylabel(textwrap.fill(f"Delta ({second})", 44), size=9.5)
+    marks = []
+    for points, style, label in [
+        (table[~table["converged"]], "kx", "did not converge"),
+        (_extreme(table), "k^", "extreme weights"),
+    ]:
+        if len(points):
+            marks += panel.plot(
+                points["delta"], points["delta_2"], style, markersize=4, label=label
+            )
+    return [
+        Line2D(
+            [],
+            [],
+            color=BLUE,
+            linewidth=0.9,
+            label=textwrap.fill(_quantity(result), 36),
+        ),
+        *panel.plot(0, 0, "o", color="k", label="missing at random"),
+        Patch(color="0.87", label=f"the 95% interval holds {null:g}"),
+        Line2D([], [], color=ORANGE, linewidth=2.2, label="tipping points"),
+        *marks,
+    ]

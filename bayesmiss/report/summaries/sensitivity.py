@@ -1,0 +1,228 @@
+"""A sensitivity analysis in words and tables."""
+
+from typing import Any
+
+import numpy as np
+
+from bayesmiss.errors import listing
+from bayesmiss.records.sensitivity import SensitivityRecord
+from bayesmiss.report.formats.terminal import aligned, join, section, wrapped
+from bayesmiss.report.summaries.estimates import heading
+from bayesmiss.report.wording import rounded, side
+
+
+def sensitivity_summary(result: SensitivityRecord) -> str:
+    own = [sentence for sentence in result.warnings if sentence not in result.setting.warnings]
+    grid = len(result.question.groups) == 2
+    return join(
+        [*heading(result.setting, [], result.ratios), *wrapped(definition(result))],
+        [*wrapped(grid_caption(result)), *aligned(grid_rows(result))]
+        if grid
+        else aligned(curve_rows(result)),
+        section("Models used", result.notes),
+        section("Warnings", own),
+        ["Verdict", *(line for said in findings(result) for line in wrapped(said, "  ", "    "))],
+    )
+
+
+def definition(result: SensitivityRecord) -> str:
+    question = result.question
+    scope = f", in the rows with {question.groups[0]}" if question.groups[0] else ""
+    if len(question.groups) == 2:
+        scope += f"; delta_2 is the same for {question.groups[1]}"
+    zero = "imputation from the reference group" if _from_reference(result) else "missing at random"
+    return (
+        f"Sensitivity of '{question.term}', by {question.method}. Delta is "
+        f"{question.meaning}{scope}. Zero is {zero}."
+    )
+
+
+def _from_reference(result: SensitivityRecord) -> bool:
+    given = {**result.setting.call.keywords, **result.question.keywords}
+    return result.kind == "shift" and given.get("reference") is not None
+
+
+def is_extreme(row: Any) -> bool:
+    """Whether a point's weights are. Only a curve by weights has that column."""
+    return bool(getattr(row, "extreme_weights", False))
+
+
+def curve_rows(result: SensitivityRecord) -> list[list[str]]:
+    table = result.tidy()
+    precision = _precision(result)
+    rows = [
+        [
+            "delta",
+            "estimate",
+            "SE of log" if result.ratios else "std. error",
+            "95% interval",
+            "implied mean",
+            "observed mean",
+        ]
+    ]
+    for row in table.itertuples():
+        numbers = [
+            rounded(row.estimate, precision),
+            rounded(row.std_error, table["std_error"].min()),
+        ]
+        numbers += [_interval(row, precision), f"{row.implied_mean:.4g}"]
+        failed = ["did not converge", "-", "-", "-"]
+        mark = " (extreme weights)" if is_extreme(row) else ""
+        rows.append(
+            [
+                f"{row.delta:g}{mark}",
+                *(numbers if row.converged else failed),
+                f"{row.observed_mean:.4g}",
+            ]
+        )
+    return rows
+
+
+def grid_caption(result: SensitivityRecord) -> str:
+    return (
+        "Estimates, with delta down and delta_2 across (* the 95% interval excludes "
+        f"{result.null:g}; ? extreme weights; x did not converge)"
+    )
+
+
+def grid_rows(result: SensitivityRecord) -> list[list[str]]:
+    table, precision = result.tidy(), _precision(result)
+    across = np.unique(table["delta_2"])
+    if len(across) > 7:
+        across = across[
+            np.array([0, 0.2, 0.4, 0.5, 0.6, 0.8, 1]).dot(len(across) - 1).round().astype(int)
+        ]
+    table = table[table["delta_2"].isin(across)]
+    rows = [["", *(f"{delta:g} " for delta in np.unique(across)), "implied mean"]]
+    for delta, own in table.groupby("delta"):
+        cells = [
+            ("?" if is_extreme(row) else "")
+            + rounded(row.estimate, precision)
+            + " *"[not row.conf_low <= result.null <= row.conf_high]
+            if row.converged
+            else "x "
+            for row in own.itertuples()
+        ]
+        rows.append([f"{delta:g}", *cells, f"{own['implied_mean'].median():.4g}"])
+    means = table.groupby("delta_2")["implied_mean_2"].median()
+    return [*rows, ["implied mean", *(f"{mean:.4g} " for mean in means), ""]]
+
+
+def findings(result: SensitivityRecord) -> list[str]:
+    """The conclusion at random, and what it takes to change it."""
+    (origin,), null = result.origin.itertuples(), result.null
+    precision, table = _precision(result), result.tidy()
+    start = "Imputed from the reference group" if _from_reference(result) else "At random"
+    said = [
+        f"{start}, '{result.term}' is {rounded(origin.estimate, precision)} "
+        f"({_interval(origin, precision)}): {side(origin.conf_low, origin.conf_high, null)}."
+    ]
+    if len(result.question.groups) == 2:
+        said.append(_on_grid(result))
+    elif len(table) > 1:
+        said += _along_curve(result)
+    slopes = listing(f"{slope:.3g}" for slope in result.slopes)
+    said.append(
+        f"Near 0, the {'log ratio' if result.ratios else 'estimate'} moves by {slopes} for each "
+        "unit of delta."
+    )
+    if len(result.implied) and len(result.slopes) == 1:
+        implied, unplaced = result.implied.dropna(), result.implied[result.implied["delta"].isna()]
+        places = (
+            f"{result.marked(r.method)} at {_delta(r.delta, result)}" for r in implied.itertuples()
+        )
+        said += [f"The curve passes through the estimate of {listing(places, most=30)}."] * len(
+            implied[:1]
+        )
+        names = listing(map(result.marked, unplaced["method"]), most=30)
+        said += [f"No delta in this range gives the estimate of {names}."] * len(unplaced[:1])
+    if (fit := result.posterior) is not None and result.question.prior:
+        (row,), (mean, sd) = (
+            fit.tidy(result.ratios).query("term == @result.term").itertuples(),
+            result.question.prior,
+        )
+        found = "the fit did not converge"
+        if fit.converged:
+            found = f"{rounded(row.estimate, precision)} ({_interval(row, precision)}), "
+            found += side(row.conf_low, row.conf_high, null)
+        said.append(
+            f"Averaged over the prior on delta (mean {round(mean, 12):z.2g}, SD {sd:.2g}): {found}."
+        )
+    return said
+
+
+def headline(result: SensitivityRecord) -> str:
+    """A clause on the nearest tipping point."""
+    subject, table = f"the conclusion about {result.term}", result.tidy()
+    zero = "the reference group" if _from_reference(result) else "missing at random"
+    if not table["converged"].any():
+        return "the sensitivity curve could not be fitted"
+    if not result.tipping_points:
+        tried = "tried" if table["converged"].all() else "that could be fitted"
+        (origin,), null = result.origin.itertuples(), result.null
+        sides = {
+            side(r.conf_low, r.conf_high, null) for r in table[table["converged"]].itertuples()
+        }
+        same = sides == {side(origin.conf_low, origin.conf_high, null)}
+        return (
+            f"{subject} is {'the same' if same else 'different'} under the departures from "
+            f"{zero} {tried}"
+        )
+    if len(result.slopes) == 2:
+        return f"{subject} changes under some of the departures from {zero} tried"
+    row = min(result.tipping.itertuples(), key=lambda row: abs(row.delta))
+    scope = f" ({result.question.groups[0]})" if result.question.groups[0] else ""
+    return (
+        f"{subject} would change if the {result.question.quantity}{scope} were "
+        f"{row.implied_mean:.3g} where it is "
+        f"missing, against {row.observed_mean:.3g} where it is observed"
+    )
+
+
+def _along_curve(result: SensitivityRecord) -> list[str]:
+    table, said = result.tidy(), []
+    for row in result.tipping.itertuples():
+        lower = abs(row.conf_low - result.null) < abs(row.conf_high - result.null)
+        said.append(
+            f"Tipping point at delta = {row.delta:.3g}, where the interval's "
+            f"{'lower' if lower else 'upper'} end is {result.null:g}. The "
+            f"{result.question.quantity} would be {row.implied_mean:.4g} where it is missing, "
+            f"against {row.observed_mean:.4g} where it is observed."
+        )
+        if is_extreme(row):
+            said[-1] += " The weights are extreme there, so its place is uncertain."
+    fitted = table.loc[table["converged"], "delta"]
+    tips, low, high = result.tipping_points, fitted.min(), fitted.max()
+    if tips and low < 0 < high:
+        low, high = (low, 0) if min(tips) > 0 else (0, high) if max(tips) < 0 else (0, 0)
+    if low < high and not any(low <= delta <= high for delta in tips):
+        said.append(f"No tipping point in this range of delta, from {low:g} to {high:g}.")
+    if not table["converged"].all():
+        said.append("Nothing is known beside the deltas at which the fit did not converge.")
+    return said
+
+
+def _on_grid(result: SensitivityRecord) -> str:
+    if not result.tipping_points:
+        return "No tipping point in this range of the two deltas."
+    row = min(result.tipping.itertuples(), key=lambda row: np.hypot(row.delta, row.delta_2))
+    return (
+        f"The nearest tipping point on the grid's lines is at delta = {row.delta:.3g} and delta_2 "
+        "= "
+        f"{row.delta_2:.3g}. The {result.question.quantity} would be {row.implied_mean:.4g} and "
+        f"{row.implied_mean_2:.4g} where it is missing, against {row.observed_mean:.4g} and "
+        f"{row.observed_mean_2:.4g} where it is observed."
+    )
+
+
+def _precision(result: SensitivityRecord) -> float:
+    (origin,) = result.origin.itertuples()
+    return float(origin.conf_high - origin.conf_low) / 4
+
+
+def _delta(value: float, result: SensitivityRecord) -> str:
+    return rounded(value, np.ptp(result.tidy()["delta"]) / 20)
+
+
+def _interval(row: Any, precision: float) -> str:
+    return f"{rounded(row.conf_low, precision)} to {rounded(row.conf_high, precision)}"

@@ -1,0 +1,78 @@
+"""A simulation study in words and tables."""
+
+import pandas as pd
+
+from bayesmiss.errors import listing
+from bayesmiss.records.study import StudyRecord
+from bayesmiss.report.formats.terminal import aligned, join, section, wrapped
+from bayesmiss.report.wording import rounded
+
+KEY = (
+    "Monte Carlo errors are in brackets. Coverage is of 95% intervals. The last column counts the "
+    "fits that failed, and those that converged with a warning."
+)
+
+
+def study_summary(study: StudyRecord) -> str:
+    tables = [[title, *aligned(rows)] for title, rows in study_tables(study)]
+    return join(
+        [*wrapped(introduction(study)), *wrapped(KEY, "", "")],
+        *tables,
+        section("Notes", study.plan.notes),
+        section("Warnings", study.warnings),
+        ["Verdict", *(line for said in findings(study) for line in wrapped(said, "  ", "    "))],
+    )
+
+
+def introduction(study: StudyRecord) -> str:
+    plan, count = study.plan, study.estimates["replicate"].nunique()
+    return f"Simulation of {plan.name}: {plan.formula}. {count:,} replicates, seed {plan.seed}."
+
+
+def study_tables(study: StudyRecord) -> list[tuple[str, list[list[str]]]]:
+    found = []
+    for (n, term), own in study.tidy().groupby(["n", "term"], sort=False):
+        rows = [["", "bias", "SD", "mean SE", "RMSE", "coverage, %", "failed/warned"]]
+        precision = 3 * own["bias_mcse"].min()
+        for row in own.to_dict("records"):
+            cells = [
+                _cell(row[k], row[f"{k}_mcse"], precision)
+                for k in ("bias", "sd", "mean_se", "rmse")
+            ]
+            cells.append(_cell(100 * row["coverage"], 100 * row["coverage_mcse"], 1))
+            rows.append([row["method"], *cells, f"{row['failures']}/{row['warned']}"])
+        truth = own["truth"].iloc[0]
+        found.append(
+            (f"{term} (truth {'not given' if pd.isna(truth) else f'{truth:.4g}'}), n = {n:,}", rows)
+        )
+    return found
+
+
+def findings(study: StudyRecord) -> list[str]:
+    """Which methods are biased or miscover, by more than three Monte Carlo errors."""
+    table, said = study.tidy().dropna(subset="bias_mcse"), []
+    count = study.estimates["replicate"].nunique() - table["failures"]
+    table["off"] = (table["coverage"] - 0.95).abs() > (3 * (0.95 * 0.05 / count) ** 0.5).clip(
+        lower=0.02
+    )
+    table["biased"] = table["bias"].abs() > pd.concat(
+        [3 * table["bias_mcse"], table["sd"] / 4], axis=1
+    ).max(axis=1)
+    for n, own in table[table["truth"].notna()].groupby("n"):
+        flags = own.groupby("method", sort=False)[["biased", "off"]].any()
+        kinds = {
+            "No clear bias or miscoverage": ~flags.any(axis=1),
+            "Biased by over a quarter of an SD": flags["biased"],
+            "Coverage clearly away from 95%": flags["off"],
+        }
+        found = [
+            f"{what}: {listing(flags.index[mask], most=30)}."
+            for what, mask in kinds.items()
+            if mask.any()
+        ]
+        said.append(f"At n = {n:,}. {' '.join(found)}")
+    return said or ["Too few fits converged to measure anything."]
+
+
+def _cell(value: float, error: float, precision: float) -> str:
+    return "-" if pd.isna(value) else f"{rounded(value, precision)} ({rounded(error, precision)})"

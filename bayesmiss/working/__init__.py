@@ -1,0 +1,1 @@
+"""Working models for covariates, auxiliaries and being observed, and their checks."""

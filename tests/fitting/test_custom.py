@@ -1,0 +1,47 @@
+"""Methods that users register."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+
+import bayesmiss as bm
+from bayesmiss.fitting.registry import METHODS
+from tests.samples import two_arms
+
+
+@pytest.fixture
+def own_method():
+    yield partial(bm.register, "mine", assumption="mar")
+    del METHODS["mine"]
+
+
+def least_squares(formula, data, k=1):
+    fit = bm.fit(formula, data, method="complete_case")
+    return bm.Estimate(k * fit.params, np.diag(fit.bse**2))
+
+
+def test_a_registered_method_gets_the_event_and_is_marked_if_blind_to_the_family(own_method):
+    own_method(least_squares)
+    data = two_arms()
+
+    fit = bm.fit("b ~ um", data, method="mine", family="binomial", event=1)
+
+    rows = data.dropna(subset="um")
+    assert fit.params["um"] == pytest.approx(np.polyfit(rows.um, rows.b == 1, 1)[0])
+    assert "no parameter called family" in " ".join(fit.warnings)
+
+
+@pytest.mark.parametrize(
+    "made", [lambda k: partial(least_squares, k=k), lambda k: lambda f, d: least_squares(f, d, k)]
+)
+def test_a_store_notices_what_is_bound_to_a_function(own_method, made, tmp_path):
+    run = partial(
+        bm.simulate, "augmented-1", methods=["mine"], replicates=2, store=tmp_path, jobs=1
+    )
+    for _ in range(2):
+        own_method(made(1))
+        run()
+    own_method(made(100))
+    with pytest.raises(bm.BayesmissError, match="functions"):
+        run()

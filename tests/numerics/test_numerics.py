@@ -1,0 +1,87 @@
+"""Numerical building blocks against scipy, differences and cases worked by hand."""
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.special import expit, log_softmax
+
+from bayesmiss.numerics.empirical_likelihood import maximise_empirical_likelihood
+from bayesmiss.numerics.laws import density
+from bayesmiss.numerics.linalg import dependent_columns, triangular_factor
+from bayesmiss.numerics.quadrature import empirical_rule
+
+V = np.array([0.0, 1.0, 1.0, 0.0])
+LAWS = {
+    "gaussian": lambda a, b: stats.norm.logpdf(V, a, np.exp(b)),
+    "truncated_normal": lambda a, b: stats.truncnorm.logpdf(
+        V, -a / np.exp(b), np.inf, a, np.exp(b)
+    ),
+    "negative_binomial": lambda a, b: stats.nbinom.logpmf(V, np.exp(b), expit(b - a)),
+    "categorical": lambda a, b: log_softmax([0 * a, a, b], axis=0)[V.astype(int), range(4)],
+    "binomial": lambda a: stats.bernoulli.logpmf(V, expit(a)),
+    "poisson": lambda a: stats.poisson.logpmf(V, np.exp(a)),
+}
+
+
+@pytest.mark.parametrize("law", LAWS)
+def test_densities_and_their_derivatives(law):
+    count = LAWS[law].__code__.co_argcount
+    predictors = np.random.default_rng(0).normal(size=(count, 4))
+
+    at = density(law, V, predictors)
+
+    np.testing.assert_allclose(at.log, LAWS[law](*predictors))
+    for k, nudge in enumerate(1e-6 * np.eye(count)[:, :, None]):
+        up, down = density(law, V, predictors + nudge), density(law, V, predictors - nudge)
+        np.testing.assert_allclose(at.first[k], (up.log - down.log) / 2e-6, atol=1e-6)
+        np.testing.assert_allclose(
+            at.second[k], np.subtract(up.first, down.first) / 2e-6, atol=1e-6
+        )
+
+
+def test_empirical_likelihood_with_a_known_share_is_post_stratification():
+    # A quarter of the rows are in the group, but half the population is known to be.
+    group = np.arange(40) < 10
+    y = np.random.default_rng(0).normal(size=40) + group
+
+    def moments(theta):
+        rows = np.column_stack([y - theta, group - 0.5, 1 - 2 * group])
+        return rows, lambda p: np.array([[-p.sum()], [0], [0]])
+
+    fit = maximise_empirical_likelihood(moments, np.array([0.0]), np.ones(40))
+
+    assert fit.kept == [0, 1]
+    assert fit.theta[0] == pytest.approx((y[group].mean() + y[~group].mean()) / 2, abs=1e-6)
+    np.testing.assert_allclose(fit.probabilities, np.where(group, 0.5 / 10, 0.5 / 30), atol=1e-7)
+    assert fit.ratio == pytest.approx(-2 * (10 * np.log(2) + 30 * np.log(2 / 3)))
+
+
+def test_empirical_likelihood_finds_its_way_into_the_hull():
+    y = np.random.default_rng(0).normal(size=40)
+
+    def moments(theta):
+        return (y - theta)[:, None], lambda p: np.array([[-p.sum()]])
+
+    fit = maximise_empirical_likelihood(moments, np.array([50.0]), np.ones(40))
+
+    assert fit.began_outside_hull
+    assert fit.theta[0] == pytest.approx(y.mean(), abs=1e-5)
+
+
+def test_the_rule_for_many_rows_sums_smooth_functions():
+    z = np.random.default_rng(0).lognormal(0, 0.5, (40_000, 1))
+
+    rule = empirical_rule(z, np.ones(len(z)), np.array([False]), 1)
+
+    assert len(rule.weights) == 64
+    np.testing.assert_allclose(rule.weights @ np.cos(rule.nodes), np.cos(z).sum(), rtol=1e-6)
+    np.testing.assert_allclose(rule.at_rows(np.cos(rule.nodes)), np.cos(z), atol=1e-5)
+
+
+def test_a_tall_matrix_factored_in_blocks_keeps_its_rank():
+    x = np.random.default_rng(0).normal(size=(30_002, 6))
+    np.testing.assert_allclose(abs(triangular_factor(x)), abs(np.linalg.qr(x, mode="r")), atol=1e-9)
+    # A column can be all zeros in a block, and the last block has fewer rows than columns.
+    x[:-1, 3], x[:, 5] = 0, x[:, 0] - x[:, 2]
+
+    assert dependent_columns(x) == [0, 2, 5]
