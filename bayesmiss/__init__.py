@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from bayesmiss.data.files.reading import read
     from bayesmiss.fitting.custom import Estimate, register
     from bayesmiss.fitting.registry import available_methods
-    from bayesmiss.fitting.request import method
+    from bayesmiss.fitting.task import method
     from bayesmiss.loading import load
     from bayesmiss.simulation.papers import scenarios
     from bayesmiss.simulation.plasmode import plasmode
@@ -72,7 +72,7 @@ _HOMES = {
         "fitting.custom": ["Estimate", "register"],
         "analysis.fit": ["fit"],
         "fitting.registry": ["available_methods"],
-        "fitting.request": ["method"],
+        "fitting.task": ["method"],
         "analysis.fit_result": ["Fit"],
         "simulation.papers": ["scenarios"],
         "simulation.plasmode": ["plasmode"],

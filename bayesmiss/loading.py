@@ -15,19 +15,22 @@ from bayesmiss.analysis.sensitivity.result import Sensitivity
 from bayesmiss.data.profile import Profile
 from bayesmiss.data.table import as_frame
 from bayesmiss.errors import BayesmissError, DataError, SpecificationError
+from bayesmiss.fitting.call import Call
 from bayesmiss.fitting.defaults import Defaults
-from bayesmiss.fitting.request import Call, MethodSpec, Task
 from bayesmiss.fitting.running import run_estimator
-from bayesmiss.problem.estimate import Estimate, Findings, Imputed, Nuisance
+from bayesmiss.fitting.task import MethodSpec, Task
+from bayesmiss.problem.estimate import Estimate, Imputed, Nuisance
 from bayesmiss.problem.problem import Roles
+from bayesmiss.problem.sampling import Sampling
 from bayesmiss.records.sensitivity import Question
 from bayesmiss.records.setting import Columns, Setting, Summarised
 from bayesmiss.records.study import StudyPlan
 from bayesmiss.simulation.papers import scenarios
 from bayesmiss.simulation.study import Study
 from bayesmiss.storage import archive
+from bayesmiss.storage.findings import findings_from
 from bayesmiss.storage.migrations import migrated
-from bayesmiss.storage.saving import SETTING, SETTING_TOO
+from bayesmiss.storage.saving import SETTING
 
 
 def load(path: str | PathLike[str], data: Any = None) -> Any:
@@ -84,7 +87,7 @@ class _Loader:
                         name: content[name]
                         for name in ("table", "origin", "tipping", "slopes", "beside")
                     },
-                    findings=Findings(**content["findings"]),
+                    findings=findings_from(content["findings"]),
                     posterior=content["posterior"] and self._fit(content["posterior"]),
                 )
             case "Study":
@@ -115,9 +118,10 @@ class _Loader:
             )
         estimate = Estimate(
             **content["estimate"],
+            names=setting.terms,
             nuisance=tuple(Nuisance(*row) for row in content["nuisance"]),
             imputed={name: Imputed(*column) for name, column in content["imputed"].items()},
-            findings=Findings(**content["findings"]),
+            findings=findings_from(content["findings"]),
             build_model=partial(_model, task, setting.call) if content["has_model"] else None,
             idata=idata,
         )
@@ -137,7 +141,9 @@ class _Loader:
             defaults,
         )
         setting = Setting(
-            **{name: content[name] for name in (*SETTING, *SETTING_TOO)},
+            **{name: content[name] for name in SETTING},
+            # No weights are saved, and the influence values hold them already.
+            sampling=Sampling(np.ones(len(content["positions"])), clusters=content["cluster"]),
             roles=Roles(**content["roles"]),
             call=call,
             columns=Summarised(Profile(**content["profile"]), content["digest"]),

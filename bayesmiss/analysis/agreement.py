@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from bayesmiss.errors import SpecificationError, suggestion
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.estimate import Estimate
-from bayesmiss.problem.options import number_between
+from bayesmiss.problem.parsers import number_between
 
 COLUMNS = (
     "term",

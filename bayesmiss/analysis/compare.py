@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 from bayesmiss.analysis.comparison import Comparison
 from bayesmiss.analysis.fit import as_fit
@@ -16,18 +16,26 @@ from bayesmiss.errors import (
     SpecificationError,
     listing,
 )
+from bayesmiss.fitting.call import Call
 from bayesmiss.fitting.estimating import run
 from bayesmiss.fitting.registry import METHODS
-from bayesmiss.fitting.request import Call, MethodSpec, Task, method
+from bayesmiss.fitting.task import MethodSpec, Task, method
 from bayesmiss.problem.estimate import Estimate
+from bayesmiss.problem.keywords import Keywords, explains_keywords
 from bayesmiss.progress import Notify, progress_display
 
 Methods = str | MethodSpec | Sequence[str | MethodSpec] | None
-Outcome = Estimate | BayesmissError
+Attempt = Estimate | BayesmissError
 
 
+@explains_keywords
 def compare(
-    formula: str, data: Any, *, methods: Methods = None, family: str = "gaussian", **keywords: Any
+    formula: str,
+    data: Any,
+    *,
+    methods: Methods = None,
+    family: str = "gaussian",
+    **keywords: Unpack[Keywords],
 ) -> Comparison:
     """Fit a regression under several assumptions about why data are missing.
 
@@ -54,7 +62,7 @@ def compared(call: Call) -> Comparison:
     tasks = [replace(task, entry=spec) for task, spec in zip(call.plan(), call.specs, strict=True)]
     if call.by_default:
         _require_a_taker(tasks, call.keywords)
-    outcomes: dict[str, Outcome] = {}
+    outcomes: dict[str, Attempt] = {}
     wanted = [task for task in tasks if not call.by_default or task.method.recommended]
     sure = [task for task in wanted if not (call.by_default and left_out(task))]
     with progress_display(call.keywords.get("progress")) as notify, elsewhere(sure) as futures:
@@ -134,10 +142,10 @@ def left_out(task: Task) -> str | None:
     return task.method.unsuited(task.problem, task.options) or task.too_costly
 
 
-def _attempt(task: Task, notify: Notify, futures: Mapping[str, Any]) -> Outcome:
+def _attempt(task: Task, notify: Notify, futures: Mapping[str, Any]) -> Attempt:
     if task.label in futures:
         notify(f"{task.label}: waiting for another process")
-        found: Outcome = futures[task.label].result()[task.label]
+        found: Attempt = futures[task.label].result()[task.label]
         return found
     try:
         return run(task, notify)
@@ -146,8 +154,8 @@ def _attempt(task: Task, notify: Notify, futures: Mapping[str, Any]) -> Outcome:
 
 
 def _by_default(
-    task: Task, outcome: Outcome | None, tasks: Sequence[Task], attempt: Callable[[Task], Outcome]
-) -> dict[str, Outcome]:
+    task: Task, outcome: Attempt | None, tasks: Sequence[Task], attempt: Callable[[Task], Attempt]
+) -> dict[str, Attempt]:
     """A recommended method if it suits the problem, and its fallback if it fails or is unstable."""
     if task.problem.seen.all() and task is not tasks[0]:
         reason = "Nothing is missing, so it would repeat the ordinary GLM."
@@ -161,7 +169,7 @@ def _by_default(
     return outcomes
 
 
-def _with_richer_mechanism(task: Task, outcome: Outcome) -> MethodSpec | None:
+def _with_richer_mechanism(task: Task, outcome: Attempt) -> MethodSpec | None:
     """The same method with squares in its mechanism, if the data reject the one that it had."""
     advice = outcome.findings.diagnostics.get("advice", {}) if isinstance(outcome, Estimate) else {}
     if "mechanism" not in advice:
@@ -169,13 +177,13 @@ def _with_richer_mechanism(task: Task, outcome: Outcome) -> MethodSpec | None:
     return method(task.method.name, f"{task.label}_squares", **advice)
 
 
-def _shown_because(outcome: Outcome, reason: str) -> Outcome:
+def _shown_because(outcome: Attempt, reason: str) -> Attempt:
     if isinstance(outcome, Estimate):
-        outcome.findings.notes.insert(0, f"Shown because {reason}.")
+        outcome.findings.note_first("setup", f"Shown because {reason}.")
     return outcome
 
 
-def _trouble(outcome: Outcome) -> str | None:
+def _trouble(outcome: Attempt) -> str | None:
     if not isinstance(outcome, Estimate):
         return "is not identified here" if isinstance(outcome, NotIdentifiedError) else None
     if not outcome.converged:

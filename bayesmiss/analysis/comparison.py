@@ -17,8 +17,8 @@ from bayesmiss.analysis.sensitivity.result import Sensitivity
 from bayesmiss.errors import BayesmissWarning, listing, suggestion
 from bayesmiss.fitting.bootstrap import resample
 from bayesmiss.fitting.estimating import run
-from bayesmiss.fitting.request import Task
-from bayesmiss.problem.options import whole_number
+from bayesmiss.fitting.task import Task
+from bayesmiss.problem.parsers import whole_number
 from bayesmiss.progress import progress_display
 from bayesmiss.records.comparison import ComparisonRecord
 from bayesmiss.report.summaries.estimates import comparison_summary
@@ -128,8 +128,8 @@ class Comparison(ComparisonRecord, Printable):
 
     def pairs(self, margin: Mapping[str, float] | None, bootstrap: int | None) -> pd.DataFrame:
         """:meth:`agreement`, with each pair's ``margin`` and the ``bound`` on its true gap."""
-        clusters = self.setting.cluster
-        estimates = {label: fit.estimate.by_cluster(clusters) for label, fit in self.fits.items()}
+        sampling = self.setting.sampling
+        estimates = {label: fit.estimate.by_unit(sampling) for label, fit in self.fits.items()}
         labels = [label for label, fit in self.fits.items() if fit.converged]
         if bootstrap is None or len(labels) < 2:
             return contrasts(estimates, self.setting.terms, margin)

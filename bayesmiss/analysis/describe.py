@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,11 @@ from bayesmiss.data.profile import Profile
 from bayesmiss.data.suspect_values import suspect_values
 from bayesmiss.data.table import Column, Table, as_frame, blank_cells, make_table
 from bayesmiss.errors import DataError, SpecificationError
+from bayesmiss.fitting.call import Call
 from bayesmiss.fitting.registry import METHODS
-from bayesmiss.fitting.request import Call, Task, method
+from bayesmiss.fitting.task import Task, method
 from bayesmiss.numerics.inference import association_test, with_squares
+from bayesmiss.problem.keywords import AllKeywords
 from bayesmiss.problem.problem import Problem
 from bayesmiss.records.description import DescriptionRecord
 from bayesmiss.records.setting import Setting
@@ -56,7 +58,7 @@ class Description(DescriptionRecord, Printable):
         return pattern_plot(self.profile)
 
 
-def describe(data: Any, formula: str | None = None, **keywords: Any) -> Description:
+def describe(data: Any, formula: str | None = None, **keywords: Unpack[AllKeywords]) -> Description:
     """Count the gaps, and compare the complete rows with the others.
 
     With a ``formula`` and the keywords of :func:`compare`, only the columns in use are described,
@@ -126,12 +128,12 @@ def _candidates(problem: Problem, table: Table) -> pd.DataFrame:
         )
         own, missing = (as_regressors(wider, [each])[used] for each in (name, target))
         given = outcome.x[used][:, ~outcome.design.reads([name, target])]
-        design = problem.weights[used], problem.units(used)
-        strength = association_test(own, missing, given, *design).per_df
+        sampling = problem.sampling.take(used)
+        strength = association_test(own, missing, given, sampling).per_df
         direct = np.nan
         if name not in problem.covariates and target != outcome.column:
             curved = with_squares(outcome.x[used])
-            direct = association_test(own, outcome.v[used, None], curved, *design).p_value
+            direct = association_test(own, outcome.v[used, None], curved, sampling).p_value
         base = np.column_stack([np.ones(len(given)), given])
         before, after = (
             np.sum((missing - x @ np.linalg.lstsq(x, missing, rcond=None)[0]) ** 2)

@@ -1,19 +1,27 @@
 """Fitting one method."""
 
 import warnings
-from typing import Any
+from typing import Any, Unpack
 
 from bayesmiss.analysis.fit_result import Fit
 from bayesmiss.errors import BayesmissWarning
+from bayesmiss.fitting.call import Call
 from bayesmiss.fitting.estimating import run
-from bayesmiss.fitting.request import Call, MethodSpec, Task
+from bayesmiss.fitting.task import MethodSpec, Task
 from bayesmiss.problem.estimate import Estimate
+from bayesmiss.problem.keywords import Keywords, explains_keywords
 from bayesmiss.progress import progress_display
 from bayesmiss.records.setting import Setting
 
 
+@explains_keywords
 def fit(
-    formula: str, data: Any, *, method: str | MethodSpec, family: str = "gaussian", **keywords: Any
+    formula: str,
+    data: Any,
+    *,
+    method: str | MethodSpec,
+    family: str = "gaussian",
+    **keywords: Unpack[Keywords],
 ) -> Fit:
     """Fit a regression with missing data by one method.
 
@@ -26,11 +34,10 @@ def fit(
     method
         A name from :func:`available_methods`.
     family
-        ``"gaussian"``, ``"binomial"`` or ``"poisson"``, each with its canonical link.
+        The outcome's law, such as ``"gaussian"``, ``"binomial"`` or ``"poisson"``.
+        :func:`available_methods` lists those that each method takes.
     **keywords
-        Roles (``instrument``, ``auxiliary``, ``incomplete``, ...), working models
-        (``covariate_model``, ``mechanism``, ...) and the method's options (``draws``, ...).
-        ``docs/interface.md`` lists them. One that the method does not use is an error.
+        They are explained below. One that the method does not use is an error.
 
     Returns
     -------

@@ -6,24 +6,15 @@ from typing import Any
 
 from bayesmiss.errors import BayesmissError
 from bayesmiss.fitting.estimating import estimate_of
-from bayesmiss.fitting.request import Task
+from bayesmiss.fitting.parallel import worker_count
+from bayesmiss.fitting.task import Task
 from bayesmiss.problem.estimate import Estimate
 
-# Another process takes about five seconds to be ready, so it must save well over that.
-_SECONDS_WORTH_SHARING = 7.0
-# Rough seconds for a million rows, by the start of a method's home.
-_COSTS = {
-    "bayes.posterior": 2500,
-    "bayes": 60,
-    "estimators.instrument": 60,
-    "estimators.shadow": 60,
-    "estimators.engines": 100,
-}
+_MOST_WORKERS = 4
 
 
 def _cost(task: Task) -> float:
-    rate = next((cost for home, cost in _COSTS.items() if task.method.home.startswith(home)), 5)
-    return rate * task.problem.n / 1e6
+    return task.method.cost * task.problem.n / 1e6
 
 
 @contextmanager
@@ -37,32 +28,27 @@ def elsewhere(tasks: Sequence[Task]) -> Iterator[dict[str, Any]]:
     for task in tasks:
         # Methods of one home share their set-up. The bootstrap has workers of its own.
         if task.method.function is None and task.options.cov_type != "bootstrap":
-            key = (
-                task.label if task.method.home == "bayes.posterior.estimators" else task.method.home
-            )
+            key = task.label if task.method.at_maximum else task.method.home
             groups.setdefault(key, []).append(task)
     costs = {key: sum(map(_cost, group)) for key, group in groups.items()}
     saving = sum(costs.values()) - max(costs.values(), default=0)
-    if jobs == 1 or len(groups) < 2 or (jobs is None and saving < _SECONDS_WORTH_SHARING):
+    # Each process holds its own copy of the data and of PyMC.
+    count = min(worker_count(jobs, saving), jobs or _MOST_WORKERS, len(groups))
+    if count < 2:
         yield {}
         return
-    from joblib import cpu_count
-
-    lanes: list[list[Task]] = [[] for _ in range(min(jobs or min(cpu_count(), 4), len(groups)))]
+    shares: list[list[Task]] = [[] for _ in range(count)]
     for key in sorted(groups, key=lambda key: -costs[key]):
-        min(lanes, key=lambda lane: sum(map(_cost, lane))).extend(groups[key])
-    if len(lanes) == 1:
-        yield {}
-        return
+        min(shares, key=lambda share: sum(map(_cost, share))).extend(groups[key])
     from joblib.externals.loky import ProcessPoolExecutor
 
-    pool = ProcessPoolExecutor(len(lanes) - 1)
+    pool = ProcessPoolExecutor(len(shares) - 1)
     try:
-        futures = [pool.submit(_run, lane) for lane in lanes[1:]]
+        futures = [pool.submit(_run, share) for share in shares[1:]]
         yield {
             task.label: future
-            for lane, future in zip(lanes[1:], futures, strict=True)
-            for task in lane
+            for share, future in zip(shares[1:], futures, strict=True)
+            for task in share
         }
     finally:
         pool.shutdown(kill_workers=True)

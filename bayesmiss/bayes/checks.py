@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayesmiss.bayes.likelihood import Likelihood
-from bayesmiss.bayes.maxima import Peak, Start
+from bayesmiss.bayes.maxima import Start
+from bayesmiss.bayes.search import Peak, differences
 from bayesmiss.errors import NotIdentifiedError, quoted
 from bayesmiss.numerics.inference import association_test, with_squares
 from bayesmiss.numerics.linalg import inverse_condition
-from bayesmiss.problem.estimate import Findings
+from bayesmiss.problem.findings import Findings
 from bayesmiss.working.checks import (
     WEAK_INSTRUMENT,
     as_regressors,
@@ -21,12 +22,14 @@ from bayesmiss.working.joint import JointModel
 def check_specification(joint: JointModel, findings: Findings) -> None:
     """The checks that need no estimate."""
     check_joint_model(joint, findings)
-    if len(joint.tilt):
+    if len(joint.missing_value_terms):
         _check_source_of_identification(joint, findings)
     elif joint.mechanism is not None:
-        findings.warnings.append(
+        findings.warn(
+            "assumption",
             f"The mechanism does not contain '{joint.missing.label}', so this is a "
-            "missing-at-random fit, not a selection model."
+            "missing-at-random fit, not a selection model.",
+            columns=[joint.missing.column],
         )
 
 
@@ -38,11 +41,11 @@ def require_identified(
     A posterior is let through if the user's own prior supplies what the data cannot.
     """
     joint, theta = likelihood.joint, start.theta.copy()
-    if not len(joint.tilt):
+    if not len(joint.missing_value_terms):
         return
     # At a tilt of exactly 0 the information is singular in some models that are identified.
-    theta[joint.tilt] = 0.7 + 0.2 * np.cos(np.arange(len(joint.tilt)))
-    scores = likelihood.centred(theta).differences(theta, start.basis)[1]
+    theta[joint.missing_value_terms] = 0.7 + 0.2 * np.cos(np.arange(len(joint.missing_value_terms)))
+    scores = differences(likelihood.centred(theta), theta, start.basis)[1]
     if inverse_condition(scores.T @ scores) > 1e-10:
         return
     cause = (
@@ -54,10 +57,10 @@ def require_identified(
             f"{cause} Name an instrument=, take a term out of mechanism=, or use selection_bayes "
             "with your own prior on that dependence."
         )
-    findings.warn_weak(f"{cause} The answer rests on your prior.")
+    findings.warn("identification", f"{cause} The answer rests on your prior.", severity="weak")
 
 
-def report_rivals(joint: JointModel, peaks: Sequence[Peak], findings: Findings) -> None:
+def report_rivals(joint: JointModel, peaks: Sequence[Peak[Likelihood]], findings: Findings) -> None:
     """Record every maximum, and warn if there are several."""
     outcome = joint.parts[0].regression
     findings.diagnostics["maxima"] = maxima = [
@@ -81,18 +84,8 @@ def report_rivals(joint: JointModel, peaks: Sequence[Peak], findings: Findings) 
 
 def report_nodes(likelihood: Likelihood, accurate: bool, findings: Findings) -> None:
     findings.diagnostics["nodes"] = likelihood.nodes.size
-    if not accurate and likelihood.nodes.kind == "patterns":
-        findings.warn_weak(
-            f"The integral over {quoted(likelihood.joint.problem.incomplete)} is too costly to "
-            f"settle (it had {likelihood.nodes.size} nodes in a row), so the numbers may be "
-            "inexact. Use mi or a posterior, which sample the missing values."
-        )
-    elif not accurate:
-        findings.warnings.append(
-            f"The integral over '{likelihood.joint.missing.label}' had not settled with "
-            f"{likelihood.nodes.size} nodes, so the numbers may be inexact. A smoother formula or "
-            "mechanism would help."
-        )
+    if not accurate:
+        likelihood.nodes.warn_unsettled(likelihood.joint, findings)
 
 
 def _check_source_of_identification(joint: JointModel, findings: Findings) -> None:
@@ -111,9 +104,7 @@ def _check_source_of_identification(joint: JointModel, findings: Findings) -> No
         if names:
             columns, given = (as_regressors(problem, each)[rows] for each in (names, others))
             for tested in (columns, with_squares(columns)):
-                test = association_test(
-                    tested, target[rows], given, problem.weights[rows], problem.units(rows)
-                )
+                test = association_test(tested, target[rows], given, problem.sampling.take(rows))
                 # Adding idle columns to a strong one must not make it look weak.
                 strength = max(strength, test.statistic - test.df + 1)
     findings.diagnostics["identified_by"] = shadows + exclusions
@@ -123,8 +114,11 @@ def _check_source_of_identification(joint: JointModel, findings: Findings) -> No
     cause = "it has no instrument and no exclusion"
     if shadows or exclusions:
         cause = f"{quoted(shadows + exclusions)} is too weak to do so (statistic {strength:.1f})"
-    findings.warn_weak(
+    findings.warn(
+        "identification",
         f"Only the assumed distributional form identifies this selection model: {cause}. It reads "
         f"features such as skewness in '{missing.label}' as evidence of why values are missing, "
-        "so treat it as one scenario, not as a finding."
+        "so treat it as one scenario, not as a finding.",
+        columns=[missing.column],
+        severity="weak",
     )

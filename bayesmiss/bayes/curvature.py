@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from bayesmiss.bayes.maxima import Peak
+from bayesmiss.bayes.likelihood import Likelihood
+from bayesmiss.bayes.search import Peak
 from bayesmiss.numerics.inference import is_curved
-from bayesmiss.numerics.laws import density
 from bayesmiss.numerics.linalg import sum_by
-from bayesmiss.problem.estimate import Findings
+from bayesmiss.problem.findings import Findings
 from bayesmiss.working.checks import check_curvature
 
 
-def check_working_models(peak: Peak, findings: Findings) -> None:
+def check_working_models(peak: Peak[Likelihood], findings: Findings) -> None:
     """Test whether the covariate's or an auxiliary's mean is curved in one of its terms.
 
     The test uses the whole likelihood. In the complete rows alone, selection would itself bend a
@@ -20,7 +20,7 @@ def check_working_models(peak: Peak, findings: Findings) -> None:
     joint, problem = likelihood.joint, likelihood.joint.problem
     probabilities = likelihood.probabilities(peak.theta)
     for part in joint.parts[1:]:
-        if part is joint.mechanism or part.law == "categorical":
+        if part is joint.mechanism or part.law.is_categorical:
             continue
         own, curved = peak.theta[joint.places[part]], is_curved(part.regression.x[problem.seen])
         scores = np.zeros((problem.n, curved.sum()))
@@ -28,7 +28,7 @@ def check_working_models(peak: Peak, findings: Findings) -> None:
             mass = np.append(np.ones(len(block.complete)), probabilities[..., block.run])
             x = block.arrays[f"{part.name}_x"].T
             predictors = [x @ own[: x.shape[1]], *own[x.shape[1] :]]
-            residual = density(part.law, block.arrays[f"{part.name}_v"], predictors).first[0]
+            residual = part.law.density(block.arrays[f"{part.name}_v"], predictors).first[0]
             long = (mass * residual)[:, None] * x[:, curved] ** 2
             places = np.searchsorted(block.members, block.rows)
             scores[block.members] = sum_by(places, len(block.members), long)
@@ -38,7 +38,7 @@ def check_working_models(peak: Peak, findings: Findings) -> None:
             part.name,
             part.regression,
             np.flatnonzero(curved),
-            problem.by_cluster(scores),
-            problem.by_cluster(peak.scores),
+            problem.sampling.units(scores),
+            problem.sampling.units(peak.scores),
             findings,
         )

@@ -15,12 +15,14 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace
 
-from bayesmiss.numerics.laws import LOG_ROOT_2PI
+from bayesmiss.bayes import densities
+from bayesmiss.bayes.densities import extra_variable
+from bayesmiss.numerics.law import Extra, Law
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.progress import Notify
 
-Laws = tuple[tuple[str, str], ...]  # the name and law of each part
-SIGMA_PRIOR_SCALE = 2.5
+# Each part's name, its law, and the extras of that law which are estimated.
+Laws = tuple[tuple[str, Law, tuple[Extra, ...]], ...]
 
 
 def add_variables(
@@ -31,15 +33,16 @@ def add_variables(
     Returns the log density of each incomplete row at each node, its weight included.
     """
     parameters, log_density = [], pt.as_tensor(0.0)
-    for part, law in laws:
+    for part, law, estimated in laws:
         mean, sd = data[f"{part}_prior_mean"], data[f"{part}_prior_sd"]
         parameters.append(pm.Normal(f"{part}_std", mean, sd, dims=f"{part}_term"))
-        coefficients, sigma = parameters[-1], data.get(f"{part}_known_sigma")
-        if law == "gaussian":
-            sigma = pm.HalfNormal(f"{part}_sigma_std", SIGMA_PRIOR_SCALE)
-            parameters.append(sigma[None])
+        coefficients = parameters[-1]
+        extras = [extra_variable(part, extra) for extra in estimated]
+        parameters += [extra[None] for extra in extras]
+        if f"{part}_known_sigma" in data:
+            extras = [data[f"{part}_known_sigma"]]
         v, x, offset = data[f"{part}_v"], data[f"{part}_x"], data.get(f"{part}_offset", 0.0)
-        own = _log_density(law, v, x, offset, coefficients, sigma)
+        own = densities.log_density(law, v, x, offset, coefficients, extras)
         log_density += own * data.get(f"{part}_counts", 1.0)
     log_weights = data["log_weights"]
     # Not from log_density.shape, which PyMC 5 infers differently from one run to the next.
@@ -80,26 +83,6 @@ def add_rows(
 
 def _rows_logp(value: Any, rows: Any, theta: Any) -> Any:
     return rows
-
-
-def _log_density(law: str, v: Any, x: Any, offset: Any, coefficients: Any, sigma: Any) -> Any:
-    """``x`` is (terms, long rows); a categorical ``v`` is (levels but the first, long rows)."""
-    if law == "categorical":
-        by_level = coefficients.reshape((v.shape[0], x.shape[0]))
-        eta = by_level @ x
-        return (v * eta).sum(axis=0) - pt.softplus(pt.logsumexp(eta, axis=0))
-    eta = coefficients @ x + offset
-    if law in ("gaussian", "gaussian_known"):
-        return -0.5 * ((v - eta) / sigma) ** 2 - (pt.log(sigma) + LOG_ROOT_2PI)
-    if law == "poisson":
-        return v * eta - pt.exp(eta) - pt.gammaln(v + 1)
-    signed = (2 * v - 1) * eta
-    if law == "probit":
-        return pm.logcdf(pm.Normal.dist(), signed)
-    # Written out, the value and the gradient share one exponential. The halves stop PyTensor from
-    # rewriting it as softplus, which takes twice as long.
-    size = pt.abs(signed)
-    return 0.5 * (signed - size) - pt.log(0.5 + 0.5 * pt.exp(-size)) - np.log(2)
 
 
 class Compiled:
@@ -156,7 +139,7 @@ def compiled(laws: Laws, example: Mapping[str, Array], notify: Notify) -> Compil
     """The joint model's function, whose further output is the log density at the nodes."""
 
     def build() -> Compiled:
-        coords = {f"{part}_term": range(len(example[f"{part}_prior_sd"])) for part, _ in laws}
+        coords = {f"{part}_term": range(len(example[f"{part}_prior_sd"])) for part, *_ in laws}
         table = np.zeros((len(example["order"]), 2))
         return Compiled(lambda d: [add_variables(laws, d, table, None)], coords, table, example)
 

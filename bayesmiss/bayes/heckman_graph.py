@@ -8,10 +8,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayesmiss.bayes.graph import SIGMA_PRIOR_SCALE, Compiled, add_rows, compile_once
+from bayesmiss.bayes.densities import EXTRA_PRIOR_SCALE
+from bayesmiss.bayes.graph import Compiled, add_rows, compile_once
 from bayesmiss.bayes.priors import DEFAULT_SD
-from bayesmiss.numerics.laws import LOG_ROOT_2PI
 from bayesmiss.numerics.linalg import Array
+from bayesmiss.numerics.special import LOG_ROOT_2PI
 from bayesmiss.problem.regression import Regression
 from bayesmiss.progress import Notify
 
@@ -43,7 +44,7 @@ def heckman_model(outcome: Regression, selection: Regression, positions: Array) 
         "outcome_term": list(outcome.design.names),
         "mechanism_term": list(selection.design.names),
         "row": positions,
-        "column": [outcome.label, "observed" + "_" * (outcome.label == "observed")],
+        "column": [outcome.label, "observed_" if outcome.label == "observed" else "observed"],
     }
     with pm.Model(coords=coords, model=None) as model:
         data = {name: pm.Data(name, values) for name, values in arrays(outcome, selection).items()}
@@ -57,7 +58,7 @@ def heckman_model(outcome: Regression, selection: Regression, positions: Array) 
 
 def _add_variables(data: Mapping[str, Any], table: Array, simulate: Any) -> list[Any]:
     beta = pm.Normal("outcome_std", 0, DEFAULT_SD, dims="outcome_term")
-    sigma = pm.HalfNormal("outcome_sigma_std", SIGMA_PRIOR_SCALE)
+    sigma = pm.HalfNormal("outcome_sigma_std", EXTRA_PRIOR_SCALE)
     gamma = pm.Normal("mechanism_std", 0, DEFAULT_SD, dims="mechanism_term")
     angle = pm.Normal("atanh_rho", 0, 1)
     seen, index = data["mechanism_v"], gamma @ data["mechanism_x"]

@@ -1,30 +1,29 @@
 """A joint model's likelihood at fixed nodes, computed by the compiled PyMC function."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cached_property, partial
 
 import numpy as np
 
 from bayesmiss.bayes.graph import Laws, compiled
+from bayesmiss.bayes.integration.column_nodes import ColumnNodes
 from bayesmiss.bayes.integration.long_data import LongData
 from bayesmiss.bayes.integration.nodes import Nodes
 from bayesmiss.bayes.integration.pattern_nodes import PatternNodes
-from bayesmiss.numerics.laws import inverse_link
+from bayesmiss.bayes.search import Value
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.estimate import Implied
 from bayesmiss.progress import Notify
 from bayesmiss.working.joint import JointModel
 
-_STEP = 0.01  # of central differences, in units of about one standard error
+# A mechanism with a slope beyond this, per standard deviation, is a step: the search ran away.
+_STEEP = 25.0
 
 
-class Value(NamedTuple):
-    total: float
-    gradient: Array
-    rows: Array  # each row's log-likelihood, in the data's order and the user's units
-    at_nodes: Array
+def first_nodes(joint: JointModel, theta: Array) -> Nodes:
+    rule = PatternNodes if joint.problem.has_several_incomplete else ColumnNodes
+    return rule.from_law(joint, theta)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +31,7 @@ class Likelihood:
     """Call it with parameters. ``with_prior`` makes it the log posterior."""
 
     joint: JointModel
-    nodes: Nodes | PatternNodes
+    nodes: Nodes
     priors: Mapping[str, Array]
     notify: Notify
     with_prior: bool = False
@@ -43,7 +42,8 @@ class Likelihood:
         values = []
         for part, place in self.joint.places.items():
             own = np.array(theta[place], dtype=float)
-            values += [own[:-1], np.array(own[-1])] if part.law == "gaussian" else [own]
+            count = part.regression.n_coefficients
+            values += [own[:count], *map(np.array, own[count:])]
         function = compiled(self.laws, self.blocks[0].arrays, self.notify)
         found = [
             function(values, self.with_prior and k == 0, block.weights, block.arrays)
@@ -58,7 +58,7 @@ class Likelihood:
 
     @cached_property
     def laws(self) -> Laws:
-        return tuple((part.name, part.law) for part in self.joint.parts)
+        return tuple((part.name, part.law, part.extras) for part in self.joint.parts)
 
     @cached_property
     def whole(self) -> LongData:
@@ -75,18 +75,39 @@ class Likelihood:
         """With the nodes where they belong at ``theta``; itself if they already are."""
         current = self
         for _ in range(40):
-            nodes: Any = current.nodes
-            if nodes.kind in ("levels", "grid"):
-                moved: Any = Nodes.from_law(self.joint, theta, nodes.level)
-            elif nodes.kind == "patterns":
-                moved = nodes.recentred(current(theta).at_nodes)
-            else:
-                moved = nodes.recentred(current.probabilities(theta))
-            lost = nodes.kind != "patterns" and not np.isfinite([moved.centre, moved.scale]).all()
-            if lost or nodes.is_near(moved):
+            moved = current.nodes.adapted(self.joint, theta, partial(current._at_nodes, theta))
+            if moved is current.nodes:
                 break
             current = replace(self, nodes=moved)
         return current
+
+    def refined(self, theta: Array, basis: Array, tolerance: float) -> tuple["Likelihood", bool]:
+        """Add nodes until more of them change neither the value nor the slope."""
+        if self.nodes.is_exact:
+            return self, True
+        tolerance = max(tolerance, self.nodes.least_tolerance)
+        current, coarse = self, self(theta)
+        while not current.nodes.is_finest:
+            finer = current.finer()
+            fine = finer(theta)
+            slope = np.linalg.norm((fine.gradient - coarse.gradient) @ basis)
+            if max(abs(fine.total - coarse.total), float(slope)) < tolerance:
+                return current, True
+            current, coarse = finer, fine
+        return current, False
+
+    def escape(self, theta: Array) -> Array | None:
+        places = self.joint.missing_value_terms
+        if self.with_prior or not (np.abs(theta[places]) > _STEEP).any():
+            return None
+        return np.where(np.isin(np.arange(len(theta)), places), theta, 0.0)
+
+    def axes_at(self, theta: Array, basis: Array) -> Array:
+        return basis
+
+    @property
+    def weights(self) -> Array:
+        return self.joint.problem.weights
 
     def finer(self) -> "Likelihood":
         return replace(self, nodes=self.nodes.finer())
@@ -106,8 +127,8 @@ class Likelihood:
         # It has no nodes, so its mean at those of the other columns stands for it.
         x = self.whole.design_at_nodes(self.joint.leaf)
         eta = x @ theta[: missing.width] + missing.offset_in(rows)
-        rows, mean, mass = rows[gaps], inverse_link(missing.law, eta)[gaps], mass[gaps]
-        if missing.law != "binomial":
+        rows, mean, mass = rows[gaps], missing.law.mean(eta)[gaps], mass[gaps]
+        if not missing.law.is_binary:
             return Implied(rows, missing.column_values(mean), mass)
         both = np.append(mass * (1 - mean), mass * mean)
         return Implied(np.tile(rows, 2), np.repeat(missing.levels, len(rows)), both)
@@ -119,20 +140,5 @@ class Likelihood:
             rows[block.members] = values
         return [np.sum(totals), np.sum(gradients, axis=0), rows, np.hstack(at_nodes)]
 
-    def differences(self, theta: Array, basis: Array) -> tuple[Array, Array]:
-        return differences(self, theta, basis, self.joint.problem.weights)
-
-
-def differences(
-    likelihood: Callable[[Array], Value], theta: Array, basis: Array, weights: Array
-) -> tuple[Array, Array]:
-    """The Hessian and the rows' scores, along the columns of ``basis``.
-
-    Differences of the compiled gradient: compiling second derivatives would take minutes.
-    """
-    hessian, scores = [], []
-    for axis in _STEP * basis.T:
-        up, down = likelihood(theta + axis), likelihood(theta - axis)
-        hessian.append((up.gradient - down.gradient) @ basis / (4 * _STEP))
-        scores.append((up.rows - down.rows) * weights / (2 * _STEP))
-    return np.add(hessian, np.transpose(hessian)), np.transpose(scores)
+    def _at_nodes(self, theta: Array) -> Array:
+        return self(theta).at_nodes

@@ -4,14 +4,15 @@ import numpy as np
 
 from bayesmiss.bayes import checks
 from bayesmiss.bayes.curvature import check_working_models
-from bayesmiss.bayes.integration.nodes import first_nodes
-from bayesmiss.bayes.likelihood import Likelihood
-from bayesmiss.bayes.maxima import Peak, Start, find_peaks
+from bayesmiss.bayes.likelihood import Likelihood, first_nodes
+from bayesmiss.bayes.maxima import Start, find_peaks
 from bayesmiss.bayes.predictive import model_builder
 from bayesmiss.bayes.priors import prior_arrays
+from bayesmiss.bayes.search import Peak
 from bayesmiss.errors import listing
 from bayesmiss.numerics.linalg import leading_entries
-from bayesmiss.problem.estimate import Estimate, Findings, Nuisance, nuisance_rows
+from bayesmiss.problem.estimate import Estimate, Nuisance, nuisance_rows
+from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
 from bayesmiss.working.joint import JointModel
@@ -35,7 +36,7 @@ def prepare(
     priors, start = prior_arrays(joint, options.priors), Start.of(joint)
     checks.check_specification(joint, findings)
     likelihood = Likelihood(joint, first_nodes(joint, start.theta), priors, options.notify)
-    tilted = {joint.parameter_names[j] for j in joint.tilt}
+    tilted = {joint.parameter_names[j] for j in joint.missing_value_terms}
     stated = {f"'{term}' in the mechanism model" for term in options.priors.get("mechanism", {})}
     checks.require_identified(likelihood, start, findings, has_own_prior=tilted <= stated)
     # numba does its share of the compiling at the first call.
@@ -45,7 +46,7 @@ def prepare(
 
 
 def _maximum_likelihood(problem: Problem, options: Options, *, selection: bool) -> Estimate:
-    findings, width = Findings(), problem.outcome.width
+    findings = Findings()
     likelihood, start = prepare(problem, options, findings, selection=selection)
     joint, ends = likelihood.joint, find_peaks(likelihood, start)
     peaks = [end for end in ends if end.cov is not None]
@@ -54,12 +55,16 @@ def _maximum_likelihood(problem: Problem, options: Options, *, selection: bool) 
             f"The likelihood has no maximum: {_escape(joint, ends[0])}. Simplify that model, or "
             f"use {'selection' if selection else 'mar'}_bayes, whose priors keep it finite."
         )
-        return Estimate.failed(width, reason, findings, build_model=model_builder(likelihood))
+        return Estimate.failed(
+            problem.terms, reason, findings, build_model=model_builder(likelihood)
+        )
     best = peaks[0]
     if ends[0].value > best.value + 1e-3:
-        findings.warn_weak(
+        findings.warn(
+            "identification",
             f"This maximum is only a local one. The log-likelihood is higher by about "
-            f"{ends[0].value - best.value:.2g} where {_escape(joint, ends[0])}."
+            f"{ends[0].value - best.value:.2g} where {_escape(joint, ends[0])}.",
+            severity="weak",
         )
     checks.report_rivals(joint, peaks, findings)
     checks.report_nodes(best.likelihood, best.accurate, findings)
@@ -69,26 +74,26 @@ def _maximum_likelihood(problem: Problem, options: Options, *, selection: bool) 
 
 
 def estimate_at(
-    best: Peak, options: Options, findings: Findings, *, with_influence: bool = True
+    best: Peak[Likelihood], options: Options, findings: Findings, *, with_influence: bool = True
 ) -> Estimate:
     """A maximum, in the user's units."""
     assert best.cov is not None
     joint = best.likelihood.joint
     problem, width, cov = joint.problem, joint.problem.outcome.width, best.cov
     influence = best.scores @ cov if with_influence else None
-    if influence is not None and (options.cov_type == "robust" or problem.is_survey):
-        cov = problem.sandwich(influence)
+    if influence is not None and (options.cov_type == "robust" or problem.sampling.needs_sandwich):
+        cov = problem.sampling.sandwich(influence)
     nuisance: list[Nuisance] = []
     for part, place in joint.places.items():
         padded = np.pad(cov[place, place], (0, part.regression.size - part.size))
         own = joint.own_parameters(part, best.theta)
         nuisance += nuisance_rows(part.name, part.regression, own, padded)[: part.size]
-    matrix, shift = problem.outcome.coefficient_map()
-    estimated = joint.parts[0].law == "gaussian"
-    return Estimate(
-        params=matrix @ best.theta[:width] + shift,
-        cov=matrix @ cov[:width, :width] @ matrix.T,
-        influence=None if influence is None else influence[:, :width] @ matrix.T,
+    estimated = joint.parts[0].estimates_sd
+    return Estimate.from_working_scale(
+        problem.outcome,
+        best.theta,
+        influence,
+        cov,
         scale=nuisance[width].estimate ** 2 if estimated else options.dispersion or 1.0,
         nuisance=tuple(nuisance[width:]),
         findings=findings,
@@ -98,7 +103,7 @@ def estimate_at(
     )
 
 
-def _escape(joint: JointModel, end: Peak) -> str:
+def _escape(joint: JointModel, end: Peak[Likelihood]) -> str:
     assert end.runaway is not None
     names = listing((joint.parameter_names[j] for j in leading_entries(end.runaway)), most=4)
     return f"the coefficient of {names} runs away to infinity or is not determined"

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from scipy.special import expit, ndtr, softmax
 
 from bayesmiss.bayes.graph import add_variables
-from bayesmiss.bayes.integration.nodes import Nodes
+from bayesmiss.bayes.integration.column_nodes import ColumnNodes
 from bayesmiss.bayes.likelihood import Likelihood
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.progress import silent
@@ -27,7 +26,7 @@ def coordinates(joint: JointModel) -> dict[str, Any]:
     if columns.count("observed") > 1:
         columns[-1] = "observed_"
     return coords | {
-        "term": list(joint.problem.outcome.design.names),
+        "term": list(joint.problem.terms),
         "row": joint.problem.positions,
         "column": columns,
     }
@@ -69,16 +68,18 @@ def _build_model(likelihood: Likelihood) -> Any:
 
 def draw_missing(likelihood: Likelihood, thetas: Array, rng: np.random.Generator) -> Array:
     """For each parameter vector, one draw of every missing value, in the user's units."""
-    assert isinstance(likelihood.nodes, Nodes)
+    assert isinstance(likelihood.nodes, ColumnNodes)
     joint, nodes = likelihood.joint, likelihood.nodes.for_drawing()
     dense = replace(likelihood, nodes=nodes)
     values, log_spacing = nodes.layout()
-    spacing, each = np.exp(log_spacing[0]), np.arange(values.shape[1])
+    spacing = np.broadcast_to(np.exp(log_spacing), values.shape)
+    each = np.arange(values.shape[1])
     draws = np.empty((len(thetas), len(each)))
     for k, theta in enumerate(thetas):
         likelihood.notify("drawing the missing values", k / len(thetas))
-        jitter = spacing * (rng.random(len(each)) - 0.5)
-        drawn = values[_pick(dense.probabilities(theta), rng), each] + jitter
+        jitter = rng.random(len(each)) - 0.5
+        picked = _pick(dense.probabilities(theta), rng), each
+        drawn = values[picked] + spacing[picked] * jitter
         draws[k] = drawn if nodes.kind == "grid" else np.maximum(drawn.round(), 0)
     return joint.missing.column_values(draws)
 
@@ -105,18 +106,11 @@ def _replicate(
 
 
 def _draw(part: Part, x: Array, own: Array, rng: np.random.Generator) -> Array:
-    """One response for each row. ``own`` ends in sigma itself, as PyMC holds it, not its log."""
-    eta = (
-        own[: part.regression.n_coefficients].reshape(-1, x.shape[1]) @ x.T + part.regression.offset
-    )
-    if part.law == "categorical":
-        return _pick(softmax(np.vstack([np.zeros(len(x)), eta]), axis=0), rng)
-    if part.law == "poisson":
-        # numpy cannot draw from a mean beyond about exp(43), which the prior can reach.
-        return rng.poisson(np.exp(np.minimum(eta[0], 40)))
-    if part.law in ("binomial", "probit"):
-        return rng.random(len(x)) < (ndtr if part.law == "probit" else expit)(eta[0])
-    return rng.normal(eta[0], own[-1] if part.log_sd is None else np.exp(part.log_sd))
+    """One response for each row. ``own`` ends in the extras as PyMC holds them, not their logs."""
+    coefficients, extras = np.split(own, [part.regression.n_coefficients])
+    eta = coefficients.reshape(-1, x.shape[1]) @ x.T + part.regression.offset
+    logs = np.log(extras) if part.log_sd is None else np.array([part.log_sd])
+    return part.law.draw([*eta, *logs], rng)
 
 
 def _pick(probabilities: Array, rng: np.random.Generator) -> Array:

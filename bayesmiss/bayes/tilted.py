@@ -7,17 +7,18 @@ import numpy as np
 
 from bayesmiss.bayes import checks
 from bayesmiss.bayes.curvature import check_working_models
-from bayesmiss.bayes.integration.nodes import first_nodes
-from bayesmiss.bayes.likelihood import Likelihood
-from bayesmiss.bayes.maxima import Peak, Start, distinct_peaks, find_peaks
+from bayesmiss.bayes.likelihood import Likelihood, first_nodes
+from bayesmiss.bayes.maxima import Start, find_peaks
 from bayesmiss.bayes.mle import estimate_at
 from bayesmiss.bayes.posterior.estimators import check_mixing, note_priors
 from bayesmiss.bayes.posterior.inference_data import mixing, mixture_data
 from bayesmiss.bayes.posterior.nuts import sample
 from bayesmiss.bayes.priors import prior_arrays
+from bayesmiss.bayes.search import Peak, distinct_peaks
 from bayesmiss.errors import ConvergenceError
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.problem.estimate import Estimate, Findings, Implied
+from bayesmiss.problem.estimate import Estimate, Implied
+from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
 from bayesmiss.progress import silent
@@ -40,8 +41,9 @@ class TiltedModel:
         problem = joint.problem
         check_joint_model(joint, self.findings)
         mechanism = WorkingModels(problem, options, self.findings).mechanism_without(groups)
-        law = "probit" if options.mechanism_link == "probit" else "binomial"
-        self.joint = joint = replace(joint, parts=(*joint.parts, Part("mechanism", mechanism, law)))
+        self.joint = joint = replace(
+            joint, parts=(*joint.parts, Part.of_mechanism(mechanism, options))
+        )
         self._start = start = Start.of(joint)
         missing = joint.missing
         self._sd = float(missing.column_values(missing.v[~np.isnan(missing.v)]).std())
@@ -65,7 +67,7 @@ class TiltedModel:
         """
         options, findings, outcome = self._options, Findings(), self.joint.parts[0].regression
         if options.sampler != "nuts" or options.missing_draws:
-            findings.notes.append("The mixture is drawn by NUTS, without the missing values.")
+            findings.note("sampling", "The mixture is drawn by NUTS, without the missing values.")
         draws = max(options.draws * options.chains // len(deltas), _LEAST_DRAWS)
         options = replace(options, draws=draws, chains=1)
         note_priors(replace(options, chains=len(deltas)), findings)
@@ -83,12 +85,19 @@ class TiltedModel:
         idata = mixture_data(outcome.design.names, deltas, beta, stats)
         # The chains have different targets, so each is measured from its own mode.
         if unmixed := check_mixing(stats, mixing(np.array(whitened)), findings, good_r_hat=1.05):
-            return Estimate.failed(outcome.width, unmixed, findings, idata=idata)
+            return Estimate.failed(outcome.design.names, unmixed, findings, idata=idata)
         flat = beta.reshape(-1, outcome.width)
         cov = np.atleast_2d(np.cov(flat.T))
-        return Estimate(flat.mean(axis=0), cov, draws=flat, findings=findings, idata=idata)
+        return Estimate(
+            flat.mean(axis=0),
+            cov,
+            names=outcome.design.names,
+            draws=flat,
+            findings=findings,
+            idata=idata,
+        )
 
-    def _peak(self, slopes: Array) -> Peak:
+    def _peak(self, slopes: Array) -> Peak[Likelihood]:
         """Follow the maximum from the nearest slopes at which it is known."""
         self.joint.variable.require_overlap(slopes)
         origin, peak = min(self._known, key=lambda known: np.abs(known[0] - slopes).max())
@@ -102,7 +111,7 @@ class TiltedModel:
         return peak
 
 
-def _maximum(ends: list[Peak]) -> Peak:
+def _maximum(ends: list[Peak[Likelihood]]) -> Peak[Likelihood]:
     if ends[0].cov is None:
         raise ConvergenceError("The likelihood has no maximum at this delta.")
     return ends[0]

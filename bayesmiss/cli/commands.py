@@ -11,7 +11,8 @@ from typing import Any, Literal
 from cyclopts import App, CycloptsError, Parameter
 
 import bayesmiss as bm
-from bayesmiss.cli.flags import Keywords, Numbers, Reading, Showing, numbers, pairs, say
+from bayesmiss.cli.flags import Numbers, Reading, Showing, numbers, pairs, say
+from bayesmiss.cli.keywords import KeywordFlags
 
 _DEMOS: dict[str, dict[str, Any]] = {
     "nhanes_bodyfat": {
@@ -45,7 +46,7 @@ _DEMOS: dict[str, dict[str, Any]] = {
     },
 }
 _DEMO_TERMS = {"nhanes_bodyfat": "body_fat", "mroz": "educ"}
-_KEYWORDS, _READING, _SHOWING = Keywords(), Reading(), Showing()
+_KEYWORDS, _READING, _SHOWING = KeywordFlags(), Reading(), Showing()
 app = App(
     name="bayesmiss",
     help="Regression with missing data under several assumptions, and whether they agree.",
@@ -85,7 +86,7 @@ def describe(
     formula: str | None = None,
     /,
     *,
-    keywords: Keywords = _KEYWORDS,
+    keywords: KeywordFlags = _KEYWORDS,
     reading: Reading = _READING,
     showing: Showing = _SHOWING,
 ) -> None:
@@ -102,7 +103,7 @@ def describe(
     showing.check(file)
     showing.show(
         bm.describe(
-            reading.read(file, formula or "", *keywords.mentions), formula, **keywords.given()
+            reading.read(file, formula or "", *keywords.mentions), formula, **keywords.as_keywords()
         )
     )
 
@@ -114,7 +115,7 @@ def fit(
     /,
     *,
     method: str,
-    keywords: Keywords = _KEYWORDS,
+    keywords: KeywordFlags = _KEYWORDS,
     reading: Reading = _READING,
     showing: Showing = _SHOWING,
 ) -> None:
@@ -134,7 +135,7 @@ def fit(
         formula,
         reading.read(file, formula, *keywords.mentions),
         method=method,
-        **keywords.as_dict(),
+        **keywords.as_keywords(),
     )
     showing.show(result)
     if not result.converged:
@@ -151,7 +152,7 @@ def compare(
     margin: list[str] | None = None,
     primary: str | None = None,
     sensitivity: str | None = None,
-    keywords: Keywords = _KEYWORDS,
+    keywords: KeywordFlags = _KEYWORDS,
     reading: Reading = _READING,
     showing: Showing = _SHOWING,
 ) -> None:
@@ -180,7 +181,7 @@ def compare(
         formula,
         reading.read(file, formula, *keywords.mentions),
         methods=method,
-        **keywords.as_dict(),
+        **keywords.as_keywords(),
     )
     showing.show(result, {"primary": primary, "sensitivity": sensitivity}, margin=margins)
 
@@ -198,7 +199,7 @@ def sensitivity(
     where: list[str] | None = None,
     null: float = 0.0,
     delta_prior: Numbers = None,
-    keywords: Keywords = _KEYWORDS,
+    keywords: KeywordFlags = _KEYWORDS,
     reading: Reading = _READING,
     showing: Showing = _SHOWING,
 ) -> None:
@@ -236,7 +237,7 @@ def sensitivity(
         where=where,
         null=null,
         delta_prior=numbers("delta-prior", delta_prior),
-        **keywords.as_dict(),
+        **keywords.as_keywords(),
     )
     showing.show(result)
 
@@ -248,7 +249,7 @@ def impute(
     /,
     *,
     output: Path,
-    keywords: Keywords = _KEYWORDS,
+    keywords: KeywordFlags = _KEYWORDS,
     reading: Reading = _READING,
 ) -> None:
     """Fill the gaps several times, and write the copies as one table for R's mice::as.mids.
@@ -266,7 +267,7 @@ def impute(
         raise bm.SpecificationError(f"--output must end in .csv, unlike '{output}'.")
     Showing(output=[output]).check(file)
     data = reading.read(file, formula or "", *keywords.mentions)
-    result = bm.impute(data, formula, **keywords.given())
+    result = bm.impute(data, formula, **keywords.as_keywords())
     print(result.summary())
     from bayesmiss.data.atomic import replacing
 

@@ -41,11 +41,13 @@ def spikes(name: str, values: Array) -> list[str]:
         if max(code - high, low - code) > (high - low) / 2 or (code in _NINES and code < 0 <= low)
         if code in _NINES or count > 1
     ]
+    if not found:
+        return []
     return [
         f"Column '{name}' is {listing(found)}, far from its other values ({low:.4g} to "
         f"{high:.4g}). If that is a code for missing, make those cells NaN, or name it in "
         "na_values."
-    ] * bool(found)
+    ]
 
 
 def _levels(name: str, levels: tuple[Any, ...]) -> list[str]:

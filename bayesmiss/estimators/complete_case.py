@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from bayesmiss.families.gaussian import GAUSSIAN
 from bayesmiss.numerics.glm import evaluate_glm
-from bayesmiss.problem.estimate import Estimate
+from bayesmiss.problem.estimate import Estimate, nuisance_rows
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
 
@@ -14,14 +15,16 @@ def complete_case(problem: Problem, options: Options) -> Estimate:
     Consistent if, given the covariates (seen or not), being complete does not depend on the
     outcome. A Gaussian variance has the divisor n - p, and its intervals then use Student's t.
     """
+    if not problem.law.is_canonical:
+        return _by_density(problem, options)
     outcome, seen, fit = problem.outcome, problem.seen, problem.complete_case_fit
     width, scale, df, llf = outcome.width, 1.0, np.inf, fit.loglik
-    if problem.family == "gaussian":
+    if problem.law.is_normal:
         weights, count = problem.weights[seen], int(seen.sum())
         sigma = outcome.in_user_units(fit.theta)[0][-1]
         scale = options.dispersion or float(sigma**2 * count / (count - width))
         theta = np.append(fit.theta[:width], outcome.log_sd(scale))
-        fit = evaluate_glm("gaussian", outcome.x[seen], outcome.v[seen], weights, theta)
+        fit = evaluate_glm(GAUSSIAN.law, outcome.x[seen], outcome.v[seen], weights, theta)
         llf = (fit.loglik if options.dispersion else llf) - weights.sum() * np.log(outcome.v_scale)
         if options.dispersion is None:
             df = count - width
@@ -34,8 +37,29 @@ def complete_case(problem: Problem, options: Options) -> Estimate:
         params=matrix @ fit.theta[:width] + shift,
         cov=bread @ matrix.T,
         influence=influence,
+        names=problem.terms,
         model_based=True,
         scale=scale,
         df=df,
         llf=float(llf),
+    )
+
+
+def _by_density(problem: Problem, options: Options) -> Estimate:
+    """Influence allows for the law's extras. The model's errors are R's: expected information."""
+    outcome, seen, fit = problem.outcome, problem.seen, problem.complete_case_fit
+    influence = np.zeros((problem.n, outcome.size))
+    influence[seen] = fit.influence
+    x, mass = outcome.x[seen], problem.weights[seen] * problem.complete_case_information
+    whole_cov = np.linalg.inv(-fit.hessian)
+    if options.cov_type == "robust" or problem.sampling.needs_sandwich:
+        whole_cov = problem.sampling.sandwich(influence)
+    return Estimate.from_working_scale(
+        outcome,
+        fit.theta,
+        influence,
+        np.linalg.inv((x.T * mass) @ x),
+        model_based=True,
+        nuisance=tuple(nuisance_rows("outcome", outcome, fit.theta, whole_cov)[outcome.width :]),
+        llf=fit.loglik,
     )

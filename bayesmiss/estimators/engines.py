@@ -6,7 +6,8 @@ from bayesmiss.estimators.chained.chain import started
 from bayesmiss.estimators.chained.estimator import chained
 from bayesmiss.estimators.chained.planning import plan_for
 from bayesmiss.estimators.imputation.estimators import compatible
-from bayesmiss.problem.estimate import Estimate, Findings
+from bayesmiss.problem.estimate import Estimate
+from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import COMPATIBLE_OPTIONS, Options
 from bayesmiss.problem.problem import Problem
 
@@ -38,7 +39,7 @@ def choose_engine(problem: Problem, options: Options, findings: Findings) -> str
             engine = "compatible"
             why = f"because '{problem.outcome.label}' is needed beyond the values seen"
     findings.diagnostics["engine"] = engine
-    findings.notes.append(f"Imputed {_SAID[engine]} (engine='{engine}', {why}).")
+    findings.note("setup", f"Imputed {_SAID[engine]} (engine='{engine}', {why}).")
     return engine
 
 
@@ -51,11 +52,11 @@ def _bounds_a_total(problem: Problem, options: Options) -> bool:
 def _must_extrapolate(problem: Problem, options: Options) -> bool:
     """Whether a count or a coarse outcome must, which only the formula's own law can do for it."""
     name = problem.outcome.column
-    if name not in problem.incomplete or problem.family == "binomial" or problem.no_complete_fit:
+    if name not in problem.incomplete or problem.law.is_binary or problem.no_complete_fit:
         return False
     visitors = started(plan_for(problem, options, Findings()), np.random.default_rng(0))[1]
     return any(
-        visitor.reach().extrapolates and (problem.family == "poisson" or not visitor.anchored)
+        visitor.reach().extrapolates and (problem.law.is_count or not visitor.anchored)
         for visitor in visitors
         if visitor.column.name == name
     )

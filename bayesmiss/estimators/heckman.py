@@ -4,7 +4,8 @@ import numpy as np
 
 from bayesmiss.errors import NotIdentifiedError
 from bayesmiss.numerics.linalg import dependent_columns
-from bayesmiss.problem.estimate import Estimate, Findings, nuisance_rows
+from bayesmiss.problem.estimate import Estimate, nuisance_rows
+from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
 from bayesmiss.working.heckman import EXCLUSION, Selection, error_row
@@ -44,22 +45,24 @@ def heckman_two_step(problem: Problem, options: Options) -> Estimate:
     probit_cov = np.linalg.inv(-probit.hessian)
     meat = (x.T * (weights * (variance + covariance**2 * slope))) @ x
     cov = bread @ (meat + by_probit @ probit_cov @ by_probit.T) @ bread
-    if robust := options.cov_type == "robust" or problem.is_survey:
-        probit_cov = problem.sandwich(probit.influence)
+    if robust := options.cov_type == "robust" or problem.sampling.needs_sandwich:
+        probit_cov = problem.sampling.sandwich(probit.influence)
     if robust or abs(rho) > 1:
-        cov = problem.sandwich(influence)
+        cov = problem.sampling.sandwich(influence)
     if abs(rho) > 1:
-        findings.warnings.append(
+        findings.warn(
+            "misfit",
             f"The errors' correlation comes out as {rho:.2f}, which is impossible: the model is "
-            "wrong or barely identified. The standard errors are the sandwich."
+            "wrong or barely identified. The standard errors are the sandwich.",
         )
 
     selection.report_implied_mean(problem, theta[:-1], probit.theta, covariance, findings)
-    (matrix, shift), unit = outcome.coefficient_map(), outcome.v_scale
-    return Estimate(
-        params=matrix @ theta[:-1] + shift,
-        cov=matrix @ cov[:-1, :-1] @ matrix.T,
-        influence=influence[:, :-1] @ matrix.T,
+    unit = outcome.v_scale
+    return Estimate.from_working_scale(
+        outcome,
+        theta,
+        influence,
+        cov,
         scale=float(variance * unit**2),
         model_based=True,
         nuisance=(

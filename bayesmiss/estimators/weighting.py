@@ -8,17 +8,19 @@ import numpy as np
 from bayesmiss.errors import ConvergenceError, quoted
 from bayesmiss.estimators.augmented.equations import (
     AugmentedModel,
-    Block,
-    Point,
+    EquationRows,
+    Parameters,
     complete_case_score,
 )
 from bayesmiss.estimators.calibrated.weights import weighted_scale
+from bayesmiss.families.binomial import BINOMIAL
 from bayesmiss.numerics.glm import fit_glm
-from bayesmiss.numerics.laws import expit, inverse_link, variance_function
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.sandwich import effective_size
 from bayesmiss.numerics.solvers import find_root
-from bayesmiss.problem.estimate import Estimate, FailedCheck, Findings, nuisance_rows
+from bayesmiss.numerics.special import expit
+from bayesmiss.problem.estimate import Estimate, nuisance_rows
+from bayesmiss.problem.findings import FailedCheck, Findings
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
 from bayesmiss.problem.regression import Regression
@@ -39,9 +41,10 @@ def ipw(problem: Problem, options: Options) -> Estimate:
     propensity = WorkingModels(problem, options, findings, outside=True).propensity()
     gaps = [np.isnan(problem.table[name].values) for name in problem.incomplete]
     if not np.array_equal(np.all(gaps, axis=0), ~problem.seen):
-        findings.notes.append(
+        findings.note(
+            "assumption",
             f"{quoted(problem.incomplete)} are one block: being complete is taken to depend on "
-            "none of them, even where they were seen."
+            "none of them, even where they were seen.",
         )
     if failed := _rejected(problem, propensity, "propensity_model", findings):
         findings.failed_checks.append(failed)
@@ -67,7 +70,8 @@ def aipw(problem: Problem, options: Options) -> Estimate:
         last = replace(failed[1], sentence=f"{failed[1].sentence}. One of the two must be right")
         findings.failed_checks += [failed[0], last]
     else:
-        findings.notes += [f"{one.sentence}; the other model protects this fit." for one in failed]
+        for check in failed:
+            findings.note("misfit", f"{check.sentence}; the other model protects this fit.")
     return _estimate(problem, model.propensity, model, findings)
 
 
@@ -76,13 +80,13 @@ def _estimate(
 ) -> Estimate:
     outcome, weights, seen = problem.outcome, problem.weights, problem.seen
     # The faint ridge lets a stratum be fully observed, which is no fault.
-    fits = {"a": fit_glm("binomial", propensity.x, propensity.v, weights, ridge=1e-6)}
+    fits = {"a": fit_glm(BINOMIAL.law, propensity.x, propensity.v, weights, ridge=1e-6)}
     chance = expit(propensity.x @ fits["a"].theta)
     inverse = np.divide(1, chance, where=seen, out=np.zeros(problem.n))
     _check_weights(problem, propensity, chance, findings)
     point, influence = {"b": problem.complete_case_fit.theta[: outcome.width]}, {}
     influence["a"] = fits["a"].influence
-    expected: Callable[[Point], Block] = _nothing
+    expected: Callable[[Parameters], EquationRows] = _nothing
     if model is not None:
         fits["c"] = model.working.fit(seen, weights)
         point["c"], influence["c"] = fits["c"].theta, np.zeros((problem.n, model.working.size))
@@ -108,8 +112,7 @@ def _estimate(
         )
     rows, slopes = equations(root)
     rows = rows + sum(each @ slopes[name].T for name, each in influence.items())
-    matrix, shift = outcome.coefficient_map()
-    rows = -np.linalg.solve(slopes["b"], rows.T).T @ matrix.T
+    rows = -np.linalg.solve(slopes["b"], rows.T).T
     parts = {
         "a": ("propensity", propensity),
         **({"c": ("working", model.working)} if model else {}),
@@ -117,11 +120,13 @@ def _estimate(
     nuisance = [
         row
         for name, part in parts.items()
-        for row in nuisance_rows(*part, fits[name].theta, problem.sandwich(influence[name]))
+        for row in nuisance_rows(
+            *part, fits[name].theta, problem.sampling.sandwich(influence[name])
+        )
     ]
-    return Estimate(
-        matrix @ root + shift,
-        rows.T @ rows,
+    return Estimate.from_working_scale(
+        outcome,
+        root,
         rows,
         scale=weighted_scale(problem, root, inverse[seen]),
         nuisance=tuple(nuisance),
@@ -129,28 +134,28 @@ def _estimate(
     )
 
 
-def _nothing(point: Point) -> Block:
-    return Block(np.zeros((1, 1)), lambda weights: {})
+def _nothing(point: Parameters) -> EquationRows:
+    return EquationRows(np.zeros((1, 1)), lambda weights: {})
 
 
-def _for_outcome(model: AugmentedModel) -> Callable[[Point], Block]:
+def _for_outcome(model: AugmentedModel) -> Callable[[Parameters], EquationRows]:
     """m for a missing outcome, which needs only the working model's mean."""
     outcome, working = model.problem.outcome, model.working
     ratio = working.v_scale / outcome.v_scale
 
-    def expected(point: Point) -> Block:
-        guess = inverse_link(working.law, working.x @ point["c"][: working.width] + working.offset)
-        mean = inverse_link(outcome.law, outcome.x @ point["b"] + outcome.offset)
+    def expected(point: Parameters) -> EquationRows:
+        guess = working.law.mean(working.x @ point["c"][: working.width] + working.offset)
+        mean = outcome.law.mean(outcome.x @ point["b"] + outcome.offset)
         on_scale = ratio * guess + (working.v_centre - outcome.v_centre) / outcome.v_scale
 
         def slopes(p: Array) -> dict[str, Array]:
-            by_c = (outcome.x.T * (p * ratio * variance_function(working.law, guess))) @ working.x
+            by_c = (outcome.x.T * (p * ratio * working.law.mean_slope(guess))) @ working.x
             return {
-                "b": -(outcome.x.T * (p * variance_function(outcome.law, mean))) @ outcome.x,
+                "b": -(outcome.x.T * (p * outcome.law.mean_slope(mean))) @ outcome.x,
                 "c": np.pad(by_c, [(0, 0), (0, working.size - working.width)]),
             }
 
-        return Block(outcome.x * (on_scale - mean)[:, None], slopes)
+        return EquationRows(outcome.x * (on_scale - mean)[:, None], slopes)
 
     return expected
 
@@ -167,7 +172,7 @@ def _check_weights(
     problem: Problem, propensity: Regression, chance: Array, findings: Findings
 ) -> None:
     if reason := too_few_for_propensity(problem):
-        findings.warn_weak(reason)
+        findings.warn("errors", reason, severity="weak")
     check_overlap(problem, propensity.design.terms.columns, findings)
     inverse = 1 / chance[problem.seen]
     largest, effective = (
@@ -181,9 +186,11 @@ def _check_weights(
         f"count as {effective:,.0f}"
     )
     if largest < _EXTREME and effective > len(inverse) / 2 and np.mean(chance < _UNSEEN) < 0.01:
-        findings.notes.append(f"The {said}.")
+        findings.note("weights", f"The {said}.")
         return
-    findings.warnings.append(
+    findings.warn(
+        "weights",
         f"The weights are extreme: the {said}; some rows had a chance of {chance.min():.2g} of "
-        "being complete. The intervals may be too short. Compare mi, or simplify propensity_model."
+        "being complete. The intervals may be too short.",
+        remedy="Compare mi, or simplify propensity_model.",
     )

@@ -1,21 +1,19 @@
 """The one bootstrap: every method is refitted to the same resamples of the rows or clusters."""
 
-import time
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from bayesmiss.errors import BayesmissError
-from bayesmiss.fitting.request import Task
+from bayesmiss.fitting.parallel import results_of
 from bayesmiss.fitting.running import run_estimator
+from bayesmiss.fitting.task import Task
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.progress import Notify, silent
-
-# Starting other processes takes a few seconds, so by default a shorter job stays in this one.
-_SECONDS_WORTH_SHARING = 10.0
 
 
 def resample(tasks: Sequence[Task], count: int, notify: Notify) -> Array:
@@ -23,16 +21,11 @@ def resample(tasks: Sequence[Task], count: int, notify: Notify) -> Array:
 
     Each resample has its own random stream, so the number of workers changes nothing.
     """
-    from joblib import Parallel, delayed
-
     options = tasks[0].options
     tasks = [replace(task, options=replace(task.options, notify=silent)) for task in tasks]
     streams = np.random.SeedSequence(options.seed).spawn(count)
-    began = time.perf_counter()
-    found = [_refit(tasks, streams[0])]
-    slow = (time.perf_counter() - began) * count > _SECONDS_WORTH_SHARING
-    workers = Parallel(n_jobs=options.jobs or (-1 if slow else 1), return_as="generator")
-    for estimates in workers(delayed(_refit)(tasks, stream) for stream in streams[1:]):
+    found = []
+    for estimates in results_of(partial(_refit, tasks), streams, options.jobs, in_order=True):
         found.append(estimates)
         notify(f"refitting to {count} bootstrap resamples", len(found) / count)
     return np.array(found)
@@ -48,20 +41,17 @@ def with_bootstrap_errors(task: Task, estimate: Estimate) -> Estimate:
     said = f"{failures} of {count} bootstrap refits failed"
     if 2 * failures > count:
         reason = f"{said}, too many to give standard errors. Simplify the model."
-        return Estimate.failed(len(estimate.params), reason, findings)
+        return Estimate.failed(estimate.names, reason, findings)
     if failures:
-        findings.warnings.append(f"{said} and were left out, so the errors may be too small.")
-    findings.notes.append(f"Standard errors from {count} resamples, seed {task.options.seed}.")
+        findings.warn("errors", f"{said} and were left out, so the errors may be too small.")
+    findings.note("errors", f"Standard errors from {count} resamples, seed {task.options.seed}.")
     return replace(estimate, cov=np.atleast_2d(np.cov(draws.T)), df=np.inf, draws=None)
 
 
 def _refit(tasks: Sequence[Task], stream: np.random.SeedSequence) -> Array:
-    rng, n = np.random.default_rng(stream), tasks[0].problem.n
-    clusters = tasks[0].problem.cluster
-    n = n if clusters is None else int(clusters.max()) + 1
-    rows, seed = rng.integers(n, size=n), int(rng.integers(2**31))
-    if clusters is not None:
-        rows = np.repeat(np.arange(len(clusters)), np.bincount(rows, minlength=n)[clusters])
+    rng = np.random.default_rng(stream)
+    rows = tasks[0].problem.sampling.resample(rng)
+    seed = int(rng.integers(2**31))
     estimates = np.full((len(tasks), tasks[0].problem.outcome.width), np.nan)
     for k, task in enumerate(tasks):
         # A resample can lose a rare level or become separated; that is a failure to count.

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from bayesmiss.errors import BayesmissError
+from bayesmiss.fitting.call import plain_keywords
 from bayesmiss.fitting.registry import BUILT_IN
-from bayesmiss.fitting.request import Task, plain_keywords
 from bayesmiss.fitting.running import run_estimator
-from bayesmiss.problem.estimate import Estimate, FailedCheck, Findings
+from bayesmiss.fitting.task import Task
+from bayesmiss.problem.estimate import Estimate
+from bayesmiss.problem.findings import FailedCheck, Findings
 from bayesmiss.problem.options import Options
 from bayesmiss.working.default_families import default_family
 from bayesmiss.working.enrichment import formula_text, right_hand_side, written
@@ -29,9 +31,13 @@ def weigh_checks(task: Task, estimate: Estimate, findings: Findings) -> None:
             pull = np.abs(estimate.influence[found.rows].sum(axis=0)) / estimate.std_errors
             moved = max(moved, pull.max())
         if moved < _MATTERS:
-            findings.notes.append(f"{found.sentence} They are too few to matter.")
+            findings.note(
+                "extrapolation",
+                f"{found.sentence} They are too few to matter.",
+                columns=found.columns,
+            )
         else:
-            findings.warnings.append(found.sentence)
+            findings.warn("extrapolation", found.sentence, columns=found.columns)
     findings.failed_checks, findings.extrapolations = [], []
 
 
@@ -42,27 +48,30 @@ def _weigh_models(task: Task, estimate: Estimate, findings: Findings) -> None:
     added = ", ".join(dict.fromkeys(term for check in checks for term in check.terms))
     moves = _moves(task, estimate, keywords) if keywords and estimate.converged else None
     if moves is not None:
-        terms = task.problem.outcome.design.names
+        terms = estimate.names
         findings.diagnostics["richer_model_moves"] = dict(zip(terms, moves.tolist(), strict=True))
         if moves.max() < _MATTERS:
-            findings.notes.append(
+            findings.note(
+                "misfit",
                 f"{said} That does not matter: adding {added} moves no coefficient by "
-                f"{_MATTERS} standard errors."
+                f"{_MATTERS} standard errors.",
             )
             return
         findings.diagnostics["advice"] = keywords
         said += (
-            f" Adding {added} moves '{terms[moves.argmax()]}' by {moves.max():.1f} standard "
-            f"errors. {_to_paste(task, keywords)}"
+            f" Adding {added} moves '{terms[moves.argmax()]}' by {moves.max():.1f} standard errors."
         )
+        remedy = _to_paste(task, keywords)
     else:
         names = " and ".join(dict.fromkeys(f"{check.keyword}=" for check in checks))
         hint = f", such as {added}" if added else ""
-        said += f" If so, this fit is biased. Try more terms in {names}{hint}."
+        said += " If so, this fit is biased."
+        remedy = f"Try more terms in {names}{hint}."
+    columns = [check.model.column for check in checks]
     if any(check.of_assumption for check in checks):
-        findings.warn_assumption(said)
+        findings.warn("assumption", said, remedy=remedy, columns=columns, severity="rejected")
     else:
-        findings.warnings.append(said)
+        findings.warn("misfit", said, remedy=remedy, columns=columns)
 
 
 def _moves(task: Task, estimate: Estimate, keywords: dict[str, Any]) -> Any:
@@ -112,7 +121,7 @@ def _richer_models(task: Task, checks: Sequence[FailedCheck]) -> dict[str, Any]:
             # A family goes with an entry, so the columns with none would lose theirs.
             return {}
         keywords["covariate_family"] = [
-            families.get(name) or default_family(problem, name)
+            (families.get(name) or default_family(problem, name)).name
             for name in chains["covariate_model"]
         ]
     return keywords

@@ -16,9 +16,11 @@ from bayesmiss.errors import (
     suggestion,
 )
 from bayesmiss.fitting.defaults import METHODS_ADDED_SINCE
-from bayesmiss.fitting.registry import ASSUMPTIONS, BUILT_IN, METHODS, Method
+from bayesmiss.fitting.method import ASSUMPTIONS, Method, any_family, is_canonical
+from bayesmiss.fitting.registry import BUILT_IN, METHODS
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem import estimate
+from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
 
@@ -80,6 +82,7 @@ def register(name: str, function: Callable[..., Estimate], *, assumption: str) -
         named,
         several_incomplete=True,
         offset="offset" in named,
+        serves=is_canonical if "family" not in named and not takes_any else any_family,
         function=_Adapter(function, named, takes_any),
         takes_any=takes_any,
     )
@@ -92,19 +95,19 @@ class _Adapter:
     takes_any: bool
 
     def __call__(self, problem: Problem, options: Options) -> estimate.Estimate:
-        if problem.weighted and "weights" not in self.named:
+        if problem.sampling.is_weighted and "weights" not in self.named:
             raise SpecificationError(
                 "This method's function has no parameter called weights, so it would ignore them."
             )
         frame, given = options.as_given
-        given = {**given, "family": problem.family, "seed": options.seed}
+        given = {**given, "family": problem.family.name, "seed": options.seed}
         given = {key: value for key, value in given.items() if self.takes_any or key in self.named}
         rows, event, label = (
             frame.iloc[problem.positions].copy(),
             problem.event,
             problem.outcome.label,
         )
-        findings = estimate.Findings()
+        findings = Findings()
         if event is not None and event.levels != (0, 1):
             if label not in rows:
                 raise SpecificationError(
@@ -113,10 +116,11 @@ class _Adapter:
             rows[label] = problem.table[problem.outcome.column].values
         if "event" in given:
             given["event"] = 1
-        if problem.family != "gaussian" and "family" not in given:
-            findings.warnings.append(
+        if not problem.law.is_normal and "family" not in given:
+            findings.warn(
+                "setup",
                 "This method's function has no parameter called family. Its coefficients are "
-                f"shown as those of the {problem.family} family, whatever it fitted."
+                f"shown as those of the {problem.family} family, whatever it fitted.",
             )
         try:
             found = self.function(problem.formula, rows, **given)
@@ -129,7 +133,7 @@ class _Adapter:
                 "The method's function must return bm.Estimate(params, cov), not "
                 f"{type(found).__name__}."
             )
-        terms = list(problem.outcome.design.names)
+        terms = list(problem.terms)
         own = list(found.params.index) if isinstance(found.params, pd.Series) else terms
         own = terms if own == list(range(len(terms))) else own
         if set(own) != set(terms):
@@ -153,9 +157,10 @@ class _Adapter:
             _array("params", found.params, (width,))[order],
             _array("cov", cov, (width, width))[np.ix_(order, order)],
             influence,
+            names=problem.terms,
             findings=findings,
             allows_for_weights=True,
-            scale=np.nan if problem.family == "gaussian" else 1.0,
+            scale=np.nan if problem.law.is_normal else 1.0,
         )
 
 

@@ -5,11 +5,12 @@ from dataclasses import replace
 from bayesmiss.fitting.consequences import weigh_checks
 from bayesmiss.fitting.information import count_information
 from bayesmiss.fitting.partners import check_against_partner
-from bayesmiss.fitting.request import Task
 from bayesmiss.fitting.running import one_thread, run_estimator
 from bayesmiss.fitting.standard_errors import with_requested_errors
+from bayesmiss.fitting.task import Task
 from bayesmiss.fitting.unused import check_unused
-from bayesmiss.problem.estimate import Estimate, Findings
+from bayesmiss.problem.estimate import Estimate
+from bayesmiss.problem.findings import Findings
 from bayesmiss.progress import Notify
 
 

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from bayesmiss.fitting.request import Task
+from bayesmiss.fitting.task import Task
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.sandwich import effective_size
-from bayesmiss.problem.estimate import Estimate, Findings
+from bayesmiss.problem.estimate import Estimate
+from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.problem import Problem
 
 _LARGEST_SHARE = 0.1  # of the total weight, in one row
@@ -22,14 +23,16 @@ def count_information(task: Task, estimate: Estimate) -> None:
     width, count = problem.outcome.width, int(rows.sum())
     needed = width * (5 if rows.all() else task.method.rows_per_term)
     if count < min(needed, problem.n):
-        findings.warn_weak(
+        findings.warn(
+            "errors",
             f"Only {count} rows are {kind}, for {width} coefficients ({needed} are needed). "
-            f"{_UNTRUSTED}"
+            f"{_UNTRUSTED}",
+            severity="weak",
         )
         return
-    if problem.weighted:
+    if problem.sampling.is_weighted:
         _count_weights(problem, rows, needed, findings)
-    if problem.family != "gaussian":
+    if not problem.law.is_normal:
         _count_events(problem, rows, min(needed, 10 * width), findings)
     if estimate.converged and not estimate.model_based and not is_chained:
         _find_lone_row(problem, findings)
@@ -49,10 +52,12 @@ def _find_lone_row(problem: Problem, findings: Findings) -> None:
     if problem.leverage.max() > 0.99:
         x = problem.outcome.x[problem.seen]
         alone = np.abs(problem.outcome.x[problem.leverage.argmax()]) / np.abs(x).mean(axis=0)
-        findings.warn_weak(
-            f"The term '{problem.outcome.design.names[alone.argmax()]}' rests on one complete row, "
-            "whose error no sandwich can see, so its interval is too short. Merge that level with "
-            "another, or check the row."
+        findings.warn(
+            "errors",
+            f"The term '{problem.terms[alone.argmax()]}' rests on one complete row, whose error no "
+            "sandwich can see, so its interval is too short.",
+            remedy="Merge that level with another, or check the row.",
+            severity="weak",
         )
 
 
@@ -61,10 +66,12 @@ def _count_weights(problem: Problem, rows: Array, needed: int, findings: Finding
     effective, largest = effective_size(weights), weights.max() / weights.sum()
     dominant = largest > max(_LARGEST_SHARE, 10 / len(weights))
     if dominant or effective < min(needed, len(weights) / 2):
-        findings.warn_weak(
+        findings.warn(
+            "weights",
             f"The weights '{problem.survey.weights}' make the {len(weights):,} complete rows count "
-            f"as {effective:,.0f}, and one row has {largest:.0%} of the total. {_UNTRUSTED} Check "
-            "the largest weights, and consider trimming them."
+            f"as {effective:,.0f}, and one row has {largest:.0%} of the total. {_UNTRUSTED}",
+            remedy="Check the largest weights, and consider trimming them.",
+            severity="weak",
         )
 
 
@@ -73,11 +80,13 @@ def _count_events(problem: Problem, rows: Array, needed: int, findings: Findings
     # Rows that are weighted unequally count for fewer.
     events = y[y > 0].sum() * effective_size(weights[y > 0]) / max((y > 0).sum(), 1)
     kind = "events"
-    if problem.family == "binomial" and (others := effective_size(weights[y == 0])) < events:
+    if problem.law.is_binary and (others := effective_size(weights[y == 0])) < events:
         events, kind = others, "rows without the event"
     if events < needed:
-        findings.warn_weak(
+        findings.warn(
+            "errors",
             f"The complete rows hold only {events:.0f} {kind} of '{problem.outcome.label}', for "
-            f"{problem.outcome.width} coefficients ({needed} are needed). {_UNTRUSTED} Use fewer "
-            "terms."
+            f"{problem.outcome.width} coefficients ({needed} are needed). {_UNTRUSTED}",
+            remedy="Use fewer terms.",
+            severity="weak",
         )

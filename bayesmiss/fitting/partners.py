@@ -10,12 +10,13 @@ import numpy as np
 from scipy.special import ndtr
 
 from bayesmiss.errors import BayesmissError, listing
+from bayesmiss.families.poisson import POISSON
 from bayesmiss.fitting.registry import BUILT_IN
-from bayesmiss.fitting.request import Task
 from bayesmiss.fitting.running import run_estimator
+from bayesmiss.fitting.task import Task
 from bayesmiss.numerics.inference import is_curved
-from bayesmiss.numerics.laws import inverse_link
-from bayesmiss.problem.estimate import Estimate, Findings
+from bayesmiss.problem.estimate import Estimate
+from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
 from bayesmiss.problem.variable import MissingVariable
@@ -40,7 +41,7 @@ def check_against_partner(task: Task, estimate: Estimate, findings: Findings) ->
     partner = problem.shared(key, Findings(), lambda _: _trusted_fit(task, str(name)))
     if partner is None:
         return
-    own, partner = estimate.by_cluster(problem.cluster), partner.by_cluster(problem.cluster)
+    own, partner = estimate.by_unit(problem.sampling), partner.by_unit(problem.sampling)
     gap = np.abs(own.params - partner.params)
     sizes, in_errors = gap / own.gap_error(partner), gap / estimate.std_errors
     j = int(np.where(in_errors > _LEAST_GAP, sizes, sizes - sizes.max()).argmax())
@@ -50,10 +51,12 @@ def check_against_partner(task: Task, estimate: Estimate, findings: Findings) ->
     if differs:
         name = "mi with engine='chained'" if name == "mi" else name
         causes = listing(_likely_causes(problem)) or "a law or a mean that the data do not follow"
-        findings.warnings.append(
+        findings.warn(
+            "misfit",
             f"A working model is probably wrong. {name} assumes the same of the gaps but needs no "
-            f"such model, and puts '{problem.outcome.design.names[j]}' at {partner.params[j]:.3g}, "
-            f"not {own.params[j]:.3g} ({p_text(p)}). Likely cause: {causes}. Rely on {name}."
+            f"such model, and puts '{own.names[j]}' at {partner.params[j]:.3g}, not "
+            f"{own.params[j]:.3g} ({p_text(p)}). Likely cause: {causes}.",
+            remedy=f"Rely on {name}.",
         )
 
 
@@ -79,9 +82,8 @@ def _trusted_fit(task: Task, name: str) -> Estimate | None:
 def _likely_causes(problem: Problem) -> list[str]:
     outcome, seen, causes = problem.outcome, problem.seen, []
     weights, dispersion = problem.weights[seen], 1.0
-    if problem.family == "poisson":
-        eta = outcome.x[seen] @ problem.complete_case_fit.theta + outcome.offset_in(seen)
-        mean = inverse_link("poisson", eta)
+    if problem.family == POISSON:
+        mean = problem.law.mean(problem.complete_case_predictors[0])
         dispersion = float(np.average((outcome.v[seen] - mean) ** 2 / mean, weights=weights))
         if dispersion > _OVER_DISPERSED:
             causes.append(
@@ -98,7 +100,7 @@ def _likely_causes(problem: Problem) -> list[str]:
             causes.append(f"a curved effect of '{term}'")
     for name in problem.columns_with_gaps:
         variable = MissingVariable(replace(problem, singled_out=name))
-        is_count = problem.family == "poisson" and variable.name == outcome.column
+        is_count = problem.law.is_count and variable.name == outcome.column
         if variable.name == name and not len(variable.levels) and not is_count:
             z = (variable.observed - variable.observed.mean()) / variable.observed.std()
             if abs(skewness := float(np.mean(z**3))) > _SKEWED:

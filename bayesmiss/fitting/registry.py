@@ -1,142 +1,12 @@
-"""Every method, with what it assumes, needs and can do. Estimators are imported when first run."""
+"""Every method. Estimators are imported when first run."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from pkgutil import resolve_name
 from typing import Any
 
 import pandas as pd
 
-from bayesmiss.errors import SpecificationError, quoted, suggestion
+from bayesmiss.errors import SpecificationError, suggestion
 from bayesmiss.fitting import suitability
-from bayesmiss.problem.auxiliaries import with_filled_auxiliaries
-from bayesmiss.problem.estimate import Estimate, Findings
-from bayesmiss.problem.options import Options
-from bayesmiss.problem.problem import FAMILIES, Problem
-
-# In the order in which results are shown.
-ASSUMPTIONS = {
-    "outcome_independent": "Given the covariates, being missing does not depend on the outcome",
-    "mar": "Being missing depends only on what was seen (missing at random)",
-    "selection": "Being missing follows a stated model that includes the missing value",
-    "instrument": "Being missing may depend on anything but the instrument",
-    "surrogate": "Given the true value, the surrogate bears on neither outcome nor being missing",
-    "reference": "Those with a missing outcome are like the reference group",
-    "naive": "Shortcuts that are known to be biased",
-}
-_NEEDS = {
-    "instrument": "predicts {} but has no bearing of its own on whether it is seen",
-    "surrogate": "stands in for {} and adds nothing once the true value is known",
-}
-
-
-def _always_suited(problem: Problem, options: Options) -> str | None:
-    return None
-
-
-@dataclass(frozen=True)
-class Method:
-    """One entry of the registry."""
-
-    name: str
-    assumption: str
-    description: str
-    home: str  # the module that has a function of this name
-    options: tuple[str, ...]
-    needs: str | None = None  # a role that must be filled
-    missing_covariate: bool = True
-    missing_outcome: bool = True
-    for_outcome: "Method | None" = None  # what goes by this name when the outcome is missing
-    families: tuple[str, ...] = FAMILIES
-    several_incomplete: bool = False
-    sampled: bool = False
-    weights: bool = True  # and clusters
-    offset: bool = True
-    recommended: bool = False  # part of the default comparison
-    # Why the default comparison leaves it out of a problem to which it does apply, if it does.
-    unsuited: Callable[[Problem, Options], str | None] = _always_suited
-    fallback: str | None = None  # what the default comparison adds if this one is in trouble
-    partner: str | None = None  # the robust method, under the same assumption, that checks it
-    at_maximum: str | None = None  # for a posterior, the method that maximises its likelihood
-    rows_per_term: int = 5  # the complete rows that its large-sample errors need
-    models_gaps: bool = False  # whether it gives the missing values a law, and an auxiliary's too
-    needs_complete_rows: bool = True
-    # Why the default comparison leaves it to be fitted on request, if it does.
-    too_costly: Callable[[Problem], str | None] | None = None
-    takes_surrogate: bool = False  # whether a surrogate serves it as an instrument
-    function: Callable[[Problem, Options], Estimate] | None = None  # a user's own, in place of home
-    takes_any: bool = False  # whether that has **keywords
-
-    def takes(self, keyword: str) -> bool:
-        return self.takes_any or keyword in self.options
-
-    @property
-    def all_options(self) -> tuple[str, ...]:
-        """Its options, whichever column is missing."""
-        other = self.for_outcome.options if self.for_outcome else ()
-        return tuple(dict.fromkeys([*self.options, *other]))
-
-    @property
-    def uses_auxiliaries(self) -> bool:
-        return self.assumption == "mar" or bool({"propensity_model", "mechanism"} & {*self.options})
-
-    def variant(self, problem: Problem) -> "Method":
-        return self.for_outcome if self.for_outcome and problem.outcome_is_missing else self
-
-    def require_applicable(self, problem: Problem) -> None:
-        """Refuse a problem that is not of this method's kind, and say what would make it so."""
-        if problem.no_complete_fit and self.needs_complete_rows:
-            raise SpecificationError(
-                f"This method starts from the complete rows. {problem.no_complete_fit} "
-                "mi needs none."
-            )
-        if problem.outcome_is_missing and not self.missing_outcome:
-            raise SpecificationError(
-                "This method is for a missing covariate, and here the outcome "
-                f"'{problem.outcome.label}' is missing. Use mar_mle or selection_mle."
-            )
-        if problem.missing_covariates and not self.missing_covariate:
-            raise SpecificationError(
-                "This method is for a missing outcome with complete covariates, and here "
-                f"{quoted(problem.missing_covariates)} has gaps."
-            )
-        if problem.family not in self.families:
-            raise SpecificationError(
-                f"This method is for the family {quoted(self.families)}, not '{problem.family}'. "
-                "Use selection_mle."
-            )
-        stands_in = self.takes_surrogate and problem.roles.surrogate
-        if self.needs and not getattr(problem.roles, self.needs) and not stands_in:
-            raise SpecificationError(
-                f"This method needs {self.needs}=: a fully observed column that "
-                f"{_NEEDS[self.needs].format(quoted(problem.incomplete))}."
-            )
-        if problem.is_survey and not self.weights:
-            raise SpecificationError(
-                "This method cannot honour weights= or cluster=: a posterior takes the rows as "
-                f"independent and equally sampled. Use {self.at_maximum}."
-            )
-        if problem.survey.offset is not None and not self.offset:
-            raise SpecificationError(
-                "This method cannot honour offset=. Put the log exposure in the formula as a "
-                "covariate, or use a likelihood method."
-            )
-        if problem.has_several_incomplete and not self.several_incomplete:
-            raise SpecificationError(
-                f"This method takes one incomplete column, and here {quoted(problem.incomplete)} "
-                "have gaps. It applies if incomplete= names only one of them (which drops the rows "
-                "that lack another), or if the formula keeps only one."
-            )
-
-    def run(self, problem: Problem, options: Options) -> Estimate:
-        function = self.function or resolve_name(f"bayesmiss.{self.home}:{self.name}")
-        found = Findings()
-        if self.uses_auxiliaries and not self.models_gaps:
-            problem = with_filled_auxiliaries(problem, found)
-        estimate: Estimate = function(problem, options)
-        estimate.findings.prepend(found)
-        return estimate
-
+from bayesmiss.fitting.method import Method, any_family, is_normal
 
 _COVARIATES = ("covariate_model", "covariate_family", "dispersion")
 _JOINT = (*_COVARIATES, "auxiliary_model")
@@ -151,6 +21,7 @@ def _instrument_method(name: str, description: str, **extra: Any) -> Method:
         description,
         "estimators.instrument.estimators",
         _COVARIATES,
+        cost=60,
         needs="instrument",
         offset=False,
         missing_outcome=False,
@@ -166,6 +37,7 @@ def _shadow_method(name: str, description: str, *options: str, **extra: Any) -> 
         description,
         "estimators.shadow.estimators",
         ("dispersion", "strata", "bandwidth", "covariate_law", *options),
+        cost=60,
         needs="instrument",
         offset=False,
         missing_covariate=False,
@@ -181,7 +53,7 @@ def _heckman_method(name: str, description: str, home: str, **extra: Any) -> Met
         home,
         ("selection_equation",),
         missing_covariate=False,
-        families=("gaussian",),
+        serves=is_normal,
         offset=False,
         unsuited=suitability.no_exclusion,
         **extra,
@@ -197,6 +69,7 @@ def _surrogate_method(
         description,
         "estimators.instrument.surrogate",
         options,
+        cost=60,
         needs="surrogate",
         offset=False,
         missing_outcome=False,
@@ -229,18 +102,36 @@ BUILT_IN = {
             ("dispersion",),
             several_incomplete=True,
             recommended=True,
+            prose="complete-case analysis",
+            source="Little and Rubin, 2019",
+            serves=any_family,
         ),
-        _augmented_method("acc", "complete cases, augmented from a model of being observed"),
         _augmented_method(
-            "acc2", "acc, weighted so that it is no less precise than complete cases"
+            "acc",
+            "complete cases, augmented from a model of being observed",
+            prose="augmented complete-case analysis",
+            source="Bartlett and others, 2014",
         ),
-        _augmented_method("xz1", "acc's equations by empirical likelihood, the propensity held"),
+        _augmented_method(
+            "acc2",
+            "acc, weighted so that it is no less precise than complete cases",
+            prose="optimally augmented complete-case analysis",
+            source="Bartlett and others, 2014",
+        ),
+        _augmented_method(
+            "xz1",
+            "acc's equations by empirical likelihood, the propensity held",
+            prose="empirical likelihood with a fitted propensity",
+            source="Xie and Zhang, 2017",
+        ),
         _augmented_method(
             "xz2",
             "acc's equations and the propensity's by empirical likelihood",
             recommended=True,
             unsuited=suitability.lopsided,
             fallback="acc2",
+            prose="empirical likelihood with a jointly estimated propensity",
+            source="Xie and Zhang, 2017",
         ),
         _augmented_method(
             "el",
@@ -248,8 +139,15 @@ BUILT_IN = {
             "plug_in",
             "moments",
             "moments_start",
+            prose="empirical likelihood with working models",
+            source="Che, Han and Lawless, 2020",
         ),
-        _augmented_method("el2", "el without the working model's own equations"),
+        _augmented_method(
+            "el2",
+            "el without the working model's own equations",
+            prose="empirical likelihood with a reduced working model",
+            source="Che, Han and Lawless, 2020",
+        ),
         Method(
             "mar_mle",
             "mar",
@@ -261,6 +159,10 @@ BUILT_IN = {
             too_costly=suitability.too_many_nodes,
             several_incomplete=True,
             recommended=True,
+            prose="maximum likelihood",
+            source="Little and Rubin, 2019",
+            serves=any_family,
+            cost=60,
         ),
         Method(
             "mar_bayes",
@@ -274,6 +176,10 @@ BUILT_IN = {
             several_incomplete=True,
             weights=False,
             sampled=True,
+            prose="a Bayesian joint model",
+            source="Little and Rubin, 2019",
+            serves=any_family,
+            cost=2500,
         ),
         Method(
             "mi",
@@ -287,6 +193,10 @@ BUILT_IN = {
             several_incomplete=True,
             sampled=True,
             recommended=True,
+            prose="multiple imputation compatible with the analysis model",
+            source="Bartlett and others, 2015",
+            serves=any_family,
+            cost=100,
         ),
         Method(
             "calibrated_ipw",
@@ -296,6 +206,8 @@ BUILT_IN = {
             (),
             rows_per_term=10,
             recommended=True,
+            prose="calibrated inverse probability weighting",
+            source="Deville and Särndal, 1992",
         ),
         Method(
             "ipw",
@@ -305,6 +217,8 @@ BUILT_IN = {
             ("propensity_model",),
             rows_per_term=20,
             several_incomplete=True,
+            prose="inverse probability weighting",
+            source="Robins, Rotnitzky and Zhao, 1994",
         ),
         Method(
             "aipw",
@@ -313,6 +227,8 @@ BUILT_IN = {
             "estimators.weighting",
             ("propensity_model", "working_model", "working_family"),
             rows_per_term=20,
+            prose="augmented inverse probability weighting",
+            source="Robins, Rotnitzky and Zhao, 1994",
         ),
         Method(
             "selection_mle",
@@ -326,6 +242,10 @@ BUILT_IN = {
             several_incomplete=True,
             recommended=True,
             unsuited=suitability.unanchored,
+            prose="a selection model fitted by maximum likelihood",
+            source="Ibrahim, Lipsitz and Chen, 1999",
+            serves=any_family,
+            cost=60,
         ),
         Method(
             "selection_bayes",
@@ -339,6 +259,10 @@ BUILT_IN = {
             several_incomplete=True,
             weights=False,
             sampled=True,
+            prose="a Bayesian selection model",
+            source="Ibrahim, Lipsitz and Chen, 1999",
+            serves=any_family,
+            cost=2500,
         ),
         _heckman_method(
             "heckman",
@@ -346,8 +270,17 @@ BUILT_IN = {
             "bayes.heckman",
             recommended=True,
             fallback="heckman_two_step",
+            prose="Heckman's model fitted by maximum likelihood",
+            source="Heckman, 1979",
+            cost=60,
         ),
-        _heckman_method("heckman_two_step", "Heckman's two-step estimator", "estimators.heckman"),
+        _heckman_method(
+            "heckman_two_step",
+            "Heckman's two-step estimator",
+            "estimators.heckman",
+            prose="Heckman's two-step estimator",
+            source="Heckman, 1979",
+        ),
         Method(
             "instrumented_ipw",
             "instrument",
@@ -359,17 +292,23 @@ BUILT_IN = {
             offset=False,
             rows_per_term=10,
             recommended=True,
+            prose="weighting calibrated through an instrument",
+            source="D'Haultfoeuille, 2010",
         ),
         _instrument_method(
             "adjusted_score",
             "the adjusted score equations of Fang, Zhao and Shao",
             recommended=True,
             fallback="adjusted_score_tied",
+            prose="adjusted score equations",
+            source="Fang, Zhao and Shao, 2018",
         ),
         _instrument_method(
             "adjusted_score_tied",
             "the adjusted score with its two steps solved together",
             unsuited=suitability.nothing_to_tie,
+            prose="adjusted score equations solved in one step",
+            source="Fang, Zhao and Shao, 2018",
         ),
         _shadow_method(
             "shadow",
@@ -377,26 +316,48 @@ BUILT_IN = {
             "working_mechanism",
             recommended=True,
             unsuited=suitability.too_many_windows,
+            prose="shadow-variable estimating equations",
+            source="Zhao and Ma, 2022",
         ),
         _instrument_method(
             "pseudo_likelihood",
             "the likelihood of the instrument given the rest, in the complete rows",
             for_outcome=_shadow_method("pseudo_likelihood", "that of Tang, Little and Raghunathan"),
+            prose="a pseudo-likelihood",
+            source="Tang, Little and Raghunathan, 2003",
         ),
         _surrogate_method(
-            "surrogate", "surrogate", "Fang's estimating equations", _COVARIATES, recommended=True
+            "surrogate",
+            "surrogate",
+            "Fang's estimating equations",
+            _COVARIATES,
+            recommended=True,
+            prose="surrogate-based estimating equations",
+            source="Fang, 2016",
         ),
         _surrogate_method(
             "surrogate_kernel",
             "surrogate",
             "the same, with a kernel for the complete covariates",
             (*_COVARIATES, "strata", "bandwidth"),
+            prose="kernel surrogate-based estimating equations",
+            source="Fang, 2016",
         ),
         _surrogate_method(
-            "surrogate_substitution", "naive", "the surrogate in each gap", ("dispersion",)
+            "surrogate_substitution",
+            "naive",
+            "the surrogate in each gap",
+            ("dispersion",),
+            prose="substitution of the surrogate",
+            source="Fang, 2016",
         ),
         _surrogate_method(
-            "single_imputation", "naive", "the expected value in each gap", _COVARIATES
+            "single_imputation",
+            "naive",
+            "the expected value in each gap",
+            _COVARIATES,
+            prose="single imputation",
+            source="Fang, 2016",
         ),
     ]
 }

@@ -10,8 +10,9 @@ from threadpoolctl import ThreadpoolController
 
 from bayesmiss.errors import ConvergenceError
 from bayesmiss.estimators.complete_case import complete_case
-from bayesmiss.fitting.request import Task
-from bayesmiss.problem.estimate import Estimate, Findings
+from bayesmiss.fitting.task import Task
+from bayesmiss.problem.estimate import Estimate
+from bayesmiss.problem.findings import Findings
 
 _thread_pools = cache(ThreadpoolController)
 
@@ -34,20 +35,20 @@ def run_estimator(task: Task) -> Estimate:
     task.options.notify("setting up")
     with one_thread():
         run = partial(task.method.run, task.problem, task.options)
-        return guarded(run, task.problem.outcome.width)
+        return guarded(run, task.problem.terms)
 
 
-def guarded(run: Callable[[], Estimate], width: int) -> Estimate:
+def guarded(run: Callable[[], Estimate], names: tuple[str, ...]) -> Estimate:
     try:
         estimate = run()
     except ConvergenceError as error:
-        return Estimate.failed(width, str(error), Findings())
+        return Estimate.failed(names, str(error), Findings())
     except np.linalg.LinAlgError:
         reason = "The fit met a singular matrix, so the data barely determine this model."
-        return Estimate.failed(width, f"{reason} Simplify it.", Findings())
+        return Estimate.failed(names, f"{reason} Simplify it.", Findings())
     variances = np.diag(estimate.cov)
     usable = np.isfinite([estimate.params, variances]).all() and (variances > 0).all()
     if estimate.converged and not usable:
         reason = "The fit ended without finite estimates and standard errors. Simplify the model."
-        return Estimate.failed(width, reason, deepcopy(estimate.findings))
+        return Estimate.failed(names, reason, deepcopy(estimate.findings))
     return estimate

@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from bayesmiss.errors import DataError, SpecificationError
 from bayesmiss.fitting.bootstrap import with_bootstrap_errors
-from bayesmiss.fitting.request import Task
+from bayesmiss.fitting.task import Task
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.sandwich import chance_variation, left_out
 from bayesmiss.problem.estimate import Estimate
@@ -22,7 +22,7 @@ def with_requested_errors(task: Task, estimate: Estimate) -> Estimate:
     kind = chosen_errors(task, estimate)
     if kind == "bootstrap" and estimate.converged:
         estimate = with_bootstrap_errors(task, estimate)
-        return replace(estimate, llf=None) if task.problem.weighted else estimate
+        return replace(estimate, llf=None) if task.problem.sampling.is_weighted else estimate
     return with_errors(task.problem, kind, estimate)
 
 
@@ -32,10 +32,10 @@ def chosen_errors(task: Task, estimate: Estimate) -> str:
     if task.options.cov_type != "auto":
         return task.options.cov_type
     # A survey has a sandwich in any case: the one that survey software reports.
-    if not estimate.model_based or estimate.influence is None or problem.is_survey:
+    if not estimate.model_based or estimate.influence is None or problem.sampling.needs_sandwich:
         return "model"
     ratios, excess = _sandwich_over_model(task, estimate)
-    terms = problem.outcome.design.names
+    terms = estimate.names
     findings.diagnostics["sandwich_ratio"] = dict(zip(terms, ratios.tolist(), strict=True))
     if excess.max() <= ndtri(1 - 0.025 / len(terms)):
         return "model"
@@ -44,68 +44,64 @@ def chosen_errors(task: Task, estimate: Estimate) -> str:
         f"times as much for '{terms[ratios.argmax()]}'."
     )
     if estimate.draws is None:
-        findings.notes.append(said)
+        findings.note("errors", said)
         return CORRECTED
     if ratios.max() < _NOTABLY_WIDER:
-        findings.notes.append(said)
+        findings.note("errors", said)
     else:
-        findings.warnings.append(
-            f"{said} A posterior cannot allow for that, so its intervals are too short. Use "
-            f"{task.method.at_maximum}, or cov_type='robust'."
+        findings.warn(
+            "errors",
+            f"{said} A posterior cannot allow for that, so its intervals are too short.",
+            remedy=f"Use {task.method.at_maximum}, or cov_type='robust'.",
         )
     return "model"
 
 
 def with_errors(problem: Problem, kind: str, estimate: Estimate) -> Estimate:
     """``kind`` is "model", "robust" or :data:`CORRECTED`. A survey takes a sandwich in any case."""
-    if problem.weighted:
+    sampling = problem.sampling
+    if sampling.is_weighted:
         estimate = replace(estimate, llf=None)
     if not estimate.converged:
         return estimate
-    if problem.cluster is None:
-        own = estimate.allows_for_weights or not problem.weighted
-    else:
-        own = estimate.allows_for_clusters
-    if kind == "model" and own and problem.cluster is None:
+    if sampling.is_clustered:
+        keeps_its_own = kind == "model" and estimate.allows_for_clusters
+    elif kind == "model" and (estimate.allows_for_weights or not sampling.is_weighted):
         return estimate
     if (influence := estimate.influence) is None:
         raise SpecificationError(
             "Sandwich errors need influence values, and this fit has none. Use "
             "cov_type='bootstrap'."
         )
-    df: Array | float
-    scale = 1.0 if estimate.influence_scale is None else estimate.influence_scale
-    if problem.cluster is not None:
-        count, factor = _clusters(problem, influence)
-        said = f"Standard errors are the sandwich over {count:,} clusters."
-        if kind == "model" and own:
-            estimate.findings.notes.append(said)
+    said = "Standard errors are the sandwich, and intervals normal."
+    if sampling.is_clustered:
+        said = f"Standard errors are the sandwich over {_clusters(problem, influence):,} clusters."
+        if keeps_its_own:
+            estimate.findings.note("errors", said)
             return estimate
-        influence = influence * factor
-        cov, df = problem.sandwich(influence * scale), count - 1
-    elif kind == CORRECTED:
+    df: Array | float
+    if kind == CORRECTED:
         said = "Standard errors are the sandwich with leverages, and intervals use Student's t."
-        cov, df = problem.small_sample_sandwich(left_out(influence, problem.leverage))
+        cov, df = sampling.small_sample_sandwich(left_out(influence, problem.leverage))
     else:
-        said = "Standard errors are the sandwich, and intervals normal."
-        cov, df = problem.sandwich(influence * scale), np.inf
-    estimate.findings.notes.append(said)
+        influence = influence * sampling.small_sample_factor(influence)
+        scale = 1.0 if estimate.influence_scale is None else estimate.influence_scale
+        cov, df = sampling.sandwich(influence * scale), sampling.df(influence)
+    estimate.findings.note("errors", said)
     if estimate.noise_is_own and estimate.extra_cov is not None:
         cov = cov + estimate.extra_cov
     return replace(estimate, cov=cov, influence=influence, df=df, draws=None, model_based=False)
 
 
-def _clusters(problem: Problem, influence: Array) -> tuple[int, float]:
-    """How many the fit uses, and the small-sample factor of Stata and statsmodels."""
-    assert problem.cluster is not None
-    used, width = influence.any(axis=1), influence.shape[1]
-    n, count = int(used.sum()), len(np.unique(problem.cluster[used]))
+def _clusters(problem: Problem, influence: Array) -> int:
+    """How many the fit uses, if they are enough."""
+    count, width = problem.sampling.units_used(influence), influence.shape[1]
     if count <= width:
         raise DataError(
             f"'{problem.survey.cluster}' has {count} cluster(s) in the rows that this fit uses, "
             f"too few for the errors of {width} coefficients. Use finer clusters."
         )
-    return count, float(np.sqrt(count / (count - 1) * (n - 1) / (n - width)))
+    return count
 
 
 def _sandwich_over_model(task: Task, estimate: Estimate) -> tuple[Array, Array]:
@@ -118,10 +114,15 @@ def _sandwich_over_model(task: Task, estimate: Estimate) -> tuple[Array, Array]:
     assert estimate.influence is not None
     room = 1 - np.minimum(problem.leverage, 0.99)
     ratios = (1 / room) @ estimate.influence**2 / np.diag(estimate.cov)
-    x, variance = outcome.x[problem.seen], problem.complete_case_variance
+    x, variance = outcome.x[problem.seen], problem.complete_case_information
     reach = x @ np.linalg.inv((x.T * variance) @ x) @ outcome.coefficient_map()[0].T
-    scale_fitted = outcome.law == "gaussian" and task.options.dispersion is None
-    spread = chance_variation(outcome.law, reach, variance, scale_fitted=scale_fitted) ** 2
+    scale_fitted = outcome.law.is_normal and task.options.dispersion is None
+    spread = (
+        chance_variation(
+            outcome.law, reach, problem.complete_case_predictors, scale_fitted=scale_fitted
+        )
+        ** 2
+    )
     if estimate.influence[~problem.seen].any():
         # That is the complete rows' alone. The others add their own, as does imputing at random.
         spread = spread + 2 / np.minimum(estimate.df, problem.n)

@@ -64,7 +64,7 @@ def too_many_nodes(problem: Problem) -> str | None:
     for name in names:
         values = problem.table[name].values
         levels = len(np.unique(values[~np.isnan(values)]))
-        is_discrete = default_family(problem, name) in ("binomial", "categorical")
+        is_discrete = default_family(problem, name).law.has_levels
         if is_discrete:
             nodes[np.isnan(values)] *= levels
         else:

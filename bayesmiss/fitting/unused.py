@@ -3,13 +3,14 @@
 import numpy as np
 
 from bayesmiss.errors import quoted
-from bayesmiss.fitting.request import Task
+from bayesmiss.fitting.task import Task
 from bayesmiss.formulas.terms import unique
 from bayesmiss.numerics.inference import association_test
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.derived import derived_columns
-from bayesmiss.problem.estimate import Findings
+from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.problem import Problem
+from bayesmiss.problem.sampling import Sampling
 from bayesmiss.working.checks import as_regressors
 
 _WORTH_USING = 0.2  # partial correlation
@@ -23,7 +24,7 @@ def check_unused(task: Task, findings: Findings) -> None:
         _check_items(problem, findings, uses_complete=task.method.name == "calibrated_ipw")
     if task.method.models_gaps:
         problem.shared("derived columns", findings, lambda own: _check_derived(problem, own))
-    if task.method.assumption == "mar" and problem.cluster is not None:
+    if task.method.assumption == "mar" and problem.sampling.is_clustered:
         problem.shared("cluster rows", findings, lambda own: _check_clusters(problem, own))
 
 
@@ -36,34 +37,39 @@ def _check_items(problem: Problem, findings: Findings, *, uses_complete: bool) -
     }
     if unused := [name for name, rows in seen.items() if rows.any()]:
         findings.diagnostics["unused_items"] = unused
-        findings.warnings.append(
+        findings.warn(
+            "data",
             f"In {np.any(list(seen.values()), axis=0).sum():,} rows that lack the outcome, some of "
             f"its items were seen ({quoted(unused)}). This fit does not use them, and is biased if "
-            "they bear on the gaps. mi imputes item by item, with its chained engine."
+            "they bear on the gaps. mi imputes item by item, with its chained engine.",
+            columns=unused,
         )
 
 
 def _check_derived(problem: Problem, findings: Findings) -> None:
     names = unique([*problem.parsed.columns, *problem.auxiliaries])
-    findings.warnings += derived_columns(problem.table, names)
+    findings.items += derived_columns(problem.table, names)
 
 
 def _check_clusters(problem: Problem, findings: Findings) -> None:
     names = unique([*problem.parsed.columns, *problem.auxiliaries])
     predicted = [name for name in problem.incomplete if _predicted_by_cluster(problem, name, names)]
     if predicted:
-        findings.warnings.append(
+        findings.warn(
+            "data",
             f"The other rows of a cluster of '{problem.survey.cluster}' predict "
-            f"{quoted(predicted)}, but gaps are imputed or weighted without them. If being "
-            "missing depends on those rows, as dropout does on earlier visits, this fit is biased. "
-            "Put their values in a column, and name it in auxiliary=."
+            f"{quoted(predicted)}, but gaps are imputed or weighted without them. If being missing "
+            "depends on those rows, as dropout does on earlier visits, this fit is biased.",
+            remedy="Put their values in a column, and name it in auxiliary=.",
+            columns=predicted,
         )
 
 
 def _predicted_by_cluster(problem: Problem, name: str, names: tuple[str, ...]) -> bool:
     """Whether a value's residual, given its own row, follows the mean residual of its cluster."""
-    assert problem.cluster is not None
-    seen, codes = ~np.isnan(problem.table[name].values), problem.cluster
+    codes = problem.sampling.clusters
+    assert codes is not None
+    seen = ~np.isnan(problem.table[name].values)
     counts = np.bincount(codes, seen)
     others = as_regressors(problem, [each for each in names if each != name])
     others = np.where(np.isnan(others), np.nanmean(others, axis=0), others)
@@ -79,6 +85,9 @@ def _predicted_by_cluster(problem: Problem, name: str, names: tuple[str, ...]) -
     totals = np.bincount(codes[seen], residuals)[codes[seen]]
     mine, theirs = residuals[rows], (totals - residuals)[rows] / mates[rows]
     test = association_test(
-        mine[:, None], theirs[:, None], x[rows, :1], np.ones(rows.sum()), codes[seen][rows]
+        mine[:, None],
+        theirs[:, None],
+        x[rows, :1],
+        Sampling(np.ones(rows.sum()), clusters=codes[seen][rows]),
     )
     return test.p_value < 0.01 and np.corrcoef(mine, theirs)[0, 1] > _WORTH_USING

@@ -10,7 +10,8 @@ from functools import cached_property
 import numpy as np
 from scipy.special import softmax
 
-from bayesmiss.numerics.laws import expit
+from bayesmiss.numerics.glm import refit_glm
+from bayesmiss.numerics.law import Law
 from bayesmiss.numerics.linalg import Array
 
 
@@ -37,18 +38,18 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class Fits:
-    theta: Array  # (data sets, coefficients)
+    theta: Array  # (data sets, parameters), but for a normal law's SD
     information: Array  # if Gaussian, at a variance of 1
     squares: Array  # if Gaussian, the residual sum of squares
     converged: Array
 
 
 def fit_many(
-    law: str, blocks: Sequence[Rows], start: Array, *, ridge: float = 0.0, slack: float = 1e-8
+    law: Law, blocks: Sequence[Rows], start: Array, *, ridge: float = 0.0, slack: float = 1e-8
 ) -> Fits:
     """Maximise from ``start``, ending with a step that promises a gain of less than ``slack``."""
     count, size = start.shape
-    if law == "gaussian":
+    if law.is_normal:
         xx, xv, vv = (sum(each) for each in zip(*(b.products for b in blocks), strict=True))
         theta = np.linalg.solve(xx, xv)
         return Fits(
@@ -57,6 +58,8 @@ def fit_many(
             np.broadcast_to(vv - (theta * xv).sum(axis=(-2, -1)), count),
             np.ones(count, dtype=bool),
         )
+    if not (law.is_canonical or law.is_categorical):
+        return _one_by_one(law, blocks, start)
     theta = start
     for _ in range(60):
         gradient, information = -ridge * theta, (ridge + 1e-12) * np.eye(size)
@@ -71,12 +74,31 @@ def fit_many(
     return Fits(theta, information, np.zeros(count), arrived)
 
 
-def _derivatives(law: str, rows: Rows, theta: Array) -> tuple[Array, Array]:
+def _one_by_one(law: Law, blocks: Sequence[Rows], start: Array) -> Fits:
+    """Such a likelihood need not be concave, so each fit takes a search that can step back."""
+    fits = []
+    for k, theta in enumerate(start):
+        x, v, weights, offset = joined(blocks, k)
+        fits.append(refit_glm(law, x.T, v, weights, theta, offset))
+    return Fits(
+        np.array([fit.theta for fit in fits]),
+        np.array([-fit.hessian for fit in fits]),
+        np.zeros(len(fits)),
+        np.array([fit.runaway is None for fit in fits]),
+    )
+
+
+def joined(blocks: Sequence[Rows], k: int) -> list[Array]:
+    """One data set's x, v, weights and offsets, over all the blocks."""
+    return [np.hstack(each) for each in zip(*(block.of(k) for block in blocks), strict=True)]
+
+
+def _derivatives(law: Law, rows: Rows, theta: Array) -> tuple[Array, Array]:
     x, count = rows.x, len(theta)
     eta = theta.reshape(count, -1, x.shape[-2]) @ x + rows.offset
-    if law != "categorical":
-        mean = np.exp(eta) if law == "poisson" else expit(eta)
-        variance = mean if law == "poisson" else mean * (1 - mean)
+    if not law.is_categorical:
+        mean = law.mean(eta)
+        variance = law.mean_slope(mean)
         slope = ((rows.v[..., None, :] - mean) * rows.weights) @ x.mT
         return slope[:, 0], (x * (variance * rows.weights)) @ x.mT
     shares = softmax(np.pad(eta, [(0, 0), (1, 0), (0, 0)]), axis=1)[:, 1:]

@@ -15,7 +15,7 @@ from bayesmiss.numerics.linalg import (
 
 # From parameters to each row's equations, and to a function that gives the Jacobian of their sum
 # under any weights.
-Moments = Callable[[Array], tuple[Array, Callable[[Array], Array]]]
+MomentFunction = Callable[[Array], tuple[Array, Callable[[Array], Array]]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +46,7 @@ class _Profile:
     jacobian: Callable[[Array], Array]
 
 
-def maximise_empirical_likelihood(moments: Moments, start: Array, weights: Array) -> ElFit:
+def maximise_empirical_likelihood(moments: MomentFunction, start: Array, weights: Array) -> ElFit:
     """Search from ``start``. Equations that repeat earlier ones there are dropped throughout."""
     total, share = weights.sum(), weights / weights.sum()
     first = moments(start)

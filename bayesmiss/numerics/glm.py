@@ -1,10 +1,10 @@
-"""Generalised linear models with canonical links, and some relatives of them.
+"""Regressions by maximum likelihood, under any law.
 
-The parameters are the coefficients (level by level, if categorical) and then, for a law that has
-one, the logarithm of its second parameter.
+The parameters are the coefficients (level by level, if categorical) and then the logarithms of the
+law's extras.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import combinations_with_replacement
 from operator import add
@@ -12,9 +12,11 @@ from operator import add
 import numpy as np
 from scipy.linalg import block_diag
 
-from bayesmiss.numerics.laws import SECOND_PARAMETER, Density, density
+from bayesmiss.numerics.law import Density, Law
 from bayesmiss.numerics.linalg import Array, consecutive_slices, row_blocks, triangular_factor
 from bayesmiss.numerics.solvers import ascend
+
+EXTRAS_RIDGE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +36,7 @@ class Glm:
 
 
 def evaluate_glm(
-    law: str, x: Array, v: Array, weights: Array, theta: Array, offset: Array | float = 0.0
+    law: Law, x: Array, v: Array, weights: Array, theta: Array, offset: Array | float = 0.0
 ) -> Glm:
     """The likelihood, scores and Hessian at ``theta``."""
     designs, places, at = _at(law, x, v, theta, offset)
@@ -45,18 +47,14 @@ def evaluate_glm(
 
 
 def _at(
-    law: str, x: Array, v: Array, theta: Array, offset: Array | float
+    law: Law, x: Array, v: Array, theta: Array, offset: Array | float
 ) -> tuple[list[Array], list[slice], Density]:
-    width = x.shape[1]
-    if law in SECOND_PARAMETER:
-        designs, places = [x, np.ones((len(x), 1))], [slice(width), slice(width, None)]
-        return designs, places, density(law, v, [x @ theta[:width] + offset, theta[width]])
-    places = consecutive_slices([width] * (len(theta) // width))
-    return (
-        [x] * len(places),
-        places,
-        density(law, v, [x @ theta[place] + offset for place in places]),
-    )
+    width, n_extras = x.shape[1], len(law.extras)
+    n_linear = (len(theta) - n_extras) // width
+    places = consecutive_slices([width] * n_linear + [1] * n_extras)
+    designs = [x] * n_linear + [np.ones((len(x), 1)) for _ in law.extras]
+    predictors = [x @ theta[place] + offset for place in places[:n_linear]]
+    return designs, places, law.density(v, [*predictors, *theta[width * n_linear :]])
 
 
 def _hessian(designs: list[Array], places: list[slice], at: Density, weights: Array) -> Array:
@@ -70,7 +68,7 @@ def _hessian(designs: list[Array], places: list[slice], at: Density, weights: Ar
 
 
 def fit_glm(
-    law: str,
+    law: Law,
     x: Array,
     v: Array,
     weights: Array,
@@ -86,7 +84,7 @@ def fit_glm(
     # Orthonormal columns make the search indifferent to units and to near collinearity.
     unmix = np.linalg.inv(triangular_factor(x * root[:, None]))
     white = x @ unmix
-    if law == "gaussian":
+    if law.is_normal:
         coefficients = unmix @ (white.T @ (root**2 * (v - offset)))
         sd = np.linalg.norm(root * (v - offset - x @ coefficients))
         theta = np.append(coefficients, np.log(max(float(sd), 1e-100)))
@@ -103,17 +101,9 @@ def fit_glm(
             _hessian(designs, places, at, weights) - ridge * np.eye(len(theta)),
         )
 
-    if law == "categorical":
-        unmix = np.kron(np.eye(int(v.max())), unmix)
-    start = np.zeros(len(unmix))
-    if law in ("poisson", "negative_binomial"):
-        start = white.T @ (root**2 * (np.log(v + 0.5) - offset))
-    if law == "truncated_normal":
-        start = fit_glm("gaussian", white, v, weights).theta
-    elif law == "negative_binomial":
-        start = np.append(start, 0.0)
-    if len(start) > len(unmix):
-        unmix = block_diag(unmix, 1.0)
+    start = law.start(white, v, weights, offset)
+    n_linear = (len(start) - len(law.extras)) // len(unmix)
+    unmix = block_diag(*[unmix] * n_linear, np.eye(len(law.extras)))
     with np.errstate(over="ignore", invalid="ignore"):
         summit = ascend(objective, start)
         at = evaluate_glm(law, x, v, weights, unmix @ summit.x, offset)
@@ -122,3 +112,22 @@ def fit_glm(
     # When every row is predicted perfectly, all directions are flat and only the path tells.
     runaway = at.theta if at.loglik > -1e-3 else unmix @ summit.flattest
     return Glm(at.theta, at.loglik, at.scores, at.hessian, runaway)
+
+
+def refit_glm(
+    law: Law, x: Array, v: Array, weights: Array, start: Array, offset: Array | float = 0.0
+) -> Glm:
+    """Maximise from a point nearby. A faint ridge holds any extra that would run away."""
+    ridge = EXTRAS_RIDGE * (np.arange(len(start)) >= len(start) - len(law.extras))
+    last: list[Glm] = []
+
+    def objective(theta: Array) -> tuple[float, Array, Array]:
+        at = evaluate_glm(law, x, v, weights, theta, offset)
+        last[:] = [replace(at, hessian=at.hessian - np.diag(ridge))]
+        gradient = at.scores.sum(axis=0) - ridge * theta
+        return at.loglik - 0.5 * ridge @ theta**2, gradient, last[0].hessian
+
+    summit = ascend(objective, start, slack=1e-6)
+    if np.abs(summit.x - last[0].theta).max() > 0:
+        objective(summit.x)
+    return last[0] if summit.converged else replace(last[0], runaway=summit.flattest)

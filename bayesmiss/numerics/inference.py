@@ -1,11 +1,21 @@
 """Chi-square tests with sandwich covariances."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from scipy.special import chdtrc
 
-from bayesmiss.numerics.linalg import Array, sum_by
+from bayesmiss.numerics.linalg import Array
+
+
+class Sampled(Protocol):
+    """Rows with weights, which add up to independent units."""
+
+    @property
+    def weights(self) -> Array: ...
+
+    def units(self, influence: Array) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -40,14 +50,12 @@ def wald_test(estimate: Array, influence: Array) -> ChiSquare:
     return ChiSquare(float(np.sum(components**2 / variances[kept])), int(kept.sum()))
 
 
-def association_test(
-    first: Array, second: Array, given: Array, weights: Array, units: Array | None = None
-) -> ChiSquare:
+def association_test(first: Array, second: Array, given: Array, sampling: Sampled) -> ChiSquare:
     """Test that two sets of columns are uncorrelated once ``given`` is regressed out of both.
 
-    The test keeps its size if either set has a mean that is linear in ``given``. ``units`` are the
-    rows' clusters.
+    The test keeps its size if either set has a mean that is linear in ``given``.
     """
+    weights = sampling.weights
     root = np.sqrt(weights)[:, None]
     given = np.column_stack([root, root * _standardised(given)])
 
@@ -59,9 +67,7 @@ def association_test(
     products = np.einsum("ia,ib->iab", residuals(first), residuals(second))
     products = products.reshape(len(weights), -1)
     spread = products - np.outer(weights / weights.sum(), products.sum(axis=0))
-    return wald_test(
-        products.sum(axis=0), spread if units is None else sum_by(units, units.max() + 1, spread)
-    )
+    return wald_test(products.sum(axis=0), sampling.units(spread))
 
 
 def with_squares(columns: Array) -> Array:

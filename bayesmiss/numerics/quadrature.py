@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 from scipy.linalg import eigh_tridiagonal
+from scipy.optimize import brentq
 from scipy.sparse import csc_array
 from scipy.sparse.linalg import aslinearoperator
-from scipy.special import roots_hermitenorm
+from scipy.special import expit, roots_hermitenorm
 
 from bayesmiss.numerics.linalg import Array, distinct_rows
 
@@ -23,6 +24,24 @@ def normal_rule(size: int) -> tuple[Array, Array]:
     """Nodes and weights for an expectation under the standard normal law."""
     nodes, weights = roots_hermitenorm(size)
     return nodes, weights / weights.sum()
+
+
+def stretched_counts(size: int, last: float) -> tuple[Array, Array]:
+    """Nodes and weights for a sum over the counts up to ``last``, of a smooth function.
+
+    The first dozen counts are nodes. Then the step grows so gradually that the sum is as good as an
+    integral.
+    """
+    steps = np.arange(size, dtype=float)
+    if not size <= last < np.inf:
+        return steps, np.ones(size)
+    excess, slope = np.logaddexp(0, steps - 20), expit(steps - 20)
+    rate = brentq(
+        lambda r: steps[-1] + (np.cosh(r * excess[-1]) - 1) / r - last, 1e-9, 600 / excess[-1]
+    )
+    counts = steps + (np.cosh(rate * excess) - 1) / rate
+    whole = counts - steps < 1e-7
+    return np.where(whole, steps, counts), np.where(whole, 1, 1 + np.sinh(rate * excess) * slope)
 
 
 @dataclass(frozen=True, eq=False)

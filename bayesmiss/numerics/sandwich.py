@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bayesmiss.numerics.law import Law, Predictors
 from bayesmiss.numerics.linalg import Array
 
 # A row that fits itself exactly has no residual to inflate.
@@ -31,20 +32,17 @@ def effective_size(weights: Array) -> float:
     return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0
 
 
-def chance_variation(law: str, reach: Array, variance: Array, *, scale_fitted: bool) -> Array:
+def chance_variation(
+    law: Law, reach: Array, predictors: Predictors, *, scale_fitted: bool
+) -> Array:
     """The SD of a GLM's sandwich variances over its model-based ones, if the model is true.
 
     ``reach`` is (rows, coefficients): what a unit of each row's residual does to each
-    coefficient. ``variance`` is the variance function at each row.
+    coefficient. ``predictors`` are the law's at each row.
     """
     squares = reach**2
-    total = variance @ squares
-    if law == "binomial":
-        kurtosis = variance * (1 - 4 * variance)
-    elif law == "poisson":
-        kurtosis = variance + 2 * variance**2
-    else:
-        kurtosis = 2 * variance
+    total = law.information(predictors) @ squares
+    kurtosis = law.variance_of_squared_score(predictors)
     if scale_fitted:
         squares = squares - squares.mean(axis=0)
     return np.sqrt(np.maximum(kurtosis, 0) @ squares**2) / total

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesmiss.data.table import Column
 from bayesmiss.errors import quoted
-from bayesmiss.problem.estimate import Findings
+from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.problem import Problem
 
 
@@ -36,7 +36,11 @@ def with_filled_auxiliaries(problem: Problem, findings: Findings) -> Problem:
                     indicator += "_"
                 columns[indicator] = Column(gaps.astype(float))
                 indicators.append(indicator)
-        own.notes.append(f"Gaps in {quoted(names)} are filled in, and marked by an indicator.")
+        own.note(
+            "data",
+            f"Gaps in {quoted(names)} are filled in, and marked by an indicator.",
+            columns=names,
+        )
         roles = replace(problem.roles, auxiliary=(*problem.roles.auxiliary, *indicators))
         return replace(problem.with_columns(columns), roles=roles)
 
@@ -48,7 +52,11 @@ def with_incomplete_auxiliaries(problem: Problem, findings: Findings) -> Problem
     names = problem.auxiliaries_with_gaps
 
     def build(own: Findings) -> Problem:
-        own.notes.append(f"Gaps in {quoted(names)} are taken to be at random, and modelled too.")
+        own.note(
+            "data",
+            f"Gaps in {quoted(names)} are taken to be at random, and modelled too.",
+            columns=names,
+        )
         return replace(problem, incomplete=(*problem.incomplete, *names))
 
     return problem.shared("incomplete auxiliaries", findings, build) if names else problem

@@ -10,7 +10,8 @@ import pandas as pd
 
 from bayesmiss.data.rows import choose_rows
 from bayesmiss.data.table import Column, as_frame, find_gaps, make_table
-from bayesmiss.errors import DataError, SpecificationError, quoted, suggestion
+from bayesmiss.errors import DataError, SpecificationError, quoted
+from bayesmiss.families.family import Family
 from bayesmiss.formulas.design import Design
 from bayesmiss.formulas.terms import (
     ModelFormula,
@@ -21,8 +22,9 @@ from bayesmiss.formulas.terms import (
 )
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.outcome import outcome_column
-from bayesmiss.problem.problem import FAMILIES, Problem, Roles
-from bayesmiss.problem.regression import Regression
+from bayesmiss.problem.problem import Problem, Roles
+from bayesmiss.problem.regression import NoMaximumError, Regression
+from bayesmiss.problem.sampling import Sampling
 from bayesmiss.problem.survey import Survey
 
 _NOT_IN_FORMULA = {
@@ -37,7 +39,7 @@ def make_problem(
     formula: str,
     data: object,
     *,
-    family: str,
+    family: Family,
     incomplete: Sequence[str] | None,
     not_at_random: str | None,
     event: Any,
@@ -53,8 +55,6 @@ def make_problem(
     choosing rows, so that every method gets the same ones. ``imputes`` says that some method can
     do without complete rows.
     """
-    if family not in FAMILIES:
-        raise SpecificationError(f"There is no family {family!r}. {suggestion(family, FAMILIES)}")
     frame = as_frame(data)
     parsed = parse_formula(quote_names(formula, frame.columns))
     require_columns(parsed.columns, frame.columns, "the formula")
@@ -107,7 +107,11 @@ def make_problem(
         formula=formula,
         parsed=parsed,
         incomplete=rows.incomplete,
-        weights=weights[positions] / weights[positions].mean(),
+        sampling=Sampling(
+            weights[positions] / weights[positions].mean(),
+            is_weighted=survey.weights is not None,
+            clusters=survey.cluster_codes(kept),
+        ),
         index=kept.index,
         positions=positions,
         roles=roles[0],
@@ -115,7 +119,6 @@ def make_problem(
         dropped_for=rows.dropped_for,
         n_weightless=n_weightless,
         survey=survey,
-        cluster=survey.cluster_codes(kept),
         exposure=(str(survey.offset),) if predicts else (),
         singled_out=not_at_random
         or next((n for n in incomplete or () if n in rows.incomplete), None),
@@ -124,14 +127,27 @@ def make_problem(
     try:
         outcome = Regression.build(label, label, table[label].values, family, design)
         problem = make(outcome=replace(outcome, offset=offset))
-        # Nearly every method starts from this fit, so separation is refused here, once for all.
-        _ = problem.complete_case_fit
+        problem = _with_complete_case_fit(problem)
     except DataError as error:
         patterns = {np.isnan(table[name].values).tobytes() for name in rows.incomplete}
         if not imputes or len(patterns) < 2:
             raise
         outcome = Regression.without_complete_rows(label, table[label].values, family, design)
         return make(outcome=replace(outcome, offset=offset), no_complete_fit=str(error))
+    return problem
+
+
+def _with_complete_case_fit(problem: Problem) -> Problem:
+    """Nearly every method starts from that fit, so separation is refused here, once for all."""
+    try:
+        _ = problem.complete_case_fit
+    except NoMaximumError:
+        if (limit := problem.family.limit) is None:
+            raise
+        outcome = replace(problem.outcome, family=limit)
+        return _with_complete_case_fit(
+            replace(problem, outcome=outcome, family_asked=problem.family)
+        )
     return problem
 
 

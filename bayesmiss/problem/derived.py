@@ -9,6 +9,7 @@ import numpy as np
 from bayesmiss.data.table import Table
 from bayesmiss.formulas.terms import as_argument
 from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.findings import Finding
 
 _SCREENED, _FEWEST = 60, 20  # rows
 _ROUNDING = 0.01  # of the column's SD
@@ -46,7 +47,7 @@ _FORMS = [
 ]
 
 
-def derived_columns(table: Table, names: Sequence[str]) -> list[str]:
+def derived_columns(table: Table, names: Sequence[str]) -> list[Finding]:
     """A warning for each of these columns that has gaps and, where seen, follows from others."""
     values = {name: table[name].values for name in names if table[name].levels is None}
     incomplete = [name for name in values if np.isnan(values[name]).any()]
@@ -55,14 +56,17 @@ def derived_columns(table: Table, names: Sequence[str]) -> list[str]:
     gaps = np.sum([np.isnan(column) for column in values.values()], axis=0)
     fullest = np.argsort(gaps, kind="stable")[:_SCREENED]
     screen = {name: column[fullest] for name, column in values.items()}
-    found: dict[frozenset[str], str] = {}
+    found: dict[frozenset[str], Finding] = {}
 
     def note(name: str, parents: Sequence[str], words: str, term: str) -> None:
         if not any(known <= {name, *parents} for known in found):
-            found[frozenset([name, *parents])] = (
+            found[frozenset([name, *parents])] = Finding(
+                "data",
+                "warning",
                 f"Where it is seen, '{name}' is {words}, but it is imputed as a column of its own, "
-                f"which breaks that relation and biases the estimates. Leave it out, and write "
-                f"{term} in its place in the formula."
+                "which breaks that relation and biases the estimates.",
+                (name, *parents),
+                f"Leave it out, and write {term} in its place in the formula.",
             )
 
     with np.errstate(all="ignore"):

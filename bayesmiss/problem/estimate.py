@@ -1,15 +1,16 @@
 """What a method returns."""
 
 from collections.abc import Callable
-from copy import deepcopy
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
-from bayesmiss.numerics.linalg import Array, sum_by
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.findings import Finding, Findings
 from bayesmiss.problem.regression import Regression
+from bayesmiss.problem.sampling import Sampling
 
 
 class Nuisance(NamedTuple):
@@ -39,87 +40,14 @@ class Imputed(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class FailedCheck:
-    """A working model that the data reject. A refit with more terms will show if that matters."""
-
-    sentence: str  # without its full stop
-    keyword: str  # that sets the model
-    model: Regression
-    terms: tuple[str, ...]  # to add to it
-    of_assumption: bool = False  # whether the model is what the method assumes about the gaps
-
-
-@dataclass(frozen=True, eq=False)
-class Extrapolation:
-    """Incomplete rows that lie beyond the complete ones. Their influence shows if that matters."""
-
-    sentence: str
-    rows: Array
-
-
-@dataclass(eq=False)
-class Findings:
-    """What a method has to say beside its numbers. Checks add to it as they go."""
-
-    warnings: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)  # models used, and what they imply
-    diagnostics: dict[str, Any] = field(default_factory=dict)
-    weak: bool = False
-    set_aside: bool = False  # whether the data reject what the method assumes
-    # Each of these becomes a warning or a note before any result shows it.
-    failed_checks: list[FailedCheck] = field(default_factory=list)
-    extrapolations: list[Extrapolation] = field(default_factory=list)
-
-    def extend(self, other: "Findings") -> None:
-        self.warnings += other.warnings
-        self.notes += other.notes
-        self.diagnostics |= deepcopy(other.diagnostics)
-        self.weak |= other.weak
-        self.set_aside |= other.set_aside
-        self.failed_checks += other.failed_checks
-        self.extrapolations += other.extrapolations
-
-    def prepend(self, other: "Findings") -> None:
-        merged = Findings()
-        merged.extend(other)
-        merged.extend(self)
-        vars(self).update(vars(merged))
-
-    def warn_assumption(self, sentence: str) -> None:
-        """Warn that the data reject what the method assumes, so that no verdict counts it."""
-        self.warnings.append(sentence)
-        self.set_aside = True
-
-    def warn_weak(self, sentence: str) -> None:
-        """Warn that the data barely determine the answer."""
-        self.warnings.append(sentence)
-        self.weak = True
-
-    def warn_rival(self, gap: float, sentence: str) -> None:
-        """Warn of a second maximum; within 3 in log density, the data do not rule it out."""
-        self.warnings.append(sentence)
-        self.weak |= gap < 3
-
-    def note_implied(self, what: str, implied: float, observed: float) -> None:
-        """Put what the fit implies of the missing values beside the same of the observed ones."""
-        self.diagnostics |= {
-            "implied_mean": implied,
-            "observed_mean": observed,
-            "implied_quantity": what,
-        }
-        self.notes.append(
-            f"Implied {what} where it is missing: {implied:.4g}; where it is observed: "
-            f"{observed:.4g}."
-        )
-
-
-@dataclass(frozen=True, eq=False)
 class Estimate:
-    """The formula's coefficients in the user's units, and each row's influence on them."""
+    """Some quantities in the user's units, and each row's influence on them."""
 
     params: Array
     cov: Array
     influence: Array | None = None  # (rows, terms); its cross-product is the sandwich covariance
+    _: KW_ONLY
+    names: tuple[str, ...]
     extra_cov: Array | None = None  # noise that is independent of the rows and of other fits
     noise_is_own: bool = False  # whether a sandwich must include that, as for imputations
     influence_scale: Array | None = None  # by term, a correction for any sandwich made from it
@@ -155,11 +83,11 @@ class Estimate:
             return np.quantile(self.draws, [alpha / 2, 1 - alpha / 2], axis=0)
         return self.params + np.outer([-1, 1], stdtrit(self.df, 1 - alpha / 2) * self.std_errors)
 
-    def by_cluster(self, codes: Array | None) -> "Estimate":
+    def by_unit(self, sampling: Sampling) -> "Estimate":
         """With one row of influence for each independent unit."""
-        if codes is None or self.influence is None:
+        if self.influence is None:
             return self
-        return replace(self, influence=sum_by(codes, int(codes.max()) + 1, self.influence))
+        return replace(self, influence=sampling.units(self.influence))
 
     def gap_error(self, other: "Estimate") -> Array:
         """The standard error of the difference from another estimate on the same rows."""
@@ -171,11 +99,40 @@ class Estimate:
         return np.sqrt(variance + (0.1 * np.maximum(self.std_errors, other.std_errors)) ** 2)
 
     @classmethod
-    def failed(cls, width: int, reason: str, findings: Findings, **kept: Any) -> "Estimate":
+    def from_working_scale(
+        cls,
+        outcome: Regression,
+        theta: Array,
+        influence: Array | None,
+        cov: Array | None = None,
+        **others: Any,
+    ) -> "Estimate":
+        """The formula's coefficients, from parameters that begin with them.
+
+        Without ``cov``, the covariance is the sandwich over the rows.
+        """
+        matrix, shift = outcome.coefficient_map()
+        width = outcome.width
+        if influence is not None:
+            influence = influence[:, :width] @ matrix.T
+        if cov is None:
+            assert influence is not None
+            cov = influence.T @ influence
+        else:
+            cov = matrix @ cov[:width, :width] @ matrix.T
+        params = matrix @ theta[:width] + shift
+        return cls(params, cov, influence, names=outcome.design.names, **others)
+
+    @classmethod
+    def failed(
+        cls, names: tuple[str, ...], reason: str, findings: Findings, **kept: Any
+    ) -> "Estimate":
         """No numbers, and the reason as the first warning."""
-        findings.warnings.insert(0, reason)
-        blank = np.full((width, width), np.nan)
-        return cls(blank[0], blank, converged=False, scale=np.nan, findings=findings, **kept)
+        findings.items.insert(0, Finding("convergence", "warning", reason))
+        blank = np.full((len(names), len(names)), np.nan)
+        return cls(
+            blank[0], blank, names=names, converged=False, scale=np.nan, findings=findings, **kept
+        )
 
 
 def nuisance_rows(part: str, regression: Regression, theta: Array, cov: Array) -> list[Nuisance]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from bayesmiss.data.table import Column, Table
 from bayesmiss.errors import DataError, SpecificationError, quoted, suggestion
+from bayesmiss.families.family import Family
 from bayesmiss.formulas.design import Design
 from bayesmiss.formulas.terms import ModelFormula
 
@@ -28,7 +29,7 @@ class Event:
 
 
 def outcome_column(
-    table: Table, parsed: ModelFormula, family: str, incomplete: Sequence[str], event: Any
+    table: Table, parsed: ModelFormula, family: Family, incomplete: Sequence[str], event: Any
 ) -> tuple[Column, Event | None]:
     """The outcome as the formula writes it."""
     label, columns = parsed.label, parsed.response.columns
@@ -47,7 +48,7 @@ def outcome_column(
                 f"The outcome '{label}' makes {matrix.shape[1]} columns. Write it as one number."
             )
         column = Column(matrix[:, 0])
-    if family == "binomial":
+    if family.law.is_binary:
         return _binary(label, column, event)
     if event is not None:
         raise SpecificationError(

@@ -10,18 +10,19 @@ import pandas as pd
 
 from bayesmiss.data.table import Table
 from bayesmiss.errors import ConvergenceError
+from bayesmiss.families.family import Family
 from bayesmiss.formulas.terms import ModelFormula, unique
 from bayesmiss.numerics.glm import Glm
-from bayesmiss.numerics.laws import inverse_link, variance_function
-from bayesmiss.numerics.linalg import Array, sum_by
-from bayesmiss.numerics.sandwich import leverages, satterthwaite_df
-from bayesmiss.problem.estimate import Findings
+from bayesmiss.numerics.law import Law
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.numerics.sandwich import leverages
+from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.outcome import Event
 from bayesmiss.problem.regression import Regression
+from bayesmiss.problem.sampling import Sampling
 from bayesmiss.problem.survey import Survey
 
 T = TypeVar("T")
-FAMILIES = ("gaussian", "binomial", "poisson")
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Problem:
     parsed: ModelFormula
     outcome: Regression
     incomplete: tuple[str, ...]
-    weights: Array  # of mean 1
+    sampling: Sampling
     index: pd.Index  # the rows' labels in the user's data
     positions: Array  # and their positions there
     roles: Roles = Roles()
@@ -56,8 +57,8 @@ class Problem:
     survey: Survey = field(default_factory=Survey)
     exposure: tuple[str, ...] = ()  # the offset's column, where working models should read it
     event: Event | None = None
-    cluster: Array | None = None  # codes 0, 1, ...
     singled_out: str | None = None  # the incomplete column that may be missing not at random
+    family_asked: Family | None = None  # if the data have put its limit in its place
     no_complete_fit: str | None = None  # why the complete rows alone cannot be fitted, if so
 
     @property
@@ -66,8 +67,17 @@ class Problem:
         return self.outcome.design.table
 
     @property
-    def family(self) -> str:
+    def family(self) -> Family:
         return self.outcome.family
+
+    @property
+    def law(self) -> Law:
+        return self.outcome.law
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The names of the formula's coefficients."""
+        return self.outcome.design.names
 
     @property
     def n(self) -> int:
@@ -115,7 +125,9 @@ class Problem:
     @property
     def columns_with_gaps(self) -> tuple[str, ...]:
         """The incomplete columns, and the outcome as the formula writes it if that is one."""
-        return unique([*self.incomplete, *[self.outcome.column] * self.outcome_is_missing])
+        if self.outcome_is_missing:
+            return unique([*self.incomplete, self.outcome.column])
+        return self.incomplete
 
     @property
     def has_several_incomplete(self) -> bool:
@@ -123,51 +135,25 @@ class Problem:
         return len([*self.missing_covariates, *others]) + self.outcome_is_missing > 1
 
     @property
-    def weighted(self) -> bool:
-        return self.survey.weights is not None
-
-    @property
-    def is_survey(self) -> bool:
-        """Whether only a sandwich gives right errors."""
-        return self.weighted or self.cluster is not None
-
-    def by_cluster(self, influence: Array, rows: Array | slice = slice(None)) -> Array:
-        """Influence values summed to independent units."""
-        if self.cluster is None:
-            return influence
-        return sum_by(self.cluster[rows], int(self.cluster.max()) + 1, influence)
-
-    def units(self, rows: Array) -> Array | None:
-        return None if self.cluster is None else self.cluster[rows]
-
-    def sandwich(self, influence: Array, rows: Array | slice = slice(None)) -> Array:
-        units = self.by_cluster(influence, rows)
-        return units.T @ units
-
-    def small_sample_sandwich(self, influence: Array) -> tuple[Array, Array]:
-        """The covariance and the degrees of freedom, from influence that allows for leverage."""
-        units = self.by_cluster(influence)
-        cov = units.T @ units
-        if self.cluster is not None:
-            count = int(units.any(axis=1).sum())
-            cov *= count / max(count - 1, 1)
-        return cov, satterthwaite_df(units)
+    def weights(self) -> Array:
+        return self.sampling.weights
 
     @cached_property
-    def complete_case_variance(self) -> Array:
-        """The variance function at each complete row's fitted mean."""
-        outcome, seen = self.outcome, self.seen
-        eta = outcome.x[seen] @ self.complete_case_fit.theta[: outcome.width]
-        return variance_function(
-            outcome.law, inverse_link(outcome.law, eta + outcome.offset_in(seen))
-        )
+    def complete_case_predictors(self) -> list[Array]:
+        """Those of the outcome's law in each complete row."""
+        return self.outcome.predictors(self.complete_case_fit.theta, self.seen)
+
+    @cached_property
+    def complete_case_information(self) -> Array:
+        """What each complete row is expected to say about its linear predictor."""
+        return self.law.information(self.complete_case_predictors)
 
     @cached_property
     def leverage(self) -> Array:
         """Each row's in the complete-case fit; 0 for an incomplete row."""
         found, seen = np.zeros(self.n), self.seen
         found[seen] = leverages(
-            self.outcome.x[seen], self.weights[seen] * self.complete_case_variance
+            self.outcome.x[seen], self.weights[seen] * self.complete_case_information
         )
         return found
 
@@ -225,8 +211,7 @@ class Problem:
         return replace(
             self,
             outcome=self.outcome.take(rows, checked=self.no_complete_fit is None),
-            weights=self.weights[rows],
+            sampling=self.sampling.take(rows),
             index=self.index[rows],
             positions=self.positions[rows],
-            cluster=None if self.cluster is None else self.cluster[rows],
         )

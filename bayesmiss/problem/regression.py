@@ -7,15 +7,15 @@ from functools import cached_property
 import numpy as np
 
 from bayesmiss.errors import BayesmissError, DataError, SpecificationError, quoted
+from bayesmiss.families.family import Family
 from bayesmiss.formulas.design import Design
 from bayesmiss.numerics.glm import Glm, fit_glm
-from bayesmiss.numerics.laws import SECOND_PARAMETER
+from bayesmiss.numerics.law import Law
 from bayesmiss.numerics.linalg import Array, dependent_columns, leading_entries
 
-_LIMITS = {
-    "negative_binomial": "the counts vary no more than Poisson ones. Use the family 'poisson'",
-    "truncated_normal": "the values are too skewed for it. Use 'gaussian' or 'lognormal'",
-}
+
+class NoMaximumError(DataError):
+    """An extra parameter of the law runs to infinity."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,7 @@ class Regression:
 
     label: str  # the response as written
     column: str  # the column of the table that it explains
-    family: str
+    family: Family
     design: Design
     v: Array
     levels: Array  # the column's value for each code; empty unless binomial or categorical
@@ -41,7 +41,7 @@ class Regression:
 
     @classmethod
     def build(
-        cls, label: str, column: str, values: Array, family: str, design: Design
+        cls, label: str, column: str, values: Array, family: Family, design: Design
     ) -> "Regression":
         """Check that the response suits the family and that the terms can be told apart."""
         rows = ~np.isnan(values) & np.isfinite(design.matrix).all(axis=1)
@@ -53,7 +53,7 @@ class Regression:
             )
         constant = np.ptp(x, axis=0) <= 1e-14 * np.abs(x).max(axis=0)
         centred = any(not source for source in design.sources)
-        x_centre = np.where(constant, 0.0, x.mean(axis=0) * centred)
+        x_centre = np.where(constant | (not centred), 0.0, x.mean(axis=0))
         x_scale = np.sqrt(np.mean((x - x_centre) ** 2, axis=0))
         _require_full_rank(label, design, x - x_centre)
         v, levels = _encode(label, values, family)
@@ -68,7 +68,7 @@ class Regression:
 
     @classmethod
     def without_complete_rows(
-        cls, label: str, values: Array, family: str, design: Design
+        cls, label: str, values: Array, family: Family, design: Design
     ) -> "Regression":
         """For imputation, which needs none. Each term is scaled, and checked, where it was seen."""
         x, centred = design.matrix, any(not source for source in design.sources)
@@ -87,7 +87,9 @@ class Regression:
             own = x[np.ix_(known[:, terms].all(axis=1), terms)]
             if terms and len(own) > len(terms) + 1:
                 _require_full_rank(label, design, own - own.mean(axis=0) if centred else own, terms)
-        x_centre = np.nanmean(x, axis=0) * [centred and bool(source) for source in design.sources]
+        x_centre = np.where(
+            [centred and bool(s) for s in design.sources], np.nanmean(x, axis=0), 0.0
+        )
         x_scale = np.sqrt(np.nanmean((x - x_centre) ** 2, axis=0))
         v, levels = _encode(label, values, family)
         v_centre, v_scale = _centre_and_scale(v[~np.isnan(v)], family, centred)
@@ -98,9 +100,9 @@ class Regression:
         return f"{self.label} ~ {self.design.terms}"
 
     @property
-    def law(self) -> str:
+    def law(self) -> Law:
         """The law of ``v``."""
-        return "gaussian" if self.family == "lognormal" else self.family
+        return self.family.law
 
     @cached_property
     def x(self) -> Array:
@@ -116,7 +118,7 @@ class Regression:
 
     @property
     def size(self) -> int:
-        return self.n_coefficients + (self.law in SECOND_PARAMETER)
+        return self.n_coefficients + len(self.law.extras)
 
     @property
     def intercept(self) -> Array:
@@ -126,10 +128,10 @@ class Regression:
     @property
     def parameter_names(self) -> list[str]:
         names = list(self.design.names)
-        if self.law == "categorical":
+        if self.law.is_categorical:
             column = self.design.table[self.column]
             return [f"{column.label(level)}: {name}" for level in self.levels[1:] for name in names]
-        return [*names, SECOND_PARAMETER[self.law]] if self.law in SECOND_PARAMETER else names
+        return [*names, *(extra.name for extra in self.law.extras)]
 
     def x_at(self, rows: Array, replaced: Mapping[str, Array]) -> Array:
         """``x`` at some rows, with some data columns given new values."""
@@ -147,19 +149,23 @@ class Regression:
     def offset_in(self, rows: Array | slice) -> Array | float:
         return self.offset[rows] if isinstance(self.offset, np.ndarray) else self.offset
 
+    def predictors(self, theta: Array, rows: Array | slice) -> list[Array]:
+        """Those of its law in some rows."""
+        count = self.n_coefficients
+        linear = [self.x[rows] @ own for own in theta[:count].reshape(-1, self.width)]
+        return [*(eta + self.offset_in(rows) for eta in linear), *theta[count:]]
+
     def column_values(self, v: Array) -> Array:
         """Responses on the working scale, as values of the data column."""
         if len(self.levels):
             return self.levels[v.astype(int)]
-        values = self.v_centre + self.v_scale * v
-        return np.exp(values) if self.family == "lognormal" else values
+        return self.family.untransformed(self.v_centre + self.v_scale * v)
 
     def on_scale(self, values: Array) -> Array:
         """The inverse of :meth:`column_values`."""
         if len(self.levels):
             return np.searchsorted(self.levels, values).astype(float)
-        values = np.log(values) if self.family == "lognormal" else values
-        return (values - self.v_centre) / self.v_scale
+        return (self.family.transformed(values) - self.v_centre) / self.v_scale
 
     def by_term(self, theta: Array) -> dict[str, float]:
         """The coefficients in the user's units."""
@@ -191,13 +197,13 @@ class Regression:
         """Ordinary maximum likelihood on some rows; refuses where that has no maximum."""
         x, v, offset = self.x[rows], self.v[rows], self.offset_in(rows)
         fit = fit_glm(self.law, x, v, weights[rows], offset=offset, ridge=ridge)
-        if fit.runaway is not None and self.law in _LIMITS:
-            raise DataError(
-                f"The {self.family} model '{self}' has no maximum: {_LIMITS[self.law]}."
+        if fit.runaway is not None and self._extra_runs_away(fit.runaway):
+            raise NoMaximumError(
+                f"The {self.family} model '{self}' has no maximum: {self.family.no_maximum}."
             )
         if fit.runaway is not None:
             raise self._separation(fit.runaway)
-        if self.law == "gaussian" and fit.theta[-1] < np.log(1e-9):
+        if self.law.is_normal and fit.theta[-1] < np.log(1e-9):
             raise DataError(
                 f"'{self.label}' is an exact function of {self.design.terms} in the complete "
                 "rows, so there is no error to model. Remove the term that repeats it."
@@ -251,10 +257,14 @@ class Regression:
             return rng.integers(len(self.levels), size=size).astype(float)
         end = reach + (np.nanmax(self.v) if reach > 0 else np.nanmin(self.v))
         probe = np.linspace(end, np.nanmean(self.v), size)
-        return np.maximum(probe.round(), 0) if self.law == "poisson" else probe
+        return np.maximum(probe.round(), 0) if self.law.is_count else probe
+
+    def _extra_runs_away(self, direction: Array) -> bool:
+        in_extras = np.abs(direction).argmax() >= self.n_coefficients
+        return bool(self.law.extras) and (bool(in_extras) or self.law.is_continuous)
 
     def _separation(self, direction: Array) -> BayesmissError:
-        direction = np.abs(direction).reshape(-1, self.width).max(axis=0)
+        direction = np.abs(direction[: self.n_coefficients]).reshape(-1, self.width).max(axis=0)
         slopes = direction * ~self.intercept
         names = [self.design.names[j] for j in leading_entries(slopes)]
         if slopes.max() < 1e-3 * direction.max():
@@ -269,10 +279,10 @@ class Regression:
         )
 
 
-def _centre_and_scale(v: Array, family: str, centred: bool) -> tuple[float, float]:
-    if family not in ("gaussian", "lognormal", "truncated_normal"):
+def _centre_and_scale(v: Array, family: Family, centred: bool) -> tuple[float, float]:
+    if not family.law.is_continuous:
         return 0.0, 1.0
-    centre = float(v.mean()) if centred and family != "truncated_normal" else 0.0
+    centre = float(v.mean()) if centred and family.law.is_normal else 0.0
     return centre, float(np.sqrt(np.mean((v - centre) ** 2))) or 1.0
 
 
@@ -293,7 +303,7 @@ def _require_full_rank(label: str, design: Design, x: Array, terms: Sequence[int
         )
 
 
-def _encode(label: str, values: Array, family: str) -> tuple[Array, Array]:
+def _encode(label: str, values: Array, family: Family) -> tuple[Array, Array]:
     """The response before standardising, and its levels."""
     seen = values[~np.isnan(values)]
     distinct = np.unique(seen)
@@ -302,19 +312,12 @@ def _encode(label: str, values: Array, family: str) -> tuple[Array, Array]:
             f"'{label}' takes only one value where it is seen, so it cannot be modelled. "
             "Check the column."
         )
-    unfit = {
-        "binomial": (len(distinct) > 2, "exactly two values"),
-        "poisson": (((seen < 0) | (seen % 1 != 0)).any(), "whole numbers from 0 up"),
-        "negative_binomial": (((seen < 0) | (seen % 1 != 0)).any(), "whole numbers from 0 up"),
-        "truncated_normal": ((seen < 0).any(), "values from 0 up"),
-        "lognormal": ((seen <= 0).any(), "values above 0"),
-    }
-    if family in unfit and unfit[family][0]:
+    if need := family.unmet_need(distinct):
         raise DataError(
-            f"'{label}' does not fit the {family} family, which needs {unfit[family][1]}: it has "
+            f"'{label}' does not fit the {family} family, which needs {need}: it has "
             f"{len(distinct)} values from {distinct[0]:g} to {distinct[-1]:g}. Recode it, or "
             "choose another family."
         )
-    if family in ("binomial", "categorical"):
+    if family.law.has_levels:
         return np.where(np.isnan(values), np.nan, np.searchsorted(distinct, values)), distinct
-    return (np.log(values) if family == "lognormal" else values), np.empty(0)
+    return family.transformed(values), np.empty(0)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayesmiss.data.table import Table, make_table
 from bayesmiss.errors import DataError, SpecificationError
+from bayesmiss.families.family import Family
 from bayesmiss.formulas.expression import Expression
 from bayesmiss.formulas.terms import as_expression, require_columns
 from bayesmiss.numerics.linalg import Array
@@ -18,12 +19,12 @@ class Survey:
     cluster: str | None = None
     offset: str | None = None  # a column, or an expression such as np.log(years)
 
-    def offset_columns(self, frame: pd.DataFrame, family: str) -> tuple[str, ...]:
+    def offset_columns(self, frame: pd.DataFrame, family: Family) -> tuple[str, ...]:
         if self.offset is None:
             return ()
-        if family != "poisson":
+        if not family.law.is_count:
             raise SpecificationError(
-                f"offset= is the log exposure of a Poisson rate, and the family is '{family}'. "
+                f"offset= is the log exposure of a count, and the family is '{family}'. "
                 "Leave it out."
             )
         names = self._offset(frame).columns

@@ -7,7 +7,8 @@ import numpy as np
 
 from bayesmiss.errors import ConvergenceError
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.problem.estimate import Findings, Implied
+from bayesmiss.problem.estimate import Implied
+from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.problem import Problem
 
 _STEEPEST = 25.0  # log odds for one SD

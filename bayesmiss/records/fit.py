@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from bayesmiss.problem.estimate import Estimate, Nuisance
-from bayesmiss.problem.options import number_between
+from bayesmiss.problem.parsers import number_between
 from bayesmiss.records.setting import Setting
 
 
@@ -42,11 +42,11 @@ class FitRecord:
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals by term, in columns 0 and 1; a posterior's are its quantiles."""
         number_between("alpha", alpha, 0, 1)
-        return pd.DataFrame(self.estimate.interval(alpha).T, index=list(self.setting.terms))
+        return pd.DataFrame(self.estimate.interval(alpha).T, index=list(self.estimate.names))
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the estimates."""
-        terms = list(self.setting.terms)
+        terms = list(self.estimate.names)
         return pd.DataFrame(self.estimate.cov, index=terms, columns=terms, copy=True)
 
     @property
@@ -73,7 +73,7 @@ class FitRecord:
             {
                 "method": self.method,
                 "assumption": self.assumption,
-                "term": list(self.setting.terms),
+                "term": list(self.estimate.names),
                 "estimate": shown(estimate.params),
                 "std_error": estimate.std_errors,
                 "conf_low": low,
@@ -84,4 +84,4 @@ class FitRecord:
         )
 
     def _by_term(self, values: Any) -> pd.Series:
-        return pd.Series(values, index=list(self.setting.terms), copy=True)
+        return pd.Series(values, index=list(self.estimate.names), copy=True)

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from bayesmiss.problem.estimate import Findings
+from bayesmiss.problem.findings import Findings
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.setting import Setting
 

@@ -17,10 +17,12 @@ from bayesmiss.data.rows import describe_gaps
 from bayesmiss.data.suspect_values import suspect_values
 from bayesmiss.data.table import Table
 from bayesmiss.errors import SpecificationError
-from bayesmiss.fitting.request import Call
+from bayesmiss.families import FAMILIES
+from bayesmiss.fitting.call import Call
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.problem.estimate import Findings
+from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.problem import Problem, Roles
+from bayesmiss.problem.sampling import Sampling
 from bayesmiss.version import __version__
 
 _FEW_CLUSTERS = 30
@@ -47,7 +49,7 @@ class Columns:
     @classmethod
     def of(cls, problem: Problem, call: Call) -> "Columns":
         own = tuple(name for name in problem.table if name in call.frame.columns)
-        return cls(problem.table, own, (problem.weights, problem.cluster))
+        return cls(problem.table, own, (problem.weights, problem.sampling.clusters))
 
     @cached_property
     def profile(self) -> Profile:
@@ -84,7 +86,7 @@ class Setting:
     n_dropped: int
     facts: tuple[str, ...]  # the event, the weights and the like
     cautions: tuple[str, ...]
-    cluster: Array | None
+    sampling: Sampling
     call: Call
     columns: "Columns | Summarised"
     versions: dict[str, str]
@@ -94,8 +96,8 @@ class Setting:
         gaps = {n: int(np.isnan(problem.table[n].values).sum()) for n in problem.incomplete}
         return cls(
             problem.formula,
-            problem.family,
-            problem.outcome.design.names,
+            problem.family.name,
+            problem.terms,
             problem.roles,
             problem.index,
             problem.positions,
@@ -104,7 +106,7 @@ class Setting:
             problem.n_dropped + problem.n_weightless,
             _facts(problem),
             problem.shared("cautions", Findings(), lambda _: _cautions(problem)),
-            problem.cluster,
+            problem.sampling,
             call,
             problem.shared("columns", Findings(), lambda _: Columns.of(problem, call)),
             versions(),
@@ -126,7 +128,7 @@ class Setting:
             n_dropped=0,
             facts=(),
             cautions=(),
-            cluster=None,
+            sampling=Sampling(np.ones(n)),
             call=Call(title, (), {}, None),
             columns=Summarised(profile, ""),
             versions=versions(),
@@ -165,19 +167,26 @@ class Setting:
         )
 
     @property
+    def is_pooled(self) -> bool:
+        return self.family == POOLED
+
+    @property
+    def is_linear(self) -> bool:
+        return not self.is_pooled and FAMILIES[self.family].law.is_normal
+
+    @property
     def model_name(self) -> str:
-        names = {"gaussian": "linear", "binomial": "logistic", "poisson": "Poisson"}
-        return f"{names.get(self.family, POOLED)} regression"
+        return f"{POOLED if self.is_pooled else FAMILIES[self.family].regression} regression"
 
     @property
     def ratio_name(self) -> str:
-        return {"binomial": "odds ratio", "poisson": "rate ratio"}.get(self.family, "ratio")
+        return "ratio" if self.is_pooled else FAMILIES[self.family].ratio
 
     def scale(self, exponentiate: bool) -> Callable[[Any], Any]:
         """From coefficients to what is to be shown."""
         if not exponentiate:
             return lambda values: values
-        if self.family == "gaussian" and not re.match(r"\s*(np\.)?log\(", self.formula):
+        if self.is_linear and not re.match(r"\s*(np\.)?log\(", self.formula):
             raise SpecificationError(
                 "The coefficients of a linear regression are differences, so their exponentials "
                 "are not ratios. Leave out exponentiate, or write the outcome as np.log(y)."
@@ -191,9 +200,12 @@ def _facts(problem: Problem) -> tuple[str, ...]:
         said.append(f"Event: {problem.outcome.label} = {event.label(1)}, against {event.label(0)}.")
     if problem.has_several_incomplete:
         said.append(f"Mechanisms and deltas are about: {problem.not_at_random}.")
-    said += [f"Sampling weights: {survey.weights}."] * problem.weighted
-    said += [f"Clusters: {survey.cluster}."] * (survey.cluster is not None)
-    said += [f"Offset: {survey.offset}."] * (survey.offset is not None)
+    named = {
+        "Sampling weights": survey.weights,
+        "Clusters": survey.cluster,
+        "Offset": survey.offset,
+    }
+    said += [f"{what}: {name}." for what, name in named.items() if name is not None]
     return tuple(said)
 
 
@@ -205,6 +217,11 @@ def _cautions(problem: Problem) -> tuple[str, ...]:
             f"The event was taken to be '{problem.outcome.label}' = {event.label(1)}. If it is "
             f"{event.label(0)}, every sign is reversed: say so in event=."
         )
+    if problem.family_asked is not None:
+        said.append(
+            f"The {problem.family_asked} model of '{problem.outcome.label}' has its maximum at the "
+            f"limit where it becomes the {problem.family} one, so that is what was fitted."
+        )
     if problem.n_weightless:
         said.append(f"{problem.n_weightless} of {total} rows were dropped for a weight of 0.")
     if problem.n_dropped:
@@ -212,7 +229,7 @@ def _cautions(problem: Problem) -> tuple[str, ...]:
             f"{problem.n_dropped} of {total} rows were dropped for gaps in "
             f"{describe_gaps(problem.dropped_for)}."
         )
-    if problem.cluster is not None and (count := problem.cluster.max() + 1) < _FEW_CLUSTERS:
+    if problem.sampling.is_clustered and (count := problem.sampling.n_units) < _FEW_CLUSTERS:
         said.append(f"With only {count} clusters, the standard errors may be too small.")
     if not problem.incomplete:
         said.append(

@@ -38,7 +38,7 @@ class Code:
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     """The first row is the header. A later row of one cell heads the rows under it."""
 
     caption: str
@@ -65,7 +65,7 @@ class Picture:
     figure: "Figure"
 
 
-Block = Heading | Paragraph | Blank | Bullets | Code | Table | Picture
+Block = Heading | Paragraph | Blank | Bullets | Code | TextTable | Picture
 
 
 @dataclass(frozen=True)
@@ -76,14 +76,14 @@ class Document:
 
     def numbered(self) -> list[tuple[Block, str]]:
         """Each block that has content, with its number as text if it gets one."""
-        counts, found = {Heading: 0, Table: 0, Picture: 0}, []
+        counts, found = {Heading: 0, TextTable: 0, Picture: 0}, []
         for block in self.blocks:
             number = ""
-            if isinstance(block, Table | Picture) or (
+            if isinstance(block, TextTable | Picture) or (
                 isinstance(block, Heading) and block.level == 1
             ):
                 counts[type(block)] += 1
-                word = {Heading: "", Table: "Table ", Picture: "Figure "}[type(block)]
+                word = {Heading: "", TextTable: "Table ", Picture: "Figure "}[type(block)]
                 number = f"{word}{counts[type(block)]}."
             if not isinstance(block, Bullets) or block.items:
                 found.append((block, number))

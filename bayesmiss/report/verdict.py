@@ -1,12 +1,14 @@
 """For one term, in a few sentences: does the conclusion hold, and do the estimates agree?"""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass
 
 import pandas as pd
 
 from bayesmiss.errors import listing
 from bayesmiss.records.fit import FitRecord
-from bayesmiss.report.wording import by_assumption, side
+from bayesmiss.report.wording import by_assumption, flagged, side
 from bayesmiss.working.checks import p_text
 
 CAVEAT = "Agreement does not prove an assumption: methods can agree and all be wrong."
@@ -14,6 +16,35 @@ _KINDS = {
     "assumptions": "The assumptions about the gaps give different answers, so one of them fails.",
     "models": "That points to a working model, not to the assumption about the gaps.",
 }
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Its sentences, for the terminal or a report to lay out."""
+
+    opening: list[str]
+    by_term: dict[str, list[str]]
+    closing: list[str]
+
+    @classmethod
+    def of(
+        cls,
+        fits: Sequence[FitRecord],
+        pairs: pd.DataFrame,
+        margin: Mapping[str, float] | None,
+        ratios: bool,
+        *,
+        advise: bool = False,
+        marks: bool = False,
+    ) -> "Verdict":
+        """``marks`` are for readers who may meet a sentence far from the table."""
+        named, named_pairs = with_marks(fits, pairs) if marks else (fits, pairs)
+        by_term = {}
+        for term in fits[0].estimate.names:
+            own = named_pairs[named_pairs["term"] == term]
+            gaps = _agreement(named, own, own_margin=term in (margin or {}))
+            by_term[term] = [conclusion(named, term, ratios), *gaps]
+        return cls(set_aside(fits), by_term, _closing(fits, pairs, ratios, advise=advise))
 
 
 def counted(fits: Sequence[FitRecord]) -> list[FitRecord]:
@@ -31,18 +62,33 @@ def set_aside(fits: Sequence[FitRecord]) -> list[str]:
     return [f"Set aside, because the data reject its assumption: {listing(names)}."]
 
 
-def conclusion(fits: Sequence[FitRecord], term: str, ratios: bool) -> str:
-    """Whether the sign, and whether the 95% interval holds 0, are the same in every fit."""
-    has_aside = any(fit.converged and fit.set_aside for fit in fits)
-    fits = counted(fits)
+def is_unanimous(fits: Sequence[FitRecord], term: str, ratios: bool) -> bool:
+    """Whether several assumptions were fitted, and all lead to one conclusion."""
+    fits = _standing(fits)
+    return len(_conclusions(fits, term, ratios)) == 1 and len(by_assumption(fits)) > 1
+
+
+def _standing(fits: Sequence[FitRecord]) -> list[FitRecord]:
     # A shortcut that is known to be biased stands for no assumption, unless it is all there is.
-    fits = [fit for fit in fits if fit.assumption != "naive"] or fits
-    if not fits:
-        return "No conclusion: no method converged."
+    return [fit for fit in counted(fits) if fit.assumption != "naive"] or counted(fits)
+
+
+def _conclusions(fits: Sequence[FitRecord], term: str, ratios: bool) -> dict[str, list[str]]:
+    """The labels of the fits, by what their intervals say."""
     kinds: dict[str, list[str]] = {}
     for fit in fits:
         low, high = fit.setting.scale(ratios)(fit.conf_int().loc[term])
         kinds.setdefault(side(low, high, float(ratios)), []).append(fit.method)
+    return kinds
+
+
+def conclusion(fits: Sequence[FitRecord], term: str, ratios: bool) -> str:
+    """Whether the sign, and whether the 95% interval holds 0, are the same in every fit."""
+    has_aside = any(fit.converged and fit.set_aside for fit in fits)
+    fits = _standing(fits)
+    if not fits:
+        return "No conclusion: no method converged."
+    kinds = _conclusions(fits, term, ratios)
     if len(kinds) > 1:
         sides = "; ".join(f"{kind} by {listing(labels)}" for kind, labels in kinds.items())
         return f"The conclusion depends on the method: {sides}."
@@ -54,8 +100,8 @@ def conclusion(fits: Sequence[FitRecord], term: str, ratios: bool) -> str:
     return f"Same conclusion under every assumption fitted: {kind}."
 
 
-def agreement(fits: Sequence[FitRecord], pairs: pd.DataFrame, *, own_margin: bool) -> list[str]:
-    """Summarise one term's rows of :func:`bayesmiss.analysis.agreement.contrasts`."""
+def _agreement(fits: Sequence[FitRecord], pairs: pd.DataFrame, *, own_margin: bool) -> list[str]:
+    """Summarise one term's rows of :func:`bayesmiss.Comparison.pairs`."""
     pairs = _counted_pairs(fits, pairs)
     unsure, close = (pairs[pairs["verdict"] == verdict] for verdict in ("inconclusive", "agree"))
     margin = "two standard errors"
@@ -123,7 +169,7 @@ def _kind(one: FitRecord, other: FitRecord) -> str:
     return "models" if same else "assumptions"
 
 
-def closing(
+def _closing(
     fits: Sequence[FitRecord], pairs: pd.DataFrame, ratios: bool, *, advise: bool
 ) -> list[str]:
     """What the verdicts leave out, and what they cannot show."""
@@ -133,14 +179,16 @@ def closing(
     tested = pairs.loc[pairs["verdict"] != "untested", ["method_a", "method_b"]].to_numpy()
     untested = [fit.method for fit in fits if fit.converged and fit.method not in tested]
     if untested and len(fits) - len(failed) > 1:
-        advice = " summary(bootstrap=200) can test it." * advise
+        advice = " summary(bootstrap=200) can test it." if advise else ""
         said.append(f"Agreement is untested for {listing(untested)}.{advice}")
     if "warning" in pairs.attrs:
         said.append(pairs.attrs["warning"])
     if weak := [fit.method for fit in fits if fit.converged and fit.weakly_identified]:
         said.append(f"Give little weight to the weakly identified {listing(weak)}.")
     if len(pairs):
-        said += [*["Gaps and margins are on the log scale."] * ratios, CAVEAT]
+        if ratios:
+            said.append("Gaps and margins are on the log scale.")
+        said.append(CAVEAT)
     return said
 
 
@@ -157,3 +205,14 @@ def _sides(pairs: pd.DataFrame) -> str:
     return "; ".join(
         f"{listing(ones)} against {listing(others)}" for others, ones in groups.items()
     )
+
+
+def with_marks(
+    fits: Sequence[FitRecord], pairs: pd.DataFrame
+) -> tuple[list[FitRecord], pd.DataFrame]:
+    """Copies whose labels carry their marks into any sentence."""
+    labels = {fit.method: flagged(fit) for fit in fits}
+    copies = [copy(fit) for fit in fits]
+    for each in copies:
+        each.method = labels[each.method]
+    return copies, pairs.assign(**{key: pairs[key].map(labels) for key in ("method_a", "method_b")})

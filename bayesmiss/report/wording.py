@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from bayesmiss.fitting.registry import ASSUMPTIONS
+from bayesmiss.fitting.method import ASSUMPTIONS
 from bayesmiss.records.fit import FitRecord
 
 
@@ -71,3 +71,13 @@ def rounded(value: float, precision: float) -> str:
         return f"{value:z.{max(digits, 0)}f}"
     figures = digits + int(np.floor(np.log10(abs(value) or precision)))
     return f"{value:.{min(max(figures, 1), 12)}e}"
+
+
+def marked(fit: FitRecord) -> str:
+    return fit.method + (f" ({status(fit)})" if status(fit) else "")
+
+
+def flagged(fit: FitRecord) -> str:
+    """A label, marked if the fit failed, is weakly identified or is set aside."""
+    serious = fit.weakly_identified or fit.set_aside or not fit.converged
+    return marked(fit) if serious else fit.method

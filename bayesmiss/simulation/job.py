@@ -11,11 +11,14 @@ import pandas as pd
 
 from bayesmiss.analysis.compare import Methods, left_out, specs_of
 from bayesmiss.errors import BayesmissError, DataError, SpecificationError, quoted, suggestion
+from bayesmiss.fitting.call import Call
 from bayesmiss.fitting.defaults import TODAY, Defaults
 from bayesmiss.fitting.estimating import estimate_of
-from bayesmiss.fitting.registry import BUILT_IN, METHODS, Method, lookup
-from bayesmiss.fitting.request import Call, MethodSpec, Task, is_option, is_shared, method
+from bayesmiss.fitting.method import Method
+from bayesmiss.fitting.registry import BUILT_IN, METHODS, lookup
 from bayesmiss.fitting.running import one_thread
+from bayesmiss.fitting.takers import is_option, is_shared
+from bayesmiss.fitting.task import MethodSpec, Task, method
 from bayesmiss.simulation.scenario import Scenario
 
 _PILOTS = 5
@@ -72,7 +75,7 @@ class Job:
                 f"'{scenario.yardstick}' labels the yardstick. Choose another label."
             )
         own = {spec.name: entry for spec in specs if (entry := lookup(spec.name)).function}
-        terms = pilot.problem.outcome.design.names
+        terms = pilot.problem.terms
         return replace(
             job, specs=specs, terms=terms, has_yardstick=whole is not None, registered=own
         )
@@ -109,7 +112,9 @@ class Job:
         data, _, seed = self.draw(n, number)
         return self._call(data, self.specs, seed)
 
-    def __call__(self, n: int, numbers: Iterable[int]) -> list[Replicate]:
+    def run(self, batch: tuple[int, Iterable[int]]) -> list[Replicate]:
+        """``batch`` is a number of rows, and some replicates."""
+        n, numbers = batch
         METHODS.update(self.registered or {})
         with one_thread(), warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -126,7 +131,7 @@ class Job:
     def _fit(self, call: Call) -> dict[str, Outcome]:
         try:
             tasks = call.plan()
-            if (terms := tasks[0].problem.outcome.design.names) != self.terms:
+            if (terms := tasks[0].problem.terms) != self.terms:
                 raise DataError(
                     f"The terms were {quoted(terms)} in these data, as a level is absent or new."
                 )

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.random import Generator
 from scipy.special import expit, ndtr
 
-from bayesmiss.fitting.request import method
+from bayesmiss.fitting.task import method
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.simulation.scenario import Scenario, with_gaps
 
@@ -19,9 +19,13 @@ _ALPHAS = {"A": (-2.0, 1.0), "B": (-1.0, -1.0), "C": (-1.0, 1.0), "D": (-1.0, 1.
 
 
 def _outcome(family: str, eta: Array, rng: Generator) -> Array:
-    if family == "gaussian":
-        return rng.normal(eta)
-    return rng.poisson(np.exp(eta)) if family == "poisson" else rng.binomial(1, expit(eta))
+    """Stored studies are known by their data, so these draws must never change."""
+    draws = {
+        "gaussian": lambda: rng.normal(eta),
+        "binomial": lambda: rng.binomial(1, expit(eta)),
+        "poisson": lambda: rng.poisson(np.exp(eta)),
+    }
+    return draws[family]()
 
 
 def _instrument_data(case: str, n: int, rng: Generator) -> pd.DataFrame:
@@ -41,7 +45,7 @@ def _instrument_data(case: str, n: int, rng: Generator) -> pd.DataFrame:
         probit = {"1": 1.5, "2": 0.5, "3": 0}[number] - u + y
     else:
         probit = {"1": 0.1, "2": -0.3, "3": -0.5}[number] + y + y * u
-    probit = probit + z * (case in ("A5", "B4"))
+    probit = probit + (z if case in ("A5", "B4") else 0 * z)
     return with_gaps("u", rng.random(n) < ndtr(probit), y=y, u=u, z=z)
 
 
@@ -118,7 +122,7 @@ def _surrogate() -> Iterator[Scenario]:
                 selection("MLE_M", mechanism=linear, covariate_model=wrong),
                 method("mar_mle", "MAR"),
             ]
-        methods += [method("surrogate_kernel", "PRO_N")] * (case[0] == "B")
+        methods += [method("surrogate_kernel", "PRO_N")] if case[0] == "B" else []
         truth = (-1.0, 0.5, -0.5) if case[0] == "C" else (1.0, 1.0, 1.0)
         yield Scenario(
             partial(_surrogate_data, case),

@@ -10,12 +10,13 @@ from scipy.special import expit
 
 from bayesmiss.data.table import blank_cells, make_table
 from bayesmiss.errors import DataError, SpecificationError, quoted
+from bayesmiss.fitting.call import Call
 from bayesmiss.fitting.registry import METHODS
-from bayesmiss.fitting.request import Call, method
+from bayesmiss.fitting.task import method
 from bayesmiss.formulas.expression import Expression
 from bayesmiss.formulas.terms import quote_names, require_columns, unique
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.problem.options import text_list
+from bayesmiss.problem.parsers import text_list
 from bayesmiss.simulation.scenario import BEFORE_DELETION, Scenario, mentions
 
 _EXTREME = 0.02  # a share observed that is this near 0 or 1 makes no study

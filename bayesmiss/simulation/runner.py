@@ -1,6 +1,5 @@
 """``bm.simulate``: sharing a study's replicates among workers."""
 
-import time
 import warnings
 from collections.abc import Generator, Sequence
 from contextlib import ExitStack, closing
@@ -11,7 +10,9 @@ import numpy as np
 
 from bayesmiss.analysis.compare import Methods
 from bayesmiss.errors import BayesmissWarning, SpecificationError, suggestion
-from bayesmiss.problem.options import Options, whole_number
+from bayesmiss.fitting.parallel import results_of
+from bayesmiss.problem.options import Options
+from bayesmiss.problem.parsers import whole_number
 from bayesmiss.progress import progress_display
 from bayesmiss.simulation.job import Era, Job, Replicate
 from bayesmiss.simulation.papers import scenarios
@@ -21,7 +22,6 @@ from bayesmiss.simulation.study import Study
 
 Batch = tuple[int, list[int]]  # a number of rows, and some replicates
 _LARGEST_BATCH = 10
-_SECONDS_WORTH_SHARING = 8.0
 
 
 def simulate(
@@ -85,9 +85,10 @@ def simulate(
     for size in sizes:
         left = [number for number in range(replicates) if (size, number) not in done]
         batches += [(size, left[first : first + step]) for first in range(0, len(left), step)]
-    results = (
-        _locally(job, batches, jobs) if scheduler is None else _on_cluster(job, batches, scheduler)
-    )
+    if scheduler is None:
+        results = results_of(job.run, batches, jobs, in_order=False)
+    else:
+        results = _on_cluster(job, batches, scheduler)
     with progress_display(progress) as notify, closing(results):
         stage, count = (
             f"{scenario.name}: {len(wanted):,} replicates",
@@ -103,27 +104,6 @@ def simulate(
     for sentence in study.warnings:
         warnings.warn(sentence, BayesmissWarning, stacklevel=2)
     return study
-
-
-def _locally(
-    job: Job, batches: list[Batch], jobs: int | None
-) -> Generator[list[Replicate], None, None]:
-    from joblib import Parallel, delayed, parallel_config
-
-    began, waiting = time.perf_counter(), list(batches)
-    # Starting other processes takes seconds, so by default this one goes on while the end is near.
-    while waiting and jobs in (None, 1):
-        yield job(*waiting.pop(0))
-        spent = time.perf_counter() - began
-        if (
-            jobs is None
-            and spent * len(waiting) / (len(batches) - len(waiting)) > _SECONDS_WORTH_SHARING
-        ):
-            jobs = -1
-    if waiting:
-        with parallel_config("loky", inner_max_num_threads=1):
-            workers = Parallel(n_jobs=jobs, batch_size=1, return_as="generator_unordered")
-        yield from workers(delayed(job)(*batch) for batch in waiting)
 
 
 def _on_cluster(
@@ -145,7 +125,7 @@ def _on_cluster(
                 ) from None
         # As a task's result, not scattered data, the job can be made again if its worker is lost.
         shared = client.submit(partial(_same, job), pure=False)
-        futures = [client.submit(Job.__call__, shared, *batch, pure=False) for batch in batches]
+        futures = [client.submit(Job.run, shared, batch, pure=False) for batch in batches]
         stack.callback(client.cancel, futures)
         for future in as_completed(futures, loop=client.loop):
             yield future.result()

@@ -9,8 +9,9 @@ import pandas as pd
 
 from bayesmiss.data.table import as_frame
 from bayesmiss.errors import DataError, SpecificationError
-from bayesmiss.fitting.request import MethodSpec, given_keywords
-from bayesmiss.problem.options import number_between, whole_number
+from bayesmiss.fitting.takers import given_keywords
+from bayesmiss.fitting.task import MethodSpec
+from bayesmiss.problem.parsers import number_between, whole_number
 
 BEFORE_DELETION = "_full"
 Generate = Callable[[int, np.random.Generator], Any]

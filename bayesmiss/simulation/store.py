@@ -14,9 +14,9 @@ import pandas as pd
 
 from bayesmiss.data.atomic import replacing
 from bayesmiss.errors import DataError, SpecificationError
+from bayesmiss.fitting.call import plain_keywords
 from bayesmiss.fitting.defaults import METHODS_ADDED_SINCE, Defaults
 from bayesmiss.fitting.registry import BUILT_IN
-from bayesmiss.fitting.request import plain_keywords
 from bayesmiss.simulation.job import Era, Job, Outcome, Replicate
 
 FORMAT = 2

@@ -11,8 +11,8 @@ from bayesmiss.analysis.compare import compared
 from bayesmiss.analysis.comparison import Comparison
 from bayesmiss.analysis.printable import Printable
 from bayesmiss.errors import SpecificationError, listing
-from bayesmiss.fitting.request import plain_keywords
-from bayesmiss.problem.options import whole_number
+from bayesmiss.fitting.call import plain_keywords
+from bayesmiss.problem.parsers import whole_number
 from bayesmiss.records.setting import versions
 from bayesmiss.records.study import MEASURED, StudyPlan, StudyRecord
 from bayesmiss.report.summaries.study import study_summary

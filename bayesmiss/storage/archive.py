@@ -14,7 +14,7 @@ import pandas as pd
 
 from bayesmiss.data.atomic import replacing
 from bayesmiss.errors import DataError
-from bayesmiss.fitting.request import Unsaved
+from bayesmiss.fitting.call import Unsaved
 from bayesmiss.version import __version__
 
 FORMAT = 2

@@ -6,7 +6,6 @@ from typing import Any
 
 from bayesmiss.data.profile import Profile
 from bayesmiss.errors import file_name
-from bayesmiss.problem.estimate import Findings
 from bayesmiss.records.comparison import ComparisonRecord
 from bayesmiss.records.description import DescriptionRecord
 from bayesmiss.records.fit import FitRecord
@@ -14,11 +13,23 @@ from bayesmiss.records.sensitivity import SensitivityRecord
 from bayesmiss.records.setting import Setting
 from bayesmiss.records.study import StudyRecord
 from bayesmiss.storage import archive
+from bayesmiss.storage.findings import findings_content
 
-SETTING = ("formula", "family", "terms", "index", "positions", "n_complete", "missing", "n_dropped")
-SETTING_TOO = ("facts", "cautions", "cluster", "versions")
+# The fields that are saved as they are.
+SETTING = (
+    "formula",
+    "family",
+    "terms",
+    "index",
+    "positions",
+    "n_complete",
+    "missing",
+    "n_dropped",
+    "facts",
+    "cautions",
+    "versions",
+)
 ESTIMATE = ("params", "cov", "influence", "extra_cov", "converged", "scale", "df", "draws", "llf")
-FINDINGS = ("warnings", "notes", "diagnostics", "weak", "set_aside")
 
 
 def save(result: Any, path: Any) -> Path:
@@ -45,7 +56,7 @@ class _Saver:
                         name: getattr(result, name)
                         for name in ("table", "origin", "tipping", "slopes", "beside")
                     },
-                    "findings": _findings(result.findings),
+                    "findings": findings_content(result.findings),
                     "posterior": result.posterior and self._fit(result.posterior),
                 }
             case StudyRecord():
@@ -78,7 +89,7 @@ class _Saver:
             "estimate": {name: getattr(estimate, name) for name in ESTIMATE},
             "nuisance": [list(row) for row in estimate.nuisance],
             "imputed": {name: list(column) for name, column in estimate.imputed.items()},
-            "findings": _findings(estimate.findings),
+            "findings": findings_content(estimate.findings),
             "has_model": estimate.build_model is not None,
             "idata": groups,
         }
@@ -93,15 +104,12 @@ class _Saver:
                 "digest": setting.digest,
             }
         return {
-            **{name: getattr(setting, name) for name in (*SETTING, *SETTING_TOO)},
+            **{name: getattr(setting, name) for name in SETTING},
             **self._summaries[id(setting.columns)],
+            "cluster": setting.sampling.clusters,
             "roles": vars(setting.roles),
             "methods": [[spec.name, spec.label, spec.keywords] for spec in call.specs],
             "keywords": call.keywords,
             "by_default": call.by_default,
             "defaults": asdict(call.defaults),
         }
-
-
-def _findings(findings: Findings) -> dict[str, Any]:
-    return {name: getattr(findings, name) for name in FINDINGS}

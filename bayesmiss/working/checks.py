@@ -16,9 +16,8 @@ from bayesmiss.numerics.inference import (
     with_products,
     with_squares,
 )
-from bayesmiss.numerics.laws import density
 from bayesmiss.numerics.linalg import Array, independent_columns
-from bayesmiss.problem.estimate import Extrapolation, FailedCheck, Findings
+from bayesmiss.problem.findings import Extrapolation, FailedCheck, Findings
 from bayesmiss.problem.problem import Problem
 from bayesmiss.problem.regression import Regression
 from bayesmiss.working.enrichment import squared, squares_of_terms, strongest, written
@@ -69,11 +68,13 @@ def richer_model_test(
         for each in (x, richer)
     )
     statistic, df = max(2 * (large.loglik - small.loglik), 0), len(large.theta) - len(small.theta)
-    if problem.is_survey and df:
+    if problem.sampling.needs_sandwich and df:
         # Rao and Scott's correction: the ratio is divided by the added terms' mean design effect.
         effects = [
             np.trace(
-                np.linalg.lstsq(-fit.hessian, problem.sandwich(fit.scores, rows), rcond=1e-10)[0]
+                np.linalg.lstsq(
+                    -fit.hessian, problem.sampling.sandwich(fit.scores, rows), rcond=1e-10
+                )[0]
             )
             for fit in (small, large)
         ]
@@ -97,7 +98,7 @@ def check_against_products(
         extra = (with_products if columns.shape[1] <= _MAX_FOR_PRODUCTS else with_squares)(columns)
         return richer_model_test(regression, extra, rows, problem)
 
-    test = problem.shared((keyword, str(regression), regression.family, *names), findings, run)
+    test = problem.shared((keyword, str(regression), regression.family.name, *names), findings, run)
     findings.diagnostics[f"{keyword}_fit"] = test.as_dict()
     if test.p_value >= level:
         return None
@@ -140,7 +141,7 @@ def wanted_terms(
     fit = fit_glm(regression.law, x, regression.v[rows], weights, offset=offset, ridge=1e-6)
     coefficients, second = np.split(fit.theta, [regression.n_coefficients])
     predictors = [*(coefficients.reshape(-1, regression.width) @ x.T + offset), *second]
-    residual = weights * density(regression.law, regression.v[rows], predictors).first[0]
+    residual = weights * regression.law.density(regression.v[rows], predictors).first[0]
     terms = [term for term, own in candidates for _ in own.T]
     scores = residual[:, None] * np.hstack([own for _, own in candidates])
     return strongest(terms, scores, fit.scores)
@@ -195,24 +196,29 @@ def check_direct_effect(
     that a curved relation with them is not mistaken for an effect on the outcome.
     """
     seen, names = problem.seen, " or ".join(f"'{name}'" for name in outside)
-    findings.notes.append(
+    findings.note(
+        "assumption",
         f"Assumes that {names}, left out of the formula, says nothing more about "
-        f"'{problem.outcome.label}' once the covariates are known."
+        f"'{problem.outcome.label}' once the covariates are known.",
+        columns=outside,
     )
     terms = np.hstack([link.x[seen][:, link.design.reads(outside)] for link in chain])
     given = with_squares(
         np.hstack([problem.outcome.x, as_regressors(problem, problem.exposure)])[seen]
     )
     test = association_test(
-        terms, problem.outcome.v[seen, None], given, problem.weights[seen], problem.units(seen)
+        terms, problem.outcome.v[seen, None], given, problem.sampling.take(seen)
     )
     findings.diagnostics["direct_effect"] = test.as_dict()
     if test.p_value < 0.05:
-        findings.warn_assumption(
+        findings.warn(
+            "assumption",
             f"{names} also predicts the outcome '{problem.outcome.label}' directly: among the "
             f"complete rows they are related given the covariates ({p_text(test.p_value)}). This "
             "fit assumes they are not, so it is probably biased. Adding it to the formula drops "
-            "that assumption, but changes what the coefficients mean."
+            "that assumption, but changes what the coefficients mean.",
+            columns=outside,
+            severity="rejected",
         )
 
 
@@ -254,4 +260,6 @@ def check_overlap(
             f"Of the {(~seen).sum()} {which}: {where}. What the fit says of those rows is "
             "extrapolation."
         )
-        findings.extrapolations.append(Extrapolation(sentence, np.flatnonzero(~seen)[outside]))
+        findings.extrapolations.append(
+            Extrapolation(sentence, np.flatnonzero(~seen)[outside], tuple(found))
+        )

@@ -3,18 +3,22 @@
 import numpy as np
 
 from bayesmiss.errors import SpecificationError
+from bayesmiss.families.binomial import BINOMIAL
+from bayesmiss.families.categorical import CATEGORICAL
+from bayesmiss.families.family import Family
+from bayesmiss.families.gaussian import GAUSSIAN, LOGNORMAL
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.problem import Problem
 
 
-def default_family(problem: Problem, name: str) -> str:
+def default_family(problem: Problem, name: str) -> Family:
     values = problem.table[name].values
     distinct = np.unique(values[~np.isnan(values)])
     if len(distinct) == 2:
-        return "binomial"
+        return BINOMIAL
     if problem.is_category(name) or (problem.is_discrete(name) and _jumps(problem, name).any()):
-        return "categorical"
-    return "lognormal" if distinct[0] > 0 and needs_sign(problem, name) else "gaussian"
+        return CATEGORICAL
+    return LOGNORMAL if distinct[0] > 0 and needs_sign(problem, name) else GAUSSIAN
 
 
 def needs_sign(problem: Problem, name: str) -> bool:

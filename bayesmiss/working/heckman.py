@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesmiss.errors import quoted
+from bayesmiss.families.probit import PROBIT
 from bayesmiss.numerics.glm import Glm, fit_glm
 from bayesmiss.numerics.inference import wald_test
-from bayesmiss.numerics.laws import density
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.problem.estimate import Findings, Nuisance
+from bayesmiss.problem.estimate import Nuisance
+from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
 from bayesmiss.problem.regression import Regression
@@ -40,7 +41,7 @@ class Selection:
         regression = WorkingModels(problem, options, findings).selection_equation()
         # A probit is separated when a logit is, and this fit says so in the user's terms.
         regression.fit(np.ones(problem.n, dtype=bool), problem.weights)
-        probit = fit_glm("probit", regression.x, regression.v, problem.weights)
+        probit = fit_glm(PROBIT.law, regression.x, regression.v, problem.weights)
         check_overlap(problem, problem.covariates, findings)
         selection = cls(regression, probit)
         selection._check_exclusions(problem, exclusions(problem, options), findings)
@@ -48,7 +49,7 @@ class Selection:
 
     def error_means(self, theta: Array) -> tuple[Array, Array]:
         """The error's mean given each row's status (the inverse Mills ratio), and its slope."""
-        at = density("probit", self.regression.v, [self.regression.x @ theta])
+        at = PROBIT.law.density(self.regression.v, [self.regression.x @ theta])
         return at.first[0], at.second[0][0]
 
     def report_implied_mean(
@@ -68,26 +69,34 @@ class Selection:
     ) -> None:
         terms = self.regression.design.reads(names)
         test = wald_test(
-            self.probit.theta[terms], problem.by_cluster(self.probit.influence[:, terms])
+            self.probit.theta[terms], problem.sampling.units(self.probit.influence[:, terms])
         )
         # Adding idle columns to a strong one must not make it look weak.
         strength = max(test.statistic - test.df + 1, 0.0) if names else 0.0
         findings.diagnostics |= {"identified_by": list(names), "exclusion_strength": strength}
         if not names:
-            findings.warn_weak(
+            findings.warn(
+                "identification",
                 "There is no exclusion, so only the normal errors identify this fit, and it reads "
-                f"skewness as selection. Name in exclusion= {EXCLUSION}."
+                "skewness as selection.",
+                remedy=f"Name in exclusion= {EXCLUSION}.",
+                severity="weak",
             )
             return
-        findings.notes.append(
+        findings.note(
+            "assumption",
             f"Assumes normal errors, and that {quoted(names)} predict(s) being observed but not "
-            "the outcome: the opposite of a shadow variable."
+            "the outcome: the opposite of a shadow variable.",
+            columns=names,
         )
         if strength < WEAK_INSTRUMENT:
-            findings.warn_weak(
+            findings.warn(
+                "identification",
                 f"The exclusion {quoted(names)} is a weak predictor of being observed (statistic "
                 f"{strength:.1f}; {WEAK_INSTRUMENT:.0f} is needed), so this fit rests mostly on "
-                "the normal errors."
+                "the normal errors.",
+                columns=names,
+                severity="weak",
             )
 
 

@@ -5,15 +5,20 @@ from functools import cached_property
 
 import numpy as np
 
+from bayesmiss.families.binomial import BINOMIAL
+from bayesmiss.families.probit import PROBIT
 from bayesmiss.formulas.terms import unique
+from bayesmiss.numerics.law import Extra, Law
 from bayesmiss.numerics.linalg import Array, consecutive_slices
 from bayesmiss.problem.auxiliaries import with_incomplete_auxiliaries
-from bayesmiss.problem.estimate import Findings
+from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
 from bayesmiss.problem.regression import Regression
 from bayesmiss.problem.variable import MissingVariable
 from bayesmiss.working.models import WorkingModels
+
+_LINKS = {"logit": BINOMIAL, "probit": PROBIT}
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,8 +27,21 @@ class Part:
 
     name: str
     regression: Regression
-    law: str  # the regression's own, or "probit", or "gaussian_known"
+    law: Law  # the regression's own, but for a probit mechanism
     log_sd: float | None = None  # where it is known
+
+    @classmethod
+    def of_mechanism(cls, regression: Regression, options: Options) -> "Part":
+        return cls("mechanism", regression, _LINKS[options.mechanism_link].law)
+
+    @property
+    def extras(self) -> tuple[Extra, ...]:
+        """Those of its law that are estimated."""
+        return self.law.extras if self.log_sd is None else ()
+
+    @property
+    def estimates_sd(self) -> bool:
+        return self.law.is_normal and self.log_sd is None
 
     @property
     def kind(self) -> str:
@@ -32,7 +50,7 @@ class Part:
 
     @property
     def size(self) -> int:
-        return self.regression.n_coefficients + (self.law == "gaussian")
+        return self.regression.n_coefficients + len(self.extras)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +73,7 @@ class JointModel:
         outcome, missing = problem.outcome, problem.missing_covariates
         parts = [Part("outcome", outcome, outcome.law)]
         if options.dispersion is not None:
-            parts = [Part("outcome", outcome, "gaussian_known", outcome.log_sd(options.dispersion))]
+            parts = [Part("outcome", outcome, outcome.law, outcome.log_sd(options.dispersion))]
         observed = [name for name in problem.predictors if name not in missing]
         parts += _numbered("covariate", working.covariates(missing, observed))
         named = working.predictors_given_for(missing)
@@ -65,8 +83,7 @@ class JointModel:
         given = [outcome.column, *problem.predictors, *conditioned]
         parts += _numbered("auxiliary", working.auxiliaries(outside, given))
         if selection:
-            law = "probit" if options.mechanism_link == "probit" else "binomial"
-            parts.append(Part("mechanism", working.mechanism(), law))
+            parts.append(Part.of_mechanism(working.mechanism(), options))
         # A prior on the intercept in the user's units needs that intercept as a parameter.
         parts = [
             replace(part, regression=part.regression.uncentred())
@@ -117,7 +134,7 @@ class JointModel:
         return dict(zip(self.parts, slices, strict=True))
 
     @cached_property
-    def tilt(self) -> Array:
+    def missing_value_terms(self) -> Array:
         """The parameters by which being observed depends on the missing value; empty under MAR."""
         if self.mechanism is None:
             return np.empty(0, dtype=int)

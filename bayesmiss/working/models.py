@@ -8,6 +8,12 @@ import numpy as np
 
 from bayesmiss.data.table import Column
 from bayesmiss.errors import DataError, SpecificationError, quoted
+from bayesmiss.families.binomial import BINOMIAL
+from bayesmiss.families.categorical import CATEGORICAL
+from bayesmiss.families.family import Family
+from bayesmiss.families.gaussian import GAUSSIAN
+from bayesmiss.families.negative_binomial import NEGATIVE_BINOMIAL
+from bayesmiss.families.truncated_normal import TRUNCATED_NORMAL
 from bayesmiss.formulas.design import Design
 from bayesmiss.formulas.terms import (
     ModelFormula,
@@ -18,7 +24,7 @@ from bayesmiss.formulas.terms import (
     unique,
 )
 from bayesmiss.numerics.linalg import Array, independent_columns
-from bayesmiss.problem.estimate import Findings
+from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
 from bayesmiss.problem.regression import Regression
@@ -30,7 +36,7 @@ class _Entry:
     """What the user said of one column's model; None leaves it to the default."""
 
     formula: ModelFormula | None
-    family: str | None
+    family: Family | None
 
 
 class WorkingModels:
@@ -46,7 +52,7 @@ class WorkingModels:
         """
         self._problem, self._options, self._findings = problem, options, findings
         self._outside = problem.auxiliaries if outside else ()
-        self._tamed = problem.outcome.column if outside and problem.family == "poisson" else None
+        self._tamed = problem.outcome.column if outside and problem.law.is_count else None
         self._entries = _covariate_entries(problem, options)
 
     def predictors_given_for(self, columns: Collection[str]) -> tuple[str, ...]:
@@ -142,8 +148,8 @@ class WorkingModels:
         entries = {}
         for name in shadows:
             family = default_family(problem, name)
-            few = problem.is_discrete(name) and family != "binomial"
-            entries[name] = _Entry(written.get(name), "categorical" if few else family)
+            few = problem.is_discrete(name) and not family.law.is_binary
+            entries[name] = _Entry(written.get(name), CATEGORICAL if few else family)
         others = [name for name in problem.covariates if name not in shadows]
         return self._chain(shadows, others, entries, "covariate_law")
 
@@ -181,16 +187,16 @@ class WorkingModels:
                 )
         family = self._options.working_family or default_family(self._problem, name)
         values = problem.table[name].values[problem.seen]
-        if not self._options.working_family and family == "gaussian" and needs_sign(problem, name):
-            family = "truncated_normal" if (values % 1).any() else "negative_binomial"
+        if not self._options.working_family and family == GAUSSIAN and needs_sign(problem, name):
+            family = TRUNCATED_NORMAL if (values % 1).any() else NEGATIVE_BINOMIAL
         link = self._link(name, _Entry(formula, family), given, "working_model")
-        if family == "negative_binomial" and not self._options.working_family:
+        if family.limit is not None and not self._options.working_family:
             try:
                 link.fit(problem.seen, problem.weights)
             except DataError:
                 # Counts that vary too little have the Poisson law as that fit's limit.
-                self._findings.notes.pop()
-                return self._link(name, _Entry(formula, "poisson"), given, "working_model")
+                self._findings.items.pop()
+                return self._link(name, _Entry(formula, family.limit), given, "working_model")
         return link
 
     def _outcome_among_complete_rows(self) -> Regression:
@@ -229,7 +235,7 @@ class WorkingModels:
         seen = problem.seen
         if keyword == "mechanism":
             seen = ~np.isnan(problem.table[problem.not_at_random].values)
-        regression = Regression.build("observed", "observed", seen * 1.0, "binomial", design)
+        regression = Regression.build("observed", "observed", seen * 1.0, BINOMIAL, design)
         self._note(regression, link, default)
         return regression
 
@@ -267,14 +273,13 @@ class WorkingModels:
                     "choose its family ('lognormal' for a logarithm)."
                 )
             label, values = formula.label, response[:, 0]
-            family = entry.family or ("binomial" if len(np.unique(values)) == 2 else "gaussian")
-        if problem.table[name].levels and family not in ("binomial", "categorical"):
+            family = entry.family or (BINOMIAL if len(np.unique(values)) == 2 else GAUSSIAN)
+        if problem.table[name].levels and not family.law.has_levels:
             raise SpecificationError(
                 f"Column '{name}' is a category, so its family cannot be '{family}'. "
                 "Use 'binomial' or 'categorical'."
             )
-        continuous = family in ("gaussian", "lognormal", "truncated_normal")
-        if continuous and tests_exact_value(problem, name):
+        if family.law.is_continuous and tests_exact_value(problem, name):
             raise SpecificationError(
                 f"The formula tests '{name}' for an exact value, which its {family} model never "
                 "takes. Model it as 'categorical' or 'poisson', or make the test its own column."
@@ -304,9 +309,7 @@ class WorkingModels:
             return "np.log1p"
         if name in self._problem.missing_covariates:
             family = self._entries.get(name, _Entry(None, None)).family
-            return (
-                "np.log" if (family or default_family(self._problem, name)) == "lognormal" else None
-            )
+            return "np.log" if (family or default_family(self._problem, name)).is_logged else None
         return None
 
     def _design(self, terms: Terms, keyword: str) -> Design:
@@ -321,8 +324,9 @@ class WorkingModels:
         key = "design", tuple(tuple((f.expr, is_lookup(f)) for f in t.factors) for t in terms.terms)
         return problem.shared(key, self._findings, lambda _: Design.learn(terms, problem.table))
 
-    def _note(self, regression: Regression, family: str, default: bool) -> None:
-        self._findings.notes.append(f"Model: {regression} ({family}{', default' * default}).")
+    def _note(self, regression: Regression, family: Family | str, default: bool) -> None:
+        words = f"{family}, default" if default else str(family)
+        self._findings.note("model", f"{regression} ({words})", columns=[regression.column])
 
 
 def _require_exclusions(exclusions: Sequence[str], terms: Terms, keyword: str) -> None:
@@ -369,7 +373,7 @@ def _covariate_entries(problem: Problem, options: Options) -> dict[str, _Entry]:
                 f"{quoted(sorted(later))}. Model the incomplete column given the complete one."
             )
     names = list(formulas) or list(problem.missing_covariates)
-    families: Sequence[str | None] = options.covariate_family or [None] * len(names)
+    families: Sequence[Family | None] = options.covariate_family or [None] * len(names)
     if len(families) != len(names):
         raise SpecificationError(
             f"covariate_family has {len(families)} entries for {len(names)} modelled column(s) "

@@ -7,13 +7,20 @@ from scipy.special import ndtr
 
 import bayesmiss as bm
 from bayesmiss.analysis.agreement import contrasts
-from bayesmiss.problem.estimate import Estimate, Findings
+from bayesmiss.problem.estimate import Estimate
+from bayesmiss.problem.findings import Findings
 from comparisons.agreement import TIGHT, completely_at_random, study_one
 
 
 def estimate(params, influence, **more):
     influence = np.array(influence, dtype=float)
-    return Estimate(np.array(params, dtype=float), influence.T @ influence, influence, **more)
+    return Estimate(
+        np.array(params, dtype=float),
+        influence.T @ influence,
+        influence,
+        names=tuple(map(str, range(len(params)))),
+        **more,
+    )
 
 
 def one_pair(gap, margin=None, **more):
@@ -58,7 +65,11 @@ def test_independent_contrasts_get_the_sidak_adjustment():
 
 def test_identical_fits_agree_and_failed_ones_are_untested():
     same = estimate([1.0], [[3], [4]])
-    fits = {"a": same, "b": estimate([1.01], [[3], [4]]), "c": Estimate.failed(1, "", Findings())}
+    fits = {
+        "a": same,
+        "b": estimate([1.01], [[3], [4]]),
+        "c": Estimate.failed(("0",), "", Findings()),
+    }
 
     table = contrasts(fits, ["x"], None)
 

@@ -11,7 +11,7 @@ from scipy.special import expit, logsumexp
 
 import bayesmiss as bm
 from bayesmiss.estimators.shadow import cells, grid
-from bayesmiss.fitting.request import plan
+from bayesmiss.fitting.plan import plan
 from comparisons.coverage import law_of_z, shadowed
 from tests.samples import assert_recovers, external, hide, missing_outcome, reference, says
 

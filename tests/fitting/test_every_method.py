@@ -11,7 +11,7 @@ import statsmodels.formula.api as smf
 from scipy.special import expit
 
 import bayesmiss as bm
-from bayesmiss.fitting.request import plan
+from bayesmiss.fitting.plan import plan
 from tests.samples import hide, missing_covariate, says
 
 REGISTRY = bm.available_methods().set_index("method")

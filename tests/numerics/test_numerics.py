@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 from scipy.special import expit, log_softmax
 
+from bayesmiss.families import FAMILIES
 from bayesmiss.numerics.empirical_likelihood import maximise_empirical_likelihood
-from bayesmiss.numerics.laws import density
 from bayesmiss.numerics.linalg import dependent_columns, triangular_factor
 from bayesmiss.numerics.quadrature import empirical_rule
 
@@ -19,6 +19,7 @@ LAWS = {
     "negative_binomial": lambda a, b: stats.nbinom.logpmf(V, np.exp(b), expit(b - a)),
     "categorical": lambda a, b: log_softmax([0 * a, a, b], axis=0)[V.astype(int), range(4)],
     "binomial": lambda a: stats.bernoulli.logpmf(V, expit(a)),
+    "probit": lambda a: stats.bernoulli.logpmf(V, stats.norm.cdf(a)),
     "poisson": lambda a: stats.poisson.logpmf(V, np.exp(a)),
 }
 
@@ -28,11 +29,13 @@ def test_densities_and_their_derivatives(law):
     count = LAWS[law].__code__.co_argcount
     predictors = np.random.default_rng(0).normal(size=(count, 4))
 
-    at = density(law, V, predictors)
+    density = FAMILIES[law].law.density
+
+    at = density(V, predictors)
 
     np.testing.assert_allclose(at.log, LAWS[law](*predictors))
     for k, nudge in enumerate(1e-6 * np.eye(count)[:, :, None]):
-        up, down = density(law, V, predictors + nudge), density(law, V, predictors - nudge)
+        up, down = density(V, predictors + nudge), density(V, predictors - nudge)
         np.testing.assert_allclose(at.first[k], (up.log - down.log) / 2e-6, atol=1e-6)
         np.testing.assert_allclose(
             at.second[k], np.subtract(up.first, down.first) / 2e-6, atol=1e-6

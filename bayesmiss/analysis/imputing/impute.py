@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, Any, Unpack, overload
 
 import numpy as np
 import pandas as pd
@@ -24,12 +24,15 @@ from bayesmiss.estimators.chained.chain import mixed_draws
 from bayesmiss.estimators.chained.planning import chain_columns, checked_plan, report_run
 from bayesmiss.estimators.imputation.groups import checked_bounds, few_levels
 from bayesmiss.estimators.imputation.reporting import report_imputed
-from bayesmiss.fitting.request import given_keywords
 from bayesmiss.fitting.running import one_thread
+from bayesmiss.fitting.takers import given_keywords
 from bayesmiss.formulas.terms import require_columns
 from bayesmiss.problem.derived import derived_columns
-from bayesmiss.problem.estimate import Findings, Imputed
-from bayesmiss.problem.options import Options, column_name
+from bayesmiss.problem.estimate import Imputed
+from bayesmiss.problem.findings import Findings
+from bayesmiss.problem.keywords import AllKeywords
+from bayesmiss.problem.options import Options
+from bayesmiss.problem.parsers import column_name
 from bayesmiss.problem.survey import Survey
 from bayesmiss.progress import progress_display
 from bayesmiss.report.summaries.estimates import imputations_summary
@@ -106,7 +109,7 @@ class Imputations(Sequence[pd.DataFrame]):
         return imputed_plot(self.diagnostics)
 
 
-def impute(data: Any, formula: str | None = None, **keywords: Any) -> Imputations:
+def impute(data: Any, formula: str | None = None, **keywords: Unpack[AllKeywords]) -> Imputations:
     """Fill the gaps several times, to fit a model of your own to each copy and :func:`pool` them.
 
     Parameters
@@ -122,26 +125,29 @@ def impute(data: Any, formula: str | None = None, **keywords: Any) -> Imputation
     """
     if isinstance(data, str) and formula is not None and not isinstance(formula, str):
         data, formula = formula, data
-    frame, keywords = as_frame(data), given_keywords(keywords)
+    frame, given = as_frame(data), given_keywords(keywords)
     if formula is not None:
-        return _for_formula(frame, formula, keywords)
-    if others := [name for name in keywords if name not in _WITHOUT_FORMULA]:
+        return _for_formula(frame, formula, given)
+    if others := [name for name in given if name not in _WITHOUT_FORMULA]:
         raise SpecificationError(f"{others[0]}= needs a formula. Give one, or leave it out.")
-    result = _every_column(frame, keywords)
+    result = _every_column(frame, given)
     for sentence in result.warnings:
         warnings.warn(sentence, BayesmissWarning, stacklevel=2)
     return result
 
 
 def _for_formula(frame: pd.DataFrame, formula: str, keywords: dict[str, Any]) -> Imputations:
-    found = fit(formula, frame, method="mi", **{"incomplete": "all"} | keywords)
+    keywords = {"incomplete": "all", **keywords}
+    found = fit(formula, frame, method="mi", **keywords)
     if not found.converged:
         raise DataError(f"There are no imputations. {found.warnings[0]}")
     if not found.n_missing:
         raise DataError("The formula's columns have no gaps, so there is nothing to impute.")
     frames = found.completed()
     left = [name for name, column in frames[0].items() if blank_cells(column).any()]
-    findings = Findings(found.warnings, found.notes, found.diagnostics)
+    findings = found.estimate.findings
+    for sentence in found.setting.warnings:
+        findings.warn("data", sentence)
     passed_over = dict.fromkeys(left, "is not in the formula, or an auxiliary")
     return Imputations(frame.iloc[found.setting.positions], frames, findings, passed_over)
 
@@ -171,9 +177,15 @@ def _every_column(frame: pd.DataFrame, keywords: dict[str, Any]) -> Imputations:
         name: Imputed(gaps[name], draws.values[name], table[name].levels) for name in incomplete
     }
     report_imputed(table, imputed, categories, findings)
-    findings.warnings += [*suspect_values(table), *derived_columns(table, list(table))]
+    for sentence in suspect_values(table):
+        findings.warn("data", sentence)
+    findings.items += derived_columns(table, list(table))
     if unfilled := [name for name in passed_over if blank_cells(frame[name]).any()]:
-        findings.warnings.append(f"The gaps in {quoted(unfilled)} are not filled: see passed_over.")
+        findings.warn(
+            "data",
+            f"The gaps in {quoted(unfilled)} are not filled: see passed_over.",
+            columns=unfilled,
+        )
     frames = completed_frames(frame, np.arange(len(frame)), table, imputed)
     return Imputations(frame.copy(deep=False), frames, findings, passed_over)
 

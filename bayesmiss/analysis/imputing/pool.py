@@ -12,8 +12,9 @@ from bayesmiss.errors import BayesmissWarning, DataError, SpecificationError, qu
 from bayesmiss.estimators.imputation.reporting import report_pooling
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.rubin import Pooled
-from bayesmiss.problem.estimate import Estimate, Findings
-from bayesmiss.problem.options import number_between
+from bayesmiss.problem.estimate import Estimate
+from bayesmiss.problem.findings import Findings
+from bayesmiss.problem.parsers import number_between
 from bayesmiss.records.setting import Setting
 
 
@@ -54,11 +55,13 @@ def pool(fits: Iterable[Any], *, complete_df: float | None = None) -> Fit:
 
     names = tuple(": ".join(map(str, t)) if isinstance(t, tuple) else str(t) for t in terms)
     findings = Findings(diagnostics={"imputations": pooled.count})
-    findings.notes.append(f"{pooled.count} fits, pooled by Rubin's rules.")
+    findings.note("sampling", f"{pooled.count} fits, pooled by Rubin's rules.")
     report_pooling(pooled, names, findings)
     if not np.ptp(pooled.estimates, axis=0).any():
-        findings.warnings.append("The fits are all the same. Is each to a different imputation?")
-    estimate = Estimate(pooled.params, pooled.cov, df=pooled.df, scale=np.nan, findings=findings)
+        findings.warn("data", "The fits are all the same. Is each to a different imputation?")
+    estimate = Estimate(
+        pooled.params, pooled.cov, names=names, df=pooled.df, scale=np.nan, findings=findings
+    )
     result = Fit(
         "pooled", "mar", Setting.of_pooled(_title(fits[0]), names, _rows(fits[0])), estimate
     )

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import product
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -22,12 +22,15 @@ from bayesmiss.errors import (
     quoted,
     suggestion,
 )
+from bayesmiss.fitting.call import Call, plain_keywords
 from bayesmiss.fitting.defaults import TODAY
-from bayesmiss.fitting.request import Call, plain_keywords
 from bayesmiss.fitting.running import guarded, one_thread
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.problem.estimate import Estimate, Findings
-from bayesmiss.problem.options import COMPATIBLE_OPTIONS, Options, number_between
+from bayesmiss.problem.estimate import Estimate
+from bayesmiss.problem.findings import Findings
+from bayesmiss.problem.keywords import Keywords, explains_keywords
+from bayesmiss.problem.options import COMPATIBLE_OPTIONS, Options
+from bayesmiss.problem.parsers import number_between
 from bayesmiss.problem.variable import MissingVariable
 from bayesmiss.progress import progress_display
 from bayesmiss.records.sensitivity import Question
@@ -38,6 +41,7 @@ _QUANTILES = (np.arange(40) + 0.5) / 40
 _MOST_POINTS = 2500
 
 
+@explains_keywords
 def sensitivity(
     formula: str,
     data: Any,
@@ -50,7 +54,7 @@ def sensitivity(
     null: float = 0.0,
     delta_prior: Any = None,
     family: str = "gaussian",
-    **keywords: Any,
+    **keywords: Unpack[Keywords],
 ) -> Sensitivity:
     """Refit one coefficient at each of several departures from missing at random.
 
@@ -116,7 +120,7 @@ def analyse(
     with progress_display(call.keywords.get("progress")) as notify, one_thread():
         model = request.model(method, notify)
         problem, groups, variable = model.task.problem, model.groups, model.variable
-        terms = problem.outcome.design.names
+        terms = problem.terms
         if term not in terms:
             raise SpecificationError(
                 f"There is no term {term!r} in the formula. {suggestion(term, terms)}"
@@ -140,8 +144,9 @@ def analyse(
         {deltas: curve(deltas) for deltas in grid}, curve(zero), variable, limits, findings
     )
     if apart := [spec.label for spec in call.specs if spec.keywords and spec is not inherited]:
-        findings.notes.append(
-            f"The curve does not use the keywords that were given to {quoted(apart)} alone."
+        findings.note(
+            "setup",
+            f"The curve does not use the keywords that were given to {quoted(apart)} alone.",
         )
     if kind == "selection" and call.defaults != TODAY:
         asked["method"] = model.method
@@ -260,16 +265,20 @@ def _mixture(model: CurveModel, curve: Curve, deltas: Array) -> Estimate:
         cov = np.mean([fit.cov for fit in fits], axis=0) + np.cov(
             np.transpose([f.params for f in fits]), ddof=0
         )
-        notes = ["The posterior at each delta is approximated by the t law of its interval."]
-        return Estimate(draws.mean(axis=0), cov, draws=draws, findings=Findings(notes=notes))
+        findings = Findings()
+        findings.note(
+            "sampling", "The posterior at each delta is approximated by the t law of its interval."
+        )
+        names = fits[0].names
+        return Estimate(draws.mean(axis=0), cov, names=names, draws=draws, findings=findings)
 
     own = getattr(model.refitter, "mixture", None)
     run = of_t_laws if own is None else partial(own, deltas, model.groups[0].mask)
-    return guarded(run, model.task.problem.outcome.width)
+    return guarded(run, model.task.problem.terms)
 
 
 def _table(curve: Curve, grid: Sequence[Deltas], model: CurveModel, term: str) -> pd.DataFrame:
-    j = model.task.problem.outcome.design.names.index(term)
+    j = curve.names.index(term)
     observed = [model.variable.observed_mean(group.mask) for group in model.groups]
     tails = ["", "_2"][: len(observed)]
     columns = [f"delta{tail}" for tail in tails]

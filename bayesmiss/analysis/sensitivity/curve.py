@@ -46,6 +46,7 @@ class Curve:
         at_zero = replace(
             self._refit(np.zeros(task.problem.n), influence=True)[0], findings=findings
         )
+        self.names = at_zero.names
         self._errors = chosen_errors(task, at_zero)
         at_zero = with_errors(task.problem, self._errors, at_zero)
         count_information(task, at_zero)
@@ -79,7 +80,9 @@ class Curve:
     def _fit(self, deltas: Deltas) -> Point:
         model, problem, groups = self._model, self._model.task.problem, self._model.groups
         by_row = np.array(deltas) @ np.array([group.mask for group in groups])
-        estimate, law = self._refit(by_row, influence=self._errors != "model" or problem.is_survey)
+        estimate, law = self._refit(
+            by_row, influence=self._errors != "model" or problem.sampling.needs_sandwich
+        )
         if law is None or not estimate.converged:
             return Point(estimate, (np.nan,) * len(deltas))
         moved = np.any([group.mask for group in groups], axis=0)
@@ -96,11 +99,11 @@ class Curve:
         def run() -> Estimate:
             nonlocal law
             estimate, law = self._model.refitter.at(by_row, influence=influence)
-            if estimate.influence is None and problem.cluster is not None:
+            if estimate.influence is None and problem.sampling.is_clustered:
                 raise ConvergenceError("Cluster errors need more imputations=.")
             return estimate
 
-        return guarded(run, problem.outcome.width), law
+        return guarded(run, problem.terms), law
 
 
 def default_grid(reach: float, count: int) -> Array:

@@ -12,10 +12,15 @@ from bayesmiss.estimators.calibrated.at_random import Calibration
 from bayesmiss.estimators.chained.estimator import ShiftedChain, TiltedChain
 from bayesmiss.estimators.engines import choose_engine
 from bayesmiss.estimators.imputation.estimators import Imputation
+from bayesmiss.families.family import Family
+from bayesmiss.fitting.call import Call
 from bayesmiss.fitting.registry import BUILT_IN
-from bayesmiss.fitting.request import Call, MethodSpec, Task, given_keywords, method
+from bayesmiss.fitting.takers import given_keywords
+from bayesmiss.fitting.task import MethodSpec, Task, method
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.problem.estimate import Estimate, Findings, Implied
+from bayesmiss.problem.estimate import Estimate, Implied
+from bayesmiss.problem.findings import Findings
+from bayesmiss.problem.keywords import parsed
 from bayesmiss.problem.options import COMPATIBLE_OPTIONS
 from bayesmiss.problem.variable import MissingVariable
 from bayesmiss.progress import Notify
@@ -38,7 +43,7 @@ class CurveModel:
     task: Task
     refitter: Refitter
     groups: list[Subgroup]
-    shifted_family: str | None = None  # the law by which a shifted variable is imputed
+    shifted_family: Family | None = None  # the law by which a shifted variable is imputed
 
     @property
     def variable(self) -> MissingVariable:
@@ -49,11 +54,11 @@ class CurveModel:
         """Half the default range."""
         variable = self.variable
         seen = variable.in_steps(variable.observed)
-        if self.kind == "selection":
+        if (family := self.shifted_family) is None:
             return 3 / float(np.ptp(seen)) if len(variable.levels) == 2 else 2 / float(seen.std())
-        if self.shifted_family in ("binomial", "poisson"):
-            return 3.0 if self.shifted_family == "binomial" else 1.0
-        return 1.5 * float((np.log(seen) if self.shifted_family == "lognormal" else seen).std())
+        if family.law.is_binary:
+            return 3.0
+        return 1.0 if family.law.is_count else 1.5 * float(family.transformed(seen).std())
 
     @property
     def reruns_a_chain(self) -> bool:
@@ -63,19 +68,20 @@ class CurveModel:
     @property
     def moves_in_steps(self) -> bool:
         """Whether the estimate changes only when delta changes some imputed value."""
-        return self.shifted_family in ("binomial", "poisson") or self.reruns_a_chain
+        shifted = self.shifted_family
+        return self.reruns_a_chain or (shifted is not None and not shifted.law.is_continuous)
 
     @property
     def meaning(self) -> str:
         variable, name = self.variable, f"'{self.variable.name}'"
-        if self.kind == "shift":
-            what = {
-                "binomial": f"the log odds of {name} = {variable.upper_level}"
-                if len(variable.levels)
-                else name,
-                "lognormal": f"the logarithm of {name}",
-                "poisson": f"the log mean of {name}",
-            }.get(str(self.shifted_family), name)
+        if (family := self.shifted_family) is not None:
+            what = name
+            if family.law.is_binary:
+                what = f"the log odds of {name} = {variable.upper_level}"
+            elif family.is_logged:
+                what = f"the logarithm of {name}"
+            elif family.law.is_count:
+                what = f"the log mean of {name}"
             return f"added to {what} where it is missing"
         unit = f"one unit more of {name}"
         if variable.is_ordered:
@@ -114,8 +120,8 @@ class CurveRequest:
             except _NoCurveError as error:
                 reason = f"the fit by {robust} fails at 0. {error.cause}"
         model = self._model("selection_mle", notify)
-        model.refitter.findings.notes.insert(
-            0, f"The curve is that of selection_mle, because {reason}"
+        model.refitter.findings.note_first(
+            "setup", f"The curve is that of selection_mle, because {reason}"
         )
         return model
 
@@ -126,6 +132,9 @@ class CurveRequest:
         if self.has_prior:
             return "delta_prior= is given."
         given = given_keywords({**self.call.keywords, **self.own})
+        family = parsed("family", given)
+        if not (BUILT_IN["calibrated_ipw"].serves(family) or self._has_several_incomplete()):
+            return f"calibrated_ipw does not take the family '{family}'."
         if self.call.specs and self.own.get("mechanism") is None:
             # A comparison's mechanism holds the missing value, so it is not for the curve.
             given.pop("mechanism", None)
@@ -218,9 +227,11 @@ def _tilted(name: str, task: Task, groups: Sequence[Subgroup]) -> Refitter:
         tilted = TiltedModel(problem, task.options, masks)
     modelled = {problem.outcome.column, *problem.covariates, *problem.roles.auxiliary}
     if outside := [name for group in groups for name in group.columns if name not in modelled]:
-        tilted.findings.notes.append(
+        tilted.findings.note(
+            "assumption",
             f"where= uses {quoted(dict.fromkeys(outside))}, which is taken to say nothing about "
-            f"'{problem.not_at_random}' beyond the formula. If it does, name it in auxiliary=."
+            f"'{problem.not_at_random}' beyond the formula. If it does, name it in auxiliary=.",
+            columns=outside,
         )
     return tilted
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from bayesmiss.analysis.sensitivity.curve import Deltas, Point
-from bayesmiss.problem.estimate import Findings
+from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.variable import MissingVariable
 
 _EXTREME = (
@@ -34,7 +34,7 @@ def check_points(
         for sentence in own:
             said.setdefault(sentence, []).append(deltas)
     for sentence, found in said.items():
-        findings.warnings.append(f"{_where(found, list(points))}: {sentence}")
+        findings.warn("assumption", f"{_where(found, list(points))}: {sentence}")
 
 
 def _impossible(

@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from bayesmiss.bayes.integration.nodes import Nodes
-from bayesmiss.bayes.integration.pattern_nodes import PatternNodes
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.regression import Regression
 from bayesmiss.working.joint import JointModel, Part
@@ -20,7 +19,7 @@ class LongData:
     """Some of the complete rows, and a run of the incomplete ones with their nodes."""
 
     joint: JointModel
-    nodes: Nodes | PatternNodes
+    nodes: Nodes
     priors: dict[str, Array]
     slopes: Array | None  # by row, a fixed dependence of the mechanism on the missing value
     complete: Array
@@ -28,22 +27,17 @@ class LongData:
 
     def split(self) -> list["LongData"]:
         """All the rows, as blocks whose likelihoods add up. Each has rows of both kinds."""
-        nodes, incomplete = self.nodes, len(self.joint.incomplete_rows)
-        if isinstance(nodes, PatternNodes):
-            return [self]
-        length = len(self.complete) + incomplete * nodes.size
+        incomplete = len(self.joint.incomplete_rows)
+        length = len(self.complete) + incomplete * self.nodes.size
         count = min(length // _BLOCK, len(self.complete) // 2, incomplete // 2)
-        if count < 2:
+        runs = self.nodes.split(max(count, 1))
+        if len(runs) == 1:
             return [self]
-        runs = [slice(k * incomplete // count, (k + 1) * incomplete // count) for k in range(count)]
         return [
-            replace(
-                self,
-                nodes=replace(nodes, centre=nodes.centre[run], scale=nodes.scale[run]),
-                complete=complete,
-                run=run,
+            replace(self, nodes=nodes, complete=complete, run=run)
+            for complete, (run, nodes) in zip(
+                np.array_split(self.complete, count), runs, strict=True
             )
-            for complete, run in zip(np.array_split(self.complete, count), runs, strict=True)
         ]
 
     @cached_property
@@ -58,11 +52,7 @@ class LongData:
     @cached_property
     def points(self) -> tuple[Array, dict[str, Array]]:
         """Each node's row, and each incomplete column's value there."""
-        if isinstance(self.nodes, PatternNodes):
-            return self.nodes.rows, self.nodes.values
-        values = self.nodes.layout()[0]
-        rows = np.tile(self.joint.incomplete_rows[self.run], len(values))
-        return rows, {self.joint.missing.column: values.ravel()}
+        return self.nodes.points(self.joint, self.run)
 
     @property
     def rows(self) -> Array:
@@ -72,36 +62,31 @@ class LongData:
     @cached_property
     def arrays(self) -> dict[str, Array]:
         """Every array that the graph reads."""
-        joint, nodes, rows = self.joint, self.nodes, self.rows
+        joint, rows = self.joint, self.rows
         seen = joint.problem.seen[self.members]
         data = {
             "order": np.where(seen, seen.cumsum(), seen.sum() + (~seen).cumsum()) - 1,
             **self.priors,
         }
         data["log_units"] = np.zeros(len(seen))
-        if isinstance(nodes, PatternNodes):
-            data |= nodes.arrays()
-            dropped = np.isnan(joint.parts[0].regression.v[rows]) & (joint.leaf is not None)
-            data["outcome_counts"] = ~dropped
-        else:
-            data["log_weights"] = nodes.layout()[1]
+        data |= self.nodes.arrays()
         for part in joint.parts:
             regression = part.regression
             data[f"{part.name}_x"] = self._long_design(part)
             v = self._response(regression, rows)
-            if part.law == "categorical":
+            if part.law.is_categorical:
                 v = v == np.arange(1, len(regression.levels))[:, None]
             data[f"{part.name}_v"] = v
             if part is joint.mechanism:
                 data["mechanism_offset"] = self._tilt(rows)
-            elif part.law == "poisson":
+            elif part.law.is_count:
                 data[f"{part.name}_offset"] = regression.offset_in(rows) + np.zeros(len(rows))
             if part.log_sd is not None:
                 data[f"{part.name}_known_sigma"] = np.exp(part.log_sd)
             # Standardising a response changed its density by a known factor.
             observed = regression.v[self.members]
             log_unit = np.log(regression.v_scale) + 0 * observed
-            if regression.family == "lognormal":
+            if regression.family.is_logged:
                 log_unit += np.log(regression.column_values(observed))
             data["log_units"] -= np.where(np.isnan(log_unit), 0, log_unit)
         # PyMC stores integers in 32 bits, and the compiled function takes its input on trust.
@@ -123,7 +108,9 @@ class LongData:
         complete = part.regression.x[self.complete]
         x = np.empty((complete.shape[1], len(complete) + len(self.points[0])))
         x[:, : len(complete)] = complete.T
-        linear = self.joint.linear_forms[part] if isinstance(self.nodes, Nodes) else None
+        linear = (
+            None if self.joint.problem.has_several_incomplete else self.joint.linear_forms[part]
+        )
         if linear is None:
             x[:, len(complete) :] = self.design_at_nodes(part).T
             return x

@@ -1,5 +1,6 @@
 """Nodes for rows that lack several columns, in any pattern."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from itertools import product
@@ -7,10 +8,12 @@ from itertools import product
 import numpy as np
 from scipy.special import ndtri, softmax
 
+from bayesmiss.bayes.integration.nodes import Nodes
 from bayesmiss.errors import SpecificationError, quoted
-from bayesmiss.numerics.laws import LOG_ROOT_2PI
 from bayesmiss.numerics.linalg import Array, consecutive_slices
 from bayesmiss.numerics.quadrature import normal_rule
+from bayesmiss.numerics.special import LOG_ROOT_2PI
+from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.regression import Regression
 from bayesmiss.working.joint import JointModel
 
@@ -47,7 +50,7 @@ class Pattern:
 
 
 @dataclass(frozen=True, eq=False)
-class PatternNodes:
+class PatternNodes(Nodes):
     """Discrete columns are summed over. The others get a normal rule fitted to each cell."""
 
     joint: JointModel
@@ -55,7 +58,8 @@ class PatternNodes:
     patterns: tuple[Pattern, ...]
     anchors: Array | None = None  # for each row, a node that is not far below its highest
     moved: float = np.inf  # how far the last recentring took the cells, in their own deviations
-    kind = "patterns"
+    # Each level multiplies the cost several times over, and a fiftieth of an error is enough.
+    least_tolerance = 0.02
 
     @classmethod
     def from_law(cls, joint: JointModel, theta: Array) -> "PatternNodes":
@@ -70,7 +74,7 @@ class PatternNodes:
                 [p for p, gap in zip(parts, kind, strict=True) if gap],
             )
             counts = {
-                p.regression.column: _n_values(p.regression) for p in lacked if p.law != "gaussian"
+                p.regression.column: _n_values(p.regression) for p in lacked if not p.law.is_normal
             }
             cells = np.prod(list(counts.values()), dtype=float) * len(own)
             budget -= cells * len(_rule(len(lacked) - len(counts), 0)[0])
@@ -151,21 +155,29 @@ class PatternNodes:
         return found
 
     def arrays(self) -> dict[str, Array]:
-        """What the graph needs to sum the nodes within rows."""
         log_weights = [
             (p.standard(self.level)[1] + np.linalg.slogdet(p.root)[1]).ravel()
             for p in self.patterns
         ]
+        dropped = np.isnan(self.joint.parts[0].regression.v[self.rows]) & (
+            self.joint.leaf is not None
+        )
+        complete = np.ones(self.joint.problem.seen.sum())
         owners = np.searchsorted(self.joint.incomplete_rows, self.rows)
         anchors = np.unique(owners, return_index=True)[1] if self.anchors is None else self.anchors
-        return {"log_weights": np.concatenate(log_weights), "owners": owners, "anchors": anchors}
+        return {
+            "log_weights": np.concatenate(log_weights),
+            "owners": owners,
+            "anchors": anchors,
+            "outcome_counts": np.append(complete, ~dropped),
+        }
 
     def probabilities(self, at_nodes: Array) -> Array:
         return np.concatenate(
             [softmax(block, axis=(0, 1)).ravel() for block in self._blocks(at_nodes)]
         )
 
-    def recentred(self, at_nodes: Array) -> "PatternNodes":
+    def _recentred(self, at_nodes: Array) -> "PatternNodes":
         """With each cell's axes moved to the mean and covariance that these nodes give it."""
         patterns, moves = [], [np.zeros(1)]
         for pattern, block in zip(self.patterns, self._blocks(at_nodes), strict=True):
@@ -200,8 +212,24 @@ class PatternNodes:
             moved = np.inf
         return self._with_anchors(replace(self, patterns=tuple(patterns), moved=moved), anchors)
 
-    def is_near(self, other: "PatternNodes") -> bool:
-        return other.moved < 0.1
+    def adapted(
+        self, joint: JointModel, theta: Array, at_nodes: Callable[[], Array]
+    ) -> "PatternNodes":
+        recentred = self._recentred(at_nodes())
+        return self if recentred.moved < 0.1 else recentred
+
+    def points(self, joint: JointModel, run: slice) -> tuple[Array, dict[str, Array]]:
+        return self.rows, self.values
+
+    def warn_unsettled(self, joint: JointModel, findings: Findings) -> None:
+        findings.warn(
+            "convergence",
+            f"The integral over {quoted(joint.problem.incomplete)} is too costly to settle (it had "
+            f"{self.size} nodes in a row), so the numbers may be inexact.",
+            remedy="Use mi or a posterior, which sample the missing values.",
+            columns=joint.problem.incomplete,
+            severity="weak",
+        )
 
     def redrawn(self, at_nodes: Array | None, rng: np.random.Generator) -> "PatternNodes":
         """Fresh random nodes where a row lacks several columns, but for one that is kept.
@@ -267,7 +295,8 @@ def _budget(joint: JointModel) -> float:
 def _n_values(link: Regression) -> int:
     """A count is summed well past the largest that was seen."""
     top = np.nanmax(link.v)
-    return len(link.levels) or int(1.5 * top + 5 * np.sqrt(top) + 6)
+    reach = 3 if link.law.extras else 1.5  # an extra makes the tail longer
+    return len(link.levels) or int(reach * top + 5 * np.sqrt(top) + 6)
 
 
 @cache
@@ -282,7 +311,7 @@ def _rule(count: int, level: int) -> tuple[Array, Array]:
     else:
         from scipy.stats.qmc import Sobol
 
-        half = ndtri(Sobol(count, seed=0).random(_SOBOL[level] // 2 * (1 + 3 * (count > 12))))
+        half = ndtri(Sobol(count, seed=0).random(_SOBOL[level] // 2 * (4 if count > 12 else 1)))
         z = np.vstack([half, -half])
         z, weights = (
             z @ np.linalg.inv(np.linalg.cholesky(z.T @ z / len(z))).T,

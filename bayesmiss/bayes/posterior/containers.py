@@ -7,7 +7,7 @@ import arviz as az
 import numpy as np
 import xarray as xr
 
-from bayesmiss.problem.estimate import Findings
+from bayesmiss.problem.findings import Findings
 from bayesmiss.working.joint import JointModel
 
 _DATA = ("observed_data", "constant_data", "predictions_constant_data")

@@ -6,16 +6,19 @@ import numpy as np
 
 from bayesmiss.bayes import checks
 from bayesmiss.bayes.curvature import check_working_models
-from bayesmiss.bayes.maxima import Peak, distinct_peaks, find_peaks
+from bayesmiss.bayes.likelihood import Likelihood
+from bayesmiss.bayes.maxima import find_peaks
 from bayesmiss.bayes.mle import prepare
 from bayesmiss.bayes.posterior.inference_data import inference_data, mixing
 from bayesmiss.bayes.posterior.laplace import importance_sample
 from bayesmiss.bayes.posterior.nuts import sample
 from bayesmiss.bayes.predictive import draw_missing, model_builder
 from bayesmiss.bayes.priors import DEFAULT_SD
+from bayesmiss.bayes.search import Peak, distinct_peaks
 from bayesmiss.errors import SpecificationError
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.problem.estimate import Estimate, Findings, Nuisance
+from bayesmiss.problem.estimate import Estimate, Nuisance
+from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
 from bayesmiss.working.joint import JointModel
@@ -48,7 +51,7 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
     if maxima:
         check_working_models(maxima[0], findings)
     posterior = replace(likelihood, with_prior=True)
-    if len(joint.tilt) or not maxima:
+    if len(joint.missing_value_terms) or not maxima:
         ends = find_peaks(posterior, start)
     else:
         starts = [(replace(peak.likelihood, with_prior=True), peak.theta) for peak in maxima]
@@ -58,7 +61,9 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
         reason = (
             "No posterior mode was found to start from. Simplify the model, or tighten priors=."
         )
-        return Estimate.failed(width, reason, findings, build_model=model_builder(posterior))
+        return Estimate.failed(
+            problem.terms, reason, findings, build_model=model_builder(posterior)
+        )
     checks.report_rivals(joint, modes, findings)
     drawn = None
     if options.sampler == "laplace":
@@ -81,10 +86,12 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
     if effective is None:
         mixed = mixing(np.concatenate([beta, drawn.theta], axis=2))
         if unmixed := check_mixing(drawn.stats, mixed, findings):
-            return Estimate.failed(width, unmixed, findings, build_model=model, idata=idata)
+            return Estimate.failed(problem.terms, unmixed, findings, build_model=model, idata=idata)
         effective = mixed["ess_mean"][:width]
     elif effective < _GOOD_ESS:
-        findings.warnings.append(f"The draws are worth only {effective:.0f}. Raise draws=.")
+        findings.warn(
+            "sampling", f"The draws are worth only {effective:.0f}.", remedy="Raise draws=."
+        )
     thinned, variable = flat[:: max(len(flat) // 200, 1)], joint.variable
     implied = np.mean([variable.mean(drawn.posterior.implied(theta)) for theta in thinned])
     findings.note_implied(variable.quantity, float(implied), variable.observed_mean())
@@ -95,10 +102,11 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
     pull = _pull(beta, maxima, options, findings)
     monte_carlo = cov / np.sqrt(np.outer(effective, effective))
     nuisance = _summaries(joint, flat)[width:]
-    estimated = joint.parts[0].law == "gaussian"
+    estimated = joint.parts[0].estimates_sd
     return Estimate(
         params=beta.mean(axis=0),
         cov=cov,
+        names=problem.terms,
         influence=None if pull is None else influence - influence.mean(axis=0),
         # Counting the prior's pull as noise keeps the agreement verdict about the data.
         extra_cov=None if pull is None else monte_carlo + np.diag(pull**2),
@@ -115,7 +123,7 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
     )
 
 
-def _with_mass(modes: list[Peak]) -> list[Peak]:
+def _with_mass(modes: list[Peak[Likelihood]]) -> list[Peak[Likelihood]]:
     """The modes that hold any of the posterior by Laplace's approximation, largest first."""
     mass = {m: m.value + 0.5 * np.linalg.slogdet(m.cov)[1] for m in modes if m.cov is not None}
     kept = [mode for mode in mass if mass[mode] > max(mass.values()) - _NEGLIGIBLE]
@@ -129,10 +137,10 @@ def note_priors(options: Options, findings: Findings) -> None:
         for term, (mean, sd) in terms.items()
     ]
     default = f"Normal(0, {DEFAULT_SD:g}) on standardised coefficients (default)"
-    findings.notes.append(
-        f"Priors: {'; '.join([*own, 'otherwise ' * bool(own) + default])}. "
-        f"{options.chains} chain{'s' * (options.chains > 1)} of {options.draws} draws, seed "
-        f"{options.seed}."
+    priors = "; ".join([*own, f"otherwise {default}"]) if own else default
+    chains = "1 chain" if options.chains == 1 else f"{options.chains} chains"
+    findings.note(
+        "setup", f"Priors: {priors}. {chains} of {options.draws} draws, seed {options.seed}."
     )
 
 
@@ -146,14 +154,18 @@ def check_mixing(
     findings.diagnostics |= {"r_hat": r_hat, "ess_bulk": bulk, "ess_tail": tail}
     findings.diagnostics["divergences"] = divergences
     if divergences:
-        findings.warnings.append(
-            f"{divergences} of {stats['diverging'].size} draws were divergences, so the "
-            "posterior may be distorted. Raise target_accept= (to 0.95, say), or tighten priors=."
+        findings.warn(
+            "sampling",
+            f"{divergences} of {stats['diverging'].size} draws were divergences, so the posterior "
+            "may be distorted.",
+            remedy="Raise target_accept= (to 0.95, say), or tighten priors=.",
         )
     if not min(bulk, tail) >= _GOOD_ESS:
-        findings.warnings.append(
+        findings.warn(
+            "sampling",
             f"The smallest effective sample size (ESS) is {min(bulk, tail):.0f}, and {_GOOD_ESS} "
-            "is needed for stable intervals. Raise draws=."
+            "is needed for stable intervals.",
+            remedy="Raise draws=.",
         )
     if r_hat > _FAILED_R_HAT:
         return (
@@ -161,18 +173,24 @@ def check_mixing(
             "identify the model better with an instrument or with priors=. The draws are in idata."
         )
     if r_hat > good_r_hat:
-        findings.warnings.append(
-            f"R-hat is {r_hat:.3f}, above {good_r_hat}: the chains differ a little. Raise draws=."
+        findings.warn(
+            "sampling",
+            f"R-hat is {r_hat:.3f}, above {good_r_hat}: the chains differ a little.",
+            remedy="Raise draws=.",
         )
     return None
 
 
-def _pull(beta: Array, maxima: list[Peak], options: Options, findings: Findings) -> Array | None:
+def _pull(
+    beta: Array, maxima: list[Peak[Likelihood]], options: Options, findings: Findings
+) -> Array | None:
     """The posterior mean less the maximum-likelihood estimate of the same model."""
     if not maxima:
-        findings.warn_weak(
+        findings.warn(
+            "identification",
             "The likelihood alone has no maximum, so the priors decide part of this answer, and "
-            "its agreement with other fits is not tested."
+            "its agreement with other fits is not tested.",
+            severity="weak",
         )
         return None
     outcome = maxima[0].likelihood.joint.parts[0].regression
@@ -186,14 +204,18 @@ def _pull(beta: Array, maxima: list[Peak], options: Options, findings: Findings)
         f"estimate, for '{term}', where it is largest."
     )
     if abs(in_sds[term]) <= 1:
-        findings.notes.append(said)
+        findings.note("identification", said)
     elif options.priors:
-        findings.warnings.append(f"{said} Check that you mean the priors to matter this much.")
+        findings.warn(
+            "identification", said, remedy="Check that you mean the priors to matter this much."
+        )
     else:
-        findings.warn_weak(
+        findings.warn(
+            "identification",
             f"{said} The default priors are overruling the data. That happens when terms are "
             "nearly collinear, as with a year in a product or a square: wrap such a column in "
-            "center(), or give wider priors=."
+            "center(), or give wider priors=.",
+            severity="weak",
         )
     return pull
 

@@ -7,6 +7,7 @@ import arviz as az
 import numpy as np
 import xarray as xr
 
+from bayesmiss.bayes.densities import extra_name
 from bayesmiss.bayes.posterior.containers import as_arviz
 from bayesmiss.bayes.predictive import coordinates, observed_table
 from bayesmiss.numerics.linalg import Array
@@ -38,8 +39,8 @@ def inference_data(
     for part, place in joint.places.items():
         own, count = theta[..., place], part.regression.n_coefficients
         posterior[f"{part.name}_std"] = (*_DRAWS, f"{part.name}_term"), own[..., :count]
-        if part.law == "gaussian":
-            posterior[f"{part.name}_sigma_std"] = _DRAWS, np.exp(own[..., count])
+        for k, extra in enumerate(part.extras):
+            posterior[extra_name(part.name, extra)] = _DRAWS, np.exp(own[..., count + k])
     groups = {
         "posterior": dataset(posterior),
         "sample_stats": dataset({name: (_DRAWS, values) for name, values in stats.items()}),

@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import softmax
 
-from bayesmiss.bayes.maxima import Peak
+from bayesmiss.bayes.likelihood import Likelihood
 from bayesmiss.bayes.posterior.containers import pareto_smoothed
 from bayesmiss.bayes.posterior.nuts import Sample, nodes_for_draws
-from bayesmiss.problem.estimate import Findings
+from bayesmiss.bayes.search import Peak
+from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import Options
 
 _DF = 10
@@ -18,12 +19,15 @@ _GOOD_K, _GOOD_SHARE = 0.7, 0.4
 
 
 def importance_sample(
-    modes: Sequence[Peak], options: Options, findings: Findings, rng: np.random.Generator
+    modes: Sequence[Peak[Likelihood]],
+    options: Options,
+    findings: Findings,
+    rng: np.random.Generator,
 ) -> Sample | None:
     """None, with a note of why, where the approximation cannot be trusted."""
     if len(modes) > 1:
-        findings.notes.append(
-            "NUTS was run in place of the Laplace sampler: there are several modes."
+        findings.note(
+            "sampling", "NUTS was run in place of the Laplace sampler: there are several modes."
         )
         return None
     (mode,), count = modes, options.draws * options.chains
@@ -44,12 +48,14 @@ def importance_sample(
     findings.diagnostics |= {"pareto_k": shape, "importance_ess": effective}
     said = f"Pareto k {shape:.2f}, and {effective:.0f} effective draws of {count}"
     if not (shape < _GOOD_K and effective > _GOOD_SHARE * count and accurate):
-        findings.notes.append(
-            f"NUTS was run in place of the Laplace sampler, which failed its check ({said})."
+        findings.note(
+            "sampling",
+            f"NUTS was run in place of the Laplace sampler, which failed its check ({said}).",
         )
         return None
-    findings.notes.append(
-        f"The draws are from the Laplace approximation, resampled by importance ({said})."
+    findings.note(
+        "sampling",
+        f"The draws are from the Laplace approximation, resampled by importance ({said}).",
     )
     copies = np.diff(
         np.floor(np.append(0, weights.cumsum() / weights.sum() * count) + rng.random())

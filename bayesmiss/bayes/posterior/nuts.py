@@ -13,8 +13,8 @@ from nutpie.compiled_pyfunc import from_pyfunc
 
 from bayesmiss.bayes.integration.pattern_nodes import PatternNodes
 from bayesmiss.bayes.likelihood import Likelihood
-from bayesmiss.bayes.maxima import Peak
 from bayesmiss.bayes.posterior.particles import particle_chain
+from bayesmiss.bayes.search import Peak
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.options import Options
 
@@ -46,7 +46,7 @@ class Sample:
         return found
 
 
-def sample(modes: Sequence[Peak], options: Options, rng: np.random.Generator) -> Sample:
+def sample(modes: Sequence[Peak[Likelihood]], options: Options, rng: np.random.Generator) -> Sample:
     """Run the chains, which take turns at the modes, with nodes that suit the whole posterior."""
     posterior = modes[0].likelihood
     if isinstance(posterior.nodes, PatternNodes) and posterior.nodes.is_worth_sampling:
@@ -62,17 +62,19 @@ def sample(modes: Sequence[Peak], options: Options, rng: np.random.Generator) ->
         posterior = enough
 
 
-def nodes_for_draws(modes: Sequence[Peak], rng: np.random.Generator) -> tuple[Likelihood, bool]:
+def nodes_for_draws(
+    modes: Sequence[Peak[Likelihood]], rng: np.random.Generator
+) -> tuple[Likelihood, bool]:
     """The posterior with as few nodes as serve near the modes, and whether any number does."""
     posterior = modes[0].likelihood
-    if posterior.nodes.kind == "hermite":
-        # Draws need less accuracy than a maximum does, and each node costs time.
-        posterior = replace(posterior, nodes=replace(posterior.nodes, level=0))
+    posterior = replace(posterior, nodes=posterior.nodes.for_posterior())
     guesses = [m.theta + rng.normal(size=(_CHECKS, len(m.theta))) @ m.root.T for m in modes]
     return _fine_enough(posterior, np.vstack(guesses))
 
 
-def _with_particles(modes: Sequence[Peak], options: Options, rng: np.random.Generator) -> Sample:
+def _with_particles(
+    modes: Sequence[Peak[Likelihood]], options: Options, rng: np.random.Generator
+) -> Sample:
     posteriors = [mode.likelihood for mode in modes]
     theta, stats = _chains(particle_chain, posteriors, modes, options, rng)
     # These nodes serve only for summaries, such as each row's likelihood at each draw.
@@ -85,7 +87,7 @@ def _with_particles(modes: Sequence[Peak], options: Options, rng: np.random.Gene
 def _chains(
     run: Callable[..., tuple[Array, dict[str, Array]]],
     posteriors: Sequence[Likelihood],
-    modes: Sequence[Peak],
+    modes: Sequence[Peak[Likelihood]],
     options: Options,
     rng: np.random.Generator,
 ) -> tuple[Array, dict[str, Array]]:
@@ -113,7 +115,7 @@ def _fine_enough(posterior: Likelihood, thetas: Array) -> tuple[Likelihood, bool
 def _chain(
     met: dict[bytes, Array],
     posterior: Likelihood,
-    mode: Peak,
+    mode: Peak[Likelihood],
     options: Options,
     stage: str,
     rng: np.random.Generator,

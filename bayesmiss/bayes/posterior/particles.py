@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesmiss.bayes.integration.pattern_nodes import PatternNodes
 from bayesmiss.bayes.likelihood import Likelihood
-from bayesmiss.bayes.maxima import Peak
+from bayesmiss.bayes.search import Peak
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.options import Options
 
@@ -14,7 +14,11 @@ _MOST_STEPS = 64
 
 
 def particle_chain(
-    posterior: Likelihood, mode: Peak, options: Options, stage: str, rng: np.random.Generator
+    posterior: Likelihood,
+    mode: Peak[Likelihood],
+    options: Options,
+    stage: str,
+    rng: np.random.Generator,
 ) -> tuple[Array, dict[str, Array]]:
     """One chain. nutpie cannot serve here, because the target changes at every draw."""
     nodes, root, size = posterior.nodes, mode.root, len(mode.theta)

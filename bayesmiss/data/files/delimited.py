@@ -70,7 +70,8 @@ def _decoded(data: bytes, encoding: str | None, notes: list[str]) -> str:
     # In a Latin script accented letters are few among plain ones, whatever the guess says.
     letters = re.findall(rb"[A-Za-z\x80-\xff]", b" ".join(unusual))
     trusted = _NOT_LATIN.search(guess) and sum(c >= b"\x80" for c in letters) > 0.45 * len(letters)
-    for name in [guess] * bool(trusted) + ["cp1252", "latin-1"]:
+    guesses = [guess] if trusted else []
+    for name in [*guesses, "cp1252", "latin-1"]:
         try:
             text = data.decode(name)
         except (UnicodeError, LookupError):

@@ -59,7 +59,7 @@ def _text(cell: Any, mark: str) -> str:
         return str(cell)
     text = repr(cell).removesuffix(".0")
     # A fourth decimal keeps a true 1.234 from being taken for thousands.
-    return text.replace(".", mark) + "0" * bool(re.fullmatch(r"-?\d+\.\d{3}", text))
+    return text.replace(".", mark) + ("0" if re.fullmatch(r"-?\d+\.\d{3}", text) else "")
 
 
 def typed_table(

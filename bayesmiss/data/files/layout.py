@@ -27,7 +27,7 @@ class Row(NamedTuple):
 
     def __str__(self) -> str:
         text = " ".join(self.filled)
-        return f"line {self.number} ('{text[:30]}{'...' * (len(text) > 30)}')"
+        return f"line {self.number} ('{text[:30]}{'...' if len(text) > 30 else ''}')"
 
 
 def find_table(
@@ -51,7 +51,7 @@ def find_table(
     if sep not in (",", None) and short and distinct:
         names.insert(0, "")
         notes.append("The header has one name too few, so the first column was taken as row names.")
-    skipped = {"above the column names": above * (header is None)}
+    skipped = {"above the column names": above if header is None else []}
     units = next((k for k, row in enumerate(rows[:3]) if not _is_wording(row, numeric)), 0)
     skipped["as units or descriptions"], rows = rows[:units], rows[units:]
     skipped["as repeats of the header"] = [row for row in rows if row.cells == title.cells]
@@ -108,7 +108,7 @@ def _header(rows: list[Row], header: int | None, used: int, numeric: list[int], 
     # The header is the first of the fullest rows that come before the data.
     first = next((k for k, row in enumerate(rows[:_SEARCHED]) if is_data(row)), _SEARCHED)
     fullness = [
-        min(len(set(row.filled)), used) * (k == 0 or not all(map(looks_numeric, row.filled)))
+        0 if k > 0 and all(map(looks_numeric, row.filled)) else min(len(set(row.filled)), used)
         for k, row in enumerate(rows[:first])
     ]
     if fullness and 2 * max(fullness) >= used:

@@ -82,7 +82,7 @@ def read(
     given = {"sheet": sheet, "encoding": encoding, "sep": sep, "decimal": decimal, "header": header}
     for keyword, value in given.items():
         if value is not None and keyword not in _TAKES.get(
-            kind, ("encoding",) * (kind != "Parquet")
+            kind, (("encoding",) if kind != "Parquet" else ())
         ):
             raise SpecificationError(
                 f"{keyword}= does not apply to '{file}', a {kind} file. Leave it out."

@@ -8,7 +8,8 @@ from bayesmiss.estimators.complete_case import complete_case
 from bayesmiss.formulas.terms import unique
 from bayesmiss.numerics.empirical_likelihood import ElFit
 from bayesmiss.numerics.inference import ChiSquare
-from bayesmiss.problem.estimate import Estimate, Findings
+from bayesmiss.problem.estimate import Estimate
+from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
 from bayesmiss.working.checks import check_against_products, p_text, too_few_for_propensity
@@ -21,14 +22,18 @@ def check_models(model: AugmentedModel, findings: Findings, *, needs_working_mod
     """Test both models against ones with squares and products, and keep the P-P plot."""
     problem, working = model.problem, model.working
     if reason := too_few_for_propensity(problem):
-        findings.warn_weak(reason)
+        findings.warn("errors", reason, severity="weak")
     own = [source for source in problem.outcome.design.sources if working.column in source]
     simple = own == [{working.column}] * max(len(working.levels) - 1, 1)
     if needs_working_model and not simple:
-        findings.warn_weak(
+        findings.warn(
+            "misfit",
             f"The formula has products or curves in '{working.column}', under which its "
             f"{working.family} working model is seldom right. That biases this fit, often unseen "
-            "by its tests. Use xz2 or acc2, which do not need that model to be right."
+            "by its tests.",
+            remedy="Use xz2 or acc2, which do not need that model to be right.",
+            columns=[working.column],
+            severity="weak",
         )
     names = [problem.outcome.column, *problem.covariates, *working.design.terms.columns]
     names += model.propensity.design.terms.columns
@@ -41,7 +46,7 @@ def check_models(model: AugmentedModel, findings: Findings, *, needs_working_mod
         if found and matters:
             findings.failed_checks.append(found)
         elif found:
-            findings.notes.append(f"{found.sentence}; that costs precision only.")
+            findings.note("misfit", f"{found.sentence}; that costs precision only.")
     findings.diagnostics["pp_plot"] = dict(model.probability_plot)
 
 
@@ -55,55 +60,59 @@ def check_strain(problem: Problem, fit: ElFit, findings: Findings) -> None:
         cause = f"one row counts {largest:.1f} times"
         if fit.began_outside_hull:
             cause = "no weighting of the rows could satisfy the equations at the starting values"
-        findings.warnings.append(
-            f"The fit is strained: {cause}, which suggests a wrong model. {_ADVICE}"
+        findings.warn(
+            "misfit", f"The fit is strained: {cause}, which suggests a wrong model. {_ADVICE}"
         )
 
 
 def check_ratio(problem: Problem, fit: ElFit, findings: Findings, suspect: str) -> None:
     """The test of the equations that the parameters leave over."""
-    if problem.is_survey:
-        findings.notes.append(
-            "With weights or clusters the ratio is not chi-square, so it is not tested."
+    if problem.sampling.needs_sandwich:
+        findings.note(
+            "setup", "With weights or clusters the ratio is not chi-square, so it is not tested."
         )
         return
     test = ChiSquare(fit.ratio, fit.df)
     findings.diagnostics["el_ratio"] = test.as_dict()
     if test.p_value < 0.05:
-        findings.warnings.append(
+        findings.warn(
+            "misfit",
             f"The empirical-likelihood ratio test rejects ({p_text(test.p_value)}): {suspect} is "
-            f"probably wrong, and the estimates biased. {_ADVICE}"
+            f"probably wrong, and the estimates biased. {_ADVICE}",
         )
 
 
 def check_against_complete_cases(problem: Problem, estimate: Estimate, *, may_lose: bool) -> None:
     """Complete cases need no working model, so the estimate should stay near them."""
     plain, findings = complete_case(problem, Options()), estimate.findings
-    plain, estimate = (each.by_cluster(problem.cluster) for each in (plain, estimate))
+    plain, estimate = (each.by_unit(problem.sampling) for each in (plain, estimate))
     assert plain.influence is not None and estimate.influence is not None
-    terms, errors = np.array(problem.outcome.design.names), np.linalg.norm(plain.influence, axis=0)
+    terms, errors = np.array(problem.terms), np.linalg.norm(plain.influence, axis=0)
     ratios = np.linalg.norm(estimate.influence, axis=0) / errors
     findings.diagnostics["relative_std_error"] = dict(
         zip(terms.tolist(), ratios.tolist(), strict=True)
     )
     if np.allclose((estimate.params - plain.params) / errors, 0, atol=1e-6):
-        findings.warnings.append(
+        findings.warn(
+            "setup",
             "There is nothing to gain: the added equations say nothing new about the coefficients, "
-            "so these are the complete-case estimates."
+            "so these are the complete-case estimates.",
         )
         return
     size = np.abs(estimate.params - plain.params) / estimate.gap_error(plain)
     p = min(len(terms) * ChiSquare(float(size.max() ** 2), 1).p_value, 1.0)
     findings.diagnostics["differs_from_complete_case"] = p
     if p < 0.05:
-        findings.warnings.append(
+        findings.warn(
+            "assumption",
             f"'{terms[size.argmax()]}' differs from its complete-case estimate by more than chance "
             f"({p_text(p)}). Either a working model is wrong, and complete_case is the one to "
-            "trust, or being missing depends on the outcome, and neither is."
+            "trust, or being missing depends on the outcome, and neither is.",
         )
     if may_lose and (ratios > 1.01).any():
-        findings.warnings.append(
-            f"This fit is less precise than complete cases for {quoted(terms[ratios > 1.01])}. "
-            "Use acc2 or xz2, which guard against that."
+        findings.warn(
+            "errors",
+            f"This fit is less precise than complete cases for {quoted(terms[ratios > 1.01])}.",
+            remedy="Use acc2 or xz2, which guard against that.",
         )
-    findings.notes.append("Its tests often miss a wrong model, so read it beside complete_case.")
+    findings.note("misfit", "Its tests often miss a wrong model, so read it beside complete_case.")

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from bayesmiss.estimators.augmented.working_law import WorkingLaw
-from bayesmiss.numerics.empirical_likelihood import Moments
+from bayesmiss.numerics.empirical_likelihood import MomentFunction
 from bayesmiss.numerics.glm import evaluate_glm
-from bayesmiss.numerics.laws import expit, inverse_link, variance_function
 from bayesmiss.numerics.linalg import Array, consecutive_slices
-from bayesmiss.problem.estimate import Findings
+from bayesmiss.numerics.special import expit
+from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
 from bayesmiss.problem.regression import Regression
@@ -22,20 +22,20 @@ _BLOCK = 500_000  # pairs of row and node held at once
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class EquationRows:
     """Some equations at one point. ``slopes(p)`` maps "b", "a", "c" to the Jacobians of p'rows."""
 
     rows: Array
     slopes: Callable[[Array], dict[str, Array]]
 
 
-Point = dict[
+Parameters = dict[
     str, Array
 ]  # b: the formula's coefficients; a: the propensity's; c: the working model's
-Equations = Callable[[Point], Block]
+Equations = Callable[[Parameters], EquationRows]
 
 
-def as_moments(blocks: list[Equations], start: Point, free: str) -> Moments:
+def as_moments(blocks: list[Equations], start: Parameters, free: str) -> MomentFunction:
     """The blocks side by side, as a function of the parameters named in ``free``."""
     places = dict(zip(free, consecutive_slices([len(start[k]) for k in free]), strict=True))
 
@@ -57,14 +57,14 @@ def as_moments(blocks: list[Equations], start: Point, free: str) -> Moments:
     return moments
 
 
-def complete_case_score(problem: Problem, point: Point) -> Block:
+def complete_case_score(problem: Problem, point: Parameters) -> EquationRows:
     """R U(b)."""
     outcome = problem.outcome
     x = np.where(problem.seen[:, None], outcome.x, 0)
-    mean = inverse_link(outcome.law, x @ point["b"] + outcome.offset)
-    return Block(
+    mean = outcome.law.mean(x @ point["b"] + outcome.offset)
+    return EquationRows(
         x * np.where(problem.seen, outcome.v - mean, 0)[:, None],
-        lambda p: {"b": -(x.T * (p * variance_function(outcome.law, mean))) @ x},
+        lambda p: {"b": -(x.T * (p * outcome.law.mean_slope(mean))) @ x},
     )
 
 
@@ -80,7 +80,7 @@ class AugmentedModel:
         self._linear = problem.outcome.linear_in([self.working], np.arange(problem.n))
 
     @cached_property
-    def start(self) -> Point:
+    def start(self) -> Parameters:
         """The complete-case fit, and the two working models by maximum likelihood."""
         problem = self.problem
         return {
@@ -108,17 +108,17 @@ class AugmentedModel:
             "observed": law.probability_plot(working.v[seen], grid).tolist(),
         }
 
-    def chance(self, point: Point) -> Array:
+    def chance(self, point: Parameters) -> Array:
         return expit(self.propensity.x @ point["a"])
 
-    def score(self, point: Point) -> Block:
+    def score(self, point: Parameters) -> EquationRows:
         return complete_case_score(self.problem, point)
 
-    def propensity_score(self, point: Point) -> Block:
+    def propensity_score(self, point: Parameters) -> EquationRows:
         """s(a) = (R - pi) A."""
         return self._times_surprise(self.propensity.x, point)
 
-    def augmentation(self, point: Point) -> Block:
+    def augmentation(self, point: Parameters) -> EquationRows:
         """V(a) = (R - pi) phi."""
         return self._times_surprise(self.phi, point)
 
@@ -129,19 +129,21 @@ class AugmentedModel:
         residual = phi - x @ np.linalg.lstsq(root * x, root * phi, rcond=None)[0]
         return (self.problem.seen - chance)[:, None] * residual
 
-    def working_score(self, point: Point) -> Block:
+    def working_score(self, point: Parameters) -> EquationRows:
         """R S(c)."""
         seen, working = self.problem.seen, self.working
         arguments = working.law, working.x[seen], working.v[seen]
         rows = np.zeros((len(seen), working.size))
         rows[seen] = evaluate_glm(*arguments, np.ones(seen.sum()), point["c"]).scores
-        return Block(rows, lambda p: {"c": evaluate_glm(*arguments, p[seen], point["c"]).hessian})
+        return EquationRows(
+            rows, lambda p: {"c": evaluate_glm(*arguments, p[seen], point["c"]).hessian}
+        )
 
-    def expected_score(self, point: Point) -> Block:
+    def expected_score(self, point: Parameters) -> EquationRows:
         """m(b, c), for every row."""
         outcome, n = self.problem.outcome, self.problem.n
         # U times a score is then a quartic, which three nodes integrate exactly.
-        size = 3 if outcome.law == "gaussian" and self._linear is not None else 40
+        size = 3 if outcome.law.is_normal and self._linear is not None else 40
         step = max(_BLOCK // size // (1 if self._linear is not None else outcome.width), 1)
         pieces = [
             self._expected(point, slice(first, first + step), size) for first in range(0, n, step)
@@ -159,10 +161,10 @@ class AugmentedModel:
                 "c": np.hstack(own),
             }
 
-        return Block(rows, slopes)
+        return EquationRows(rows, slopes)
 
     def _expected(
-        self, point: Point, rows: slice, size: int
+        self, point: Parameters, rows: slice, size: int
     ) -> tuple[Array, Array, Callable[[Array], Any]]:
         """For some rows: m, its slopes in the working model's predictors, and those of p'm in b."""
         outcome, b = self.problem.outcome, point["b"]
@@ -173,14 +175,12 @@ class AugmentedModel:
             positions = np.arange(self.problem.n)[rows]
             values = {self.working.column: self.working.column_values(nodes).T}
             x = outcome.x_at(positions, values).transpose(1, 0, 2)
-            mean = inverse_link(outcome.law, x @ b + offset)
+            mean = outcome.law.mean(x @ b + offset)
         else:
             base, slope = self._linear[:, rows]
-            mean = inverse_link(
-                outcome.law, (base @ b)[:, None] + (slope @ b)[:, None] * nodes + offset
-            )
+            mean = outcome.law.mean((base @ b)[:, None] + (slope @ b)[:, None] * nodes + offset)
         residual = probabilities * (outcome.v[rows, None] - mean)
-        mass = probabilities * variance_function(outcome.law, mean)
+        mass = probabilities * outcome.law.mean_slope(mean)
         weighted = [residual, *(residual * score for score in scores)]
         if self._linear is None:
             sums, curvature = np.stack(weighted, axis=1) @ x, (x.mT * mass[:, None]) @ x
@@ -199,7 +199,7 @@ class AugmentedModel:
 
         return sums[:, 0], sums[:, 1:], by_b
 
-    def weighted_expected_score(self, point: Point) -> Block:
+    def weighted_expected_score(self, point: Parameters) -> EquationRows:
         """pi(a) m(b, c), the paper's h_use."""
         m, chance = self.expected_score(point), self.chance(point)
 
@@ -207,11 +207,11 @@ class AugmentedModel:
             by_a = (m.rows.T * (p * chance * (1 - chance))) @ self.propensity.x
             return m.slopes(p * chance) | {"a": by_a}
 
-        return Block(chance[:, None] * m.rows, slopes)
+        return EquationRows(chance[:, None] * m.rows, slopes)
 
-    def _times_surprise(self, columns: Array, point: Point) -> Block:
+    def _times_surprise(self, columns: Array, point: Parameters) -> EquationRows:
         chance = self.chance(point)
-        return Block(
+        return EquationRows(
             (self.problem.seen - chance)[:, None] * columns,
             lambda p: {"a": -(columns.T * (p * chance * (1 - chance))) @ self.propensity.x},
         )

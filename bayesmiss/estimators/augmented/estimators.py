@@ -15,9 +15,9 @@ from bayesmiss.errors import (
 from bayesmiss.estimators.augmented import diagnostics
 from bayesmiss.estimators.augmented.equations import (
     AugmentedModel,
-    Block,
+    EquationRows,
     Equations,
-    Point,
+    Parameters,
     as_moments,
     complete_case_score,
 )
@@ -26,7 +26,8 @@ from bayesmiss.numerics.empirical_likelihood import ElFit, maximise_empirical_li
 from bayesmiss.numerics.inference import ChiSquare
 from bayesmiss.numerics.linalg import Array, consecutive_slices, independent_columns
 from bayesmiss.numerics.solvers import central_differences, find_root
-from bayesmiss.problem.estimate import Estimate, Findings, Nuisance, nuisance_rows
+from bayesmiss.problem.estimate import Estimate, Nuisance, nuisance_rows
+from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
 from bayesmiss.problem.user_moments import UserMoments
@@ -37,9 +38,9 @@ def acc(problem: Problem, options: Options) -> Estimate:
     model, findings = _prepare(problem, options)
     surprise = problem.seen - model.chance(model.start)
 
-    def equations(point: Point) -> Block:
+    def equations(point: Parameters) -> EquationRows:
         score, m = model.score(point), model.expected_score(point)
-        return Block(
+        return EquationRows(
             score.rows - surprise[:, None] * m.rows,
             lambda p: {"b": score.slopes(p)["b"] - m.slopes(p * surprise)["b"]},
         )
@@ -60,9 +61,9 @@ def acc2(problem: Problem, options: Options) -> Estimate:
     target = root * model.score(model.start).rows
     added = -adjusted @ np.linalg.lstsq(root * adjusted, target, rcond=1e-14)[0]
 
-    def equations(point: Point) -> Block:
+    def equations(point: Parameters) -> EquationRows:
         score = model.score(point)
-        return Block(score.rows + added, score.slopes)
+        return EquationRows(score.rows + added, score.slopes)
 
     return _from_root(model, _solve(model, equations), added, findings, may_lose=False)
 
@@ -114,7 +115,7 @@ def _prepare(
     return model, findings
 
 
-def _solve(model: AugmentedModel, equations: Equations) -> Point:
+def _solve(model: AugmentedModel, equations: Equations) -> Parameters:
     moments, weights = as_moments([equations], model.start, "b"), model.problem.weights
 
     def system(b: Array) -> tuple[Array, Array]:
@@ -160,7 +161,7 @@ def _separate_influence(model: AugmentedModel) -> dict[str, Array]:
 
 
 def _from_root(
-    model: AugmentedModel, point: Point, added: Array, findings: Findings, *, may_lose: bool
+    model: AugmentedModel, point: Parameters, added: Array, findings: Findings, *, may_lose: bool
 ) -> Estimate:
     score, weights = model.score(point), model.problem.weights
     own = -np.linalg.solve(score.slopes(weights)["b"], (score.rows + added).T * weights).T
@@ -194,7 +195,7 @@ def _joint(
 
 def _estimate(
     model: AugmentedModel,
-    point: Point,
+    point: Parameters,
     influence: dict[str, Array],
     findings: Findings,
     may_lose: bool,
@@ -205,7 +206,9 @@ def _estimate(
             ("propensity", model.propensity, "a"),
             ("working", model.working, "c"),
         ]
-        for row in nuisance_rows(part, regression, point[k], model.problem.sandwich(influence[k]))
+        for row in nuisance_rows(
+            part, regression, point[k], model.problem.sampling.sandwich(influence[k])
+        )
     ]
     return _finish(model.problem, point["b"], influence["b"], nuisance, findings, may_lose)
 
@@ -218,13 +221,11 @@ def _finish(
     findings: Findings,
     may_lose: bool,
 ) -> Estimate:
-    matrix, shift = problem.outcome.coefficient_map()
-    influence = influence @ matrix.T
     # These estimators model only the mean, so a Gaussian variance is that of complete cases.
     scale = complete_case(problem, Options()).scale
-    estimate = Estimate(
-        matrix @ b + shift,
-        influence.T @ influence,
+    estimate = Estimate.from_working_scale(
+        problem.outcome,
+        b,
         influence,
         scale=scale,
         nuisance=tuple(nuisance),
@@ -251,25 +252,25 @@ def _with_user_moments(problem: Problem, options: Options) -> Estimate:
         scale = np.where(sizes > 0, sizes, 1) * weights.sum()
         theta = least_squares(lambda t: weights @ h(b, t) / scale, theta, x_scale="jac").x
 
-    def equations(point: Point) -> Block:
+    def equations(point: Parameters) -> EquationRows:
         def slopes(p: Array) -> dict[str, Array]:
             return {
                 "b": central_differences(lambda at: p @ h(at, point["t"]), point["b"]),
                 "t": central_differences(lambda at: p @ h(point["b"], at), point["t"]),
             }
 
-        return Block(h(point["b"], point["t"]), slopes)
+        return EquationRows(h(point["b"], point["t"]), slopes)
 
     blocks: list[Equations] = [partial(complete_case_score, problem), equations]
     moments = as_moments(blocks, {"b": b, "t": theta}, "bt")
     fit = maximise_empirical_likelihood(moments, np.append(b, theta), weights)
     # A rough start says nothing about the model, so the checks are of a second search.
     fit = maximise_empirical_likelihood(moments, fit.theta, weights)
-    findings.notes.append(f"Assumes that your {len(sizes)} moments have mean zero.")
+    findings.note("assumption", f"Assumes that your {len(sizes)} moments have mean zero.")
     diagnostics.check_ratio(problem, fit, findings, "one of your moments")
     diagnostics.check_strain(problem, fit, findings)
     influence = fit.rows * weights[:, None] @ fit.projection.T
-    errors = np.linalg.norm(problem.by_cluster(influence), axis=0)
+    errors = np.linalg.norm(problem.sampling.units(influence), axis=0)
     nuisance = [
         Nuisance("moments", "", f"theta[{k}]", float(value), float(error))
         for k, (value, error) in enumerate(zip(fit.theta[len(b) :], errors[len(b) :], strict=True))

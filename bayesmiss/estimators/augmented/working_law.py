@@ -3,10 +3,9 @@
 from functools import cache
 
 import numpy as np
-from scipy.special import betainc, log_ndtr, nbdtrik, ndtr, pdtr, roots_legendre, softmax
+from scipy.special import nbdtrik, roots_legendre, softmax
 
 from bayesmiss.errors import SpecificationError
-from bayesmiss.numerics.laws import SECOND_PARAMETER, density
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.quadrature import normal_rule
 from bayesmiss.problem.regression import Regression
@@ -32,12 +31,12 @@ class WorkingLaw:
         ``few`` says that the integrand is a polynomial of low degree.
         """
         law, eta, spread = self.regression.law, self.predictors[0], np.exp(self.predictors[-1])
-        if law == "gaussian":
+        if law.is_normal:
             standard, weights = normal_rule(normal_nodes)
             # Transposed, so that sums over a few nodes run along whole rows of memory.
             nodes = (eta.T + spread * standard[:, None]).T
             return nodes, weights[None], [standard / spread, standard**2 - 1]
-        if law == "truncated_normal":
+        if law.is_continuous:
             # Squaring crowds the nodes towards 0, where a term such as log(x) changes fastest.
             t, weights = _legendre(32 if few else 64)
             low = np.maximum(eta - 8 * spread, 0)
@@ -46,12 +45,12 @@ class WorkingLaw:
         else:
             count = len(self.regression.levels) or self._counts_needed()
             nodes, log_widths = np.arange(count, dtype=float)[None], np.zeros(count)
-        at = density(law, nodes, self.predictors)
+        at = law.density(nodes, self.predictors)
         return nodes, softmax(at.log + log_widths, axis=1), at.first
 
     def designs(self) -> list[Array]:
         """What multiplies each predictor's score, in the order of the parameters."""
-        if self.regression.law in SECOND_PARAMETER:
+        if self.regression.law.extras:
             return [self.x, np.ones((len(self.x), 1))]
         return [self.x] * len(self.predictors)
 
@@ -61,22 +60,15 @@ class WorkingLaw:
         A discrete response is spread evenly over its jump, so a right model gives the diagonal.
         """
         upper = self._cdf(v[:, None])
-        if self.regression.law in ("gaussian", "truncated_normal"):
+        if self.regression.law.is_continuous:
             return np.searchsorted(np.sort(upper[:, 0]), grid, side="right") / len(v)
         lower = np.where(v[:, None] > 0, self._cdf(np.maximum(v[:, None] - 1, 0)), 0)
         lower, upper = (each[:: len(v) // 20_000 + 1] for each in (lower, upper))
         return np.clip((grid - lower) / np.maximum(upper - lower, 1e-300), 0, 1).mean(axis=0)
 
     def _cdf(self, v: Array) -> Array:
-        law, eta, second = self.regression.law, self.predictors[0], np.exp(self.predictors[-1])
-        if law == "gaussian":
-            return ndtr((v - eta) / second)
-        if law == "truncated_normal":
-            return -np.expm1(log_ndtr((eta - v) / second) - log_ndtr(eta / second))
-        if law == "poisson":
-            return pdtr(v, np.exp(eta))
-        if law == "negative_binomial":
-            return betainc(second, v + 1, second / (second + np.exp(eta)))
+        if not self.regression.law.has_levels:
+            return self.regression.law.cdf(v, self.predictors)
         nodes, probabilities, _ = self.quadrature(0)
         return (probabilities * (nodes <= v)).sum(axis=1, keepdims=True)
 
@@ -84,7 +76,7 @@ class WorkingLaw:
         """Enough counts to leave a tail under 1e-12 in every row."""
         mean = np.exp(self.predictors[0].max())
         last = mean + 8 * np.sqrt(mean) + 16
-        if self.regression.law == "negative_binomial":
+        if self.regression.law.extras:
             shape = np.exp(self.predictors[1])
             last = nbdtrik(1 - 1e-12, shape, shape / (shape + mean))
         if not last * len(self.x) < max(_MAX_COUNT_NODES, 100 * len(self.x)):

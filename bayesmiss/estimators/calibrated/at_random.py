@@ -9,11 +9,11 @@ from bayesmiss.estimators.calibrated.basis import Basis, bases, observed_columns
 from bayesmiss.estimators.calibrated.weights import check_weights, weighted_scale
 from bayesmiss.numerics.calibration import calibrate
 from bayesmiss.numerics.glm import fit_glm
-from bayesmiss.numerics.laws import inverse_link, variance_function
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.sandwich import left_out
 from bayesmiss.problem.auxiliaries import with_filled_auxiliaries
-from bayesmiss.problem.estimate import Estimate, Findings, Implied
+from bayesmiss.problem.estimate import Estimate, Implied
+from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
 from bayesmiss.problem.variable import MissingVariable
@@ -59,7 +59,11 @@ class Calibration:
             )
         self.findings.diagnostics["basis_size"] = basis.matrix.shape[1]
         if names:
-            self.findings.notes.append(f"The weights balance {quoted(names)}, {basis.description}.")
+            self.findings.note(
+                "weights",
+                f"The weights balance {quoted(names)}, {basis.description}.",
+                columns=names,
+            )
 
     def at(self, deltas: Array, *, influence: bool = True) -> tuple[Estimate, Implied]:
         """The fit for each row's delta, and what it implies of the missing values."""
@@ -101,8 +105,8 @@ def _weighted_fit(problem: Problem, basis: Basis, odds: Array, findings: Finding
     if fit.runaway is not None:
         raise ConvergenceError("The formula has no finite fit to the weighted rows.")
     beta = fit.theta[: outcome.width]
-    mean = inverse_link(outcome.law, x @ beta + offset)
-    mass = weights * variance_function(outcome.law, mean)
+    mean = outcome.law.mean(x @ beta + offset)
+    mass = weights * outcome.law.mean_slope(mean)
     matrix, shift = outcome.coefficient_map()
     reach = x @ np.linalg.inv((x.T * mass) @ x)
     own = (reach * (y - mean)[:, None]) @ matrix.T
@@ -122,10 +126,11 @@ def _weighted_fit(problem: Problem, basis: Basis, odds: Array, findings: Finding
     # from another fit would look surer than it is without this part of the variance.
     hidden = sampling**2 @ (unfitted**2 - surprise**2)
 
-    cov, df = problem.small_sample_sandwich(problem.weights[:, None] * corrected)
+    cov, df = problem.sampling.small_sample_sandwich(problem.weights[:, None] * corrected)
     return Estimate(
         params=matrix @ beta + shift,
         cov=cov,
+        names=problem.terms,
         influence=problem.weights[:, None] * plain,
         extra_cov=np.diag(hidden),
         allows_for_weights=True,

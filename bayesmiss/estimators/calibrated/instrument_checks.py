@@ -7,7 +7,7 @@ from bayesmiss.estimators.calibrated.basis import FAINT_RIDGE
 from bayesmiss.estimators.calibrated.prediction import Prediction
 from bayesmiss.numerics.inference import association_test, is_curved, wald_test
 from bayesmiss.numerics.linalg import Array, independent_columns
-from bayesmiss.problem.estimate import FailedCheck, Findings
+from bayesmiss.problem.findings import FailedCheck, Findings
 from bayesmiss.problem.problem import Problem
 from bayesmiss.problem.regression import Regression
 from bayesmiss.working.checks import WEAK_INSTRUMENT, as_regressors, p_text
@@ -20,19 +20,23 @@ def check_strength(problem: Problem, predicted: Prediction, findings: Findings) 
         as_regressors(problem, predicted.instruments)[seen],
         predicted.target[seen, None],
         predicted.given[seen],
-        problem.weights[seen],
-        problem.units(seen),
+        problem.sampling.take(seen),
     ).per_df
     findings.diagnostics["instrument_strength"] = strength
-    findings.notes.append(
+    findings.note(
+        "identification",
         f"Strength of {names}: F = {strength:.1f} in the complete rows. The data cannot show "
-        "whether it also affects being observed; if it does, this fit is biased."
+        "whether it also affects being observed; if it does, this fit is biased.",
+        columns=predicted.instruments,
     )
     if strength < WEAK_INSTRUMENT:
-        findings.warn_weak(
+        findings.warn(
+            "identification",
             f"{names} is a weak instrument for '{problem.not_at_random}' (F = {strength:.1f}; "
             f"{WEAK_INSTRUMENT:.0f} is needed). The estimates may be far off and the intervals too "
-            "short. sensitivity() needs no instrument."
+            "short. sensitivity() needs no instrument.",
+            columns=predicted.instruments,
+            severity="weak",
         )
 
 
@@ -53,11 +57,11 @@ def check_mechanism(
     slope = weighted[seen, None] * mechanism.x[seen]
     fitted = slope.T @ predicted.mechanism[seen] + FAINT_RIDGE * np.eye(width)
     left = moments - predicted.mechanism @ np.linalg.solve(fitted, slope.T @ moments[seen])
-    test = wald_test(weighted @ moments, problem.by_cluster(weighted[:, None] * left))
+    test = wald_test(weighted @ moments, problem.sampling.units(weighted[:, None] * left))
     findings.diagnostics["mechanism_fit"] = test.as_dict()
     if test.p_value >= 0.01:
         return
-    candidates = [name] if problem.family != "gaussian" else [name, problem.outcome.column]
+    candidates = [name] if not problem.law.is_normal else [name, problem.outcome.column]
     curved = [
         each
         for each in dict.fromkeys(candidates)

@@ -17,10 +17,10 @@ from bayesmiss.estimators.calibrated.instrument_checks import check_mechanism, c
 from bayesmiss.estimators.calibrated.prediction import Prediction, predict
 from bayesmiss.estimators.calibrated.weights import check_weights, weighted_scale
 from bayesmiss.numerics.calibration import calibrate
-from bayesmiss.numerics.laws import inverse_link, variance_function
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.solvers import find_root
-from bayesmiss.problem.estimate import Estimate, Findings, Implied, nuisance_rows
+from bayesmiss.problem.estimate import Estimate, Implied, nuisance_rows
+from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
 from bayesmiss.problem.regression import Regression
@@ -49,7 +49,7 @@ def instrumented_ipw(problem: Problem, options: Options) -> Estimate:
         d[seen] = np.exp(-mechanism.x[seen] @ a)
         score, beta = _solved(problem, predicted, d, findings)
     except ConvergenceError as error:
-        return Estimate.failed(outcome.width, str(error), findings)
+        return Estimate.failed(outcome.design.names, str(error), findings)
     check_weights(problem, 1 + d[seen], _LEAST_EFFECTIVE_SHARE, findings)
     check_mechanism(problem, mechanism, predicted, d, findings)
     variable = MissingVariable(problem)
@@ -57,11 +57,12 @@ def instrumented_ipw(problem: Problem, options: Options) -> Estimate:
 
     plain, jackknife = score.influence(mechanism, beta)
     matrix, shift = outcome.coefficient_map()
-    cov, df = problem.small_sample_sandwich(jackknife[:, len(a) :] @ matrix.T)
-    mechanism_cov = problem.sandwich(jackknife[:, : len(a)])
+    cov, df = problem.sampling.small_sample_sandwich(jackknife[:, len(a) :] @ matrix.T)
+    mechanism_cov = problem.sampling.sandwich(jackknife[:, : len(a)])
     return Estimate(
         params=matrix @ beta + shift,
         cov=cov,
+        names=problem.terms,
         influence=plain[:, len(a) :] @ matrix.T,
         allows_for_weights=True,
         allows_for_clusters=True,
@@ -115,8 +116,8 @@ def _solved(
     # The predicted rows only add precision. Their negative weights can leave no root.
     score = _Score(problem, replace(predicted, x=0 * predicted.x), d)
     if (beta := score.solve()) is not None:
-        findings.notes.append(
-            "The equations had no root with the predicted rows, so they are left out."
+        findings.note(
+            "setup", "The equations had no root with the predicted rows, so they are left out."
         )
         return score, beta
     raise ConvergenceError(
@@ -177,6 +178,6 @@ class _Score:
         """For the row as seen and as predicted: its design, factor, residual and variance."""
         outcome, found = self._problem.outcome, []
         for x, y, factor in self._parts:
-            mean = inverse_link(outcome.law, x @ beta)
-            found.append((x, factor, y - mean, variance_function(outcome.law, mean)))
+            mean = outcome.law.mean(x @ beta)
+            found.append((x, factor, y - mean, outcome.law.mean_slope(mean)))
         return found

@@ -31,7 +31,7 @@ def predict(problem: Problem, mechanism: Regression) -> Prediction:
     name, instruments = variable.name, (*problem.roles.instrument, *problem.roles.surrogate)
     _require_usable(variable, mechanism, instruments)
     levels, is_outcome = variable.levels, name == outcome.column
-    logged = not is_outcome and default_family(problem, name) == "lognormal"
+    logged = not is_outcome and default_family(problem, name).is_logged
     target = np.log(variable.values) if logged else variable.values
 
     given = mechanism.x[:, ~mechanism.design.reads([name])]

@@ -4,7 +4,7 @@ import numpy as np
 
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.sandwich import effective_size
-from bayesmiss.problem.estimate import Findings
+from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.problem import Problem
 
 
@@ -27,18 +27,20 @@ def check_weights(problem: Problem, inverse: Array, least_share: float, findings
         f"count as {effective:,.0f}"
     )
     if extreme:
-        findings.warn_weak(
+        findings.warn(
+            "weights",
             f"The weights are extreme: the {said}. A few rows decide the estimates, and the "
-            "intervals may be too short."
+            "intervals may be too short.",
+            severity="weak",
         )
     else:
-        findings.notes.append(f"The {said}.")
+        findings.note("weights", f"The {said}.")
 
 
 def weighted_scale(problem: Problem, beta: Array, inverse: Array) -> float:
     """A Gaussian outcome's error variance in all the rows; 1 for the other families."""
     outcome, seen = problem.outcome, problem.seen
-    if outcome.law != "gaussian":
+    if not outcome.law.is_normal:
         return 1.0
     residuals = (outcome.v[seen] - outcome.x[seen] @ beta) * outcome.v_scale
     return float(np.average(residuals**2, weights=problem.weights[seen] * inverse))

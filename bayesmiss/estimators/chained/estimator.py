@@ -12,7 +12,8 @@ from bayesmiss.estimators.chained.planning import bounds_of, plan_for, report_ru
 from bayesmiss.estimators.imputation.reporting import report_imputed, report_pooling
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.rubin import Pooled
-from bayesmiss.problem.estimate import Estimate, Findings, Implied, Imputed
+from bayesmiss.problem.estimate import Estimate, Implied, Imputed
+from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
 from bayesmiss.problem.variable import MissingVariable
@@ -25,7 +26,7 @@ def chained(problem: Problem, options: Options) -> Estimate:
     chain = ChainedImputation(problem, options)
     draws, findings = chain.draws, chain.findings
     pooled, estimate = chain.pooled(draws.fits, draws.influence)
-    report_pooling(pooled, problem.outcome.design.names, findings)
+    report_pooling(pooled, problem.terms, findings)
     chain.variable.report(chain.implied(chain.variable_values(draws)), findings)
     imputed = chain.imputed()
     shown = {name: imputed[name] for name in draws.values}
@@ -56,7 +57,7 @@ class ChainedImputation:
         self, fits: Sequence[CompletedFit], influence: Array | None
     ) -> tuple[Pooled, Estimate]:
         problem, estimates = self.problem, np.array([fit.params for fit in fits])
-        if self.options.cov_type == "model" and not problem.is_survey:
+        if self.options.cov_type == "model" and not problem.sampling.needs_sandwich:
             within = np.mean([fit.model_cov for fit in fits], axis=0)
             pooled = Pooled(estimates, within, problem.n - problem.outcome.width)
         else:
@@ -71,6 +72,7 @@ class ChainedImputation:
         return pooled, Estimate(
             params=pooled.params,
             cov=pooled.cov,
+            names=problem.terms,
             influence=influence,
             influence_scale=scale,
             extra_cov=noise,
@@ -161,12 +163,12 @@ class ShiftedChain:
         self.findings, name = chain.findings, chain.variable.name
         self._is_outcome = name == problem.outcome.column
         self.family = problem.family if self._is_outcome else default_family(problem, name)
-        if self.family == "categorical":
+        if self.family.law.is_categorical:
             raise SpecificationError(
                 f"The formula tells the values of '{name}' apart, so nothing can be added to them. "
                 "Use kind='selection'."
             )
-        if self.family == "binomial" and name not in chain.draws.margins:
+        if self.family.law.is_binary and name not in chain.draws.margins:
             raise SpecificationError(
                 f"The log odds of '{name}' cannot be shifted, because it is built from a column "
                 "that is imputed. Make it a column of its own, or use kind='selection'."
@@ -199,10 +201,10 @@ class ShiftedChain:
 
     def _moved(self, shifts: Array) -> Array:
         variable = self._chain.variable
-        if self.family == "binomial":
+        if self.family.law.is_binary:
             return variable.levels[
                 (self._chain.draws.margins[variable.name] + shifts > 0).astype(int)
             ]
-        if self.family in ("lognormal", "poisson"):
+        if self.family.is_logged or self.family.law.is_count:
             return np.clip(self._values * np.exp(shifts), *self._limits)
         return np.clip(self._values + shifts, *self._limits)

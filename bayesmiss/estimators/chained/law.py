@@ -28,7 +28,7 @@ _MOST_CHANGE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class BinRows:
     """A run of rows, few enough for the processor's cache."""
 
     h: Array  # (predictors, rows), whitened; the constant, then the linear ones, then the curves
@@ -41,7 +41,7 @@ class BinLaw:
     """It keeps its fit from one visit to the next, since the other columns change little."""
 
     def __init__(
-        self, bins: Bins, seen: Sequence[Rows], groups: Sequence[str], *, unordered: bool
+        self, bins: Bins, seen: Sequence[BinRows], groups: Sequence[str], *, unordered: bool
     ) -> None:
         """``groups`` has a name for each predictor: "constant", "linear", or its kind of curve."""
         count, n_linear = len(bins), sum(group in ("constant", "linear") for group in groups)
@@ -83,7 +83,7 @@ class BinLaw:
         if slopes.any():
             self._start_as_normal(bins, scores, slopes, unexplained)
 
-    def fit(self, bins: Bins, seen: Sequence[Rows]) -> list[Array]:
+    def fit(self, bins: Bins, seen: Sequence[BinRows]) -> list[Array]:
         """Take Newton steps until the rest of the way is within the noise of a draw.
 
         Returns the chances of the rows that were seen, before the last step.
@@ -115,7 +115,7 @@ class BinLaw:
         """Parameters from the normal approximation to their posterior."""
         return self.theta + self._spread @ rng.standard_normal(len(self.theta))
 
-    def chances(self, theta: Array, rows: Rows, tilt: Array | float = 0.0) -> Array:
+    def chances(self, theta: Array, rows: BinRows, tilt: Array | float = 0.0) -> Array:
         """(bins, rows). ``tilt`` is added to their logarithms."""
         count = len(self._directions)
         coefficients = np.zeros(self._used.shape)
@@ -128,7 +128,7 @@ class BinLaw:
         chances = np.exp(np.maximum(log, -60, out=log), out=log)
         return np.divide(chances, chances.sum(axis=0), out=chances)
 
-    def scores(self, rows: Rows, chances: Array, bins: Array) -> Array:
+    def scores(self, rows: BinRows, chances: Array, bins: Array) -> Array:
         """(parameters, rows), without the rows' weights."""
         surprise = _surprise(chances, bins)
         along = self._directions.T @ surprise
@@ -137,7 +137,7 @@ class BinLaw:
             parts.append(np.einsum("kn,kn->n", surprise, rows.likelihood)[None])
         return np.concatenate(parts, dtype=np.float32)
 
-    def _objective(self, theta: Array, seen: Sequence[Rows]) -> tuple[float, list[Array]]:
+    def _objective(self, theta: Array, seen: Sequence[BinRows]) -> tuple[float, list[Array]]:
         chances = [self.chances(theta, rows) for rows in seen]
         total = sum(
             rows.weights @ np.log(own[rows.bins, np.arange(own.shape[1])])
@@ -145,7 +145,7 @@ class BinLaw:
         )
         return float(total - 0.5 * self._ridge @ theta**2), chances
 
-    def _gradient(self, rows: Rows, chances: Array) -> Array:
+    def _gradient(self, rows: BinRows, chances: Array) -> Array:
         assert rows.bins is not None
         surprise = _surprise(chances, rows.bins)
         along = (self._directions.T @ surprise) * rows.weights
@@ -154,7 +154,7 @@ class BinLaw:
             parts.append([np.einsum("kn,kn->n", surprise, rows.likelihood) @ rows.weights])
         return np.concatenate(parts)
 
-    def _take_information(self, seen: Sequence[Rows], chances: Sequence[Array]) -> None:
+    def _take_information(self, seen: Sequence[BinRows], chances: Sequence[Array]) -> None:
         pairs = list(zip(seen, chances, strict=True))
         information = sum(self._information(rows, own, rows.weights) for rows, own in pairs)
         self._by_likelihood = np.asarray(information)[-1]
@@ -170,7 +170,7 @@ class BinLaw:
                 meat + np.diag(self._ridge)
             )
 
-    def _likelihood_has_moved(self, seen: Sequence[Rows], chances: Sequence[Array]) -> bool:
+    def _likelihood_has_moved(self, seen: Sequence[BinRows], chances: Sequence[Array]) -> bool:
         """A coefficient near 0 changes the formula's log-likelihood severalfold between visits.
 
         Its weight, drawn with the old information, would then throw the imputations about.
@@ -182,7 +182,7 @@ class BinLaw:
         change = np.linalg.norm(now - self._by_likelihood)
         return bool(change > _MOST_CHANGE * np.linalg.norm(self._by_likelihood))
 
-    def _likelihood_column(self, rows: Rows, chances: Array, weights: Array) -> Array:
+    def _likelihood_column(self, rows: BinRows, chances: Array, weights: Array) -> Array:
         """The last column of the information."""
         assert rows.likelihood is not None
         centred = rows.likelihood - np.einsum("kn,kn->n", chances, rows.likelihood)
@@ -197,7 +197,7 @@ class BinLaw:
             learnt = effective[group].sum() / (self.theta[group] @ self.theta[group] + 1e-12)
             self._ridge[group] = np.clip(learnt, self._least_ridge, _LEARNT_MOST)
 
-    def _information(self, rows: Rows, chances: Array, weights: Array) -> Array:
+    def _information(self, rows: BinRows, chances: Array, weights: Array) -> Array:
         t, h, count = self._directions, rows.h, len(self._directions)
         upper, weighted = np.zeros((len(self.theta),) * 2), chances * weights
         upper[:count, :count] = np.diag(weighted.sum(axis=1)) - weighted @ chances.T
@@ -233,7 +233,7 @@ def _standardised(values: Array, mass: Array) -> Array:
 
 
 def _least_squares(
-    scores: Array, seen: Sequence[Rows], groups: Sequence[str]
+    scores: Array, seen: Sequence[BinRows], groups: Sequence[str]
 ) -> tuple[Array, float]:
     """The ridge regression of each row's score on its predictors, and its residual variance."""
     ridge = np.diag([1.0 if group in ("constant", "linear") else 10.0 for group in groups])

@@ -14,7 +14,7 @@ from bayesmiss.estimators.imputation.draws import Limits
 from bayesmiss.estimators.imputation.groups import checked_bounds, levels_of
 from bayesmiss.formulas.terms import unique
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.problem.estimate import Findings
+from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
 from bayesmiss.working.default_families import needs_sign
@@ -37,7 +37,7 @@ def plan_for(problem: Problem, options: Options, findings: Findings) -> ChainPla
     if options.by is not None:
         values = problem.table[options.by].values
         groups = [np.flatnonzero(values == level) for level in levels_of(problem, options.by)]
-        findings.notes.append(f"Imputed separately for each level of '{options.by}'.")
+        findings.note("setup", f"Imputed separately for each level of '{options.by}'.")
     return checked_plan(columns, problem.weights, groups, problem, options, findings)
 
 
@@ -101,16 +101,18 @@ def checked_plan(
         if (~a.gaps & ~b.gaps).sum() < min(_FEWEST_TOGETHER, len(weights) / 10)
     ]
     if apart:
-        findings.warn_weak(
+        findings.warn(
+            "identification",
             f"Hardly any row has {listing(apart, most=4)}, so the data do not tell how they are "
-            "related given the other columns. Whatever depends on that is arbitrary."
+            "related given the other columns. Whatever depends on that is arbitrary.",
+            severity="weak",
         )
     count, seed = options.imputations, options.seed
     return ChainPlan(columns, weights, groups, problem, count, seed, options.notify)
 
 
 def report_run(plan: ChainPlan, draws: Draws, findings: Findings) -> None:
-    terms = () if plan.problem is None else plan.problem.outcome.design.names
+    terms = () if plan.problem is None else plan.problem.terms
     labels = [*(f"mean of imputed {name}" for name in draws.values), *terms]
     autocorrelation = float(draws.autocorrelations.mean())
     findings.diagnostics |= {
@@ -124,15 +126,20 @@ def report_run(plan: ChainPlan, draws: Draws, findings: Findings) -> None:
         },
     }
     apart = f", {draws.spacing} sweeps apart" if draws.spacing > 1 else ""
-    findings.notes.append(f"{plan.count} imputations{apart}, seed {plan.seed}.")
+    findings.note("sampling", f"{plan.count} imputations{apart}, seed {plan.seed}.")
     if draws.anchored:
-        findings.notes.append(
+        findings.note(
+            "setup",
             f"{quoted(draws.anchored)}: nearly determined by the other columns, or needed beyond "
-            "the values seen, so imputed as a linear prediction plus another row's residual."
+            "the values seen, so imputed as a linear prediction plus another row's residual.",
+            columns=draws.anchored,
         )
     if draws.spacing == MOST_SPACING and autocorrelation > _POOR_MIXING:
-        findings.warn_weak(
+        findings.warn(
+            "sampling",
             f"The chain mixes poorly: imputations {MOST_SPACING} sweeps apart still correlate by "
             f"{autocorrelation:.2f}, so the intervals are too short. That happens when columns "
-            "that nearly determine each other are missing together. Leave one of them out."
+            "that nearly determine each other are missing together.",
+            remedy="Leave one of them out.",
+            severity="weak",
         )

@@ -10,7 +10,7 @@ from bayesmiss.errors import DataError
 from bayesmiss.estimators.chained.anchors import Reach, can_be_anchored, is_curved_in, linear_slopes
 from bayesmiss.estimators.chained.bins import Bins
 from bayesmiss.estimators.chained.columns import ChainColumn
-from bayesmiss.estimators.chained.law import BinLaw, Rows
+from bayesmiss.estimators.chained.law import BinLaw, BinRows
 from bayesmiss.estimators.chained.state import State
 from bayesmiss.numerics.linalg import Array
 
@@ -133,7 +133,7 @@ class Visitor:
         found = [sums[f"seen {k}"].T @ per_score for k in range(len(_runs(self.seen)))]
         return self._weights[:, None] * np.concatenate(found)
 
-    def _add_seen(self, law: BinLaw, seen: Sequence[Rows], chances: Sequence[Array]) -> None:
+    def _add_seen(self, law: BinLaw, seen: Sequence[BinRows], chances: Sequence[Array]) -> None:
         self._add("inverse", law.inverse_information)
         for k, (rows, own) in enumerate(zip(seen, chances, strict=True)):
             assert rows.bins is not None
@@ -179,14 +179,14 @@ class Visitor:
         root = np.linalg.cholesky(h @ h.T / len(rows) + _WHITENING_RIDGE * np.eye(len(h)))
         self._whitener = solve_triangular(root, np.eye(len(h)), lower=True)
 
-    def _rows(self, rows: Array, bins: Array | None) -> Rows:
+    def _rows(self, rows: Array, bins: Array | None) -> BinRows:
         state, name = self._state, self.column.name
         blocks = state.predictors(name, self._others, rows)
         h = self._whitener @ np.concatenate([blocks[kind] for kind in self._kinds])
         likelihood = None
         if state.analysis is not None and self._hears_the_formula:
             likelihood = state.analysis.log_likelihood(name, self._nodes(rows), state.filled, rows)
-        return Rows(h, likelihood, state.weights[rows], bins)
+        return BinRows(h, likelihood, state.weights[rows], bins)
 
     @property
     def _hears_the_formula(self) -> bool:
@@ -194,7 +194,7 @@ class Visitor:
         assert self._state.analysis is not None
         problem, name = self._state.analysis.problem, self.column.name
         if name in self._state.analysis.items:
-            return name == problem.outcome.column and problem.family == "binomial"
+            return name == problem.outcome.column and problem.law.is_binary
         return name in problem.covariates
 
 

@@ -26,12 +26,6 @@ def cut(filled: Filled, chains: slice, among: Array | slice = slice(None)) -> di
     return {name: np.ascontiguousarray(values[chains, among]) for name, values in filled.items()}
 
 
-def poisson_quantile(chance: Array, log_mean: Array) -> Array:
-    from scipy.stats import poisson
-
-    return np.maximum(poisson.ppf(chance, np.exp(np.minimum(log_mean, 30))), 0)
-
-
 @dataclass(frozen=True, eq=False)
 class Group:
     """Whose missing values are filled, and from which complete rows."""
@@ -74,8 +68,13 @@ class Chains:
         self.theta = {f: np.zeros((count, f.size)) for f in self.factors}
         # What a shift needs of the last draws: a binary column's margin; a count's log mean.
         self.latent = {f.column: np.full((count, len(self.rows)), np.nan) for f in owners}
+        self.log_shapes = {
+            f.column: np.full((count, len(self.rows)), np.nan)
+            for f in self._leaves
+            if f.law.is_count
+        }
         self.chances = {f.column: rng.random((count, len(self.rows))) for f in self._leaves}
-        self._centres = {f: np.zeros((count, f.n_coefficients)) for f in self.factors}
+        self._centres = {f: np.zeros((count, f.n_fitted)) for f in self.factors}
         self._size = (len(self.rows) + len(group.complete)) * max(f.size for f in self.factors)
 
     def settle(self, *, pooled: bool) -> int:
@@ -85,9 +84,11 @@ class Chains:
         """
         first = {}
         for factor in self.factors:
-            block, start = factor.complete, np.zeros((1, factor.n_coefficients))
-            if factor.law == "poisson":
-                start += block.x @ (np.log(block.v + 0.5) - block.offset) / len(block.v)
+            block, start = factor.complete, np.zeros((1, factor.n_fitted))
+            if factor.law.is_count:
+                start[:, : len(block.x)] += (
+                    block.x @ (np.log(block.v + 0.5) - block.offset) / len(block.v)
+                )
             first[factor] = fit = fit_many(factor.law, [block], start, ridge=_RIDGE)
             self._centres[factor][:] = fit.theta
             self._update(factor, slice(None), fit, len(block.v), pooled)
@@ -127,9 +128,12 @@ class Chains:
                 margins = law.margins(self._rng)
                 self.latent[name][chains, among] = margins[1] - margins[0]
                 values = margins.argmax(axis=0)
-            elif own.law == "poisson" and not children and limits == UNLIMITED:
-                self.latent[name][chains, among] = log_mean = law.own_log_mean()
-                values = poisson_quantile(self.chances[name][chains, among], log_mean)
+            elif own.law.is_count and not children and limits == UNLIMITED:
+                predictors = law.own_predictors()
+                self.latent[name][chains, among] = predictors[0]
+                if own.law.extras:
+                    self.log_shapes[name][chains, among] = predictors[1]
+                values = own.law.quantile(self.chances[name][chains, among], predictors)
             else:
                 values = law.draw(self._rng, limits, share)
             self.filled[name][chains, among] = values
@@ -138,7 +142,7 @@ class Chains:
         """New parameters for one factor. Returns the sweeps that its slowest coefficient needs."""
         among, centres = marked(self._counts[factor]), self._centres[factor]
         n = len(self.complete) + int(self._counts[factor].sum())
-        within = np.zeros(factor.n_coefficients)
+        within = np.zeros(factor.n_fitted)
         for chains in self.batches():
             blocks: list[Rows] = [factor.complete]
             blocks.append(factor.block(cut(self.filled, chains, among), among))
@@ -158,16 +162,17 @@ class Chains:
 
     def _update(self, factor: Factor, chains: slice, fits: Fits, n: int, pooled: bool) -> Array:
         """Draw from the posterior given the filled data; return the coefficients' covariance."""
-        theta, size = self.theta[factor][chains], factor.n_coefficients
+        theta, size = self.theta[factor][chains], factor.n_fitted
         cov = np.linalg.inv(fits.information)
-        if factor.part.law == "gaussian":
+        if factor.part.estimates_sd:
             total = factor.complete.weights.sum()
-            total += factor.weights[self._counts[factor]].sum() * (n > len(self.complete))
+            if n > len(self.complete):
+                total += factor.weights[self._counts[factor]].sum()
             divisor = total if pooled else self._rng.chisquare(n - size, len(theta))
             theta[:, -1] = 0.5 * np.log(np.maximum(fits.squares, 1e-18) / divisor)
             cov = cov * np.exp(2 * theta[:, -1, None, None])
         elif factor.part.log_sd is not None:
             cov = cov * np.exp(2 * factor.part.log_sd)
         noise = np.linalg.cholesky(cov) @ self._rng.standard_normal((len(theta), size, 1))
-        theta[:, :size] = fits.theta + (not pooled) * noise[..., 0]
+        theta[:, :size] = fits.theta if pooled else fits.theta + noise[..., 0]
         return cov

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import expit, log_ndtr, ndtri_exp
 
 from bayesmiss.estimators.imputation.factor import Among, Factor, Filled
-from bayesmiss.numerics.laws import density, log_density
+from bayesmiss.numerics.law import Law
 from bayesmiss.numerics.linalg import Array
 
 Limits = tuple[float, float]
@@ -28,15 +28,16 @@ class Child:
 class _Line:
     """A child whose predictors are linear in the column."""
 
-    law: str
+    law: Law
     response: Array
     bases: list[Array]
     slopes: list[Array]
     counts: Array
 
-    def at(self, v: Array) -> tuple[str, Array, list[Array]]:
+    def at(self, v: Array) -> tuple[Array, list[Array]]:
+        """Its response and its predictors."""
         pairs = zip(self.bases, self.slopes, strict=True)
-        return self.law, self.response, [base + slope * v for base, slope in pairs]
+        return self.response, [base + slope * v for base, slope in pairs]
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +52,7 @@ class Conditional:
 
     def margins(self, rng: np.random.Generator) -> Array:
         """Each level's log probability plus Gumbel noise, so that the largest is a draw."""
-        shape, own = self.filled[self.own.column].shape, self._own_predictors()
+        shape, own = self.filled[self.own.column].shape, self.own_predictors()
         found = []
         for level in range(len(self.own.regression.levels)):
             values = np.full(shape, float(level))
@@ -59,19 +60,16 @@ class Conditional:
             found[-1] = found[-1] + sum(self._heard(child, values) for child in self.children)
         return np.array(found) + rng.gumbel(size=(len(found), *shape))
 
-    def own_log_mean(self) -> Array:
-        return self._own_predictors()[0]
-
     def draw(self, rng: np.random.Generator, limits: Limits, share: float) -> Array:
         """Exactly where the law is normal; otherwise by steps, until ``share`` have moved."""
-        current, own = self.filled[self.own.column], self._own_predictors()
-        counted = self.own.law == "poisson"
+        current, own = self.filled[self.own.column], self.own_predictors()
+        counted = self.own.law.is_count
         precision = np.exp(-2 * own[-1])
         pull, lines, curves = precision * own[0], [], []
         for child in self.children:
             if not child.factor.is_linear_in(self.own.column):
                 curves.append(child)
-            elif (line := self._line(child)).law == "gaussian" and not counted:
+            elif (line := self._line(child)).law.is_normal and not counted:
                 weighted = line.slopes[0] * np.exp(-2 * line.bases[1]) * child.counts
                 pull = pull + weighted * (line.response - line.bases[0])
                 precision = precision + weighted * line.slopes[0]
@@ -82,18 +80,18 @@ class Conditional:
             return _normal(mean, sd, limits, rng)
 
         def target(v: Array) -> Array:
-            total = log_density("poisson", v, own) if counted else -0.5 * ((v - mean) / sd) ** 2
-            total = total + sum(line.counts * log_density(*line.at(v)) for line in lines)
+            total = self.own.law.log_density(v, own) if counted else -0.5 * ((v - mean) / sd) ** 2
+            total = total + sum(line.counts * line.law.log_density(*line.at(v)) for line in lines)
             return total + sum(self._heard(child, v) for child in curves)
 
         if counted:
             limits = np.ceil(max(limits[0], 0)), np.floor(limits[1])
-            return _metropolis(current, target, _Counts(own[0]), limits, share, rng)
+            return _metropolis(current, target, _Counts(self.own.law, own), limits, share, rng)
         # Without curves the target has one peak, which the proposal then matches in every row.
         proposal = _Logistic(*_peak(mean, sd, lines), limits)
         return _metropolis(current, target, proposal, limits, share, rng, evenly=not curves)
 
-    def _own_predictors(self) -> list[Array]:
+    def own_predictors(self) -> list[Array]:
         return self.own.predictors(self.theta, self.filled, self.among)
 
     def _heard(self, child: Child, values: Array) -> Array:
@@ -115,10 +113,12 @@ class Conditional:
 def _peak(mean: Array, sd: Array, lines: Sequence[_Line]) -> tuple[Array, Array]:
     """Roughly the mode and width of a normal density times the children's."""
     v, curvature = mean, sd**-2
-    for _ in range(30 * bool(lines)):
+    if not lines:
+        return v, curvature**-0.5
+    for _ in range(30):
         slope, curvature, steepest = (mean - v) / sd**2, sd**-2, np.full(1, 1e-9)
         for line in lines:
-            at, b = density(*line.at(v)), [line.counts * each for each in line.slopes]
+            at, b = line.law.density(*line.at(v)), [line.counts * each for each in line.slopes]
             for k, each in enumerate(b):
                 slope = slope + each * at.first[k]
                 curvature = curvature - sum(each * c * at.second[k][j] for j, c in enumerate(b))
@@ -167,16 +167,18 @@ class _Logistic:
 
 
 class _Counts:
-    """A count's own Poisson law."""
+    """A count's own law."""
 
-    def __init__(self, log_mean: Array) -> None:
-        self._log_mean = np.minimum(log_mean, 40)
+    def __init__(self, law: Law, predictors: list[Array]) -> None:
+        self._law = law
+        self._log_mean = np.minimum(predictors[0], 40)
+        self._predictors = [self._log_mean, *predictors[1:]]
 
     def draw(self, rng: np.random.Generator) -> Array:
-        return rng.poisson(np.exp(self._log_mean))
+        return self._law.draw(self._predictors, rng)
 
     def log_density(self, v: Array) -> Array:
-        return log_density("poisson", v, [self._log_mean])
+        return self._law.log_density(v, self._predictors)
 
     def stride(self, normal: Array) -> Array:
         return np.round(normal * (np.exp(self._log_mean / 2) + 1) + 0.5 * np.sign(normal))

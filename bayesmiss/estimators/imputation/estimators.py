@@ -9,13 +9,14 @@ import numpy as np
 
 from bayesmiss.errors import ConvergenceError, DataError, SpecificationError, quoted
 from bayesmiss.estimators.imputation import groups
-from bayesmiss.estimators.imputation.chains import MOST_SWEEPS, Chains, cut, poisson_quantile
+from bayesmiss.estimators.imputation.chains import MOST_SWEEPS, Chains, cut
 from bayesmiss.estimators.imputation.factor import EVERY, Among
 from bayesmiss.estimators.imputation.moments import moments
-from bayesmiss.estimators.imputation.pooling import Analysis, PooledFits
+from bayesmiss.estimators.imputation.pooling import CompletedFits, PooledFits
 from bayesmiss.estimators.imputation.reporting import report_imputed, report_pooling
 from bayesmiss.numerics.linalg import Array, consecutive_slices
-from bayesmiss.problem.estimate import Estimate, Findings, Implied, Imputed
+from bayesmiss.problem.estimate import Estimate, Implied, Imputed
+from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
 from bayesmiss.working.checks import check_joint_model
@@ -34,7 +35,7 @@ def compatible(problem: Problem, options: Options) -> Estimate:
     """Right if being complete depends only on what was seen, and the working models hold."""
     imputation = Imputation(problem, options)
     pooled, findings = imputation.analysis.pool(imputation.filled), imputation.findings
-    report_pooling(pooled, problem.outcome.design.names, findings)
+    report_pooling(pooled, problem.terms, findings)
     joint = imputation.joint
     joint.variable.report(imputation.implied(imputation.filled[joint.missing.column]), findings)
     imputed, links = imputation.imputed(), [part.regression for part in joint.incomplete_parts]
@@ -77,12 +78,15 @@ class Imputation:
         sweeps = max(self._run(fitted, others, rng) for fitted, *others in self._sets)
         findings.diagnostics |= {"sweeps": min(sweeps, MOST_SWEEPS), "imputations": count}
         if sweeps > MOST_SWEEPS:
-            findings.warn_weak(
+            findings.warn(
+                "sampling",
                 f"The imputations had not settled after {MOST_SWEEPS} sweeps, because the complete "
-                "rows say next to nothing about some of the others. Simplify the models."
+                "rows say next to nothing about some of the others.",
+                remedy="Simplify the models.",
+                severity="weak",
             )
-        findings.notes.append(f"{count} imputations, seed {options.seed}.")
-        self.analysis = Analysis(joint)
+        findings.note("sampling", f"{count} imputations, seed {options.seed}.")
+        self.analysis = CompletedFits(joint)
         self.filled = {
             part.regression.column: self._gathered("filled", part.regression.column)
             for part in joint.incomplete_parts
@@ -93,16 +97,18 @@ class Imputation:
         missing, rows = self.joint.missing, self.joint.incomplete_rows
         values, shifts = self.filled[missing.column], shifts[rows]
         gaps = np.isnan(missing.v[rows])
-        if missing.law == "gaussian":
+        if missing.law.is_normal:
             moved: Array = np.clip(
                 values + shifts / missing.v_scale,
                 *self._limits.get(missing.column, (-np.inf, np.inf)),
             )
-        elif missing.law == "binomial":
+        elif missing.law.is_binary:
             moved = 1.0 * (self._gathered("latent", missing.column) + shifts > 0)
         else:
-            log_mean = self._gathered("latent", missing.column)
-            moved = poisson_quantile(self._gathered("chances", missing.column), log_mean + shifts)
+            predictors = [self._gathered("latent", missing.column) + shifts]
+            if missing.law.extras:
+                predictors.append(self._gathered("log_shapes", missing.column))
+            moved = missing.law.quantile(self._gathered("chances", missing.column), predictors)
         filled = {**self.filled, missing.column: np.where(gaps, moved, values)}
         try:
             pooled = self.analysis.pool(filled)
@@ -115,9 +121,14 @@ class Imputation:
         """Run the checks that a fit at random would, and refuse what has no shift."""
         missing = self.joint.missing
         self.family = missing.family
+        if missing.law.is_categorical:
+            raise SpecificationError(
+                f"'{missing.label}' is modelled as a category, so nothing can be added to it. Use "
+                "kind='selection'."
+            )
         for fitted, *_ in self._sets:
             moments(fitted).check_working_models(self._problem, self.findings)
-        if missing.law == "poisson" and np.isnan(self._gathered("latent", missing.column)).all():
+        if missing.law.is_count and np.isnan(self._gathered("latent", missing.column)).all():
             raise SpecificationError(
                 f"A count such as '{missing.label}' can be shifted only if it is the outcome, with "
                 "no auxiliary and no bounds=. Use kind='selection'."
@@ -128,6 +139,7 @@ class Imputation:
         return Estimate(
             params=pooled.params,
             cov=pooled.cov,
+            names=self._problem.terms,
             influence=None if filled is None else self._influence(pooled, filled),
             extra_cov=pooled.between / pooled.count,
             noise_is_own=True,
@@ -160,8 +172,8 @@ class Imputation:
         return found
 
     def _run(self, fitted: Chains, others: list[Chains], rng: np.random.Generator) -> int:
-        sweeps, held = fitted.settle(pooled=self._problem.weighted), others
-        if self._problem.weighted:
+        sweeps, held = fitted.settle(pooled=self._problem.sampling.is_weighted), others
+        if self._problem.sampling.is_weighted:
             # No posterior goes with sampling weights, so the estimate's own law stands in for one.
             fitted.finish({})
             influence = moments(fitted).influence
@@ -196,7 +208,8 @@ class Imputation:
 
     def _influence(self, pooled: PooledFits, filled: dict[str, Array]) -> Array | None:
         """Robins and Wang's (2000): through a row's own score, and through the imputation model."""
-        factor, problem, width = self.analysis.factor, self._problem, len(pooled.params)
+        factor, problem = self.analysis.factor, self._problem
+        width = factor.n_fitted
 
         def scores(among: Among, run: slice) -> Array:
             block = factor.block(cut(filled, run, among), among)
@@ -212,8 +225,9 @@ class Imputation:
             if filled is self.filled:
                 found[0].check_working_models(problem, self.findings)
             if (through := found[0].influence) is None:
-                self.findings.notes.append(
-                    f"The imputations of {quoted(filled)} are too few to give influence values."
+                self.findings.note(
+                    "sampling",
+                    f"The imputations of {quoted(filled)} are too few to give influence values.",
                 )
                 return None
             cross = sum(each.cross for each in found)

@@ -8,7 +8,6 @@ import numpy as np
 
 from bayesmiss.errors import DataError
 from bayesmiss.numerics.batched import Rows
-from bayesmiss.numerics.laws import density, log_density
 from bayesmiss.numerics.linalg import Array, independent_columns, triangular_factor
 from bayesmiss.working.joint import JointModel, Part
 
@@ -64,7 +63,10 @@ class Factor:
             if regression.design.reads([each.regression.column]).any()
         }
         self.n_coefficients = len(kept) * regression.n_coefficients // regression.width
-        self.size = self.n_coefficients + (part.law == "gaussian")
+        self.size = self.n_coefficients + len(part.extras)
+        # A normal law's SD has a closed form. Any other extra is searched for with the
+        # coefficients.
+        self.n_fitted = self.n_coefficients if self.law.is_normal else self.size
 
     def is_linear_in(self, column: str) -> bool:
         return self._lines[column] is not None
@@ -84,18 +86,18 @@ class Factor:
         return filled.get(self.column, self.regression.v[self.rows[among]])
 
     def predictors(self, theta: Array, filled: Filled, among: Among) -> list[Array]:
-        """As :mod:`bayesmiss.numerics.laws` takes them, each (chains, rows) or (chains, 1)."""
+        """As its law takes them, each (chains, rows) or (chains, 1)."""
         coefficients = theta[:, : self.n_coefficients].reshape(len(theta), -1, len(self.kept))
         if self._line is not None:
             base, slope = (coefficients @ each for each in self._line_in(among))
             eta = base + slope * filled[next(iter(self.reads))][:, None]
         else:
             eta = coefficients @ self.design(filled, among)
-        return self._with_spread(eta + self.regression.offset_in(self.rows[among]), theta)
+        return self._with_extras(eta + self.regression.offset_in(self.rows[among]), theta)
 
     def log_density(self, theta: Array, filled: Filled, among: Among) -> Array:
         predictors = self.predictors(theta, filled, among)
-        return log_density(self.law, self.response(filled, among), predictors)
+        return self.law.log_density(self.response(filled, among), predictors)
 
     def block(self, filled: Filled, among: Among = EVERY) -> Rows:
         """Some incomplete rows, ready to be fitted."""
@@ -105,9 +107,9 @@ class Factor:
     def scores(self, block: Rows, theta: Array) -> Scores:
         """The derivatives of a block's likelihood, at parameters (chains, parameters)."""
         coefficients = theta[:, : self.n_coefficients].reshape(len(theta), -1, len(self.kept))
-        predictors = self._with_spread(coefficients @ block.x + block.offset, theta)
-        at, designs = density(self.law, block.v, predictors), [block.x] * coefficients.shape[1]
-        designs += [np.ones((1, len(block.weights)))] * (self.size > self.n_coefficients)
+        predictors = self._with_extras(coefficients @ block.x + block.offset, theta)
+        at, designs = self.law.density(block.v, predictors), [block.x] * coefficients.shape[1]
+        designs += [np.ones((1, len(block.weights))) for _ in self.part.extras]
         hessian = [
             [
                 ((d * (at.second[a][b] * block.weights)[:, None]) @ e.mT).sum(axis=0)
@@ -135,11 +137,11 @@ class Factor:
                 "or groups, or leave out by=."
             )
 
-    def _with_spread(self, eta: Array, theta: Array) -> list[Array]:
-        found, known = list(np.moveaxis(eta, 1, 0)), self.part.log_sd
-        if self.law == "gaussian":
-            found.append(theta[:, -1:] if known is None else np.full((len(theta), 1), known))
-        return found
+    def _with_extras(self, eta: Array, theta: Array) -> list[Array]:
+        linear = list(np.moveaxis(eta, 1, 0))
+        if self.part.log_sd is not None:
+            return [*linear, np.full((len(theta), 1), self.part.log_sd)]
+        return [*linear, *(theta[:, [k]] for k in range(self.n_coefficients, self.size))]
 
     def _line_in(self, among: Among) -> Array:
         assert self._line is not None

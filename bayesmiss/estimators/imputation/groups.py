@@ -9,7 +9,7 @@ from bayesmiss.errors import DataError, SpecificationError, quoted, suggestion
 from bayesmiss.estimators.imputation.chains import Group
 from bayesmiss.estimators.imputation.draws import Limits
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.problem.estimate import Findings
+from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
 from bayesmiss.working.joint import JointModel
@@ -37,7 +37,7 @@ def groups(problem: Problem, options: Options, findings: Findings) -> list[list[
         return Group(np.flatnonzero(own & seen), np.flatnonzero(own & ~seen), {})
 
     if options.reference is None:
-        findings.notes.append(f"Imputed separately for each level of '{name}'.")
+        findings.note("setup", f"Imputed separately for each level of '{name}'.")
         return [[group(level)] for level in levels if len(group(level).rows)]
     given = options.reference[name] if isinstance(options.reference, Mapping) else options.reference
     labels = {column.label(level): level for level in levels}
@@ -51,10 +51,11 @@ def groups(problem: Problem, options: Options, findings: Findings) -> list[list[
             f"{quoted(problem.missing_covariates)} has gaps. In a randomised trial, fill a "
             "baseline covariate's gaps with its overall mean first."
         )
-    findings.notes.append(
+    findings.note(
+        "assumption",
         f"Every gap is imputed from the model of the rows with '{name}' = {text}, as if its row "
         "were one of them. That is not missing at random. Rubin's errors keep the loss of "
-        "information of a missing-at-random analysis, so they exceed the sampling error."
+        "information of a missing-at-random analysis, so they exceed the sampling error.",
     )
     control, rest = group(labels[text]), np.flatnonzero((column.values != labels[text]) & ~seen)
     return [[control, Group(control.complete, rest, {name: labels[text]})]]
@@ -99,7 +100,11 @@ def checked_bounds(
                 f"{high:g}). Widen the bounds, or correct the data."
             )
         found[name] = low, high
-        findings.notes.append(f"Imputed values of '{name}' are kept from {low:g} to {high:g}.")
+        findings.note(
+            "setup",
+            f"Imputed values of '{name}' are kept from {low:g} to {high:g}.",
+            columns=[name],
+        )
     return found
 
 
@@ -110,7 +115,7 @@ def limits(joint: JointModel, options: Options, findings: Findings) -> dict[str,
     bounds = checked_bounds(joint.problem.table, numeric, joint.missing.column, options, findings)
     found = {}
     for name, (low, high) in bounds.items():
-        floor = 0 if links[name].family == "lognormal" else -np.inf
+        floor = 0 if links[name].family.is_logged else -np.inf
         ends = links[name].on_scale(np.array([max(low, floor), high]))
         found[name] = float(ends[0]), float(ends[1])
     return found

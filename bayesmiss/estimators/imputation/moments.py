@@ -11,7 +11,7 @@ from bayesmiss.estimators.imputation.factor import Factor, Scores
 from bayesmiss.numerics.batched import Rows
 from bayesmiss.numerics.inference import is_curved
 from bayesmiss.numerics.linalg import Array, consecutive_slices
-from bayesmiss.problem.estimate import Findings
+from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.problem import Problem
 from bayesmiss.working.checks import check_curvature
 
@@ -36,10 +36,10 @@ class Moments:
         return (self.scores - self.scores.mean(axis=0)) @ np.linalg.inv(self.information)
 
     def check_working_models(self, problem: Problem, findings: Findings) -> None:
-        scores = problem.by_cluster(self.scores, self.rows)
+        scores = problem.sampling.units(self.scores, self.rows)
         for factor, squares in self.squares.items():
             part, columns = factor.part, self.curved[factor]
-            squares = problem.by_cluster(squares, self.rows)
+            squares = problem.sampling.units(squares, self.rows)
             check_curvature(problem, part.name, part.regression, columns, squares, scores, findings)
 
 
@@ -52,7 +52,9 @@ def moments(chains: Chains, analysis: Callable[[slice], Array] | None = None) ->
     factors, count = chains.factors, chains.count
     places = consecutive_slices([f.size for f in factors])
     curved = {
-        f: is_curved(f.standardised(f.complete.x).T) for f in factors[1:] if f.law != "categorical"
+        f: is_curved(f.standardised(f.complete.x).T)
+        for f in factors[1:]
+        if not f.law.is_categorical
     }
 
     def squares(factor: Factor, block: Rows, at: Scores) -> Array:

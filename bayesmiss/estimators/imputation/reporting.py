@@ -7,7 +7,8 @@ import numpy as np
 from bayesmiss.data.table import Table
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.rubin import Pooled
-from bayesmiss.problem.estimate import Findings, Imputed
+from bayesmiss.problem.estimate import Imputed
+from bayesmiss.problem.findings import Findings
 
 _NOISY = 0.15  # the Monte Carlo error, as a share of the standard error
 _BARS = 24
@@ -22,14 +23,19 @@ def report_pooling(pooled: Pooled, terms: Sequence[str], findings: Findings) -> 
     ]:
         findings.diagnostics[key] = dict(zip(terms, values.tolist(), strict=True))
     worst = float((noise / np.sqrt(np.diag(pooled.cov))).max())
-    findings.notes.append(
+    findings.note(
+        "sampling",
         f"Fraction of missing information: up to {pooled.missing_information.max():.0%}. Monte "
-        f"Carlo error: up to {worst:.2f} standard errors."
+        f"Carlo error: up to {worst:.2f} standard errors.",
     )
     if worst > _NOISY:
-        findings.warnings.append(
-            f"Another seed would move the estimates by about {worst:.2f} standard errors. Raise "
-            f"imputations= to {pooled.count * (worst / 0.1) ** 2:.0f} to bring that to 0.1."
+        findings.warn(
+            "sampling",
+            f"Another seed would move the estimates by about {worst:.2f} standard errors.",
+            remedy=(
+                f"Raise imputations= to {pooled.count * (worst / 0.1) ** 2:.0f} to bring that to "
+                "0.1."
+            ),
         )
 
 

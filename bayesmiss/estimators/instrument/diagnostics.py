@@ -9,7 +9,7 @@ from bayesmiss.estimators.instrument.stack import Solution
 from bayesmiss.formulas.terms import as_expression
 from bayesmiss.numerics.inference import association_test, wald_test, with_squares
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.problem.estimate import FailedCheck, Findings
+from bayesmiss.problem.findings import FailedCheck, Findings
 from bayesmiss.problem.regression import Regression
 from bayesmiss.working.checks import (
     WEAK_INSTRUMENT,
@@ -31,10 +31,12 @@ def check_specification(model: InstrumentModel, findings: Findings) -> None:
     if outside := sorted(predictors - set(problem.covariates)):
         check_direct_effect(problem, outside, model.missing, findings)
     if absent := [name for name in model.observed if name not in predictors]:
-        findings.warnings.append(
+        findings.warn(
+            "misfit",
             f"covariate_model leaves {quoted(absent)} out of the model for "
             f"{quoted(problem.incomplete)}. Unless they are truly unrelated given the "
-            f"{model.role}, the estimates can be badly biased."
+            f"{model.role}, the estimates can be badly biased.",
+            columns=absent,
         )
     for link in model.independent:
         _check_independence(model, link, findings)
@@ -60,9 +62,7 @@ def _check_complete_covariates(model: InstrumentModel, findings: Findings) -> No
 def _check_independence(model: InstrumentModel, link: Regression, findings: Findings) -> None:
     problem, name = model.problem, link.column
     instruments = as_regressors(problem, model.instruments)
-    test = association_test(
-        as_regressors(problem, [name]), instruments, link.x, problem.weights, problem.cluster
-    )
+    test = association_test(as_regressors(problem, [name]), instruments, link.x, problem.sampling)
     findings.diagnostics.setdefault("independence", {})[name] = test.as_dict()
     if test.p_value < 0.01:
         sentence = (
@@ -79,14 +79,17 @@ def check_strength(model: InstrumentModel, solution: Solution, findings: Finding
     for link in model.missing:
         terms = model.places[link].start + np.flatnonzero(link.design.reads(model.instruments))
         strength = wald_test(
-            solution.first[terms], model.problem.by_cluster(solution.first_influence[:, terms])
+            solution.first[terms], model.problem.sampling.units(solution.first_influence[:, terms])
         ).per_df
         strengths[link.column] = strength
         if strength < WEAK_INSTRUMENT:
-            findings.warn_weak(
+            findings.warn(
+                "identification",
                 f"{quoted(model.instruments)} is a weak {model.role} for '{link.column}' (Wald "
                 f"statistic {strength:.1f} per term; {WEAK_INSTRUMENT:.0f} is needed). The "
-                "estimates may be far off and the intervals too short."
+                "estimates may be far off and the intervals too short.",
+                columns=model.instruments,
+                severity="weak",
             )
 
 
@@ -97,20 +100,26 @@ def check_outcome_effect(
     size = _outcome_effect(model, solution, findings)
     if matters and size < _WEAK_OUTCOME_EFFECT:
         findings.diagnostics["first_step_unstable"] = True
-        findings.warn_weak(
+        findings.warn(
+            "identification",
             f"{quoted(model.instruments)} is a weak predictor of the outcome ({size:.1f} standard "
             f"errors from 0; {_WEAK_OUTCOME_EFFECT:.0f} are needed), so the first step is "
-            "unstable and the intervals may be too short. adjusted_score_tied does not need it."
+            "unstable and the intervals may be too short. adjusted_score_tied does not need it.",
+            columns=model.instruments,
+            severity="weak",
         )
 
 
 def check_tie(model: InstrumentModel, solution: Solution, findings: Findings) -> None:
     """With a binary U and a large beta, the tied equations are nearly flat, with several roots."""
     strong = _outcome_effect(model, solution, findings) >= _WEAK_OUTCOME_EFFECT
-    if strong and any(link.law == "binomial" for link in model.missing):
-        findings.warn_weak(
+    if strong and any(link.law.is_binary for link in model.missing):
+        findings.warn(
+            "identification",
             f"{quoted(model.instruments)} clearly predicts the outcome and a missing covariate is "
-            "binary. The tied equations can then settle on a false solution; use adjusted_score."
+            "binary. The tied equations can then settle on a false solution; use adjusted_score.",
+            columns=model.instruments,
+            severity="weak",
         )
 
 
@@ -118,7 +127,7 @@ def _outcome_effect(model: InstrumentModel, solution: Solution, findings: Findin
     """How many standard errors beta is from 0."""
     test = wald_test(
         solution.first[model.beta],
-        model.problem.by_cluster(solution.first_influence[:, model.beta]),
+        model.problem.sampling.units(solution.first_influence[:, model.beta]),
     )
     size = findings.diagnostics["outcome_effect"] = float(np.sqrt(test.per_df))
     return size
@@ -126,13 +135,15 @@ def _outcome_effect(model: InstrumentModel, solution: Solution, findings: Findin
 
 def check_steps_agree(model: InstrumentModel, solution: Solution, findings: Findings) -> None:
     """Both steps estimate alpha, so they should agree if the assumptions hold."""
-    influence = model.problem.by_cluster(solution.second_influence - solution.first_influence)
+    influence = model.problem.sampling.units(solution.second_influence - solution.first_influence)
     test = wald_test((solution.second - solution.first)[model.alpha], influence[:, model.alpha])
     findings.diagnostics["steps_agree"] = test.as_dict()
     if test.p_value < 0.05:
-        findings.warn_assumption(
+        findings.warn(
+            "assumption",
             f"The method's two steps give different coefficients ({p_text(test.p_value)}). Either "
-            f"{quoted(model.instruments)} affects which rows are complete, or a model is wrong."
+            f"{quoted(model.instruments)} affects which rows are complete, or a model is wrong.",
+            severity="rejected",
         )
 
 
@@ -143,8 +154,10 @@ def check_saturation(score: AdjustedScore, theta: Array, findings: Findings) -> 
         np.sqrt(score.fill(theta).variance.mean())
     )
     if spread > _SATURATING_SPREAD:
-        findings.warn_weak(
+        findings.warn(
+            "identification",
             f"The part of {quoted(model.problem.incomplete)} that the {model.role} does not "
             f"predict has a large effect (sd {spread:.1f} in log odds; above "
-            f"{_SATURATING_SPREAD:.0f} the estimates are erratic and the intervals too short)."
+            f"{_SATURATING_SPREAD:.0f} the estimates are erratic and the intervals too short).",
+            severity="weak",
         )

@@ -12,7 +12,8 @@ from bayesmiss.estimators.instrument.pseudo import PseudoLikelihood
 from bayesmiss.estimators.instrument.score import AdjustedScore
 from bayesmiss.estimators.instrument.stack import Stack
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.problem.estimate import Estimate, Findings, nuisance_rows
+from bayesmiss.problem.estimate import Estimate, nuisance_rows
+from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
 
@@ -71,7 +72,7 @@ def estimate(
         ("checks", model), findings, partial(diagnostics.check_specification, model)
     )
     if tied and not len(model.beta):
-        findings.notes.append("With the instrument outside the formula this is adjusted_score.")
+        findings.note("setup", "With the instrument outside the formula this is adjusted_score.")
     # With no beta the outcome drops out of step 1, which then has no alpha of its own.
     tied = tied or not len(model.beta)
     score = AdjustedScore(model) if from_score or len(model.log_sd) else None
@@ -81,12 +82,12 @@ def estimate(
             key, findings, lambda f: Stack(pseudo, score, tied, f).solve()
         )
     except ConvergenceError as error:
-        return Estimate.failed(outcome.width, str(error), findings)
+        return Estimate.failed(outcome.design.names, str(error), findings)
 
     theta, influence = solution.first, solution.first_influence
     diagnostics.check_strength(model, solution, findings)
     if not tied:
-        matters = not from_score or outcome.law != "gaussian"
+        matters = not from_score or not outcome.law.is_normal
         diagnostics.check_outcome_effect(model, solution, findings, matters=matters)
     elif len(model.beta):
         diagnostics.check_tie(model, solution, findings)
@@ -94,10 +95,10 @@ def estimate(
         diagnostics.check_steps_agree(model, solution, findings)
     if from_score and score is not None:
         theta, influence = solution.second, solution.second_influence
-        if outcome.law == "binomial":
+        if outcome.law.is_binary:
             diagnostics.check_saturation(score, theta, findings)
 
-    cov = model.problem.sandwich(influence)
+    cov = model.problem.sampling.sandwich(influence)
     nuisance = [
         row
         for link, place in list(model.places.items())[1:]
@@ -106,12 +107,10 @@ def estimate(
     if len(model.log_sd):
         place = model.places[outcome]
         nuisance.insert(0, nuisance_rows("outcome", outcome, theta[place], cov[place, place])[-1])
-    matrix, shift = outcome.coefficient_map()
-    influence = influence[:, : outcome.width] @ matrix.T
-    return Estimate(
-        params=matrix @ theta[: outcome.width] + shift,
-        cov=influence.T @ influence,
-        influence=influence,
+    return Estimate.from_working_scale(
+        outcome,
+        theta,
+        influence,
         scale=_scale(model, score, solution.second, findings),
         nuisance=tuple(nuisance),
         findings=findings,
@@ -121,13 +120,14 @@ def estimate(
 def _scale(
     model: InstrumentModel, score: AdjustedScore | None, theta: Array, findings: Findings
 ) -> float:
-    if model.outcome.law != "gaussian" or model.dispersion is not None or score is None:
+    if not model.outcome.law.is_normal or model.dispersion is not None or score is None:
         return model.dispersion or 1.0
     variance = score.error_variance(theta) * model.outcome.v_scale**2
     if variance > 0:
         return variance
-    findings.warnings.append(
+    findings.warn(
+        "misfit",
         f"The fit leaves a negative error variance for '{model.outcome.label}', so none is "
-        "reported. The coefficients do not depend on it, but it suggests a wrong model."
+        "reported. The coefficients do not depend on it, but it suggests a wrong model.",
     )
     return np.nan

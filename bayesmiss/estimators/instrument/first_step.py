@@ -10,7 +10,7 @@ from bayesmiss.estimators.instrument.model import InstrumentModel
 from bayesmiss.estimators.instrument.pseudo import PseudoLikelihood
 from bayesmiss.numerics.linalg import Array, inverse_condition
 from bayesmiss.numerics.solvers import Objective, Summit, ascend
-from bayesmiss.problem.estimate import Findings
+from bayesmiss.problem.findings import Findings
 
 _RANDOM_STARTS = 4
 
@@ -39,7 +39,7 @@ def require_identified(pseudo: PseudoLikelihood, free: Array, findings: Findings
         )
     elif not model.complete and not model.independent and model.observed:
         cause = "the rows have too few neighbours. Widen bandwidth=, or use fewer strata="
-    elif model.alpha[0] in free and model.outcome.law == "gaussian":
+    elif model.alpha[0] in free and model.outcome.law.is_normal:
         cause = (
             f"with a Gaussian outcome, and {names} linear both in the formula and in the "
             "covariate's model, its two effects cannot be told apart. Use adjusted_score_tied, or "
@@ -58,7 +58,7 @@ def climb(
 ) -> tuple[Array, Summit]:
     """Ascend from ``theta`` in the entries ``free``; give up on nearing a ``known`` maximum."""
     model, theta = pseudo.model, theta.copy()
-    known = () if model.outcome.law == "gaussian" else known
+    known = () if model.outcome.law.is_normal else known
 
     def objective(values: Array) -> tuple[float, Array, Array]:
         gaps = ((values - summit.x, summit.hessian) for _, summit in known)
@@ -68,7 +68,7 @@ def climb(
         at = pseudo.evaluate(theta)
         return at.value, at.gradient[free], at.hessian[np.ix_(free, free)]
 
-    if model.outcome.law == "gaussian" and len(model.beta) == 1 and model.alpha[0] in free:
+    if model.outcome.law.is_normal and len(model.beta) == 1 and model.alpha[0] in free:
         # A Gaussian outcome enters through beta and beta * alpha. In those terms the search can
         # cross beta = 0, where alpha itself passes through infinity.
         ratios, below = np.isin(free, model.alpha), int(np.flatnonzero(free == model.beta[0])[0])
@@ -101,9 +101,11 @@ def maximise(pseudo: PseudoLikelihood, free: Array, findings: Findings) -> Array
     theta, best = maxima[0]
     if ends[0][1].value > best.value + 1e-3:
         findings.diagnostics["first_step_unstable"] = True
-        findings.warn_weak(
+        findings.warn(
+            "identification",
             "The first step's maximum is only a local one: the pseudo-likelihood is higher by "
-            f"{ends[0][1].value - best.value:.2g} along a flat ridge that leads to infinity."
+            f"{ends[0][1].value - best.value:.2g} along a flat ridge that leads to infinity.",
+            severity="weak",
         )
     rivals = [end for end in maxima if np.abs(end[1].x - best.x).max() > 1e-3]
     gap = best.value - rivals[0][1].value if rivals else None
@@ -142,7 +144,7 @@ def _other_starts(model: InstrumentModel, free: Array, summit: Summit) -> list[A
         if unsure:
             starts.append(model.start.copy())
             starts[0][model.beta] *= -1
-    if not summit.converged or (beta.any() and model.outcome.law != "gaussian"):
+    if not summit.converged or (beta.any() and not model.outcome.law.is_normal):
         for _ in range(_RANDOM_STARTS):
             starts.append(model.start.copy())
             starts[-1][free] *= np.exp(0.5 * rng.normal(size=len(free)))

@@ -5,13 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesmiss.errors import SpecificationError, quoted, suggestion
+from bayesmiss.errors import SpecificationError
 from bayesmiss.estimators.instrument.model import InstrumentModel
 from bayesmiss.estimators.instrument.pseudo import Predictor, PseudoLikelihood
 from bayesmiss.numerics.kernels import product_kernel
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.quadrature import EmpiricalRule, exact_rule
 from bayesmiss.problem.options import Options
+from bayesmiss.working.windows import matched_exactly
 
 MAX_ROWS = 5000
 _BLOCK = 256
@@ -99,21 +100,6 @@ class KernelPseudoLikelihood(PseudoLikelihood):
 def choose_half_widths(model: InstrumentModel, options: Options) -> dict[str, float]:
     """Each column's half-width in its own units; 0 for those that are matched exactly."""
     problem, names = model.problem, (*model.observed, *model.instruments)
-    for keyword, given in [("strata", options.strata or ()), ("bandwidth", options.bandwidth)]:
-        for name in given:
-            if name not in names:
-                raise SpecificationError(
-                    f"{keyword}= names '{name}', which is not a complete covariate or a "
-                    f"surrogate. {suggestion(name, names)}"
-                )
-    strata = [name for name in names if problem.is_category(name)]
-    if options.strata is None:
-        strata += [n for n in names if problem.is_discrete(n) and n not in options.bandwidth]
-    strata += options.strata or ()
-    if both := [name for name in options.bandwidth if name in strata]:
-        raise SpecificationError(
-            f"{quoted(both)} is a category or in strata=, so it is matched exactly. Take it out "
-            "of bandwidth=."
-        )
+    strata = matched_exactly(problem, options, names, "a complete covariate or a surrogate")
     default = {name: problem.table[name].values.std() * problem.n ** (-1 / 6) for name in names}
     return {n: 0.0 if n in strata else options.bandwidth.get(n, float(default[n])) for n in names}

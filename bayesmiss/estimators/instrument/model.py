@@ -8,7 +8,7 @@ import numpy as np
 from bayesmiss.errors import DataError, NotIdentifiedError, SpecificationError, quoted
 from bayesmiss.formulas.terms import unique
 from bayesmiss.numerics.linalg import Array, consecutive_slices
-from bayesmiss.problem.estimate import Findings
+from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
 from bayesmiss.problem.regression import Regression
@@ -38,7 +38,7 @@ class InstrumentModel:
         observed = tuple(name for name in observed if name not in (*incomplete, *instruments))
         missing = working.covariates(incomplete, [*observed, *instruments])
         for link in missing:
-            if link.law not in ("gaussian", "binomial"):
+            if not (link.law.is_normal or link.law.is_binary):
                 raise SpecificationError(
                     f"The missing covariate '{link.column}' is {link.family}, and this method "
                     "takes only continuous and binary ones. Use mar_mle or selection_mle."
@@ -96,8 +96,8 @@ class InstrumentModel:
     @cached_property
     def log_sd(self) -> Array:
         """The outcome's log standard deviation where it is solved for with the rest, else empty."""
-        solved = self.outcome.law == "gaussian" and self.dispersion is None and len(self.beta) > 0
-        return np.array([self.outcome.width] * solved, dtype=int)
+        solved = self.outcome.law.is_normal and self.dispersion is None and len(self.beta) > 0
+        return np.array(([self.outcome.width] if solved else []), dtype=int)
 
     @cached_property
     def start(self) -> Array:

@@ -18,7 +18,7 @@ import numpy as np
 from bayesmiss.estimators.instrument.model import InstrumentModel
 from bayesmiss.estimators.instrument.separated import SeparatedDesign
 from bayesmiss.numerics.glm import evaluate_glm
-from bayesmiss.numerics.laws import Density, density
+from bayesmiss.numerics.law import Density
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.quadrature import EmpiricalRule, empirical_rule
 from bayesmiss.problem.regression import Regression
@@ -192,11 +192,11 @@ class PseudoLikelihood:
             stop = start + regression.n_coefficients
             pieces = [(slice(a, a + width), loadings, basis) for a in range(start, stop, width)]
             values = [(loadings @ theta[place]).T @ basis.T for place, _, _ in pieces]
-            if regression.law == "gaussian":
+            if regression.law.is_normal:
                 ones = np.ones((1, loadings.shape[1], 1)), np.ones((len(basis), 1))
                 pieces.append((slice(stop, stop + 1), *ones))
                 values.append(theta[stop])
-            at = density(regression.law, regression.v[self._rows[block], None], values)
+            at = regression.law.density(regression.v[self._rows[block], None], values)
             for index, piece in enumerate(pieces):
                 yield Predictor(*piece, at, index)
 

@@ -13,10 +13,10 @@ from bayesmiss.errors import ConvergenceError, NotIdentifiedError, Specification
 from bayesmiss.estimators.instrument.mixture import MixtureMean
 from bayesmiss.estimators.instrument.model import InstrumentModel
 from bayesmiss.numerics.glm import fit_glm
-from bayesmiss.numerics.laws import expit
 from bayesmiss.numerics.linalg import Array, dependent_columns
 from bayesmiss.numerics.quadrature import normal_rule
 from bayesmiss.numerics.solvers import complex_step, find_root
+from bayesmiss.numerics.special import expit
 from bayesmiss.problem.regression import Regression
 
 _BRANCH_NODES = 40
@@ -41,7 +41,7 @@ class AdjustedScore:
         self._linear = {r: self._linear_form(r) for r in [model.outcome, *model.missing]}
         # The chain is summed over branch by branch as far as its last binary link. The Gaussian
         # links after that stay Gaussian within a branch, so they need no nodes of their own.
-        binary = [j for j, link in enumerate(model.missing) if link.law == "binomial"]
+        binary = [j for j, link in enumerate(model.missing) if link.law.is_binary]
         self._branching = max(binary, default=-1) + 1
         if 2 ** len(binary) * _BRANCH_NODES ** (self._branching - len(binary)) > _MAX_BRANCHES:
             raise SpecificationError(
@@ -118,7 +118,7 @@ class AdjustedScore:
             fit = fit_glm(outcome.law, x[:, alpha], outcome.v, model.problem.weights, offset=offset)
             moved = np.abs(fit.theta[: len(alpha)] - theta[alpha]).max()
             theta[alpha] = fit.theta[: len(alpha)]
-            if outcome.law == "gaussian":
+            if outcome.law.is_normal:
                 return theta
             if moved < 1e-2 or np.abs(theta[alpha]).max() > 50:
                 break
@@ -168,7 +168,7 @@ class AdjustedScore:
                 noise.append(loading + np.exp(own[-1]) * np.eye(count)[j])
                 continue
             centre = centre[:, :, None]
-            if link.law == "binomial":
+            if link.law.is_binary:
                 share = expit(centre * [-1, 1])
                 value = np.broadcast_to([0.0, 1.0], share.shape)
             else:

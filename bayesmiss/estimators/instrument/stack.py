@@ -17,7 +17,7 @@ from bayesmiss.estimators.instrument.score import AdjustedScore
 from bayesmiss.numerics.glm import evaluate_glm
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.solvers import find_root, roots_along
-from bayesmiss.problem.estimate import Findings
+from bayesmiss.problem.findings import Findings
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,9 +165,11 @@ class Stack:
                 "the outcome; in the second case use adjusted_score."
             )
         if np.abs(roots[0] - roots[-1]).max() > 1e-3:
-            self.findings.warn_weak(
+            self.findings.warn(
+                "identification",
                 "The tied equations have a rival solution. The estimate is the one reached from "
-                "the complete-case fit, and its standard errors ignore the other."
+                "the complete-case fit, and its standard errors ignore the other.",
+                severity="weak",
             )
         return roots[0]
 
@@ -197,9 +199,14 @@ class Stack:
                 f"The one used, {variances[0]:.3g}, is nearer to that of the complete cases."
             )
             if abs(rivals[0] - start) < 2 * abs(best - start):
-                self.findings.warn_weak(f"{said} If the variance is known, give dispersion=.")
+                self.findings.warn(
+                    "identification",
+                    said,
+                    remedy="If the variance is known, give dispersion=.",
+                    severity="weak",
+                )
             else:
-                self.findings.notes.append(said)
+                self.findings.note("identification", said)
         return roots[best]
 
     def _dispersion_roots(self, x: Array, path: Array) -> dict[float, Array]:

@@ -13,10 +13,10 @@ from bayesmiss.estimators.instrument.model import InstrumentModel
 from bayesmiss.estimators.instrument.pseudo import PseudoLikelihood
 from bayesmiss.estimators.instrument.score import AdjustedScore
 from bayesmiss.estimators.instrument.stack import Stack
-from bayesmiss.numerics.laws import inverse_link
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.solvers import complex_step
-from bayesmiss.problem.estimate import Estimate, Findings
+from bayesmiss.problem.estimate import Estimate
+from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
 
@@ -43,11 +43,13 @@ def surrogate_kernel(problem: Problem, options: Options) -> Estimate:
     model = InstrumentModel.build(problem, options, findings, "surrogate", step_zero=False)
     widths = findings.diagnostics["bandwidth"] = choose_half_widths(model, options)
     used = (f"{name} {f'{h:.3g}' if h else 'matched exactly'}" for name, h in widths.items())
-    findings.notes.append(f"Kernel half-widths: {listing(used)}.")
+    findings.note("setup", f"Kernel half-widths: {listing(used)}.")
     if sum(h > 0 for h in widths.values()) > 2:
-        findings.warnings.append(
+        findings.warn(
+            "errors",
             "The kernel smooths over more than two columns, so it rests on few neighbours and its "
-            "bias can outweigh the standard errors. Compare it with the method 'surrogate'."
+            "bias can outweigh the standard errors.",
+            remedy="Compare it with the method 'surrogate'.",
         )
     return estimate(KernelPseudoLikelihood(model, widths), findings)
 
@@ -73,9 +75,11 @@ def surrogate_substitution(problem: Problem, options: Options) -> Estimate:
             )
         filled[name] = np.where(np.isnan(column.values), other.values, column.values)
     findings = Findings()
-    findings.warnings.append(
+    findings.warn(
+        "assumption",
         f"Known to be biased: it treats {quoted(surrogates)} as if it were {quoted(missing)}, in "
-        "the same units and without error. Use it only as a comparator."
+        "the same units and without error.",
+        remedy="Use it only as a comparator.",
     )
     x = problem.outcome.x_at(np.arange(problem.n), filled)
     return _as_comparator(complete_case(_filled(problem, x), options), findings)
@@ -84,9 +88,11 @@ def surrogate_substitution(problem: Problem, options: Options) -> Estimate:
 def single_imputation(problem: Problem, options: Options) -> Estimate:
     """Biased: the ordinary GLM with step 1's E(U | w, s) in each gap."""
     findings, outcome = Findings(), problem.outcome
-    findings.warnings.append(
+    findings.warn(
+        "assumption",
         "Known to be biased: it fills each gap with one prediction, made without the outcome, and "
-        "treats it as seen. Use it only as a comparator."
+        "treats it as seen.",
+        remedy="Use it only as a comparator.",
     )
     pseudo = _first_step(problem, options, findings)
     model, score = pseudo.model, AdjustedScore(pseudo.model)
@@ -102,7 +108,7 @@ def single_imputation(problem: Problem, options: Options) -> Estimate:
 
     def equations(theta: Array) -> Array:
         x = x_given(theta)
-        residual = outcome.v - inverse_link(outcome.law, x @ theta[: outcome.width])
+        residual = outcome.v - outcome.law.mean(x @ theta[: outcome.width])
         return x.T @ (problem.weights * residual)
 
     # The reported errors are the paper's naive ones, but a difference from another fit is judged
@@ -121,11 +127,10 @@ def _as_comparator(naive: Estimate, findings: Findings) -> Estimate:
 
 
 def _with_caveat(problem: Problem) -> Findings:
-    return Findings(
-        notes=[
-            f"No check can show that {quoted(problem.roles.surrogate)} is unrelated to being seen."
-        ]
-    )
+    findings, names = Findings(), problem.roles.surrogate
+    said = f"No check can show that {quoted(names)} is unrelated to being seen."
+    findings.note("assumption", said, columns=names)
+    return findings
 
 
 def _filled(problem: Problem, x: Array) -> Problem:

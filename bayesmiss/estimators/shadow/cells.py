@@ -5,12 +5,11 @@ from itertools import product
 
 import numpy as np
 
-from bayesmiss.errors import SpecificationError, suggestion
-from bayesmiss.numerics.laws import inverse_link
 from bayesmiss.numerics.linalg import Array, distinct_rows
-from bayesmiss.problem.estimate import Findings
+from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
+from bayesmiss.working.windows import matched_exactly
 
 _FEW_IF_BINARY = 3000  # distinct values
 _LATTICE_ERROR = 0.1  # of the linear predictor, in the outcome's standard deviations
@@ -43,25 +42,9 @@ def half_widths(problem: Problem, options: Options, *, smooth_shadow: bool) -> d
     """The kernel's half-width for each covariate, 0 where it is matched exactly."""
     others = other_covariates(problem)
     allowed = (*others, *problem.roles.instrument) if smooth_shadow else others
-    for keyword, names in (("strata", options.strata or ()), ("bandwidth", options.bandwidth)):
-        for name in names:
-            if name not in allowed:
-                raise SpecificationError(
-                    f"{keyword}= names '{name}', which is not a covariate other than the "
-                    f"instrument. {suggestion(name, allowed) if allowed else 'Leave it out.'}"
-                )
-
-    def exact(name: str) -> bool:
-        fixed = problem.is_category(name) or name in (options.strata or ())
-        if fixed and name in options.bandwidth:
-            raise SpecificationError(
-                f"'{name}' is a category or a stratum, so it is matched exactly and takes no "
-                "bandwidth. Take it out of bandwidth=."
-            )
-        by_default = options.strata is None or name not in others
-        return fixed or (by_default and name not in options.bandwidth and problem.is_discrete(name))
-
-    widths = {name: 0.0 for name in allowed if exact(name)}
+    shadows = [name for name in allowed if name not in others]
+    described = "a covariate other than the instrument"
+    widths = dict.fromkeys(matched_exactly(problem, options, allowed, described, shadows), 0.0)
     smoothed = sum(name not in widths for name in others)
     for name in allowed:
         # Smoothing the shadow gains nothing, so its window shrinks fast enough to leave no bias.
@@ -84,7 +67,7 @@ def kernel_cells(problem: Problem, widths: dict[str, float], findings: Findings)
     count, smoothed = len(exact.values), np.count_nonzero(steps)
     if not 0 < smoothed <= 3:
         return exact
-    if problem.family == "binomial" and count <= _FEW_IF_BINARY:
+    if problem.law.is_binary and count <= _FEW_IF_BINARY:
         # With two nodes a cell costs little, and these flat equations repay the accuracy.
         steps = steps / 4
     for _ in range(6):
@@ -108,10 +91,10 @@ def index_change(problem: Problem, rows: Array, replaced: dict[str, Array]) -> A
     outcome, theta = problem.outcome, problem.complete_case_fit.theta
     beta, x = theta[: outcome.width], outcome.x[rows]
     change = (outcome.x_at(rows, replaced) - x) @ beta
-    if outcome.law == "gaussian":
+    if outcome.law.is_normal:
         return change / np.exp(theta[-1])
-    if outcome.law == "poisson":
-        return change * np.sqrt(np.maximum(inverse_link("poisson", x @ beta), 1))
+    if outcome.law.is_count:
+        return change * np.sqrt(np.maximum(outcome.law.mean(x @ beta), 1))
     return change
 
 

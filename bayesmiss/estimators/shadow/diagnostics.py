@@ -5,10 +5,10 @@ import numpy as np
 from bayesmiss.errors import NotIdentifiedError, SpecificationError, quoted
 from bayesmiss.estimators.shadow.cells import Cells, stacked
 from bayesmiss.estimators.shadow.donors import Donors
-from bayesmiss.estimators.shadow.equations import Equations, Value
+from bayesmiss.estimators.shadow.equations import CellEquations, Evaluation
 from bayesmiss.numerics.inference import wald_test, with_squares
 from bayesmiss.numerics.linalg import Array, distinct_rows, sum_by
-from bayesmiss.problem.estimate import Findings
+from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.problem import Problem
 from bayesmiss.working.checks import WEAK_INSTRUMENT, as_regressors, p_text
 
@@ -46,27 +46,35 @@ def check_strength(problem: Problem, findings: Findings, *, variance_unknown: bo
     # Overdispersed counts would make an irrelevant shadow look strong under the model's variance.
     strength = min(
         float(slopes @ np.linalg.solve(cov, slopes)) / len(terms),
-        wald_test(slopes, problem.by_cluster(fit.influence[:, terms], problem.seen)).per_df,
+        wald_test(slopes, problem.sampling.units(fit.influence[:, terms], problem.seen)).per_df,
     )
     findings.diagnostics["instrument_strength"] = strength
-    findings.notes.append(
+    findings.note(
+        "identification",
         f"Strength of {quoted(shadows)}: F = {strength:.1f} in the complete rows. The data cannot "
-        "show whether it also affects being observed; if it does, this fit is biased."
+        "show whether it also affects being observed; if it does, this fit is biased.",
+        columns=shadows,
     )
     needed = _WEAK_FOR_VARIANCE if variance_unknown else _WEAK
     if strength < needed:
-        findings.warn_weak(
+        findings.warn(
+            "identification",
             f"{quoted(shadows)} is a weak instrument for '{problem.outcome.label}' (F = "
             f"{strength:.1f}; {needed:.0f} is needed). The estimates may be far off and the "
-            "intervals too short."
-            + " If the error variance is known, give it in dispersion=."
-            * variance_unknown
+            "intervals too short.",
+            remedy="If the error variance is known, give it in dispersion=."
+            if variance_unknown
+            else "",
+            columns=shadows,
+            severity="weak",
         )
     elif strength < WEAK_INSTRUMENT:
-        findings.warnings.append(
+        findings.warn(
+            "identification",
             f"{quoted(shadows)} is only just strong enough (F = {strength:.1f}). An irrelevant "
             "column gets this far in about 1 data set of 600, so rely on this fit only if you know "
-            f"from elsewhere that it predicts '{problem.outcome.label}'."
+            f"from elsewhere that it predicts '{problem.outcome.label}'.",
+            columns=shadows,
         )
 
 
@@ -88,11 +96,15 @@ def check_cells(
     if idle > 0.5:
         raise NotIdentifiedError(f"{said}. Use fewer covariates; {_INSTEAD}.")
     if idle > 0.1 or median < 10:
-        findings.warn_weak(f"{said}, so the intervals may be too short; {_INSTEAD}.")
+        findings.warn(
+            "errors", f"{said}, so the intervals may be too short; {_INSTEAD}.", severity="weak"
+        )
     elif len(smoothed) > 1:
-        findings.warnings.append(
+        findings.warn(
+            "errors",
             f"The kernel smooths over {len(smoothed)} columns ({quoted(smoothed)}). With more "
-            f"than one its bias can matter and the intervals run short; {_INSTEAD}."
+            f"than one its bias can matter and the intervals run short; {_INSTEAD}.",
+            columns=smoothed,
         )
 
 
@@ -112,13 +124,15 @@ def check_law(problem: Problem, cells: Cells, donors: Donors, findings: Findings
     others = with_squares(as_regressors(problem, cells.names))
     products = (gaps[:, : len(shadows), None] * others[:, None]).reshape(problem.n, -1)
     gaps = problem.weights[:, None] * np.hstack([gaps, products])
-    test = wald_test(gaps.sum(axis=0), problem.by_cluster(gaps))
+    test = wald_test(gaps.sum(axis=0), problem.sampling.units(gaps))
     findings.diagnostics["covariate_law_fit"] = test.as_dict()
     # This form of test rejects too readily in small samples, hence the low level.
     if test.p_value < 0.001:
-        findings.warnings.append(
+        findings.warn(
+            "misfit",
             f"The data reject the covariate_law of {quoted(shadows)} ({p_text(test.p_value)}), and "
-            "if it is wrong this fit is biased. Change it, or use the default, 'empirical'."
+            "if it is wrong this fit is biased. Change it, or use the default, 'empirical'.",
+            columns=shadows,
         )
 
 
@@ -132,7 +146,7 @@ def false_root(problem: Problem, theta: Array, rows: Array, root: Array) -> str 
     """Why a solution of the equations is no estimate, if it is not."""
     outcome, terms = problem.outcome, _shadow_terms(problem)
     moved = outcome.x @ (theta - problem.complete_case_fit.theta[: len(theta)])[: outcome.width]
-    if outcome.law != "gaussian" and np.abs(moved).max() > _RUNAWAY:
+    if not outcome.law.is_normal and np.abs(moved).max() > _RUNAWAY:
         return "the search ran off towards infinity, where the equations fade away"
     tiny = np.abs(theta[terms]) < 0.01 * np.linalg.norm(root[terms], axis=1)
     if tiny.all() or is_degenerate(rows, root):
@@ -140,7 +154,9 @@ def false_root(problem: Problem, theta: Array, rows: Array, root: Array) -> str 
     return None
 
 
-def check_moments(equations: Equations, value: Value, influence: Array, findings: Findings) -> None:
+def check_moments(
+    equations: CellEquations, value: Evaluation, influence: Array, findings: Findings
+) -> None:
     """Test the outcome's law by moments of the shadow given the outcome, which selection spares."""
     layout, problem, grid = equations.layout, equations.layout.problem, value.grid
     assert grid is not None
@@ -151,7 +167,7 @@ def check_moments(equations: Equations, value: Value, influence: Array, findings
 
     def moments(v: Array, eta: Array) -> list[Array]:
         v, eta = (v - outcomes.mean()) / outcomes.std(), (eta - index.mean()) / index.std()
-        if problem.family == "binomial":
+        if problem.law.is_binary:
             return [v * eta**2, eta**2 + 0 * v]
         return [v**2 * eta, v * eta**2, eta**3 + 0 * v]
 
@@ -170,13 +186,14 @@ def check_moments(equations: Equations, value: Value, influence: Array, findings
     members = layout.by_row(layout.seen, own - equations.at_seen(grid, means))
     rows = members - layout.through_donors(equations.by_atom(by_mass))
     rows -= influence @ np.transpose(slope)
-    test = wald_test(members.sum(axis=0), problem.by_cluster(rows - rows.mean(axis=0)))
+    test = wald_test(members.sum(axis=0), problem.sampling.units(rows - rows.mean(axis=0)))
     findings.diagnostics["moment_test"] = test.as_dict()
     if test.p_value < 0.05:
-        findings.warnings.append(
+        findings.warn(
+            "misfit",
             f"A moment test rejects the model for '{problem.outcome.label}' "
             f"({p_text(test.p_value)}). A missing curve, or errors of unequal spread or with heavy "
-            "tails, bias this fit and shorten its intervals; mere skewness can also cause this."
+            "tails, bias this fit and shorten its intervals; mere skewness can also cause this.",
         )
 
 

@@ -18,9 +18,9 @@ import numpy as np
 from scipy.special import expit
 
 from bayesmiss.estimators.shadow.grid import Grid, outcome_grid
-from bayesmiss.estimators.shadow.layout import Block, Layout
+from bayesmiss.estimators.shadow.layout import CellBlock, Layout
 from bayesmiss.numerics.glm import evaluate_glm
-from bayesmiss.numerics.laws import Density, density
+from bayesmiss.numerics.law import Density
 from bayesmiss.numerics.linalg import Array
 
 # From the nodes to the working log odds of being seen, as (cells, nodes).
@@ -30,7 +30,7 @@ _LEAST_LOG = -100.0
 
 
 @dataclass(eq=False)
-class Value:
+class Evaluation:
     """The equations at one value of the parameters; NaN if no grid can serve it."""
 
     theta: Array
@@ -43,28 +43,28 @@ class Value:
 
 
 @dataclass(frozen=True, eq=False)
-class Equations:
+class CellEquations:
     layout: Layout
     mechanism: Mechanism | None
     log_sd: float | None  # where it is known
 
-    def with_rows(self, theta: Array) -> tuple[Value, Array]:
+    def with_rows(self, theta: Array) -> tuple[Evaluation, Array]:
         """The value, and each row's influence on its total (NaN if the total is)."""
         value = self(theta, keep=True)
         if not np.isfinite(value.total).all():
             return value, np.full((self.layout.problem.n, len(theta)), np.nan)
         return value, self._rows(value)
 
-    def __call__(self, theta: Array, *, keep: bool = False) -> Value:
+    def __call__(self, theta: Array, *, keep: bool = False) -> Evaluation:
         layout, law, size = self.layout, self.layout.problem.outcome.law, len(theta)
         whole = self._whole(theta)
         span = layout.span(theta[: layout.problem.outcome.width])
         grid = outcome_grid(law, span, np.exp(whole[-1]), layout.seen_v)
         if grid is None:
-            return Value(theta, np.full(size, np.nan), np.full((size, size), np.nan))
+            return Evaluation(theta, np.full(size, np.nan), np.full((size, size), np.nan))
         own = evaluate_glm(law, layout.seen_x, layout.seen_v, layout.seen.weight, whole)
         total, jacobian = own.scores[:, :size].sum(axis=0), own.hessian[:size, :size]
-        value = Value(theta, total, jacobian, own.loglik, grid, [] if keep else None)
+        value = Evaluation(theta, total, jacobian, own.loglik, grid, [] if keep else None)
         counts = self.counts(grid)
         logit = None if self.mechanism is None else self.mechanism(grid.nodes)
         for block in layout.blocks:
@@ -79,18 +79,18 @@ class Equations:
         weights = (seen.weight[:, None] * grid.shares).ravel()
         return np.bincount(places, weights, shape[0] * shape[1]).reshape(shape)
 
-    def posterior(self, block: Block, theta: Array, grid: Grid) -> tuple[Density, Array, Array]:
+    def posterior(self, block: CellBlock, theta: Array, grid: Grid) -> tuple[Density, Array, Array]:
         """The density, W, and the log of the outcome's marginal density, by (cell, node, atom)."""
         whole, width = self._whole(theta), block.x.shape[1]
         predictors = [(whole[:width] @ block.x)[:, None], *whole[width:]]
-        at = density(self.layout.problem.outcome.law, grid.nodes[:, None], predictors)
+        at = self.layout.problem.outcome.law.density(grid.nodes[:, None], predictors)
         w = at.log + block.log_mass
         top = w.max(axis=2, keepdims=True)
         np.exp(np.maximum(w - top, _LEAST_LOG), out=w)
         total = w.sum(axis=2, keepdims=True)
         return at, np.divide(w, total, out=w), top + np.log(total)
 
-    def designs(self, block: Block, theta: Array) -> list[Array]:
+    def designs(self, block: CellBlock, theta: Array) -> list[Array]:
         """What multiplies the parameters in each estimated predictor."""
         width = block.x.shape[1]
         return [block.x, *[np.ones_like(block.absent)] * (len(theta) - width)]
@@ -111,7 +111,7 @@ class Equations:
             out[block.atoms[block.real]] = values.transpose(0, 2, 1)[block.real]
         return out
 
-    def _rows(self, value: Value) -> Array:
+    def _rows(self, value: Evaluation) -> Array:
         """A row counts as a member, and through the shadow's law. This uses up ``solved``."""
         layout, size, law = self.layout, len(value.theta), self.layout.problem.outcome.law
         assert value.grid is not None and value.solved is not None
@@ -131,7 +131,7 @@ class Equations:
         return theta if self.log_sd is None else np.append(theta, self.log_sd)
 
     def _add_block(
-        self, value: Value, grid: Grid, block: Block, counts: Array, logit: Array | None
+        self, value: Evaluation, grid: Grid, block: CellBlock, counts: Array, logit: Array | None
     ) -> None:
         at, w, log_marginal = self.posterior(block, value.theta, grid)
         designs = self.designs(block, value.theta)

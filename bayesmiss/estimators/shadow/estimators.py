@@ -9,12 +9,14 @@ from scipy.optimize import root as powell
 
 from bayesmiss.errors import ConvergenceError, NotIdentifiedError, SpecificationError, quoted
 from bayesmiss.estimators.shadow import diagnostics
-from bayesmiss.estimators.shadow.equations import Equations, Value
+from bayesmiss.estimators.shadow.equations import CellEquations, Evaluation
 from bayesmiss.estimators.shadow.working import lay_out, working_mechanism
+from bayesmiss.families.gaussian import GAUSSIAN
 from bayesmiss.numerics.glm import evaluate_glm
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.solvers import ascend, find_root
-from bayesmiss.problem.estimate import Estimate, Findings, nuisance_rows
+from bayesmiss.problem.estimate import Estimate, nuisance_rows
+from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
 
@@ -36,7 +38,7 @@ def pseudo_likelihood(problem: Problem, options: Options) -> Estimate:
 def _estimate(problem: Problem, options: Options, *, with_mechanism: bool) -> Estimate:
     outcome, findings, width = problem.outcome, Findings(), problem.outcome.width
     log_sd = None if options.dispersion is None else outcome.log_sd(options.dispersion)
-    unknown = outcome.law == "gaussian" and log_sd is None
+    unknown = outcome.law.is_normal and log_sd is None
     diagnostics.require_a_shadow(problem, variance_unknown=unknown)
     start, cov = _complete_cases(problem, log_sd)
     root = np.linalg.cholesky(cov)
@@ -57,39 +59,42 @@ def _estimate(problem: Problem, options: Options, *, with_mechanism: bool) -> Es
             break
         trouble = false
     else:
-        remedy = "a known dispersion=, or " * unknown
+        remedy = "a known dispersion=, or " if unknown else ""
         reason = f"No estimate: {trouble}. Try {remedy}a stronger instrument."
-        return Estimate.failed(width, reason, findings)
+        return Estimate.failed(problem.terms, reason, findings)
 
     influence = -np.linalg.solve(value.jacobian, rows.T).T
     diagnostics.check_moments(equations, value, influence, findings)
     nuisance = []
     if unknown:
-        nuisance = nuisance_rows("outcome", outcome, value.theta, problem.sandwich(influence))[-1:]
-    matrix, shift = outcome.coefficient_map()
-    influence = influence[:, :width] @ matrix.T
-    ratios = np.linalg.norm(influence, axis=0) / np.linalg.norm(matrix @ root[:width], axis=1)
-    by_term = dict(zip(outcome.design.names, ratios.tolist(), strict=True))
-    findings.diagnostics["error_ratio"] = by_term
-    findings.notes.append(f"Standard errors are up to {ratios.max():.1f} times complete cases'.")
-    return Estimate(
-        params=matrix @ value.theta[:width] + shift,
-        cov=influence.T @ influence,
-        influence=influence,
+        nuisance = nuisance_rows(
+            "outcome", outcome, value.theta, problem.sampling.sandwich(influence)
+        )[-1:]
+    estimate = Estimate.from_working_scale(
+        outcome,
+        value.theta,
+        influence,
         scale=nuisance[0].estimate ** 2 if unknown else options.dispersion or 1.0,
         nuisance=tuple(nuisance),
         findings=findings,
     )
+    assert estimate.influence is not None
+    of_complete_cases = np.linalg.norm(outcome.coefficient_map()[0] @ root[:width], axis=1)
+    ratios = np.linalg.norm(estimate.influence, axis=0) / of_complete_cases
+    by_term = dict(zip(outcome.design.names, ratios.tolist(), strict=True))
+    findings.diagnostics["error_ratio"] = by_term
+    findings.note("errors", f"Standard errors are up to {ratios.max():.1f} times complete cases'.")
+    return estimate
 
 
 class _Rationed:
     """The equations, for a search that must stop. Work is counted, so it stops alike anywhere."""
 
-    def __init__(self, equations: Equations) -> None:
+    def __init__(self, equations: CellEquations) -> None:
         self._equations, self._atoms = equations, len(equations.layout.mass)
         self._left = max(_WORK, _WORK_PER_ATOM * self._atoms)
 
-    def __call__(self, theta: Array) -> Value:
+    def __call__(self, theta: Array) -> Evaluation:
         if self._left < 0:
             raise ConvergenceError(
                 "The search reached its limit of work without settling. That happens when the "
@@ -110,11 +115,13 @@ def _complete_cases(problem: Problem, log_sd: float | None) -> tuple[Array, Arra
     if log_sd is None:
         return fit.theta, np.linalg.inv(-fit.hessian)
     theta = np.append(fit.theta[:-1], log_sd)
-    known = evaluate_glm("gaussian", outcome.x[seen], outcome.v[seen], problem.weights[seen], theta)
+    known = evaluate_glm(
+        GAUSSIAN.law, outcome.x[seen], outcome.v[seen], problem.weights[seen], theta
+    )
     return theta[:-1], np.linalg.inv(-known.hessian[:-1, :-1])
 
 
-def _require_identified(problem: Problem, value: Value, rows: Array, root: Array) -> None:
+def _require_identified(problem: Problem, value: Evaluation, rows: Array, root: Array) -> None:
     if value.grid is None:
         raise SpecificationError(
             f"The fitted values of '{problem.outcome.label}' span over 200 error standard "
@@ -138,9 +145,9 @@ def _pseudo(
     start: Array,
     root: Array,
     findings: Findings,
-) -> tuple[Equations, Array]:
+) -> tuple[CellEquations, Array]:
     """The pseudo-likelihood, and the step from ``start`` to its maximum."""
-    pseudo, basis = Equations(lay_out(problem, options, findings), None, log_sd), _STRIDE * root
+    pseudo, basis = CellEquations(lay_out(problem, options, findings), None, log_sd), _STRIDE * root
     first, rows = pseudo.with_rows(start)
     _require_identified(problem, first, rows, root)
     rationed = _Rationed(pseudo)
@@ -153,8 +160,8 @@ def _pseudo(
 
 
 def _roots(
-    equations: Equations, summit: Array, start: Array, basis: Array
-) -> Iterator[tuple[Value, Array]]:
+    equations: CellEquations, summit: Array, start: Array, basis: Array
+) -> Iterator[tuple[Evaluation, Array]]:
     """Roots with their rows, the likeliest first. Searches run along ``basis`` from ``start``."""
 
     rationed = _Rationed(equations)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
+from bayesmiss.numerics.law import Law
 from bayesmiss.numerics.linalg import Array
 
 MOST_NODES = 420
@@ -21,11 +22,11 @@ class Grid:
     shares: Array
 
 
-def outcome_grid(law: str, eta: tuple[float, float], sd: float, seen: Array) -> Grid | None:
+def outcome_grid(law: Law, eta: tuple[float, float], sd: float, seen: Array) -> Grid | None:
     """A grid for linear predictors in a range; None if it would need too many nodes."""
-    if law == "binomial":
+    if law.is_binary:
         return _exact(2, seen)
-    if law == "gaussian":
+    if law.is_normal:
         # Anchored at 0, so that the equations are continuous in the parameters.
         first = np.floor(min(2 * eta[0] / sd - 14, 2 * seen.min() / sd)) - 3
         last = np.ceil(max(2 * eta[1] / sd + 14, 2 * seen.max() / sd)) + 3

@@ -13,7 +13,7 @@ _BLOCK = 60_000  # cells times atoms times nodes; small enough to stay in the pr
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class CellBlock:
     """Cells of about one size, padded to the same with atoms that weigh nothing."""
 
     cells: Array
@@ -59,7 +59,7 @@ class Layout:
             columns = cells.columns(self.cell[some])
             columns |= dict(zip(shadows, points[point[some]].T, strict=True))
             x[some] = outcome.x_at(np.zeros(len(x[some]), dtype=int), columns)
-        self.blocks = self._blocks(x, 2 if outcome.law == "binomial" else 50)
+        self.blocks = self._blocks(x, 2 if outcome.law.is_binary else 50)
 
     def span(self, beta: Array) -> tuple[float, float]:
         """The range of the linear predictor over the atoms."""
@@ -74,7 +74,7 @@ class Layout:
     def by_row(self, members: Members, values: Array) -> Array:
         return sum_by(members.row, self.problem.n, members.weight[:, None] * values)
 
-    def _blocks(self, x: Array, nodes: int) -> list[Block]:
+    def _blocks(self, x: Array, nodes: int) -> list[CellBlock]:
         absent = np.bincount(self.atom_of_unseen, self.unseen.weight, len(self.mass))
         sizes = np.bincount(self.cell)
         first, waiting = np.cumsum(sizes) - sizes, np.argsort(-sizes, kind="stable")
@@ -87,5 +87,7 @@ class Layout:
             own = np.ascontiguousarray(x[atoms].transpose(0, 2, 1))
             with np.errstate(divide="ignore"):
                 log_mass = np.log(self.mass[atoms] * real)[:, None]
-            blocks.append(Block(cells, atoms, real, own, log_mass, (absent[atoms] * real)[:, None]))
+            blocks.append(
+                CellBlock(cells, atoms, real, own, log_mass, (absent[atoms] * real)[:, None])
+            )
         return blocks

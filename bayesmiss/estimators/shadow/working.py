@@ -10,10 +10,11 @@ from bayesmiss.estimators.shadow import diagnostics, donors
 from bayesmiss.estimators.shadow.cells import Cells, half_widths, kernel_cells
 from bayesmiss.estimators.shadow.equations import Mechanism
 from bayesmiss.estimators.shadow.layout import Layout
+from bayesmiss.families.binomial import BINOMIAL
 from bayesmiss.formulas.expression import Expression
 from bayesmiss.numerics.glm import fit_glm
 from bayesmiss.numerics.linalg import Array, independent_columns
-from bayesmiss.problem.estimate import Findings
+from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
 from bayesmiss.working.models import WorkingModels
@@ -43,7 +44,9 @@ def lay_out(problem: Problem, options: Options, findings: Findings) -> Layout:
                 "dict by column; each function also sees the instruments before its own."
             )
         found = donors.supplied_donors(problem, cells, laws)
-        findings.notes.append(f"The law of {quoted(shadows)} is yours, and is taken as known.")
+        findings.note(
+            "assumption", f"The law of {quoted(shadows)} is yours, and is taken as known."
+        )
     diagnostics.check_law(problem, cells, found, findings)
     return Layout(problem, cells, found)
 
@@ -64,7 +67,7 @@ def _from_the_rows(problem: Problem, options: Options, findings: Findings) -> La
         said.append(f"within strata of {quoted(strata)}")
     if windows:
         said.append("half-widths " + listing(f"{h:.3g} for '{k}'" for k, h in windows.items()))
-    findings.notes.append("; ".join(said) + ".")
+    findings.note("setup", "; ".join(said) + ".")
     return Layout(problem, cells, found)
 
 
@@ -74,9 +77,10 @@ def working_mechanism(
     """Any choice leaves the estimate consistent; a good one makes it more precise."""
     outcome, count = problem.outcome, len(cells.values)
     if given is None:
-        findings.notes.append(
+        findings.note(
+            "setup",
             "Working mechanism: logistic in the terms without the instrument (default). It "
-            "affects precision only."
+            "affects precision only.",
         )
         fixed = _default_logit(problem, cells)
         return lambda nodes: np.repeat(fixed[:, None], len(nodes), axis=1)
@@ -86,7 +90,7 @@ def working_mechanism(
             f"working_mechanism= uses {quoted(unfit)}. It may use only the outcome as the formula "
             f"writes it, and covariates other than the instrument: {quoted(allowed)}."
         )
-    findings.notes.append(f"Working mechanism: log odds {given.text}. It affects precision only.")
+    findings.note("setup", f"Working mechanism: log odds {given.text}. It affects precision only.")
     evaluate = given.on(problem.table)
 
     def at_nodes(nodes: Array) -> Array:
@@ -111,5 +115,5 @@ def _default_logit(problem: Problem, cells: Cells) -> Array:
     x, at_cells = (np.column_stack([np.ones(len(a)), a[:, plain]]) for a in (outcome.x, at_cells))
     kept = independent_columns(x)
     # The faint ridge stops a fully observed stratum from running away.
-    fit = fit_glm("binomial", x[:, kept], problem.seen * 1.0, problem.weights, ridge=1e-3)
+    fit = fit_glm(BINOMIAL.law, x[:, kept], problem.seen * 1.0, problem.weights, ridge=1e-3)
     return np.clip(at_cells[:, kept] @ fit.theta, logit(0.05), logit(0.95))

@@ -6,7 +6,7 @@ from typing import Any
 
 from bayesmiss.data.profile import Profile
 from bayesmiss.errors import listing
-from bayesmiss.fitting.request import Call, Unsaved
+from bayesmiss.fitting.call import Call, Unsaved
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.setting import Setting
 from bayesmiss.report.document import (
@@ -17,13 +17,13 @@ from bayesmiss.report.document import (
     Heading,
     Paragraph,
     Picture,
-    Table,
+    TextTable,
 )
 from bayesmiss.report.plots.imputed import imputed_plot, trace_plot
 from bayesmiss.report.plots.patterns import pattern_plot
 from bayesmiss.report.summaries import description
 from bayesmiss.report.summaries.estimates import setting_sentences
-from bayesmiss.report.wording import own_warnings, status
+from bayesmiss.report.wording import flagged, own_warnings
 
 _FIGURES = {
     "r_hat": "R-hat {:.3f}",
@@ -35,10 +35,6 @@ _FIGURES = {
     "exclusion_strength": "exclusion's strength {:.0f}",
     "largest_weight": "largest weight {:.1f} times the mean",
 }
-
-
-def marked(fit: FitRecord) -> str:
-    return fit.method + (f" ({status(fit)})" if status(fit) else "")
 
 
 def subtitle(setting: Setting, ratios: bool) -> str:
@@ -67,12 +63,14 @@ def profile_blocks(profile: Profile, *, pictures: bool = True) -> list[Block]:
     incomplete = int((profile.counts["missing"] > 0).sum())
     if not incomplete:
         return [Paragraph("Nothing is missing.")]
-    blocks: list[Block] = [Table("Missing values in each column.", description.count_rows(profile))]
-    blocks.append(Table("Patterns of gaps.", description.pattern_rows(profile)))
+    blocks: list[Block] = [
+        TextTable("Missing values in each column.", description.count_rows(profile))
+    ]
+    blocks.append(TextTable("Patterns of gaps.", description.pattern_rows(profile)))
     if pictures and incomplete > 1:
         blocks.append(Picture("The commonest patterns of gaps.", pattern_plot(profile)))
     if len(profile.contrast):
-        blocks.append(Table(f"{description.CONTRAST}.", description.contrast_rows(profile)))
+        blocks.append(TextTable(f"{description.CONTRAST}.", description.contrast_rows(profile)))
     return blocks
 
 
@@ -94,7 +92,7 @@ def checks_section(fits: Sequence[FitRecord]) -> list[Block]:
         )
     blocks: list[Block] = [
         Heading("Checks"),
-        Table("Convergence and identification.", rows, words=4),
+        TextTable("Convergence and identification.", rows, words=4),
     ]
     said = grouped({flagged(fit): own_warnings(fit) for fit in fits})
     blocks += [Heading("Warnings", 2), Bullets(said or ["No check gave a warning."])]
@@ -109,7 +107,7 @@ def checks_section(fits: Sequence[FitRecord]) -> list[Block]:
             f"The {implied[0].diagnostics['implied_quantity']}, as each method imputes it and as "
             "it was observed."
         )
-        blocks += [Heading("Imputed against observed values", 2), Table(caption, rows)]
+        blocks += [Heading("Imputed against observed values", 2), TextTable(caption, rows)]
     if fit := next((fit for fit in implied if "imputed" in fit.diagnostics), None):  # type: ignore[assignment]
         caption = (
             f"Observed values, and those imputed by {flagged(fit)}. They need not agree, since "
@@ -120,12 +118,6 @@ def checks_section(fits: Sequence[FitRecord]) -> list[Block]:
             caption = "The chain of imputations. Each trace should wander about one level."
             blocks.append(Picture(caption, trace_plot(fit.diagnostics)))
     return blocks
-
-
-def flagged(fit: FitRecord) -> str:
-    """A label, marked if the fit failed, is weakly identified or is set aside."""
-    serious = fit.weakly_identified or fit.set_aside or not fit.converged
-    return marked(fit) if serious else fit.method
 
 
 def grouped(sentences: Mapping[str, Sequence[str]]) -> list[str]:

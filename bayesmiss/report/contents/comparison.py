@@ -1,7 +1,6 @@
 """The report of a comparison, in the order of STROBE's item 12 and of Sterne and others (2009)."""
 
-from collections.abc import Mapping, Sequence
-from copy import copy
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import pandas as pd
@@ -19,7 +18,15 @@ from bayesmiss.report.document import Block, Bullets, Document, Heading, Paragra
 from bayesmiss.report.plots.forest import forest_plot
 from bayesmiss.report.summaries.estimates import setting_sentences
 from bayesmiss.report.summaries.sensitivity import headline
-from bayesmiss.report.wording import by_assumption, estimate_cells, own_warnings, side, status
+from bayesmiss.report.wording import (
+    by_assumption,
+    estimate_cells,
+    flagged,
+    marked,
+    own_warnings,
+    side,
+    status,
+)
 
 _DEFAULT_PRIMARY = ("mi", "calibrated_ipw", "mar_mle", "mar_bayes", "complete_case")
 _PLOTTED = 2  # terms in each forest plot, so that its type is legible on a page
@@ -66,7 +73,7 @@ def document(
     }
     asked = {key: value for key, value in asked.items() if value}
     code += "\n" + common.call_code(
-        "c.report", ["'report.html'", *["sensitivity=s"] * (curve is not None)], asked
+        "c.report", ["'report.html'", *(["sensitivity=s"] if curve is not None else [])], asked
     )
     none = Paragraph(
         "No sensitivity curve was computed, so how far from missing at random the data must be "
@@ -94,7 +101,7 @@ def brief(c: ComparisonRecord) -> list[Block]:
     fits = [fit for group in by_assumption(c.fits.values()).values() for fit in group]
     first, *rest = setting_sentences(c.setting, fits, False)
     story = _Story(fits, fits[0], "", c.pairs(None, None), False)
-    warnings = common.grouped({common.flagged(fit): own_warnings(fit) for fit in fits})
+    warnings = common.grouped({flagged(fit): own_warnings(fit) for fit in fits})
     skipped = common.grouped({label: [f"Skipped. {why}"] for label, why in c.skipped.items()})
     return [
         Paragraph(" ".join(rest), f"{first}."),
@@ -166,7 +173,7 @@ def _summary(story: _Story, curve: SensitivityRecord | None, *, chosen: bool) ->
         "of the rows?"
     )
     how = (
-        f"{explanations.in_prose(main)}, labelled {common.flagged(main)}. "
+        f"{explanations.in_prose(main)}, labelled {flagged(main)}. "
         f"{explanations.in_plain_words(main)}"
     )
     how = how[0].upper() + how[1:]
@@ -174,26 +181,26 @@ def _summary(story: _Story, curve: SensitivityRecord | None, *, chosen: bool) ->
         how = f"None: every fit has warnings. Until those are dealt with, one stands in. {how}"
     elif not chosen:
         how += " (It was chosen by default, not by the authors.)"
-    first = f"The main analysis, {common.flagged(main)}, gives no estimate."
+    first = f"The main analysis, {flagged(main)}, gives no estimate."
     if main.converged:
         (cell,) = estimate_cells([main], term, story.ratios, intervals=True)
         row, name = (
             main.tidy(story.ratios).set_index("term").loc[term],
             setting.ratio_name if story.ratios else "coefficient",
         )
+        mark = " (weakly identified)" if main.weakly_identified else ""
         first = (
-            f"In the main analysis{' (weakly identified)' * main.weakly_identified}, the {name} "
+            f"In the main analysis{mark}, the {name} "
             f"of {term} is "
             f"{cell.replace('(', '(95% interval ')}, which is "
             f"{side(row.conf_low, row.conf_high, float(story.ratios))}."
         )
-    own = _named_pairs(story).query("term == @term")
-    second = verdict.conclusion(_named(story.fits), term, story.ratios)
-    if second.startswith("Same conclusion") and main.converged:
+    fits, pairs = verdict.with_marks(story.fits, story.pairs)
+    own = pairs.query("term == @term")
+    second = verdict.conclusion(fits, term, story.ratios)
+    if verdict.is_unanimous(fits, term, story.ratios) and main.converged:
         second = "That conclusion is the same under every assumption that was fitted."
-    third = verdict.in_one_sentence(_named(story.fits), own) + (
-        f"; {headline(curve)}." if curve else "."
-    )
+    third = verdict.in_one_sentence(fits, own) + (f"; {headline(curve)}." if curve else ".")
     return [
         Heading("The question and the finding"),
         Paragraph(question, "Question."),
@@ -224,19 +231,18 @@ def _methods(story: _Story, skipped: Mapping[str, str]) -> list[Block]:
             options = common.arguments(
                 {k: v for k, v in own.items() if not k.endswith("model") and k != "mechanism"}
             )
-            models = [note for note in fit.notes if not note.startswith(("Implied", "Model: "))]
-            if working := "; ".join(note[7:-1] for note in fit.notes if note.startswith("Model: ")):
-                first = firsts.setdefault(working, common.flagged(fit))
+            notes = [item for item in fit.estimate.findings.items if item.severity == "note"]
+            models = [note.text for note in notes if note.kind not in ("implied", "model")]
+            if working := "; ".join(note.sentence for note in notes if note.kind == "model"):
+                first = firsts.setdefault(working, flagged(fit))
                 same = f"Working models: those of {first}."
-                models.insert(
-                    0, f"Working models: {working}." if first == common.flagged(fit) else same
-                )
+                models.insert(0, f"Working models: {working}." if first == flagged(fit) else same)
             items.append(
                 " ".join(
                     [
-                        f"{common.marked(fit)}: {explanations.in_prose(fit)}.",
+                        f"{marked(fit)}: {explanations.in_prose(fit)}.",
                         change,
-                        *[f"Options: {', '.join(options)}."] * bool(options),
+                        *([f"Options: {', '.join(options)}."] if options else []),
                         *models,
                     ]
                 )
@@ -270,29 +276,9 @@ def _results(story: _Story, c: ComparisonRecord, margin: Mapping[str, float] | N
 
 
 def _verdicts(story: _Story, margin: Mapping[str, float] | None) -> list[Block]:
-    fits, pairs = _named(story.fits), _named_pairs(story)
-    blocks: list[Block] = [Paragraph(said) for said in verdict.set_aside(story.fits)]
-    for term in story.main.setting.terms:
-        said = verdict.agreement(
-            fits, pairs[pairs["term"] == term], own_margin=term in (margin or {})
-        )
-        blocks.append(
-            Paragraph(" ".join([verdict.conclusion(fits, term, story.ratios), *said]), f"{term}.")
-        )
-    closing = verdict.closing(story.fits, story.pairs, story.ratios, advise=False)
-    return blocks + [Paragraph(" ".join(closing))] * bool(closing)
-
-
-def _named(fits: Sequence[FitRecord]) -> list[FitRecord]:
-    """Copies whose labels carry their marks into any sentence."""
-    copies = [copy(fit) for fit in fits]
-    for each in copies:
-        each.method = common.flagged(each)
-    return copies
-
-
-def _named_pairs(story: _Story) -> pd.DataFrame:
-    names = {fit.method: common.flagged(fit) for fit in story.fits}
-    return story.pairs.assign(
-        **{key: story.pairs[key].map(names) for key in ("method_a", "method_b")}
-    )
+    found = verdict.Verdict.of(story.fits, story.pairs, margin, story.ratios, marks=True)
+    blocks: list[Block] = [Paragraph(said) for said in found.opening]
+    blocks += [Paragraph(" ".join(said), f"{term}.") for term, said in found.by_term.items()]
+    if found.closing:
+        blocks.append(Paragraph(" ".join(found.closing)))
+    return blocks

@@ -2,7 +2,7 @@
 
 from bayesmiss.records.description import DescriptionRecord
 from bayesmiss.report.contents import common
-from bayesmiss.report.document import Block, Bullets, Document, Heading, Table
+from bayesmiss.report.document import Block, Bullets, Document, Heading, TextTable
 from bayesmiss.report.summaries import description as text
 
 
@@ -24,5 +24,5 @@ def _blocks(result: DescriptionRecord, *, pictures: bool) -> list[Block]:
     if result.methods is not None:
         blocks += [Heading("Methods"), Bullets(text.method_items(result.methods))]
     if result.instruments is not None and len(result.instruments):
-        blocks.append(Table(text.INSTRUMENTS, text.instrument_rows(result.instruments)))
+        blocks.append(TextTable(text.INSTRUMENTS, text.instrument_rows(result.instruments)))
     return blocks

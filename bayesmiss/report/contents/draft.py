@@ -15,10 +15,12 @@ def draft_section(
     setting, n = main.setting, main.nobs
     gaps = listing(f"{name} for {k:,} ({k / n:.0%})" for name, k in setting.missing.items())
     said = [f"We fitted the {setting.model_name} {setting.formula} to {n:,} observations."]
-    said += [f"A further {setting.n_dropped:,} were excluded."] * bool(setting.n_dropped)
-    said += [f"Values were missing in {gaps}."] * bool(gaps)
+    if setting.n_dropped:
+        said.append(f"A further {setting.n_dropped:,} were excluded.")
+    if gaps:
+        said.append(f"Values were missing in {gaps}.")
     count = main.diagnostics.get("imputations")
-    detail = f", with {count} imputations pooled by Rubin's rules" * bool(count)
+    detail = f", with {count} imputations pooled by Rubin's rules" if count else ""
     said.append(f"The main analysis used {cited(main)}{detail}, {_assuming(main)}.")
     if setting.roles.auxiliary and main.assumption in ("mar", "selection", "reference"):
         said.append(f"It used {listing(setting.roles.auxiliary)} as auxiliary information.")

@@ -6,38 +6,32 @@ import numpy as np
 import pandas as pd
 
 from bayesmiss.records.fit import FitRecord
-from bayesmiss.report.contents.common import flagged, marked
 from bayesmiss.report.contents.explanations import SHORT
-from bayesmiss.report.document import Table
-from bayesmiss.report.wording import by_assumption, estimate_cells, rounded
+from bayesmiss.report.document import TextTable
+from bayesmiss.report.estimate_table import EstimateTable
+from bayesmiss.report.wording import flagged, marked, rounded
 
 _ACROSS = 76  # characters of numbers in one table
 _SIGNS = {"agree": "=", "disagree": "X", "inconclusive": "?", "untested": "-"}
 
 
-def estimate_tables(fits: Sequence[FitRecord], ratios: bool) -> list[Table]:
-    setting, tables = fits[0].setting, []
-    columns = {
-        term: estimate_cells(fits, term, ratios, intervals=True)
-        for term in _in_order(setting.terms)
-    }
-    what = f"{setting.ratio_name.capitalize()}s" if ratios else "Coefficients"
-    for k, terms in enumerate(_side_by_side(columns)):
-        rows = [["Method", *terms]]
-        for assumption, group in by_assumption(fits).items():
-            rows.append([SHORT[assumption]])
-            rows += [
-                [marked(fit), *(columns[term][fits.index(fit)] for term in terms)] for fit in group
-            ]
-        tables.append(
-            Table(f"{what} and 95% intervals, by assumption{', continued' * bool(k)}.", rows)
+def estimate_tables(fits: Sequence[FitRecord], ratios: bool) -> list[TextTable]:
+    table = EstimateTable.of(fits, ratios, intervals=True)
+    columns = {term: list(table.cells[term].values()) for term in _in_order(list(table.cells))}
+    what = f"{fits[0].setting.ratio_name.capitalize()}s" if ratios else "Coefficients"
+    caption = f"{what} and 95% intervals, by assumption"
+    return [
+        TextTable(
+            f"{caption}, continued." if k else f"{caption}.",
+            [["Method", *terms], *table.rows(terms, SHORT, marked)],
         )
-    return tables
+        for k, terms in enumerate(_side_by_side(columns))
+    ]
 
 
 def difference_tables(
     fits: Sequence[FitRecord], main: FitRecord, pairs: pd.DataFrame, ratios: bool
-) -> list[Table]:
+) -> list[TextTable]:
     others, shown = [fit for fit in fits if fit is not main], main.setting.scale(ratios)
     table = pairs.set_index(["term", "method_a", "method_b"])["std_error"].to_dict()
     columns = {}
@@ -65,7 +59,7 @@ def difference_tables(
         "for the two being fitted to the same rows, and are not adjusted for their number."
     )
     return [
-        Table(
+        TextTable(
             "The same, continued." if k else caption,
             [
                 ["Method", *terms],
@@ -78,7 +72,7 @@ def difference_tables(
 
 def agreement_table(
     fits: Sequence[FitRecord], pairs: pd.DataFrame, term: str, margin: Mapping[str, float] | None
-) -> Table:
+) -> TextTable:
     own = pairs[pairs["term"] == term]
     signs = {frozenset((r.method_a, r.method_b)): _SIGNS[r.verdict] for r in own.itertuples()}
     rows = [["Method", *(str(k + 1) for k in range(len(fits) - 1))]]
@@ -93,7 +87,7 @@ def agreement_table(
         f"Agreement about {term}. Key: = agree to within {within}; X disagree by more than chance, "
         "adjusted for all pairs and terms; ? inconclusive; - untested."
     )
-    return Table(caption, rows)
+    return TextTable(caption, rows)
 
 
 def _in_order(terms: Sequence[str]) -> list[str]:

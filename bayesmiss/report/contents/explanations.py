@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from bayesmiss.errors import listing
-from bayesmiss.fitting.registry import METHODS
+from bayesmiss.fitting.registry import BUILT_IN, METHODS
 from bayesmiss.records.fit import FitRecord
 
 SHORT = {
@@ -106,41 +106,6 @@ _SOURCES = {
         "117, 1916-1930."
     ),
 }
-# For the draft of a methods section: a name in prose, and a source.
-_PROSE = {
-    "complete_case": ("complete-case analysis", "Little and Rubin, 2019"),
-    "acc": ("augmented complete-case analysis", "Bartlett and others, 2014"),
-    "acc2": ("optimally augmented complete-case analysis", "Bartlett and others, 2014"),
-    "xz1": ("empirical likelihood with a fitted propensity", "Xie and Zhang, 2017"),
-    "xz2": ("empirical likelihood with a jointly estimated propensity", "Xie and Zhang, 2017"),
-    "el": ("empirical likelihood with working models", "Che, Han and Lawless, 2020"),
-    "el2": ("empirical likelihood with a reduced working model", "Che, Han and Lawless, 2020"),
-    "mar_mle": ("maximum likelihood", "Little and Rubin, 2019"),
-    "mar_bayes": ("a Bayesian joint model", "Little and Rubin, 2019"),
-    "mi": ("multiple imputation compatible with the analysis model", "Bartlett and others, 2015"),
-    "calibrated_ipw": ("calibrated inverse probability weighting", "Deville and Särndal, 1992"),
-    "instrumented_ipw": ("weighting calibrated through an instrument", "D'Haultfoeuille, 2010"),
-    "ipw": ("inverse probability weighting", "Robins, Rotnitzky and Zhao, 1994"),
-    "aipw": ("augmented inverse probability weighting", "Robins, Rotnitzky and Zhao, 1994"),
-    "selection_mle": (
-        "a selection model fitted by maximum likelihood",
-        "Ibrahim, Lipsitz and Chen, 1999",
-    ),
-    "selection_bayes": ("a Bayesian selection model", "Ibrahim, Lipsitz and Chen, 1999"),
-    "heckman": ("Heckman's model fitted by maximum likelihood", "Heckman, 1979"),
-    "heckman_two_step": ("Heckman's two-step estimator", "Heckman, 1979"),
-    "adjusted_score": ("adjusted score equations", "Fang, Zhao and Shao, 2018"),
-    "adjusted_score_tied": (
-        "adjusted score equations solved in one step",
-        "Fang, Zhao and Shao, 2018",
-    ),
-    "shadow": ("shadow-variable estimating equations", "Zhao and Ma, 2022"),
-    "pseudo_likelihood": ("a pseudo-likelihood", "Tang, Little and Raghunathan, 2003"),
-    "surrogate": ("surrogate-based estimating equations", "Fang, 2016"),
-    "surrogate_kernel": ("kernel surrogate-based estimating equations", "Fang, 2016"),
-    "surrogate_substitution": ("substitution of the surrogate", "Fang, 2016"),
-    "single_imputation": ("single imputation", "Fang, 2016"),
-}
 
 
 def method_name(fit: FitRecord) -> str:
@@ -193,7 +158,9 @@ def cited(fit: FitRecord) -> str:
 def _prose_and_source(fit: FitRecord) -> tuple[str, str]:
     if fit.diagnostics.get("engine") == "chained":
         return "multiple imputation by chained equations", "van Buuren, 2007"
-    return _PROSE.get(method_name(fit), (f"the method '{method_name(fit)}'", ""))
+    if (entry := BUILT_IN.get(method_name(fit))) is None:
+        return f"the method '{method_name(fit)}'", ""
+    return entry.prose, entry.source
 
 
 def references(texts: Iterable[str]) -> list[str]:

@@ -1,11 +1,19 @@
 """The report of one fit."""
 
 from bayesmiss.records.fit import FitRecord
-from bayesmiss.records.setting import POOLED
 from bayesmiss.report.contents import common, explanations
-from bayesmiss.report.document import Block, Bullets, Document, Heading, Paragraph, Picture, Table
+from bayesmiss.report.document import (
+    Block,
+    Bullets,
+    Document,
+    Heading,
+    Paragraph,
+    Picture,
+    TextTable,
+)
 from bayesmiss.report.plots.forest import forest_plot
 from bayesmiss.report.summaries.estimates import fit_rows, setting_sentences
+from bayesmiss.report.wording import marked
 
 
 def document(
@@ -16,7 +24,7 @@ def document(
     title: str | None = None,
 ) -> Document:
     setting, call = fit.setting, fit.setting.call.detached()
-    if setting.family == POOLED:
+    if setting.is_pooled:
         pooled: list[Block] = [
             Heading("The pooled estimates"),
             _table(fit, exponentiate),
@@ -68,5 +76,5 @@ def brief(fit: FitRecord) -> list[Block]:
     return [Paragraph(" ".join(rest), f"{first}."), _table(fit, False), Bullets([*own, *fit.notes])]
 
 
-def _table(fit: FitRecord, ratios: bool) -> Table:
-    return Table(f"Estimates by {common.marked(fit)}.", fit_rows(fit, ratios))
+def _table(fit: FitRecord, ratios: bool) -> TextTable:
+    return TextTable(f"Estimates by {marked(fit)}.", fit_rows(fit, ratios))

@@ -2,7 +2,15 @@
 
 from bayesmiss.records.sensitivity import SensitivityRecord
 from bayesmiss.report.contents import common
-from bayesmiss.report.document import Block, Bullets, Document, Heading, Paragraph, Picture, Table
+from bayesmiss.report.document import (
+    Block,
+    Bullets,
+    Document,
+    Heading,
+    Paragraph,
+    Picture,
+    TextTable,
+)
 from bayesmiss.report.plots.sensitivity import sensitivity_plot
 from bayesmiss.report.summaries import sensitivity as text
 
@@ -45,11 +53,11 @@ def section(result: SensitivityRecord, ratios: bool) -> list[Block]:
 
 
 def brief(result: SensitivityRecord) -> list[Block]:
-    table = Table(
+    table = TextTable(
         "The curve, with what each delta implies of the missing values.", text.curve_rows(result)
     )
     if len(result.question.groups) == 2:
-        table = Table(f"{text.grid_caption(result)}.", text.grid_rows(result))
+        table = TextTable(f"{text.grid_caption(result)}.", text.grid_rows(result))
     warnings = Bullets([f"Warning: {sentence}" for sentence in result.warnings])
     return [Paragraph(text.definition(result)), Bullets(text.findings(result)), table, warnings]
 

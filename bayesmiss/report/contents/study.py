@@ -3,7 +3,15 @@
 from bayesmiss.fitting.defaults import Defaults
 from bayesmiss.records.study import StudyRecord
 from bayesmiss.report.contents import common, explanations
-from bayesmiss.report.document import Block, Bullets, Document, Heading, Paragraph, Picture, Table
+from bayesmiss.report.document import (
+    Block,
+    Bullets,
+    Document,
+    Heading,
+    Paragraph,
+    Picture,
+    TextTable,
+)
 from bayesmiss.report.plots.study import study_plot
 from bayesmiss.report.summaries import study as text
 
@@ -56,7 +64,7 @@ def brief(study: StudyRecord) -> list[Block]:
         Bullets(text.findings(study)),
         Bullets([f"Warning: {sentence}" for sentence in study.warnings]),
         *(
-            Table(f"{caption}, with Monte Carlo errors in brackets.", rows)
+            TextTable(f"{caption}, with Monte Carlo errors in brackets.", rows)
             for caption, rows in text.study_tables(study)
         ),
     ]

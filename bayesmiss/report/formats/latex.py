@@ -57,7 +57,7 @@ def render(document: d.Document, path: Path) -> bytes:
             case d.Heading(text, level):
                 parts.append(rf"\{'section' if level == 1 else 'subsection*'}{{{_text(text)}}}")
             case d.Paragraph(text, lead):
-                parts.append(rf"\textbf{{{_text(lead)}}} " * bool(lead) + _text(text))
+                parts.append((rf"\textbf{{{_text(lead)}}} " if lead else "") + _text(text))
             case d.Blank(text):
                 inside = rf"\textbf{{[To be completed by the authors]}} {_text(text)}"
                 parts.append(rf"\fbox{{\parbox{{0.97\textwidth}}{{{inside}}}}}")
@@ -70,7 +70,7 @@ def render(document: d.Document, path: Path) -> bytes:
                     for s in text.splitlines()
                 )
                 parts.append("{\\small\\ttfamily\\raggedright\n" + "\\\\\n".join(lines) + "\\par}")
-            case d.Table():
+            case d.TextTable():
                 parts.append(_table(block, number))
             case d.Picture(caption, figure):
                 file, width = beside(path, figure, number, "pdf"), figure.get_figwidth() / 7.2
@@ -86,7 +86,7 @@ def render(document: d.Document, path: Path) -> bytes:
     return f"{preamble}\n\n{body}\n\n\\end{{document}}\n".encode()
 
 
-def _table(table: d.Table, number: str) -> str:
+def _table(table: d.TextTable, number: str) -> str:
     widths = [width + 2 for width in table.widths]
     count, total = len(widths), max(sum(widths), _CHARACTERS_ACROSS)
     sides = [r"\raggedright" if j < table.words else r"\raggedleft" for j in range(count)]
@@ -129,7 +129,7 @@ def _text(text: str) -> str:
         breaks = "_:.[(/" if len(letters) > 16 else ""
         return "".join(
             _ESCAPES.get(sign, sign)
-            + r"\allowbreak{}" * (sign in breaks or (k % 12 == 11 and len(letters) > 32))
+            + (r"\allowbreak{}" if sign in breaks or (k % 12 == 11 and len(letters) > 32) else "")
             for k, sign in enumerate(letters)
         )
 

@@ -16,7 +16,7 @@ def render(document: d.Document, path: Path) -> bytes:
             case d.Heading(text, level):
                 parts.append(" ".join(filter(None, ["#" * (level + 1), number, _text(text)])))
             case d.Paragraph(text, lead):
-                parts.append(f"**{_text(lead)}** " * bool(lead) + _text(text))
+                parts.append((f"**{_text(lead)}** " if lead else "") + _text(text))
             case d.Blank(text):
                 parts.append(f"> **\\[To be completed by the authors\\]** {_text(text)}")
             case d.Bullets(items):
@@ -24,7 +24,7 @@ def render(document: d.Document, path: Path) -> bytes:
             case d.Code(text):
                 fence = "`" * (3 + max(map(len, re.findall("``+", text)), default=0))
                 parts.append(f"{fence}python\n{text}\n{fence}")
-            case d.Table():
+            case d.TextTable():
                 parts += [f"**{number}** {_text(block.caption)}", _table(block)]
             case d.Picture(caption, figure):
                 parts += [
@@ -34,7 +34,7 @@ def render(document: d.Document, path: Path) -> bytes:
     return (printable("\n\n".join(parts)) + "\n").encode()
 
 
-def _table(table: d.Table) -> str:
+def _table(table: d.TextTable) -> str:
     def line(cells: Iterable[str]) -> str:
         return f"| {' | '.join(cells)} |"
 

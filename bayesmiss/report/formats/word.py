@@ -37,7 +37,7 @@ def render(document: d.Document, path: Path) -> bytes:
             case d.Code(text):
                 font = file.add_paragraph().add_run(printable(text)).font
                 font.name, font.size = "Courier New", Pt(8.5)
-            case d.Table():
+            case d.TextTable():
                 _paragraph(
                     file, number, block.caption, "Caption"
                 ).paragraph_format.keep_with_next = True
@@ -91,7 +91,7 @@ def _paragraph(file: Any, lead: str, text: str, style: str = "Normal") -> Any:
     return paragraph
 
 
-def _table(file: Any, table: d.Table) -> None:
+def _table(file: Any, table: d.TextTable) -> None:
     widths = [width + 3 for width in table.widths]
     total = max(sum(widths), _CHARACTERS_ACROSS)
     grid, size = (
@@ -103,7 +103,7 @@ def _table(file: Any, table: d.Table) -> None:
         column.width = Inches(_WIDTH * width / total)
     for k, (row, texts) in enumerate(zip(grid.rows, table.rows, strict=True)):
         cells, heads = row.cells, len(texts) < len(widths)
-        for mark in ["cantSplit", *["tblHeader"] * (k == 0)]:
+        for mark in ["cantSplit", *(["tblHeader"] if k == 0 else [])]:
             row._tr.get_or_add_trPr().append(_element(mark))
         for cell, column in zip(cells, grid.columns, strict=True):
             cell.width = column.width
@@ -122,7 +122,7 @@ def _table(file: Any, table: d.Table) -> None:
             if j >= table.words:
                 paragraph.alignment = WD_ALIGN_PARAGRAPH.RIGHT
             borders = _element("tcBorders")
-            for side in ["top"] * (k == 0) + ["bottom"] * (k in (0, len(table.rows) - 1)):
+            for side in _ruled_sides(k, len(table.rows)):
                 borders.append(_element(side, val="single", sz="6", color="000000"))
             cell._tc.get_or_add_tcPr().append(borders)
     file.add_paragraph().paragraph_format.space_after = Pt(0)
@@ -130,3 +130,9 @@ def _table(file: Any, table: d.Table) -> None:
 
 def _element(name: str, **attributes: str) -> Any:
     return OxmlElement(f"w:{name}", {qn(f"w:{key}"): value for key, value in attributes.items()})
+
+
+def _ruled_sides(row: int, count: int) -> list[str]:
+    if row == 0:
+        return ["top", "bottom"]
+    return ["bottom"] if row == count - 1 else []

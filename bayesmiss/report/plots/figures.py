@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from bayesmiss.errors import SpecificationError, suggestion
-from bayesmiss.problem.options import text_list
+from bayesmiss.problem.parsers import text_list
 
 # Okabe and Ito's colours, each with its own marker so that greyscale loses nothing.
 BLUE, ORANGE = "#0072B2", "#D55E00"

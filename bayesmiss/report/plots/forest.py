@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 
-from bayesmiss.fitting.registry import ASSUMPTIONS
+from bayesmiss.fitting.method import ASSUMPTIONS
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.report.plots.figures import STYLES, chosen_terms, new_figure
 from bayesmiss.report.wording import by_assumption, status

@@ -32,7 +32,7 @@ def description_summary(result: DescriptionRecord) -> str:
         sections.append(section("Methods", method_items(result.methods)))
     if result.instruments is not None and len(result.instruments):
         sections.append([*wrapped(INSTRUMENTS), *aligned(instrument_rows(result.instruments))])
-    return join(*sections, section("Warnings", result.warnings * (setting is None)))
+    return join(*sections, section("Warnings", result.warnings if setting is None else []))
 
 
 def count_rows(profile: Profile) -> list[list[str]]:
@@ -40,20 +40,16 @@ def count_rows(profile: Profile) -> list[list[str]]:
     rows = [
         [r.column, f"{r.missing:,}", f"{r.share:.1%}"] for r in counts.itertuples() if r.missing
     ]
-    whole = len(counts) - len(rows)
-    return [
-        ["Column", "missing", "share"],
-        *rows,
-        *[["the others", "0", "0.0%"]] * bool(whole),
-    ]
+    if len(rows) < len(counts):
+        rows.append(["the others", "0", "0.0%"])
+    return [["Column", "missing", "share"], *rows]
 
 
 def pattern_rows(profile: Profile) -> list[list[str]]:
     shown, rest = profile.patterns.iloc[:MOST_PATTERNS], profile.patterns.iloc[MOST_PATTERNS:]
     rows = [(listing(r.missing, most=5) or "nothing", r.rows, r.share) for r in shown.itertuples()]
-    rows += [(f"{len(rest)} rarer pattern(s)", rest["rows"].sum(), rest["share"].sum())] * bool(
-        len(rest)
-    )
+    if len(rest):
+        rows.append((f"{len(rest)} rarer pattern(s)", rest["rows"].sum(), rest["share"].sum()))
     return [["Missing together", "rows", "share"], *([a, f"{b:,}", f"{c:.1%}"] for a, b, c in rows)]
 
 

@@ -4,16 +4,15 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from bayesmiss.errors import listing
-from bayesmiss.fitting.registry import ASSUMPTIONS
-from bayesmiss.problem.estimate import Findings
+from bayesmiss.fitting.method import ASSUMPTIONS
+from bayesmiss.problem.findings import Findings
 from bayesmiss.records.comparison import ComparisonRecord
 from bayesmiss.records.fit import FitRecord
-from bayesmiss.records.setting import POOLED, Setting
-from bayesmiss.report import verdict
+from bayesmiss.records.setting import Setting
+from bayesmiss.report.estimate_table import EstimateTable
 from bayesmiss.report.formats.terminal import WIDTH, aligned, join, printable, section, wrapped
+from bayesmiss.report.verdict import Verdict
 from bayesmiss.report.wording import (
-    by_assumption,
-    estimate_cells,
     own_warnings,
     p_cell,
     rounded,
@@ -64,7 +63,7 @@ def comparison_summary(
     skipped = shared(comparison.skipped.items())
     return join(
         heading(setting, fits, ratios),
-        _estimates(setting.terms, fits, ratios),
+        _estimates(fits, ratios),
         section("Skipped", skipped),
         section("Models used, and what they imply", _said_by(fits, lambda fit: fit.notes)),
         section("Warnings", _said_by(fits, own_warnings)),
@@ -101,7 +100,7 @@ def heading(setting: Setting, fits: Sequence[FitRecord], ratios: bool) -> list[s
 
 def setting_sentences(setting: Setting, fits: Sequence[FitRecord], ratios: bool) -> list[str]:
     n = len(setting.index)
-    if setting.family == POOLED:
+    if setting.is_pooled:
         return [f"{setting.formula}: {setting.model_name}", *([f"Rows: {n:,}."] if n else [])]
     rows = f"Rows: {n:,} used, of which {setting.n_complete:,} are complete."
     if setting.missing:
@@ -117,30 +116,31 @@ def setting_sentences(setting: Setting, fits: Sequence[FitRecord], ratios: bool)
         for text, labels in roles.items()
     ]
     title = f"{setting.formula}: {setting.model_name}"
-    if ratios or setting.family != "gaussian":
-        title += f" ({'log ' * (not ratios)}{setting.ratio_name}s)"
+    if ratios or not setting.is_linear:
+        title += f" ({setting.ratio_name}s)" if ratios else f" (log {setting.ratio_name}s)"
     return [title, rows, *setting.warnings, *named, *setting.facts]
 
 
-def _estimates(terms: Sequence[str], fits: Sequence[FitRecord], ratios: bool) -> list[str]:
+def _estimates(fits: Sequence[FitRecord], ratios: bool) -> list[str]:
     """Methods down the side and terms across, in as many blocks as the width needs."""
-    groups = by_assumption(fits)
-    fits = [fit for group in groups.values() for fit in group]
-    labels = ["", *(f"  {fit.method} {_MARKS.get(status(fit), '')}".rstrip() for fit in fits)]
-    blocks = [[labels]]
-    for term in terms:
-        column = [term, *estimate_cells(fits, term, ratios, intervals=ratios)]
-        width = sum(max(map(len, each)) + 3 for each in [*blocks[-1], column]) - 3
-        if width > WIDTH and len(blocks[-1]) > 1:
-            blocks.append([labels])
-        blocks[-1].append(column)
+    table = EstimateTable.of(fits, ratios, intervals=ratios)
+
+    def label(fit: FitRecord) -> str:
+        return f"  {fit.method} {_MARKS.get(status(fit), '')}".rstrip()
+
+    def width(terms: Sequence[str]) -> int:
+        columns = [[term, *table.cells[term].values()] for term in terms]
+        return max(len(label(fit)) for fit in fits) + sum(max(map(len, c)) + 3 for c in columns)
+
+    blocks: list[list[str]] = [[]]
+    for term in table.cells:
+        if blocks[-1] and width([*blocks[-1], term]) > WIDTH:
+            blocks.append([])
+        blocks[-1].append(term)
     what = f"{fits[0].setting.ratio_name.capitalize()}s (95% intervals)"
     lines = [f"{what if ratios else 'Estimates (standard errors)'}, by what is assumed"]
-    for block in blocks:
-        header, *rows = aligned(list(zip(*block, strict=True)))
-        lines.append(header)
-        for assumption, group in groups.items():
-            lines += [ASSUMPTIONS[assumption], *(rows.pop(0) for _ in group)]
+    for terms in blocks:
+        lines += aligned([["", *terms], *table.rows(terms, ASSUMPTIONS, label)])
     used = {status(fit) for fit in fits}
     key = "; ".join(f"{mark} {meaning}" for meaning, mark in _MARKS.items() if meaning in used)
     return [*lines, f"({key})"] if key else lines
@@ -153,14 +153,12 @@ def _verdicts(
     ratios: bool,
 ) -> list[str]:
     fits, pairs = list(comparison.fits.values()), comparison.pairs(margin, bootstrap)
-    lines = ["Verdict", *(line for s in verdict.set_aside(fits) for line in wrapped(s, "  ", "  "))]
-    for term in comparison.setting.terms:
-        own = pairs[pairs["term"] == term]
-        said = [verdict.conclusion(fits, term, ratios)]
-        said += verdict.agreement(fits, own, own_margin=term in (margin or {}))
-        lines += [f"  {term}", *(line for s in said for line in wrapped(s, "    ", "      "))]
-    closing = verdict.closing(fits, pairs, ratios, advise=bootstrap is None)
-    return lines + wrapped(" ".join(closing), "  ", "  ")
+    found = Verdict.of(fits, pairs, margin, ratios, advise=bootstrap is None)
+    lines = ["Verdict", *(line for said in found.opening for line in wrapped(said, "  ", "  "))]
+    for term, sentences in found.by_term.items():
+        lines.append(f"  {term}")
+        lines += [line for said in sentences for line in wrapped(said, "    ", "      ")]
+    return lines + wrapped(" ".join(found.closing), "  ", "  ")
 
 
 def _said_by(fits: Sequence[FitRecord], sentences: Callable[[FitRecord], list[str]]) -> list[str]:

@@ -98,7 +98,7 @@ def grid_rows(result: SensitivityRecord) -> list[list[str]]:
         cells = [
             ("?" if is_extreme(row) else "")
             + rounded(row.estimate, precision)
-            + " *"[not row.conf_low <= result.null <= row.conf_high]
+            + (" " if row.conf_low <= result.null <= row.conf_high else "*")
             if row.converged
             else "x "
             for row in own.itertuples()
@@ -131,11 +131,11 @@ def findings(result: SensitivityRecord) -> list[str]:
         places = (
             f"{result.marked(r.method)} at {_delta(r.delta, result)}" for r in implied.itertuples()
         )
-        said += [f"The curve passes through the estimate of {listing(places, most=30)}."] * len(
-            implied[:1]
-        )
-        names = listing(map(result.marked, unplaced["method"]), most=30)
-        said += [f"No delta in this range gives the estimate of {names}."] * len(unplaced[:1])
+        if len(implied):
+            said.append(f"The curve passes through the estimate of {listing(places, most=30)}.")
+        if len(unplaced):
+            names = listing(map(result.marked, unplaced["method"]), most=30)
+            said.append(f"No delta in this range gives the estimate of {names}.")
     if (fit := result.posterior) is not None and result.question.prior:
         (row,), (mean, sd) = (
             fit.tidy(result.ratios).query("term == @result.term").itertuples(),

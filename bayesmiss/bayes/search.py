@@ -1,0 +1,153 @@
+"""Climbing to the maximum of any compiled likelihood."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
+
+import numpy as np
+from scipy.optimize import minimize
+
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.numerics.solvers import ascend
+
+_STEP = 0.01  # of central differences, in units of about one standard error
+
+
+class Value(NamedTuple):
+    total: float
+    gradient: Array
+    rows: Array  # each row's log-likelihood, in the data's order and the user's units
+    at_nodes: Array
+
+
+class Surface(Protocol):
+    """A log-likelihood. It may be an approximation, which is adapted as the search goes."""
+
+    def __call__(self, theta: Array) -> Value: ...
+
+    @property
+    def weights(self) -> Array: ...
+
+    def centred(self, theta: Array) -> Self:
+        """Adapted to this point; itself if it already is."""
+
+    def refined(self, theta: Array, basis: Array, tolerance: float) -> tuple[Self, bool]:
+        """Made accurate enough at this point (itself if it is), and whether that was shown."""
+
+    def escape(self, theta: Array) -> Array | None:
+        """The direction in which this point has run away, if it has."""
+
+    def axes_at(self, theta: Array, basis: Array) -> Array:
+        """The basis, shortened if the surface bends within a unit of it here."""
+
+
+S = TypeVar("S", bound=Surface)
+
+
+@dataclass(frozen=True, eq=False)
+class Peak(Generic[S]):
+    """Where one search ended."""
+
+    likelihood: S  # with the nodes that suit this point
+    theta: Array
+    value: float
+    cov: Array | None  # None if this is no maximum
+    runaway: Array | None = None  # then, the direction of escape
+    accurate: bool = True  # whether finer nodes would leave it where it is
+    scores: Array = field(default_factory=lambda: np.empty(0))  # each row's, at a maximum
+
+    @cached_property
+    def root(self) -> Array:
+        """At a maximum, axes along which one unit is a standard error."""
+        assert self.cov is not None
+        return np.linalg.cholesky(self.cov)
+
+
+def distinct_peaks(ends: list[tuple[S, Array]], basis: Array) -> list[Peak[S]]:
+    """Finish the searches that have not merely found the same point, highest first."""
+    peaks: list[Peak[S]] = []
+    for likelihood, theta in ends:
+        if not any(_same(theta, peak) for peak in peaks):
+            new = _finish(likelihood, theta, basis)
+            if not any(_same(new.theta, peak) for peak in peaks):
+                peaks.append(new)
+    return sorted(peaks, key=lambda peak: -np.nan_to_num(peak.value, nan=-np.inf))
+
+
+def _same(theta: Array, peak: Peak[S]) -> bool:
+    gap = theta - peak.theta
+    return peak.cov is not None and bool(gap @ np.linalg.solve(peak.cov, gap) < 0.01)
+
+
+def climb(likelihood: S, theta: Array, basis: Array, tolerance: float = 1e-3) -> tuple[S, Array]:
+    """Alternate between a quasi-Newton search and recentring the nodes."""
+
+    def downhill(step: Array) -> tuple[float, Array]:
+        at = likelihood(theta + basis @ step)
+        if not (np.isfinite(at.total) and np.isfinite(at.gradient).all()):
+            return 1e30, np.zeros_like(step)
+        return -at.total, -at.gradient @ basis
+
+    likelihood = likelihood.centred(theta)
+    options = {"gtol": tolerance, "ftol": 1e-14, "maxiter": 60, "maxcor": 30}
+    for _ in range(10):
+        origin = np.zeros(basis.shape[1])
+        result = minimize(downhill, origin, jac=True, method="L-BFGS-B", options=options)
+        theta = theta + basis @ result.x
+        previous, likelihood = likelihood, likelihood.centred(theta)
+        if (likelihood is previous and result.nit < 60) or likelihood.escape(theta) is not None:
+            break
+    return likelihood, theta
+
+
+def _finish(likelihood: S, theta: Array, basis: Array) -> Peak[S]:
+    """Reach the maximum by Newton's method, then check it against finer nodes."""
+
+    last: list[Any] = []
+
+    def objective(step: Array) -> tuple[float, Array, Array]:
+        at = likelihood(theta + basis @ step)
+        # A step of a few thousandths of a standard error changes no second derivative.
+        if not step.any() or np.abs(step - last[0]).max() > 2e-3:
+            last[:] = step, *differences(likelihood, theta + basis @ step, basis)
+        return at.total, at.gradient @ basis, last[1]
+
+    likelihood, theta = climb(likelihood, theta, basis)
+    basis = likelihood.axes_at(theta, basis)
+    while (runaway := likelihood.escape(theta)) is None:
+        enough = likelihood.refined(theta, basis, 2e-4)[0]
+        if enough is not likelihood:
+            likelihood, theta = climb(enough, theta, basis)
+            continue
+        summit = ascend(objective, np.zeros(len(theta)), iterations=15, flat=1e-7)
+        theta = theta + basis @ summit.x
+        if not summit.converged:
+            return Peak(likelihood, theta, summit.value, None, basis @ summit.flattest)
+        root = basis @ np.linalg.inv(np.linalg.cholesky(-summit.hessian)).T
+        centred = likelihood.centred(theta)
+        enough, accurate = centred.refined(theta, root, 5e-4)
+        if enough is centred:
+            return Peak(
+                likelihood,
+                theta,
+                summit.value,
+                root @ root.T,
+                None,
+                accurate,
+                last[2] @ np.linalg.inv(basis),
+            )
+        likelihood, theta = climb(enough, theta, basis)
+    return Peak(likelihood, theta, likelihood(theta).total, None, runaway)
+
+
+def differences(likelihood: Surface, theta: Array, basis: Array) -> tuple[Array, Array]:
+    """The Hessian and the rows' scores, along the columns of ``basis``.
+
+    Differences of the compiled gradient: compiling second derivatives would take minutes.
+    """
+    hessian, scores = [], []
+    for axis in _STEP * basis.T:
+        up, down = likelihood(theta + axis), likelihood(theta - axis)
+        hessian.append((up.gradient - down.gradient) @ basis / (4 * _STEP))
+        scores.append((up.rows - down.rows) * likelihood.weights / (2 * _STEP))
+    return np.add(hessian, np.transpose(hessian)), np.transpose(scores)

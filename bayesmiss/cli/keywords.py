@@ -1,0 +1,76 @@
+"""The keywords of a fit as flags, which are made from their declarations."""
+
+import json
+from dataclasses import field, make_dataclass
+from typing import TYPE_CHECKING, Annotated, Any
+
+from cyclopts import Parameter
+
+import bayesmiss as bm
+from bayesmiss.cli.flags import pairs
+from bayesmiss.problem.keywords import KEYWORDS
+
+
+class _Values:
+    def as_keywords(self) -> dict[str, Any]:
+        """The flags that were given, as Python takes them."""
+        given = {name: value for name, value in vars(self).items() if value is not None}
+        return given | {name: read(given[name]) for name, read in _READERS.items() if name in given}
+
+    @property
+    def mentions(self) -> list[Any]:
+        """The values that may name columns."""
+        return [
+            value
+            for name, value in vars(self).items()
+            if isinstance(value, str | list) and not KEYWORDS[name].is_word
+        ]
+
+
+def _priors(text: str) -> Any:
+    try:
+        return json.loads(text)
+    except json.JSONDecodeError as error:
+        raise bm.SpecificationError(
+            f"--priors is not JSON ({error.msg}). {KEYWORDS['priors'].flag_help}"
+        ) from None
+
+
+def _bounds(texts: list[str]) -> Any:
+    by_column = {}
+    for text in texts:
+        name, _, ends = text.rpartition("=")
+        by_column[name] = [end.strip() or None for end in ends.split(",")]
+    if "" in by_column and len(by_column) > 1:
+        raise bm.SpecificationError(
+            "With several --bounds, give each its column, as in --bounds score=0,100."
+        )
+    return by_column.get("", by_column)
+
+
+# For the keywords whose values are not plain words or numbers.
+_READERS: dict[str, Any] = {
+    "priors": _priors,
+    "bounds": _bounds,
+    "bandwidth": lambda texts: pairs("bandwidth", texts),
+}
+
+
+def _field(name: str) -> tuple[str, Any, Any]:
+    keyword = KEYWORDS[name]
+    parameter = Parameter(
+        help=f"{keyword.explanation} {keyword.flag_help}".strip(),
+        allow_leading_hyphen=name == "bounds",
+        # A switch that is off by default needs no flag to turn it off.
+        negative=() if keyword.default is False else None,
+    )
+    return name, Annotated[keyword.flag | None, parameter], field(default=None)
+
+
+if TYPE_CHECKING:
+    KeywordFlags = _Values
+else:
+    _names = sorted((n for n in KEYWORDS if KEYWORDS[n].flag), key=lambda name: name != "family")
+    KeywordFlags = Parameter(name="*")(
+        make_dataclass("KeywordFlags", map(_field, _names), bases=(_Values,))
+    )

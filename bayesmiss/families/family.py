@@ -1,0 +1,43 @@
+"""A family: a law, a transform of the response, and the words for its regression."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from bayesmiss.numerics.law import Law, Support
+from bayesmiss.numerics.linalg import Array
+
+Use = Literal["outcome", "covariate", "working"]
+
+
+@dataclass(frozen=True)
+class Family:
+    name: str
+    law: Law
+    uses: tuple[Use, ...]  # as family=, as covariate_family= and as working_family=
+    is_logged: bool = False  # whether the law is that of the response's logarithm
+    regression: str = ""  # as in "logistic regression"
+    ratio: str = "ratio"  # what the exponential of a coefficient is
+    no_maximum: str = ""  # why an extra of its law runs away, and the remedy
+    limit: "Family | None" = None  # the family that it then becomes
+
+    def __str__(self) -> str:
+        return self.name
+
+    def transformed(self, values: Array) -> Array:
+        return np.log(values) if self.is_logged else values
+
+    def untransformed(self, v: Array) -> Array:
+        return np.exp(v) if self.is_logged else v
+
+    def unmet_need(self, distinct: Array) -> str | None:
+        """What it needs of a response, if these sorted values do not have that."""
+        if self.is_logged and distinct[0] <= 0:
+            return "values above 0"
+        unfit = {
+            Support.POSITIVE: distinct[0] < 0,
+            Support.COUNTS: distinct[0] < 0 or (distinct % 1).any(),
+            Support.BINARY: len(distinct) > 2,
+        }
+        return self.law.support.value if unfit.get(self.law.support) else None

@@ -1,0 +1,160 @@
+"""What a method declares: what it assumes, what it needs and what it can do."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pkgutil import resolve_name
+
+from bayesmiss.errors import SpecificationError, quoted
+from bayesmiss.families import families_for
+from bayesmiss.families.family import Family
+from bayesmiss.problem.auxiliaries import with_filled_auxiliaries
+from bayesmiss.problem.estimate import Estimate
+from bayesmiss.problem.findings import Findings
+from bayesmiss.problem.options import Options
+from bayesmiss.problem.problem import Problem
+
+# In the order in which results are shown.
+ASSUMPTIONS = {
+    "outcome_independent": "Given the covariates, being missing does not depend on the outcome",
+    "mar": "Being missing depends only on what was seen (missing at random)",
+    "selection": "Being missing follows a stated model that includes the missing value",
+    "instrument": "Being missing may depend on anything but the instrument",
+    "surrogate": "Given the true value, the surrogate bears on neither outcome nor being missing",
+    "reference": "Those with a missing outcome are like the reference group",
+    "naive": "Shortcuts that are known to be biased",
+}
+
+
+_NEEDS = {
+    "instrument": "predicts {} but has no bearing of its own on whether it is seen",
+    "surrogate": "stands in for {} and adds nothing once the true value is known",
+}
+
+
+def _always_suited(problem: Problem, options: Options) -> str | None:
+    return None
+
+
+def is_canonical(family: Family) -> bool:
+    """Needed by a method that is written in the outcome's mean and variance function."""
+    return family.law.is_canonical
+
+
+def is_normal(family: Family) -> bool:
+    return family.law.is_normal
+
+
+def any_family(family: Family) -> bool:
+    """For a method that needs only a density."""
+    return True
+
+
+@dataclass(frozen=True)
+class Method:
+    """One entry of the registry."""
+
+    name: str
+    assumption: str
+    description: str
+    home: str  # the module that has a function of this name
+    options: tuple[str, ...]
+    prose: str = ""  # its name in a paper's methods section
+    source: str = ""  # as that section cites it
+    cost: float = 5  # rough seconds for a million rows
+    needs: str | None = None  # a role that must be filled
+    missing_covariate: bool = True
+    missing_outcome: bool = True
+    for_outcome: "Method | None" = None  # what goes by this name when the outcome is missing
+    serves: Callable[[Family], bool] = is_canonical  # which families of outcome
+    several_incomplete: bool = False
+    sampled: bool = False
+    weights: bool = True  # and clusters
+    offset: bool = True
+    recommended: bool = False  # part of the default comparison
+    # Why the default comparison leaves it out of a problem to which it does apply, if it does.
+    unsuited: Callable[[Problem, Options], str | None] = _always_suited
+    fallback: str | None = None  # what the default comparison adds if this one is in trouble
+    partner: str | None = None  # the robust method, under the same assumption, that checks it
+    at_maximum: str | None = None  # for a posterior, the method that maximises its likelihood
+    rows_per_term: int = 5  # the complete rows that its large-sample errors need
+    models_gaps: bool = False  # whether it gives the missing values a law, and an auxiliary's too
+    needs_complete_rows: bool = True
+    # Why the default comparison leaves it to be fitted on request, if it does.
+    too_costly: Callable[[Problem], str | None] | None = None
+    takes_surrogate: bool = False  # whether a surrogate serves it as an instrument
+    function: Callable[[Problem, Options], Estimate] | None = None  # a user's own, in place of home
+    takes_any: bool = False  # whether that has **keywords
+
+    def takes(self, keyword: str) -> bool:
+        return self.takes_any or keyword in self.options
+
+    @property
+    def all_options(self) -> tuple[str, ...]:
+        """Its options, whichever column is missing."""
+        other = self.for_outcome.options if self.for_outcome else ()
+        return tuple(dict.fromkeys([*self.options, *other]))
+
+    @property
+    def uses_auxiliaries(self) -> bool:
+        return self.assumption == "mar" or bool({"propensity_model", "mechanism"} & {*self.options})
+
+    @property
+    def families(self) -> list[str]:
+        return [family.name for family in families_for("outcome") if self.serves(family)]
+
+    def variant(self, problem: Problem) -> "Method":
+        return self.for_outcome if self.for_outcome and problem.outcome_is_missing else self
+
+    def require_applicable(self, problem: Problem) -> None:
+        """Refuse a problem that is not of this method's kind, and say what would make it so."""
+        if problem.no_complete_fit and self.needs_complete_rows:
+            raise SpecificationError(
+                f"This method starts from the complete rows. {problem.no_complete_fit} "
+                "mi needs none."
+            )
+        if problem.outcome_is_missing and not self.missing_outcome:
+            raise SpecificationError(
+                "This method is for a missing covariate, and here the outcome "
+                f"'{problem.outcome.label}' is missing. Use mar_mle or selection_mle."
+            )
+        if problem.missing_covariates and not self.missing_covariate:
+            raise SpecificationError(
+                "This method is for a missing outcome with complete covariates, and here "
+                f"{quoted(problem.missing_covariates)} has gaps."
+            )
+        if not self.serves(problem.family):
+            raise SpecificationError(
+                f"This method is for the family {quoted(self.families)}, not '{problem.family}'. "
+                "Use selection_mle."
+            )
+        stands_in = self.takes_surrogate and problem.roles.surrogate
+        if self.needs and not getattr(problem.roles, self.needs) and not stands_in:
+            raise SpecificationError(
+                f"This method needs {self.needs}=: a fully observed column that "
+                f"{_NEEDS[self.needs].format(quoted(problem.incomplete))}."
+            )
+        if problem.sampling.needs_sandwich and not self.weights:
+            raise SpecificationError(
+                "This method cannot honour weights= or cluster=: a posterior takes the rows as "
+                f"independent and equally sampled. Use {self.at_maximum}."
+            )
+        if problem.survey.offset is not None and not self.offset:
+            raise SpecificationError(
+                "This method cannot honour offset=. Put the log exposure in the formula as a "
+                "covariate, or use a likelihood method."
+            )
+        if problem.has_several_incomplete and not self.several_incomplete:
+            raise SpecificationError(
+                f"This method takes one incomplete column, and here {quoted(problem.incomplete)} "
+                "have gaps. It applies if incomplete= names only one of them (which drops the rows "
+                "that lack another), or if the formula keeps only one."
+            )
+
+    def run(self, problem: Problem, options: Options) -> Estimate:
+        function = self.function or resolve_name(f"bayesmiss.{self.home}:{self.name}")
+        found = Findings()
+        if self.uses_auxiliaries and not self.models_gaps:
+            problem = with_filled_auxiliaries(problem, found)
+        estimate: Estimate = function(problem, options)
+        estimate.findings.prepend(found)
+        return estimate

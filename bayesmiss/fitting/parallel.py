@@ -1,0 +1,40 @@
+"""When work is shared among processes, and among how many."""
+
+import time
+from collections.abc import Callable, Generator, Sequence
+from typing import TypeVar
+
+# Another process takes about five seconds to be ready, so it must save well over that.
+_SECONDS_WORTH_SHARING = 8.0
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def worker_count(jobs: int | None, seconds: float) -> int:
+    """``jobs`` if it is given; or else every core, if so many seconds of work are worth that."""
+    if jobs is not None:
+        return jobs
+    if seconds < _SECONDS_WORTH_SHARING:
+        return 1
+    from joblib import cpu_count
+
+    return int(cpu_count())
+
+
+def results_of(
+    function: Callable[[Item], Result], items: Sequence[Item], jobs: int | None, *, in_order: bool
+) -> Generator[Result, None, None]:
+    """This process works alone for as long as its pace says that the rest is not worth sharing."""
+    began, done, workers = time.perf_counter(), 0, jobs or 1
+    while done < len(items) and workers == 1:
+        yield function(items[done])
+        done += 1
+        workers = worker_count(jobs, (time.perf_counter() - began) * (len(items) - done) / done)
+    if done == len(items):
+        return
+    from joblib import Parallel, delayed, parallel_config
+
+    with parallel_config("loky", inner_max_num_threads=1):
+        pool = Parallel(workers, return_as="generator" if in_order else "generator_unordered")
+    yield from pool(delayed(function)(item) for item in items[done:])

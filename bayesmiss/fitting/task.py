@@ -1,0 +1,66 @@
+"""A method as it was asked for, and as it is ready to run."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+from bayesmiss.errors import SpecificationError
+from bayesmiss.fitting.defaults import KEYWORDS_ADDED_SINCE
+from bayesmiss.fitting.method import Method
+from bayesmiss.fitting.registry import lookup
+from bayesmiss.fitting.takers import given_keywords, is_shared, require_used
+from bayesmiss.problem.keywords import Keywords
+from bayesmiss.problem.options import Options
+from bayesmiss.problem.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class MethodSpec:
+    """A method with a label and keywords of its own. Make one with :func:`method`."""
+
+    name: str
+    label: str
+    keywords: Mapping[str, Any]
+
+
+def method(name: str, label: str | None = None, **keywords: Unpack[Keywords]) -> MethodSpec:
+    """An entry for ``methods=``, so that one method can appear under several specifications.
+
+    Parameters
+    ----------
+    name
+        A method of :func:`available_methods`.
+    label
+        What results call it; by default its name.
+    **keywords
+        Roles, working models and options for this entry alone. They override those of the call,
+        and ``None`` restores a default.
+    """
+    entry = lookup(name)
+    require_used(given_keywords(keywords, [entry]), [entry])
+    for keyword in keywords:
+        if is_shared(keyword) and not (keyword in KEYWORDS_ADDED_SINCE and entry.takes(keyword)):
+            raise SpecificationError(
+                f"{keyword}= must be the same for every method. Pass it to compare(), not method()."
+            )
+    return MethodSpec(name, name if label is None else str(label), keywords)
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """One fit, ready to run."""
+
+    method: Method
+    label: str
+    problem: Problem
+    options: Options
+    entry: MethodSpec | None = None  # its own, if it is one of a comparison's methods
+
+    @property
+    def too_costly(self) -> str | None:
+        return None if self.method.too_costly is None else self.method.too_costly(self.problem)
+
+    @property
+    def assumption(self) -> str:
+        from_reference = self.method.name == "mi" and self.options.reference is not None
+        return "reference" if from_reference else self.method.assumption

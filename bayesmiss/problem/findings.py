@@ -1,0 +1,135 @@
+"""What a method has to say beside its numbers."""
+
+from collections.abc import Iterable
+from copy import deepcopy
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.regression import Regression
+
+Kind = Literal[
+    "assumption",  # about the gaps
+    "convergence",
+    "data",
+    "errors",  # how the standard errors were found, and whether they can be trusted
+    "extrapolation",
+    "identification",
+    "implied",  # what the fit says of the missing values
+    "model",  # a working model that was used
+    "misfit",  # of a working model
+    "sampling",  # of imputations or posterior draws
+    "setup",
+    "weights",
+]
+# "weak" says that the data barely determine the answer; "rejected", that they refute the method.
+Severity = Literal["note", "warning", "weak", "rejected"]
+
+
+@dataclass(frozen=True)
+class Finding:
+    kind: Kind
+    severity: Severity
+    sentence: str
+    columns: tuple[str, ...] = ()  # that it is about
+    remedy: str = ""
+
+    @property
+    def text(self) -> str:
+        if self.kind == "model":
+            return f"Model: {self.sentence}."
+        return f"{self.sentence} {self.remedy}" if self.remedy else self.sentence
+
+
+@dataclass(frozen=True, eq=False)
+class FailedCheck:
+    """A working model that the data reject. A refit with more terms will show if that matters."""
+
+    sentence: str  # without its full stop
+    keyword: str  # that sets the model
+    model: Regression
+    terms: tuple[str, ...]  # to add to it
+    of_assumption: bool = False  # whether the model is what the method assumes about the gaps
+
+
+@dataclass(frozen=True, eq=False)
+class Extrapolation:
+    """Incomplete rows that lie beyond the complete ones. Their influence shows if that matters."""
+
+    sentence: str
+    rows: Array
+    columns: tuple[str, ...]
+
+
+@dataclass(eq=False)
+class Findings:
+    """Checks add to it as they go."""
+
+    items: list[Finding] = field(default_factory=list)
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    # Each of these becomes a warning or a note before any result shows it.
+    failed_checks: list[FailedCheck] = field(default_factory=list)
+    extrapolations: list[Extrapolation] = field(default_factory=list)
+
+    @property
+    def warnings(self) -> list[str]:
+        return [item.text for item in self.items if item.severity != "note"]
+
+    @property
+    def notes(self) -> list[str]:
+        return [item.text for item in self.items if item.severity == "note"]
+
+    @property
+    def weak(self) -> bool:
+        return any(item.severity == "weak" for item in self.items)
+
+    @property
+    def set_aside(self) -> bool:
+        """Whether the data reject what the method assumes, so that no verdict counts it."""
+        return any(item.severity == "rejected" for item in self.items)
+
+    def note(self, kind: Kind, sentence: str, *, columns: Iterable[str] = ()) -> None:
+        self.items.append(Finding(kind, "note", sentence, tuple(columns)))
+
+    def note_first(self, kind: Kind, sentence: str) -> None:
+        self.items.insert(0, Finding(kind, "note", sentence))
+
+    def warn(
+        self,
+        kind: Kind,
+        sentence: str,
+        *,
+        remedy: str = "",
+        columns: Iterable[str] = (),
+        severity: Severity = "warning",
+    ) -> None:
+        self.items.append(Finding(kind, severity, sentence, tuple(columns), remedy))
+
+    def warn_rival(self, gap: float, sentence: str) -> None:
+        """Warn of a second maximum; within 3 in log density, the data do not rule it out."""
+        self.warn("identification", sentence, severity="weak" if gap < 3 else "warning")
+
+    def note_implied(self, what: str, implied: float, observed: float) -> None:
+        """Put what the fit implies of the missing values beside the same of the observed ones."""
+        self.diagnostics |= {
+            "implied_mean": implied,
+            "observed_mean": observed,
+            "implied_quantity": what,
+        }
+        self.note(
+            "implied",
+            f"Implied {what} where it is missing: {implied:.4g}; where it is observed: "
+            f"{observed:.4g}.",
+        )
+
+    def extend(self, other: "Findings") -> None:
+        self.items += other.items
+        self.diagnostics |= deepcopy(other.diagnostics)
+        self.failed_checks += other.failed_checks
+        self.extrapolations += other.extrapolations
+
+    def prepend(self, other: "Findings") -> None:
+        merged = Findings()
+        merged.extend(other)
+        merged.extend(self)
+        vars(self).update(vars(merged))

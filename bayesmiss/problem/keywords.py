@@ -1,0 +1,443 @@
+"""Every keyword, declared once.
+
+Validation, the search for columns, the docstrings, the command line and a type checker's view of
+the public functions all come from this file.
+"""
+
+import inspect
+import textwrap
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, TypedDict, TypeVar, get_type_hints
+
+from bayesmiss.problem import parsers
+
+Names = str | Iterable[str]
+# A keyword of the call is the same for all its methods, which share rows and coefficients.
+Scope = Literal["call", "role", "every method", "some methods"]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+@dataclass(frozen=True)
+class Keyword:
+    help: str
+    parser: parsers.Parser = parsers.as_given
+    scope: Scope = "some methods"
+    default: Any = None  # None if it is empty, or depends on the data
+    is_formula: bool = False
+    is_word: bool = False  # whether its value is never a column's name
+    brings_columns: bool = False  # whether the columns that it names join those in use
+    flag: Any = str  # its type on the command line; None if it is for Python alone
+    flag_help: str = ""
+
+    @property
+    def explanation(self) -> str:
+        if self.default is None or self.default is False:
+            return self.help
+        return f"{self.help} The default is {self.default}."
+
+
+class Keywords(TypedDict, total=False):
+    """Those of a function that has ``family`` as a parameter of its own. None means the default."""
+
+    # The rows and the outcome
+    event: Annotated[
+        Any,
+        Keyword(
+            "The value of a binary outcome that counts as the event.", scope="call", is_word=True
+        ),
+    ]
+    incomplete: Annotated[
+        Names | None,
+        Keyword(
+            "The columns to treat as missing, or 'all'. By default, the one with the most gaps.",
+            parsers.text_list,
+            scope="call",
+            flag=list[str],
+        ),
+    ]
+    not_at_random: Annotated[
+        str | None,
+        Keyword(
+            "Of several incomplete columns, the one that mechanisms and delta are about.",
+            parsers.column_name,
+            scope="call",
+        ),
+    ]
+    weights: Annotated[
+        str | None, Keyword("A column of sampling weights.", parsers.column_name, scope="call")
+    ]
+    cluster: Annotated[
+        str | None, Keyword("A column of cluster labels.", parsers.column_name, scope="call")
+    ]
+    offset: Annotated[
+        str | None,
+        Keyword(
+            "A count's log exposure: a column, or an expression such as 'np.log(years)'.",
+            parsers.column_name,
+            scope="call",
+        ),
+    ]
+
+    # Roles
+    instrument: Annotated[
+        Names | None,
+        Keyword(
+            "A column that predicts the missing value, but not whether it is seen.",
+            parsers.distinct_names,
+            scope="role",
+            flag=list[str],
+        ),
+    ]
+    surrogate: Annotated[
+        Names | None,
+        Keyword(
+            "A column outside the formula that stands in for the missing covariate.",
+            parsers.distinct_names,
+            scope="role",
+            flag=list[str],
+        ),
+    ]
+    exclusion: Annotated[
+        Names | None,
+        Keyword(
+            "A column outside the formula that predicts only whether a value is seen.",
+            parsers.distinct_names,
+            scope="role",
+            flag=list[str],
+        ),
+    ]
+    auxiliary: Annotated[
+        Names | None,
+        Keyword(
+            "A column outside the formula that may predict anything.",
+            parsers.distinct_names,
+            scope="role",
+            flag=list[str],
+        ),
+    ]
+    auxiliary_gaps: Annotated[
+        str | None,
+        Keyword(
+            "What becomes of a row that lacks an auxiliary: keep or drop.",
+            parsers.one_of("keep", "drop"),
+            scope="call",
+            default="keep",
+            is_word=True,
+        ),
+    ]
+
+    # Working models
+    covariate_model: Annotated[
+        Names | None,
+        Keyword(
+            "A covariate's model, such as 'u ~ w + z'. Give several for a chain.",
+            parsers.formulas,
+            is_formula=True,
+            brings_columns=True,
+            flag=list[str],
+        ),
+    ]
+    covariate_family: Annotated[
+        Names | None,
+        Keyword(
+            "The family of each covariate model, such as gaussian, binomial, categorical, "
+            "lognormal or poisson.",
+            parsers.covariate_families,
+            is_word=True,
+            flag=list[str],
+        ),
+    ]
+    auxiliary_model: Annotated[
+        Names | None,
+        Keyword(
+            "An auxiliary's model, such as 'a ~ y + u + z'.",
+            parsers.formulas,
+            is_formula=True,
+            brings_columns=True,
+            flag=list[str],
+        ),
+    ]
+    mechanism: Annotated[
+        str | None,
+        Keyword(
+            "What being observed depends on in a selection model, such as 'y + u'.",
+            parsers.right_hand_side,
+            is_formula=True,
+            brings_columns=True,
+        ),
+    ]
+    mechanism_link: Annotated[
+        str | None,
+        Keyword(
+            "The mechanism's link: logit or probit.",
+            parsers.one_of("logit", "probit"),
+            default="logit",
+            is_word=True,
+        ),
+    ]
+    selection_equation: Annotated[
+        str | None,
+        Keyword(
+            "What being observed depends on in Heckman's model, such as 'w + e'.",
+            parsers.right_hand_side,
+            is_formula=True,
+            brings_columns=True,
+        ),
+    ]
+    propensity_model: Annotated[
+        str | None,
+        Keyword(
+            "What being observed depends on among fully observed columns, such as 'y + w'.",
+            parsers.right_hand_side,
+            is_formula=True,
+            brings_columns=True,
+        ),
+    ]
+    working_model: Annotated[
+        str | None,
+        Keyword(
+            "The missing covariate among the complete rows, such as 'u ~ y + w'.",
+            parsers.formula,
+            is_formula=True,
+            brings_columns=True,
+        ),
+    ]
+    working_family: Annotated[
+        str | None,
+        Keyword(
+            "The working model's family: a covariate's, or truncated_normal.",
+            parsers.working_family,
+            is_word=True,
+        ),
+    ]
+    dispersion: Annotated[
+        float | None,
+        Keyword("The Gaussian error variance, if it is known.", parsers.between(0), flag=float),
+    ]
+
+    # The papers' estimators
+    plug_in: Annotated[
+        bool | None,
+        Keyword(
+            "For el: estimate the two working models separately.",
+            parsers.one_of(False, True),
+            default=False,
+            flag=bool,
+        ),
+    ]
+    moments: Annotated[
+        Callable[..., Any] | None,
+        Keyword(
+            "For el: your own equations, as a function of (data, beta, theta).",
+            parsers.moments,
+            flag=None,
+        ),
+    ]
+    moments_start: Annotated[
+        Any, Keyword("For el: the starting values of that theta.", parsers.numbers, flag=None)
+    ]
+    working_mechanism: Annotated[
+        str | float | None,
+        Keyword(
+            "For shadow: a guess at the log odds of being observed, such as '1 - 0.5*y'.",
+            parsers.expression,
+            is_formula=True,
+        ),
+    ]
+    covariate_law: Annotated[
+        Any,
+        Keyword(
+            "For shadow: empirical, kernel, parametric, a model such as 'z ~ w', or in Python a "
+            "scipy distribution.",
+            parsers.covariate_law,
+            default="empirical",
+            is_formula=True,
+            flag=list[str],
+        ),
+    ]
+    strata: Annotated[
+        Names | None,
+        Keyword("The columns that a kernel matches exactly.", parsers.text_list, flag=list[str]),
+    ]
+    bandwidth: Annotated[
+        Mapping[str, float] | None,
+        Keyword(
+            "By column, the kernel's half-width.",
+            parsers.bandwidth,
+            flag=list[str],
+            flag_help="Write COLUMN=VALUE.",
+        ),
+    ]
+
+    # Multiple imputation
+    engine: Annotated[
+        str | None,
+        Keyword(
+            "For mi: auto, chained, or compatible, which takes the formula for the true law.",
+            parsers.one_of("auto", "chained", "compatible"),
+            default="auto",
+            is_word=True,
+        ),
+    ]
+    imputations: Annotated[
+        int | None, Keyword("For mi: their number.", parsers.at_least(2), default=50, flag=int)
+    ]
+    by: Annotated[
+        str | None,
+        Keyword(
+            "For mi: a column, such as the trial's arm, within whose levels to impute.",
+            parsers.column_name,
+        ),
+    ]
+    reference: Annotated[
+        Any,
+        Keyword(
+            "For mi: the level of the grouping column from whose model everyone is imputed.",
+            parsers.reference,
+            brings_columns=True,
+            is_word=True,
+        ),
+    ]
+    bounds: Annotated[
+        Any,
+        Keyword(
+            "For mi: the lowest and highest values to impute, alone or by column.",
+            parsers.bounds,
+            flag=list[str],
+            flag_help="Write LOW,HIGH or COLUMN=LOW,HIGH, with an open end blank.",
+        ),
+    ]
+
+    # Posteriors
+    priors: Annotated[
+        Mapping[str, Mapping[str, Any]] | None,
+        Keyword(
+            "Normal priors' means and SDs, by part of the model and term.",
+            parsers.priors,
+            flag_help="""Write JSON, such as '{"outcome": {"u": [0, 1]}}'.""",
+        ),
+    ]
+    sampler: Annotated[
+        str | None,
+        Keyword(
+            "nuts, or laplace, which is quicker and falls back on nuts if it is poor.",
+            parsers.one_of("nuts", "laplace"),
+            default="nuts",
+            is_word=True,
+        ),
+    ]
+    draws: Annotated[
+        int | None,
+        Keyword("Posterior draws in each chain.", parsers.at_least(20), default=1000, flag=int),
+    ]
+    chains: Annotated[
+        int | None, Keyword("The number of chains.", parsers.at_least(1), default=2, flag=int)
+    ]
+    tune: Annotated[
+        int | None,
+        Keyword("Warm-up draws in each chain.", parsers.at_least(20), default=200, flag=int),
+    ]
+    target_accept: Annotated[
+        float | None,
+        Keyword(
+            "The sampler's target acceptance rate.", parsers.between(0, 1), default=0.8, flag=float
+        ),
+    ]
+    missing_draws: Annotated[
+        bool | None,
+        Keyword(
+            "Whether to draw the missing values too, into idata.",
+            parsers.one_of(False, True),
+            default=False,
+            flag=None,
+        ),
+    ]
+
+    # Errors, and how the work is done
+    cov_type: Annotated[
+        str | None,
+        Keyword(
+            "auto (the sandwich where the data need it), model, robust or bootstrap.",
+            parsers.one_of("auto", "model", "robust", "bootstrap"),
+            scope="every method",
+            default="auto",
+            is_word=True,
+        ),
+    ]
+    bootstrap: Annotated[
+        int | None,
+        Keyword(
+            "The number of resamples, if the errors are by the bootstrap.",
+            parsers.at_least(20),
+            scope="every method",
+            default=200,
+            flag=int,
+        ),
+    ]
+    seed: Annotated[
+        int | None,
+        Keyword(
+            "The seed of the sampler, the imputations and the bootstrap.",
+            parsers.at_least(0),
+            scope="every method",
+            default=0,
+            flag=int,
+        ),
+    ]
+    jobs: Annotated[
+        int | None,
+        Keyword(
+            "Processes for the bootstrap or a comparison; by default several, if the job is long.",
+            parsers.jobs,
+            scope="call",
+            flag=int,
+        ),
+    ]
+    progress: Annotated[
+        bool | None,
+        Keyword(
+            "Whether to report progress on stderr; by default only on a terminal.",
+            scope="call",
+            flag=bool,
+        ),
+    ]
+
+
+class AllKeywords(Keywords, total=False):
+    family: Annotated[
+        str | None,
+        Keyword(
+            "The outcome's law, such as gaussian, binomial or poisson.",
+            parsers.outcome_family,
+            scope="call",
+            default="gaussian",
+            is_word=True,
+        ),
+    ]
+
+
+KEYWORDS: dict[str, Keyword] = {
+    name: annotated.__metadata__[0]
+    for name, annotated in get_type_hints(AllKeywords, include_extras=True).items()
+}
+
+
+def keywords_of_scope(scope: Scope) -> tuple[str, ...]:
+    return tuple(name for name, keyword in KEYWORDS.items() if keyword.scope == scope)
+
+
+def parsed(name: str, given: Mapping[str, Any]) -> Any:
+    """One keyword's checked value among those given, or else its default's."""
+    value = given.get(name, KEYWORDS[name].default)
+    return None if value is None else KEYWORDS[name].parser(name, value)
+
+
+def explains_keywords(function: Function) -> Function:
+    """Add every keyword to a function's docstring."""
+    lines = ["Other Parameters", "----------------"]
+    for name, keyword in KEYWORDS.items():
+        if name not in inspect.signature(function).parameters:
+            lines += [name, textwrap.indent(textwrap.fill(keyword.explanation, 84), "    ")]
+    function.__doc__ = "\n".join([inspect.cleandoc(function.__doc__ or ""), "", *lines])
+    return function

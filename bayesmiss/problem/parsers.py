@@ -1,0 +1,198 @@
+"""From a keyword's value, as the user gave it, to the checked value that methods use.
+
+A parser takes the keyword's name, for its errors, and the value. The command line reads this file
+to print its help, so whatever is slow to import is imported when it is needed.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
+from numbers import Integral, Real
+from typing import Any
+
+from bayesmiss.errors import SpecificationError, suggestion
+
+Parser = Callable[[str, Any], Any]
+Priors = Mapping[str, Mapping[str, tuple[float, float]]]
+
+
+def as_given(keyword: str, value: Any) -> Any:
+    return value
+
+
+def text_list(keyword: str, value: Any) -> tuple[str, ...]:
+    """Read a keyword that takes a string or a list of strings."""
+    items = [value] if isinstance(value, str) else value
+    # A pandas Series is iterable too, but holds a column's values where its name was wanted.
+    if not (hasattr(items, "__iter__") and not hasattr(items, "iloc")) or not all(
+        isinstance(item, str) for item in items
+    ):
+        raise SpecificationError(
+            f"{keyword}= takes a string or a list of strings, not {type(value).__name__}. "
+            "Give a column by its name."
+        )
+    return tuple(items)
+
+
+def column_name(keyword: str, value: Any) -> str:
+    names = text_list(keyword, value)
+    if len(names) != 1:
+        raise SpecificationError(f"{keyword}= takes the name of one column, not {value!r}.")
+    return names[0]
+
+
+def whole_number(keyword: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise SpecificationError(f"{keyword}= takes a whole number from {least} up, not {value!r}.")
+    return int(value)
+
+
+def number_between(keyword: str, value: Any, low: float, high: float = math.inf) -> float:
+    if not isinstance(value, bool) and isinstance(value, Real) and low < float(value) < high:
+        return float(value)
+    span = ""
+    if high < math.inf:
+        span = f" between {low:g} and {high:g}"
+    elif low > -math.inf:
+        span = f" above {low:g}"
+    raise SpecificationError(f"{keyword} must be a number{span}, not {value!r}.")
+
+
+def choice(keyword: str, value: Any, choices: tuple[Any, ...]) -> Any:
+    if value not in choices:
+        raise SpecificationError(f"{keyword}= cannot be {value!r}. {suggestion(value, choices)}")
+    return value
+
+
+def one_of(*choices: Any) -> Parser:
+    return partial(choice, choices=choices)
+
+
+def at_least(least: int) -> Parser:
+    return partial(whole_number, least=least)
+
+
+def between(low: float, high: float = math.inf) -> Parser:
+    return partial(number_between, low=low, high=high)
+
+
+def distinct_names(keyword: str, value: Any) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(text_list(keyword, value)))
+
+
+def numbers(keyword: str, value: Any) -> tuple[float, ...]:
+    import numpy as np
+
+    return tuple(number_between(keyword, each, -math.inf) for each in np.ravel(value).tolist())
+
+
+def formula(keyword: str, value: Any) -> Any:
+    from bayesmiss.formulas.terms import parse_formula
+
+    return parse_formula(value, keyword)
+
+
+def formulas(keyword: str, value: Any) -> tuple[Any, ...]:
+    return tuple(formula(keyword, text) for text in text_list(keyword, value))
+
+
+def right_hand_side(keyword: str, value: Any) -> Any:
+    from bayesmiss.formulas.terms import parse_predictors
+
+    return parse_predictors(value, keyword)
+
+
+def expression(keyword: str, value: Any) -> Any:
+    from bayesmiss.formulas.expression import Expression
+
+    return Expression.parse(value, keyword)
+
+
+def outcome_family(keyword: str, value: Any) -> Any:
+    from bayesmiss.families import family_named
+
+    return family_named(value, "outcome", keyword)
+
+
+def covariate_families(keyword: str, value: Any) -> tuple[Any, ...]:
+    from bayesmiss.families import family_named
+
+    return tuple(family_named(name, "covariate", keyword) for name in text_list(keyword, value))
+
+
+def working_family(keyword: str, value: Any) -> Any:
+    from bayesmiss.families import family_named
+
+    return family_named(value, "working", keyword)
+
+
+def jobs(keyword: str, value: Any) -> int | None:
+    return None if value == -1 else whole_number(keyword, value, 1)
+
+
+def reference(keyword: str, value: Any) -> Any:
+    if isinstance(value, Mapping) and len(value) != 1:
+        raise SpecificationError("reference= takes one level, or {column: level}.")
+    return value
+
+
+def moments(keyword: str, value: Any) -> Any:
+    if not callable(value):
+        raise SpecificationError("moments= takes a function of (data, beta, theta).")
+    return value
+
+
+def covariate_law(keyword: str, value: Any) -> Any:
+    if isinstance(value, Mapping) or callable(value) or hasattr(value, "dist"):
+        return value
+    texts = text_list(keyword, value)
+    if len(texts) == 1 and "~" not in texts[0]:
+        return choice(keyword, texts[0], ("empirical", "kernel", "parametric"))
+    return formulas(keyword, texts)
+
+
+def bounds(keyword: str, value: Any) -> dict[str | None, tuple[float, float]]:
+    """By column. A pair that was given alone is under None."""
+    pairs = value if isinstance(value, Mapping) else {None: value}
+    return {name: _ends(pair) for name, pair in pairs.items()}
+
+
+def _ends(pair: Any) -> tuple[float, float]:
+    with suppress(TypeError, ValueError):
+        low, high = pair
+        low = -math.inf if low is None else float(low)
+        high = math.inf if high is None else float(high)
+        if low < high:
+            return low, high
+    raise SpecificationError(
+        f"bounds= takes (lowest, highest), or a dict of those by column, not {pair!r}. Use None "
+        "for an open end."
+    )
+
+
+def bandwidth(keyword: str, value: Any) -> dict[str, float]:
+    if not isinstance(value, Mapping):
+        raise SpecificationError(
+            f"bandwidth= takes half-widths by column, such as {{'w': 0.5}}, not {value!r}."
+        )
+    return {name: number_between(f"The bandwidth of '{name}'", h, 0) for name, h in value.items()}
+
+
+def priors(keyword: str, value: Any) -> Priors:
+    try:
+        by_part = {
+            part: {term: (float(mean), float(sd)) for term, (mean, sd) in terms.items()}
+            for part, terms in value.items()
+        }
+    except (AttributeError, TypeError, ValueError):
+        raise SpecificationError(
+            "priors= takes a normal prior's (mean, sd) by part and term, such as "
+            f"{{'outcome': {{'u': (0, 1)}}}}, not {value!r}."
+        ) from None
+    for terms in by_part.values():
+        for term, (mean, sd) in terms.items():
+            if not math.isfinite(mean):
+                raise SpecificationError(f"The prior mean of '{term}' must be finite, not {mean}.")
+            number_between(f"The prior sd of '{term}'", sd, 0)
+    return by_part
