@@ -20,6 +20,7 @@ from bayesmiss.fitting.defaults import Defaults
 from bayesmiss.fitting.running import run_estimator
 from bayesmiss.fitting.task import MethodSpec, Task
 from bayesmiss.problem.estimate import Estimate, Imputed, Nuisance
+from bayesmiss.problem.findings import Finding, Findings
 from bayesmiss.problem.problem import Roles
 from bayesmiss.problem.sampling import Sampling
 from bayesmiss.records.sensitivity import Question
@@ -28,7 +29,6 @@ from bayesmiss.records.study import StudyPlan
 from bayesmiss.simulation.papers import scenarios
 from bayesmiss.simulation.study import Study
 from bayesmiss.storage import archive
-from bayesmiss.storage.findings import findings_from
 from bayesmiss.storage.migrations import migrated
 from bayesmiss.storage.saving import SETTING
 
@@ -87,7 +87,7 @@ class _Loader:
                         name: content[name]
                         for name in ("table", "origin", "tipping", "slopes", "beside")
                     },
-                    findings=findings_from(content["findings"]),
+                    findings=_findings(content["findings"]),
                     posterior=content["posterior"] and self._fit(content["posterior"]),
                 )
             case "Study":
@@ -121,7 +121,7 @@ class _Loader:
             names=setting.terms,
             nuisance=tuple(Nuisance(*row) for row in content["nuisance"]),
             imputed={name: Imputed(*column) for name, column in content["imputed"].items()},
-            findings=findings_from(content["findings"]),
+            findings=_findings(content["findings"]),
             build_model=partial(_model, task, setting.call) if content["has_model"] else None,
             idata=idata,
         )
@@ -166,3 +166,7 @@ def _model(task: Task | None, call: Call) -> Any:
     assert task is not None
     build = run_estimator(task).build_model
     return build and build()
+
+
+def _findings(content: dict[str, Any]) -> Findings:
+    return Findings([Finding(*item) for item in content["items"]], content["diagnostics"])

@@ -362,6 +362,55 @@ def chained_studies() -> list[Study]:
     return found
 
 
+def over_dispersed(missing: str, rng: np.random.Generator, n: int = 600) -> pd.DataFrame:
+    """A negative binomial outcome of shape 1.5, with ``missing`` missing at random."""
+    w, z = rng.normal(size=(2, n))
+    u = rng.normal(0.5 * w + z, 0.7)
+    y = rng.poisson(np.exp(0.5 + 0.3 * u + 0.3 * w) * rng.gamma(1.5, 1 / 1.5, n))
+    driver = w if missing == "y" else np.log1p(y) - 1
+    return blanked(expit(0.8 - 0.7 * driver), missing, rng, y=y, u=u, w=w, z=z)
+
+
+def over_dispersed_covariate(rng: np.random.Generator, n: int = 600) -> pd.DataFrame:
+    w = rng.normal(size=n)
+    u = rng.poisson(np.exp(1 + 0.5 * w) * rng.gamma(1.5, 1 / 1.5, n))
+    y = rng.normal(0.5 + 0.3 * u + 0.3 * w)
+    return blanked(expit(1.6 - 0.5 * y), "u", rng, y=y, u=u, w=w)
+
+
+def family_studies() -> list[Study]:
+    truth, counts = (0.5, 0.3, 0.3), {"family": "negative_binomial"}
+    chained = bm.method("mi", imputations=20)
+    compatible = bm.method("mi", "compatible", engine="compatible", imputations=20)
+    selection = bm.method("selection_mle", instrument="z", mechanism="np.log1p(y) + u")
+    return [
+        Study(
+            "negative binomial, u missing",
+            partial(over_dispersed, "u"),
+            "y ~ u + w",
+            truth,
+            ("mar_mle", chained, compatible, selection),
+            counts,
+        ),
+        Study(
+            "negative binomial, y missing",
+            partial(over_dispersed, "y"),
+            "y ~ u + w",
+            truth,
+            ("complete_case", "mar_mle", chained, compatible),
+            counts,
+        ),
+        Study(
+            "negative binomial covariate",
+            over_dispersed_covariate,
+            "y ~ u + w",
+            truth,
+            ("mar_mle", compatible),
+            {"covariate_family": "negative_binomial"},
+        ),
+    ]
+
+
 def fit_once(study: Study, method: Any, rng: np.random.Generator) -> pd.DataFrame:
     fit = bm.fit(study.formula, study.generate(rng), method=method, **study.keywords)
     warned = bool(fit.warnings)
@@ -397,6 +446,7 @@ GROUPS = {
     "survey": survey_studies,
     "calibrated": calibrated_studies,
     "chained": chained_studies,
+    "families": family_studies,
 }
 
 

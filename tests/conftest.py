@@ -1,37 +1,12 @@
-"""``--half`` lets two Pythons share the slow tests that no library version should affect."""
-
-from zlib import crc32
-
-SHARED = {
-    "test_agreement",
-    "test_augmented",
-    "test_bootstrap",
-    "test_calibrated",
-    "test_chained",
-    "test_compare",
-    "test_every_method",
-    "test_formulas",
-    "test_frames",
-    "test_imputation",
-    "test_instrument",
-    "test_several_incomplete",
-    "test_shadow",
-    "test_simulation",
-    "test_surrogate",
-    "test_sampling",
-    "test_weighting",
-}
+"""Plain ``pytest`` runs the quick tests. The others are marked ``slow``."""
 
 
 def pytest_addoption(parser):
-    parser.addoption(
-        "--half", type=int, choices=(0, 1), help="run one half of the shared tests, and all others"
-    )
+    parser.addoption("--slow", action="store_true", help="run the slow tests too")
 
 
 def pytest_collection_modifyitems(config, items):
-    if (half := config.getoption("half")) is None:
+    if config.getoption("slow") or config.getoption("markexpr"):
         return
-    others = {i for i in items if i.path.stem in SHARED and crc32(i.name.encode()) % 2 != half}
-    config.hook.pytest_deselected(items=list(others))
-    items[:] = [item for item in items if item not in others]
+    config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("slow")])
+    items[:] = [item for item in items if not item.get_closest_marker("slow")]

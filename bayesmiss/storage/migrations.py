@@ -12,7 +12,7 @@ def migrated(version: int, kind: str, content: dict[str, Any]) -> dict[str, Any]
 
 
 def _from_format_1(kind: str, content: dict[str, Any]) -> None:
-    """Format 1 did not record the defaults, which were those of the first release."""
+    """Format 1 had the first release's defaults without saying so, and findings as sentences."""
     fits = {"Fit": [content], "Comparison": content.get("fits")}.get(kind) or []
     holders = fits or [content]
     if kind == "Sensitivity":
@@ -22,6 +22,9 @@ def _from_format_1(kind: str, content: dict[str, Any]) -> None:
             question["keywords"]["method"] = "selection_mle"
         if content["posterior"]:
             holders.append(content["posterior"])
+    for holder in holders:
+        if "findings" in holder:
+            holder["findings"]["items"] = _as_records(holder["findings"])
     if kind == "Study":
         content["plan"]["defaults"] = {}
     for setting in filter(None, (holder.get("setting") for holder in holders)):
@@ -40,3 +43,19 @@ def _name_the_methods(setting: dict[str, Any], fitted: list[str]) -> None:
         for name, label, own in setting["methods"]
         if label in fitted or others.intersection(BUILT_IN[name].all_options)
     ]
+
+
+def _as_records(findings: dict[str, Any]) -> list[list[str]]:
+    """Each as its kind, its severity and its sentence."""
+    items = [["setup", "warning", sentence] for sentence in findings["warnings"]]
+    if findings["weak"]:
+        # The mark was on the fit as a whole, and never without a warning.
+        items[0][1] = "weak"
+    for sentence in findings["notes"]:
+        if sentence.startswith("Model: "):
+            items.append(["model", "note", sentence.removeprefix("Model: ").removesuffix(".")])
+        else:
+            items.append(
+                ["implied" if sentence.startswith("Implied") else "setup", "note", sentence]
+            )
+    return items

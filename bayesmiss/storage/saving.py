@@ -1,11 +1,12 @@
 """Each kind of result as plain content. A change to these keys needs a new format."""
 
-from dataclasses import asdict
+from dataclasses import asdict, astuple
 from pathlib import Path
 from typing import Any
 
 from bayesmiss.data.profile import Profile
 from bayesmiss.errors import file_name
+from bayesmiss.problem.findings import Findings
 from bayesmiss.records.comparison import ComparisonRecord
 from bayesmiss.records.description import DescriptionRecord
 from bayesmiss.records.fit import FitRecord
@@ -13,7 +14,6 @@ from bayesmiss.records.sensitivity import SensitivityRecord
 from bayesmiss.records.setting import Setting
 from bayesmiss.records.study import StudyRecord
 from bayesmiss.storage import archive
-from bayesmiss.storage.findings import findings_content
 
 # The fields that are saved as they are.
 SETTING = (
@@ -56,7 +56,7 @@ class _Saver:
                         name: getattr(result, name)
                         for name in ("table", "origin", "tipping", "slopes", "beside")
                     },
-                    "findings": findings_content(result.findings),
+                    "findings": _findings(result.findings),
                     "posterior": result.posterior and self._fit(result.posterior),
                 }
             case StudyRecord():
@@ -89,7 +89,7 @@ class _Saver:
             "estimate": {name: getattr(estimate, name) for name in ESTIMATE},
             "nuisance": [list(row) for row in estimate.nuisance],
             "imputed": {name: list(column) for name, column in estimate.imputed.items()},
-            "findings": findings_content(estimate.findings),
+            "findings": _findings(estimate.findings),
             "has_model": estimate.build_model is not None,
             "idata": groups,
         }
@@ -113,3 +113,8 @@ class _Saver:
             "by_default": call.by_default,
             "defaults": asdict(call.defaults),
         }
+
+
+def _findings(findings: Findings) -> dict[str, Any]:
+    items = [list(astuple(item)) for item in findings.items]
+    return {"items": items, "diagnostics": findings.diagnostics}

@@ -288,3 +288,10 @@ def test_a_tipping_point_between_zero_and_the_grid_is_found():
         "ym ~ arm + w", two_arms(), term="arm", kind="shift", where="arm == 1", delta=[-30, -25]
     )
     assert len(s.tipping_points) == 2 and all(-25 < delta < 0 for delta in s.tipping_points)
+
+
+def test_a_column_modelled_as_a_category_cannot_be_shifted():
+    data = missing_covariate().assign(u=lambda d: d.u.clip(-1, 1).round())
+
+    with pytest.raises(bm.SpecificationError, match="modelled as a category"):
+        bm.sensitivity("y ~ u", data, term="u", kind="shift", covariate_family="categorical")

@@ -36,6 +36,8 @@ def test_reference_case_holds(case):
     if "estimated_dispersion" in case:
         assert fit.scale == pytest.approx(case["estimated_dispersion"], rel=case["tolerance"] / 20)
     nuisance = fit.nuisance.set_index(["response", "term"])["estimate"]
+    if "size" in case:
+        assert nuisance.iloc[0] == pytest.approx(case["size"], rel=1e-6)
     for response, terms in case.get("covariate_params", {}).items():
         for term, value in terms.items():
             if term == "log_variance":

@@ -2,44 +2,10 @@
 
 import numpy as np
 import pytest
-from scipy import stats
-from scipy.special import expit, log_softmax
 
-from bayesmiss.families import FAMILIES
 from bayesmiss.numerics.empirical_likelihood import maximise_empirical_likelihood
 from bayesmiss.numerics.linalg import dependent_columns, triangular_factor
 from bayesmiss.numerics.quadrature import empirical_rule
-
-V = np.array([0.0, 1.0, 1.0, 0.0])
-LAWS = {
-    "gaussian": lambda a, b: stats.norm.logpdf(V, a, np.exp(b)),
-    "truncated_normal": lambda a, b: stats.truncnorm.logpdf(
-        V, -a / np.exp(b), np.inf, a, np.exp(b)
-    ),
-    "negative_binomial": lambda a, b: stats.nbinom.logpmf(V, np.exp(b), expit(b - a)),
-    "categorical": lambda a, b: log_softmax([0 * a, a, b], axis=0)[V.astype(int), range(4)],
-    "binomial": lambda a: stats.bernoulli.logpmf(V, expit(a)),
-    "probit": lambda a: stats.bernoulli.logpmf(V, stats.norm.cdf(a)),
-    "poisson": lambda a: stats.poisson.logpmf(V, np.exp(a)),
-}
-
-
-@pytest.mark.parametrize("law", LAWS)
-def test_densities_and_their_derivatives(law):
-    count = LAWS[law].__code__.co_argcount
-    predictors = np.random.default_rng(0).normal(size=(count, 4))
-
-    density = FAMILIES[law].law.density
-
-    at = density(V, predictors)
-
-    np.testing.assert_allclose(at.log, LAWS[law](*predictors))
-    for k, nudge in enumerate(1e-6 * np.eye(count)[:, :, None]):
-        up, down = density(V, predictors + nudge), density(V, predictors - nudge)
-        np.testing.assert_allclose(at.first[k], (up.log - down.log) / 2e-6, atol=1e-6)
-        np.testing.assert_allclose(
-            at.second[k], np.subtract(up.first, down.first) / 2e-6, atol=1e-6
-        )
 
 
 def test_empirical_likelihood_with_a_known_share_is_post_stratification():

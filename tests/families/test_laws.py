@@ -1,0 +1,65 @@
+"""Each law against scipy, and against its own draws."""
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.special import expit, log_softmax
+
+import bayesmiss as bm
+from bayesmiss.families import FAMILIES, families_for
+from tests.samples import missing_covariate
+
+V = np.array([0.0, 1.0, 1.0, 0.0])
+
+
+LAWS = {
+    "gaussian": lambda a, b: stats.norm.logpdf(V, a, np.exp(b)),
+    "truncated_normal": lambda a, b: stats.truncnorm.logpdf(
+        V, -a / np.exp(b), np.inf, a, np.exp(b)
+    ),
+    "negative_binomial": lambda a, b: stats.nbinom.logpmf(V, np.exp(b), expit(b - a)),
+    "categorical": lambda a, b: log_softmax([0 * a, a, b], axis=0)[V.astype(int), range(4)],
+    "binomial": lambda a: stats.bernoulli.logpmf(V, expit(a)),
+    "probit": lambda a: stats.bernoulli.logpmf(V, stats.norm.cdf(a)),
+    "poisson": lambda a: stats.poisson.logpmf(V, np.exp(a)),
+}
+
+
+@pytest.mark.parametrize("law", LAWS)
+def test_densities_and_their_derivatives(law):
+    count = LAWS[law].__code__.co_argcount
+    predictors = np.random.default_rng(0).normal(size=(count, 4))
+
+    density = FAMILIES[law].law.density
+
+    at = density(V, predictors)
+
+    np.testing.assert_allclose(at.log, LAWS[law](*predictors))
+    np.testing.assert_allclose(FAMILIES[law].law.log_density(V, predictors), at.log)
+    for k, nudge in enumerate(1e-6 * np.eye(count)[:, :, None]):
+        up, down = density(V, predictors + nudge), density(V, predictors - nudge)
+        np.testing.assert_allclose(at.first[k], (up.log - down.log) / 2e-6, atol=1e-6)
+        np.testing.assert_allclose(
+            at.second[k], np.subtract(up.first, down.first) / 2e-6, atol=1e-6
+        )
+
+
+@pytest.mark.parametrize("family", families_for("outcome"), ids=str)
+def test_draws_have_the_moments_that_the_law_states(family):
+    law = family.law
+    predictors = [np.full(400_000, 0.7), *np.zeros(len(law.extras))]
+
+    v = law.draw(predictors, np.random.default_rng(0))
+
+    score = law.density(v, predictors).first[0]
+    assert v.mean() == pytest.approx(law.mean(predictors[0])[0], rel=0.01)
+    assert score.var() == pytest.approx(law.information(predictors)[0], rel=0.02)
+    assert (score**2).var() == pytest.approx(law.variance_of_squared_score(predictors)[0], rel=0.08)
+
+
+@pytest.mark.parametrize("keyword", ["family", "covariate_family", "working_family"])
+def test_an_unknown_name_is_an_error_and_never_another_law(keyword):
+    method = "acc" if keyword == "working_family" else "mi"
+
+    with pytest.raises(bm.SpecificationError, match="'gamma'"):
+        bm.fit("y ~ u", missing_covariate(), method=method, **{keyword: "gamma"})
