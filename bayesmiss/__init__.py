@@ -3,7 +3,13 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from bayesmiss.errors import BayesmissError, BayesmissWarning, DataError, SpecificationError
+from bayesmiss.errors import (
+    BayesmissError,
+    BayesmissWarning,
+    DataError,
+    SpecificationError,
+    WorkerError,
+)
 from bayesmiss.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -41,6 +47,7 @@ __all__ = [
     "Sensitivity",
     "SpecificationError",
     "Study",
+    "WorkerError",
     "available_methods",
     "compare",
     "datasets",

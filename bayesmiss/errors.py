@@ -30,6 +30,12 @@ class ConvergenceError(BayesmissError):
     """A method failed on good input. Users never see it: it becomes ``converged=False``."""
 
 
+class WorkerError(BayesmissError):
+    """Work stopped part of the way. ``finished`` is the result of what was done, if any."""
+
+    finished: Any = None
+
+
 def listing(items: Iterable[object], *, most: int = 12) -> str:
     """Join items as in a sentence: ``a, b and c``."""
     words = [str(item) for item in items]

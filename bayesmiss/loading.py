@@ -55,6 +55,10 @@ def load(path: str | PathLike[str], data: Any = None) -> Any:
         return _Loader(frame).result(kind, migrated(version, kind, content))
     except BayesmissError:
         raise
+    except MemoryError:
+        raise DataError(
+            f"'{path}' holds more than this machine's memory does. Use a larger one."
+        ) from None
     # zipfile, zlib, json and numpy each have their own ways of failing on damage.
     except Exception as error:
         raise DataError(

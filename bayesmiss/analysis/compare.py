@@ -8,16 +8,14 @@ from typing import Any, Unpack
 
 from bayesmiss.analysis.comparison import Comparison
 from bayesmiss.analysis.fit import as_fit
-from bayesmiss.analysis.scheduling import elsewhere
+from bayesmiss.analysis.scheduling import Attempt, attempted, awaited, elsewhere
 from bayesmiss.errors import (
-    BayesmissError,
     BayesmissWarning,
     NotIdentifiedError,
     SpecificationError,
     listing,
 )
 from bayesmiss.fitting.call import Call
-from bayesmiss.fitting.estimating import run
 from bayesmiss.fitting.registry import METHODS
 from bayesmiss.fitting.task import MethodSpec, Task, method
 from bayesmiss.problem.estimate import Estimate
@@ -25,7 +23,6 @@ from bayesmiss.problem.keywords import Keywords, explains_keywords
 from bayesmiss.progress import Notify, progress_display
 
 Methods = str | MethodSpec | Sequence[str | MethodSpec] | None
-Attempt = Estimate | BayesmissError
 
 
 @explains_keywords
@@ -145,12 +142,8 @@ def left_out(task: Task) -> str | None:
 def _attempt(task: Task, notify: Notify, futures: Mapping[str, Any]) -> Attempt:
     if task.label in futures:
         notify(f"{task.label}: waiting for another process")
-        found: Attempt = futures[task.label].result()[task.label]
-        return found
-    try:
-        return run(task, notify)
-    except BayesmissError as error:
-        return error
+        return awaited(task, futures[task.label])
+    return attempted(task, notify)
 
 
 def _by_default(

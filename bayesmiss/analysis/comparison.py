@@ -18,7 +18,7 @@ from bayesmiss.errors import BayesmissWarning, listing, suggestion
 from bayesmiss.fitting.bootstrap import resample
 from bayesmiss.fitting.estimating import run
 from bayesmiss.fitting.task import Task
-from bayesmiss.problem.parsers import whole_number
+from bayesmiss.problem.keywords import parsed
 from bayesmiss.progress import progress_display
 from bayesmiss.records.comparison import ComparisonRecord
 from bayesmiss.report.summaries.estimates import comparison_summary
@@ -133,7 +133,7 @@ class Comparison(ComparisonRecord, Printable):
         labels = [label for label, fit in self.fits.items() if fit.converged]
         if bootstrap is None or len(labels) < 2:
             return contrasts(estimates, self.setting.terms, margin)
-        if whole_number("bootstrap", bootstrap, 20) not in self.resamples:
+        if parsed("bootstrap", {"bootstrap": bootstrap}) not in self.resamples:
             # A result that was loaded without its data has no tasks, and this says so.
             _ = self._tasks or self.setting.call.frame
             with progress_display(None) as notify:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from bayesmiss.data.limits import require_few_cells
 from bayesmiss.data.table import Table
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.estimate import Imputed
@@ -13,8 +14,10 @@ from bayesmiss.problem.estimate import Imputed
 def completed_frames(
     frame: pd.DataFrame, positions: Array, table: Table, imputed: Mapping[str, Imputed]
 ) -> list[pd.DataFrame]:
-    frames = []
-    for k in range(len(next(iter(imputed.values())).values)):
+    frames, count = [], len(next(iter(imputed.values())).values)
+    total = count * len(positions) * frame.shape[1]
+    require_few_cells(total, "The completed tables would hold", "Use fewer imputations or columns.")
+    for k in range(count):
         frames.append(frame.iloc[positions].copy())
         for name, column in imputed.items():
             values = table[name].values.copy()

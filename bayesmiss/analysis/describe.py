@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayesmiss.analysis.printable import Printable
 from bayesmiss.data.profile import Profile
+from bayesmiss.data.suspect_rows import skip_patterns, stacked_imputations
 from bayesmiss.data.suspect_values import suspect_values
 from bayesmiss.data.table import Column, Table, as_frame, blank_cells, make_table
 from bayesmiss.errors import DataError, SpecificationError
@@ -72,7 +73,8 @@ def describe(data: Any, formula: str | None = None, **keywords: Unpack[AllKeywor
         if given := [name for name, value in keywords.items() if value is not None]:
             raise SpecificationError(f"{given[0]}= needs a formula. Give one, or leave it out.")
         gaps = {str(name): blank_cells(column) for name, column in frame.items()}
-        return Description(Profile.of(table, gaps), suspect_values(table))
+        said = [*suspect_values(table), *stacked_imputations(frame), *skip_patterns(frame, table)]
+        return Description(Profile.of(table, gaps), said)
     call = Call.of(formula, frame, [method(name) for name in METHODS], keywords)
     try:
         tasks = call.plan()

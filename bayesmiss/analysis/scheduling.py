@@ -1,15 +1,19 @@
 """Sharing a comparison's slow fits among processes."""
 
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from bayesmiss.errors import BayesmissError
-from bayesmiss.fitting.estimating import estimate_of
-from bayesmiss.fitting.parallel import worker_count
+from bayesmiss.errors import BayesmissError, WorkerError
+from bayesmiss.fitting.estimating import run
+from bayesmiss.fitting.parallel import WORKER_KILLED, end_with, worker_count
 from bayesmiss.fitting.task import Task
 from bayesmiss.problem.estimate import Estimate
+from bayesmiss.problem.findings import Findings
+from bayesmiss.progress import Notify, silent
 
+Attempt = Estimate | BayesmissError
 _MOST_WORKERS = 4
 
 
@@ -42,7 +46,7 @@ def elsewhere(tasks: Sequence[Task]) -> Iterator[dict[str, Any]]:
         min(shares, key=lambda share: sum(map(_cost, share))).extend(groups[key])
     from joblib.externals.loky import ProcessPoolExecutor
 
-    pool = ProcessPoolExecutor(len(shares) - 1)
+    pool = ProcessPoolExecutor(len(shares) - 1, initializer=end_with, initargs=(os.getpid(),))
     try:
         futures = [pool.submit(_run, share) for share in shares[1:]]
         yield {
@@ -54,11 +58,28 @@ def elsewhere(tasks: Sequence[Task]) -> Iterator[dict[str, Any]]:
         pool.shutdown(kill_workers=True)
 
 
-def _run(tasks: Sequence[Task]) -> dict[str, Estimate | BayesmissError]:
-    found: dict[str, Estimate | BayesmissError] = {}
-    for task in tasks:
-        try:
-            found[task.label] = estimate_of(task)
-        except BayesmissError as error:
-            found[task.label] = error
+def _run(tasks: Sequence[Task]) -> dict[str, Attempt]:
+    return {task.label: attempted(task, silent) for task in tasks}
+
+
+def attempted(task: Task, notify: Notify) -> Attempt:
+    """No one method's fault may lose a comparison's other fits."""
+    try:
+        return run(task, notify)
+    except WorkerError as error:
+        return Estimate.failed(task.problem.terms, str(error), Findings())
+    except BayesmissError as error:
+        return error
+    except Exception as error:
+        reason = f"The fit was stopped by {error!r}. bm.fit() with this method shows where."
+        return Estimate.failed(task.problem.terms, reason, Findings())
+
+
+def awaited(task: Task, future: Any) -> Attempt:
+    from joblib.externals.loky import BrokenProcessPool
+
+    try:
+        found: Attempt = future.result()[task.label]
+    except BrokenProcessPool:
+        return Estimate.failed(task.problem.terms, WORKER_KILLED, Findings())
     return found

@@ -3,6 +3,10 @@
 import logging
 import warnings
 
+from bayesmiss.bayes.folders import find_writable_folders
+
+find_writable_folders()
+
 # Without a C compiler PyTensor warns, as it is imported, that it will fall back on slow Python.
 # That is untrue of the functions compiled here, which then use numba.
 logging.getLogger("pytensor.configdefaults").addFilter(

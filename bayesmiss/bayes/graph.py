@@ -25,6 +25,11 @@ from bayesmiss.progress import Notify
 Laws = tuple[tuple[str, Law, tuple[Extra, ...]], ...]
 
 
+def double_precision() -> Any:
+    """A context for building a graph, whatever ``floatX`` the user has set for other work."""
+    return pytensor.config.change_flags(floatX="float64")
+
+
 def add_variables(
     laws: Laws, data: Mapping[str, Any], observed: Array, simulate: Callable[..., Array] | None
 ) -> Any:
@@ -150,5 +155,6 @@ def compile_once(key: Hashable, build: Callable[[], Compiled], notify: Notify) -
     """Compile at most once in each process."""
     if key not in _compiled:
         notify("compiling the PyMC model (up to a minute the first time, then cached on disk)")
-        _compiled[key] = build()
+        with double_precision():
+            _compiled[key] = build()
     return _compiled[key]

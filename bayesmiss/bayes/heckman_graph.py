@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayesmiss.bayes.densities import EXTRA_PRIOR_SCALE
-from bayesmiss.bayes.graph import Compiled, add_rows, compile_once
+from bayesmiss.bayes.graph import Compiled, add_rows, compile_once, double_precision
 from bayesmiss.bayes.priors import DEFAULT_SD
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.special import LOG_ROOT_2PI
@@ -46,7 +46,7 @@ def heckman_model(outcome: Regression, selection: Regression, positions: Array) 
         "row": positions,
         "column": [outcome.label, "observed_" if outcome.label == "observed" else "observed"],
     }
-    with pm.Model(coords=coords, model=None) as model:
+    with double_precision(), pm.Model(coords=coords, model=None) as model:
         data = {name: pm.Data(name, values) for name, values in arrays(outcome, selection).items()}
         _add_variables(data, np.nan_to_num(table), partial(_replicate, outcome, selection))
         matrix, shift = outcome.coefficient_map()

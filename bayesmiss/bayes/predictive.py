@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from bayesmiss.bayes.graph import add_variables
+from bayesmiss.bayes.graph import add_variables, double_precision
 from bayesmiss.bayes.integration.column_nodes import ColumnNodes
 from bayesmiss.bayes.likelihood import Likelihood
 from bayesmiss.numerics.linalg import Array
@@ -51,7 +51,7 @@ def _build_model(likelihood: Likelihood) -> Any:
     """The model behind a fit, as an object of its own that the user may extend or sample."""
     joint, table = likelihood.joint, observed_table(likelihood.joint)
     # model=None keeps it out of any model that the caller happens to have open.
-    with pm.Model(coords=coordinates(joint), model=None) as model:
+    with double_precision(), pm.Model(coords=coordinates(joint), model=None) as model:
         # Priors are constants: PyMC's predictive sampler would redraw from the prior, without a
         # word, any parameter that depends on a pm.Data which the posterior does not carry.
         data = {

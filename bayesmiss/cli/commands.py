@@ -1,6 +1,7 @@
 """The commands. Heavy imports wait until a command runs."""
 
 import io
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -95,7 +96,7 @@ def describe(
     Parameters
     ----------
     file
-        CSV, Excel, Stata, SPSS, SAS, .rds or Parquet.
+        CSV, Excel, Stata, SPSS, SAS, R or Parquet.
     formula
         Such as "y ~ u + z".
     """
@@ -124,7 +125,7 @@ def fit(
     Parameters
     ----------
     file
-        CSV, Excel, Stata, SPSS, SAS, .rds or Parquet.
+        CSV, Excel, Stata, SPSS, SAS, R or Parquet.
     formula
         Such as "y ~ u + z".
     method
@@ -161,7 +162,7 @@ def compare(
     Parameters
     ----------
     file
-        CSV, Excel, Stata, SPSS, SAS, .rds or Parquet.
+        CSV, Excel, Stata, SPSS, SAS, R or Parquet.
     formula
         Such as "y ~ u + z".
     method
@@ -208,7 +209,7 @@ def sensitivity(
     Parameters
     ----------
     file
-        CSV, Excel, Stata, SPSS, SAS, .rds or Parquet.
+        CSV, Excel, Stata, SPSS, SAS, R or Parquet.
     formula
         Such as "y ~ u + z".
     term
@@ -257,7 +258,7 @@ def impute(
     Parameters
     ----------
     file
-        CSV, Excel, Stata, SPSS, SAS, .rds or Parquet.
+        CSV, Excel, Stata, SPSS, SAS, R or Parquet.
     formula
         The analysis to respect, such as "y ~ u * z". Without one, every usable column is imputed.
     output
@@ -268,12 +269,12 @@ def impute(
     Showing(output=[output]).check(file)
     data = reading.read(file, formula or "", *keywords.mentions)
     result = bm.impute(data, formula, **keywords.as_keywords())
-    print(result.summary())
     from bayesmiss.data.atomic import replacing
 
     with replacing(output) as partial:
         result.stacked().to_csv(partial, index=False, na_rep="NA", lineterminator="\n")
     say(f"Wrote {output.expanduser().resolve()}")
+    print(result.summary())
 
 
 @app.command
@@ -322,9 +323,13 @@ def simulate(
         "store": store,
         "progress": progress,
     }
-    showing.show(
-        bm.simulate(scenario, methods=method, n=n, replicates=replicates, seed=seed, **how)
-    )
+    try:
+        study = bm.simulate(scenario, methods=method, n=n, replicates=replicates, seed=seed, **how)
+    except bm.WorkerError as error:
+        if error.finished is not None:
+            showing.show(error.finished)
+        raise
+    showing.show(study)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -338,6 +343,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
             # The commands print these, without Python's file and line.
             warnings.simplefilter("ignore", bm.BayesmissWarning)
             app(arguments, exit_on_error=False, print_error=False)
+        sys.stdout.flush()
     except (bm.BayesmissError, CycloptsError) as error:
         say(f"Error: {error}")
+        sys.exit(2)
+    except OSError as error:
+        # Python would try to flush the lost stream again as it exits, and complain.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        said = "The output was closed" if isinstance(error, BrokenPipeError) else str(error)
+        say(f"Error: {said}, so not all of the result was printed.")
         sys.exit(2)

@@ -34,7 +34,7 @@ class Reading:
     decimal
         The decimal mark.
     header
-        The line with the column names, counted from 1.
+        The line with the column names, counted from 1; or 0 if there is none.
     labels
         Whether value labels make categories.
     """
@@ -125,13 +125,16 @@ class Showing:
     def write(self, result: Any, **options: Any) -> None:
         """``options`` are those of the result's report."""
         options |= {"exponentiate": True} if self.exponentiate else {}
+        failures = []
         for path in self.output or []:
-            written = (
-                result.save(path)
-                if path.suffix.lower() in _SAVED
-                else result.report(path, **options)
-            )
-            print(f"Wrote {written.expanduser().resolve()}", file=sys.stderr)
+            try:
+                is_saved = path.suffix.lower() in _SAVED
+                written = result.save(path) if is_saved else result.report(path, **options)
+                say(f"Wrote {written.expanduser().resolve()}")
+            except bm.DataError as error:
+                failures.append(error)
+        if failures:
+            raise failures[0]
 
     def require_no_ratios(self) -> None:
         if self.exponentiate:
@@ -139,6 +142,15 @@ class Showing:
 
     def show(self, result: Any, report: dict[str, Any] | None = None, **options: Any) -> None:
         """``options`` are those of the summary, and ``report`` any more of the report's."""
+        try:
+            self._print(result, options)
+        except OSError:
+            # The reader has gone, or its disk is full. The files may still be written.
+            self.write(result, **options, **(report or {}))
+            raise
+        self.write(result, **options, **(report or {}))
+
+    def _print(self, result: Any, options: dict[str, Any]) -> None:
         scale = {"exponentiate": True} if self.exponentiate else {}
         summary = result.summary(**options, **scale)
         if self.format == "table":
@@ -157,7 +169,7 @@ class Showing:
 
             for line in cautions(result):
                 print(line, file=sys.stderr)
-        self.write(result, **options, **(report or {}))
+        sys.stdout.flush()
 
 
 def numbers(flag: str, texts: list[str] | None) -> list[float] | None:

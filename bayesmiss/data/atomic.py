@@ -15,6 +15,9 @@ def replacing(path: Path) -> Iterator[Path]:
     target = path.expanduser().resolve()
     partial = target.with_name(f".{secrets.token_hex(6)}.partial")
     try:
+        # A new file could take its place all the same, but its owner meant to keep it.
+        if target.is_file() and not (os.access(target, os.W_OK) and target.stat().st_mode & 0o222):
+            raise DataError(f"'{path}' is write-protected. Choose another name, or unprotect it.")
         yield partial
         with partial.open("rb+") as written:
             os.fsync(written.fileno())

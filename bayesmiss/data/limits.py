@@ -1,10 +1,11 @@
 """Sizes well above real use, past which input is refused before memory runs out."""
 
-from bayesmiss.errors import DataError
+from bayesmiss.errors import DataError, SpecificationError
 
 MAX_BYTES = 2 * 1024**3
 MAX_ROWS = 20_000_000
 MAX_LEVELS = 500  # of a category
+MAX_MODELLED_LEVELS = 100  # of a category that is imputed or given a model
 MAX_COLUMNS = 1000  # of a model
 MAX_CELLS = 500_000_000  # a model's rows times its columns
 
@@ -21,4 +22,19 @@ def require_few_bytes(count: int, subject: str) -> None:
         raise DataError(
             f"{subject} {count / 1024**3:.1f} GB; the limit is {MAX_BYTES // 1024**3} GB. Export "
             "only the columns that you need."
+        )
+
+
+def require_few_cells(count: int, subject: str, remedy: str) -> None:
+    if count > MAX_CELLS:
+        raise SpecificationError(
+            f"{subject} {count:,} numbers; the limit is {MAX_CELLS:,}. {remedy}"
+        )
+
+
+def require_few_modelled_levels(name: str, count: int) -> None:
+    if count > MAX_MODELLED_LEVELS:
+        raise DataError(
+            f"'{name}' has {count} levels, too many to model or impute; the limit is "
+            f"{MAX_MODELLED_LEVELS}. Merge its levels, or leave it out if it is an identifier."
         )

@@ -13,6 +13,7 @@ _NINES = [sign * (10**digits - 1) for digits in range(2, 9) for sign in (1, -1)]
 _NINES += [-9, 99.9, 999.9, -99.9, -999.9]
 # A single one of these is as likely to be a true value.
 _OTHER_CODES = [77, 88, 97, 98, 777, 888, 997, 998, 7777, 8888, 9997, 9998, -7, -8, -77, -88, -98]
+_FEWEST_EXPECTED = 5
 _CODES = frozenset([*_NINES, *_OTHER_CODES])
 
 
@@ -29,6 +30,8 @@ def suspect_values(table: Table) -> list[str]:
 def spikes(name: str, values: Array) -> list[str]:
     """A warning about codes such as 999 that lie far from a column's other values."""
     values = values[np.isfinite(values)]
+    if len(values) and 7 <= values.max() <= 9 and values.min() >= 0:
+        return _one_digit_codes(name, values)
     if not len(values) or _CODES.isdisjoint([values.min(), values.max()]):
         return []
     coded = np.isin(values, list(_CODES))
@@ -46,6 +49,30 @@ def spikes(name: str, values: Array) -> list[str]:
     return [
         f"Column '{name}' is {listing(found)}, far from its other values ({low:.4g} to "
         f"{high:.4g}). If that is a code for missing, make those cells NaN, or name it in "
+        "na_values."
+    ]
+
+
+def _one_digit_codes(name: str, values: Array) -> list[str]:
+    """Surveys code "refused" and "don't know" as 7, 8 or 9 in an item with few answers."""
+    distinct, counts = np.unique(values, return_counts=True)
+    answers = distinct < 7
+    if (distinct % 1).any() or answers.sum() < 2:
+        return []
+    (before, last), top = counts[answers][-2:], distinct[answers][-1]
+    # The tail of a count thins out, and would leave this many rows in the values that are skipped.
+    skipped = np.arange(1, distinct[~answers][0] - top)
+    expected = last * np.sum(min(last / before, 1) ** skipped)
+    is_two_way_item = list(distinct[answers]) == [1, 2]
+    if distinct[0] > 1 or not (is_two_way_item or expected >= _FEWEST_EXPECTED):
+        return []
+    found = listing(
+        f"{code:g} in {count} row(s)"
+        for code, count in zip(distinct[~answers], counts[~answers], strict=True)
+    )
+    return [
+        f"Column '{name}' is {found}, apart from its other values ({distinct[0]:g} to {top:g}). If "
+        "that is a code for missing, such as a refusal, make those cells NaN, or name it in "
         "na_values."
     ]
 

@@ -15,6 +15,7 @@ from bayesmiss.numerics.linalg import Array
 
 # Text that reads as numbers is taken for labels up to this many values, and refused beyond.
 _MAX_NUMERIC_LABELS = 10
+DATE_KINDS = ("date", "datetime", "datetime64")  # as pandas infers them
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +31,8 @@ class Column:
     def decoded(self, values: Array) -> Any:
         """The given values or codes, as formulas should see them."""
         if self.levels is not None:
-            return pd.Categorical.from_codes(values.astype(int), categories=list(self.levels))
+            is_ordered = self.ranks is not None
+            return pd.Categorical.from_codes(values.astype(int), list(self.levels), is_ordered)
         return values.astype(self.dtype)
 
     def for_user(self) -> Any:
@@ -94,11 +96,33 @@ def _from_foreign(data: Any) -> pd.DataFrame:
     # Column by column, because converting the whole frame needs pyarrow.
     columns = {}
     for name, kind in frame.schema.items():
-        quick = kind.is_float() or (kind.is_integer() and not frame[name].null_count())
-        columns[name] = pd.Series(frame[name].to_numpy() if quick else frame[name].to_list())
-        if isinstance(kind, nw.Enum):
-            columns[name] = pd.Categorical(columns[name], kind.categories, ordered=True)
+        try:
+            columns[name] = _foreign_column(frame[name])
+        except (KeyboardInterrupt, SystemExit):
+            raise
+        # The column may never be used. A panic in Rust is no Exception.
+        except BaseException:
+            columns[name] = pd.Series([Unreadable(str(kind))] * len(frame))
     return pd.DataFrame(columns)
+
+
+@dataclass(frozen=True)
+class Unreadable:
+    """Fills a column of another library's frame that pandas cannot hold."""
+
+    kind: str
+
+
+def _foreign_column(column: Any) -> pd.Series:
+    import narwhals as nw
+
+    kind = column.dtype
+    if isinstance(kind, nw.Categorical) and column.implementation.is_pyarrow():
+        return column.to_native().to_pandas()
+    if isinstance(kind, nw.Enum):
+        return pd.Series(pd.Categorical(column.to_list(), kind.categories, ordered=True))
+    quick = kind.is_float() or (kind.is_integer() and not column.null_count())
+    return pd.Series(column.to_numpy() if quick else column.to_list())
 
 
 def blank_cells(series: pd.Series) -> Array:
@@ -148,6 +172,8 @@ def _column(name: str, series: pd.Series, gaps: Array, as_category: bool) -> Col
         isinstance(v, Real | Decimal | np.bool_) for v in seen
     ):
         kind = "floating"
+    if kind in DATE_KINDS:
+        seen, kind = _dates_as_text(name, seen, as_category), "string"
     if kind in ("floating", "integer", "mixed-integer-float", "decimal", "boolean"):
         values[~gaps] = seen.to_numpy(dtype=float)
         if np.isinf(values).any():
@@ -156,10 +182,14 @@ def _column(name: str, series: pd.Series, gaps: Array, as_category: bool) -> Col
                 f"index {series.index[np.isinf(values)][0]}. Correct those values, or set "
                 "them to NaN if they are missing."
             )
+        if as_category:
+            _require_few_levels(name, len(np.unique(values[~gaps])))
         # Outside C() all become floats: without a word, powers of integers overflow and a sum of
         # booleans is a logical "or".
         own_type: type = {"boolean": bool, "integer": int}.get(kind, float)
         return Column(values, dtype=own_type if as_category else float)
+    if isinstance(seen.iloc[0], Unreadable):
+        kind = seen.iloc[0].kind
     if kind not in ("string", "categorical", "mixed", "mixed-integer"):
         raise DataError(
             f"Column '{name}' holds {kind} values, which a regression cannot use. "
@@ -170,16 +200,30 @@ def _column(name: str, series: pd.Series, gaps: Array, as_category: bool) -> Col
         if not as_category:
             _refuse_numbers_as_text(name, seen)
     coded = pd.Categorical(seen).remove_unused_categories()
-    if len(coded.categories) > MAX_LEVELS:
-        raise DataError(
-            f"Column '{name}' is a category with {len(coded.categories)} levels; the limit is "
-            f"{MAX_LEVELS}. Leave it out if it is an identifier, or merge its levels."
-        )
+    _require_few_levels(name, len(coded.categories))
     values[~gaps] = coded.codes
     ranks = None
     if coded.ordered:
         ranks = tuple((seen.dtype.categories.get_indexer(coded.categories) + 1).tolist())
     return Column(values, tuple(coded.categories), ranks=ranks)
+
+
+def _require_few_levels(name: str, count: int) -> None:
+    if count > MAX_LEVELS:
+        raise DataError(
+            f"Column '{name}' is a category with {count} levels; the limit is {MAX_LEVELS}. Leave "
+            "it out if it is an identifier, or merge its levels."
+        )
+
+
+def _dates_as_text(name: str, dates: pd.Series, as_category: bool) -> pd.Series:
+    """A formula takes dates as the levels of a category."""
+    if not as_category and (count := dates.nunique()) > _MAX_NUMERIC_LABELS:
+        raise DataError(
+            f"Column '{name}' holds {count:,} different dates. For a trend, make it a number, such "
+            f"as the days since the first. Write C({name}) if it is a category."
+        )
+    return dates.astype(str)
 
 
 def _refuse_numbers_as_text(name: str, text: pd.Series) -> None:

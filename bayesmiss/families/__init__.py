@@ -1,6 +1,9 @@
 """The laws that a response can have: one file for each, and one entry here."""
 
-from bayesmiss.errors import SpecificationError, suggestion
+import re
+from difflib import get_close_matches
+
+from bayesmiss.errors import SpecificationError, quoted
 from bayesmiss.families.binomial import BINOMIAL
 from bayesmiss.families.categorical import CATEGORICAL
 from bayesmiss.families.family import Family, Use
@@ -30,10 +33,14 @@ def families_for(use: Use) -> list[Family]:
 
 
 def family_named(name: object, use: Use, keyword: str) -> Family:
-    names = [family.name for family in families_for(use)]
-    if not isinstance(name, str) or name not in names:
-        cause = (
-            f"There is no family {name!r}" if use == "outcome" else f"{keyword}= cannot be {name!r}"
-        )
-        raise SpecificationError(f"{cause}. {suggestion(name, names)}")
-    return FAMILIES[name]
+    choices = families_for(use)
+    if isinstance(name, str) and FAMILIES.get(name) in choices:
+        return FAMILIES[name]
+    # A name that is merely like ours, such as quasibinomial, is another model.
+    spellings = {each.replace("_", ""): f for f in choices for each in (f.name, *f.also_called)}
+    near = get_close_matches(re.sub(r"[\W_]", "", str(name).lower()), spellings, n=1, cutoff=0.85)
+    remedy = (
+        f"Did you mean '{spellings[near[0]]}'?" if near else f"The choices are {quoted(choices)}."
+    )
+    cause = f"There is no family {name!r}" if use == "outcome" else f"{keyword}= cannot be {name!r}"
+    raise SpecificationError(f"{cause}. {remedy}")

@@ -47,5 +47,6 @@ BINOMIAL = Family(
     Logistic(),
     ("outcome", "covariate", "working"),
     regression="logistic",
+    also_called=("logistic", "logit", "bernoulli", "binary"),
     ratio="odds ratio",
 )

@@ -19,6 +19,7 @@ class Family:
     is_logged: bool = False  # whether the law is that of the response's logarithm
     regression: str = ""  # as in "logistic regression"
     ratio: str = "ratio"  # what the exponential of a coefficient is
+    also_called: tuple[str, ...] = ()  # in other programs, for suggesting it
     no_maximum: str = ""  # why an extra of its law runs away, and the remedy
     limit: "Family | None" = None  # the family that it then becomes
 

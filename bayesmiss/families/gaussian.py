@@ -50,5 +50,11 @@ class Normal(Law):
         return ndtr((v - predictors[0]) / np.exp(predictors[1]))
 
 
-GAUSSIAN = Family("gaussian", Normal(), ("outcome", "covariate", "working"), regression="linear")
+GAUSSIAN = Family(
+    "gaussian",
+    Normal(),
+    ("outcome", "covariate", "working"),
+    regression="linear",
+    also_called=("normal", "linear", "ols"),
+)
 LOGNORMAL = Family("lognormal", Normal(), ("covariate", "working"), is_logged=True)

@@ -73,6 +73,7 @@ NEGATIVE_BINOMIAL = Family(
     NegativeBinomial(),
     ("outcome", "covariate", "working"),
     regression="negative binomial",
+    also_called=("nb", "nb2", "nbinom", "nbinomial", "nbreg", "negbin", "negbinom", "negbinomial"),
     ratio="rate ratio",
     no_maximum="the counts vary no more than Poisson ones. Use the family 'poisson'",
     limit=POISSON,

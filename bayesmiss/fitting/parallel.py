@@ -1,11 +1,16 @@
 """When work is shared among processes, and among how many."""
 
+import os
+import threading
 import time
 from collections.abc import Callable, Generator, Sequence
 from typing import TypeVar
 
+from bayesmiss.errors import WorkerError
+
 # Another process takes about five seconds to be ready, so it must save well over that.
 _SECONDS_WORTH_SHARING = 8.0
+WORKER_KILLED = "A worker process was killed, most likely for want of memory. Use fewer jobs=."
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -34,7 +39,26 @@ def results_of(
     if done == len(items):
         return
     from joblib import Parallel, delayed, parallel_config
+    from joblib.externals.loky import BrokenProcessPool
 
-    with parallel_config("loky", inner_max_num_threads=1):
+    with parallel_config(
+        "loky", inner_max_num_threads=1, initializer=end_with, initargs=(os.getpid(),)
+    ):
         pool = Parallel(workers, return_as="generator" if in_order else "generator_unordered")
-    yield from pool(delayed(function)(item) for item in items[done:])
+    try:
+        yield from pool(delayed(function)(item) for item in items[done:])
+    except BrokenProcessPool:
+        raise WorkerError(WORKER_KILLED) from None
+
+
+def end_with(parent: int) -> None:
+    """Run in each worker, which would otherwise outlive a parent that is killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    # On Windows a launcher may stand between the two.
+    if os.getppid() == parent or os.name == "posix":
+        threading.Thread(target=watch, daemon=True).start()

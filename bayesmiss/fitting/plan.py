@@ -13,7 +13,7 @@ from bayesmiss.fitting.method import Method
 from bayesmiss.fitting.registry import lookup
 from bayesmiss.fitting.takers import given_keywords, is_option, require_used
 from bayesmiss.fitting.task import MethodSpec, Task
-from bayesmiss.formulas.terms import quote_names
+from bayesmiss.formulas.names import quote_names
 from bayesmiss.problem.building import make_problem
 from bayesmiss.problem.keywords import KEYWORDS, keywords_of_scope, parsed
 from bayesmiss.problem.options import COMPATIBLE_OPTIONS, OPTION_FIELDS, Options

@@ -62,5 +62,9 @@ class Task:
 
     @property
     def assumption(self) -> str:
-        from_reference = self.method.name == "mi" and self.options.reference is not None
-        return "reference" if from_reference else self.method.assumption
+        return assumption_of(self.method, self.options.reference)
+
+
+def assumption_of(entry: Method, reference: Any) -> str:
+    """A method's own, unless ``reference=`` makes it impute from a reference group."""
+    return "reference" if entry.name == "mi" and reference is not None else entry.assumption

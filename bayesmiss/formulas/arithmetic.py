@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from bayesmiss.data.table import Table
-from bayesmiss.formulas.terms import Terms, factor_columns, is_lookup
+from bayesmiss.formulas.names import expression_columns, safe_tree, stand_in
+from bayesmiss.formulas.terms import Terms, factor_columns, is_constant, is_lookup
 from bayesmiss.numerics.linalg import Array
 
 _FUNCTIONS = {"I": lambda values: values, "log": np.log, "exp": np.exp, "np": np}
@@ -30,8 +31,8 @@ class Arithmetic:
     def of(cls, terms: Terms, table: Table) -> "Arithmetic | None":
         """None unless every term is of this kind."""
         ordered = sorted(terms.terms, key=lambda term: term.degree)
-        factors = [[f for f in term.factors if f.expr != "1"] for term in ordered]
-        distinct = {frozenset(f.expr for f in own) for own in factors}
+        factors = [[f for f in term.factors if not is_constant(f)] for term in ordered]
+        distinct = {frozenset((f.expr, is_lookup(f)) for f in own) for own in factors}
         if len(distinct) < len(factors) or not all(
             is_arithmetic(f, table) for own in factors for f in own
         ):
@@ -44,8 +45,7 @@ class Arithmetic:
 
 def is_arithmetic(factor: Any, table: Table) -> bool:
     numeric = all(
-        table[name].levels is None and table[name].dtype is float and name not in _FUNCTIONS
-        for name in factor_columns(factor)
+        table[name].levels is None and table[name].dtype is float for name in factor_columns(factor)
     )
     return numeric and (is_lookup(factor) or _compiled(factor.expr) is not None)
 
@@ -54,8 +54,9 @@ def evaluated(text: str, lookup: bool, values: Mapping[str, Array]) -> Array:
     code = None if lookup else _compiled(text)
     if code is None:
         return values[text]
+    own = {stand_in(name): values[name] for name in expression_columns(text)}
     with np.errstate(all="ignore"):
-        found: Array = eval(code, dict(_FUNCTIONS), values)
+        found: Array = eval(code, dict(_FUNCTIONS), own)
     return found
 
 
@@ -79,8 +80,5 @@ def _compiled(text: str) -> CodeType | None:
                 return name in _SMOOTH and plain(argument)
         return False
 
-    try:
-        tree = ast.parse(text.strip(), mode="eval")
-    except SyntaxError:
-        return None
+    tree = safe_tree(text)[0]
     return compile(tree, "<formula>", "eval") if plain(tree.body) else None

@@ -50,13 +50,19 @@ class Design:
         spec: Any = Arithmetic.of(terms, table)
         if spec is None:
             spec, matrix, sources = _by_formulaic(terms, table, gaps, size)
-            names, products = tuple(spec.column_names), formulaic_products(spec, table)
+            names = tuple(map(terms.own_label, spec.column_names))
+            products = formulaic_products(terms, spec, table)
         else:
             matrix, names, sources = np.empty((size, len(spec.names))), spec.names, spec.sources
             products = arithmetic_products(terms, table)
             for product in products:
                 for j, column in product.columns(lambda coding: coding(values)):
                     matrix[:, j] = column
+        if twins := [name for name in set(names) if names.count(name) > 1]:
+            raise SpecificationError(
+                f"Two of the terms would both be called '{twins[0]}'. Rename the column whose name "
+                "looks like a term."
+            )
         for j, source in enumerate(sources):
             unknown = np.any([np.zeros(size, bool), *(gaps[name] for name in source)], axis=0)
             bad = ~np.isfinite(matrix[:, j]) & ~unknown
@@ -185,7 +191,11 @@ def _by_formulaic(
             ).model_spec.transform_state
         result = evaluate(new_spec(terms, transform_state=state), table, filled, size)
     spec = result.model_spec
-    sources = (frozenset(Terms((e.term,)).columns) for e in spec.structure for _ in e.columns)
+    sources = (
+        frozenset(name for f in entry.term.factors for name in factor_columns(terms.own_factor(f)))
+        for entry in spec.structure
+        for _ in entry.columns
+    )
     return spec, np.array(result, dtype=float), tuple(sources)
 
 
@@ -194,7 +204,7 @@ def _require_modest(terms: Terms, table: Table) -> None:
 
     def levels(factor: Any) -> int:
         columns = [table[name] for name in factor_columns(factor)]
-        if factor.expr.startswith("C(") and Terms((Term([factor]),)).categories:
+        if Terms((Term([factor]),)).categories:
             return len(np.unique(columns[0].values))
         return len(columns[0].levels or "1") if is_lookup(factor) else 1
 

@@ -8,7 +8,8 @@ import numpy as np
 from bayesmiss.data.table import Table
 from bayesmiss.errors import SpecificationError
 from bayesmiss.formulas.design import Design
-from bayesmiss.formulas.terms import Terms, as_expression, parse_predictors
+from bayesmiss.formulas.names import as_expression
+from bayesmiss.formulas.terms import Terms, parse_predictors
 from bayesmiss.numerics.linalg import Array
 
 
@@ -22,7 +23,7 @@ class Expression:
 
     @classmethod
     def parse(cls, text: object, keyword: str) -> "Expression":
-        if isinstance(text, bool) or not isinstance(text, str | int | float) or "~" in str(text):
+        if isinstance(text, bool) or not isinstance(text, str | int | float):
             raise SpecificationError(
                 f"{keyword}= takes an expression such as '1 - 0.5*y', not {text!r}."
             )

@@ -3,6 +3,7 @@
 formulaic would rebuild the whole matrix for every new value of one column.
 """
 
+import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -14,15 +15,15 @@ import numpy as np
 import pandas as pd
 from formulaic import ModelSpec
 from formulaic.errors import DataMismatchWarning, FormulaicError
-from formulaic.parser.types import Factor, Term
+from formulaic.parser.types import Term
 
 from bayesmiss.data.table import Table
 from bayesmiss.errors import SpecificationError
 from bayesmiss.formulas.arithmetic import evaluated, is_arithmetic
-from bayesmiss.formulas.terms import Terms, factor_columns, is_lookup
+from bayesmiss.formulas.functions import FUNCTIONS
+from bayesmiss.formulas.names import name_of, stand_in
+from bayesmiss.formulas.terms import CONSTANT, Terms, factor_columns, is_constant, is_lookup
 from bayesmiss.numerics.linalg import Array
-
-_CONSTANT = Term([Factor("1", eval_method="literal")])
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +71,7 @@ class Coding:
             name: np.where(gaps, np.nanmax(self.table[name].values), column)
             for name, column in values.items()
         }
-        terms = (_CONSTANT, Term([self.factor])) if self.reduced else (Term([self.factor]),)
+        terms = (Term([CONSTANT]), Term([self.factor])) if self.reduced else (Term([self.factor]),)
         state = {key: getattr(self.learnt, key) for key in ("transform_state", "encoder_state")}
         matrix = evaluate(new_spec(Terms(terms), **state), self.table, filled, len(gaps))
         return np.where(gaps, np.nan, np.array(matrix, dtype=float).T[int(self.reduced) :])
@@ -98,19 +99,19 @@ class Product:
 
 def arithmetic_products(terms: Terms, table: Table) -> tuple[Product, ...]:
     ordered = sorted(terms.terms, key=lambda term: term.degree)
-    factors = [[f for f in term.factors if f.expr != "1"] for term in ordered]
+    factors = [[f for f in term.factors if not is_constant(f)] for term in ordered]
     return tuple(
         Product(range(j, j + 1), ((1.0, tuple(Coding(f, False, table) for f in own)),))
         for j, own in enumerate(factors)
     )
 
 
-def formulaic_products(spec: Any, table: Table) -> tuple[Product, ...]:
+def formulaic_products(terms: Terms, spec: Any, table: Table) -> tuple[Product, ...]:
     codings: dict[tuple[str, bool], Coding] = {}
 
     def coding(scoped: Any) -> Coding:
-        new = Coding(scoped.factor.factor, scoped.reduced, table, spec)
-        return codings.setdefault((new.factor.expr, new.reduced), new)
+        new = Coding(terms.own_factor(scoped.factor.factor), scoped.reduced, table, spec)
+        return codings.setdefault((scoped.factor.factor.expr, new.reduced), new)
 
     found, first = [], 0
     for entry in spec.structure:
@@ -125,17 +126,28 @@ def new_spec(terms: Terms, **state: Any) -> Any:
 
 
 def evaluate(spec: Any, table: Table, values: Mapping[str, Array], size: int) -> Any:
-    decoded = {name: table[name].decoded(column) for name, column in values.items()}
+    decoded = {stand_in(name): table[name].decoded(column) for name, column in values.items()}
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             # A level that formulaic has not met would be coded as the reference level.
             warnings.simplefilter("error", DataMismatchWarning)
-            return spec.get_model_matrix(pd.DataFrame(decoded, index=range(size)), context={})
+            return spec.get_model_matrix(
+                pd.DataFrame(decoded, index=range(size)), context=FUNCTIONS
+            )
     except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
         remedy = "Check the functions in it, and the types of their columns."
         if "bs(" in str(error):
             remedy = "A spline of an incomplete column needs bs(..., extrapolation='extend')."
-        raise SpecificationError(
-            f"The formula's terms '{spec.formula}' cannot be evaluated: "
-            f"{str(error).splitlines()[0].rstrip('.')}. {remedy}"
-        ) from None
+        if re.search(r"xor|for \^", str(error)):
+            remedy = "A power is written a**b."
+        if "Unordered Categoricals" in str(error):
+            remedy = "To compare levels, make the column pd.Categorical(..., ordered=True)."
+        said = f"'{spec.formula}' cannot be evaluated: {str(error).splitlines()[0].rstrip('.')}"
+        raise SpecificationError(f"The formula's terms {_readable(said)}. {remedy}") from None
+
+
+def _readable(message: str) -> str:
+    """Formulaic's words, with the columns' own names."""
+    return re.sub(r"_column_[0-9a-f]*_", lambda match: name_of(match[0]), message).replace(
+        "_counted", ""
+    )

@@ -1,21 +1,20 @@
 """Reading a formula without evaluating it: its terms, and the columns that they use."""
 
-import ast
-import keyword
 import re
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
-from unicodedata import is_normalized
 
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 
 from bayesmiss.errors import SpecificationError, suggestion
+from bayesmiss.formulas.functions import in_our_spelling, safe_code
+from bayesmiss.formulas.names import expression_columns, hidden, name_of, shown, stand_in
 
-_OPERATORS = ("and", "or", "not", "in", "is", "if", "else", "for", "None", "True", "False")
+CONSTANT = Factor("1", eval_method="literal")
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,10 +24,17 @@ class Terms:
     terms: tuple[Any, ...]
 
     def __str__(self) -> str:
-        names = [":".join(factor.expr for factor in term.factors) for term in self.terms]
-        if "1" not in names:
-            return " + ".join(["0", *names])
-        return " + ".join(name for name in names if name != "1") or "1"
+        names = [":".join(factor.expr for factor in term.factors) for term in self.slopes]
+        return " + ".join(names if self.has_constant else ["0", *names]) or "1"
+
+    @property
+    def slopes(self) -> list[Any]:
+        """The terms but the constant."""
+        return [term for term in self.terms if not all(map(is_constant, term.factors))]
+
+    @property
+    def has_constant(self) -> bool:
+        return len(self.slopes) < len(self.terms)
 
     @property
     def factors(self) -> list[Any]:
@@ -45,7 +51,7 @@ class Terms:
         return unique(
             factor_columns(factor)[0]
             for factor in self.factors
-            if re.match(r"C\((`[^`]+`|Q\([^)]+\)|\w+)[,)]", factor.expr)
+            if not is_lookup(factor) and re.match(r"(C|factor)\(\w+[,)]", safe_code(factor.expr))
         )
 
     def within(self, columns: Collection[str]) -> "Terms":
@@ -72,8 +78,8 @@ class Terms:
             tuple(
                 Term(
                     [
-                        lookup if factor.expr.replace("np.", "") == bare else factor
-                        for factor in term.factors
+                        lookup if not is_lookup(f) and f.expr.replace("np.", "") == bare else f
+                        for f in term.factors
                     ]
                 )
                 for term in self.terms
@@ -81,7 +87,22 @@ class Terms:
         )
 
     def for_formulaic(self) -> Any:
-        return SimpleFormula(self.terms)
+        """The same terms, in stand-ins for the columns."""
+        return SimpleFormula([Term(map(_safe_factor, term.factors)) for term in self.terms])
+
+    def own_factor(self, safe: Any) -> Any:
+        """The factor for which one of :meth:`for_formulaic`'s stands."""
+        return self._by_safe_text[safe.expr]
+
+    def own_label(self, label: str) -> str:
+        """The name of a column of formulaic's matrix, in the user's words."""
+        texts = sorted(self._by_safe_text.keys() - {"1"}, key=len, reverse=True)
+        pattern = "|".join(map(re.escape, texts)) or "$^"
+        return re.sub(pattern, lambda match: self._by_safe_text[match[0]].expr, label)
+
+    @cached_property
+    def _by_safe_text(self) -> dict[str, Any]:
+        return {"1": CONSTANT} | {_safe_factor(factor).expr: factor for factor in self.factors}
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,13 +124,12 @@ class ModelFormula:
 
 def parse_formula(text: object, role: str = "formula") -> ModelFormula:
     """Parse ``response ~ predictors``; ``role`` names the argument in errors."""
-    parsed = _parse(text, role)
-    sides = [getattr(parsed, side, None) for side in ("lhs", "rhs")]
-    if not all(isinstance(side, SimpleFormula) and len(side) for side in sides):
+    sides = _parse(text, role)
+    if len(sides) != 2 or not all(side.terms for side in sides):
         raise SpecificationError(
             f"The {role} {text!r} must have the form 'response ~ predictors', such as 'y ~ u + z'."
         )
-    formula = ModelFormula(Terms(tuple(parsed.lhs)), Terms(tuple(parsed.rhs)))
+    formula = ModelFormula(*sides)
     if len(formula.response.factors) != 1 or not formula.response.columns:
         raise SpecificationError(
             f"The {role} {text!r} must have one response to the left of '~'. "
@@ -120,61 +140,17 @@ def parse_formula(text: object, role: str = "formula") -> ModelFormula:
 
 def parse_predictors(text: str, role: str) -> Terms:
     """Parse a right-hand side."""
-    parsed = _parse(text, role)
-    if not isinstance(parsed, SimpleFormula) or not len(parsed):
+    sides = _parse(text, role)
+    if len(sides) != 1 or not sides[0].terms:
         raise SpecificationError(
             f"The {role} {text!r} must be a right-hand side alone, such as 'y + u'."
         )
-    return Terms(tuple(parsed))
+    return sides[0]
 
 
 def linear_terms(expressions: Iterable[str]) -> Terms:
     """An intercept, and one term for each expression, as made by :func:`as_expression`."""
     return parse_predictors(" + ".join(["1", *expressions]), "model")
-
-
-def as_expression(name: str, function: str | None = None) -> str:
-    """A column's name as a formula must write it, inside ``function`` if there is one."""
-    plain = name.isidentifier() and not keyword.iskeyword(name) and is_normalized("NFKC", name)
-    if function:
-        return f"{function}({as_argument(name)})"
-    return name if plain else f"`{name}`"
-
-
-def as_argument(name: str) -> str:
-    """The same inside a call, where Python would turn a micro sign into the Greek letter."""
-    return as_expression(name) if is_normalized("NFKC", name) else f"Q({name!r})"
-
-
-def quote_names(text: Any, columns: Iterable[Any]) -> Any:
-    """Put backticks round names such as ``a.b``, ``lambda`` and ``blood pressure`` in formulas."""
-    if isinstance(text, list | tuple):
-        return [quote_names(each, columns) for each in text]
-    if not isinstance(text, str):
-        return text
-    odd = [
-        name
-        for name in columns
-        if isinstance(name, str) and name in text and name not in _OPERATORS
-        if as_expression(name) != name and re.fullmatch(r"[\w. ]*[^\W\d][\w. ]*", name)
-    ]
-    if not odd:
-        return text
-    names = "|".join(map(re.escape, sorted(odd, key=len, reverse=True)))
-    pattern = rf"""`[^`]*`|'[^']*'|"[^"]*"|(?<![\w.])({names})(?![\w.(])"""
-
-    def quoted_name(match: re.Match[str]) -> str:
-        before = text[: match.start()]
-        # Python would turn the micro sign of a name inside a call into the Greek letter.
-        if (
-            match[1]
-            and not is_normalized("NFKC", match[1])
-            and before.count("(") > before.count(")")
-        ):
-            return f"Q({match[1]!r})"
-        return f"`{match[1]}`" if match[1] else match[0]
-
-    return re.sub(pattern, quoted_name, text)
 
 
 def require_columns(names: Iterable[str], available: Collection[Any], role: str) -> None:
@@ -197,11 +173,30 @@ def is_lookup(factor: Any) -> bool:
     return factor.eval_method is Factor.EvalMethod.LOOKUP
 
 
+def is_constant(factor: Any) -> bool:
+    return factor.eval_method is Factor.EvalMethod.LITERAL
+
+
+def _safe_factor(factor: Any) -> Any:
+    if is_lookup(factor):
+        return Factor(stand_in(factor.expr), eval_method="lookup")
+    return factor if is_constant(factor) else Factor(safe_code(factor.expr), eval_method="python")
+
+
+def _own_factor(parsed: Any) -> Any:
+    """From a factor of the text whose names were hidden."""
+    if is_lookup(parsed):
+        if parsed.expr.startswith("_string_"):
+            raise ValueError("a string is not a term")
+        return Factor(name_of(parsed.expr), eval_method="lookup")
+    return parsed if is_constant(parsed) else Factor(shown(parsed.expr), eval_method="python")
+
+
 def unique(names: Iterable[str]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(names))
 
 
-def _parse(text: object, role: str) -> Any:
+def _parse(text: object, role: str) -> tuple[Terms, ...]:
     if not isinstance(text, str):
         raise SpecificationError(
             f"The {role} must be text such as 'y ~ u + z', not {type(text).__name__}."
@@ -210,47 +205,31 @@ def _parse(text: object, role: str) -> Any:
 
 
 @lru_cache(maxsize=1024)
-def _parse_text(text: str, role: str) -> Any:
-    if re.search(r"(^|[~+])\s*\.\s*($|[+-])", text):
-        raise SpecificationError(f"The {role} {text!r} uses '.'. Write out each term instead.")
+def _parse_text(text: str, role: str) -> tuple[Terms, ...]:
+    """One side or two; none if it has some other shape."""
     try:
-        parsed = Formula(text)
+        code = in_our_spelling(hidden(text), role)
+        if re.search(r"(^|[~+])\s*\.\s*($|[+-])", code):
+            raise SpecificationError(f"The {role} {text!r} uses '.'. Write out each term instead.")
+        parsed = Formula(code)
+        sides: list[Any] = [getattr(parsed, side, None) for side in ("lhs", "rhs")]
+        if isinstance(parsed, SimpleFormula):
+            sides = [parsed]
+        if not all(isinstance(side, SimpleFormula) for side in sides):
+            return ()
+        found = [tuple(Term(map(_own_factor, term.factors)) for term in side) for side in sides]
+    except SpecificationError:
+        raise
     except (FormulaicError, SyntaxError, ValueError) as error:
-        cause = str(error).splitlines()[0].rstrip(".")
+        cause = shown(str(error).splitlines()[0].rstrip("."))
         raise SpecificationError(
-            f"The {role} {text!r} cannot be read: {cause}. Write out each term, as in "
-            "'y ~ u + np.log(z)', with backticks round a name that has spaces or symbols."
+            f"The {role} {text!r} cannot be read: {cause}. Write out each term, as in 'y ~ u + "
+            "np.log(z)', with backticks round a name that has spaces or symbols."
         ) from None
-    for side in (parsed, getattr(parsed, "rhs", None)):
-        for factor in Terms(tuple(side)).factors if isinstance(side, SimpleFormula) else ():
-            if factor.expr == "Intercept" or (factor.expr != "1" and not factor_columns(factor)):
-                raise SpecificationError(
-                    f"The term '{factor.expr}' in the {role} is a constant, or is named like the "
-                    "intercept. Remove it, or rename the column."
-                )
-    return parsed
-
-
-@lru_cache(maxsize=1024)
-def expression_columns(expression: str) -> tuple[str, ...]:
-    """The columns that a piece of Python reads."""
-    # formulaic's own list misses the columns inside stateful transforms such as bs(z).
-    source = re.sub(r"`([^`]*)`", lambda match: f"Q({match[1]!r})", expression)
-
-    def walk(node: ast.AST) -> list[str]:
-        match node:
-            case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
-                return [name]
-            case ast.Call(func=ast.Name(id="C"), args=[column, *_]):
-                return walk(column)
-            case ast.Call(func=ast.Attribute(value=column, attr="astype")):
-                return walk(column)
-            case ast.Attribute(value=ast.Name(id="np")):
-                return []
-            case ast.Call(func=ast.Name()):
-                return [name for child in [*node.args, *node.keywords] for name in walk(child)]
-            case ast.Name(id=name):
-                return [name]
-        return [name for child in ast.iter_child_nodes(node) for name in walk(child)]
-
-    return unique(walk(ast.parse(source.strip(), mode="eval")))
+    for factor in Terms(found[-1]).factors:
+        if factor.expr == "Intercept" or (factor.expr != "1" and not factor_columns(factor)):
+            raise SpecificationError(
+                f"The term '{factor.expr}' in the {role} is a constant, or is named like the "
+                "intercept. Remove it, or rename the column."
+            )
+    return tuple(map(Terms, found))

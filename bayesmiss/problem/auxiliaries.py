@@ -31,9 +31,7 @@ def with_filled_auxiliaries(problem: Problem, findings: Findings) -> Problem:
             # Columns with the same gaps share one indicator.
             repeats = any(np.array_equal(gaps, columns[each].values) for each in indicators)
             if not repeats:
-                indicator = f"{name}_missing"
-                while indicator in problem.table:
-                    indicator += "_"
+                indicator = problem.unused_name(f"{name}_missing")
                 columns[indicator] = Column(gaps.astype(float))
                 indicators.append(indicator)
         own.note(

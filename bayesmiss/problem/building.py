@@ -9,17 +9,13 @@ import numpy as np
 import pandas as pd
 
 from bayesmiss.data.rows import choose_rows
+from bayesmiss.data.suspect_rows import skip_patterns
 from bayesmiss.data.table import Column, as_frame, find_gaps, make_table
 from bayesmiss.errors import DataError, SpecificationError, quoted
 from bayesmiss.families.family import Family
 from bayesmiss.formulas.design import Design
-from bayesmiss.formulas.terms import (
-    ModelFormula,
-    parse_formula,
-    quote_names,
-    require_columns,
-    unique,
-)
+from bayesmiss.formulas.names import quote_names
+from bayesmiss.formulas.terms import ModelFormula, parse_formula, require_columns, unique
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.outcome import outcome_column
 from bayesmiss.problem.problem import Problem, Roles
@@ -90,6 +86,10 @@ def make_problem(
     kept = frame if len(positions) == len(frame) else frame[list(gaps)].iloc[positions]
     table = dict(make_table(kept, in_use, parsed.predictors.categories))
     label = parsed.label
+    if label in table and label not in parsed.response.columns:
+        raise SpecificationError(
+            f"A column is named '{label}', as the outcome is written. Rename it."
+        )
     table[label], coding = outcome_column(table, parsed, family, rows.incomplete, event)
     if not_at_random == label and not np.isnan(table[label].values).any():
         raise SpecificationError(
@@ -131,6 +131,9 @@ def make_problem(
     except DataError as error:
         patterns = {np.isnan(table[name].values).tobytes() for name in rows.incomplete}
         if not imputes or len(patterns) < 2:
+            gates = kept[list(parsed.predictors.columns)]
+            if skips := skip_patterns(gates, {name: table[name] for name in rows.incomplete}):
+                raise DataError(f"{skips[0]} As the data stand: {error}") from None
             raise
         outcome = Regression.without_complete_rows(label, table[label].values, family, design)
         return make(outcome=replace(outcome, offset=offset), no_complete_fit=str(error))

@@ -7,7 +7,7 @@ from itertools import combinations, permutations
 import numpy as np
 
 from bayesmiss.data.table import Table
-from bayesmiss.formulas.terms import as_argument
+from bayesmiss.formulas.names import as_argument
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.findings import Finding
 

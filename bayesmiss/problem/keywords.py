@@ -281,7 +281,7 @@ class Keywords(TypedDict, total=False):
         ),
     ]
     imputations: Annotated[
-        int | None, Keyword("For mi: their number.", parsers.at_least(2), default=50, flag=int)
+        int | None, Keyword("For mi: their number.", parsers.whole(2, 10_000), default=50, flag=int)
     ]
     by: Annotated[
         str | None,
@@ -329,14 +329,18 @@ class Keywords(TypedDict, total=False):
     ]
     draws: Annotated[
         int | None,
-        Keyword("Posterior draws in each chain.", parsers.at_least(20), default=1000, flag=int),
+        Keyword(
+            "Posterior draws in each chain.", parsers.whole(20, 1_000_000), default=1000, flag=int
+        ),
     ]
     chains: Annotated[
-        int | None, Keyword("The number of chains.", parsers.at_least(1), default=2, flag=int)
+        int | None, Keyword("The number of chains.", parsers.whole(1, 100), default=2, flag=int)
     ]
     tune: Annotated[
         int | None,
-        Keyword("Warm-up draws in each chain.", parsers.at_least(20), default=200, flag=int),
+        Keyword(
+            "Warm-up draws in each chain.", parsers.whole(20, 1_000_000), default=200, flag=int
+        ),
     ]
     target_accept: Annotated[
         float | None,
@@ -369,7 +373,7 @@ class Keywords(TypedDict, total=False):
         int | None,
         Keyword(
             "The number of resamples, if the errors are by the bootstrap.",
-            parsers.at_least(20),
+            parsers.whole(20, 100_000),
             scope="every method",
             default=200,
             flag=int,
@@ -379,7 +383,7 @@ class Keywords(TypedDict, total=False):
         int | None,
         Keyword(
             "The seed of the sampler, the imputations and the bootstrap.",
-            parsers.at_least(0),
+            parsers.whole(0),
             scope="every method",
             default=0,
             flag=int,

@@ -42,9 +42,11 @@ def column_name(keyword: str, value: Any) -> str:
     return names[0]
 
 
-def whole_number(keyword: str, value: Any, least: int) -> int:
+def whole_number(keyword: str, value: Any, least: int, most: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise SpecificationError(f"{keyword}= takes a whole number from {least} up, not {value!r}.")
+    if int(value) > most:
+        raise SpecificationError(f"{keyword}= is {value:,}, and the limit is {most:,}. Use fewer.")
     return int(value)
 
 
@@ -69,8 +71,8 @@ def one_of(*choices: Any) -> Parser:
     return partial(choice, choices=choices)
 
 
-def at_least(least: int) -> Parser:
-    return partial(whole_number, least=least)
+def whole(least: int, most: float = math.inf) -> Parser:
+    return partial(whole_number, least=least, most=most)
 
 
 def between(low: float, high: float = math.inf) -> Parser:
@@ -128,7 +130,7 @@ def working_family(keyword: str, value: Any) -> Any:
 
 
 def jobs(keyword: str, value: Any) -> int | None:
-    return None if value == -1 else whole_number(keyword, value, 1)
+    return None if value == -1 else whole_number(keyword, value, 1, 1024)
 
 
 def reference(keyword: str, value: Any) -> Any:

@@ -169,6 +169,12 @@ class Problem:
     def complete_case_fit(self) -> Glm:
         return self.outcome.fit(self.seen, self.weights)
 
+    def unused_name(self, wanted: str) -> str:
+        """For a column of our own, which must not take the place of a user's."""
+        while wanted in self.table:
+            wanted += "_"
+        return wanted
+
     def is_category(self, name: str) -> bool:
         return self.table[name].levels is not None or name in self.parsed.predictors.categories
 

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from bayesmiss.data.limits import require_few_modelled_levels
 from bayesmiss.errors import BayesmissError, DataError, SpecificationError, quoted
 from bayesmiss.families.family import Family
 from bayesmiss.formulas.design import Design
@@ -57,6 +58,7 @@ class Regression:
         x_scale = np.sqrt(np.mean((x - x_centre) ** 2, axis=0))
         _require_full_rank(label, design, x - x_centre)
         v, levels = _encode(label, values, family)
+        require_few_modelled_levels(label, len(levels))
         if len(levels) > 2 and (len(levels) - 1) * x.shape[1] > len(x) / 2:
             raise DataError(
                 f"'{label}' has {len(levels)} levels, too many to model from {len(x)} complete "

@@ -9,7 +9,8 @@ from bayesmiss.data.table import Table, make_table
 from bayesmiss.errors import DataError, SpecificationError
 from bayesmiss.families.family import Family
 from bayesmiss.formulas.expression import Expression
-from bayesmiss.formulas.terms import as_expression, require_columns
+from bayesmiss.formulas.names import as_expression
+from bayesmiss.formulas.terms import require_columns
 from bayesmiss.numerics.linalg import Array
 
 

@@ -14,11 +14,13 @@ import pandas as pd
 
 from bayesmiss.data.profile import Profile
 from bayesmiss.data.rows import describe_gaps
+from bayesmiss.data.suspect_rows import skip_patterns, stacked_imputations
 from bayesmiss.data.suspect_values import suspect_values
 from bayesmiss.data.table import Table
 from bayesmiss.errors import SpecificationError
 from bayesmiss.families import FAMILIES
 from bayesmiss.fitting.call import Call
+from bayesmiss.formulas.names import left_side
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.problem import Problem, Roles
@@ -105,7 +107,7 @@ class Setting:
             gaps,
             problem.n_dropped + problem.n_weightless,
             _facts(problem),
-            problem.shared("cautions", Findings(), lambda _: _cautions(problem)),
+            problem.shared("cautions", Findings(), lambda _: _cautions(problem, call.frame)),
             problem.sampling,
             call,
             problem.shared("columns", Findings(), lambda _: Columns.of(problem, call)),
@@ -167,6 +169,11 @@ class Setting:
         )
 
     @property
+    def outcome(self) -> str:
+        """As the formula writes it."""
+        return left_side(self.formula)
+
+    @property
     def is_pooled(self) -> bool:
         return self.family == POOLED
 
@@ -209,8 +216,9 @@ def _facts(problem: Problem) -> tuple[str, ...]:
     return tuple(said)
 
 
-def _cautions(problem: Problem) -> tuple[str, ...]:
-    said, event = suspect_values(problem.table), problem.event
+def _cautions(problem: Problem, frame: pd.DataFrame) -> tuple[str, ...]:
+    said = [*suspect_values(problem.table), *_suspect_rows(problem, frame)]
+    event = problem.event
     total = problem.n + problem.n_dropped + problem.n_weightless
     if event is not None and event.guessed:
         said.append(
@@ -237,3 +245,14 @@ def _cautions(problem: Problem) -> tuple[str, ...]:
             "likelihood, whatever the method. No working model or prior was used."
         )
     return tuple(said)
+
+
+def _suspect_rows(problem: Problem, frame: pd.DataFrame) -> list[str]:
+    rows = frame if problem.n == len(frame) else frame.iloc[problem.positions]
+    said = stacked_imputations(rows)
+    for name in problem.incomplete:
+        # Outside the analysis, a column such as "employed" only says that the outcome is missing.
+        in_use = rows.columns.isin(list(problem.table))
+        gates = rows.loc[:, in_use] if name in problem.outcome_columns else rows
+        said += skip_patterns(gates, {name: problem.table[name]})
+    return said

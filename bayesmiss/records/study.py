@@ -46,6 +46,7 @@ class StudyRecord:
     def tidy(self) -> pd.DataFrame:
         """Each measure by n, method and term, with its Monte Carlo error in ``*_mcse``.
 
+        ``model_se`` is the root of the mean variance, and ``mean_se`` the plain mean of the errors.
         The measures are over the fits that converged. ``failures`` counts the others, and
         ``warned`` those that converged with a warning.
         """
@@ -54,17 +55,23 @@ class StudyRecord:
         for (n, label, term), own in self.estimates.groupby(["n", "method", "term"], sort=False):
             truth, kept = self.plan.truth.get(term, np.nan), own[own["converged"]]
             measures = _measures(kept[list(MEASURED[:4])].to_numpy().T, truth)
-            rows.append(
-                [n, label, term, truth, *measures, len(own) - len(kept), warned.get((n, label), 0)]
-            )
+            counts = len(own) - len(kept), warned.get((n, label), 0)
+            rows.append([n, label, term, truth, *measures, *counts, *_model_se(kept["std_error"])])
         names = [f"{name}{tail}" for name in _MEASURES for tail in ("", "_mcse")]
-        return pd.DataFrame(
-            rows, columns=["n", "method", "term", "truth", *names, "failures", "warned"]
-        )
+        names += ["failures", "warned", "model_se", "model_se_mcse"]
+        return pd.DataFrame(rows, columns=["n", "method", "term", "truth", *names])
+
+
+def _model_se(errors: pd.Series) -> tuple[float, float]:
+    """That of Morris, White and Crowther (2019), and its Monte Carlo error."""
+    variances = errors**2
+    return np.sqrt(variances.mean()), np.sqrt(
+        variances.var() / (4 * len(errors) * variances.mean())
+    )
 
 
 def _measures(fits: Array, truth: float) -> list[float]:
-    """With the Monte Carlo errors of Morris, White and Crowther (2019)."""
+    """With their Monte Carlo errors. All but the mean error follow Morris and others (2019)."""
     (estimate, error, low, high), count = fits, fits.shape[1]
     if count == 0:
         return [np.nan] * 2 * len(_MEASURES)

@@ -18,7 +18,7 @@ from bayesmiss.fitting.method import Method
 from bayesmiss.fitting.registry import BUILT_IN, METHODS, lookup
 from bayesmiss.fitting.running import one_thread
 from bayesmiss.fitting.takers import is_option, is_shared
-from bayesmiss.fitting.task import MethodSpec, Task, method
+from bayesmiss.fitting.task import MethodSpec, Task, assumption_of, method
 from bayesmiss.simulation.scenario import Scenario
 
 _PILOTS = 5
@@ -100,7 +100,10 @@ class Job:
     def assumptions(self) -> dict[str, str]:
         """By label, in the order of the results."""
         first = {self.scenario.yardstick: "full_data"} if self.has_yardstick else {}
-        return first | {spec.label: lookup(spec.name).assumption for spec in self.specs}
+        return first | {
+            spec.label: assumption_of(lookup(spec.name), spec.keywords.get("reference"))
+            for spec in self.specs
+        }
 
     def draw(self, n: int, number: int) -> tuple[pd.DataFrame, pd.DataFrame | None, int]:
         """A replicate's data, the same before deletion, and its methods' seed."""

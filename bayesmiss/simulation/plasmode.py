@@ -14,7 +14,8 @@ from bayesmiss.fitting.call import Call
 from bayesmiss.fitting.registry import METHODS
 from bayesmiss.fitting.task import method
 from bayesmiss.formulas.expression import Expression
-from bayesmiss.formulas.terms import quote_names, require_columns, unique
+from bayesmiss.formulas.names import quote_names
+from bayesmiss.formulas.terms import require_columns, unique
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.parsers import text_list
 from bayesmiss.simulation.scenario import BEFORE_DELETION, Scenario, mentions

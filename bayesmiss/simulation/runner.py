@@ -1,7 +1,9 @@
 """``bm.simulate``: sharing a study's replicates among workers."""
 
+import time
 import warnings
 from collections.abc import Generator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, closing
 from functools import partial
 from typing import Any
@@ -9,7 +11,14 @@ from typing import Any
 import numpy as np
 
 from bayesmiss.analysis.compare import Methods
-from bayesmiss.errors import BayesmissWarning, SpecificationError, suggestion
+from bayesmiss.data.limits import MAX_ROWS
+from bayesmiss.errors import (
+    BayesmissWarning,
+    DataError,
+    SpecificationError,
+    WorkerError,
+    suggestion,
+)
 from bayesmiss.fitting.parallel import results_of
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.parsers import whole_number
@@ -22,6 +31,7 @@ from bayesmiss.simulation.study import Study
 
 Batch = tuple[int, list[int]]  # a number of rows, and some replicates
 _LARGEST_BATCH = 10
+_MOST_REPLICATES = 1_000_000  # over all the values of n
 
 
 def simulate(
@@ -65,11 +75,14 @@ def simulate(
             )
         scenario = scenarios[scenario]
     sizes = sorted(
-        {whole_number("n", each, 2) for each in np.ravel(scenario.n if n is None else n).tolist()}
+        {
+            whole_number("n", each, 2, MAX_ROWS)
+            for each in np.ravel(scenario.n if n is None else n).tolist()
+        }
     )
     if not sizes:
         raise SpecificationError("n= is empty. Give a number of rows, or leave it out.")
-    replicates = whole_number("replicates", replicates, 1)
+    replicates = whole_number("replicates", replicates, 1, _MOST_REPLICATES // len(sizes))
     jobs = Options.parse({} if jobs is None else {"jobs": jobs}).jobs
     if jobs is not None and scheduler is not None:
         raise SpecificationError(
@@ -95,22 +108,35 @@ def simulate(
             sum(key in done for key in wanted),
         )
         notify(stage, count / len(wanted))
-        for batch in results:
-            if folder is not None:
-                folder.add(batch)
-            done |= {(each.n, each.number): each for each in batch}
-            notify(stage, (count := count + len(batch)) / len(wanted))
+        try:
+            for batch in results:
+                done |= {(each.n, each.number): each for each in batch}
+                if folder is not None:
+                    folder.add(batch)
+                notify(stage, (count := count + len(batch)) / len(wanted))
+        except (WorkerError, DataError) as error:
+            raise _stopped(error, job, [done[key] for key in wanted if key in done]) from None
     study = Study.of(job, [done[key] for key in wanted])
     for sentence in study.warnings:
         warnings.warn(sentence, BayesmissWarning, stacklevel=2)
     return study
 
 
+def _stopped(cause: Exception, job: Job, finished: Sequence[Replicate]) -> WorkerError:
+    said = f"The study stopped after {len(finished):,} replicates. {cause}"
+    if not finished:
+        return WorkerError(said)
+    error = WorkerError(f"{said} Their results are this error's .finished, and a store= resumes.")
+    error.finished = Study.of(job, finished)
+    return error
+
+
 def _on_cluster(
     job: Job, batches: list[Batch], scheduler: Any
 ) -> Generator[list[Replicate], None, None]:
     try:
-        from distributed import Client, as_completed
+        from distributed import Client, KilledWorker
+        from distributed.client import ClosedClientError
     except ImportError:
         raise SpecificationError('scheduler= needs Dask: pip install "dask[distributed]"') from None
     with ExitStack() as stack:
@@ -123,12 +149,33 @@ def _on_cluster(
                     f"No Dask scheduler answers at {scheduler!r} ({error}). Start one with 'dask "
                     "scheduler'."
                 ) from None
-        # As a task's result, not scattered data, the job can be made again if its worker is lost.
-        shared = client.submit(partial(_same, job), pure=False)
-        futures = [client.submit(Job.run, shared, batch, pure=False) for batch in batches]
-        stack.callback(client.cancel, futures)
-        for future in as_completed(futures, loop=client.loop):
-            yield future.result()
+        try:
+            # As a task's result, not scattered data, the job can be made again if its worker is
+            # lost.
+            shared = client.submit(partial(_same, job), pure=False)
+            futures = [client.submit(Job.run, shared, batch, pure=False) for batch in batches]
+            stack.callback(_cancel, client, futures)
+            waiting = set(futures)
+            while waiting:
+                finished = _next_finished(client, waiting)
+                waiting -= finished
+                yield from (future.result() for future in finished)
+        except (CancelledError, ClosedClientError, KilledWorker, OSError) as error:
+            raise WorkerError(f"The Dask cluster was lost ({type(error).__name__}).") from None
+
+
+def _next_finished(client: Any, waiting: set[Any]) -> set[Any]:
+    """Dask's own ways of waiting never return once their client has been closed."""
+    while not (finished := {future for future in waiting if future.done()}):
+        if client.status != "running":
+            raise CancelledError
+        time.sleep(0.05)
+    return finished
+
+
+def _cancel(client: Any, futures: list[Any]) -> None:
+    if client.status == "running":
+        client.cancel(futures)
 
 
 def _same(job: Job) -> Job:

@@ -1,7 +1,6 @@
 """A zip of one JSON tree and its arrays. Nothing in it is ever evaluated or unpickled."""
 
 import datetime
-import io
 import json
 import math
 import zipfile
@@ -19,7 +18,10 @@ from bayesmiss.version import __version__
 
 FORMAT = 2
 _TREE = "result.json"
-_MOST_BYTES = 32 * 1024**3
+_GB = 1024**3
+_MOST_BYTES, _MOST_TREE_BYTES = 32 * _GB, _GB // 2
+_MOST_LABELS = 100_000_000
+_MOST_COMPRESSION = 100  # of a file that unpacks to over 1 GB
 
 
 def write(path: Path, kind: str, content: Any) -> None:
@@ -39,8 +41,7 @@ def write(path: Path, kind: str, content: Any) -> None:
 def read(path: Path) -> tuple[int, str, Any]:
     """The format, the kind of result and its content. A damaged file may raise anything."""
     with zipfile.ZipFile(path) as archive:
-        if sum(entry.file_size for entry in archive.infolist()) > _MOST_BYTES:
-            raise ValueError("it unpacks to more than any result does")
+        _require_modest(path, archive)
         tree = json.loads(archive.read(_TREE))
         if not 1 <= tree["format"] <= FORMAT:
             raise DataError(
@@ -48,13 +49,36 @@ def read(path: Path) -> tuple[int, str, Any]:
                 "This "
                 f"version reads up to format {FORMAT}: upgrade it to open the newer file."
             )
-        # Reading a member whole is what checks its checksum.
-        arrays = {
-            name: np.load(io.BytesIO(archive.read(name)), allow_pickle=False)
-            for name in archive.namelist()
-            if name != _TREE
-        }
+        arrays = {name: _array(archive, name) for name in archive.namelist() if name != _TREE}
     return tree["format"], tree["kind"], _decode(tree["content"], arrays)
+
+
+def _require_modest(path: Path, archive: zipfile.ZipFile) -> None:
+    total = sum(entry.file_size for entry in archive.infolist())
+    allowed = min(max(_GB, _MOST_COMPRESSION * path.stat().st_size), _MOST_BYTES)
+    if total > allowed or archive.getinfo(_TREE).file_size > _MOST_TREE_BYTES:
+        raise DataError(
+            f"'{path}' would unpack to {total / _GB:.1f} GB, which is past the limit for a saved "
+            "result of its size. Use another copy."
+        )
+
+
+def _array(archive: zipfile.ZipFile, name: str) -> Any:
+    with archive.open(name) as member:
+        version = np.lib.format.read_magic(member)
+        header = (
+            np.lib.format.read_array_header_1_0
+            if version == (1, 0)
+            else np.lib.format.read_array_header_2_0
+        )
+        shape, _, dtype = header(member)
+        if math.prod(shape) * max(dtype.itemsize, 1) > archive.getinfo(name).file_size:
+            raise ValueError("an array claims more numbers than it has")
+        member.seek(0)
+        array = np.lib.format.read_array(member, allow_pickle=False)
+        # Reaching the end of a member is what checks its checksum.
+        member.read()
+    return array
 
 
 def _encode(value: Any, arrays: dict[int, tuple[str, Any]]) -> Any:
@@ -135,7 +159,7 @@ def _decode(node: Any, arrays: Mapping[str, Any]) -> Any:
 
 def _index(names: list[Any], kind: str, parts: Any) -> pd.Index:
     makers: dict[str, Any] = {
-        "range": lambda: pd.RangeIndex(*parts),
+        "range": lambda: _range(*parts),
         "levels": lambda: pd.MultiIndex.from_arrays(parts),
         "categories": lambda: pd.CategoricalIndex(pd.Categorical.from_codes(*parts)),
         "periods": lambda: pd.PeriodIndex(parts[0], freq=parts[1]),
@@ -144,3 +168,9 @@ def _index(names: list[Any], kind: str, parts: Any) -> pd.Index:
         "list": lambda: pd.Index(parts, tupleize_cols=False),
     }
     return makers[kind]().set_names(names)
+
+
+def _range(start: int, stop: int, step: int) -> pd.Index:
+    if len(range(start, stop, step)) > _MOST_LABELS:
+        raise ValueError("an index is longer than any result's")
+    return pd.RangeIndex(start, stop, step)

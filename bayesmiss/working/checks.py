@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from bayesmiss.errors import listing
-from bayesmiss.formulas.terms import as_expression
+from bayesmiss.formulas.names import as_expression
 from bayesmiss.numerics.glm import fit_glm
 from bayesmiss.numerics.inference import (
     ChiSquare,

@@ -4,14 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayesmiss.formulas.terms import (
-    ModelFormula,
-    Terms,
-    as_argument,
-    as_expression,
-    factor_columns,
-    is_lookup,
-)
+from bayesmiss.formulas.names import as_argument, as_expression
+from bayesmiss.formulas.terms import ModelFormula, Terms, factor_columns, is_lookup
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.problem import Problem
 from bayesmiss.problem.regression import Regression
@@ -36,10 +30,10 @@ def _is_code(problem: Problem, name: str) -> bool:
 def right_hand_side(problem: Problem, given: Terms, added: Sequence[str] = ()) -> str:
     terms = [
         ":".join(written(problem, f.expr) if is_lookup(f) else f.expr for f in term.factors)
-        for term in given.terms
+        for term in given.slopes
     ]
-    constant = [] if "1" in terms else ["0"]
-    return " + ".join(dict.fromkeys([*constant, *(t for t in terms if t != "1"), *added])) or "1"
+    constant = [] if given.has_constant else ["0"]
+    return " + ".join(dict.fromkeys([*constant, *terms, *added])) or "1"
 
 
 def formula_text(problem: Problem, formula: ModelFormula) -> str:
@@ -54,7 +48,9 @@ def square_of(problem: Problem, regression: Regression, name: str) -> str:
     own = [
         factor.expr
         for factor in regression.design.terms.factors
-        if factor_columns(factor) == (name,) and factor.expr.startswith(("np.log", "log("))
+        if not is_lookup(factor)
+        and factor_columns(factor) == (name,)
+        and factor.expr.startswith(("np.log", "log("))
     ]
     return f"I({own[0]} ** 2)" if own else squared(problem, name)
 

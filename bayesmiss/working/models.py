@@ -15,14 +15,8 @@ from bayesmiss.families.gaussian import GAUSSIAN
 from bayesmiss.families.negative_binomial import NEGATIVE_BINOMIAL
 from bayesmiss.families.truncated_normal import TRUNCATED_NORMAL
 from bayesmiss.formulas.design import Design
-from bayesmiss.formulas.terms import (
-    ModelFormula,
-    Terms,
-    as_expression,
-    is_lookup,
-    linear_terms,
-    unique,
-)
+from bayesmiss.formulas.names import as_expression
+from bayesmiss.formulas.terms import ModelFormula, Terms, is_lookup, linear_terms, unique
 from bayesmiss.numerics.linalg import Array, independent_columns
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import Options
@@ -109,7 +103,9 @@ class WorkingModels:
         x = np.column_stack([self._design(terms, "mechanism").matrix, *groups])
         first = x.shape[1] - len(groups)
         new = {
-            f"where_{j - first + 1}": Column(x[:, j]) for j in independent_columns(x) if j >= first
+            problem.unused_name(f"where_{j - first + 1}"): Column(x[:, j])
+            for j in independent_columns(x)
+            if j >= first
         }
         models = WorkingModels(problem.with_columns(new), self._options, self._findings)
         terms = Terms((*terms.terms, *linear_terms(new).terms[1:]))

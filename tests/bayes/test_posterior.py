@@ -9,6 +9,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 import statsmodels.formula.api as smf
+import xarray as xr
 
 import bayesmiss as bm
 from bayesmiss.bayes.posterior.estimators import check_mixing
@@ -194,3 +195,13 @@ def test_laplace_falls_back_where_the_posterior_is_far_from_normal():
     fit = bm.fit("y ~ u + w", tight_covariate(14), method="mar_bayes", sampler="laplace", seed=1)
 
     assert "NUTS" in " ".join(fit.notes + fit.warnings)
+
+
+def test_the_draws_go_to_netcdf_and_the_fit_warns_off_az_compare(tmp_path):
+    fit = bm.fit("y ~ u + w", missing_covariate(), method="mar_bayes", draws=100)
+
+    fit.idata.to_netcdf(tmp_path / "draws.nc")
+
+    with xr.open_dataset(tmp_path / "draws.nc", group="posterior") as again:
+        np.testing.assert_allclose(again["beta"].mean(["chain", "draw"]), fit.params)
+    assert any("az.compare" in note for note in fit.notes)

@@ -63,3 +63,17 @@ def test_an_unknown_name_is_an_error_and_never_another_law(keyword):
 
     with pytest.raises(bm.SpecificationError, match="'gamma'"):
         bm.fit("y ~ u", missing_covariate(), method=method, **{keyword: "gamma"})
+
+
+@pytest.mark.parametrize(
+    ("given", "said"),
+    [
+        ("negativebinomial", "mean 'negative_binomial'"),
+        ("negbin", "mean 'negative_binomial'"),
+        ("logistic", "mean 'binomial'"),
+        ("quasibinomial", "The choices are"),
+    ],
+)
+def test_a_suggested_family_is_the_one_that_was_meant(given, said):
+    with pytest.raises(bm.SpecificationError, match=said):
+        bm.fit("y ~ u", missing_covariate(), method="complete_case", family=given)

@@ -19,7 +19,7 @@ import bayesmiss as bm
 from bayesmiss.cli import main
 from bayesmiss.fitting.registry import METHODS
 from comparisons.tables import PUBLISHED
-from tests.samples import FILES, missing_covariate, two_arms
+from tests.samples import FILES, hide, missing_covariate, trial, two_arms
 
 STUDY = {
     "scenario": "instrument-A2",
@@ -336,3 +336,23 @@ def test_plasmode_keeps_the_columns_that_its_models_name():
     assert bm.simulate(scenario, replicates=2, jobs=1).estimates.converged.all()
     with pytest.raises(bm.SpecificationError, match="learns from the data"):
         bm.plasmode("y ~ scale(um)", data, observed_logit=1)
+
+
+def test_a_study_labels_imputation_from_a_reference_group_as_such():
+    def generate(n, rng):
+        return hide(trial(n, seed=rng.integers(100)), "y", 0.7, rng)
+
+    entry = bm.method("mi", by="arm", reference="control", imputations=3)
+
+    study = bm.simulate(bm.Scenario(generate, "y ~ arm", [0, 1]), methods=entry, replicates=2)
+
+    assert set(study.estimates.assumption) == {"reference"}
+
+
+def test_the_model_error_is_the_root_of_the_mean_variance():
+    study = bm.simulate("augmented-1", methods="CC", n=60, replicates=20)
+
+    errors = study.estimates.query("method == 'CC' and term == 'x'").std_error
+    (row,) = study.tidy().query("method == 'CC' and term == 'x'").itertuples()
+    assert row.model_se == pytest.approx(np.sqrt(np.mean(errors**2)))
+    assert row.model_se > row.mean_se == pytest.approx(errors.mean())

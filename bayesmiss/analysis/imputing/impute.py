@@ -11,6 +11,7 @@ import pandas as pd
 from bayesmiss.analysis.completed import completed_frames
 from bayesmiss.analysis.fit import fit
 from bayesmiss.analysis.imputing.usable import usable_columns
+from bayesmiss.data.suspect_rows import skip_patterns, stacked_imputations
 from bayesmiss.data.suspect_values import suspect_values
 from bayesmiss.data.table import Table, as_frame, blank_cells
 from bayesmiss.errors import (
@@ -177,7 +178,11 @@ def _every_column(frame: pd.DataFrame, keywords: dict[str, Any]) -> Imputations:
         name: Imputed(gaps[name], draws.values[name], table[name].levels) for name in incomplete
     }
     report_imputed(table, imputed, categories, findings)
-    for sentence in suspect_values(table):
+    for sentence in [
+        *suspect_values(table),
+        *stacked_imputations(frame),
+        *skip_patterns(frame, table),
+    ]:
         findings.warn("data", sentence)
     findings.items += derived_columns(table, list(table))
     if unfilled := [name for name in passed_over if blank_cells(frame[name]).any()]:

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from bayesmiss.data.table import Column, blank_cells, make_table
+from bayesmiss.data.table import DATE_KINDS, Column, blank_cells, make_table
 from bayesmiss.errors import DataError
 
 _MOST_LEVELS = 50
@@ -37,6 +37,8 @@ def _unusable(name: str, column: pd.Series) -> str | None:
     count = (seen if is_number else seen.astype(str)).nunique()
     if count == 1:
         return "has one value"
+    if pd.api.types.infer_dtype(seen) in DATE_KINDS:
+        return "holds dates"
     if _NAMED_AS_ID.search(name) and count > 2:
         return "is named as an identifier"
     if is_number:

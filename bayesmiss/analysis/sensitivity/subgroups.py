@@ -1,5 +1,6 @@
 """``where=``: the rows to which a delta applies."""
 
+import ast
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +10,8 @@ import pandas as pd
 
 from bayesmiss.data.table import find_gaps
 from bayesmiss.errors import DataError, SpecificationError, listing, quoted
-from bayesmiss.formulas.terms import expression_columns, quote_names, require_columns
+from bayesmiss.formulas.names import expression_columns, quote_names, safe_tree, shown, stand_in
+from bayesmiss.formulas.terms import require_columns
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.problem import Problem
 
@@ -68,14 +70,18 @@ def _subgroup(entry: Any, frame: pd.DataFrame, problem: Problem, k: int) -> Subg
             )
     try:
         if isinstance(entry, str):
-            entry = frame[list(columns)].eval(entry, engine="python", local_dict={}, global_dict={})
+            own = pd.DataFrame({stand_in(name): frame[name] for name in columns})
+            code = ast.unparse(safe_tree(entry)[0])
+            entry = own.eval(code, engine="python", local_dict={}, global_dict={})
         elif isinstance(entry, Mapping):
             entry = np.all([(frame[n] == v).fillna(False) for n, v in entry.items()], axis=0)
         elif isinstance(entry, pd.Series) and not entry.index.equals(frame.index):
             entry = entry.reindex(frame.index)
         mask = pd.Series(np.asarray(entry), index=range(len(frame))).iloc[problem.positions]
     except Exception as error:
-        raise SpecificationError(f"where= ({label}) cannot be used: {error}. {_EXAMPLE}") from None
+        raise SpecificationError(
+            f"where= ({label}) cannot be used: {shown(str(error))}. {_EXAMPLE}"
+        ) from None
     if not mask.isin([True, False]).all():
         raise SpecificationError(
             f"where= ({label}) must be true or false in every row, and gives "

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import softmax
 
 from bayesmiss.bayes.integration.nodes import Nodes
+from bayesmiss.data.limits import require_few_cells
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.quadrature import normal_rule, stretched_counts
 from bayesmiss.problem.findings import Findings
@@ -43,6 +44,12 @@ class ColumnNodes(Nodes):
         eta = missing.x[joint.incomplete_rows] @ own[: missing.width]
         eta = eta + missing.offset_in(joint.incomplete_rows)
         if len(missing.levels):
+            widths = len(missing.levels) + sum(part.regression.width for part in joint.parts)
+            require_few_cells(
+                len(eta) * len(missing.levels) * widths,
+                f"Summing over the levels of '{missing.label}' would take",
+                "Merge its levels, or use mi.",
+            )
             return cls("levels", len(missing.levels), np.zeros_like(eta), np.ones_like(eta))
         if missing.law.is_count and missing.law.extras:
             last = missing.law.quantile(np.array(1 - 1e-9), [eta.max(), *own[missing.width :]])

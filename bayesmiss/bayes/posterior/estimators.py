@@ -15,6 +15,7 @@ from bayesmiss.bayes.posterior.nuts import sample
 from bayesmiss.bayes.predictive import draw_missing, model_builder
 from bayesmiss.bayes.priors import DEFAULT_SD
 from bayesmiss.bayes.search import Peak, distinct_peaks
+from bayesmiss.data.limits import require_few_cells
 from bayesmiss.errors import SpecificationError
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.estimate import Estimate, Nuisance
@@ -44,9 +45,19 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
         raise SpecificationError(
             "missing_draws= is for one incomplete column. For completed data sets, use mi."
         )
+    require_few_cells(
+        options.draws * options.chains * problem.n,
+        "Each row's log-likelihood at each draw would make",
+        "Use fewer draws= or chains=, or the maximum of the likelihood.",
+    )
     likelihood, start = prepare(problem, options, findings, selection=selection)
     joint, rng = likelihood.joint, np.random.default_rng(options.seed)
     note_priors(options, findings)
+    findings.note(
+        "setup",
+        "Only a selection model's log_likelihood scores being observed, so az.compare cannot rank "
+        "one against a missing-at-random posterior.",
+    )
     maxima = [end for end in find_peaks(likelihood, start) if end.cov is not None]
     if maxima:
         check_working_models(maxima[0], findings)

@@ -124,14 +124,27 @@ def _chain(
     made = count()
     recent: deque[tuple[bytes, Array]] = deque(maxlen=16)
 
+    faults: list[Exception] = []
+
+    def guarded(function: Callable[..., Any], *arguments: Any) -> Any:
+        """nutpie would turn an exception into a panic, so it is raised after the sampling."""
+        try:
+            return function(*arguments)
+        except Exception as error:
+            faults.append(error)
+            return None
+
     def log_density(white: Array) -> tuple[float, Array]:
-        at = posterior(theta := mode.theta + root @ white)
+        theta = mode.theta + root @ white
+        if faults or (at := guarded(posterior, theta)) is None:
+            # A standard normal lets the sampler run out its draws quickly.
+            return float(-0.5 * white @ white), -white
         recent.append((theta.tobytes(), at.rows))
         return at.total, at.gradient @ root
 
     def record(white: Array) -> dict[str, Array]:
         turn, theta = next(made), mode.theta + root @ white
-        options.notify(stage, turn / (options.tune + options.draws))
+        guarded(options.notify, stage, turn / (options.tune + options.draws))
         if turn >= options.tune:
             met.update(pair for pair in recent if pair[0] == theta.tobytes())
         return {"theta": theta}
@@ -157,6 +170,8 @@ def _chain(
         save_warmup=False,
         progress_bar=False,
     )
+    if faults:
+        raise faults[0]
     if trace.posterior.sizes["draw"] < options.draws:
         # nutpie answers Ctrl-C by returning what it has.
         raise KeyboardInterrupt

@@ -9,6 +9,8 @@ import pandas as pd
 
 from bayesmiss.errors import SpecificationError
 
+Labels = dict[str, Any]  # by column, a dict from its codes to their labels
+
 
 class MissingCodes:
     """``na_values``. In a dict, the key ``None`` stands for every column."""

@@ -1,20 +1,18 @@
-"""Workbooks, and the files of statistical packages. Each library is imported when it is needed."""
+"""The files of statistical packages. Each library is imported when it is needed."""
 
+import codecs
 import re
-import warnings
-import zipfile
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesmiss.data.files.codes import MissingCodes
-from bayesmiss.data.files.layout import Row
-from bayesmiss.data.limits import require_few_bytes
+from bayesmiss.data.files.codes import Labels, MissingCodes
+from bayesmiss.data.files.dates import dates_from
+from bayesmiss.data.files.r_files import r_table
 from bayesmiss.data.table import blank_cells
-from bayesmiss.errors import DataError, SpecificationError, listing, quoted, suggestion
+from bayesmiss.errors import DataError, listing, quoted
 
 _READERS = {
     "Stata": "read_dta",
@@ -24,42 +22,17 @@ _READERS = {
     # pandas' own reader turns this format's zeros into 5e-79.
     "SAS transport": "read_xport",
 }
-Labels = dict[str, Mapping[Any, str]]
-
-
-def sheet_rows(file: Path, sheet: str | None, decimal: str | None, notes: list[str]) -> list[Row]:
-    """A sheet's cells as text, so that the rules for a text file serve it too."""
-    from python_calamine import CalamineWorkbook
-
-    if zipfile.is_zipfile(file):
-        with zipfile.ZipFile(file) as archive:
-            require_few_bytes(
-                sum(entry.file_size for entry in archive.infolist()), "Unpacked, it is"
-            )
-    with file.open("rb") as stream:
-        book = CalamineWorkbook.from_filelike(stream)
-        names = list(book.sheet_names)
-        if sheet is not None and sheet not in names:
-            raise SpecificationError(f"'{file}' has no sheet {sheet!r}. {suggestion(sheet, names)}")
-        sheets = {name: book.get_sheet_by_name(name) for name in ([sheet] if sheet else names)}
-        chosen = max(sheets, key=lambda name: sheets[name].height * sheets[name].width)
-        cells = sheets[chosen].to_python(skip_empty_area=False)
-    if others := [name for name in sheets if name != chosen and sheets[name].height]:
-        notes.append(
-            f"The sheet '{chosen}' was read, as the largest. For {quoted(others)}, give sheet=."
-        )
-    rows = [
-        Row(k + 1, [_text(cell, decimal or ".") for cell in row]) for k, row in enumerate(cells)
-    ]
-    return [row for row in rows if row.filled]
-
-
-def _text(cell: Any, mark: str) -> str:
-    if not isinstance(cell, float):
-        return str(cell)
-    text = repr(cell).removesuffix(".0")
-    # A fourth decimal keeps a true 1.234 from being taken for thousands.
-    return text.replace(".", mark) + ("0" if re.fullmatch(r"-?\d+\.\d{3}", text) else "")
+# Where iconv, which pyreadstat uses, does not know a name that Python's codecs give.
+_ICONV = {"utf-8-sig": "utf-8", "mac-roman": "macintosh", "mac-cyrillic": "maccyrillic"}
+# For each program, its formats of dates: the first day, and the seconds in a unit.
+_DATE_FORMATS: dict[str, list[Any]] = {
+    "SPSS": [(r"[AESJ]?DATE|YMDHMS", "1582-10-14", 1)],
+    "Stata": [(r"%-?t?d", "1960-01-01", 86_400), (r"%-?t[cC]", "1960-01-01", 0.001)],
+    "SAS": [
+        (r"DATETIME|DATEAMPM|\w+8601DT", "1960-01-01", 1),
+        (r"DATE|YYMMDD|MMDDYY|DDMMYY|\w+8601DA", "1960-01-01", 86_400),
+    ],
+}
 
 
 def typed_table(
@@ -73,13 +46,9 @@ def typed_table(
         except ImportError:
             raise DataError("Parquet needs pyarrow: pip install pyarrow") from None
     elif kind == "R":
-        frame, by_column = _r_table(file, encoding)
+        frame, by_column = r_table(file, encoding, notes)
     else:
-        import pyreadstat
-
-        options = {"encoding": encoding} if encoding else {}
-        frame, about = getattr(pyreadstat, _READERS[kind])(str(file), **options)
-        by_column = about.variable_value_labels
+        frame, by_column = _by_readstat(file, kind, encoding, notes)
         if kind == "SAS transport" and file.stat().st_size % 80:
             raise DataError(
                 "It ends in the middle of a record, so it was cut short. Copy it again."
@@ -114,43 +83,42 @@ def typed_table(
     return pd.concat(columns, axis=1)
 
 
-def _r_table(file: Path, encoding: str | None) -> tuple[pd.DataFrame, Labels]:
-    import rdata
+def _by_readstat(
+    file: Path, kind: str, encoding: str | None, notes: list[str]
+) -> tuple[pd.DataFrame, Labels]:
+    import pyreadstat
 
-    def labelled(values: Any, attributes: Mapping[str, Any]) -> Any:
-        """A column that R's haven package brought from another program."""
-        column = pd.Series(np.ma.asarray(values).tolist())
-        low, high = attributes.get("na_range", (np.inf, -np.inf))
-        coded = column.isin(np.ravel(attributes.get("na_values", [])))
-        column = column.mask(coded | (column.between(low, high) if low <= high else False))
-        pairs = attributes.get("labels")
-        names = (
-            {}
-            if pairs is None
-            else dict(zip(pairs.values.tolist(), pairs[pairs.dims[0]].values, strict=True))
-        )
-        found.append((array := column.to_numpy(), names))
-        return array
+    reader = getattr(pyreadstat, _READERS[kind])
+    options = {"encoding": _iconv_name(encoding)} if encoding else {}
+    try:
+        frame, about = reader(str(file), **options)
+    except (OverflowError, ValueError):
+        # One cell beyond Python's calendar stops its conversion of every date.
+        frame, about = reader(str(file), disable_datetime_conversion=True, **options)
+        for name, written in about.original_variable_types.items():
+            frame[name] = _as_dates(
+                frame[name], _DATE_FORMATS[kind.split()[0]], written or "", notes
+            )
+    return frame, about.variable_value_labels
 
-    def table(columns: Mapping[str, Any], attributes: Mapping[str, Any]) -> Any:
-        by_column.update(
-            {str(n): names for n, v in columns.items() for array, names in found if v is array}
-        )
-        return rdata.conversion.dataframe_constructor(columns, attributes)
 
-    found: list[tuple[Any, Any]] = []
-    by_column: Labels = {}
-    classes = {
-        **rdata.conversion.DEFAULT_CLASS_MAP,
-        "haven_labelled": labelled,
-        "data.frame": table,
-    }
-    with warnings.catch_warnings():
-        # It warns of every class, such as a tibble's, that it treats as the plain kind beneath.
-        warnings.simplefilter("ignore")
-        frame = rdata.read_rds(file, constructor_dict=classes, default_encoding=encoding)
-    if not isinstance(frame, pd.DataFrame):
-        raise DataError(
-            "It holds an R object that is not a data frame. Save as.data.frame() of it."
-        )
-    return frame, by_column
+def _as_dates(column: pd.Series, formats: list[Any], written: str, notes: list[str]) -> pd.Series:
+    for pattern, origin, unit in formats:
+        if re.match(pattern, written):
+            dates = dates_from(unit * column.to_numpy(dtype=float), origin)
+            dates = dates.where(dates.dt.year.between(1, 9999))
+            if lost := column[dates.isna() & column.notna()].tolist():
+                notes.append(
+                    f"In '{column.name}', {len(lost)} value(s) such as {lost[0]:g} cannot be "
+                    "dates, and were taken as missing."
+                )
+            return dates
+    return column
+
+
+def _iconv_name(encoding: str) -> str:
+    try:
+        name = codecs.lookup(encoding).name
+    except LookupError:
+        return encoding
+    return _ICONV.get(name, name if name == "shift_jis" else name.replace("_", "-"))

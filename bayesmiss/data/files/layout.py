@@ -34,6 +34,10 @@ def find_table(
     rows: list[Row], header: int | None, sep: str | None, notes: list[str]
 ) -> tuple[list[str], list[Sequence[str]]]:
     """The columns' names and their cells. ``sep`` is None for a sheet."""
+    if header == 0 and rows:
+        width = max(len(row.cells) for row in rows)
+        notes.append(f"With header=0 no line holds names, so they are column_1 to column_{width}.")
+        rows = [Row(0, [f"column_{j + 1}" for j in range(width)]), *rows]
     if len(rows) < 2:
         raise DataError("It has no rows of data under a header. Check how it was saved.")
     sample = rows[: _SEARCHED + 300]
@@ -130,7 +134,7 @@ def _header(rows: list[Row], header: int | None, used: int, numeric: list[int], 
             return k
     raise DataError(
         f"It seems to have no column names: {rows[min(first, len(rows) - 1)]} is data already. Add "
-        "a line of names, or give their line in header=."
+        "a line of names, give their line in header=, or give header=0 if there is none."
     )
 
 

@@ -10,8 +10,11 @@ import pandas as pd
 from bayesmiss.data.files import foreign
 from bayesmiss.data.files.cells import typed_columns
 from bayesmiss.data.files.codes import MissingCodes
+from bayesmiss.data.files.dates import with_dates
 from bayesmiss.data.files.delimited import delimited_rows
 from bayesmiss.data.files.layout import find_table
+from bayesmiss.data.files.packed import unpacked
+from bayesmiss.data.files.workbooks import sheet_rows
 from bayesmiss.data.limits import require_few_bytes, require_few_rows
 from bayesmiss.data.suspect_values import spikes
 from bayesmiss.errors import (
@@ -19,13 +22,15 @@ from bayesmiss.errors import (
     BayesmissWarning,
     DataError,
     SpecificationError,
+    quoted,
     suggestion,
 )
 
 _BY_SUFFIX = {
     **dict.fromkeys([".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"], "Excel"),
     **{".dta": "Stata", ".sav": "SPSS", ".zsav": "SPSS", ".por": "SPSS portable"},
-    **{".xpt": "SAS transport", ".sas7bdat": "SAS", ".rds": "R", ".parquet": "Parquet"},
+    **{".xpt": "SAS transport", ".sas7bdat": "SAS", ".parquet": "Parquet"},
+    **dict.fromkeys([".rds", ".rdata", ".rda"], "R"),
 }
 _BY_START = {
     **{b"PK\3\4": "Excel", b"\xd0\xcf\x11\xe0": "Excel", b"<stata_dta>": "Stata"},
@@ -34,9 +39,18 @@ _BY_START = {
         b"$FL3@": "SPSS",
         b"HEADER RECORD**": "SAS transport",
         b"PAR1\x15": "Parquet",
+        b"RDX2\n": "R",
+        b"RDX3\n": "R",
+        b"X\n\0\0\0": "R",
     },
 }
-_TAKES = {"text": ("encoding", "sep", "decimal", "header"), "Excel": ("sheet", "decimal", "header")}
+
+_TAKES = {
+    "text": ("encoding", "sep", "decimal", "header"),
+    "Excel": ("sheet", "decimal", "header"),
+    "Parquet": (),
+    "SPSS portable": (),
+}
 
 
 def read(
@@ -50,12 +64,12 @@ def read(
     header: int | None = None,
     labels: bool = True,
 ) -> pd.DataFrame:
-    """Read a table from a CSV, TSV, Excel, Stata, SPSS, SAS, ``.rds`` or Parquet file.
+    """Read a table from a CSV, TSV, Excel, Stata, SPSS, SAS, R or Parquet file.
 
     Parameters
     ----------
     path
-        The file.
+        The file. It may be compressed, as ``.gz`` or ``.zip``.
     na_values
         More codes for missing: a list for every column, or a dict by column.
     sheet
@@ -63,7 +77,7 @@ def read(
     encoding, sep, decimal
         A text file's encoding, separator and decimal mark; by default they are found from it.
     header
-        The line or row with the column names, counted from 1.
+        The line or row with the column names, counted from 1; or 0 if there is none.
     labels
         Whether a column in which every value has a label becomes a category of those labels.
 
@@ -78,26 +92,27 @@ def read(
     if decimal not in (None, ".", ","):
         raise SpecificationError(f"decimal= is '.' or ',', not {decimal!r}.")
     file, codes = Path(path).expanduser(), MissingCodes(na_values)
-    kind = _kind(file)
+    _require_content(file)
     given = {"sheet": sheet, "encoding": encoding, "sep": sep, "decimal": decimal, "header": header}
-    for keyword, value in given.items():
-        if value is not None and keyword not in _TAKES.get(
-            kind, (("encoding",) if kind != "Parquet" else ())
-        ):
-            raise SpecificationError(
-                f"{keyword}= does not apply to '{file}', a {kind} file. Leave it out."
-            )
     notes: list[str] = []
+    kind = "compressed"
     try:
-        if kind in _TAKES:
+        with unpacked(file) as plain:
+            kind = _kind(plain)
+            for keyword, value in given.items():
+                if value is not None and keyword not in _TAKES.get(kind, ("encoding",)):
+                    raise SpecificationError(
+                        f"{keyword}= does not apply to '{file}', a {kind} file. Leave it out."
+                    )
             if kind == "text":
-                rows, sep = delimited_rows(file, encoding, sep, notes)
+                rows, sep = delimited_rows(plain, encoding, sep, notes)
+            elif kind == "Excel":
+                rows = sheet_rows(plain, sheet, decimal, notes)
             else:
-                rows = foreign.sheet_rows(file, sheet, decimal, notes)
+                frame = foreign.typed_table(plain, kind, encoding, codes, labels, notes)
+        if kind in ("text", "Excel"):
             names, cells = find_table(rows, header, sep, notes)
             frame = typed_columns(names, cells, codes, decimal, sep, notes)
-        else:
-            frame = foreign.typed_table(file, kind, encoding, codes, labels, notes)
     except DataError as error:
         raise DataError(f"'{file}' cannot be read. {error}") from None
     except (BayesmissError, KeyboardInterrupt, SystemExit):
@@ -120,6 +135,9 @@ def read(
                 f"na_values names '{name}', which is not a column. "
                 f"{suggestion(name, frame.columns)}"
             )
+    frame = pd.concat([with_dates(column) for _, column in frame.items()], axis=1)
+    if twins := list(frame.columns[frame.columns.duplicated()].unique()):
+        notes.append(f"Several columns are named {quoted(twins)}. Rename them before using one.")
     for name, column in frame.items():
         if column.dtype.kind in "iuf":
             notes += spikes(str(name), column.to_numpy(dtype=float, na_value=float("nan")))
@@ -129,18 +147,25 @@ def read(
     return frame
 
 
-def _kind(file: Path) -> str:
-    """By the first bytes where they tell, since files are often misnamed."""
+def _require_content(file: Path) -> None:
     try:
         require_few_bytes(file.stat().st_size, f"'{file}' is")
         if file.is_fifo():
-            return "text"
+            return
         with file.open("rb") as stream:
-            start = stream.read(512)
+            is_empty = not stream.read(1)
     except OSError as error:
         raise DataError(f"'{file}' cannot be read: {error.strerror}. Check the path.") from None
-    if not start:
+    if is_empty:
         raise DataError(f"'{file}' is empty, so it has no rows. Check how it was saved.")
+
+
+def _kind(file: Path) -> str:
+    """By the first bytes where they tell, since files are often misnamed."""
+    if file.is_fifo():
+        return "text"
+    with file.open("rb") as stream:
+        start = stream.read(512)
     kind = _BY_SUFFIX.get(file.suffix.lower(), "text")
     # Programs often write tab-separated text under the name of a workbook.
     kind = "text" if kind == "Excel" else kind

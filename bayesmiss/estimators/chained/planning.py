@@ -5,6 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
+from bayesmiss.data.limits import require_few_cells, require_few_modelled_levels
 from bayesmiss.data.table import Table
 from bayesmiss.errors import DataError, listing, quoted
 from bayesmiss.estimators.chained.analysis import Analysis
@@ -81,7 +82,11 @@ def checked_plan(
     findings: Findings,
 ) -> ChainPlan:
     incomplete = [column for column in columns if column.gaps.any()]
+    total = options.imputations * sum(int(column.gaps.sum()) for column in incomplete)
+    require_few_cells(total, "The imputations would hold", "Use fewer imputations=.")
     for column in incomplete:
+        if column.is_category:
+            require_few_modelled_levels(column.name, len(column.support))
         for rows in groups:
             gaps = column.gaps[rows]
             if gaps.any() and (count := int((~gaps).sum())) < _FEWEST_DONORS:

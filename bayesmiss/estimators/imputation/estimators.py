@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from bayesmiss.data.limits import require_few_cells
 from bayesmiss.errors import ConvergenceError, DataError, SpecificationError, quoted
 from bayesmiss.estimators.imputation import groups
 from bayesmiss.estimators.imputation.chains import MOST_SWEEPS, Chains, cut
@@ -14,6 +15,7 @@ from bayesmiss.estimators.imputation.factor import EVERY, Among
 from bayesmiss.estimators.imputation.moments import moments
 from bayesmiss.estimators.imputation.pooling import CompletedFits, PooledFits
 from bayesmiss.estimators.imputation.reporting import report_imputed, report_pooling
+from bayesmiss.formulas.names import hidden
 from bayesmiss.numerics.linalg import Array, consecutive_slices
 from bayesmiss.problem.estimate import Estimate, Implied, Imputed
 from bayesmiss.problem.findings import Findings
@@ -47,8 +49,8 @@ def compatible(problem: Problem, options: Options) -> Estimate:
 def _untransformed(problem: Problem, imputed: dict[str, Imputed]) -> dict[str, Imputed]:
     """The user's own column, where the outcome is its logarithm."""
     label, columns = problem.outcome.column, problem.parsed.response.columns
-    function = re.fullmatch(r"(?:np\.)?(log\w*)\((\w+|`[^`]+`)\)", label)
-    if label not in imputed or function is None or function[1] not in _INVERSES:
+    function = re.fullmatch(r"(?:np\.)?(log\w*)\(\s*\w+\s*\)", hidden(label))
+    if label not in imputed or label in columns or function is None or function[1] not in _INVERSES:
         return {}
     own = imputed[label]
     return {columns[0]: own._replace(values=_INVERSES[function[1]](own.values))}
@@ -68,6 +70,9 @@ class Imputation:
         check_joint_model(joint, findings)
         problem = joint.problem
         self._problem, self._options = problem, options
+        # The chains hold several numbers for each imputed one.
+        total = 4 * options.imputations * len(joint.incomplete_rows) * len(joint.incomplete_parts)
+        require_few_cells(total, "The imputations would take", "Use fewer imputations=.")
         self._limits = groups.limits(joint, options, findings)
         rng, count = np.random.default_rng(options.seed), options.imputations
         options.notify("imputing")

@@ -6,7 +6,7 @@ from bayesmiss.errors import quoted
 from bayesmiss.estimators.instrument.model import InstrumentModel
 from bayesmiss.estimators.instrument.score import AdjustedScore
 from bayesmiss.estimators.instrument.stack import Solution
-from bayesmiss.formulas.terms import as_expression
+from bayesmiss.formulas.names import as_expression
 from bayesmiss.numerics.inference import association_test, wald_test, with_squares
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.findings import FailedCheck, Findings

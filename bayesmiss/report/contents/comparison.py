@@ -136,9 +136,9 @@ def _curve(c: ComparisonRecord, given: str | SensitivityRecord | None) -> Sensit
         raise SpecificationError("sensitivity= takes a term, or a finished Sensitivity.")
     if given is not None and (
         given.setting.terms,
-        given.setting.formula.split("~")[0].split(),
+        given.setting.outcome.split(),
         given.setting.family,
-    ) != (c.setting.terms, c.setting.formula.split("~")[0].split(), c.setting.family):
+    ) != (c.setting.terms, c.setting.outcome.split(), c.setting.family):
         raise SpecificationError(
             f"The sensitivity analysis is of another model, '{given.setting.formula}'. Use "
             "c.sensitivity(term)."
@@ -165,7 +165,7 @@ def _focus(c: ComparisonRecord) -> str:
 
 def _summary(story: _Story, curve: SensitivityRecord | None, *, chosen: bool) -> list[Block]:
     main, term, setting = story.main, story.term, story.main.setting
-    outcome = setting.formula.split("~")[0].strip()
+    outcome = setting.outcome
     question = (
         f"How is {term} related to {outcome} in the {setting.model_name} {setting.formula}, given "
         "that "

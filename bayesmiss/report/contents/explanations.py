@@ -98,7 +98,7 @@ _SOURCES = {
     ),
     "Xie and Zhang, 2017": (
         "Xie Y, Zhang B (2017). Empirical likelihood in nonignorable covariate-missing data "
-        "problems. International Journal of Biostatistics 13."
+        "problems. International Journal of Biostatistics 13, 1-20."
     ),
     "Zhao and Ma, 2022": (
         "Zhao J, Ma Y (2022). A versatile estimation procedure without estimating the "
@@ -117,7 +117,7 @@ def method_name(fit: FitRecord) -> str:
 
 def in_plain_words(fit: FitRecord) -> str:
     setting = fit.setting
-    outcome = setting.formula.split("~")[0].strip()
+    outcome = setting.outcome
     if (
         fit.assumption == "outcome_independent"
         and any(name in outcome for name in setting.missing)

@@ -8,7 +8,8 @@ from bayesmiss.report.formats.terminal import aligned, join, section, wrapped
 from bayesmiss.report.wording import rounded
 
 KEY = (
-    "Monte Carlo errors are in brackets. Coverage is of 95% intervals. The last column counts the "
+    "Monte Carlo errors are in brackets. The model SE is the root of the mean variance. Coverage "
+    "is of 95% intervals. The last column counts the "
     "fits that failed, and those that converged with a warning."
 )
 
@@ -32,12 +33,12 @@ def introduction(study: StudyRecord) -> str:
 def study_tables(study: StudyRecord) -> list[tuple[str, list[list[str]]]]:
     found = []
     for (n, term), own in study.tidy().groupby(["n", "term"], sort=False):
-        rows = [["", "bias", "SD", "mean SE", "RMSE", "coverage, %", "failed/warned"]]
+        rows = [["", "bias", "SD", "model SE", "RMSE", "coverage, %", "failed/warned"]]
         precision = 3 * own["bias_mcse"].min()
         for row in own.to_dict("records"):
             cells = [
                 _cell(row[k], row[f"{k}_mcse"], precision)
-                for k in ("bias", "sd", "mean_se", "rmse")
+                for k in ("bias", "sd", "model_se", "rmse")
             ]
             cells.append(_cell(100 * row["coverage"], 100 * row["coverage_mcse"], 1))
             rows.append([row["method"], *cells, f"{row['failures']}/{row['warned']}"])
