@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from bayesmiss.fitting.registry import available_methods
     from bayesmiss.fitting.task import method
     from bayesmiss.loading import load
+    from bayesmiss.problem.estimands import contrast, marginal
     from bayesmiss.simulation.papers import scenarios
     from bayesmiss.simulation.plasmode import plasmode
     from bayesmiss.simulation.runner import simulate
@@ -50,11 +51,13 @@ __all__ = [
     "WorkerError",
     "available_methods",
     "compare",
+    "contrast",
     "datasets",
     "describe",
     "fit",
     "impute",
     "load",
+    "marginal",
     "method",
     "plasmode",
     "pool",
@@ -81,6 +84,7 @@ _HOMES = {
         "fitting.registry": ["available_methods"],
         "fitting.task": ["method"],
         "analysis.fit_result": ["Fit"],
+        "problem.estimands": ["contrast", "marginal"],
         "simulation.papers": ["scenarios"],
         "simulation.plasmode": ["plasmode"],
         "simulation.runner": ["simulate"],

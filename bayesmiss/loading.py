@@ -19,10 +19,13 @@ from bayesmiss.fitting.call import Call
 from bayesmiss.fitting.defaults import Defaults
 from bayesmiss.fitting.running import run_estimator
 from bayesmiss.fitting.task import MethodSpec, Task
+from bayesmiss.numerics.rubin import Pooled
 from bayesmiss.problem.estimate import Estimate, Imputed, Nuisance
 from bayesmiss.problem.findings import Finding, Findings
 from bayesmiss.problem.problem import Roles
+from bayesmiss.problem.quantities import Quantities
 from bayesmiss.problem.sampling import Sampling
+from bayesmiss.problem.strata import Strata
 from bayesmiss.records.sensitivity import Question
 from bayesmiss.records.setting import Columns, Setting, Summarised
 from bayesmiss.records.study import StudyPlan
@@ -123,6 +126,8 @@ class _Loader:
         estimate = Estimate(
             **content["estimate"],
             names=setting.terms,
+            scales=setting.quantities.scales,
+            pooled=content["pooled"] and Pooled(**content["pooled"]),
             nuisance=tuple(Nuisance(*row) for row in content["nuisance"]),
             imputed={name: Imputed(*column) for name, column in content["imputed"].items()},
             findings=_findings(content["findings"]),
@@ -147,7 +152,12 @@ class _Loader:
         setting = Setting(
             **{name: content[name] for name in SETTING},
             # No weights are saved, and the influence values hold them already.
-            sampling=Sampling(np.ones(len(content["positions"])), clusters=content["cluster"]),
+            sampling=Sampling(
+                np.ones(len(content["positions"])),
+                clusters=content["cluster"],
+                strata=content["strata"] and Strata(**content["strata"]),
+            ),
+            quantities=Quantities(**content["quantities"]),
             roles=Roles(**content["roles"]),
             call=call,
             columns=Summarised(Profile(**content["profile"]), content["digest"]),

@@ -1,5 +1,6 @@
 """Seeded data sets with known coefficients."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -102,3 +103,8 @@ def tight_covariate(n):
     return pd.DataFrame(
         {"y": y, "u": np.where(rng.random(n) < expit(1 + w), u, np.nan), "w": w, "z": z}
     )
+
+
+def reweighted(problem, weights):
+    """With weights that are not rescaled, and that no method is told of."""
+    return replace(problem, sampling=replace(problem.sampling, weights=weights))

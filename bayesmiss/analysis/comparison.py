@@ -1,7 +1,7 @@
 """The result of a comparison."""
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -9,15 +9,20 @@ import numpy as np
 import pandas as pd
 
 from bayesmiss.analysis.agreement import COLUMNS, contrasts, with_resampled_influence
+from bayesmiss.analysis.derived import Contrasted, Weights, asking_for, tasks_for
 from bayesmiss.analysis.fit import as_fit
 from bayesmiss.analysis.fit_result import Fit
+from bayesmiss.analysis.joint_tests import joint_tests
 from bayesmiss.analysis.printable import Printable
+from bayesmiss.analysis.scheduling import attempted
 from bayesmiss.analysis.sensitivity.analyse import OWN_KEYWORDS, analyse
 from bayesmiss.analysis.sensitivity.result import Sensitivity
-from bayesmiss.errors import BayesmissWarning, listing, suggestion
+from bayesmiss.errors import BayesmissWarning, SpecificationError, listing, suggestion
 from bayesmiss.fitting.bootstrap import resample
 from bayesmiss.fitting.estimating import run
 from bayesmiss.fitting.task import Task
+from bayesmiss.problem.estimands import marginal
+from bayesmiss.problem.estimate import Estimate
 from bayesmiss.problem.keywords import parsed
 from bayesmiss.progress import progress_display
 from bayesmiss.records.comparison import ComparisonRecord
@@ -91,15 +96,56 @@ class Comparison(ComparisonRecord, Printable):
         """
         return self.pairs(margin, bootstrap)[list(COLUMNS)]
 
-    def sensitivity(self, term: str, **keywords: Any) -> Sensitivity:
-        """:func:`sensitivity` on the same rows and models, with each method placed on the curve."""
+    def contrast(self, weights: Weights, label: str | None = None) -> "Comparison":
+        """The comparison of a :func:`contrast` of these terms; or of several, from a list."""
+        found = Contrasted.of(self.setting, weights, label)
+        fits = {name: Fit(*found.parts(fit)) for name, fit in self.fits.items()}
+        result = Comparison(
+            fits, self.skipped, [] if found.call.data is None else found.call.plan()
+        )
+        result.resamples = {count: each @ found.matrix.T for count, each in self.resamples.items()}
+        return result
+
+    def marginal(
+        self,
+        column: str | None = None,
+        at: Iterable[Any] | None = None,
+        over: str = "all",
+        by: str | None = None,
+    ) -> "Comparison":
+        """The comparison of :func:`marginal` means. The methods run again, with their seed."""
+        call = asking_for(self.setting.call, marginal(column, at, over, by))
+        tasks, fits, skipped = tasks_for(call, self.fits), {}, dict(self.skipped)
+        with progress_display(call.keywords.get("progress")) as notify:
+            for task in tasks:
+                if isinstance(outcome := attempted(task, notify), Estimate):
+                    fits[task.label] = as_fit(task, call, outcome)
+                else:
+                    skipped[task.label] = str(outcome)
+        for task in tasks:
+            task.problem.forget()
+        if not fits:
+            raise SpecificationError(f"None of the methods applies. {skipped[tasks[0].label]}")
+        return Comparison(fits, skipped, tasks)
+
+    def wald_test(self, terms: str | Iterable[str]) -> pd.DataFrame:
+        """:meth:`Fit.wald_test` by each method. One that has no test says why in its ``note``."""
+        return joint_tests(self.fits, terms)
+
+    def sensitivity(self, term: str | None = None, **keywords: Any) -> Sensitivity:
+        """:func:`sensitivity` on the same rows and models, with each method placed on the curve.
+
+        With an ``estimand`` of the curve's own, the methods have no estimates to place.
+        """
         asked = {name: keywords.pop(name) for name in OWN_KEYWORDS if name in keywords}
-        call = self.setting.call
+        call, beside = self.setting.call, self.fits
+        if (estimand := keywords.pop("estimand", None)) is not None:
+            call, beside = asking_for(call, estimand), {}
         how: dict[str, Any] = {
             name: keywords.pop(name) for name in ("progress", "jobs") if name in keywords
         }
         call = replace(call, keywords={**call.keywords, **how})
-        return analyse(call, keywords, term, self.fits, **asked)
+        return analyse(call, keywords, term, beside, **asked)
 
     def summary(
         self,
@@ -111,10 +157,10 @@ class Comparison(ComparisonRecord, Printable):
         return comparison_summary(self, margin, bootstrap, exponentiate)
 
     def plot(self, terms: str | list[str] | None = None, exponentiate: bool = False) -> "Figure":
-        """A forest plot by assumption, of the given terms; by default all but the intercept."""
-        from bayesmiss.report.plots.forest import forest_plot
+        """A forest plot of some terms, by default all but the intercept; or a grid's curves."""
+        from bayesmiss.report.plots.forest import estimates_plot
 
-        return forest_plot(list(self.fits.values()), terms, exponentiate)
+        return estimates_plot(list(self.fits.values()), terms, exponentiate)
 
     def _requested(self, label: str) -> Fit:
         """A fit that was left out as too slow. It stays out of the tables and the verdict."""

@@ -1,14 +1,22 @@
 """The result of one method."""
 
+import warnings
+from collections.abc import Iterable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from bayesmiss.analysis.completed import completed_frames
+from bayesmiss.analysis.derived import Contrasted, Weights, asking_for, tasks_for
+from bayesmiss.analysis.joint_tests import joint_test
 from bayesmiss.analysis.printable import Printable
-from bayesmiss.errors import SpecificationError
+from bayesmiss.errors import BayesmissWarning, SpecificationError
+from bayesmiss.fitting.estimating import run
+from bayesmiss.problem.estimands import marginal
+from bayesmiss.progress import progress_display
 from bayesmiss.records.fit import FitRecord
+from bayesmiss.records.setting import Setting
 from bayesmiss.report.summaries.estimates import fit_summary
 
 if TYPE_CHECKING:
@@ -60,15 +68,53 @@ class Fit(FitRecord, Printable):
             raise SpecificationError(f"{self.method} made no imputations. Use method='mi'.")
         return completed_frames(setting.call.frame, setting.positions, setting.table, imputed)
 
+    def contrast(self, weights: Weights, label: str | None = None) -> "Fit":
+        """A fit whose term is a :func:`contrast` of this one's; or several, from a list."""
+        return Fit(*Contrasted.of(self.setting, weights, label).parts(self))
+
+    def marginal(
+        self,
+        column: str | None = None,
+        at: Iterable[Any] | None = None,
+        over: str = "all",
+        by: str | None = None,
+    ) -> "Fit":
+        """A fit whose terms are :func:`marginal` means. The method runs again, with its seed."""
+        call = asking_for(self.setting.call, marginal(column, at, over, by))
+        (task,) = tasks_for(call, [self.method])
+        with progress_display(call.keywords.get("progress")) as notify:
+            estimate = run(task, notify)
+        result = Fit(task.label, task.assumption, Setting.of(task.problem, call), estimate)
+        task.problem.forget()
+        for sentence in result.warnings:
+            warnings.warn(sentence, BayesmissWarning, stacklevel=2)
+        return result
+
+    def wald_test(self, terms: str | Iterable[str]) -> pd.Series:
+        """Test that some terms are all 0.
+
+        Parameters
+        ----------
+        terms
+            A list of terms; or a column, for every term that holds it.
+
+        Returns
+        -------
+        Series
+            ``statistic``, ``df_num``, ``df_denom``, ``p_value``, and any ``note``. The ``test`` is
+            D1 for multiple imputation, F where intervals use Student's t, and else chi-square.
+        """
+        return joint_test(self, terms)
+
     def summary(self, exponentiate: bool = False) -> str:
         """The estimates, the models used and the warnings, as text."""
         return fit_summary(self, exponentiate)
 
     def plot(self, terms: str | list[str] | None = None, exponentiate: bool = False) -> "Figure":
-        """A forest plot of the given terms; by default all but the intercept."""
-        from bayesmiss.report.plots.forest import forest_plot
+        """A forest plot of some terms, by default all but the intercept; or a grid's curve."""
+        from bayesmiss.report.plots.forest import estimates_plot
 
-        return forest_plot([self], terms, exponentiate)
+        return estimates_plot([self], terms, exponentiate)
 
     def pp_plot(self) -> "Figure":
         """The P-P plot of the working model, for the methods that have one."""

@@ -67,12 +67,12 @@ def attempted(task: Task, notify: Notify) -> Attempt:
     try:
         return run(task, notify)
     except WorkerError as error:
-        return Estimate.failed(task.problem.terms, str(error), Findings())
+        return Estimate.failed(task.problem.names, str(error), Findings())
     except BayesmissError as error:
         return error
     except Exception as error:
         reason = f"The fit was stopped by {error!r}. bm.fit() with this method shows where."
-        return Estimate.failed(task.problem.terms, reason, Findings())
+        return Estimate.failed(task.problem.names, reason, Findings())
 
 
 def awaited(task: Task, future: Any) -> Attempt:
@@ -81,5 +81,5 @@ def awaited(task: Task, future: Any) -> Attempt:
     try:
         found: Attempt = future.result()[task.label]
     except BrokenProcessPool:
-        return Estimate.failed(task.problem.terms, WORKER_KILLED, Findings())
+        return Estimate.failed(task.problem.names, WORKER_KILLED, Findings())
     return found

@@ -20,7 +20,7 @@ def check_working_models(peak: Peak[Likelihood], findings: Findings) -> None:
     joint, problem = likelihood.joint, likelihood.joint.problem
     probabilities = likelihood.probabilities(peak.theta)
     for part in joint.parts[1:]:
-        if part is joint.mechanism or part.law.is_categorical:
+        if part is joint.mechanism or part.law.is_categorical or part.law.is_ordinal:
             continue
         own, curved = peak.theta[joint.places[part]], is_curved(part.regression.x[problem.seen])
         scores = np.zeros((problem.n, curved.sum()))
@@ -38,7 +38,7 @@ def check_working_models(peak: Peak[Likelihood], findings: Findings) -> None:
             part.name,
             part.regression,
             np.flatnonzero(curved),
-            problem.sampling.units(scores),
-            problem.sampling.units(peak.scores),
+            problem.sampling.totals(scores),
+            problem.sampling.totals(peak.scores),
             findings,
         )

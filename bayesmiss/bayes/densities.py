@@ -4,13 +4,22 @@ A density takes the responses, the linear predictor and the extras themselves, n
 """
 
 from collections.abc import Callable
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayesmiss.families import BINOMIAL, CATEGORICAL, GAUSSIAN, NEGATIVE_BINOMIAL, POISSON, PROBIT
+from bayesmiss.families import (
+    BINOMIAL,
+    CATEGORICAL,
+    GAUSSIAN,
+    NEGATIVE_BINOMIAL,
+    ORDINAL,
+    POISSON,
+    PROBIT,
+)
 from bayesmiss.numerics.law import Extra, Law
 from bayesmiss.numerics.special import LOG_ROOT_2PI
 
@@ -43,6 +52,15 @@ def _negative_binomial(v: Any, eta: Any, shape: Any) -> Any:
     return ways + v * log_odds - (v + shape) * pt.softplus(log_odds)
 
 
+def _ordinal(v: Any, eta: Any, *gaps: Any) -> Any:
+    """``v`` marks the levels but the first, as (levels - 1, rows)."""
+    cuts = pt.stack(list(accumulate(gaps, initial=pt.as_tensor(0.0, dtype="float64"))))
+    # The cut under a row's level, and the one over it. The end levels lack one each.
+    lower, upper = cuts @ v, cuts[1:] @ v[:-1]
+    log = -v.sum(axis=0) * pt.softplus(lower - eta) - (1 - v[-1]) * pt.softplus(eta - upper)
+    return log + pt.log1mexp(-pt.stack(gaps)) @ v[:-1] if gaps else log
+
+
 def _categorical(v: Any, eta: Any) -> Any:
     """Both are (levels but the first, rows)."""
     return (v * eta).sum(axis=0) - pt.softplus(pt.logsumexp(eta, axis=0))
@@ -54,6 +72,7 @@ _DENSITIES: dict[str, Callable[..., Any]] = {
     PROBIT.law.name: _probit,
     POISSON.law.name: _poisson,
     NEGATIVE_BINOMIAL.law.name: _negative_binomial,
+    ORDINAL.law.name: _ordinal,
     CATEGORICAL.law.name: _categorical,
 }
 

@@ -12,6 +12,7 @@ from bayesmiss.bayes.integration.long_data import LongData
 from bayesmiss.bayes.integration.nodes import Nodes
 from bayesmiss.bayes.integration.pattern_nodes import PatternNodes
 from bayesmiss.bayes.search import Value
+from bayesmiss.numerics.law import level_chances
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.estimate import Implied
 from bayesmiss.progress import Notify
@@ -125,13 +126,20 @@ class Likelihood:
                 rows[gaps], missing.column_values(values[missing.column][gaps]), mass[gaps]
             )
         # It has no nodes, so its mean at those of the other columns stands for it.
-        x = self.whole.design_at_nodes(self.joint.leaf)
-        eta = x @ theta[: missing.width] + missing.offset_in(rows)
-        rows, mean, mass = rows[gaps], missing.law.mean(eta)[gaps], mass[gaps]
-        if not missing.law.is_binary:
-            return Implied(rows, missing.column_values(mean), mass)
-        both = np.append(mass * (1 - mean), mass * mean)
-        return Implied(np.tile(rows, 2), np.repeat(missing.levels, len(rows)), both)
+        rows, means, mass = rows[gaps], self.leaf_means(theta)[gaps], mass[gaps]
+        if not missing.law.has_levels:
+            return Implied(rows, missing.column_values(means[:, 0]), mass)
+        chances = level_chances(missing.law, means)
+        levels = np.repeat(missing.levels, len(rows))
+        return Implied(np.tile(rows, len(missing.levels)), levels, (chances.T * mass).ravel())
+
+    def leaf_means(self, theta: Array) -> Array:
+        """At each node of the other columns, those of an outcome that has no nodes of its own."""
+        leaf = self.joint.leaf
+        assert leaf is not None
+        outcome, rows = leaf.regression, self.whole.points[0]
+        eta = self.whole.design_at_nodes(leaf) @ theta[: outcome.width] + outcome.offset_in(rows)
+        return outcome.law.means([eta, *theta[outcome.width : leaf.size]])
 
     def _joined(self, found: list[list[Array]]) -> list[Array]:
         totals, gradients, by_block, at_nodes = zip(*found, strict=True)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from bayesmiss.bayes import checks
+from bayesmiss.bayes.averaging import average_at
 from bayesmiss.bayes.curvature import check_working_models
 from bayesmiss.bayes.likelihood import Likelihood, first_nodes
 from bayesmiss.bayes.maxima import Start, find_peaks
@@ -88,6 +89,18 @@ def estimate_at(
         padded = np.pad(cov[place, place], (0, part.regression.size - part.size))
         own = joint.own_parameters(part, best.theta)
         nuisance += nuisance_rows(part.name, part.regression, own, padded)[: part.size]
+    average = average_at(best) if problem.needs_average or problem.solved_by else None
+    if average is not None and problem.solved_by is not None:
+        # The outcome's own coefficients are then only the means of filling the gaps.
+        return Estimate.from_working_scale(
+            problem.outcome,
+            *average.solve(problem.outcome, problem.solved_by),
+            average=average,
+            nuisance=tuple(nuisance),
+            findings=findings,
+            llf=best.value,
+            build_model=model_builder(best.likelihood),
+        )
     estimated = joint.parts[0].estimates_sd
     return Estimate.from_working_scale(
         problem.outcome,
@@ -95,6 +108,7 @@ def estimate_at(
         influence,
         cov,
         scale=nuisance[width].estimate ** 2 if estimated else options.dispersion or 1.0,
+        average=average,
         nuisance=tuple(nuisance[width:]),
         findings=findings,
         llf=best.value,

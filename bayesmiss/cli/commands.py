@@ -116,6 +116,7 @@ def fit(
     /,
     *,
     method: str,
+    test: list[str] | None = None,
     keywords: KeywordFlags = _KEYWORDS,
     reading: Reading = _READING,
     showing: Showing = _SHOWING,
@@ -130,6 +131,8 @@ def fit(
         Such as "y ~ u + z".
     method
         Such as complete_case, mar_mle, selection_bayes or adjusted_score.
+    test
+        A column whose terms to test jointly. Repeat it for several.
     """
     showing.check(file)
     result = bm.fit(
@@ -139,6 +142,7 @@ def fit(
         **keywords.as_keywords(),
     )
     showing.show(result)
+    showing.show_tests(result, test)
     if not result.converged:
         sys.exit(1)
 
@@ -151,6 +155,7 @@ def compare(
     *,
     method: list[str] | None = None,
     margin: list[str] | None = None,
+    test: list[str] | None = None,
     primary: str | None = None,
     sensitivity: str | None = None,
     keywords: KeywordFlags = _KEYWORDS,
@@ -169,6 +174,8 @@ def compare(
         Repeat it for each method, or give "all". By default, one for each assumption.
     margin
         TERM=VALUE: the largest difference in that coefficient that would not matter.
+    test
+        A column whose terms to test jointly. Repeat it for several.
     primary
         The report's main analysis.
     sensitivity
@@ -185,6 +192,7 @@ def compare(
         **keywords.as_keywords(),
     )
     showing.show(result, {"primary": primary, "sensitivity": sensitivity}, margin=margins)
+    showing.show_tests(result, test)
 
 
 @app.command
@@ -193,12 +201,12 @@ def sensitivity(
     formula: str,
     /,
     *,
-    term: str,
+    term: str | None = None,
     kind: Literal["selection", "shift"] = "selection",
     method: str | None = None,
     delta: Numbers = None,
     where: list[str] | None = None,
-    null: float = 0.0,
+    null: float | None = None,
     delta_prior: Numbers = None,
     keywords: KeywordFlags = _KEYWORDS,
     reading: Reading = _READING,
@@ -213,7 +221,7 @@ def sensitivity(
     formula
         Such as "y ~ u + z".
     term
-        The coefficient to follow.
+        The coefficient to follow, or a term of the estimand.
     kind
         selection: delta changes the log odds of being observed. shift: it moves imputed values.
     method
@@ -223,7 +231,7 @@ def sensitivity(
     where
         The rows to which delta applies, such as "arm == 1". Give it twice for two groups.
     null
-        The value against which tipping points are found.
+        The value against which tipping points are found; by default 0, and none for a mean.
     delta_prior
         MEAN,SD of a normal prior over which to average.
     """
@@ -283,6 +291,7 @@ def simulate(
     /,
     *,
     method: list[str] | None = None,
+    estimand: list[str] | None = None,
     n: list[int] | None = None,
     replicates: int = 1000,
     seed: int = 0,
@@ -300,6 +309,8 @@ def simulate(
         Such as instrument-A1, surrogate-B2, shadow-3 or augmented-1.
     method
         A method, or a label of the paper's. Repeat it for each. By default, the paper's own.
+    estimand
+        Such as 'u + z' or 'marginal(u, at=[0, 1])', to study in place of the coefficients.
     n
         The number of rows. Repeat it for a grid.
     replicates
@@ -318,6 +329,7 @@ def simulate(
     showing.require_no_ratios()
     showing.check()
     how: dict[str, Any] = {
+        "estimand": estimand,
         "jobs": jobs,
         "scheduler": scheduler,
         "store": store,

@@ -96,7 +96,7 @@ class Showing:
     format
         The summary as a table, or the estimates as csv or json.
     exponentiate
-        Give odds or rate ratios.
+        Give ratios in place of their logarithms.
     output
         Also write a report (.html, .docx, .tex, .md), the table (.csv), or the result for bm.load
         (.bayesmiss). Repeat it for several.
@@ -149,6 +149,14 @@ class Showing:
             self.write(result, **options, **(report or {}))
             raise
         self.write(result, **options, **(report or {}))
+
+    def show_tests(self, result: Any, columns: list[str] | None) -> None:
+        from bayesmiss.report.summaries.estimates import joint_test_summary
+
+        for column in columns or []:
+            text = joint_test_summary(column, result.wald_test(column))
+            # A table that another program will read keeps stdout to itself.
+            print(f"\n{text}", file=sys.stdout if self.format == "table" else sys.stderr)
 
     def _print(self, result: Any, options: dict[str, Any]) -> None:
         scale = {"exponentiate": True} if self.exponentiate else {}

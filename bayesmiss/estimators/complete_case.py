@@ -33,6 +33,9 @@ def complete_case(problem: Problem, options: Options) -> Estimate:
     bread = matrix @ np.linalg.inv(-fit.hessian[:width, :width])
     influence = np.zeros((problem.n, width))
     influence[seen] = fit.scores[:, :width] @ bread.T
+    if problem.family.true_family is not None:
+        params = matrix @ fit.theta + shift
+        return Estimate(params, influence.T @ influence, influence, names=problem.terms)
     return Estimate(
         params=matrix @ fit.theta[:width] + shift,
         cov=bread @ matrix.T,
@@ -52,13 +55,15 @@ def _by_density(problem: Problem, options: Options) -> Estimate:
     influence[seen] = fit.influence
     x, mass = outcome.x[seen], problem.weights[seen] * problem.complete_case_information
     whole_cov = np.linalg.inv(-fit.hessian)
+    # Cut points are far from independent of the coefficients, so both must be inverted together.
+    cov = whole_cov if outcome.law.is_ordinal else np.linalg.inv((x.T * mass) @ x)
     if options.cov_type == "robust" or problem.sampling.needs_sandwich:
         whole_cov = problem.sampling.sandwich(influence)
     return Estimate.from_working_scale(
         outcome,
         fit.theta,
         influence,
-        np.linalg.inv((x.T * mass) @ x),
+        cov,
         model_based=True,
         nuisance=tuple(nuisance_rows("outcome", outcome, fit.theta, whole_cov)[outcome.width :]),
         llf=fit.loglik,

@@ -52,7 +52,7 @@ def _bounds_a_total(problem: Problem, options: Options) -> bool:
 def _must_extrapolate(problem: Problem, options: Options) -> bool:
     """Whether a count or a coarse outcome must, which only the formula's own law can do for it."""
     name = problem.outcome.column
-    if name not in problem.incomplete or problem.law.is_binary or problem.no_complete_fit:
+    if name not in problem.incomplete or problem.law.has_levels or problem.no_complete_fit:
         return False
     visitors = started(plan_for(problem, options, Findings()), np.random.default_rng(0))[1]
     return any(

@@ -1,6 +1,6 @@
 """Inverse probability weighting, plain and augmented (Robins, Rotnitzky and Zhao, 1994)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +12,7 @@ from bayesmiss.estimators.augmented.equations import (
     Parameters,
     complete_case_score,
 )
+from bayesmiss.estimators.augmented.working_law import WorkingLaw
 from bayesmiss.estimators.calibrated.weights import weighted_scale
 from bayesmiss.families.binomial import BINOMIAL
 from bayesmiss.numerics.glm import fit_glm
@@ -19,6 +20,7 @@ from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.sandwich import effective_size
 from bayesmiss.numerics.solvers import find_root
 from bayesmiss.numerics.special import expit
+from bayesmiss.problem.average import Average
 from bayesmiss.problem.estimate import Estimate, nuisance_rows
 from bayesmiss.problem.findings import FailedCheck, Findings
 from bayesmiss.problem.options import Options
@@ -86,11 +88,87 @@ def _estimate(
     _check_weights(problem, propensity, chance, findings)
     point, influence = {"b": problem.complete_case_fit.theta[: outcome.width]}, {}
     influence["a"] = fits["a"].influence
-    expected: Callable[[Parameters], EquationRows] = _nothing
     if model is not None:
         fits["c"] = model.working.fit(seen, weights)
         point["c"], influence["c"] = fits["c"].theta, np.zeros((problem.n, model.working.size))
         influence["c"][seen] = fits["c"].influence
+
+    average = None
+    if problem.needs_average or not outcome.law.is_canonical:
+        average = _average(problem, propensity, inverse, model, point.get("c"), influence)
+    if average is not None and not outcome.law.is_canonical:
+        root, rows = average.solve(outcome, outcome.law, problem.complete_case_fit.theta)
+    else:
+        root, rows = _by_means(problem, propensity, inverse, model, point, influence)
+    parts = {
+        "a": ("propensity", propensity),
+        **({"c": ("working", model.working)} if model else {}),
+    }
+    nuisance = [
+        row
+        for name, part in parts.items()
+        for row in nuisance_rows(
+            *part, fits[name].theta, problem.sampling.sandwich(influence[name])
+        )
+    ]
+    return Estimate.from_working_scale(
+        outcome,
+        root,
+        rows,
+        average=average,
+        scale=weighted_scale(problem, root, inverse[seen]),
+        nuisance=tuple(nuisance),
+        findings=findings,
+    )
+
+
+def _average(
+    problem: Problem,
+    propensity: Regression,
+    inverse: Array,
+    model: AugmentedModel | None,
+    c: Array | None,
+    influence: Mapping[str, Array],
+) -> Average:
+    """The complete rows with the weights 1 / pi; and every row's nodes with 1 - R / pi."""
+    weights, complete = problem.weights, np.flatnonzero(problem.seen)
+    by_a = -(weights * (inverse - problem.seen))[:, None] * propensity.x
+    mass = (weights * inverse)[complete]
+    if model is None or c is None:
+        return Average(problem.n, complete, {}, mass, by_a[complete], influence["a"])
+    nodes = WorkingLaw(model.working, model.working.x, c).average(
+        np.ones(problem.n), influence["c"]
+    )
+    assert nodes.slopes is not None
+    column, factor = model.working.column, (weights * (1 - inverse))[nodes.rows]
+    slopes = np.block(
+        [
+            [by_a[complete], np.zeros((len(complete), len(c)))],
+            [-by_a[nodes.rows] * nodes.mass[:, None], nodes.slopes * factor[:, None]],
+        ]
+    )
+    return Average(
+        problem.n,
+        np.append(complete, nodes.rows),
+        {column: np.append(problem.table[column].values[complete], nodes.values[column])},
+        np.append(mass, factor * nodes.mass),
+        slopes,
+        np.hstack([influence["a"], influence["c"]]),
+    )
+
+
+def _by_means(
+    problem: Problem,
+    propensity: Regression,
+    inverse: Array,
+    model: AugmentedModel | None,
+    point: Parameters,
+    influence: Mapping[str, Array],
+) -> tuple[Array, Array]:
+    """The root and its influence for a canonical law, whose expected score needs few nodes."""
+    weights, seen = problem.weights, problem.seen
+    expected: Callable[[Parameters], EquationRows] = _nothing
+    if model is not None:
         expected = _for_outcome(model) if problem.outcome_is_missing else model.expected_score
 
     def equations(b: Array) -> tuple[Array, dict[str, Array]]:
@@ -112,26 +190,7 @@ def _estimate(
         )
     rows, slopes = equations(root)
     rows = rows + sum(each @ slopes[name].T for name, each in influence.items())
-    rows = -np.linalg.solve(slopes["b"], rows.T).T
-    parts = {
-        "a": ("propensity", propensity),
-        **({"c": ("working", model.working)} if model else {}),
-    }
-    nuisance = [
-        row
-        for name, part in parts.items()
-        for row in nuisance_rows(
-            *part, fits[name].theta, problem.sampling.sandwich(influence[name])
-        )
-    ]
-    return Estimate.from_working_scale(
-        outcome,
-        root,
-        rows,
-        scale=weighted_scale(problem, root, inverse[seen]),
-        nuisance=tuple(nuisance),
-        findings=findings,
-    )
+    return root, -np.linalg.solve(slopes["b"], rows.T).T
 
 
 def _nothing(point: Parameters) -> EquationRows:

@@ -9,8 +9,10 @@ from bayesmiss.families.categorical import CATEGORICAL
 from bayesmiss.families.family import Family, Use
 from bayesmiss.families.gaussian import GAUSSIAN, LOGNORMAL
 from bayesmiss.families.negative_binomial import NEGATIVE_BINOMIAL
+from bayesmiss.families.ordinal import ORDINAL
 from bayesmiss.families.poisson import POISSON
 from bayesmiss.families.probit import PROBIT
+from bayesmiss.families.risk_ratio import RISK_RATIO
 from bayesmiss.families.truncated_normal import TRUNCATED_NORMAL
 
 FAMILIES = {
@@ -21,6 +23,8 @@ FAMILIES = {
         POISSON,
         NEGATIVE_BINOMIAL,
         PROBIT,
+        ORDINAL,
+        RISK_RATIO,
         CATEGORICAL,
         LOGNORMAL,
         TRUNCATED_NORMAL,

@@ -8,6 +8,7 @@ import numpy as np
 from bayesmiss.numerics.law import Law, Support
 from bayesmiss.numerics.linalg import Array
 
+_MOST_ORDERED = 20
 Use = Literal["outcome", "covariate", "working"]
 
 
@@ -18,13 +19,19 @@ class Family:
     uses: tuple[Use, ...]  # as family=, as covariate_family= and as working_family=
     is_logged: bool = False  # whether the law is that of the response's logarithm
     regression: str = ""  # as in "logistic regression"
-    ratio: str = "ratio"  # what the exponential of a coefficient is
+    ratio: str = "ratio"  # what the exponential of a coefficient is; empty if nothing
     also_called: tuple[str, ...] = ()  # in other programs, for suggesting it
     no_maximum: str = ""  # why an extra of its law runs away, and the remedy
     limit: "Family | None" = None  # the family that it then becomes
+    # If its law only supplies estimating equations, the family under which gaps are filled.
+    true_family: "Family | None" = None
 
     def __str__(self) -> str:
         return self.name
+
+    @property
+    def is_binary(self) -> bool:
+        return (self.true_family or self).law.is_binary
 
     def transformed(self, values: Array) -> Array:
         return np.log(values) if self.is_logged else values
@@ -34,6 +41,8 @@ class Family:
 
     def unmet_need(self, distinct: Array) -> str | None:
         """What it needs of a response, if these sorted values do not have that."""
+        if self.law.is_ordinal and len(distinct) > _MOST_ORDERED:
+            return f"at most {_MOST_ORDERED} levels"
         if self.is_logged and distinct[0] <= 0:
             return "values above 0"
         unfit = {

@@ -14,9 +14,12 @@ class Normal(Law):
 
     name = "gaussian"
     support = Support.REAL
-    extras = (Extra("sigma", "half_normal"),)
     is_normal = True
     is_canonical = True
+
+    @property
+    def extras(self) -> tuple[Extra, ...]:
+        return (Extra("sigma", "half_normal"),)
 
     def density(self, v: Array, predictors: Predictors) -> Density:
         eta = predictors[0]

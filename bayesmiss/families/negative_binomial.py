@@ -14,7 +14,10 @@ class NegativeBinomial(Law):
 
     name = "negative_binomial"
     support = Support.COUNTS
-    extras = (Extra("shape", "log_normal"),)
+
+    @property
+    def extras(self) -> tuple[Extra, ...]:
+        return (Extra("shape", "log_normal"),)
 
     def density(self, v: Array, predictors: Predictors) -> Density:
         log_mean, log_shape = predictors

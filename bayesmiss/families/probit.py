@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr
 
 from bayesmiss.families.family import Family
-from bayesmiss.numerics.law import Density, Law, Predictors, Support
+from bayesmiss.numerics.law import Density, Law, Predictors, Support, score_moment
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.special import LOG_ROOT_2PI
 
@@ -26,5 +26,11 @@ class Probit(Law):
     def mean(self, eta: Array) -> Array:
         return ndtr(eta)
 
+    def information(self, predictors: Predictors) -> Array:
+        return score_moment(self, 2, predictors, 2)
 
-PROBIT = Family("probit", Probit(), ())
+    def variance_of_squared_score(self, predictors: Predictors) -> Array:
+        return score_moment(self, 2, predictors, 4) - self.information(predictors) ** 2
+
+
+PROBIT = Family("probit", Probit(), ("outcome",), regression="probit", ratio="")

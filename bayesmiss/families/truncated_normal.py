@@ -16,7 +16,10 @@ class TruncatedNormal(Law):
 
     name = "truncated_normal"
     support = Support.POSITIVE
-    extras = (Extra("sigma", "half_normal"),)
+
+    @property
+    def extras(self) -> tuple[Extra, ...]:
+        return (Extra("sigma", "half_normal"),)
 
     def density(self, v: Array, predictors: Predictors) -> Density:
         mean, log_sd = predictors

@@ -9,6 +9,7 @@ import numpy as np
 
 from bayesmiss.errors import BayesmissError
 from bayesmiss.fitting.parallel import results_of
+from bayesmiss.fitting.reported import reported_values
 from bayesmiss.fitting.running import run_estimator
 from bayesmiss.fitting.task import Task
 from bayesmiss.numerics.linalg import Array
@@ -45,17 +46,20 @@ def with_bootstrap_errors(task: Task, estimate: Estimate) -> Estimate:
     if failures:
         findings.warn("errors", f"{said} and were left out, so the errors may be too small.")
     findings.note("errors", f"Standard errors from {count} resamples, seed {task.options.seed}.")
-    return replace(estimate, cov=np.atleast_2d(np.cov(draws.T)), df=np.inf, draws=None)
+    llf = None if task.problem.sampling.is_weighted else estimate.llf
+    cov = np.atleast_2d(np.cov(draws.T))
+    return replace(estimate, cov=cov, df=np.inf, draws=None, pooled=None, llf=llf)
 
 
 def _refit(tasks: Sequence[Task], stream: np.random.SeedSequence) -> Array:
     rng = np.random.default_rng(stream)
-    rows = tasks[0].problem.sampling.resample(rng)
+    rows, sampling = tasks[0].problem.sampling.resample(rng)
     seed = int(rng.integers(2**31))
-    estimates = np.full((len(tasks), tasks[0].problem.outcome.width), np.nan)
+    estimates = np.full((len(tasks), len(tasks[0].problem.names)), np.nan)
     for k, task in enumerate(tasks):
         # A resample can lose a rare level or become separated; that is a failure to count.
         with suppress(BayesmissError):
-            problem, options = task.problem.take(rows), replace(task.options, seed=seed)
-            estimates[k] = run_estimator(replace(task, problem=problem, options=options)).params
+            problem, options = task.problem.take(rows, sampling), replace(task.options, seed=seed)
+            refit = run_estimator(replace(task, problem=problem, options=options))
+            estimates[k] = reported_values(problem, refit)
     return estimates

@@ -15,6 +15,7 @@ from bayesmiss.fitting.registry import lookup
 from bayesmiss.fitting.takers import given_keywords
 from bayesmiss.fitting.task import MethodSpec, Task
 from bayesmiss.formulas.terms import parse_formula
+from bayesmiss.problem.estimands import Contrast, Marginal
 
 
 class Unsaved(str):
@@ -82,6 +83,8 @@ def plain_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
             value = value.tolist()
         if value is None or isinstance(value, str | int | float):
             return value
+        if isinstance(value, Contrast | Marginal):
+            return repr(value)
         if isinstance(value, Mapping):
             return {str(key): plain(each) for key, each in value.items()}
         if isinstance(value, list | tuple | set | range | pd.Index):

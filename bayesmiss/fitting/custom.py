@@ -16,7 +16,7 @@ from bayesmiss.errors import (
     suggestion,
 )
 from bayesmiss.fitting.defaults import METHODS_ADDED_SINCE
-from bayesmiss.fitting.method import ASSUMPTIONS, Method, any_family, is_canonical
+from bayesmiss.fitting.method import ASSUMPTIONS, Method, any_family, is_canonical_law
 from bayesmiss.fitting.registry import BUILT_IN, METHODS
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem import estimate
@@ -82,7 +82,8 @@ def register(name: str, function: Callable[..., Estimate], *, assumption: str) -
         named,
         several_incomplete=True,
         offset="offset" in named,
-        serves=is_canonical if "family" not in named and not takes_any else any_family,
+        averages=False,
+        serves=is_canonical_law if "family" not in named and not takes_any else any_family,
         function=_Adapter(function, named, takes_any),
         takes_any=takes_any,
     )

@@ -2,11 +2,13 @@
 
 from dataclasses import replace
 
+from bayesmiss.fitting.bootstrap import with_bootstrap_errors
 from bayesmiss.fitting.consequences import weigh_checks
 from bayesmiss.fitting.information import count_information
 from bayesmiss.fitting.partners import check_against_partner
+from bayesmiss.fitting.reported import reported
 from bayesmiss.fitting.running import one_thread, run_estimator
-from bayesmiss.fitting.standard_errors import with_requested_errors
+from bayesmiss.fitting.standard_errors import chosen_errors, with_errors
 from bayesmiss.fitting.task import Task
 from bayesmiss.fitting.unused import check_unused
 from bayesmiss.problem.estimate import Estimate
@@ -26,12 +28,19 @@ def run(task: Task, notify: Notify) -> Estimate:
 
 def estimate_of(task: Task) -> Estimate:
     """The method's estimate, with the errors that were asked for and every check."""
-    estimate = run_estimator(task)
+    problem, raw = task.problem, run_estimator(task)
     with one_thread():
-        estimate = with_requested_errors(task, estimate)
-        count_information(task, estimate)
-        check_working_models(task, estimate, estimate.findings)
-    return estimate
+        errors = chosen_errors(task, raw)
+        resamples = errors == "bootstrap" and raw.converged
+        errors = "model" if errors == "bootstrap" else errors
+        if resamples and problem.targets.are_coefficients:
+            coefficients, resamples = with_bootstrap_errors(task, raw), False
+        else:
+            coefficients = with_errors(problem, errors, raw)
+        count_information(task, coefficients)
+        check_working_models(task, coefficients, coefficients.findings)
+        estimate = reported(problem, raw, coefficients, errors)
+        return with_bootstrap_errors(task, estimate) if resamples else estimate
 
 
 def check_working_models(task: Task, estimate: Estimate, findings: Findings) -> None:

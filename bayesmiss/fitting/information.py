@@ -32,7 +32,7 @@ def count_information(task: Task, estimate: Estimate) -> None:
         return
     if problem.sampling.is_weighted:
         _count_weights(problem, rows, needed, findings)
-    if not problem.law.is_normal:
+    if problem.family.is_binary or problem.law.is_count:
         _count_events(problem, rows, min(needed, 10 * width), findings)
     if estimate.converged and not estimate.model_based and not is_chained:
         _find_lone_row(problem, findings)
@@ -80,7 +80,7 @@ def _count_events(problem: Problem, rows: Array, needed: int, findings: Findings
     # Rows that are weighted unequally count for fewer.
     events = y[y > 0].sum() * effective_size(weights[y > 0]) / max((y > 0).sum(), 1)
     kind = "events"
-    if problem.law.is_binary and (others := effective_size(weights[y == 0])) < events:
+    if problem.family.is_binary and (others := effective_size(weights[y == 0])) < events:
         events, kind = others, "rows without the event"
     if events < needed:
         findings.warn(

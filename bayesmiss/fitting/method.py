@@ -40,6 +40,16 @@ def is_canonical(family: Family) -> bool:
     return family.law.is_canonical
 
 
+def is_canonical_law(family: Family) -> bool:
+    """For one that also takes that law to be the outcome's true one."""
+    return family.law.is_canonical and family.true_family is None
+
+
+def is_true_law(family: Family) -> bool:
+    """For a posterior, which has no estimating equations."""
+    return family.true_family is None
+
+
 def is_normal(family: Family) -> bool:
     return family.law.is_normal
 
@@ -65,7 +75,7 @@ class Method:
     missing_covariate: bool = True
     missing_outcome: bool = True
     for_outcome: "Method | None" = None  # what goes by this name when the outcome is missing
-    serves: Callable[[Family], bool] = is_canonical  # which families of outcome
+    serves: Callable[[Family], bool] = is_canonical_law  # which families of outcome
     several_incomplete: bool = False
     sampled: bool = False
     weights: bool = True  # and clusters
@@ -78,6 +88,7 @@ class Method:
     at_maximum: str | None = None  # for a posterior, the method that maximises its likelihood
     rows_per_term: int = 5  # the complete rows that its large-sample errors need
     models_gaps: bool = False  # whether it gives the missing values a law, and an auxiliary's too
+    averages: bool = True  # whether it can average over the missing values of a covariate
     needs_complete_rows: bool = True
     # Why the default comparison leaves it to be fitted on request, if it does.
     too_costly: Callable[[Problem], str | None] | None = None
@@ -125,7 +136,13 @@ class Method:
         if not self.serves(problem.family):
             raise SpecificationError(
                 f"This method is for the family {quoted(self.families)}, not '{problem.family}'. "
-                "Use selection_mle."
+                f"Use {self.at_maximum or 'selection_mle'}."
+            )
+        if problem.needs_average and not self.averages:
+            raise SpecificationError(
+                f"Marginal means need the distribution of {quoted(problem.missing_covariates)} in "
+                "all the rows, of which this method says nothing. Give marginal() "
+                "over='complete', for the complete rows' population."
             )
         stands_in = self.takes_surrogate and problem.roles.surrogate
         if self.needs and not getattr(problem.roles, self.needs) and not stands_in:
@@ -135,7 +152,8 @@ class Method:
             )
         if problem.sampling.needs_sandwich and not self.weights:
             raise SpecificationError(
-                "This method cannot honour weights= or cluster=: a posterior takes the rows as "
+                "This method cannot honour weights=, cluster= or a survey's design: a posterior "
+                "takes the rows as "
                 f"independent and equally sampled. Use {self.at_maximum}."
             )
         if problem.survey.offset is not None and not self.offset:
@@ -153,6 +171,8 @@ class Method:
     def run(self, problem: Problem, options: Options) -> Estimate:
         function = self.function or resolve_name(f"bayesmiss.{self.home}:{self.name}")
         found = Findings()
+        if self.models_gaps:
+            problem = problem.with_true_law
         if self.uses_auxiliaries and not self.models_gaps:
             problem = with_filled_auxiliaries(problem, found)
         estimate: Estimate = function(problem, options)

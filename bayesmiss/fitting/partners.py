@@ -100,7 +100,7 @@ def _likely_causes(problem: Problem) -> list[str]:
             causes.append(f"a curved effect of '{term}'")
     for name in problem.columns_with_gaps:
         variable = MissingVariable(replace(problem, singled_out=name))
-        is_count = problem.law.is_count and variable.name == outcome.column
+        is_count = not problem.law.is_continuous and variable.name == outcome.column
         if variable.name == name and not len(variable.levels) and not is_count:
             z = (variable.observed - variable.observed.mean()) / variable.observed.std()
             if abs(skewness := float(np.mean(z**3))) > _SKEWED:

@@ -15,6 +15,7 @@ from bayesmiss.fitting.takers import given_keywords, is_option, require_used
 from bayesmiss.fitting.task import MethodSpec, Task
 from bayesmiss.formulas.names import quote_names
 from bayesmiss.problem.building import make_problem
+from bayesmiss.problem.estimands import Estimand
 from bayesmiss.problem.keywords import KEYWORDS, keywords_of_scope, parsed
 from bayesmiss.problem.options import COMPATIBLE_OPTIONS, OPTION_FIELDS, Options
 from bayesmiss.problem.problem import Roles
@@ -61,6 +62,7 @@ def plan(
         incomplete=parsed("incomplete", keywords),
         not_at_random=parsed("not_at_random", keywords),
         event=parsed("event", keywords),
+        estimand=parsed("estimand", keywords) or Estimand(),
         survey=Survey(**{each.name: parsed(each.name, keywords) for each in fields(Survey)}),
         roles=roles,
         options=options,

@@ -6,7 +6,7 @@ import pandas as pd
 
 from bayesmiss.errors import SpecificationError, suggestion
 from bayesmiss.fitting import suitability
-from bayesmiss.fitting.method import Method, any_family, is_normal
+from bayesmiss.fitting.method import Method, any_family, is_canonical, is_normal, is_true_law
 
 _COVARIATES = ("covariate_model", "covariate_family", "dispersion")
 _JOINT = (*_COVARIATES, "auxiliary_model")
@@ -86,6 +86,7 @@ def _augmented_method(name: str, description: str, *options: str, **extra: Any) 
         "estimators.augmented.estimators",
         ("propensity_model", "working_model", "working_family", *options),
         rows_per_term=20,
+        averages=False,
         missing_outcome=False,
         **extra,
     )
@@ -105,24 +106,28 @@ BUILT_IN = {
             prose="complete-case analysis",
             source="Little and Rubin, 2019",
             serves=any_family,
+            averages=False,
         ),
         _augmented_method(
             "acc",
             "complete cases, augmented from a model of being observed",
             prose="augmented complete-case analysis",
             source="Bartlett and others, 2014",
+            serves=is_canonical,
         ),
         _augmented_method(
             "acc2",
             "acc, weighted so that it is no less precise than complete cases",
             prose="optimally augmented complete-case analysis",
             source="Bartlett and others, 2014",
+            serves=is_canonical,
         ),
         _augmented_method(
             "xz1",
             "acc's equations by empirical likelihood, the propensity held",
             prose="empirical likelihood with a fitted propensity",
             source="Xie and Zhang, 2017",
+            serves=is_canonical,
         ),
         _augmented_method(
             "xz2",
@@ -132,6 +137,7 @@ BUILT_IN = {
             fallback="acc2",
             prose="empirical likelihood with a jointly estimated propensity",
             source="Xie and Zhang, 2017",
+            serves=is_canonical,
         ),
         _augmented_method(
             "el",
@@ -178,7 +184,7 @@ BUILT_IN = {
             sampled=True,
             prose="a Bayesian joint model",
             source="Little and Rubin, 2019",
-            serves=any_family,
+            serves=is_true_law,
             cost=2500,
         ),
         Method(
@@ -208,6 +214,7 @@ BUILT_IN = {
             recommended=True,
             prose="calibrated inverse probability weighting",
             source="Deville and Särndal, 1992",
+            serves=any_family,
         ),
         Method(
             "ipw",
@@ -219,6 +226,7 @@ BUILT_IN = {
             several_incomplete=True,
             prose="inverse probability weighting",
             source="Robins, Rotnitzky and Zhao, 1994",
+            serves=any_family,
         ),
         Method(
             "aipw",
@@ -229,6 +237,7 @@ BUILT_IN = {
             rows_per_term=20,
             prose="augmented inverse probability weighting",
             source="Robins, Rotnitzky and Zhao, 1994",
+            serves=any_family,
         ),
         Method(
             "selection_mle",
@@ -261,7 +270,7 @@ BUILT_IN = {
             sampled=True,
             prose="a Bayesian selection model",
             source="Ibrahim, Lipsitz and Chen, 1999",
-            serves=any_family,
+            serves=is_true_law,
             cost=2500,
         ),
         _heckman_method(
@@ -294,6 +303,7 @@ BUILT_IN = {
             recommended=True,
             prose="weighting calibrated through an instrument",
             source="D'Haultfoeuille, 2010",
+            serves=any_family,
         ),
         _instrument_method(
             "adjusted_score",
@@ -334,6 +344,7 @@ BUILT_IN = {
             recommended=True,
             prose="surrogate-based estimating equations",
             source="Fang, 2016",
+            serves=is_canonical,
         ),
         _surrogate_method(
             "surrogate_kernel",
@@ -350,6 +361,7 @@ BUILT_IN = {
             ("dispersion",),
             prose="substitution of the surrogate",
             source="Fang, 2016",
+            averages=False,
         ),
         _surrogate_method(
             "single_imputation",
@@ -358,6 +370,7 @@ BUILT_IN = {
             _COVARIATES,
             prose="single imputation",
             source="Fang, 2016",
+            averages=False,
         ),
     ]
 }

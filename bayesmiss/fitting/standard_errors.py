@@ -6,24 +6,16 @@ import numpy as np
 from scipy.special import ndtri
 
 from bayesmiss.errors import DataError, SpecificationError
-from bayesmiss.fitting.bootstrap import with_bootstrap_errors
 from bayesmiss.fitting.task import Task
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.sandwich import chance_variation, left_out
 from bayesmiss.problem.estimate import Estimate
+from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.problem import Problem
 
 # What "auto" becomes where the data do not bear out a model's errors. Users cannot ask for it.
 CORRECTED = "corrected"
 _NOTABLY_WIDER = 1.1
-
-
-def with_requested_errors(task: Task, estimate: Estimate) -> Estimate:
-    kind = chosen_errors(task, estimate)
-    if kind == "bootstrap" and estimate.converged:
-        estimate = with_bootstrap_errors(task, estimate)
-        return replace(estimate, llf=None) if task.problem.sampling.is_weighted else estimate
-    return with_errors(task.problem, kind, estimate)
 
 
 def chosen_errors(task: Task, estimate: Estimate) -> str:
@@ -64,9 +56,12 @@ def with_errors(problem: Problem, kind: str, estimate: Estimate) -> Estimate:
         estimate = replace(estimate, llf=None)
     if not estimate.converged:
         return estimate
-    if sampling.is_clustered:
-        keeps_its_own = kind == "model" and estimate.allows_for_clusters
-    elif kind == "model" and (estimate.allows_for_weights or not sampling.is_weighted):
+    are_independent = not sampling.is_clustered and sampling.strata is None
+    if (
+        kind == "model"
+        and are_independent
+        and (estimate.allows_for_weights or not sampling.is_weighted)
+    ):
         return estimate
     if (influence := estimate.influence) is None:
         raise SpecificationError(
@@ -74,9 +69,12 @@ def with_errors(problem: Problem, kind: str, estimate: Estimate) -> Estimate:
             "cov_type='bootstrap'."
         )
     said = "Standard errors are the sandwich, and intervals normal."
-    if sampling.is_clustered:
+    width = problem.outcome.width
+    if sampling.strata is not None:
+        said = _design(problem, influence, estimate.findings)
+    elif sampling.is_clustered:
         said = f"Standard errors are the sandwich over {_clusters(problem, influence):,} clusters."
-        if keeps_its_own:
+        if kind == "model" and estimate.allows_for_clusters:
             estimate.findings.note("errors", said)
             return estimate
     df: Array | float
@@ -84,18 +82,42 @@ def with_errors(problem: Problem, kind: str, estimate: Estimate) -> Estimate:
         said = "Standard errors are the sandwich with leverages, and intervals use Student's t."
         cov, df = sampling.small_sample_sandwich(left_out(influence, problem.leverage))
     else:
-        influence = influence * sampling.small_sample_factor(influence)
+        influence = influence * sampling.small_sample_factor(influence, width)
         scale = 1.0 if estimate.influence_scale is None else estimate.influence_scale
-        cov, df = sampling.sandwich(influence * scale), sampling.df(influence)
+        cov, df = sampling.sandwich(influence * scale), sampling.df(influence, width)
     estimate.findings.note("errors", said)
     if estimate.noise_is_own and estimate.extra_cov is not None:
         cov = cov + estimate.extra_cov
-    return replace(estimate, cov=cov, influence=influence, df=df, draws=None, model_based=False)
+    return replace(
+        estimate, cov=cov, influence=influence, df=df, draws=None, pooled=None, model_based=False
+    )
+
+
+def _design(problem: Problem, influence: Array, findings: Findings) -> str:
+    strata, width = problem.sampling.strata, problem.outcome.width
+    assert strata is not None
+    df = strata.df(influence.any(axis=1))
+    if df < 1:
+        raise DataError(
+            "No stratum has two PSUs among the rows that this fit uses, so its errors have no "
+            "degrees of freedom. Merge strata, or use more rows."
+        )
+    if df < width:
+        findings.warn(
+            "errors",
+            f"The design has {df} degrees of freedom, too few for {width} coefficients. Intervals "
+            f"use all {df}, and joint tests cannot be trusted.",
+        )
+    return (
+        f"Standard errors are those of the design: {len(strata.stratum):,} PSUs in "
+        f"{len(strata.sizes):,} strata, and {problem.sampling.df(influence, width):,.0f} degrees "
+        "of freedom."
+    )
 
 
 def _clusters(problem: Problem, influence: Array) -> int:
     """How many the fit uses, if they are enough."""
-    count, width = problem.sampling.units_used(influence), influence.shape[1]
+    count, width = problem.sampling.units_used(influence), problem.outcome.width
     if count <= width:
         raise DataError(
             f"'{problem.survey.cluster}' has {count} cluster(s) in the rows that this fit uses, "

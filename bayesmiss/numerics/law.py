@@ -25,6 +25,7 @@ class Support(Enum):
     POSITIVE = "values from 0 up"
     COUNTS = "whole numbers from 0 up"
     BINARY = "exactly two values"
+    ORDERED = "ordered levels"
     CATEGORIES = "levels"
 
 
@@ -49,10 +50,17 @@ class Density:
 class Law(ABC):
     name: ClassVar[str]
     support: ClassVar[Support]
-    extras: ClassVar[tuple[Extra, ...]] = ()
     is_normal: ClassVar[bool] = False  # then fits and integrals have closed forms
     # Whether the coefficients' score is x (v - mean), up to a factor that is the same in every row.
     is_canonical: ClassVar[bool] = False
+
+    @property
+    def extras(self) -> tuple[Extra, ...]:
+        return ()
+
+    def with_levels(self, count: int) -> "Law":
+        """For a response with so many levels, if its extras depend on that."""
+        return self
 
     @abstractmethod
     def density(self, v: Array, predictors: Predictors) -> Density:
@@ -73,6 +81,10 @@ class Law(ABC):
     def mean(self, eta: Array) -> Array:
         """For an outcome's law. It takes the complex step if the law is canonical."""
         raise NotImplementedError(f"The {self.name} law has no mean of one predictor.")
+
+    def means(self, predictors: Predictors) -> Array:
+        """What is averaged, along a last axis: the mean, or each ordered level's chance."""
+        return self.mean(predictors[0])[..., None]
 
     def mean_slope(self, mean: Array) -> Array:
         """For a canonical law: the mean's derivative, which is also the variance function."""
@@ -107,9 +119,24 @@ class Law(ABC):
         return self.support is Support.BINARY
 
     @property
+    def is_ordinal(self) -> bool:
+        return self.support is Support.ORDERED
+
+    @property
     def is_categorical(self) -> bool:
         return self.support is Support.CATEGORIES
 
     @property
     def has_levels(self) -> bool:
-        return self.is_binary or self.is_categorical
+        return self.is_binary or self.is_ordinal or self.is_categorical
+
+
+def score_moment(law: Law, levels: int, predictors: Predictors, power: int) -> Array:
+    """A moment of the linear predictor's score, for a law with few levels."""
+    at = [law.density(np.full_like(predictors[0], k), predictors) for k in range(levels)]
+    return np.sum([np.exp(each.log) * each.first[0] ** power for each in at], axis=0)
+
+
+def level_chances(law: Law, means: Array) -> Array:
+    """From :meth:`Law.means` of a binary or ordinal law, the chance of every level."""
+    return np.concatenate([1 - means, means], axis=-1) if law.is_binary else means

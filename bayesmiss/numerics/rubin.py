@@ -1,10 +1,18 @@
 """Rubin's rules."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from bayesmiss.numerics.linalg import Array
+
+
+def least_of(by_term: Array | float, matrix: Array) -> Array | float:
+    """For each weighted sum of terms, the least among those that it holds."""
+    if np.ndim(by_term) == 0:
+        return by_term
+    return np.asarray(np.where(matrix != 0, by_term, np.inf).min(axis=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,3 +52,41 @@ class Pooled:
     @property
     def missing_information(self) -> Array:
         return 1 - (1 - self.share_between) * (1 - 2 / (self.df + 3))
+
+    def transformed(self, matrix: Array) -> "Pooled":
+        within = matrix @ self.within @ matrix.T
+        return Pooled(self.estimates @ matrix.T, within, least_of(self.complete_df, matrix))
+
+    def by_term(self, terms: Sequence[str]) -> dict[str, dict[str, float]]:
+        """The figures that a fit keeps among its diagnostics."""
+        figures = {
+            "missing_information": self.missing_information,
+            "monte_carlo_error": np.sqrt(np.diag(self.between) / self.count),
+            "df": self.df,
+        }
+        return {key: dict(zip(terms, each.tolist(), strict=True)) for key, each in figures.items()}
+
+    def joint_test(self) -> tuple[float, float, bool]:
+        """That all the terms are 0, by D1 (Li, Raghunathan and Rubin, 1991).
+
+        Returns F, its second degrees of freedom, and whether Reiter's (2007) rule for those broke
+        down.
+        """
+        k, v = len(self.params), float(np.min(self.complete_df))
+        t = k * (self.count - 1)
+        r = (1 + 1 / self.count) * np.trace(np.linalg.solve(self.within, self.between)) / k
+        statistic = float(self.params @ np.linalg.solve(self.within, self.params) / (k * (1 + r)))
+        r = max(float(r), 1e-12)
+        if t <= 4:
+            large = t * (1 + 1 / k) * (1 + 1 / r) ** 2 / 2
+            return statistic, min(large, v), v < np.inf
+        large = 4 + (t - 4) * (1 + (1 - 2 / t) / r) ** 2
+        if v == np.inf:
+            return statistic, large, False
+        a, adjusted = r * t / (t - 2), v * (v + 1) / (v + 3)
+        near, far = adjusted - 2 * (1 + a), adjusted - 4 * (1 + a)
+        if far <= 0:
+            return statistic, min(large, v), True
+        z = near / ((1 + a) ** 2 * far) + 8 * near / ((1 + a) * far**2) + 4 / ((1 + a) * far)
+        z += 4 / (near * far) + 16 * near / far**3 + 8 / far**2
+        return statistic, 4 + 1 / (1 / far + a**2 * z / (t - 4)), False

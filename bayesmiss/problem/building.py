@@ -16,12 +16,13 @@ from bayesmiss.families.family import Family
 from bayesmiss.formulas.design import Design
 from bayesmiss.formulas.names import quote_names
 from bayesmiss.formulas.terms import ModelFormula, parse_formula, require_columns, unique
+from bayesmiss.problem.estimands import Estimand
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.outcome import outcome_column
 from bayesmiss.problem.problem import Problem, Roles
 from bayesmiss.problem.regression import NoMaximumError, Regression
-from bayesmiss.problem.sampling import Sampling
 from bayesmiss.problem.survey import Survey
+from bayesmiss.problem.targets import Targets
 
 _NOT_IN_FORMULA = {
     "surrogate": "a surrogate must say nothing about the outcome once the true value is known "
@@ -39,6 +40,7 @@ def make_problem(
     incomplete: Sequence[str] | None,
     not_at_random: str | None,
     event: Any,
+    estimand: Estimand,
     survey: Survey,
     roles: Sequence[Roles],
     options: Sequence[Options],
@@ -63,7 +65,8 @@ def make_problem(
     in_use = unique([*parsed.columns, *with_role, *also, *exposure])
 
     weights = survey.raw_weights(frame)
-    positions = np.flatnonzero(weights != 0)
+    inside, n_undecided = survey.in_subpopulation(frame)
+    positions = np.flatnonzero(inside & (weights != 0))
     gaps = {name: find_gaps(frame, name)[positions] for name in unique([*in_use, *about_rows])}
     candidates = [name for name in parsed.columns if name not in (*with_role, *about_rows)]
     modelled = [model.label for each in options for model in each.covariate_model]
@@ -82,7 +85,7 @@ def make_problem(
             f"not_at_random= names '{not_at_random}', which is not among the incomplete columns "
             f"({quoted(rows.incomplete) or 'there are none'}). Name it in incomplete= too."
         )
-    n_weightless, positions = len(frame) - len(positions), positions[rows.kept]
+    n_weightless, positions = int(inside.sum()) - len(positions), positions[rows.kept]
     kept = frame if len(positions) == len(frame) else frame[list(gaps)].iloc[positions]
     table = dict(make_table(kept, in_use, parsed.predictors.categories))
     label = parsed.label
@@ -102,31 +105,33 @@ def make_problem(
         table[survey.offset] = Column(offset)
         predicts = bool(np.ptp(offset)) and not set(exposure) <= set(parsed.columns)
     design = Design.learn(parsed.predictors, table)
-    make = partial(
+    with_outcome = partial(
         Problem,
         formula=formula,
         parsed=parsed,
         incomplete=rows.incomplete,
-        sampling=Sampling(
-            weights[positions] / weights[positions].mean(),
-            is_weighted=survey.weights is not None,
-            clusters=survey.cluster_codes(kept),
-        ),
+        sampling=survey.sampling(frame, positions, weights),
         index=kept.index,
         positions=positions,
         roles=roles[0],
         n_dropped=int((~rows.kept).sum()),
         dropped_for=rows.dropped_for,
         n_weightless=n_weightless,
+        n_undecided=n_undecided,
         survey=survey,
         exposure=(str(survey.offset),) if predicts else (),
         singled_out=not_at_random
         or next((n for n in incomplete or () if n in rows.incomplete), None),
         event=coding,
     )
+
+    def make(outcome: Regression) -> Problem:
+        targets = Targets.of(estimand, outcome, parsed.predictors.categories)
+        return with_outcome(outcome=replace(outcome, offset=offset), targets=targets)
+
     try:
         outcome = Regression.build(label, label, table[label].values, family, design)
-        problem = make(outcome=replace(outcome, offset=offset))
+        problem = make(outcome)
         problem = _with_complete_case_fit(problem)
     except DataError as error:
         patterns = {np.isnan(table[name].values).tobytes() for name in rows.incomplete}
@@ -136,7 +141,7 @@ def make_problem(
                 raise DataError(f"{skips[0]} As the data stand: {error}") from None
             raise
         outcome = Regression.without_complete_rows(label, table[label].values, family, design)
-        return make(outcome=replace(outcome, offset=offset), no_complete_fit=str(error))
+        return replace(make(outcome), no_complete_fit=str(error))
     return problem
 
 

@@ -5,10 +5,13 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import stdtr, stdtrit
+from scipy.special import expit, logit, stdtr, stdtrit
 
 from bayesmiss.numerics.linalg import Array
+from bayesmiss.numerics.rubin import Pooled, least_of
+from bayesmiss.problem.average import Average
 from bayesmiss.problem.findings import Finding, Findings
+from bayesmiss.problem.quantities import LEVELS, Quantities, Scale
 from bayesmiss.problem.regression import Regression
 from bayesmiss.problem.sampling import Sampling
 
@@ -39,6 +42,14 @@ class Imputed(NamedTuple):
     levels: tuple[Any, ...] | None
 
 
+class Extras(NamedTuple):
+    """The logarithms of the extras of an outcome's law, unless that is normal."""
+
+    values: Array
+    influence: Array | None
+    draws: Array | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """Some quantities in the user's units, and each row's influence on them."""
@@ -64,6 +75,13 @@ class Estimate:
     build_model: Callable[[], Any] | None = None
     idata: Any = None
     imputed: dict[str, Imputed] = field(default_factory=dict)
+    pooled: Pooled | None = None  # if ``cov`` is by Rubin's rules
+    scales: tuple[Scale, ...] = ()  # empty for coefficients
+    # What marginal means are made from. A result keeps none of these.
+    extras: Extras | None = None
+    average: Average | None = None
+    jackknife: Array | None = None  # the influence with leverages, if ``cov`` is made of that
+    means: "Estimate | None" = None  # from a method that must work them out itself
 
     @property
     def std_errors(self) -> Array:
@@ -71,6 +89,12 @@ class Estimate:
 
     @property
     def p_values(self) -> Array:
+        return np.where(self._is(*LEVELS), np.nan, self._tail_areas())
+
+    def _is(self, *scales: str) -> Array:
+        return np.isin(self.scales or "coefficient", scales)
+
+    def _tail_areas(self) -> Array:
         if self.draws is None:
             return 2 * stdtr(self.df, -np.abs(self.params / self.std_errors))
         # Counting one more draw in the tail keeps a finite sample from claiming p = 0.
@@ -81,7 +105,38 @@ class Estimate:
         """The lower ends and the upper ends, as (2, terms)."""
         if self.draws is not None:
             return np.quantile(self.draws, [alpha / 2, 1 - alpha / 2], axis=0)
-        return self.params + np.outer([-1, 1], stdtrit(self.df, 1 - alpha / 2) * self.std_errors)
+        reach = np.outer([-1, 1], stdtrit(self.df, 1 - alpha / 2) * self.std_errors)
+        ends = self.params + reach
+        # On the log odds, a proportion's interval stays between 0 and 1.
+        own = self._is("proportion") & (self.params > 0) & (self.params < 1)
+        share = self.params[own]
+        ends[:, own] = expit(logit(share) + reach[:, own] / (share * (1 - share)))
+        return ends
+
+    def transformed(self, matrix: Array, quantities: Quantities) -> "Estimate":
+        """Weighted sums of these terms, one for each row of the matrix."""
+
+        def cov_of(cov: Array | None) -> Any:
+            return None if cov is None else matrix @ cov @ matrix.T
+
+        def by_term(values: Array | None) -> Any:
+            return None if values is None else values @ matrix.T
+
+        pooled = None if self.pooled is None else self.pooled.transformed(matrix)
+        scale = self.influence_scale
+        return replace(
+            self,
+            params=matrix @ self.params,
+            cov=cov_of(self.cov),
+            influence=by_term(self.influence),
+            names=quantities.names,
+            scales=quantities.scales,
+            extra_cov=cov_of(self.extra_cov),
+            influence_scale=None if scale is None else np.asarray(least_of(scale, matrix)),
+            draws=by_term(self.draws),
+            df=least_of(self.df, matrix) if pooled is None else pooled.df,
+            pooled=pooled,
+        )
 
     def by_unit(self, sampling: Sampling) -> "Estimate":
         """With one row of influence for each independent unit."""
@@ -113,6 +168,9 @@ class Estimate:
         """
         matrix, shift = outcome.coefficient_map()
         width = outcome.width
+        if outcome.law.extras and not outcome.law.is_normal:
+            own = slice(width, outcome.size)
+            others["extras"] = Extras(theta[own], None if influence is None else influence[:, own])
         if influence is not None:
             influence = influence[:, :width] @ matrix.T
         if cov is None:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Annotated, Any, Literal, TypedDict, TypeVar, get_type_hints
 
 from bayesmiss.problem import parsers
+from bayesmiss.problem.estimands import parse_estimand
 
 Names = str | Iterable[str]
 # A keyword of the call is the same for all its methods, which share rows and coefficients.
@@ -39,6 +40,19 @@ class Keyword:
 
 class Keywords(TypedDict, total=False):
     """Those of a function that has ``family`` as a parameter of its own. None means the default."""
+
+    # What is shown
+    estimand: Annotated[
+        Any,
+        Keyword(
+            "What to show in place of the coefficients: a contrast() or a marginal(), or a list "
+            "of contrasts.",
+            parse_estimand,
+            scope="call",
+            flag=list[str],
+            flag_help="Write 'u + u:a', 'marginal()' or 'marginal(a, at=[0, 1], by=sex)'.",
+        ),
+    ]
 
     # The rows and the outcome
     event: Annotated[
@@ -69,6 +83,33 @@ class Keywords(TypedDict, total=False):
     ]
     cluster: Annotated[
         str | None, Keyword("A column of cluster labels.", parsers.column_name, scope="call")
+    ]
+    design_strata: Annotated[
+        str | None,
+        Keyword(
+            "A column of a survey's strata, within which the clusters are its PSUs.",
+            parsers.column_name,
+            scope="call",
+        ),
+    ]
+    lonely_psu: Annotated[
+        str | None,
+        Keyword(
+            "For a stratum with one PSU: fail, certainty, adjust or average.",
+            parsers.one_of("fail", "certainty", "adjust", "average"),
+            scope="call",
+            default="fail",
+            is_word=True,
+        ),
+    ]
+    subpopulation: Annotated[
+        str | None,
+        Keyword(
+            "The rows to analyse, such as 'age >= 65'. The others still count in a survey's "
+            "design.",
+            parsers.condition,
+            scope="call",
+        ),
     ]
     offset: Annotated[
         str | None,

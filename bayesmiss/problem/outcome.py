@@ -48,12 +48,14 @@ def outcome_column(
                 f"The outcome '{label}' makes {matrix.shape[1]} columns. Write it as one number."
             )
         column = Column(matrix[:, 0])
-    if family.law.is_binary:
+    if family.is_binary:
         return _binary(label, column, event)
     if event is not None:
         raise SpecificationError(
             f"event= is for the binomial family, not '{family}'. Leave it out."
         )
+    if family.law.is_ordinal:
+        return column, None
     if column.levels is not None:
         raise DataError(
             f"The outcome '{label}' is text or a category ({quoted(column.levels, most=4)}), which "

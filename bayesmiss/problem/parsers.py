@@ -129,6 +129,15 @@ def working_family(keyword: str, value: Any) -> Any:
     return family_named(value, "working", keyword)
 
 
+def condition(keyword: str, value: Any) -> str:
+    if not isinstance(value, str):
+        raise SpecificationError(
+            f"{keyword}= takes a condition as text, such as 'age >= 65', not "
+            f"{type(value).__name__}."
+        )
+    return value
+
+
 def jobs(keyword: str, value: Any) -> int | None:
     return None if value == -1 else whole_number(keyword, value, 1, 1024)
 

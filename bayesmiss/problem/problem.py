@@ -21,6 +21,7 @@ from bayesmiss.problem.outcome import Event
 from bayesmiss.problem.regression import Regression
 from bayesmiss.problem.sampling import Sampling
 from bayesmiss.problem.survey import Survey
+from bayesmiss.problem.targets import Targets
 
 T = TypeVar("T")
 
@@ -48,17 +49,21 @@ class Problem:
     outcome: Regression
     incomplete: tuple[str, ...]
     sampling: Sampling
+    targets: Targets
     index: pd.Index  # the rows' labels in the user's data
     positions: Array  # and their positions there
     roles: Roles = Roles()
     n_dropped: int = 0
     dropped_for: dict[str, int] = field(default_factory=dict)
     n_weightless: int = 0  # rows left out for a weight of 0
+    n_undecided: int = 0  # and for a gap in what defines the subpopulation
     survey: Survey = field(default_factory=Survey)
     exposure: tuple[str, ...] = ()  # the offset's column, where working models should read it
     event: Event | None = None
     singled_out: str | None = None  # the incomplete column that may be missing not at random
     family_asked: Family | None = None  # if the data have put its limit in its place
+    # The law whose equations give the coefficients, where the outcome has another for its gaps.
+    solved_by: Law | None = None
     no_complete_fit: str | None = None  # why the complete rows alone cannot be fitted, if so
 
     @property
@@ -78,6 +83,27 @@ class Problem:
     def terms(self) -> tuple[str, ...]:
         """The names of the formula's coefficients."""
         return self.outcome.design.names
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Those of the terms that results show."""
+        return self.targets.quantities.names
+
+    @property
+    def needs_average(self) -> bool:
+        """Whether marginal means must be averaged over the missing values of a covariate."""
+        means = self.targets.means
+        if means is None or means.over_complete:
+            return False
+        return bool(set(self.missing_covariates) - {means.column})
+
+    @cached_property
+    def with_true_law(self) -> "Problem":
+        """For a method that fills the gaps, which needs a law that the outcome can follow."""
+        if (family := self.family.true_family) is None:
+            return self
+        outcome = replace(self.outcome, family=family, levels=np.array([0.0, 1.0]))
+        return replace(self, outcome=outcome, solved_by=self.law)
 
     @property
     def n(self) -> int:
@@ -212,12 +238,12 @@ class Problem:
         design = replace(self.outcome.design, table={**self.table, **columns})
         return replace(self, outcome=replace(self.outcome, design=design))
 
-    def take(self, rows: Array) -> "Problem":
+    def take(self, rows: Array, sampling: Sampling | None = None) -> "Problem":
         """The same problem on other rows, which may repeat. The terms keep their meaning."""
         return replace(
             self,
             outcome=self.outcome.take(rows, checked=self.no_complete_fit is None),
-            sampling=self.sampling.take(rows),
+            sampling=sampling or self.sampling.take(rows),
             index=self.index[rows],
             positions=self.positions[rows],
         )

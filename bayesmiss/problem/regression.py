@@ -58,8 +58,13 @@ class Regression:
         x_scale = np.sqrt(np.mean((x - x_centre) ** 2, axis=0))
         _require_full_rank(label, design, x - x_centre)
         v, levels = _encode(label, values, family)
+        family = _with_levels(label, family, len(levels), design)
         require_few_modelled_levels(label, len(levels))
-        if len(levels) > 2 and (len(levels) - 1) * x.shape[1] > len(x) / 2:
+        if (
+            family.law.is_categorical
+            and len(levels) > 2
+            and (len(levels) - 1) * x.shape[1] > len(x) / 2
+        ):
             raise DataError(
                 f"'{label}' has {len(levels)} levels, too many to model from {len(x)} complete "
                 "rows. Merge its levels, or leave it out if it is an identifier."
@@ -94,6 +99,7 @@ class Regression:
         )
         x_scale = np.sqrt(np.nanmean((x - x_centre) ** 2, axis=0))
         v, levels = _encode(label, values, family)
+        family = _with_levels(label, family, len(levels), design)
         v_centre, v_scale = _centre_and_scale(v[~np.isnan(v)], family, centred)
         v = (v - v_centre) / v_scale
         return cls(label, label, family, design, v, levels, v_centre, v_scale, x_centre, x_scale)
@@ -116,7 +122,7 @@ class Regression:
 
     @property
     def n_coefficients(self) -> int:
-        return self.width * max(len(self.levels) - 1, 1)
+        return self.width * (len(self.levels) - 1) if self.law.is_categorical else self.width
 
     @property
     def size(self) -> int:
@@ -263,7 +269,7 @@ class Regression:
 
     def _extra_runs_away(self, direction: Array) -> bool:
         in_extras = np.abs(direction).argmax() >= self.n_coefficients
-        return bool(self.law.extras) and (bool(in_extras) or self.law.is_continuous)
+        return bool(self.family.no_maximum) and (bool(in_extras) or self.law.is_continuous)
 
     def _separation(self, direction: Array) -> BayesmissError:
         direction = np.abs(direction[: self.n_coefficients]).reshape(-1, self.width).max(axis=0)
@@ -279,6 +285,23 @@ class Regression:
             "or all of the complete rows, so the estimate is infinite. Remove the term, or merge "
             "its sparse levels."
         )
+
+
+def _with_levels(label: str, family: Family, count: int, design: Design) -> Family:
+    if not family.law.is_ordinal:
+        return family
+    column = design.table.get(label)
+    if column is not None and column.levels is not None and column.ranks is None:
+        raise DataError(
+            f"'{label}' is text or a category with no order, and the ordinal family needs one. "
+            "Make it numbers, or pd.Categorical(..., categories=[lowest, ...], ordered=True)."
+        )
+    if all(design.sources):
+        raise SpecificationError(
+            f"The ordinal model for '{label}' has cut points in the place of an intercept, so that "
+            "cannot be removed. Take out the 0 or -1."
+        )
+    return replace(family, law=family.law.with_levels(count))
 
 
 def _centre_and_scale(v: Array, family: Family, centred: bool) -> tuple[float, float]:

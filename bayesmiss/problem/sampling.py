@@ -6,6 +6,7 @@ import numpy as np
 
 from bayesmiss.numerics.linalg import Array, sum_by
 from bayesmiss.numerics.sandwich import satterthwaite_df
+from bayesmiss.problem.strata import Strata
 
 
 @dataclass(frozen=True, eq=False)
@@ -13,6 +14,7 @@ class Sampling:
     weights: Array  # of mean 1
     is_weighted: bool = False
     clusters: Array | None = None  # codes 0, 1, ...
+    strata: Strata | None = None
 
     @property
     def is_clustered(self) -> bool:
@@ -20,7 +22,7 @@ class Sampling:
 
     @property
     def needs_sandwich(self) -> bool:
-        return self.is_weighted or self.is_clustered
+        return self.is_weighted or self.is_clustered or self.strata is not None
 
     @property
     def n_units(self) -> int:
@@ -29,6 +31,14 @@ class Sampling:
 
     def units(self, influence: Array, rows: Array | slice = slice(None)) -> Array:
         """Some rows' influence values, summed to units whose cross-product is the sandwich."""
+        if self.strata is None:
+            return self.totals(influence, rows)
+        return self.strata.deviations(
+            sum_by(self.strata.psu[rows], len(self.strata.stratum), influence)
+        )
+
+    def totals(self, influence: Array, rows: Array | slice = slice(None)) -> Array:
+        """The same without regard to strata, so that the units still add up to the whole."""
         if self.clusters is None:
             return influence
         return sum_by(self.clusters[rows], self.n_units, influence)
@@ -41,7 +51,7 @@ class Sampling:
         """The covariance and the degrees of freedom, from influence that allows for leverage."""
         units = self.units(influence)
         cov = units.T @ units
-        if self.is_clustered:
+        if self.is_clustered and self.strata is None:
             count = int(units.any(axis=1).sum())
             cov *= count / max(count - 1, 1)
         return cov, satterthwaite_df(units)
@@ -51,26 +61,36 @@ class Sampling:
         used = influence.any(axis=1)
         return int(used.sum()) if self.clusters is None else len(np.unique(self.clusters[used]))
 
-    def df(self, influence: Array) -> float:
-        """Of the t law that goes with :meth:`sandwich`."""
+    def df(self, influence: Array, width: int) -> float:
+        """Of the t law that goes with :meth:`sandwich`, for a formula of so many coefficients."""
+        if self.strata is not None:
+            # As R's svyglm has it, unless that leaves none.
+            design = self.strata.df(influence.any(axis=1))
+            return design + 1 - width if design >= width else design
         return self.units_used(influence) - 1 if self.is_clustered else np.inf
 
-    def small_sample_factor(self, influence: Array) -> float:
+    def small_sample_factor(self, influence: Array, width: int) -> float:
         """For influence values. It is that of Stata's ``regress`` and of statsmodels."""
-        if not self.is_clustered:
+        if not self.is_clustered or self.strata is not None:
             return 1.0
-        n, width = int(influence.any(axis=1).sum()), influence.shape[1]
+        n = int(influence.any(axis=1).sum())
         count = self.units_used(influence)
         return float(np.sqrt(count / (count - 1) * (n - 1) / (n - width)))
 
-    def resample(self, rng: np.random.Generator) -> Array:
-        """The rows of one bootstrap sample of the units."""
-        drawn = rng.integers(self.n_units, size=self.n_units)
-        if self.clusters is None:
-            return drawn
-        copies = np.bincount(drawn, minlength=self.n_units)
-        return np.repeat(np.arange(len(self.clusters)), copies[self.clusters])
+    def resample(self, rng: np.random.Generator) -> tuple[Array, "Sampling"]:
+        """The rows of one bootstrap sample of the units, and how those are weighted."""
+        if self.strata is not None:
+            copies, factors = self.strata.resample(rng)
+            rows = np.repeat(np.arange(len(copies)), copies)
+            weights = (self.weights * factors)[rows]
+            return rows, replace(self.take(rows), weights=weights, is_weighted=True)
+        rows = rng.integers(self.n_units, size=self.n_units)
+        if self.clusters is not None:
+            copies = np.bincount(rows, minlength=self.n_units)
+            rows = np.repeat(np.arange(len(self.clusters)), copies[self.clusters])
+        return rows, self.take(rows)
 
     def take(self, rows: Array) -> "Sampling":
         clusters = None if self.clusters is None else self.clusters[rows]
-        return replace(self, weights=self.weights[rows], clusters=clusters)
+        strata = None if self.strata is None else replace(self.strata, psu=self.strata.psu[rows])
+        return replace(self, weights=self.weights[rows], clusters=clusters, strata=strata)

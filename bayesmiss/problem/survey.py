@@ -1,17 +1,20 @@
-"""Sampling weights, cluster labels and an offset: the columns that say how rows were gathered."""
+"""The keywords that say how rows were gathered: weights, clusters, strata and an offset."""
 
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from bayesmiss.data.table import Table, make_table
-from bayesmiss.errors import DataError, SpecificationError
+from bayesmiss.data.table import Table, blank_cells, find_gaps, make_table
+from bayesmiss.errors import DataError, SpecificationError, quoted
 from bayesmiss.families.family import Family
 from bayesmiss.formulas.expression import Expression
 from bayesmiss.formulas.names import as_expression
 from bayesmiss.formulas.terms import require_columns
 from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.conditions import Condition
+from bayesmiss.problem.sampling import Sampling
+from bayesmiss.problem.strata import Strata
 
 
 @dataclass(frozen=True)
@@ -19,11 +22,14 @@ class Survey:
     weights: str | None = None
     cluster: str | None = None
     offset: str | None = None  # a column, or an expression such as np.log(years)
+    design_strata: str | None = None
+    lonely_psu: str = "fail"
+    subpopulation: str | None = None
 
     def offset_columns(self, frame: pd.DataFrame, family: Family) -> tuple[str, ...]:
         if self.offset is None:
             return ()
-        if not family.law.is_count:
+        if not family.law.is_count or family.is_binary:
             raise SpecificationError(
                 f"offset= is the log exposure of a count, and the family is '{family}'. "
                 "Leave it out."
@@ -33,9 +39,13 @@ class Survey:
         return names
 
     def row_columns(self, frame: pd.DataFrame) -> tuple[str, ...]:
-        for keyword in ("weights", "cluster"):
+        if self.lonely_psu != "fail" and self.design_strata is None:
+            raise SpecificationError(
+                "lonely_psu= is for design_strata=. Add that, or leave it out."
+            )
+        for keyword in ("weights", "cluster", "design_strata"):
             require_columns(filter(None, [getattr(self, keyword)]), frame.columns, f"{keyword}=")
-        return tuple(filter(None, [self.weights, self.cluster]))
+        return tuple(filter(None, [self.weights, self.cluster, self.design_strata]))
 
     def raw_weights(self, frame: pd.DataFrame) -> Array:
         if self.weights is None:
@@ -48,19 +58,69 @@ class Survey:
             )
         return column.values
 
-    def cluster_codes(self, frame: pd.DataFrame) -> Array | None:
-        if self.cluster is None:
-            return None
-        try:
-            codes = pd.factorize(frame[self.cluster])[0]
-        except TypeError:
-            codes = pd.factorize(frame[self.cluster].map(repr))[0]
-        if codes.max() < 1:
+    def in_subpopulation(self, frame: pd.DataFrame) -> tuple[Array, int]:
+        """Which rows are, and for how many that is not known. Those are outside it."""
+        if self.subpopulation is None:
+            return np.ones(len(frame), dtype=bool), 0
+        condition = Condition.of(self.subpopulation, frame, "subpopulation")
+        known = ~np.any([find_gaps(frame, name) for name in condition.columns], axis=0)
+        inside = np.zeros(len(frame), dtype=bool)
+        inside[known] = condition.holds_in(frame, np.flatnonzero(known))
+        if not inside.any():
             raise DataError(
-                f"'{self.cluster}' puts every row in one cluster, so no standard error can be "
-                "estimated. Name a finer grouping, or leave out cluster=."
+                f"No row is in the subpopulation {self.subpopulation}. Check the condition."
             )
-        return codes
+        return inside, int((~known).sum())
+
+    def sampling(self, frame: pd.DataFrame, positions: Array, weights: Array) -> Sampling:
+        """Of the rows at some positions of the whole frame."""
+        own, clusters = weights[positions], None
+        strata = self._strata(frame, positions)
+        if self.cluster is not None:
+            psu = frame[self.cluster].iloc[positions] if strata is None else pd.Series(strata.psu)
+            clusters = _codes(psu)
+            if clusters.max() < 1:
+                raise DataError(
+                    f"'{self.cluster}' puts every row in one cluster, so no standard error can be "
+                    "estimated. Name a finer grouping, or leave out cluster=."
+                )
+        return Sampling(own / own.mean(), self.weights is not None, clusters, strata)
+
+    def _strata(self, frame: pd.DataFrame, positions: Array) -> Strata | None:
+        is_domain = self.subpopulation is not None and (self.weights or self.cluster)
+        if self.design_strata is None and not is_domain:
+            return None
+        stratum, label = np.zeros(len(frame), dtype=int), np.arange(len(frame))
+        if self.design_strata is not None:
+            stratum = _codes(frame[self.design_strata])
+        if self.cluster is not None:
+            label = _codes(frame[self.cluster])
+        known = (stratum >= 0) & (label >= 0)
+        # Labels may repeat across strata.
+        pairs, psu = np.unique(
+            np.column_stack([stratum, label])[known], axis=0, return_inverse=True
+        )
+        of_row = np.full(len(frame), -1)
+        of_row[known] = psu.ravel()
+        strata = Strata(
+            of_row[positions], np.unique(pairs[:, 0], return_inverse=True)[1], self.lonely_psu
+        )
+        alone = strata.sizes[strata.stratum] == 1
+        if (
+            self.design_strata is not None
+            and alone.any()
+            and (self.lonely_psu == "fail" or alone.all())
+        ):
+            names = frame[self.design_strata][known & alone[of_row]].unique()
+            remedy = (
+                "Merge each with another, or give lonely_psu='adjust', 'average' or 'certainty'."
+            )
+            raise DataError(
+                f"In '{self.design_strata}', the strata {quoted(names, most=5)} have one PSU, "
+                "whose variance cannot be estimated. "
+                f"{'Name coarser strata.' if alone.all() else remedy}"
+            )
+        return strata
 
     def offsets(self, frame: pd.DataFrame, table: Table) -> Array:
         expression = self._offset(frame)
@@ -83,3 +143,12 @@ class Survey:
     def _offset(self, frame: pd.DataFrame) -> Expression:
         text = str(self.offset)
         return Expression.parse(as_expression(text) if text in frame.columns else text, "offset")
+
+
+def _codes(labels: pd.Series) -> Array:
+    """0, 1, ... in order of appearance, and -1 for a gap."""
+    labels = labels.mask(blank_cells(labels))
+    try:
+        return pd.factorize(labels)[0]
+    except TypeError:
+        return pd.factorize(labels.map(repr, na_action="ignore"))[0]

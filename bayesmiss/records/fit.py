@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bayesmiss.problem.estimate import Estimate, Nuisance
@@ -65,16 +66,20 @@ class FitRecord:
     def tidy(self, exponentiate: bool = False) -> pd.DataFrame:
         """One row for each term, with 95% intervals.
 
-        ``exponentiate`` gives odds or rate ratios. ``std_error`` stays that of their logarithm.
+        ``exponentiate`` turns coefficients and log ratios into ratios, and leaves other terms
+        alone. ``std_error`` stays that of the logarithm.
         """
-        shown, estimate = self.setting.scale(exponentiate), self.estimate
-        low, high = shown(estimate.interval(0.05))
+        estimate = self.estimate
+        numbers = np.vstack([estimate.params, estimate.interval(0.05)])
+        are_ratios = [self.setting.display(t, exponentiate).is_ratio for t in estimate.names]
+        numbers[:, are_ratios] = np.exp(numbers[:, are_ratios])
+        middle, low, high = numbers
         return pd.DataFrame(
             {
                 "method": self.method,
                 "assumption": self.assumption,
                 "term": list(self.estimate.names),
-                "estimate": shown(estimate.params),
+                "estimate": middle,
                 "std_error": estimate.std_errors,
                 "conf_low": low,
                 "conf_high": high,

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmiss.problem.findings import Findings
+from bayesmiss.records.display import Display
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.setting import Setting
 
@@ -19,7 +20,7 @@ class Question:
     term: str
     kind: str
     method: str
-    null: float
+    null: float | None  # None for a mean, unless one was given
     variable: str
     meaning: str  # of delta
     quantity: str  # what the implied means are of
@@ -58,6 +59,10 @@ class SensitivityRecord:
         self.warnings = list(dict.fromkeys(said))
 
     @property
+    def display(self) -> Display:
+        return self.setting.display(self.term, self.ratios)
+
+    @property
     def tipping_points(self) -> list[Any]:
         if len(self.slopes) == 1:
             return list(self.tipping["delta"].tolist())
@@ -94,7 +99,7 @@ class SensitivityRecord:
         """A copy to display, in which estimates and the null are ratios if that was asked for."""
         if self.ratios:
             return self
-        shown, other = self.setting.scale(exponentiate), copy(self)
+        shown, other = self.setting.display(self.term, exponentiate), copy(self)
         other.table, other.origin, other.tipping = (
             table.assign(
                 **{k: shown(table[k].astype(float)) for k in ("estimate", "conf_low", "conf_high")}
@@ -102,5 +107,6 @@ class SensitivityRecord:
             for table in (self.table, self.origin, self.tipping)
         )
         other.beside = {label: shown(value) for label, value in self.beside.items()}
-        other.null, other.ratios = shown(self.null), exponentiate
+        other.null = None if self.null is None else shown(self.null)
+        other.ratios = shown.is_ratio
         return other

@@ -3,11 +3,9 @@
 import hashlib
 import platform
 import re
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
 from importlib.metadata import version
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,7 +22,9 @@ from bayesmiss.formulas.names import left_side
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.problem import Problem, Roles
+from bayesmiss.problem.quantities import Quantities
 from bayesmiss.problem.sampling import Sampling
+from bayesmiss.records.display import Display
 from bayesmiss.version import __version__
 
 _FEW_CLUSTERS = 30
@@ -46,12 +46,14 @@ class Columns:
 
     table: Table
     own: tuple[str, ...]  # those that are the user's, and not derived from them
-    others: tuple[Array | None, ...]  # the weights and the clusters
+    others: tuple[Array | None, ...]  # the weights, the clusters and the strata
 
     @classmethod
     def of(cls, problem: Problem, call: Call) -> "Columns":
         own = tuple(name for name in problem.table if name in call.frame.columns)
-        return cls(problem.table, own, (problem.weights, problem.sampling.clusters))
+        sampling = problem.sampling
+        strata = None if sampling.strata is None else sampling.strata.stratum[sampling.strata.psu]
+        return cls(problem.table, own, (problem.weights, sampling.clusters, strata))
 
     @cached_property
     def profile(self) -> Profile:
@@ -79,7 +81,7 @@ class Summarised:
 class Setting:
     formula: str
     family: str
-    terms: tuple[str, ...]
+    quantities: Quantities
     roles: Roles
     index: pd.Index
     positions: Array
@@ -99,7 +101,7 @@ class Setting:
         return cls(
             problem.formula,
             problem.family.name,
-            problem.terms,
+            problem.targets.quantities,
             problem.roles,
             problem.index,
             problem.positions,
@@ -121,7 +123,7 @@ class Setting:
         return cls(
             formula=title,
             family=POOLED,
-            terms=terms,
+            quantities=Quantities.from_names(terms),
             roles=Roles(),
             index=pd.RangeIndex(n),
             positions=np.arange(n),
@@ -135,6 +137,10 @@ class Setting:
             columns=Summarised(profile, ""),
             versions=versions(),
         )
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        return self.quantities.names
 
     @property
     def warnings(self) -> list[str]:
@@ -187,18 +193,43 @@ class Setting:
 
     @property
     def ratio_name(self) -> str:
+        """Of the exponential of a coefficient."""
         return "ratio" if self.is_pooled else FAMILIES[self.family].ratio
 
-    def scale(self, exponentiate: bool) -> Callable[[Any], Any]:
-        """From coefficients to what is to be shown."""
-        if not exponentiate:
-            return lambda values: values
-        if self.is_linear and not re.match(r"\s*(np\.)?log\(", self.formula):
+    @property
+    def is_prevalence(self) -> bool:
+        """Whether the one coefficient is the log odds of a binary outcome."""
+        return self.terms == ("Intercept",) and self.ratio_name == "odds ratio"
+
+    def plural(self, ratios: bool) -> str:
+        """What to call all the terms, at the start of a caption."""
+        if not self.quantities.are_coefficients:
+            return "Estimates"
+        return f"{self.ratio_name.capitalize()}s" if ratios else "Coefficients"
+
+    def display(self, term: str, ratios: bool) -> Display:
+        if ratios:
+            self.require_ratios()
+        scale = self.quantities.scale_of(term)
+        is_ratio = ratios and scale in ("coefficient", "log ratio")
+        return Display(term, scale, is_ratio, self.ratio_name)
+
+    def require_ratios(self) -> None:
+        if not self.quantities.are_coefficients:
+            if "log ratio" not in self.quantities.scales:
+                raise SpecificationError(
+                    "None of these terms is the logarithm of a ratio. Leave out exponentiate."
+                )
+        elif self.is_linear and not re.match(r"\s*(np\.)?log\(", self.formula):
             raise SpecificationError(
                 "The coefficients of a linear regression are differences, so their exponentials "
                 "are not ratios. Leave out exponentiate, or write the outcome as np.log(y)."
             )
-        return np.exp
+        elif not self.ratio_name:
+            raise SpecificationError(
+                f"The exponentials of the coefficients of a {self.model_name} are not ratios. "
+                "Leave out exponentiate, or take a risk ratio from marginal()."
+            )
 
 
 def _facts(problem: Problem) -> tuple[str, ...]:
@@ -210,6 +241,8 @@ def _facts(problem: Problem) -> tuple[str, ...]:
     named = {
         "Sampling weights": survey.weights,
         "Clusters": survey.cluster,
+        "Strata": survey.design_strata,
+        "Subpopulation": survey.subpopulation,
         "Offset": survey.offset,
     }
     said += [f"{what}: {name}." for what, name in named.items() if name is not None]
@@ -232,6 +265,11 @@ def _cautions(problem: Problem, frame: pd.DataFrame) -> tuple[str, ...]:
         )
     if problem.n_weightless:
         said.append(f"{problem.n_weightless} of {total} rows were dropped for a weight of 0.")
+    if problem.n_undecided:
+        said.append(
+            f"{problem.n_undecided} rows were left out of the subpopulation, for a gap in a column "
+            "that defines it."
+        )
     if problem.n_dropped:
         said.append(
             f"{problem.n_dropped} of {total} rows were dropped for gaps in "

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesmiss.errors import listing
 from bayesmiss.records.fit import FitRecord
-from bayesmiss.report.wording import by_assumption, flagged, side
+from bayesmiss.report.wording import by_assumption, flagged, plain, rounded, side
 from bayesmiss.working.checks import p_text
 
 CAVEAT = "Agreement does not prove an assumption: methods can agree and all be wrong."
@@ -42,7 +42,8 @@ class Verdict:
         by_term = {}
         for term in fits[0].estimate.names:
             own = named_pairs[named_pairs["term"] == term]
-            gaps = _agreement(named, own, own_margin=term in (margin or {}))
+            unit = " pp" if fits[0].setting.display(term, ratios).unit else ""
+            gaps = _agreement(named, own, unit, own_margin=term in (margin or {}))
             by_term[term] = [conclusion(named, term, ratios), *gaps]
         return cls(set_aside(fits), by_term, _closing(fits, pairs, ratios, advise=advise))
 
@@ -77,8 +78,10 @@ def _conclusions(fits: Sequence[FitRecord], term: str, ratios: bool) -> dict[str
     """The labels of the fits, by what their intervals say."""
     kinds: dict[str, list[str]] = {}
     for fit in fits:
-        low, high = fit.setting.scale(ratios)(fit.conf_int().loc[term])
-        kinds.setdefault(side(low, high, float(ratios)), []).append(fit.method)
+        shown = fit.setting.display(term, ratios)
+        if shown.null is not None:
+            low, high = shown(fit.conf_int().loc[term])
+            kinds.setdefault(side(low, high, shown.null), []).append(fit.method)
     return kinds
 
 
@@ -88,42 +91,53 @@ def conclusion(fits: Sequence[FitRecord], term: str, ratios: bool) -> str:
     fits = _standing(fits)
     if not fits:
         return "No conclusion: no method converged."
-    kinds = _conclusions(fits, term, ratios)
+    shown, kinds = fits[0].setting.display(term, ratios), _conclusions(fits, term, ratios)
+    if shown.null is None:
+        values, precision = [fit.params[term] for fit in fits], min(fit.bse[term] for fit in fits)
+        low, high = (rounded(end(values), precision, shown.unit) for end in (min, max))
+        return f"The estimate is {low}." if low == high else f"Estimates run from {low} to {high}."
     if len(kinds) > 1:
         sides = "; ".join(f"{kind} by {listing(labels)}" for kind, labels in kinds.items())
         return f"The conclusion depends on the method: {sides}."
     (kind,) = kinds
     if len({fit.params[term] > 0 for fit in fits}) > 1:
-        kind += ", with estimates on either side" if ratios else ", with estimates of either sign"
+        kind += (
+            ", with estimates on either side"
+            if shown.is_ratio
+            else ", with estimates of either sign"
+        )
     if len(by_assumption(fits)) == 1:
         return f"Conclusion, under the one assumption {'left' if has_aside else 'fitted'}: {kind}."
     return f"Same conclusion under every assumption fitted: {kind}."
 
 
-def _agreement(fits: Sequence[FitRecord], pairs: pd.DataFrame, *, own_margin: bool) -> list[str]:
+def _agreement(
+    fits: Sequence[FitRecord], pairs: pd.DataFrame, unit: str, *, own_margin: bool
+) -> list[str]:
     """Summarise one term's rows of :func:`bayesmiss.Comparison.pairs`."""
     pairs = _counted_pairs(fits, pairs)
     unsure, close = (pairs[pairs["verdict"] == verdict] for verdict in ("inconclusive", "agree"))
     margin = "two standard errors"
     if own_margin and len(pairs):
-        margin = f"your margin of {pairs['margin'].iloc[0]:g}"
+        margin = f"your margin of {plain(pairs['margin'].iloc[0], unit)}"
     said = []
     for kind, apart in _disagreements(fits, pairs).items():
         worst = apart.loc[apart["difference"].abs().idxmax()]
         inside = f", though inside {margin}" if (apart["bound"] < apart["margin"]).all() else ""
         said.append(
-            f"DISAGREE: {_sides(apart)}, by up to {abs(worst['difference']):.2g} "
+            f"DISAGREE: {_sides(apart)}, by up to {plain(abs(worst['difference']), unit, 2)} "
             f"({p_text(worst['p_adjusted'])}){inside}. The true gap may reach "
-            f"{apart['bound'].max():.2g}. {_KINDS[kind]}"
+            f"{plain(apart['bound'].max(), unit, 2)}. {_KINDS[kind]}"
         )
     if len(unsure):
         said.append(
             f"Inconclusive: {_sides(unsure)}. No difference is shown, but it may reach "
-            f"{unsure['bound'].max():.2g}, which is beyond {margin}."
+            f"{plain(unsure['bound'].max(), unit, 2)}, which is beyond {margin}."
         )
     if len(close):
         who = "The other pairs agree" if said else "The estimates agree"
-        said.append(f"{who} to within {margin} (true gap likely under {close['bound'].max():.2g}).")
+        bound = plain(close["bound"].max(), unit, 2)
+        said.append(f"{who} to within {margin} (true gap likely under {bound}).")
     return said
 
 
@@ -187,7 +201,8 @@ def _closing(
         said.append(f"Give little weight to the weakly identified {listing(weak)}.")
     if len(pairs):
         if ratios:
-            said.append("Gaps and margins are on the log scale.")
+            whose = "" if fits[0].setting.quantities.are_coefficients else " of ratios"
+            said.append(f"Gaps and margins{whose} are on the log scale.")
         said.append(CAVEAT)
     return said
 

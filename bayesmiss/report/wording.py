@@ -38,12 +38,13 @@ def estimate_cells(
     fits: Sequence[FitRecord], term: str, ratios: bool, *, intervals: bool
 ) -> list[str]:
     """Each fit's estimate with its interval or its standard error, all to the same digit."""
+    shown = fits[0].setting.display(term, ratios)
     rows = [fit.tidy(ratios).set_index("term").loc[term] for fit in fits]
-    spreads = [row.std_error * (row.estimate if ratios else 1) for row in rows if row.converged]
+    spreads = [r.std_error * (r.estimate if shown.is_ratio else 1) for r in rows if r.converged]
     precision, cells = min(spreads, default=np.nan), []
     for row in rows:
         estimate, error, low, high = (
-            rounded(row[name], precision)
+            rounded(row[name], precision, shown.unit)
             for name in ("estimate", "std_error", "conf_low", "conf_high")
         )
         cells.append(
@@ -56,16 +57,22 @@ def p_cell(p: float) -> str:
     return "<0.001" if p < 0.001 else rounded(p, 0.01)
 
 
-def side(low: float, high: float, null: float = 0.0) -> str:
+def side(low: float, high: float, null: float, unit: str = "") -> str:
     """What an interval says of the null."""
     where = "above" if low > null else "below" if high < null else "not distinguishable from"
-    return f"{where} {null:g}"
+    return f"{where} {plain(null, unit)}"
 
 
-def rounded(value: float, precision: float) -> str:
+def plain(value: float, unit: str, figures: int = 6) -> str:
+    return f"{100 * value:.{figures}g}{unit}" if unit and value else f"{value:.{figures}g}"
+
+
+def rounded(value: float, precision: float, unit: str = "") -> str:
     """A number, to the digit that shows ``precision`` (a standard error) to two figures."""
     if not np.isfinite(value) or not precision > 0:
         return "-"
+    if unit:
+        return rounded(100 * value, 100 * precision) + unit
     digits = 1 - int(np.floor(np.log10(precision)))
     if -6 < digits <= 6:
         return f"{value:z.{max(digits, 0)}f}"

@@ -61,7 +61,7 @@ class Job:
         for number in range(_PILOTS):
             data, whole, _ = job.draw(n, number)
             try:
-                pilot = job._call(data, [job._spec(method("complete_case"), None)], 0).plan()[0]
+                pilot = job.plain_task(data)
             except DataError:
                 # One data set can be separated by chance.
                 if number + 1 < _PILOTS:
@@ -75,7 +75,7 @@ class Job:
                 f"'{scenario.yardstick}' labels the yardstick. Choose another label."
             )
         own = {spec.name: entry for spec in specs if (entry := lookup(spec.name)).function}
-        terms = pilot.problem.terms
+        terms = pilot.problem.names
         return replace(
             job, specs=specs, terms=terms, has_yardstick=whole is not None, registered=own
         )
@@ -111,6 +111,9 @@ class Job:
         data, whole = self.scenario.draw(n, np.random.default_rng(for_data))
         return data, whole, int(for_methods.generate_state(1)[0])
 
+    def plain_task(self, data: Any) -> Task:
+        return self._call(data, [self._spec(method("complete_case"), None)], 0).plan()[0]
+
     def call(self, n: int, number: int) -> Call:
         data, _, seed = self.draw(n, number)
         return self._call(data, self.specs, seed)
@@ -134,7 +137,7 @@ class Job:
     def _fit(self, call: Call) -> dict[str, Outcome]:
         try:
             tasks = call.plan()
-            if (terms := tasks[0].problem.terms) != self.terms:
+            if (terms := tasks[0].problem.names) != self.terms:
                 raise DataError(
                     f"The terms were {quoted(terms)} in these data, as a level is absent or new."
                 )

@@ -19,6 +19,7 @@ from bayesmiss.formulas.terms import require_columns, unique
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.parsers import text_list
 from bayesmiss.simulation.scenario import BEFORE_DELETION, Scenario, mentions
+from bayesmiss.simulation.truths import fitted_truth
 
 _EXTREME = 0.02  # a share observed that is this near 0 or 1 makes no study
 _LEARNT = re.compile(r"(?<![\w.])(center|scale|standardize|poly|bs|cr|cs|cc)\(")
@@ -39,8 +40,9 @@ def plasmode(formula: str, data: Any, *, observed_logit: str | float, **keywords
         The log odds of being observed, as arithmetic in the columns and their own units, such as
         ``"1 - 0.5*y"``.
     """
-    if keywords.get("cluster") is not None:
-        raise SpecificationError("plasmode() resamples rows, which would break up cluster=.")
+    for name in ("cluster", "design_strata", "subpopulation"):
+        if keywords.get(name) is not None:
+            raise SpecificationError(f"plasmode() resamples rows, which would break up {name}=.")
     if learnt := _LEARNT.search(str(formula)):
         raise SpecificationError(
             f"{learnt[1]}() in the formula learns from the data, so each replicate would estimate "
@@ -87,11 +89,13 @@ def plasmode(formula: str, data: Any, *, observed_logit: str | float, **keywords
             "write scale(y) for a column in SDs."
         )
     rows = rows[list(used)].reset_index(drop=True)
-    whole = Call.of(formula, rows, call.specs, keywords).plan()[0].problem
+    task = Call.of(formula, rows, call.specs, keywords).plan()[0]
+    whole = task.problem
+    truth = whole.outcome.by_term(whole.complete_case_fit.theta)
     scenario = Scenario(
         partial(_resample, rows, chance, tuple(columns)),
         formula,
-        whole.outcome.by_term(whole.complete_case_fit.theta),
+        truth if whole.targets.are_coefficients else fitted_truth(task),
         **own,
         **keywords,
     )

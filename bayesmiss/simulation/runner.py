@@ -28,6 +28,7 @@ from bayesmiss.simulation.papers import scenarios
 from bayesmiss.simulation.scenario import Scenario
 from bayesmiss.simulation.store import Store, era_of
 from bayesmiss.simulation.study import Study
+from bayesmiss.simulation.truths import with_estimand
 
 Batch = tuple[int, list[int]]  # a number of rows, and some replicates
 _LARGEST_BATCH = 10
@@ -38,6 +39,7 @@ def simulate(
     scenario: str | Scenario,
     *,
     methods: Methods = None,
+    estimand: Any = None,
     n: int | Sequence[int] | None = None,
     replicates: int = 1000,
     seed: int = 0,
@@ -55,6 +57,9 @@ def simulate(
     methods
         As for :func:`compare`, or labels of the scenario's own. By default the scenario's own, or
         else those that ``compare`` would choose.
+    estimand
+        A :func:`contrast` or :func:`marginal` to study in place of the coefficients. Its truth
+        follows from the scenario's, or from one very large data set before deletion.
     n
         The number of rows, or a list of them.
     replicates, seed
@@ -88,6 +93,8 @@ def simulate(
         raise SpecificationError(
             "jobs= is for this machine, and scheduler= for a cluster. Give one."
         )
+    if estimand is not None:
+        scenario = with_estimand(scenario, estimand, sizes[-1])
     era = Era() if store is None else era_of(store)
     job = Job.prepare(scenario, methods, sizes[-1], whole_number("seed", seed, 0), era)
     _ = job.truth
@@ -159,7 +166,7 @@ def _on_cluster(
             while waiting:
                 finished = _next_finished(client, waiting)
                 waiting -= finished
-                yield from (future.result() for future in finished)
+                yield from (_result(client, future) for future in finished)
         except (CancelledError, ClosedClientError, KilledWorker, OSError) as error:
             raise WorkerError(f"The Dask cluster was lost ({type(error).__name__}).") from None
 
@@ -171,6 +178,12 @@ def _next_finished(client: Any, waiting: set[Any]) -> set[Any]:
             raise CancelledError
         time.sleep(0.05)
     return finished
+
+
+def _result(client: Any, future: Any) -> Any:
+    if client.status != "running":
+        raise CancelledError
+    return future.result()
 
 
 def _cancel(client: Any, futures: list[Any]) -> None:

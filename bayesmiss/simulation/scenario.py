@@ -29,7 +29,7 @@ class Scenario:
     formula
         The regression to fit.
     truth
-        The true coefficients: a dict by term, or a list in the order of the terms.
+        The true coefficients, or the terms of an ``estimand``: a dict, or a list in their order.
     n, methods, name
         The default number of rows and the default methods, and what results call the scenario.
     yardstick

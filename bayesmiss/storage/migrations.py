@@ -3,6 +3,7 @@
 from typing import Any
 
 from bayesmiss.fitting.registry import BUILT_IN
+from bayesmiss.problem.quantities import Quantities
 
 
 def migrated(version: int, kind: str, content: dict[str, Any]) -> dict[str, Any]:
@@ -25,10 +26,13 @@ def _from_format_1(kind: str, content: dict[str, Any]) -> None:
     for holder in holders:
         if "findings" in holder:
             holder["findings"]["items"] = _as_records(holder["findings"])
+        if "estimate" in holder:
+            holder["pooled"] = None
     if kind == "Study":
         content["plan"]["defaults"] = {}
     for setting in filter(None, (holder.get("setting") for holder in holders)):
-        setting["defaults"] = {}
+        setting["defaults"], setting["strata"] = {}, None
+        setting["quantities"] = vars(Quantities.from_names(setting["terms"]))
         if kind == "Comparison" and setting["by_default"]:
             _name_the_methods(setting, [fit["method"] for fit in fits])
 

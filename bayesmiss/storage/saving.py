@@ -19,7 +19,6 @@ from bayesmiss.storage import archive
 SETTING = (
     "formula",
     "family",
-    "terms",
     "index",
     "positions",
     "n_complete",
@@ -87,6 +86,7 @@ class _Saver:
             "assumption": fit.assumption,
             "setting": self._setting(fit.setting),
             "estimate": {name: getattr(estimate, name) for name in ESTIMATE},
+            "pooled": estimate.pooled and vars(estimate.pooled),
             "nuisance": [list(row) for row in estimate.nuisance],
             "imputed": {name: list(column) for name, column in estimate.imputed.items()},
             "findings": _findings(estimate.findings),
@@ -95,7 +95,7 @@ class _Saver:
         }
 
     def _setting(self, setting: Setting) -> dict[str, Any]:
-        call = setting.call.detached()
+        call, strata = setting.call.detached(), setting.sampling.strata
         # The fits of a comparison share their columns, which are slow to summarise if many.
         if id(setting.columns) not in self._summaries:
             profile: Profile = setting.profile
@@ -107,6 +107,9 @@ class _Saver:
             **{name: getattr(setting, name) for name in SETTING},
             **self._summaries[id(setting.columns)],
             "cluster": setting.sampling.clusters,
+            "strata": strata
+            and {"psu": strata.psu, "stratum": strata.stratum, "lonely": strata.lonely},
+            "quantities": vars(setting.quantities),
             "roles": vars(setting.roles),
             "methods": [[spec.name, spec.label, spec.keywords] for spec in call.specs],
             "keywords": call.keywords,

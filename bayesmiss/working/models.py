@@ -46,7 +46,11 @@ class WorkingModels:
         """
         self._problem, self._options, self._findings = problem, options, findings
         self._outside = problem.auxiliaries if outside else ()
-        self._tamed = problem.outcome.column if outside and problem.law.is_count else None
+        self._tamed = (
+            problem.outcome.column
+            if outside and problem.law.is_count and not problem.family.is_binary
+            else None
+        )
         self._entries = _covariate_entries(problem, options)
 
     def predictors_given_for(self, columns: Collection[str]) -> tuple[str, ...]:
@@ -301,6 +305,11 @@ class WorkingModels:
     def _wrapper(self, name: str) -> str | None:
         if name in self._problem.parsed.predictors.categories:
             return "C"
+        problem = self._problem
+        if name == problem.outcome.column and problem.law.is_ordinal:
+            # The levels of a missing outcome could not each be told apart by an instrument.
+            is_numbers = problem.table[name].levels is None
+            return "C" if is_numbers and not problem.outcome_is_missing else None
         if name == self._tamed:
             return "np.log1p"
         if name in self._problem.missing_covariates:

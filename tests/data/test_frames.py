@@ -165,7 +165,7 @@ def test_ratios_in_tables_summaries_plots_and_the_command(tmp_path, capsys):
 def test_an_identifier_as_a_category_is_refused_before_any_matrix_is_made():
     data = pd.DataFrame({"y": np.arange(200_000) % 7, "id": np.arange(200_000)})
 
-    with pytest.raises(bm.DataError, match=r"199,999 of them from 'C\(id\)'"):
+    with pytest.raises(bm.DataError, match="'id' is a category with 200000 levels"):
         bm.fit("y ~ C(id)", data, method="mi")
 
 

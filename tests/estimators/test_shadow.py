@@ -1,7 +1,5 @@
 """The shadow-variable estimator and the pseudo-likelihood, for a missing outcome."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,7 +11,15 @@ import bayesmiss as bm
 from bayesmiss.estimators.shadow import cells, grid
 from bayesmiss.fitting.plan import plan
 from comparisons.coverage import law_of_z, shadowed
-from tests.samples import assert_recovers, external, hide, missing_outcome, reference, says
+from tests.samples import (
+    assert_recovers,
+    external,
+    hide,
+    missing_outcome,
+    reference,
+    reweighted,
+    says,
+)
 
 DATA = shadowed("gaussian", np.random.default_rng(0))
 LAWS = ["empirical", "kernel", "parametric", law_of_z]
@@ -107,7 +113,7 @@ def test_each_laws_influence_is_the_derivative_in_a_rows_weight(family, law):
 
     with np.errstate(all="ignore"):
         up, here, down = (
-            task.method.run(replace(task.problem, weights=1 + sign * direction), task.options)
+            task.method.run(reweighted(task.problem, 1 + sign * direction), task.options)
             for sign in (1, 0, -1)
         )
 

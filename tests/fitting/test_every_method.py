@@ -1,7 +1,6 @@
 """What must hold for every method in the registry."""
 
 import pickle
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -12,7 +11,7 @@ from scipy.special import expit
 
 import bayesmiss as bm
 from bayesmiss.fitting.plan import plan
-from tests.samples import hide, missing_covariate, says
+from tests.samples import hide, missing_covariate, reweighted, says
 
 REGISTRY = bm.available_methods().set_index("method")
 # A method with no form for a missing covariate is given the outcome's gaps instead.
@@ -170,7 +169,7 @@ def test_influence_is_the_derivative_in_a_rows_weight(method):
     direction = 1e-3 * np.random.default_rng(0).normal(size=len(sample(method)))
 
     up, down = (
-        task.method.run(replace(task.problem, weights=1 + sign * direction), task.options).params
+        task.method.run(reweighted(task.problem, 1 + sign * direction), task.options).params
         for sign in (1, -1)
     )
 
@@ -192,7 +191,7 @@ def test_repeated_rows_are_whole_number_weights(method):
     task = task_for(method)
     counts = 1 + np.arange(len(sample(method))) % 3
 
-    weighted = task.method.run(replace(task.problem, weights=counts * 1.0), task.options)
+    weighted = task.method.run(reweighted(task.problem, counts * 1.0), task.options)
     repeated = task.method.run(
         task.problem.take(np.repeat(sample(method).index, counts)), task.options
     )

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import bayesmiss as bm
 from tests.samples import REFERENCE, external, reference
@@ -14,6 +15,7 @@ CASES = [
     pytest.param(case, id=f"{file.stem}-{k}-{case['method']}")
     for file in sorted(REFERENCE.glob("*.json"))
     for k, case in enumerate(json.loads(file.read_text()))
+    if "params" in case
 ]
 
 
@@ -22,6 +24,11 @@ def test_reference_case_holds(case):
     data = (external if "external" in case["data"] else reference)(Path(case["data"]).stem)
 
     options = {"cov_type": "model"} | case["options"]
+
+    if "contrast" in case:
+        options["estimand"] = bm.contrast(case["contrast"])
+    if "marginal" in case:
+        options["estimand"] = bm.marginal(**case["marginal"])
 
     fit = bm.fit(case["formula"], data, method=case["method"], **options)
 
@@ -36,6 +43,11 @@ def test_reference_case_holds(case):
     if "estimated_dispersion" in case:
         assert fit.scale == pytest.approx(case["estimated_dispersion"], rel=case["tolerance"] / 20)
     nuisance = fit.nuisance.set_index(["response", "term"])["estimate"]
+    if "df" in case:
+        reach = (fit.conf_int()[1] - fit.params) / fit.bse
+        np.testing.assert_allclose(reach, stats.t.ppf(0.975, case["df"]))
+    if "cutpoints" in case:
+        np.testing.assert_allclose(nuisance, case["cutpoints"], atol=1e-4)
     if "size" in case:
         assert nuisance.iloc[0] == pytest.approx(case["size"], rel=1e-6)
     for response, terms in case.get("covariate_params", {}).items():

@@ -77,7 +77,7 @@ def test_every_method_refuses(method, formula, data, family, message):
         ("y ~ u", pd.concat([DATA, DATA.u], axis=1), "2 columns named 'u'"),
         ("y ~ u + w", DATA.assign(w=DATA.w.astype(str).mask(FIRST, "?")), r"text.*\('\?'\)"),
         ("y ~ u + w", DATA.assign(w=DATA.w.astype(str)), "numbers stored as text"),
-        ("y ~ u + w", DATA.assign(w=pd.Timestamp("2020-01-01")), "'w' holds datetime"),
+        ("y ~ u + w", DATA.assign(w=pd.date_range("2020", periods=len(DATA))), "'w' holds date"),
     ],
 )
 def test_a_bad_formula_or_frame_is_refused(formula, data, message):
@@ -103,7 +103,7 @@ def test_a_bad_formula_or_frame_is_refused(formula, data, message):
         ({"cluster": "zz"}, "Did you mean 'z'"),
         ({"event": 1}, "for the binomial family"),
         ({"not_at_random": "w"}, "not among the incomplete"),
-        ({"offset": "z"}, "log exposure of a Poisson"),
+        ({"offset": "z"}, "log exposure of a count"),
         ({"covariate_model": "u ~ y + w"}, "must not contain the outcome"),
         ({"covariate_model": "u ~ ww"}, "Did you mean 'w'"),
         ({"covariate_model": "u ~ u + w"}, "from itself"),

@@ -60,7 +60,13 @@ def pool(fits: Iterable[Any], *, complete_df: float | None = None) -> Fit:
     if not np.ptp(pooled.estimates, axis=0).any():
         findings.warn("data", "The fits are all the same. Is each to a different imputation?")
     estimate = Estimate(
-        pooled.params, pooled.cov, names=names, df=pooled.df, scale=np.nan, findings=findings
+        pooled.params,
+        pooled.cov,
+        names=names,
+        pooled=pooled,
+        df=pooled.df,
+        scale=np.nan,
+        findings=findings,
     )
     result = Fit(
         "pooled", "mar", Setting.of_pooled(_title(fits[0]), names, _rows(fits[0])), estimate

@@ -2,42 +2,37 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from functools import partial
 from itertools import product
 from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri, stdtrit
 
 from bayesmiss.analysis.fit_result import Fit
 from bayesmiss.analysis.sensitivity.curve import Curve, Deltas, default_grid
 from bayesmiss.analysis.sensitivity.curve_models import METHODS_BY_KIND, CurveModel, CurveRequest
+from bayesmiss.analysis.sensitivity.mixture import averaged_over, prior_quantiles
 from bayesmiss.analysis.sensitivity.plausibility import check_points
 from bayesmiss.analysis.sensitivity.result import Sensitivity
 from bayesmiss.errors import (
     BayesmissWarning,
-    ConvergenceError,
     SpecificationError,
     quoted,
     suggestion,
 )
 from bayesmiss.fitting.call import Call, plain_keywords
 from bayesmiss.fitting.defaults import TODAY
-from bayesmiss.fitting.running import guarded, one_thread
-from bayesmiss.numerics.linalg import Array
-from bayesmiss.problem.estimate import Estimate
-from bayesmiss.problem.findings import Findings
+from bayesmiss.fitting.running import one_thread
 from bayesmiss.problem.keywords import Keywords, explains_keywords
 from bayesmiss.problem.options import COMPATIBLE_OPTIONS, Options
 from bayesmiss.problem.parsers import number_between
+from bayesmiss.problem.quantities import LEVELS
 from bayesmiss.problem.variable import MissingVariable
 from bayesmiss.progress import progress_display
 from bayesmiss.records.sensitivity import Question
 from bayesmiss.records.setting import Setting
 
 OWN_KEYWORDS = ("delta", "kind", "method", "where", "null", "delta_prior")
-_QUANTILES = (np.arange(40) + 0.5) / 40
 _MOST_POINTS = 2500
 
 
@@ -46,24 +41,25 @@ def sensitivity(
     formula: str,
     data: Any,
     *,
-    term: str,
+    term: str | None = None,
     delta: Any = None,
     kind: str = "selection",
     method: str | None = None,
     where: Any = None,
-    null: float = 0.0,
+    null: float | None = None,
     delta_prior: Any = None,
     family: str = "gaussian",
     **keywords: Unpack[Keywords],
 ) -> Sensitivity:
-    """Refit one coefficient at each of several departures from missing at random.
+    """Refit one term at each of several departures from missing at random.
 
     Parameters
     ----------
     formula, data, family, **keywords
         As for :func:`fit`, with the options of the curve's method.
     term
-        The coefficient to follow.
+        The coefficient to follow, or a term of the ``estimand``. It may be left out if there is
+        only one.
     delta
         The values to try; 0 is missing at random. By default, a range that suits the data. With
         two groups, one list for both or a list for each.
@@ -80,7 +76,8 @@ def sensitivity(
         The rows to which delta applies, such as ``"arm == 'treated'"``; the others are missing at
         random. A list of two groups gives each a delta of its own.
     null
-        The value against which tipping points are found.
+        The value against which tipping points are found. By default 0; but a mean or a prevalence
+        has none.
     delta_prior
         A normal prior's ``(mean, sd)``, or a frozen scipy distribution. The result's ``posterior``
         then averages over delta with these weights, which the data do not update.
@@ -93,14 +90,14 @@ def sensitivity(
 def analyse(
     call: Call,
     own: Mapping[str, Any],
-    term: str,
+    term: str | None,
     beside: Mapping[str, Fit],
     *,
     delta: Any = None,
     kind: str = "selection",
     method: str | None = None,
     where: Any = None,
-    null: float = 0.0,
+    null: float | None = None,
     delta_prior: Any = None,
 ) -> Sensitivity:
     """The curve on the rows of ``call``, with keywords of its ``own`` and other fits ``beside``."""
@@ -112,19 +109,19 @@ def analyse(
     if inherited is not None:
         skipped = ("cov_type",) if kind == "shift" else ("cov_type", "engine", *COMPATIBLE_OPTIONS)
         own = {key: v for key, v in inherited.keywords.items() if key not in skipped} | dict(own)
-    asked = {"kind": kind, "method": method, "delta": delta, "where": where, "null": null or None}
+    asked = {"kind": kind, "method": method, "delta": delta, "where": where, "null": null}
     asked |= {"delta_prior": delta_prior, **own}
-    null, prior = number_between("null", null, -np.inf), _prior_quantiles(delta_prior)
+    null = None if null is None else number_between("null", null, -np.inf)
+    prior = prior_quantiles(delta_prior)
     request = CurveRequest(call, own, kind, where, has_prior=prior is not None)
 
     with progress_display(call.keywords.get("progress")) as notify, one_thread():
         model = request.model(method, notify)
         problem, groups, variable = model.task.problem, model.groups, model.variable
-        terms = problem.terms
-        if term not in terms:
-            raise SpecificationError(
-                f"There is no term {term!r} in the formula. {suggestion(term, terms)}"
-            )
+        terms = problem.names
+        term = _followed(term, terms)
+        if null is None and problem.targets.quantities.scale_of(term) not in LEVELS:
+            null = 0.0
         j, limits = terms.index(term), _limits({**call.keywords, **own}.get("bounds"), variable)
         axes = _axes(delta, model)
         curve, grid = Curve(model, limits), list(product(*axes))
@@ -133,11 +130,11 @@ def analyse(
             notify("refitting at each delta", k / len(grid))
             curve(deltas)
         notify("solving for tipping points")
-        tipping = _tipping_points(curve, axes, j, null)
+        tipping = [] if null is None else _tipping_points(curve, axes, j, null)
         slopes = _slopes(curve, model, j)
         setting, posterior = Setting.of(problem, call), None
         if prior is not None:
-            mixed = _mixture(model, curve, prior)
+            mixed = averaged_over(model, curve, prior)
             posterior = Fit("averaged over delta", "selection", setting, mixed)
     zero, findings = (0.0,) * len(groups), curve.findings
     check_points(
@@ -177,6 +174,14 @@ def analyse(
     for sentence in result.warnings:
         warnings.warn(sentence, BayesmissWarning, stacklevel=3)
     return result
+
+
+def _followed(term: str | None, terms: Sequence[str]) -> str:
+    if term is None and len(terms) > 1:
+        raise SpecificationError(f"Say in term= which to follow: {quoted(terms)}.")
+    if term is not None and term not in terms:
+        raise SpecificationError(f"There is no term {term!r}. {suggestion(term, terms)}")
+    return terms[0] if term is None else term
 
 
 def _limits(given: Any, variable: MissingVariable) -> tuple[float, float]:
@@ -229,52 +234,6 @@ def _tipping_points(curve: Curve, axes: list[list[float]], term: int, null: floa
     lines = [[(a, b) for a in paths[0]] for b in axes[1]]
     lines += [[(a, b) for b in paths[1]] for a in axes[0]]
     return sorted({point for line in lines for point in curve.crossings(line, term, null)})
-
-
-def _prior_quantiles(prior: Any) -> Array | None:
-    if prior is None:
-        return None
-    try:
-        if hasattr(prior, "ppf"):
-            found = np.asarray(prior.ppf(_QUANTILES), dtype=float)
-        else:
-            mean, sd = prior
-            found = mean + sd * ndtri(_QUANTILES) if sd >= 0 else np.nan * _QUANTILES
-        if np.isfinite(found).all():
-            return found
-    except (TypeError, ValueError):
-        pass
-    raise SpecificationError(
-        "delta_prior= takes a normal prior's (mean, sd) or a frozen scipy distribution, not "
-        f"{prior!r}."
-    )
-
-
-def _mixture(model: CurveModel, curve: Curve, deltas: Array) -> Estimate:
-    def of_t_laws() -> Estimate:
-        fits = [curve((float(delta),)).estimate for delta in deltas]
-        if not all(fit.converged for fit in fits):
-            raise ConvergenceError("The fit fails at some of the prior's deltas. Narrow it.")
-        rng, shares = np.random.default_rng(model.task.options.seed), (np.arange(500) + 0.5) / 500
-        draws = np.vstack(
-            [
-                rng.permutation(fit.params + fit.std_errors * stdtrit(fit.df, shares[:, None]))
-                for fit in fits
-            ]
-        )
-        cov = np.mean([fit.cov for fit in fits], axis=0) + np.cov(
-            np.transpose([f.params for f in fits]), ddof=0
-        )
-        findings = Findings()
-        findings.note(
-            "sampling", "The posterior at each delta is approximated by the t law of its interval."
-        )
-        names = fits[0].names
-        return Estimate(draws.mean(axis=0), cov, names=names, draws=draws, findings=findings)
-
-    own = getattr(model.refitter, "mixture", None)
-    run = of_t_laws if own is None else partial(own, deltas, model.groups[0].mask)
-    return guarded(run, model.task.problem.terms)
 
 
 def _table(curve: Curve, grid: Sequence[Deltas], model: CurveModel, term: str) -> pd.DataFrame:

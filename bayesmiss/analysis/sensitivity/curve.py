@@ -1,4 +1,4 @@
-"""One coefficient as a function of delta, and the deltas at which its interval meets the null."""
+"""One term as a function of delta, and the deltas at which its interval meets the null."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -13,6 +13,7 @@ from bayesmiss.errors import ConvergenceError
 from bayesmiss.fitting.estimating import check_working_models
 from bayesmiss.fitting.information import count_information
 from bayesmiss.fitting.registry import BUILT_IN
+from bayesmiss.fitting.reported import reported
 from bayesmiss.fitting.running import guarded
 from bayesmiss.fitting.standard_errors import chosen_errors, with_errors
 from bayesmiss.numerics.linalg import Array
@@ -46,7 +47,7 @@ class Curve:
         at_zero = replace(
             self._refit(np.zeros(task.problem.n), influence=True)[0], findings=findings
         )
-        self.names = at_zero.names
+        self.names = task.problem.names
         self._errors = chosen_errors(task, at_zero)
         at_zero = with_errors(task.problem, self._errors, at_zero)
         count_information(task, at_zero)
@@ -80,26 +81,29 @@ class Curve:
     def _fit(self, deltas: Deltas) -> Point:
         model, problem, groups = self._model, self._model.task.problem, self._model.groups
         by_row = np.array(deltas) @ np.array([group.mask for group in groups])
-        estimate, law = self._refit(
-            by_row, influence=self._errors != "model" or problem.sampling.needs_sandwich
+        needs_sandwich = self._errors != "model" or problem.sampling.needs_sandwich
+        raw, law = self._refit(
+            by_row, influence=needs_sandwich or problem.targets.means is not None
         )
+        estimate = reported(problem, raw, with_errors(problem, self._errors, raw), self._errors)
         if law is None or not estimate.converged:
             return Point(estimate, (np.nan,) * len(deltas))
         moved = np.any([group.mask for group in groups], axis=0)
         outside = (law.values < self._limits[0]) | (law.values > self._limits[1])
         return Point(
-            with_errors(problem, self._errors, estimate),
+            estimate,
             tuple(model.variable.mean(law, group.mask) for group in groups),
             float(np.average(outside, weights=law.mass * moved[law.rows])),
         )
 
     def _refit(self, by_row: Array, *, influence: bool) -> tuple[Estimate, Implied | None]:
         problem, law = self._model.task.problem, None
+        sampling = problem.sampling
 
         def run() -> Estimate:
             nonlocal law
             estimate, law = self._model.refitter.at(by_row, influence=influence)
-            if estimate.influence is None and problem.sampling.is_clustered:
+            if estimate.influence is None and (sampling.is_clustered or sampling.strata):
                 raise ConvergenceError("Cluster errors need more imputations=.")
             return estimate
 

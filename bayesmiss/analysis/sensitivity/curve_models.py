@@ -20,7 +20,6 @@ from bayesmiss.fitting.task import MethodSpec, Task, method
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.estimate import Estimate, Implied
 from bayesmiss.problem.findings import Findings
-from bayesmiss.problem.keywords import parsed
 from bayesmiss.problem.options import COMPATIBLE_OPTIONS
 from bayesmiss.problem.variable import MissingVariable
 from bayesmiss.progress import Notify
@@ -56,7 +55,7 @@ class CurveModel:
         seen = variable.in_steps(variable.observed)
         if (family := self.shifted_family) is None:
             return 3 / float(np.ptp(seen)) if len(variable.levels) == 2 else 2 / float(seen.std())
-        if family.law.is_binary:
+        if family.law.has_levels:
             return 3.0
         return 1.0 if family.law.is_count else 1.5 * float(family.transformed(seen).std())
 
@@ -77,7 +76,10 @@ class CurveModel:
         if (family := self.shifted_family) is not None:
             what = name
             if family.law.is_binary:
-                what = f"the log odds of {name} = {variable.upper_level}"
+                scale = "log odds" if family.law.is_canonical else "probit"
+                what = f"the {scale} of {name} = {variable.upper_level}"
+            elif family.law.is_ordinal:
+                what = f"the log odds of each higher level of {name}"
             elif family.is_logged:
                 what = f"the logarithm of {name}"
             elif family.law.is_count:
@@ -132,9 +134,6 @@ class CurveRequest:
         if self.has_prior:
             return "delta_prior= is given."
         given = given_keywords({**self.call.keywords, **self.own})
-        family = parsed("family", given)
-        if not (BUILT_IN["calibrated_ipw"].serves(family) or self._has_several_incomplete()):
-            return f"calibrated_ipw does not take the family '{family}'."
         if self.call.specs and self.own.get("mechanism") is None:
             # A comparison's mechanism holds the missing value, so it is not for the curve.
             given.pop("mechanism", None)
@@ -178,11 +177,12 @@ class CurveRequest:
                 "delta_prior= takes one delta. Give where= one group, or none."
             )
         _require_a_direction(MissingVariable(problem), self.kind)
+        fitted = replace(task, problem=problem.with_true_law) if task.method.models_gaps else task
         try:
             if self.kind == "shift":
-                shifted = _shifted(task)
+                shifted = _shifted(fitted)
                 return CurveModel(name, self.kind, task, shifted, groups, shifted.family)
-            return CurveModel(name, self.kind, task, _tilted(name, task, groups), groups)
+            return CurveModel(name, self.kind, task, _tilted(name, fitted, groups), groups)
         except _FAILURES as error:
             raise _NoCurveError(str(error)) from None
 
@@ -243,7 +243,9 @@ def _require_a_direction(variable: MissingVariable, kind: str) -> None:
             "for it. Make it binary or an ordered category (pd.Categorical(..., ordered=True)), or "
             "name another column in not_at_random=."
         )
-    if variable.is_ordered and kind == "shift":
+    problem = variable.problem
+    has_log_odds = problem.law.is_ordinal and variable.name == problem.outcome.column
+    if variable.is_ordered and kind == "shift" and not has_log_odds:
         raise SpecificationError(
             f"'{variable.name}' has more than two levels, so nothing can be added to it. Use "
             "kind='selection', where delta is for one step up."

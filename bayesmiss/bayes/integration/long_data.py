@@ -74,7 +74,7 @@ class LongData:
             regression = part.regression
             data[f"{part.name}_x"] = self._long_design(part)
             v = self._response(regression, rows)
-            if part.law.is_categorical:
+            if part.law.is_categorical or part.law.is_ordinal:
                 v = v == np.arange(1, len(regression.levels))[:, None]
             data[f"{part.name}_v"] = v
             if part is joint.mechanism:

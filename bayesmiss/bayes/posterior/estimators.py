@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayesmiss.bayes import checks
+from bayesmiss.bayes.averaging import posterior_means
 from bayesmiss.bayes.curvature import check_working_models
 from bayesmiss.bayes.likelihood import Likelihood
 from bayesmiss.bayes.maxima import find_peaks
@@ -18,7 +19,7 @@ from bayesmiss.bayes.search import Peak, distinct_peaks
 from bayesmiss.data.limits import require_few_cells
 from bayesmiss.errors import SpecificationError
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.problem.estimate import Estimate, Nuisance
+from bayesmiss.problem.estimate import Estimate, Extras, Nuisance
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
@@ -114,7 +115,12 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
     monte_carlo = cov / np.sqrt(np.outer(effective, effective))
     nuisance = _summaries(joint, flat)[width:]
     estimated = joint.parts[0].estimates_sd
-    return Estimate(
+    extras = None
+    if not problem.law.is_normal and problem.law.extras:
+        own = flat[:, width : problem.outcome.size]
+        extras = Extras(own.mean(axis=0), None, own)
+    estimate = Estimate(
+        extras=extras,
         params=beta.mean(axis=0),
         cov=cov,
         names=problem.terms,
@@ -131,6 +137,11 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
         llf=maxima[0].value if maxima else None,
         build_model=model,
         idata=idata,
+    )
+    if problem.targets.means is None:
+        return estimate
+    return replace(
+        estimate, means=posterior_means(drawn.posterior, flat, log_likelihood, estimate, rng)
     )
 
 

@@ -8,9 +8,11 @@ from scipy.special import nbdtrik, roots_legendre, softmax
 from bayesmiss.errors import SpecificationError
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.quadrature import normal_rule
+from bayesmiss.problem.average import Average
 from bayesmiss.problem.regression import Regression
 
 _MAX_COUNT_NODES = 10_000_000  # over all rows
+_NODES_TO_AVERAGE = 16
 _legendre = cache(roots_legendre)
 
 
@@ -20,7 +22,10 @@ class WorkingLaw:
     def __init__(self, regression: Regression, x: Array, c: Array) -> None:
         self.regression, self.x = regression, x
         coefficients = c[: regression.n_coefficients].reshape(-1, regression.width)
-        self.predictors = [*(coefficients @ x.T)[:, :, None], *c[regression.n_coefficients :]]
+        self.predictors = [
+            *(coefficients @ x.T + regression.offset)[:, :, None],
+            *c[regression.n_coefficients :],
+        ]
 
     def quadrature(
         self, normal_nodes: int, *, few: bool = False
@@ -50,9 +55,24 @@ class WorkingLaw:
 
     def designs(self) -> list[Array]:
         """What multiplies each predictor's score, in the order of the parameters."""
-        if self.regression.law.extras:
-            return [self.x, np.ones((len(self.x), 1))]
-        return [self.x] * len(self.predictors)
+        extras = [np.ones((len(self.x), 1)) for _ in self.regression.law.extras]
+        return [self.x] * (len(self.predictors) - len(extras)) + extras
+
+    def average(self, weights: Array, influence: Array) -> Average:
+        """Every row at its nodes. ``influence`` is each row's on this law's parameters."""
+        nodes, chances, scores = self.quadrature(_NODES_TO_AVERAGE)
+        shape = len(self.x), nodes.shape[1]
+        mass = weights[:, None] * chances
+        slopes = [
+            (np.broadcast_to(mass * score, shape)[:, :, None] * design[:, None]).reshape(
+                mass.size, -1
+            )
+            for score, design in zip(scores, self.designs(), strict=True)
+        ]
+        values = self.regression.column_values(np.broadcast_to(nodes, shape).ravel())
+        rows = np.repeat(np.arange(shape[0]), shape[1])
+        filled = {self.regression.column: values}
+        return Average(shape[0], rows, filled, mass.ravel(), np.hstack(slopes), influence)
 
     def probability_plot(self, v: Array, grid: Array) -> Array:
         """The share of the responses whose distribution function is at most each of ``grid``.

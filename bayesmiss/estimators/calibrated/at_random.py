@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from bayesmiss.errors import ConvergenceError, quoted
 from bayesmiss.estimators.calibrated.basis import Basis, bases, observed_columns
@@ -12,7 +13,8 @@ from bayesmiss.numerics.glm import fit_glm
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.sandwich import left_out
 from bayesmiss.problem.auxiliaries import with_filled_auxiliaries
-from bayesmiss.problem.estimate import Estimate, Implied
+from bayesmiss.problem.average import Average
+from bayesmiss.problem.estimate import Estimate, Extras, Implied
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
@@ -105,11 +107,15 @@ def _weighted_fit(problem: Problem, basis: Basis, odds: Array, findings: Finding
     if fit.runaway is not None:
         raise ConvergenceError("The formula has no finite fit to the weighted rows.")
     beta = fit.theta[: outcome.width]
-    mean = outcome.law.mean(x @ beta + offset)
-    mass = weights * outcome.law.mean_slope(mean)
+    mass = weights * outcome.law.information(outcome.predictors(fit.theta, seen))
     matrix, shift = outcome.coefficient_map()
     reach = x @ np.linalg.inv((x.T * mass) @ x)
-    own = (reach * (y - mean)[:, None]) @ matrix.T
+    if outcome.law.is_canonical:
+        own = (reach * (y - outcome.law.mean(x @ beta + offset))[:, None]) @ matrix.T
+    else:
+        own = (
+            fit.influence / weights[:, None] @ block_diag(matrix, np.eye(len(outcome.law.extras))).T
+        )
 
     # What an incomplete row would have contributed, by the odds-weighted regression on the basis.
     weighted = (sampling * odds)[:, None] * h
@@ -126,13 +132,29 @@ def _weighted_fit(problem: Problem, basis: Basis, odds: Array, findings: Finding
     # from another fit would look surer than it is without this part of the variance.
     hidden = sampling**2 @ (unfitted**2 - surprise**2)
 
-    cov, df = problem.sampling.small_sample_sandwich(problem.weights[:, None] * corrected)
+    width = outcome.width
+    influence, jackknife = (
+        problem.weights[:, None] * plain,
+        (problem.weights[:, None] * corrected)[:, :width],
+    )
+    cov, df = problem.sampling.small_sample_sandwich(jackknife)
+    extras, average = None, None
+    if not outcome.law.is_canonical:
+        extras = Extras(fit.theta[width:], influence[:, width:])
+    if problem.needs_average:
+        imbalance = -problem.weights[:, None] * basis.matrix
+        imbalance[seen] = weighted
+        on_odds = imbalance @ np.linalg.inv(weighted.T @ h + np.diag(basis.ridge))
+        average = Average(problem.n, np.flatnonzero(seen), {}, weights, -weighted, on_odds)
     return Estimate(
         params=matrix @ beta + shift,
         cov=cov,
         names=problem.terms,
-        influence=problem.weights[:, None] * plain,
-        extra_cov=np.diag(hidden),
+        influence=influence[:, :width],
+        extra_cov=np.diag(hidden[:width]),
+        extras=extras,
+        average=average,
+        jackknife=jackknife,
         allows_for_weights=True,
         allows_for_clusters=True,
         scale=weighted_scale(problem, beta, 1 + odds),

@@ -18,7 +18,9 @@ from bayesmiss.estimators.calibrated.prediction import Prediction, predict
 from bayesmiss.estimators.calibrated.weights import check_weights, weighted_scale
 from bayesmiss.numerics.calibration import calibrate
 from bayesmiss.numerics.linalg import Array
+from bayesmiss.numerics.sandwich import left_out, leverages
 from bayesmiss.numerics.solvers import find_root
+from bayesmiss.problem.average import Average
 from bayesmiss.problem.estimate import Estimate, Implied, nuisance_rows
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import Options
@@ -47,7 +49,15 @@ def instrumented_ipw(problem: Problem, options: Options) -> Estimate:
         a = _mechanism(problem, mechanism, predicted)
         d = np.full(problem.n, -1.0)
         d[seen] = np.exp(-mechanism.x[seen] @ a)
-        score, beta = _solved(problem, predicted, d, findings)
+        average = _average(problem, mechanism, predicted, d)
+        if outcome.law.is_canonical:
+            score, beta = _solved(problem, predicted, d, findings)
+            plain, jackknife = score.influence(mechanism, beta)
+        else:
+            # The predicted rows are left out: such a law has no score at a predicted outcome.
+            beta, own = average.solve(outcome, outcome.law, problem.complete_case_fit.theta)
+            plain = np.hstack([_on_mechanism(problem, mechanism, predicted, d), own])
+            jackknife = left_out(plain, _leverage(problem, beta, 1 + d[seen]))
     except ConvergenceError as error:
         return Estimate.failed(outcome.design.names, str(error), findings)
     check_weights(problem, 1 + d[seen], _LEAST_EFFECTIVE_SHARE, findings)
@@ -55,15 +65,15 @@ def instrumented_ipw(problem: Problem, options: Options) -> Estimate:
     variable = MissingVariable(problem)
     variable.report(Implied(np.flatnonzero(seen), variable.values[seen], d[seen]), findings)
 
-    plain, jackknife = score.influence(mechanism, beta)
-    matrix, shift = outcome.coefficient_map()
-    cov, df = problem.sampling.small_sample_sandwich(jackknife[:, len(a) :] @ matrix.T)
+    own = jackknife[:, len(a) : len(a) + outcome.width] @ outcome.coefficient_map()[0].T
+    cov, df = problem.sampling.small_sample_sandwich(own)
     mechanism_cov = problem.sampling.sandwich(jackknife[:, : len(a)])
-    return Estimate(
-        params=matrix @ beta + shift,
+    estimate = Estimate.from_working_scale(outcome, beta, plain[:, len(a) :])
+    return replace(
+        estimate,
         cov=cov,
-        names=problem.terms,
-        influence=plain[:, len(a) :] @ matrix.T,
+        average=average,
+        jackknife=own,
         allows_for_weights=True,
         allows_for_clusters=True,
         scale=weighted_scale(problem, beta, 1 + d[seen]),
@@ -71,6 +81,29 @@ def instrumented_ipw(problem: Problem, options: Options) -> Estimate:
         nuisance=tuple(nuisance_rows("mechanism", mechanism, a, mechanism_cov)),
         findings=findings,
     )
+
+
+def _on_mechanism(
+    problem: Problem, mechanism: Regression, predicted: Prediction, d: Array
+) -> Array:
+    """Each row's influence on the mechanism's coefficients."""
+    seen, rows = problem.seen, (problem.weights * d)[:, None] * predicted.mechanism
+    slope = rows[seen].T @ mechanism.x[seen] + FAINT_RIDGE * np.eye(mechanism.width)
+    return np.linalg.solve(slope, rows.T).T
+
+
+def _average(problem: Problem, mechanism: Regression, predicted: Prediction, d: Array) -> Average:
+    seen, weights = problem.seen, problem.weights[problem.seen]
+    slopes = -(weights * d[seen])[:, None] * mechanism.x[seen]
+    influence = _on_mechanism(problem, mechanism, predicted, d)
+    return Average(problem.n, np.flatnonzero(seen), {}, weights * (1 + d[seen]), slopes, influence)
+
+
+def _leverage(problem: Problem, theta: Array, inverse: Array) -> Array:
+    outcome, seen, found = problem.outcome, problem.seen, np.zeros(problem.n)
+    information = outcome.law.information(outcome.predictors(theta, seen))
+    found[seen] = leverages(outcome.x[seen], problem.weights[seen] * inverse * information)
+    return found
 
 
 def _mechanism(problem: Problem, mechanism: Regression, predicted: Prediction) -> Array:

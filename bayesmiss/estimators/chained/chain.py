@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bayesmiss.estimators.chained.analysis import Analysis, CompletedFit
 from bayesmiss.estimators.chained.columns import ChainColumn
 from bayesmiss.estimators.chained.state import State
 from bayesmiss.estimators.chained.visit import Tilt, Visitor
+from bayesmiss.estimators.completed import Analysis, CompletedFit
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.problem import Problem
 from bayesmiss.progress import Notify
@@ -38,7 +38,7 @@ class Draws:
     spacing: int
     anchored: list[str]
     values: dict[str, Array]
-    margins: dict[str, Array]
+    margins: dict[str, Array]  # (imputations, cuts, gaps)
     trace: Array  # (sweeps, watched): each incomplete column's mean, then the coefficients
     fits: list[CompletedFit] = field(default_factory=list)
     influence: Array | None = None
@@ -87,7 +87,9 @@ def run_chain(plan: ChainPlan, spacing: int, tilt: Tilt | None = None) -> Draws:
         anchored=list(dict.fromkeys(v.column.name for v in visitors if v.anchored)),
         values={c.name: np.empty((plan.count, c.gaps.sum())) for c in incomplete},
         margins={
-            c.name: np.empty((plan.count, c.gaps.sum())) for c in incomplete if len(c.support) == 2
+            c.name: np.empty((plan.count, state.n_cuts(c), c.gaps.sum()))
+            for c in incomplete
+            if state.n_cuts(c)
         },
         trace=np.empty((sweeps, len(incomplete) + (0 if analysis is None else len(analysis.beta)))),
     )
@@ -168,4 +170,4 @@ def _keep(draws: Draws, k: int, state: State, visitors: Sequence[Visitor]) -> No
         places = np.searchsorted(np.flatnonzero(column.gaps), visitor.gaps)
         draws.values[column.name][k, places] = state.filled[column.name][visitor.gaps]
         if column.name in draws.margins:
-            draws.margins[column.name][k, places] = visitor.margins
+            draws.margins[column.name][k][:, places] = visitor.margins

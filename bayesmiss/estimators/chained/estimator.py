@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from bayesmiss.errors import ConvergenceError, SpecificationError
-from bayesmiss.estimators.chained.analysis import Analysis, CompletedFit
 from bayesmiss.estimators.chained.chain import ChainPlan, Draws, mixed_draws, run_chain
 from bayesmiss.estimators.chained.planning import bounds_of, plan_for, report_run
+from bayesmiss.estimators.completed import Analysis, CompletedFit, unstacked
 from bayesmiss.estimators.imputation.reporting import report_imputed, report_pooling
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.rubin import Pooled
@@ -25,8 +25,9 @@ def chained(problem: Problem, options: Options) -> Estimate:
     """Right if being missing depends only on what was seen."""
     chain = ChainedImputation(problem, options)
     draws, findings = chain.draws, chain.findings
-    pooled, estimate = chain.pooled(draws.fits, draws.influence)
-    report_pooling(pooled, problem.terms, findings)
+    estimate = chain.pooled(draws.fits, draws.influence)
+    assert estimate.pooled is not None
+    report_pooling(estimate.pooled, problem.terms, findings)
     chain.variable.report(chain.implied(chain.variable_values(draws)), findings)
     imputed = chain.imputed()
     shown = {name: imputed[name] for name in draws.values}
@@ -53,9 +54,7 @@ class ChainedImputation:
         key = "chain", options.key("imputations", "seed", "by", "bounds")
         self.plan, self.draws = problem.shared(key, self.findings, run)
 
-    def pooled(
-        self, fits: Sequence[CompletedFit], influence: Array | None
-    ) -> tuple[Pooled, Estimate]:
+    def pooled(self, fits: Sequence[CompletedFit], influence: Array | None) -> Estimate:
         problem, estimates = self.problem, np.array([fit.params for fit in fits])
         if self.options.cov_type == "model" and not problem.sampling.needs_sandwich:
             within = np.mean([fit.model_cov for fit in fits], axis=0)
@@ -69,7 +68,7 @@ class ChainedImputation:
             # These values leave out how one column's law feeds another's, so they serve for
             # differences and for design effects. Rubin's variance sets the size of a sandwich.
             scale = np.sqrt(np.diag(pooled.cov - noise)) / np.linalg.norm(influence, axis=0)
-        return pooled, Estimate(
+        stacked = Estimate(
             params=pooled.params,
             cov=pooled.cov,
             names=problem.terms,
@@ -80,7 +79,9 @@ class ChainedImputation:
             scale=float(np.mean([fit.scale for fit in fits])),
             df=pooled.df,
             allows_for_weights=True,
+            pooled=pooled,
         )
+        return unstacked(problem, stacked)
 
     def variable_values(self, draws: Draws) -> Array:
         """(imputations, gaps) of the variable that delta is about."""
@@ -151,7 +152,7 @@ class TiltedChain:
             return -deltas[rows] * variable.in_steps(nodes)
 
         draws = run_chain(chain.plan, chain.draws.spacing, tilt) if deltas.any() else chain.draws
-        estimate = chain.pooled(draws.fits, draws.influence)[1]
+        estimate = chain.pooled(draws.fits, draws.influence)
         return estimate, chain.implied(chain.variable_values(draws))
 
 
@@ -168,7 +169,7 @@ class ShiftedChain:
                 f"The formula tells the values of '{name}' apart, so nothing can be added to them. "
                 "Use kind='selection'."
             )
-        if self.family.law.is_binary and name not in chain.draws.margins:
+        if self.family.law.has_levels and name not in chain.draws.margins:
             raise SpecificationError(
                 f"The log odds of '{name}' cannot be shifted, because it is built from a column "
                 "that is imputed. Make it a column of its own, or use kind='selection'."
@@ -186,25 +187,18 @@ class ShiftedChain:
                 filled = chain.filled(chain.draws, k)
                 if not self._is_outcome:
                     filled[name][chain.gaps] = values
-                for each in filled:
-                    rows = np.flatnonzero(np.isnan(chain.problem.table[each].values))
-                    analysis.update(each, filled, rows)
-                if self._is_outcome:
-                    analysis.set_outcome(values, chain.gaps)
-                analysis.refit()
-                fit, own = analysis.summary()
+                fit, own = analysis.of_completed(filled, values if self._is_outcome else None)
                 fits.append(fit)
                 total = total + own / len(moved)
         except SpecificationError as error:
             raise ConvergenceError(f"The shifted values are impossible. {error}") from None
-        return chain.pooled(fits, np.asarray(total))[1], chain.implied(moved)
+        return chain.pooled(fits, np.asarray(total)), chain.implied(moved)
 
     def _moved(self, shifts: Array) -> Array:
         variable = self._chain.variable
-        if self.family.law.is_binary:
-            return variable.levels[
-                (self._chain.draws.margins[variable.name] + shifts > 0).astype(int)
-            ]
+        if self.family.law.has_levels:
+            passed = self._chain.draws.margins[variable.name] + shifts > 0
+            return np.unique(variable.observed)[passed.sum(axis=1)]
         if self.family.is_logged or self.family.law.is_count:
             return np.clip(self._values * np.exp(shifts), *self._limits)
         return np.clip(self._values + shifts, *self._limits)

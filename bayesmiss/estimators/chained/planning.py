@@ -8,9 +8,9 @@ import numpy as np
 from bayesmiss.data.limits import require_few_cells, require_few_modelled_levels
 from bayesmiss.data.table import Table
 from bayesmiss.errors import DataError, listing, quoted
-from bayesmiss.estimators.chained.analysis import Analysis
 from bayesmiss.estimators.chained.chain import MOST_SPACING, ChainPlan, Draws
 from bayesmiss.estimators.chained.columns import ChainColumn
+from bayesmiss.estimators.completed import Analysis
 from bayesmiss.estimators.imputation.draws import Limits
 from bayesmiss.estimators.imputation.groups import checked_bounds, levels_of
 from bayesmiss.formulas.terms import unique

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayesmiss.estimators.chained.analysis import Analysis
 from bayesmiss.estimators.chained.columns import ChainColumn
+from bayesmiss.estimators.completed import Analysis
 from bayesmiss.numerics.linalg import Array
 
 
@@ -31,6 +31,12 @@ class State:
         self._curves[column.name][:, rows] = column.curves(values)
         if self.analysis is not None:
             self.analysis.update(column.name, self.filled, rows)
+
+    def n_cuts(self, column: ChainColumn) -> int:
+        """Between the levels of a column that is shifted on its log odds; 0 for any other."""
+        problem = None if self.analysis is None else self.analysis.problem
+        is_ordinal = problem and problem.law.is_ordinal and column.name == problem.outcome.column
+        return len(column.support) - 1 if is_ordinal or len(column.support) == 2 else 0
 
     def main_effects(self, names: Sequence[str], rows: Array) -> Array:
         """A constant, and these columns as they stand."""

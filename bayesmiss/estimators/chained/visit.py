@@ -37,8 +37,8 @@ class Visitor:
         )
         self._law: BinLaw | None = None
         self.anchored = False
-        # For a binary column: how far each gap's log odds is from changing its imputed level.
-        self.margins = np.zeros(len(self.gaps))
+        # By cut between two levels, how far each gap's log odds is from crossing it.
+        self.margins = np.zeros((state.n_cuts(column), len(self.gaps)))
         self._sums: dict[str, Array] = {}
 
     def match_means(self, others: Sequence[str], rng: np.random.Generator) -> None:
@@ -108,8 +108,10 @@ class Visitor:
             chances = law.chances(theta, rows, own)
             bins, drawn = self._bins.draw(chances, luck[run])
             values[run] = column.from_scale(self._anchor(gaps) + drawn) if self.anchored else drawn
-            if len(self._bins) == 2:
-                self.margins[run] = np.log(chances[1] / chances[0]) + logit(luck[run])
+            if len(self.margins):
+                is_above = self._bins.means > column.support[:-1, None]
+                odds = is_above @ chances / (~is_above @ chances)
+                self.margins[:, run] = np.log(odds) + logit(luck[run])
             if kept:
                 scores.append(law.scores(rows, chances, bins))
         state.fill(column, self.gaps, values)

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import logit, softmax
 
 from bayesmiss.estimators.imputation.draws import UNLIMITED, Child, Conditional, Limits
 from bayesmiss.estimators.imputation.factor import Factor, Filled, marked
@@ -68,6 +69,12 @@ class Chains:
         self.theta = {f: np.zeros((count, f.size)) for f in self.factors}
         # What a shift needs of the last draws: a binary column's margin; a count's log mean.
         self.latent = {f.column: np.full((count, len(self.rows)), np.nan) for f in owners}
+        self.cuts = {
+            (f.column, k): np.full((count, len(self.rows)), np.nan)
+            for f in owners
+            if f.law.is_ordinal
+            for k in range(len(f.regression.levels) - 1)
+        }
         self.log_shapes = {
             f.column: np.full((count, len(self.rows)), np.nan)
             for f in self._leaves
@@ -124,8 +131,16 @@ class Chains:
             ]
             filled = cut(self.filled, chains, among)
             law = Conditional(own, self.theta[own][chains], children, filled, among)
-            if len(own.regression.levels):
-                margins = law.margins(self._rng)
+            if own.law.is_ordinal:
+                at_most = np.cumsum(softmax(law.log_chances(), axis=0), axis=0)[:-1]
+                margins = self._rng.logistic(size=at_most.shape[1:]) - logit(np.minimum(at_most, 1))
+                for k, margin in enumerate(margins):
+                    self.cuts[name, k][chains, among] = margin
+                values = (margins > 0).sum(axis=0)
+            elif own.law.has_levels:
+                margins = law.log_chances()
+                # With Gumbel noise added, the largest is a draw.
+                margins = margins + self._rng.gumbel(size=margins.shape)
                 self.latent[name][chains, among] = margins[1] - margins[0]
                 values = margins.argmax(axis=0)
             elif own.law.is_count and not children and limits == UNLIMITED:

@@ -50,15 +50,18 @@ class Conditional:
     filled: Filled
     among: Among
 
-    def margins(self, rng: np.random.Generator) -> Array:
-        """Each level's log probability plus Gumbel noise, so that the largest is a draw."""
-        shape, own = self.filled[self.own.column].shape, self.own_predictors()
+    def log_chances(self) -> Array:
+        """Of each level, up to a constant."""
+        shape, own, law = self.filled[self.own.column].shape, self.own_predictors(), self.own.law
         found = []
         for level in range(len(self.own.regression.levels)):
             values = np.full(shape, float(level))
-            found.append(own[level - 1] if level else np.zeros(shape))
+            if law.is_canonical or law.is_categorical:
+                found.append(own[level - 1] if level else np.zeros(shape))
+            else:
+                found.append(law.log_density(values, own))
             found[-1] = found[-1] + sum(self._heard(child, values) for child in self.children)
-        return np.array(found) + rng.gumbel(size=(len(found), *shape))
+        return np.array(found)
 
     def draw(self, rng: np.random.Generator, limits: Limits, share: float) -> Array:
         """Exactly where the law is normal; otherwise by steps, until ``share`` have moved."""

@@ -1,7 +1,7 @@
 """Multiple imputation, and its refits with the imputed values shifted."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import partial
 
@@ -9,14 +9,21 @@ import numpy as np
 
 from bayesmiss.data.limits import require_few_cells
 from bayesmiss.errors import ConvergenceError, DataError, SpecificationError, quoted
+from bayesmiss.estimators.completed import unstacked
 from bayesmiss.estimators.imputation import groups
-from bayesmiss.estimators.imputation.chains import MOST_SWEEPS, Chains, cut
+from bayesmiss.estimators.imputation.chains import MOST_SWEEPS, Chains
 from bayesmiss.estimators.imputation.factor import EVERY, Among
 from bayesmiss.estimators.imputation.moments import moments
-from bayesmiss.estimators.imputation.pooling import CompletedFits, PooledFits
+from bayesmiss.estimators.imputation.pooling import (
+    CompletedFits,
+    PooledFits,
+    PooledOneByOne,
+    one_by_one,
+)
 from bayesmiss.estimators.imputation.reporting import report_imputed, report_pooling
 from bayesmiss.formulas.names import hidden
 from bayesmiss.numerics.linalg import Array, consecutive_slices
+from bayesmiss.numerics.rubin import Pooled
 from bayesmiss.problem.estimate import Estimate, Implied, Imputed
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import Options
@@ -36,8 +43,13 @@ _INVERSES: dict[str, Callable[[Array], Array]] = {
 def compatible(problem: Problem, options: Options) -> Estimate:
     """Right if being complete depends only on what was seen, and the working models hold."""
     imputation = Imputation(problem, options)
-    pooled, findings = imputation.analysis.pool(imputation.filled), imputation.findings
-    report_pooling(pooled, problem.terms, findings)
+    findings = imputation.findings
+    pooled = imputation.pool(imputation.filled)
+    report_pooling(
+        pooled.transformed(np.eye(len(pooled.params))[: len(problem.terms)]),
+        problem.terms,
+        findings,
+    )
     joint = imputation.joint
     joint.variable.report(imputation.implied(imputation.filled[joint.missing.column]), findings)
     imputed, links = imputation.imputed(), [part.regression for part in joint.incomplete_parts]
@@ -91,7 +103,8 @@ class Imputation:
                 severity="weak",
             )
         findings.note("sampling", f"{count} imputations, seed {options.seed}.")
-        self.analysis = CompletedFits(joint)
+        is_plain = problem.solved_by is None and problem.targets.means is None
+        self._at_once = CompletedFits(joint) if is_plain and problem.law.is_canonical else None
         self.filled = {
             part.regression.column: self._gathered("filled", part.regression.column)
             for part in joint.incomplete_parts
@@ -107,6 +120,10 @@ class Imputation:
                 values + shifts / missing.v_scale,
                 *self._limits.get(missing.column, (-np.inf, np.inf)),
             )
+        elif missing.law.is_ordinal:
+            cuts = range(len(missing.levels) - 1)
+            margins = np.array([self._gathered("cuts", (missing.column, k)) for k in cuts])
+            moved = (margins + shifts > 0).sum(axis=0).astype(float)
         elif missing.law.is_binary:
             moved = 1.0 * (self._gathered("latent", missing.column) + shifts > 0)
         else:
@@ -116,7 +133,7 @@ class Imputation:
             moved = missing.law.quantile(self._gathered("chances", missing.column), predictors)
         filled = {**self.filled, missing.column: np.where(gaps, moved, values)}
         try:
-            pooled = self.analysis.pool(filled)
+            pooled = self.pool(filled)
         except SpecificationError as error:
             raise ConvergenceError(f"The shifted values are impossible. {error}") from None
         estimate = self.estimate(pooled, filled if influence else None)
@@ -139,9 +156,16 @@ class Imputation:
                 "no auxiliary and no bounds=. Use kind='selection'."
             )
 
-    def estimate(self, pooled: PooledFits, filled: dict[str, Array] | None) -> Estimate:
+    def pool(self, filled: dict[str, Array]) -> PooledFits | PooledOneByOne:
+        if self._at_once is not None:
+            return self._at_once.pool(filled)
+        return one_by_one(self.joint, filled)
+
+    def estimate(
+        self, pooled: PooledFits | PooledOneByOne, filled: dict[str, Array] | None
+    ) -> Estimate:
         """With influence values, if the completed data are given."""
-        return Estimate(
+        stacked = Estimate(
             params=pooled.params,
             cov=pooled.cov,
             names=self._problem.terms,
@@ -151,9 +175,11 @@ class Imputation:
             scale=pooled.scale,
             df=pooled.df,
             allows_for_weights=True,
-            model_based=True,
+            model_based=self._problem.solved_by is None,
             findings=self.findings,
+            pooled=Pooled(pooled.estimates, pooled.within, pooled.complete_df),
         )
+        return unstacked(self._problem, stacked)
 
     def implied(self, values: Array) -> Implied:
         rows = self.joint.incomplete_rows
@@ -205,24 +231,25 @@ class Imputation:
         rows = self.joint.incomplete_rows
         return EVERY if len(chains.rows) == len(rows) else np.searchsorted(rows, chains.rows)
 
-    def _gathered(self, what: str, column: str) -> Array:
+    def _gathered(self, what: str, column: Hashable) -> Array:
         out = np.full((self._options.imputations, len(self.joint.incomplete_rows)), np.nan)
         for chains in (each for group in self._sets for each in group):
             out[:, self._places(chains)] = getattr(chains, what).get(column, np.nan)
         return out
 
-    def _influence(self, pooled: PooledFits, filled: dict[str, Array]) -> Array | None:
+    def _influence(
+        self, pooled: PooledFits | PooledOneByOne, filled: dict[str, Array]
+    ) -> Array | None:
         """Robins and Wang's (2000): through a row's own score, and through the imputation model."""
-        factor, problem = self.analysis.factor, self._problem
-        width = factor.n_fitted
-
-        def scores(among: Among, run: slice) -> Array:
-            block = factor.block(cut(filled, run, among), among)
-            return factor.scores(block, pooled.thetas[run]).rows[:, :width]
-
-        rows = np.zeros((problem.n, width))
-        complete = factor.scores(factor.complete, pooled.thetas.mean(axis=0, keepdims=True))
-        rows[problem.seen] = (complete.rows[0, :width] * factor.complete.weights).T
+        problem = self._problem
+        rows = np.zeros((problem.n, len(pooled.params)))
+        if isinstance(pooled, PooledOneByOne):
+            scores, bread = pooled.of_incomplete, np.eye(len(pooled.params))
+            rows[problem.seen] = pooled.of_complete
+        else:
+            assert self._at_once is not None
+            scores, bread = partial(self._at_once.scores, pooled, filled), pooled.bread
+            rows[problem.seen] = self._at_once.complete_scores(pooled)
         for group in self._sets:
             found = [moments(chains, partial(scores, self._places(chains))) for chains in group]
             for chains, each in zip(group, found, strict=True):
@@ -237,4 +264,4 @@ class Imputation:
                 return None
             cross = sum(each.cross for each in found)
             rows[found[0].rows] += through @ np.transpose(cross)
-        return (rows - rows.mean(axis=0)) @ pooled.bread.T
+        return (rows - rows.mean(axis=0)) @ bread.T

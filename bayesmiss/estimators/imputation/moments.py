@@ -36,10 +36,10 @@ class Moments:
         return (self.scores - self.scores.mean(axis=0)) @ np.linalg.inv(self.information)
 
     def check_working_models(self, problem: Problem, findings: Findings) -> None:
-        scores = problem.sampling.units(self.scores, self.rows)
+        scores = problem.sampling.totals(self.scores, self.rows)
         for factor, squares in self.squares.items():
             part, columns = factor.part, self.curved[factor]
-            squares = problem.sampling.units(squares, self.rows)
+            squares = problem.sampling.totals(squares, self.rows)
             check_curvature(problem, part.name, part.regression, columns, squares, scores, findings)
 
 

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesmiss.errors import ConvergenceError
+from bayesmiss.estimators.completed import Analysis
 from bayesmiss.estimators.imputation.chains import batches, cut
-from bayesmiss.estimators.imputation.factor import Factor, Filled
+from bayesmiss.estimators.imputation.factor import Among, Factor, Filled
 from bayesmiss.numerics.batched import Rows, fit_many, joined
 from bayesmiss.numerics.glm import fit_glm
 from bayesmiss.numerics.linalg import Array
@@ -22,16 +23,16 @@ class PooledFits(Pooled):
 
 
 class CompletedFits:
+    """All at once, which serves the coefficients of a canonical law."""
+
     def __init__(self, joint: JointModel) -> None:
         self._problem = problem = joint.problem
         self.factor = Factor(
             joint, joint.parts[0], np.flatnonzero(problem.seen), joint.incomplete_rows, {}
         )
         matrix, self._shift = problem.outcome.coefficient_map()
-        theta, width = problem.complete_case_fit.theta, problem.outcome.width
-        extras = theta[width : self.factor.n_fitted]
-        self._matrix = np.pad(matrix @ self.factor.unmix, [(0, 0), (0, len(extras))])
-        self._start = np.append(np.linalg.solve(self.factor.unmix, theta[:width]), extras)
+        self._matrix, width = matrix @ self.factor.unmix, problem.outcome.width
+        self._start = np.linalg.solve(self.factor.unmix, problem.complete_case_fit.theta[:width])
 
     def pool(self, filled: Filled) -> PooledFits:
         problem, factor, width = self._problem, self.factor, len(self._start)
@@ -61,6 +62,16 @@ class CompletedFits:
             bread=variance * self._matrix @ inverses.mean(axis=0),
         )
 
+    def scores(self, pooled: PooledFits, filled: Filled, among: Among, run: slice) -> Array:
+        """Of some incomplete rows in a run of the imputations, without their weights."""
+        block = self.factor.block(cut(filled, run, among), among)
+        return self.factor.scores(block, pooled.thetas[run]).rows[:, : len(self._start)]
+
+    def complete_scores(self, pooled: PooledFits) -> Array:
+        complete = self.factor.complete
+        at = self.factor.scores(complete, pooled.thetas.mean(axis=0, keepdims=True))
+        return (at.rows[0, : len(self._start)] * complete.weights).T
+
     def _fit(self, blocks: list[Rows], count: int) -> tuple[Array, Array, Array]:
         law = self.factor.law
         fits = fit_many(law, blocks, np.tile(self._start, (count, 1)))
@@ -77,10 +88,45 @@ class CompletedFits:
     def _sandwiches(self, blocks: list[Rows], thetas: Array, inverses: Array) -> Array:
         meat = np.zeros_like(inverses)
         for block in blocks:
-            if self.factor.law.is_canonical:
-                mean = self.factor.law.mean(thetas[:, None] @ block.x + block.offset)
-                scores = block.x * ((block.v[..., None, :] - mean) * block.weights)
-            else:
-                scores = self.factor.scores(block, thetas).rows * block.weights
+            mean = self.factor.law.mean(thetas[:, None] @ block.x + block.offset)
+            scores = block.x * ((block.v[..., None, :] - mean) * block.weights)
             meat += scores @ scores.mT
         return (inverses @ meat @ inverses).sum(axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class PooledOneByOne(Pooled):
+    scale: float
+    of_complete: Array  # the complete rows' mean influence
+    _of_incomplete: Array  # (imputations, terms, incomplete rows), without their weights
+
+    def of_incomplete(self, among: Among, run: slice) -> Array:
+        return self._of_incomplete[run][..., among]
+
+
+def one_by_one(joint: JointModel, filled: Filled) -> PooledOneByOne:
+    """For any law, and for marginal means."""
+    problem, rows = joint.problem, joint.incomplete_rows
+    links = {part.regression.column: part.regression for part in joint.incomplete_parts}
+    analysis, fits, of_incomplete, total = Analysis(problem), [], [], np.zeros(1)
+    for k in range(len(next(iter(filled.values())))):
+        whole = {name: problem.table[name].values.copy() for name in links}
+        for name, link in links.items():
+            gaps = np.isnan(link.v[rows])
+            whole[name][rows[gaps]] = link.column_values(filled[name][k, gaps])
+        outcome = whole.pop(problem.outcome.column, None)
+        if outcome is not None:
+            outcome = outcome[np.isnan(problem.outcome.v)]
+        fit, influence = analysis.of_completed(whole, outcome)
+        fits.append(fit)
+        of_incomplete.append(influence[rows].T / problem.weights[rows])
+        total = total + influence[problem.seen]
+    within = [fit.sandwich if problem.sampling.is_weighted else fit.model_cov for fit in fits]
+    return PooledOneByOne(
+        np.array([fit.params for fit in fits]),
+        np.mean(within, axis=0),
+        problem.n - problem.outcome.width,
+        float(np.mean([fit.scale for fit in fits])),
+        total / len(fits),
+        np.array(of_incomplete),
+    )

@@ -16,12 +16,7 @@ _BARS = 24
 
 def report_pooling(pooled: Pooled, terms: Sequence[str], findings: Findings) -> None:
     noise = np.sqrt(np.diag(pooled.between) / pooled.count)
-    for key, values in [
-        ("missing_information", pooled.missing_information),
-        ("monte_carlo_error", noise),
-        ("df", pooled.df),
-    ]:
-        findings.diagnostics[key] = dict(zip(terms, values.tolist(), strict=True))
+    findings.diagnostics |= pooled.by_term(terms)
     worst = float((noise / np.sqrt(np.diag(pooled.cov))).max())
     findings.note(
         "sampling",

@@ -5,13 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from bayesmiss.errors import ConvergenceError, NotIdentifiedError, quoted
+from bayesmiss.errors import ConvergenceError, NotIdentifiedError, SpecificationError, quoted
+from bayesmiss.estimators.augmented.working_law import WorkingLaw
 from bayesmiss.estimators.instrument import diagnostics
 from bayesmiss.estimators.instrument.model import InstrumentModel
 from bayesmiss.estimators.instrument.pseudo import PseudoLikelihood
 from bayesmiss.estimators.instrument.score import AdjustedScore
 from bayesmiss.estimators.instrument.stack import Stack
 from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.average import Average
 from bayesmiss.problem.estimate import Estimate, nuisance_rows
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import Options
@@ -111,9 +113,24 @@ def estimate(
         outcome,
         theta,
         influence,
+        average=_average(model, theta, influence) if model.problem.needs_average else None,
         scale=_scale(model, score, solution.second, findings),
         nuisance=tuple(nuisance),
         findings=findings,
+    )
+
+
+def _average(model: InstrumentModel, theta: Array, influence: Array) -> Average:
+    """Every row under the covariate's model, since the values seen may be a biased sample."""
+    if len(model.missing) > 1:
+        raise SpecificationError(
+            "This method can average over one missing covariate only. Give marginal() "
+            "over='complete', or use selection_mle."
+        )
+    (link,) = model.missing
+    place = model.places[link]
+    return WorkingLaw(link, link.x, theta[place]).average(
+        model.problem.weights, influence[:, place]
     )
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from bayesmiss.errors import SpecificationError, listing, suggestion
+from bayesmiss.problem.quantities import LEVELS
 from bayesmiss.records.comparison import ComparisonRecord
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.sensitivity import SensitivityRecord
@@ -15,6 +16,7 @@ from bayesmiss.report.contents import sensitivity as curve_contents
 from bayesmiss.report.contents.draft import draft_section
 from bayesmiss.report.contents.estimates import agreement_table, difference_tables, estimate_tables
 from bayesmiss.report.document import Block, Bullets, Document, Heading, Paragraph, Picture
+from bayesmiss.report.plots.curve import curve_plot
 from bayesmiss.report.plots.forest import forest_plot
 from bayesmiss.report.summaries.estimates import setting_sentences
 from bayesmiss.report.summaries.sensitivity import headline
@@ -54,7 +56,8 @@ def document(
     title: str | None = None,
 ) -> Document:
     setting, main = c.setting, _primary(c, primary)
-    setting.scale(exponentiate)
+    if exponentiate:
+        setting.require_ratios()
     curve = _curve(c, sensitivity)
     term = term or (curve.term if curve else _focus(c))
     if term not in setting.terms:
@@ -152,7 +155,9 @@ def _curve(c: ComparisonRecord, given: str | SensitivityRecord | None) -> Sensit
 
 
 def _focus(c: ComparisonRecord) -> str:
-    """The missing covariate's term if there is one, and otherwise the first slope."""
+    """The missing covariate's term if there is one, and otherwise the first slope or difference."""
+    if not (quantities := c.setting.quantities).are_coefficients:
+        return min(quantities.names, key=lambda term: quantities.scale_of(term) in LEVELS)
     slopes = [term for term in c.setting.terms if term != "Intercept"] or ["Intercept"]
     own = [
         term
@@ -165,9 +170,12 @@ def _focus(c: ComparisonRecord) -> str:
 
 def _summary(story: _Story, curve: SensitivityRecord | None, *, chosen: bool) -> list[Block]:
     main, term, setting = story.main, story.term, story.main.setting
-    outcome = setting.outcome
+    shown = setting.display(term, story.ratios)
+    asked = f"How is {term} related to {setting.outcome}"
+    if not setting.quantities.are_coefficients:
+        asked = f"What is {shown.label}, for {setting.outcome}"
     question = (
-        f"How is {term} related to {outcome} in the {setting.model_name} {setting.formula}, given "
+        f"{asked} in the {setting.model_name} {setting.formula}, given "
         "that "
         f"{listing(setting.missing) or 'nothing'} is missing in {main.n_missing / main.nobs:.0%} "
         "of the rows?"
@@ -184,17 +192,13 @@ def _summary(story: _Story, curve: SensitivityRecord | None, *, chosen: bool) ->
     first = f"The main analysis, {flagged(main)}, gives no estimate."
     if main.converged:
         (cell,) = estimate_cells([main], term, story.ratios, intervals=True)
-        row, name = (
-            main.tidy(story.ratios).set_index("term").loc[term],
-            setting.ratio_name if story.ratios else "coefficient",
-        )
         mark = " (weakly identified)" if main.weakly_identified else ""
-        first = (
-            f"In the main analysis{mark}, the {name} "
-            f"of {term} is "
-            f"{cell.replace('(', '(95% interval ')}, which is "
-            f"{side(row.conf_low, row.conf_high, float(story.ratios))}."
-        )
+        first = f"In the main analysis{mark}, the {shown.subject} is "
+        first += cell.replace("(", "(95% interval ")
+        if shown.null is not None:
+            low, high = shown(main.conf_int().loc[term])
+            first += f", which is {side(low, high, shown.null)}"
+        first += "."
     fits, pairs = verdict.with_marks(story.fits, story.pairs)
     own = pairs.query("term == @term")
     second = verdict.conclusion(fits, term, story.ratios)
@@ -203,7 +207,7 @@ def _summary(story: _Story, curve: SensitivityRecord | None, *, chosen: bool) ->
     third = verdict.in_one_sentence(fits, own) + (f"; {headline(curve)}." if curve else ".")
     return [
         Heading("The question and the finding"),
-        Paragraph(question, "Question."),
+        Paragraph(f"{question} {setting.quantities.description}".strip(), "Question."),
         Paragraph(how, "Main analysis."),
         Paragraph(" ".join([first, second, third, *verdict.set_aside(story.fits)]), "Finding."),
     ]
@@ -266,6 +270,9 @@ def _results(story: _Story, c: ComparisonRecord, margin: Mapping[str, float] | N
         Heading("The estimates, and whether they agree"),
         *estimate_tables(story.fits, story.ratios),
     ]
+    if c.setting.quantities.curve:
+        blocks.append(Picture("Each method's curve, with 95% intervals.", curve_plot(story.fits)))
+        terms = [story.term]
     for first in range(0, min(len(terms), 6 * _PLOTTED), 3 if len(terms) == 3 else _PLOTTED):
         chosen = terms if len(terms) == 3 else terms[first : first + _PLOTTED]
         blocks.append(Picture(caption, forest_plot(list(c.fits.values()), chosen, story.ratios)))
@@ -278,7 +285,10 @@ def _results(story: _Story, c: ComparisonRecord, margin: Mapping[str, float] | N
 def _verdicts(story: _Story, margin: Mapping[str, float] | None) -> list[Block]:
     found = verdict.Verdict.of(story.fits, story.pairs, margin, story.ratios, marks=True)
     blocks: list[Block] = [Paragraph(said) for said in found.opening]
-    blocks += [Paragraph(" ".join(said), f"{term}.") for term, said in found.by_term.items()]
+    blocks += [
+        Paragraph(" ".join(said), f"{story.main.setting.display(term, story.ratios).label}.")
+        for term, said in found.by_term.items()
+    ]
     if found.closing:
         blocks.append(Paragraph(" ".join(found.closing)))
     return blocks

@@ -56,12 +56,15 @@ def draft_section(
         elif curve.kind == "selection" and curve.method == "mi":
             model += " fitted by tilting the imputations"
         deltas = curve.tidy()["delta"]
+        sought = (
+            f"searched for the values at which the 95% interval for {curve.term} reached the null"
+            if curve.null is not None
+            else f"estimated {curve.term} at each"
+        )
         said.append(
             f"We also varied the departure from missing at random in {model}, from "
             f"{deltas.min():g} to "
-            f"{deltas.max():g} ({curve.question.meaning}), and searched for the values at which "
-            "the "
-            f"95% interval for {curve.term} reached the null."
+            f"{deltas.max():g} ({curve.question.meaning}), and {sought}."
         )
     said.append(
         f"Analyses used bayesmiss {setting.versions['bayesmiss']}, and are reported as recommended "

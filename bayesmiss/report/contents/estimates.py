@@ -18,12 +18,15 @@ _SIGNS = {"agree": "=", "disagree": "X", "inconclusive": "?", "untested": "-"}
 def estimate_tables(fits: Sequence[FitRecord], ratios: bool) -> list[TextTable]:
     table = EstimateTable.of(fits, ratios, intervals=True)
     columns = {term: list(table.cells[term].values()) for term in _in_order(list(table.cells))}
-    what = f"{fits[0].setting.ratio_name.capitalize()}s" if ratios else "Coefficients"
-    caption = f"{what} and 95% intervals, by assumption"
+    setting = fits[0].setting
+    caption = f"{setting.plural(ratios)} and 95% intervals, by assumption"
     return [
         TextTable(
             f"{caption}, continued." if k else f"{caption}.",
-            [["Method", *terms], *table.rows(terms, SHORT, marked)],
+            [
+                ["Method", *(setting.display(t, ratios).label for t in terms)],
+                *table.rows(terms, SHORT, marked),
+            ],
         )
         for k, terms in enumerate(_side_by_side(columns))
     ]
@@ -32,10 +35,12 @@ def estimate_tables(fits: Sequence[FitRecord], ratios: bool) -> list[TextTable]:
 def difference_tables(
     fits: Sequence[FitRecord], main: FitRecord, pairs: pd.DataFrame, ratios: bool
 ) -> list[TextTable]:
-    others, shown = [fit for fit in fits if fit is not main], main.setting.scale(ratios)
+    others, setting = [fit for fit in fits if fit is not main], main.setting
     table = pairs.set_index(["term", "method_a", "method_b"])["std_error"].to_dict()
     columns = {}
-    for term in _in_order(main.setting.terms):
+    for term in _in_order(setting.terms):
+        shown = setting.display(term, ratios)
+        unit = " pp" if shown.unit else ""
         errors = [
             table.get((term, f.method, main.method), table.get((term, main.method, f.method)))
             for f in others
@@ -44,7 +49,7 @@ def difference_tables(
         for fit, error in zip(others, errors, strict=True):
             gap = fit.params[term] - main.params[term]
             middle, low, high = (
-                rounded(shown(gap + k * 1.96 * error if k else gap), 3 * precision)
+                rounded(shown(gap + k * 1.96 * error if k else gap), 3 * precision, unit)
                 for k in (0, -1, 1)
             )
             cells.append(
@@ -52,8 +57,10 @@ def difference_tables(
                 if np.isnan(gap)
                 else f"{middle} ({'untested' if np.isnan(error) else f'{low} to {high}'})"
             )
-        columns[term] = cells
+        columns[shown.label] = cells
     what = "ratio divided by" if ratios else "coefficient less"
+    if not setting.quantities.are_coefficients:
+        what = "estimate less (or, for a ratio, divided by)" if ratios else "estimate less"
     caption = (
         f"Each method's {what} that of the main analysis, {flagged(main)}. The 95% intervals allow "
         "for the two being fitted to the same rows, and are not adjusted for their number."

@@ -11,7 +11,7 @@ from bayesmiss.report.document import (
     Picture,
     TextTable,
 )
-from bayesmiss.report.plots.forest import forest_plot
+from bayesmiss.report.plots.forest import estimates_plot
 from bayesmiss.report.summaries.estimates import fit_rows, setting_sentences
 from bayesmiss.report.wording import marked
 
@@ -55,7 +55,7 @@ def document(
     if fit.converged:
         blocks.append(
             Picture(
-                "The estimates and their 95% intervals.", forest_plot([fit], None, exponentiate)
+                "The estimates and their 95% intervals.", estimates_plot([fit], None, exponentiate)
             )
         )
     blocks += [

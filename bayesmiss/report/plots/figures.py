@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from io import BytesIO
 
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
@@ -33,6 +34,11 @@ class NotebookFigure(Figure):
 
 def new_figure(width: float, height: float) -> Figure:
     return NotebookFigure(figsize=(width, height), dpi=130, layout="constrained")
+
+
+def show_unit(axis: Axis, unit: str) -> None:
+    if unit:
+        axis.set_major_formatter(lambda value, _: f"{round(100 * value, 8):zg}{unit}")
 
 
 def chosen_terms(known: Sequence[str], terms: str | list[str] | None) -> Sequence[str]:

@@ -9,13 +9,24 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 
 from bayesmiss.fitting.method import ASSUMPTIONS
+from bayesmiss.records.display import Display
 from bayesmiss.records.fit import FitRecord
-from bayesmiss.report.plots.figures import STYLES, chosen_terms, new_figure
+from bayesmiss.report.plots.curve import curve_plot
+from bayesmiss.report.plots.figures import STYLES, chosen_terms, new_figure, show_unit
 from bayesmiss.report.wording import by_assumption, status
 
 _STYLES = dict(zip(ASSUMPTIONS, STYLES, strict=True))
 _PANELS_ACROSS = 4
 _LINE = 0.21  # inches
+
+
+def estimates_plot(
+    fits: Sequence[FitRecord], terms: str | list[str] | None, ratios: bool
+) -> Figure:
+    """The curve, if the terms are means on a grid and none is singled out; else a forest plot."""
+    if fits[0].setting.quantities.curve and not terms:
+        return curve_plot(fits)
+    return forest_plot(fits, terms, ratios)
 
 
 def forest_plot(
@@ -48,7 +59,7 @@ def forest_plot(
     for k, (panel, term) in enumerate(zip(panels, chosen, strict=False)):
         for band in bands[::2]:
             panel.axhspan(*band, color="0.95", linewidth=0)
-        _draw(panel, term, heights, ratios)
+        _draw(panel, setting.display(term, ratios), heights)
         panel.set_ylim(y, 0)
         shown = labels if k % across == 0 else []
         panel.set_yticks([at for at, _, _ in shown], [text for _, text, _ in shown])
@@ -57,13 +68,12 @@ def forest_plot(
     for panel in panels[len(chosen) :]:
         panel.remove()
     figure.suptitle(textwrap.fill(setting.formula, int(10 * size[0])), size=11, parse_math=False)
-    name = setting.ratio_name.capitalize() if ratios else "Coefficient"
-    figure.supxlabel(f"{name}s and 95% intervals", fontsize=9)
+    figure.supxlabel(f"{setting.plural(ratios)} and 95% intervals", fontsize=9)
     return figure
 
 
-def _draw(panel: Axes, term: str, heights: dict[FitRecord, float], ratios: bool) -> None:
-    shown = next(iter(heights)).setting.scale(ratios)
+def _draw(panel: Axes, shown: Display, heights: dict[FitRecord, float]) -> None:
+    term, ratios = shown.term, shown.is_ratio
     for fit, y in heights.items():
         if fit.converged:
             colour, marker = _STYLES[fit.assumption]
@@ -76,14 +86,15 @@ def _draw(panel: Axes, term: str, heights: dict[FitRecord, float], ratios: bool)
     if ratios:
         panel.set_xscale("log")
     low, high = np.log(panel.get_xlim()) if ratios else panel.get_xlim()
-    if low - (high - low) < 0 < high + (high - low):
+    if shown.null is not None and low - (high - low) < 0 < high + (high - low):
         panel.axvline(shown(0.0), color="0.4", linewidth=0.8, linestyle="--")
-    panel.set_title(textwrap.fill(term, 26), fontsize=10, parse_math=False)
+    panel.set_title(textwrap.fill(shown.label, 26), fontsize=10, parse_math=False)
     wide = ratios and high - low > 2
     panel.xaxis.set_major_locator(LogLocator(subs=(1, 3), numticks=5) if wide else MaxNLocator(4))
     if ratios:
         panel.xaxis.set_major_formatter("{x:g}")
         panel.minorticks_off()
+    show_unit(panel.xaxis, shown.unit)
     panel.tick_params(axis="x", labelsize=8.5)
     panel.tick_params(axis="y", length=0)
     panel.spines[["left", "right", "top"]].set_visible(False)

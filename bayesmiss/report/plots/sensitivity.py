@@ -10,8 +10,9 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from bayesmiss.records.sensitivity import SensitivityRecord
-from bayesmiss.report.plots.figures import BLUE, ORANGE, as_typed, new_figure
+from bayesmiss.report.plots.figures import BLUE, ORANGE, as_typed, new_figure, show_unit
 from bayesmiss.report.summaries.sensitivity import is_extreme
+from bayesmiss.report.wording import plain
 
 
 def sensitivity_plot(result: SensitivityRecord) -> Figure:
@@ -38,8 +39,8 @@ def sensitivity_plot(result: SensitivityRecord) -> Figure:
 
 
 def _quantity(result: SensitivityRecord) -> str:
-    name = result.setting.ratio_name if result.ratios else "coefficient"
-    return f"{name.capitalize()} of {result.term}"
+    subject = result.display.subject
+    return subject[0].upper() + subject[1:]
 
 
 def _delta_label(result: SensitivityRecord, group: str) -> str:
@@ -61,19 +62,21 @@ def _curve(panel: Axes, result: SensitivityRecord) -> list[Line2D | Patch]:
     if len(table) == 1:
         panel.vlines(deltas, table["conf_low"], table["conf_high"], color=BLUE)
     handles: list[Line2D | Patch] = [Line2D([], [], color=BLUE, label="estimate and 95% interval")]
-    panel.axhline(result.null, color="0.3", linewidth=0.8, linestyle="--")
+    if result.null is not None:
+        panel.axhline(result.null, color="0.3", linewidth=0.8, linestyle="--")
+    level = table["estimate"].median() if result.null is None else result.null
     if deltas[0] <= 0 <= deltas[-1]:
         panel.axvline(0, color="0.6", linewidth=0.8, linestyle=":")
     if tips := result.tipping_points:
         label = "tipping point: " + ", ".join(f"{delta:.3g}" for delta in tips)
         handles += panel.plot(
-            tips, [result.null] * len(tips), "X", color=ORANGE, markersize=9, label=label
+            tips, [level] * len(tips), "X", color=ORANGE, markersize=9, label=label
         )
-    else:
+    elif result.null is not None:
         handles.append(Line2D([], [], linestyle="", label="no tipping point in this range"))
     if len(failed := deltas[~table["converged"].to_numpy()]):
         handles += panel.plot(
-            failed, [result.null] * len(failed), "|", color="k", label="did not converge"
+            failed, [level] * len(failed), "|", color="k", label="did not converge"
         )
     if len(extreme := _extreme(table)):
         handles += panel.plot(
@@ -85,6 +88,7 @@ def _curve(panel: Axes, result: SensitivityRecord) -> list[Line2D | Patch]:
             placed["delta"], placed["estimate"], "ko", markerfacecolor="none", label=label
         )
     panel.set_ylabel(textwrap.fill(_quantity(result), 44), size=9.5)
+    show_unit(panel.yaxis, result.display.unit)
     shown = table[table["converged"]].iloc[:: max(len(table) // 5, 1)]
     top = panel.secondary_xaxis("top")
     top.set_xticks(shown["delta"], [f"{mean:.3g}" for mean in shown["implied_mean"]])
@@ -125,28 +129,32 @@ def _methods(panel: Axes, result: SensitivityRecord) -> None:
 
 
 def _contours(panel: Axes, result: SensitivityRecord) -> list[Line2D | Patch]:
-    table, null = result.tidy(), result.null
+    table, null, unit = result.tidy(), result.null, result.display.unit
     estimate, low, high = (
         table.pivot(index="delta_2", columns="delta", values=name)
         for name in ("estimate", "conf_low", "conf_high")
     )
     axes = estimate.columns.to_numpy(), estimate.index.to_numpy()
-    holds = np.minimum(null - low, high - null).to_numpy()
-    if min(estimate.shape) > 1 and np.isfinite(holds).any():
-        if np.nanmax(holds) > 0:
-            panel.contourf(*axes, holds, [0, 2 * np.nanmax(holds)], colors=["0.87"])
-        if np.nanmin(holds) < 0 < np.nanmax(holds):
-            panel.contour(*axes, holds, [0], colors=[ORANGE], linewidths=2.2)
+    if min(estimate.shape) > 1 and estimate.notna().any(axis=None):
+        if null is not None:
+            holds = np.minimum(null - low, high - null).to_numpy()
+            if np.nanmax(holds) > 0:
+                panel.contourf(*axes, holds, [0, 2 * np.nanmax(holds)], colors=["0.87"])
+            if np.nanmin(holds) < 0 < np.nanmax(holds):
+                panel.contour(*axes, holds, [0], colors=[ORANGE], linewidths=2.2)
         lines = panel.contour(*axes, estimate, colors=[BLUE], linewidths=0.9, linestyles="solid")
-        panel.clabel(lines, fontsize=8)
+        panel.clabel(lines, fontsize=8, fmt=(lambda value: plain(value, unit)) if unit else None)
     else:
         for row in table.itertuples():
             panel.plot(row.delta, row.delta_2, ".", color=BLUE)
-            panel.annotate(f" {row.estimate:.3g}", (row.delta, row.delta_2), size=8)
+            panel.annotate(f" {plain(row.estimate, unit, 3)}", (row.delta, row.delta_2), size=8)
     first, second = result.question.groups
     panel.set_xlabel(_delta_label(result, first), size=9.5)
     panel.set_ylabel(textwrap.fill(f"Delta ({second})", 44), size=9.5)
-    marks = []
+    marks: list[Line2D | Patch] = []
+    if null is not None:
+        marks.append(Patch(color="0.87", label=f"the 95% interval holds {plain(null, unit)}"))
+        marks.append(Line2D([], [], color=ORANGE, linewidth=2.2, label="tipping points"))
     for points, style, label in [
         (table[~table["converged"]], "kx", "did not converge"),
         (_extreme(table), "k^", "extreme weights"),
@@ -164,7 +172,5 @@ def _contours(panel: Axes, result: SensitivityRecord) -> list[Line2D | Patch]:
             label=textwrap.fill(_quantity(result), 36),
         ),
         *panel.plot(0, 0, "o", color="k", label="missing at random"),
-        Patch(color="0.87", label=f"the 95% interval holds {null:g}"),
-        Line2D([], [], color=ORANGE, linewidth=2.2, label="tipping points"),
         *marks,
     ]

@@ -3,6 +3,9 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
+import pandas as pd
+from scipy.special import expit
+
 from bayesmiss.errors import listing
 from bayesmiss.fitting.method import ASSUMPTIONS
 from bayesmiss.problem.findings import Findings
@@ -13,6 +16,7 @@ from bayesmiss.report.estimate_table import EstimateTable
 from bayesmiss.report.formats.terminal import WIDTH, aligned, join, printable, section, wrapped
 from bayesmiss.report.verdict import Verdict
 from bayesmiss.report.wording import (
+    flagged,
     own_warnings,
     p_cell,
     rounded,
@@ -39,18 +43,39 @@ def fit_summary(fit: FitRecord, ratios: bool) -> str:
 
 
 def fit_rows(fit: FitRecord, ratios: bool) -> list[list[str]]:
-    names = [fit.setting.ratio_name, "SE of log"] if ratios else ["estimate", "std. error"]
+    setting, names = fit.setting, ["estimate", "std. error"]
+    if ratios and setting.quantities.are_coefficients:
+        names = [setting.ratio_name, "SE of log"]
     rows = [["", *names, "95% interval", "p"]]
     for row in fit.tidy(ratios).itertuples():
-        precision = row.std_error / 10 * (row.estimate if ratios else 1)
+        shown = setting.display(row.term, ratios)
+        precision = row.std_error if shown.unit else row.std_error / 10
+        error = rounded(row.std_error, precision, shown.unit)
+        if shown.is_ratio:
+            precision *= row.estimate
+            error += "" if setting.quantities.are_coefficients else " (of log)"
         estimate, low, high = (
-            rounded(v, precision) for v in (row.estimate, row.conf_low, row.conf_high)
+            rounded(v, precision, shown.unit) for v in (row.estimate, row.conf_low, row.conf_high)
         )
-        error, interval = rounded(row.std_error, row.std_error / 10), f"{low} to {high}"
-        rows.append(
-            [row.term, estimate, error, interval if fit.converged else "-", p_cell(row.p_value)]
-        )
+        interval = f"{low} to {high}" if fit.converged else "-"
+        rows.append([shown.label, estimate, error, interval, p_cell(row.p_value)])
     return rows
+
+
+def prevalence_sentence(fits: Sequence[FitRecord]) -> str:
+    """For a logistic regression with no covariate."""
+    said = []
+    for fit in (fit for fit in fits if fit.converged):
+        low, high = expit(fit.conf_int().to_numpy()[0])
+        middle, *ends = (
+            rounded(v, (high - low) / 4, "%") for v in (expit(fit.params.iloc[0]), low, high)
+        )
+        said.append(f"{middle} ({' to '.join(ends)}) by {flagged(fit)}")
+    found = f", which is {listing(said, most=30)}" if said else ""
+    return (
+        f"The intercept is the log odds of the prevalence{found}. To work on that scale, give "
+        "estimand=bm.marginal()."
+    )
 
 
 def comparison_summary(
@@ -69,6 +94,17 @@ def comparison_summary(
         section("Warnings", _said_by(fits, own_warnings)),
         _verdicts(comparison, margin, bootstrap, ratios),
     )
+
+
+def joint_test_summary(column: str, tests: pd.Series | pd.DataFrame) -> str:
+    table = tests.to_frame().T if isinstance(tests, pd.Series) else tests
+    rows, notes = [["", "test", "statistic", "df", "p"]], []
+    for row in table.itertuples():
+        df = f"{row.df_num}, {row.df_denom:.0f}" if row.df_denom < float("inf") else f"{row.df_num}"
+        rows.append([row.Index, row.test, rounded(row.statistic, 0.1), df, p_cell(row.p_value)])
+        if row.note:
+            notes.append((row.Index, row.note))
+    return join([f"Joint test of {column}", *aligned(rows)], section("Notes", shared(notes)))
 
 
 def imputations_summary(
@@ -101,7 +137,8 @@ def heading(setting: Setting, fits: Sequence[FitRecord], ratios: bool) -> list[s
 def setting_sentences(setting: Setting, fits: Sequence[FitRecord], ratios: bool) -> list[str]:
     n = len(setting.index)
     if setting.is_pooled:
-        return [f"{setting.formula}: {setting.model_name}", *([f"Rows: {n:,}."] if n else [])]
+        said = [f"Rows: {n:,}." if n else "", setting.quantities.description]
+        return [f"{setting.formula}: {setting.model_name}", *filter(None, said)]
     rows = f"Rows: {n:,} used, of which {setting.n_complete:,} are complete."
     if setting.missing:
         gaps = (f"{name} in {k:,} ({k / n:.0%})" for name, k in setting.missing.items())
@@ -115,15 +152,25 @@ def setting_sentences(setting: Setting, fits: Sequence[FitRecord], ratios: bool)
         text + ("." if len(labels) == len(fits) else f" (for {listing(labels)}).")
         for text, labels in roles.items()
     ]
+    shown = prevalence_sentence(fits) if setting.is_prevalence else setting.quantities.description
+    said = [_title(setting, ratios), rows, *setting.warnings, *named, *setting.facts]
+    return [*said, shown] if shown else said
+
+
+def _title(setting: Setting, ratios: bool) -> str:
     title = f"{setting.formula}: {setting.model_name}"
-    if ratios or not setting.is_linear:
-        title += f" ({setting.ratio_name}s)" if ratios else f" (log {setting.ratio_name}s)"
-    return [title, rows, *setting.warnings, *named, *setting.facts]
+    has_scale = setting.quantities.are_coefficients and setting.ratio_name
+    if not has_scale or (setting.is_linear and not ratios):
+        return title
+    scale = "odds" if setting.is_prevalence else f"{setting.ratio_name}s"
+    return f"{title} ({scale})" if ratios else f"{title} (log {scale})"
 
 
 def _estimates(fits: Sequence[FitRecord], ratios: bool) -> list[str]:
     """Methods down the side and terms across, in as many blocks as the width needs."""
-    table = EstimateTable.of(fits, ratios, intervals=ratios)
+    setting = fits[0].setting
+    intervals = ratios or not setting.quantities.are_coefficients
+    table = EstimateTable.of(fits, ratios, intervals=intervals)
 
     def label(fit: FitRecord) -> str:
         return f"  {fit.method} {_MARKS.get(status(fit), '')}".rstrip()
@@ -137,10 +184,11 @@ def _estimates(fits: Sequence[FitRecord], ratios: bool) -> list[str]:
         if blocks[-1] and width([*blocks[-1], term]) > WIDTH:
             blocks.append([])
         blocks[-1].append(term)
-    what = f"{fits[0].setting.ratio_name.capitalize()}s (95% intervals)"
-    lines = [f"{what if ratios else 'Estimates (standard errors)'}, by what is assumed"]
+    what = f"{setting.plural(ratios)} (95% intervals)"
+    lines = [f"{what if intervals else 'Estimates (standard errors)'}, by what is assumed"]
     for terms in blocks:
-        lines += aligned([["", *terms], *table.rows(terms, ASSUMPTIONS, label)])
+        names = [setting.display(term, ratios).label for term in terms]
+        lines += aligned([["", *names], *table.rows(terms, ASSUMPTIONS, label)])
     used = {status(fit) for fit in fits}
     key = "; ".join(f"{mark} {meaning}" for meaning, mark in _MARKS.items() if meaning in used)
     return [*lines, f"({key})"] if key else lines
@@ -156,7 +204,7 @@ def _verdicts(
     found = Verdict.of(fits, pairs, margin, ratios, advise=bootstrap is None)
     lines = ["Verdict", *(line for said in found.opening for line in wrapped(said, "  ", "  "))]
     for term, sentences in found.by_term.items():
-        lines.append(f"  {term}")
+        lines.append(f"  {comparison.setting.display(term, ratios).label}")
         lines += [line for said in sentences for line in wrapped(said, "    ", "      ")]
     return lines + wrapped(" ".join(found.closing), "  ", "  ")
 

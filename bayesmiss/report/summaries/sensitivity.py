@@ -8,7 +8,7 @@ from bayesmiss.errors import listing
 from bayesmiss.records.sensitivity import SensitivityRecord
 from bayesmiss.report.formats.terminal import aligned, join, section, wrapped
 from bayesmiss.report.summaries.estimates import heading
-from bayesmiss.report.wording import rounded, side
+from bayesmiss.report.wording import plain, rounded, side
 
 
 def sensitivity_summary(result: SensitivityRecord) -> str:
@@ -32,7 +32,7 @@ def definition(result: SensitivityRecord) -> str:
         scope += f"; delta_2 is the same for {question.groups[1]}"
     zero = "imputation from the reference group" if _from_reference(result) else "missing at random"
     return (
-        f"Sensitivity of '{question.term}', by {question.method}. Delta is "
+        f"Sensitivity of '{result.display.label}', by {question.method}. Delta is "
         f"{question.meaning}{scope}. Zero is {zero}."
     )
 
@@ -49,7 +49,7 @@ def is_extreme(row: Any) -> bool:
 
 def curve_rows(result: SensitivityRecord) -> list[list[str]]:
     table = result.tidy()
-    precision = _precision(result)
+    precision, unit = _precision(result), result.display.unit
     rows = [
         [
             "delta",
@@ -62,10 +62,10 @@ def curve_rows(result: SensitivityRecord) -> list[list[str]]:
     ]
     for row in table.itertuples():
         numbers = [
-            rounded(row.estimate, precision),
-            rounded(row.std_error, table["std_error"].min()),
+            rounded(row.estimate, precision, unit),
+            rounded(row.std_error, table["std_error"].min(), unit),
         ]
-        numbers += [_interval(row, precision), f"{row.implied_mean:.4g}"]
+        numbers += [_interval(row, result), f"{row.implied_mean:.4g}"]
         failed = ["did not converge", "-", "-", "-"]
         mark = " (extreme weights)" if is_extreme(row) else ""
         rows.append(
@@ -79,10 +79,10 @@ def curve_rows(result: SensitivityRecord) -> list[list[str]]:
 
 
 def grid_caption(result: SensitivityRecord) -> str:
-    return (
-        "Estimates, with delta down and delta_2 across (* the 95% interval excludes "
-        f"{result.null:g}; ? extreme weights; x did not converge)"
-    )
+    key = "? extreme weights; x did not converge"
+    if result.null is not None:
+        key = f"* the 95% interval excludes {plain(result.null, result.display.unit)}; {key}"
+    return f"Estimates, with delta down and delta_2 across ({key})"
 
 
 def grid_rows(result: SensitivityRecord) -> list[list[str]]:
@@ -97,8 +97,8 @@ def grid_rows(result: SensitivityRecord) -> list[list[str]]:
     for delta, own in table.groupby("delta"):
         cells = [
             ("?" if is_extreme(row) else "")
-            + rounded(row.estimate, precision)
-            + (" " if row.conf_low <= result.null <= row.conf_high else "*")
+            + rounded(row.estimate, precision, result.display.unit)
+            + (" " if result.null is None or row.conf_low <= result.null <= row.conf_high else "*")
             if row.converged
             else "x "
             for row in own.itertuples()
@@ -110,18 +110,16 @@ def grid_rows(result: SensitivityRecord) -> list[list[str]]:
 
 def findings(result: SensitivityRecord) -> list[str]:
     """The conclusion at random, and what it takes to change it."""
-    (origin,), null = result.origin.itertuples(), result.null
-    precision, table = _precision(result), result.tidy()
+    (origin,), shown = result.origin.itertuples(), result.display
     start = "Imputed from the reference group" if _from_reference(result) else "At random"
-    said = [
-        f"{start}, '{result.term}' is {rounded(origin.estimate, precision)} "
-        f"({_interval(origin, precision)}): {side(origin.conf_low, origin.conf_high, null)}."
-    ]
-    if len(result.question.groups) == 2:
+    said = [f"{start}, '{shown.label}' is {_concluded(origin, result, ':')}."]
+    if result.null is None:
+        said.append(f"Over the deltas tried it {_span(result)}. For tipping points, give null=.")
+    elif len(result.question.groups) == 2:
         said.append(_on_grid(result))
-    elif len(table) > 1:
-        said += _along_curve(result)
-    slopes = listing(f"{slope:.3g}" for slope in result.slopes)
+    elif len(result.table) > 1:
+        said += _along_curve(result, result.null)
+    slopes = listing(plain(slope, " pp" if shown.unit else "", 3) for slope in result.slopes)
     said.append(
         f"Near 0, the {'log ratio' if result.ratios else 'estimate'} moves by {slopes} for each "
         "unit of delta."
@@ -141,14 +139,26 @@ def findings(result: SensitivityRecord) -> list[str]:
             fit.tidy(result.ratios).query("term == @result.term").itertuples(),
             result.question.prior,
         )
-        found = "the fit did not converge"
-        if fit.converged:
-            found = f"{rounded(row.estimate, precision)} ({_interval(row, precision)}), "
-            found += side(row.conf_low, row.conf_high, null)
+        found = _concluded(row, result, ",") if fit.converged else "the fit did not converge"
         said.append(
             f"Averaged over the prior on delta (mean {round(mean, 12):z.2g}, SD {sd:.2g}): {found}."
         )
     return said
+
+
+def _concluded(row: Any, result: SensitivityRecord, mark: str) -> str:
+    """An estimate and its interval, and after the mark what that says of any null."""
+    unit = result.display.unit
+    said = f"{rounded(row.estimate, _precision(result), unit)} ({_interval(row, result)})"
+    if result.null is None:
+        return said
+    return f"{said}{mark} {side(row.conf_low, row.conf_high, result.null, unit)}"
+
+
+def _span(result: SensitivityRecord) -> str:
+    ends = result.table["estimate"].agg(["min", "max"])
+    low, high = (rounded(end, _precision(result), result.display.unit) for end in ends)
+    return f"runs from {low} to {high}"
 
 
 def headline(result: SensitivityRecord) -> str:
@@ -157,6 +167,8 @@ def headline(result: SensitivityRecord) -> str:
     zero = "the reference group" if _from_reference(result) else "missing at random"
     if not table["converged"].any():
         return "the sensitivity curve could not be fitted"
+    if result.null is None:
+        return f"{result.term} {_span(result)} under the departures from {zero} tried"
     if not result.tipping_points:
         tried = "tried" if table["converged"].all() else "that could be fitted"
         (origin,), null = result.origin.itertuples(), result.null
@@ -179,13 +191,13 @@ def headline(result: SensitivityRecord) -> str:
     )
 
 
-def _along_curve(result: SensitivityRecord) -> list[str]:
+def _along_curve(result: SensitivityRecord, null: float) -> list[str]:
     table, said = result.tidy(), []
     for row in result.tipping.itertuples():
-        lower = abs(row.conf_low - result.null) < abs(row.conf_high - result.null)
+        lower = abs(row.conf_low - null) < abs(row.conf_high - null)
         said.append(
             f"Tipping point at delta = {row.delta:.3g}, where the interval's "
-            f"{'lower' if lower else 'upper'} end is {result.null:g}. The "
+            f"{'lower' if lower else 'upper'} end is {plain(null, result.display.unit)}. The "
             f"{result.question.quantity} would be {row.implied_mean:.4g} where it is missing, "
             f"against {row.observed_mean:.4g} where it is observed."
         )
@@ -224,5 +236,6 @@ def _delta(value: float, result: SensitivityRecord) -> str:
     return rounded(value, np.ptp(result.tidy()["delta"]) / 20)
 
 
-def _interval(row: Any, precision: float) -> str:
-    return f"{rounded(row.conf_low, precision)} to {rounded(row.conf_high, precision)}"
+def _interval(row: Any, result: SensitivityRecord) -> str:
+    ends = row.conf_low, row.conf_high
+    return " to ".join(rounded(end, _precision(result), result.display.unit) for end in ends)

@@ -1,16 +1,21 @@
 """The formula on the data as they are filled at the moment."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from bayesmiss.errors import ConvergenceError
 from bayesmiss.formulas.design import Design
 from bayesmiss.numerics.glm import fit_glm, refit_glm
+from bayesmiss.numerics.law import Law
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.numerics.sandwich import left_out, satterthwaite_df
+from bayesmiss.numerics.sandwich import left_out, leverages, satterthwaite_df
+from bayesmiss.problem.estimate import Estimate, Extras
+from bayesmiss.problem.marginal import MarginalMeans, plain_average
 from bayesmiss.problem.problem import Problem
+from bayesmiss.problem.quantities import Quantities
 
 FilledColumns = Mapping[str, Array]  # each incomplete column, with a value in every row
 
@@ -38,6 +43,7 @@ class Analysis:
         self._dispersion = 1.0
         self.y_spread = float(np.nanstd(outcome.v))
         self._started = False
+        self._filled: FilledColumns = {}
         self._matrix, self._shift = outcome.coefficient_map()
         self._response: Design | None = None
         if problem.outcome_is_missing and outcome.column not in problem.parsed.response.columns:
@@ -66,6 +72,7 @@ class Analysis:
 
     def update(self, name: str, filled: FilledColumns, rows: Array) -> None:
         """Recompute, in some rows, whatever holds one column."""
+        self._filled = filled
         values = {each: column[rows] for each, column in filled.items()}
         for j, column in self._terms(name, rows, values):
             self.x[j, rows] = column
@@ -155,30 +162,80 @@ class Analysis:
         return self._matrix @ self.beta + self._shift
 
     def summary(self) -> tuple[CompletedFit, Array]:
-        """The last :meth:`refit`, and each row's influence on it."""
+        """The last :meth:`refit`, and each row's influence on it.
+
+        After the coefficients come the extras of a law that is not canonical, and any marginal
+        means.
+        """
         problem, outcome = self.problem, self._outcome
-        reach = self._inverse @ self.x
-        leverage = self._mass * np.einsum("pn,pn->n", reach, self.x)
-        if outcome.law.is_canonical:
-            influence = ((self._matrix @ reach) * (problem.weights * self._residuals)).T
-            inverse = self._inverse
-        else:
-            influence = self._fit.influence[:, : outcome.width] @ self._matrix.T
-            inverse = np.linalg.inv(-self._fit.hessian)[: outcome.width, : outcome.width]
-        corrected = left_out(influence, leverage)
         variance = 1.0
         if outcome.law.is_normal:
             variance = self._dispersion * problem.n / (problem.n - outcome.width)
-        fit = CompletedFit(
-            self.params,
-            corrected.T @ corrected,
-            satterthwaite_df(corrected),
-            variance * self._matrix @ inverse @ self._matrix.T,
-            variance * outcome.v_scale**2,
-        )
-        return fit, influence
+        if problem.solved_by is None:
+            params, influence, model_cov = self._by_likelihood(variance)
+            leverage = self._mass * np.einsum("pn,pn->n", self._inverse @ self.x, self.x)
+        else:
+            params, influence, leverage = self._by_equations(problem.solved_by)
+            model_cov = influence.T @ influence
+        if problem.targets.means is not None:
+            average = plain_average(problem, self._filled)
+            means, direct, slopes = MarginalMeans(problem, average).estimate(params)
+            own = direct + influence @ slopes.T
+            params, influence = np.append(params, means), np.hstack([influence, own])
+            model_cov = block_diag(model_cov, own.T @ own)
+        corrected = left_out(influence, leverage)
+        sandwich, df = corrected.T @ corrected, satterthwaite_df(corrected)
+        return CompletedFit(
+            params, sandwich, df, model_cov, variance * outcome.v_scale**2
+        ), influence
+
+    def _by_likelihood(self, variance: float) -> tuple[Array, Array, Array]:
+        matrix = self._matrix
+        if self._outcome.law.is_canonical:
+            reach = matrix @ (self._inverse @ self.x)
+            influence = (reach * (self.problem.weights * self._residuals)).T
+            return self.params, influence, variance * matrix @ self._inverse @ matrix.T
+        matrix = block_diag(matrix, np.eye(len(self._extras)))
+        cov = matrix @ np.linalg.inv(-self._fit.hessian) @ matrix.T
+        return np.append(self.params, self._extras), self._fit.influence @ matrix.T, cov
+
+    def _by_equations(self, law: Law) -> tuple[Array, Array, Array]:
+        x, weights = self.x.T, self.problem.weights
+        fit = fit_glm(law, x, self.y, weights)
+        if fit.runaway is not None:
+            raise ConvergenceError("The formula has no finite fit to a completed data set.")
+        leverage = leverages(x, weights * law.information([x @ fit.theta]))
+        return self._matrix @ fit.theta + self._shift, fit.influence @ self._matrix.T, leverage
+
+    def of_completed(
+        self, filled: FilledColumns, outcome: Array | None
+    ) -> tuple[CompletedFit, Array]:
+        """Fit one imputation. ``outcome`` fills that column's gaps, unless its items do."""
+        for name in filled:
+            self.update(name, filled, np.flatnonzero(np.isnan(self.problem.table[name].values)))
+        if outcome is not None:
+            self.set_outcome(outcome, np.flatnonzero(np.isnan(self._outcome.v)))
+        self.refit()
+        return self.summary()
 
     def _terms(self, name: str, rows: Array, values: FilledColumns) -> Iterator[tuple[int, Array]]:
         outcome = self._outcome
         for j, column in outcome.design.columns_at(rows, values, [name]):
             yield j, (column - outcome.x_centre[j]) / outcome.x_scale[j]
+
+
+def unstacked(problem: Problem, stacked: Estimate) -> Estimate:
+    """From an estimate of all that :meth:`Analysis.summary` gives, to that of the coefficients."""
+    size, width, means = len(stacked.params), len(problem.terms), problem.targets.means
+    if size == width:
+        return stacked
+    rows = np.eye(size)
+    estimate = stacked.transformed(rows[:width], Quantities.from_names(problem.terms))
+    end = size - (0 if means is None else len(means.quantities.names))
+    influence = None if stacked.influence is None else stacked.influence[:, width:end]
+    return replace(
+        estimate,
+        scales=(),
+        extras=Extras(stacked.params[width:end], influence) if end > width else None,
+        means=None if means is None else stacked.transformed(rows[end:], means.quantities),
+    )

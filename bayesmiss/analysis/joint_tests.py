@@ -1,0 +1,76 @@
+"""Whether several terms are all 0."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc, fdtrc
+
+from bayesmiss.errors import SpecificationError, quoted
+from bayesmiss.problem.quantities import LEVELS
+from bayesmiss.records.fit import FitRecord
+from bayesmiss.report.wording import status
+
+_FIELDS = ("statistic", "df_num", "df_denom", "p_value", "test", "note")
+_SINGULAR = 1e-10  # an eigenvalue of the estimates' correlations
+
+
+def joint_test(fit: FitRecord, terms: str | Iterable[str]) -> pd.Series:
+    return pd.Series(_test(fit, _places(fit, terms)), index=list(_FIELDS), name=fit.method)
+
+
+def joint_tests(fits: Mapping[str, FitRecord], terms: str | Iterable[str]) -> pd.DataFrame:
+    """A fit that cannot be tested keeps its row, with the reason."""
+    places, rows = _places(next(iter(fits.values())), terms), []
+    for fit in fits.values():
+        try:
+            rows.append(_test(fit, places))
+        except SpecificationError as error:
+            rows.append(_untested(places, str(error)))
+    return pd.DataFrame(rows, index=pd.Index(list(fits), name="method"), columns=list(_FIELDS))
+
+
+def _places(fit: FitRecord, terms: str | Iterable[str]) -> list[int]:
+    quantities = fit.setting.quantities
+    if not (places := quantities.holding(terms)):
+        raise SpecificationError("wald_test() needs a column, or a list of terms.")
+    if means := [quantities.names[j] for j in places if quantities.scales[j] in LEVELS]:
+        raise SpecificationError(
+            f"There is no sense in testing a mean, such as {quoted(means[:1])}, against 0. Test "
+            "the differences."
+        )
+    return places
+
+
+def _untested(places: list[int], reason: str) -> tuple[object, ...]:
+    return np.nan, len(places), np.nan, np.nan, "none", reason
+
+
+def _test(fit: FitRecord, places: list[int]) -> tuple[object, ...]:
+    estimate, count, notes = fit.estimate, len(places), [status(fit)]
+    if not fit.converged:
+        return _untested(places, status(fit))
+    if estimate.draws is not None:
+        raise SpecificationError("A posterior has no Wald test. Use its maximum likelihood, or mi.")
+    errors = estimate.std_errors[places]
+    correlations = estimate.cov[np.ix_(places, places)] / np.outer(errors, errors)
+    if not np.linalg.eigvalsh(correlations)[0] > _SINGULAR:
+        raise SpecificationError(
+            "These terms' covariance is singular: one follows from the others, or the clusters are "
+            "too few. Test fewer terms."
+        )
+    if estimate.pooled is not None:
+        chosen = estimate.pooled.transformed(np.eye(len(estimate.params))[places])
+        statistic, df, is_rough = chosen.joint_test()
+        if is_rough:
+            notes.append("df_denom is approximate, as the imputations or the rows are few")
+        name = "D1"
+    else:
+        ratios = estimate.params[places] / errors
+        statistic = float(ratios @ np.linalg.solve(correlations, ratios))
+        df = float(np.broadcast_to(estimate.df, len(estimate.params))[places].min())
+        if df == np.inf:
+            return statistic, count, df, float(chdtrc(count, statistic)), "chi-square", notes[0]
+        statistic, name = statistic / count, "F"
+    p_value = float(fdtrc(count, min(df, 1e9), statistic))
+    return statistic, count, df, p_value, name, "; ".join(filter(None, notes))

@@ -1,0 +1,79 @@
+"""A curve, averaged over a prior on delta."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from bayesmiss.analysis.sensitivity.curve import Curve
+from bayesmiss.analysis.sensitivity.curve_models import CurveModel
+from bayesmiss.errors import ConvergenceError, SpecificationError
+from bayesmiss.fitting.running import guarded
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.estimate import Estimate
+from bayesmiss.problem.findings import Findings
+
+_QUANTILES = (np.arange(40) + 0.5) / 40
+_SHARES = (np.arange(500) + 0.5) / 500
+
+
+def prior_quantiles(prior: Any) -> Array | None:
+    if prior is None:
+        return None
+    try:
+        if hasattr(prior, "ppf"):
+            found = np.asarray(prior.ppf(_QUANTILES), dtype=float)
+        else:
+            mean, sd = prior
+            found = mean + sd * ndtri(_QUANTILES) if sd >= 0 else np.nan * _QUANTILES
+        if np.isfinite(found).all():
+            return found
+    except (TypeError, ValueError):
+        pass
+    raise SpecificationError(
+        "delta_prior= takes a normal prior's (mean, sd) or a frozen scipy distribution, not "
+        f"{prior!r}."
+    )
+
+
+def averaged_over(model: CurveModel, curve: Curve, deltas: Array) -> Estimate:
+    """The deltas are equally likely."""
+    problem, targets = model.task.problem, model.task.problem.targets
+    sampled = getattr(model.refitter, "mixture", None)
+    if sampled is None or targets.means is not None:
+        return guarded(partial(_of_t_laws, curve, deltas, model.task.options.seed), problem.names)
+    mixed = guarded(partial(sampled, deltas, model.groups[0].mask), problem.terms)
+    return (
+        mixed if targets.matrix is None else mixed.transformed(targets.matrix, targets.quantities)
+    )
+
+
+def _of_t_laws(curve: Curve, deltas: Array, seed: int) -> Estimate:
+    fits = [curve((float(delta),)).estimate for delta in deltas]
+    if not all(fit.converged for fit in fits):
+        raise ConvergenceError("The fit fails at some of the prior's deltas. Narrow it.")
+    rng = np.random.default_rng(seed)
+    draws = np.vstack([_draws(fit, rng) for fit in fits])
+    within = np.mean([fit.cov for fit in fits], axis=0)
+    between = np.cov(np.transpose([fit.params for fit in fits]), ddof=0)
+    findings = Findings()
+    findings.note(
+        "sampling", "The posterior at each delta is approximated by the t law of its interval."
+    )
+    return Estimate(
+        draws.mean(axis=0),
+        within + between,
+        names=fits[0].names,
+        scales=fits[0].scales,
+        draws=draws,
+        findings=findings,
+    )
+
+
+def _draws(fit: Estimate, rng: np.random.Generator) -> Array:
+    """Each term's evenly spaced quantiles, in an order that gives the terms their correlations."""
+    errors = fit.std_errors
+    normal = rng.multivariate_normal(0 * errors, fit.cov / np.outer(errors, errors), len(_SHARES))
+    ranks = normal.argsort(axis=0).argsort(axis=0)
+    return np.asarray(fit.params + errors * stdtrit(fit.df, _SHARES[ranks]))

@@ -1,0 +1,118 @@
+"""Averages over the missing values under a joint model, given all that was seen in each row."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayesmiss.bayes.likelihood import Likelihood
+from bayesmiss.bayes.search import Peak
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.average import Average
+from bayesmiss.problem.estimate import Estimate
+from bayesmiss.problem.marginal import MarginalMeans, plain_average
+
+_STEP = 0.01  # standard errors
+
+
+def average_at(peak: Peak[Likelihood]) -> Average:
+    likelihood = peak.likelihood
+    average = _points(likelihood, peak.theta)
+    slopes = [
+        _masses(likelihood, peak.theta + axis) - _masses(likelihood, peak.theta - axis)
+        for axis in _STEP * peak.root.T
+    ]
+    return replace(
+        average,
+        slopes=np.transpose(slopes) / (2 * _STEP),
+        parameter_influence=peak.scores @ peak.root,
+    )
+
+
+def posterior_means(
+    posterior: Likelihood,
+    thetas: Array,
+    log_likelihood: Array,
+    coefficients: Estimate,
+    rng: np.random.Generator,
+) -> Estimate:
+    """For each draw, the missing values are drawn too, and the rows get Dirichlet weights."""
+    problem, means = posterior.joint.problem, posterior.joint.problem.targets.means
+    assert means is not None and coefficients.draws is not None
+    average = (
+        _points(posterior, thetas.mean(axis=0))
+        if problem.needs_average
+        else plain_average(problem, {})
+    )
+    engine, extras = MarginalMeans(problem, average), coefficients.extras
+    designs, points = list(engine.designs()), np.arange(len(average.rows))
+    parameters = coefficients.draws
+    if extras is not None and extras.draws is not None:
+        parameters = np.hstack([parameters, extras.draws])
+    draws: list[Array] = []
+    unweighted: list[Array] = []
+    for k, theta in enumerate(thetas):
+        posterior.notify("averaging at each draw", k / len(thetas))
+        if problem.needs_average:
+            points = _one_for_each_row(average.rows, _masses(posterior, theta), rng)
+        at_points = engine.at_points(designs, points, parameters[k])
+        for found, mass in [
+            (draws, rng.standard_exponential(len(points))),
+            (unweighted, np.ones(len(points))),
+        ]:
+            found.append(means.derived(engine.cells(at_points, points, mass).ravel())[0])
+    _, direct, slopes = engine.estimate(parameters.mean(axis=0))
+    influence, extra_cov = None, None
+    if coefficients.extra_cov is not None:
+        through = log_likelihood.T @ (unweighted - np.mean(unweighted, axis=0)) / (len(thetas) - 1)
+        influence = direct + through - through.mean(axis=0)
+        by_coefficient = slopes[:, : len(coefficients.params)]
+        extra_cov = by_coefficient @ coefficients.extra_cov @ by_coefficient.T
+        extra_cov += np.atleast_2d(np.cov(np.transpose(draws))) / len(draws)
+    return Estimate(
+        np.mean(draws, axis=0),
+        np.atleast_2d(np.cov(np.transpose(draws))),
+        influence,
+        names=means.quantities.names,
+        scales=means.quantities.scales,
+        extra_cov=extra_cov,
+        draws=np.array(draws),
+    )
+
+
+def _one_for_each_row(rows: Array, mass: Array, rng: np.random.Generator) -> Array:
+    """The point that wins each row's race of exponential clocks."""
+    order = np.lexsort((rng.standard_exponential(len(mass)) / mass, rows))
+    return order[np.flatnonzero(np.diff(rows[order], prepend=-1))]
+
+
+def _points(likelihood: Likelihood, theta: Array) -> Average:
+    """The complete rows, and then the others at their nodes."""
+    joint, (rows, at_nodes) = likelihood.joint, likelihood.whole.points
+    problem, complete = joint.problem, np.flatnonzero(joint.problem.seen)
+    values = {
+        link.column: link.column_values(at_nodes[link.column])
+        for link in (part.regression for part in joint.incomplete_parts)
+    }
+    if _sums_a_leaf(likelihood):
+        values = {name: np.tile(own, 2) for name, own in values.items()}
+        values[problem.outcome.column] = np.repeat([0.0, 1.0], len(rows))
+        rows = np.tile(rows, 2)
+    values = {
+        name: np.append(problem.table[name].values[complete], v) for name, v in values.items()
+    }
+    return Average(problem.n, np.append(complete, rows), values, _masses(likelihood, theta))
+
+
+def _sums_a_leaf(likelihood: Likelihood) -> bool:
+    """An outcome with no nodes needs them after all, if equations are to be solved in it."""
+    return likelihood.joint.leaf is not None and likelihood.joint.problem.solved_by is not None
+
+
+def _masses(likelihood: Likelihood, theta: Array) -> Array:
+    problem, rows = likelihood.joint.problem, likelihood.whole.points[0]
+    mass = problem.weights[rows] * likelihood.probabilities(theta).ravel()
+    if _sums_a_leaf(likelihood):
+        seen = problem.outcome.v[rows]
+        event = np.where(np.isnan(seen), likelihood.leaf_means(theta)[:, 0], seen)
+        mass = np.append(mass * (1 - event), mass * event)
+    return np.append(problem.weights[problem.seen], mass)
