@@ -30,7 +30,7 @@ TRUTHS = {
 TILT = -0.6  # on the log odds of being seen, for a unit of u
 CHAINED = bm.method("mi", imputations=20)
 COMPATIBLE = bm.method("mi", "compatible", engine="compatible", imputations=20)
-_SHORT = {"draws": 400, "chains": 2, "jobs": 1}
+_SHORT = {"draws": 400, "chains": 2}
 
 
 @dataclass(frozen=True)
