@@ -29,7 +29,8 @@ Sheppard (NCSA licence).""",
 sbp, dbp (mmHg, 1982; 77 and 81 missing); alcoholhowmuch (drinks on a drinking day, 1971; 417
 missing, nearly all of whom drink rarely or never); wt71 (kg); wt82_71 (kg gained; 63 missing);
 qsmk (1 = quit smoking); smokeintensity (cigarettes a day); smokeyrs, age (years); sex (1 =
-female); income (coded bands; 62 missing).
+female); income (coded bands; 62 missing); death (1 = died by 1992); exercise (in recreation, 1971:
+much, moderate, or little or none).
 Credit: CDC, National Center for Health Statistics, by way of the package causaldata 0.1.5 by Nick
 Huntington-Klein (MIT licence).""",
 }

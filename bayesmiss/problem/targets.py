@@ -141,7 +141,8 @@ def _means(asked: Marginal, outcome: Regression, categories: Collection[str]) ->
 
 
 def _description(asked: Marginal, outcome: str, is_share: bool) -> str:
-    said = f"Shown: the {'prevalence' if is_share else 'mean'} of {outcome}"
+    share = "prevalence" if asked.column is None else "probability"
+    said = f"Shown: the {share if is_share else 'mean'} of {outcome}"
     said += " in the complete rows' population" if asked.over == "complete" else " in all the rows"
     if asked.by is not None:
         said += f" of each level of {asked.by}"

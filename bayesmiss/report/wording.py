@@ -72,7 +72,8 @@ def rounded(value: float, precision: float, unit: str = "") -> str:
     if not np.isfinite(value) or not precision > 0:
         return "-"
     if unit:
-        return rounded(100 * value, 100 * precision) + unit
+        # One decimal is enough for a percentage unless its error is under a third of a point.
+        return rounded(100 * value, 300 * precision) + unit
     digits = 1 - int(np.floor(np.log10(precision)))
     if -6 < digits <= 6:
         return f"{value:z.{max(digits, 0)}f}"

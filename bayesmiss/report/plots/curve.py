@@ -44,7 +44,7 @@ def curve_plot(fits: Sequence[FitRecord]) -> Figure:
     unit = setting.display(setting.terms[0], False).unit
     for panel in panels[:, 0]:
         show_unit(panel.yaxis, unit)
-        name = f"{'Prevalence' if unit else 'Mean'} of {setting.outcome}, with 95% interval"
+        name = f"{'Probability' if unit else 'Mean'} of {setting.outcome}, with 95% interval"
         panel.set_ylabel(textwrap.fill(name, 36), size=9.5)
     figure.suptitle(textwrap.fill(setting.formula, 70), size=11)
     lines = panels[0, 0].get_lines()
