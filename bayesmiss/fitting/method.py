@@ -130,8 +130,8 @@ class Method:
             )
         if problem.missing_covariates and not self.missing_covariate:
             raise SpecificationError(
-                "This method is for a missing outcome with complete covariates, and here "
-                f"{quoted(problem.missing_covariates)} has gaps."
+                "This method is for a missing outcome with complete covariates, and here there "
+                f"are gaps in {quoted(problem.missing_covariates)}."
             )
         if not self.serves(problem.family):
             raise SpecificationError(

@@ -211,3 +211,16 @@ def test_bootstrap_errors_are_near_the_sandwich(method):
     near = (np.abs(np.log2(fit.bse / sandwich)) < 1).all()
     # With a binary covariate the tied equations have several roots, and the fit must say so.
     assert fit.weakly_identified if method == "adjusted_score_tied" else near
+
+
+@UNSAMPLED
+def test_a_linear_models_marginal_means_follow_from_its_coefficients(method):
+    fit, data = baseline(method), sample(method)
+
+    means = fit.marginal("u", at=[0, 1])
+
+    assert means.params["difference[u=1]"] == pytest.approx(fit.params["u"])
+    assert means.params["mean[u=0]"] == pytest.approx(
+        fit.params @ [1, 0, data.w.mean(), data.z.mean()]
+    )
+    np.testing.assert_allclose(means.influence["difference[u=1]"], fit.influence["u"], atol=2e-3)
