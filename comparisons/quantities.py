@@ -90,6 +90,7 @@ def studies() -> dict[str, Study]:
     }
     for family, truth in TRUTHS.items():
         own = {"family": family, "instrument": "z"}
+        # The default mechanism is linear in the outcome, and the counts' true one is not.
         mechanism = {"mechanism": "np.log1p(y) + u"} if family == "negative_binomial" else {}
         selection = bm.method("selection_mle", **mechanism)
         others = ("acc", "acc2", "xz1", "xz2") if family == "risk_ratio" else ()
@@ -97,7 +98,9 @@ def studies() -> dict[str, Study]:
             partial(Study, partial(of_family, family, gaps), "y ~ u + w", truth)
             for gaps in ("u by y", "u by u", "y by u")
         )
-        found[f"{family}, u by y"] = by_y(("mar_mle", selection, CHAINED, *weighting), own)
+        instrumented = bm.method("instrumented_ipw", **mechanism)
+        methods = ("mar_mle", selection, CHAINED, *weighting[:3], instrumented)
+        found[f"{family}, u by y"] = by_y(methods, own)
         found[f"{family}, u by u"] = by_u(("complete_case", *others), own, curve_at=TILT)
         found[f"{family}, y by u"] = outcome(
             ("mar_mle", CHAINED, COMPATIBLE, *weighting[:3]), {"family": family}

@@ -1,11 +1,22 @@
 """Plain ``pytest`` runs the quick tests. The others are marked ``slow``."""
 
+import re
+
+import pytest
+
+# A case of a parametrised test is slow if its method must first compile a model.
+COMPILES = re.compile(r"\[.*(mar_mle|mar_bayes|selection_mle|selection_bayes|heckman(?!_two))")
+
 
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="run the slow tests too")
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
+    for item in items:
+        if COMPILES.search(item.name):
+            item.add_marker("slow")
     if config.getoption("slow") or config.getoption("markexpr"):
         return
     config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("slow")])

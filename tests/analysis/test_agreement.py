@@ -88,6 +88,7 @@ def test_verdicts_do_not_depend_on_units():
     pd.testing.assert_frame_equal(one.agreement()[same], other.agreement()[same], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_real_difference_is_found_in_the_term_that_has_it():
     data = study_one(np.random.default_rng(0), n=4000)
 
@@ -98,6 +99,7 @@ def test_a_real_difference_is_found_in_the_term_that_has_it():
     assert "inside your margin of 5" in " ".join(c.summary({"Intercept": 5}).split())
 
 
+@pytest.mark.slow
 def test_a_posterior_has_its_likelihoods_influence_and_a_prior_is_no_disagreement():
     data = completely_at_random("gaussian", np.random.default_rng(0))
     tight = bm.method("mar_bayes", label="tight", priors={"outcome": {"u": (0, 0.03)}})

@@ -21,6 +21,7 @@ def flat(result):
     return " ".join(result.summary().split())
 
 
+@pytest.mark.slow
 def test_the_default_is_the_recommended_methods_of_each_assumption():
     c = bm.compare("y ~ u + w", DATA, instrument="z")
 
@@ -47,6 +48,7 @@ def test_the_default_is_the_recommended_methods_of_each_assumption():
     assert max(map(len, c.summary().splitlines())) <= WIDTH
 
 
+@pytest.mark.slow
 def test_what_is_skipped_says_what_would_make_it_apply():
     c = bm.compare("y ~ u + w", DATA)
 
@@ -58,6 +60,7 @@ def test_what_is_skipped_says_what_would_make_it_apply():
         c["adjusted_score"]
 
 
+@pytest.mark.slow
 def test_all_takes_every_method_that_applies():
     c = bm.compare("y ~ w + z", missing_outcome(300), instrument="z", methods="all", draws=200)
 
@@ -66,6 +69,7 @@ def test_all_takes_every_method_that_applies():
     assert list(c.skipped) == list(registry.index[~registry.missing_outcome])
 
 
+@pytest.mark.slow
 def test_one_method_under_several_specifications_shares_the_rows():
     data = DATA.assign(z=DATA.z.mask(DATA.index < 8))
     methods = ["mar_mle", bm.method("mar_mle", label="with z", instrument="z")]
@@ -80,6 +84,7 @@ def test_one_method_under_several_specifications_shares_the_rows():
     assert "8 of 400 rows were dropped for gaps in 'z' (8)" in flat(c)
 
 
+@pytest.mark.slow
 def test_a_failed_fit_is_marked_everywhere_and_stops_nothing():
     data = missing_outcome().assign(site=lambda d: d.y.notna() & (d.index % 5 == 0))
 
@@ -166,6 +171,7 @@ def test_shipped_data_give_their_known_fits(name, formula, rows, slope):
 
 
 @pytest.mark.parametrize("seen", [np.arange(400) >= 4, np.arange(400) < 20])
+@pytest.mark.slow
 def test_too_few_rows_of_one_kind_for_a_propensity(seen):
     data = DATA.assign(u=DATA.u.fillna(0).where(seen))
 
@@ -173,6 +179,7 @@ def test_too_few_rows_of_one_kind_for_a_propensity(seen):
     assert bm.fit("y ~ u + w", data, method="acc2").weakly_identified
 
 
+@pytest.mark.slow
 def test_a_handful_of_complete_rows_is_flagged():
     data = DATA.assign(u=DATA.u.where(DATA.index < 12))
 
@@ -188,6 +195,7 @@ def test_a_keyword_for_methods_that_the_default_leaves_out_is_refused(data, keyw
         bm.compare("y ~ " + " + ".join(data.columns[1:]), data, **keywords)
 
 
+@pytest.mark.slow
 def test_a_shared_prior_on_the_mechanism_is_for_the_selection_model_alone():
     priors, methods = {"mechanism": {"u": (0, 0.5)}}, ["mar_bayes", "selection_bayes"]
 
@@ -197,6 +205,7 @@ def test_a_shared_prior_on_the_mechanism_is_for_the_selection_model_alone():
     assert pickle.loads(pickle.dumps(c)).summary() == c.summary()
 
 
+@pytest.mark.slow
 def test_a_method_is_the_same_alone_in_company_and_in_another_process():
     data, names = (
         tight_covariate(400),

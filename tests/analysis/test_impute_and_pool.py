@@ -99,6 +99,7 @@ def like_lifelines(estimates, terms="ab"):
             np.diag([4.0 if t == "a" else 1.0 for t in names]), names, names
         ),
         event_observed=np.arange(100) < 30,
+        model=None,
     )
 
 
@@ -106,6 +107,7 @@ def test_terms_are_matched_by_name_and_a_survival_fit_counts_its_events():
     pooled = bm.pool([like_lifelines([1.0, 5]), like_lifelines([5.0, 3], "ba")])
 
     assert pooled.params.to_dict() == {"a": 2, "b": 5}
+    assert pooled.summary().startswith("SimpleNamespace: pooled")
     assert pooled.bse.to_dict() == pytest.approx({"a": np.sqrt(4 + 1.5 * 2), "b": 1})
     assert pooled.diagnostics["df"]["b"] == pytest.approx(28 * 29 / 31)
 

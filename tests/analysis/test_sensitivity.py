@@ -82,6 +82,7 @@ def test_selection_at_the_true_delta_recovers_the_truth_in_any_units():
 
 
 @pytest.mark.parametrize("case", SHIFTS)
+@pytest.mark.slow
 def test_shift_at_the_true_delta_recovers_the_fit_before_deletion(case):
     data, truth = shifted(case, 20_000, np.random.default_rng(1))[1], truth_of(case, 400_000)
 
@@ -158,6 +159,7 @@ def test_a_group_with_no_gaps_beside_the_one_that_has_them():
 
 
 @KINDS
+@pytest.mark.slow
 def test_the_prior_is_averaged_over_and_not_updated(kind):
     # Skewed errors would pull a free delta far from 0.
     rng = np.random.default_rng(0)
@@ -179,6 +181,7 @@ def test_the_prior_is_averaged_over_and_not_updated(kind):
         np.testing.assert_allclose(fit.idata.posterior["delta"].mean("draw"), deltas)
 
 
+@pytest.mark.slow
 def test_a_comparison_places_its_methods_on_the_curve():
     data = missing_outcome()
     c = bm.compare("y ~ w + z", data, instrument="z", methods=["mar_mle", "selection_mle"])
@@ -214,6 +217,7 @@ def test_huge_deltas_say_what_is_wrong():
 @pytest.mark.parametrize(
     ("how", "delta"), [({"kind": "shift"}, -3), ({"method": "selection_mle"}, 2)]
 )
+@pytest.mark.slow
 def test_impossible_values_are_warned_of(how, delta):
     data = gappy_trial()
     data["y"] = data.y.abs()

@@ -74,6 +74,7 @@ def test_the_truth_is_recovered_where_complete_cases_fail(method):
     assert bm.fit("y ~ w", data, method="complete_case").conf_int().loc["Intercept", 0] > 1.3
 
 
+@pytest.mark.slow
 def test_the_default_comparison_needs_an_exclusion():
     assert "heckman" in bm.compare("y ~ w", DATA, exclusion="e").fits
     assert "exclusion=" in bm.compare("y ~ w", DATA).skipped["heckman"]

@@ -30,6 +30,7 @@ def assert_maximises(fit, values, log_density, grid, log_cell=0.0):
 
 
 @pytest.mark.parametrize("base", [0.2, 4.0], ids=["small counts", "large counts"])
+@pytest.mark.slow
 def test_a_missing_count_outcome(base):
     data = missing_outcome(300, "poisson", base=base)
     w, z, sign = data.w.to_numpy(), data.z.to_numpy(), np.where(data.y.isna(), -1, 1)
@@ -43,6 +44,7 @@ def test_a_missing_count_outcome(base):
     assert_maximises(fit, data.y, log_density, np.arange(2000))
 
 
+@pytest.mark.slow
 def test_a_missing_binary_outcome():
     data = missing_outcome(2000, "binomial")
     w, z, sign = data.w.to_numpy(), data.z.to_numpy(), np.where(data.y.isna(), -1, 1)
@@ -56,6 +58,7 @@ def test_a_missing_binary_outcome():
     assert_maximises(fit, data.y, log_density, np.arange(2))
 
 
+@pytest.mark.slow
 def test_a_tight_quadratic_whose_rows_have_two_peaks():
     rng = np.random.default_rng(0)
     u = rng.normal(size=300)
@@ -71,6 +74,7 @@ def test_a_tight_quadratic_whose_rows_have_two_peaks():
     assert_maximises(fit, data.u, log_density, np.arange(-8, 8, 0.005), np.log(0.005))
 
 
+@pytest.mark.slow
 def test_a_covariate_under_a_logarithm_is_lognormal():
     data = missing_covariate().assign(u=lambda d: np.exp(d.u))
     y, w, logs = data.y.to_numpy(), data.w.to_numpy(), np.arange(-10, 10, 0.02)
@@ -85,6 +89,7 @@ def test_a_covariate_under_a_logarithm_is_lognormal():
     assert "lognormal" in fit.summary()
 
 
+@pytest.mark.slow
 def test_a_missing_category_of_three_levels():
     data = missing_covariate().assign(u=lambda d: pd.cut(d.u, [-9, -0.5, 0.5, 9], labels=False))
     y, w = data.y.to_numpy(), data.w.to_numpy()
@@ -99,6 +104,7 @@ def test_a_missing_category_of_three_levels():
     assert_maximises(fit, data.u, log_density, np.arange(3))
 
 
+@pytest.mark.slow
 def test_a_nearly_deterministic_outcome_gives_the_factored_normal_answer():
     # For bivariate normal data with y complete, the maximum is that of p(y) p(u | y).
     rng = np.random.default_rng(0)
@@ -118,6 +124,7 @@ def test_a_nearly_deterministic_outcome_gives_the_factored_normal_answer():
     )
 
 
+@pytest.mark.slow
 def test_a_missing_outcome_at_random_gives_the_complete_case_estimates():
     data = missing_outcome()
 
@@ -128,6 +135,7 @@ def test_a_missing_outcome_at_random_gives_the_complete_case_estimates():
     assert fit.scale == pytest.approx(ordinary.ssr / ordinary.nobs)
 
 
+@pytest.mark.slow
 def test_the_mechanism_takes_the_outcome_as_the_formula_writes_it():
     data = missing_outcome().assign(pay=lambda d: np.exp(d.y))
     plain = bm.fit("y ~ w + z", data, method="selection_mle", instrument="z")
@@ -140,6 +148,7 @@ def test_the_mechanism_takes_the_outcome_as_the_formula_writes_it():
         bm.fit("np.log(pay) ~ w + z", data, method="selection_mle", mechanism="pay + w")
 
 
+@pytest.mark.slow
 def test_a_selection_model_removes_a_bias_that_missing_at_random_keeps():
     data = missing_outcome(5000, tilt=-1.5)
     truth = {"Intercept": 0.2, "w": 0.3, "z": 0.8}
@@ -158,6 +167,7 @@ def test_a_selection_model_removes_a_bias_that_missing_at_random_keeps():
 
 
 @pytest.mark.parametrize("instrument", [None, "noise"])
+@pytest.mark.slow
 def test_identification_by_distributional_form_alone_is_said(instrument):
     data = missing_outcome().assign(noise=np.random.default_rng(9).normal(size=600))
     formula = "y ~ w + z + noise"
@@ -169,6 +179,7 @@ def test_identification_by_distributional_form_alone_is_said(instrument):
     assert "weakly identified" in fit.summary()
 
 
+@pytest.mark.slow
 def test_rival_maxima_are_reported_and_the_highest_is_kept():
     # Two humps in the observed values: the gap between them can be blamed on either side.
     rng = np.random.default_rng(0)
@@ -183,6 +194,7 @@ def test_rival_maxima_are_reported_and_the_highest_is_kept():
     assert best["implied_mean"] * rival["implied_mean"] < 0
 
 
+@pytest.mark.slow
 def test_a_mechanism_that_runs_away_is_a_failure_with_the_reason():
     data = missing_outcome()
     data["site"] = np.where(data.y.notna() & (np.arange(600) % 5 == 0), 1, 0)
@@ -196,6 +208,7 @@ def test_a_mechanism_that_runs_away_is_a_failure_with_the_reason():
     assert "did not converge" in fit.summary()
 
 
+@pytest.mark.slow
 def test_an_unidentified_selection_model_needs_the_users_own_prior():
     data = missing_outcome(family="binomial").assign(w=lambda d: d.w > 0)
     for method in ("selection_mle", "selection_bayes"):
@@ -210,6 +223,7 @@ def test_an_unidentified_selection_model_needs_the_users_own_prior():
     assert (tilt.estimate, tilt.std_error) == pytest.approx((-1, 0.2), abs=0.03)
 
 
+@pytest.mark.slow
 def test_incomplete_rows_beyond_the_complete_ones_are_warned_of():
     data = missing_covariate()
     assert not says(bm.fit("y ~ u + w", data, method="mar_mle"), "outside the range")
@@ -220,6 +234,7 @@ def test_incomplete_rows_beyond_the_complete_ones_are_warned_of():
     assert fit.diagnostics["outside_range"]["w"] >= (data.w >= 1).sum()
 
 
+@pytest.mark.slow
 def test_a_column_named_in_the_covariate_model_must_not_predict_the_outcome():
     data = missing_covariate(2000, direct=0.5)
 
@@ -232,6 +247,7 @@ def test_a_column_named_in_the_covariate_model_must_not_predict_the_outcome():
     assert_recovers(modelled, smf.ols("y ~ u + w", data).fit().params, within=2)
 
 
+@pytest.mark.slow
 def test_other_data_and_formulas_reuse_one_compilation():
     first = bm.fit("y ~ u + w", missing_covariate(), method="mar_mle")
     before = dict(graph._compiled)

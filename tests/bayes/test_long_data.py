@@ -9,6 +9,7 @@ from tests.samples import tight_covariate
 
 
 @pytest.mark.parametrize("how", ["line", "curve", "levels", "outcome", "sorted"])
+@pytest.mark.slow
 def test_a_likelihood_in_blocks_is_the_likelihood_in_one_piece(how, monkeypatch):
     data, formula = tight_covariate(700), "y ~ u + I(u**2) + w" if how == "curve" else "y ~ u + w"
     data["weight"] = np.random.default_rng(1).uniform(0.5, 2, len(data))
@@ -37,6 +38,7 @@ def test_a_likelihood_in_blocks_is_the_likelihood_in_one_piece(how, monkeypatch)
     np.testing.assert_allclose(results(), whole, rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_prior_and_a_tilt_count_once_across_blocks(monkeypatch):
     data = tight_covariate(300)
 

@@ -38,6 +38,7 @@ def three_levels(n):
 
 
 @pytest.mark.parametrize("method", ["mi", "mar_mle", "mar_bayes"])
+@pytest.mark.slow
 def test_three_incomplete_columns_with_products(method):
     data = three_gaps(1200)
     own = {"mar_bayes": {"draws": 400}, "mi": {"engine": "compatible"}}.get(method, {})
@@ -65,6 +66,7 @@ def test_a_category_is_refused_by_a_method_that_cannot_take_it():
 
 
 @pytest.mark.parametrize("count", [2, 6])
+@pytest.mark.slow
 def test_a_linear_chain_has_the_multivariate_normal_likelihood(count):
     rng, names = np.random.default_rng(0), [*(f"x{k}" for k in range(count)), "y"]
     values = rng.normal(size=(200, count + 1)) + rng.normal(size=(200, 1))
@@ -103,6 +105,7 @@ def test_a_linear_chain_has_the_multivariate_normal_likelihood(count):
     )
 
 
+@pytest.mark.slow
 def test_every_kind_of_covariate_at_once():
     rng, n = np.random.default_rng(0), 1500
     z = rng.normal(size=n)
@@ -131,6 +134,7 @@ def test_every_kind_of_covariate_at_once():
     assert c["mi"].completed()[0].flag.dtype == bool
 
 
+@pytest.mark.slow
 def test_one_column_is_not_at_random_and_the_other_is():
     rng, n = np.random.default_rng(0), 2500
     z, w = rng.normal(size=(2, n))
@@ -160,6 +164,7 @@ def test_a_likelihood_that_cannot_cope_says_so():
         bm.fit("y ~ a + b + c + d", data, method="mar_mle", covariate_family=["poisson"] * 4)
 
 
+@pytest.mark.slow
 def test_the_demo_data_with_four_incomplete_columns():
     formula = "hypertension ~ body_fat + male + age + waist + hdl + income_ratio"
 

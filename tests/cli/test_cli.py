@@ -31,6 +31,7 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 def test_the_demo(capsys, tmp_path):
     main(["demo", "--format", "csv"])
 
@@ -46,6 +47,7 @@ def test_the_demo(capsys, tmp_path):
     assert "Tipping point" in (tmp_path / "bayesmiss-demo.html").read_text()
 
 
+@pytest.mark.slow
 def test_the_wage_demo(capsys):
     main(["demo", "--data", "mroz", "--format", "csv"])
 
@@ -65,6 +67,7 @@ def test_fit_prints_the_numbers_of_the_library(file, capsys):
     pd.testing.assert_frame_equal(pd.DataFrame(json.loads(capsys.readouterr().out)), fit.tidy())
 
 
+@pytest.mark.slow
 def test_compare_takes_repeated_flags_priors_and_a_margin(file, capsys):
     methods = ["--method", "complete_case", "--method", "mar_bayes", "--method", "adjusted_score"]
     priors = ["--priors", '{"outcome": {"u": [0, 1]}}', "--draws", "300"]
@@ -100,6 +103,7 @@ def test_flags_are_the_keywords(file, capsys, flags, keywords):
     assert capsys.readouterr().out == bm.fit("y ~ u + w", DATA, **keywords).summary() + "\n"
 
 
+@pytest.mark.slow
 def test_a_fit_that_fails_has_status_one(tmp_path, capsys):
     data = missing_outcome().assign(site=lambda d: d.y.notna() & (d.index % 5 == 0))
     data.to_csv(tmp_path / "d.csv")

@@ -48,6 +48,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("method", REGISTRY.index)
+@pytest.mark.slow
 def test_every_form_gives_the_clean_answer(method):
     def check(fit):
         np.testing.assert_allclose(
@@ -93,6 +94,7 @@ def test_a_binary_outcome_in_any_coding_names_its_event(method):
         assert says(fit, "every sign is reversed") == (coding == [1, 2])
 
 
+@pytest.mark.slow
 def test_log_with_or_without_np_is_the_same_in_every_keyword():
     data = missing_covariate().assign(u=lambda d: np.exp(d.u), y=lambda d: np.exp(d.y))
     methods = [name for name in REGISTRY.index if "bayes" not in name]

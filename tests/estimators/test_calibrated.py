@@ -38,6 +38,7 @@ def test_a_saturated_basis_is_post_stratification():
 
 
 @pytest.mark.parametrize("missing", ["u", "y"])
+@pytest.mark.slow
 def test_it_finds_the_formulas_fit_where_the_formula_is_not_the_law(missing):
     whole = curved(8000)
     driver = whole.y if missing == "u" else whole.u
@@ -83,6 +84,7 @@ def without_overlap():
     return data.assign(y=data.y.where(data.w < 0.5))
 
 
+@pytest.mark.slow
 def test_rows_that_no_complete_row_resembles_are_a_failure_and_the_curve_falls_back():
     fit = bm.fit("y ~ w + z", without_overlap(), method="calibrated_ipw")
     curve = bm.sensitivity("y ~ w + z", without_overlap(), term="w", delta=0)
@@ -93,6 +95,7 @@ def test_rows_that_no_complete_row_resembles_are_a_failure_and_the_curve_falls_b
         bm.sensitivity("y ~ w + z", without_overlap(), term="w", method="calibrated_ipw")
 
 
+@pytest.mark.slow
 def test_the_curve_is_right_at_the_true_delta_for_a_skewed_outcome():
     rng, n = np.random.default_rng(0), 20_000
     x = rng.normal(size=n)
@@ -141,6 +144,7 @@ def test_only_the_points_with_extreme_weights_are_marked():
 
 
 @pytest.mark.parametrize("keyword", [{"covariate_model": "u ~ w"}, {"dispersion": 1}])
+@pytest.mark.slow
 def test_a_keyword_of_the_likelihood_chooses_its_curve(keyword):
     s = bm.sensitivity("y ~ u + w", missing_covariate(), term="u", delta=0, **keyword)
 
@@ -204,6 +208,7 @@ def test_labels_and_logarithms_of_the_missing_column():
     np.testing.assert_allclose(words.params, numbers.params)
 
 
+@pytest.mark.slow
 def test_a_rejected_mechanism_is_set_aside_and_one_with_squares_is_added(tmp_path):
     rng, n = np.random.default_rng(0), 5000
     z, w = rng.normal(size=(2, n))

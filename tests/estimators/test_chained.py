@@ -47,6 +47,7 @@ def test_an_over_dispersed_count_keeps_its_slope():
     assert compatible.params["x"] > 0.2 and says(compatible, "over-dispersion")
 
 
+@pytest.mark.slow
 def test_a_formula_that_only_approximates_and_a_likelihood_tested_against_the_chain():
     whole, rng = curved(4000), np.random.default_rng(1)
     data = hide(hide(whole, "u", expit(2.2 - 3 * whole.y.rank(pct=True)), rng), "w", 0.85, rng)
@@ -121,6 +122,7 @@ def test_an_outcome_that_is_missing_wherever_x_is_high(outcome):
     assert fit.diagnostics["engine"] == ("compatible" if outcome == "count" else "chained")
 
 
+@pytest.mark.slow
 def test_a_slow_chain_is_spaced_out():
     data, rng = normal(600, correlation=0.97)
     data = hide(hide(data, ["x", "z"], 0.5, rng), "x", 0.95, rng)
@@ -190,6 +192,7 @@ def test_those_rows_can_still_be_dropped():
     assert fit.nobs == data.a.count() and says(fit, "dropped for gaps in 'a'")
 
 
+@pytest.mark.slow
 def test_a_sum_score_is_imputed_item_by_item():
     rng, n = np.random.default_rng(0), 3000
     x = rng.normal(size=n)
@@ -283,6 +286,7 @@ def test_units_order_and_names_change_only_the_noise():
     np.testing.assert_allclose((shuffled.params - base.params) / base.bse, 0, atol=0.35)
 
 
+@pytest.mark.slow
 def test_the_influence_values_tend_to_the_likelihoods():
     data, rng = normal(3000)
 
@@ -327,6 +331,7 @@ def test_a_users_method_keeps_its_own_keyword_called_engine(monkeypatch):
     assert c["own"].params["Intercept"] == 5 and c["mi"].diagnostics["engine"] == "chained"
 
 
+@pytest.mark.slow
 def test_a_slow_likelihood_is_left_out_until_it_is_asked_for(monkeypatch):
     rng = np.random.default_rng(0)
     wide = pd.DataFrame(rng.normal(size=(1000, 20))).add_prefix("x")

@@ -35,6 +35,7 @@ def test_agrees_with_mice_and_smcfcs_within_monte_carlo_error(case):
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
 @pytest.mark.parametrize("formula", ["y ~ x * z", "y ~ x + z + I(x**2)"])
+@pytest.mark.slow
 def test_estimates_errors_and_influence_tend_to_the_likelihoods(formula, family):
     data = imputation.with_product(family, np.random.default_rng(1), 1500, square="I" in formula)
 

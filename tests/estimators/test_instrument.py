@@ -145,6 +145,7 @@ def test_models_it_cannot_identify_are_refused(formula, method, change, message)
         bm.fit(formula, missing_covariate().assign(**change), method=method, instrument="z")
 
 
+@pytest.mark.slow
 def test_the_default_comparison_shows_the_tied_variant_where_the_paper_is_not_identified():
     data = missing_covariate(3000, direct=0.5, tilt=0.5)
 
@@ -156,6 +157,7 @@ def test_the_default_comparison_shows_the_tied_variant_where_the_paper_is_not_id
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_an_instrument_that_barely_predicts_the_outcome_brings_in_the_tied_variant(seed):
     data = paper("B1", np.random.default_rng(seed))
 

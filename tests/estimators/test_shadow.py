@@ -45,6 +45,7 @@ def test_a_binary_outcome_and_shadow_have_a_closed_form(guess):
     np.testing.assert_allclose(fit.params, expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_childrens_study_in_one_call():
     guess = {"instrument": "father", "working_mechanism": "1.013 - 2.139*teacher + 0.303*health"}
     methods = [
@@ -137,6 +138,7 @@ def test_strata_and_a_kernel_together_with_several_shadows():
 
 
 @pytest.mark.parametrize("term", ["w", "I(w > 0.1)"])
+@pytest.mark.slow
 def test_the_lattice_is_close_to_one_cell_for_each_row(term, monkeypatch):
     data, formula = DATA.assign(y=DATA.y + (DATA.w > 0.1)).head(700), f"y ~ {term} + z"
     lattice = shadow(data, formula)
@@ -208,6 +210,7 @@ def test_a_wrong_law_is_found(law):
     assert not says(shadow(covariate_law="z ~ w"), "reject the covariate_law")
 
 
+@pytest.mark.slow
 def test_many_covariates_empty_the_cells_and_a_parametric_law_still_applies():
     noise = np.random.default_rng(5).normal(size=(6, len(DATA)))
     data, many = DATA.assign(**dict(zip("abcdef", noise, strict=True))), "y ~ w+a+b+c+d+e+f+z"

@@ -84,6 +84,7 @@ def test_a_curved_complete_covariate_is_found_and_the_kernel_does_not_mind_it():
 @pytest.mark.parametrize(
     ("change", "words"), [({"direct": 0.5}, "'s' also predicts"), ({"strength": 0.1}, "weak")]
 )
+@pytest.mark.slow
 def test_a_broken_assumption_is_warned_of(method, change, words):
     assert says(bm.fit("y ~ u + z", varied(800, **change), method=method, surrogate="s"), words)
 
@@ -112,6 +113,7 @@ def test_the_naive_methods_are_ordinary_fits_to_filled_data_and_marked_as_biased
     assert "known to be biased" in c.summary()
 
 
+@pytest.mark.slow
 def test_the_default_comparison_has_the_surrogate_method_and_no_naive_one():
     c = bm.compare("y ~ u + z", varied(400), surrogate="s")
 

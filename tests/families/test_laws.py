@@ -46,13 +46,16 @@ def test_densities_and_their_derivatives(law):
 
 @pytest.mark.parametrize("family", families_for("outcome"), ids=str)
 def test_draws_have_the_moments_that_the_law_states(family):
-    law = family.law
+    law = family.law.with_levels(4) if family.law.is_ordinal else family.law
     predictors = [np.full(400_000, 0.7), *np.zeros(len(law.extras))]
 
     v = law.draw(predictors, np.random.default_rng(0))
 
     score = law.density(v, predictors).first[0]
-    assert v.mean() == pytest.approx(law.mean(predictors[0])[0], rel=0.01)
+    means = np.bincount(v) / len(v) if law.is_ordinal else [v.mean()]
+    np.testing.assert_allclose(
+        means, law.means(predictors)[0], rtol=0.02 if law.is_ordinal else 0.01
+    )
     assert score.var() == pytest.approx(law.information(predictors)[0], rel=0.02)
     assert (score**2).var() == pytest.approx(law.variance_of_squared_score(predictors)[0], rel=0.08)
 

@@ -52,6 +52,7 @@ def test_a_missing_count_covariate_is_recovered(method):
     assert_recovers(fit, TRUTH)
 
 
+@pytest.mark.slow
 def test_the_covariates_likelihood_is_that_of_a_plain_sum():
     data = over_dispersed_covariate(np.random.default_rng(3), n=300)
     u, y, w = (data[[name]].to_numpy() for name in "uyw")

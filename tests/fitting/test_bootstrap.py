@@ -23,6 +23,7 @@ def test_the_error_of_a_mean_is_the_closed_form():
     assert fit.diagnostics["bootstrap"] == {"resamples": 1000, "failures": 0}
 
 
+@pytest.mark.slow
 def test_the_seed_decides_and_the_number_of_workers_does_not():
     keywords = {"method": "mar_mle", "cov_type": "bootstrap", "bootstrap": 20}
     one, two, other = (
@@ -73,6 +74,7 @@ def test_agreement_by_bootstrap_tests_a_fit_that_has_no_influence_values():
     assert table.attrs["bootstrap_failures"] == {"complete_case": 0, "acc": 0}
 
 
+@pytest.mark.slow
 def test_agreement_by_bootstrap_warns_of_failures():
     c = bm.compare("y ~ u + g", with_rare_levels(1), methods=["complete_case", "mar_mle"], jobs=1)
 

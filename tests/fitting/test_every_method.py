@@ -200,6 +200,7 @@ def test_repeated_rows_are_whole_number_weights(method):
 
 
 @UNSAMPLED
+@pytest.mark.slow
 def test_bootstrap_errors_are_near_the_sandwich(method):
     keywords = keywords_for(method) | {"cov_type": "bootstrap", "bootstrap": 20, "jobs": 1}
     sandwich = np.linalg.norm(baseline(method).influence, axis=0)

@@ -50,6 +50,7 @@ print(c["mar_mle"].params["u"], c["mar_mle"].model["outcome_std"].dtype)"""
     assert (float(slope), precision) == (pytest.approx(expected), "float64")
 
 
+@pytest.mark.slow
 def test_an_exception_during_sampling_is_raised_as_itself(monkeypatch):
     def failing(stage, done=None):
         if "sampling" in stage and done > 0.5:
@@ -108,6 +109,7 @@ os.kill(os.getpid(), signal.SIGKILL)"""
 
 @posix
 @pytest.mark.parametrize("sink", ["| true", "> /dev/full"])
+@pytest.mark.slow
 def test_output_that_cannot_be_printed_ends_in_one_line_and_the_files_are_written(sink, tmp_path):
     DATA.to_csv(tmp_path / "d.csv", index=False)
     command = f"fit {tmp_path}/d.csv 'y ~ u' --method complete_case --output {tmp_path}/f.bayesmiss"

@@ -57,6 +57,7 @@ def test_an_over_dispersed_count_gets_errors_of_the_right_size():
     assert fit.bse["x"] == pytest.approx(np.sqrt((1 + 1 / 4.6) / (0.7 * 3000)), rel=0.15)
 
 
+@pytest.mark.slow
 def test_a_likelihood_and_its_curve_switch_and_a_posterior_warns():
     c = bm.compare("y ~ u + w", fanning(), methods=["mar_mle", "mar_bayes"])
     curve = c.sensitivity("w", delta=[0, 0.01], method="selection_mle").tidy()

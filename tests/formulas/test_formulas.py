@@ -60,6 +60,7 @@ def test_a_transformed_response_in_a_covariate_model_is_transformed_once():
 
 
 @pytest.mark.parametrize("term", ["I(u == 2)", "I(u >= 3)"])
+@pytest.mark.slow
 def test_a_missing_score_that_the_formula_compares_is_a_category(term):
     rng = np.random.default_rng(0)
     u, w = rng.integers(1, 5, 2000), rng.normal(size=2000)
@@ -77,6 +78,7 @@ def test_a_test_for_an_exact_value_of_a_continuous_covariate_is_refused():
 
 
 @pytest.mark.parametrize("curved", [None, "covariate_model", "auxiliary_model"])
+@pytest.mark.slow
 def test_a_likelihoods_wrong_working_model_is_found(curved):
     rng, n = np.random.default_rng(0), 1500
     w = rng.normal(size=n)
@@ -98,6 +100,7 @@ def test_el_says_that_a_product_contradicts_its_working_model():
     assert says(c["el"], "seldom right")
 
 
+@pytest.mark.slow
 def test_default_priors_that_overrule_the_data_are_flagged_with_the_remedy():
     data = DATA.assign(year=2000 + 3 * DATA.w, y=DATA.y + DATA.u.fillna(0) * DATA.w)
 

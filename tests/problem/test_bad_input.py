@@ -77,9 +77,14 @@ def test_every_method_refuses(method, formula, data, family, message):
         ("y ~ u", pd.concat([DATA, DATA.u], axis=1), "2 columns named 'u'"),
         ("y ~ u + w", DATA.assign(w=DATA.w.astype(str).mask(FIRST, "?")), r"text.*\('\?'\)"),
         ("y ~ u + w", DATA.assign(w=DATA.w.astype(str)), "numbers stored as text"),
-        ("y ~ u + w", DATA.assign(w=pd.date_range("2020", periods=len(DATA))), "'w' holds date"),
+        (
+            "y ~ u + w",
+            DATA.assign(w=pd.date_range("2020", periods=len(DATA))),
+            "'w' holds 400 different dates",
+        ),
     ],
 )
+@pytest.mark.slow
 def test_a_bad_formula_or_frame_is_refused(formula, data, message):
     with pytest.raises(bm.BayesmissError, match=message):
         bm.fit(formula, data, method="mar_mle")

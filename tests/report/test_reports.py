@@ -103,6 +103,7 @@ def contents(path):
 
 
 @SUFFIXES
+@pytest.mark.slow
 def test_names_stay_text_and_numbers_equal_tidy(c, curve, suffix, tmp_path):
     text, rows = contents(
         c.report(tmp_path / f"my report{suffix}", primary="[red]", sensitivity=curve)
@@ -228,6 +229,7 @@ def test_the_printed_call_reproduces_the_report(c, curve, tmp_path, monkeypatch)
 
 
 @SUFFIXES
+@pytest.mark.slow
 def test_every_other_result_has_a_report(c, curve, suffix, tmp_path):
     study = bm.simulate("augmented-1", methods="CC", replicates=4, n=100)
     grid = c.sensitivity("=1+1", kind="shift", delta=[-1, 1], where=["g == 'a'", "g == '[red]'"])

@@ -62,6 +62,7 @@ def least_squares(formula, data):
     return bm.Estimate(fit.params[::-1], fit.cov_params(), rows.reindex(data.index, fill_value=0))
 
 
+@pytest.mark.slow
 def test_measures_of_a_mean_match_their_closed_forms():
     study = bm.simulate(
         bm.Scenario(normal_mean, "y ~ 1", [1]),
@@ -83,6 +84,7 @@ def test_measures_of_a_mean_match_their_closed_forms():
     study.plot().savefig(io.BytesIO())
 
 
+@pytest.mark.slow
 def test_workers_and_the_order_of_methods_change_nothing(serial):
     identical(bm.simulate(**STUDY, jobs=2).estimates, serial.estimates)
 
@@ -94,6 +96,7 @@ def test_workers_and_the_order_of_methods_change_nothing(serial):
     )
 
 
+@pytest.mark.slow
 def test_a_pymc_method_is_the_same_in_this_process_and_in_workers():
     one, two = (
         bm.simulate("instrument-A2", methods="MLE-MAR", replicates=4, jobs=k) for k in (1, 2)
@@ -124,6 +127,7 @@ def stored(folder):
     return len(list(folder.glob("n*.json")))
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes_and_extends(serial, tmp_path):
     code = (
         f"import bayesmiss as bm; bm.simulate(**{STUDY | {'replicates': 9999}}, jobs=1, "
@@ -171,6 +175,7 @@ def test_a_store_of_another_study_is_refused(tmp_path):
     assert set(run(n=[30, 40]).tidy().n) == {30, 40}
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_though_it_loses_a_worker(serial, tmp_path):
     from distributed import Client
 
@@ -258,6 +263,7 @@ def test_failures_are_counted_in_workers_too():
     assert len(study.estimates) == 120 and "moody failed in" in study.summary()
 
 
+@pytest.mark.slow
 def test_plasmode_tells_the_methods_apart_on_the_users_rows():
     data = missing_covariate(1500)
     scenario = bm.plasmode("y ~ u + w", data, observed_logit="1 - 1.5*y")
@@ -320,6 +326,7 @@ def test_a_bad_study_is_refused_at_once(arguments, words):
         bm.simulate(**{"scenario": "instrument-A1"} | arguments)
 
 
+@pytest.mark.slow
 def test_the_command_prints_the_measures(serial, capsys):
     flags = "--method CC --method proposed --method mi --n 200 --replicates 60 --jobs 1"
 

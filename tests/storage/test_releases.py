@@ -23,6 +23,7 @@ def assert_same(found, name):
 
 
 @pytest.mark.parametrize("saved_again", [False, True])
+@pytest.mark.slow
 def test_a_saved_comparison_refits_with_the_old_defaults(saved_again, tmp_path):
     path = RELEASE / "comparison.bayesmiss"
     if saved_again:
@@ -36,6 +37,7 @@ def test_a_saved_comparison_refits_with_the_old_defaults(saved_again, tmp_path):
         assert_same(c.sensitivity("u", kind=kind, delta=[0, 1]).tidy(), kind)
 
 
+@pytest.mark.slow
 def test_the_code_in_its_report_repeats_it(tmp_path):
     report = bm.load(RELEASE / "comparison.bayesmiss").report(tmp_path / "r.md").read_text()
     names = {"data": table("data")}
@@ -51,6 +53,7 @@ def scenario(**keywords):
     )
 
 
+@pytest.mark.slow
 def test_a_store_resumes_with_its_own_methods_and_defaults(tmp_path):
     shutil.copytree(RELEASE / "store", tmp_path, dirs_exist_ok=True)
 
@@ -64,6 +67,7 @@ def test_a_store_resumes_with_its_own_methods_and_defaults(tmp_path):
         bm.simulate(scenario(cov_type="auto"), replicates=4, store=tmp_path)
 
 
+@pytest.mark.slow
 def test_a_new_store_records_what_the_defaults_were(tmp_path):
     study = bm.simulate(scenario(), replicates=1, store=tmp_path)
 
@@ -72,6 +76,7 @@ def test_a_new_store_records_what_the_defaults_were(tmp_path):
     assert "calibrated_ipw" in set(study.estimates.method)
 
 
+@pytest.mark.slow
 def test_a_users_method_keeps_a_name_that_we_have_since_taken(monkeypatch):
     monkeypatch.setitem(METHODS, "calibrated_ipw", METHODS["calibrated_ipw"])
 

@@ -64,6 +64,7 @@ def test_a_fit_comes_back_whole(method, tmp_path):
         assert with_data["observed_data"]["rows"].equals(fit.idata["observed_data"]["rows"])
 
 
+@pytest.mark.slow
 def test_every_kind_of_result_prints_and_reports_as_it_did(tmp_path):
     data = missing_covariate().assign(site=lambda d: d.index // 8)
     c = bm.compare(
@@ -81,6 +82,7 @@ def test_every_kind_of_result_prints_and_reports_as_it_did(tmp_path):
         assert through_a_file(loaded, tmp_path).summary() == result.summary()
 
 
+@pytest.mark.slow
 def test_the_data_are_not_in_the_file_and_refitting_needs_them(tmp_path):
     data = missing_covariate()
     c = bm.compare("y ~ u + w", data, methods=["complete_case", "mi", "mar_mle"])

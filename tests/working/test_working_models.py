@@ -21,6 +21,7 @@ def bent():
     return hide(whole, "u", expit(2.2 - 3 * whole.y.rank(pct=True)), np.random.default_rng(1))
 
 
+@pytest.mark.slow
 def test_a_likelihood_that_differs_from_its_partner_names_the_cause():
     counts = bm.fit("y ~ x + w", over_dispersed(), method="mar_mle", family="poisson")
     line = bm.fit("y ~ u + w", bent(), method="mar_mle")
@@ -30,6 +31,7 @@ def test_a_likelihood_that_differs_from_its_partner_names_the_cause():
     assert not bm.fit("y ~ u + w", missing_covariate(), method="mar_mle").warnings
 
 
+@pytest.mark.slow
 def test_the_verdict_says_which_kind_of_disagreement_it_found(tmp_path):
     methods = ["mar_mle", "calibrated_ipw"]
     models = bm.compare("y ~ u + w", bent(), methods=methods)
@@ -81,6 +83,7 @@ def test_the_keyword_in_a_warning_can_be_pasted_and_mends_the_fit(method, name):
     assert_recovers(mended, {"Intercept": 0, "u": 1, name: 1})
 
 
+@pytest.mark.slow
 def test_in_a_comparison_the_advice_is_for_one_method_alone():
     first = bm.method("mar_mle", label="mine", dispersion=4)
     c = bm.compare("y ~ u + w", squared(), methods=["complete_case", first])
@@ -92,6 +95,7 @@ def test_in_a_comparison_the_advice_is_for_one_method_alone():
     assert again.sensitivity("u", delta=0).method == "calibrated_ipw"
 
 
+@pytest.mark.slow
 def test_in_the_demo_only_the_fit_that_is_off_has_a_warning():
     data = bm.datasets.load("nhanes_bodyfat")
 

@@ -118,6 +118,6 @@ def _complete_df(fit: Any, width: int) -> float:
 def _title(fit: Any) -> str:
     if isinstance(fit, Fit):
         return fit.setting.formula
-    model = getattr(fit, "model", fit)
+    model = fit if getattr(fit, "model", None) is None else fit.model
     formula = getattr(model, "formula", None)
     return formula if isinstance(formula, str) else type(model).__name__
