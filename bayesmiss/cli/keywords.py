@@ -72,5 +72,11 @@ if TYPE_CHECKING:
 else:
     _names = sorted((n for n in KEYWORDS if KEYWORDS[n].flag), key=lambda name: name != "family")
     KeywordFlags = Parameter(name="*")(
-        make_dataclass("KeywordFlags", map(_field, _names), bases=(_Values,))
+        # Python 3.11 would put the class in a standard module, whose fields cyclopts does not read.
+        make_dataclass(
+            "KeywordFlags",
+            map(_field, _names),
+            bases=(_Values,),
+            namespace={"__module__": __name__},
+        )
     )
