@@ -11,6 +11,8 @@ import bayesmiss as bm
 from comparisons.coverage import selected
 from tests.samples import REFERENCE, assert_recovers, external, says
 
+pytestmark = pytest.mark.slow
+
 CASES = json.loads((REFERENCE / "heckman" / "sample_selection.json").read_text())["cases"]
 BOTH = pytest.mark.parametrize("method", ["heckman", "heckman_two_step"])
 DATA = selected(0.6, np.random.default_rng(0))
@@ -74,7 +76,6 @@ def test_the_truth_is_recovered_where_complete_cases_fail(method):
     assert bm.fit("y ~ w", data, method="complete_case").conf_int().loc["Intercept", 0] > 1.3
 
 
-@pytest.mark.slow
 def test_the_default_comparison_needs_an_exclusion():
     assert "heckman" in bm.compare("y ~ w", DATA, exclusion="e").fits
     assert "exclusion=" in bm.compare("y ~ w", DATA).skipped["heckman"]

@@ -18,6 +18,8 @@ from bayesmiss.problem.findings import Findings
 from comparisons.peers.handwritten_pymc import simulate
 from tests.samples import missing_covariate, missing_outcome, says, tight_covariate
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def selection():
@@ -26,7 +28,6 @@ def selection():
     )
 
 
-@pytest.mark.slow
 def test_agrees_with_the_hand_written_model(selection):
     # The peer's columns come from 10,000 draws of a model that samples each missing value.
     peer = pd.read_csv(Path(__file__).parents[2] / "comparisons" / "output" / "posterior.csv")
@@ -80,7 +81,6 @@ def test_posterior_predictive_means_match_the_data(selection):
     np.testing.assert_allclose(replicated.observed_data["rows"].mean("row"), truth)
 
 
-@pytest.mark.slow
 def test_the_model_can_be_sampled_by_pymc_itself():
     mle = bm.fit("y ~ w + z", missing_outcome(200), method="mar_mle")
 
@@ -93,7 +93,6 @@ def test_the_model_can_be_sampled_by_pymc_itself():
     np.testing.assert_allclose((means - mle.params.to_numpy()) / mle.bse.to_numpy(), 0, atol=0.25)
 
 
-@pytest.mark.slow
 def test_priors_in_the_users_units_give_the_conjugate_posterior():
     data = missing_outcome(200).assign(w=lambda d: 50 + 10 * d.w, y=lambda d: 100 + 3 * d.y)
     priors = {"Intercept": (95.0, 1.0), "w": (0.2, 0.02)}
@@ -111,7 +110,6 @@ def test_priors_in_the_users_units_give_the_conjugate_posterior():
     np.testing.assert_allclose(fit.bse, np.sqrt(np.diag(cov)), rtol=0.05)
 
 
-@pytest.mark.slow
 def test_draws_of_missing_values_follow_their_conditional_law():
     data = missing_covariate(1500).assign(u=lambda d: 30 + 5 * d.u)
     reverse, gaps = smf.ols("u ~ y + w", data).fit(), data[data.u.isna()]
@@ -125,7 +123,6 @@ def test_draws_of_missing_values_follow_their_conditional_law():
     assert len(np.unique(draws[:, :, 0])) == 600
 
 
-@pytest.mark.slow
 def test_the_seed_fixes_the_draws_and_too_few_are_warned_of():
     data = missing_covariate(150)
     one, same, other = (
@@ -139,7 +136,6 @@ def test_the_seed_fixes_the_draws_and_too_few_are_warned_of():
     assert says(one, "effective sample size")
 
 
-@pytest.mark.slow
 def test_divergences_reach_the_warnings():
     fit = bm.fit("y ~ u + w", missing_covariate(25), method="mar_bayes", target_accept=0.05)
 
@@ -186,7 +182,6 @@ def test_arviz_plots_the_posterior_predictive_check(selection):
     assert len(matplotlib.pyplot.gcf().axes[0].lines) > 10
 
 
-@pytest.mark.slow
 def test_laplace_gives_the_posterior_of_nuts():
     fast, slow = (
         bm.fit("y ~ u + w", tight_covariate(1500), method="mar_bayes", sampler=name, seed=1)
@@ -198,14 +193,12 @@ def test_laplace_gives_the_posterior_of_nuts():
     np.testing.assert_allclose(fast.bse, slow.bse, rtol=0.1)
 
 
-@pytest.mark.slow
 def test_laplace_falls_back_where_the_posterior_is_far_from_normal():
     fit = bm.fit("y ~ u + w", tight_covariate(14), method="mar_bayes", sampler="laplace", seed=1)
 
     assert "NUTS" in " ".join(fit.notes + fit.warnings)
 
 
-@pytest.mark.slow
 def test_the_draws_go_to_netcdf_and_the_fit_warns_off_az_compare(tmp_path):
     fit = bm.fit("y ~ u + w", missing_covariate(), method="mar_bayes", draws=100)
 
