@@ -49,6 +49,12 @@ def quoted(items: Iterable[object], *, most: int = 12) -> str:
     return listing((f"'{item}'" for item in items), most=most)
 
 
+def significant(value: float, figures: int = 4) -> str:
+    """To so many figures, but a large number in full: ``12,346``, not ``1.23e+04``."""
+    short = f"{value:.{figures}g}"
+    return f"{value:,.0f}" if "e+" in short and abs(value) < 1e15 else short
+
+
 def suggestion(name: object, choices: Iterable[object]) -> str:
     """Offer the nearest of the choices, or all of them if none is near."""
     by_lower = {str(choice).lower(): choice for choice in choices}

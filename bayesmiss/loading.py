@@ -20,15 +20,19 @@ from bayesmiss.fitting.defaults import Defaults
 from bayesmiss.fitting.running import run_estimator
 from bayesmiss.fitting.task import MethodSpec, Task
 from bayesmiss.numerics.rubin import Pooled
+from bayesmiss.numerics.satterthwaite import Satterthwaite
 from bayesmiss.problem.estimate import Estimate, Imputed, Nuisance
 from bayesmiss.problem.findings import Finding, Findings
 from bayesmiss.problem.problem import Roles
 from bayesmiss.problem.quantities import Quantities
 from bayesmiss.problem.sampling import Sampling
 from bayesmiss.problem.strata import Strata
+from bayesmiss.records.columns import Columns, Summarised
 from bayesmiss.records.sensitivity import Question
-from bayesmiss.records.setting import Columns, Setting, Summarised
+from bayesmiss.records.setting import Setting
 from bayesmiss.records.study import StudyPlan
+from bayesmiss.records.visits import Visits
+from bayesmiss.records.words import Words
 from bayesmiss.simulation.papers import scenarios
 from bayesmiss.simulation.study import Study
 from bayesmiss.storage import archive
@@ -110,6 +114,7 @@ class _Loader:
                     setting,
                     content["methods"],
                     content["instruments"],
+                    content["labels"],
                 )
         raise KeyError(kind)
 
@@ -119,15 +124,14 @@ class _Loader:
         if content["idata"] is not None:
             from bayesmiss.bayes.posterior.containers import from_arrays
 
-            idata = from_arrays(
-                content["idata"],
-                task and (task.problem, task.options, content["assumption"] == "selection"),
-            )
+            fitted = task and (task.problem, task.options, content["assumption"] == "selection")
+            idata = from_arrays(content["idata"], None if setting.visits else fitted)
         estimate = Estimate(
             **content["estimate"],
             names=setting.terms,
             scales=setting.quantities.scales,
             pooled=content["pooled"] and Pooled(**content["pooled"]),
+            satterthwaite=content["satterthwaite"] and Satterthwaite(**content["satterthwaite"]),
             nuisance=tuple(Nuisance(*row) for row in content["nuisance"]),
             imputed={name: Imputed(*column) for name, column in content["imputed"].items()},
             findings=_findings(content["findings"]),
@@ -160,6 +164,8 @@ class _Loader:
             quantities=Quantities(**content["quantities"]),
             roles=Roles(**content["roles"]),
             call=call,
+            words=Words(**content["words"]),
+            visits=content["visits"] and Visits(**content["visits"]),
             columns=Summarised(Profile(**content["profile"]), content["digest"]),
         )
         if self._frame is None:

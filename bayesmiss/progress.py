@@ -27,6 +27,14 @@ def progress_display(wanted: bool | None) -> Iterator[Notify]:
         yield _lines() if wanted else silent
 
 
+@contextmanager
+def waiting(stage: str, wanted: bool | None = None) -> Iterator[None]:
+    """On a terminal, show one stage for as long as it lasts."""
+    with progress_display(False if wanted is False else None) as notify:
+        notify(stage)
+        yield
+
+
 def _lines() -> Notify:
     last = ""
 

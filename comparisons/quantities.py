@@ -4,12 +4,7 @@ Run as ``python -m comparisons.quantities [STUDY ...]``. Every method in a study
 any disagreement is false. ``--again`` takes fresh replicates, for a near miss.
 """
 
-import sys
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,8 +12,8 @@ from scipy import stats
 from scipy.special import expit, ndtr
 
 import bayesmiss as bm
-from comparisons.coverage import blanked
-from comparisons.replicates import publish, replicate
+from comparisons.generators import blanked
+from comparisons.studies import Study, run_studies
 
 CUTS = (-0.8, 0.3, 1.4)
 TRUTHS = {
@@ -31,17 +26,6 @@ TILT = -0.6  # on the log odds of being seen, for a unit of u
 CHAINED = bm.method("mi", imputations=20)
 COMPATIBLE = bm.method("mi", "compatible", engine="compatible", imputations=20)
 _SHORT = {"draws": 400, "chains": 2}
-
-
-@dataclass(frozen=True)
-class Study:
-    generate: Callable[[np.random.Generator], pd.DataFrame]
-    formula: str
-    truth: dict[str, float]
-    methods: tuple[Any, ...]
-    keywords: dict[str, Any]
-    replicates: int = 500
-    curve_at: float | None = None
 
 
 def of_family(family: str, gaps: str, rng: np.random.Generator, n: int = 600) -> pd.DataFrame:
@@ -101,7 +85,9 @@ def studies() -> dict[str, Study]:
         instrumented = bm.method("instrumented_ipw", **mechanism)
         methods = ("mar_mle", selection, CHAINED, *weighting[:3], instrumented)
         found[f"{family}, u by y"] = by_y(methods, own)
-        found[f"{family}, u by u"] = by_u(("complete_case", *others), own, curve_at=TILT)
+        found[f"{family}, u by u"] = by_u(
+            ("complete_case", *others), own, curve={"term": "u", "delta": TILT}
+        )
         found[f"{family}, y by u"] = outcome(
             ("mar_mle", CHAINED, COMPATIBLE, *weighting[:3]), {"family": family}
         )
@@ -117,48 +103,5 @@ def studies() -> dict[str, Study]:
     return found
 
 
-def once(study: Study, rng: np.random.Generator) -> tuple[pd.DataFrame, bool]:
-    data, seed = study.generate(rng), int(rng.integers(2**31))
-    c = bm.compare(study.formula, data, methods=study.methods, seed=seed, jobs=1, **study.keywords)
-    tables = [c.tidy()]
-    if study.curve_at is not None:
-        tables.append(c.sensitivity("u", delta=study.curve_at).tidy().assign(method="curve"))
-    return pd.concat(tables), bool((c.agreement()["verdict"] == "disagree").any())
-
-
-def summarise(name: str, study: Study, first: int) -> list[dict[str, Any]]:
-    count = study.replicates
-    tables, disagreed = zip(*replicate(partial(once, study), name, count, first), strict=True)
-    table = pd.concat(tables)
-    return [
-        {
-            "study": name,
-            "first": first,
-            "method": method,
-            "term": term,
-            "replicates": count,
-            "failed": count - len(rows),
-            "bias": rows.estimate.mean() - study.truth[term],
-            "sd": rows.estimate.std(),
-            "median_se": rows.std_error.median(),
-            "coverage": np.mean(
-                (rows.conf_low <= study.truth[term]) & (study.truth[term] <= rows.conf_high)
-            ),
-            "disagreed": np.mean(disagreed),
-        }
-        for (method, term), rows in table[table.converged].groupby(["method", "term"], sort=False)
-    ]
-
-
-def main() -> None:
-    path, every = Path(__file__).parent / "output" / "quantities.csv", studies()
-    rows = pd.read_csv(path).to_dict("records") if path.exists() else []
-    first = 1000 if "--again" in sys.argv else 0
-    for name in [each for each in sys.argv[1:] if each != "--again"] or every:
-        rows = [row for row in rows if (row["study"], row["first"]) != (name, first)]
-        rows += summarise(name, every[name], first)
-        publish("quantities", rows)
-
-
 if __name__ == "__main__":
-    main()
+    run_studies("quantities", studies())

@@ -4,8 +4,8 @@ import re
 
 import pytest
 
-# A case of a parametrised test is slow if its method must first compile a model.
-COMPILES = re.compile(r"\[.*(mar_mle|mar_bayes|selection_mle|selection_bayes|heckman(?!_two))")
+# A case of a parametrised test is slow if its method is a PyMC model.
+PYMC = re.compile(r"\[.*(mar_mle|mar_bayes|selection_mle|selection_bayes|heckman(?!_two))")
 
 
 def pytest_addoption(parser):
@@ -15,7 +15,7 @@ def pytest_addoption(parser):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     for item in items:
-        if COMPILES.search(item.name):
+        if PYMC.search(item.name):
             item.add_marker("slow")
     if config.getoption("slow") or config.getoption("markexpr"):
         return

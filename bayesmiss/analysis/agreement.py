@@ -1,12 +1,12 @@
 """Whether fits to the same rows agree, from their stacked influence values."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from bayesmiss.errors import SpecificationError, suggestion
 from bayesmiss.numerics.linalg import Array
@@ -30,11 +30,15 @@ _ONE_SIDED_95 = 1.645
 
 
 def contrasts(
-    estimates: Mapping[str, Estimate], terms: Sequence[str], margin: Mapping[str, float] | None
+    estimates: Mapping[str, Estimate],
+    terms: Sequence[str],
+    margin: Mapping[str, float] | None,
+    by_construction: Collection[str] = (),
 ) -> pd.DataFrame:
     """One row for each term and pair: :data:`COLUMNS`, the ``margin``, and the ``bound``.
 
-    The bound is the smallest margin that would give "agree".
+    The bound is the smallest margin that would give "agree". A pair with a fit that differs from
+    the others ``by_construction`` has a difference and its error, but no test.
     """
     margins = _margins(margin, terms)
     testable = {k: e for k, e in estimates.items() if e.converged and e.influence is not None}
@@ -45,7 +49,9 @@ def contrasts(
         std_error = np.full(len(terms), np.nan)
         if a in testable and b in testable:
             std_error = testable[a].gap_error(testable[b])
-            largest = np.maximum(largest, (np.abs(noise[a] - noise[b]) / std_error).max(axis=1))
+            if a not in by_construction and b not in by_construction:
+                sizes = np.abs(noise[a] - noise[b]) / std_error
+                largest = np.maximum(largest, sizes.max(axis=1))
         pair: dict[str, object] = {"term": terms, "method_a": a, "method_b": b}
         pair |= {"difference": estimates[a].params - estimates[b].params, "std_error": std_error}
         pair["margin"] = np.where(np.isnan(margins), _DEFAULT_MARGIN * wider, margins)
@@ -55,6 +61,7 @@ def contrasts(
 
     table = pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
     size = (table["difference"].abs() / table["std_error"]).to_numpy()
+    size = np.where(table[["method_a", "method_b"]].isin(by_construction).any(axis=1), np.nan, size)
     table["p_value"] = 2 * ndtr(-size)
     exceeded = 1 - np.searchsorted(np.sort(largest), size) / _DRAWS
     # When every pair is equivalent the largest contrast tends to 0, and would flag anything.
@@ -65,6 +72,8 @@ def contrasts(
         ["untested", "disagree", "agree"],
         "inconclusive",
     )
+    # A difference is beyond this many of its errors just when the verdict is "disagree".
+    table.attrs["critical"] = max(float(np.quantile(largest, 0.95)), float(ndtri(0.975)))
     return table[[*COLUMNS, "margin", "bound"]]
 
 

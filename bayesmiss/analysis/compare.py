@@ -16,11 +16,14 @@ from bayesmiss.errors import (
     listing,
 )
 from bayesmiss.fitting.call import Call
-from bayesmiss.fitting.registry import METHODS
+from bayesmiss.fitting.registry import methods_for
+from bayesmiss.fitting.takers import has_visits
 from bayesmiss.fitting.task import MethodSpec, Task, method
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.problem.keywords import Keywords, explains_keywords
-from bayesmiss.progress import Notify, progress_display
+from bayesmiss.problem.trial_keywords import FROM_REFERENCE
+from bayesmiss.progress import Notify, progress_display, waiting
+from bayesmiss.records.setting import Setting
 
 Methods = str | MethodSpec | Sequence[str | MethodSpec] | None
 
@@ -32,18 +35,21 @@ def compare(
     *,
     methods: Methods = None,
     family: str = "gaussian",
+    term: str | None = None,
     **keywords: Unpack[Keywords],
 ) -> Comparison:
     """Fit a regression under several assumptions about why data are missing.
 
     Parameters
     ----------
-    formula, data, family, **keywords
+    formula, data, family, term, **keywords
         As for :func:`fit`. Each method takes the keywords that it uses; one that none of them
         uses is an error.
     methods
         Names, or entries made by :func:`method`. By default, the recommended method for each
         assumption that applies; ``"all"`` takes every method that applies but the naive ones.
+        For a trial the default is ``mmrm`` and ``ipw``, and with ``reference`` the three
+        strategies that impute from it.
 
     Returns
     -------
@@ -51,12 +57,17 @@ def compare(
         A method that does not apply is in ``skipped`` with the reason, and one that fails is in
         ``fits`` with ``converged=False``. Neither stops the others.
     """
-    call = Call.of(formula, data, specs_of(methods), {**keywords, "family": family})
-    return compared(replace(call, by_default=methods is None))
+    call = Call.of(
+        formula, data, specs_of(methods, keywords), {**keywords, "family": family, "term": term}
+    )
+    return compared(replace(call, by_default=methods is None and not has_visits(keywords)))
 
 
 def compared(call: Call) -> Comparison:
-    tasks = [replace(task, entry=spec) for task, spec in zip(call.plan(), call.specs, strict=True)]
+    with waiting("preparing the data", call.keywords.get("progress")):
+        planned = call.plan()
+    tasks = [replace(task, entry=spec) for task, spec in zip(planned, call.specs, strict=True)]
+    Setting.of(tasks[0].problem, call).require_known_words()
     if call.by_default:
         _require_a_taker(tasks, call.keywords)
     outcomes: dict[str, Attempt] = {}
@@ -97,14 +108,18 @@ def compared(call: Call) -> Comparison:
     return Comparison(fits, skipped, tasks)
 
 
-def specs_of(methods: Methods) -> list[MethodSpec]:
+def specs_of(methods: Methods, keywords: Mapping[str, Any]) -> list[MethodSpec]:
+    """``keywords`` are those of the call, which say what the design is."""
     entries = [methods] if isinstance(methods, str | MethodSpec) else methods
+    suited = methods_for(visits=has_visits(keywords))
+    if entries is None and has_visits(keywords):
+        entries = _for_trial(keywords)
     if entries is None:
-        chosen = [each for each in METHODS.values() if each.recommended]
+        chosen = [each for each in suited.values() if each.recommended]
         entries = [name for each in chosen for name in (each.name, each.fallback) if name]
     if not isinstance(entries, Iterable):
         raise SpecificationError(f"methods= takes a list of names, or 'all', not {methods!r}.")
-    everything = [name for name, each in METHODS.items() if each.assumption != "naive"]
+    everything = [name for name, each in suited.items() if each.assumption != "naive"]
     entries = [one for entry in entries for one in (everything if entry == "all" else [entry])]
     specs = [entry if isinstance(entry, MethodSpec) else method(entry) for entry in entries]
     if not specs:
@@ -117,6 +132,17 @@ def specs_of(methods: Methods) -> list[MethodSpec]:
                 "bm.method(name, label=...)."
             )
     return specs
+
+
+def _for_trial(keywords: Mapping[str, Any]) -> list[str | MethodSpec]:
+    """The two methods that check each other, and the strategies that the keywords call for."""
+    strategies: Sequence[str] = ()
+    if keywords.get("strategy") is not None:
+        strategies = [keywords["strategy"]]
+    elif keywords.get("reference") is not None:
+        strategies = FROM_REFERENCE
+    imputed = [method("conditional_mean", str(name), strategy=name) for name in strategies]
+    return ["mmrm", "ipw", *imputed]
 
 
 def _require_a_taker(tasks: Sequence[Task], keywords: Mapping[str, Any]) -> None:
@@ -151,7 +177,7 @@ def _by_default(
 ) -> dict[str, Attempt]:
     """A recommended method if it suits the problem, and its fallback if it fails or is unstable."""
     if task.problem.seen.all() and task is not tasks[0]:
-        reason = "Nothing is missing, so it would repeat the ordinary GLM."
+        reason = "Nothing is missing, so it would repeat the ordinary regression."
         return {task.label: SpecificationError(reason)}
     if outcome is None:
         return {task.label: SpecificationError(left_out(task))}

@@ -13,20 +13,26 @@ from bayesmiss.analysis.derived import Contrasted, Weights, asking_for, tasks_fo
 from bayesmiss.analysis.fit import as_fit
 from bayesmiss.analysis.fit_result import Fit
 from bayesmiss.analysis.joint_tests import joint_tests
-from bayesmiss.analysis.printable import Printable
+from bayesmiss.analysis.printable import File, Labels, Per, Printable
 from bayesmiss.analysis.scheduling import attempted
 from bayesmiss.analysis.sensitivity.analyse import OWN_KEYWORDS, analyse
 from bayesmiss.analysis.sensitivity.result import Sensitivity
-from bayesmiss.errors import BayesmissWarning, SpecificationError, listing, suggestion
+from bayesmiss.errors import BayesmissWarning, SpecificationError, listing, quoted, suggestion
 from bayesmiss.fitting.bootstrap import resample
 from bayesmiss.fitting.estimating import run
 from bayesmiss.fitting.task import Task
 from bayesmiss.problem.estimands import marginal
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.problem.keywords import parsed
+from bayesmiss.problem.parsers import text_list
 from bayesmiss.progress import progress_display
 from bayesmiss.records.comparison import ComparisonRecord
+from bayesmiss.report.finding import Answer
 from bayesmiss.report.summaries.estimates import comparison_summary
+from bayesmiss.report.summaries.glances import comparison_glance
+from bayesmiss.report.tables.journal import journal_table
+from bayesmiss.report.wording import by_assumption
+from bayesmiss.report.writing import as_frame_and_file
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -92,9 +98,12 @@ class Comparison(ComparisonRecord, Printable):
             The ``verdict`` is ``disagree`` if the difference is beyond chance (at 5%, adjusted
             for all the rows of the table); otherwise ``agree`` if it is shown to be inside the
             margin, and ``inconclusive`` if not. It is ``untested`` if a fit failed or has no
-            influence values. Methods can agree and all be wrong.
+            influence values, and for a trial's strategies, which differ by construction. Methods
+            can agree and all be wrong.
         """
-        return self.pairs(margin, bootstrap)[list(COLUMNS)]
+        table = self.pairs(margin, bootstrap)[list(COLUMNS)]
+        table.attrs.pop("critical", None)
+        return table
 
     def contrast(self, weights: Weights, label: str | None = None) -> "Comparison":
         """The comparison of a :func:`contrast` of these terms; or of several, from a list."""
@@ -151,16 +160,67 @@ class Comparison(ComparisonRecord, Printable):
         self,
         margin: Mapping[str, float] | None = None,
         bootstrap: int | None = None,
-        exponentiate: bool = False,
+        exponentiate: bool | None = None,
+        *,
+        term: str | None = None,
+        full: bool = False,
+        labels: Labels = None,
+        per: Per = None,
     ) -> str:
-        """The estimates by assumption, the warnings and a verdict for each term, as text."""
-        return comparison_summary(self, margin, bootstrap, exponentiate)
+        """The answer for one term, on one screen; or, if ``full``, every term, note and warning.
 
-    def plot(self, terms: str | list[str] | None = None, exponentiate: bool = False) -> "Figure":
+        Ratios are shown as ratios unless ``exponentiate`` is False. ``margin`` and ``bootstrap``
+        are those of :meth:`agreement`.
+        """
+        answer = Answer.of(
+            self.worded(labels, per),
+            term=term,
+            exponentiate=exponentiate,
+            margin=margin,
+            bootstrap=bootstrap,
+        )
+        if full:
+            return comparison_summary(answer, self.skipped, advise=bootstrap is None)
+        return comparison_glance(answer, self.skipped).text()
+
+    def table(
+        self,
+        path: File = None,
+        *,
+        methods: str | Sequence[str] | None = None,
+        exponentiate: bool | None = None,
+        labels: Labels = None,
+        per: Per = None,
+    ) -> pd.DataFrame:
+        """The journal's table, as text: terms down the side, and methods across.
+
+        With a ``path`` it is also written, as ``.docx``, ``.tex``, ``.html``, ``.md`` or ``.csv``.
+        ``methods`` chooses the columns, and their order.
+        """
+        fits = [fit for group in by_assumption(self.fits.values()).values() for fit in group]
+        if methods is not None:
+            chosen = text_list("methods", methods)
+            if not chosen or any(label not in self.fits for label in chosen):
+                raise SpecificationError(
+                    f"methods= takes some of {quoted(self.fits)}, not {methods!r}."
+                )
+            fits = [self.fits[label] for label in chosen]
+        fits = [fit.worded(labels, per) for fit in fits]
+        return as_frame_and_file(journal_table(fits, self.setting.shows_ratios(exponentiate)), path)
+
+    def plot(
+        self,
+        terms: str | list[str] | None = None,
+        exponentiate: bool | None = None,
+        *,
+        labels: Labels = None,
+        per: Per = None,
+    ) -> "Figure":
         """A forest plot of some terms, by default all but the intercept; or a grid's curves."""
         from bayesmiss.report.plots.forest import estimates_plot
 
-        return estimates_plot(list(self.fits.values()), terms, exponentiate)
+        fits = list(self.worded(labels, per).fits.values())
+        return estimates_plot(fits, terms, self.setting.shows_ratios(exponentiate))
 
     def _requested(self, label: str) -> Fit:
         """A fit that was left out as too slow. It stays out of the tables and the verdict."""
@@ -177,8 +237,9 @@ class Comparison(ComparisonRecord, Printable):
         sampling = self.setting.sampling
         estimates = {label: fit.estimate.by_unit(sampling) for label, fit in self.fits.items()}
         labels = [label for label, fit in self.fits.items() if fit.converged]
+        strategies = [label for label, fit in self.fits.items() if fit.is_strategy]
         if bootstrap is None or len(labels) < 2:
-            return contrasts(estimates, self.setting.terms, margin)
+            return contrasts(estimates, self.setting.terms, margin, strategies)
         if parsed("bootstrap", {"bootstrap": bootstrap}) not in self.resamples:
             # A result that was loaded without its data has no tasks, and this says so.
             _ = self._tasks or self.setting.call.frame
@@ -186,7 +247,7 @@ class Comparison(ComparisonRecord, Printable):
                 self.resamples[bootstrap] = resample(self._tasks, bootstrap, notify)
         draws = self.resamples[bootstrap]
         estimates |= with_resampled_influence({label: estimates[label] for label in labels}, draws)
-        table = contrasts(estimates, self.setting.terms, margin)
+        table = contrasts(estimates, self.setting.terms, margin, strategies)
         failures = dict(zip(labels, np.isnan(draws[:, :, 0]).sum(axis=0).tolist(), strict=True))
         table.attrs["bootstrap_failures"] = failures
         if any(failures.values()):

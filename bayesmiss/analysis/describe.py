@@ -1,7 +1,9 @@
 """A first look at what is missing, and at what could be done about it."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from os import PathLike
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -9,19 +11,25 @@ import pandas as pd
 
 from bayesmiss.analysis.printable import Printable
 from bayesmiss.data.profile import Profile
-from bayesmiss.data.suspect_rows import skip_patterns, stacked_imputations
+from bayesmiss.data.suspect_rows import repeated_visits, skip_patterns, stacked_imputations
 from bayesmiss.data.suspect_values import suspect_values
 from bayesmiss.data.table import Column, Table, as_frame, blank_cells, make_table
 from bayesmiss.errors import DataError, SpecificationError
 from bayesmiss.fitting.call import Call
-from bayesmiss.fitting.registry import METHODS
+from bayesmiss.fitting.registry import methods_for
+from bayesmiss.fitting.takers import has_visits
 from bayesmiss.fitting.task import Task, method
 from bayesmiss.numerics.inference import association_test, with_squares
-from bayesmiss.problem.keywords import AllKeywords
+from bayesmiss.problem.keywords import AllKeywords, parsed
 from bayesmiss.problem.problem import Problem
+from bayesmiss.problem.trial_building import grid_of
+from bayesmiss.progress import waiting
 from bayesmiss.records.description import DescriptionRecord
 from bayesmiss.records.setting import Setting
+from bayesmiss.records.words import Words
 from bayesmiss.report.summaries.description import description_summary
+from bayesmiss.report.tables.table_one import table_one_of
+from bayesmiss.report.writing import as_frame_and_file
 from bayesmiss.working.checks import WEAK_INSTRUMENT, as_regressors
 
 if TYPE_CHECKING:
@@ -48,17 +56,24 @@ class Description(DescriptionRecord, Printable):
     warnings : list of str
     """
 
-    def summary(self) -> str:
+    def summary(self, *, full: bool = True, labels: Mapping[str, str] | None = None) -> str:
         """All of it, as text."""
-        return description_summary(self)
+        return description_summary(self.worded(labels))
 
-    def plot(self) -> "Figure":
+    def table(
+        self, path: str | PathLike[str] | None = None, *, labels: Mapping[str, str] | None = None
+    ) -> pd.DataFrame:
+        """Table 1: complete against incomplete rows, as text. With a ``path`` it is written too."""
+        return as_frame_and_file(table_one_of(self.worded(labels)), path)
+
+    def plot(self, *, labels: Mapping[str, str] | None = None) -> "Figure":
         """The commonest patterns of gaps."""
         from bayesmiss.report.plots.patterns import pattern_plot
 
-        return pattern_plot(self.profile)
+        return pattern_plot(self.profile, self.worded(labels).labels)
 
 
+@waiting("describing the data")
 def describe(data: Any, formula: str | None = None, **keywords: Unpack[AllKeywords]) -> Description:
     """Count the gaps, and compare the complete rows with the others.
 
@@ -68,14 +83,10 @@ def describe(data: Any, formula: str | None = None, **keywords: Unpack[AllKeywor
     if isinstance(data, str) and formula is not None and not isinstance(formula, str):
         data, formula = formula, data
     frame = as_frame(data)
-    table = _usable(frame)
     if formula is None:
-        if given := [name for name, value in keywords.items() if value is not None]:
-            raise SpecificationError(f"{given[0]}= needs a formula. Give one, or leave it out.")
-        gaps = {str(name): blank_cells(column) for name, column in frame.items()}
-        said = [*suspect_values(table), *stacked_imputations(frame), *skip_patterns(frame, table)]
-        return Description(Profile.of(table, gaps), said)
-    call = Call.of(formula, frame, [method(name) for name in METHODS], keywords)
+        return _without_formula(frame, keywords)
+    names = methods_for(visits=has_visits(keywords))
+    call = Call.of(formula, frame, [method(name) for name in names], keywords)
     try:
         tasks = call.plan()
     except DataError:
@@ -88,9 +99,27 @@ def describe(data: Any, formula: str | None = None, **keywords: Unpack[AllKeywor
     methods = pd.DataFrame(
         map(_applies, tasks), columns=["method", "assumption", "applies", "reason"]
     )
+    instruments = _candidates(problem, {} if problem.trial else _usable(frame))
     return Description(
-        setting.profile, setting.warnings, setting, methods, _candidates(problem, table)
+        setting.profile, setting.warnings, setting, methods, instruments, setting.words.labels
     )
+
+
+def _without_formula(frame: pd.DataFrame, keywords: Mapping[str, Any]) -> Description:
+    given = {name: value for name, value in keywords.items() if value is not None}
+    if others := [name for name in given if name not in ("subject", "visit", "labels")]:
+        raise SpecificationError(f"{others[0]}= needs a formula. Give one, or leave it out.")
+    labels, is_trial = Words.of(frame, given).labels, bool({"subject", "visit"} & set(given))
+    if is_trial:
+        grid = grid_of(
+            frame, parsed("subject", given), parsed("visit", given), np.arange(len(frame))
+        )
+        frame = grid.padded(frame, frame.columns.drop(grid.subject))
+    table = _usable(frame)
+    gaps = {str(name): blank_cells(column) for name, column in frame.items()}
+    said = [*suspect_values(table), *stacked_imputations(frame), *skip_patterns(frame, table)]
+    said += grid.cautions if is_trial else repeated_visits(frame, (), None)
+    return Description(Profile.of(table, gaps), said, labels=labels)
 
 
 def _usable(frame: pd.DataFrame) -> Table:
@@ -135,7 +164,8 @@ def _candidates(problem: Problem, table: Table) -> pd.DataFrame:
         direct = np.nan
         if name not in problem.covariates and target != outcome.column:
             curved = with_squares(outcome.x[used])
-            direct = association_test(own, outcome.v[used, None], curved, sampling).p_value
+            response = outcome.surprises(used, problem.weights)[:, None]
+            direct = association_test(own, response, curved, sampling).p_value
         base = np.column_stack([np.ones(len(given)), given])
         before, after = (
             np.sum((missing - x @ np.linalg.lstsq(x, missing, rcond=None)[0]) ** 2)

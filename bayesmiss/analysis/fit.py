@@ -10,7 +10,7 @@ from bayesmiss.fitting.estimating import run
 from bayesmiss.fitting.task import MethodSpec, Task
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.problem.keywords import Keywords, explains_keywords
-from bayesmiss.progress import progress_display
+from bayesmiss.progress import progress_display, waiting
 from bayesmiss.records.setting import Setting
 
 
@@ -21,6 +21,7 @@ def fit(
     *,
     method: str | MethodSpec,
     family: str = "gaussian",
+    term: str | None = None,
     **keywords: Unpack[Keywords],
 ) -> Fit:
     """Fit a regression with missing data by one method.
@@ -36,6 +37,9 @@ def fit(
     family
         The outcome's law, such as ``"gaussian"``, ``"binomial"`` or ``"poisson"``.
         :func:`available_methods` lists those that each method takes.
+    term
+        The term of interest, with which the summary and the report begin. By default it is the
+        incomplete covariate, or else the first slope; in a trial, the arm at the last visit.
     **keywords
         They are explained below. One that the method does not use is an error.
 
@@ -51,8 +55,10 @@ def fit(
         For bad input, and for a model that the method cannot identify.
     """
     spec = method if isinstance(method, MethodSpec) else MethodSpec(method, method, {})
-    call = Call.of(formula, data, [spec], {**keywords, "family": family})
-    (task,) = call.plan()
+    call = Call.of(formula, data, [spec], {**keywords, "family": family, "term": term})
+    with waiting("preparing the data", keywords.get("progress")):
+        (task,) = call.plan()
+    Setting.of(task.problem, call).require_known_words()
     with progress_display(keywords.get("progress")) as notify:
         result = as_fit(task, call, run(task, notify))
     task.problem.forget()

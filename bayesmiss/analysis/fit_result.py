@@ -10,14 +10,18 @@ import pandas as pd
 from bayesmiss.analysis.completed import completed_frames
 from bayesmiss.analysis.derived import Contrasted, Weights, asking_for, tasks_for
 from bayesmiss.analysis.joint_tests import joint_test
-from bayesmiss.analysis.printable import Printable
+from bayesmiss.analysis.printable import File, Labels, Per, Printable
 from bayesmiss.errors import BayesmissWarning, SpecificationError
 from bayesmiss.fitting.estimating import run
 from bayesmiss.problem.estimands import marginal
 from bayesmiss.progress import progress_display
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.setting import Setting
+from bayesmiss.report.finding import Answer
 from bayesmiss.report.summaries.estimates import fit_summary
+from bayesmiss.report.summaries.glances import fit_glance
+from bayesmiss.report.tables.journal import journal_table
+from bayesmiss.report.writing import as_frame_and_file
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,6 +48,7 @@ class Fit(FitRecord, Printable):
         The numbers behind the checks.
     nobs, n_missing : int
         The rows in use, and how many of them are incomplete. Both are the same for every method.
+        In a trial they count every subject's every visit.
     scale : float
         The Gaussian error variance; 1 for the other families.
     llf : float or None
@@ -66,7 +71,12 @@ class Fit(FitRecord, Printable):
         imputed, setting = self.estimate.imputed, self.setting
         if not imputed:
             raise SpecificationError(f"{self.method} made no imputations. Use method='mi'.")
-        return completed_frames(setting.call.frame, setting.positions, setting.table, imputed)
+        frame = setting.call.frame
+        if setting.visits is not None:
+            trial = setting.call.plan()[0].problem.trial
+            assert trial is not None
+            frame = trial.grid.padded(frame, frame.columns)
+        return completed_frames(frame, setting.positions, setting.table, imputed)
 
     def contrast(self, weights: Weights, label: str | None = None) -> "Fit":
         """A fit whose term is a :func:`contrast` of this one's; or several, from a list."""
@@ -106,15 +116,44 @@ class Fit(FitRecord, Printable):
         """
         return joint_test(self, terms)
 
-    def summary(self, exponentiate: bool = False) -> str:
-        """The estimates, the models used and the warnings, as text."""
-        return fit_summary(self, exponentiate)
+    def summary(
+        self,
+        exponentiate: bool | None = None,
+        *,
+        term: str | None = None,
+        full: bool = False,
+        labels: Labels = None,
+        per: Per = None,
+    ) -> str:
+        """The answer, the estimates and the warnings, as text; if ``full``, the notes too."""
+        answer = Answer.of_fit(self.worded(labels, per), term, exponentiate)
+        return fit_summary(answer) if full else fit_glance(answer).text()
 
-    def plot(self, terms: str | list[str] | None = None, exponentiate: bool = False) -> "Figure":
+    def table(
+        self,
+        path: File = None,
+        *,
+        exponentiate: bool | None = None,
+        labels: Labels = None,
+        per: Per = None,
+    ) -> pd.DataFrame:
+        """:meth:`Comparison.table`, with one column."""
+        table = journal_table([self.worded(labels, per)], self.setting.shows_ratios(exponentiate))
+        return as_frame_and_file(table, path)
+
+    def plot(
+        self,
+        terms: str | list[str] | None = None,
+        exponentiate: bool | None = None,
+        *,
+        labels: Labels = None,
+        per: Per = None,
+    ) -> "Figure":
         """A forest plot of some terms, by default all but the intercept; or a grid's curve."""
         from bayesmiss.report.plots.forest import estimates_plot
 
-        return estimates_plot([self], terms, exponentiate)
+        shown = self.worded(labels, per)
+        return estimates_plot([shown], terms, self.setting.shows_ratios(exponentiate))
 
     def pp_plot(self) -> "Figure":
         """The P-P plot of the working model, for the methods that have one."""

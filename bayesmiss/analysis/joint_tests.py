@@ -69,6 +69,8 @@ def _test(fit: FitRecord, places: list[int]) -> tuple[object, ...]:
         ratios = estimate.params[places] / errors
         statistic = float(ratios @ np.linalg.solve(correlations, ratios))
         df = float(np.broadcast_to(estimate.df, len(estimate.params))[places].min())
+        if estimate.satterthwaite is not None:
+            df = estimate.satterthwaite.transformed(np.eye(len(estimate.params))[places]).joint_df
         if df == np.inf:
             return statistic, count, df, float(chdtrc(count, statistic)), "chi-square", notes[0]
         statistic, name = statistic / count, "F"

@@ -1,12 +1,18 @@
 """What every result can do."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from bayesmiss.progress import waiting
 from bayesmiss.report.writing import notebook_html, write_report
 from bayesmiss.storage.saving import save
+
+Labels = Mapping[str, str] | None
+Per = Mapping[str, float] | None
+File = str | PathLike[str] | None
 
 
 class Printable(ABC):
@@ -29,11 +35,12 @@ class Printable(ABC):
         path
             Figures of a ``.tex`` or ``.md`` report go in a folder beside it.
         **options
-            ``title``. For estimates, ``exponentiate``, and the known ``reasons`` for the gaps. For
-            a comparison: the ``primary`` method; the ``term`` that the question is about;
-            ``sensitivity``, a term or a finished curve; and ``margin`` and ``bootstrap``.
+            ``title``. For estimates: ``labels``, ``per``, ``exponentiate``, the ``term`` of
+            interest, and the known ``reasons`` for the gaps. For a comparison: the ``primary``
+            method; ``sensitivity``, a term or a finished curve; and ``margin`` and ``bootstrap``.
         """
-        return write_report(self, path, options)
+        with waiting("writing the report"):
+            return write_report(self, path, options)
 
     def save(self, path: str | PathLike[str]) -> Path:
         """Write all but the data to one file, which :func:`load` opens."""

@@ -1,13 +1,14 @@
 """What a likelihood fit can check of its own identification, and what it implies."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from bayesmiss.bayes.likelihood import Likelihood
 from bayesmiss.bayes.maxima import Start
 from bayesmiss.bayes.search import Peak, differences
-from bayesmiss.errors import NotIdentifiedError, quoted
+from bayesmiss.errors import NotIdentifiedError, quoted, significant
 from bayesmiss.numerics.inference import association_test, with_squares
 from bayesmiss.numerics.linalg import inverse_condition
 from bayesmiss.problem.findings import Findings
@@ -63,7 +64,7 @@ def require_identified(
 def report_rivals(joint: JointModel, peaks: Sequence[Peak[Likelihood]], findings: Findings) -> None:
     """Record every maximum, and warn if there are several."""
     outcome = joint.parts[0].regression
-    findings.diagnostics["maxima"] = maxima = [
+    maxima: list[dict[str, Any]] = [
         {
             "value": peak.value,
             "params": outcome.by_term(peak.theta),
@@ -71,14 +72,15 @@ def report_rivals(joint: JointModel, peaks: Sequence[Peak[Likelihood]], findings
         }
         for peak in peaks
     ]
+    findings.diagnostics["maxima"] = maxima
     if len(peaks) > 1:
         gap = peaks[0].value - peaks[1].value
         best, rival = (each["implied_mean"] for each in maxima[:2])
         findings.warn_rival(
             gap,
-            f"There is a rival maximum, lower by {gap:.2g} in log density, at which the missing "
-            f"values of '{joint.missing.label}' average {rival:.4g} instead of {best:.4g}. Its "
-            "coefficients are in diagnostics['maxima'].",
+            f"There is a rival maximum, lower by {significant(gap, 2)} in log density, at which "
+            f"the missing values of '{joint.missing.label}' average {significant(rival)} instead "
+            f"of {significant(best)}. Its coefficients are in diagnostics['maxima'].",
         )
 
 
@@ -95,7 +97,10 @@ def _check_source_of_identification(joint: JointModel, findings: Findings) -> No
     informative = joint.informative_columns
     selecting = [n for n in joint.mechanism.regression.design.terms.columns if n != missing.column]
     shadows = [name for name in informative if name not in selecting]
-    exclusions = [n for n in selecting if n not in (*informative, *problem.columns_with_gaps)]
+    modelled = (*informative, *problem.columns_with_gaps)
+    if problem.law.is_hazard:
+        modelled += problem.outcome_columns
+    exclusions = [name for name in selecting if name not in modelled]
     strength = 0.0
     for names, target, others, rows in [
         (shadows, as_regressors(problem, [missing.column]), selecting, seen),

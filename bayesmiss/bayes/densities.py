@@ -1,15 +1,17 @@
 """Each law in PyTensor, and the priors of its extras.
 
 A density takes the responses, the linear predictor and the extras themselves, not their logarithms.
+The fits apply none of PyTensor's rewrites, so each value and gradient must be finite as written.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from itertools import accumulate
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
 
 from bayesmiss.families import (
     BINOMIAL,
@@ -27,7 +29,8 @@ EXTRA_PRIOR_SCALE = 2.5
 
 
 def _normal(v: Any, eta: Any, sigma: Any) -> Any:
-    return -0.5 * ((v - eta) / sigma) ** 2 - (pt.log(sigma) + LOG_ROOT_2PI)
+    # Whatever is one number is worked out first, which spares passes over the rows.
+    return pt.sqr(v - eta) * (-0.5 / sigma**2) - (pt.log(sigma) + LOG_ROOT_2PI)
 
 
 def _logistic(v: Any, eta: Any) -> Any:
@@ -38,8 +41,18 @@ def _logistic(v: Any, eta: Any) -> Any:
     return 0.5 * (signed - size) - pt.log(0.5 + 0.5 * pt.exp(-size)) - np.log(2)
 
 
+def log_normal_cdf(z: Any) -> Any:
+    """From the smaller tail, so that both branches are finite for every ``z``.
+
+    In PyMC 5's own, the branch not taken overflows, and the gradient is lost below about -8.
+    """
+    size = pt.switch(z < 0, -z, z)  # abs would have no slope at 0
+    log_tail = pt.log(0.5 * pt.erfcx(size / np.sqrt(2))) - 0.5 * pt.sqr(size)
+    return pt.switch(z < 0, log_tail, pt.log1p(-pt.exp(log_tail)))
+
+
 def _probit(v: Any, eta: Any) -> Any:
-    return pm.logcdf(pm.Normal.dist(), (2 * v - 1) * eta)
+    return log_normal_cdf((2 * v - 1) * eta)
 
 
 def _poisson(v: Any, eta: Any) -> Any:
@@ -63,7 +76,8 @@ def _ordinal(v: Any, eta: Any, *gaps: Any) -> Any:
 
 def _categorical(v: Any, eta: Any) -> Any:
     """Both are (levels but the first, rows)."""
-    return (v * eta).sum(axis=0) - pt.softplus(pt.logsumexp(eta, axis=0))
+    top = disconnected_grad(pt.maximum(eta.max(axis=0), 0))  # so that no exponential overflows
+    return (v * eta).sum(axis=0) - top - pt.log(pt.exp(-top) + pt.exp(eta - top).sum(axis=0))
 
 
 _DENSITIES: dict[str, Callable[..., Any]] = {
@@ -82,8 +96,19 @@ def log_density(law: Law, v: Any, x: Any, offset: Any, coefficients: Any, extras
     if law.is_categorical:
         eta = coefficients.reshape((v.shape[0], x.shape[0])) @ x
     else:
-        eta = coefficients @ x + offset
+        eta = coefficients @ x if offset is None else coefficients @ x + offset
     return _DENSITIES[law.name](v, eta, *extras)
+
+
+def piecewise_hazard(event: Any, eta: Any, baseline: Any, data: Mapping[str, Any]) -> Any:
+    """A row's cumulative baseline is found once, and looked up at each of its nodes."""
+    cumulative = (data["exposure"] @ pt.exp(baseline))[data["member"]]
+    return event * (baseline[data["event_piece"]] + eta) - cumulative * pt.exp(eta)
+
+
+def baseline_variable(data: Mapping[str, Any]) -> Any:
+    """Each piece's log hazard. At 0 it is Nelson and Aalen's estimate."""
+    return pm.Normal("baseline", 0.0, data["baseline_prior_sd"], dims="piece")
 
 
 def extra_variable(part: str, extra: Extra) -> Any:

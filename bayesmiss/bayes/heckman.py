@@ -7,9 +7,10 @@ from functools import partial
 import numpy as np
 from scipy.linalg import block_diag
 
-from bayesmiss.bayes.graph import Compiled
-from bayesmiss.bayes.heckman_graph import arrays, compiled_heckman, heckman_model
+from bayesmiss.bayes.functions import ModelFunction
+from bayesmiss.bayes.heckman_graph import arrays, heckman_function, heckman_model
 from bayesmiss.bayes.search import Peak, Value, climb, differences, distinct_peaks
+from bayesmiss.errors import significant
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.estimate import Estimate, nuisance_rows
 from bayesmiss.problem.findings import Findings
@@ -25,7 +26,7 @@ _EDGE = np.arctanh(0.99995)
 class _Likelihood:
     """It is exact, so the search has nothing to adapt. The last parameter is atanh(rho)."""
 
-    function: Compiled
+    function: ModelFunction
     data: Mapping[str, Array]
     width: int
     weights: Array
@@ -58,7 +59,7 @@ def heckman(problem: Problem, options: Options) -> Estimate:
     findings, outcome, width = Findings(), problem.outcome, problem.outcome.width
     selection = Selection.build(problem, options, findings)
     data = arrays(outcome, selection.regression)
-    function = compiled_heckman(data, options.notify)
+    function = heckman_function(data)
     model = partial(heckman_model, outcome, selection.regression, problem.positions)
 
     likelihood = _Likelihood(function, data, width, problem.weights)
@@ -126,14 +127,15 @@ def _report_rivals(
         findings.warn(
             "identification",
             "This maximum is only a local one. The log-likelihood is higher by about "
-            f"{highest.value - best.value:.2g} as rho nears {np.tanh(highest.theta[-1]):.2f}.",
+            f"{significant(highest.value - best.value, 2)} as rho nears "
+            f"{np.tanh(highest.theta[-1]):.2f}.",
             severity="weak",
         )
     if len(maxima) > 1:
         gap = best.value - maxima[1].value
         findings.warn_rival(
             gap,
-            f"There is a rival maximum, lower by {gap:.4g} in log-likelihood, with rho "
+            f"There is a rival maximum, lower by {significant(gap)} in log-likelihood, with rho "
             f"{np.tanh(maxima[1].theta[-1]):.3f} instead of {np.tanh(best.theta[-1]):.3f}. Its "
             "coefficients are in diagnostics['maxima'].",
         )

@@ -8,13 +8,18 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayesmiss.bayes.densities import EXTRA_PRIOR_SCALE
-from bayesmiss.bayes.graph import Compiled, add_rows, compile_once, double_precision
+from bayesmiss.bayes.densities import EXTRA_PRIOR_SCALE, log_normal_cdf
+from bayesmiss.bayes.functions import (
+    Definition,
+    ModelFunction,
+    double_precision,
+    made_once,
+)
+from bayesmiss.bayes.graph import add_rows
 from bayesmiss.bayes.priors import DEFAULT_SD
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.special import LOG_ROOT_2PI
 from bayesmiss.problem.regression import Regression
-from bayesmiss.progress import Notify
 
 
 def arrays(outcome: Regression, selection: Regression) -> dict[str, Array]:
@@ -28,12 +33,12 @@ def arrays(outcome: Regression, selection: Regression) -> dict[str, Array]:
     return {name: np.array(values, dtype=float, order="C") for name, values in data.items()}
 
 
-def compiled_heckman(example: Mapping[str, Array], notify: Notify) -> Compiled:
+def heckman_function(example: Mapping[str, Array]) -> ModelFunction:
     """The parameters are the coefficients, log sigma, the selection's, and atanh(rho)."""
     coords = {f"{part}_term": range(len(example[f"{part}_x"])) for part in ("outcome", "mechanism")}
     table = np.zeros((len(example["outcome_v"]), 2))
     define = partial(_add_variables, table=table, simulate=None)
-    return compile_once("heckman", lambda: Compiled(define, coords, table, example), notify)
+    return made_once("heckman", lambda: Definition(define, coords, table, example))
 
 
 def heckman_model(outcome: Regression, selection: Regression, positions: Array) -> Any:
@@ -66,7 +71,7 @@ def _add_variables(data: Mapping[str, Any], table: Array, simulate: Any) -> list
     # (index + rho error) / sqrt(1 - rho**2), in a form that keeps its digits as rho nears 1.
     given_error = index * pt.cosh(angle) + error * pt.sinh(angle)
     own = -0.5 * error**2 - (pt.log(sigma) + LOG_ROOT_2PI + data["log_unit"])
-    rows = seen * own + pm.logcdf(pm.Normal.dist(), seen * given_error - (1 - seen) * index)
+    rows = seen * own + log_normal_cdf(seen * given_error - (1 - seen) * index)
     add_rows(rows, [beta, sigma[None], gamma, angle[None]], table, simulate)
     return []
 

@@ -1,4 +1,4 @@
-"""A joint model's likelihood at fixed nodes, computed by the compiled PyMC function."""
+"""A joint model's likelihood at fixed nodes, computed by the PyMC model's function."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from bayesmiss.bayes.graph import Laws, compiled
+from bayesmiss.bayes.graph import Laws, model_function
 from bayesmiss.bayes.integration.column_nodes import ColumnNodes
 from bayesmiss.bayes.integration.long_data import LongData
 from bayesmiss.bayes.integration.nodes import Nodes
@@ -44,8 +44,10 @@ class Likelihood:
         for part, place in self.joint.places.items():
             own = np.array(theta[place], dtype=float)
             count = part.regression.n_coefficients
-            values += [own[:count], *map(np.array, own[count:])]
-        function = compiled(self.laws, self.blocks[0].arrays, self.notify)
+            values += [own[:count], *map(np.array, own[count : part.n_shown])]
+            if part.pieces:
+                values.append(own[part.n_shown :])
+        function = model_function(self.laws, self.blocks[0].arrays)
         found = [
             function(values, self.with_prior and k == 0, block.weights, block.arrays)
             for k, block in enumerate(self.blocks)

@@ -10,6 +10,8 @@ from bayesmiss.bayes.search import Peak, climb, distinct_peaks
 from bayesmiss.families.binomial import BINOMIAL
 from bayesmiss.numerics.glm import evaluate_glm, fit_glm
 from bayesmiss.numerics.linalg import Array
+from bayesmiss.numerics.survival.pieces import Pieces
+from bayesmiss.problem.problem import Problem
 from bayesmiss.working.joint import JointModel
 
 _TILTS = (0.0, -2.0, 2.0)
@@ -46,9 +48,21 @@ class Start:
                 at = regression.fit(seen, weights, ridge=0 if part is joint.parts[0] else _RIDGE)
                 theta = at.theta[: part.size]
             information = -at.hessian[: part.size, : part.size]
+            if part.pieces:
+                baseline, events = _baseline(part.pieces, regression.x[seen] @ theta, joint.problem)
+                theta = np.append(theta, baseline)
+                information = block_diag(information, np.diag(events))
             thetas.append(theta)
             roots.append(np.linalg.inv(np.linalg.cholesky(information)).T)
         return cls(np.concatenate(thetas), block_diag(*roots))
+
+
+def _baseline(pieces: Pieces, eta: Array, problem: Problem) -> tuple[Array, Array]:
+    """Roughly each piece's log hazard, from the complete rows; and its events in all the rows."""
+    seen, weights = problem.seen, problem.weights
+    expected = (weights[seen] * np.exp(eta)) @ pieces.exposure[seen]
+    logs = np.log((pieces.events(seen, weights[seen]) + 0.5) / (expected + 0.5))
+    return logs, pieces.events(slice(None), weights)
 
 
 def find_peaks(likelihood: Likelihood, start: Start) -> list[Peak[Likelihood]]:

@@ -10,7 +10,7 @@ from bayesmiss.bayes.maxima import Start, find_peaks
 from bayesmiss.bayes.predictive import model_builder
 from bayesmiss.bayes.priors import prior_arrays
 from bayesmiss.bayes.search import Peak
-from bayesmiss.errors import listing
+from bayesmiss.errors import listing, significant
 from bayesmiss.numerics.linalg import leading_entries
 from bayesmiss.problem.estimate import Estimate, Nuisance, nuisance_rows
 from bayesmiss.problem.findings import Findings
@@ -32,7 +32,7 @@ def selection_mle(problem: Problem, options: Options) -> Estimate:
 def prepare(
     problem: Problem, options: Options, findings: Findings, *, selection: bool
 ) -> tuple[Likelihood, Start]:
-    """Build the joint model, check it and compile its likelihood."""
+    """Build the joint model and its likelihood, and check them."""
     joint = JointModel.build(problem, options, findings, selection=selection)
     priors, start = prior_arrays(joint, options.priors), Start.of(joint)
     checks.check_specification(joint, findings)
@@ -40,8 +40,6 @@ def prepare(
     tilted = {joint.parameter_names[j] for j in joint.missing_value_terms}
     stated = {f"'{term}' in the mechanism model" for term in options.priors.get("mechanism", {})}
     checks.require_identified(likelihood, start, findings, has_own_prior=tilted <= stated)
-    # numba does its share of the compiling at the first call.
-    likelihood(start.theta)
     options.notify("maximising the likelihood")
     return likelihood, start
 
@@ -64,7 +62,7 @@ def _maximum_likelihood(problem: Problem, options: Options, *, selection: bool) 
         findings.warn(
             "identification",
             f"This maximum is only a local one. The log-likelihood is higher by about "
-            f"{ends[0].value - best.value:.2g} where {_escape(joint, ends[0])}.",
+            f"{significant(ends[0].value - best.value, 2)} where {_escape(joint, ends[0])}.",
             severity="weak",
         )
     checks.report_rivals(joint, peaks, findings)
@@ -86,9 +84,10 @@ def estimate_at(
         cov = problem.sampling.sandwich(influence)
     nuisance: list[Nuisance] = []
     for part, place in joint.places.items():
-        padded = np.pad(cov[place, place], (0, part.regression.size - part.size))
+        shown = slice(place.start, place.start + part.n_shown)
+        padded = np.pad(cov[shown, shown], (0, part.regression.size - part.n_shown))
         own = joint.own_parameters(part, best.theta)
-        nuisance += nuisance_rows(part.name, part.regression, own, padded)[: part.size]
+        nuisance += nuisance_rows(part.name, part.regression, own, padded)[: part.n_shown]
     average = average_at(best) if problem.needs_average or problem.solved_by else None
     if average is not None and problem.solved_by is not None:
         # The outcome's own coefficients are then only the means of filling the gaps.

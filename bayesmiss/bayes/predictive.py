@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from bayesmiss.bayes.graph import add_variables, double_precision
+from bayesmiss.bayes.functions import double_precision
+from bayesmiss.bayes.graph import add_variables
 from bayesmiss.bayes.integration.column_nodes import ColumnNodes
 from bayesmiss.bayes.likelihood import Likelihood
+from bayesmiss.errors import SpecificationError
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.progress import silent
 from bayesmiss.working.joint import JointModel, Part
@@ -22,6 +24,8 @@ def coordinates(joint: JointModel) -> dict[str, Any]:
         f"{part.name}_term": part.regression.parameter_names[: part.regression.n_coefficients]
         for part in joint.parts
     }
+    if pieces := joint.parts[0].pieces:
+        coords["piece"] = [str(k + 1) for k in range(pieces.count)]
     columns = [part.regression.label for part in joint.parts]
     if columns.count("observed") > 1:
         columns[-1] = "observed_"
@@ -91,6 +95,11 @@ def _replicate(
 
     A selection model draws which values are missing; otherwise the data's own gaps are kept.
     """
+    if joint.problem.law.is_hazard:
+        raise SpecificationError(
+            "A Cox model says nothing of calendar time or of censoring, so no data can be drawn "
+            "from it. Its parameters can be."
+        )
     theta, everyone = np.ravel(theta), np.arange(joint.problem.n)
     drawn: dict[Part, Array] = {}
     for part in sorted(joint.parts, key=lambda part: part.kind != "covariate"):

@@ -38,4 +38,6 @@ def prior_arrays(joint: JointModel, priors: Priors) -> dict[str, Array]:
             j = terms.index(term)
             mean[j], sd[j] = (user_mean - shift[j]) / matrix[j, j], user_sd / matrix[j, j]
         arrays |= {f"{part.name}_prior_mean": mean, f"{part.name}_prior_sd": sd}
+        if part.pieces:
+            arrays["baseline_prior_sd"] = np.full(part.pieces.count, DEFAULT_SD)
     return arrays

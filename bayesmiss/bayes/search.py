@@ -1,4 +1,4 @@
-"""Climbing to the maximum of any compiled likelihood."""
+"""Climbing to the maximum of any likelihood."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -143,7 +143,7 @@ def _finish(likelihood: S, theta: Array, basis: Array) -> Peak[S]:
 def differences(likelihood: Surface, theta: Array, basis: Array) -> tuple[Array, Array]:
     """The Hessian and the rows' scores, along the columns of ``basis``.
 
-    Differences of the compiled gradient: compiling second derivatives would take minutes.
+    Differences of the gradient, which cost less than a graph of second derivatives.
     """
     hessian, scores = [], []
     for axis in _STEP * basis.T:

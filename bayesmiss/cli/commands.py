@@ -12,41 +12,10 @@ from typing import Any, Literal
 from cyclopts import App, CycloptsError, Parameter
 
 import bayesmiss as bm
+from bayesmiss.cli.demos import DEMOS
 from bayesmiss.cli.flags import Numbers, Reading, Showing, numbers, pairs, say
 from bayesmiss.cli.keywords import KeywordFlags
 
-_DEMOS: dict[str, dict[str, Any]] = {
-    "nhanes_bodyfat": {
-        "formula": "hypertension ~ body_fat + male + age",
-        "family": "binomial",
-        "instrument": "bmi",
-        "methods": [
-            "complete_case",
-            "mar_mle",
-            "mar_bayes",
-            "mi",
-            "calibrated_ipw",
-            "selection_mle",
-            "selection_bayes",
-            "instrumented_ipw",
-            "adjusted_score",
-        ],
-    },
-    "mroz": {
-        "formula": "lwage ~ educ + exper + I(exper**2)",
-        "exclusion": ["nwifeinc", "age", "kidslt6", "kidsge6"],
-        "methods": [
-            "complete_case",
-            "mar_mle",
-            "mi",
-            "calibrated_ipw",
-            "selection_mle",
-            "heckman",
-            "heckman_two_step",
-        ],
-    },
-}
-_DEMO_TERMS = {"nhanes_bodyfat": "body_fat", "mroz": "educ"}
 _KEYWORDS, _READING, _SHOWING = KeywordFlags(), Reading(), Showing()
 app = App(
     name="bayesmiss",
@@ -60,25 +29,28 @@ app = App(
 @app.command
 def demo(
     *,
-    data: Literal["nhanes_bodyfat", "mroz"] = "nhanes_bodyfat",
+    data: Literal["nhanes_bodyfat", "mroz", "trial"] = "nhanes_bodyfat",
     showing: Showing = _SHOWING,
     progress: bool = True,
 ) -> None:
-    """Compare several assumptions on real data, and write the report bayesmiss-demo.html.
+    """Compare several assumptions on shipped data, and write the report bayesmiss-demo.html.
 
     Parameters
     ----------
     data
-        nhanes_bodyfat, where a covariate is missing for 29% of adults, or mroz, where the outcome
-        (a wage) is missing for the 43% of women who did not work.
+        nhanes_bodyfat, where a covariate is missing for 29% of adults; mroz, where the outcome (a
+        wage) is missing for the 43% of women who did not work; or trial, a simulated one.
     progress
         Report progress on stderr.
     """
     showing = replace(showing, output=showing.output or [Path("bayesmiss-demo.html")])
     showing.check()
-    result = bm.compare(data=bm.datasets.load(data), progress=progress, **_DEMOS[data])
-    curve = result.sensitivity(_DEMO_TERMS[data], kind="shift", progress=False)
-    showing.show(result, {"sensitivity": curve})
+    chosen = DEMOS[data]
+    result = bm.compare(data=bm.datasets.load(data), progress=progress, **chosen.comparison)
+    curve = result.sensitivity(**chosen.curve, progress=progress)
+    if chosen.notice:
+        print(f"{chosen.notice}\n", file=sys.stdout if showing.format == "table" else sys.stderr)
+    showing.show(result, {"sensitivity": curve, **chosen.report})
 
 
 @app.command
@@ -116,6 +88,7 @@ def fit(
     /,
     *,
     method: str,
+    term: str | None = None,
     test: list[str] | None = None,
     keywords: KeywordFlags = _KEYWORDS,
     reading: Reading = _READING,
@@ -131,6 +104,8 @@ def fit(
         Such as "y ~ u + z".
     method
         Such as complete_case, mar_mle, selection_bayes or adjusted_score.
+    term
+        The term of interest.
     test
         A column whose terms to test jointly. Repeat it for several.
     """
@@ -139,6 +114,7 @@ def fit(
         formula,
         reading.read(file, formula, *keywords.mentions),
         method=method,
+        term=term,
         **keywords.as_keywords(),
     )
     showing.show(result)
@@ -154,6 +130,7 @@ def compare(
     /,
     *,
     method: list[str] | None = None,
+    term: str | None = None,
     margin: list[str] | None = None,
     test: list[str] | None = None,
     primary: str | None = None,
@@ -172,6 +149,8 @@ def compare(
         Such as "y ~ u + z".
     method
         Repeat it for each method, or give "all". By default, one for each assumption.
+    term
+        The term of interest. By default the incomplete covariate, or else the first slope.
     margin
         TERM=VALUE: the largest difference in that coefficient that would not matter.
     test
@@ -189,6 +168,7 @@ def compare(
         formula,
         reading.read(file, formula, *keywords.mentions),
         methods=method,
+        term=term,
         **keywords.as_keywords(),
     )
     showing.show(result, {"primary": primary, "sensitivity": sensitivity}, margin=margins)
@@ -202,12 +182,14 @@ def sensitivity(
     /,
     *,
     term: str | None = None,
-    kind: Literal["selection", "shift"] = "selection",
+    kind: Literal["selection", "shift", "censoring"] | None = None,
     method: str | None = None,
     delta: Numbers = None,
     where: list[str] | None = None,
     null: float | None = None,
     delta_prior: Numbers = None,
+    follow_up: float | str | None = None,
+    cumulative: bool = False,
     keywords: KeywordFlags = _KEYWORDS,
     reading: Reading = _READING,
     showing: Showing = _SHOWING,
@@ -224,8 +206,10 @@ def sensitivity(
         The coefficient to follow, or a term of the estimand.
     kind
         selection: delta changes the log odds of being observed. shift: it moves imputed values.
+        censoring: it is the log hazard ratio after censoring. The default is selection, or in a
+        trial shift.
     method
-        Whose selection curve it is: calibrated_ipw, mi or selection_mle.
+        Whose curve it is: calibrated_ipw, mi or selection_mle; in a trial, conditional_mean too.
     delta
         Values to try, such as -1,0,1. By default, a range that suits the data.
     where
@@ -234,7 +218,12 @@ def sensitivity(
         The value against which tipping points are found; by default 0, and none for a mean.
     delta_prior
         MEAN,SD of a normal prior over which to average.
+    follow_up
+        For censoring: the time to which rows would have been followed, or a column of such times.
+    cumulative
+        In a trial, add delta once more at each visit after leaving.
     """
+    showing.require_no_table()
     showing.check(file)
     result = bm.sensitivity(
         formula,
@@ -246,6 +235,8 @@ def sensitivity(
         where=where,
         null=null,
         delta_prior=numbers("delta-prior", delta_prior),
+        follow_up=follow_up,
+        cumulative=cumulative,
         **keywords.as_keywords(),
     )
     showing.show(result)
@@ -327,6 +318,7 @@ def simulate(
         Report progress on stderr; by default only on a terminal.
     """
     showing.require_no_ratios()
+    showing.require_no_table()
     showing.check()
     how: dict[str, Any] = {
         "estimand": estimand,

@@ -10,9 +10,10 @@ from typing import Annotated, Any, Literal
 from cyclopts import Parameter
 
 import bayesmiss as bm
+from bayesmiss.progress import waiting
 
 _SAVED = (".bayesmiss", ".zip")
-_OUTPUTS = (".html", ".htm", ".docx", ".tex", ".md", ".csv", *_SAVED)
+_TABLES = (".html", ".htm", ".docx", ".tex", ".md", ".csv")
 Numbers = Annotated[list[str] | None, Parameter(allow_leading_hyphen=True)]
 
 
@@ -53,7 +54,8 @@ class Reading:
         for text in self.na_values or []:
             name, _, own = text.rpartition("=")
             codes.setdefault(name.strip() or None, []).extend(own.split(","))
-        frame = bm.read(file, **{**vars(self), "na_values": codes})
+        with waiting("reading the file"):
+            frame = bm.read(file, **{**vars(self), "na_values": codes})
         commas = self.decimal == "," or any("decimal marks" in n for n in frame.attrs["notes"])
         for text in self.na_values or [] if commas else ():
             if re.search(r"(^|=)[-+]?\d+,\d+$", text):
@@ -71,6 +73,8 @@ class Reading:
         ]
         for sentence in [*frame.attrs["notes"], *notes]:
             say(f"Note: {sentence}")
+        titles = frame.attrs.get("labels", {})
+        frame.attrs["labels"] = {renamed.get(name, name): text for name, text in titles.items()}
         return frame.rename(columns=renamed)
 
 
@@ -96,35 +100,43 @@ class Showing:
     format
         The summary as a table, or the estimates as csv or json.
     exponentiate
-        Give ratios in place of their logarithms.
+        Give ratios in place of their logarithms. By default the summary does, and csv and json do
+        not.
+    full
+        Print every term, note and warning, and not one screen.
+    table
+        Also write the journal's table (.docx, .tex, .html, .md, .csv).
     output
         Also write a report (.html, .docx, .tex, .md), the table (.csv), or the result for bm.load
         (.bayesmiss). Repeat it for several.
     """
 
     format: Literal["table", "csv", "json"] = "table"
-    exponentiate: Annotated[bool, Parameter(negative=())] = False
+    exponentiate: bool | None = None
+    full: Annotated[bool, Parameter(negative=())] = False
+    table: Path | None = None
     output: list[Path] | None = None
 
     def check(self, *inputs: Path) -> None:
         """Before a long fit, not after it."""
-        for path in self.output or []:
-            if path.suffix.lower() not in _OUTPUTS:
+        files = [("--output", path) for path in self.output or []]
+        files += [("--table", self.table)] if self.table else []
+        for flag, path in files:
+            suffixes = _TABLES if flag == "--table" else (*_TABLES, *_SAVED)
+            if path.suffix.lower() not in suffixes:
                 raise bm.SpecificationError(
-                    f"--output must end in one of {', '.join(_OUTPUTS)}, unlike '{path}'."
+                    f"{flag} must end in one of {', '.join(suffixes)}, unlike '{path}'."
                 )
             if not path.expanduser().parent.is_dir():
-                raise bm.SpecificationError(
-                    f"--output names '{path}', whose folder does not exist."
-                )
+                raise bm.SpecificationError(f"{flag} names '{path}', whose folder does not exist.")
             if any(path.exists() and each.exists() and path.samefile(each) for each in inputs):
                 raise bm.SpecificationError(
-                    f"--output would overwrite the data, '{path}'. Choose another name."
+                    f"{flag} would overwrite the data, '{path}'. Choose another name."
                 )
 
     def write(self, result: Any, **options: Any) -> None:
         """``options`` are those of the result's report."""
-        options |= {"exponentiate": True} if self.exponentiate else {}
+        options |= self._scale
         failures = []
         for path in self.output or []:
             try:
@@ -133,11 +145,22 @@ class Showing:
                 say(f"Wrote {written.expanduser().resolve()}")
             except bm.DataError as error:
                 failures.append(error)
+        if self.table is not None:
+            result.table(self.table, **self._scale)
+            say(f"Wrote {self.table.expanduser().resolve()}")
         if failures:
             raise failures[0]
 
+    @property
+    def _scale(self) -> dict[str, bool]:
+        return {} if self.exponentiate is None else {"exponentiate": self.exponentiate}
+
+    def require_no_table(self) -> None:
+        if self.table is not None:
+            raise bm.SpecificationError("--table does not apply here. Use --output.")
+
     def require_no_ratios(self) -> None:
-        if self.exponentiate:
+        if self.exponentiate is not None:
             raise bm.SpecificationError("--exponentiate does not apply here. Leave it out.")
 
     def show(self, result: Any, report: dict[str, Any] | None = None, **options: Any) -> None:
@@ -159,8 +182,8 @@ class Showing:
             print(f"\n{text}", file=sys.stdout if self.format == "table" else sys.stderr)
 
     def _print(self, result: Any, options: dict[str, Any]) -> None:
-        scale = {"exponentiate": True} if self.exponentiate else {}
-        summary = result.summary(**options, **scale)
+        scale = self._scale
+        summary = result.summary(**options, **scale, full=self.full)
         if self.format == "table":
             print(summary)
         elif self.format == "csv":
@@ -171,7 +194,7 @@ class Showing:
             # pandas' own JSON keeps a fixed number of decimals, which would turn 1e-20 into 0.
             table = result.tidy(**scale).astype(object)
             print(json.dumps(table.where(table.notna(), None).to_dict("records"), indent=2))
-        # On a terminal the summary has just shown all of these.
+        # On a terminal the summary has just shown these, or said where they are.
         if self.format != "table" or not sys.stdout.isatty():
             from bayesmiss.report.summaries.estimates import cautions
 

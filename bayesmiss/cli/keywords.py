@@ -1,6 +1,7 @@
 """The keywords of a fit as flags, which are made from their declarations."""
 
 import json
+import re
 from dataclasses import field, make_dataclass
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -15,14 +16,19 @@ class _Values:
     def as_keywords(self) -> dict[str, Any]:
         """The flags that were given, as Python takes them."""
         given = {name: value for name, value in vars(self).items() if value is not None}
+        column, is_pair, level = given.get("reference", "").partition("=")
+        if is_pair and "subject" in given:
+            given["reference"] = {column.strip(): level.strip()}
         return given | {name: read(given[name]) for name, read in _READERS.items() if name in given}
 
     @property
     def mentions(self) -> list[Any]:
         """The values that may name columns."""
+        # The words of a label are no column's name.
+        values = vars(self) | {"labels": list(self.as_keywords().get("labels", ()))}
         return [
             value
-            for name, value in vars(self).items()
+            for name, value in values.items()
             if isinstance(value, str | list) and not KEYWORDS[name].is_word
         ]
 
@@ -48,10 +54,23 @@ def _bounds(texts: list[str]) -> Any:
     return by_column.get("", by_column)
 
 
+def _labels(texts: list[str]) -> dict[str, str]:
+    labels = {}
+    for text in texts:
+        # The name of an event may be a condition, as in "status == 2=death".
+        match = re.fullmatch(r"([^=]* == [^=]+|[^=]*)=(.*)", text, re.S)
+        if match is None:
+            raise bm.SpecificationError(f"--label takes COLUMN=TEXT, not '{text}'.")
+        labels[match[1].strip()] = match[2]
+    return labels
+
+
 # For the keywords whose values are not plain words or numbers.
 _READERS: dict[str, Any] = {
     "priors": _priors,
     "bounds": _bounds,
+    "labels": _labels,
+    "per": lambda texts: pairs("per", texts),
     "bandwidth": lambda texts: pairs("bandwidth", texts),
 }
 
@@ -59,6 +78,7 @@ _READERS: dict[str, Any] = {
 def _field(name: str) -> tuple[str, Any, Any]:
     keyword = KEYWORDS[name]
     parameter = Parameter(
+        name=keyword.flag_name,
         help=f"{keyword.explanation} {keyword.flag_help}".strip(),
         allow_leading_hyphen=name == "bounds",
         # A switch that is off by default needs no flag to turn it off.

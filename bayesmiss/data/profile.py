@@ -1,6 +1,6 @@
 """What is missing, in which patterns, and how the incomplete rows differ from the others."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +9,11 @@ import pandas as pd
 from bayesmiss.data.table import Table
 from bayesmiss.numerics.linalg import Array
 
-_MOST_LEVELS = 12
+MOST_LEVELS = 12  # of a category whose levels are shown
+GROUP_COLUMNS = [
+    *("column", "level", "is_share"),
+    *(f"{what}_{group}" for group in ("complete", "incomplete") for what in ("n", "mean", "sd")),
+]
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,9 +21,15 @@ class Profile:
     counts: pd.DataFrame  # column, missing, share
     patterns: pd.DataFrame  # missing (a tuple of columns), rows, share; the commonest first
     contrast: pd.DataFrame  # variable, complete, incomplete, difference (in SDs)
+    groups: pd.DataFrame  # as :func:`group_summaries` makes it
 
     @classmethod
-    def of(cls, table: Table, others: Mapping[str, Array] | None = None) -> "Profile":
+    def of(
+        cls,
+        table: Table,
+        others: Mapping[str, Array] | None = None,
+        categories: Collection[str] = (),
+    ) -> "Profile":
         """``others`` has the gaps of every column, if some are not in the table."""
         gaps = others or {name: np.isnan(column.values) for name, column in table.items()}
         n, names = len(next(iter(gaps.values()))), [name for name in gaps if gaps[name].any()]
@@ -40,7 +50,30 @@ class Profile:
             counts.assign(share=counts["missing"] / n),
             patterns,
             _contrast(table, matrix.any(axis=1)),
+            group_summaries(table, matrix.any(axis=1), categories),
         )
+
+
+def group_summaries(table: Table, incomplete: Array, categories: Collection[str]) -> pd.DataFrame:
+    """Each column, or each level of a category, where it is known in either group of rows."""
+    rows = []
+    for name, column in table.items():
+        known = ~np.isnan(column.values)
+        values, in_second = column.values[known], incomplete[known]
+        is_category = column.levels is not None or name in categories
+        is_share = is_category or bool(np.isin(values, [0, 1]).all())
+        for level in np.unique(values) if is_category else [None]:
+            own = values if level is None else values == level
+            label = "" if level is None else column.label(level)
+            rows.append(
+                [name, label, is_share, *_moments(own[~in_second]), *_moments(own[in_second])]
+            )
+    return pd.DataFrame(rows, columns=GROUP_COLUMNS)
+
+
+def _moments(values: Array) -> tuple[int, float, float]:
+    count = len(values)
+    return count, values.mean() if count else np.nan, values.std(ddof=1) if count > 1 else np.nan
 
 
 def _contrast(table: Table, incomplete: Array) -> pd.DataFrame:
@@ -48,7 +81,7 @@ def _contrast(table: Table, incomplete: Array) -> pd.DataFrame:
     for name, column in table.items():
         known, variables = ~np.isnan(column.values), {name: column.values}
         if column.levels is not None:
-            levels = list(enumerate(column.levels)) if len(column.levels) <= _MOST_LEVELS else []
+            levels = list(enumerate(column.levels)) if len(column.levels) <= MOST_LEVELS else []
             variables = {
                 f"{name} = {level}": column.values == k for k, level in levels[len(levels) == 2 :]
             }

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayesmiss.data.table import Table
-from bayesmiss.errors import listing, quoted
+from bayesmiss.errors import listing, quoted, significant
 from bayesmiss.numerics.linalg import Array
 
 _NINES = [sign * (10**digits - 1) for digits in range(2, 9) for sign in (1, -1)]
@@ -47,9 +47,9 @@ def spikes(name: str, values: Array) -> list[str]:
     if not found:
         return []
     return [
-        f"Column '{name}' is {listing(found)}, far from its other values ({low:.4g} to "
-        f"{high:.4g}). If that is a code for missing, make those cells NaN, or name it in "
-        "na_values."
+        f"Column '{name}' is {listing(found)}, far from its other values ({significant(low)} to "
+        f"{significant(high)}). If that is a code for missing, make those cells NaN, or name it "
+        "in na_values."
     ]
 
 

@@ -228,13 +228,15 @@ def _dates_as_text(name: str, dates: pd.Series, as_category: bool) -> pd.Series:
 
 def _refuse_numbers_as_text(name: str, text: pd.Series) -> None:
     """Stop a numeric column with a few stray cells from being fitted as a category."""
-    numeric = pd.to_numeric(text, errors="coerce").notna()
-    looks_numeric = text.str.fullmatch(r"\W*\d[\d\W]*")
-    if (numeric | looks_numeric).mean() <= 0.5:
+    counts = text.value_counts(sort=False)
+    values = counts.index
+    numeric = pd.to_numeric(values, errors="coerce").notna()
+    looks_numeric = values.str.fullmatch(r"\W*\d[\d\W]*")
+    if counts[numeric | looks_numeric].sum() <= 0.5 * len(text):
         return
-    if text.nunique() <= _MAX_NUMERIC_LABELS and (numeric.all() or not numeric.any()):
+    if len(values) <= _MAX_NUMERIC_LABELS and (numeric.all() or not numeric.any()):
         return
-    stray = text[~numeric].unique()
+    stray = values[~numeric]
     cause = f"has text among its numbers ({quoted(stray, most=3)})"
     raise DataError(
         f"Column '{name}' {cause if len(stray) else 'holds numbers stored as text'}. Make it "

@@ -1,4 +1,4 @@
-"""Real data sets with missing values. ``LICENSES.txt`` beside this file has their notices."""
+"""Data sets with missing values. ``LICENSES.txt`` beside this file has the real ones' notices."""
 
 from importlib.resources import files
 
@@ -33,6 +33,19 @@ female); income (coded bands; 62 missing); death (1 = died by 1992); exercise (i
 much, moderate, or little or none).
 Credit: CDC, National Center for Health Statistics, by way of the package causaldata 0.1.5 by Nick
 Huntington-Klein (MIT licence).""",
+    "nhefs_survival": """\
+The 1,629 smokers of nhefs, followed for death from January 1983 to December 1992.
+months (to death, or 120 for those who lived); death (318 died); qsmk (1 = quit smoking by 1982);
+age (years, 1971); sex (1 = female); smokeintensity (cigarettes a day); hbp (1 = high blood pressure
+in 1971; 791 missing); sbp (mmHg, 1982; 77 missing); cholesterol (mg/dL, 1971; 16 missing); exercise
+(in recreation, 1971).
+Credit: CDC, National Center for Health Statistics, by way of the package causaldata 0.1.5 by Nick
+Huntington-Klein (MIT licence).""",
+    "trial": """\
+A SIMULATED trial: no real patient is in it. 240 patients, randomised equally, with four visits.
+patient; week (2, 4, 6 or 8; a missed visit has no row); arm (control or treated); baseline (a
+symptom score); change (in that score; lower is better). Changes are normal, and rounded, with a
+true effect of -3 at week 8. Those who did worse at one visit more often left before the next.""",
 }
 
 
@@ -49,7 +62,7 @@ def info(name: str) -> str:
 
 
 def load(name: str) -> pd.DataFrame:
-    """A new copy of a data set: ``"nhanes_bodyfat"``, ``"mroz"`` or ``"nhefs"``."""
+    """A new copy of one of the data sets in :func:`names`."""
     info(name)
     with files(__name__).joinpath(f"{name}.csv").open("rb") as file:
         return pd.read_csv(file)

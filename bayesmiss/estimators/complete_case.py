@@ -1,4 +1,4 @@
-"""The ordinary GLM on the complete rows."""
+"""The ordinary regression on the complete rows."""
 
 import numpy as np
 
@@ -53,10 +53,11 @@ def _by_density(problem: Problem, options: Options) -> Estimate:
     outcome, seen, fit = problem.outcome, problem.seen, problem.complete_case_fit
     influence = np.zeros((problem.n, outcome.size))
     influence[seen] = fit.influence
-    x, mass = outcome.x[seen], problem.weights[seen] * problem.complete_case_information
-    whole_cov = np.linalg.inv(-fit.hessian)
+    cov = whole_cov = np.linalg.inv(-fit.hessian)
     # Cut points are far from independent of the coefficients, so both must be inverted together.
-    cov = whole_cov if outcome.law.is_ordinal else np.linalg.inv((x.T * mass) @ x)
+    if not (outcome.law.is_ordinal or outcome.law.is_hazard):
+        x, mass = outcome.x[seen], problem.weights[seen] * problem.complete_case_information
+        cov = np.linalg.inv((x.T * mass) @ x)
     if options.cov_type == "robust" or problem.sampling.needs_sandwich:
         whole_cov = problem.sampling.sandwich(influence)
     return Estimate.from_working_scale(

@@ -94,11 +94,9 @@ class Analysis:
 
     def log_likelihood(self, name: str, nodes: Array, filled: FilledColumns, rows: Array) -> Array:
         """(nodes, rows), with one column set to each node, over the Pearson dispersion."""
-        values = {each: column[rows] for each, column in filled.items()} | {name: nodes}
-        eta, y = self._eta[rows], self.y[rows]
-        for j, column in self._terms(name, rows, values):
-            eta = eta + self.beta[j] * (column - self.x[j, rows])
+        eta, y = self._eta_at(name, nodes, filled, rows), self.y[rows]
         if name in self.items:
+            values = {each: column[rows] for each, column in filled.items()} | {name: nodes}
             y = self._outcome.on_scale(self.outcome_at(rows, values))
         if not self._outcome.law.is_canonical:
             return self._outcome.law.log_density(y, [eta, *self._extras])
@@ -217,6 +215,13 @@ class Analysis:
             self.set_outcome(outcome, np.flatnonzero(np.isnan(self._outcome.v)))
         self.refit()
         return self.summary()
+
+    def _eta_at(self, name: str, nodes: Array, filled: FilledColumns, rows: Array) -> Array:
+        values = {each: column[rows] for each, column in filled.items()} | {name: nodes}
+        eta = self._eta[rows]
+        for j, column in self._terms(name, rows, values):
+            eta = eta + self.beta[j] * (column - self.x[j, rows])
+        return eta
 
     def _terms(self, name: str, rows: Array, values: FilledColumns) -> Iterator[tuple[int, Array]]:
         outcome = self._outcome

@@ -94,9 +94,11 @@ def _estimate(
         influence["c"][seen] = fits["c"].influence
 
     average = None
-    if problem.needs_average or not outcome.law.is_canonical:
+    if problem.needs_average or not (outcome.law.is_canonical or outcome.law.is_hazard):
         average = _average(problem, propensity, inverse, model, point.get("c"), influence)
-    if average is not None and not outcome.law.is_canonical:
+    if outcome.law.is_hazard:
+        root, rows = _by_risk_sets(problem, propensity, chance, influence["a"])
+    elif average is not None and not outcome.law.is_canonical:
         root, rows = average.solve(outcome, outcome.law, problem.complete_case_fit.theta)
     else:
         root, rows = _by_means(problem, propensity, inverse, model, point, influence)
@@ -155,6 +157,19 @@ def _average(
         slopes,
         np.hstack([influence["a"], influence["c"]]),
     )
+
+
+def _by_risk_sets(
+    problem: Problem, propensity: Regression, chance: Array, on_propensity: Array
+) -> tuple[Array, Array]:
+    """The weighted Cox fit, and its influence with the propensity's estimation allowed for."""
+    outcome, seen = problem.outcome, problem.seen
+    fit = outcome.maximum(outcome.x[seen], seen, problem.weights[seen] / chance[seen])
+    if fit.runaway is not None:
+        raise ConvergenceError("The formula has no finite fit to the weighted rows.")
+    held = np.zeros((problem.n, outcome.width))
+    held[seen] = fit.influence
+    return fit.theta, held - on_propensity @ (propensity.x.T * (1 - chance)) @ held
 
 
 def _by_means(

@@ -6,6 +6,7 @@ from difflib import get_close_matches
 from bayesmiss.errors import SpecificationError, quoted
 from bayesmiss.families.binomial import BINOMIAL
 from bayesmiss.families.categorical import CATEGORICAL
+from bayesmiss.families.cox import COX
 from bayesmiss.families.family import Family, Use
 from bayesmiss.families.gaussian import GAUSSIAN, LOGNORMAL
 from bayesmiss.families.negative_binomial import NEGATIVE_BINOMIAL
@@ -25,6 +26,7 @@ FAMILIES = {
         PROBIT,
         ORDINAL,
         RISK_RATIO,
+        COX,
         CATEGORICAL,
         LOGNORMAL,
         TRUNCATED_NORMAL,

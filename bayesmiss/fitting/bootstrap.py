@@ -48,7 +48,9 @@ def with_bootstrap_errors(task: Task, estimate: Estimate) -> Estimate:
     findings.note("errors", f"Standard errors from {count} resamples, seed {task.options.seed}.")
     llf = None if task.problem.sampling.is_weighted else estimate.llf
     cov = np.atleast_2d(np.cov(draws.T))
-    return replace(estimate, cov=cov, df=np.inf, draws=None, pooled=None, llf=llf)
+    return replace(
+        estimate, cov=cov, df=np.inf, draws=None, pooled=None, satterthwaite=None, llf=llf
+    )
 
 
 def _refit(tasks: Sequence[Task], stream: np.random.SeedSequence) -> Array:

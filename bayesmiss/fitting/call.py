@@ -10,8 +10,8 @@ import pandas as pd
 from bayesmiss.data.table import as_frame
 from bayesmiss.errors import DataError, SpecificationError
 from bayesmiss.fitting.defaults import TODAY, Defaults
-from bayesmiss.fitting.plan import plan
-from bayesmiss.fitting.registry import lookup
+from bayesmiss.fitting.plan import our_keywords, plan, with_implied_family
+from bayesmiss.fitting.registry import METHODS, lookup
 from bayesmiss.fitting.takers import given_keywords
 from bayesmiss.fitting.task import MethodSpec, Task
 from bayesmiss.formulas.terms import parse_formula
@@ -40,6 +40,7 @@ class Call:
         if not isinstance(formula, str):
             parse_formula(formula)
         keywords = given_keywords(keywords, [lookup(spec.name) for spec in specs])
+        keywords = with_implied_family(formula, keywords)
         return cls(formula, tuple(specs), keywords, as_frame(data).copy(deep=False))
 
     @property
@@ -58,6 +59,12 @@ class Call:
         if not any(spec.name == "mi" for spec in self.specs):
             restored.pop("engine", None)
         return restored | dict(self.keywords)
+
+    @property
+    def ours(self) -> dict[str, Any]:
+        """The keywords, less any that a registered method keeps to itself."""
+        entries = [METHODS[spec.name] for spec in self.specs if spec.name in METHODS]
+        return our_keywords(self.keywords, entries) if entries else dict(self.keywords)
 
     def plan(self) -> list[Task]:
         for keywords in (self.keywords, *(spec.keywords for spec in self.specs)):

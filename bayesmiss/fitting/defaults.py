@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from bayesmiss.problem.trial_keywords import TRIAL_KEYWORDS
+
 
 @dataclass(frozen=True)
 class Defaults:
@@ -37,6 +39,22 @@ FIRST_RELEASE = Defaults(
     cov_type="model", engine="compatible", auxiliary_gaps="drop", selection_curve="selection_mle"
 )
 # A program may have registered a method of its own under one of these names before we did.
-METHODS_ADDED_SINCE = ("calibrated_ipw", "instrumented_ipw")
+METHODS_ADDED_SINCE = (
+    "calibrated_ipw",
+    "instrumented_ipw",
+    "mmrm",
+    "conditional_mean",
+    "completers",
+    "locf",
+)
 # Or it may have given a method a keyword of one of these names.
-KEYWORDS_ADDED_SINCE = ("engine", "auxiliary_gaps")
+KEYWORDS_ADDED_SINCE = (
+    "engine",
+    "auxiliary_gaps",
+    "ties",
+    "baseline_pieces",
+    "labels",
+    "per",
+    "term",
+    *TRIAL_KEYWORDS,
+)

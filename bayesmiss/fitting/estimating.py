@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from bayesmiss.fitting.bootstrap import with_bootstrap_errors
 from bayesmiss.fitting.consequences import weigh_checks
+from bayesmiss.fitting.hazards import check_hazards
 from bayesmiss.fitting.information import count_information
 from bayesmiss.fitting.partners import check_against_partner
 from bayesmiss.fitting.reported import reported
@@ -44,6 +45,9 @@ def estimate_of(task: Task) -> Estimate:
 
 
 def check_working_models(task: Task, estimate: Estimate, findings: Findings) -> None:
+    if task.problem.trial is not None:
+        return
     check_unused(task, findings)
+    check_hazards(task, findings)
     check_against_partner(task, estimate, findings)
     weigh_checks(task, estimate, findings)

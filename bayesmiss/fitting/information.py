@@ -16,7 +16,7 @@ _UNTRUSTED = "Standard errors and checks that are made for large samples cannot 
 def count_information(task: Task, estimate: Estimate) -> None:
     """Mark a fit that rests on too few rows, events or weights."""
     problem, findings = task.problem, estimate.findings
-    if problem.no_complete_fit and not estimate.converged:
+    if problem.trial is not None or (problem.no_complete_fit and not estimate.converged):
         return
     is_chained = findings.diagnostics.get("engine") == "chained"
     rows, kind = _sparsest(problem) if is_chained else (problem.seen, "complete")
@@ -32,7 +32,7 @@ def count_information(task: Task, estimate: Estimate) -> None:
         return
     if problem.sampling.is_weighted:
         _count_weights(problem, rows, needed, findings)
-    if problem.family.is_binary or problem.law.is_count:
+    if problem.family.is_binary or problem.law.is_count or problem.law.is_hazard:
         _count_events(problem, rows, min(needed, 10 * width), findings)
     if estimate.converged and not estimate.model_based and not is_chained:
         _find_lone_row(problem, findings)

@@ -21,6 +21,7 @@ ASSUMPTIONS = {
     "instrument": "Being missing may depend on anything but the instrument",
     "surrogate": "Given the true value, the surrogate bears on neither outcome nor being missing",
     "reference": "Those with a missing outcome are like the reference group",
+    "last_mean": "After an intercurrent event, the expected outcome stays where it was",
     "naive": "Shortcuts that are known to be biased",
 }
 
@@ -54,6 +55,11 @@ def is_normal(family: Family) -> bool:
     return family.law.is_normal
 
 
+def is_row_wise(family: Family) -> bool:
+    """For a method that needs each row's score by itself, which a partial likelihood lacks."""
+    return not family.law.is_hazard
+
+
 def any_family(family: Family) -> bool:
     """For a method that needs only a density."""
     return True
@@ -70,11 +76,14 @@ class Method:
     options: tuple[str, ...]
     prose: str = ""  # its name in a paper's methods section
     source: str = ""  # as that section cites it
+    title: str = ""  # its name in a table or a plot
     cost: float = 5  # rough seconds for a million rows
     needs: str | None = None  # a role that must be filled
     missing_covariate: bool = True
     missing_outcome: bool = True
     for_outcome: "Method | None" = None  # what goes by this name when the outcome is missing
+    is_for_visits: bool = False  # whether it needs subject= and visit=
+    for_visits: "Method | None" = None  # what goes by this name when those are given
     serves: Callable[[Family], bool] = is_canonical_law  # which families of outcome
     several_incomplete: bool = False
     sampled: bool = False
@@ -101,9 +110,9 @@ class Method:
 
     @property
     def all_options(self) -> tuple[str, ...]:
-        """Its options, whichever column is missing."""
-        other = self.for_outcome.options if self.for_outcome else ()
-        return tuple(dict.fromkeys([*self.options, *other]))
+        """Its options, whatever the design and whichever column is missing."""
+        variants = filter(None, [self, self.for_outcome, self.for_visits])
+        return tuple(dict.fromkeys(name for each in variants for name in each.options))
 
     @property
     def uses_auxiliaries(self) -> bool:
@@ -114,10 +123,15 @@ class Method:
         return [family.name for family in families_for("outcome") if self.serves(family)]
 
     def variant(self, problem: Problem) -> "Method":
+        if problem.trial is not None:
+            return self.for_visits or self
         return self.for_outcome if self.for_outcome and problem.outcome_is_missing else self
 
     def require_applicable(self, problem: Problem) -> None:
         """Refuse a problem that is not of this method's kind, and say what would make it so."""
+        if self.is_for_visits or problem.trial is not None:
+            self._require_trial(problem)
+            return
         if problem.no_complete_fit and self.needs_complete_rows:
             raise SpecificationError(
                 f"This method starts from the complete rows. {problem.no_complete_fit} "
@@ -132,6 +146,11 @@ class Method:
             raise SpecificationError(
                 "This method is for a missing outcome with complete covariates, and here there "
                 f"are gaps in {quoted(problem.missing_covariates)}."
+            )
+        if problem.law.is_hazard and not self.serves(problem.family):
+            raise SpecificationError(
+                "This method needs each row's own mean, density or score, and a Cox model "
+                "compares rows within risk sets. Use mi, calibrated_ipw or selection_mle."
             )
         if not self.serves(problem.family):
             raise SpecificationError(
@@ -166,6 +185,22 @@ class Method:
                 f"This method takes one incomplete column, and here {quoted(problem.incomplete)} "
                 "have gaps. It applies if incomplete= names only one of them (which drops the rows "
                 "that lack another), or if the formula keeps only one."
+            )
+
+    def _require_trial(self, problem: Problem) -> None:
+        if problem.trial is None:
+            raise SpecificationError(
+                "This method is for repeated visits. Name their columns in subject= and visit=."
+            )
+        if not self.is_for_visits:
+            raise SpecificationError(
+                "This method takes the rows as independent, so it is not for subject= and visit=. "
+                "Use mmrm, ipw, conditional_mean or mi."
+            )
+        if not self.serves(problem.family):
+            raise SpecificationError(
+                f"With repeated visits this method is for the family {quoted(self.families)}, not "
+                f"'{problem.family}'. Only ipw takes a binary outcome, with family='binomial'."
             )
 
     def run(self, problem: Problem, options: Options) -> Estimate:

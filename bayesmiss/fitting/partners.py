@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr
 
-from bayesmiss.errors import BayesmissError, listing
+from bayesmiss.errors import BayesmissError, listing, significant
 from bayesmiss.families.poisson import POISSON
 from bayesmiss.fitting.registry import BUILT_IN
 from bayesmiss.fitting.running import run_estimator
@@ -54,8 +54,8 @@ def check_against_partner(task: Task, estimate: Estimate, findings: Findings) ->
         findings.warn(
             "misfit",
             f"A working model is probably wrong. {name} assumes the same of the gaps but needs no "
-            f"such model, and puts '{own.names[j]}' at {partner.params[j]:.3g}, not "
-            f"{own.params[j]:.3g} ({p_text(p)}). Likely cause: {causes}.",
+            f"such model, and puts '{own.names[j]}' at {significant(partner.params[j], 3)}, not "
+            f"{significant(own.params[j], 3)} ({p_text(p)}). Likely cause: {causes}.",
             remedy=f"Rely on {name}.",
         )
 

@@ -8,18 +8,28 @@ import pandas as pd
 
 from bayesmiss.data.table import as_frame
 from bayesmiss.errors import SpecificationError
+from bayesmiss.families.cox import COX
+from bayesmiss.families.family import Family
 from bayesmiss.fitting.defaults import KEYWORDS_ADDED_SINCE, TODAY, Defaults
 from bayesmiss.fitting.method import Method
 from bayesmiss.fitting.registry import lookup
 from bayesmiss.fitting.takers import given_keywords, is_option, require_used
 from bayesmiss.fitting.task import MethodSpec, Task
 from bayesmiss.formulas.names import quote_names
+from bayesmiss.formulas.survival import is_survival
 from bayesmiss.problem.building import make_problem
 from bayesmiss.problem.estimands import Estimand
 from bayesmiss.problem.keywords import KEYWORDS, keywords_of_scope, parsed
 from bayesmiss.problem.options import COMPATIBLE_OPTIONS, OPTION_FIELDS, Options
-from bayesmiss.problem.problem import Roles
+from bayesmiss.problem.problem import Problem, Roles
 from bayesmiss.problem.survey import Survey
+from bayesmiss.problem.trial_building import make_trial_problem
+from bayesmiss.problem.trial_keywords import TRIAL_KEYWORDS
+
+_NOT_WITH_VISITS = (
+    *keywords_of_scope("role"),
+    *("weights", "cluster", "design_strata", "offset", "incomplete", "not_at_random"),
+)
 
 
 def plan(
@@ -34,7 +44,11 @@ def plan(
     keywords = given_keywords(keywords, entries)
     require_used(keywords, entries)
     frame = as_frame(data)
-    family = parsed("family", keywords)
+    family = parsed("family", with_implied_family(formula, keywords))
+    # A Cox model is no older than its keywords, so there they are always ours.
+    ours = keywords if family == COX else our_keywords(keywords, entries)
+    _require_hazard_keywords(family, [ours, *(our_keywords(s.keywords, entries) for s in specs)])
+    is_trial = "subject" in ours or "visit" in ours
     roles, options = [], []
     for spec, entry in zip(specs, entries, strict=True):
         given = given_keywords({**keywords, **spec.keywords}, [entry])
@@ -51,6 +65,23 @@ def plan(
             )
     _require_resampling(specs, keywords, options)
 
+    survey = Survey(**{each.name: parsed(each.name, keywords) for each in fields(Survey)})
+    own_keywords = [ours, *(our_keywords(spec.keywords, entries) for spec in specs)]
+    _require_design_suits(own_keywords, is_trial=is_trial)
+    if is_trial:
+        problem = make_trial_problem(
+            formula,
+            frame,
+            subject=parsed("subject", keywords),
+            visit=parsed("visit", keywords),
+            family=family,
+            event=parsed("event", keywords),
+            estimand=parsed("estimand", keywords) or Estimand(),
+            survey=survey,
+            options=options,
+        )
+        return _tasks(problem, specs, keywords, roles, options)
+
     # A registered method has never been handed an auxiliary with gaps.
     keeps_gaps = not any(entry.function for entry in entries) and (
         parsed("auxiliary_gaps", defaults.keywords | keywords) == "keep"
@@ -62,14 +93,26 @@ def plan(
         incomplete=parsed("incomplete", keywords),
         not_at_random=parsed("not_at_random", keywords),
         event=parsed("event", keywords),
+        ties=parsed("ties", ours),
         estimand=parsed("estimand", keywords) or Estimand(),
-        survey=Survey(**{each.name: parsed(each.name, keywords) for each in fields(Survey)}),
+        survey=survey,
         roles=roles,
         options=options,
         keep_auxiliary_gaps=keeps_gaps,
         imputes=not all(entry.needs_complete_rows for entry in entries),
     )
-    if not problem.seen.all():
+    return _tasks(problem, specs, keywords, roles, options)
+
+
+def _tasks(
+    problem: Problem,
+    specs: Sequence[MethodSpec],
+    keywords: Mapping[str, Any],
+    roles: Sequence[Roles],
+    options: Sequence[Options],
+) -> list[Task]:
+    entries = [lookup(spec.name) for spec in specs]
+    if problem.trial is not None or not problem.seen.all():
         entries = [entry.variant(problem) for entry in entries]
         require_used(keywords, entries, here=True)
         for spec, entry in zip(specs, entries, strict=True):
@@ -78,6 +121,48 @@ def plan(
         Task(entry, spec.label, problem if own == roles[0] else replace(problem, roles=own), each)
         for spec, entry, own, each in zip(specs, entries, roles, options, strict=True)
     ]
+
+
+def with_implied_family(formula: str, keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Surv() needs no family=."""
+    default = KEYWORDS["family"].default
+    if is_survival(formula) and keywords.get("family", default) == default:
+        return {**keywords, "family": COX.name}
+    return dict(keywords)
+
+
+def our_keywords(keywords: Mapping[str, Any], entries: Sequence[Method]) -> dict[str, Any]:
+    """Without those that a registered method had before we did, and keeps to itself."""
+    theirs = {name for entry in entries if entry.function for name in entry.options}
+    if all(entry.takes_any for entry in entries):
+        theirs = set(keywords)
+    theirs &= set(KEYWORDS_ADDED_SINCE)
+    return {name: value for name, value in keywords.items() if name not in theirs}
+
+
+def _require_hazard_keywords(family: Family, given: Sequence[Mapping[str, Any]]) -> None:
+    for name in ("ties", "baseline_pieces"):
+        if family != COX and any(each.get(name) is not None for each in given):
+            raise SpecificationError(
+                f"{name}= is for a Cox model, and the family is '{family}'. Leave it out."
+            )
+
+
+def _require_design_suits(given: Sequence[Mapping[str, Any]], *, is_trial: bool) -> None:
+    names = {name: value for each in given for name, value in each.items() if value is not None}
+    if is_trial:
+        if refused := [name for name in _NOT_WITH_VISITS if name in names]:
+            raise SpecificationError(
+                f"{refused[0]}= cannot be used with subject= and visit=, where the subjects are "
+                "the units and only the outcome is missing. Leave it out; a baseline column can "
+                "go in the formula."
+            )
+    elif needing := [f"{name}=" for name in TRIAL_KEYWORDS if name in names]:
+        raise SpecificationError(
+            f"{needing[0]} needs subject= and visit=. Add them, or leave it out."
+        )
+    elif any(each.get("cov_type") == "anchored" for each in given):
+        raise SpecificationError("cov_type='anchored' needs subject= and visit=. Use another.")
 
 
 def _options(

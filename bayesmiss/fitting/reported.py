@@ -75,6 +75,8 @@ def _means(problem: Problem, raw: Estimate) -> Estimate:
             "A fitted mean is not above 0, so it has no log ratio. Use values of at= nearer the "
             "data."
         )
+    if problem.trial is not None:
+        return _trial_means(problem, raw, values, direct, slopes)
     influence = direct + _with_extras(raw, raw.influence) @ slopes.T
     cov, df = influence.T @ influence, np.full(len(values), np.inf)
     if raw.jackknife is not None:
@@ -93,6 +95,31 @@ def _means(problem: Problem, raw: Estimate) -> Estimate:
         allows_for_weights=True,
         allows_for_clusters=raw.allows_for_clusters,
         df=df,
+    )
+
+
+def _trial_means(
+    problem: Problem, raw: Estimate, values: Array, direct: Array, slopes: Array
+) -> Estimate:
+    """The method's own errors, and those from sampling the subjects' covariates."""
+    assert problem.trial is not None and problem.targets.means is not None
+    linear = raw.transformed(slopes, problem.targets.means.quantities)
+    direct = problem.trial.by_subject(direct).sum(axis=1)
+    assert linear.influence is not None
+    extra, offset = direct.T @ direct, values - linear.params
+    draws, pooled = linear.draws, linear.pooled
+    if draws is not None:
+        noise = np.random.default_rng(0).normal(size=(len(draws), len(direct))) @ direct
+        draws = draws + offset + noise - noise.mean(axis=0)
+    if pooled is not None:
+        pooled = replace(pooled, estimates=pooled.estimates + offset, within=pooled.within + extra)
+    return replace(
+        linear,
+        params=values,
+        cov=linear.cov + extra,
+        influence=linear.influence + direct,
+        draws=draws,
+        pooled=pooled,
     )
 
 

@@ -21,6 +21,14 @@ _NOTABLY_WIDER = 1.1
 def chosen_errors(task: Task, estimate: Estimate) -> str:
     """``cov_type``, with "auto" settled by this estimate and explained in its findings."""
     problem, findings = task.problem, estimate.findings
+    if problem.trial is not None:
+        # These methods have errors of their own for every other kind.
+        is_own = task.method.name in ("mmrm", "ipw") and task.options.cov_type == "robust"
+        return (
+            "model"
+            if is_own or task.options.cov_type in ("auto", "anchored")
+            else task.options.cov_type
+        )
     if task.options.cov_type != "auto":
         return task.options.cov_type
     # A survey has a sandwich in any case: the one that survey software reports.
@@ -136,7 +144,7 @@ def _sandwich_over_model(task: Task, estimate: Estimate) -> tuple[Array, Array]:
     assert estimate.influence is not None
     room = 1 - np.minimum(problem.leverage, 0.99)
     ratios = (1 / room) @ estimate.influence**2 / np.diag(estimate.cov)
-    x, variance = outcome.x[problem.seen], problem.complete_case_information
+    x, variance = problem.complete_case_design, problem.complete_case_information
     reach = x @ np.linalg.inv((x.T * variance) @ x) @ outcome.coefficient_map()[0].T
     scale_fitted = outcome.law.is_normal and task.options.dispersion is None
     spread = (

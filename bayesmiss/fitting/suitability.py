@@ -4,6 +4,7 @@ import numpy as np
 
 from bayesmiss.bayes.integration.pattern_nodes import rule_size
 from bayesmiss.errors import quoted
+from bayesmiss.numerics.survival.pieces import Pieces
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
 from bayesmiss.working.checks import too_few_for_propensity
@@ -11,6 +12,7 @@ from bayesmiss.working.default_families import default_family
 from bayesmiss.working.heckman import EXCLUSION, exclusions
 
 _MOST_WORK = 5e8  # about half a minute
+_MOST_PIECES = 150
 
 
 def unanchored(problem: Problem, options: Options) -> str | None:
@@ -56,11 +58,17 @@ def too_many_windows(problem: Problem, options: Options) -> str | None:
 def too_many_nodes(problem: Problem) -> str | None:
     """Counted, not timed, so that a comparison holds the same fits on any machine."""
     names = [*problem.missing_covariates, *problem.auxiliaries_with_gaps]
+    pieces = Pieces.of(problem.follow_up).count if problem.law.is_hazard else 0
+    if pieces > _MOST_PIECES:
+        return (
+            f"The baseline hazards have {pieces:,} pieces, which would be slow. It is fitted when "
+            "you ask for it by name, in methods= or as c[name]."
+        )
     if len(names) + problem.outcome_is_missing < 2:
         return None
     nodes, continuous = np.ones(problem.n), np.zeros(problem.n, dtype=int)
     width = problem.outcome.width + len(problem.auxiliaries)
-    parameters = width * (1 + len(problem.auxiliaries))
+    parameters = width * (1 + len(problem.auxiliaries)) + pieces
     for name in names:
         values = problem.table[name].values
         levels = len(np.unique(values[~np.isnan(values)]))

@@ -14,6 +14,10 @@ def is_shared(keyword: str) -> bool:
     return keyword in keywords_of_scope("call")
 
 
+def has_visits(keywords: Mapping[str, Any]) -> bool:
+    return keywords.get("subject") is not None and keywords.get("visit") is not None
+
+
 def is_option(keyword: str) -> bool:
     """Whether only some methods take it."""
     return keyword not in KEYWORDS or KEYWORDS[keyword].scope == "some methods"

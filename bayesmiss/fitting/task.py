@@ -62,9 +62,12 @@ class Task:
 
     @property
     def assumption(self) -> str:
-        return assumption_of(self.method, self.options.reference)
+        return assumption_of(self.method, self.options.reference, self.options.strategy)
 
 
-def assumption_of(entry: Method, reference: Any) -> str:
-    """A method's own, unless ``reference=`` makes it impute from a reference group."""
+def assumption_of(entry: Method, reference: Any, strategy: str | None) -> str:
+    """A method's own, unless its keywords make it impute otherwise than at random."""
+    if entry.is_for_visits and entry.takes("strategy"):
+        by_strategy = {None: "mar", "mar": "mar", "last_mean_carried_forward": "last_mean"}
+        return by_strategy.get(strategy, "reference")
     return "reference" if entry.name == "mi" and reference is not None else entry.assumption

@@ -125,6 +125,17 @@ class Design:
             for j in product.places
         ]
 
+    def without_constant(self) -> "Design":
+        """The first column is left out, and categories stay coded against it."""
+        products = tuple(
+            replace(product, places=range(product.places.start - 1, product.places.stop - 1))
+            for product in self.products[1:]
+        )
+        matrix = np.ascontiguousarray(self.matrix[:, 1:])
+        return replace(
+            self, names=self.names[1:], sources=self.sources[1:], matrix=matrix, products=products
+        )
+
     def take(self, rows: Array) -> "Design":
         """The same terms on other rows."""
         table = {name: column.take(rows) for name, column in self.table.items()}
@@ -144,7 +155,8 @@ class Design:
             name: replaced[name] if name in replaced else self.table[name].values[rows]
             for name in self.terms.columns
         }
-        return np.asarray(evaluate(self.spec, self.table, values, len(rows)), dtype=float)
+        matrix = np.asarray(evaluate(self.spec, self.table, values, len(rows)), dtype=float)
+        return matrix[:, matrix.shape[1] - len(self.names) :]
 
     @cached_property
     def _not_rowwise(self) -> Array:

@@ -106,11 +106,25 @@ class Terms:
 
 
 @dataclass(frozen=True, eq=False)
+class Times:
+    """What a survival model's formula says beside its event and its covariates."""
+
+    entry: Terms | None
+    exit: Terms
+    strata: tuple[str, ...]
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return unique([*self.exit.columns, *(self.entry.columns if self.entry else ())])
+
+
+@dataclass(frozen=True, eq=False)
 class ModelFormula:
     """``response ~ predictors``."""
 
     response: Terms
     predictors: Terms
+    times: Times | None = None
 
     @property
     def label(self) -> str:
@@ -119,7 +133,18 @@ class ModelFormula:
 
     @property
     def columns(self) -> tuple[str, ...]:
-        return unique([*self.response.columns, *self.predictors.columns])
+        times = self.times.columns if self.times else ()
+        return unique([*times, *self.response.columns, *self.predictors.columns])
+
+    @property
+    def strata(self) -> tuple[str, ...]:
+        return self.times.strata if self.times else ()
+
+    @property
+    def categories(self) -> tuple[str, ...]:
+        """The columns that are categories even if they hold numbers."""
+        numbers = set(self.predictors.columns)
+        return (*self.predictors.categories, *(n for n in self.strata if n not in numbers))
 
 
 def parse_formula(text: object, role: str = "formula") -> ModelFormula:

@@ -3,9 +3,9 @@
 Designs here are laid out (..., terms, rows), and should have roughly orthonormal terms.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import softmax
@@ -60,11 +60,23 @@ def fit_many(
         )
     if not (law.is_canonical or law.is_categorical):
         return _one_by_one(law, blocks, start)
-    theta = start
+    return newton_many(partial(_derivatives, law), blocks, start, ridge=ridge, slack=slack)
+
+
+def newton_many(
+    derivatives: Callable[[Rows, Array], tuple[Array, Array]],
+    blocks: Sequence[Rows],
+    start: Array,
+    *,
+    ridge: float,
+    slack: float,
+) -> Fits:
+    """For a concave likelihood. ``derivatives`` gives a block's gradients and informations."""
+    theta, (count, size) = start, start.shape
     for _ in range(60):
         gradient, information = -ridge * theta, (ridge + 1e-12) * np.eye(size)
         for block in blocks:
-            slope, curvature = _derivatives(law, block, theta)
+            slope, curvature = derivatives(block, theta)
             gradient, information = gradient + slope, information + curvature
         step = np.linalg.solve(information, gradient[..., None])[..., 0]
         arrived = (step * gradient).sum(axis=1) < slack

@@ -27,6 +27,7 @@ class Support(Enum):
     BINARY = "exactly two values"
     ORDERED = "ordered levels"
     CATEGORIES = "levels"
+    EVENTS = "events at known times"
 
 
 @dataclass(frozen=True)
@@ -125,6 +126,10 @@ class Law(ABC):
     @property
     def is_categorical(self) -> bool:
         return self.support is Support.CATEGORIES
+
+    @property
+    def is_hazard(self) -> bool:
+        return self.support is Support.EVENTS
 
     @property
     def has_levels(self) -> bool:

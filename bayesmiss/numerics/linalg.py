@@ -84,3 +84,11 @@ def leading_entries(direction: Array) -> list[int]:
     """The entries that make up most of a direction."""
     size = np.abs(direction)
     return np.flatnonzero(size >= 0.2 * size.max()).tolist()
+
+
+def stretch(before: Array, after: Array) -> Array:
+    """The matrix T, free of any rotation, for which T before T' is the covariance ``after``."""
+    root = np.linalg.cholesky(before)
+    inverse = np.linalg.inv(root)
+    values, axes = np.linalg.eigh(inverse @ after @ inverse.T)
+    return root @ (axes * np.sqrt(values)) @ axes.T @ inverse

@@ -69,7 +69,11 @@ def ascend(
 
 
 def find_root(
-    system: Callable[[Array], tuple[Array, Array]], start: Array, *, iterations: int = 60
+    system: Callable[[Array], tuple[Array, Array]],
+    start: Array,
+    *,
+    iterations: int = 60,
+    last_step: float = 1e-8,
 ) -> Array | None:
     """Solve equations, given with their Jacobian, by damped Newton steps; None on failure."""
     x = start
@@ -78,7 +82,7 @@ def find_root(
         if not _finite(values, jacobian) or np.linalg.cond(jacobian) > 1e13:
             return None
         step = -np.linalg.solve(jacobian, values)
-        if np.abs(step).max() < 1e-8:
+        if np.abs(step).max() < last_step:
             return x + step
         length = min(1.0, 1 / np.abs(step).max())
         for _ in range(12):

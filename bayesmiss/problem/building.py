@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesmiss.data.limits import MAX_LEVELS
 from bayesmiss.data.rows import choose_rows
 from bayesmiss.data.suspect_rows import skip_patterns
 from bayesmiss.data.table import Column, as_frame, find_gaps, make_table
@@ -15,13 +16,22 @@ from bayesmiss.errors import DataError, SpecificationError, quoted
 from bayesmiss.families.family import Family
 from bayesmiss.formulas.design import Design
 from bayesmiss.formulas.names import quote_names
-from bayesmiss.formulas.terms import ModelFormula, parse_formula, require_columns, unique
+from bayesmiss.formulas.survival import parse_model
+from bayesmiss.formulas.terms import ModelFormula, require_columns, unique
 from bayesmiss.problem.estimands import Estimand
+from bayesmiss.problem.hazard_regression import HazardRegression
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.outcome import outcome_column
 from bayesmiss.problem.problem import Problem, Roles
 from bayesmiss.problem.regression import NoMaximumError, Regression
 from bayesmiss.problem.survey import Survey
+from bayesmiss.problem.survival import (
+    cumulative_hazard_name,
+    design_columns,
+    follow_up_of,
+    require_family_suits,
+    require_known_times,
+)
 from bayesmiss.problem.targets import Targets
 
 _NOT_IN_FORMULA = {
@@ -40,6 +50,7 @@ def make_problem(
     incomplete: Sequence[str] | None,
     not_at_random: str | None,
     event: Any,
+    ties: str,
     estimand: Estimand,
     survey: Survey,
     roles: Sequence[Roles],
@@ -54,21 +65,28 @@ def make_problem(
     do without complete rows.
     """
     frame = as_frame(data)
-    parsed = parse_formula(quote_names(formula, frame.columns))
-    require_columns(parsed.columns, frame.columns, "the formula")
-    also = unique(name for each in options for name in each.columns)
+    parsed = parse_model(quote_names(formula, frame.columns))
+    require_family_suits(parsed, family)
+    require_columns([*parsed.columns, *parsed.strata], frame.columns, "the formula")
+    cumhaz = cumulative_hazard_name(frame) if parsed.times else None
+    also = unique(name for each in options for name in each.columns if name != cumhaz)
     require_columns(also, frame.columns, "a working model")
     for each in roles:
         _check_roles(each, parsed, frame)
     with_role = unique(name for each in roles for name in each.columns)
-    exposure, about_rows = survey.offset_columns(frame, family), survey.row_columns(frame)
-    in_use = unique([*parsed.columns, *with_role, *also, *exposure])
+    exposure = survey.offset_columns(frame, family)
+    about_rows = (*survey.row_columns(frame), *parsed.strata)
+    # Matched sets are too many to be a category, and no working model would read them.
+    few_strata = [name for name in parsed.strata if np.all(frame[name].nunique() <= MAX_LEVELS)]
+    in_use = unique([*parsed.columns, *with_role, *also, *exposure, *few_strata])
 
     weights = survey.raw_weights(frame)
     inside, n_undecided = survey.in_subpopulation(frame)
     positions = np.flatnonzero(inside & (weights != 0))
     gaps = {name: find_gaps(frame, name)[positions] for name in unique([*in_use, *about_rows])}
     candidates = [name for name in parsed.columns if name not in (*with_role, *about_rows)]
+    if parsed.times:
+        require_known_times(parsed, gaps)
     modelled = [model.label for each in options for model in each.covariate_model]
     modelled += parsed.response.columns if len(parsed.response.columns) > 1 else ()
     spared = {name for each in roles for name in each.auxiliary} if keep_auxiliary_gaps else set()
@@ -87,7 +105,7 @@ def make_problem(
         )
     n_weightless, positions = int(inside.sum()) - len(positions), positions[rows.kept]
     kept = frame if len(positions) == len(frame) else frame[list(gaps)].iloc[positions]
-    table = dict(make_table(kept, in_use, parsed.predictors.categories))
+    table = dict(make_table(kept, in_use, parsed.categories))
     label = parsed.label
     if label in table and label not in parsed.response.columns:
         raise SpecificationError(
@@ -99,11 +117,20 @@ def make_problem(
             f"not_at_random= names '{label}', which has no gaps in these rows."
         )
     offset: Any = 0.0
-    predicts = False
+    predicting: list[str] = []
     if survey.offset is not None:
         offset = survey.offsets(kept, table)
         table[survey.offset] = Column(offset)
-        predicts = bool(np.ptp(offset)) and not set(exposure) <= set(parsed.columns)
+        if np.ptp(offset) and not set(exposure) <= set(parsed.columns):
+            predicting.append(survey.offset)
+    follow_up = None
+    if parsed.times and cumhaz:
+        follow_up = follow_up_of(parsed, table, kept, efron=ties == "efron")
+        table[cumhaz] = Column(follow_up.cumulative_hazard())
+        lacking = np.any([np.isnan(table[name].values) for name in parsed.columns], axis=0)
+        own = design_columns(parsed.times, table, follow_up, int((~lacking).sum()))
+        table |= own
+        predicting += own
     design = Design.learn(parsed.predictors, table)
     with_outcome = partial(
         Problem,
@@ -119,13 +146,16 @@ def make_problem(
         n_weightless=n_weightless,
         n_undecided=n_undecided,
         survey=survey,
-        exposure=(str(survey.offset),) if predicts else (),
+        exposure=tuple(predicting),
+        cumhaz=cumhaz,
         singled_out=not_at_random
         or next((n for n in incomplete or () if n in rows.incomplete), None),
         event=coding,
     )
 
     def make(outcome: Regression) -> Problem:
+        if follow_up is not None:
+            outcome = HazardRegression.of(outcome, follow_up)
         targets = Targets.of(estimand, outcome, parsed.predictors.categories)
         return with_outcome(outcome=replace(outcome, offset=offset), targets=targets)
 
@@ -165,7 +195,7 @@ def _check_roles(roles: Roles, parsed: ModelFormula, frame: pd.DataFrame) -> Non
         for name in names:
             if roles.columns.count(name) > 1:
                 raise SpecificationError(f"Column '{name}' is given two roles. Keep one of them.")
-            if name in parsed.response.columns:
+            if name in (*parsed.response.columns, *(parsed.times.columns if parsed.times else ())):
                 raise SpecificationError(
                     f"Column '{name}' cannot be the {role}: it is the outcome. Choose another."
                 )

@@ -9,6 +9,7 @@ from scipy.special import expit, logit, stdtr, stdtrit
 
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.rubin import Pooled, least_of
+from bayesmiss.numerics.satterthwaite import Satterthwaite
 from bayesmiss.problem.average import Average
 from bayesmiss.problem.findings import Finding, Findings
 from bayesmiss.problem.quantities import LEVELS, Quantities, Scale
@@ -76,6 +77,7 @@ class Estimate:
     idata: Any = None
     imputed: dict[str, Imputed] = field(default_factory=dict)
     pooled: Pooled | None = None  # if ``cov`` is by Rubin's rules
+    satterthwaite: Satterthwaite | None = None  # if ``df`` is from that
     scales: tuple[Scale, ...] = ()  # empty for coefficients
     # What marginal means are made from. A result keeps none of these.
     extras: Extras | None = None
@@ -123,7 +125,8 @@ class Estimate:
             return None if values is None else values @ matrix.T
 
         pooled = None if self.pooled is None else self.pooled.transformed(matrix)
-        scale = self.influence_scale
+        satterthwaite = self.satterthwaite and self.satterthwaite.transformed(matrix)
+        source_of_df, scale = pooled or satterthwaite, self.influence_scale
         return replace(
             self,
             params=matrix @ self.params,
@@ -134,7 +137,8 @@ class Estimate:
             extra_cov=cov_of(self.extra_cov),
             influence_scale=None if scale is None else np.asarray(least_of(scale, matrix)),
             draws=by_term(self.draws),
-            df=least_of(self.df, matrix) if pooled is None else pooled.df,
+            df=least_of(self.df, matrix) if source_of_df is None else source_of_df.df,
+            satterthwaite=satterthwaite,
             pooled=pooled,
         )
 

@@ -5,6 +5,7 @@ from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from bayesmiss.errors import significant
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.regression import Regression
 
@@ -118,8 +119,8 @@ class Findings:
         }
         self.note(
             "implied",
-            f"Implied {what} where it is missing: {implied:.4g}; where it is observed: "
-            f"{observed:.4g}.",
+            f"Implied {what} where it is missing: {significant(implied)}; where it is observed: "
+            f"{significant(observed)}.",
         )
 
     def extend(self, other: "Findings") -> None:

@@ -1,45 +1,25 @@
 """Every keyword, declared once.
 
 Validation, the search for columns, the docstrings, the command line and a type checker's view of
-the public functions all come from this file.
+the public functions all come from this file, and from that of a trial's keywords.
 """
 
 import inspect
 import textwrap
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
-from typing import Annotated, Any, Literal, TypedDict, TypeVar, get_type_hints
+from typing import Annotated, Any, TypeVar, get_type_hints
 
 from bayesmiss.problem import parsers
 from bayesmiss.problem.estimands import parse_estimand
+from bayesmiss.problem.keyword import Keyword, Scope
+from bayesmiss.problem.trial_keywords import TrialKeywords
 
 Names = str | Iterable[str]
-# A keyword of the call is the same for all its methods, which share rows and coefficients.
-Scope = Literal["call", "role", "every method", "some methods"]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-@dataclass(frozen=True)
-class Keyword:
-    help: str
-    parser: parsers.Parser = parsers.as_given
-    scope: Scope = "some methods"
-    default: Any = None  # None if it is empty, or depends on the data
-    is_formula: bool = False
-    is_word: bool = False  # whether its value is never a column's name
-    brings_columns: bool = False  # whether the columns that it names join those in use
-    flag: Any = str  # its type on the command line; None if it is for Python alone
-    flag_help: str = ""
-
-    @property
-    def explanation(self) -> str:
-        if self.default is None or self.default is False:
-            return self.help
-        return f"{self.help} The default is {self.default}."
-
-
-class Keywords(TypedDict, total=False):
-    """Those of a function that has ``family`` as a parameter of its own. None means the default."""
+class Keywords(TrialKeywords, total=False):
+    """Those of a function that has ``family`` and ``term`` as its own. None means the default."""
 
     # What is shown
     estimand: Annotated[
@@ -53,12 +33,46 @@ class Keywords(TypedDict, total=False):
             flag_help="Write 'u + u:a', 'marginal()' or 'marginal(a, at=[0, 1], by=sex)'.",
         ),
     ]
+    labels: Annotated[
+        Mapping[str, str] | None,
+        Keyword(
+            "What tables, plots and reports call each column or term. A Stata, SPSS or SAS file's "
+            "own labels are the default.",
+            parsers.labels,
+            scope="call",
+            flag=list[str],
+            flag_name="--label",
+            flag_help="Write COLUMN=TEXT.",
+        ),
+    ]
+    per: Annotated[
+        Mapping[str, float] | None,
+        Keyword(
+            "By column, the number of its units for which to show its effect.",
+            parsers.per,
+            scope="call",
+            flag=list[str],
+            flag_help="Write COLUMN=NUMBER.",
+        ),
+    ]
 
     # The rows and the outcome
     event: Annotated[
         Any,
         Keyword(
-            "The value of a binary outcome that counts as the event.", scope="call", is_word=True
+            "The value of a binary outcome, or of Surv()'s last column, that counts as the event.",
+            scope="call",
+            is_word=True,
+        ),
+    ]
+    ties: Annotated[
+        str | None,
+        Keyword(
+            "A Cox model's rule for tied times: efron or breslow.",
+            parsers.one_of("efron", "breslow"),
+            scope="call",
+            default="efron",
+            is_word=True,
         ),
     ]
     incomplete: Annotated[
@@ -256,6 +270,14 @@ class Keywords(TypedDict, total=False):
         float | None,
         Keyword("The Gaussian error variance, if it is known.", parsers.between(0), flag=float),
     ]
+    baseline_pieces: Annotated[
+        int | None,
+        Keyword(
+            "In a Cox model's full likelihood, the pieces of each stratum's baseline hazard.",
+            parsers.whole(1, 1000),
+            flag=int,
+        ),
+    ]
 
     # The papers' estimators
     plug_in: Annotated[
@@ -334,8 +356,9 @@ class Keywords(TypedDict, total=False):
     reference: Annotated[
         Any,
         Keyword(
-            "For mi: the level of the grouping column from whose model everyone is imputed.",
+            "The reference group for imputing: a level of by=, or {column: level}.",
             parsers.reference,
+            flag_help="In a trial, write COLUMN=LEVEL.",
             brings_columns=True,
             is_word=True,
         ),
@@ -403,8 +426,9 @@ class Keywords(TypedDict, total=False):
     cov_type: Annotated[
         str | None,
         Keyword(
-            "auto (the sandwich where the data need it), model, robust or bootstrap.",
-            parsers.one_of("auto", "model", "robust", "bootstrap"),
+            "auto (the sandwich where the data need it), model, robust or bootstrap; or, for "
+            "conditional_mean, anchored.",
+            parsers.one_of("auto", "model", "robust", "bootstrap", "anchored"),
             scope="every method",
             default="auto",
             is_word=True,
@@ -450,6 +474,10 @@ class Keywords(TypedDict, total=False):
 
 
 class AllKeywords(Keywords, total=False):
+    term: Annotated[
+        str | None,
+        Keyword("The term of interest.", parsers.column_name, scope="call", flag=None),
+    ]
     family: Annotated[
         str | None,
         Keyword(

@@ -40,6 +40,14 @@ class Options:
     reference: Any = None  # a level of ``by``, or {column: level}
     bounds: Mapping[str | None, tuple[float, float]] = field(default_factory=dict)
     dispersion: float | None = None
+    baseline_pieces: int | None = None
+    covariance: str = KEYWORDS["covariance"].default
+    covariance_by: str | None = None
+    reml: bool = KEYWORDS["reml"].default
+    df: str = KEYWORDS["df"].default
+    strategy: str | None = None
+    intercurrent: str | None = None
+    fixed_delta: float | None = None
     cov_type: str = KEYWORDS["cov_type"].default
     bootstrap: int = KEYWORDS["bootstrap"].default
     priors: Priors = field(default_factory=dict)
@@ -88,6 +96,7 @@ COMPATIBLE_OPTIONS = (
     "covariate_family",
     "auxiliary_model",
     "dispersion",
+    "baseline_pieces",
     "reference",
 )
 

@@ -11,6 +11,7 @@ from bayesmiss.errors import DataError, SpecificationError, quoted, suggestion
 from bayesmiss.families.family import Family
 from bayesmiss.formulas.design import Design
 from bayesmiss.formulas.terms import ModelFormula
+from bayesmiss.problem.survival import require_plain_event
 
 _YES = {"yes", "y", "true", "t", "1", "case", "event", "positive", "present", "dead", "died", "ja"}
 
@@ -48,7 +49,9 @@ def outcome_column(
                 f"The outcome '{label}' makes {matrix.shape[1]} columns. Write it as one number."
             )
         column = Column(matrix[:, 0])
-    if family.is_binary:
+    if family.law.is_hazard:
+        require_plain_event(label, column, event)
+    if family.is_binary or family.law.is_hazard:
         return _binary(label, column, event)
     if event is not None:
         raise SpecificationError(

@@ -145,7 +145,7 @@ def jobs(keyword: str, value: Any) -> int | None:
 def reference(keyword: str, value: Any) -> Any:
     if isinstance(value, Mapping) and len(value) != 1:
         raise SpecificationError("reference= takes one level, or {column: level}.")
-    return value
+    return dict(value) if isinstance(value, Mapping) else value
 
 
 def moments(keyword: str, value: Any) -> Any:
@@ -188,6 +188,24 @@ def bandwidth(keyword: str, value: Any) -> dict[str, float]:
             f"bandwidth= takes half-widths by column, such as {{'w': 0.5}}, not {value!r}."
         )
     return {name: number_between(f"The bandwidth of '{name}'", h, 0) for name, h in value.items()}
+
+
+def labels(keyword: str, value: Any) -> dict[str, str]:
+    if not isinstance(value, Mapping) or not all(
+        isinstance(v, str) and v.strip() for v in value.values()
+    ):
+        raise SpecificationError(
+            f"labels= takes text by column, such as {{'sbp': 'Systolic pressure'}}, not {value!r}."
+        )
+    return {str(name): " ".join(text.split()) for name, text in value.items()}
+
+
+def per(keyword: str, value: Any) -> dict[str, float]:
+    if not isinstance(value, Mapping):
+        raise SpecificationError(
+            f"per= takes numbers by column, such as {{'sbp': 10}}, not {value!r}."
+        )
+    return {name: number_between(f"per= for '{name}'", size, 0) for name, size in value.items()}
 
 
 def priors(keyword: str, value: Any) -> Priors:

@@ -16,12 +16,15 @@ from bayesmiss.numerics.glm import Glm
 from bayesmiss.numerics.law import Law
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.sandwich import leverages
+from bayesmiss.numerics.survival.risk_sets import FollowUp
 from bayesmiss.problem.findings import Findings
+from bayesmiss.problem.hazard_regression import HazardRegression
 from bayesmiss.problem.outcome import Event
 from bayesmiss.problem.regression import Regression
 from bayesmiss.problem.sampling import Sampling
 from bayesmiss.problem.survey import Survey
 from bayesmiss.problem.targets import Targets
+from bayesmiss.problem.trial import Trial
 
 T = TypeVar("T")
 
@@ -58,13 +61,16 @@ class Problem:
     n_weightless: int = 0  # rows left out for a weight of 0
     n_undecided: int = 0  # and for a gap in what defines the subpopulation
     survey: Survey = field(default_factory=Survey)
-    exposure: tuple[str, ...] = ()  # the offset's column, where working models should read it
+    # An offset, an entry time or strata, where working models should read them.
+    exposure: tuple[str, ...] = ()
+    cumhaz: str | None = None  # in a survival model, the column of the Nelson-Aalen hazard
     event: Event | None = None
     singled_out: str | None = None  # the incomplete column that may be missing not at random
     family_asked: Family | None = None  # if the data have put its limit in its place
     # The law whose equations give the coefficients, where the outcome has another for its gaps.
     solved_by: Law | None = None
     no_complete_fit: str | None = None  # why the complete rows alone cannot be fitted, if so
+    trial: Trial | None = None
 
     @property
     def table(self) -> Table:
@@ -120,7 +126,25 @@ class Problem:
 
     @property
     def outcome_columns(self) -> tuple[str, ...]:
-        return unique([self.outcome.column, *self.parsed.response.columns])
+        times = self.parsed.times.exit.columns if self.parsed.times else ()
+        return unique([*self.outcome_predictors, *self.parsed.response.columns, *times])
+
+    @property
+    def outcome_predictors(self) -> tuple[str, ...]:
+        """What stands for the outcome in a working model (White and Royston, 2009, for times)."""
+        return (self.outcome.column, self.cumhaz) if self.cumhaz else (self.outcome.column,)
+
+    @property
+    def follow_up(self) -> FollowUp:
+        """Of a survival model."""
+        assert isinstance(self.outcome, HazardRegression)
+        return self.outcome.follow_up
+
+    @property
+    def complete_df(self) -> int:
+        """The degrees of freedom that the formula would have with nothing missing."""
+        count = int(self.outcome.v.sum()) if self.law.is_hazard else self.n
+        return max(count - self.outcome.width, 1)
 
     @cached_property
     def outcome_is_missing(self) -> bool:
@@ -167,7 +191,11 @@ class Problem:
     @cached_property
     def complete_case_predictors(self) -> list[Array]:
         """Those of the outcome's law in each complete row."""
-        return self.outcome.predictors(self.complete_case_fit.theta, self.seen)
+        return self.outcome.linearised(self.complete_case_fit, self.seen)[1]
+
+    @property
+    def complete_case_design(self) -> Array:
+        return self.outcome.linearised(self.complete_case_fit, self.seen)[0]
 
     @cached_property
     def complete_case_information(self) -> Array:
@@ -179,7 +207,7 @@ class Problem:
         """Each row's in the complete-case fit; 0 for an incomplete row."""
         found, seen = np.zeros(self.n), self.seen
         found[seen] = leverages(
-            self.outcome.x[seen], self.weights[seen] * self.complete_case_information
+            self.complete_case_design, self.weights[seen] * self.complete_case_information
         )
         return found
 
@@ -202,7 +230,7 @@ class Problem:
         return wanted
 
     def is_category(self, name: str) -> bool:
-        return self.table[name].levels is not None or name in self.parsed.predictors.categories
+        return self.table[name].levels is not None or name in self.parsed.categories
 
     def is_discrete(self, name: str) -> bool:
         """Whether a column is matched exactly, where others are smoothed over."""

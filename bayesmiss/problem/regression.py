@@ -201,10 +201,21 @@ class Regression:
         """The last parameter, for a Gaussian variance in the user's units."""
         return 0.5 * float(np.log(variance / self.v_scale**2))
 
+    def maximum(self, x: Array, rows: Array, weights: Array, *, ridge: float = 0.0) -> Glm:
+        """Of the response in some rows, on any design and weights for those rows."""
+        return fit_glm(self.law, x, self.v[rows], weights, offset=self.offset_in(rows), ridge=ridge)
+
+    def linearised(self, fit: Glm, rows: Array) -> tuple[Array, list[Array]]:
+        """The design and the law's predictors that give a fit's information and leverages."""
+        return self.x[rows], self.predictors(fit.theta, rows)
+
+    def surprises(self, rows: Array, weights: Array) -> Array:
+        """The response, as a test of its association with another column should take it."""
+        return self.v[rows]
+
     def fit(self, rows: Array, weights: Array, *, ridge: float = 0.0) -> Glm:
         """Ordinary maximum likelihood on some rows; refuses where that has no maximum."""
-        x, v, offset = self.x[rows], self.v[rows], self.offset_in(rows)
-        fit = fit_glm(self.law, x, v, weights[rows], offset=offset, ridge=ridge)
+        fit = self.maximum(self.x[rows], rows, weights[rows], ridge=ridge)
         if fit.runaway is not None and self._extra_runs_away(fit.runaway):
             raise NoMaximumError(
                 f"The {self.family} model '{self}' has no maximum: {self.family.no_maximum}."
@@ -332,7 +343,7 @@ def _encode(label: str, values: Array, family: Family) -> tuple[Array, Array]:
     """The response before standardising, and its levels."""
     seen = values[~np.isnan(values)]
     distinct = np.unique(seen)
-    if len(distinct) == 1:
+    if len(distinct) == 1 and not family.law.is_hazard:
         raise DataError(
             f"'{label}' takes only one value where it is seen, so it cannot be modelled. "
             "Check the column."

@@ -15,6 +15,8 @@ class Sampling:
     is_weighted: bool = False
     clusters: Array | None = None  # codes 0, 1, ...
     strata: Strata | None = None
+    # In a trial a subject's rows stand together, and influence values go by subject already.
+    rows_per_subject: int = 1
 
     @property
     def is_clustered(self) -> bool:
@@ -27,7 +29,9 @@ class Sampling:
     @property
     def n_units(self) -> int:
         """The number of independent units."""
-        return len(self.weights) if self.clusters is None else int(self.clusters.max()) + 1
+        if self.clusters is None:
+            return len(self.weights) // self.rows_per_subject
+        return int(self.clusters.max()) + 1
 
     def units(self, influence: Array, rows: Array | slice = slice(None)) -> Array:
         """Some rows' influence values, summed to units whose cross-product is the sandwich."""
@@ -88,6 +92,8 @@ class Sampling:
         if self.clusters is not None:
             copies = np.bincount(rows, minlength=self.n_units)
             rows = np.repeat(np.arange(len(self.clusters)), copies[self.clusters])
+        elif (size := self.rows_per_subject) > 1:
+            rows = (size * rows[:, None] + np.arange(size)).ravel()
         return rows, self.take(rows)
 
     def take(self, rows: Array) -> "Sampling":

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmiss.data.table import Table, blank_cells, find_gaps, make_table
-from bayesmiss.errors import DataError, SpecificationError, quoted
+from bayesmiss.errors import DataError, SpecificationError, quoted, significant
 from bayesmiss.families.family import Family
 from bayesmiss.formulas.expression import Expression
 from bayesmiss.formulas.names import as_expression
@@ -78,7 +78,7 @@ class Survey:
         strata = self._strata(frame, positions)
         if self.cluster is not None:
             psu = frame[self.cluster].iloc[positions] if strata is None else pd.Series(strata.psu)
-            clusters = _codes(psu)
+            clusters = label_codes(psu)
             if clusters.max() < 1:
                 raise DataError(
                     f"'{self.cluster}' puts every row in one cluster, so no standard error can be "
@@ -92,9 +92,9 @@ class Survey:
             return None
         stratum, label = np.zeros(len(frame), dtype=int), np.arange(len(frame))
         if self.design_strata is not None:
-            stratum = _codes(frame[self.design_strata])
+            stratum = label_codes(frame[self.design_strata])
         if self.cluster is not None:
-            label = _codes(frame[self.cluster])
+            label = label_codes(frame[self.cluster])
         known = (stratum >= 0) & (label >= 0)
         # Labels may repeat across strata.
         pairs, psu = np.unique(
@@ -133,9 +133,9 @@ class Survey:
             )
         if np.ptp(values) > 30:
             raise DataError(
-                f"The offset '{self.offset}' runs from {values.min():.4g} to {values.max():.4g}, "
-                "so it cannot be the logarithm of an exposure. If it is the exposure itself, "
-                "pass "
+                f"The offset '{self.offset}' runs from {significant(values.min())} to "
+                f"{significant(values.max())}, so it cannot be the logarithm of an exposure. If it "
+                "is the exposure itself, pass "
                 f"offset='np.log({as_expression(str(self.offset))})'."
             )
         return values
@@ -145,7 +145,7 @@ class Survey:
         return Expression.parse(as_expression(text) if text in frame.columns else text, "offset")
 
 
-def _codes(labels: pd.Series) -> Array:
+def label_codes(labels: pd.Series) -> Array:
     """0, 1, ... in order of appearance, and -1 for a gap."""
     labels = labels.mask(blank_cells(labels))
     try:

@@ -60,6 +60,11 @@ class Targets:
     def of(cls, estimand: Estimand, outcome: Regression, categories: Collection[str]) -> "Targets":
         """``categories`` are the columns that the formula wraps in ``C()``."""
         design, means, matrix = outcome.design, None, None
+        if estimand.marginal is not None and outcome.law.is_hazard:
+            raise SpecificationError(
+                "marginal() is not available for a Cox model, which leaves the baseline hazard "
+                "out. Use contrast() for hazard ratios between any two kinds of row."
+            )
         if estimand.marginal is not None:
             means = _means(estimand.marginal, outcome, categories)
             quantities = means.quantities

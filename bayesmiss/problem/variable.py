@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesmiss.errors import ConvergenceError
+from bayesmiss.errors import ConvergenceError, significant
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.estimate import Implied
 from bayesmiss.problem.findings import Findings
@@ -59,8 +59,8 @@ class MissingVariable:
         spread = float(self.in_steps(self.observed).std())
         if np.abs(deltas).max() * spread > _STEEPEST:
             raise ConvergenceError(
-                f"Beyond {_STEEPEST / spread:.3g}, delta makes being observed a step in "
-                f"'{self.name}', which the overlap of the data rules out."
+                f"Beyond {significant(_STEEPEST / spread, 3)}, delta makes being observed a step "
+                f"in '{self.name}', which the overlap of the data rules out."
             )
 
     @property

@@ -2,6 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from copy import copy
+from typing import Any, Self
 
 import pandas as pd
 
@@ -23,6 +25,13 @@ class ComparisonRecord(ABC):
     def tidy(self, exponentiate: bool = False) -> pd.DataFrame:
         """One row for each method and term, as in :meth:`Fit.tidy`."""
         return pd.concat([fit.tidy(exponentiate) for fit in self.fits.values()], ignore_index=True)
+
+    def worded(self, labels: Any, per: Any) -> Self:
+        """A copy to show, with more labels and units."""
+        other = copy(self)
+        other.fits = {label: fit.worded(labels, per) for label, fit in self.fits.items()}
+        other.setting = next(iter(other.fits.values())).setting
+        return other
 
     @abstractmethod
     def pairs(self, margin: Mapping[str, float] | None, bootstrap: int | None) -> pd.DataFrame:

@@ -1,9 +1,14 @@
 """The gaps in a table."""
 
+from collections.abc import Mapping
+from copy import copy
+from typing import Any, Self
+
 import pandas as pd
 
 from bayesmiss.data.profile import Profile
 from bayesmiss.records.setting import Setting
+from bayesmiss.records.words import Words
 
 
 class DescriptionRecord:
@@ -18,10 +23,18 @@ class DescriptionRecord:
         setting: Setting | None = None,
         methods: pd.DataFrame | None = None,
         instruments: pd.DataFrame | None = None,
+        labels: Mapping[str, str] | None = None,
     ) -> None:
         self.profile, self.setting, self.warnings = profile, setting, warnings
         self.patterns, self.contrast = profile.patterns, profile.contrast
         self.methods, self.instruments = methods, instruments
+        self.labels = dict(labels or {})
+
+    def worded(self, labels: Any, per: Any = None) -> Self:
+        """A copy with more labels."""
+        other = copy(self)
+        other.labels = dict(Words(self.labels).changed(labels, per).labels)
+        return other
 
     def tidy(self) -> pd.DataFrame:
         """Each column's count and share of gaps."""

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import expit
 
-from bayesmiss.problem.quantities import LEVELS, Scale
+from bayesmiss.problem.quantities import Scale
 
 _UNITS = {"proportion": "%", "proportion difference": " pp"}
 
@@ -14,30 +15,41 @@ _UNITS = {"proportion": "%", "proportion difference": " pp"}
 class Display:
     term: str
     scale: Scale
+    label: str  # for the side of a table
+    subject: str  # for a sentence, after "the"
+    per: float
     is_ratio: bool
-    ratio_name: str  # of the family's coefficients
+    is_log_odds: bool  # whether it is a prevalence's, which is shown as a percentage
+    is_level: bool  # whether no value of it means "no effect"
 
     def __call__(self, values: Any) -> Any:
-        return np.exp(values) if self.is_ratio else values
+        if self.is_log_odds:
+            return expit(values)
+        with np.errstate(over="ignore"):
+            return np.exp(self.per * values) if self.is_ratio else self.per * values
+
+    def spread(self, estimate: float, std_error: float) -> float:
+        """About the standard error of what is shown."""
+        shown = self(estimate)
+        if self.is_log_odds:
+            return float(std_error * shown * (1 - shown))
+        return float(self.per * std_error * (shown if self.is_ratio else 1))
 
     @property
-    def label(self) -> str:
-        is_renamed = self.is_ratio and self.term.startswith("log_ratio[")
-        return self.term.removeprefix("log_") if is_renamed else self.term
-
-    @property
-    def subject(self) -> str:
-        """The term in a sentence."""
-        if self.scale != "coefficient":
-            return f"estimate of {self.label}"
-        return f"{self.ratio_name if self.is_ratio else 'coefficient'} of {self.term}"
+    def is_transformed(self) -> bool:
+        return self.is_ratio or self.is_log_odds
 
     @property
     def unit(self) -> str:
         """If there is one, text and plots show hundredths."""
-        return _UNITS.get(self.scale, "")
+        return "%" if self.is_log_odds else _UNITS.get(self.scale, "")
+
+    @property
+    def gap_unit(self) -> str:
+        """The same for an error or a difference, on the term's own scale."""
+        return " pp" if self.scale in _UNITS else ""
 
     @property
     def null(self) -> float | None:
-        """The shown value that means no effect. A mean has none."""
-        return None if self.scale in LEVELS else float(self.is_ratio)
+        """The shown value that means no effect."""
+        return None if self.is_level else float(self.is_ratio)

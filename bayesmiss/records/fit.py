@@ -1,6 +1,7 @@
 """One method's numbers."""
 
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -29,6 +30,11 @@ class FitRecord:
         self.scale, self.llf, self.idata = estimate.scale, estimate.llf, estimate.idata
 
     @property
+    def is_strategy(self) -> bool:
+        """Whether it imputes a trial otherwise than at random, and so has its own estimand."""
+        return self.setting.visits is not None and self.assumption in ("reference", "last_mean")
+
+    @property
     def params(self) -> pd.Series:
         return self._by_term(self.estimate.params)
 
@@ -39,6 +45,11 @@ class FitRecord:
     @property
     def pvalues(self) -> pd.Series:
         return self._by_term(self.estimate.p_values)
+
+    @property
+    def df(self) -> pd.Series:
+        """The degrees of freedom of each term's interval; infinite if that is normal."""
+        return self._by_term(np.broadcast_to(self.estimate.df, len(self.estimate.names)) * 1.0)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals by term, in columns 0 and 1; a posterior's are its quantiles."""
@@ -52,11 +63,12 @@ class FitRecord:
 
     @property
     def influence(self) -> pd.DataFrame | None:
-        """Rows by terms. ``influence.T @ influence`` is the sandwich covariance."""
+        """Rows, or subjects, by terms. ``influence.T @ influence`` is the sandwich covariance."""
         values, setting = self.estimate.influence, self.setting
         if values is None:
             return None
-        return pd.DataFrame(values, index=setting.index, columns=list(setting.terms), copy=True)
+        index = setting.index if setting.visits is None else setting.visits.subjects
+        return pd.DataFrame(values, index=index, columns=list(setting.terms), copy=True)
 
     @property
     def nuisance(self) -> pd.DataFrame:
@@ -71,8 +83,10 @@ class FitRecord:
         """
         estimate = self.estimate
         numbers = np.vstack([estimate.params, estimate.interval(0.05)])
-        are_ratios = [self.setting.display(t, exponentiate).is_ratio for t in estimate.names]
-        numbers[:, are_ratios] = np.exp(numbers[:, are_ratios])
+        if exponentiate:
+            self.setting.require_ratios()
+            are_ratios = [self.setting.is_log_ratio(term) for term in estimate.names]
+            numbers[:, are_ratios] = np.exp(numbers[:, are_ratios])
         middle, low, high = numbers
         return pd.DataFrame(
             {
@@ -87,6 +101,14 @@ class FitRecord:
                 "converged": self.converged,
             }
         )
+
+    def worded(self, labels: Any, per: Any) -> Self:
+        """A copy to show, with more labels and units."""
+        if labels is None and per is None:
+            return self
+        other = copy(self)
+        other.setting = self.setting.worded(labels, per)
+        return other
 
     def _by_term(self, values: Any) -> pd.Series:
         return pd.Series(values, index=list(self.estimate.names), copy=True)

@@ -1,5 +1,6 @@
 """A curve over departures from missing at random."""
 
+from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass
 from typing import Any, Self
@@ -89,24 +90,36 @@ class SensitivityRecord:
 
     def tidy(self, exponentiate: bool = False) -> pd.DataFrame:
         """One row for each delta, with 95% intervals and the mean of the missing values."""
-        return self.shown(exponentiate).table.copy()
+        if exponentiate:
+            self.setting.require_ratios()
+        is_ratio = exponentiate and self.setting.is_log_ratio(self.term)
+        return _converted(self.table, np.exp) if is_ratio else self.table.copy()
 
-    def marked(self, label: str) -> str:
-        """The label of one of the fits beside the curve."""
-        return f"{label} (weakly identified)" if label in self.question.weak else label
+    def worded(self, labels: Any, per: Any) -> Self:
+        """A copy to show, with more labels and units."""
+        other = copy(self)
+        other.setting = self.setting.worded(labels, per)
+        return other
 
-    def shown(self, exponentiate: bool) -> Self:
-        """A copy to display, in which estimates and the null are ratios if that was asked for."""
-        if self.ratios:
-            return self
-        shown, other = self.setting.display(self.term, exponentiate), copy(self)
+    def shown(self, exponentiate: bool | None) -> Self:
+        """A copy in which the estimates and the null are as they are displayed."""
+        other = copy(self)
+        other.ratios = self.setting.shows_ratios(exponentiate)
+        shown = other.display
         other.table, other.origin, other.tipping = (
-            table.assign(
-                **{k: shown(table[k].astype(float)) for k in ("estimate", "conf_low", "conf_high")}
-            )
+            _converted(table, shown).assign(std_error=shown.per * table["std_error"])
             for table in (self.table, self.origin, self.tipping)
         )
         other.beside = {label: shown(value) for label, value in self.beside.items()}
-        other.null = None if self.null is None else shown(self.null)
-        other.ratios = shown.is_ratio
+        other.slopes = [shown.per * slope for slope in self.slopes]
+        # A prevalence of a half is no more a null than any other.
+        is_idle = shown.is_level and "null" not in self.question.keywords
+        other.null = None if self.null is None or is_idle else shown(self.null)
+        if other.null is None:
+            other.tipping = other.tipping.iloc[:0]
         return other
+
+
+def _converted(table: pd.DataFrame, function: Callable[[Any], Any]) -> pd.DataFrame:
+    columns = ("estimate", "conf_low", "conf_high")
+    return table.assign(**{name: function(table[name].astype(float)) for name in columns})

@@ -1,33 +1,38 @@
 """What a result remembers of its problem."""
 
-import hashlib
 import platform
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from importlib.metadata import version
+from itertools import chain
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesmiss.data.profile import Profile
-from bayesmiss.data.rows import describe_gaps
-from bayesmiss.data.suspect_rows import skip_patterns, stacked_imputations
-from bayesmiss.data.suspect_values import suspect_values
 from bayesmiss.data.table import Table
-from bayesmiss.errors import SpecificationError
+from bayesmiss.errors import SpecificationError, suggestion
 from bayesmiss.families import FAMILIES
 from bayesmiss.fitting.call import Call
-from bayesmiss.formulas.names import left_side
+from bayesmiss.formulas.names import left_side, quote_names
+from bayesmiss.formulas.survival import parse_model
+from bayesmiss.formulas.terms import ModelFormula
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.problem import Problem, Roles
-from bayesmiss.problem.quantities import Quantities
+from bayesmiss.problem.quantities import LEVELS, Quantities
 from bayesmiss.problem.sampling import Sampling
+from bayesmiss.records.columns import Columns, Summarised
 from bayesmiss.records.display import Display
+from bayesmiss.records.naming import Naming
+from bayesmiss.records.remarks import cautions_of, facts_of
+from bayesmiss.records.visits import Visits
+from bayesmiss.records.words import Words
 from bayesmiss.version import __version__
 
-_FEW_CLUSTERS = 30
 POOLED = "pooled"  # stands for the family of a model that was fitted elsewhere
 
 
@@ -38,43 +43,6 @@ def versions() -> dict[str, str]:
     return found | {
         name: version(name) for name in ("numpy", "scipy", "pandas", "formulaic", "pymc", "nutpie")
     }
-
-
-@dataclass(frozen=True, eq=False)
-class Columns:
-    """The columns in use."""
-
-    table: Table
-    own: tuple[str, ...]  # those that are the user's, and not derived from them
-    others: tuple[Array | None, ...]  # the weights, the clusters and the strata
-
-    @classmethod
-    def of(cls, problem: Problem, call: Call) -> "Columns":
-        own = tuple(name for name in problem.table if name in call.frame.columns)
-        sampling = problem.sampling
-        strata = None if sampling.strata is None else sampling.strata.stratum[sampling.strata.psu]
-        return cls(problem.table, own, (problem.weights, sampling.clusters, strata))
-
-    @cached_property
-    def profile(self) -> Profile:
-        return Profile.of({name: self.table[name] for name in self.own})
-
-    @cached_property
-    def digest(self) -> str:
-        """In single precision, so that a trip through a text file does not change it."""
-        arrays = [*(self.table[name].values for name in sorted(self.own)), *self.others]
-        digest = hashlib.sha256()
-        for array in (each for each in arrays if each is not None):
-            digest.update((np.nan_to_num(array, nan=-1.5e38) + 0.0).astype("<f4").tobytes())
-        return digest.hexdigest()
-
-
-@dataclass(frozen=True, eq=False)
-class Summarised:
-    """What a saved result keeps of them."""
-
-    profile: Profile
-    digest: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +62,8 @@ class Setting:
     call: Call
     columns: "Columns | Summarised"
     versions: dict[str, str]
+    visits: Visits | None = None  # then the rows are every subject's every visit
+    words: Words = field(default_factory=Words)
 
     @classmethod
     def of(cls, problem: Problem, call: Call) -> "Setting":
@@ -108,12 +78,14 @@ class Setting:
             int(problem.seen.sum()),
             gaps,
             problem.n_dropped + problem.n_weightless,
-            _facts(problem),
-            problem.shared("cautions", Findings(), lambda _: _cautions(problem, call.frame)),
+            facts_of(problem),
+            problem.shared("cautions", Findings(), lambda _: cautions_of(problem, call.frame)),
             problem.sampling,
             call,
             problem.shared("columns", Findings(), lambda _: Columns.of(problem, call)),
             versions(),
+            problem.shared("visits", Findings(), lambda _: Visits.of(problem)),
+            Words.of(call.frame, call.ours),
         )
 
     @classmethod
@@ -197,22 +169,137 @@ class Setting:
         return "ratio" if self.is_pooled else FAMILIES[self.family].ratio
 
     @property
+    def coded_event(self) -> str | None:
+        """Such as "2, against 1.", if the outcome is an event that is not coded 1 and 0."""
+        events = (fact.partition(" = ")[2] for fact in self.facts if fact.startswith("Event: "))
+        return next((event for event in events if event != "1, against 0."), None)
+
+    @property
     def is_prevalence(self) -> bool:
         """Whether the one coefficient is the log odds of a binary outcome."""
         return self.terms == ("Intercept",) and self.ratio_name == "odds ratio"
 
     def plural(self, ratios: bool) -> str:
         """What to call all the terms, at the start of a caption."""
-        if not self.quantities.are_coefficients:
+        if not self.quantities.are_coefficients or self.terms == ("Intercept",):
             return "Estimates"
         return f"{self.ratio_name.capitalize()}s" if ratios else "Coefficients"
+
+    def shows_ratios(self, exponentiate: bool | None) -> bool:
+        """As asked; or by default, wherever the family's terms are the logarithms of ratios."""
+        if exponentiate is not None:
+            return exponentiate
+        if not self.quantities.are_coefficients:
+            return "log ratio" in self.quantities.scales
+        return not (self.is_pooled or self.is_linear) and bool(self.ratio_name)
+
+    def is_log_ratio(self, term: str) -> bool:
+        return self.quantities.scale_of(term) in ("coefficient", "log ratio")
+
+    @cached_property
+    def parsed(self) -> ModelFormula:
+        """The formula's structure. Nothing in it is evaluated."""
+        return parse_model(quote_names(self.formula, list(self.profile.counts["column"])))
+
+    @cached_property
+    def naming(self) -> Naming:
+        columns = {
+            *self.profile.counts["column"],
+            *(c for own in self.quantities.columns for c in own),
+        }
+        return Naming(self.words, self.quantities, self.profile.groups, columns)
+
+    @property
+    def outcome_label(self) -> str:
+        """In a Cox model, the event's."""
+        return "the outcome" if self.is_pooled else self.naming.column(self.parsed.label)
+
+    def worded(self, labels: Any, per: Any) -> "Setting":
+        other = replace(self, words=self.words.changed(labels, per))
+        other._require_known(labels or {}, per or {})
+        return other
+
+    def require_known_words(self, *, term: bool = True) -> None:
+        """Before a long fit, and not when it is printed."""
+        given = self.call.ours
+        self._require_known(given.get("labels", {}), given.get("per", {}))
+        if term and "term" in given:
+            self.focus(given["term"])
+
+    def focus(self, term: str | None = None) -> str:
+        """The term of interest. A column stands for its first term, or in a trial its last."""
+        names, columns = self.terms, self.quantities.columns
+        if term is None and self.call.ours.get("term") in {*names, *chain(*columns)}:
+            term = self.call.ours["term"]
+        if term in names:
+            return str(term)
+        arm = [self.visits.arm] if self.visits else list(self.missing)
+        wanted = arm if term is None else [term]
+        own = [
+            name
+            for each in wanted
+            for name, held in zip(names, columns, strict=True)
+            if each in held
+        ]
+        if term is not None and not own:
+            raise SpecificationError(f"There is no term {term!r}. {suggestion(term, names)}")
+        if own:
+            return own[-1] if self.visits else own[0]
+        return min(names, key=lambda n: n == "Intercept" or self.quantities.scale_of(n) in LEVELS)
 
     def display(self, term: str, ratios: bool) -> Display:
         if ratios:
             self.require_ratios()
-        scale = self.quantities.scale_of(term)
-        is_ratio = ratios and scale in ("coefficient", "log ratio")
-        return Display(term, scale, is_ratio, self.ratio_name)
+        scale, is_alone = self.quantities.scale_of(term), self.terms == ("Intercept",)
+        is_log_odds = ratios and self.is_prevalence
+        is_ratio = ratios and self.is_log_ratio(term) and not is_log_odds
+        outcome, naming = self.outcome_label, self.naming
+        effect = f"{self.ratio_name} of {outcome}"
+        if not is_ratio:
+            has_ratio = self.shows_ratios(None)
+            effect = (
+                f"difference in {outcome}"
+                if self.is_linear
+                else f"log {effect}"
+                if has_ratio
+                else "coefficient"
+            )
+        label, subject = naming.term(term), naming.subject(term, effect)
+        if scale == "log ratio" and not is_ratio:
+            label, subject = f"{label} (log)", f"log {subject}"
+        if is_log_odds or (is_alone and (self.is_linear or is_ratio)):
+            label = subject = "prevalence" if is_log_odds else "mean"
+        if subject in ("prevalence", "mean"):
+            label, subject = subject.capitalize(), f"{subject} of {outcome}"
+        is_level = scale in LEVELS or is_alone
+        return Display(
+            term, scale, label, subject, naming.per(term), is_ratio, is_log_odds, is_level
+        )
+
+    def _require_known(self, labels: Mapping[str, str], per: Mapping[str, float]) -> None:
+        if not labels and not per:
+            return
+        known = [*self.naming.columns, *self.terms, self.outcome]
+        if self.parsed.label.startswith("I("):
+            # An event that is a condition, such as status == 2.
+            known.append(self.parsed.label[2:-1])
+        for name in labels if self.call.data is not None else ():
+            if name not in known and name not in self.call.data.columns:
+                raise SpecificationError(
+                    f"labels= names '{name}', which is no column or term. {suggestion(name, known)}"
+                )
+        for name in per:
+            if name not in known:
+                raise SpecificationError(
+                    f"per= names '{name}', which is not in the formula. {suggestion(name, known)}"
+                )
+            factors = (f for term in self.terms for f in self.naming.factors(term))
+            is_plain = any(f.column == name and f.level is None for f in factors)
+            if not (is_plain or name in self.terms or self.quantities.description):
+                raise SpecificationError(
+                    f"per= names '{name}', which has no slope of its own in the formula. It is for "
+                    "a numeric covariate: leave it out."
+                )
 
     def require_ratios(self) -> None:
         if not self.quantities.are_coefficients:
@@ -230,67 +317,3 @@ class Setting:
                 f"The exponentials of the coefficients of a {self.model_name} are not ratios. "
                 "Leave out exponentiate, or take a risk ratio from marginal()."
             )
-
-
-def _facts(problem: Problem) -> tuple[str, ...]:
-    survey, event, said = problem.survey, problem.event, []
-    if event is not None:
-        said.append(f"Event: {problem.outcome.label} = {event.label(1)}, against {event.label(0)}.")
-    if problem.has_several_incomplete:
-        said.append(f"Mechanisms and deltas are about: {problem.not_at_random}.")
-    named = {
-        "Sampling weights": survey.weights,
-        "Clusters": survey.cluster,
-        "Strata": survey.design_strata,
-        "Subpopulation": survey.subpopulation,
-        "Offset": survey.offset,
-    }
-    said += [f"{what}: {name}." for what, name in named.items() if name is not None]
-    return tuple(said)
-
-
-def _cautions(problem: Problem, frame: pd.DataFrame) -> tuple[str, ...]:
-    said = [*suspect_values(problem.table), *_suspect_rows(problem, frame)]
-    event = problem.event
-    total = problem.n + problem.n_dropped + problem.n_weightless
-    if event is not None and event.guessed:
-        said.append(
-            f"The event was taken to be '{problem.outcome.label}' = {event.label(1)}. If it is "
-            f"{event.label(0)}, every sign is reversed: say so in event=."
-        )
-    if problem.family_asked is not None:
-        said.append(
-            f"The {problem.family_asked} model of '{problem.outcome.label}' has its maximum at the "
-            f"limit where it becomes the {problem.family} one, so that is what was fitted."
-        )
-    if problem.n_weightless:
-        said.append(f"{problem.n_weightless} of {total} rows were dropped for a weight of 0.")
-    if problem.n_undecided:
-        said.append(
-            f"{problem.n_undecided} rows were left out of the subpopulation, for a gap in a column "
-            "that defines it."
-        )
-    if problem.n_dropped:
-        said.append(
-            f"{problem.n_dropped} of {total} rows were dropped for gaps in "
-            f"{describe_gaps(problem.dropped_for)}."
-        )
-    if problem.sampling.is_clustered and (count := problem.sampling.n_units) < _FEW_CLUSTERS:
-        said.append(f"With only {count} clusters, the standard errors may be too small.")
-    if not problem.incomplete:
-        said.append(
-            "The rows in use have no missing values, so this is the ordinary GLM by maximum "
-            "likelihood, whatever the method. No working model or prior was used."
-        )
-    return tuple(said)
-
-
-def _suspect_rows(problem: Problem, frame: pd.DataFrame) -> list[str]:
-    rows = frame if problem.n == len(frame) else frame.iloc[problem.positions]
-    said = stacked_imputations(rows)
-    for name in problem.incomplete:
-        # Outside the analysis, a column such as "employed" only says that the outcome is missing.
-        in_use = rows.columns.isin(list(problem.table))
-        gates = rows.loc[:, in_use] if name in problem.outcome_columns else rows
-        said += skip_patterns(gates, {name: problem.table[name]})
-    return said

@@ -1,5 +1,6 @@
 """A report as plain blocks, which each format then writes in its own way. All text is literal."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -12,6 +13,13 @@ if TYPE_CHECKING:
 class Heading:
     text: str
     level: int = 1
+
+    @property
+    def starts_appendix(self) -> bool:
+        return self is APPENDIX
+
+
+APPENDIX = Heading("Appendix")
 
 
 @dataclass(frozen=True)
@@ -44,6 +52,13 @@ class TextTable:
     caption: str
     rows: Sequence[Sequence[str]]
     words: int = 1  # how many columns, from the left, are words and not numbers
+    stacked: bool = False  # whether a number's bracket goes on a line under it
+    drawn: bool = False  # whether the last column is a drawing in characters
+
+    def lines(self, cell: str, column: int) -> list[str]:
+        """Of a cell under the header."""
+        first, bracket, rest = cell.partition(" (")
+        return [first, f"({rest}"] if self.stacked and bracket and column >= self.words else [cell]
 
     @property
     def widths(self) -> list[int]:
@@ -52,7 +67,10 @@ class TextTable:
         return [
             max(
                 min(max(map(len, title.split() or [""])) + 2, 18),
-                min(max((len(r[j]) for r in body), default=1), 34 if j < self.words else 99),
+                min(
+                    max((len(s) for r in body for s in self.lines(r[j], j)), default=1),
+                    34 if j < self.words else 99,
+                ),
                 2,
             )
             for j, title in enumerate(header)
@@ -71,20 +89,20 @@ Block = Heading | Paragraph | Blank | Bullets | Code | TextTable | Picture
 @dataclass(frozen=True)
 class Document:
     title: str
-    subtitle: str
+    subtitle: str  # without one, no title is shown either
     blocks: Sequence[Block]
 
     def numbered(self) -> list[tuple[Block, str]]:
         """Each block that has content, with its number as text if it gets one."""
-        counts, found = {Heading: 0, TextTable: 0, Picture: 0}, []
+        counts, prefix, found = Counter[str](), "", []
         for block in self.blocks:
             number = ""
-            if isinstance(block, TextTable | Picture) or (
-                isinstance(block, Heading) and block.level == 1
-            ):
-                counts[type(block)] += 1
-                word = {Heading: "", TextTable: "Table ", Picture: "Figure "}[type(block)]
-                number = f"{word}{counts[type(block)]}."
+            if block is APPENDIX:
+                counts, prefix = Counter(), "A"
+            if isinstance(block, TextTable | Picture):
+                word = "Table" if isinstance(block, TextTable) else "Figure"
+                counts[word] += 1
+                number = f"{word} {prefix}{counts[word]}."
             if not isinstance(block, Bullets) or block.items:
                 found.append((block, number))
         return found

@@ -8,10 +8,15 @@ import pandas as pd
 
 from bayesmiss.errors import listing
 from bayesmiss.records.fit import FitRecord
-from bayesmiss.report.wording import by_assumption, flagged, plain, rounded, side
+from bayesmiss.report.names import in_sentence
+from bayesmiss.report.wording import by_assumption, plain, precision_of, rounded, side
 from bayesmiss.working.checks import p_text
 
 CAVEAT = "Agreement does not prove an assumption: methods can agree and all be wrong."
+BY_CONSTRUCTION = (
+    "The strategies for imputing differ from the other fits by construction, so their differences "
+    "are not tested."
+)
 _KINDS = {
     "assumptions": "The assumptions about the gaps give different answers, so one of them fails.",
     "models": "That points to a working model, not to the assumption about the gaps.",
@@ -42,10 +47,10 @@ class Verdict:
         by_term = {}
         for term in fits[0].estimate.names:
             own = named_pairs[named_pairs["term"] == term]
-            unit = " pp" if fits[0].setting.display(term, ratios).unit else ""
+            unit = fits[0].setting.display(term, ratios).gap_unit
             gaps = _agreement(named, own, unit, own_margin=term in (margin or {}))
             by_term[term] = [conclusion(named, term, ratios), *gaps]
-        return cls(set_aside(fits), by_term, _closing(fits, pairs, ratios, advise=advise))
+        return cls(set_aside(named), by_term, _closing(named, named_pairs, ratios, advise=advise))
 
 
 def counted(fits: Sequence[FitRecord]) -> list[FitRecord]:
@@ -63,18 +68,12 @@ def set_aside(fits: Sequence[FitRecord]) -> list[str]:
     return [f"Set aside, because the data reject its assumption: {listing(names)}."]
 
 
-def is_unanimous(fits: Sequence[FitRecord], term: str, ratios: bool) -> bool:
-    """Whether several assumptions were fitted, and all lead to one conclusion."""
-    fits = _standing(fits)
-    return len(_conclusions(fits, term, ratios)) == 1 and len(by_assumption(fits)) > 1
-
-
-def _standing(fits: Sequence[FitRecord]) -> list[FitRecord]:
+def standing(fits: Sequence[FitRecord]) -> list[FitRecord]:
     # A shortcut that is known to be biased stands for no assumption, unless it is all there is.
     return [fit for fit in counted(fits) if fit.assumption != "naive"] or counted(fits)
 
 
-def _conclusions(fits: Sequence[FitRecord], term: str, ratios: bool) -> dict[str, list[str]]:
+def conclusions(fits: Sequence[FitRecord], term: str, ratios: bool) -> dict[str, list[str]]:
     """The labels of the fits, by what their intervals say."""
     kinds: dict[str, list[str]] = {}
     for fit in fits:
@@ -88,17 +87,17 @@ def _conclusions(fits: Sequence[FitRecord], term: str, ratios: bool) -> dict[str
 def conclusion(fits: Sequence[FitRecord], term: str, ratios: bool) -> str:
     """Whether the sign, and whether the 95% interval holds 0, are the same in every fit."""
     has_aside = any(fit.converged and fit.set_aside for fit in fits)
-    fits = _standing(fits)
+    fits = standing(fits)
     if not fits:
         return "No conclusion: no method converged."
-    shown, kinds = fits[0].setting.display(term, ratios), _conclusions(fits, term, ratios)
+    shown, kinds = fits[0].setting.display(term, ratios), conclusions(fits, term, ratios)
     if shown.null is None:
-        values, precision = [fit.params[term] for fit in fits], min(fit.bse[term] for fit in fits)
+        values, precision = [shown(fit.params[term]) for fit in fits], precision_of(fits, shown)
         low, high = (rounded(end(values), precision, shown.unit) for end in (min, max))
         return f"The estimate is {low}." if low == high else f"Estimates run from {low} to {high}."
     if len(kinds) > 1:
-        sides = "; ".join(f"{kind} by {listing(labels)}" for kind, labels in kinds.items())
-        return f"The conclusion depends on the method: {sides}."
+        each = "; ".join(f"{kind} by {listing(labels)}" for kind, labels in kinds.items())
+        return f"The conclusion depends on the method: {each}."
     (kind,) = kinds
     if len({fit.params[term] > 0 for fit in fits}) > 1:
         kind += (
@@ -115,23 +114,23 @@ def _agreement(
     fits: Sequence[FitRecord], pairs: pd.DataFrame, unit: str, *, own_margin: bool
 ) -> list[str]:
     """Summarise one term's rows of :func:`bayesmiss.Comparison.pairs`."""
-    pairs = _counted_pairs(fits, pairs)
+    pairs = counted_pairs(fits, pairs)
     unsure, close = (pairs[pairs["verdict"] == verdict] for verdict in ("inconclusive", "agree"))
     margin = "two standard errors"
     if own_margin and len(pairs):
         margin = f"your margin of {plain(pairs['margin'].iloc[0], unit)}"
     said = []
-    for kind, apart in _disagreements(fits, pairs).items():
+    for kind, apart in disagreements(fits, pairs).items():
         worst = apart.loc[apart["difference"].abs().idxmax()]
         inside = f", though inside {margin}" if (apart["bound"] < apart["margin"]).all() else ""
         said.append(
-            f"DISAGREE: {_sides(apart)}, by up to {plain(abs(worst['difference']), unit, 2)} "
+            f"DISAGREE: {sides(apart)}, by up to {plain(abs(worst['difference']), unit, 2)} "
             f"({p_text(worst['p_adjusted'])}){inside}. The true gap may reach "
             f"{plain(apart['bound'].max(), unit, 2)}. {_KINDS[kind]}"
         )
     if len(unsure):
         said.append(
-            f"Inconclusive: {_sides(unsure)}. No difference is shown, but it may reach "
+            f"Inconclusive: {sides(unsure)}. No difference is shown, but it may reach "
             f"{plain(unsure['bound'].max(), unit, 2)}, which is beyond {margin}."
         )
     if len(close):
@@ -141,30 +140,13 @@ def _agreement(
     return said
 
 
-def in_one_sentence(fits: Sequence[FitRecord], pairs: pd.DataFrame) -> str:
-    """The same, without its full stop."""
-    pairs = _counted_pairs(fits, pairs)
-    if found := _disagreements(fits, pairs):
-        causes = {"assumptions": "the assumptions about the gaps", "models": "a working model"}
-        parts = (
-            f"{_sides(apart)}, which points to {causes[kind]}" for kind, apart in found.items()
-        )
-        return f"Some estimates differ by more than chance ({'; '.join(parts)})"
-    if not len(pairs):
-        return "No two estimates could be compared"
-    said = "No two estimates differ by more than chance"
-    if (pairs["verdict"] == "inconclusive").any():
-        return f"{said}, though some are too imprecise to be shown to agree"
-    return said
-
-
-def _counted_pairs(fits: Sequence[FitRecord], pairs: pd.DataFrame) -> pd.DataFrame:
+def counted_pairs(fits: Sequence[FitRecord], pairs: pd.DataFrame) -> pd.DataFrame:
     labels = [fit.method for fit in counted(fits)]
     both = pairs["method_a"].isin(labels) & pairs["method_b"].isin(labels)
     return pairs[both & (pairs["verdict"] != "untested")]
 
 
-def _disagreements(fits: Sequence[FitRecord], pairs: pd.DataFrame) -> dict[str, pd.DataFrame]:
+def disagreements(fits: Sequence[FitRecord], pairs: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """The pairs that disagree, by what the disagreement speaks of."""
     by_label, apart = {fit.method: fit for fit in fits}, pairs[pairs["verdict"] == "disagree"]
     kinds = pd.Series(
@@ -183,6 +165,13 @@ def _kind(one: FitRecord, other: FitRecord) -> str:
     return "models" if same else "assumptions"
 
 
+def untested(fits: Sequence[FitRecord], pairs: pd.DataFrame) -> list[str]:
+    """The labels of fits that have an estimate, which could be set against no other."""
+    tested = pairs.loc[pairs["verdict"] != "untested", ["method_a", "method_b"]].to_numpy()
+    testable = [fit.method for fit in fits if fit.converged and not fit.is_strategy]
+    return [label for label in testable if label not in tested] if len(testable) > 1 else []
+
+
 def _closing(
     fits: Sequence[FitRecord], pairs: pd.DataFrame, ratios: bool, *, advise: bool
 ) -> list[str]:
@@ -190,11 +179,11 @@ def _closing(
     said = []
     if failed := [fit.method for fit in fits if not fit.converged]:
         said.append(f"Left out for not converging: {listing(failed)}.")
-    tested = pairs.loc[pairs["verdict"] != "untested", ["method_a", "method_b"]].to_numpy()
-    untested = [fit.method for fit in fits if fit.converged and fit.method not in tested]
-    if untested and len(fits) - len(failed) > 1:
+    if any(fit.is_strategy for fit in fits) and len(fits) > 1:
+        said.append(BY_CONSTRUCTION)
+    if labels := untested(fits, pairs):
         advice = " summary(bootstrap=200) can test it." if advise else ""
-        said.append(f"Agreement is untested for {listing(untested)}.{advice}")
+        said.append(f"Agreement is untested for {listing(labels)}.{advice}")
     if "warning" in pairs.attrs:
         said.append(pairs.attrs["warning"])
     if weak := [fit.method for fit in fits if fit.converged and fit.weakly_identified]:
@@ -203,11 +192,13 @@ def _closing(
         if ratios:
             whose = "" if fits[0].setting.quantities.are_coefficients else " of ratios"
             said.append(f"Gaps and margins{whose} are on the log scale.")
+        if fits[0].setting.words.per:
+            said.append("Gaps and margins are for one unit of each column.")
         said.append(CAVEAT)
     return said
 
 
-def _sides(pairs: pd.DataFrame) -> str:
+def sides(pairs: pd.DataFrame) -> str:
     """Name the pairs briefly, as methods that stand against the same others."""
     left = list(zip(pairs["method_a"], pairs["method_b"], strict=True))
     groups: dict[tuple[str, ...], list[str]] = {}
@@ -225,9 +216,11 @@ def _sides(pairs: pd.DataFrame) -> str:
 def with_marks(
     fits: Sequence[FitRecord], pairs: pd.DataFrame
 ) -> tuple[list[FitRecord], pd.DataFrame]:
-    """Copies whose labels carry their marks into any sentence."""
-    labels = {fit.method: flagged(fit) for fit in fits}
+    """Copies whose labels are their names in prose, which carry their marks into any sentence."""
+    labels = {fit.method: in_sentence(fit) for fit in fits}
     copies = [copy(fit) for fit in fits]
     for each in copies:
         each.method = labels[each.method]
+        if check := each.diagnostics.get("robust_check"):
+            each.diagnostics = {"robust_check": check | {"method": labels.get(check["method"])}}
     return copies, pairs.assign(**{key: pairs[key].map(labels) for key in ("method_a", "method_b")})

@@ -4,7 +4,10 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from bayesmiss.errors import significant
 from bayesmiss.fitting.method import ASSUMPTIONS
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.records.display import Display
 from bayesmiss.records.fit import FitRecord
 
 
@@ -34,23 +37,71 @@ def status(fit: FitRecord) -> str:
     return "see warnings" if own_warnings(fit) else ""
 
 
-def estimate_cells(
-    fits: Sequence[FitRecord], term: str, ratios: bool, *, intervals: bool
-) -> list[str]:
-    """Each fit's estimate with its interval or its standard error, all to the same digit."""
-    shown = fits[0].setting.display(term, ratios)
-    rows = [fit.tidy(ratios).set_index("term").loc[term] for fit in fits]
-    spreads = [r.std_error * (r.estimate if shown.is_ratio else 1) for r in rows if r.converged]
-    precision, cells = min(spreads, default=np.nan), []
-    for row in rows:
-        estimate, error, low, high = (
-            rounded(row[name], precision, shown.unit)
-            for name in ("estimate", "std_error", "conf_low", "conf_high")
+def shown_numbers(fit: FitRecord, shown: Display) -> Array:
+    """A term's estimate and the ends of its interval."""
+    j = fit.estimate.names.index(shown.term)
+    return np.asarray(shown(np.append(fit.estimate.params[j], fit.estimate.interval(0.05)[:, j])))
+
+
+def precision_of(fits: Sequence[FitRecord], shown: Display) -> float:
+    """For :func:`rounded`. No interval that excludes the null may seem to end on it."""
+    fits = [fit for fit in fits if fit.converged]
+    spreads = [shown.spread(fit.params[shown.term], fit.bse[shown.term]) for fit in fits]
+    precision = min(spreads, default=np.nan)
+    if shown.is_ratio:
+        precision = min(2 * precision, 0.5)
+    if shown.null is None:
+        return precision
+    intervals = (shown_numbers(fit, shown)[1:] for fit in fits)
+    ends = [end for low, high in intervals if not low <= shown.null <= high for end in (low, high)]
+    for _ in range(3):
+        texts = {rounded(end, precision, shown.unit) for end in ends}
+        if rounded(shown.null, precision, shown.unit) not in texts:
+            break
+        precision /= 10
+    return precision
+
+
+def cells_by_term(
+    fits: Sequence[FitRecord], terms: Sequence[str], ratios: bool
+) -> dict[str, list[str]]:
+    """Each fit's estimate with its interval. Terms of one kind have the same decimals."""
+    displays = [fits[0].setting.display(term, ratios) for term in terms]
+    cells = {}
+    for shown, precision in zip(displays, common_precisions(fits, displays), strict=True):
+        numbers = (
+            [rounded(v, precision, shown.unit) for v in shown_numbers(f, shown)] for f in fits
         )
-        cells.append(
-            f"{estimate} ({f'{low} to {high}' if intervals else error})" if row.converged else "-"
-        )
+        cells[shown.term] = [
+            f"{middle} ({low} to {high})" if fit.converged else "-"
+            for fit, (middle, low, high) in zip(fits, numbers, strict=True)
+        ]
     return cells
+
+
+def common_precisions(fits: Sequence[FitRecord], displays: Sequence[Display]) -> list[float]:
+    """A term in units far from the others' keeps its own, and so does a baseline's odds."""
+    own = [precision_of(fits, shown) for shown in displays]
+    kinds = [(d.unit, d.is_ratio, d.is_ratio and d.term == "Intercept") for d in displays]
+    return [
+        min(
+            (p for p, k in zip(own, kinds, strict=True) if k == kind and p > mine / 300),
+            default=mine,
+        )
+        for mine, kind in zip(own, kinds, strict=True)
+    ]
+
+
+def percent(count: int, total: int) -> str:
+    """Never 0% or 100% unless that is exact."""
+    share = count / total
+    if 0 < share < 0.01:
+        return "under 1%"
+    return "over 99%" if 0.99 < share < 1 else f"{share:.0%}"
+
+
+def capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]
 
 
 def p_cell(p: float) -> str:
@@ -64,12 +115,14 @@ def side(low: float, high: float, null: float, unit: str = "") -> str:
 
 
 def plain(value: float, unit: str, figures: int = 6) -> str:
-    return f"{100 * value:.{figures}g}{unit}" if unit and value else f"{value:.{figures}g}"
+    if unit and value:
+        return significant(100 * value, figures) + unit
+    return significant(value, figures)
 
 
 def rounded(value: float, precision: float, unit: str = "") -> str:
     """A number, to the digit that shows ``precision`` (a standard error) to two figures."""
-    if not np.isfinite(value) or not precision > 0:
+    if not np.isfinite(value) or not 0 < precision < np.inf:
         return "-"
     if unit:
         # One decimal is enough for a percentage unless its error is under a third of a point.
@@ -82,10 +135,5 @@ def rounded(value: float, precision: float, unit: str = "") -> str:
 
 
 def marked(fit: FitRecord) -> str:
+    """Its label in code, with any mark."""
     return fit.method + (f" ({status(fit)})" if status(fit) else "")
-
-
-def flagged(fit: FitRecord) -> str:
-    """A label, marked if the fit failed, is weakly identified or is set aside."""
-    serious = fit.weakly_identified or fit.set_aside or not fit.converged
-    return marked(fit) if serious else fit.method

@@ -15,9 +15,9 @@ from bayesmiss.fitting.call import Call
 from bayesmiss.fitting.defaults import TODAY, Defaults
 from bayesmiss.fitting.estimating import estimate_of
 from bayesmiss.fitting.method import Method
-from bayesmiss.fitting.registry import BUILT_IN, METHODS, lookup
+from bayesmiss.fitting.registry import BUILT_IN, METHODS, lookup, methods_for
 from bayesmiss.fitting.running import one_thread
-from bayesmiss.fitting.takers import is_option, is_shared
+from bayesmiss.fitting.takers import has_visits, is_option, is_shared
 from bayesmiss.fitting.task import MethodSpec, Task, assumption_of, method
 from bayesmiss.simulation.scenario import Scenario
 
@@ -100,10 +100,22 @@ class Job:
     def assumptions(self) -> dict[str, str]:
         """By label, in the order of the results."""
         first = {self.scenario.yardstick: "full_data"} if self.has_yardstick else {}
+        entries = methods_for(visits=has_visits(self.scenario.keywords))
         return first | {
-            spec.label: assumption_of(lookup(spec.name), spec.keywords.get("reference"))
+            spec.label: assumption_of(
+                entries.get(spec.name) or lookup(spec.name),
+                spec.keywords.get("reference"),
+                spec.keywords.get("strategy"),
+            )
             for spec in self.specs
         }
+
+    @property
+    def _plain_method(self) -> str:
+        """That for data with no gaps."""
+        if not has_visits(self.scenario.keywords):
+            return "complete_case"
+        return "mmrm" if self.scenario.keywords.get("family", "gaussian") == "gaussian" else "ipw"
 
     def draw(self, n: int, number: int) -> tuple[pd.DataFrame, pd.DataFrame | None, int]:
         """A replicate's data, the same before deletion, and its methods' seed."""
@@ -112,7 +124,7 @@ class Job:
         return data, whole, int(for_methods.generate_state(1)[0])
 
     def plain_task(self, data: Any) -> Task:
-        return self._call(data, [self._spec(method("complete_case"), None)], 0).plan()[0]
+        return self._call(data, [self._spec(method(self._plain_method), None)], 0).plan()[0]
 
     def call(self, n: int, number: int) -> Call:
         data, _, seed = self.draw(n, number)
@@ -130,7 +142,7 @@ class Job:
         data, whole, seed = self.draw(n, number)
         outcomes = self._fit(self._call(data, self.specs, seed))
         if self.has_yardstick:
-            spec = self._spec(method("complete_case", self.scenario.yardstick), None)
+            spec = self._spec(method(self._plain_method, self.scenario.yardstick), None)
             outcomes |= self._fit(self._call(whole, [spec], seed))
         return Replicate(n, number, outcomes)
 
@@ -162,7 +174,7 @@ class Job:
 
     def _chosen(self, methods: Methods, data: Any, pilot: Task, era: Era) -> tuple[MethodSpec, ...]:
         own = (
-            {spec.label: spec for spec in specs_of(self.scenario.methods)}
+            {spec.label: spec for spec in specs_of(self.scenario.methods, self.scenario.keywords)}
             if self.scenario.methods
             else {}
         )
@@ -176,7 +188,7 @@ class Job:
         named = [e.label if isinstance(e, MethodSpec) else e for e in asked]
         specs = [
             self._spec(spec, pilot)
-            for spec in specs_of(entries)
+            for spec in specs_of(entries, self.scenario.keywords)
             if spec.label in named or spec.name in era.methods or lookup(spec.name).function
         ]
         tasks = self._call(data, specs, 0).plan()
@@ -184,7 +196,7 @@ class Job:
             return tuple(
                 s
                 for s, t in zip(specs, tasks, strict=True)
-                if t.method.recommended and not left_out(t)
+                if (t.method.recommended or t.problem.trial) and not left_out(t)
             )
         kept = []
         for spec, task in zip(specs, tasks, strict=True):

@@ -11,7 +11,7 @@ from scipy.special import expit
 from bayesmiss.data.table import blank_cells, make_table
 from bayesmiss.errors import DataError, SpecificationError, quoted
 from bayesmiss.fitting.call import Call
-from bayesmiss.fitting.registry import METHODS
+from bayesmiss.fitting.registry import methods_for
 from bayesmiss.fitting.task import method
 from bayesmiss.formulas.expression import Expression
 from bayesmiss.formulas.names import quote_names
@@ -40,7 +40,7 @@ def plasmode(formula: str, data: Any, *, observed_logit: str | float, **keywords
         The log odds of being observed, as arithmetic in the columns and their own units, such as
         ``"1 - 0.5*y"``.
     """
-    for name in ("cluster", "design_strata", "subpopulation"):
+    for name in ("cluster", "design_strata", "subpopulation", "subject"):
         if keywords.get(name) is not None:
             raise SpecificationError(f"plasmode() resamples rows, which would break up {name}=.")
     if learnt := _LEARNT.search(str(formula)):
@@ -51,7 +51,7 @@ def plasmode(formula: str, data: Any, *, observed_logit: str | float, **keywords
     own: dict[str, Any] = {
         name: keywords.pop(name) for name in ("n", "methods", "name") if name in keywords
     }
-    call = Call.of(formula, data, [method(name) for name in METHODS], keywords)
+    call = Call.of(formula, data, [method(name) for name in methods_for(visits=False)], keywords)
     problem, frame = call.plan()[0].problem, call.frame
     if problem.no_complete_fit:
         raise DataError(f"plasmode() resamples the complete rows. {problem.no_complete_fit}")
@@ -71,9 +71,8 @@ def plasmode(formula: str, data: Any, *, observed_logit: str | float, **keywords
     rows = frame.iloc[problem.positions[problem.seen & usable]]
     for name in logit.columns:
         rows = rows[~blank_cells(rows[name])]
-    used = unique(
-        [*(n for n in problem.table if n in frame.columns), *problem.survey.row_columns(frame)]
-    )
+    about_rows = [*problem.survey.row_columns(frame), *problem.parsed.strata]
+    used = unique([*(name for name in problem.table if name in frame.columns), *about_rows])
     theirs = repr([getattr(each, "keywords", None) for each in own.get("methods") or ()])
     used = unique([*used, *(name for name in frame.columns if mentions(theirs, name))])
     if taken := [name + BEFORE_DELETION for name in columns if name + BEFORE_DELETION in used]:

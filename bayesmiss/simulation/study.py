@@ -15,6 +15,7 @@ from bayesmiss.fitting.call import plain_keywords
 from bayesmiss.problem.parsers import whole_number
 from bayesmiss.records.setting import versions
 from bayesmiss.records.study import MEASURED, StudyPlan, StudyRecord
+from bayesmiss.report.summaries.glances import study_glance
 from bayesmiss.report.summaries.study import study_summary
 from bayesmiss.simulation.job import Job, Replicate
 from bayesmiss.simulation.papers import scenarios
@@ -102,9 +103,9 @@ class Study(StudyRecord, Printable):
         """One replicate's fits again, with all their warnings and diagnostics."""
         return compared(self._live_job.call(self._size(replicate, n), replicate))
 
-    def summary(self) -> str:
-        """The measures and the failures, as text."""
-        return study_summary(self)
+    def summary(self, *, term: str | None = None, full: bool = False) -> str:
+        """The verdict and one term's measures, as text; or, if ``full``, every term's."""
+        return study_summary(self) if full else study_glance(self, term).text()
 
     def plot(self, terms: str | list[str] | None = None) -> "Figure":
         """Each method's estimates against the truth, and its coverage; by default for all terms."""

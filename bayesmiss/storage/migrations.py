@@ -2,6 +2,10 @@
 
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
+from bayesmiss.data.profile import GROUP_COLUMNS
 from bayesmiss.fitting.registry import BUILT_IN
 from bayesmiss.problem.quantities import Quantities
 
@@ -9,20 +13,49 @@ from bayesmiss.problem.quantities import Quantities
 def migrated(version: int, kind: str, content: dict[str, Any]) -> dict[str, Any]:
     if version == 1:
         _from_format_1(kind, content)
+    if version <= 2:
+        _from_format_2(kind, content)
     return content
+
+
+def _holders(kind: str, content: dict[str, Any]) -> list[dict[str, Any]]:
+    """The parts that may have a setting, findings or an estimate."""
+    if kind == "Comparison":
+        return list(content["fits"])
+    return [content, content["posterior"]] if content.get("posterior") else [content]
+
+
+def _from_format_2(kind: str, content: dict[str, Any]) -> None:
+    """Format 2 had no trials, no labels, and only the means of Table 1."""
+    for holder in _holders(kind, content):
+        holder["satterthwaite"] = None
+        if setting := holder.get("setting"):
+            setting |= {"visits": None, "words": {"labels": {}, "per": {}}}
+            setting["profile"]["groups"] = _groups(setting["profile"])
+    if kind == "Description":
+        content["profile"]["groups"] = _groups(content["profile"])
+        content["labels"] = {}
+
+
+def _groups(profile: dict[str, Any]) -> pd.DataFrame:
+    rows, columns = [], set(profile["counts"]["column"])
+    for row in profile["contrast"].itertuples():
+        name, _, level = (
+            (row.variable, "", "") if row.variable in columns else row.variable.partition(" = ")
+        )
+        means = [np.nan, row.complete, np.nan, np.nan, row.incomplete, np.nan]
+        rows.append([name, level, bool(level), *means])
+    return pd.DataFrame(rows, columns=GROUP_COLUMNS)
 
 
 def _from_format_1(kind: str, content: dict[str, Any]) -> None:
     """Format 1 had the first release's defaults without saying so, and findings as sentences."""
-    fits = {"Fit": [content], "Comparison": content.get("fits")}.get(kind) or []
-    holders = fits or [content]
+    holders = _holders(kind, content)
     if kind == "Sensitivity":
         question = content["question"]
         question["method"] = "mi" if question["kind"] == "shift" else "selection_mle"
         if question["kind"] == "selection":
             question["keywords"]["method"] = "selection_mle"
-        if content["posterior"]:
-            holders.append(content["posterior"])
     for holder in holders:
         if "findings" in holder:
             holder["findings"]["items"] = _as_records(holder["findings"])
@@ -34,7 +67,7 @@ def _from_format_1(kind: str, content: dict[str, Any]) -> None:
         setting["defaults"], setting["strata"] = {}, None
         setting["quantities"] = vars(Quantities.from_names(setting["terms"]))
         if kind == "Comparison" and setting["by_default"]:
-            _name_the_methods(setting, [fit["method"] for fit in fits])
+            _name_the_methods(setting, [fit["method"] for fit in holders])
 
 
 def _name_the_methods(setting: dict[str, Any], fitted: list[str]) -> None:

@@ -70,7 +70,7 @@ class _Saver:
                     "setting": result.setting and self._setting(result.setting),
                     **{
                         name: getattr(result, name)
-                        for name in ("warnings", "methods", "instruments")
+                        for name in ("warnings", "methods", "instruments", "labels")
                     },
                 }
         raise TypeError(type(result))
@@ -87,6 +87,7 @@ class _Saver:
             "setting": self._setting(fit.setting),
             "estimate": {name: getattr(estimate, name) for name in ESTIMATE},
             "pooled": estimate.pooled and vars(estimate.pooled),
+            "satterthwaite": estimate.satterthwaite and vars(estimate.satterthwaite),
             "nuisance": [list(row) for row in estimate.nuisance],
             "imputed": {name: list(column) for name, column in estimate.imputed.items()},
             "findings": _findings(estimate.findings),
@@ -110,6 +111,8 @@ class _Saver:
             "strata": strata
             and {"psu": strata.psu, "stratum": strata.stratum, "lonely": strata.lonely},
             "quantities": vars(setting.quantities),
+            "visits": setting.visits and vars(setting.visits),
+            "words": vars(setting.words),
             "roles": vars(setting.roles),
             "methods": [[spec.name, spec.label, spec.keywords] for spec in call.specs],
             "keywords": call.keywords,

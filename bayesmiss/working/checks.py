@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
-from bayesmiss.errors import listing
+from bayesmiss.errors import listing, significant
 from bayesmiss.formulas.names import as_expression
 from bayesmiss.numerics.glm import fit_glm
 from bayesmiss.numerics.inference import (
@@ -59,14 +59,11 @@ def richer_model_test(
     regression: Regression, extra: Array, rows: Array, problem: Problem
 ) -> ChiSquare:
     """Test a regression against itself with ``extra`` columns added."""
-    x, v, weights = regression.x[rows], regression.v[rows], problem.weights[rows]
+    x, weights = regression.x[rows], problem.weights[rows]
     richer = np.hstack([x, extra[rows]])
     richer = richer[:, independent_columns(richer, 1e-6)]
     # The faint ridge lets a sparse product separate the rows without stopping the test.
-    small, large = (
-        fit_glm(regression.law, each, v, weights, offset=regression.offset_in(rows), ridge=1e-6)
-        for each in (x, richer)
-    )
+    small, large = (regression.maximum(each, rows, weights, ridge=1e-6) for each in (x, richer))
     statistic, df = max(2 * (large.loglik - small.loglik), 0), len(large.theta) - len(small.theta)
     if problem.sampling.needs_sandwich and df:
         # Rao and Scott's correction: the ratio is divided by the added terms' mean design effect.
@@ -124,7 +121,7 @@ def wanted_terms(
     for name in names:
         own = as_regressors(problem, [name])[rows]
         columns[name] = (own - own.mean(axis=0)) / np.maximum(own.std(axis=0), 1e-300)
-        wrapped = name in problem.parsed.predictors.categories
+        wrapped = name in problem.parsed.categories
         code[name] = as_expression(name, "C") if wrapped else written(problem, name)
     candidates = [(code[name], own) for name, own in columns.items()]
     candidates += [
@@ -206,9 +203,8 @@ def check_direct_effect(
     given = with_squares(
         np.hstack([problem.outcome.x, as_regressors(problem, problem.exposure)])[seen]
     )
-    test = association_test(
-        terms, problem.outcome.v[seen, None], given, problem.sampling.take(seen)
-    )
+    response = problem.outcome.surprises(seen, problem.weights)[:, None]
+    test = association_test(terms, response, given, problem.sampling.take(seen))
     findings.diagnostics["direct_effect"] = test.as_dict()
     if test.p_value < 0.05:
         findings.warn(
@@ -245,7 +241,7 @@ def check_overlap(
             # A few of the most extreme rows are incomplete by chance alone.
             unlikely = (1 + count) * (1 - seen.mean()) ** count < 0.001
             notable = bool(unlikely or beyond.max() > 0.5 * np.ptp(known))
-            span = f"{known.min():.4g} to {known.max():.4g}"
+            span = f"{significant(known.min())} to {significant(known.max())}"
         if notable:
             found[name] = count, span
             outside |= own

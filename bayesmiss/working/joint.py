@@ -5,11 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
+from bayesmiss.data.limits import require_few_cells
 from bayesmiss.families.binomial import BINOMIAL
 from bayesmiss.families.probit import PROBIT
 from bayesmiss.formulas.terms import unique
 from bayesmiss.numerics.law import Extra, Law
 from bayesmiss.numerics.linalg import Array, consecutive_slices
+from bayesmiss.numerics.survival.pieces import Pieces
 from bayesmiss.problem.auxiliaries import with_incomplete_auxiliaries
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import Options
@@ -29,6 +31,7 @@ class Part:
     regression: Regression
     law: Law  # the regression's own, but for a probit mechanism
     log_sd: float | None = None  # where it is known
+    pieces: Pieces | None = None  # of a baseline hazard, whose logarithms are its last parameters
 
     @classmethod
     def of_mechanism(cls, regression: Regression, options: Options) -> "Part":
@@ -49,8 +52,18 @@ class Part:
         return self.name.split("_")[0]
 
     @property
-    def size(self) -> int:
+    def n_shown(self) -> int:
+        """Of its parameters, those that a result shows. A baseline has no meaning in time."""
         return self.regression.n_coefficients + len(self.extras)
+
+    @property
+    def size(self) -> int:
+        return self.n_shown + (self.pieces.count if self.pieces else 0)
+
+    @property
+    def parameter_names(self) -> list[str]:
+        baseline = [f"baseline piece {k + 1}" for k in range(self.size - self.n_shown)]
+        return [*self.regression.parameter_names[: self.n_shown], *baseline]
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,13 +87,15 @@ class JointModel:
         parts = [Part("outcome", outcome, outcome.law)]
         if options.dispersion is not None:
             parts = [Part("outcome", outcome, outcome.law, outcome.log_sd(options.dispersion))]
+        if outcome.law.is_hazard:
+            parts = [Part("outcome", outcome, outcome.law, pieces=_pieces(problem, options))]
         observed = [name for name in problem.predictors if name not in missing]
         parts += _numbered("covariate", working.covariates(missing, observed))
         named = working.predictors_given_for(missing)
         conditioned = tuple(name for name in named if name not in problem.predictors)
 
         outside = tuple(name for name in problem.auxiliaries if name not in conditioned)
-        given = [outcome.column, *problem.predictors, *conditioned]
+        given = [*problem.outcome_predictors, *problem.predictors, *conditioned]
         parts += _numbered("auxiliary", working.auxiliaries(outside, given))
         if selection:
             parts.append(Part.of_mechanism(working.mechanism(), options))
@@ -156,7 +171,7 @@ class JointModel:
         return [
             f"'{name}' in the {part.name} model"
             for part in self.parts
-            for name in part.regression.parameter_names[: part.size]
+            for name in part.parameter_names
         ]
 
     @property
@@ -164,6 +179,7 @@ class JointModel:
         """The fully observed columns of every part but the mechanism."""
         regressions = [part.regression for part in self.parts if part is not self.mechanism]
         names = unique(name for r in regressions for name in (r.column, *r.design.terms.columns))
+        names = unique([*names, *self.problem.outcome_predictors])
         return tuple(name for name in names if name not in self.problem.columns_with_gaps)
 
     @cached_property
@@ -172,8 +188,19 @@ class JointModel:
 
     def own_parameters(self, part: Part, theta: Array) -> Array:
         """A part's parameters as its regression lays them out, a known deviation included."""
-        own = theta[self.places[part]]
+        own = theta[self.places[part]][: part.n_shown]
         return own if part.log_sd is None else np.append(own, part.log_sd)
+
+
+def _pieces(problem: Problem, options: Options) -> Pieces:
+    pieces = Pieces.of(problem.follow_up, options.baseline_pieces)
+    # The search keeps several arrays of this size, and one of pieces by pieces.
+    require_few_cells(
+        4 * pieces.count * max(problem.n, 20 * pieces.count),
+        f"The {pieces.count:,} pieces of the baseline hazard would take",
+        "Use fewer baseline_pieces= or strata, or mi with its chained engine.",
+    )
+    return pieces
 
 
 def _numbered(kind: str, chain: list[Regression]) -> list[Part]:

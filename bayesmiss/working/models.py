@@ -81,7 +81,7 @@ class WorkingModels:
         if terms is None:
             covariates = [name for name in problem.predictors if name not in roles.instrument]
             terms = self._linear(
-                [problem.outcome.column, *covariates, *roles.auxiliary, *roles.exclusion]
+                [*problem.outcome_predictors, *covariates, *roles.auxiliary, *roles.exclusion]
             )
         _require_exclusions(roles.exclusion, terms, "mechanism")
         link, default = self._options.mechanism_link, self._options.mechanism is None
@@ -227,7 +227,7 @@ class WorkingModels:
     @property
     def _fully_observed(self) -> list[str]:
         problem = self._problem
-        names = [problem.outcome.column, *problem.predictors]
+        names = [*problem.outcome_predictors, *problem.predictors]
         return [name for name in names if name not in problem.columns_with_gaps]
 
     def _being_observed(self, terms: Terms, keyword: str, link: str, default: bool) -> Regression:
@@ -303,7 +303,7 @@ class WorkingModels:
         return Terms(tuple(sorted([*plain.terms, *own.terms], key=place)))
 
     def _wrapper(self, name: str) -> str | None:
-        if name in self._problem.parsed.predictors.categories:
+        if name in self._problem.parsed.categories:
             return "C"
         problem = self._problem
         if name == problem.outcome.column and problem.law.is_ordinal:

@@ -1,7 +1,7 @@
 """Time some groups, or all, and rewrite the tables in ``docs/performance.md``.
 
-Run as ``python -m comparisons.benchmarks [GROUP ...]``. The groups ``posterior`` and ``start`` keep
-a row for each PyMC, so run those under both Pythons.
+Run as ``python -m comparisons.benchmarks [GROUP ...]``. The groups ``posterior``, ``start`` and
+``demo`` keep rows for each PyMC, so run those under both Pythons.
 """
 
 import os
@@ -13,9 +13,9 @@ os.environ |= dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 
 import pandas as pd
 
-from comparisons.benchmarks import against_peers, scale
+from comparisons.benchmarks import against_peers, designs, scale, starting
 
-GROUPS = against_peers.GROUPS | scale.GROUPS
+GROUPS = against_peers.GROUPS | scale.GROUPS | designs.GROUPS | starting.GROUPS
 ROOT = Path(__file__).parents[2]
 
 
@@ -32,7 +32,7 @@ def main(groups: list[str]) -> None:
     for group in groups:
         table = pd.DataFrame(GROUPS[group]()).astype(str)
         print(as_markdown(table), flush=True)
-        if group in ("posterior", "start") and table_of(group).exists():
+        if group in ("posterior", "start", "demo") and table_of(group).exists():
             table = pd.concat([pd.read_csv(table_of(group), dtype=str), table])
             table = table.drop_duplicates(table.columns[0], keep="last").sort_values(
                 table.columns[0]

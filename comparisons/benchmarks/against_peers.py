@@ -1,8 +1,6 @@
 """Each piece of work beside what users would run instead, with the answers checked to agree."""
 
-import os
 import subprocess
-import sys
 import time
 from functools import partial
 from importlib.metadata import version
@@ -22,19 +20,16 @@ Rows = list[dict[str, str]]
 PYMC = f"PyMC {version('pymc').split('.')[0]}"
 
 
-def row(
-    work: str, peer: str, ours: float, theirs: float, target: float, gap: float | None
-) -> dict[str, str]:
+def row(work: str, peer: str, ours: float, theirs: float, gap: float | None) -> dict[str, str]:
     """``gap`` is the largest difference between the answers, in standard errors."""
     if gap is not None and not gap < 0.5:
         raise AssertionError(f"{work}: the answers differ by {gap:.2f} standard errors")
-    ratio = theirs / ours
     return {
-        **{"Work": work, "Beside": peer, "Ours, s": figures(ours), "Theirs, s": figures(theirs)},
-        **{
-            "Times faster": figures(ratio),
-            "Target": f"{target:.2g}".replace("1e+02", "100") + ", missed" * bool(ratio < target),
-        },
+        "Work": work,
+        "Beside": peer,
+        "Ours, s": figures(ours),
+        "Theirs, s": figures(theirs),
+        "Times faster": figures(theirs / ours),
         "Gap, SEs": "" if gap is None else f"{gap:.2f}",
     }
 
@@ -71,7 +66,7 @@ def one_posterior(ours: bool, seed: int) -> tuple[float, list[float], list[float
 
 
 def posterior() -> Rows:
-    # The first run of each fills the cache.
+    # The first run fills the cache of the model by hand.
     ours, theirs = (
         [in_new_process(one_posterior, who, k) for k in range(4)][1:] for who in (True, False)
     )
@@ -84,7 +79,6 @@ def posterior() -> Rows:
             work,
             "the model by hand",
             *seconds,
-            15,
             np.abs((means[0] - means[1]) / ours[0][2]).max(),
         )
     ]
@@ -103,7 +97,6 @@ def instrument() -> Rows:
             "the algorithm as printed",
             ours,
             theirs,
-            100,
             gap(fit, params),
         )
     ]
@@ -131,7 +124,6 @@ def likelihood_ratio() -> Rows:
             "`gmm::gel`",
             ours,
             said["cpu"][0],
-            50,
             gap(fit, said["params"]),
         )
     ]
@@ -148,18 +140,16 @@ def imputation() -> Rows:
         with_product("binomial", np.random.default_rng(0)),
         drawn("augmented-1", 1000),
     )
-    for what, script, formula, data, family, target in [
-        ("logistic with a product", "smcfcs", "y ~ x * z", binary, "binomial", 50),
-        ("linear", "mice", "y ~ x + z", linear, "gaussian", 10),
+    for what, script, formula, data, family in [
+        ("logistic with a product", "smcfcs", "y ~ x * z", binary, "binomial"),
+        ("linear", "mice", "y ~ x + z", linear, "gaussian"),
     ]:
         ours, fit = cpu(
             partial(bm.fit, formula, data, method="mi", family=family, engine="compatible"), 15
         )
         theirs, (found,) = peer(f"{script}.R", data, formula, family)
         work = f"`mi`, compatible, 50 imputations, n = 1,000, {what}"
-        rows.append(
-            row(work, script, ours, theirs, target, gap(fit, list(found["estimate"].values())))
-        )
+        rows.append(row(work, script, ours, theirs, gap(fit, list(found["estimate"].values()))))
     deltas = np.linspace(-2, 2, 9)
     ours, curve = cpu(
         lambda: bm.sensitivity(
@@ -170,14 +160,22 @@ def imputation() -> Rows:
         "mice.R", linear, "y ~ x + z", "gaussian", "shift=x", f"delta={','.join(map(str, deltas))}"
     )
     gaps = (curve.tidy().estimate - [fit["estimate"]["x"] for fit in fits]) / curve.tidy().std_error
+    selection, _ = cpu(lambda: bm.sensitivity("y ~ x + z", linear, term="x"))
     return [
         *rows,
+        # Its delta means something else than mice's, so the answers are not compared.
+        row(
+            "a default selection curve, with tipping points",
+            "mice, nine shifts",
+            selection,
+            theirs,
+            None,
+        ),
         row(
             "a nine-point shift curve, compatible, with tipping points",
             "mice",
             ours,
             theirs,
-            20,
             gaps.abs().max(),
         ),
     ]
@@ -210,13 +208,13 @@ def paper() -> Rows:
     runs = [run_peer("mice.R", data, formula, "binomial", "m=20", f"seed={k}") for k in (1, 2, 3)]
     theirs = float(np.median([run["fits"][0]["cpu_seconds"] for run in runs]))
     found = runs[0]["fits"][0]["estimate"]
-    for engine, target in [("chained", 20), ("compatible", 1)]:
+    for engine in ("chained", "compatible"):
         keywords = {"family": "binomial", "incomplete": "all", "imputations": 20, "engine": engine}
         ours, fit = cpu(partial(bm.fit, PAPER, data, method="mi", **keywords), 3)
         plain = ["race", "smokeintensity", "bmi", "log(cholesterol)", "sbp"]
         largest = max(abs(fit.params[term] - found[term]) / fit.bse[term] for term in plain)
         work = f"`mi`, {engine}, 20 imputations of NHEFS with five incomplete columns"
-        rows.append(row(work, "mice", ours, theirs, target, largest))
+        rows.append(row(work, "mice", ours, theirs, largest))
     return rows
 
 
@@ -238,7 +236,7 @@ def refit() -> Rows:
             partial(bm.fit, "y ~ u + z", data, method=method, family="binomial", instrument="z"), 15
         )
         work = f"`{method}`, a refit at n = 500, for each of its {starts} starts"
-        rows.append(row(work, "statsmodels' GLM on complete rows", ours / starts, plain, 0.2, None))
+        rows.append(row(work, "statsmodels' GLM on complete rows", ours / starts, plain, None))
     return rows
 
 
@@ -251,45 +249,10 @@ def one_study(jobs: int) -> tuple[float, float]:
 def workers() -> Rows:
     (one, first), (two, second) = (in_new_process(one_study, jobs) for jobs in (1, 2))
     work = "`bm.simulate`, 2,000 replicates on two workers, by the clock"
-    return [row(work, "one worker", two, one, 1.8, abs(first - second))]
-
-
-def first_fit() -> float:
-    from comparisons.peers.handwritten_pymc import cpu_seconds, simulate
-
-    began = cpu_seconds()
-    bm.fit("y ~ u + z", simulate(500), method="selection_mle", family="binomial", instrument="z")
-    return cpu_seconds() - began
-
-
-def start() -> Rows:
-    def seconds(*arguments: str) -> float:
-        times = []
-        for _ in range(5):
-            began = sum(os.times()[2:4])
-            subprocess.run([sys.executable, *arguments], capture_output=True, check=True)
-            times.append(sum(os.times()[2:4]) - began)
-        return float(np.median(times))
-
-    helping, importing = seconds("-m", "bayesmiss", "--help"), seconds("-c", "import pymc")
-    with TemporaryDirectory() as cache:
-        empty = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
-        cold, warm = (in_new_process(first_fit, **empty) for _ in range(2))
-    times = {
-        "`bayesmiss --help`": helping,
-        "`import pymc`": importing,
-        "First fit, empty cache": cold,
-        "First fit, warm cache": warm,
-    }
-    return [
-        {
-            "CPU seconds": f"Python 3.{sys.version_info.minor}, {PYMC}",
-            **{k: figures(v) for k, v in times.items()},
-        }
-    ]
+    return [row(work, "one worker", two, one, abs(first - second))]
 
 
 GROUPS = {
     each.__name__: each
-    for each in (posterior, instrument, likelihood_ratio, imputation, paper, refit, workers, start)
+    for each in (posterior, instrument, likelihood_ratio, imputation, paper, refit, workers)
 }

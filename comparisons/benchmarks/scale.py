@@ -11,7 +11,7 @@ from scipy.special import expit
 import bayesmiss as bm
 from comparisons.benchmarks.timing import cpu, figures, in_new_process
 
-REGISTRY = bm.available_methods().set_index("method")
+REGISTRY = bm.available_methods().set_index("method").query("needs != 'visit'")
 # el2 shares el's solver, and is not identified in this design: its working model is too long.
 FREQUENTIST = [
     name
@@ -79,9 +79,30 @@ def covariates() -> list[dict[str, str]]:
     # shadow matches rows on every covariate, which 50 of them rule out.
     for method in (name for name in FREQUENTIST if name != "shadow"):
         seconds(method, 1000)
-        times = {f"{k} covariates, s": figures(seconds(method, 2000, k)) for k in (5, 15, 50)}
-        found.append({"Method": f"`{method}`"} | times)
+        times = {f"{k} covariates, s": seconds(method, 2000, k, repeats=3) for k in (5, 15, 50)}
+        times["50 against 5"] = times["50 covariates, s"] / times["5 covariates, s"]
+        found.append({"Method": f"`{method}`"} | {k: figures(v) for k, v in times.items()})
     return found
+
+
+def costs() -> list[dict[str, str]]:
+    """Methods beside simpler ones of our own."""
+    found = []
+    for method, simpler, n in [
+        ("calibrated_ipw", "complete_case", 1000),
+        ("instrumented_ipw", "complete_case", 1000),
+        ("shadow", "adjusted_score", 10_000),
+    ]:
+        own, other = (
+            seconds(name, n, repeats=21 if n == 1000 else 3) for name in (method, simpler)
+        )
+        found.append(beside(f"`{method}`, n = {n:,}", f"`{simpler}`", own, other))
+    return found
+
+
+def beside(work: str, simpler: str, own: float, other: float) -> dict[str, str]:
+    times = {"Its own, s": own, "The other, s": other, "Times the cost": own / other}
+    return {"Work": work, "Beside": simpler} | {key: figures(v) for key, v in times.items()}
 
 
 def one_posterior(method: str, sampler: str) -> dict[str, str]:
@@ -127,4 +148,4 @@ def chain() -> list[dict[str, str]]:
     return [{"Method": "`mi`, ten incomplete columns"} | {k: figures(v) for k, v in found.items()}]
 
 
-GROUPS = {each.__name__: each for each in (rows, covariates, posteriors, chain)}
+GROUPS = {each.__name__: each for each in (rows, covariates, costs, posteriors, chain)}

@@ -96,7 +96,9 @@ def test_a_real_difference_is_found_in_the_term_that_has_it():
 
     verdicts = c.agreement().set_index("term").verdict
     assert (verdicts.Intercept, verdicts.x) == ("disagree", "agree")
-    assert "inside your margin of 5" in " ".join(c.summary({"Intercept": 5}).split())
+    for margin, said in [(5, "are inside"), (0.001, "are not shown to be inside")]:
+        summary = " ".join(c.summary({"Intercept": margin}).split())
+        assert f"{said} the margin of {margin}" in summary
 
 
 @pytest.mark.slow

@@ -18,7 +18,7 @@ QUICK = ["complete_case", "adjusted_score"]
 
 
 def flat(result):
-    return " ".join(result.summary().split())
+    return " ".join(result.summary(full=True).split())
 
 
 @pytest.mark.slow
@@ -65,6 +65,7 @@ def test_all_takes_every_method_that_applies():
     c = bm.compare("y ~ w + z", missing_outcome(300), instrument="z", methods="all", draws=200)
 
     registry = bm.available_methods().set_index("method").query("assumption != 'naive'")
+    registry = registry.query("needs != 'visit'")
     assert list(c.fits) == list(registry.index[registry.missing_outcome])
     assert list(c.skipped) == list(registry.index[~registry.missing_outcome])
 
@@ -102,7 +103,7 @@ def test_a_failed_fit_is_marked_everywhere_and_stops_nothing():
     assert set(c.agreement().query("method_b == 'selection_mle'").verdict) == {"untested"}
     assert "Left out for not converging: selection_mle" in flat(c)
     labels = [tick.get_text() for tick in c.plot().axes[0].get_yticklabels()]
-    assert "selection_mle (did not converge)" in labels
+    assert "Selection model (did not converge)" in labels
 
 
 def test_a_conclusion_that_depends_on_the_method_is_said_to():
@@ -168,6 +169,15 @@ def test_shipped_data_give_their_known_fits(name, formula, rows, slope):
     assert fit.params[slope[0]] == pytest.approx(slope[1], abs=5e-4)
     assert "Credit:" in bm.datasets.info(name)
     assert all(column in bm.datasets.info(name) for column in data)
+
+
+def test_the_two_nhefs_tables_code_their_shared_columns_alike():
+    plain, timed = bm.datasets.load("nhefs"), bm.datasets.load("nhefs_survival")
+    shared = plain.columns.intersection(timed.columns)
+
+    pd.testing.assert_frame_equal(plain[shared], timed[shared], check_dtype=False)
+    assert {"sex", "death"} <= set(shared)
+    assert all(column in bm.datasets.info("nhefs_survival") for column in timed)
 
 
 @pytest.mark.parametrize("seen", [np.arange(400) >= 4, np.arange(400) < 20])

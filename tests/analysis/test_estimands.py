@@ -208,7 +208,7 @@ def test_a_prevalences_curve_tips_only_at_a_null_that_is_given():
 
     free, tested = (bm.sensitivity("smokes ~ 1", data, null=v, **keywords) for v in (None, 0.35))
 
-    assert not free.tipping_points and "give null=" in free.summary()
+    assert not free.tipping_points and "estimate runs from" in " ".join(free.summary().split())
     assert tested.tipping_points and "end is 35%" in tested.summary()
     # At delta, the odds of smoking among the missing are exp(-delta) times those of the seen.
     seen, gaps = data.groupby("old").smokes.mean(), data.smokes.isna()

@@ -107,7 +107,7 @@ def test_terms_are_matched_by_name_and_a_survival_fit_counts_its_events():
     pooled = bm.pool([like_lifelines([1.0, 5]), like_lifelines([5.0, 3], "ba")])
 
     assert pooled.params.to_dict() == {"a": 2, "b": 5}
-    assert pooled.summary().startswith("SimpleNamespace: pooled")
+    assert "SimpleNamespace: pooled" in pooled.summary()
     assert pooled.bse.to_dict() == pytest.approx({"a": np.sqrt(4 + 1.5 * 2), "b": 1})
     assert pooled.diagnostics["df"]["b"] == pytest.approx(28 * 29 / 31)
 

@@ -129,7 +129,7 @@ def test_none_in_this_range_is_an_answer(kind):
     s = curve(kind, delta=[-0.01, 0.01])
 
     assert s.tipping_points == []
-    assert "No tipping point in this range of delta, from -0.01 to 0.01" in s.summary()
+    assert "No tipping point lies between delta = -0.01 and 0.01" in s.summary()
 
 
 @KINDS
@@ -176,7 +176,7 @@ def test_the_prior_is_averaged_over_and_not_updated(kind):
     sd = np.sqrt(np.mean(table.std_error**2) + table.estimate.var(ddof=0))
     assert fit.params["Intercept"] == pytest.approx(table.estimate.mean(), abs=0.1 * sd)
     assert fit.bse["Intercept"] == pytest.approx(sd, rel=0.05)
-    assert "Averaged over the prior" in s.summary()
+    assert "Averaged over the prior" in " ".join(s.summary().split())
     if kind == "selection":
         np.testing.assert_allclose(fit.idata.posterior["delta"].mean("draw"), deltas)
 
@@ -191,7 +191,7 @@ def test_a_comparison_places_its_methods_on_the_curve():
     own = c["selection_mle"].nuisance.set_index(["part", "term"]).estimate["mechanism", "y"]
     np.testing.assert_allclose(s.implied.delta, [0, own], atol=0.01)
     labels = [text.get_text() for text in s.plot().axes[1].get_yticklabels()]
-    assert {"mar_mle", "selection_mle"} <= set(labels)
+    assert {"Maximum likelihood", "Selection model"} <= set(labels)
     assert pickle.loads(pickle.dumps(s)).summary() == s.summary()
 
 
@@ -283,7 +283,7 @@ def test_delta_is_about_the_event_as_the_user_coded_it(event):
     s = bm.sensitivity(
         "bm ~ arm", data, family="binomial", event=event, term="arm", kind="shift", delta=[0, 3]
     )
-    assert f"log odds of 'bm' = {event}" in " ".join(s.summary().split())
+    assert f"log odds of bm = {event}" in " ".join(s.summary().split())
     assert s.tidy().observed_mean[0] == pytest.approx((data.bm.dropna() == event).mean())
 
 

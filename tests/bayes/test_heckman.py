@@ -8,7 +8,7 @@ import pymc as pm
 import pytest
 
 import bayesmiss as bm
-from comparisons.coverage import selected
+from comparisons.generators import selected
 from tests.samples import REFERENCE, assert_recovers, external, says
 
 pytestmark = pytest.mark.slow

@@ -9,7 +9,7 @@ from scipy.optimize import approx_fprime
 from scipy.special import expit, log_expit, log_softmax, logsumexp
 
 import bayesmiss as bm
-from bayesmiss.bayes import graph
+from bayesmiss.bayes import functions
 from tests.samples import assert_recovers, hide, missing_covariate, missing_outcome, says
 
 
@@ -86,7 +86,7 @@ def test_a_covariate_under_a_logarithm_is_lognormal():
     fit = bm.fit("y ~ np.log(u) + w", data, method="mar_mle")
 
     assert_maximises(fit, data.u, log_density, np.exp(logs), np.log(0.02) + logs[:, None])
-    assert "lognormal" in fit.summary()
+    assert "lognormal" in fit.summary(full=True)
 
 
 @pytest.mark.slow
@@ -163,7 +163,7 @@ def test_a_selection_model_removes_a_bias_that_missing_at_random_keeps():
     share = data.y.isna().mean()
     overall = share * fit.diagnostics["implied_mean"] + (1 - share) * data.y.mean()
     assert overall == pytest.approx(0.2, abs=0.1)
-    assert "Implied mean of 'y' where it is missing" in fit.summary()
+    assert "Implied mean of 'y' where it is missing" in fit.summary(full=True)
 
 
 @pytest.mark.parametrize("instrument", [None, "noise"])
@@ -248,12 +248,12 @@ def test_a_column_named_in_the_covariate_model_must_not_predict_the_outcome():
 
 
 @pytest.mark.slow
-def test_other_data_and_formulas_reuse_one_compilation():
+def test_other_data_and_formulas_reuse_one_function():
     first = bm.fit("y ~ u + w", missing_covariate(), method="mar_mle")
-    before = dict(graph._compiled)
+    before = dict(functions._made)
 
     bm.fit("y ~ u * w + z", missing_covariate(150, seed=1), method="mar_mle")
     again = bm.fit("y ~ u + w", missing_covariate(), method="mar_mle")
 
-    assert graph._compiled == before
+    assert functions._made == before
     pd.testing.assert_series_equal(again.params, first.params, check_exact=True)

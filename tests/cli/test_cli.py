@@ -9,7 +9,7 @@ import pytest
 
 import bayesmiss as bm
 from bayesmiss.cli import main
-from tests.samples import missing_covariate, missing_outcome
+from tests.samples import missing_covariate, missing_outcome, reference
 
 DATA = missing_covariate()
 
@@ -44,7 +44,7 @@ def test_the_demo(capsys, tmp_path):
     assert "'bmi' also predicts the outcome 'hypertension' directly" in err
     assert "sampling chain 2 of 2" in err
     assert f"Wrote {tmp_path / 'bayesmiss-demo.html'}" in err
-    assert "Tipping point" in (tmp_path / "bayesmiss-demo.html").read_text()
+    assert "There is a tipping point at delta" in (tmp_path / "bayesmiss-demo.html").read_text()
 
 
 @pytest.mark.slow
@@ -55,6 +55,42 @@ def test_the_wage_demo(capsys):
     assert {"complete_case", "mar_mle", "selection_mle", "heckman"} <= set(educ.method)
     # Wooldridge's example 17.5.
     assert educ.set_index("method").estimate["heckman_two_step"] == pytest.approx(0.109, abs=5e-4)
+
+
+@pytest.mark.slow
+def test_the_trial_demo_says_that_it_is_simulated(capsys, tmp_path):
+    main(["demo", "--data", "trial"])
+
+    assert capsys.readouterr().out.startswith("This trial is SIMULATED")
+    report = (tmp_path / "bayesmiss-demo.html").read_text(encoding="utf-8")
+    assert "describe no real patient" in report and "ICH E9(R1)" in report
+
+
+def test_a_trial_takes_its_subjects_visits_and_reference(capsys):
+    data, formula = bm.datasets.load("trial"), "change ~ C(week) * arm + baseline"
+    data.to_csv("trial.csv", index=False)
+    keywords = {"subject": "patient", "visit": "week", "strategy": "jump_to_reference"}
+    keywords["method"] = "conditional_mean"
+    flags = [word for name, value in keywords.items() for word in (f"--{name}", value)]
+
+    main(["fit", "trial.csv", formula, *flags, "--reference", "arm=control", "--format", "csv"])
+
+    fit = bm.fit(formula, data, reference={"arm": "control"}, **keywords)
+    np.testing.assert_allclose(
+        pd.read_csv(io.StringIO(capsys.readouterr().out)).estimate, fit.params
+    )
+
+
+def test_a_censoring_curve_takes_its_follow_up(capsys):
+    data, formula = reference("outcomes_cox"), "Surv(time, event) ~ z + a"
+    data.to_csv("cohort.csv", index=False)
+    flags = ["--kind", "censoring", "--term", "a", "--delta", "0,1", "--follow-up", "3"]
+
+    main(["sensitivity", "cohort.csv", formula, *flags, "--format", "csv"])
+
+    curve = bm.sensitivity(formula, data, kind="censoring", term="a", delta=[0, 1], follow_up=3)
+    shown = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    np.testing.assert_allclose(shown.estimate, curve.tidy().estimate)
 
 
 def test_fit_prints_the_numbers_of_the_library(file, capsys):
@@ -72,7 +108,7 @@ def test_compare_takes_repeated_flags_priors_and_a_margin(file, capsys):
     methods = ["--method", "complete_case", "--method", "mar_bayes", "--method", "adjusted_score"]
     priors = ["--priors", '{"outcome": {"u": [0, 1]}}', "--draws", "300"]
 
-    main(["compare", file, "y ~ u + w", *methods, *priors, "--margin", "u=0.25"])
+    main(["compare", file, "y ~ u + w", *methods, *priors, "--margin", "u=0.25", "--full"])
 
     out, err = capsys.readouterr()
     assert "your margin of 0.25" in out

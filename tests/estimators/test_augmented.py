@@ -10,7 +10,7 @@ from scipy.special import expit
 
 import bayesmiss as bm
 from comparisons.agreement import study_one
-from comparisons.coverage import counts
+from comparisons.generators import counts
 from tests.samples import assert_recovers, external, hide, reference, says
 
 DATA = study_one(np.random.default_rng(0))

@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 from scipy.special import expit
 
 import bayesmiss as bm
-from comparisons.coverage import visits
+from comparisons.generators import visits
 from comparisons.replicates import draw_outcome
 from tests.problem.test_sampling import rates
 from tests.samples import (
@@ -129,7 +129,7 @@ def test_delta_is_for_one_step_of_an_ordered_category(method):
     (row,) = s.tidy().itertuples()
     assert abs(row.estimate - 1.5) < 3 * row.std_error
     assert row.implied_mean == pytest.approx(1 + step[~seen].mean(), abs=0.08)
-    assert "one step up in 'income'" in " ".join(s.summary().split())
+    assert "one step up in income" in " ".join(s.summary().split())
     with pytest.raises(bm.SpecificationError, match="no order"):
         bm.sensitivity("y ~ income", data.astype({"income": object}), term="Intercept")
 

@@ -10,7 +10,7 @@ from scipy.special import expit
 import bayesmiss as bm
 from bayesmiss.fitting import suitability
 from bayesmiss.fitting.registry import METHODS
-from comparisons.coverage import clustered, visits
+from comparisons.generators import clustered, visits
 from tests.samples import (
     assert_recovers,
     curved,

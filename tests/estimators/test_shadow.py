@@ -10,7 +10,7 @@ from scipy.special import expit, logsumexp
 import bayesmiss as bm
 from bayesmiss.estimators.shadow import cells, grid
 from bayesmiss.fitting.plan import plan
-from comparisons.coverage import law_of_z, shadowed
+from comparisons.generators import law_of_z, shadowed
 from tests.samples import (
     assert_recovers,
     external,

@@ -11,7 +11,7 @@ from scipy.special import expit, logsumexp
 
 import bayesmiss as bm
 from bayesmiss.estimators.instrument.kernel import MAX_ROWS
-from comparisons.coverage import with_surrogate
+from comparisons.generators import with_surrogate
 from tests.samples import assert_recovers, hide, says
 
 DATA = with_surrogate("gaussian", np.random.default_rng(0))

@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 from scipy.special import expit
 
 import bayesmiss as bm
-from comparisons.coverage import curved
+from comparisons.generators import curved
 from tests.samples import assert_recovers, hide, missing_covariate, says
 
 TRUTH = {"Intercept": 0, "x": 0.5, "z": 0.5}

@@ -44,7 +44,9 @@ def test_densities_and_their_derivatives(law):
         )
 
 
-@pytest.mark.parametrize("family", families_for("outcome"), ids=str)
+@pytest.mark.parametrize(
+    "family", [f for f in families_for("outcome") if not f.law.is_hazard], ids=str
+)
 def test_draws_have_the_moments_that_the_law_states(family):
     law = family.law.with_levels(4) if family.law.is_ordinal else family.law
     predictors = [np.full(400_000, 0.7), *np.zeros(len(law.extras))]

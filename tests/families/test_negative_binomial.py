@@ -9,7 +9,7 @@ from scipy import optimize, stats
 import bayesmiss as bm
 from bayesmiss.families import FAMILIES
 from bayesmiss.numerics.quadrature import stretched_counts
-from comparisons.coverage import over_dispersed, over_dispersed_covariate
+from comparisons.generators import over_dispersed, over_dispersed_covariate
 from tests.samples import assert_recovers, says
 
 TRUTH = {"Intercept": 0.5, "u": 0.3, "w": 0.3}
@@ -27,7 +27,7 @@ def test_complete_cases_match_statsmodels():
     np.testing.assert_allclose(fit.params, peer.params[:3], atol=1e-6)
     assert fit.nuisance.estimate[0] == pytest.approx(1 / peer.params["alpha"], rel=1e-5)
     assert fit.llf == pytest.approx(peer.llf)
-    assert "negative binomial regression (log rate ratios)" in fit.summary()
+    assert "negative binomial regression (rate ratios)" in fit.summary()
 
 
 @pytest.mark.parametrize("missing", ["u", "y"])

@@ -31,8 +31,7 @@ def test_the_seed_decides_and_the_number_of_workers_does_not():
         for jobs, seed in [(1, 0), (2, 0), (1, 1)]
     )
 
-    # A model that numba has just compiled rounds its last digit unlike one read from its cache.
-    pd.testing.assert_series_equal(one, two, rtol=1e-10, atol=0)
+    pd.testing.assert_series_equal(one, two, check_exact=True)
     assert not np.allclose(one, other)
 
 

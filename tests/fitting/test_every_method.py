@@ -1,4 +1,4 @@
-"""What must hold for every method in the registry."""
+"""What must hold for every method that takes independent rows."""
 
 import pickle
 from functools import cache
@@ -13,7 +13,7 @@ import bayesmiss as bm
 from bayesmiss.fitting.plan import plan
 from tests.samples import hide, missing_covariate, reweighted, says
 
-REGISTRY = bm.available_methods().set_index("method")
+REGISTRY = bm.available_methods().set_index("method").query("needs != 'visit'")
 # A method with no form for a missing covariate is given the outcome's gaps instead.
 EVERY = pytest.mark.parametrize("method", REGISTRY.index)
 UNSAMPLED = pytest.mark.parametrize("method", REGISTRY.index[~REGISTRY.sampled])

@@ -111,7 +111,8 @@ def test_default_priors_that_overrule_the_data_are_flagged_with_the_remedy():
 def test_counts_that_vary_little_get_a_poisson_working_model():
     data = DATA.assign(u=(DATA.u + 2).round().clip(0, 3))
 
-    assert "(poisson, default)" in bm.fit("y ~ np.log1p(u) + w", data, method="xz2").summary()
+    fit = bm.fit("y ~ np.log1p(u) + w", data, method="xz2")
+    assert "(poisson, default)" in fit.summary(full=True)
 
 
 @pytest.mark.parametrize("terms", ["w * z", "0 + w + w:z:u", "I(w**2) + np.exp(z) + u:I(z - 1)"])

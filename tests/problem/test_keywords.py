@@ -15,7 +15,7 @@ def test_help_explains_every_keyword(function):
     shown = " ".join(pydoc.render_doc(function).split())
 
     for name, keyword in KEYWORDS.items():
-        assert name == "family" or f"{name} {keyword.help[:30]}" in shown
+        assert name in ("family", "term") or f"{name} {keyword.help[:30]}" in shown
 
 
 def test_every_option_of_a_method_is_a_keyword():
@@ -31,7 +31,9 @@ def test_the_command_line_has_a_flag_for_each(capsys, monkeypatch):
 
     shown = capsys.readouterr().out
     for name, keyword in KEYWORDS.items():
-        assert (f"--{name.replace('_', '-')} " in shown) == (keyword.flag is not None)
+        # --labels is the reader's, and --term each command's own.
+        flag = "--label " if name == "labels" else f"--{name.replace('_', '-')} "
+        assert (flag in shown) == (keyword.flag is not None or name == "term")
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 from scipy.special import expit
 
 import bayesmiss as bm
-from comparisons.coverage import clustered, oversampled
+from comparisons.generators import clustered, oversampled
 from tests.fitting.test_every_method import EVERY, HELD, REGISTRY, baseline, keywords_for, sample
 from tests.samples import hide, missing_covariate, says
 

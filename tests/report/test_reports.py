@@ -23,6 +23,15 @@ NAMES = {"y": "<script>", "u": "a_b & 5%", "w": "=1+1", "z": "$x$"}
 LEVELS = ["a", "[red]", r"$\no{$", "<img src=//example.invalid/x>|*b*"]
 HOSTILE = [*NAMES.values(), *LEVELS[1:]]
 FORMULA = "`<script>` ~ `a_b & 5%` + `=1+1` + g"
+METHOD_NAMES = {
+    "Complete cases": "complete_case",
+    "[red]": "[red]",
+    "Inverse probability weighting": "ipw",
+    "Adjusted score": "adjusted_score",
+}
+TERM_NAMES = {name: name for name in ("Intercept", "a_b & 5%", "=1+1")} | {
+    f"g: {level}": f"g[T.{level}]" for level in LEVELS[1:]
+}
 SUFFIXES = pytest.mark.parametrize("suffix", [".html", ".docx", ".tex", ".md"])
 
 
@@ -102,6 +111,23 @@ def contents(path):
     return page.text, page.rows
 
 
+def assert_shows_tidy(rows, c, methods, terms):
+    """The first tables, with methods across, give every estimate and interval."""
+    table, checked, header = c.tidy().set_index(["method", "term"]), set(), []
+    for first, *cells in rows:
+        if not first.strip():
+            header = [methods.get(cell.strip()) for cell in cells]
+        for method, cell in zip(header, cells, strict=False):
+            key = method, terms.get(first.strip())
+            if key in table.index and key not in checked:
+                digits = len(cell.split()[0].split(".")[1])
+                shown = [float(number) for number in re.findall(r"-?[\d.]+", cell)]
+                expected = table.loc[key, ["estimate", "conf_low", "conf_high"]].astype(float)
+                np.testing.assert_allclose(shown, expected, atol=0.51 * 10**-digits)
+                checked.add(key)
+    assert len(checked) == len(table)
+
+
 @SUFFIXES
 @pytest.mark.slow
 def test_names_stay_text_and_numbers_equal_tidy(c, curve, suffix, tmp_path):
@@ -109,23 +135,9 @@ def test_names_stay_text_and_numbers_equal_tidy(c, curve, suffix, tmp_path):
         c.report(tmp_path / f"my report{suffix}", primary="[red]", sensitivity=curve)
     )
 
-    for words in [*HOSTILE, "To be completed", "Sterne", "van Buuren", "heckman_two_step"]:
+    for words in [*HOSTILE, "To be completed", "Sterne", "van Buuren", "Not fitted"]:
         assert words in text
-    table, checked, terms = c.tidy().set_index(["method", "term"]), set(), []
-    for first, *cells in rows:
-        terms = cells if first == "Method" else terms
-        for term, cell in zip(terms, cells, strict=False):
-            key = first.split(" (")[0], term
-            if key in table.index and key not in checked:
-                digits = len(cell.split()[0].split(".")[1])
-                shown = [float(number) for number in re.findall(r"-?[\d.]+", cell)]
-                np.testing.assert_allclose(
-                    shown,
-                    table.loc[key, ["estimate", "conf_low", "conf_high"]].astype(float),
-                    atol=0.51 * 10**-digits,
-                )
-                checked.add(key)
-    assert len(checked) == len(table)
+    assert_shows_tidy(rows, c, METHOD_NAMES, TERM_NAMES)
     (middle,) = (row for row in rows if row[0] == "0" and len(row) == 6)
     assert float(middle[1]) == pytest.approx(curve.tidy().estimate[1], abs=6e-4)
 
@@ -207,14 +219,14 @@ def test_failed_and_weak_fits_are_marked_in_every_table_and_finding(tmp_path):
 
     text, rows = contents(c.report(tmp_path / "r.html", sensitivity=curve, primary="broken"))
 
-    for label, marks in [
+    for name, marks in [
         ("broken", ("did not converge", "NO")),
-        ("heckman_two_step", ("weakly identified", "WEAK")),
+        ("Heckman", ("weakly identified", "WEAK")),
     ]:
-        own = [" ".join(row) for row in rows if label in row[0]]
+        own = [" ".join(row) for row in rows if any(name in cell for cell in row)]
         assert len(own) >= 3 and all(marks[0] in row or marks[1] in row for row in own)
-    assert "The main analysis, broken (did not converge), gives no estimate." in text
-    assert "heckman_two_step (weakly identified)" in curve.summary().replace("\n   ", "")
+    assert "There is no estimate of the difference in y per unit of w by broken (did not" in text
+    assert "(weakly identified)" in " ".join(curve.summary(full=True).split())
 
 
 def test_the_printed_call_reproduces_the_report(c, curve, tmp_path, monkeypatch):
@@ -238,7 +250,7 @@ def test_every_other_result_has_a_report(c, curve, suffix, tmp_path):
         [
             (c["[red]"], "Imputed against observed"),
             (curve, "c.sensitivity("),
-            (grid, "delta_2"),
+            (grid, "implied mean"),
             (study, "Morris"),
             (bm.describe(hostile_data(), FORMULA), "Candidate instruments"),
         ]
@@ -282,7 +294,7 @@ def test_the_command_writes_reports_and_spares_its_input(tmp_path, monkeypatch, 
 
     assert f"Wrote {tmp_path / 'r.md'}" in capsys.readouterr().err
     ratio = bm.load("r.bayesmiss")["ipw"].tidy(exponentiate=True).estimate[1]
-    assert f"the odds ratio of u is {ratio:.2f}" in contents(tmp_path / "r.md")[0]
+    assert f"The odds ratio of y per unit of u is {ratio:.2f}" in contents(tmp_path / "r.md")[0]
     with pytest.raises(SystemExit):
         main([*command, "--output", "d.csv"])
     assert "would overwrite the data" in capsys.readouterr().err

@@ -14,6 +14,7 @@ from tests.samples import FILES, missing_covariate
 
 FORMAT_1 = FILES / "format-1"
 FORMAT_2 = FORMAT_1.with_name("format-2")
+FORMAT_3 = FORMAT_1.with_name("format-3")
 
 
 def through_a_file(result, folder, **data):
@@ -204,3 +205,24 @@ def test_files_of_format_2_open(kind, tmp_path):
         with_data = bm.load(FORMAT_2 / f"{kind}.bayesmiss", data=pd.read_csv(FORMAT_2 / "data.csv"))
         assert with_data["mi"].completed()[0].u.notna().all()
         assert with_data.sensitivity("u", delta=0).method == "calibrated_ipw"
+
+
+@pytest.mark.parametrize("kind", ["cox", "censoring", "trial", "tipping", "description"])
+def test_files_of_format_3_open(kind, tmp_path):
+    result = bm.load(FORMAT_3 / f"{kind}.bayesmiss")
+
+    table = pd.read_csv(FORMAT_3 / f"{kind}.csv")
+    pd.testing.assert_frame_equal(result.tidy()[list(table)], table, check_dtype=False)
+    assert "Größe" in result.summary()
+    assert "Größe" in result.report(tmp_path / "r.md").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("folder", [FORMAT_1, FORMAT_2], ids=lambda folder: folder.name)
+def test_an_older_comparison_prints_and_reports_in_the_present_form(folder, tmp_path):
+    c = bm.load(folder / "comparison.bayesmiss")
+
+    report = c.report(tmp_path / "r.md", labels={"u": "Dose"}).read_text(encoding="utf-8")
+
+    assert c.summary().startswith("The difference in y for u is")
+    assert report.index("The difference in y for Dose is") < report.index("## Appendix")
+    assert "Complete cases" in c.table().columns

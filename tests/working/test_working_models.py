@@ -39,10 +39,10 @@ def test_the_verdict_says_which_kind_of_disagreement_it_found(tmp_path):
         "y ~ x + z", study_one(np.random.default_rng(0), 4000), methods=["complete_case", *methods]
     )
 
-    assert "points to a working model" in words(models.summary())
-    assert "assumptions about the gaps give different" not in words(models.summary())
-    assert "assumptions about the gaps give different" in words(gaps.summary())
-    assert "primary='calibrated_ipw'" in models.report(tmp_path / "r.md").read_text()
+    assert "points to a working model" in words(models.summary(full=True))
+    assert "assumptions about the gaps give different" not in words(models.summary(full=True))
+    assert "assumptions about the gaps give different" in words(gaps.summary(full=True))
+    assert "main analysis, by calibrated" in models.report(tmp_path / "r.md").read_text()
 
 
 def test_a_fit_that_fails_its_own_check_is_shown_but_not_counted():
@@ -56,8 +56,8 @@ def test_a_fit_that_fails_its_own_check_is_shown_but_not_counted():
     )
 
     assert c["adjusted_score"].set_aside and "disagree" in set(c.agreement().verdict)
-    assert "adjusted_score #" in c.summary() and "DISAGREE" not in c.summary()
-    assert "reject its assumption: adjusted_score" in c.summary()
+    assert "adjusted_score #" in c.summary(full=True) and "DISAGREE" not in c.summary(full=True)
+    assert "reject its assumption: adjusted_score" in c.summary(full=True)
 
 
 def squared(name="w"):

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import product
 from typing import Any, Unpack
 
@@ -10,8 +11,9 @@ import pandas as pd
 
 from bayesmiss.analysis.fit_result import Fit
 from bayesmiss.analysis.sensitivity.curve import Curve, Deltas, default_grid
-from bayesmiss.analysis.sensitivity.curve_models import METHODS_BY_KIND, CurveModel, CurveRequest
+from bayesmiss.analysis.sensitivity.curve_models import METHODS_BY_KIND, CurveRequest
 from bayesmiss.analysis.sensitivity.mixture import averaged_over, prior_quantiles
+from bayesmiss.analysis.sensitivity.model import CurveModel, Varied
 from bayesmiss.analysis.sensitivity.plausibility import check_points
 from bayesmiss.analysis.sensitivity.result import Sensitivity
 from bayesmiss.errors import (
@@ -23,16 +25,27 @@ from bayesmiss.errors import (
 from bayesmiss.fitting.call import Call, plain_keywords
 from bayesmiss.fitting.defaults import TODAY
 from bayesmiss.fitting.running import one_thread
+from bayesmiss.fitting.takers import has_visits
 from bayesmiss.problem.keywords import Keywords, explains_keywords
 from bayesmiss.problem.options import COMPATIBLE_OPTIONS, Options
 from bayesmiss.problem.parsers import number_between
 from bayesmiss.problem.quantities import LEVELS
 from bayesmiss.problem.variable import MissingVariable
 from bayesmiss.progress import progress_display
+from bayesmiss.records.remarks import NOTHING_MISSING
 from bayesmiss.records.sensitivity import Question
 from bayesmiss.records.setting import Setting
 
-OWN_KEYWORDS = ("delta", "kind", "method", "where", "null", "delta_prior")
+OWN_KEYWORDS = (
+    "delta",
+    "kind",
+    "method",
+    "where",
+    "null",
+    "delta_prior",
+    "follow_up",
+    "cumulative",
+)
 _MOST_POINTS = 2500
 
 
@@ -43,11 +56,13 @@ def sensitivity(
     *,
     term: str | None = None,
     delta: Any = None,
-    kind: str = "selection",
+    kind: str | None = None,
     method: str | None = None,
     where: Any = None,
     null: float | None = None,
     delta_prior: Any = None,
+    follow_up: float | str | None = None,
+    cumulative: bool = False,
     family: str = "gaussian",
     **keywords: Unpack[Keywords],
 ) -> Sensitivity:
@@ -67,11 +82,14 @@ def sensitivity(
         ``"selection"``: delta is the change in the log odds of being observed for one unit of the
         missing variable, or one step of an ordered category. ``"shift"``: delta is added to its
         imputed values (to their log odds if it is binary, and their logarithm if it is a count or
-        lognormal).
+        lognormal). ``"censoring"``, for a Cox model: delta is the log hazard ratio of those who
+        were censored, from then on, to those like them who stayed. The default is ``"selection"``,
+        or for a trial ``"shift"``.
     method
         Whose selection curve it is. By default ``"calibrated_ipw"``, which needs no law for the
         missing variable; ``"mi"`` with several incomplete columns; or ``"selection_mle"`` if one
-        of its keywords or ``delta_prior`` is given, or if those fail. A shift is that of ``"mi"``.
+        of its keywords or ``delta_prior`` is given, or if those fail. A shift is that of ``"mi"``,
+        or for a trial of ``"conditional_mean"``.
     where
         The rows to which delta applies, such as ``"arm == 'treated'"``; the others are missing at
         random. A list of two groups gives each a delta of its own.
@@ -81,10 +99,18 @@ def sensitivity(
     delta_prior
         A normal prior's ``(mean, sd)``, or a frozen scipy distribution. The result's ``posterior``
         then averages over delta with these weights, which the data do not update.
+    follow_up
+        For ``"censoring"``: the time to which rows would have been followed, or a column of such
+        times. By default, that of the last event.
+    cumulative
+        For a trial's shift: add delta at the first visit after leaving, twice delta at the next,
+        and so on.
     """
     call = Call.of(formula, data, (), {**keywords, "family": family})
     asked = {"delta": delta, "kind": kind, "where": where, "null": null, "delta_prior": delta_prior}
-    return analyse(call, {}, term, {}, method=method, **asked)
+    return analyse(
+        call, {}, term, {}, method=method, follow_up=follow_up, cumulative=cumulative, **asked
+    )
 
 
 def analyse(
@@ -94,32 +120,45 @@ def analyse(
     beside: Mapping[str, Fit],
     *,
     delta: Any = None,
-    kind: str = "selection",
+    kind: str | None = None,
     method: str | None = None,
     where: Any = None,
     null: float | None = None,
     delta_prior: Any = None,
+    follow_up: float | str | None = None,
+    cumulative: bool = False,
 ) -> Sensitivity:
     """The curve on the rows of ``call``, with keywords of its ``own`` and other fits ``beside``."""
+    if kind is None:
+        kind = "shift" if has_visits(call.keywords) else "selection"
     if kind not in METHODS_BY_KIND:
         raise SpecificationError(f"kind= cannot be {kind!r}. {suggestion(kind, METHODS_BY_KIND)}")
-    by_mi = kind == "shift" or method == "mi"
+    by_mi = method == "mi" or (kind != "selection" and not has_visits(call.keywords))
     namesakes = [spec for spec in call.specs if spec.name == "mi" and by_mi]
     inherited = namesakes[0] if len(namesakes) == 1 else None
     if inherited is not None:
-        skipped = ("cov_type",) if kind == "shift" else ("cov_type", "engine", *COMPATIBLE_OPTIONS)
+        skipped = (
+            ("cov_type",) if kind != "selection" else ("cov_type", "engine", *COMPATIBLE_OPTIONS)
+        )
         own = {key: v for key, v in inherited.keywords.items() if key not in skipped} | dict(own)
     asked = {"kind": kind, "method": method, "delta": delta, "where": where, "null": null}
-    asked |= {"delta_prior": delta_prior, **own}
+    asked |= {
+        "delta_prior": delta_prior,
+        "follow_up": follow_up,
+        "cumulative": cumulative or None,
+        **own,
+    }
     null = None if null is None else number_between("null", null, -np.inf)
     prior = prior_quantiles(delta_prior)
-    request = CurveRequest(call, own, kind, where, has_prior=prior is not None)
+    request = CurveRequest(call, own, kind, where, prior is not None, follow_up, bool(cumulative))
 
     with progress_display(call.keywords.get("progress")) as notify, one_thread():
         model = request.model(method, notify)
         problem, groups, variable = model.task.problem, model.groups, model.variable
         terms = problem.names
-        term = _followed(term, terms)
+        setting = Setting.of(problem, call)
+        setting.require_known_words(term=False)
+        term = _followed(term or call.ours.get("term"), terms)
         if null is None and problem.targets.quantities.scale_of(term) not in LEVELS:
             null = 0.0
         j, limits = terms.index(term), _limits({**call.keywords, **own}.get("bounds"), variable)
@@ -132,7 +171,10 @@ def analyse(
         notify("solving for tipping points")
         tipping = [] if null is None else _tipping_points(curve, axes, j, null)
         slopes = _slopes(curve, model, j)
-        setting, posterior = Setting.of(problem, call), None
+        posterior = None
+        if kind == "censoring":
+            kept = [said for said in setting.cautions if not said.startswith(NOTHING_MISSING)]
+            setting = replace(setting, cautions=tuple(kept))
         if prior is not None:
             mixed = averaged_over(model, curve, prior)
             posterior = Fit("averaged over delta", "selection", setting, mixed)
@@ -140,7 +182,8 @@ def analyse(
     check_points(
         {deltas: curve(deltas) for deltas in grid}, curve(zero), variable, limits, findings
     )
-    if apart := [spec.label for spec in call.specs if spec.keywords and spec is not inherited]:
+    apart = [s.label for s in call.specs if set(s.keywords) - {"strategy"} and s is not inherited]
+    if apart:
         findings.note(
             "setup",
             f"The curve does not use the keywords that were given to {quoted(apart)} alone.",
@@ -184,8 +227,10 @@ def _followed(term: str | None, terms: Sequence[str]) -> str:
     return terms[0] if term is None else term
 
 
-def _limits(given: Any, variable: MissingVariable) -> tuple[float, float]:
+def _limits(given: Any, variable: Varied) -> tuple[float, float]:
     """Beyond these a value is impossible: the user's bounds, or 0 for a column with none below."""
+    if not isinstance(variable, MissingVariable):
+        return -np.inf, np.inf
     bounds = Options.parse({} if given is None else {"bounds": given}).bounds
     floor = 0 if variable.observed.min() >= 0 else -np.inf
     return bounds.get(None) or bounds.get(variable.name) or (floor, np.inf)
@@ -204,7 +249,7 @@ def _slopes(curve: Curve, model: CurveModel, j: int) -> list[float]:
 def _axes(delta: Any, model: CurveModel) -> list[list[float]]:
     count = len(model.groups)
     if delta is None:
-        sizes = {1: 11, 2: 5} if model.reruns_a_chain else {1: 21, 2: 11}
+        sizes = {1: 11, 2: 5} if model.is_rough else {1: 21, 2: 11}
         return [default_grid(model.reach, sizes[count]).tolist()] * count
     try:
         apart = count == 2 and not np.isscalar(delta) and len(delta) == 2 and np.ndim(delta[0]) == 1

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.optimize import brentq
 
-from bayesmiss.analysis.sensitivity.curve_models import CurveModel
+from bayesmiss.analysis.sensitivity.model import CurveModel
 from bayesmiss.errors import ConvergenceError
 from bayesmiss.fitting.estimating import check_working_models
 from bayesmiss.fitting.information import count_information
@@ -41,7 +41,7 @@ class Curve:
         self._points: dict[Deltas, Point] = {}
         self.findings = findings = model.refitter.findings
         task = model.task
-        if model.method == "selection_mle":
+        if model.method == "selection_mle" and task.problem.trial is None:
             task = replace(task, method=BUILT_IN["mar_mle"])
         # The fit at 0 settles the kind of errors for every point, or the intervals would jump.
         at_zero = replace(
@@ -61,7 +61,7 @@ class Curve:
     def crossings(self, path: Sequence[Deltas], term: int, null: float) -> list[Deltas]:
         """Where either end of the interval is on the null, between neighbours on a path."""
         found: list[Deltas] = []
-        tolerance = 0.02 if self._model.reruns_a_chain else 1e-5
+        tolerance = 0.02 if self._model.is_rough else 1e-5
         for here, there in pairwise(map(np.array, path)):
 
             def between(share: float, here: Array = here, there: Array = there) -> Deltas:

@@ -2,11 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
+from bayesmiss.analysis.sensitivity.censoring import censoring_model
+from bayesmiss.analysis.sensitivity.model import CurveModel, Refitter
 from bayesmiss.analysis.sensitivity.subgroups import Subgroup, subgroups
+from bayesmiss.analysis.sensitivity.trial import TRIAL_METHODS_BY_KIND, trial_model
 from bayesmiss.errors import ConvergenceError, DataError, SpecificationError, quoted, suggestion
 from bayesmiss.estimators.calibrated.at_random import Calibration
 from bayesmiss.estimators.chained.estimator import ShiftedChain, TiltedChain
@@ -15,33 +18,23 @@ from bayesmiss.estimators.imputation.estimators import Imputation
 from bayesmiss.families.family import Family
 from bayesmiss.fitting.call import Call
 from bayesmiss.fitting.registry import BUILT_IN
-from bayesmiss.fitting.takers import given_keywords
+from bayesmiss.fitting.takers import given_keywords, has_visits
 from bayesmiss.fitting.task import MethodSpec, Task, method
-from bayesmiss.numerics.linalg import Array
-from bayesmiss.problem.estimate import Estimate, Implied
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import COMPATIBLE_OPTIONS
 from bayesmiss.problem.variable import MissingVariable
 from bayesmiss.progress import Notify
 
-METHODS_BY_KIND = {"selection": ("calibrated_ipw", "selection_mle", "mi"), "shift": ("mi",)}
+METHODS_BY_KIND = {
+    "selection": ("calibrated_ipw", "selection_mle", "mi"),
+    "shift": ("mi",),
+    "censoring": ("mi",),
+}
 _FAILURES = (ConvergenceError, np.linalg.LinAlgError)
 
 
-class Refitter(Protocol):
-    findings: Findings  # what holds for the whole curve
-
-    def at(self, deltas: Array, /, *, influence: bool) -> tuple[Estimate, Implied]:
-        """The fit for each row's delta. It may lack influence values unless they are asked for."""
-
-
 @dataclass(frozen=True, eq=False)
-class CurveModel:
-    method: str
-    kind: str
-    task: Task
-    refitter: Refitter
-    groups: list[Subgroup]
+class MissingValueModel(CurveModel):
     shifted_family: Family | None = None  # the law by which a shifted variable is imputed
 
     @property
@@ -50,7 +43,6 @@ class CurveModel:
 
     @property
     def reach(self) -> float:
-        """Half the default range."""
         variable = self.variable
         seen = variable.in_steps(variable.observed)
         if (family := self.shifted_family) is None:
@@ -60,15 +52,13 @@ class CurveModel:
         return 1.0 if family.law.is_count else 1.5 * float(family.transformed(seen).std())
 
     @property
-    def reruns_a_chain(self) -> bool:
-        """Then each point is slow, and the curve is rough by a few hundredths of an error."""
+    def is_rough(self) -> bool:
         return self.kind == "selection" and self.method == "mi"
 
     @property
     def moves_in_steps(self) -> bool:
-        """Whether the estimate changes only when delta changes some imputed value."""
         shifted = self.shifted_family
-        return self.reruns_a_chain or (shifted is not None and not shifted.law.is_continuous)
+        return self.is_rough or (shifted is not None and not shifted.law.is_continuous)
 
     @property
     def meaning(self) -> str:
@@ -101,15 +91,28 @@ class CurveRequest:
     kind: str
     where: Any
     has_prior: bool
+    follow_up: Any = None
+    cumulative: bool = False
 
     def model(self, name: str | None, notify: Notify) -> CurveModel:
         """The curve of the method that is named, or else of the one that suits."""
+        if self.cumulative and not (has_visits(self.call.keywords) and self.kind == "shift"):
+            raise SpecificationError(
+                "cumulative= is for kind='shift' with subject= and visit=. Leave it out."
+            )
+        if has_visits(self.call.keywords):
+            return self._trial_model(name, notify)
+        if name is not None and name not in (choices := METHODS_BY_KIND[self.kind]):
+            raise SpecificationError(
+                f"method= cannot be {name!r} for kind='{self.kind}'. {suggestion(name, choices)}"
+            )
+        if self.kind == "censoring":
+            return self._censoring_model(notify)
+        if self.follow_up is not None:
+            raise SpecificationError(
+                "follow_up= is for kind='censoring'. Add that, or leave it out."
+            )
         if name is not None:
-            if name not in (choices := METHODS_BY_KIND[self.kind]):
-                raise SpecificationError(
-                    f"method= cannot be {name!r} for kind='{self.kind}'. "
-                    + suggestion(name, choices)
-                )
             return self._model(name, notify)
         if self.kind == "shift":
             return self._model("mi", notify)
@@ -126,6 +129,36 @@ class CurveRequest:
             "setup", f"The curve is that of selection_mle, because {reason}"
         )
         return model
+
+    def _trial_model(self, name: str | None, notify: Notify) -> CurveModel:
+        choices = TRIAL_METHODS_BY_KIND.get(self.kind, ())
+        if self.follow_up is not None or not choices:
+            raise SpecificationError("A trial's visits have no censoring. Use kind='shift'.")
+        if name is not None and name not in choices:
+            raise SpecificationError(
+                f"method= cannot be {name!r} for kind='{self.kind}'. {suggestion(name, choices)}"
+            )
+        call, own = self.call, dict(self.own)
+        if call.specs and self.kind == "shift":
+            own = {"strategy": call.keywords.get("strategy", "mar"), **own}
+        if call.specs and self.kind == "selection":
+            own = {"mechanism": None, "fixed_delta": None, **own}
+        task = replace(call, specs=(method(name or choices[0], **own), *call.specs)).plan()[0]
+        if task.options.cov_type == "bootstrap":
+            raise SpecificationError("A curve cannot be bootstrapped. Use cov_type='robust'.")
+        task.method.require_applicable(task.problem)
+        task = replace(task, options=replace(task.options, notify=notify))
+        try:
+            return trial_model(task, call.frame, self.kind, self.where, self.cumulative)
+        except _FAILURES as error:
+            raise _NoCurveError(str(error)) from None
+
+    def _censoring_model(self, notify: Notify) -> CurveModel:
+        if self.has_prior:
+            raise SpecificationError("delta_prior= is not for kind='censoring'. Leave it out.")
+        task = self._task("mi")
+        task = replace(task, options=replace(task.options, notify=notify))
+        return censoring_model(task, self.call.frame, self.where, self.follow_up)
 
     def _has_several_incomplete(self) -> bool:
         return self._task("mi").problem.has_several_incomplete
@@ -162,8 +195,13 @@ class CurveRequest:
         task = replace(call, specs=(spec, *call.specs), keywords=keywords).plan()[0]
         if task.options.cov_type == "bootstrap":
             raise SpecificationError("A curve cannot be bootstrapped. Use cov_type='robust'.")
-        if task.problem.seen.all():
-            raise DataError("Nothing is missing in the rows in use, so there is nothing to vary.")
+        if task.problem.seen.all() and self.kind != "censoring":
+            remedy = (
+                " For the censored, give kind='censoring'." if task.problem.law.is_hazard else ""
+            )
+            raise DataError(
+                f"Nothing is missing in the rows in use, so there is nothing to vary.{remedy}"
+            )
         return replace(task, method=BUILT_IN[name], entry=None)
 
     def _model(self, name: str, notify: Notify) -> CurveModel:
@@ -171,7 +209,9 @@ class CurveRequest:
         task = replace(task, options=replace(task.options, notify=notify))
         problem = task.problem
         task.method.require_applicable(problem)
-        groups = subgroups(self.where, self.call.frame, problem)
+        gaps = np.isnan(problem.table[problem.not_at_random].values)
+        lacking = f"'{problem.not_at_random}' is missing"
+        groups = subgroups(self.where, self.call.frame, problem, gaps, lacking)
         if self.has_prior and len(groups) > 1:
             raise SpecificationError(
                 "delta_prior= takes one delta. Give where= one group, or none."
@@ -181,8 +221,8 @@ class CurveRequest:
         try:
             if self.kind == "shift":
                 shifted = _shifted(fitted)
-                return CurveModel(name, self.kind, task, shifted, groups, shifted.family)
-            return CurveModel(name, self.kind, task, _tilted(name, fitted, groups), groups)
+                return MissingValueModel(name, self.kind, task, shifted, groups, shifted.family)
+            return MissingValueModel(name, self.kind, task, _tilted(name, fitted, groups), groups)
         except _FAILURES as error:
             raise _NoCurveError(str(error)) from None
 

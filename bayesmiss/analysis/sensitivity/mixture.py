@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from bayesmiss.analysis.sensitivity.curve import Curve
-from bayesmiss.analysis.sensitivity.curve_models import CurveModel
+from bayesmiss.analysis.sensitivity.model import CurveModel
 from bayesmiss.errors import ConvergenceError, SpecificationError
 from bayesmiss.fitting.running import guarded
 from bayesmiss.numerics.linalg import Array

@@ -6,6 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from bayesmiss.analysis.sensitivity.curve import Deltas, Point
+from bayesmiss.analysis.sensitivity.model import Varied
+from bayesmiss.errors import significant
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.variable import MissingVariable
 
@@ -17,7 +19,7 @@ _EXTREME = (
 def check_points(
     points: Mapping[Deltas, Point],
     origin: Point,
-    variable: MissingVariable,
+    variable: Varied,
     limits: tuple[float, float],
     findings: Findings,
 ) -> None:
@@ -38,8 +40,10 @@ def check_points(
 
 
 def _impossible(
-    point: Point, origin: Point, variable: MissingVariable, limits: tuple[float, float]
+    point: Point, origin: Point, variable: Varied, limits: tuple[float, float]
 ) -> str | None:
+    if not isinstance(variable, MissingVariable):
+        return None
     low, high = limits
     span = f"below {low:g}" if high == np.inf else f"outside {low:g} to {high:g}"
     name, seen = variable.name, variable.observed
@@ -58,8 +62,8 @@ def _impossible(
     if len(variable.levels) or all(seen.min() <= mean <= seen.max() for mean in point.implied):
         return None
     return (
-        f"The missing '{name}' would average outside the observed range ({seen.min():.4g} to "
-        f"{seen.max():.4g}), which may be impossible."
+        f"The missing '{name}' would average outside the observed range "
+        f"({significant(seen.min())} to {significant(seen.max())}), which may be impossible."
     )
 
 

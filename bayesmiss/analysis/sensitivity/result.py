@@ -3,8 +3,9 @@
 from typing import TYPE_CHECKING
 
 from bayesmiss.analysis.fit_result import Fit
-from bayesmiss.analysis.printable import Printable
+from bayesmiss.analysis.printable import Labels, Per, Printable
 from bayesmiss.records.sensitivity import SensitivityRecord
+from bayesmiss.report.summaries.glances import curve_glance
 from bayesmiss.report.summaries.sensitivity import sensitivity_summary
 
 if TYPE_CHECKING:
@@ -33,12 +34,22 @@ class Sensitivity(SensitivityRecord, Printable):
 
     posterior: Fit | None
 
-    def summary(self, exponentiate: bool = False) -> str:
-        """The curve, its tipping points and the warnings, as text."""
-        return sensitivity_summary(self.shown(exponentiate))
+    def summary(
+        self,
+        exponentiate: bool | None = None,
+        *,
+        full: bool = False,
+        labels: Labels = None,
+        per: Per = None,
+    ) -> str:
+        """The tipping points and some of the curve, as text; if ``full``, all of it."""
+        shown = self.worded(labels, per).shown(exponentiate)
+        return sensitivity_summary(shown) if full else curve_glance(shown).text()
 
-    def plot(self, exponentiate: bool = False) -> "Figure":
+    def plot(
+        self, exponentiate: bool | None = None, *, labels: Labels = None, per: Per = None
+    ) -> "Figure":
         """The curve with its interval; for two groups, a contour plot."""
         from bayesmiss.report.plots.sensitivity import sensitivity_plot
 
-        return sensitivity_plot(self.shown(exponentiate))
+        return sensitivity_plot(self.worded(labels, per).shown(exponentiate))

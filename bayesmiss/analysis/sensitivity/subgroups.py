@@ -20,7 +20,10 @@ class Subgroup:
     columns: tuple[str, ...] = ()
 
 
-def subgroups(where: Any, frame: pd.DataFrame, problem: Problem) -> list[Subgroup]:
+def subgroups(
+    where: Any, frame: pd.DataFrame, problem: Problem, varied: Array, words: str
+) -> list[Subgroup]:
+    """``varied`` marks the rows on which delta acts, and ``words`` say what is so of them."""
     if where is None:
         return [Subgroup("", np.ones(problem.n, dtype=bool))]
     several = isinstance(where, list | tuple) and not all(
@@ -30,12 +33,11 @@ def subgroups(where: Any, frame: pd.DataFrame, problem: Problem) -> list[Subgrou
     if len(entries) > 2:
         raise SpecificationError(f"where= takes one group or two, not {len(entries)}. {EXAMPLE}")
     found = [_subgroup(entry, frame, problem, k) for k, entry in enumerate(entries)]
-    name = problem.not_at_random
     for group in found:
-        if not (group.mask & np.isnan(problem.table[name].values)).any():
+        if not (group.mask & varied).any():
             raise SpecificationError(
-                f"where= ({group.label}) selects {group.mask.sum()} row(s), and '{name}' is "
-                "missing in none of them, so delta would do nothing. Check the condition and its "
+                f"where= ({group.label}) selects {group.mask.sum()} row(s), and {words} "
+                "in none of them, so delta would do nothing. Check the condition and its "
                 "levels."
             )
     if len(found) == 2 and (both := found[0].mask & found[1].mask).any():

@@ -1,4 +1,4 @@
-"""The arrays that the compiled function reads: the complete rows, then the others at each node."""
+"""The arrays that the model's function reads: the complete rows, then the others at each node."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,7 +10,7 @@ from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.regression import Regression
 from bayesmiss.working.joint import JointModel, Part
 
-_INDICES = ("order", "owners", "anchors")
+_INDICES = ("order", "owners", "anchors", "member", "event_piece")
 _BLOCK = 32_000  # long rows: few enough for the processor's cache
 
 
@@ -81,6 +81,10 @@ class LongData:
                 data["mechanism_offset"] = self._tilt(rows)
             elif part.law.is_count:
                 data[f"{part.name}_offset"] = regression.offset_in(rows) + np.zeros(len(rows))
+            if part.pieces:
+                data["exposure"] = part.pieces.exposure[self.members]
+                data["member"] = np.searchsorted(self.members, rows)
+                data["event_piece"] = part.pieces.of_row[rows]
             if part.log_sd is not None:
                 data[f"{part.name}_known_sigma"] = np.exp(part.log_sd)
             # Standardising a response changed its density by a known factor.
@@ -89,7 +93,7 @@ class LongData:
             if regression.family.is_logged:
                 log_unit += np.log(regression.column_values(observed))
             data["log_units"] -= np.where(np.isnan(log_unit), 0, log_unit)
-        # PyMC stores integers in 32 bits, and the compiled function takes its input on trust.
+        # PyMC stores integers in 32 bits, and the function takes its input on trust.
         return {
             name: np.asarray(array, dtype="int32" if name in _INDICES else float, order="C")
             for name, array in data.items()

@@ -41,6 +41,8 @@ def inference_data(
         posterior[f"{part.name}_std"] = (*_DRAWS, f"{part.name}_term"), own[..., :count]
         for k, extra in enumerate(part.extras):
             posterior[extra_name(part.name, extra)] = _DRAWS, np.exp(own[..., count + k])
+        if part.pieces:
+            posterior["baseline"] = (*_DRAWS, "piece"), own[..., part.n_shown :]
     groups = {
         "posterior": dataset(posterior),
         "sample_stats": dataset({name: (_DRAWS, values) for name, values in stats.items()}),

@@ -1,4 +1,4 @@
-"""NUTS by nutpie on the compiled function, in coordinates whitened at a posterior mode."""
+"""NUTS by nutpie on the model's function, in coordinates whitened at a posterior mode."""
 
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -60,6 +60,19 @@ def sample(modes: Sequence[Peak[Likelihood]], options: Options, rng: np.random.G
         if enough is posterior:
             return Sample(posterior, theta, stats, accurate, met=met)
         posterior = enough
+
+
+def exact_chains(
+    modes: Sequence[Peak[Any]], options: Options, rng: np.random.Generator
+) -> tuple[Array, dict[str, Array], Array]:
+    """With no nodes to adapt: the draws, the sampler's figures, and each row's log density."""
+    posterior, met = modes[0].likelihood, dict[bytes, Array]()
+    theta, stats = _chains(partial(_chain, met), [posterior], modes, options, rng)
+    rows = [
+        [met[at.tobytes()] if at.tobytes() in met else posterior(at).rows for at in chain]
+        for chain in theta
+    ]
+    return theta, stats, np.array(rows)
 
 
 def nodes_for_draws(
@@ -149,7 +162,7 @@ def _chain(
             met.update(pair for pair in recent if pair[0] == theta.tobytes())
         return {"theta": theta}
 
-    # Handing nutpie the function, not the model, saves a second compilation.
+    # Handing nutpie the function, not the model, spares a compilation.
     target = from_pyfunc(
         size,
         lambda: log_density,

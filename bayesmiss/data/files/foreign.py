@@ -37,9 +37,13 @@ _DATE_FORMATS: dict[str, list[Any]] = {
 
 def typed_table(
     file: Path, kind: str, encoding: str | None, codes: MissingCodes, labels: bool, notes: list[str]
-) -> pd.DataFrame:
-    """A file whose columns have types, with its declared codes missing and its labels applied."""
+) -> tuple[pd.DataFrame, dict[str, str]]:
+    """A file whose columns have types, with its declared codes missing and its labels applied.
+
+    Also gives the variables' own labels.
+    """
     by_column: Labels = {}
+    titles: dict[str, str] = {}
     if kind == "Parquet":
         try:
             frame = pd.read_parquet(file, engine="pyarrow")
@@ -48,7 +52,7 @@ def typed_table(
     elif kind == "R":
         frame, by_column = r_table(file, encoding, notes)
     else:
-        frame, by_column = _by_readstat(file, kind, encoding, notes)
+        frame, by_column, titles = _by_readstat(file, kind, encoding, notes)
         if kind == "SAS transport" and file.stat().st_size % 80:
             raise DataError(
                 "It ends in the middle of a record, so it was cut short. Copy it again."
@@ -80,12 +84,12 @@ def typed_table(
         notes.append(
             f"Value labels made categories of {quoted(converted)}. labels=False keeps the codes."
         )
-    return pd.concat(columns, axis=1)
+    return pd.concat(columns, axis=1), titles
 
 
 def _by_readstat(
     file: Path, kind: str, encoding: str | None, notes: list[str]
-) -> tuple[pd.DataFrame, Labels]:
+) -> tuple[pd.DataFrame, Labels, dict[str, str]]:
     import pyreadstat
 
     reader = getattr(pyreadstat, _READERS[kind])
@@ -99,7 +103,10 @@ def _by_readstat(
             frame[name] = _as_dates(
                 frame[name], _DATE_FORMATS[kind.split()[0]], written or "", notes
             )
-    return frame, about.variable_value_labels
+    titles = {
+        name: text for name, text in about.column_names_to_labels.items() if text and text.strip()
+    }
+    return frame, about.variable_value_labels, titles
 
 
 def _as_dates(column: pd.Series, formats: list[Any], written: str, notes: list[str]) -> pd.Series:

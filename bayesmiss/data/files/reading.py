@@ -85,7 +85,7 @@ def read(
     -------
     DataFrame
         Each guess and each doubt is issued as a ``BayesmissWarning``, and is listed in
-        ``attrs["notes"]``.
+        ``attrs["notes"]``. Any variable labels are in ``attrs["labels"]``, where results find them.
     """
     if not isinstance(path, str | PathLike):
         raise SpecificationError(f"read() takes the path of a file, not {type(path).__name__}.")
@@ -95,6 +95,7 @@ def read(
     _require_content(file)
     given = {"sheet": sheet, "encoding": encoding, "sep": sep, "decimal": decimal, "header": header}
     notes: list[str] = []
+    titles: dict[str, str] = {}
     kind = "compressed"
     try:
         with unpacked(file) as plain:
@@ -109,7 +110,7 @@ def read(
             elif kind == "Excel":
                 rows = sheet_rows(plain, sheet, decimal, notes)
             else:
-                frame = foreign.typed_table(plain, kind, encoding, codes, labels, notes)
+                frame, titles = foreign.typed_table(plain, kind, encoding, codes, labels, notes)
         if kind in ("text", "Excel"):
             names, cells = find_table(rows, header, sep, notes)
             frame = typed_columns(names, cells, codes, decimal, sep, notes)
@@ -141,7 +142,7 @@ def read(
     for name, column in frame.items():
         if column.dtype.kind in "iuf":
             notes += spikes(str(name), column.to_numpy(dtype=float, na_value=float("nan")))
-    frame.attrs = {"notes": notes}
+    frame.attrs = {"notes": notes, "labels": titles} if titles else {"notes": notes}
     for sentence in notes:
         warnings.warn(sentence, BayesmissWarning, stacklevel=2)
     return frame

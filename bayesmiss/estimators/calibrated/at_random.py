@@ -9,7 +9,6 @@ from bayesmiss.errors import ConvergenceError, quoted
 from bayesmiss.estimators.calibrated.basis import Basis, bases, observed_columns
 from bayesmiss.estimators.calibrated.weights import check_weights, weighted_scale
 from bayesmiss.numerics.calibration import calibrate
-from bayesmiss.numerics.glm import fit_glm
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.sandwich import left_out
 from bayesmiss.problem.auxiliaries import with_filled_auxiliaries
@@ -100,14 +99,15 @@ class Calibration:
 
 def _weighted_fit(problem: Problem, basis: Basis, odds: Array, findings: Findings) -> Estimate:
     outcome, seen = problem.outcome, problem.seen
-    x, y, offset = outcome.x[seen], outcome.v[seen], outcome.offset_in(seen)
+    y, offset = outcome.v[seen], outcome.offset_in(seen)
     sampling, h = problem.weights[seen], basis.matrix[seen]
     weights = sampling * (1 + odds)
-    fit = fit_glm(outcome.law, x, y, weights, offset=offset)
+    fit = outcome.maximum(outcome.x[seen], seen, weights)
     if fit.runaway is not None:
         raise ConvergenceError("The formula has no finite fit to the weighted rows.")
     beta = fit.theta[: outcome.width]
-    mass = weights * outcome.law.information(outcome.predictors(fit.theta, seen))
+    x, predictors = outcome.linearised(fit, seen)
+    mass = weights * outcome.law.information(predictors)
     matrix, shift = outcome.coefficient_map()
     reach = x @ np.linalg.inv((x.T * mass) @ x)
     if outcome.law.is_canonical:
@@ -139,7 +139,7 @@ def _weighted_fit(problem: Problem, basis: Basis, odds: Array, findings: Finding
     )
     cov, df = problem.sampling.small_sample_sandwich(jackknife)
     extras, average = None, None
-    if not outcome.law.is_canonical:
+    if outcome.law.extras and not outcome.law.is_canonical:
         extras = Extras(fit.theta[width:], influence[:, width:])
     if problem.needs_average:
         imbalance = -problem.weights[:, None] * basis.matrix

@@ -37,7 +37,7 @@ class Basis:
 
 def observed_columns(problem: Problem) -> tuple[str, ...]:
     """Every column in use that has no gaps. An incomplete outcome's other items are among them."""
-    outcome = problem.outcome_columns if problem.outcome_is_missing else [problem.outcome.column]
+    outcome = problem.outcome_columns if problem.outcome_is_missing else problem.outcome_predictors
     names = [*outcome, *problem.predictors, *problem.auxiliaries, *problem.roles.exclusion]
     return tuple(name for name in unique(names) if name not in problem.columns_with_gaps)
 

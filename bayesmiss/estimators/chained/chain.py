@@ -9,6 +9,7 @@ from bayesmiss.estimators.chained.columns import ChainColumn
 from bayesmiss.estimators.chained.state import State
 from bayesmiss.estimators.chained.visit import Tilt, Visitor
 from bayesmiss.estimators.completed import Analysis, CompletedFit
+from bayesmiss.estimators.survival.completed import analysis_of
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.problem import Problem
 from bayesmiss.progress import Notify
@@ -126,7 +127,7 @@ def run_chain(plan: ChainPlan, spacing: int, tilt: Tilt | None = None) -> Draws:
 
 def started(plan: ChainPlan, rng: np.random.Generator) -> tuple[State, list[Visitor]]:
     """The data roughly filled, and a visitor for each column and group, fewest gaps first."""
-    analysis = None if plan.problem is None else Analysis(plan.problem)
+    analysis = None if plan.problem is None else analysis_of(plan.problem)
     state = State(plan.columns, plan.weights, analysis)
     order = sorted(plan.columns, key=lambda column: (column.gaps.sum(), column.gaps.tobytes()))
     visitors = [

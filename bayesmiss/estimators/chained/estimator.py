@@ -8,8 +8,9 @@ import numpy as np
 from bayesmiss.errors import ConvergenceError, SpecificationError
 from bayesmiss.estimators.chained.chain import ChainPlan, Draws, mixed_draws, run_chain
 from bayesmiss.estimators.chained.planning import bounds_of, plan_for, report_run
-from bayesmiss.estimators.completed import Analysis, CompletedFit, unstacked
+from bayesmiss.estimators.completed import CompletedFit, unstacked
 from bayesmiss.estimators.imputation.reporting import report_imputed, report_pooling
+from bayesmiss.estimators.survival.completed import analysis_of
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.rubin import Pooled
 from bayesmiss.problem.estimate import Estimate, Implied, Imputed
@@ -58,7 +59,7 @@ class ChainedImputation:
         problem, estimates = self.problem, np.array([fit.params for fit in fits])
         if self.options.cov_type == "model" and not problem.sampling.needs_sandwich:
             within = np.mean([fit.model_cov for fit in fits], axis=0)
-            pooled = Pooled(estimates, within, problem.n - problem.outcome.width)
+            pooled = Pooled(estimates, within, problem.complete_df)
         else:
             within = np.mean([fit.sandwich for fit in fits], axis=0)
             pooled = Pooled(estimates, within, np.mean([fit.df for fit in fits], axis=0))
@@ -115,7 +116,7 @@ class ChainedImputation:
         return found
 
     def _outcome_values(self, draws: Draws) -> Array:
-        analysis, rows = Analysis(self.problem), np.flatnonzero(np.isnan(self.problem.outcome.v))
+        analysis, rows = analysis_of(self.problem), np.flatnonzero(np.isnan(self.problem.outcome.v))
         return np.array(
             [
                 analysis.outcome_at(rows, {n: v[rows] for n, v in self.filled(draws, k).items()})
@@ -129,7 +130,7 @@ class TiltedChain:
 
     def __init__(self, problem: Problem, options: Options) -> None:
         self._chain = ChainedImputation(problem, options)
-        self.findings, self._analysis = self._chain.findings, Analysis(problem)
+        self.findings, self._analysis = self._chain.findings, analysis_of(problem)
         name = self._chain.variable.name
         self._tilted = [name]
         if name not in self._chain.draws.values:
@@ -180,7 +181,7 @@ class ShiftedChain:
 
     def at(self, deltas: Array, *, influence: bool) -> tuple[Estimate, Implied]:
         chain, name = self._chain, self._chain.variable.name
-        moved, analysis = self._moved(deltas[chain.gaps]), Analysis(chain.problem)
+        moved, analysis = self._moved(deltas[chain.gaps]), analysis_of(chain.problem)
         fits, total = [], chain.draws.through_laws
         try:
             for k, values in enumerate(moved):

@@ -10,9 +10,9 @@ from bayesmiss.data.table import Table
 from bayesmiss.errors import DataError, listing, quoted
 from bayesmiss.estimators.chained.chain import MOST_SPACING, ChainPlan, Draws
 from bayesmiss.estimators.chained.columns import ChainColumn
-from bayesmiss.estimators.completed import Analysis
 from bayesmiss.estimators.imputation.draws import Limits
 from bayesmiss.estimators.imputation.groups import checked_bounds, levels_of
+from bayesmiss.estimators.survival.completed import analysis_of
 from bayesmiss.formulas.terms import unique
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.findings import Findings
@@ -26,7 +26,7 @@ _POOR_MIXING = 0.5
 
 
 def plan_for(problem: Problem, options: Options, findings: Findings) -> ChainPlan:
-    analysis = Analysis(problem)
+    analysis = analysis_of(problem)
     names = unique([*analysis.items, *problem.predictors, *problem.auxiliaries])
     categories = [name for name in names if problem.is_category(name)]
     signed = [name for name in problem.missing_covariates if needs_sign(problem, name)]

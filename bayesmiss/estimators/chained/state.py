@@ -65,7 +65,7 @@ class State:
         if name in analysis.items:
             return blocks
         y = analysis.y[rows] / analysis.y_spread
-        if analysis.items != (analysis.problem.outcome.column,):
+        if analysis.problem.outcome.column not in analysis.items:
             blocks.append(y[None])
         partners = {other for source in design.sources if name in source for other in source}
         ordered = [other for other in self._linear if other in partners - {name}]

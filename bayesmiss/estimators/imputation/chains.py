@@ -8,7 +8,8 @@ from scipy.special import logit, softmax
 
 from bayesmiss.estimators.imputation.draws import UNLIMITED, Child, Conditional, Limits
 from bayesmiss.estimators.imputation.factor import Factor, Filled, marked
-from bayesmiss.numerics.batched import Fits, Rows, fit_many
+from bayesmiss.estimators.imputation.hazard_factor import HazardFactor
+from bayesmiss.numerics.batched import Fits, Rows
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.working.joint import JointModel
 
@@ -44,7 +45,10 @@ class Chains:
     ) -> None:
         self.rows, self.complete, self.count, self._rng = group.rows, group.complete, count, rng
         self.factors = [
-            Factor(joint, part, group.complete, group.rows, group.held) for part in joint.parts
+            (HazardFactor if part.pieces else Factor)(
+                joint, part, group.complete, group.rows, group.held
+            )
+            for part in joint.parts
         ]
         owners = [f for f in self.factors if f.part in joint.incomplete_parts]
         # The column that a sensitivity analysis shifts comes last among its kind.
@@ -96,7 +100,7 @@ class Chains:
                 start[:, : len(block.x)] += (
                     block.x @ (np.log(block.v + 0.5) - block.offset) / len(block.v)
                 )
-            first[factor] = fit = fit_many(factor.law, [block], start, ridge=_RIDGE)
+            first[factor] = fit = factor.fit([block], start, _RIDGE)
             self._centres[factor][:] = fit.theta
             self._update(factor, slice(None), fit, len(block.v), pooled)
         if not self._inner and len(self._leaves) == 1:
@@ -161,7 +165,7 @@ class Chains:
         for chains in self.batches():
             blocks: list[Rows] = [factor.complete]
             blocks.append(factor.block(cut(self.filled, chains, among), among))
-            fits = fit_many(factor.law, blocks, centres[chains], ridge=_RIDGE, slack=0.5)
+            fits = factor.fit(blocks, centres[chains], _RIDGE, slack=0.5)
             centres[chains] = fits.theta
             cov = self._update(factor, chains, fits, n, pooled)
             within += np.diagonal(cov, axis1=1, axis2=2).sum(axis=0) / self.count

@@ -1,13 +1,13 @@
 """One regression of the joint model on some rows, as a function of the values filled in."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from bayesmiss.errors import DataError
-from bayesmiss.numerics.batched import Rows
+from bayesmiss.numerics.batched import Fits, Rows, fit_many
 from bayesmiss.numerics.linalg import Array, independent_columns, triangular_factor
 from bayesmiss.working.joint import JointModel, Part
 
@@ -104,6 +104,10 @@ class Factor:
         x, offset = self.design(filled, among), self.regression.offset_in(self.rows[among])
         return Rows(x, self.response(filled, among), self.weights[among], offset)
 
+    def fit(self, blocks: Sequence[Rows], start: Array, ridge: float, slack: float = 1e-8) -> Fits:
+        """Each chain's maximum."""
+        return fit_many(self.law, blocks, start, ridge=ridge, slack=slack)
+
     def scores(self, block: Rows, theta: Array) -> Scores:
         """The derivatives of a block's likelihood, at parameters (chains, parameters)."""
         coefficients = theta[:, : self.n_coefficients].reshape(len(theta), -1, len(self.kept))
@@ -141,7 +145,8 @@ class Factor:
         linear = list(np.moveaxis(eta, 1, 0))
         if self.part.log_sd is not None:
             return [*linear, np.full((len(theta), 1), self.part.log_sd)]
-        return [*linear, *(theta[:, [k]] for k in range(self.n_coefficients, self.size))]
+        extras = range(self.n_coefficients, self.n_coefficients + len(self.part.extras))
+        return [*linear, *(theta[:, [k]] for k in extras)]
 
     def _line_in(self, among: Among) -> Array:
         assert self._line is not None

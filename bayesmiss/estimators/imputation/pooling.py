@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesmiss.errors import ConvergenceError
-from bayesmiss.estimators.completed import Analysis
 from bayesmiss.estimators.imputation.chains import batches, cut
 from bayesmiss.estimators.imputation.factor import Among, Factor, Filled
+from bayesmiss.estimators.survival.completed import analysis_of
 from bayesmiss.numerics.batched import Rows, fit_many, joined
 from bayesmiss.numerics.glm import fit_glm
 from bayesmiss.numerics.linalg import Array
@@ -55,7 +55,7 @@ class CompletedFits:
             estimates=thetas @ self._matrix.T + self._shift,
             within=self._matrix @ within @ self._matrix.T,
             scale=variance * problem.outcome.v_scale**2,
-            complete_df=problem.n - problem.outcome.width,
+            complete_df=problem.complete_df,
             thetas=np.pad(
                 thetas, [(0, 0), (0, factor.size - width)], constant_values=np.log(variance) / 2
             ),
@@ -108,7 +108,7 @@ def one_by_one(joint: JointModel, filled: Filled) -> PooledOneByOne:
     """For any law, and for marginal means."""
     problem, rows = joint.problem, joint.incomplete_rows
     links = {part.regression.column: part.regression for part in joint.incomplete_parts}
-    analysis, fits, of_incomplete, total = Analysis(problem), [], [], np.zeros(1)
+    analysis, fits, of_incomplete, total = analysis_of(problem), [], [], np.zeros(1)
     for k in range(len(next(iter(filled.values())))):
         whole = {name: problem.table[name].values.copy() for name in links}
         for name, link in links.items():
@@ -125,7 +125,7 @@ def one_by_one(joint: JointModel, filled: Filled) -> PooledOneByOne:
     return PooledOneByOne(
         np.array([fit.params for fit in fits]),
         np.mean(within, axis=0),
-        problem.n - problem.outcome.width,
+        problem.complete_df,
         float(np.mean([fit.scale for fit in fits])),
         total / len(fits),
         np.array(of_incomplete),

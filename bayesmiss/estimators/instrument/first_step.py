@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from bayesmiss.errors import ConvergenceError, NotIdentifiedError, quoted
+from bayesmiss.errors import ConvergenceError, NotIdentifiedError, quoted, significant
 from bayesmiss.estimators.instrument.model import InstrumentModel
 from bayesmiss.estimators.instrument.pseudo import PseudoLikelihood
 from bayesmiss.numerics.linalg import Array, inverse_condition
@@ -104,7 +104,8 @@ def maximise(pseudo: PseudoLikelihood, free: Array, findings: Findings) -> Array
         findings.warn(
             "identification",
             "The first step's maximum is only a local one: the pseudo-likelihood is higher by "
-            f"{ends[0][1].value - best.value:.2g} along a flat ridge that leads to infinity.",
+            f"{significant(ends[0][1].value - best.value, 2)} along a flat ridge that leads to "
+            "infinity.",
             severity="weak",
         )
     rivals = [end for end in maxima if np.abs(end[1].x - best.x).max() > 1e-3]
@@ -113,8 +114,9 @@ def maximise(pseudo: PseudoLikelihood, free: Array, findings: Findings) -> Array
     if gap is not None:
         findings.warn_rival(
             gap,
-            f"The first step has a rival maximum, lower by {gap:.2g} in log pseudo-likelihood. "
-            "The estimate is at the higher one, and its standard errors ignore the other.",
+            f"The first step has a rival maximum, lower by {significant(gap, 2)} in log "
+            "pseudo-likelihood. The estimate is at the higher one, and its standard errors ignore "
+            "the other.",
         )
     return theta
 

@@ -88,10 +88,10 @@ class InstrumentModel:
         """The parameters of U's chain."""
         return np.arange(self.outcome.size, self.places[self.missing[-1]].stop)
 
-    @cached_property
-    def delta(self) -> Array:
-        """The parameters of W's chain."""
-        return np.arange(self.gamma[-1] + 1, self.size)
+    @property
+    def n_searched(self) -> int:
+        """How many parameters come before those of W's chain, which step 0 settles."""
+        return self.places[self.missing[-1]].stop
 
     @cached_property
     def log_sd(self) -> Array:

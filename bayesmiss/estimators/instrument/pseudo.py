@@ -7,7 +7,7 @@ With :math:`f_i(z) = p(y_i | u_i, w_i, z) p(u_i | w_i, z) p(w_i | z)`, it is
 The inner sum runs over the nodes of a short rule for the empirical law of z.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
@@ -25,15 +25,16 @@ from bayesmiss.problem.regression import Regression
 
 _SCOUTS = 500  # rows
 _BLOCK = 32_000  # pairs of row and node held at once: small enough for the processor's cache
+_KEPT = 5_000_000  # the most pairs for which the density of W is kept between evaluations
 
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """The pseudo-likelihood and its derivatives in the whole parameter vector."""
+    """The pseudo-likelihood, and its derivatives in the parameters of the outcome and of U."""
 
     value: float
     gradient: Array
-    hessian: Array
+    hessian: Array  # for the variance, with further columns for the parameters of W
     information: Array  # the sum over rows of the score's covariance given (y, u, w)
     rows: Array | None  # each row's entry in the estimating equations
 
@@ -73,6 +74,7 @@ class PseudoLikelihood:
     """Step 1 at one ``level`` of compression."""
 
     least_block = 16  # rows
+    coarser: "PseudoLikelihood | None" = None
 
     def __init__(
         self,
@@ -92,6 +94,7 @@ class PseudoLikelihood:
             if regression.design.reads(names).any()
         }
         self._bases = {r: design.basis(self.rule.nodes) for r, design in self._designs.items()}
+        self._kept: dict[int, Array | float] = {}
 
     def _rule(self, z: Array) -> EmpiricalRule:
         problem = self.model.problem
@@ -100,7 +103,18 @@ class PseudoLikelihood:
 
     def _log_f(self, predictors: list[Predictor], block: slice) -> Array:
         """log f_i(z) for a block of complete rows, at every node."""
-        return reduce(add, (p.density.log for p in predictors if p.index == 0))
+        own = [p for p in predictors if p.place.start < self.model.n_searched]
+        return np.asarray(_log_density(own) + self._log_density_of_w(block))
+
+    def _log_density_of_w(self, block: slice) -> Array | float:
+        """Step 0 has settled it, so it is the same at every evaluation."""
+        if block.start in self._kept:
+            return self._kept[block.start]
+        model = self.model
+        log = _log_density(self._predictors(model.complete, model.start, block))
+        if len(self._rows) * len(self.rule.weights) <= _KEPT:
+            self._kept[block.start] = log
+        return log
 
     def _other_influence(
         self, predictors: list[Predictor], block: slice, mass: Array, means: Array
@@ -114,13 +128,16 @@ class PseudoLikelihood:
 
     @cached_property
     def finer(self) -> "PseudoLikelihood":
-        return PseudoLikelihood(self.model, self.level + 1, self._designs)
+        finer = PseudoLikelihood(self.model, self.level + 1, self._designs)
+        finer.coarser = self
+        return finer
 
     def thinned(self) -> "PseudoLikelihood | None":
-        """A quick likeness from some of the complete rows, where there are many."""
+        """A quick likeness from fewer nodes and some of the complete rows, where there are many."""
         if len(self._rows) < 3 * _SCOUTS or self.rule.exact:
             return None
-        other = copy(self)
+        other = copy(self.coarser or self)
+        other._kept = {}
         kept = np.sort(np.random.default_rng(0).choice(len(self._rows), _SCOUTS, replace=False))
         other._rows = self._rows[kept]
         other._designs = {
@@ -132,17 +149,19 @@ class PseudoLikelihood:
     def evaluate(
         self, theta: Array, *, for_variance: bool = False, value_only: bool = False
     ) -> Evaluation:
-        """The value and derivatives at ``theta``.
+        """The value, up to a constant, and the derivatives at ``theta``.
 
         Only ``for_variance`` gives the rows, and the derivatives in the parameters of W's chain.
         """
-        model, rule, size = self.model, self.rule, self.model.size
+        model, rule, searched = self.model, self.rule, self.model.n_searched
+        regressions = model.regressions if for_variance else [model.outcome, *model.missing]
+        size = model.size if for_variance else searched
         weights = model.problem.weights[self._rows]
-        value, scores = 0.0, np.zeros((len(weights), size))
-        hessian, information = np.zeros((2, size, size))
-        at_nodes = np.zeros((len(rule.weights), size))
+        value, scores = 0.0, np.zeros((len(weights), searched))
+        hessian, information = np.zeros((2, searched, size))
+        at_nodes = np.zeros((len(rule.weights), searched))
         other: Array | float = 0.0
-        for regression in self._designs:
+        for regression in (r for r in self._designs if r not in model.complete):
             place = model.places[regression]
             x, v = regression.x[self._rows], regression.v[self._rows]
             own = evaluate_glm(regression.law, x, v, weights, theta[place])
@@ -152,7 +171,7 @@ class PseudoLikelihood:
         step = max(_BLOCK // len(rule.weights), self.least_block)
         for first in range(0, len(weights), step):
             block = slice(first, first + step)
-            predictors = list(self._predictors(theta, block))
+            predictors = list(self._predictors(regressions, theta, block))
             log_f = self._log_f(predictors, block)
             top = log_f.max(axis=1, keepdims=True)
             kernel = np.exp(log_f - top)
@@ -162,18 +181,16 @@ class PseudoLikelihood:
                 continue
             kernel *= (weights[block] / total)[:, None]
             mass = kernel * rule.weights
-            if not for_variance:
-                predictors = [p for p in predictors if p.place.start <= model.gamma[-1]]
             means = np.zeros((len(mass), size))
             for k, one in enumerate(predictors):
                 means[:, one.place] = one.over_nodes(mass)
-                if for_variance:
-                    at_nodes[:, one.place] += one.over_rows(kernel)
-                if one.place.start <= model.gamma[-1]:
+                if one.place.start < searched:
                     _add_curvature(one, predictors[k:], mass, hessian, information)
-            scores[block] -= means
-            unweighted = means / weights[block, None]
-            information -= means.T @ unweighted
+                    if for_variance:
+                        at_nodes[:, one.place] += one.over_rows(kernel)
+            scores[block] -= means[:, :searched]
+            unweighted = means[:, :searched] / weights[block, None]
+            information -= unweighted.T @ means
             if for_variance:
                 at_nodes -= kernel.T @ unweighted
                 other += self._other_influence(predictors, block, mass, unweighted)
@@ -185,8 +202,12 @@ class PseudoLikelihood:
             rows[self._rows] += scores
         return Evaluation(value, scores.sum(axis=0), hessian - information, information, rows)
 
-    def _predictors(self, theta: Array, block: slice) -> Iterator[Predictor]:
-        for regression, design in self._designs.items():
+    def _predictors(
+        self, regressions: list[Regression], theta: Array, block: slice
+    ) -> Iterator[Predictor]:
+        for regression in regressions:
+            if (design := self._designs.get(regression)) is None:
+                continue
             start, width = self.model.places[regression].start, regression.width
             loadings, basis = design.loadings[:, block], self._bases[regression]
             stop = start + regression.n_coefficients
@@ -201,6 +222,11 @@ class PseudoLikelihood:
                 yield Predictor(*piece, at, index)
 
 
+def _log_density(predictors: Iterable[Predictor]) -> Array | float:
+    logs = [p.density.log for p in predictors if p.index == 0]
+    return reduce(add, logs) if logs else 0.0
+
+
 def _add_curvature(
     one: Predictor, others: list[Predictor], mass: Array, hessian: Array, information: Array
 ) -> None:
@@ -213,5 +239,5 @@ def _add_curvature(
             blocks.append((hessian, -one.cross(other, mass * second)))
         for matrix, block in blocks:
             matrix[one.place, other.place] += block
-            if other is not one:
+            if other is not one and other.place.start < len(matrix):
                 matrix[other.place, one.place] += block.T

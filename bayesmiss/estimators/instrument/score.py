@@ -15,12 +15,16 @@ from bayesmiss.estimators.instrument.model import InstrumentModel
 from bayesmiss.numerics.glm import fit_glm
 from bayesmiss.numerics.linalg import Array, dependent_columns
 from bayesmiss.numerics.quadrature import normal_rule
-from bayesmiss.numerics.solvers import complex_step, find_root
+from bayesmiss.numerics.solvers import find_root
 from bayesmiss.numerics.special import expit
 from bayesmiss.problem.regression import Regression
 
 _BRANCH_NODES = 40
 _MAX_BRANCHES = 3200
+_NUDGE = 1e-30
+
+# Of each regression's linear predictor, by row: its intercept, then its slope in each U.
+Slopes = dict[Regression, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +55,16 @@ class AdjustedScore:
 
     def fill(self, theta: Array) -> Filled:
         """Integrate U out at the parameters ``theta``."""
-        outcome, linear = self.model.outcome, self._linear[self.model.outcome]
-        mass, means, noise = self._law_of_missing(theta)
-        slopes = linear @ theta[: outcome.width]
+        return self._fill(theta, self._slopes(theta))
+
+    def _slopes(self, theta: Array) -> Slopes:
+        places = self.model.places
+        return {r: linear @ theta[places[r]][: r.width] for r, linear in self._linear.items()}
+
+    def _fill(self, theta: Array, all_slopes: Slopes) -> Filled:
+        outcome = self.model.outcome
+        mass, means, noise = self._law_of_missing(theta, all_slopes)
+        slopes = all_slopes[outcome]
         centre, loading = _combine(slopes, means, noise)
         spread = (loading**2).sum(axis=1, keepdims=True)
         at_mean = (mass * centre).sum(axis=1)
@@ -77,12 +88,12 @@ class AdjustedScore:
 
     def expected(self, theta: Array) -> Array:
         """E(U | w, z) on the working scale, as (links, rows)."""
-        mass, means, _ = self._law_of_missing(theta)
+        mass, means, _ = self._law_of_missing(theta, self._slopes(theta))
         return np.array([(mass * mean).sum(axis=1) for mean in means])
 
-    def rows(self, theta: Array) -> Array:
+    def _rows(self, theta: Array, slopes: Slopes) -> Array:
         """Each row's entries: for alpha and then, if it is solved for, the dispersion."""
-        model, filled = self.model, self.fill(theta)
+        model, filled = self.model, self._fill(theta, slopes)
         # The one difference between the two papers: Fang weights the residual by the mean of U.
         x = filled.x_mean if model.role == "surrogate" else filled.x
         rows = x[:, model.alpha] * filled.residual[:, None]
@@ -91,8 +102,34 @@ class AdjustedScore:
             rows = np.column_stack([rows, excess])
         return rows * model.problem.weights[:, None]
 
-    def jacobian(self, theta: Array, entries: Array) -> Array:
-        return complex_step(lambda at: self.rows(at).sum(axis=0), theta, entries)
+    def rows_and_jacobian(
+        self,
+        theta: Array,
+        *,
+        outcome_only: bool = False,
+    ) -> tuple[Array, Array]:
+        """The rows' entries, and their sum's derivatives in the parameters of the outcome and U.
+
+        A row reads the coefficients only through its slopes, so it is those that take the step.
+        """
+        model, slopes = self.model, self._slopes(theta)
+        rows = self._rows(theta, slopes)
+        jacobian = np.zeros((rows.shape[1], model.n_searched))
+        for regression in [model.outcome] if outcome_only else self._linear:
+            place, linear = model.places[regression], self._linear[regression]
+            coefficients = slice(place.start, place.start + regression.width)
+            for k in np.flatnonzero(linear.any(axis=(1, 2))):
+                nudged = slopes[regression].astype(complex)
+                nudged[k] += 1j * _NUDGE
+                change = self._rows(theta, slopes | {regression: nudged}).imag / _NUDGE
+                jacobian[:, coefficients] += change.T @ linear[k]
+            if regression.law.is_normal:
+                nudged = theta.astype(complex)
+                nudged[coefficients.stop] += 1j * _NUDGE
+                jacobian[:, coefficients.stop] = (
+                    self._rows(nudged, slopes).imag.sum(axis=0) / _NUDGE
+                )
+        return rows, jacobian
 
     def error_variance(self, theta: Array) -> float:
         """The Gaussian variance, on the working scale, that the residuals leave room for."""
@@ -125,7 +162,8 @@ class AdjustedScore:
 
         def system(values: Array) -> tuple[Array, Array]:
             theta[alpha] = values
-            return self.rows(theta).sum(axis=0), self.jacobian(theta, alpha)
+            rows, jacobian = self.rows_and_jacobian(theta, outcome_only=True)
+            return rows.sum(axis=0), jacobian[:, alpha]
 
         root = find_root(system, theta[alpha], iterations=25)
         if root is None:
@@ -149,7 +187,9 @@ class AdjustedScore:
             )
         return linear
 
-    def _law_of_missing(self, theta: Array) -> tuple[Array, list[Array], list[Array]]:
+    def _law_of_missing(
+        self, theta: Array, slopes: Slopes
+    ) -> tuple[Array, list[Array], list[Array]]:
         """U given (w, z) as a mixture of normals.
 
         Returns the branches' probabilities (rows, branches), each U's mean within them, and its
@@ -162,7 +202,7 @@ class AdjustedScore:
         noise: list[Array] = []
         for j, link in enumerate(model.missing):
             own = theta[model.places[link]]
-            centre, loading = _combine(self._linear[link] @ own[: link.width], means, noise)
+            centre, loading = _combine(slopes[link], means, noise)
             if j >= self._branching:
                 means.append(centre)
                 noise.append(loading + np.exp(own[-1]) * np.eye(count)[j])

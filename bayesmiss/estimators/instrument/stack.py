@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from bayesmiss.errors import ConvergenceError
+from bayesmiss.errors import ConvergenceError, significant
 from bayesmiss.estimators.instrument.first_step import (
     climb,
     maximise,
@@ -60,9 +60,9 @@ class Stack:
         while True:
             refined = not self.pseudo.rule.exact
             self.pseudo = self.pseudo.finer if refined else self.pseudo
-            rows, jacobian = self._equations(x)
-            jacobian = jacobian[np.ix_(active, active)]
-            flat = not np.isfinite(jacobian).all() or np.linalg.cond(jacobian) > 1e14
+            rows, whole = self._equations(x)
+            jacobian = whole[np.ix_(active, active)]
+            flat = not np.isfinite(whole).all() or np.linalg.cond(jacobian) > 1e14
             if not refined:
                 break
             step = np.inf if flat else np.linalg.solve(jacobian, rows.sum(axis=0)[active])
@@ -77,8 +77,9 @@ class Stack:
                 "The estimating equations are flat at their solution, so the data do not "
                 f"determine it. Use a stronger {self.model.role}, or a simpler model."
             )
-        influence = np.zeros_like(rows)
-        influence[:, active] = -np.linalg.solve(jacobian, rows[:, active].T).T
+        influence = self._influence_on_step_zero()
+        moved = rows[:, active] + influence @ whole[active].T
+        influence[:, active] = -np.linalg.solve(jacobian, moved.T).T
         first = slice(self.model.size)
         return Solution(x[first], influence[:, first], x[self.second], influence[:, self.second])
 
@@ -91,28 +92,37 @@ class Stack:
 
     def _active(self, *, with_dispersion: bool) -> Array:
         model = self.model
-        blocks = [model.delta, self.free]
+        blocks = [self.free]
         if self.score is not None:
             blocks += [self.second[model.alpha], *([model.log_sd] if with_dispersion else [])]
         return np.concatenate(blocks)
 
-    def _equations(self, x: Array) -> tuple[Array, Array]:
-        """Each row's entries, and the Jacobian of their sum; equation k is that of unknown k."""
-        model, problem, theta = self.model, self.model.problem, x[: self.model.size]
-        rows, jacobian = np.zeros((problem.n, self.size)), np.zeros((self.size, self.size))
+    def _influence_on_step_zero(self) -> Array:
+        """On each link of W's chain, which is fitted by itself; zero for the other unknowns."""
+        model, problem = self.model, self.model.problem
+        influence = np.zeros((problem.n, self.size))
         for link in model.complete:
             place = model.places[link]
-            at = evaluate_glm(link.law, link.x, link.v, problem.weights, theta[place])
-            rows[:, place], jacobian[place, place] = at.scores, at.hessian
-        first = self.pseudo.evaluate(theta, for_variance=True)
-        assert first.rows is not None
-        rows[:, self.free] = first.rows[:, self.free]
-        jacobian[self.free, : model.size] = first.hessian[self.free]
+            at = evaluate_glm(link.law, link.x, link.v, problem.weights, model.start[place])
+            influence[:, place] = at.scores @ np.linalg.inv(-at.hessian)
+        return influence
+
+    def _equations(self, x: Array, *, by_row: bool = True) -> tuple[Array, Array]:
+        """Each row's entries in steps 1 and 2, or one row of their sums, and the sums' Jacobian.
+
+        Equation k is that of unknown k.
+        """
+        model = self.model
+        rows = np.zeros((model.problem.n if by_row else 1, self.size))
+        jacobian = np.zeros((self.size, self.size))
+        first = self.pseudo.evaluate(x[: model.size], for_variance=by_row)
+        rows[:, self.free] = (first.gradient if first.rows is None else first.rows)[..., self.free]
+        jacobian[self.free, : first.hessian.shape[1]] = first.hessian[self.free]
         if self.score is not None:
             own = self.second[np.concatenate([model.alpha, model.log_sd])]
-            read = np.concatenate([model.alpha, model.beta, model.log_sd, model.gamma])
-            rows[:, own] = self.score.rows(x[self.second])
-            jacobian[np.ix_(own, self.second[read])] = self.score.jacobian(x[self.second], read)
+            second, slopes = self.score.rows_and_jacobian(x[self.second])
+            rows[:, own] = second if by_row else second.sum(axis=0)
+            jacobian[np.ix_(own, self.second[: model.n_searched])] = slopes
         return rows, jacobian
 
     def _newton(self, start: Array, active: Array) -> Array | None:
@@ -120,8 +130,8 @@ class Stack:
 
         def system(values: Array) -> tuple[Array, Array]:
             x[active] = values
-            rows, jacobian = self._equations(x)
-            return rows.sum(axis=0)[active], jacobian[np.ix_(active, active)]
+            sums, jacobian = self._equations(x, by_row=False)
+            return sums[0, active], jacobian[np.ix_(active, active)]
 
         root = find_root(system, x[active], iterations=40)
         if root is None:
@@ -195,8 +205,9 @@ class Stack:
         self.findings.diagnostics["dispersion_roots"] = variances
         if rivals:
             said = (
-                f"The equations have a rival root, with an error variance of {variances[1]:.3g}. "
-                f"The one used, {variances[0]:.3g}, is nearer to that of the complete cases."
+                "The equations have a rival root, with an error variance of "
+                f"{significant(variances[1], 3)}. The one used, {significant(variances[0], 3)}, is "
+                "nearer to that of the complete cases."
             )
             if abs(rivals[0] - start) < 2 * abs(best - start):
                 self.findings.warn(

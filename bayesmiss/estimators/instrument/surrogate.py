@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesmiss.errors import SpecificationError, listing, quoted
+from bayesmiss.errors import SpecificationError, listing, quoted, significant
 from bayesmiss.estimators.complete_case import complete_case
 from bayesmiss.estimators.instrument import diagnostics
 from bayesmiss.estimators.instrument.estimators import estimate
@@ -42,7 +42,7 @@ def surrogate_kernel(problem: Problem, options: Options) -> Estimate:
     findings = _with_caveat(problem)
     model = InstrumentModel.build(problem, options, findings, "surrogate", step_zero=False)
     widths = findings.diagnostics["bandwidth"] = choose_half_widths(model, options)
-    used = (f"{name} {f'{h:.3g}' if h else 'matched exactly'}" for name, h in widths.items())
+    used = (f"{name} {significant(h, 3) if h else 'matched exactly'}" for name, h in widths.items())
     findings.note("setup", f"Kernel half-widths: {listing(used)}.")
     if sum(h > 0 for h in widths.values()) > 2:
         findings.warn(

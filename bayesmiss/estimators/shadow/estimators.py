@@ -173,7 +173,8 @@ def _roots(
     # From the complete cases, a root search often ends where the shadow's coefficient is 0.
     for origin, newton in [(summit, True), (summit, False), (0 * summit, False)]:
         if newton:
-            found = find_root(system, origin, iterations=25)
+            # What this step leaves is of the order of its square, and is checked below.
+            found = find_root(system, origin, iterations=25, last_step=2e-4)
         else:
             options = {"factor": 0.1, "maxfev": 60, "xtol": 1e-10}
             found = powell(system, origin, jac=True, options=options).x

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.special import logit
 
-from bayesmiss.errors import SpecificationError, listing, quoted
+from bayesmiss.errors import SpecificationError, listing, quoted, significant
 from bayesmiss.estimators.shadow import diagnostics, donors
 from bayesmiss.estimators.shadow.cells import Cells, half_widths, kernel_cells
 from bayesmiss.estimators.shadow.equations import Mechanism
@@ -66,7 +66,9 @@ def _from_the_rows(problem: Problem, options: Options, findings: Findings) -> La
     if strata := [name for name in cells.names if name not in smoothed]:
         said.append(f"within strata of {quoted(strata)}")
     if windows:
-        said.append("half-widths " + listing(f"{h:.3g} for '{k}'" for k, h in windows.items()))
+        said.append(
+            "half-widths " + listing(f"{significant(h, 3)} for '{k}'" for k, h in windows.items())
+        )
     findings.note("setup", "; ".join(said) + ".")
     return Layout(problem, cells, found)
 

@@ -5,12 +5,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from bayesmiss.data.profile import Profile
-from bayesmiss.errors import listing
+from bayesmiss.errors import listing, significant
 from bayesmiss.fitting.call import Call, Unsaved
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.setting import Setting
 from bayesmiss.report.document import (
-    Blank,
     Block,
     Bullets,
     Code,
@@ -19,11 +18,13 @@ from bayesmiss.report.document import (
     Picture,
     TextTable,
 )
+from bayesmiss.report.names import flagged, name_of
 from bayesmiss.report.plots.imputed import imputed_plot, trace_plot
 from bayesmiss.report.plots.patterns import pattern_plot
 from bayesmiss.report.summaries import description
-from bayesmiss.report.summaries.estimates import setting_sentences
-from bayesmiss.report.wording import flagged, own_warnings
+from bayesmiss.report.summaries.estimates import setting_sentences, title_line
+from bayesmiss.report.tables.table_one import table_one
+from bayesmiss.report.wording import own_warnings
 
 _FIGURES = {
     "r_hat": "R-hat {:.3f}",
@@ -37,40 +38,28 @@ _FIGURES = {
 }
 
 
-def subtitle(setting: Setting, ratios: bool) -> str:
-    return setting_sentences(setting, [], ratios)[0]
-
-
-def data_section(setting: Setting, reasons: str | None) -> list[Block]:
-    used, dropped = len(setting.index), setting.n_dropped
-    said = (
-        f"Of {used + dropped:,} rows, {used:,} were used and {dropped or 'none'} dropped. "
-        f"{setting.n_complete:,} ({setting.n_complete / used:.1%}) of those used are complete."
-    )
-    why = Blank(
-        "Give the known reasons why values are missing, and how many rows each accounts for."
-    )
+def data_appendix(setting: Setting, ratios: bool) -> list[Block]:
+    said = [f"The model is {title_line(setting, ratios)}.", *setting.facts]
+    said += [setting.quantities.description, *setting_sentences(setting, [], ratios)[1:2]]
     return [
-        Heading("The data and their gaps"),
-        Paragraph(" ".join([said, *setting.facts])),
+        Heading("The model and the data", 2),
+        Paragraph(" ".join(filter(None, said))),
         Bullets(setting.warnings),
-        *profile_blocks(setting.profile),
-        Paragraph(reasons, "Known reasons for the gaps.") if reasons else why,
+        *profile_blocks(setting.profile, setting.words.labels, setting),
     ]
 
 
-def profile_blocks(profile: Profile, *, pictures: bool = True) -> list[Block]:
+def profile_blocks(
+    profile: Profile, labels: Mapping[str, str], setting: Setting | None, *, pictures: bool = True
+) -> list[Block]:
     incomplete = int((profile.counts["missing"] > 0).sum())
     if not incomplete:
         return [Paragraph("Nothing is missing.")]
-    blocks: list[Block] = [
-        TextTable("Missing values in each column.", description.count_rows(profile))
-    ]
-    blocks.append(TextTable("Patterns of gaps.", description.pattern_rows(profile)))
-    if pictures and incomplete > 1:
-        blocks.append(Picture("The commonest patterns of gaps.", pattern_plot(profile)))
-    if len(profile.contrast):
-        blocks.append(TextTable(f"{description.CONTRAST}.", description.contrast_rows(profile)))
+    blocks: list[Block] = [table_one(profile, labels, setting)]
+    if incomplete > 1 and pictures:
+        blocks.append(Picture("The commonest patterns of gaps.", pattern_plot(profile, labels)))
+    elif incomplete > 1:
+        blocks.append(TextTable("Patterns of gaps.", description.pattern_rows(profile, labels)))
     return blocks
 
 
@@ -88,19 +77,22 @@ def checks_section(fits: Sequence[FitRecord]) -> list[Block]:
             "WEAK" if fit.weakly_identified else "no weakness found" if fit.converged else "-"
         )
         rows.append(
-            [fit.method, "yes" if fit.converged else "NO", identified, "; ".join(figures) or "-"]
+            [name_of(fit), "yes" if fit.converged else "NO", identified, "; ".join(figures) or "-"]
         )
     blocks: list[Block] = [
-        Heading("Checks"),
+        Heading("Checks", 2),
         TextTable("Convergence and identification.", rows, words=4),
     ]
     said = grouped({flagged(fit): own_warnings(fit) for fit in fits})
-    blocks += [Heading("Warnings", 2), Bullets(said or ["No check gave a warning."])]
+    blocks.append(Bullets(said or ["No check gave a warning."]))
     implied = [fit for fit in fits if fit.converged and "implied_mean" in fit.diagnostics]
     if implied:
         rows = [["Method", "where missing", "where observed"]]
         rows += [
-            [flagged(f), *(f"{f.diagnostics[k]:.4g}" for k in ("implied_mean", "observed_mean"))]
+            [
+                flagged(f),
+                *(significant(f.diagnostics[k]) for k in ("implied_mean", "observed_mean")),
+            ]
             for f in implied
         ]
         caption = (

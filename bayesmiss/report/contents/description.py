@@ -4,6 +4,7 @@ from bayesmiss.records.description import DescriptionRecord
 from bayesmiss.report.contents import common
 from bayesmiss.report.document import Block, Bullets, Document, Heading, TextTable
 from bayesmiss.report.summaries import description as text
+from bayesmiss.report.tables.attendance import attendance_table
 
 
 def document(result: DescriptionRecord, *, title: str | None = None) -> Document:
@@ -19,7 +20,13 @@ def brief(result: DescriptionRecord) -> list[Block]:
 
 
 def _blocks(result: DescriptionRecord, *, pictures: bool) -> list[Block]:
-    blocks = common.profile_blocks(result.profile, pictures=pictures)
+    setting = result.setting
+    blocks = common.profile_blocks(result.profile, result.labels, setting, pictures=pictures)
+    if setting is not None and setting.visits is not None:
+        blocks.insert(0, attendance_table(setting))
+    else:
+        rows = text.count_rows(result.profile, result.labels)
+        blocks.append(TextTable("Missing values in each column.", rows))
     blocks.append(Bullets([f"Warning: {sentence}" for sentence in result.warnings]))
     if result.methods is not None:
         blocks += [Heading("Methods"), Bullets(text.method_items(result.methods))]

@@ -1,98 +1,116 @@
-"""A draft of a paper's methods paragraph, with its references."""
+"""A paper's methods paragraph, with its references."""
 
 from collections.abc import Sequence
 
 from bayesmiss.errors import listing
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.sensitivity import SensitivityRecord
-from bayesmiss.report.contents.explanations import cited, in_prose, references
+from bayesmiss.report import curve_words, prose
+from bayesmiss.report.contents.explanations import assumed, cited
+from bayesmiss.report.contents.sources import references
 from bayesmiss.report.document import Block, Bullets, Heading, Paragraph
+from bayesmiss.report.names import keywords_of, strategy_words
+
+_VARIANCES = {
+    "frequentist": "frequentist, giving the estimate's spread over repeated trials",
+    "anchored": "information-anchored, so that the gaps cost as much precision as at random",
+}
 
 
-def draft_section(
+def methods_section(
     fits: Sequence[FitRecord], main: FitRecord, curve: SensitivityRecord | None
 ) -> list[Block]:
-    setting, n = main.setting, main.nobs
-    gaps = listing(f"{name} for {k:,} ({k / n:.0%})" for name, k in setting.missing.items())
-    said = [f"We fitted the {setting.model_name} {setting.formula} to {n:,} observations."]
-    if setting.n_dropped:
-        said.append(f"A further {setting.n_dropped:,} were excluded.")
-    if gaps:
-        said.append(f"Values were missing in {gaps}.")
-    count = main.diagnostics.get("imputations")
-    detail = f", with {count} imputations pooled by Rubin's rules" if count else ""
-    said.append(f"The main analysis used {cited(main)}{detail}, {_assuming(main)}.")
+    setting = main.setting
+    said = [f"{prose.fitted(setting)[:-1]}, using {prose.sample(setting)}."]
+    said += [*prose.design(setting), *prose.estimand(setting)]
+    said.append(
+        f"The main analysis used {cited(main)}{_details(main)}, assuming that {_briefly(main)}."
+    )
     if setting.roles.auxiliary and main.assumption in ("mar", "selection", "reference"):
-        said.append(f"It used {listing(setting.roles.auxiliary)} as auxiliary information.")
-    groups: dict[str, list[str]] = {}
-    for fit in fits:
-        if fit is not main:
-            groups.setdefault(_assuming(fit), []).append(cited(fit))
-    if groups:
-        parts = (
-            f"{listing(dict.fromkeys(names))}, {assuming}" for assuming, names in groups.items()
-        )
-        said.append(f"In sensitivity analyses of the same observations we used {'; '.join(parts)}.")
+        names = listing(map(setting.naming.column, setting.roles.auxiliary))
+        said.append(f"It used {names} as auxiliary information.")
+    said += _other_analyses([fit for fit in fits if fit is not main], main)
+    if kinds := [
+        _VARIANCES[k] for k in _VARIANCES if any(f.diagnostics.get("variance") == k for f in fits)
+    ]:
+        said.append(f"The variances under the strategies were {'; or '.join(kinds)}.")
+    if sum(fit.converged and not fit.is_strategy for fit in fits) > 1:
         said.append(
             "Differences between methods were tested from their joint sampling distribution, with "
             "adjustment for the number of comparisons."
         )
-    for trouble, own in [
-        ("did not converge", [fit for fit in fits if not fit.converged]),
-        (
-            "failed a check of its assumption, and was set aside",
-            [fit for fit in fits if fit.converged and fit.set_aside],
-        ),
-        (
-            "was only weakly identified",
-            [fit for fit in fits if fit.converged and fit.weakly_identified],
-        ),
-    ]:
-        said += [f"The analysis by {in_prose(fit)} ({fit.method}) {trouble}." for fit in own]
     if curve is not None:
-        model = "a pattern-mixture model" if curve.kind == "shift" else "a selection model"
-        if curve.method == "calibrated_ipw":
-            model += " fitted by calibrated weights"
-        elif curve.kind == "selection" and curve.method == "mi":
-            model += " fitted by tilting the imputations"
-        deltas = curve.tidy()["delta"]
-        sought = (
-            f"searched for the values at which the 95% interval for {curve.term} reached the null"
-            if curve.null is not None
-            else f"estimated {curve.term} at each"
-        )
-        said.append(
-            f"We also varied the departure from missing at random in {model}, from "
-            f"{deltas.min():g} to "
-            f"{deltas.max():g} ({curve.question.meaning}), and {sought}."
-        )
+        said.append(curve_sentence(curve))
+    guide = "ICH, 2019" if setting.visits else "Sterne and others, 2009"
     said.append(
         f"Analyses used bayesmiss {setting.versions['bayesmiss']}, and are reported as recommended "
-        "for missing data (Sterne and others, 2009)."
+        f"({guide})."
     )
     return [
-        Heading("A draft for the methods section"),
+        Heading("Methods"),
         Paragraph(" ".join(said)),
         Heading("References", 2),
         Bullets(references(said)),
     ]
 
 
-def _assuming(fit: FitRecord) -> str:
-    roles = fit.setting.roles
-    return {
-        "outcome_independent": (
-            "assuming that, given the covariates, missingness did not depend on the outcome"
-        ),
-        "mar": "assuming that data were missing at random",
-        "selection": (
-            "allowing missingness to depend on the missing value through a parametric model"
-        ),
-        "instrument": (
-            f"assuming that {listing(roles.instrument or roles.surrogate)} had no direct effect on "
-            "missingness"
-        ),
-        "surrogate": f"taking {listing(roles.surrogate)} as a surrogate for the missing value",
-        "reference": "imputing every value from the reference group's model",
-        "naive": "as a comparator that is known to be biased",
-    }[fit.assumption]
+def curve_sentence(curve: SensitivityRecord) -> str:
+    model = "a pattern-mixture model" if curve.kind == "shift" else "a selection model"
+    if curve.kind == "censoring":
+        model = "imputations of the censored times (Jackson and others, 2014)"
+    elif curve.method == "calibrated_ipw":
+        model += " fitted by calibrated weights"
+    elif curve.kind == "selection" and curve.method == "mi":
+        model += " fitted by tilting the imputations"
+    deltas = curve.tidy()["delta"]
+    sought = "" if curve.null is None else ", to see whether the conclusion changed"
+    whose = f" for {column}" if (column := curve_words.singled_out(curve)) else ""
+    return (
+        f"We varied the departure from {curve_words.zero(curve)}{whose} in {model}, from "
+        f"{deltas.min():g} to {deltas.max():g}{sought}."
+    )
+
+
+def _details(fit: FitRecord) -> str:
+    options, details = keywords_of(fit.setting, fit.method), []
+    if "covariance" in fit.diagnostics:
+        structure = str(options.get("covariance", "unstructured"))
+        structure = structure.replace("ar1", "autoregressive").replace("toeplitz", "Toeplitz")
+        kind, _, heterogeneous = structure.partition("_het")
+        words = f"{'heterogeneous ' if heterogeneous else ''}{kind.replace('_', ' ')}"
+        by = options.get("covariance_by")
+        each = f" for each level of {fit.setting.naming.column(str(by))}" if by else ""
+        details.append(f"{'an' if words[0] in 'au' else 'a'} {words} covariance{each}")
+    if fit.estimate.satterthwaite is not None:
+        is_adjusted = options.get("df") == "kenward_roger"
+        details.append(
+            "small-sample errors (Kenward and Roger, 1997)"
+            if is_adjusted
+            else "Satterthwaite's degrees of freedom"
+        )
+    if count := fit.diagnostics.get("imputations"):
+        details.append(f"{count} imputations pooled by Rubin's rules")
+    return f", with {listing(details)}" if details else ""
+
+
+def _briefly(fit: FitRecord) -> str:
+    return "the data were missing at random" if fit.assumption == "mar" else assumed(fit)
+
+
+def _other_analyses(fits: Sequence[FitRecord], main: FitRecord) -> list[str]:
+    groups: dict[str, list[str]] = {}
+    strategies: dict[str, list[str]] = {}
+    for fit in fits:
+        if fit.is_strategy:
+            strategy = keywords_of(fit.setting, fit.method)["strategy"]
+            strategies.setdefault(cited(fit), []).append(strategy_words(strategy))
+        else:
+            groups.setdefault("" if fit.assumption == "naive" else _briefly(fit), []).append(
+                cited(fit)
+            )
+    said = []
+    for assumption, names in sorted(groups.items(), key=lambda pair: pair[0] != _briefly(main)):
+        openings = {"": "As a biased comparator", _briefly(main): "Under the same assumption"}
+        opening = openings.get(assumption, f"Assuming that {assumption}")
+        said.append(f"{opening}, we also used {listing(dict.fromkeys(names))}.")
+    return said + [f"We applied {listing(own)} by {name}." for name, own in strategies.items()]

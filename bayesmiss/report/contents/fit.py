@@ -1,80 +1,77 @@
 """The report of one fit."""
 
 from bayesmiss.records.fit import FitRecord
-from bayesmiss.report.contents import common, explanations
+from bayesmiss.report import prose
+from bayesmiss.report.contents import appendix, body, common, trial
+from bayesmiss.report.contents.draft import methods_section
 from bayesmiss.report.document import (
+    APPENDIX,
     Block,
     Bullets,
     Document,
     Heading,
-    Paragraph,
     Picture,
     TextTable,
 )
+from bayesmiss.report.finding import Answer
+from bayesmiss.report.names import flagged
 from bayesmiss.report.plots.forest import estimates_plot
-from bayesmiss.report.summaries.estimates import fit_rows, setting_sentences
-from bayesmiss.report.wording import marked
+from bayesmiss.report.summaries.estimates import fit_rows
+from bayesmiss.report.summaries.glances import fit_glance
 
 
 def document(
     fit: FitRecord,
     *,
-    exponentiate: bool = False,
+    term: str | None = None,
+    exponentiate: bool | None = None,
     reasons: str | None = None,
     title: str | None = None,
 ) -> Document:
-    setting, call = fit.setting, fit.setting.call.detached()
+    setting, answer = fit.setting, Answer.of_fit(fit, term, exponentiate)
+    table = TextTable(f"{flagged(fit)}: every term.", fit_rows(fit, answer.ratios, setting.terms))
     if setting.is_pooled:
         pooled: list[Block] = [
             Heading("The pooled estimates"),
-            _table(fit, exponentiate),
-            brief(fit)[-1],
+            table,
+            Bullets([*fit.warnings, *fit.notes]),
         ]
         return Document(title or "Multiple imputation", setting.formula, pooled)
-    said = f"The model was fitted by {explanations.cited(fit)}."
-    first = [repr(setting.formula), "data"]
-    first += [
-        f"method={code}"
-        for code in common.methods_code(
-            [(s.name, s.label, s.keywords) for s in call.specs if s.label == fit.method]
-        )
-    ]
-    # A fit from a comparison has the rows of all its methods, so only that call repeats it.
-    code = common.call_code("fit = bm.fit", first, call.repeating_keywords)
-    if len(call.specs) != 1:
-        code = (
-            f"{common.comparison_code(call)}\nfit = c[{fit.method!r}]"
-            if len(first) > 2
-            else "# This is the posterior of a sensitivity analysis, whose report has the call."
-        )
-    blocks: list[Block] = [Heading("The method and its estimates"), Paragraph(said)]
-    blocks += [
-        Paragraph(explanations.in_plain_words(fit), "It assumes:"),
-        _table(fit, exponentiate),
+    blocks = [
+        *body.finding(answer, None),
+        *trial.estimand(answer),
+        *body.gaps(setting, reasons),
+        *body.estimates(answer),
+        *methods_section([fit], fit, None),
+        APPENDIX,
+        *common.data_appendix(setting, answer.ratios),
+        Heading("Every estimate", 2),
+        table,
     ]
     if fit.converged:
-        blocks.append(
-            Picture(
-                "The estimates and their 95% intervals.", estimates_plot([fit], None, exponentiate)
-            )
-        )
+        figure = estimates_plot([fit], None, answer.ratios)
+        blocks.append(Picture("The estimates and their 95% intervals.", figure))
     blocks += [
-        Bullets(fit.notes),
-        *common.data_section(setting, reasons),
+        *appendix.methods(answer, {}),
         *common.checks_section([fit]),
+        *common.reproduction(setting.versions, setting.call.keywords.get("seed", 0), _code(fit)),
     ]
-    blocks += [Heading("Sources"), Bullets(explanations.references([said]))]
-    blocks += common.reproduction(setting.versions, call.keywords.get("seed", 0), code)
-    return Document(
-        title or "Regression with missing data", common.subtitle(setting, exponentiate), blocks
-    )
+    return Document(title or "Regression with missing data", prose.subtitle(setting), blocks)
 
 
 def brief(fit: FitRecord) -> list[Block]:
-    first, *rest = setting_sentences(fit.setting, [fit], False)
-    own = [f"Warning: {sentence}" for sentence in fit.warnings if sentence not in rest]
-    return [Paragraph(" ".join(rest), f"{first}."), _table(fit, False), Bullets([*own, *fit.notes])]
+    return fit_glance(Answer.of_fit(fit, None, None)).blocks()
 
 
-def _table(fit: FitRecord, ratios: bool) -> TextTable:
-    return TextTable(f"Estimates by {marked(fit)}.", fit_rows(fit, ratios))
+def _code(fit: FitRecord) -> str:
+    call = fit.setting.call.detached()
+    own = common.methods_code(
+        [(s.name, s.label, s.keywords) for s in call.specs if s.label == fit.method]
+    )
+    if not own:
+        return "# This is the posterior of a sensitivity analysis, whose report has the call."
+    # A fit from a comparison has the rows of all its methods, so only that call repeats it.
+    if len(call.specs) > 1:
+        return f"{common.comparison_code(call)}\nfit = c[{fit.method!r}]"
+    first = [repr(call.formula), "data", f"method={own[0]}"]
+    return common.call_code("fit = bm.fit", first, call.repeating_keywords)

@@ -1,65 +1,81 @@
 """The report of a sensitivity analysis."""
 
+from copy import copy
+
 from bayesmiss.records.sensitivity import SensitivityRecord
-from bayesmiss.report.contents import common
+from bayesmiss.report import curve_words, prose
+from bayesmiss.report.contents import body, common
+from bayesmiss.report.contents.draft import curve_sentence
 from bayesmiss.report.document import (
+    APPENDIX,
     Block,
     Bullets,
     Document,
     Heading,
     Paragraph,
     Picture,
-    TextTable,
 )
 from bayesmiss.report.plots.sensitivity import sensitivity_plot
 from bayesmiss.report.summaries import sensitivity as text
+from bayesmiss.report.summaries.glances import curve_glance
 
 
 def document(
     result: SensitivityRecord,
     *,
-    exponentiate: bool = False,
+    exponentiate: bool | None = None,
     reasons: str | None = None,
     title: str | None = None,
 ) -> Document:
-    setting = result.setting
-    code = code_of(result, standalone=True)
-    blocks = [Heading("How far from missing at random?"), *section(result, exponentiate)]
-    blocks += common.data_section(setting, reasons)
-    blocks += common.reproduction(setting.versions, seed_of(result), code)
-    return Document(
-        title or "Sensitivity to departures from missing at random",
-        common.subtitle(setting, exponentiate),
-        blocks,
-    )
+    setting, curve = result.setting, result.shown(exponentiate)
+    estimated = [
+        prose.fitted(setting),
+        *prose.design(setting),
+        *prose.estimand(setting),
+        curve_sentence(curve),
+    ]
+    blocks = [
+        Heading("The finding"),
+        Paragraph(text.answer(curve)),
+        Paragraph(" ".join(estimated), "What was estimated."),
+        *in_body(curve),
+        *body.gaps(setting, reasons),
+        APPENDIX,
+        *common.data_appendix(setting, curve.ratios),
+        *in_appendix(curve),
+        *common.reproduction(setting.versions, seed_of(result), code_of(result, standalone=True)),
+    ]
+    title = title or f"Sensitivity to departures from {curve_words.zero(result)}"
+    return Document(title, prose.subtitle(setting), blocks)
 
 
-def section(result: SensitivityRecord, ratios: bool) -> list[Block]:
-    shown, grid = result.shown(ratios), len(result.question.groups) == 2
-    caption = (
-        "The estimate at each pair of deltas."
-        if grid
-        else "The estimate and its 95% interval at each delta."
-    )
-    opening, findings, table, warnings = brief(shown)
+def in_body(curve: SensitivityRecord) -> list[Block]:
+    """``curve`` is as it is shown."""
+    what = "pair of deltas" if len(curve.question.groups) == 2 else "delta, with its 95% interval"
+    said = [text.definition(curve), f"{text.at_zero(curve)}.", *text.findings(curve, brief=True)]
+    if set(curve.warnings) - set(curve.setting.warnings):
+        said.append("The appendix has warnings about this curve.")
+    alone = copy(curve)
+    alone.beside = {}
     return [
-        opening,
-        findings,
-        Picture(caption, sensitivity_plot(shown)),
-        table,
-        warnings,
-        Paragraph(" ".join(result.notes), "Models used."),
+        Heading(f"How far from {curve_words.zero(curve)}?"),
+        Paragraph(" ".join(said)),
+        Picture(f"The {curve.display.subject} at each {what}.", sensitivity_plot(alone)),
+    ]
+
+
+def in_appendix(curve: SensitivityRecord) -> list[Block]:
+    return [
+        Heading("The curve", 2),
+        Paragraph(" ".join(text.findings(curve))),
+        text.curve_table(curve),
+        Bullets([f"Warning: {s}" for s in curve.warnings if s not in curve.setting.warnings]),
+        Paragraph(" ".join(curve.notes), "Models used."),
     ]
 
 
 def brief(result: SensitivityRecord) -> list[Block]:
-    table = TextTable(
-        "The curve, with what each delta implies of the missing values.", text.curve_rows(result)
-    )
-    if len(result.question.groups) == 2:
-        table = TextTable(f"{text.grid_caption(result)}.", text.grid_rows(result))
-    warnings = Bullets([f"Warning: {sentence}" for sentence in result.warnings])
-    return [Paragraph(text.definition(result)), Bullets(text.findings(result)), table, warnings]
+    return curve_glance(result.shown(None)).blocks()
 
 
 def seed_of(result: SensitivityRecord) -> object:

@@ -2,7 +2,8 @@
 
 from bayesmiss.fitting.defaults import Defaults
 from bayesmiss.records.study import StudyRecord
-from bayesmiss.report.contents import common, explanations
+from bayesmiss.report.contents import common
+from bayesmiss.report.contents.sources import references
 from bayesmiss.report.document import (
     Block,
     Bullets,
@@ -14,11 +15,15 @@ from bayesmiss.report.document import (
 )
 from bayesmiss.report.plots.study import study_plot
 from bayesmiss.report.summaries import study as text
+from bayesmiss.report.summaries.glances import study_glance
 
 
 def document(study: StudyRecord, *, title: str | None = None) -> Document:
     plan, estimates = study.plan, study.estimates
-    first, findings, warnings, *tables = brief(study)
+    tables = [
+        TextTable(f"{caption}, with Monte Carlo errors in brackets.", rows)
+        for caption, rows in text.study_tables(study)
+    ]
     said = f"{text.KEY} Measures and their errors follow Morris, White and Crowther, 2019."
     restored = Defaults.recorded(plan.defaults).to_restore
     entries = common.methods_code(
@@ -34,7 +39,13 @@ def document(study: StudyRecord, *, title: str | None = None) -> Document:
     }
     scenario = repr(plan.name) if plan.is_built_in else "scenario"
     methods = "\n        ".join(["methods=[", *(f"{entry}," for entry in entries)]) + "\n    ]"
-    blocks = [Heading("Findings"), first, findings, warnings, Bullets(plan.notes)]
+    blocks: list[Block] = [
+        Heading("Findings"),
+        Paragraph(text.introduction(study)),
+        Bullets(text.findings(study)),
+        Bullets([f"Warning: {sentence}" for sentence in study.warnings]),
+        Bullets(plan.notes),
+    ]
     blocks += [
         Picture(
             "Each method's estimates, and the coverage of its 95% intervals.",
@@ -46,7 +57,7 @@ def document(study: StudyRecord, *, title: str | None = None) -> Document:
         Paragraph(said),
         *tables,
         Heading("Sources"),
-        Bullets(explanations.references([said])),
+        Bullets(references([said])),
     ]
     blocks += common.reproduction(
         plan.versions, plan.seed, common.call_code("study = bm.simulate", [scenario, methods], run)
@@ -59,12 +70,4 @@ def _takes(method: str, keyword: str) -> bool:
 
 
 def brief(study: StudyRecord) -> list[Block]:
-    return [
-        Paragraph(text.introduction(study)),
-        Bullets(text.findings(study)),
-        Bullets([f"Warning: {sentence}" for sentence in study.warnings]),
-        *(
-            TextTable(f"{caption}, with Monte Carlo errors in brackets.", rows)
-            for caption, rows in text.study_tables(study)
-        ),
-    ]
+    return study_glance(study, None).blocks()

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from bayesmiss.report import document as d
@@ -48,14 +49,14 @@ _CHARACTERS_ACROSS = 104  # of the text's width, in the tables' type
 
 
 def render(document: d.Document, path: Path) -> bytes:
-    parts = [
-        rf"{{\LARGE\bfseries\raggedright {_text(document.title)}\par}}",
-        _text(document.subtitle),
-    ]
+    title = rf"{{\Large\bfseries\raggedright {_text(document.title)}\par}}"
+    parts = [title, _text(document.subtitle)] if document.subtitle else []
     for block, number in document.numbered():
         match block:
             case d.Heading(text, level):
-                parts.append(rf"\{'section' if level == 1 else 'subsection*'}{{{_text(text)}}}")
+                if block is d.APPENDIX:
+                    parts.append(r"\clearpage")
+                parts.append(rf"\{'section' if level == 1 else 'subsection'}*{{{_text(text)}}}")
             case d.Paragraph(text, lead):
                 parts.append((rf"\textbf{{{_text(lead)}}} " if lead else "") + _text(text))
             case d.Blank(text):
@@ -96,8 +97,14 @@ def _table(table: d.TextTable, number: str) -> str:
         for side, share in zip(sides, shares, strict=True)
     )
     whole = rf"\multicolumn{{{count}}}{{p{{\dimexpr{sum(shares):.3f}\textwidth-2\tabcolsep}}}}"
+
+    def cells(row: Sequence[str]) -> Iterator[str]:
+        for j, cell in enumerate(row):
+            lines = [cell] if row is table.rows[0] else table.lines(cell, j)
+            yield r" \par ".join(map(_text, lines))
+
     header, *body = (
-        " & ".join(map(_text, row)) + r" \\"
+        " & ".join(cells(row)) + r" \\"
         if len(row) == count
         else rf"{whole}{{\itshape {_text(row[0])}}} \\*"
         for row in table.rows
@@ -106,10 +113,16 @@ def _table(table: d.TextTable, number: str) -> str:
         [r"\toprule", header, r"\midrule"],
         rf"\textbf{{{number}}} {_text(table.caption)}",
     )
-    size = r"\small" if total == _CHARACTERS_ACROSS else r"\scriptsize"
-    if len(body) > _ROWS_ON_A_PAGE:
+    size = (
+        r"\small"
+        if total == _CHARACTERS_ACROSS
+        else r"\footnotesize"
+        if total < 125
+        else r"\scriptsize"
+    )
+    if len(body) * (2 if table.stacked else 1) > _ROWS_ON_A_PAGE:
         lines = [
-            rf"{{{size}\begin{{longtable}}{{{columns}}}",
+            rf"{{{size}\setlength{{\parskip}}{{0pt}}\begin{{longtable}}{{{columns}}}",
             rf"{whole}{{{caption}}} \\[2pt]",
             *top,
         ]
@@ -118,7 +131,12 @@ def _table(table: d.TextTable, number: str) -> str:
         lines = [
             rf"\smallskip\noindent\begin{{minipage}}{{\textwidth}}\small {caption}\par\smallskip"
         ]
-        lines += [rf"{size}\begin{{tabular}}{{{columns}}}", *top, *body, r"\bottomrule"]
+        lines += [
+            rf"{size}\setlength{{\parskip}}{{0pt}}\begin{{tabular}}{{{columns}}}",
+            *top,
+            *body,
+            r"\bottomrule",
+        ]
         lines.append(r"\end{tabular}\end{minipage}\medskip")
     return "\n".join(lines)
 
@@ -148,7 +166,8 @@ def _declarations(body: str) -> str:
         )
         if (
             not known
-            and sign not in "\u0141\u0142\u0152\u0153\u2013\u2014\u2018\u2019\u201c\u201d\u20ac"
+            and sign
+            not in "\u0141\u0142\u0152\u0153\u2013\u2014\u2018\u2019\u201c\u201d\u2020\u20ac"
         ):
             shown = (
                 rf"\ensuremath{{{_SYMBOLS[sign]}}}" if sign in _SYMBOLS else f"[U+{ord(sign):04X}]"

@@ -10,11 +10,11 @@ from bayesmiss.report.formats.terminal import printable
 
 
 def render(document: d.Document, path: Path) -> bytes:
-    parts = [f"# {_text(document.title)}", _text(document.subtitle)]
+    parts = [f"# {_text(document.title)}", _text(document.subtitle)] if document.subtitle else []
     for block, number in document.numbered():
         match block:
             case d.Heading(text, level):
-                parts.append(" ".join(filter(None, ["#" * (level + 1), number, _text(text)])))
+                parts.append(f"{'#' * (level + 1)} {_text(text)}")
             case d.Paragraph(text, lead):
                 parts.append((f"**{_text(lead)}** " if lead else "") + _text(text))
             case d.Blank(text):

@@ -28,12 +28,13 @@ def wrapped(text: str, first: str = "", later: str = "  ") -> list[str]:
     )
 
 
-def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+def aligned(rows: Sequence[Sequence[str]], drawn: bool = False) -> list[str]:
     """The first column flush left, and the others flush right. A row of one cell is a heading."""
     full = [row for row in rows if len(row) == len(rows[0])]
     widths = [max(map(len, column)) for column in zip(*full, strict=True)]
+    gap = "  " if drawn else "   "
     return [
-        "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        gap.join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
         for row in rows
     ]
 

@@ -1,6 +1,7 @@
 """A Word document."""
 
 import io
+import re
 from pathlib import Path
 from typing import Any
 
@@ -16,16 +17,19 @@ from bayesmiss.report.formats.terminal import printable
 
 _WIDTH, _HEIGHT = 6.6, 8.4  # inches, for a table or a figure
 _CHARACTERS_ACROSS = 100  # at 9 points
+_NARROWEST = 85  # a table of fewer characters does not fill the width
 
 
 def render(document: d.Document, path: Path) -> bytes:
     file = _new_file(document.title)
-    file.add_heading(printable(document.title), 0)
-    file.add_paragraph(printable(document.subtitle))
+    if document.subtitle:
+        file.add_heading(printable(document.title), 0)
+        file.add_paragraph(printable(document.subtitle))
     for block, number in document.numbered():
         match block:
             case d.Heading(text, level):
-                file.add_heading(printable(f"{number} {text}".strip()), level)
+                heading = file.add_heading(printable(text), level)
+                heading.paragraph_format.page_break_before = block is d.APPENDIX
             case d.Paragraph(text, lead):
                 _paragraph(file, lead, text)
             case d.Blank(text):
@@ -33,7 +37,7 @@ def render(document: d.Document, path: Path) -> bytes:
                     run.font.highlight_color = WD_COLOR_INDEX.YELLOW
             case d.Bullets(items):
                 for item in items:
-                    file.add_paragraph(printable(item), "List Bullet")
+                    _paragraph(file, "", item, "List Bullet")
             case d.Code(text):
                 font = file.add_paragraph().add_run(printable(text)).font
                 font.name, font.size = "Courier New", Pt(8.5)
@@ -63,8 +67,8 @@ def _new_file(title: str) -> Any:
     for name, size in {
         "Normal": 10,
         "Caption": 9,
-        "Title": 20,
-        "Heading 1": 13,
+        "Title": 16,
+        "Heading 1": 12,
         "Heading 2": 10.5,
     }.items():
         font = file.styles[name].font
@@ -87,8 +91,17 @@ def _paragraph(file: Any, lead: str, text: str, style: str = "Normal") -> Any:
     paragraph = file.add_paragraph(style=style)
     if lead:
         paragraph.add_run(printable(f"{lead} ")).bold = True
-    paragraph.add_run(printable(text))
+    _add_text(paragraph, text)
     return paragraph
+
+
+def _add_text(paragraph: Any, text: str) -> None:
+    """Word would end a line at a minus sign, and leave its number looking positive."""
+    first, *rest = re.split(r"(?<=[ (])-(?=\d)", printable(text))
+    paragraph.add_run(first)
+    for part in rest:
+        paragraph.add_run()._r.append(_element("noBreakHyphen"))
+        paragraph.add_run(part)
 
 
 def _table(file: Any, table: d.TextTable) -> None:
@@ -100,7 +113,7 @@ def _table(file: Any, table: d.TextTable) -> None:
     )
     grid.autofit = False
     for column, width in zip(grid.columns, widths, strict=True):
-        column.width = Inches(_WIDTH * width / total)
+        column.width = Inches(_WIDTH * width / max(sum(widths), _NARROWEST))
     for k, (row, texts) in enumerate(zip(grid.rows, table.rows, strict=True)):
         cells, heads = row.cells, len(texts) < len(widths)
         for mark in ["cantSplit", *(["tblHeader"] if k == 0 else [])]:
@@ -111,7 +124,8 @@ def _table(file: Any, table: d.TextTable) -> None:
             zip([cells[0].merge(cells[-1])] if heads else cells, texts, strict=True)
         ):
             paragraph = cell.paragraphs[0]
-            font = paragraph.add_run(printable(text)).font
+            lines = table.lines(text, j) if k else [text]
+            font = paragraph.add_run("\n".join(map(printable, lines))).font
             font.size, font.bold, font.italic = size, k == 0, heads
             paragraph.paragraph_format.space_before = paragraph.paragraph_format.space_after = Pt(
                 1.5

@@ -7,8 +7,8 @@ from itertools import cycle
 from matplotlib.figure import Figure
 
 from bayesmiss.records.fit import FitRecord
+from bayesmiss.report.names import daggered
 from bayesmiss.report.plots.figures import STYLES, as_typed, new_figure, show_unit
-from bayesmiss.report.wording import marked
 
 _PANELS_ACROSS = 3
 
@@ -35,18 +35,17 @@ def curve_plot(fits: Sequence[FitRecord]) -> Figure:
                 color=colour,
                 marker=marker,
                 markersize=3,
-                label=marked(fit),
+                label=daggered(fit),
             )
         panel.set_title(group, size=10)
-        panel.set_xlabel(column, size=9.5)
+        panel.set_xlabel(setting.naming.column(column), size=9.5)
     for panel in panels.flat[len(groups) :]:
         panel.remove()
     unit = setting.display(setting.terms[0], False).unit
     for panel in panels[:, 0]:
         show_unit(panel.yaxis, unit)
-        name = f"{'Probability' if unit else 'Mean'} of {setting.outcome}, with 95% interval"
+        name = f"{'Probability' if unit else 'Mean'} of {setting.outcome_label}, with 95% interval"
         panel.set_ylabel(textwrap.fill(name, 36), size=9.5)
-    figure.suptitle(textwrap.fill(setting.formula, 70), size=11)
     lines = panels[0, 0].get_lines()
     figure.legend(handles=lines, loc="outside lower center", ncols=2, frameon=False, fontsize=8.5)
     return as_typed(figure)

@@ -3,9 +3,12 @@
 from collections.abc import Sequence
 from io import BytesIO
 
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.text import Text
+from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator
 
 from bayesmiss.errors import SpecificationError, suggestion
 from bayesmiss.problem.parsers import text_list
@@ -19,6 +22,7 @@ STYLES = [
     ("#009E73", "^"),
     ("#CC79A7", "v"),
     ("#8C510A", "P"),
+    ("#56B4E9", "<"),
     ("#767676", "X"),
 ]
 
@@ -39,6 +43,22 @@ def new_figure(width: float, height: float) -> Figure:
 def show_unit(axis: Axis, unit: str) -> None:
     if unit:
         axis.set_major_formatter(lambda value, _: f"{round(100 * value, 8):zg}{unit}")
+
+
+def ratio_axis(panel: Axes, which: str) -> None:
+    """Make the axis "x" or "y" logarithmic, with plain numbers. Call it after drawing."""
+    panel.set(**{f"{which}scale": "log"})
+    axis = panel.xaxis if which == "x" else panel.yaxis
+    low, high = axis.get_view_interval()
+    is_wide = high > 7 * low
+    axis.set_major_locator(LogLocator(subs=(1, 3), numticks=5) if is_wide else MaxNLocator(4))
+    if not is_wide and low < 1 < high:
+        # Round steps can pass over 1, which is the tick that a reader looks for.
+        ticks = axis.get_majorticklocs()
+        is_apart = np.abs(ticks - 1) > (ticks[1] - ticks[0]) / 2
+        axis.set_major_locator(FixedLocator(sorted([1.0, *ticks[is_apart]])))
+    axis.set_major_formatter("{x:g}")
+    panel.minorticks_off()
 
 
 def chosen_terms(known: Sequence[str], terms: str | list[str] | None) -> Sequence[str]:

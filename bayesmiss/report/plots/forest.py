@@ -6,18 +6,19 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 
 from bayesmiss.fitting.method import ASSUMPTIONS
 from bayesmiss.records.display import Display
 from bayesmiss.records.fit import FitRecord
+from bayesmiss.report.names import assumption_heading, daggered
 from bayesmiss.report.plots.curve import curve_plot
-from bayesmiss.report.plots.figures import STYLES, chosen_terms, new_figure, show_unit
-from bayesmiss.report.wording import by_assumption, status
+from bayesmiss.report.plots.figures import STYLES, chosen_terms, new_figure, ratio_axis, show_unit
+from bayesmiss.report.wording import by_assumption, capitalised, cells_by_term, status
 
 _STYLES = dict(zip(ASSUMPTIONS, STYLES, strict=True))
 _PANELS_ACROSS = 4
-_LINE = 0.21  # inches
+_LINE = 0.19  # inches
 
 
 def estimates_plot(
@@ -40,11 +41,11 @@ def forest_plot(
     bands, y = [], 0.0
     for assumption, group in by_assumption(fits).items():
         top = y
-        lines = textwrap.wrap(ASSUMPTIONS[assumption], 44)
+        lines = textwrap.wrap(assumption_heading(assumption, setting), 46)
         labels.append((y + 0.15 + 0.4 * len(lines), "\n".join(lines), True))
         y += 0.25 + 0.8 * len(lines)
         for fit in group:
-            lines = textwrap.wrap(fit.method + (f" ({status(fit)})" if status(fit) else ""), 44)
+            lines = textwrap.wrap(daggered(fit), 46)
             heights[fit] = y + 0.1 + 0.4 * len(lines)
             labels.append((heights[fit], "\n".join(lines), False))
             y += 0.2 + 0.8 * len(lines)
@@ -53,7 +54,7 @@ def forest_plot(
 
     across = min(len(chosen), _PANELS_ACROSS)
     down = -(-len(chosen) // across)
-    size = 3.4 + 2.2 * across + 1.2 * (across == 1), down * (_LINE * y + 0.7) + 0.6
+    size = 3.4 + 2.2 * across + 1.9 * (across == 1), down * (_LINE * y + 0.7) + 0.15
     figure = new_figure(*size)
     panels = figure.subplots(down, across, squeeze=False).ravel()
     for k, (panel, term) in enumerate(zip(panels, chosen, strict=False)):
@@ -67,9 +68,24 @@ def forest_plot(
             tick.set(fontsize=8.5, fontweight="bold" if heading else "normal", parse_math=False)
     for panel in panels[len(chosen) :]:
         panel.remove()
-    figure.suptitle(textwrap.fill(setting.formula, int(10 * size[0])), size=11, parse_math=False)
-    figure.supxlabel(f"{setting.plural(ratios)} and 95% intervals", fontsize=9)
+    if len(chosen) == 1:
+        _with_numbers(panels[0], heights, chosen[0], ratios)
+    else:
+        what = f"{setting.plural(ratios)} and 95% intervals for {setting.outcome_label}"
+        figure.supxlabel(what, fontsize=9, parse_math=False)
     return figure
+
+
+def _with_numbers(panel: Axes, heights: dict[FitRecord, float], term: str, ratios: bool) -> None:
+    """A panel that stands alone has the estimates beside it, and says under it what they are."""
+    fits = list(heights)
+    right = panel.secondary_yaxis("right")
+    right.set_yticks(list(heights.values()), cells_by_term(fits, [term], ratios)[term], size=8.5)
+    right.tick_params(length=0)
+    right.spines[:].set_visible(False)
+    subject = capitalised(fits[0].setting.display(term, ratios).subject)
+    panel.set_title("")
+    panel.set_xlabel(textwrap.fill(subject, 48), size=9, parse_math=False)
 
 
 def _draw(panel: Axes, shown: Display, heights: dict[FitRecord, float]) -> None:
@@ -88,12 +104,11 @@ def _draw(panel: Axes, shown: Display, heights: dict[FitRecord, float]) -> None:
     low, high = np.log(panel.get_xlim()) if ratios else panel.get_xlim()
     if shown.null is not None and low - (high - low) < 0 < high + (high - low):
         panel.axvline(shown(0.0), color="0.4", linewidth=0.8, linestyle="--")
-    panel.set_title(textwrap.fill(shown.label, 26), fontsize=10, parse_math=False)
-    wide = ratios and high - low > 2
-    panel.xaxis.set_major_locator(LogLocator(subs=(1, 3), numticks=5) if wide else MaxNLocator(4))
     if ratios:
-        panel.xaxis.set_major_formatter("{x:g}")
-        panel.minorticks_off()
+        ratio_axis(panel, "x")
+    else:
+        panel.xaxis.set_major_locator(MaxNLocator(4))
+    panel.set_title(textwrap.fill(shown.label, 26), fontsize=10, parse_math=False)
     show_unit(panel.xaxis, shown.unit)
     panel.tick_params(axis="x", labelsize=8.5)
     panel.tick_params(axis="y", length=0)

@@ -1,6 +1,7 @@
 """The patterns of gaps."""
 
 import textwrap
+from collections.abc import Mapping
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -11,14 +12,16 @@ from bayesmiss.report.plots.figures import BLUE, as_typed, new_figure
 _MOST_PATTERNS, _MOST_COLUMNS = 15, 25
 
 
-def pattern_plot(profile: Profile) -> Figure:
+def pattern_plot(profile: Profile, labels: Mapping[str, str]) -> Figure:
     """A dot for each column that a pattern lacks, and a bar for its rows."""
     counts = profile.counts[profile.counts["missing"] > 0]
     names = list(counts.sort_values("missing", ascending=False, kind="stable")["column"])
     patterns, shown = profile.patterns.iloc[:_MOST_PATTERNS], names[:_MOST_COLUMNS]
-    labels = [textwrap.fill(name, 22, max_lines=2, placeholder="...") for name in shown]
+    ticks = [
+        textwrap.fill(labels.get(name, name), 22, max_lines=2, placeholder="...") for name in shown
+    ]
     across = 0.6 + 0.36 * len(shown)
-    height = 1.3 + 0.26 * len(patterns) + 0.05 * min(max(map(len, shown), default=0), 22)
+    height = 1.3 + 0.26 * len(patterns) + 0.05 * min(max(map(len, ticks), default=0), 22)
     figure = new_figure(across + 4.4, height)
     grid, bars = figure.subplots(1, 2, sharey=True, width_ratios=[across, 3.6])
     for k, lacked in enumerate(patterns["missing"]):
@@ -27,7 +30,7 @@ def pattern_plot(profile: Profile) -> Figure:
             range(len(shown)), [k] * len(shown), s=70, c=faces, edgecolors="0.4", linewidths=0.8
         )
     grid.set_xticks(
-        range(len(shown)), labels, rotation=45, ha="right", rotation_mode="anchor", size=8.5
+        range(len(shown)), ticks, rotation=45, ha="right", rotation_mode="anchor", size=8.5
     )
     grid.set(xlim=(-0.6, max(len(shown), 1) - 0.4), ylim=(len(patterns) - 0.4, -0.6), yticks=[])
     drawn = bars.barh(np.arange(len(patterns)), patterns["rows"], color=BLUE, height=0.65)

@@ -9,8 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from bayesmiss.errors import significant
 from bayesmiss.records.sensitivity import SensitivityRecord
-from bayesmiss.report.plots.figures import BLUE, ORANGE, as_typed, new_figure, show_unit
+from bayesmiss.report import curve_words
+from bayesmiss.report.plots.figures import BLUE, ORANGE, as_typed, new_figure, ratio_axis, show_unit
 from bayesmiss.report.summaries.sensitivity import is_extreme
 from bayesmiss.report.wording import plain
 
@@ -22,7 +24,7 @@ def sensitivity_plot(result: SensitivityRecord) -> Figure:
         handles = _contours(figure.subplots(), result)
     else:
         strip = 0.2 * count
-        figure = new_figure(6.8, 4.7 + strip)
+        figure = new_figure(6.8, 4.2 + strip)
         panels = figure.subplots(
             1 + bool(count),
             sharex=True,
@@ -32,8 +34,7 @@ def sensitivity_plot(result: SensitivityRecord) -> Figure:
         handles = _curve(panels[0], result)
         if count:
             _methods(panels[1], result)
-        panels[-1].set_xlabel(_delta_label(result, question.groups[0]), size=9.5)
-    figure.suptitle(textwrap.fill(result.setting.formula, 70), size=11)
+        panels[-1].set_xlabel(_delta_label(result, curve_words.groups(result)[0]), size=9.5)
     figure.legend(handles=handles, loc="outside lower center", ncols=2, frameon=False, fontsize=8.5)
     return as_typed(figure)
 
@@ -44,8 +45,8 @@ def _quantity(result: SensitivityRecord) -> str:
 
 
 def _delta_label(result: SensitivityRecord, group: str) -> str:
-    scope = f" ({group})" if group else ""
-    return textwrap.fill(f"Delta{scope}: {result.question.meaning}", 62)
+    scope = f", where {group}" if group else ""
+    return textwrap.fill(f"Delta{scope}: {curve_words.meaning(result)}", 62)
 
 
 def _extreme(table: pd.DataFrame) -> pd.DataFrame:
@@ -53,7 +54,7 @@ def _extreme(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _curve(panel: Axes, result: SensitivityRecord) -> list[Line2D | Patch]:
-    table, question = result.tidy(), result.question
+    table = result.tidy()
     deltas = table["delta"].to_numpy()
     panel.fill_between(
         deltas, table["conf_low"], table["conf_high"], color=BLUE, alpha=0.18, linewidth=0
@@ -68,7 +69,7 @@ def _curve(panel: Axes, result: SensitivityRecord) -> list[Line2D | Patch]:
     if deltas[0] <= 0 <= deltas[-1]:
         panel.axvline(0, color="0.6", linewidth=0.8, linestyle=":")
     if tips := result.tipping_points:
-        label = "tipping point: " + ", ".join(f"{delta:.3g}" for delta in tips)
+        label = "tipping point: " + ", ".join(significant(delta, 3) for delta in tips)
         handles += panel.plot(
             tips, [level] * len(tips), "X", color=ORANGE, markersize=9, label=label
         )
@@ -87,18 +88,20 @@ def _curve(panel: Axes, result: SensitivityRecord) -> list[Line2D | Patch]:
         handles += panel.plot(
             placed["delta"], placed["estimate"], "ko", markerfacecolor="none", label=label
         )
-    panel.set_ylabel(textwrap.fill(_quantity(result), 44), size=9.5)
+    if result.display.is_ratio:
+        ratio_axis(panel, "y")
+    panel.set_ylabel(textwrap.fill(_quantity(result), 34), size=9)
     show_unit(panel.yaxis, result.display.unit)
     shown = table[table["converged"]].iloc[:: max(len(table) // 5, 1)]
     top = panel.secondary_xaxis("top")
-    top.set_xticks(shown["delta"], [f"{mean:.3g}" for mean in shown["implied_mean"]])
-    observed = table["observed_mean"].iloc[0]
-    top.set_xlabel(
-        textwrap.fill(
-            f"Implied {question.quantity} where it is missing (observed: {observed:.3g})", 70
-        ),
-        size=9.5,
+    top.set_xticks(
+        shown["delta"], [curve_words.implied_number(result, m, 3) for m in shown["implied_mean"]]
     )
+    label = f"Implied {curve_words.quantity(result)}"
+    if result.kind != "censoring":
+        observed = curve_words.implied_number(result, table["observed_mean"].iloc[0], 3)
+        label += f" where it is missing (observed: {observed})"
+    top.set_xlabel(textwrap.fill(label, 74), size=9.5)
     return handles
 
 
@@ -120,7 +123,7 @@ def _methods(panel: Axes, result: SensitivityRecord) -> None:
             panel.axhline(k, color="0.88", linewidth=0.8)
             panel.plot(delta, k, "ko", markerfacecolor="w")
     labels = [
-        textwrap.fill(result.marked(label), 30, max_lines=2, placeholder="...")
+        textwrap.fill(curve_words.beside(result, label), 30, max_lines=2, placeholder="...")
         for label in implied["method"]
     ]
     panel.set_yticks(range(len(labels)), labels, size=7.5, linespacing=0.9)
@@ -148,9 +151,9 @@ def _contours(panel: Axes, result: SensitivityRecord) -> list[Line2D | Patch]:
         for row in table.itertuples():
             panel.plot(row.delta, row.delta_2, ".", color=BLUE)
             panel.annotate(f" {plain(row.estimate, unit, 3)}", (row.delta, row.delta_2), size=8)
-    first, second = result.question.groups
+    first, second = curve_words.groups(result)
     panel.set_xlabel(_delta_label(result, first), size=9.5)
-    panel.set_ylabel(textwrap.fill(f"Delta ({second})", 44), size=9.5)
+    panel.set_ylabel(textwrap.fill(f"Second delta, where {second}", 44), size=9.5)
     marks: list[Line2D | Patch] = []
     if null is not None:
         marks.append(Patch(color="0.87", label=f"the 95% interval holds {plain(null, unit)}"))
@@ -171,6 +174,6 @@ def _contours(panel: Axes, result: SensitivityRecord) -> list[Line2D | Patch]:
             linewidth=0.9,
             label=textwrap.fill(_quantity(result), 36),
         ),
-        *panel.plot(0, 0, "o", color="k", label="missing at random"),
+        *panel.plot(0, 0, "o", color="k", label=curve_words.zero(result)),
         *marks,
     ]

@@ -1,5 +1,7 @@
 """A description of the gaps, in words and tables."""
 
+from collections.abc import Mapping
+
 import pandas as pd
 
 from bayesmiss.data.profile import Profile
@@ -7,10 +9,11 @@ from bayesmiss.errors import listing
 from bayesmiss.records.description import DescriptionRecord
 from bayesmiss.report.formats.terminal import aligned, join, section, wrapped
 from bayesmiss.report.summaries.estimates import heading, shared
+from bayesmiss.report.tables.attendance import attendance_table
+from bayesmiss.report.tables.table_one import table_one_of
 from bayesmiss.report.wording import p_cell
 
 MOST_PATTERNS = 12
-CONTRAST = "Means in the complete and the incomplete rows (a category's are shares)"
 INSTRUMENTS = (
     "Candidate instruments: how well each column predicts the missing variable beyond the "
     "covariates. No data can show that it has no bearing of its own on being observed."
@@ -23,11 +26,17 @@ def description_summary(result: DescriptionRecord) -> str:
     if setting is not None:
         sections = [heading(setting, [], False)]
     if profile.counts["missing"].any():
-        sections += [aligned(count_rows(profile)), aligned(pattern_rows(profile))]
+        sections += [
+            aligned(count_rows(profile, result.labels)),
+            aligned(pattern_rows(profile, result.labels)),
+        ]
     else:
         sections.append(["Nothing is missing."])
-    if len(profile.contrast):
-        sections.append([CONTRAST, *aligned(contrast_rows(profile))])
+    if setting is not None and setting.visits is not None:
+        sections.append(aligned(attendance_table(setting).rows))
+    if profile.counts["missing"].any():
+        table = table_one_of(result)
+        sections.append([*wrapped(table.caption, "", ""), *aligned(table.rows)])
     if result.methods is not None:
         sections.append(section("Methods", method_items(result.methods)))
     if result.instruments is not None and len(result.instruments):
@@ -35,34 +44,31 @@ def description_summary(result: DescriptionRecord) -> str:
     return join(*sections, section("Warnings", result.warnings if setting is None else []))
 
 
-def count_rows(profile: Profile) -> list[list[str]]:
+def count_rows(profile: Profile, labels: Mapping[str, str]) -> list[list[str]]:
     counts = profile.counts.sort_values("missing", ascending=False, kind="stable")
     rows = [
-        [r.column, f"{r.missing:,}", f"{r.share:.1%}"] for r in counts.itertuples() if r.missing
+        [labels.get(r.column, r.column), f"{r.missing:,}", f"{r.share:.1%}"]
+        for r in counts.itertuples()
+        if r.missing
     ]
     if len(rows) < len(counts):
         rows.append(["the others", "0", "0.0%"])
     return [["Column", "missing", "share"], *rows]
 
 
-def pattern_rows(profile: Profile) -> list[list[str]]:
+def pattern_rows(profile: Profile, labels: Mapping[str, str]) -> list[list[str]]:
     shown, rest = profile.patterns.iloc[:MOST_PATTERNS], profile.patterns.iloc[MOST_PATTERNS:]
-    rows = [(listing(r.missing, most=5) or "nothing", r.rows, r.share) for r in shown.itertuples()]
+    rows = [
+        (
+            listing((labels.get(name, name) for name in r.missing), most=5) or "nothing",
+            r.rows,
+            r.share,
+        )
+        for r in shown.itertuples()
+    ]
     if len(rest):
         rows.append((f"{len(rest)} rarer pattern(s)", rest["rows"].sum(), rest["share"].sum()))
     return [["Missing together", "rows", "share"], *([a, f"{b:,}", f"{c:.1%}"] for a, b, c in rows)]
-
-
-def contrast_rows(profile: Profile) -> list[list[str]]:
-    return [["", "complete", "incomplete", "difference in SDs"]] + [
-        [
-            r.variable,
-            f"{r.complete:.4g}",
-            f"{r.incomplete:.4g}",
-            f"{r.difference:z.2f}".replace("nan", "-"),
-        ]
-        for r in profile.contrast.itertuples()
-    ]
 
 
 def method_items(methods: pd.DataFrame) -> list[str]:

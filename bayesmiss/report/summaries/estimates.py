@@ -1,29 +1,36 @@
-"""Results as plain text."""
+"""Everything in a fit or a comparison, as plain text."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
-from scipy.special import expit
 
 from bayesmiss.errors import listing
-from bayesmiss.fitting.method import ASSUMPTIONS
 from bayesmiss.problem.findings import Findings
 from bayesmiss.records.comparison import ComparisonRecord
+from bayesmiss.records.display import Display
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.setting import Setting
-from bayesmiss.report.estimate_table import EstimateTable
+from bayesmiss.report import prose
+from bayesmiss.report.finding import Answer
 from bayesmiss.report.formats.terminal import WIDTH, aligned, join, printable, section, wrapped
+from bayesmiss.report.names import assumption_heading
+from bayesmiss.report.tables.journal import with_reference_rows
 from bayesmiss.report.verdict import Verdict
 from bayesmiss.report.wording import (
-    flagged,
+    by_assumption,
+    cells_by_term,
+    common_precisions,
+    marked,
     own_warnings,
     p_cell,
+    percent,
     rounded,
+    shown_numbers,
     status,
 )
 
-_MARKS = {
+MARKS = {
     "did not converge": "x",
     "biased": "b",
     "set aside": "#",
@@ -32,67 +39,76 @@ _MARKS = {
 }
 
 
-def fit_summary(fit: FitRecord, ratios: bool) -> str:
-    title = f"Method: {fit.method}" + (f" ({status(fit)})" if status(fit) else "")
+def marks_key(fits: Sequence[FitRecord]) -> str:
+    used = {status(fit) for fit in fits}
+    key = "; ".join(f"{mark} {meaning}" for meaning, mark in MARKS.items() if meaning in used)
+    return f"({key})" if key else ""
+
+
+def fit_summary(answer: Answer) -> str:
+    fit, ratios = answer.main, answer.ratios
+    assumes = f"Assumes: {assumption_heading(fit.assumption, fit.setting)}."
     return join(
-        [*heading(fit.setting, [fit], ratios), title, f"Assumes: {ASSUMPTIONS[fit.assumption]}."],
-        aligned(fit_rows(fit, ratios)),
+        wrapped(answer.sentence, "", ""),
+        [*heading(fit.setting, [fit], ratios), f"Method: {marked(fit)}", assumes],
+        aligned(fit_rows(fit, ratios, fit.setting.terms, in_code=True)),
         section("Notes", fit.notes),
         section("Warnings", own_warnings(fit)),
     )
 
 
-def fit_rows(fit: FitRecord, ratios: bool) -> list[list[str]]:
+def fit_rows(
+    fit: FitRecord, ratios: bool, terms: Sequence[str], *, in_code: bool = False
+) -> list[list[str]]:
     setting, names = fit.setting, ["estimate", "std. error"]
     if ratios and setting.quantities.are_coefficients:
-        names = [setting.ratio_name, "SE of log"]
-    rows = [["", *names, "95% interval", "p"]]
-    for row in fit.tidy(ratios).itertuples():
-        shown = setting.display(row.term, ratios)
-        precision = row.std_error if shown.unit else row.std_error / 10
-        error = rounded(row.std_error, precision, shown.unit)
-        if shown.is_ratio:
-            precision *= row.estimate
-            error += "" if setting.quantities.are_coefficients else " (of log)"
-        estimate, low, high = (
-            rounded(v, precision, shown.unit) for v in (row.estimate, row.conf_low, row.conf_high)
+        names = (
+            ["estimate", "SE of log odds"]
+            if setting.is_prevalence
+            else [setting.ratio_name, "SE of log"]
         )
+    rows, displays = (
+        [["", *names, "95% interval", "p"]],
+        [setting.display(t, ratios) for t in terms],
+    )
+    precisions = common_precisions([fit], displays)
+    errors = [shown.per * fit.bse[shown.term] for shown in displays]
+    for shown, precision, error, (_, reference) in zip(
+        displays, precisions, errors, with_reference_rows(setting, terms), strict=True
+    ):
+        if reference is not None and not in_code:
+            rows.append([reference, f"{shown.null:g}", "", "reference", ""])
+        estimate, low, high = (rounded(v, precision, shown.unit) for v in shown_numbers(fit, shown))
+        finest = min(error, precision) if shown.is_transformed else precision
+        spread = rounded(error, finest, shown.gap_unit and shown.unit)
+        if shown.is_ratio and not setting.quantities.are_coefficients:
+            spread += " (of log)"
         interval = f"{low} to {high}" if fit.converged else "-"
-        rows.append([shown.label, estimate, error, interval, p_cell(row.p_value)])
+        p = "-" if shown.is_level else p_cell(fit.pvalues[shown.term])
+        rows.append([_code_label(shown) if in_code else shown.label, estimate, spread, interval, p])
     return rows
 
 
-def prevalence_sentence(fits: Sequence[FitRecord]) -> str:
-    """For a logistic regression with no covariate."""
-    said = []
-    for fit in (fit for fit in fits if fit.converged):
-        low, high = expit(fit.conf_int().to_numpy()[0])
-        middle, *ends = (
-            rounded(v, (high - low) / 4, "%") for v in (expit(fit.params.iloc[0]), low, high)
-        )
-        said.append(f"{middle} ({' to '.join(ends)}) by {flagged(fit)}")
-    found = f", which is {listing(said, most=30)}" if said else ""
-    return (
-        f"The intercept is the log odds of the prevalence{found}. To work on that scale, give "
-        "estimand=bm.marginal()."
+def _code_label(shown: Display) -> str:
+    """The term as ``term=`` takes it."""
+    name = (
+        shown.term.removeprefix("log_")
+        if shown.is_ratio and shown.scale == "log ratio"
+        else shown.term
     )
+    return name if shown.per == 1 else f"{name}, per {shown.per:g}"
 
 
-def comparison_summary(
-    comparison: ComparisonRecord,
-    margin: Mapping[str, float] | None,
-    bootstrap: int | None,
-    ratios: bool,
-) -> str:
-    setting, fits = comparison.setting, list(comparison.fits.values())
-    skipped = shared(comparison.skipped.items())
+def comparison_summary(answer: Answer, skipped: Mapping[str, str], *, advise: bool) -> str:
+    fits = answer.fits
     return join(
-        heading(setting, fits, ratios),
-        _estimates(fits, ratios),
-        section("Skipped", skipped),
+        wrapped(answer.sentence, "", ""),
+        heading(answer.setting, fits, answer.ratios),
+        _estimates(fits, answer.ratios),
+        section("Skipped", shared(skipped.items())),
         section("Models used, and what they imply", _said_by(fits, lambda fit: fit.notes)),
         section("Warnings", _said_by(fits, own_warnings)),
-        _verdicts(comparison, margin, bootstrap, ratios),
+        _verdicts(answer, advise=advise),
     )
 
 
@@ -141,71 +157,77 @@ def setting_sentences(setting: Setting, fits: Sequence[FitRecord], ratios: bool)
         return [f"{setting.formula}: {setting.model_name}", *filter(None, said)]
     rows = f"Rows: {n:,} used, of which {setting.n_complete:,} are complete."
     if setting.missing:
-        gaps = (f"{name} in {k:,} ({k / n:.0%})" for name, k in setting.missing.items())
+        gaps = (f"{name} in {k:,} ({percent(k, n)})" for name, k in setting.missing.items())
         rows += f" Missing: {listing(gaps)}."
+    if visits := setting.visits:
+        rows = f"{prose.gaps(setting)} {visits.n_absent:,} of those had no row."
+    shown = setting.quantities.description
+    said = [
+        title_line(setting, ratios),
+        rows,
+        *setting.warnings,
+        *role_sentences(fits),
+        *setting.facts,
+    ]
+    return [*said, shown] if shown else said
+
+
+def role_sentences(fits: Sequence[FitRecord]) -> list[str]:
     roles: dict[str, list[str]] = {}
     for fit in fits:
         for role, names in vars(fit.setting.roles).items():
             if names:
                 roles.setdefault(f"{role.capitalize()}: {listing(names)}", []).append(fit.method)
-    named = [
+    return [
         text + ("." if len(labels) == len(fits) else f" (for {listing(labels)}).")
         for text, labels in roles.items()
     ]
-    shown = prevalence_sentence(fits) if setting.is_prevalence else setting.quantities.description
-    said = [_title(setting, ratios), rows, *setting.warnings, *named, *setting.facts]
-    return [*said, shown] if shown else said
 
 
-def _title(setting: Setting, ratios: bool) -> str:
+def title_line(setting: Setting, ratios: bool) -> str:
     title = f"{setting.formula}: {setting.model_name}"
     has_scale = setting.quantities.are_coefficients and setting.ratio_name
     if not has_scale or (setting.is_linear and not ratios):
         return title
-    scale = "odds" if setting.is_prevalence else f"{setting.ratio_name}s"
-    return f"{title} ({scale})" if ratios else f"{title} (log {scale})"
+    if setting.is_prevalence:
+        return title if ratios else f"{title} (log odds)"
+    return f"{title} ({'' if ratios else 'log '}{setting.ratio_name}s)"
 
 
 def _estimates(fits: Sequence[FitRecord], ratios: bool) -> list[str]:
     """Methods down the side and terms across, in as many blocks as the width needs."""
     setting = fits[0].setting
-    intervals = ratios or not setting.quantities.are_coefficients
-    table = EstimateTable.of(fits, ratios, intervals=intervals)
-
-    def label(fit: FitRecord) -> str:
-        return f"  {fit.method} {_MARKS.get(status(fit), '')}".rstrip()
+    cells = {term: cells_by_term(fits, [term], ratios)[term] for term in setting.terms}
+    names = {term: _code_label(setting.display(term, ratios)) for term in cells}
+    labels = [f"  {fit.method} {MARKS.get(status(fit), '')}".rstrip() for fit in fits]
 
     def width(terms: Sequence[str]) -> int:
-        columns = [[term, *table.cells[term].values()] for term in terms]
-        return max(len(label(fit)) for fit in fits) + sum(max(map(len, c)) + 3 for c in columns)
+        columns = [labels, *([names[term], *cells[term]] for term in terms)]
+        return sum(max(map(len, column)) + 3 for column in columns) - 3
 
     blocks: list[list[str]] = [[]]
-    for term in table.cells:
+    for term in cells:
         if blocks[-1] and width([*blocks[-1], term]) > WIDTH:
             blocks.append([])
         blocks[-1].append(term)
-    what = f"{setting.plural(ratios)} (95% intervals)"
-    lines = [f"{what if intervals else 'Estimates (standard errors)'}, by what is assumed"]
+    lines = [
+        f"{setting.plural(ratios)} (95% intervals), by what is assumed {marks_key(fits)}".strip()
+    ]
     for terms in blocks:
-        names = [setting.display(term, ratios).label for term in terms]
-        lines += aligned([["", *names], *table.rows(terms, ASSUMPTIONS, label)])
-    used = {status(fit) for fit in fits}
-    key = "; ".join(f"{mark} {meaning}" for meaning, mark in _MARKS.items() if meaning in used)
-    return [*lines, f"({key})"] if key else lines
+        rows = [["", *(names[term] for term in terms)]]
+        for assumption, group in by_assumption(fits).items():
+            rows.append([assumption_heading(assumption, setting)])
+            rows += [[labels[k], *(cells[t][k] for t in terms)] for k in map(fits.index, group)]
+        lines += aligned(rows)
+    return lines
 
 
-def _verdicts(
-    comparison: ComparisonRecord,
-    margin: Mapping[str, float] | None,
-    bootstrap: int | None,
-    ratios: bool,
-) -> list[str]:
-    fits, pairs = list(comparison.fits.values()), comparison.pairs(margin, bootstrap)
-    found = Verdict.of(fits, pairs, margin, ratios, advise=bootstrap is None)
+def _verdicts(answer: Answer, *, advise: bool) -> list[str]:
+    found = Verdict.of(answer.fits, answer.pairs, answer.margin, answer.ratios, advise=advise)
     lines = ["Verdict", *(line for said in found.opening for line in wrapped(said, "  ", "  "))]
-    for term, sentences in found.by_term.items():
-        lines.append(f"  {comparison.setting.display(term, ratios).label}")
-        lines += [line for said in sentences for line in wrapped(said, "    ", "      ")]
+    for term in sorted(found.by_term, key=lambda term: (term != answer.term, term == "Intercept")):
+        lines.append(f"  {_code_label(answer.setting.display(term, answer.ratios))}")
+        lines += [line for said in found.by_term[term] for line in wrapped(said, "    ", "      ")]
     return lines + wrapped(" ".join(found.closing), "  ", "  ")
 
 

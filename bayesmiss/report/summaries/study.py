@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from bayesmiss.errors import listing
+from bayesmiss.errors import SpecificationError, listing, significant, suggestion
 from bayesmiss.records.study import StudyRecord
 from bayesmiss.report.formats.terminal import aligned, join, section, wrapped
 from bayesmiss.report.wording import rounded
@@ -30,9 +30,19 @@ def introduction(study: StudyRecord) -> str:
     return f"Simulation of {plan.name}: {plan.formula}. {count:,} replicates, seed {plan.seed}."
 
 
-def study_tables(study: StudyRecord) -> list[tuple[str, list[list[str]]]]:
+def focus(study: StudyRecord, term: str | None) -> str:
+    """By default, the first slope that has a truth."""
+    terms = list(study.estimates["term"].unique())
+    if term is not None and term not in terms:
+        raise SpecificationError(f"There is no term {term!r}. {suggestion(term, terms)}")
+    return term or min(terms, key=lambda each: (each not in study.plan.truth, each == "Intercept"))
+
+
+def study_tables(study: StudyRecord, only: str | None = None) -> list[tuple[str, list[list[str]]]]:
     found = []
     for (n, term), own in study.tidy().groupby(["n", "term"], sort=False):
+        if only not in (None, term):
+            continue
         rows = [["", "bias", "SD", "model SE", "RMSE", "coverage, %", "failed/warned"]]
         precision = 3 * own["bias_mcse"].min()
         for row in own.to_dict("records"):
@@ -43,15 +53,15 @@ def study_tables(study: StudyRecord) -> list[tuple[str, list[list[str]]]]:
             cells.append(_cell(100 * row["coverage"], 100 * row["coverage_mcse"], 1))
             rows.append([row["method"], *cells, f"{row['failures']}/{row['warned']}"])
         truth = own["truth"].iloc[0]
-        found.append(
-            (f"{term} (truth {'not given' if pd.isna(truth) else f'{truth:.4g}'}), n = {n:,}", rows)
-        )
+        stated = "not given" if pd.isna(truth) else significant(truth)
+        found.append((f"{term} (truth {stated}), n = {n:,}", rows))
     return found
 
 
 def findings(study: StudyRecord) -> list[str]:
     """Which methods are biased or miscover, by more than three Monte Carlo errors."""
-    table, said = study.tidy().dropna(subset="bias_mcse"), []
+    table = study.tidy().dropna(subset="bias_mcse")
+    sizes_by_finding: dict[str, list[str]] = {}
     count = study.estimates["replicate"].nunique() - table["failures"]
     table["off"] = (table["coverage"] - 0.95).abs() > (3 * (0.95 * 0.05 / count) ** 0.5).clip(
         lower=0.02
@@ -71,7 +81,8 @@ def findings(study: StudyRecord) -> list[str]:
             for what, mask in kinds.items()
             if mask.any()
         ]
-        said.append(f"At n = {n:,}. {' '.join(found)}")
+        sizes_by_finding.setdefault(" ".join(found), []).append(f"{n:,}")
+    said = [f"At n = {listing(sizes)}. {finding}" for finding, sizes in sizes_by_finding.items()]
     return said or ["Too few fits converged to measure anything."]
 
 

@@ -22,10 +22,11 @@ def generate(n, rng):
 
 
 bm.register("mean_imputation", mean_imputation, assumption="naive")
-scenario = bm.Scenario(generate, "y ~ u + z", {"Intercept": 0, "u": 0.5, "z": 0.5})
+truth = {"Intercept": 0, "u": 0.5, "z": 0.5}
+scenario = bm.Scenario(generate, "y ~ u + z", truth, name="gaps that follow the outcome")
 
-# For a paper, use 1,000 replicates, and store= so that the study can be resumed.
 methods = ["complete_case", "mi", "aipw", "mean_imputation"]
 study = bm.simulate(scenario, methods=methods, n=[200, 800], replicates=50)
 print(study)
+study.plot("u").savefig("methods-study.png")
 study.report("study.html")

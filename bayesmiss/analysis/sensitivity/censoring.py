@@ -1,0 +1,84 @@
+"""``kind="censoring"``: whose times are imputed, and up to when."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmiss.analysis.sensitivity.model import CurveModel, Varied
+from bayesmiss.analysis.sensitivity.subgroups import subgroups
+from bayesmiss.data.table import make_table
+from bayesmiss.errors import DataError, SpecificationError
+from bayesmiss.estimators.survival.censoring import Censored, CensoringCurve
+from bayesmiss.fitting.running import run_estimator
+from bayesmiss.fitting.task import Task
+from bayesmiss.formulas.terms import require_columns
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.parsers import number_between
+from bayesmiss.problem.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class CensoringModel(CurveModel):
+    censored: Censored
+
+    @property
+    def variable(self) -> Varied:
+        return self.censored
+
+    @property
+    def reach(self) -> float:
+        return 2.5
+
+    @property
+    def meaning(self) -> str:
+        return "the log hazard ratio of those who were censored, from then on, to those who stayed"
+
+    @property
+    def is_rough(self) -> bool:
+        return True
+
+
+def censoring_model(task: Task, frame: pd.DataFrame, where: Any, follow_up: Any) -> CurveModel:
+    problem = task.problem
+    if not problem.law.is_hazard:
+        raise SpecificationError(
+            "kind='censoring' needs a Cox model, with Surv(time, event) to the left of '~'."
+        )
+    censored = Censored.of(problem, _ends(follow_up, frame, problem))
+    if not len(censored.rows):
+        raise DataError(
+            "No row is censored before the last event of its follow-up, so there is nothing to "
+            "vary. Check follow_up=, and the event's coding."
+        )
+    varied = np.isin(np.arange(problem.n), censored.rows)
+    groups = subgroups(where, frame, problem, varied, "follow-up ends early")
+    plain = run_estimator(task)
+    if not plain.converged:
+        raise DataError(
+            f"There is no curve, because the fit at 0 fails. {plain.findings.warnings[0]}"
+        )
+    curve = CensoringCurve(censored, task.options, plain)
+    if follow_up is None:
+        curve.findings.note(
+            "setup",
+            "Every censored row is followed on to the last event. If some were censored only "
+            "because the study ended, give each row's planned end in follow_up=.",
+        )
+    return CensoringModel("mi", "censoring", task, curve, groups, censored)
+
+
+def _ends(follow_up: Any, frame: pd.DataFrame, problem: Problem) -> Array:
+    if follow_up is None:
+        return np.full(problem.n, np.inf)
+    if not isinstance(follow_up, str):
+        return np.full(problem.n, number_between("follow_up", follow_up, -np.inf))
+    require_columns([follow_up], frame.columns, "follow_up=")
+    column = make_table(frame, [follow_up], ())[follow_up].take(problem.positions)
+    if column.levels is not None or np.isnan(column.values[~problem.follow_up.event]).any():
+        raise DataError(
+            f"follow_up= names '{follow_up}', which must be a number in every censored row: the "
+            "time to which it would have been followed. Fill in or convert the column."
+        )
+    return column.values

@@ -1,0 +1,194 @@
+"""The model's maximum, its posterior, and its curve over delta."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bayesmiss.bayes.dropout.graph import coordinates, dropout_model
+from bayesmiss.bayes.dropout.likelihood import DropoutLikelihood, DropoutModel
+from bayesmiss.bayes.search import Peak
+from bayesmiss.data.limits import require_few_cells
+from bayesmiss.errors import SpecificationError, significant
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.estimate import Estimate, Implied, Nuisance, nuisance_rows
+from bayesmiss.problem.findings import Findings
+from bayesmiss.problem.options import Options
+from bayesmiss.problem.problem import Problem
+from bayesmiss.working.panel import Panel
+
+
+def selection_mle(problem: Problem, options: Options) -> Estimate:
+    """Right if the outcomes are normal, and logit P(seen) = mechanism + delta * outcome."""
+    findings = Findings()
+    model = DropoutModel.of(Panel.of(problem), options, findings, selection=True)
+    maxima = model.maxima(_with_stated_delta(model, options, findings), model.start)
+    _report_rivals(maxima, findings)
+    return _at_maximum(model, maxima[0], findings)
+
+
+def selection_bayes(problem: Problem, options: Options) -> Estimate:
+    """The posterior of the model that :func:`selection_mle` maximises."""
+    return _posterior(problem, options, selection=True)
+
+
+def mar_bayes(problem: Problem, options: Options) -> Estimate:
+    """The same with delta = 0, where the mechanism says nothing of the outcomes."""
+    return _posterior(problem, options, selection=False)
+
+
+class SelectionCurve:
+    """The maximum at each fixed delta."""
+
+    def __init__(self, problem: Problem, options: Options, groups: Sequence[Array]) -> None:
+        self.findings = Findings()
+        self._model = model = DropoutModel.of(
+            Panel.of(problem), options, self.findings, selection=True, groups=groups
+        )
+        if len(model.estimated_deltas) or options.fixed_delta is not None:
+            raise SpecificationError(
+                f"The curve sets delta itself. Take '{problem.outcome.label}' out of mechanism=, "
+                "and leave out fixed_delta=."
+            )
+        self._found = [(np.zeros(problem.n), model.start)]
+
+    def at(self, deltas: Array, /, *, influence: bool) -> tuple[Estimate, Implied]:
+        model = self._model
+        start = min(self._found, key=lambda pair: np.abs(pair[0] - deltas).max())[1]
+        peak = model.maxima(model.with_deltas(deltas), start)[0]
+        self._found.append((deltas, peak.theta))
+        rows = np.flatnonzero(peak.likelihood.data["leaves"])
+        values = model.panel.problem.outcome.column_values(peak.likelihood.at_dropout(peak.theta))
+        return _at_maximum(model, peak, Findings()), Implied(rows, values, np.ones(len(rows)))
+
+
+def _with_stated_delta(
+    model: DropoutModel, options: Options, findings: Findings
+) -> DropoutLikelihood:
+    if model.mechanism is None:
+        return model.likelihood
+    label, delta = model.panel.problem.outcome.label, options.fixed_delta or 0.0
+    if not len(model.estimated_deltas):
+        meaning = (
+            f"the log odds of being seen change by that for each unit of '{label}' above its mean"
+            if delta
+            else "missing at random. Give fixed_delta=, or use sensitivity(kind='selection')"
+        )
+        findings.note("assumption", f"Delta is fixed at {delta:g}: {meaning}.")
+        findings.diagnostics["fixed_delta"] = delta
+        return model.with_deltas(delta)
+    if options.fixed_delta is not None:
+        raise SpecificationError(
+            f"mechanism= holds '{label}', so delta is estimated. Take it out, or leave out "
+            "fixed_delta=."
+        )
+    findings.warn(
+        "identification",
+        f"Delta is estimated, from nothing but the assumed normality of '{label}'. Even with "
+        "normal outcomes, trials of some hundreds often give it the wrong sign.",
+        remedy=f"Take '{label}' out of mechanism=, and use sensitivity(kind='selection').",
+        severity="weak",
+    )
+    return model.likelihood
+
+
+def _report_rivals(maxima: Sequence[Peak[DropoutLikelihood]], findings: Findings) -> None:
+    if len(maxima) > 1:
+        gap = maxima[0].value - maxima[1].value
+        findings.warn_rival(
+            gap, f"There is a rival maximum, lower by {significant(gap, 3)} in log density."
+        )
+
+
+def _at_maximum(model: DropoutModel, peak: Peak[DropoutLikelihood], findings: Findings) -> Estimate:
+    assert peak.cov is not None
+    own = peak.likelihood.places[0]
+    return model.panel.estimate(
+        peak.theta[own],
+        peak.cov[own, own],
+        peak.scores @ peak.cov[:, own],
+        findings,
+        nuisance=_mechanism_rows(model, peak.theta, peak.cov),
+        llf=peak.value,
+        scale=np.nan,
+        build_model=partial(dropout_model, model.panel, peak.likelihood.data),
+    )
+
+
+def _mechanism_rows(model: DropoutModel, theta: Array, cov: Array) -> tuple[Nuisance, ...]:
+    if model.mechanism is None:
+        return ()
+    first = model.likelihood.places[3].start
+    own = slice(first, first + model.mechanism.width)
+    return tuple(nuisance_rows("mechanism", model.mechanism, theta[own], cov[own, own]))
+
+
+def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estimate:
+    from bayesmiss.bayes.posterior.estimators import check_mixing, note_priors
+    from bayesmiss.bayes.posterior.inference_data import mixing
+    from bayesmiss.bayes.posterior.nuts import exact_chains
+
+    panel, findings = Panel.of(problem), Findings()
+    require_few_cells(
+        options.draws * options.chains * len(panel.y),
+        "Each subject's log-likelihood at each draw would make",
+        "Use fewer draws= or chains=, or mmrm.",
+    )
+    model = DropoutModel.of(panel, options, findings, selection=selection)
+    note_priors(options, findings)
+    posterior = replace(_with_stated_delta(model, options, findings), with_prior=True)
+    modes = model.maxima(posterior, model.start)
+    _report_rivals(modes, findings)
+    theta, stats, rows = exact_chains(modes, options, np.random.default_rng(options.seed))
+    idata = _inference_data(model, theta, stats, rows)
+    build_model = partial(dropout_model, panel, posterior.data)
+    mixed, own = mixing(theta), posterior.places[0]
+    if unmixed := check_mixing(stats, mixed, findings):
+        return Estimate.failed(
+            problem.terms, unmixed, findings, build_model=build_model, idata=idata
+        )
+
+    flat = theta.reshape(-1, theta.shape[2])
+    mean, cov = flat.mean(axis=0), np.cov(flat.T)
+    influence = rows.reshape(len(flat), -1).T @ (flat - mean)[:, own] / (len(flat) - 1)
+    estimate = panel.estimate(
+        mean[own],
+        cov[own, own],
+        influence - influence.mean(axis=0),
+        findings,
+        draws=panel.in_user_units(flat[:, own]),
+        nuisance=_mechanism_rows(model, mean, cov),
+        scale=np.nan,
+        build_model=build_model,
+        idata=idata,
+    )
+    return replace(estimate, extra_cov=estimate.cov / mixed["ess_mean"][own].min())
+
+
+def _inference_data(model: DropoutModel, theta: Array, stats: dict[str, Array], rows: Array) -> Any:
+    """Named as in the ``pm.Model``. A *row* is a subject."""
+    import xarray as xr
+
+    from bayesmiss.bayes.posterior.containers import as_arviz
+
+    draws, likelihood = ("chain", "draw"), model.likelihood
+    by_draw = dict(zip(draws, map(np.arange, theta.shape), strict=False))
+    names = ("outcome_std", "sigma_std", "on_earlier", "mechanism_std")
+    coords = coordinates(likelihood.data)
+    posterior = {
+        "beta": ((*draws, "term"), model.panel.in_user_units(theta[..., likelihood.places[0]]))
+    }
+    for name, dimension, place in zip(names, coords, likelihood.places, strict=False):
+        values = np.exp(theta[..., place]) if name == "sigma_std" else theta[..., place]
+        posterior[name] = (*draws, dimension), values
+    coords |= by_draw | {"term": list(model.panel.problem.terms)}
+    by_row = by_draw | {"row": np.arange(rows.shape[2])}
+    return as_arviz(
+        {
+            "posterior": xr.Dataset(posterior, coords),
+            "sample_stats": xr.Dataset({name: (draws, v) for name, v in stats.items()}, by_draw),
+            "log_likelihood": xr.Dataset({"rows": ((*draws, "row"), rows)}, by_row),
+        }
+    )

@@ -1,0 +1,197 @@
+"""The model's data, where the search starts, and what a maximum implies."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.special import expit
+
+from bayesmiss.bayes.dropout.graph import coordinates, dropout_function
+from bayesmiss.bayes.functions import ModelFunction
+from bayesmiss.bayes.search import Peak, Value, climb, differences, distinct_peaks
+from bayesmiss.errors import ConvergenceError, SpecificationError
+from bayesmiss.numerics.linalg import Array, consecutive_slices, independent_columns
+from bayesmiss.numerics.quadrature import normal_rule
+from bayesmiss.problem.findings import Findings
+from bayesmiss.problem.options import Options
+from bayesmiss.problem.regression import Regression
+from bayesmiss.working.dropout import Dropout, cut_records
+from bayesmiss.working.mixed import mixed_model
+from bayesmiss.working.panel import Panel
+
+_NODES = 24
+_TILTS = (-2.0, 2.0)
+_RUNAWAY = 50  # of a standardised coefficient of the mechanism
+
+
+@dataclass(frozen=True, eq=False)
+class DropoutLikelihood:
+    """The parameters are the coefficients, the log SDs, the slopes on the past, the mechanism."""
+
+    function: ModelFunction
+    data: Mapping[str, Array]
+    with_prior: bool = False
+
+    def __call__(self, theta: Array) -> Value:
+        parts = [theta[place].copy() for place in self.places]
+        total, gradient, rows, means = self.function(
+            parts, self.with_prior, self.weights, self.data
+        )
+        return Value(float(total), gradient, rows, means)
+
+    @cached_property
+    def places(self) -> list[slice]:
+        return consecutive_slices([len(each) for each in coordinates(self.data).values()])
+
+    @cached_property
+    def weights(self) -> Array:
+        return np.ones(len(self.data["y"]))
+
+    def centred(self, theta: Array) -> "DropoutLikelihood":
+        return self
+
+    def refined(
+        self, theta: Array, basis: Array, tolerance: float
+    ) -> tuple["DropoutLikelihood", bool]:
+        return self, True
+
+    def escape(self, theta: Array) -> Array | None:
+        beyond = np.arange(len(theta)) >= self.places[2].stop
+        beyond &= np.abs(theta) > _RUNAWAY
+        return beyond * np.sign(theta) if beyond.any() else None
+
+    def axes_at(self, theta: Array, basis: Array) -> Array:
+        return basis
+
+    def at_dropout(self, theta: Array) -> Array:
+        """The expected outcome of each subject who leaves, at the visit of leaving."""
+        data, leaves = self.data, self.data["leaves"] > 0
+        alpha, sigma = theta[self.places[3]], np.exp(theta[self.places[1]])
+        level = (np.tensordot(alpha, data["mechanism_x"], 1) + data["fixed_level"])[leaves]
+        slope = (np.tensordot(alpha, data["mechanism_y"], 1) + data["fixed_slope"])[leaves]
+        values = self(theta).at_nodes[leaves] + np.outer(data["nodes"], sigma[leaves.nonzero()[1]])
+        mass = data["node_weights"][:, None] * expit(-level - slope * values)
+        return np.average(values, axis=0, weights=mass)
+
+
+@dataclass(frozen=True, eq=False)
+class DropoutModel:
+    panel: Panel
+    likelihood: DropoutLikelihood  # with delta fixed at 0
+    mechanism: Regression | None  # None if dropout is ignored
+    start: Array
+    basis: Array  # axes along which one unit is about a standard error
+
+    @classmethod
+    def of(
+        cls,
+        panel: Panel,
+        options: Options,
+        findings: Findings,
+        *,
+        selection: bool,
+        groups: Sequence[Array] = (),
+    ) -> "DropoutModel":
+        """Each of the ``groups`` of rows, which will have its own delta, has its own intercept."""
+        problem, visits = panel.problem, panel.trial.n_visits
+        dropout = Dropout.of(problem, options.mechanism, findings) if selection else None
+        kept = cut_records(problem, findings) if dropout is None else dropout.kept
+        later, earlier = np.tril_indices(visits, -1)
+        arrays: dict[str, Any] = {
+            "x": np.moveaxis(panel.x, 2, 0),
+            "y": np.where(kept, panel.y, 0),
+            "kept": kept,
+            "earlier": np.eye(visits)[earlier, :, None] * np.eye(visits)[later, None, :],
+            "log_unit": np.log(panel.unit),
+        }
+        at_random = mixed_model(panel, kept, Options(reml=False), Findings())
+        findings.note("model", "normal outcomes with an unstructured covariance")
+        root = np.linalg.cholesky(at_random.covariances[0])
+        slopes = -np.linalg.inv(root / np.diag(root))[later, earlier]
+        start = np.concatenate([at_random.coefficients, np.log(np.diag(root)), slopes])
+        mechanism = None if dropout is None else dropout.regression
+        if dropout is not None and mechanism is not None:
+            arrays |= _mechanism_arrays(panel, dropout, groups)
+            known = ~mechanism.design.reads([problem.outcome.column])
+            alpha = np.zeros(len(arrays["mechanism_x"]))
+            alpha[np.flatnonzero(known)] = dropout.fit(known, findings).theta
+            start = np.append(start, alpha)
+        data = {name: np.array(each, dtype=float, order="C") for name, each in arrays.items()}
+        function = dropout_function(data)
+        likelihood = DropoutLikelihood(function, data)
+        others = np.eye(len(start) - len(at_random.cov)) / np.sqrt(len(kept))
+        rough = block_diag(np.linalg.cholesky(at_random.cov), others)
+        scores = differences(likelihood, start, rough)[1]
+        information = scores.T @ scores + 0.01 * np.eye(len(start))
+        basis = rough @ np.linalg.inv(np.linalg.cholesky(information)).T
+        return cls(panel, likelihood, mechanism, start, basis)
+
+    @property
+    def estimated_deltas(self) -> Array:
+        """The places of the mechanism's coefficients that multiply the unseen outcome."""
+        if self.mechanism is None:
+            return np.empty(0, dtype=int)
+        reads = self.mechanism.design.reads([self.panel.problem.outcome.column])
+        return self.likelihood.places[3].start + np.flatnonzero(reads)
+
+    def with_deltas(self, by_row: Array | float) -> DropoutLikelihood:
+        """Delta multiplies the outcome less its mean, which only the intercept notices."""
+        if self.mechanism is None:
+            return self.likelihood
+        y = self.panel.y
+        slope = np.broadcast_to(by_row, y.size).reshape(y.shape) * self.panel.unit
+        fixed = {"fixed_slope": slope, "fixed_level": -slope * np.nanmean(y)}
+        return replace(self.likelihood, data={**self.likelihood.data, **fixed})
+
+    def maxima(self, likelihood: DropoutLikelihood, start: Array) -> list[Peak[DropoutLikelihood]]:
+        """Highest first."""
+        ends = [climb(likelihood, start, self.basis)]
+        for place in self.estimated_deltas[:1]:
+            held = self.basis.copy()
+            held[place] = 0
+            for tilt in _TILTS:
+                theta = np.where(np.arange(len(start)) == place, tilt, start)
+                # The other parameters adapt first; otherwise the search slides straight back.
+                ends.append(climb(*climb(likelihood, theta, held, 0.05), self.basis))
+        found = [peak for peak in distinct_peaks(ends, self.basis) if peak.cov is not None]
+        if not found:
+            raise ConvergenceError(
+                "The selection model has no maximum. Too few may leave for its mechanism=: use "
+                "fewer terms there."
+            )
+        return found
+
+
+def _mechanism_arrays(panel: Panel, dropout: Dropout, groups: Sequence[Array]) -> dict[str, Array]:
+    regression, at_risk, problem = dropout.regression, dropout.at_risk, panel.problem
+    assert regression is not None
+    items = set(problem.outcome_columns) - {problem.outcome.column, *problem.covariates}
+    linear = None
+    if not regression.design.reads(items).any():
+        linear = regression.linear_in([problem.outcome], np.arange(at_risk.sum()))
+    if linear is None:
+        raise SpecificationError(
+            f"mechanism= must be linear in the outcome '{problem.outcome.label}', and that a "
+            "column of its own. Remove the other terms that hold it."
+        )
+    level, slope = linear
+    for group in groups:
+        wider = np.column_stack([level, group[at_risk.ravel()]])
+        if len(independent_columns(wider)) == wider.shape[1]:
+            level, slope = wider, np.column_stack([slope, np.zeros(len(slope))])
+    by_cell = np.zeros((2, level.shape[1], *at_risk.shape))
+    by_cell[0][:, at_risk], by_cell[1][:, at_risk] = level.T, slope.T
+    nodes, weights = normal_rule(_NODES)
+    return {
+        "mechanism_x": by_cell[0],
+        "mechanism_y": by_cell[1],
+        "fixed_level": np.zeros(at_risk.shape),
+        "fixed_slope": np.zeros(at_risk.shape),
+        "stays": at_risk & dropout.kept,
+        "leaves": at_risk & ~dropout.kept,
+        "nodes": nodes,
+        "node_weights": weights,
+    }

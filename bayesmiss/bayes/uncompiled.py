@@ -1,0 +1,177 @@
+"""Running a PyTensor graph as it stands, with one call of numpy for each operation.
+
+Compiling a model takes half a minute, and gains little on arrays of this size. PyTensor's own
+Python mode is no way out: it loops in Python over the elements of some operations.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from itertools import accumulate, pairwise
+from operator import attrgetter, getitem, itemgetter
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Constant
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.rewriting.basic import MergeOptimizer
+from scipy import special
+
+from bayesmiss.numerics.linalg import Array
+
+Function = Callable[..., Any]
+
+# These hand on their first input. The checks among them hold by construction.
+_PASSED_ON = ("CheckParameterValue", "Assert", "DisconnectedGrad", "SpecifyShape")
+
+
+def uncompiled(inputs: Sequence[Any], outputs: Sequence[Any]) -> Callable[..., list[Array]]:
+    """A Python function that has a line for each operation."""
+    graph = _simplified(FunctionGraph(list(inputs), list(outputs)))
+    names = {variable: f"v{k}" for k, variable in enumerate({*graph.inputs, *graph.variables})}
+    known: dict[str, Any] = {names[v]: v.data for v in names if isinstance(v, Constant)}
+    nodes = graph.toposort()
+    last_reader = {variable: node for node in nodes for variable in node.inputs}
+
+    def listed(variables: Sequence[Any]) -> str:
+        return ", ".join(names[variable] for variable in variables)
+
+    lines = [f"def run({listed(graph.inputs)}):"]
+    for k, node in enumerate(nodes):
+        function, is_single = _function(node), len(node.outputs) == 1
+        if is_single and all(names[variable] in known for variable in node.inputs):
+            known[names[node.outputs[0]]] = function(*(known[names[v]] for v in node.inputs))
+            continue
+        known[f"f{k}"] = function
+        lines.append(f"{listed(node.outputs)} = f{k}({listed(node.inputs)})")
+        # Freed at once, an array's memory is still in the cache for the next one.
+        spent = {v for v in node.inputs if last_reader[v] is node and names[v] not in known}
+        lines += [f"del {names[variable]}" for variable in spent - {*graph.outputs}]
+    exec("\n    ".join([*lines, f"return [{listed(graph.outputs)}]"]), known)
+    return np.errstate(all="ignore")(known["run"])
+
+
+def _simplified(graph: Any) -> Any:
+    """Without its checks, and with nothing computed twice."""
+    for node in graph.toposort():
+        if _kind(node.op) in _PASSED_ON and node in graph.apply_nodes:
+            graph.replace(node.outputs[0], node.inputs[0])
+    MergeOptimizer().rewrite(graph)
+    return graph
+
+
+def _kind(op: Any) -> str:
+    return type(op).__name__
+
+
+def _function(node: Any) -> Function:
+    """numpy's function for an operation, or else PyTensor's own, slower, Python code."""
+    make = _BY_KIND.get(_kind(node.op))
+    if make is not None and (function := make(node)) is not None:
+        return function
+
+    def perform(*inputs: Any) -> Any:
+        storage = [[None] for _ in node.outputs]
+        arrays = [np.asarray(each) if isinstance(each, np.generic) else each for each in inputs]
+        node.op.perform(node, arrays, storage)
+        return storage[0][0] if len(storage) == 1 else [cell[0] for cell in storage]
+
+    return perform
+
+
+_ELEMENTWISE: dict[str, Function] = {
+    "Add": np.add,
+    "Mul": np.multiply,
+    "Identity": np.asarray,
+    "Second": lambda like, value: np.full(np.broadcast(like, value).shape, value),
+    "Softplus": lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),
+    "Log1mexp": lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
+}
+
+
+def _elementwise(node: Any) -> Function | None:
+    name, spec = _kind(node.op.scalar_op), getattr(node.op.scalar_op, "nfunc_spec", None)
+    if name == "Cast":
+        return partial(np.asarray, dtype=node.outputs[0].dtype)
+    if name in ("Add", "Mul") and len(node.inputs) != 2:
+        return lambda *terms: reduce(_ELEMENTWISE[name], terms)
+    if name in _ELEMENTWISE:
+        return _ELEMENTWISE[name]
+    if spec is None:
+        return None
+    module, _, function = spec[0].rpartition(".")
+    return getattr(special if module else np, function)
+
+
+def _shuffle(node: Any) -> Function:
+    """Axes are dropped, reordered and added."""
+    op = node.op
+    if tuple(op.new_order) == (1, 0) and not op.drop:
+        return attrgetter("T")
+    dropped = tuple(0 if axis in op.drop else slice(None) for axis in range(op.input_ndim))
+    added = tuple(None if axis == "x" else slice(None) for axis in op.new_order)
+    order = np.argsort(np.argsort(op.shuffle))
+    if list(order) == sorted(order) and not (op.drop and op.augment):
+        return itemgetter(dropped if op.drop else added)
+    return lambda array: array[dropped].transpose(order)[added]
+
+
+def _subtensor(node: Any) -> Function | None:
+    """Only ``x[k]``, ``x[k:]`` and ``x[:k]``."""
+    if len(node.inputs) != 2 or len(node.op.idx_list) != 1:
+        return None
+    (index,) = node.op.idx_list
+    if not isinstance(index, slice):
+        return getitem
+    if index.step is not None:
+        return None
+    return (lambda x, k: x[:k]) if index.start is None else (lambda x, k: x[k:])
+
+
+def _is_by_one_vector(node: Any, n_others: int) -> bool:
+    """Whether it takes from a vector, or adds to one, at a vector of places."""
+    vectors = [getattr(variable.type, "ndim", None) == 1 for variable in node.inputs]
+    is_by_places = node.inputs[-1].type.dtype.startswith("int") if all(vectors) else False
+    return is_by_places and len(vectors) == n_others + 1
+
+
+def _take(node: Any) -> Function | None:
+    return np.take if _is_by_one_vector(node, 1) else None
+
+
+def _add_at(node: Any) -> Function | None:
+    is_plain = not node.op.set_instead_of_inc and not getattr(node.op, "ignore_duplicates", False)
+    if not (is_plain and _is_by_one_vector(node, 2)):
+        return None
+    return lambda x, values, places: x + np.bincount(places, values, len(x))
+
+
+def _split(node: Any) -> Function | None:
+    if node.inputs[0].type.ndim != 1 or len(node.outputs) == 1:
+        return None
+
+    def split(x: Array, *rest: Any) -> list[Array]:
+        ends = accumulate(rest[-1].tolist(), initial=0)
+        return [x[start:stop] for start, stop in pairwise(ends)]
+
+    return split
+
+
+# By the names of PyTensor's operations.
+_BY_KIND: dict[str, Callable[[Any], Function | None]] = {
+    "Elemwise": _elementwise,
+    "DimShuffle": _shuffle,
+    "Dot": lambda node: np.dot,
+    "Blockwise": lambda node: np.matmul if _kind(node.op.core_op) == "Dot" else None,
+    "Matmul": lambda node: np.matmul,
+    "Reshape": lambda node: lambda x, shape: x.reshape(shape),
+    "Shape": lambda node: lambda x: np.array(x.shape, dtype=np.int64),
+    "Sum": lambda node: partial(np.add.reduce, axis=node.op.axis),
+    "Max": lambda node: partial(np.maximum.reduce, axis=node.op.axis),
+    "ScalarFromTensor": lambda node: itemgetter(()),
+    "Subtensor": _subtensor,
+    "AdvancedSubtensor": _take,
+    "AdvancedSubtensor1": _take,
+    "AdvancedIncSubtensor": _add_at,
+    "AdvancedIncSubtensor1": _add_at,
+    "Split": _split,
+}

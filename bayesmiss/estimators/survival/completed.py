@@ -1,0 +1,52 @@
+"""The Cox model on the data as they are filled at the moment."""
+
+import numpy as np
+
+from bayesmiss.errors import ConvergenceError
+from bayesmiss.estimators.completed import Analysis, CompletedFit, FilledColumns
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.numerics.sandwich import left_out, satterthwaite_df
+from bayesmiss.numerics.survival.cox import climb_cox
+from bayesmiss.problem.problem import Problem
+
+
+def analysis_of(problem: Problem) -> Analysis:
+    return HazardAnalysis(problem) if problem.law.is_hazard else Analysis(problem)
+
+
+class HazardAnalysis(Analysis):
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._events = problem.outcome.v
+        # A product of covariates acts through the event less its expectation, as it would
+        # through an ordinary outcome.
+        self.y = self._events - problem.table[str(problem.cumhaz)].values
+        self.y_spread = float(self.y.std())
+
+    @property
+    def items(self) -> tuple[str, ...]:
+        return self.problem.outcome_predictors
+
+    def log_likelihood(self, name: str, nodes: Array, filled: FilledColumns, rows: Array) -> Array:
+        eta = self._eta_at(name, nodes, filled, rows)
+        return self._events[rows] * eta - self._at.baseline[rows] * np.exp(np.minimum(eta, 30))
+
+    def refit(self) -> None:
+        if not np.isfinite(self.x).all():
+            raise ConvergenceError("A term of the formula is undefined at some imputed values.")
+        risk, x = self.problem.follow_up.risk_sets, self.x.T.copy()
+        self._at, information, runaway = climb_cox(
+            risk, x, self.problem.weights, self.beta, slack=1e-3
+        )
+        if runaway is not None:
+            raise ConvergenceError("The formula has no finite fit to a completed data set.")
+        self.beta, self._inverse = self._at.beta, np.linalg.inv(information)
+        self.prepare()
+
+    def summary(self) -> tuple[CompletedFit, Array]:
+        at, reach = self._at, self._inverse @ self._matrix.T
+        influence, centred = at.scores() @ reach, at.centred()
+        mass = at.weights * at.relative * at.baseline
+        corrected = left_out(influence, mass * np.sum(centred @ self._inverse * centred, axis=1))
+        sandwich, df = corrected.T @ corrected, satterthwaite_df(corrected)
+        return CompletedFit(self.params, sandwich, df, self._matrix @ reach, 1.0), influence

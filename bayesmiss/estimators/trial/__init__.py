@@ -1,0 +1,1 @@
+"""Methods for a trial with repeated visits. Their influence values go by subject."""

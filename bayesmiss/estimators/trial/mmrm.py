@@ -1,0 +1,67 @@
+"""The mixed model for repeated measures."""
+
+import numpy as np
+
+from bayesmiss.errors import SpecificationError
+from bayesmiss.numerics.repeated.likelihood import Mixed
+from bayesmiss.numerics.satterthwaite import Satterthwaite
+from bayesmiss.problem.estimate import Estimate, Nuisance
+from bayesmiss.problem.findings import Findings
+from bayesmiss.problem.options import Options
+from bayesmiss.problem.problem import Problem
+from bayesmiss.working.mixed import covariance_groups, mixed_model
+from bayesmiss.working.panel import Panel
+
+
+def mmrm(problem: Problem, options: Options) -> Estimate:
+    """Fit y ~ N(X b, S) to each subject's seen visits.
+
+    Right if dropout depends only on the covariates and on outcomes that were seen, and the means
+    and the covariance are as modelled.
+    """
+    if options.df == "kenward_roger" and not options.reml:
+        raise SpecificationError("df='kenward_roger' needs REML. Leave out one of the two.")
+    panel, findings = Panel.of(problem), Findings()
+    fit = mixed_model(panel, panel.seen, options, findings)
+    with_known_covariance, influence, _ = fit.influence
+    cov, said = fit.cov, "Intervals use Satterthwaite's degrees of freedom."
+    if options.cov_type == "robust":
+        cov = with_known_covariance.T @ with_known_covariance
+        said = f"Standard errors are the sandwich over subjects. {said}"
+    elif options.df == "kenward_roger":
+        cov = fit.kenward_roger_cov
+        said = "Standard errors and degrees of freedom are Kenward and Roger's, in linear form."
+    findings.note("errors", said)
+    small_sample = Satterthwaite(fit.cov, fit.cov_slopes).transformed(panel.to_user)
+    llf = fit.loglik - panel.seen.sum() * np.log(panel.unit)
+    if options.reml:
+        llf += np.linalg.slogdet(panel.to_user)[1]
+    return panel.estimate(
+        fit.coefficients,
+        cov,
+        influence,
+        findings,
+        df=small_sample.df,
+        satterthwaite=small_sample,
+        llf=float(llf),
+        scale=float(np.diagonal(fit.covariances, axis1=1, axis2=2).mean() * panel.unit**2),
+        nuisance=_covariance_rows(panel, fit, options),
+    )
+
+
+def _covariance_rows(panel: Panel, fit: Mixed, options: Options) -> tuple[Nuisance, ...]:
+    visits, size, rows = panel.trial.grid.visits, fit.structure.size, []
+    for group, label in enumerate(covariance_groups(panel, options)[0]):
+        place, slopes = (
+            slice(group * size, (group + 1) * size),
+            fit.structure.slopes(fit.theta[group]),
+        )
+        errors = np.sqrt(np.sum(np.tensordot(fit.theta_cov[place, place], slopes, 1) * slopes, 0))
+        for j, k in zip(*np.triu_indices(len(visits)), strict=True):
+            term = f"{label}: " if label else ""
+            term += f"{visits[j]}, {visits[k]}"
+            numbers = np.array([fit.covariances[group, j, k], errors[j, k]]) * panel.unit**2
+            rows.append(
+                Nuisance("covariance", panel.problem.outcome.label, term, *numbers.tolist())
+            )
+    return tuple(rows)

@@ -1,0 +1,189 @@
+"""What each subject's outcomes are taken to be after an intercurrent event."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bayesmiss.errors import DataError, SpecificationError, quoted, suggestion
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.numerics.repeated.covariances import inverse_of_seen
+from bayesmiss.numerics.repeated.records import classes_of
+from bayesmiss.problem.findings import Findings
+from bayesmiss.problem.options import Options
+from bayesmiss.problem.trial_keywords import FROM_REFERENCE, STRATEGIES
+from bayesmiss.working.mixed import covariance_groups
+from bayesmiss.working.panel import Panel
+
+MAR, JUMP, COPY, INCREMENTS, LAST_MEAN = range(len(STRATEGIES))
+
+
+@dataclass(frozen=True, eq=False)
+class Strategies:
+    """Those of Carpenter, Roger and Kenward (2013). Arrays run over the subjects."""
+
+    panel: Panel
+    event: Array  # the first visit that is affected; the number of visits if there is no event
+    strategy: Array  # its place in STRATEGIES
+    group: Array  # whose covariance is the subject's own
+    reference_group: Array
+    reference_x: Array  # the design, had the subject been in the reference arm
+
+    @classmethod
+    def of(cls, panel: Panel, options: Options, findings: Findings) -> "Strategies":
+        event, visits = _events(panel, options, findings), panel.trial.n_visits
+        asked = _asked(panel, options)
+        strategy, group = np.where(event < visits, asked, MAR), covariance_groups(panel, options)[1]
+        if (at_once := (strategy == LAST_MEAN) & (event == 0)).any():
+            raise DataError(
+                f"{at_once.sum()} subject(s), such as "
+                f"{panel.trial.grid.subjects[at_once.argmax()]}, have their event at the first "
+                "visit, so they have no last mean to carry forward. Give them another strategy, "
+                "in a column."
+            )
+        reference_group, reference_x = group, panel.x
+        if np.isin(asked, [JUMP, COPY, INCREMENTS]).any():
+            name, value = _reference(panel, options)
+            reference_x = panel.x_with(name, value)
+            if options.covariance_by == name:
+                reference_group = np.full_like(group, group[panel.column(name)[:, 0] == value][0])
+            level = panel.problem.table[name].label(value)
+            findings.diagnostics["reference"] = {name: level}
+        elif options.reference is not None and options.strategy is None:
+            findings.warn(
+                "assumption",
+                "reference= is not used, since the strategy is missing at random.",
+                remedy=f"Give strategy= one of {quoted(FROM_REFERENCE)}.",
+            )
+        findings.diagnostics["strategy"] = options.strategy or "mar"
+        findings.diagnostics["events"] = {
+            STRATEGIES[code]: int(count)
+            for code, count in zip(
+                *np.unique(strategy[event < visits], return_counts=True), strict=True
+            )
+        }
+        found = cls(panel, event, strategy, group, reference_group, reference_x)
+        if count := int((panel.seen & ~found.fitted).sum()):
+            findings.note(
+                "setup",
+                f"{count:,} values were seen after an intercurrent event. They are analysed, but "
+                "play no part in fitting the model that imputes.",
+            )
+        return found
+
+    @property
+    def at_random(self) -> "Strategies":
+        return replace(self, strategy=np.full_like(self.strategy, MAR))
+
+    @cached_property
+    def steps(self) -> Array:
+        """(subjects, visits): 1, 2, ... from the event on, and 0 before it."""
+        return np.maximum(np.arange(self.panel.trial.n_visits) - self.event[:, None] + 1, 0)
+
+    @cached_property
+    def fitted(self) -> Array:
+        """Mask of the values that the imputation model is fitted to."""
+        return self.panel.seen & ((self.steps == 0) | (self.strategy == MAR)[:, None])
+
+    @cached_property
+    def x(self) -> Array:
+        """The design that gives each subject's means under that subject's strategy."""
+        own, reference, x = self.panel.x, self.reference_x, self.panel.x.copy()
+        after, subjects = self.steps > 0, np.arange(len(own))
+        last = own[subjects, self.event - 1][:, None]
+        # One whose event comes before any visit has no gain over the reference to keep.
+        gain = last - reference[subjects, self.event - 1][:, None]
+        gain[self.event == 0] = 0
+        for code, cells, means in [
+            (JUMP, after, reference),
+            (COPY, np.ones_like(after), reference),
+            (INCREMENTS, after, reference + gain),
+            (LAST_MEAN, after, last),
+        ]:
+            np.copyto(x, means, where=(cells & (self.strategy == code)[:, None])[..., None])
+        return x
+
+    @cached_property
+    def classes(self) -> tuple[Array, list[Array]]:
+        """Of the subjects whose gaps are filled by the same regression on what was seen."""
+        return classes_of(np.column_stack([self._splice_at, self.group, self.panel.seen]))
+
+    def covariance(self, subject: int, covariances: Array) -> Array:
+        """One subject's, from those of the groups, which are (..., groups, J, J)."""
+        own = covariances[..., self.group[subject], :, :]
+        reference = covariances[..., self.reference_group[subject], :, :]
+        d = self._splice_at[subject]
+        if d == self.panel.trial.n_visits:
+            return own
+        # Own before visit d; and from then on, given those visits, like the reference.
+        slopes = reference[..., d:, :d] @ np.linalg.inv(reference[..., :d, :d])
+        spliced, gap = own.copy(), own[..., :d, :d] - reference[..., :d, :d]
+        spliced[..., d:, :d] = slopes @ own[..., :d, :d]
+        spliced[..., :d, d:] = spliced[..., d:, :d].mT
+        spliced[..., d:, d:] = reference[..., d:, d:] + slopes @ gap @ slopes.mT
+        return spliced
+
+    def regression(self, subject: int, covariances: Array) -> Array:
+        """The matrix that takes a subject's seen residuals to the expected ones at every visit."""
+        cov = self.covariance(subject, covariances)
+        return cov @ inverse_of_seen(cov, self.panel.seen[subject])
+
+    @cached_property
+    def _splice_at(self) -> Array:
+        """The visit from which the covariance is the reference's."""
+        differs = self.group != self.reference_group
+        spliced = differs & np.isin(self.strategy, [JUMP, INCREMENTS])
+        copied = differs & (self.strategy == COPY)
+        return np.select([copied, spliced], [0, self.event], self.panel.trial.n_visits)
+
+
+def _events(panel: Panel, options: Options, findings: Findings) -> Array:
+    visits = panel.trial.n_visits
+    after_last_seen = np.max(panel.seen * np.arange(1, visits + 1), axis=1)
+    if options.intercurrent is None:
+        return after_last_seen
+    marked = panel.column(options.intercurrent) == 1
+    if count := int(((after_last_seen < visits) & ~marked.any(axis=1)).sum()):
+        findings.warn(
+            "assumption",
+            f"{count:,} subject(s) drop out with no event marked in '{options.intercurrent}'. They "
+            "are imputed as missing at random, and take no delta.",
+            remedy="If they had an event, add a row for it with a blank outcome.",
+        )
+    return np.where(marked.any(axis=1), marked.argmax(axis=1), visits)
+
+
+def _asked(panel: Panel, options: Options) -> Array:
+    name = options.strategy or "mar"
+    if name in STRATEGIES:
+        return np.full(len(panel.y), STRATEGIES.index(name))
+    column, values = panel.problem.table[name], panel.column(name)[:, 0]
+    found = np.full(len(values), MAR)
+    for value in np.unique(values[~np.isnan(values)]):
+        if (label := column.label(value)) not in STRATEGIES:
+            raise DataError(
+                f"Column '{name}' holds '{label}', which is no strategy. "
+                f"{suggestion(label, STRATEGIES)}"
+            )
+        found[values == value] = STRATEGIES.index(label)
+    return found
+
+
+def _reference(panel: Panel, options: Options) -> tuple[str, float]:
+    """The arm's column, and the reference's value in it."""
+    if not isinstance(options.reference, dict):
+        raise SpecificationError(
+            f"strategy='{options.strategy}' needs the arm's column and its reference level, as in "
+            "reference={'arm': 'control'}."
+        )
+    ((name, level),) = options.reference.items()
+    if name not in panel.problem.covariates:
+        raise SpecificationError(
+            f"reference= names '{name}', which is not in the formula, so the arms would not differ."
+            " Add it to the formula."
+        )
+    column = panel.problem.table[name]
+    by_label = {column.label(value): float(value) for value in np.unique(column.values)}
+    if (text := column.text_of(level, "reference")) not in by_label:
+        raise SpecificationError(f"'{name}' is never '{text}'. {suggestion(text, by_label)}")
+    return name, by_label[text]

@@ -1,0 +1,98 @@
+"""The covariance of a subject's visits, as a function of its parameters."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bayesmiss.numerics.linalg import Array
+
+_COMPLEX_STEP, _STEP = 1e-30, 1e-5
+
+
+@dataclass(frozen=True)
+class Structure:
+    """Unstructured, the parameters are the entries; otherwise log SDs, and then correlations.
+
+    Functions of ``theta`` take any number of leading axes.
+    """
+
+    name: str
+    visits: int
+
+    @property
+    def is_unstructured(self) -> bool:
+        return self.name == "unstructured"
+
+    @property
+    def size(self) -> int:
+        if self.is_unstructured:
+            return len(self._unit_matrices)
+        return self._n_sds + (self.visits - 1 if self.name.startswith("toeplitz") else 1)
+
+    def start(self, variances: Array, correlation: float = 0.0) -> Array:
+        """Parameters that give about these variances."""
+        if self.is_unstructured:
+            return np.diag(variances)[np.tril_indices(self.visits)]
+        own = variances if self._n_sds > 1 else variances.mean(keepdims=True)
+        return np.append(0.5 * np.log(own), np.full(self.size - self._n_sds, correlation))
+
+    def matrix(self, theta: Array) -> Array:
+        if self.is_unstructured:
+            return np.tensordot(theta, self._unit_matrices, 1)
+        sds, rho = np.exp(theta[..., : self._n_sds]), theta[..., self._n_sds :]
+        if not self.name.startswith("toeplitz"):
+            rho = np.repeat(rho, self.visits - 1, axis=-1)
+        if self.name.startswith("ar1"):
+            rho = np.cumprod(rho, axis=-1)
+        by_lag = np.concatenate([np.ones_like(rho[..., :1]), rho], axis=-1)
+        places = np.arange(self.visits)
+        lags = np.abs(places[:, None] - places)
+        return sds[..., :, None] * sds[..., None, :] * by_lag[..., lags]
+
+    def slopes(self, theta: Array) -> Array:
+        """The matrix's derivatives, as (..., parameters, J, J)."""
+        if self.is_unstructured:
+            return self._unit_matrices
+        steps = theta[..., None, :] + 1j * _COMPLEX_STEP * np.eye(self.size)
+        return self.matrix(steps).imag / _COMPLEX_STEP
+
+    def gradient(self, theta: Array, by_entry: Array) -> Array:
+        """From a function's derivatives in the matrix's entries to those in ``theta``."""
+        if self.is_unstructured:
+            return np.tensordot(by_entry, self._unit_matrices, ((-2, -1), (1, 2)))
+        return np.einsum("...rjl,...jl->...r", self.slopes(theta), by_entry)
+
+    def curvature(self, theta: Array, by_entry: Array) -> Array:
+        """The part of that function's Hessian that comes from the matrix's second derivatives."""
+        if self.is_unstructured:
+            return np.zeros((self.size, self.size))
+        steps = _STEP * np.eye(self.size)
+        change = self.gradient(theta + steps, by_entry) - self.gradient(theta - steps, by_entry)
+        return (change + change.T) / (4 * _STEP)
+
+    def is_identified(self, seen_together: Array) -> bool:
+        """Whether the entries for the pairs of visits in this mask determine the parameters."""
+        theta = self.start(np.ones(self.visits), 0.5)
+        return bool(np.linalg.matrix_rank(self.slopes(theta)[:, seen_together]) == self.size)
+
+    @property
+    def _n_sds(self) -> int:
+        return self.visits if self.name.endswith("heterogeneous") else 1
+
+    @cached_property
+    def _unit_matrices(self) -> Array:
+        rows, columns = np.tril_indices(self.visits)
+        found, entries = np.zeros((len(rows), self.visits, self.visits)), np.arange(len(rows))
+        found[entries, rows, columns] = found[entries, columns, rows] = 1
+        return found
+
+
+def inverse_of_seen(cov: Array, seen: Array) -> Array:
+    """The inverse of the block of the visits that were seen, with zeros around it."""
+    return np.linalg.inv(seen_block(cov, seen)) * (seen[..., :, None] & seen[..., None, :])
+
+
+def seen_block(cov: Array, seen: Array) -> Array:
+    """With the identity for the other visits, which changes no determinant."""
+    return np.where(seen[..., :, None] & seen[..., None, :], cov, np.eye(seen.shape[-1]))

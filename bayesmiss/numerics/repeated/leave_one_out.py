@@ -1,0 +1,76 @@
+"""The mixed model refitted without each subject in turn, for many subjects at once."""
+
+import numpy as np
+
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.numerics.repeated.covariances import inverse_of_seen
+from bayesmiss.numerics.repeated.likelihood import Mixed, fit_mixed
+from bayesmiss.numerics.repeated.records import Records, cross_products
+
+_ITERATIONS = 25
+_CONVERGED = 1e-7  # the squared step, as a share of one subject's mean squared influence
+
+
+def without_each(fit: Mixed, subjects: Array) -> tuple[Array, Array]:
+    """The coefficients and the covariance parameters, with a row for each subject left out.
+
+    One subject barely changes the information, so that of the whole fit serves for every step.
+    A subject for whom it does not is refitted alone.
+    """
+    theta = fit.theta.ravel() - fit.influence[2][subjects]
+    coefficients = np.empty((len(subjects), len(fit.cov)))
+    tolerance = _CONVERGED * fit.theta.size / len(fit.records.z)
+    pending, hard = np.arange(len(subjects)), []
+    for _ in range(_ITERATIONS):
+        by_group = theta[pending].reshape(-1, *fit.theta.shape)
+        is_valid = np.linalg.eigvalsh(fit.structure.matrix(by_group)).min(axis=(1, 2)) > 0
+        hard += pending[~is_valid].tolist()
+        if not len(pending := pending[is_valid]):
+            break
+        coefficients[pending], scores = _scores(fit, subjects[pending], by_group[is_valid])
+        steps = scores @ fit.theta_cov
+        theta[pending] += steps
+        sizes = np.sum(steps * scores, axis=1)
+        is_lost = ~(sizes < fit.theta.size)
+        hard += pending[is_lost].tolist()
+        if not len(pending := pending[(sizes > tolerance) & ~is_lost]):
+            break
+    for k in [*hard, *pending]:
+        coefficients[k], theta[k] = _refitted(fit, subjects[k])
+    return coefficients, theta
+
+
+def _scores(fit: Mixed, subjects: Array, theta: Array) -> tuple[Array, Array]:
+    """The sums of :class:`Mixed` at each row of ``theta``, less one subject's share."""
+    records, count = fit.records, len(subjects)
+    z, patterns, each = records.z[subjects], records.pattern_of[subjects], np.arange(count)
+    visits, width = z.shape[1:]
+    w = inverse_of_seen(fit.structure.matrix(theta)[:, records.group], records.seen)
+    normal = -z.mT @ w[each, patterns] @ z
+    for pattern, own in enumerate(records.stand_ins):
+        added = w[:, pattern].reshape(count, -1) @ cross_products(own, own)
+        normal += added.reshape(count, width, width)
+    cov = np.linalg.inv(normal[:, :-1, :-1])
+    change = (cov @ normal[:, :-1, -1:])[..., 0]
+    to_residual = np.column_stack([-change, np.ones(count)])
+    to_k = to_residual[:, :, None] * to_residual[:, None, :]
+    if fit.reml:
+        to_k[:, :-1, :-1] += cov
+
+    by_entry = np.zeros((count, records.n_groups, visits, visits))
+    for pattern, own in enumerate(records.stand_ins):
+        k = (to_k.reshape(count, -1) @ cross_products(own, own).T).reshape(count, visits, visits)
+        share = w[:, pattern] @ k @ w[:, pattern] - records.counts[pattern] * w[:, pattern]
+        by_entry[:, records.group[pattern]] += share / 2
+    own_w = w[each, patterns]
+    by_entry[each, records.group[patterns]] -= (own_w @ z @ to_k @ z.mT @ own_w - own_w) / 2
+    return records.origin + change, fit.structure.gradient(theta, by_entry).reshape(count, -1)
+
+
+def _refitted(fit: Mixed, subject: int) -> tuple[Array, Array]:
+    records = fit.records
+    z, patterns = (np.delete(each, subject, axis=0) for each in (records.z, records.pattern_of))
+    y = np.where(records.seen[patterns], z[..., -1], np.nan)
+    others = Records.of(z[..., :-1], y, records.group[patterns])
+    found = fit_mixed(others, fit.structure, reml=fit.reml, start=fit.theta)
+    return records.origin + found.coefficients, found.theta.ravel()

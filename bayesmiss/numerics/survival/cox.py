@@ -1,0 +1,113 @@
+"""Cox's (1972) partial likelihood, with weights."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bayesmiss.numerics.glm import Glm
+from bayesmiss.numerics.linalg import Array, triangular_factor
+from bayesmiss.numerics.solvers import ascend
+from bayesmiss.numerics.survival.risk_sets import FollowUp, RiskSets
+
+
+class PartialLikelihood:
+    """At one value of the coefficients. ``x`` should be centred, or its exponentials overflow."""
+
+    def __init__(self, risk: RiskSets, x: Array, weights: Array, beta: Array) -> None:
+        self.risk, self.x, self.weights, self.beta = risk, x, weights, beta
+        eta = x @ beta
+        self.relative = np.exp(eta)
+        mass = (weights * self.relative)[:, None]
+        totals = risk.at_risk(mass)[:, 0]
+        self.means = risk.at_risk(mass * x) / totals[:, None]  # of x, in each step's risk set
+        # Each of the tied events' steps has their mean weight.
+        self.step_weights = (risk.of_events(weights) / risk.counts)[risk.time_of_step]
+        self.hazards = self.step_weights / totals  # each step's part of the baseline
+        self.loglik = float((weights * risk.event) @ eta - self.step_weights @ np.log(totals))
+
+    @cached_property
+    def baseline(self) -> Array:
+        """Each row's cumulative baseline hazard while it is at risk."""
+        return self.risk.while_at_risk(self.hazards[:, None])[:, 0]
+
+    @property
+    def gradient(self) -> Array:
+        return (self.weights * (self.risk.event - self.relative * self.baseline)) @ self.x
+
+    def information(self, by_time: Array | None = None) -> Array:
+        """With ``by_time``, each event time counts so many times."""
+        baseline, step_weights = self.baseline, self.step_weights
+        if by_time is not None:
+            factors = by_time[self.risk.time_of_step]
+            baseline = self.risk.while_at_risk((factors * self.hazards)[:, None])[:, 0]
+            step_weights = factors * step_weights
+        mass = self.weights * self.relative * baseline
+        return (self.x.T * mass) @ self.x - (self.means.T * step_weights) @ self.means
+
+    def scores(self, by_time: Array | None = None) -> Array:
+        """Each row's score residual times its weight. ``by_time`` is as above."""
+        risk = self.risk
+        by_time = np.ones(risk.n_times) if by_time is None else by_time
+        hazards = (by_time[risk.time_of_step] * self.hazards)[:, None]
+        compensator = self.x * risk.while_at_risk(hazards) - risk.while_at_risk(
+            hazards * self.means
+        )
+        scores = -self.relative[:, None] * compensator
+        own = risk.stop[risk.event] - 1
+        means = risk.by_time(self.means) / risk.counts[:, None]
+        scores[risk.event] += by_time[own, None] * (self.x[risk.event] - means[own])
+        return self.weights[:, None] * scores
+
+    def centred(self) -> Array:
+        """Each row's x, less the mean of those who were at risk with it."""
+        passed = self.risk.while_at_risk(self.hazards[:, None] * self.means)
+        return self.x - passed / np.maximum(self.baseline, 1e-300)[:, None]
+
+
+def climb_cox(
+    risk: RiskSets, x: Array, weights: Array, start: Array, *, ridge: float = 0, slack: float = 1e-9
+) -> tuple[PartialLikelihood, Array, Array | None]:
+    """The maximum from a start, its information, and the direction of escape if there is none."""
+    last: list[PartialLikelihood] = []
+
+    def objective(beta: Array) -> tuple[float, Array, Array]:
+        last[:] = [at := PartialLikelihood(risk, x, weights, beta)]
+        hessian = -at.information() - ridge * np.eye(len(beta))
+        return at.loglik - 0.5 * ridge * float(beta @ beta), at.gradient - ridge * beta, hessian
+
+    with np.errstate(all="ignore"):
+        summit = ascend(objective, start, slack=slack)
+        if last[0].beta is not summit.x:
+            objective(summit.x)
+    return last[0], -summit.hessian, None if summit.converged else summit.flattest
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CoxFit(Glm):
+    """Near its maximum it is like a Poisson regression of the events on ``centred``."""
+
+    expected: Array  # each row's cumulative hazard
+    centred: Array
+
+
+def fit_cox(follow_up: FollowUp, x: Array, weights: Array, *, ridge: float = 0.0) -> CoxFit:
+    """Maximise the partial likelihood. ``x`` must have full rank."""
+    order = follow_up.by_time()
+    risk, x, weights = follow_up.take(order).risk_sets, x[order], weights[order]
+    # Orthonormal columns make the search indifferent to units and to near collinearity.
+    mix = triangular_factor(x * np.sqrt(weights / weights.sum())[:, None])
+    unmix = np.linalg.inv(mix)
+    at, information, runaway = climb_cox(risk, x @ unmix, weights, np.zeros(len(mix)), ridge=ridge)
+    back = np.empty_like(order)
+    back[order] = np.arange(len(order))
+    with np.errstate(all="ignore"):
+        fit = CoxFit(
+            unmix @ at.beta,
+            at.loglik,
+            (at.scores() @ mix)[back],
+            -mix.T @ information @ mix,
+            expected=(at.relative * at.baseline)[back],
+            centred=(at.centred() @ mix)[back],
+        )
+    return fit if runaway is None else replace(fit, runaway=unmix @ runaway)

@@ -1,0 +1,184 @@
+"""From long data, with ``subject=`` and ``visit=``, to a checked :class:`Problem`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmiss.data.table import Column, Table, blank_cells, make_table
+from bayesmiss.data.visits import Grid
+from bayesmiss.errors import DataError, SpecificationError, quoted
+from bayesmiss.families.family import Family
+from bayesmiss.formulas.names import quote_names
+from bayesmiss.formulas.survival import parse_model
+from bayesmiss.formulas.terms import require_columns, unique
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.building import make_problem
+from bayesmiss.problem.estimands import Estimand
+from bayesmiss.problem.options import Options
+from bayesmiss.problem.problem import Problem, Roles
+from bayesmiss.problem.survey import Survey
+from bayesmiss.problem.trial import PREVIOUS, Trial
+from bayesmiss.problem.trial_keywords import STRATEGIES
+
+_MOST_ARMS = 8
+
+
+def grid_of(frame: pd.DataFrame, subject: str | None, visit: str | None, rows: Array) -> Grid:
+    if subject is None or visit is None or subject == visit:
+        raise SpecificationError(
+            "subject= and visit= go together, and name two columns: who was seen, and when."
+        )
+    require_columns([subject], frame.columns, "subject=")
+    require_columns([visit], frame.columns, "visit=")
+    return Grid.of(frame, subject, visit, rows)
+
+
+def make_trial_problem(
+    formula: str,
+    frame: pd.DataFrame,
+    *,
+    subject: str | None,
+    visit: str | None,
+    family: Family,
+    event: Any,
+    estimand: Estimand,
+    survey: Survey,
+    options: Sequence[Options],
+) -> Problem:
+    """Every subject gets a row at every visit, and only the outcome may then be missing."""
+    parsed = parse_model(quote_names(formula, frame.columns))
+    if parsed.times:
+        raise SpecificationError(
+            "subject= and visit= are for an outcome that is measured at each visit. For several "
+            "rows of one subject in a Cox model, use cluster=."
+        )
+    require_columns(parsed.columns, frame.columns, "the formula")
+    inside, n_undecided = survey.in_subpopulation(frame)
+    grid = grid_of(frame, subject, visit, np.flatnonzero(inside))
+    measured = [name for name in parsed.response.columns if name not in parsed.predictors.columns]
+    of_dropout = unique(name for each in options for name in _dropout_columns(each))
+    require_columns(of_dropout, frame.columns, "the model of dropout")
+    of_subjects = _named_columns(options, frame, "covariance_by", "reference", "strategy")
+    of_events = _named_columns(options, frame, "intercurrent")
+    names = unique([*parsed.columns, grid.visit, *of_dropout, *of_subjects, *of_events])
+    padded = grid.padded(frame, names, unfilled=[*measured, *of_events])
+    may_lack = {*measured, *of_events, *_named_columns(options, frame, "strategy")}
+    for name in (name for name in names if name not in may_lack):
+        _require_known(name, padded, grid)
+
+    problem = make_problem(
+        formula,
+        padded,
+        family=family,
+        incomplete=["all"],
+        not_at_random=None,
+        event=event,
+        ties="efron",
+        estimand=estimand,
+        survey=Survey(),
+        roles=[Roles()],
+        options=[],
+        keep_auxiliary_gaps=False,
+        imputes=False,
+    )
+    others = [name for name in names if name not in problem.table and name not in of_events]
+    problem = problem.with_columns(
+        {
+            **make_table(padded, others, [grid.visit, *of_subjects]),
+            **{name: _events(name, padded[name]) for name in of_events},
+        }
+    )
+    table = problem.table
+    for name in of_subjects:
+        if not _is_baseline(table[name], grid):
+            raise DataError(
+                f"Column '{name}' changes from one visit of a subject to another, and it must be "
+                "the same at them all. Use its value at randomisation."
+            )
+    baseline = tuple(name for name in problem.covariates if _is_baseline(table[name], grid))
+    preferred = _named_columns(options, frame, "reference", "covariance_by")
+    return replace(
+        problem,
+        trial=Trial(grid, baseline, _arm(problem, baseline, preferred, table)),
+        sampling=replace(problem.sampling, rows_per_subject=len(grid.visits)),
+        survey=survey,
+        n_undecided=n_undecided,
+    )
+
+
+def _dropout_columns(options: Options) -> list[str]:
+    models = [model for model in (options.propensity_model, options.mechanism) if model]
+    return [name for model in models for name in model.columns if name != PREVIOUS]
+
+
+def _named_columns(
+    options: Sequence[Options], frame: pd.DataFrame, *keywords: str
+) -> tuple[str, ...]:
+    names: list[str] = []
+    for keyword in keywords:
+        for value in (getattr(each, keyword) for each in options):
+            if keyword == "reference" and not isinstance(value, dict):
+                continue
+            if value is None or (keyword == "strategy" and value in STRATEGIES):
+                continue
+            name = next(iter(value)) if keyword == "reference" else value
+            if keyword == "strategy" and name not in frame.columns:
+                raise SpecificationError(
+                    f"strategy= cannot be {name!r}. Give one of {quoted(STRATEGIES)}, or a column "
+                    "that holds one for each subject."
+                )
+            require_columns([name], frame.columns, f"{keyword}=")
+            names.append(name)
+    return unique(names)
+
+
+def _require_known(name: str, padded: pd.DataFrame, grid: Grid) -> None:
+    gaps = blank_cells(padded[name])
+    if not gaps.any():
+        return
+    lacking = gaps.reshape(grid.shape)
+    if (lacking.all(axis=1) == lacking.any(axis=1)).all():
+        raise DataError(
+            f"Column '{name}' is missing for {lacking.all(axis=1).sum()} subject(s), the first "
+            f"being {grid.subjects[lacking.all(axis=1).argmax()]}, and with visits only the "
+            "outcome may be. Fill it in (for a baseline in a randomised trial, the mean will "
+            "do), or remove those subjects."
+        )
+    of_subject = np.repeat(np.arange(grid.shape[0]), grid.shape[1])
+    changing = grid.subjects[padded[name].groupby(of_subject).nunique().argmax()]
+    raise DataError(
+        f"Column '{name}' varies within subjects (such as {changing}; correct it if it should "
+        "not) and within visits, so it is not known at "
+        f"{gaps.sum():,} absent or blank visit(s), the first being "
+        f"{grid.cell_name(int(gaps.argmax()))}. Add those rows with its planned value and a blank "
+        "outcome, or use its value at baseline."
+    )
+
+
+def _events(name: str, marks: pd.Series) -> Column:
+    known = ~blank_cells(marks)
+    if not marks[known].isin([0, 1]).all():
+        raise DataError(
+            f"intercurrent= names '{name}', which must be 1 (or True) from a subject's event on, "
+            f"and 0 or blank before it. It holds {quoted(marks[known].unique(), most=4)}. Recode "
+            "it."
+        )
+    return Column(marks.isin([1]).to_numpy(dtype=float))
+
+
+def _is_baseline(column: Column, grid: Grid) -> bool:
+    values = np.nan_to_num(column.values, nan=-1).reshape(grid.shape)
+    return bool((values == values[:, :1]).all())
+
+
+def _arm(
+    problem: Problem, baseline: Sequence[str], preferred: Sequence[str], table: Table
+) -> str | None:
+    """That which a keyword names; or else a category whose effect may change over the visits."""
+    few = [name for name in baseline if len(np.unique(table[name].values)) <= _MOST_ARMS]
+    sources = problem.outcome.design.sources
+    changing = [n for n in few if any(n in own and own - {*baseline} for own in sources)]
+    return next((name for name in (*preferred, *changing, *few) if name in baseline), None)

@@ -1,0 +1,53 @@
+"""The columns that a result used."""
+
+import hashlib
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bayesmiss.data.profile import Profile
+from bayesmiss.data.table import Table
+from bayesmiss.fitting.call import Call
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """The columns in use."""
+
+    table: Table
+    own: tuple[str, ...]  # those that are the user's, and not derived from them
+    others: tuple[Array | None, ...]  # the weights, the clusters and the strata
+    categories: tuple[str, ...]
+
+    @classmethod
+    def of(cls, problem: Problem, call: Call) -> "Columns":
+        own = tuple(name for name in problem.table if name in call.frame.columns)
+        sampling = problem.sampling
+        strata = None if sampling.strata is None else sampling.strata.stratum[sampling.strata.psu]
+        baselines = problem.follow_up.strata if problem.law.is_hazard else None
+        others = problem.weights, sampling.clusters, strata, baselines
+        return cls(problem.table, own, others, problem.parsed.categories)
+
+    @cached_property
+    def profile(self) -> Profile:
+        return Profile.of({name: self.table[name] for name in self.own}, None, self.categories)
+
+    @cached_property
+    def digest(self) -> str:
+        """In single precision, so that a trip through a text file does not change it."""
+        arrays = [*(self.table[name].values for name in sorted(self.own)), *self.others]
+        digest = hashlib.sha256()
+        for array in (each for each in arrays if each is not None):
+            digest.update((np.nan_to_num(array, nan=-1.5e38) + 0.0).astype("<f4").tobytes())
+        return digest.hexdigest()
+
+
+@dataclass(frozen=True, eq=False)
+class Summarised:
+    """What a saved result keeps of them."""
+
+    profile: Profile
+    digest: str

@@ -1,0 +1,236 @@
+"""Columns, terms and conditions in a reader's words."""
+
+import math
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import pandas as pd
+
+from bayesmiss.errors import listing
+from bayesmiss.problem.quantities import Quantities
+from bayesmiss.records.words import Words
+
+# A column inside a function, and how that reads. Any other is shown as it was written.
+_TRANSFORMS = [
+    (r"I\((.+?) ?\*\* ?2\)", "{} squared"),
+    (r"I\((.+?) ?\*\* ?3\)", "{} cubed"),
+    (r"(?:np\.)?log\((.+)\)", "log {}"),
+    (r"(?:np\.)?sqrt\((.+)\)", "square root of {}"),
+    (r"(?:scale|standardize)\((.+)\)", "{}, standardised"),
+]
+_CURVES = {"bs": "spline", "cr": "spline", "cs": "spline", "cc": "spline", "poly": "polynomial"}
+_SUMMAND = r"([-+]?)\s*(?:([\d.]+)\s*\*)?((?:\([^)]*\)|\[[^]]*\]|[^-+])+)"
+_TRUTHS = {"0": "False", "1": "True"}
+_OPERATORS = {"==": "is", "!=": "is not", ">=": "is at least", "<=": "is at most"}
+_OPERATORS |= {">": "is above", "<": "is below", "&": "and", "|": "or"}
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One of the things that a term multiplies together."""
+
+    words: str
+    column: str | None = None  # if it is that column as it stands, or a level of it
+    level: str | None = None
+    is_contrast: bool = False  # whether the level is set against a reference level
+
+    @property
+    def is_stratum(self) -> bool:
+        """Whether it only says in which rows the rest of the term acts."""
+        return self.level is not None and not self.is_contrast
+
+    def with_level(self, form: str = "{} {}") -> str:
+        """Its words, and its level if it has one."""
+        return form.format(self.words, self.level) if self.level else self.words
+
+
+@dataclass(frozen=True, eq=False)
+class Naming:
+    words: Words
+    quantities: Quantities
+    groups: pd.DataFrame  # a profile's, which lists the columns and their levels
+    columns: Collection[str]
+
+    def column(self, name: str) -> str:
+        """A column, or an expression in columns."""
+        return self.words.labels.get(name) or self._factor(name).words
+
+    def in_text(self, text: str) -> str:
+        """With labels in the place of the quoted names of columns."""
+        names = "|".join(map(re.escape, self._longest_first)) or "$^"
+        return re.sub(rf"'({names})'", lambda match: self.column(match[1]), text)
+
+    def condition(self, text: str) -> str:
+        """Such as "arm == 'treated'"."""
+        operators = "|".join(map(re.escape, _OPERATORS))
+
+        def in_words(match: re.Match[str]) -> str:
+            if match["quoted"] is not None:
+                return match["quoted"]
+            return f" {_OPERATORS[match['sign']]} " if match["sign"] else self.column(match["name"])
+
+        pattern = rf"""(?P<mark>['"])(?P<quoted>.*?)(?P=mark)|\s*(?P<sign>{operators})\s*"""
+        return re.sub(f"{self._names_pattern}|{pattern}", in_words, text)
+
+    def factors(self, term: str) -> list[Factor]:
+        if term in self.columns or term in self.words.labels:
+            return [self._factor(term)]
+        return [self._factor(text) for text in _split(term)]
+
+    def per(self, term: str) -> float:
+        """How many units a term is shown for."""
+        if term in self.words.per:
+            return self.words.per[term]
+        if self.quantities.description or not self.words.per:
+            return 1.0
+        sizes = (self.words.per.get(f.column or "", 1.0) for f in self.factors(term) if not f.level)
+        return float(math.prod(sizes))
+
+    def term(self, term: str) -> str:
+        """For the side of a table."""
+        if self._is_derived(term):
+            said = self._derived(term)
+            said = said[0].upper() + said[1:] if said != term else said
+        else:
+            acting, where = self._acting(term)
+            parts = [f.with_level("{}: {}") for f in acting]
+            said = ", ".join(filter(None, [" \u00d7 ".join(parts) or "Intercept", where]))
+        return said if self.per(term) == 1 else f"{said}, per {self.per(term):g}"
+
+    def mention(self, term: str) -> str:
+        """For a list in a sentence, which a table's "exercise: much" would break up."""
+        if self._is_derived(term):
+            return self._derived(term)
+        acting, where = self._acting(term)
+        parts = [f.with_level("{} ({})") for f in acting]
+        return " ".join(filter(None, [" \u00d7 ".join(parts) or "the intercept", where]))
+
+    def subject(self, term: str, effect: str) -> str:
+        """For a sentence. ``effect`` is such as "odds ratio of death"."""
+        if self._is_derived(term):
+            return self._derived(term, in_sentence=True)
+        acting, where = self._acting(term)
+        if not acting or term == "Intercept":
+            return f"intercept {where}".strip()
+        if len(acting) > 1:
+            parts = (f.with_level() for f in acting)
+            return f"interaction of {listing(parts)} {where}".strip()
+        (factor,) = acting
+        if factor.level is not None:
+            reference = self.reference_level(str(factor.column))
+            against = f" against {reference}" if reference else ""
+            said = f"for {factor.words} {factor.level}{against}"
+        elif self.per(term) != 1:
+            said = f"per {self.per(term):g} units of {factor.words}"
+        else:
+            is_amount = factor.column in self._amounts
+            said = f"per unit of {factor.words}" if is_amount else f"for {factor.words}"
+        return f"{effect} {said} {where}".strip()
+
+    def reference_level(self, column: str) -> str | None:
+        """That against which a category's other levels are set, if it is known."""
+        factors = (f for term in self.quantities.names for f in self.factors(term))
+        named = {f.level for f in factors if f.column == column and f.is_contrast}
+        levels = self.groups.loc[self.groups["column"] == column, "level"]
+        # Formulas write True where tables write 1.
+        others = [level for level in levels if not {level, _TRUTHS.get(level)} & named]
+        return others[0] if len(others) == 1 and others[0] else None
+
+    def weighted_sum(self, weights: Mapping[str, float] | str) -> str:
+        """A contrast, as it was asked for."""
+        if isinstance(weights, str):
+            weights = {
+                term.strip(): float(f"{sign}{size or 1}")
+                for sign, size, term in re.findall(_SUMMAND, weights)
+            }
+        said = ""
+        for term, weight in weights.items():
+            factors = (f.with_level() for f in self.factors(term))
+            said += " minus " if weight < 0 else " plus "
+            said += "" if abs(weight) == 1 else f"{abs(weight):g} times "
+            said += f"that of {' by '.join(factors)}"
+        return said.removeprefix(" plus ").strip().replace("that of", "the term of", 1)
+
+    def _acting(self, term: str) -> tuple[list[Factor], str]:
+        """A term's factors, and apart from them where it acts."""
+        factors = self.factors(term)
+        strata = [f"{f.words} {f.level}" for f in factors if f.is_stratum]
+        return [f for f in factors if not f.is_stratum], f"at {listing(strata)}" if strata else ""
+
+    def _is_derived(self, term: str) -> bool:
+        """Whether it is made from the coefficients, and the user has not named it."""
+        return bool(self.quantities.description) and term not in self.words.labels
+
+    def _derived(self, term: str, *, in_sentence: bool = False) -> str:
+        """A marginal mean, a difference or a ratio of two, or a contrast."""
+        match = re.fullmatch(r"(mean|difference|log_ratio)(?:\[(.*)\])?", term, re.S)
+        if match is None:
+            return f"estimate of {term}" if in_sentence else term
+        kind = self.quantities.scale_of(term)
+        noun = {"proportion difference": "risk difference", "log ratio": "ratio"}.get(kind, kind)
+        if kind == "proportion":
+            noun = "risk" if "set to each value" in self.quantities.description else "prevalence"
+        names = "|".join(map(re.escape, self._longest_first))
+        inside = re.sub(
+            rf"(^|, )({names})=", lambda m: f"{m[1]}{self.column(m[2])} ", match[2] or ""
+        )
+        return f"{noun}{' for' if in_sentence else ','} {inside}" if inside else noun
+
+    def _factor(self, text: str) -> Factor:
+        if (name := text.strip("`")) in self.columns or name in self.words.labels:
+            return Factor(self.words.labels.get(name, name), name)
+        for head in (text[:k] for k, sign in enumerate(text) if sign == "[" and text[-1] == "]"):
+            inside = text[len(head) + 1 : -1]
+            call = re.fullmatch(r"(\w+)\((`[^`]*`|[^,]*)(,.*)?\)", head, re.S)
+            name = (call[2] if call and head not in self.columns else head).strip("`")
+            if call and call[1] in _CURVES:
+                return Factor(f"{self.column(name)}, {_CURVES[call[1]]} term {inside}")
+            if name in self.columns:
+                level = re.sub(r"^(-?\d+)\.0$", r"\1", inside.removeprefix("T."))
+                return Factor(self.column(name), name, level, inside.startswith("T."))
+        if centred := re.fullmatch(r"center\((.+)\)", text):
+            return self._factor(centred[1])
+        for pattern, words in _TRANSFORMS:
+            if (match := re.fullmatch(pattern, text)) and match[1].strip("`") in self.columns:
+                return Factor(words.format(self.column(match[1].strip("`"))))
+        bare = re.sub(r"^I\((.*)\)$", r"\1", text).replace("np.", "")
+        if bare in self.words.labels:
+            return Factor(self.words.labels[bare])
+        bare = bare.replace(" == ", " = ")
+        return Factor(re.sub(self._names_pattern, lambda m: self.column(m["name"]), bare))
+
+    @cached_property
+    def _amounts(self) -> set[str]:
+        """The columns that are known to be neither categories nor indicators."""
+        groups = self.groups
+        return set(
+            groups.loc[~groups["is_share"].astype(bool) & groups["n_complete"].notna(), "column"]
+        )
+
+    @cached_property
+    def _longest_first(self) -> list[str]:
+        return sorted(self.columns, key=len, reverse=True)
+
+    @cached_property
+    def _names_pattern(self) -> str:
+        names = "|".join(map(re.escape, self._longest_first)) or "$^"
+        return rf"`?(?<!\w)(?P<name>{names})(?![\w(])`?"
+
+
+def _split(term: str) -> list[str]:
+    """At each colon that is outside brackets and backticks."""
+    parts, depth, is_quoted = [""], 0, False
+    for sign in term:
+        if sign == "`":
+            is_quoted = not is_quoted
+        elif sign in "([" and not is_quoted:
+            depth += 1
+        elif sign in ")]" and not is_quoted:
+            depth -= 1
+        if sign == ":" and depth <= 0 and not is_quoted:
+            parts.append("")
+        else:
+            parts[-1] += sign
+    return parts

@@ -1,0 +1,92 @@
+"""What is said of the rows, whatever the method."""
+
+import pandas as pd
+
+from bayesmiss.data.rows import describe_gaps
+from bayesmiss.data.suspect_rows import repeated_visits, skip_patterns, stacked_imputations
+from bayesmiss.data.suspect_values import suspect_values
+from bayesmiss.fitting.hazards import hazard_cautions
+from bayesmiss.problem.problem import Problem
+
+_FEW_CLUSTERS = 30
+NOTHING_MISSING = "The rows in use have no missing values"
+
+
+def facts_of(problem: Problem) -> tuple[str, ...]:
+    survey, event, said = problem.survey, problem.event, []
+    if event is not None:
+        said.append(f"Event: {problem.outcome.label} = {event.label(1)}, against {event.label(0)}.")
+    if problem.law.is_hazard:
+        events, rule = problem.follow_up.event, "Efron" if problem.follow_up.efron else "Breslow"
+        some = (
+            ""
+            if problem.seen.all()
+            else f", of which {events[problem.seen].sum():,} in complete rows"
+        )
+        said.append(f"Events: {events.sum():,}{some}. Tied times: {rule}'s rule.")
+    if problem.has_several_incomplete:
+        said.append(f"Mechanisms and deltas are about: {problem.not_at_random}.")
+    named = {
+        "Sampling weights": survey.weights,
+        "Clusters": survey.cluster,
+        "Strata": survey.design_strata,
+        "Subpopulation": survey.subpopulation,
+        "Offset": survey.offset,
+    }
+    said += [f"{what}: {name}." for what, name in named.items() if name is not None]
+    return tuple(said)
+
+
+def cautions_of(problem: Problem, frame: pd.DataFrame) -> tuple[str, ...]:
+    table = {name: column for name, column in problem.table.items() if name != problem.cumhaz}
+    said = [*suspect_values(table), *_suspect_rows(problem, frame)]
+    if problem.law.is_hazard:
+        said += hazard_cautions(problem, frame)
+    event = problem.event
+    total = problem.n + problem.n_dropped + problem.n_weightless
+    if event is not None and event.guessed:
+        said.append(
+            f"The event was taken to be '{problem.outcome.label}' = {event.label(1)}. If it is "
+            f"{event.label(0)}, every sign is reversed: say so in event=."
+        )
+    if problem.family_asked is not None:
+        said.append(
+            f"The {problem.family_asked} model of '{problem.outcome.label}' has its maximum at the "
+            f"limit where it becomes the {problem.family} one, so that is what was fitted."
+        )
+    if problem.n_weightless:
+        said.append(f"{problem.n_weightless} of {total} rows were dropped for a weight of 0.")
+    if problem.n_undecided:
+        said.append(
+            f"{problem.n_undecided} rows were left out of the subpopulation, for a gap in a column "
+            "that defines it."
+        )
+    if problem.n_dropped:
+        said.append(
+            f"{problem.n_dropped} of {total} rows were dropped for gaps in "
+            f"{describe_gaps(problem.dropped_for)}."
+        )
+    if problem.sampling.is_clustered and (count := problem.sampling.n_units) < _FEW_CLUSTERS:
+        said.append(f"With only {count} clusters, the standard errors may be too small.")
+    if not problem.incomplete and problem.trial is None:
+        model = "Cox model" if problem.law.is_hazard else "GLM by maximum likelihood"
+        said.append(
+            f"{NOTHING_MISSING}, so this is the ordinary {model}, whatever the method. No working "
+            "model or prior was used."
+        )
+    return tuple(said)
+
+
+def _suspect_rows(problem: Problem, frame: pd.DataFrame) -> list[str]:
+    if problem.trial is not None:
+        return list(problem.trial.grid.cautions)
+    rows = frame if problem.n == len(frame) else frame.iloc[problem.positions]
+    said = stacked_imputations(rows)
+    if not said and not problem.law.is_hazard:
+        said = repeated_visits(rows, problem.covariates, problem.survey.cluster)
+    for name in problem.incomplete:
+        # Outside the analysis, a column such as "employed" only says that the outcome is missing.
+        in_use = rows.columns.isin(list(problem.table))
+        gates = rows.loc[:, in_use] if name in problem.outcome_columns else rows
+        said += skip_patterns(gates, {name: problem.table[name]})
+    return said

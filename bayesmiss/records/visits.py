@@ -1,0 +1,54 @@
+"""What a result remembers of a trial's visits."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayesmiss.data.profile import group_summaries
+from bayesmiss.problem.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Visits:
+    subject: str
+    visit: str
+    arm: str | None
+    subjects: pd.Index
+    # For each arm and visit: its subjects; those seen; those not seen then or later; their mean.
+    attendance: pd.DataFrame
+    n_absent: int  # of the missed visits, those that had no row
+    baseline: pd.DataFrame  # of those seen at every visit and the others, as a profile's ``groups``
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Visits | None":
+        if (trial := problem.trial) is None:
+            return None
+        grid, rows = trial.grid, []
+        outcomes = trial.by_subject(problem.table[problem.outcome.column].values)
+        seen = ~np.isnan(outcomes)
+        has_left = ~np.logical_or.accumulate(seen[:, ::-1], axis=1)[:, ::-1]
+        for arm, own in trial.arms(problem.table).items():
+            counts, totals = seen[own].sum(axis=0), np.nansum(outcomes[own], axis=0)
+            means = totals / np.where(counts > 0, counts, np.nan)
+            by_visit = zip(grid.visits, counts, has_left[own].sum(axis=0), means, strict=True)
+            rows += [(arm, _label(visit), own.sum(), *numbers) for visit, *numbers in by_visit]
+        table = pd.DataFrame(rows, columns=["arm", "visit", "subjects", "seen", "left", "mean"])
+        firsts = np.arange(0, problem.n, trial.n_visits)
+        at_start = {name: problem.table[name].take(firsts) for name in trial.baseline}
+        baseline = group_summaries(at_start, ~seen.all(axis=1), problem.parsed.categories)
+        absent = int((grid.source < 0).sum())
+        return cls(grid.subject, grid.visit, trial.arm, grid.subjects, table, absent, baseline)
+
+    @property
+    def labels(self) -> list[str]:
+        return list(dict.fromkeys(self.attendance["visit"]))
+
+    @property
+    def n_dropouts(self) -> int:
+        """Those who were not seen at the last visit."""
+        return int(self.attendance.groupby("arm")["left"].last().sum())
+
+
+def _label(visit: object) -> str:
+    return f"{visit:.15g}" if isinstance(visit, float) else str(visit)

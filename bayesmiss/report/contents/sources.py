@@ -1,0 +1,122 @@
+"""The works that reports cite."""
+
+from collections.abc import Iterable
+
+_SOURCES = {
+    "Bartlett and others, 2014": (
+        "Bartlett JW, Carpenter JR, Tilling K, Vansteelandt S (2014). Improving upon the "
+        "efficiency of complete case analysis when covariates are MNAR. Biostatistics 15, "
+        "719-730."
+    ),
+    "Bartlett and others, 2015": (
+        "Bartlett JW, Seaman SR, White IR, Carpenter JR (2015). Multiple imputation of "
+        "covariates by fully conditional specification: accommodating the substantive model. "
+        "Statistical Methods in Medical Research 24, 462-487."
+    ),
+    "Che, Han and Lawless, 2020": (
+        "Che M, Han P, Lawless JF (2020). Improving estimation efficiency for regression with "
+        "MNAR covariates. Biometrics 76, 270-280."
+    ),
+    "D'Haultfoeuille, 2010": (
+        "D'Haultfoeuille X (2010). A new instrumental method for dealing with endogenous "
+        "selection. Journal of Econometrics 154, 1-15."
+    ),
+    "Deville and Särndal, 1992": (
+        "Deville JC, Särndal CE (1992). Calibration estimators in survey sampling. Journal of the "
+        "American Statistical Association 87, 376-382."
+    ),
+    "Fang, 2016": (
+        "Fang F (2016). Regression analysis with nonignorably missing covariates using surrogate "
+        "data. Statistics and Its Interface 9, 123-130."
+    ),
+    "Fang, Zhao and Shao, 2018": (
+        "Fang F, Zhao J, Shao J (2018). Imputation-based adjusted score equations in generalized "
+        "linear models with nonignorable missing covariate values. Statistica Sinica 28, "
+        "1677-1701."
+    ),
+    "Heckman, 1979": (
+        "Heckman JJ (1979). Sample selection bias as a specification error. Econometrica 47, "
+        "153-161."
+    ),
+    "Ibrahim, Lipsitz and Chen, 1999": (
+        "Ibrahim JG, Lipsitz SR, Chen MH (1999). Missing covariates in generalized linear models "
+        "when the missing data mechanism is non-ignorable. Journal of the Royal Statistical "
+        "Society B 61, 173-190."
+    ),
+    "Jackson and others, 2014": (
+        "Jackson D, White IR, Seaman S, Evans H, Baisley K, Carpenter J (2014). Relaxing the "
+        "independent censoring assumption in the Cox proportional hazards model using multiple "
+        "imputation. Statistics in Medicine 33, 4681-4694."
+    ),
+    "Little and Rubin, 2019": (
+        "Little RJA, Rubin DB (2019). Statistical Analysis with Missing Data, 3rd edition. Wiley."
+    ),
+    "Morris, White and Crowther, 2019": (
+        "Morris TP, White IR, Crowther MJ (2019). Using simulation studies to evaluate "
+        "statistical methods. Statistics in Medicine 38, 2074-2102."
+    ),
+    "Robins, Rotnitzky and Zhao, 1994": (
+        "Robins JM, Rotnitzky A, Zhao LP (1994). Estimation of regression coefficients when some "
+        "regressors are not always observed. Journal of the American Statistical Association 89, "
+        "846-866."
+    ),
+    "Sterne and others, 2009": (
+        "Sterne JAC, White IR, Carlin JB, Spratt M, Royston P, Kenward MG, Wood AM, Carpenter JR "
+        "(2009). Multiple imputation for missing data in epidemiological and clinical research: "
+        "potential and pitfalls. BMJ 338, b2393."
+    ),
+    "Tang, Little and Raghunathan, 2003": (
+        "Tang G, Little RJA, Raghunathan TE (2003). Analysis of multivariate missing data with "
+        "nonignorable nonresponse. Biometrika 90, 747-764."
+    ),
+    "van Buuren, 2007": (
+        "van Buuren S (2007). Multiple imputation of discrete and continuous data by fully "
+        "conditional specification. Statistical Methods in Medical Research 16, 219-242."
+    ),
+    "Xie and Zhang, 2017": (
+        "Xie Y, Zhang B (2017). Empirical likelihood in nonignorable covariate-missing data "
+        "problems. International Journal of Biostatistics 13, 1-20."
+    ),
+    "Zhao and Ma, 2022": (
+        "Zhao J, Ma Y (2022). A versatile estimation procedure without estimating the "
+        "nonignorable missingness mechanism. Journal of the American Statistical Association "
+        "117, 1916-1930."
+    ),
+    "Carpenter, Roger and Kenward, 2013": (
+        "Carpenter JR, Roger JH, Kenward MG (2013). Analysis of longitudinal trials with "
+        "protocol deviation: a framework for relevant, accessible assumptions, and inference via "
+        "multiple imputation. Journal of Biopharmaceutical Statistics 23, 1352-1371."
+    ),
+    "Diggle and Kenward, 1994": (
+        "Diggle P, Kenward MG (1994). Informative drop-out in longitudinal data analysis. "
+        "Applied Statistics 43, 49-93."
+    ),
+    "ICH, 2019": (
+        "ICH (2019). E9(R1): Addendum on estimands and sensitivity analysis in clinical trials. "
+        "International Council for Harmonisation."
+    ),
+    "Kenward and Roger, 1997": (
+        "Kenward MG, Roger JH (1997). Small sample inference for fixed effects from restricted "
+        "maximum likelihood. Biometrics 53, 983-997."
+    ),
+    "Mallinckrodt and others, 2008": (
+        "Mallinckrodt CH, Lane PW, Schnell D, Peng Y, Mancuso JP (2008). Recommendations for the "
+        "primary analysis of continuous endpoints in longitudinal clinical trials. Drug "
+        "Information Journal 42, 303-319."
+    ),
+    "Robins, Rotnitzky and Zhao, 1995": (
+        "Robins JM, Rotnitzky A, Zhao LP (1995). Analysis of semiparametric regression models "
+        "for repeated outcomes in the presence of missing data. Journal of the American "
+        "Statistical Association 90, 106-121."
+    ),
+    "Wolbers and others, 2022": (
+        "Wolbers M, Noci A, Delmar P, Gower-Page C, Yiu S, Bartlett JW (2022). Standard and "
+        "reference-based conditional mean imputation. Pharmaceutical Statistics 21, 1246-1257."
+    ),
+}
+
+
+def references(texts: Iterable[str]) -> list[str]:
+    """The sources that some text cites."""
+    text = " ".join(texts)
+    return sorted((whole for short, whole in _SOURCES.items() if short in text), key=str.casefold)

@@ -1,0 +1,108 @@
+"""What readers call each method and each assumption."""
+
+import re
+from collections.abc import Sequence
+
+from bayesmiss.fitting.method import ASSUMPTIONS, Method
+from bayesmiss.fitting.registry import BUILT_IN, METHODS
+from bayesmiss.problem.trial_keywords import STRATEGIES
+from bayesmiss.records.fit import FitRecord
+from bayesmiss.records.setting import Setting
+from bayesmiss.report.wording import status
+
+SHORT = {
+    "outcome_independent": "Not related to the outcome",
+    "mar": "Missing at random",
+    "selection": "Selection model",
+    "instrument": "Instrument",
+    "surrogate": "Surrogate",
+    "reference": "Like the reference group",
+    "last_mean": "No change after leaving",
+    "naive": "Known to be biased",
+}
+_IN_TRIALS = {
+    "mar": "Those who leave would have gone on like those who stay (missing at random)",
+    "selection": "Leaving depends on the unseen outcome, in a stated way",
+    "reference": "Those who leave go on like the reference arm",
+}
+_SQUARES = "_squares"  # ends the label of a fit that a comparison adds
+
+
+def assumption_heading(assumption: str, setting: Setting) -> str:
+    if assumption == "outcome_independent" and not setting.parsed.predictors.columns:
+        return "Being missing does not depend on the outcome"
+    return (ASSUMPTIONS | _IN_TRIALS if setting.visits else ASSUMPTIONS)[assumption]
+
+
+def method_name(setting: Setting, label: str) -> str:
+    """The registry's name for a fit, whatever its label."""
+    return next((spec.name for spec in setting.call.specs if spec.label == label), label)
+
+
+def entry_of(setting: Setting, label: str) -> Method | None:
+    """None for a user's own method."""
+    name = method_name(setting, label)
+    if name not in BUILT_IN or METHODS[name].function:
+        return None
+    return (BUILT_IN[name].for_visits if setting.visits else None) or BUILT_IN[name]
+
+
+def keywords_of(setting: Setting, label: str) -> dict[str, object]:
+    """The options that a fit took, from its own entry or from the call."""
+    call, entry = setting.call, entry_of(setting, label) or METHODS.get(method_name(setting, label))
+    own = next((spec.keywords for spec in call.specs if spec.label == label), {})
+    shared = {key: v for key, v in call.keywords.items() if entry and key in entry.all_options}
+    return {key: value for key, value in {**shared, **own}.items() if value is not None}
+
+
+def strategy_words(strategy: object) -> str:
+    if strategy in (None, "mar"):
+        return ""
+    return (
+        str(strategy).replace("_", " ") if strategy in STRATEGIES else "each subject's own strategy"
+    )
+
+
+def title(setting: Setting, label: str) -> str:
+    """A label of the user's own stays as it is."""
+    if (entry := entry_of(setting, label)) is None:
+        return label
+    strategy = keywords_of(setting, label).get("strategy")
+    words = strategy_words(strategy)
+    if label == entry.name:
+        return f"{entry.title}, {words}" if words else entry.title
+    if label == strategy:
+        return words.capitalize() or entry.title
+    return f"{entry.title}, with squares" if label == entry.name + _SQUARES else label
+
+
+def name_of(fit: FitRecord) -> str:
+    return title(fit.setting, fit.method)
+
+
+def flagged(fit: FitRecord) -> str:
+    """Its title, marked if it failed, is weakly identified, is set aside or is biased."""
+    is_serious = status(fit) not in ("", "see warnings")
+    return f"{name_of(fit)} ({status(fit)})" if is_serious else name_of(fit)
+
+
+def daggered(fit: FitRecord) -> str:
+    """The same, with a dagger for any lesser warning."""
+    return f"{name_of(fit)}\u2020" if status(fit) == "see warnings" else flagged(fit)
+
+
+def dagger_key(fits: Sequence[FitRecord]) -> str:
+    has_any = any(status(fit) == "see warnings" for fit in fits)
+    return " \u2020A check gave a warning." if has_any else ""
+
+
+def in_sentence(fit: FitRecord) -> str:
+    """Its flagged title, in the middle of a sentence."""
+    return flagged(fit) if name_of(fit) == fit.method else mid_sentence(flagged(fit))
+
+
+def mid_sentence(name: str) -> str:
+    """One of our own titles."""
+    if not name.startswith(("Bayes", "Heckman")):
+        name = name[0].lower() + name[1:]
+    return f"the {name}" if re.match(r"(?!Heckman)[\w ]*(model|score|variable)\b", name) else name

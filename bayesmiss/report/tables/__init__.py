@@ -1,0 +1,1 @@
+"""The tables that papers have, as text for any format."""

@@ -1,0 +1,30 @@
+"""A cohort paper, and the reply to its reviewer: high blood pressure and death in smokers."""
+
+import bayesmiss as bm
+
+data = bm.datasets.load("nhefs_survival")
+formula = "Surv(months, death) ~ hbp + age + sex + exercise + cholesterol"
+labels = {
+    "months": "follow-up (months)",
+    "hbp": "high blood pressure",
+    "age": "age (years)",
+    "sex": "female sex",
+    "cholesterol": "cholesterol (mg/dL)",
+}
+
+gaps = bm.describe(data, formula, incomplete="all", labels=labels)
+print(gaps.table().to_string())
+
+per = {"age": 10, "cholesterol": 50}
+c = bm.compare(formula, data, incomplete="all", term="hbp", labels=labels, per=per)
+print(c)
+
+print(c.table("table-2.docx").to_string())
+c.plot("hbp").savefig("cohort-forest.png")
+
+curve = c.sensitivity("hbp", kind="shift")
+print(curve)
+curve.plot().savefig("cohort-curve.png")
+
+c.report("supplement.docx", primary="mi", sensitivity=curve)
+c.save("analysis.bayesmiss")
