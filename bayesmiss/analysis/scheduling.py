@@ -7,7 +7,7 @@ from typing import Any
 
 from bayesmiss.errors import BayesmissError, WorkerError
 from bayesmiss.fitting.estimating import run
-from bayesmiss.fitting.parallel import WORKER_KILLED, end_with, worker_count
+from bayesmiss.fitting.parallel import end_with, why_broken, worker_count
 from bayesmiss.fitting.task import Task
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.problem.findings import Findings
@@ -80,6 +80,6 @@ def awaited(task: Task, future: Any) -> Attempt:
 
     try:
         found: Attempt = future.result()[task.label]
-    except BrokenProcessPool:
-        return Estimate.failed(task.problem.names, WORKER_KILLED, Findings())
+    except BrokenProcessPool as error:
+        return Estimate.failed(task.problem.names, why_broken(error), Findings())
     return found

@@ -10,7 +10,6 @@ from bayesmiss.errors import WorkerError
 
 # Another process takes about five seconds to be ready, so it must save well over that.
 _SECONDS_WORTH_SHARING = 8.0
-WORKER_KILLED = "A worker process was killed, most likely for want of memory. Use fewer jobs=."
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -47,8 +46,20 @@ def results_of(
         pool = Parallel(workers, return_as="generator" if in_order else "generator_unordered")
     try:
         yield from pool(delayed(function)(item) for item in items[done:])
-    except BrokenProcessPool:
-        raise WorkerError(WORKER_KILLED) from None
+    except BrokenProcessPool as error:
+        raise WorkerError(why_broken(error)) from None
+
+
+def why_broken(error: BaseException) -> str:
+    """What to tell the user when the pool of workers stops."""
+    # joblib gives a cause when work or a result cannot be unpickled, and none when a worker dies.
+    if error.__cause__ is None:
+        return "A worker process was killed, most likely for want of memory. Use fewer jobs=."
+    last_line = str(error.__cause__).strip('"\n').splitlines()[-1]
+    return (
+        f"The work could not be passed between processes ({last_line}). Put your own functions "
+        "in a module that a new Python process can import, or use jobs=1."
+    )
 
 
 def end_with(parent: int) -> None:

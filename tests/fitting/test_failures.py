@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+from types import ModuleType
 
 import pytest
 
@@ -79,6 +80,23 @@ def test_a_killed_worker_leaves_the_finished_replicates(tmp_path):
 
     assert stopped.value.finished.estimates.replicate.nunique() >= 10
     assert len(list(tmp_path.glob("n*.json"))) >= 5
+
+
+@pytest.mark.slow
+def test_a_generator_that_workers_cannot_import_is_not_blamed_on_memory(monkeypatch):
+    def draw(n, rng):
+        return DATA.sample(n, random_state=rng)
+
+    module = ModuleType("only_in_this_process")
+    module.draw, draw.__module__, draw.__qualname__ = draw, module.__name__, "draw"
+    monkeypatch.setitem(sys.modules, module.__name__, module)
+    scenario = bm.Scenario(draw, "y ~ u", [0, 1], n=100)
+    study = {"methods": "complete_case", "replicates": 20}
+
+    with pytest.raises(bm.WorkerError, match=r"No module named 'only_in_this_process'.*jobs=1"):
+        bm.simulate(scenario, **study, jobs=2)
+
+    assert bm.simulate(scenario, **study, jobs=1).estimates.replicate.nunique() == 20
 
 
 @pytest.mark.slow
