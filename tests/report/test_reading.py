@@ -51,6 +51,21 @@ def test_the_first_sentence_gives_the_ratio_for_the_term_of_interest(c):
     )
 
 
+@pytest.mark.parametrize("full", [False, True])
+def test_few_degrees_of_freedom_are_shown_and_account_for_the_interval(full):
+    data = missing_covariate(200).dropna()
+    small, large = (
+        bm.fit("y ~ u", rows, method="complete_case", cov_type="model").summary(full=full)
+        for rows in (data.head(6), data)
+    )
+
+    (line,) = re.findall(r"^ *u  .*", small, re.MULTILINE)
+    _, error, low, high, _, df = numbers_in(line)
+    assert df == 4
+    assert (high - low) / (2 * error) == pytest.approx(2.776, rel=0.05)  # t's 97.5% point
+    assert re.search(r" df$", small, re.MULTILINE) and not re.search(r" df$", large, re.MULTILINE)
+
+
 def test_per_rescales_what_is_shown_and_nothing_else(c):
     (cell,) = c.table().filter(like="Pressure", axis=0)["Complete cases"]
 

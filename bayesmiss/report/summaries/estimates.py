@@ -37,6 +37,8 @@ MARKS = {
     "weakly identified": "?",
     "see warnings": "!",
 }
+# With fewer degrees of freedom, an interval is visibly wider than two standard errors each way.
+_FEW_DF = 10
 
 
 def marks_key(fits: Sequence[FitRecord]) -> str:
@@ -67,17 +69,16 @@ def fit_rows(
             if setting.is_prevalence
             else [setting.ratio_name, "SE of log"]
         )
-    rows, displays = (
-        [["", *names, "95% interval", "p"]],
-        [setting.display(t, ratios) for t in terms],
-    )
+    displays = [setting.display(term, ratios) for term in terms]
+    shows_df = fit.converged and (fit.df[list(terms)] < _FEW_DF).any()
+    rows = [["", *names, "95% interval", "p", "df"]]
     precisions = common_precisions([fit], displays)
     errors = [shown.per * fit.bse[shown.term] for shown in displays]
     for shown, precision, error, (_, reference) in zip(
         displays, precisions, errors, with_reference_rows(setting, terms), strict=True
     ):
         if reference is not None and not in_code:
-            rows.append([reference, f"{shown.null:g}", "", "reference", ""])
+            rows.append([reference, f"{shown.null:g}", "", "reference", "", ""])
         estimate, low, high = (rounded(v, precision, shown.unit) for v in shown_numbers(fit, shown))
         finest = min(error, precision) if shown.is_transformed else precision
         spread = rounded(error, finest, shown.gap_unit and shown.unit)
@@ -85,8 +86,9 @@ def fit_rows(
             spread += " (of log)"
         interval = f"{low} to {high}" if fit.converged else "-"
         p = "-" if shown.is_level else p_cell(fit.pvalues[shown.term])
-        rows.append([_code_label(shown) if in_code else shown.label, estimate, spread, interval, p])
-    return rows
+        label = _code_label(shown) if in_code else shown.label
+        rows.append([label, estimate, spread, interval, p, f"{fit.df[shown.term]:,.1f}"])
+    return rows if shows_df else [row[:-1] for row in rows]
 
 
 def _code_label(shown: Display) -> str:
