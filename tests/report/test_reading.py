@@ -66,6 +66,18 @@ def test_few_degrees_of_freedom_are_shown_and_account_for_the_interval(full):
     assert re.search(r" df$", small, re.MULTILINE) and not re.search(r" df$", large, re.MULTILINE)
 
 
+def test_rounding_error_does_not_move_a_mark_in_the_text_plot():
+    # A lone interval far from the null fills the plot, with its estimate between two cells.
+    data, drawn = missing_covariate(5000, family="binomial"), set()
+
+    for unit in range(1, 21):
+        rescaled = data.assign(u=data.u * unit)
+        c = bm.compare("y ~ u", rescaled, family="binomial", methods="complete_case")
+        drawn |= set(re.findall(r"-+o-+$", c.summary(), re.MULTILINE))
+
+    assert len(drawn) == 1
+
+
 def test_per_rescales_what_is_shown_and_nothing_else(c):
     (cell,) = c.table().filter(like="Pressure", axis=0)["Complete cases"]
 

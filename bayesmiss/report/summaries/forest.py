@@ -25,7 +25,10 @@ def drawn_intervals(fits: Sequence[FitRecord], shown: Display, width: int) -> tu
         low, high = min(low, 0), max(high, 0)
 
     def place(value: float) -> int:
-        return round(float(np.clip((value - low) / (high - low), 0, 1)) * (width - 1))
+        cell = float(np.clip((value - low) / (high - low), 0, 1)) * (width - 1)
+        # The middle of an interval that spans the plot can lie exactly between two cells.
+        # Rounding error, which varies with the processor, must not choose between them.
+        return round(round(cell, 6))
 
     lines = []
     for middle, first, last in points:
