@@ -21,7 +21,7 @@ from bayesmiss.fitting.running import run_estimator
 from bayesmiss.fitting.task import MethodSpec, Task
 from bayesmiss.numerics.rubin import Pooled
 from bayesmiss.numerics.satterthwaite import Satterthwaite
-from bayesmiss.problem.estimate import Estimate, Imputed, Nuisance
+from bayesmiss.problem.estimate import ArmDifferences, Estimate, Imputed, Nuisance
 from bayesmiss.problem.findings import Finding, Findings
 from bayesmiss.problem.problem import Roles
 from bayesmiss.problem.quantities import Quantities
@@ -120,27 +120,29 @@ class _Loader:
 
     def _fit(self, content: dict[str, Any]) -> Fit:
         setting, idata = self._setting(content["setting"]), None
+        findings = _findings(content["findings"])
         task = self._tasks.get(content["method"])
+        task = task and task.as_fitted(findings)
         if content["idata"] is not None:
             from bayesmiss.bayes.posterior.containers import from_arrays
 
-            fitted = task and (task.problem, task.options, content["assumption"] == "selection")
-            idata = from_arrays(content["idata"], None if setting.visits else fitted)
-        estimate = Estimate(
-            **content["estimate"],
-            names=setting.terms,
-            scales=setting.quantities.scales,
-            pooled=content["pooled"] and Pooled(**content["pooled"]),
-            satterthwaite=content["satterthwaite"] and Satterthwaite(**content["satterthwaite"]),
+            parts = task and (task.problem, task.options, content["assumption"] == "selection")
+            idata = from_arrays(content["idata"], None if setting.visits else parts)
+        estimate = replace(
+            _numbers(content, setting.quantities),
             nuisance=tuple(Nuisance(*row) for row in content["nuisance"]),
             imputed={name: Imputed(*column) for name, column in content["imputed"].items()},
-            findings=_findings(content["findings"]),
+            findings=findings,
             build_model=partial(_model, task, setting.call) if content["has_model"] else None,
             idata=idata,
         )
         if np.shape(estimate.cov) != (len(setting.terms),) * 2:
             raise ValueError("its parts do not match")
-        return Fit(content["method"], content["assumption"], setting, estimate)
+        differences = None
+        if saved := content["arm_differences"]:
+            quantities = Quantities(**saved["quantities"])
+            differences = ArmDifferences(quantities, _numbers(saved, quantities), saved["slopes"])
+        return Fit(content["method"], content["assumption"], setting, estimate, differences)
 
     def _setting(self, content: dict[str, Any]) -> Setting:
         specs = tuple(MethodSpec(*spec) for spec in content["methods"])
@@ -152,6 +154,7 @@ class _Loader:
             self._frame,
             content["by_default"],
             defaults,
+            content["primary"],
         )
         setting = Setting(
             **{name: content[name] for name in SETTING},
@@ -171,7 +174,7 @@ class _Loader:
         if self._frame is None:
             return setting
         self._tasks = self._tasks or {task.label: task for task in call.plan()}
-        columns = Columns.of(next(iter(self._tasks.values())).problem, call)
+        columns = Columns.of(next(iter(self._tasks.values())).whole, call)
         if columns.digest != setting.digest:
             raise DataError(
                 "These are not the data that the result was fitted to: the columns in use have "
@@ -186,6 +189,16 @@ def _model(task: Task | None, call: Call) -> Any:
     assert task is not None
     build = run_estimator(task).build_model
     return build and build()
+
+
+def _numbers(content: dict[str, Any], quantities: Quantities) -> Estimate:
+    return Estimate(
+        **content["estimate"],
+        names=quantities.names,
+        scales=quantities.scales,
+        pooled=content["pooled"] and Pooled(**content["pooled"]),
+        satterthwaite=content["satterthwaite"] and Satterthwaite(**content["satterthwaite"]),
+    )
 
 
 def _findings(content: dict[str, Any]) -> Findings:

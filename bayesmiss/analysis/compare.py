@@ -7,13 +7,15 @@ from functools import partial
 from typing import Any, Unpack
 
 from bayesmiss.analysis.comparison import Comparison
-from bayesmiss.analysis.fit import as_fit
+from bayesmiss.analysis.fit_result import as_fit
 from bayesmiss.analysis.scheduling import Attempt, attempted, awaited, elsewhere
 from bayesmiss.errors import (
+    BayesmissError,
     BayesmissWarning,
     NotIdentifiedError,
     SpecificationError,
     listing,
+    suggestion,
 )
 from bayesmiss.fitting.call import Call
 from bayesmiss.fitting.registry import methods_for
@@ -36,6 +38,7 @@ def compare(
     methods: Methods = None,
     family: str = "gaussian",
     term: str | None = None,
+    primary: str | None = None,
     **keywords: Unpack[Keywords],
 ) -> Comparison:
     """Fit a regression under several assumptions about why data are missing.
@@ -50,6 +53,9 @@ def compare(
         assumption that applies; ``"all"`` takes every method that applies but the naive ones.
         For a trial the default is ``mmrm`` and ``ipw``, and with ``reference`` the three
         strategies that impute from it.
+    primary
+        The label of the main analysis, whose estimate is the first sentence. By default it is
+        ``mi``, or in a trial ``mmrm``. A method that the default comparison lacks is added to it.
 
     Returns
     -------
@@ -57,28 +63,37 @@ def compare(
         A method that does not apply is in ``skipped`` with the reason, and one that fails is in
         ``fits`` with ``converged=False``. Neither stops the others.
     """
-    call = Call.of(
-        formula, data, specs_of(methods, keywords), {**keywords, "family": family, "term": term}
-    )
-    return compared(replace(call, by_default=methods is None and not has_visits(keywords)))
+    specs = specs_of(methods, keywords)
+    labels = [spec.label for spec in specs]
+    if primary is not None and primary not in labels:
+        if methods is not None:
+            raise SpecificationError(
+                f"primary= names {primary!r}, which is not among the methods. "
+                f"{suggestion(primary, labels)}"
+            )
+        specs.append(method(primary))
+    call = Call.of(formula, data, specs, {**keywords, "family": family, "term": term})
+    by_default = methods is None and not has_visits(keywords)
+    return compared(replace(call, by_default=by_default, primary=primary))
 
 
 def compared(call: Call) -> Comparison:
     with waiting("preparing the data", call.keywords.get("progress")):
         planned = call.plan()
     tasks = [replace(task, entry=spec) for task, spec in zip(planned, call.specs, strict=True)]
-    Setting.of(tasks[0].problem, call).require_known_words()
+    Setting.of(tasks[0].whole, call).require_known_words()
     if call.by_default:
         _require_a_taker(tasks, call.keywords)
     outcomes: dict[str, Attempt] = {}
-    wanted = [task for task in tasks if not call.by_default or task.method.recommended]
-    sure = [task for task in wanted if not (call.by_default and left_out(task))]
+    named = [task for task in tasks if not call.by_default or task.label == call.primary]
+    wanted = [task for task in tasks if task in named or task.method.recommended]
+    sure = [task for task in wanted if task in named or not left_out(task)]
     with progress_display(call.keywords.get("progress")) as notify, elsewhere(sure) as futures:
         attempt = partial(_attempt, notify=notify, futures=futures)
         # This process does its own share before it waits for the others'.
         found = {t.label: attempt(t) for t in sorted(sure, key=lambda t: t.label in futures)}
         for task in wanted:
-            if not call.by_default:
+            if task in named:
                 outcomes[task.label] = found[task.label]
                 continue
             outcomes |= _by_default(task, found.get(task.label), tasks, attempt)
@@ -95,8 +110,12 @@ def compared(call: Call) -> Comparison:
         if isinstance(outcome, Estimate)
     }
     for task in tasks:
-        task.problem.forget()
+        task.forget()
     skipped = {label: str(each) for label, each in outcomes.items() if label not in fits}
+    if call.primary in skipped:
+        raise SpecificationError(
+            f"primary= names {call.primary!r}, which does not apply. {skipped[call.primary]}"
+        )
     if not fits:
         reasons = " ".join(dict.fromkeys(skipped.values()))
         raise SpecificationError(f"None of the methods applies. {reasons}")
@@ -159,8 +178,8 @@ def _require_a_taker(tasks: Sequence[Task], keywords: Mapping[str, Any]) -> None
 
 def left_out(task: Task) -> str | None:
     try:
-        task.method.require_applicable(task.problem)
-    except SpecificationError as error:
+        task.require_applicable()
+    except BayesmissError as error:
         return str(error)
     return task.method.unsuited(task.problem, task.options) or task.too_costly
 

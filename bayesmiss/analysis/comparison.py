@@ -10,8 +10,7 @@ import pandas as pd
 
 from bayesmiss.analysis.agreement import COLUMNS, contrasts, with_resampled_influence
 from bayesmiss.analysis.derived import Contrasted, Weights, asking_for, tasks_for
-from bayesmiss.analysis.fit import as_fit
-from bayesmiss.analysis.fit_result import Fit
+from bayesmiss.analysis.fit_result import Fit, as_fit
 from bayesmiss.analysis.joint_tests import joint_tests
 from bayesmiss.analysis.printable import File, Labels, Per, Printable
 from bayesmiss.analysis.scheduling import attempted
@@ -56,8 +55,11 @@ class Comparison(ComparisonRecord, Printable):
         self, fits: dict[str, Fit], skipped: dict[str, str], tasks: Sequence[Task]
     ) -> None:
         super().__init__(fits, skipped)
+        by_label = {task.label: task for task in tasks}
         self._tasks = [
-            t for label, fit in fits.items() if fit.converged for t in tasks if t.label == label
+            by_label[label].as_fitted(fit.estimate.findings)
+            for label, fit in fits.items()
+            if fit.converged and label in by_label
         ]
         self._on_request: dict[str, Task | Fit] = {
             task.label: task
@@ -132,7 +134,7 @@ class Comparison(ComparisonRecord, Printable):
                 else:
                     skipped[task.label] = str(outcome)
         for task in tasks:
-            task.problem.forget()
+            task.forget()
         if not fits:
             raise SpecificationError(f"None of the methods applies. {skipped[tasks[0].label]}")
         return Comparison(fits, skipped, tasks)
@@ -163,6 +165,7 @@ class Comparison(ComparisonRecord, Printable):
         exponentiate: bool | None = None,
         *,
         term: str | None = None,
+        primary: str | None = None,
         full: bool = False,
         labels: Labels = None,
         per: Per = None,
@@ -170,10 +173,11 @@ class Comparison(ComparisonRecord, Printable):
         """The answer for one term, on one screen; or, if ``full``, every term, note and warning.
 
         Ratios are shown as ratios unless ``exponentiate`` is False. ``margin`` and ``bootstrap``
-        are those of :meth:`agreement`.
+        are those of :meth:`agreement`. ``primary`` is the label of the main analysis.
         """
         answer = Answer.of(
             self.worded(labels, per),
+            primary=primary,
             term=term,
             exponentiate=exponentiate,
             margin=margin,

@@ -92,9 +92,9 @@ def describe(data: Any, formula: str | None = None, **keywords: Unpack[AllKeywor
     except DataError:
         if "incomplete" in call.keywords:
             raise
-        # A fit would ask which columns are incomplete; a description can show them all.
+        # A fit would ask before it dropped so many rows; a description counts them.
         tasks = (call := replace(call, keywords={**call.keywords, "incomplete": "all"})).plan()
-    problem = tasks[0].problem
+    problem = tasks[0].whole
     setting = Setting.of(problem, call)
     methods = pd.DataFrame(
         map(_applies, tasks), columns=["method", "assumption", "applies", "reason"]
@@ -134,8 +134,8 @@ def _usable(frame: pd.DataFrame) -> Table:
 def _applies(task: Task) -> tuple[str, str, bool, str]:
     entry = task.method
     try:
-        entry.require_applicable(task.problem)
-    except SpecificationError as error:
+        task.require_applicable()
+    except (DataError, SpecificationError) as error:
         return task.label, entry.assumption, False, str(error)
     return task.label, entry.assumption, True, entry.unsuited(task.problem, task.options) or ""
 

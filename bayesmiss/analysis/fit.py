@@ -3,12 +3,11 @@
 import warnings
 from typing import Any, Unpack
 
-from bayesmiss.analysis.fit_result import Fit
+from bayesmiss.analysis.fit_result import Fit, as_fit
 from bayesmiss.errors import BayesmissWarning
 from bayesmiss.fitting.call import Call
 from bayesmiss.fitting.estimating import run
-from bayesmiss.fitting.task import MethodSpec, Task
-from bayesmiss.problem.estimate import Estimate
+from bayesmiss.fitting.task import MethodSpec
 from bayesmiss.problem.keywords import Keywords, explains_keywords
 from bayesmiss.progress import progress_display, waiting
 from bayesmiss.records.setting import Setting
@@ -58,14 +57,10 @@ def fit(
     call = Call.of(formula, data, [spec], {**keywords, "family": family, "term": term})
     with waiting("preparing the data", keywords.get("progress")):
         (task,) = call.plan()
-    Setting.of(task.problem, call).require_known_words()
+    Setting.of(task.whole, call).require_known_words()
     with progress_display(keywords.get("progress")) as notify:
         result = as_fit(task, call, run(task, notify))
-    task.problem.forget()
+    task.forget()
     for sentence in result.warnings:
         warnings.warn(sentence, BayesmissWarning, stacklevel=2)
     return result
-
-
-def as_fit(task: Task, call: Call, estimate: Estimate) -> Fit:
-    return Fit(task.label, task.assumption, Setting.of(task.problem, call), estimate)

@@ -12,8 +12,12 @@ from bayesmiss.analysis.derived import Contrasted, Weights, asking_for, tasks_fo
 from bayesmiss.analysis.joint_tests import joint_test
 from bayesmiss.analysis.printable import File, Labels, Per, Printable
 from bayesmiss.errors import BayesmissWarning, SpecificationError
+from bayesmiss.fitting.arm_differences import arm_differences
+from bayesmiss.fitting.call import Call
 from bayesmiss.fitting.estimating import run
+from bayesmiss.fitting.task import Task
 from bayesmiss.problem.estimands import marginal
+from bayesmiss.problem.estimate import Estimate
 from bayesmiss.progress import progress_display
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.setting import Setting
@@ -41,7 +45,8 @@ class Fit(FitRecord, Printable):
     weakly_identified : bool
         Whether a check found that the data barely determine the estimates.
     set_aside : bool
-        Whether the data reject what the method assumes. A comparison's verdict then leaves it out.
+        Whether the data reject an assumption or a working model that the method rests on. A
+        comparison's verdict then leaves it out.
     warnings, notes : list of str
         What needs care; and the models used, with what they imply.
     diagnostics : dict
@@ -94,8 +99,8 @@ class Fit(FitRecord, Printable):
         (task,) = tasks_for(call, [self.method])
         with progress_display(call.keywords.get("progress")) as notify:
             estimate = run(task, notify)
-        result = Fit(task.label, task.assumption, Setting.of(task.problem, call), estimate)
-        task.problem.forget()
+        result = as_fit(task, call, estimate)
+        task.forget()
         for sentence in result.warnings:
             warnings.warn(sentence, BayesmissWarning, stacklevel=2)
         return result
@@ -172,3 +177,8 @@ class Fit(FitRecord, Printable):
         from bayesmiss.report.plots.imputed import imputed_plot
 
         return imputed_plot(self.diagnostics)
+
+
+def as_fit(task: Task, call: Call, estimate: Estimate) -> Fit:
+    differences = arm_differences(task.whole, estimate)
+    return Fit(task.label, task.assumption, Setting.of(task.whole, call), estimate, differences)

@@ -27,7 +27,7 @@ def elsewhere(tasks: Sequence[Task]) -> Iterator[dict[str, Any]]:
 
     A future's result has, by label, an estimate or the error that refused it.
     """
-    jobs = tasks[0].options.jobs if tasks and not tasks[0].problem.seen.all() else 1
+    jobs = tasks[0].options.jobs if tasks and not tasks[0].whole.seen.all() else 1
     groups: dict[str, list[Task]] = {}
     for task in tasks:
         # Methods of one home share their set-up. The bootstrap has workers of its own.

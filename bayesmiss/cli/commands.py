@@ -156,22 +156,23 @@ def compare(
     test
         A column whose terms to test jointly. Repeat it for several.
     primary
-        The report's main analysis.
+        The main analysis; by default mi, or in a trial mmrm.
     sensitivity
         A term whose sensitivity curve the report should show.
     """
     margins = pairs("margin", margin)
     showing.check(file)
-    if (primary or sensitivity) and not showing.output:
-        raise bm.SpecificationError("--primary and --sensitivity are for the report. Add --output.")
+    if sensitivity and not showing.output:
+        raise bm.SpecificationError("--sensitivity is for the report. Add --output.")
     result = bm.compare(
         formula,
         reading.read(file, formula, *keywords.mentions),
         methods=method,
         term=term,
+        primary=primary,
         **keywords.as_keywords(),
     )
-    showing.show(result, {"primary": primary, "sensitivity": sensitivity}, margin=margins)
+    showing.show(result, {"sensitivity": sensitivity}, margin=margins)
     showing.show_tests(result, test)
 
 

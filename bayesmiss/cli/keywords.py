@@ -16,9 +16,10 @@ class _Values:
     def as_keywords(self) -> dict[str, Any]:
         """The flags that were given, as Python takes them."""
         given = {name: value for name, value in vars(self).items() if value is not None}
-        column, is_pair, level = given.get("reference", "").partition("=")
-        if is_pair and "subject" in given:
-            given["reference"] = {column.strip(): level.strip()}
+        for name in ("reference", "arm"):
+            column, is_pair, level = given.get(name, "").partition("=")
+            if is_pair and "subject" in given:
+                given[name] = {column.strip(): level.strip()}
         return given | {name: read(given[name]) for name, read in _READERS.items() if name in given}
 
     @property

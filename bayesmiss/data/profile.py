@@ -29,10 +29,15 @@ class Profile:
         table: Table,
         others: Mapping[str, Array] | None = None,
         categories: Collection[str] = (),
+        incomplete: Collection[str] | None = None,
     ) -> "Profile":
-        """``others`` has the gaps of every column, if some are not in the table."""
+        """``others`` has the gaps of every column, if some are not in the table.
+
+        ``incomplete`` are the columns that make a row incomplete, if not all of them do.
+        """
         gaps = others or {name: np.isnan(column.values) for name, column in table.items()}
-        n, names = len(next(iter(gaps.values()))), [name for name in gaps if gaps[name].any()]
+        n = len(next(iter(gaps.values())))
+        names = [name for name in (gaps if incomplete is None else incomplete) if gaps[name].any()]
         counts = pd.DataFrame(
             {"column": list(gaps), "missing": [int(g.sum()) for g in gaps.values()]}
         )
@@ -52,6 +57,13 @@ class Profile:
             _contrast(table, matrix.any(axis=1)),
             group_summaries(table, matrix.any(axis=1), categories),
         )
+
+    @property
+    def incomplete(self) -> list[str]:
+        """The columns of the patterns, from the most often missing down."""
+        in_patterns = {name for pattern in self.patterns["missing"] for name in pattern}
+        ranked = self.counts.sort_values("missing", ascending=False, kind="stable")
+        return [name for name in ranked["column"] if name in in_patterns]
 
 
 def group_summaries(table: Table, incomplete: Array, categories: Collection[str]) -> pd.DataFrame:

@@ -1,7 +1,8 @@
 """Which columns count as incomplete, and which rows are therefore used."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeGuard
 
 import numpy as np
 
@@ -21,34 +22,21 @@ class RowChoice:
 
 
 def choose_rows(
-    gaps: Mapping[str, Array],
-    candidates: Sequence[str],
-    incomplete: Sequence[str] | None,
-    modelled: Collection[str] = (),
+    gaps: Mapping[str, Array], candidates: Sequence[str], incomplete: Sequence[str] | None
 ) -> RowChoice:
-    """Keep the rows whose only gaps are in the incomplete columns.
+    """Keep the rows whose only missing values are in the incomplete columns.
 
     Parameters
     ----------
     gaps
-        For each column in use, where it is missing.
+        For each column that every method needs, where it is missing.
     candidates
         The columns that may be treated as incomplete.
     incomplete
-        The user's choice: names, ``["all"]``, or None for the column with the most gaps and any
-        that are missing in the same rows.
-    modelled
-        The outcome's items, and columns for which the user wrote a covariate model. Where the
-        default would drop too many rows, these count as named.
+        The user's choice of them. With None or ``["all"]`` they all are.
     """
-    if incomplete is None:
-        worst = max((gaps[name] for name in candidates), key=np.sum)
-        chosen = [name for name in candidates if np.array_equal(gaps[name], worst)]
-        if _too_few(_kept(gaps, chosen)):
-            chosen = [name for name in candidates if name in chosen or name in modelled]
-    elif list(incomplete) == ["all"]:
-        chosen = list(candidates)
-    else:
+    chosen = list(candidates)
+    if names_columns(incomplete):
         for name in incomplete:
             if name not in candidates:
                 raise SpecificationError(
@@ -56,35 +44,27 @@ def choose_rows(
                     f"formula (instruments apart). {suggestion(name, candidates)}"
                 )
         chosen = [name for name in candidates if name in incomplete]
-    kept = _kept(gaps, chosen)
+    kept = ~np.any([gap & (name not in chosen) for name, gap in gaps.items()], axis=0)
     counts = {
         name: int(gap.sum()) for name, gap in gaps.items() if name not in chosen and gap.any()
     }
     if not kept.any():
         raise DataError(f"No row is left: each has a gap in {quoted(counts)}. Use fewer columns.")
-    if incomplete is None and _too_few(kept):
-        name = max(chosen, key=lambda name: gaps[name].sum())
-        if not gaps[name].any():
-            raise DataError(
-                f"The formula's columns are complete, but gaps in {describe_gaps(counts)} would "
-                f"drop {(~kept).sum()} of {len(kept)} rows. Leave those columns out, or pass "
-                "incomplete='all' to accept the loss."
-            )
+    if incomplete is None and drops_too_many(kept):
         raise DataError(
-            f"Treating '{name}' as the incomplete column would drop {(~kept).sum()} of "
-            f"{len(kept)} rows ({1 - kept.mean():.0%}) for gaps in {describe_gaps(counts)}. "
-            f"Pass incomplete='{name}' to accept that, or incomplete='all' to treat every "
-            "covariate or outcome with gaps as incomplete (a gap in an instrument always "
-            "costs its row)."
+            f"Missing values in {describe_gaps(counts)}, which cannot be imputed, would drop "
+            f"{(~kept).sum():,} of {len(kept):,} rows ({1 - kept.mean():.0%}). Fill them in, or "
+            "pass incomplete='all' to accept the loss."
         )
     return RowChoice(tuple(name for name in chosen if gaps[name][kept].any()), kept, counts)
 
 
-def _kept(gaps: Mapping[str, Array], incomplete: Collection[str]) -> Array:
-    return ~np.any([gap & (name not in incomplete) for name, gap in gaps.items()], axis=0)
+def names_columns(incomplete: Sequence[str] | None) -> TypeGuard[Sequence[str]]:
+    """Whether ``incomplete=`` says that only some columns may have missing values."""
+    return incomplete is not None and list(incomplete) != ["all"]
 
 
-def _too_few(kept: Array) -> bool:
+def drops_too_many(kept: Array) -> bool:
     return bool((~kept).sum() > MAX_SHARE_DROPPED * len(kept))
 
 

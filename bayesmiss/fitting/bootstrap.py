@@ -35,7 +35,7 @@ def resample(tasks: Sequence[Task], count: int, notify: Notify) -> Array:
 def with_bootstrap_errors(task: Task, estimate: Estimate) -> Estimate:
     """The estimate with the resamples' covariance, and normal intervals."""
     count, findings = task.options.bootstrap, estimate.findings
-    draws = resample([task], count, task.options.notify)[:, 0]
+    draws = resample([replace(task, whole=task.problem)], count, task.options.notify)[:, 0]
     draws = draws[np.isfinite(draws).all(axis=1)]
     failures = count - len(draws)
     findings.diagnostics["bootstrap"] = {"resamples": count, "failures": failures}
@@ -55,13 +55,17 @@ def with_bootstrap_errors(task: Task, estimate: Estimate) -> Estimate:
 
 def _refit(tasks: Sequence[Task], stream: np.random.SeedSequence) -> Array:
     rng = np.random.default_rng(stream)
-    rows, sampling = tasks[0].problem.sampling.resample(rng)
+    rows, sampling = tasks[0].whole.sampling.resample(rng)
     seed = int(rng.integers(2**31))
     estimates = np.full((len(tasks), len(tasks[0].problem.names)), np.nan)
     for k, task in enumerate(tasks):
         # A resample can lose a rare level or become separated; that is a failure to count.
         with suppress(BayesmissError):
-            problem, options = task.problem.take(rows, sampling), replace(task.options, seed=seed)
+            kept = task.kept
+            drawn = np.flatnonzero(kept[rows])
+            own_rows = (np.cumsum(kept) - 1)[rows[drawn]]
+            problem = task.problem.take(own_rows, sampling.take(drawn))
+            options = replace(task.options, seed=seed)
             refit = run_estimator(replace(task, problem=problem, options=options))
             estimates[k] = reported_values(problem, refit)
     return estimates

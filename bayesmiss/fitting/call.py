@@ -32,6 +32,7 @@ class Call:
     data: Any  # None once the result has been saved, or sent to another process
     by_default: bool = False  # whether the methods were left to compare()
     defaults: Defaults = TODAY
+    primary: str | None = None  # the label of a comparison's main analysis, if the user named it
 
     @classmethod
     def of(

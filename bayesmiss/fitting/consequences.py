@@ -1,4 +1,4 @@
-"""A failed check is a warning only if it moves the answer. Then it says what to paste."""
+"""A rejected working model that moves the answer is replaced, unless it is the user's own."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,11 +13,59 @@ from bayesmiss.fitting.running import run_estimator
 from bayesmiss.fitting.task import Task
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.problem.findings import FailedCheck, Findings
-from bayesmiss.problem.options import Options
+from bayesmiss.problem.options import OPTION_FIELDS, Options
 from bayesmiss.working.default_families import default_family
 from bayesmiss.working.enrichment import formula_text, right_hand_side, written
 
 _MATTERS = 0.25  # standard errors
+_MOST_REPLACEMENTS = 3
+
+
+def with_richer_defaults(task: Task, estimate: Estimate) -> tuple[Task, Estimate]:
+    """The fit again, if the data reject a default working model and a richer one moves it."""
+    said: list[str] = []
+    replaced: dict[str, Any] = {}
+    stated = task.options
+    for _ in range(_MOST_REPLACEMENTS):
+        checks = [c for c in estimate.findings.failed_checks if _is_default(c, stated) and c.terms]
+        keywords = _richer_models(task, checks) if estimate.converged else {}
+        if not keywords or (moves := _moves(task, estimate, keywords)) is None:
+            break
+        if moves.max() < _MATTERS:
+            break
+        richer = _refitted(task, keywords)
+        if not richer.converged:
+            break
+        said.append(
+            f"{_rejections(checks)} So the default gained {_added(checks)}, which moved "
+            f"'{estimate.names[moves.argmax()]}' by {moves.max():.1f} standard errors."
+        )
+        replaced |= keywords
+        task = task.with_keywords(keywords)
+        estimate = richer
+    for sentence in said:
+        estimate.findings.note("misfit", sentence)
+    if replaced:
+        estimate.findings.diagnostics["replaced_models"] = replaced
+    return task, estimate
+
+
+def _is_default(check: FailedCheck, options: Options) -> bool:
+    """A mechanism is what its method assumes, so a richer one would be another method."""
+    if check.of_assumption or check.keyword == "mechanism":
+        return False
+    given = getattr(options, check.keyword)
+    if isinstance(given, tuple):
+        return all(check.model.column not in formula.response.columns for formula in given)
+    return given is None
+
+
+def _rejections(checks: Sequence[FailedCheck]) -> str:
+    return " ".join(f"{check.sentence}." for check in checks)
+
+
+def _added(checks: Sequence[FailedCheck]) -> str:
+    return ", ".join(dict.fromkeys(term for check in checks for term in check.terms))
 
 
 def weigh_checks(task: Task, estimate: Estimate, findings: Findings) -> None:
@@ -43,9 +91,9 @@ def weigh_checks(task: Task, estimate: Estimate, findings: Findings) -> None:
 
 def _weigh_models(task: Task, estimate: Estimate, findings: Findings) -> None:
     checks = findings.failed_checks
-    said = " ".join(f"{check.sentence}." for check in checks)
+    said = _rejections(checks)
     keywords = _richer_models(task, checks)
-    added = ", ".join(dict.fromkeys(term for check in checks for term in check.terms))
+    added = _added(checks)
     moves = _moves(task, estimate, keywords) if keywords and estimate.converged else None
     if moves is not None:
         terms = estimate.names
@@ -76,20 +124,26 @@ def _weigh_models(task: Task, estimate: Estimate, findings: Findings) -> None:
 
 def _moves(task: Task, estimate: Estimate, keywords: dict[str, Any]) -> Any:
     """How many standard errors each coefficient moves under these keywords; None if that fails."""
-    before = estimate
     try:
+        before = estimate
         if task.method.at_maximum:
             # Two maxima cost less than one more posterior, and have no sampling noise.
             task = replace(task, method=BUILT_IN[task.method.at_maximum])
             before = run_estimator(task)
-        parsed = Options.parse(keywords)
-        options = replace(task.options, **{name: getattr(parsed, name) for name in keywords})
-        after = run_estimator(replace(task, options=options))
+        after = _refitted(task, keywords)
     except BayesmissError:
         return None
     if not (before.converged and after.converged):
         return None
     return np.abs(after.params - before.params) / estimate.std_errors
+
+
+def _refitted(task: Task, keywords: dict[str, Any]) -> Estimate:
+    """Made once, whether it is to be measured against or to be kept."""
+    richer = task.with_keywords(keywords)
+    key = "richer", task.label, task.method.name, richer.options.key(*OPTION_FIELDS)
+    found = task.problem.shared(key, Findings(), lambda _: run_estimator(richer))
+    return replace(found, findings=found.findings.copy())
 
 
 def _richer_models(task: Task, checks: Sequence[FailedCheck]) -> dict[str, Any]:

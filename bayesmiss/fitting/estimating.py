@@ -3,9 +3,10 @@
 from dataclasses import replace
 
 from bayesmiss.fitting.bootstrap import with_bootstrap_errors
-from bayesmiss.fitting.consequences import weigh_checks
+from bayesmiss.fitting.consequences import weigh_checks, with_richer_defaults
 from bayesmiss.fitting.hazards import check_hazards
 from bayesmiss.fitting.information import count_information
+from bayesmiss.fitting.method_rows import on_every_row
 from bayesmiss.fitting.partners import check_against_partner
 from bayesmiss.fitting.reported import reported
 from bayesmiss.fitting.running import one_thread, run_estimator
@@ -24,13 +25,15 @@ def run(task: Task, notify: Notify) -> Estimate:
         notify(f"{task.label}: {stage}", done)
 
     task = replace(task, options=replace(task.options, notify=labelled))
-    return estimate_of(task)
+    return on_every_row(task, estimate_of(task))
 
 
 def estimate_of(task: Task) -> Estimate:
     """The method's estimate, with the errors that were asked for and every check."""
-    problem, raw = task.problem, run_estimator(task)
+    raw = run_estimator(task)
     with one_thread():
+        task, raw = with_richer_defaults(task, raw)
+        problem = task.problem
         errors = chosen_errors(task, raw)
         resamples = errors == "bootstrap" and raw.converged
         errors = "model" if errors == "bootstrap" else errors

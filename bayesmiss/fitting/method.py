@@ -86,6 +86,7 @@ class Method:
     for_visits: "Method | None" = None  # what goes by this name when those are given
     serves: Callable[[Family], bool] = is_canonical_law  # which families of outcome
     several_incomplete: bool = False
+    reads_incomplete_rows: bool = True
     sampled: bool = False
     weights: bool = True  # and clusters
     offset: bool = True
@@ -117,6 +118,22 @@ class Method:
     @property
     def uses_auxiliaries(self) -> bool:
         return self.assumption == "mar" or bool({"propensity_model", "mechanism"} & {*self.options})
+
+    @property
+    def takes_any_pattern(self) -> bool:
+        """Whether it gains nothing from leaving out rows so that one column alone is incomplete."""
+        return self.models_gaps or not self.reads_incomplete_rows
+
+    @property
+    def complete_roles(self) -> tuple[str, ...]:
+        """The roles that it rests on, whose columns must be observed in each of its rows."""
+        if self.function is not None:
+            return "instrument", "surrogate", "exclusion", "auxiliary"
+        if self.assumption == "selection":
+            return ("instrument", "surrogate", "exclusion") if self.models_gaps else ("exclusion",)
+        if self.takes_surrogate:
+            return "instrument", "surrogate"
+        return (self.needs,) if self.needs else ()
 
     @property
     def families(self) -> list[str]:
@@ -183,8 +200,8 @@ class Method:
         if problem.has_several_incomplete and not self.several_incomplete:
             raise SpecificationError(
                 f"This method takes one incomplete column, and here {quoted(problem.incomplete)} "
-                "have gaps. It applies if incomplete= names only one of them (which drops the rows "
-                "that lack another), or if the formula keeps only one."
+                "have missing values. It applies if incomplete= names only one of them, which "
+                "drops the rows that lack another."
             )
 
     def _require_trial(self, problem: Problem) -> None:

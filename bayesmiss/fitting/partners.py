@@ -57,6 +57,7 @@ def check_against_partner(task: Task, estimate: Estimate, findings: Findings) ->
             f"such model, and puts '{own.names[j]}' at {significant(partner.params[j], 3)}, not "
             f"{significant(own.params[j], 3)} ({p_text(p)}). Likely cause: {causes}.",
             remedy=f"Rely on {name}.",
+            severity="rejected",
         )
 
 

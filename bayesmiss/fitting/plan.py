@@ -7,11 +7,12 @@ from typing import Any
 import pandas as pd
 
 from bayesmiss.data.table import as_frame
-from bayesmiss.errors import SpecificationError
+from bayesmiss.errors import DataError, SpecificationError
 from bayesmiss.families.cox import COX
 from bayesmiss.families.family import Family
 from bayesmiss.fitting.defaults import KEYWORDS_ADDED_SINCE, TODAY, Defaults
 from bayesmiss.fitting.method import Method
+from bayesmiss.fitting.method_rows import own_problem
 from bayesmiss.fitting.registry import lookup
 from bayesmiss.fitting.takers import given_keywords, is_option, require_used
 from bayesmiss.fitting.task import MethodSpec, Task
@@ -39,7 +40,7 @@ def plan(
     keywords: Mapping[str, Any],
     defaults: Defaults = TODAY,
 ) -> list[Task]:
-    """Check everything that is common to the methods, and give them all the same rows."""
+    """Check everything that is common to the methods, and give each its rows."""
     entries = [lookup(spec.name) for spec in specs]
     keywords = given_keywords(keywords, entries)
     require_used(keywords, entries)
@@ -74,6 +75,7 @@ def plan(
             frame,
             subject=parsed("subject", keywords),
             visit=parsed("visit", keywords),
+            arm=parsed("arm", ours),
             family=family,
             event=parsed("event", keywords),
             estimand=parsed("estimand", keywords) or Estimand(),
@@ -82,10 +84,6 @@ def plan(
         )
         return _tasks(problem, specs, keywords, roles, options)
 
-    # A registered method has never been handed an auxiliary with gaps.
-    keeps_gaps = not any(entry.function for entry in entries) and (
-        parsed("auxiliary_gaps", defaults.keywords | keywords) == "keep"
-    )
     problem = make_problem(
         formula,
         frame,
@@ -98,7 +96,7 @@ def plan(
         survey=survey,
         roles=roles,
         options=options,
-        keep_auxiliary_gaps=keeps_gaps,
+        keep_auxiliary_gaps=parsed("auxiliary_gaps", defaults.keywords | keywords) == "keep",
         imputes=not all(entry.needs_complete_rows for entry in entries),
     )
     return _tasks(problem, specs, keywords, roles, options)
@@ -111,16 +109,25 @@ def _tasks(
     roles: Sequence[Roles],
     options: Sequence[Options],
 ) -> list[Task]:
-    entries = [lookup(spec.name) for spec in specs]
-    if problem.trial is not None or not problem.seen.all():
-        entries = [entry.variant(problem) for entry in entries]
-        require_used(keywords, entries, here=True)
-        for spec, entry in zip(specs, entries, strict=True):
-            require_used(given_keywords(spec.keywords, [entry]), [entry], here=True)
-    return [
-        Task(entry, spec.label, problem if own == roles[0] else replace(problem, roles=own), each)
-        for spec, entry, own, each in zip(specs, entries, roles, options, strict=True)
+    accepts_loss = "incomplete" in keywords
+    tasks = [
+        _task(spec, problem if own == roles[0] else replace(problem, roles=own), each, accepts_loss)
+        for spec, own, each in zip(specs, roles, options, strict=True)
     ]
+    if problem.trial is not None or not problem.seen.all():
+        require_used(keywords, [task.method for task in tasks], here=True)
+        for spec, task in zip(specs, tasks, strict=True):
+            require_used(given_keywords(spec.keywords, [task.method]), [task.method], here=True)
+    return [replace(tasks[0], whole=tasks[0].problem)] if len(tasks) == 1 else tasks
+
+
+def _task(spec: MethodSpec, whole: Problem, options: Options, accepts_loss: bool) -> Task:
+    entry = lookup(spec.name)
+    try:
+        problem = own_problem(whole, entry, options, accepts_loss=accepts_loss)
+    except DataError as error:
+        return Task(entry.variant(whole), spec.label, whole, options, whole, refusal=str(error))
+    return Task(entry.variant(problem), spec.label, problem, options, whole)
 
 
 def with_implied_family(formula: str, keywords: Mapping[str, Any]) -> dict[str, Any]:
@@ -180,6 +187,9 @@ def _options(
         theirs &= {name for other in entries if other.function for name in other.options}
         theirs -= set(spec.keywords)
     own = defaults.keywords | {name: value for name, value in given.items() if name not in theirs}
+    arm = parsed("arm", own)
+    if arm and None not in arm.values() and own.get("strategy") not in (None, "mar"):
+        own.setdefault("reference", arm)
     options = Options.parse(
         {
             name: quote_names(own[name], frame.columns) if KEYWORDS[name].is_formula else own[name]

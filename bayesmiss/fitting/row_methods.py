@@ -107,6 +107,7 @@ ROW_METHODS = {
             ("dispersion",),
             several_incomplete=True,
             recommended=True,
+            reads_incomplete_rows=False,
             title="Complete cases",
             prose="complete-case analysis",
             source="Little and Rubin, 2019",

@@ -31,7 +31,7 @@ def run_estimator(task: Task) -> Estimate:
     """The method's estimate with its own covariance; the ordinary GLM if nothing is missing."""
     if task.problem.seen.all() and task.problem.trial is None and not task.method.is_for_visits:
         return complete_case(task.problem, task.options)
-    task.method.require_applicable(task.problem)
+    task.require_applicable()
     task.options.notify("setting up")
     with one_thread():
         run = partial(task.method.run, task.problem, task.options)

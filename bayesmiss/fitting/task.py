@@ -1,14 +1,18 @@
 """A method as it was asked for, and as it is ready to run."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
-from bayesmiss.errors import SpecificationError
+import numpy as np
+
+from bayesmiss.errors import DataError, SpecificationError
 from bayesmiss.fitting.defaults import KEYWORDS_ADDED_SINCE
 from bayesmiss.fitting.method import Method
 from bayesmiss.fitting.registry import lookup
 from bayesmiss.fitting.takers import given_keywords, is_shared, require_used
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.keywords import Keywords
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
@@ -52,9 +56,36 @@ class Task:
 
     method: Method
     label: str
-    problem: Problem
+    problem: Problem  # on the rows that this method can use
     options: Options
+    whole: Problem  # on those of the call, which results are laid out by
     entry: MethodSpec | None = None  # its own, if it is one of a comparison's methods
+    refusal: str | None = None  # why it can have no rows of its own, if so
+
+    @property
+    def kept(self) -> Array:
+        """Which of the call's rows are this method's."""
+        return np.isin(self.whole.positions, self.problem.positions)
+
+    def require_applicable(self) -> None:
+        self.method.require_applicable(self.problem)
+        if self.refusal is not None:
+            raise DataError(self.refusal)
+
+    def with_keywords(self, keywords: Mapping[str, Any]) -> "Task":
+        """The same fit with some other working models."""
+        parsed = Options.parse(keywords)
+        changes = {name: getattr(parsed, name) for name in keywords}
+        return replace(self, options=replace(self.options, **changes))
+
+    def as_fitted(self, findings: Findings) -> "Task":
+        """With any working models that took the place of rejected defaults."""
+        return self.with_keywords(findings.diagnostics.get("replaced_models", {}))
+
+    def forget(self) -> None:
+        """Free the memory that shared work holds."""
+        self.problem.forget()
+        self.whole.forget()
 
     @property
     def too_costly(self) -> str | None:

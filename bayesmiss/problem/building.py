@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from bayesmiss.data.limits import MAX_LEVELS
-from bayesmiss.data.rows import choose_rows
+from bayesmiss.data.rows import choose_rows, names_columns
 from bayesmiss.data.suspect_rows import skip_patterns
-from bayesmiss.data.table import Column, as_frame, find_gaps, make_table
+from bayesmiss.data.table import Column, Table, as_frame, find_gaps, make_table
 from bayesmiss.errors import DataError, SpecificationError, quoted
 from bayesmiss.families.family import Family
 from bayesmiss.formulas.design import Design
@@ -60,8 +60,8 @@ def make_problem(
 ) -> Problem:
     """Check the input and decide the rows.
 
-    ``roles`` and ``options`` have an entry for each method. The columns of all of them count in
-    choosing rows, so that every method gets the same ones. ``imputes`` says that some method can
+    ``roles`` and ``options`` have an entry for each method. The problem holds the columns of all
+    of them, and every row that one of them could use. ``imputes`` says that some method can
     do without complete rows.
     """
     frame = as_frame(data)
@@ -84,20 +84,21 @@ def make_problem(
     inside, n_undecided = survey.in_subpopulation(frame)
     positions = np.flatnonzero(inside & (weights != 0))
     gaps = {name: find_gaps(frame, name)[positions] for name in unique([*in_use, *about_rows])}
-    candidates = [name for name in parsed.columns if name not in (*with_role, *about_rows)]
     if parsed.times:
         require_known_times(parsed, gaps)
-    modelled = [model.label for each in options for model in each.covariate_model]
-    modelled += parsed.response.columns if len(parsed.response.columns) > 1 else ()
-    spared = {name for each in roles for name in each.auxiliary} if keep_auxiliary_gaps else set()
-    spared -= {name for each in roles for name in each.columns if name not in each.auxiliary}
-    spared -= {
-        *exposure,
-        *about_rows,
-        *(name for each in options for name in each.complete_columns),
-    }
-    costly = {name: gap for name, gap in gaps.items() if name not in spared}
-    rows = choose_rows(costly, candidates, incomplete, modelled)
+    candidates = [name for name in parsed.columns if name not in about_rows]
+    needed = {*parsed.columns, *exposure, *about_rows}
+    auxiliaries = {name for each in roles for name in each.auxiliary}
+    if not keep_auxiliary_gaps:
+        needed |= auxiliaries
+    if names_columns(incomplete):
+        # The user has said which columns may be missing, so the others cost their rows.
+        candidates = [name for name in candidates if name not in with_role]
+        needed |= {name for each in roles for name in each.columns if name not in each.auxiliary}
+        needed |= {name for each in options for name in each.complete_columns}
+        needed |= set(also) - auxiliaries
+    costly = {name: gap for name, gap in gaps.items() if name in needed}
+    rows = choose_rows(costly, candidates, incomplete)
     if not_at_random is not None and not_at_random not in (*rows.incomplete, parsed.label):
         raise SpecificationError(
             f"not_at_random= names '{not_at_random}', which is not among the incomplete columns "
@@ -149,7 +150,8 @@ def make_problem(
         exposure=tuple(predicting),
         cumhaz=cumhaz,
         singled_out=not_at_random
-        or next((n for n in incomplete or () if n in rows.incomplete), None),
+        or next((n for n in incomplete or () if n in rows.incomplete), None)
+        or _most_often_missing(table, parsed, rows.incomplete, with_role),
         event=coding,
     )
 
@@ -173,6 +175,18 @@ def make_problem(
         outcome = Regression.without_complete_rows(label, table[label].values, family, design)
         return replace(make(outcome), no_complete_fit=str(error))
     return problem
+
+
+def _most_often_missing(
+    table: Table, parsed: ModelFormula, incomplete: Sequence[str], with_role: Sequence[str]
+) -> str | None:
+    """An item counts as the outcome that it is part of, and an instrument comes last."""
+
+    def rank(name: str) -> tuple[bool, int]:
+        own = name if name in parsed.predictors.columns else parsed.label
+        return name not in with_role, int(np.isnan(table[own].values).sum())
+
+    return max(incomplete, key=rank, default=None)
 
 
 def _with_complete_case_fit(problem: Problem) -> Problem:

@@ -51,6 +51,14 @@ class Extras(NamedTuple):
     draws: Array | None = None
 
 
+class ArmDifferences(NamedTuple):
+    """In a trial, each arm's difference from the comparator at each visit."""
+
+    quantities: Quantities
+    estimate: "Estimate"
+    slopes: Array  # of the differences in the coefficients
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """Some quantities in the user's units, and each row's influence on them."""

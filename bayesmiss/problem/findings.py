@@ -89,6 +89,9 @@ class Findings:
         """Whether the data reject what the method assumes, so that no verdict counts it."""
         return any(item.severity == "rejected" for item in self.items)
 
+    def has(self, kind: Kind) -> bool:
+        return any(item.kind == kind for item in self.items)
+
     def note(self, kind: Kind, sentence: str, *, columns: Iterable[str] = ()) -> None:
         self.items.append(Finding(kind, "note", sentence, tuple(columns)))
 
@@ -128,6 +131,11 @@ class Findings:
         self.diagnostics |= deepcopy(other.diagnostics)
         self.failed_checks += other.failed_checks
         self.extrapolations += other.extrapolations
+
+    def copy(self) -> "Findings":
+        other = Findings()
+        other.extend(self)
+        return other
 
     def prepend(self, other: "Findings") -> None:
         merged = Findings()

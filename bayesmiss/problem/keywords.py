@@ -78,7 +78,8 @@ class Keywords(TrialKeywords, total=False):
     incomplete: Annotated[
         Names | None,
         Keyword(
-            "The columns to treat as missing, or 'all'. By default, the one with the most gaps.",
+            "The only columns that may be missing; rows that lack another are dropped. By default, "
+            "any of the formula's.",
             parsers.text_list,
             scope="call",
             flag=list[str],
@@ -87,7 +88,8 @@ class Keywords(TrialKeywords, total=False):
     not_at_random: Annotated[
         str | None,
         Keyword(
-            "Of several incomplete columns, the one that mechanisms and delta are about.",
+            "Of several incomplete columns, the one that mechanisms and delta are about. By "
+            "default, the one with the most missing values.",
             parsers.column_name,
             scope="call",
         ),

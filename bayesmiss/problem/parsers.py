@@ -142,6 +142,18 @@ def jobs(keyword: str, value: Any) -> int | None:
     return None if value == -1 else whole_number(keyword, value, 1, 1024)
 
 
+def arm(keyword: str, value: Any) -> dict[str, Any]:
+    """The arms' column, with the comparator's level or None."""
+    if not isinstance(value, Mapping):
+        return {column_name(keyword, value): None}
+    if len(value) != 1:
+        raise SpecificationError(
+            f"{keyword}= takes one column, or one with its comparator, as in "
+            f"{{'treatment': 'placebo'}}, not {value!r}."
+        )
+    return {column_name(keyword, name): level for name, level in value.items()}
+
+
 def reference(keyword: str, value: Any) -> Any:
     if isinstance(value, Mapping) and len(value) != 1:
         raise SpecificationError("reference= takes one level, or {column: level}.")

@@ -31,7 +31,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Roles:
-    """Fully observed columns that have a part in the missingness assumptions."""
+    """Columns that have a part in the missingness assumptions."""
 
     instrument: tuple[str, ...] = ()
     surrogate: tuple[str, ...] = ()

@@ -57,8 +57,19 @@ class Targets:
         return self.means is None and self.matrix is None
 
     @classmethod
-    def of(cls, estimand: Estimand, outcome: Regression, categories: Collection[str]) -> "Targets":
-        """``categories`` are the columns that the formula wraps in ``C()``."""
+    def of(
+        cls,
+        estimand: Estimand,
+        outcome: Regression,
+        categories: Collection[str],
+        visit: str | None = None,
+        *,
+        ratios: bool = True,
+    ) -> "Targets":
+        """``categories`` are the columns that the formula wraps in ``C()``.
+
+        A trial's means may go by its ``visit`` even if the formula lacks that column.
+        """
         design, means, matrix = outcome.design, None, None
         if estimand.marginal is not None and outcome.law.is_hazard:
             raise SpecificationError(
@@ -66,7 +77,7 @@ class Targets:
                 "out. Use contrast() for hazard ratios between any two kinds of row."
             )
         if estimand.marginal is not None:
-            means = _means(estimand.marginal, outcome, categories)
+            means = _means(estimand.marginal, outcome, categories, visit, ratios)
             quantities = means.quantities
         else:
             kept = list(range(outcome.width))
@@ -87,9 +98,15 @@ class Targets:
         return cls(quantities, means, matrix)
 
 
-def _means(asked: Marginal, outcome: Regression, categories: Collection[str]) -> Means:
+def _means(
+    asked: Marginal,
+    outcome: Regression,
+    categories: Collection[str],
+    visit: str | None,
+    ratios: bool,
+) -> Means:
     table, covariates = outcome.design.table, outcome.design.terms.columns
-    for name in filter(None, [asked.column, asked.by]):
+    for name in filter(None, [asked.column, None if asked.by == visit else asked.by]):
         if name not in covariates:
             remedy = suggestion(name, covariates) if covariates else "Add it to the formula."
             raise SpecificationError(
@@ -110,7 +127,7 @@ def _means(asked: Marginal, outcome: Regression, categories: Collection[str]) ->
 
     law, seen = outcome.law, table[outcome.column].values
     is_share = outcome.family.is_binary or law.is_ordinal
-    has_ratios = not law.is_normal or bool(np.nanmin(seen) > 0)
+    has_ratios = ratios and (not law.is_normal or bool(np.nanmin(seen) > 0))
     level, difference = (
         ("proportion", "proportion difference") if is_share else ("mean", "difference")
     )

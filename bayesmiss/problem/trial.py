@@ -18,6 +18,8 @@ class Trial:
     grid: Grid
     baseline: tuple[str, ...]  # the formula's columns that are constant within subjects
     arm: str | None  # the one of them that results are shown by
+    arm_candidates: tuple[str, ...] = ()  # if several could be, and ``arm`` is therefore None
+    comparator: float | None = None  # the arm that the others are set against, as the table has it
 
     @property
     def n_visits(self) -> int:

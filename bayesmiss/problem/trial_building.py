@@ -1,29 +1,29 @@
 """From long data, with ``subject=`` and ``visit=``, to a checked :class:`Problem`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesmiss.data.table import Column, Table, blank_cells, make_table
+from bayesmiss.data.table import Column, blank_cells, make_table
 from bayesmiss.data.visits import Grid
-from bayesmiss.errors import DataError, SpecificationError, quoted
+from bayesmiss.errors import DataError, SpecificationError, quoted, suggestion
 from bayesmiss.families.family import Family
 from bayesmiss.formulas.names import quote_names
 from bayesmiss.formulas.survival import parse_model
 from bayesmiss.formulas.terms import require_columns, unique
 from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.arms import arm_candidates, comparator_of, with_comparator_first
 from bayesmiss.problem.building import make_problem
-from bayesmiss.problem.estimands import Estimand
+from bayesmiss.problem.estimands import Estimand, Marginal
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem, Roles
 from bayesmiss.problem.survey import Survey
+from bayesmiss.problem.targets import Targets
 from bayesmiss.problem.trial import PREVIOUS, Trial
 from bayesmiss.problem.trial_keywords import STRATEGIES
-
-_MOST_ARMS = 8
 
 
 def grid_of(frame: pd.DataFrame, subject: str | None, visit: str | None, rows: Array) -> Grid:
@@ -42,6 +42,7 @@ def make_trial_problem(
     *,
     subject: str | None,
     visit: str | None,
+    arm: Mapping[str, Any] | None,
     family: Family,
     event: Any,
     estimand: Estimand,
@@ -63,12 +64,17 @@ def make_trial_problem(
     require_columns(of_dropout, frame.columns, "the model of dropout")
     of_subjects = _named_columns(options, frame, "covariance_by", "reference", "strategy")
     of_events = _named_columns(options, frame, "intercurrent")
+    if arm is not None:
+        _require_in_formula(next(iter(arm)), parsed.predictors.columns)
+        of_subjects = unique([*of_subjects, *arm])
     names = unique([*parsed.columns, grid.visit, *of_dropout, *of_subjects, *of_events])
     padded = grid.padded(frame, names, unfilled=[*measured, *of_events])
     may_lack = {*measured, *of_events, *_named_columns(options, frame, "strategy")}
     for name in (name for name in names if name not in may_lack):
         _require_known(name, padded, grid)
 
+    if arm is not None:
+        padded = with_comparator_first(padded, arm)
     problem = make_problem(
         formula,
         padded,
@@ -77,7 +83,7 @@ def make_trial_problem(
         not_at_random=None,
         event=event,
         ties="efron",
-        estimand=estimand,
+        estimand=Estimand(),
         survey=Survey(),
         roles=[Roles()],
         options=[],
@@ -99,14 +105,49 @@ def make_trial_problem(
                 "the same at them all. Use its value at randomisation."
             )
     baseline = tuple(name for name in problem.covariates if _is_baseline(table[name], grid))
-    preferred = _named_columns(options, frame, "reference", "covariance_by")
-    return replace(
+    references = [each.reference for each in options if isinstance(each.reference, dict)]
+    named = [given for given in (arm, *references) if given and set(given) <= set(baseline)]
+    candidates = tuple(named[0]) if named else arm_candidates(problem, baseline)
+    trial = Trial(grid, baseline, None, candidates)
+    if len(candidates) == 1:
+        (name,) = candidates
+        trial = Trial(grid, baseline, name, comparator=comparator_of(name, table[name], named))
+    problem = replace(
         problem,
-        trial=Trial(grid, baseline, _arm(problem, baseline, preferred, table)),
+        trial=trial,
         sampling=replace(problem.sampling, rows_per_subject=len(grid.visits)),
         survey=survey,
         n_undecided=n_undecided,
     )
+    return replace(problem, targets=_targets(problem, estimand))
+
+
+def arm_targets(problem: Problem) -> Targets:
+    """Each arm's mean at each visit, and its difference from the comparator's."""
+    trial = problem.trial
+    assert trial is not None
+    means = Marginal(trial.arm, at=None, over="all", by=trial.grid.visit)
+    return _targets(problem, Estimand(means), ratios=False)
+
+
+def _targets(problem: Problem, estimand: Estimand, *, ratios: bool = True) -> Targets:
+    """Marginal means of the arms begin with the comparator's."""
+    trial, means = problem.trial, estimand.marginal
+    assert trial is not None
+    if trial.arm is not None and means and means.column == trial.arm and means.at is None:
+        column = problem.table[trial.arm]
+        values = sorted(np.unique(column.values), key=lambda value: value != trial.comparator)
+        estimand = replace(estimand, marginal=replace(means, at=tuple(map(column.label, values))))
+    categories = problem.parsed.predictors.categories
+    return Targets.of(estimand, problem.outcome, categories, trial.grid.visit, ratios=ratios)
+
+
+def _require_in_formula(arm: str, covariates: Sequence[str]) -> None:
+    if arm not in covariates:
+        raise SpecificationError(
+            f"arm= names '{arm}', which is not a covariate of the formula, so the arms cannot be "
+            f"compared. Add it to the formula. {suggestion(arm, covariates)}"
+        )
 
 
 def _dropout_columns(options: Options) -> list[str]:
@@ -172,13 +213,3 @@ def _events(name: str, marks: pd.Series) -> Column:
 def _is_baseline(column: Column, grid: Grid) -> bool:
     values = np.nan_to_num(column.values, nan=-1).reshape(grid.shape)
     return bool((values == values[:, :1]).all())
-
-
-def _arm(
-    problem: Problem, baseline: Sequence[str], preferred: Sequence[str], table: Table
-) -> str | None:
-    """That which a keyword names; or else a category whose effect may change over the visits."""
-    few = [name for name in baseline if len(np.unique(table[name].values)) <= _MOST_ARMS]
-    sources = problem.outcome.design.sources
-    changing = [n for n in few if any(n in own and own - {*baseline} for own in sources)]
-    return next((name for name in (*preferred, *changing, *few) if name in baseline), None)

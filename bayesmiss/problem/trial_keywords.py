@@ -1,6 +1,7 @@
 """The keywords that only a trial with repeated visits has."""
 
-from typing import Annotated, TypedDict
+from collections.abc import Mapping
+from typing import Annotated, Any, TypedDict
 
 from bayesmiss.problem import parsers
 from bayesmiss.problem.keyword import Keyword
@@ -39,6 +40,15 @@ class TrialKeywords(TypedDict, total=False):
             "With repeated visits: the column of planned visits. An absent row is a gap.",
             parsers.column_name,
             scope="call",
+        ),
+    ]
+    arm: Annotated[
+        str | Mapping[str, Any] | None,
+        Keyword(
+            "In a trial: the column of the arms, or {column: level} to name the comparator too.",
+            parsers.arm,
+            scope="call",
+            flag_help="Write COLUMN or COLUMN=LEVEL.",
         ),
     ]
     covariance: Annotated[

@@ -21,6 +21,7 @@ class Columns:
     own: tuple[str, ...]  # those that are the user's, and not derived from them
     others: tuple[Array | None, ...]  # the weights, the clusters and the strata
     categories: tuple[str, ...]
+    incomplete: tuple[str, ...]  # those whose missing values make a row incomplete
 
     @classmethod
     def of(cls, problem: Problem, call: Call) -> "Columns":
@@ -29,11 +30,12 @@ class Columns:
         strata = None if sampling.strata is None else sampling.strata.stratum[sampling.strata.psu]
         baselines = problem.follow_up.strata if problem.law.is_hazard else None
         others = problem.weights, sampling.clusters, strata, baselines
-        return cls(problem.table, own, others, problem.parsed.categories)
+        return cls(problem.table, own, others, problem.parsed.categories, problem.incomplete)
 
     @cached_property
     def profile(self) -> Profile:
-        return Profile.of({name: self.table[name] for name in self.own}, None, self.categories)
+        table = {name: self.table[name] for name in self.own}
+        return Profile.of(table, None, self.categories, self.incomplete)
 
     @cached_property
     def digest(self) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from copy import copy
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
 from bayesmiss.numerics.linalg import Array
@@ -31,6 +32,19 @@ class ComparisonRecord(ABC):
         other = copy(self)
         other.fits = {label: fit.worded(labels, per) for label, fit in self.fits.items()}
         other.setting = next(iter(other.fits.values())).setting
+        return other
+
+    def between_arms(self) -> Self:
+        """A copy of a trial's comparison to show, whose terms are the arms' differences."""
+        other = copy(self)
+        other.fits = {label: fit.between_arms() for label, fit in self.fits.items()}
+        other.setting = next(iter(other.fits.values())).setting
+        resampled = [fit.arm_differences for fit in self.fits.values() if fit.converged]
+        slopes = [differences.slopes for differences in resampled if differences]
+        other.resamples = {
+            count: np.einsum("bfc,fdc->bfd", draws, slopes)
+            for count, draws in self.resamples.items()
+        }
         return other
 
     @abstractmethod

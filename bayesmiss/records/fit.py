@@ -1,12 +1,13 @@
 """One method's numbers."""
 
 from copy import copy
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from bayesmiss.problem.estimate import Estimate, Nuisance
+from bayesmiss.problem.estimate import ArmDifferences, Estimate, Nuisance
 from bayesmiss.problem.parsers import number_between
 from bayesmiss.records.setting import Setting
 
@@ -16,7 +17,15 @@ class FitRecord:
 
     record_name = "Fit"
 
-    def __init__(self, method: str, assumption: str, setting: Setting, estimate: Estimate) -> None:
+    def __init__(
+        self,
+        method: str,
+        assumption: str,
+        setting: Setting,
+        estimate: Estimate,
+        arm_differences: ArmDifferences | None = None,
+    ) -> None:
+        self.arm_differences = arm_differences
         self.setting, self.estimate = setting, estimate
         self.method, self.assumption = method, assumption
         self.converged = estimate.converged
@@ -44,7 +53,7 @@ class FitRecord:
 
     @property
     def pvalues(self) -> pd.Series:
-        return self._by_term(self.estimate.p_values)
+        return self._by_term(np.nan if self.setting.is_one_probability else self.estimate.p_values)
 
     @property
     def df(self) -> pd.Series:
@@ -97,7 +106,7 @@ class FitRecord:
                 "std_error": estimate.std_errors,
                 "conf_low": low,
                 "conf_high": high,
-                "p_value": estimate.p_values,
+                "p_value": self.pvalues.to_numpy(),
                 "converged": self.converged,
             }
         )
@@ -108,6 +117,16 @@ class FitRecord:
             return self
         other = copy(self)
         other.setting = self.setting.worded(labels, per)
+        return other
+
+    def between_arms(self) -> Self:
+        """A copy of a trial's fit to show, whose terms are its :attr:`arm_differences`."""
+        assert self.arm_differences is not None
+        quantities, estimate, _ = self.arm_differences
+        other = copy(self)
+        other.setting = replace(self.setting, quantities=quantities)
+        other.estimate = replace(estimate, findings=self.estimate.findings)
+        other.arm_differences = None
         return other
 
     def _by_term(self, values: Any) -> pd.Series:

@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import pandas as pd
 
 from bayesmiss.errors import listing
@@ -55,7 +56,7 @@ class Naming:
 
     def column(self, name: str) -> str:
         """A column, or an expression in columns."""
-        return self.words.labels.get(name) or self._factor(name).words
+        return self.words.labels.get(name) or self.factor(name).words
 
     def in_text(self, text: str) -> str:
         """With labels in the place of the quoted names of columns."""
@@ -76,8 +77,31 @@ class Naming:
 
     def factors(self, term: str) -> list[Factor]:
         if term in self.columns or term in self.words.labels:
-            return [self._factor(term)]
-        return [self._factor(text) for text in _split(term)]
+            return [self.factor(term)]
+        return [self.factor(text) for text in split_term(term)]
+
+    def columns_in(self, text: str) -> set[str]:
+        """Those that a term, or one of its factors, is made from."""
+        found: set[str] = set()
+        for part in [text] if text in self.columns else split_term(text):
+            column = self.factor(part).column
+            named = (match["name"] for match in re.finditer(self._names_pattern, part))
+            found |= {column} if column else set(named)
+        return found
+
+    def at_level(self, column: str, level: str) -> str:
+        """Such as "week 8"; or "Week 8" alone, since a level with words in it names itself."""
+        return level if re.search(r"[^\W\d]{3}", level) else f"{self.column(column)} {level}"
+
+    def is_amount(self, column: str | None) -> bool:
+        return column in self._amounts
+
+    def mean_of(self, column: str) -> float:
+        """Of a numeric column's observed values; NaN if that is not known."""
+        own = self.groups[self.groups["column"] == column]
+        counts = own[["n_complete", "n_incomplete"]].to_numpy(dtype=float)
+        means = own[["mean_complete", "mean_incomplete"]].to_numpy(dtype=float)
+        return float(np.nansum(counts * means) / counts.sum()) if counts.sum() else np.nan
 
     def per(self, term: str) -> float:
         """How many units a term is shown for."""
@@ -125,7 +149,7 @@ class Naming:
         elif self.per(term) != 1:
             said = f"per {self.per(term):g} units of {factor.words}"
         else:
-            is_amount = factor.column in self._amounts
+            is_amount = self.is_amount(factor.column)
             said = f"per unit of {factor.words}" if is_amount else f"for {factor.words}"
         return f"{effect} {said} {where}".strip()
 
@@ -178,7 +202,7 @@ class Naming:
         )
         return f"{noun}{' for' if in_sentence else ','} {inside}" if inside else noun
 
-    def _factor(self, text: str) -> Factor:
+    def factor(self, text: str) -> Factor:
         if (name := text.strip("`")) in self.columns or name in self.words.labels:
             return Factor(self.words.labels.get(name, name), name)
         for head in (text[:k] for k, sign in enumerate(text) if sign == "[" and text[-1] == "]"):
@@ -191,7 +215,7 @@ class Naming:
                 level = re.sub(r"^(-?\d+)\.0$", r"\1", inside.removeprefix("T."))
                 return Factor(self.column(name), name, level, inside.startswith("T."))
         if centred := re.fullmatch(r"center\((.+)\)", text):
-            return self._factor(centred[1])
+            return self.factor(centred[1])
         for pattern, words in _TRANSFORMS:
             if (match := re.fullmatch(pattern, text)) and match[1].strip("`") in self.columns:
                 return Factor(words.format(self.column(match[1].strip("`"))))
@@ -219,7 +243,7 @@ class Naming:
         return rf"`?(?<!\w)(?P<name>{names})(?![\w(])`?"
 
 
-def _split(term: str) -> list[str]:
+def split_term(term: str) -> list[str]:
     """At each colon that is outside brackets and backticks."""
     parts, depth, is_quoted = [""], 0, False
     for sign in term:

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmiss.data.profile import Profile
+from bayesmiss.data.rows import MAX_SHARE_DROPPED
 from bayesmiss.data.table import Table
 from bayesmiss.errors import SpecificationError, suggestion
 from bayesmiss.families import FAMILIES
@@ -27,6 +28,7 @@ from bayesmiss.problem.quantities import LEVELS, Quantities
 from bayesmiss.problem.sampling import Sampling
 from bayesmiss.records.columns import Columns, Summarised
 from bayesmiss.records.display import Display
+from bayesmiss.records.interactions import whose_effect
 from bayesmiss.records.naming import Naming
 from bayesmiss.records.remarks import cautions_of, facts_of
 from bayesmiss.records.visits import Visits
@@ -179,6 +181,12 @@ class Setting:
         """Whether the one coefficient is the log odds of a binary outcome."""
         return self.terms == ("Intercept",) and self.ratio_name == "odds ratio"
 
+    @property
+    def is_one_probability(self) -> bool:
+        """The same under any link. No value of it means "no effect", so it has no p-value."""
+        is_binary = not self.is_pooled and FAMILIES[self.family].is_binary
+        return self.terms == ("Intercept",) and is_binary
+
     def plural(self, ratios: bool) -> str:
         """What to call all the terms, at the start of a caption."""
         if not self.quantities.are_coefficients or self.terms == ("Intercept",):
@@ -223,7 +231,8 @@ class Setting:
         """Before a long fit, and not when it is printed."""
         given = self.call.ours
         self._require_known(given.get("labels", {}), given.get("per", {}))
-        if term and "term" in given:
+        differences = self.visits.differences_at(self.visits.labels) if self.visits else []
+        if term and "term" in given and given["term"] not in differences:
             self.focus(given["term"])
 
     def focus(self, term: str | None = None) -> str:
@@ -233,8 +242,12 @@ class Setting:
             term = self.call.ours["term"]
         if term in names:
             return str(term)
-        arm = [self.visits.arm] if self.visits else list(self.missing)
-        wanted = arm if term is None else [term]
+        if self.visits and term in (None, self.visits.arm):
+            at_end = self.visits.differences_at(self.visits.labels[-1:])
+            if at_end and at_end[0] in names:
+                return at_end[0]
+        usual = [self.visits.arm] if self.visits else self._mainly_missing
+        wanted = usual if term is None else [term]
         own = [
             name
             for each in wanted
@@ -246,6 +259,29 @@ class Setting:
         if own:
             return own[-1] if self.visits else own[0]
         return min(names, key=lambda n: n == "Intercept" or self.quantities.scale_of(n) in LEVELS)
+
+    @property
+    def _mainly_missing(self) -> list[str]:
+        """The incomplete columns, less any that lack only a few values and fewer than another."""
+        most = max(self.missing.values(), default=0)
+        least = min(most, MAX_SHARE_DROPPED * len(self.index))
+        return [name for name, count in self.missing.items() if count >= least]
+
+    def arm_difference(self, term: str) -> tuple[str, str]:
+        """The arms that a term compares, and its visit, in words; empty for any other term."""
+        visits = self.visits
+        if visits is None or visits.arm is None:
+            return "", ""
+        for visit in visits.labels:
+            present = [
+                arm for arm in visits.arms if visits.difference_term(arm, visit) in self.terms
+            ]
+            absent = [arm for arm in visits.arms if arm not in present]
+            for arm in present if len(absent) == 1 else ():
+                if term == visits.difference_term(arm, visit):
+                    arms = f"{self.naming.column(visits.arm)} {arm} against {absent[0]}"
+                    return arms, self.naming.at_level(visits.visit, visit)
+        return "", ""
 
     def display(self, term: str, ratios: bool) -> Display:
         if ratios:
@@ -265,6 +301,13 @@ class Setting:
                 else "coefficient"
             )
         label, subject = naming.term(term), naming.subject(term, effect)
+        if whose := whose_effect(naming, term):
+            subject += f" {whose}"
+        arms, visit = self.arm_difference(term)
+        if arms and term not in self.words.labels:
+            kind = "difference in" if self.is_linear else "difference in the probability of"
+            label = f"{arms[0].upper()}{arms[1:]}, at {visit}"
+            subject = f"{kind} {outcome} at {visit} for {arms}"
         if scale == "log ratio" and not is_ratio:
             label, subject = f"{label} (log)", f"log {subject}"
         if is_log_odds or (is_alone and (self.is_linear or is_ratio)):

@@ -1,5 +1,6 @@
 """What a result remembers of a trial's visits."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +20,8 @@ class Visits:
     attendance: pd.DataFrame
     n_absent: int  # of the missed visits, those that had no row
     baseline: pd.DataFrame  # of those seen at every visit and the others, as a profile's ``groups``
+    comparator: str | None  # the arm that the others are set against
+    arm_candidates: tuple[str, ...]  # if several columns could be the arm
 
     @classmethod
     def of(cls, problem: Problem) -> "Visits | None":
@@ -38,7 +41,33 @@ class Visits:
         at_start = {name: problem.table[name].take(firsts) for name in trial.baseline}
         baseline = group_summaries(at_start, ~seen.all(axis=1), problem.parsed.categories)
         absent = int((grid.source < 0).sum())
-        return cls(grid.subject, grid.visit, trial.arm, grid.subjects, table, absent, baseline)
+        comparator = None
+        if trial.arm is not None and trial.comparator is not None:
+            comparator = problem.table[trial.arm].label(trial.comparator)
+        return cls(
+            grid.subject,
+            grid.visit,
+            trial.arm,
+            grid.subjects,
+            table,
+            absent,
+            baseline,
+            comparator,
+            trial.arm_candidates,
+        )
+
+    @property
+    def arms(self) -> list[str]:
+        return list(dict.fromkeys(self.attendance["arm"]))
+
+    def difference_term(self, arm: str, visit: str) -> str:
+        """As ``marginal(arm, by=visit)`` names it."""
+        return f"difference[{self.arm}={arm}, {self.visit}={visit}]"
+
+    def differences_at(self, visits: Sequence[str]) -> list[str]:
+        """The terms that set each other arm against the comparator."""
+        others = [arm for arm in self.arms if self.comparator not in (None, arm)]
+        return [self.difference_term(arm, visit) for visit in visits for arm in others]
 
     @property
     def labels(self) -> list[str]:

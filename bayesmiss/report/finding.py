@@ -6,24 +6,20 @@ from functools import cached_property
 
 import pandas as pd
 
-from bayesmiss.errors import SpecificationError, listing, suggestion
+from bayesmiss.errors import listing
 from bayesmiss.records.comparison import ComparisonRecord
 from bayesmiss.records.display import Display
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.setting import Setting
 from bayesmiss.report import verdict
-from bayesmiss.report.names import in_sentence, method_name
+from bayesmiss.report.headline import first_sentence, question_of_arm
+from bayesmiss.report.main_analysis import main_fit, planned_fit
+from bayesmiss.report.names import by_heading, in_sentence
 from bayesmiss.report.wording import (
-    by_assumption,
     precision_of,
     rounded,
     shown_numbers,
-    side,
-    status,
 )
-
-_DEFAULT_MAIN = ("mmrm", "mi", "calibrated_ipw", "mar_mle", "mar_bayes", "complete_case")
-_MARKS = ("", "see warnings", "weakly identified", "set aside", "biased", "did not converge")
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +30,9 @@ class Answer:
     ratios: bool
     pairs: pd.DataFrame  # for every term
     margin: Mapping[str, float] | None = None
+    planned: FitRecord | None = None  # the main analysis by design, which ``main`` may stand in for
+    between_arms: "Answer | None" = None  # the same for a trial's arms, if they are the question
+    is_asked_for: bool = False  # whether the user chose the term
 
     @classmethod
     def of(
@@ -46,20 +45,45 @@ class Answer:
         margin: Mapping[str, float] | None = None,
         bootstrap: int | None = None,
     ) -> "Answer":
-        fits = [fit for group in by_assumption(c.fits.values()).values() for fit in group]
-        main, term, ratios = (
+        term = term or c.setting.call.ours.get("term")
+        fits = [fit for group in by_heading(list(c.fits.values())).values() for fit in group]
+        # This comes first because it makes the resamples, of which the arms' are a function.
+        pairs = c.pairs(margin, bootstrap)
+        between_arms = None
+        if _is_about_arms(fits[0], term):
+            between_arms = cls.of(c.between_arms(), primary=primary, term=term, bootstrap=bootstrap)
+        return cls(
+            fits,
             main_fit(c, primary),
-            c.setting.focus(term),
+            c.setting.focus(None if between_arms else _known(c.setting, term)),
             c.setting.shows_ratios(exponentiate),
+            pairs,
+            margin,
+            planned_fit(c, primary),
+            between_arms,
+            term is not None,
         )
-        return cls(fits, main, term, ratios, c.pairs(margin, bootstrap), margin)
 
     @classmethod
     def of_fit(cls, fit: FitRecord, term: str | None, exponentiate: bool | None) -> "Answer":
-        none = pd.DataFrame(columns=["term", "method_a", "method_b", "verdict"])
+        term = term or fit.setting.call.ours.get("term")
+        between_arms = None
+        if _is_about_arms(fit, term):
+            between_arms = cls.of_fit(fit.between_arms(), term, None)
         return cls(
-            [fit], fit, fit.setting.focus(term), fit.setting.shows_ratios(exponentiate), none
+            [fit],
+            fit,
+            fit.setting.focus(None if between_arms else _known(fit.setting, term)),
+            fit.setting.shows_ratios(exponentiate),
+            pd.DataFrame(columns=["term", "method_a", "method_b", "verdict"]),
+            between_arms=between_arms,
+            is_asked_for=term is not None,
         )
+
+    @property
+    def lead(self) -> "Answer":
+        """The one with which a result begins."""
+        return self.between_arms or self
 
     @property
     def setting(self) -> Setting:
@@ -70,16 +94,20 @@ class Answer:
         return self.setting.display(self.term, self.ratios)
 
     @property
-    def sentence(self) -> str:
-        """The estimate, and whether the conclusion holds."""
-        if not self.main.converged:
-            return f"There is no estimate of the {self.shown.subject} by {in_sentence(self.main)}."
-        middle, low, high = map(self._number, shown_numbers(self.main, self.shown))
-        by = "" if self.setting.is_pooled else f" by {in_sentence(self.main)}"
-        return (
-            f"The {self.shown.subject} is {middle} (95% interval {low} to {high}){by}"
-            f"{self._conclusion()}."
-        )
+    def headline(self) -> str:
+        """The main analysis's estimate; and then whether the other methods bear it out."""
+        if self.between_arms is not None:
+            return self.between_arms.headline
+        visits = self.setting.visits
+        is_open = not self.is_asked_for and not self.setting.quantities.description
+        if visits and visits.arm_candidates and is_open:
+            return question_of_arm(visits.arm_candidates)
+        at_end = visits.differences_at(visits.labels[-1:]) if visits else []
+        also = [t for t in at_end[1:] if self.term == at_end[0] and t in self.setting.terms]
+        said = [first_sentence(self.main, self.shown, self._precision, also), self._other_methods()]
+        if self.planned is not None and self.planned is not self.main:
+            said.append(f"The planned analysis, {in_sentence(self.planned)}, could not be used.")
+        return " ".join(filter(None, said))
 
     @property
     def details(self) -> list[str]:
@@ -96,8 +124,9 @@ class Answer:
             said.append("The data reject what every fit assumes, so none should be trusted.")
         elif aside := [fit.method for fit in fits if fit.converged and fit.set_aside]:
             names = listing(name.removesuffix(" (set aside)") for name in aside)
+            rests = "rests" if len(aside) == 1 else "rest"
             which = "it is" if len(aside) == 1 else "they are"
-            said.append(f"The data reject an assumption of {names}, so {which} set aside.")
+            said.append(f"The data reject what {names} {rests} on, so {which} set aside.")
         said += self._agreement(fits, pairs[pairs["term"] == self.term], is_split=len(kinds) > 1)
         if untested := verdict.untested(fits, pairs):
             said.append(f"Agreement is untested for {listing(untested)}.")
@@ -154,33 +183,32 @@ class Answer:
     def _number(self, value: float) -> str:
         return rounded(value, self._precision, self.shown.unit)
 
-    def _conclusion(self) -> str:
-        standing, null = verdict.standing(self.fits), self.shown.null
-        is_alone = len(self.fits) == 1 or self.main not in standing
-        if null is None:
+    def _other_methods(self) -> str:
+        standing = verdict.standing(self.fits)
+        others = [fit for fit in standing if fit is not self.main]
+        if not others or not self.main.converged:
+            return ""
+        if self.shown.null is None:
             values = [self.shown(fit.params[self.term]) for fit in standing]
-            low, high = self._number(min(values)), self._number(max(values))
-            return (
-                ""
-                if is_alone or low == high
-                else f", and the methods' estimates run from {low} to {high}"
-            )
-        _, lowest, highest = shown_numbers(self.main, self.shown)
-        said = side(lowest, highest, null)
-        if is_alone:
-            return f", which is {said}"
-        if len(verdict.conclusions(standing, self.term, self.ratios)) > 1:
-            return f", which is {said}, but that conclusion depends on the method"
-        which = "that the data do not reject" if any(f.set_aside for f in self.fits) else "fitted"
-        every = "any" if said.startswith("not") else "every"
-        scope = every if len(by_assumption(standing)) > 1 else "the one"
+            low = self._number(min(values))
+            high = self._number(max(values))
+            return "" if low == high else f"The methods' estimates run from {low} to {high}."
+        whose = ""
+        if len(self.setting.visits.arms if self.setting.visits else ()) > 2:
+            arms = self.setting.arm_difference(self.term)[0]
+            whose = f" for {arms}" if arms else ""
+        if len(verdict.conclusions([self.main, *others], self.term, self.ratios)) > 1:
+            return f"That conclusion{whose} depends on the method."
+        said = "The other methods reach" if len(others) > 1 else "The other method reaches"
+        if len(standing) < sum(fit.converged and fit.assumption != "naive" for fit in self.fits):
+            said = "The methods that are not set aside reach"
+        said += f" the same conclusion{whose}"
         pairs = verdict.counted_pairs(self.fits, self.pairs[self.pairs["term"] == self.term])
-        though = (
-            ", though the methods disagree on its size"
-            if (pairs["verdict"] == "disagree").any()
-            else ""
-        )
-        return f", and it is {said} under {scope} assumption {which}{though}"
+        if (pairs["verdict"] == "disagree").any():
+            said += ", though they disagree on its size"
+        if self.main.n_missing and all(map(_assumes_at_random, [self.main, *others])):
+            said += ", but none of them allows for data that are missing not at random"
+        return f"{said}."
 
     def _agreement(
         self, fits: list[FitRecord], pairs: pd.DataFrame, *, is_split: bool
@@ -222,18 +250,20 @@ class Answer:
         ]
 
 
-def main_fit(c: ComparisonRecord, label: str | None) -> FitRecord:
-    if label is None:
-        return min(c.fits.values(), key=unfitness)
-    if label not in c.fits:
-        raise SpecificationError(
-            f"primary= names {label!r}, which is not among the fits. "
-            f"{c.skipped.get(label) or suggestion(label, c.fits)}"
-        )
-    return c.fits[label]
+def _is_about_arms(fit: FitRecord, term: str | None) -> bool:
+    """Whether the question is a trial's own, and not one about a coefficient."""
+    visits = fit.setting.visits
+    if visits is None or fit.arm_differences is None:
+        return False
+    return term in (None, visits.arm, *fit.arm_differences.quantities.names)
 
 
-def unfitness(fit: FitRecord) -> tuple[int, bool, int]:
-    """Any fit with no mark comes before one that has a mark, and a lighter mark before a worse."""
-    order = [*_DEFAULT_MAIN, method_name(fit.setting, fit.method)]
-    return _MARKS.index(status(fit)), fit.is_strategy, order.index(order[-1])
+def _known(setting: Setting, term: str | None) -> str | None:
+    """The call's own term may not be among those of a contrast that was taken from it."""
+    return None if term == setting.call.ours.get("term") else term
+
+
+def _assumes_at_random(fit: FitRecord) -> bool:
+    """If only the outcome is missing, that is what the complete cases assume too."""
+    only_outcome = set(fit.setting.missing).isdisjoint(fit.setting.parsed.predictors.columns)
+    return fit.assumption == "mar" or (fit.assumption == "outcome_independent" and only_outcome)

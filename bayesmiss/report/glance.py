@@ -21,6 +21,7 @@ class Glance:
     verdict: Sequence[str] = ()
     warnings: Sequence[str] = ()  # the gravest first
     steps: Sequence[str] = (FULL,)  # what to call next
+    skipped: Sequence[str] = ()
 
     def text(self) -> str:
         before = [
@@ -31,6 +32,7 @@ class Glance:
                 for table in self.tables
             ),
             wrapped(f"Verdict: {' '.join(self.verdict)}") if self.verdict else [],
+            section("Skipped", self.skipped),
         ]
         after = wrapped(f"Next: {'; '.join(self.steps)}.")
         room = _LINES - len(join(*before, after).splitlines()) - 1
@@ -43,6 +45,7 @@ class Glance:
             *map(Paragraph, self.context),
             *self.tables,
             *([Paragraph(" ".join(self.verdict), "Verdict:")] if self.verdict else []),
+            Bullets([f"Skipped: {said}" for said in self.skipped]),
             Bullets([f"Warning: {said}" for said in self.warnings]),
             Paragraph(f"{'; '.join(self.steps)}.", "Next:"),
         ]

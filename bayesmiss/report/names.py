@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Sequence
+from itertools import chain
 
 from bayesmiss.fitting.method import ASSUMPTIONS, Method
 from bayesmiss.fitting.registry import BUILT_IN, METHODS
 from bayesmiss.problem.trial_keywords import STRATEGIES
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.setting import Setting
-from bayesmiss.report.wording import status
+from bayesmiss.report.wording import by_assumption, status
 
 SHORT = {
     "outcome_independent": "Not related to the outcome",
@@ -25,13 +26,38 @@ _IN_TRIALS = {
     "selection": "Leaving depends on the unseen outcome, in a stated way",
     "reference": "Those who leave go on like the reference arm",
 }
+_OF_INSTRUMENTS = {
+    "instrument_logistic": "Being missing follows a logistic model that leaves out the instrument",
+    "instrument_outside": "The instrument bears directly on neither being missing nor the outcome",
+}
 _SQUARES = "_squares"  # ends the label of a fit that a comparison adds
 
 
-def assumption_heading(assumption: str, setting: Setting) -> str:
-    if assumption == "outcome_independent" and not setting.parsed.predictors.columns:
+def whole_assumption(fit: FitRecord) -> str:
+    """Its ``assumption``, or the narrower one that it makes of an instrument."""
+    entry = entry_of(fit.setting, fit.method)
+    if entry is None or fit.assumption != "instrument":
+        return fit.assumption
+    if entry.takes("mechanism"):
+        return "instrument_logistic"
+    in_formula = set(fit.setting.roles.instrument) <= set(fit.setting.parsed.predictors.columns)
+    return "instrument" if in_formula else "instrument_outside"
+
+
+def assumption_heading(fit: FitRecord) -> str:
+    setting = fit.setting
+    if fit.assumption == "outcome_independent" and not setting.parsed.predictors.columns:
         return "Being missing does not depend on the outcome"
-    return (ASSUMPTIONS | _IN_TRIALS if setting.visits else ASSUMPTIONS)[assumption]
+    headings = ASSUMPTIONS | _OF_INSTRUMENTS | (_IN_TRIALS if setting.visits else {})
+    return headings[whole_assumption(fit)]
+
+
+def by_heading(fits: Sequence[FitRecord]) -> dict[str, list[FitRecord]]:
+    """The fits under each whole assumption, in the registry's order."""
+    groups: dict[str, list[FitRecord]] = {}
+    for fit in chain(*by_assumption(fits).values()):
+        groups.setdefault(assumption_heading(fit), []).append(fit)
+    return groups
 
 
 def method_name(setting: Setting, label: str) -> str:

@@ -9,7 +9,7 @@ import pandas as pd
 from bayesmiss.errors import listing
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.report.names import in_sentence
-from bayesmiss.report.wording import by_assumption, plain, precision_of, rounded, side
+from bayesmiss.report.wording import plain, precision_of, rounded, side
 from bayesmiss.working.checks import p_text
 
 CAVEAT = "Agreement does not prove an assumption: methods can agree and all be wrong."
@@ -65,7 +65,9 @@ def set_aside(fits: Sequence[FitRecord]) -> list[str]:
         return []
     if counted(fits)[0].set_aside:
         return ["The data reject what every fit assumes, so trust none of what follows."]
-    return [f"Set aside, because the data reject its assumption: {listing(names)}."]
+    return [
+        f"Set aside, because the data reject an assumption or a working model: {listing(names)}."
+    ]
 
 
 def standing(fits: Sequence[FitRecord]) -> list[FitRecord]:
@@ -105,9 +107,9 @@ def conclusion(fits: Sequence[FitRecord], term: str, ratios: bool) -> str:
             if shown.is_ratio
             else ", with estimates of either sign"
         )
-    if len(by_assumption(fits)) == 1:
-        return f"Conclusion, under the one assumption {'left' if has_aside else 'fitted'}: {kind}."
-    return f"Same conclusion under every assumption fitted: {kind}."
+    if len(fits) == 1:
+        return f"Conclusion, by the one method {'left' if has_aside else 'fitted'}: {kind}."
+    return f"Same conclusion by each method {'left' if has_aside else 'fitted'}: {kind}."
 
 
 def _agreement(

@@ -201,9 +201,9 @@ class Job:
         kept = []
         for spec, task in zip(specs, tasks, strict=True):
             try:
-                task.method.require_applicable(task.problem)
+                task.require_applicable()
                 kept.append(spec)
-            except SpecificationError as error:
+            except BayesmissError as error:
                 if "all" not in entries:
                     raise SpecificationError(
                         f"{spec.label} does not apply to this scenario. {error}"

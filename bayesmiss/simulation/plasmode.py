@@ -52,11 +52,11 @@ def plasmode(formula: str, data: Any, *, observed_logit: str | float, **keywords
         name: keywords.pop(name) for name in ("n", "methods", "name") if name in keywords
     }
     call = Call.of(formula, data, [method(name) for name in methods_for(visits=False)], keywords)
-    problem, frame = call.plan()[0].problem, call.frame
+    problem, frame = call.plan()[0].whole, call.frame
     if problem.no_complete_fit:
         raise DataError(f"plasmode() resamples the complete rows. {problem.no_complete_fit}")
     usable = np.ones(problem.n, dtype=bool)
-    for name in problem.auxiliaries_with_gaps:
+    for name in problem.roles.columns:
         usable &= ~np.isnan(problem.table[name].values)
     own.setdefault("n", int(usable.sum()))
     own.setdefault("name", "plasmode")

@@ -16,7 +16,7 @@ from bayesmiss.errors import DataError
 from bayesmiss.fitting.call import Unsaved
 from bayesmiss.version import __version__
 
-FORMAT = 3
+FORMAT = 4
 _TREE = "result.json"
 _GB = 1024**3
 _MOST_BYTES, _MOST_TREE_BYTES = 32 * _GB, _GB // 2

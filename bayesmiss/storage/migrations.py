@@ -6,7 +6,11 @@ import numpy as np
 import pandas as pd
 
 from bayesmiss.data.profile import GROUP_COLUMNS
+from bayesmiss.data.rows import names_columns
 from bayesmiss.fitting.registry import BUILT_IN
+from bayesmiss.formulas.names import quote_names
+from bayesmiss.formulas.survival import parse_model
+from bayesmiss.problem.keywords import parsed
 from bayesmiss.problem.quantities import Quantities
 
 
@@ -15,6 +19,8 @@ def migrated(version: int, kind: str, content: dict[str, Any]) -> dict[str, Any]
         _from_format_1(kind, content)
     if version <= 2:
         _from_format_2(kind, content)
+    if version <= 3:
+        _from_format_3(kind, content)
     return content
 
 
@@ -23,6 +29,37 @@ def _holders(kind: str, content: dict[str, Any]) -> list[dict[str, Any]]:
     if kind == "Comparison":
         return list(content["fits"])
     return [content, content["posterior"]] if content.get("posterior") else [content]
+
+
+def _from_format_3(kind: str, content: dict[str, Any]) -> None:
+    """Format 3 had other defaults for the rows and for a trial's comparator."""
+    for holder in _holders(kind, content):
+        holder["arm_differences"] = None
+        if not (setting := holder.get("setting")):
+            continue
+        setting["primary"] = None
+        if visits := setting["visits"]:
+            visits |= {"comparator": None, "arm_candidates": ()}
+            _name_the_arm(setting["keywords"], visits)
+        elif setting["n_dropped"] or len(setting["missing"]) > 1:
+            _name_the_incomplete_columns(setting)
+
+
+def _name_the_arm(keywords: dict[str, Any], visits: dict[str, Any]) -> None:
+    """Its first level was the comparator, whatever the levels were called."""
+    if visits["arm"] is not None and "estimand" in keywords:
+        keywords["arm"] = {visits["arm"]: visits["attendance"]["arm"].iloc[0]}
+
+
+def _name_the_incomplete_columns(setting: dict[str, Any]) -> None:
+    """Every method lost the rows that lacked another column, as it does if these are named."""
+    keywords = setting["keywords"]
+    if not names_columns(parsed("incomplete", keywords)):
+        columns = list(setting["profile"]["counts"]["column"])
+        outcome = parse_model(quote_names(setting["formula"], columns)).response.columns
+        keywords["incomplete"] = list(setting["missing"] or outcome)
+    if any(name not in BUILT_IN for name, _, _ in setting["methods"]):
+        keywords["auxiliary_gaps"] = "drop"
 
 
 def _from_format_2(kind: str, content: dict[str, Any]) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 from bayesmiss.data.profile import Profile
 from bayesmiss.errors import file_name
+from bayesmiss.problem.estimate import Estimate
 from bayesmiss.problem.findings import Findings
 from bayesmiss.records.comparison import ComparisonRecord
 from bayesmiss.records.description import DescriptionRecord
@@ -76,7 +77,9 @@ class _Saver:
         raise TypeError(type(result))
 
     def _fit(self, fit: FitRecord) -> dict[str, Any]:
-        estimate, groups = fit.estimate, None
+        estimate = fit.estimate
+        differences = fit.arm_differences
+        groups = None
         if fit.idata is not None:
             from bayesmiss.bayes.posterior.containers import to_arrays
 
@@ -85,9 +88,13 @@ class _Saver:
             "method": fit.method,
             "assumption": fit.assumption,
             "setting": self._setting(fit.setting),
-            "estimate": {name: getattr(estimate, name) for name in ESTIMATE},
-            "pooled": estimate.pooled and vars(estimate.pooled),
-            "satterthwaite": estimate.satterthwaite and vars(estimate.satterthwaite),
+            **_numbers(estimate),
+            "arm_differences": differences
+            and {
+                "quantities": vars(differences.quantities),
+                "slopes": differences.slopes,
+                **_numbers(differences.estimate),
+            },
             "nuisance": [list(row) for row in estimate.nuisance],
             "imputed": {name: list(column) for name, column in estimate.imputed.items()},
             "findings": _findings(estimate.findings),
@@ -117,8 +124,17 @@ class _Saver:
             "methods": [[spec.name, spec.label, spec.keywords] for spec in call.specs],
             "keywords": call.keywords,
             "by_default": call.by_default,
+            "primary": call.primary,
             "defaults": asdict(call.defaults),
         }
+
+
+def _numbers(estimate: Estimate) -> dict[str, Any]:
+    return {
+        "estimate": {name: getattr(estimate, name) for name in ESTIMATE},
+        "pooled": estimate.pooled and vars(estimate.pooled),
+        "satterthwaite": estimate.satterthwaite and vars(estimate.satterthwaite),
+    }
 
 
 def _findings(findings: Findings) -> dict[str, Any]:

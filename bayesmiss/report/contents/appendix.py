@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 
 from bayesmiss.errors import listing
-from bayesmiss.report.contents import common, explanations
+from bayesmiss.report import explanations
+from bayesmiss.report.contents import common
 from bayesmiss.report.document import Block, Bullets, Heading, Paragraph
 from bayesmiss.report.finding import Answer
 from bayesmiss.report.names import SHORT, flagged, keywords_of
@@ -65,7 +66,7 @@ def methods(answer: Answer, skipped: Mapping[str, str]) -> list[Block]:
         f"{listing(who)}: {text}" for text, who in speakers.items() if len(who) > 1
     ]:
         blocks += [Paragraph("", "Notes on several methods."), Bullets(common_notes)]
-    if skipped and not answer.setting.call.by_default:
+    if skipped:
         blocks.append(
             Bullets(common.grouped({k: [f"Not fitted. {v}"] for k, v in skipped.items()}))
         )

@@ -1,6 +1,6 @@
 """The part of a report that a journal prints. It has no code name and no formula."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from bayesmiss.errors import listing
 from bayesmiss.records.fit import FitRecord
@@ -8,12 +8,14 @@ from bayesmiss.records.sensitivity import SensitivityRecord
 from bayesmiss.records.setting import Setting
 from bayesmiss.report import curve_words, prose
 from bayesmiss.report.contents import trial
-from bayesmiss.report.contents.explanations import assumed, in_prose
 from bayesmiss.report.document import Blank, Block, Heading, Paragraph, Picture
-from bayesmiss.report.finding import Answer, unfitness
-from bayesmiss.report.names import dagger_key, in_sentence
+from bayesmiss.report.explanations import assumed, in_prose
+from bayesmiss.report.finding import Answer
+from bayesmiss.report.main_analysis import preference
+from bayesmiss.report.names import dagger_key, in_sentence, mid_sentence, title
 from bayesmiss.report.plots.curve import curve_plot
 from bayesmiss.report.plots.forest import forest_plot
+from bayesmiss.report.skipped import expected
 from bayesmiss.report.summaries.sensitivity import headline
 from bayesmiss.report.tables.attendance import attendance_table
 from bayesmiss.report.tables.journal import MOST_ACROSS, journal_table
@@ -36,9 +38,10 @@ _NOT_PROPORTIONAL = 0.01
 
 def finding(answer: Answer, curve: SensitivityRecord | None) -> list[Block]:
     setting, main, fits = answer.setting, answer.main, answer.fits
-    found = [answer.sentence, *answer.details]
+    lead = answer.lead
+    found = [answer.headline, *lead.details]
     if curve is not None:
-        found.append(_tipping(answer, curve))
+        found.append(_tipping(lead, curve))
     estimated = [prose.fitted(setting), *prose.design(setting), *prose.estimand(setting)]
     estimated.append(prose.gaps_in_brief(setting))
     assumes = f"The main analysis, by {in_prose(main)}, assumes that {assumed(main)}."
@@ -62,8 +65,8 @@ def finding(answer: Answer, curve: SensitivityRecord | None) -> list[Block]:
         Paragraph(assumes, "What was assumed."),
     ]
     if any(fit.converged for fit in fits) and len(fits) > 1:
-        caption = f"The {answer.shown.subject}, with 95% intervals.{dagger_key(fits)}"
-        blocks.append(Picture(caption, forest_plot(fits, answer.term, answer.ratios)))
+        caption = f"The {lead.shown.subject}, with 95% intervals.{dagger_key(fits)}"
+        blocks.append(Picture(caption, forest_plot(lead.fits, lead.term, lead.ratios)))
     return blocks
 
 
@@ -94,12 +97,15 @@ def gaps(setting: Setting, reasons: str | None) -> list[Block]:
     return [*blocks, Paragraph(reasons, "Known reasons for the gaps.") if reasons else why]
 
 
-def estimates(answer: Answer) -> list[Block]:
-    setting, fits = answer.setting, _tabled(answer)
-    said = [*answer.other_terms, *answer.margins, *_concerns(answer.fits)]
+def estimates(answer: Answer, skipped: Mapping[str, str]) -> list[Block]:
+    setting, lead = answer.setting, answer.lead
+    fits = _tabled(lead)
+    said = [*lead.other_terms, *answer.margins, *_concerns(answer.fits)]
+    if missed := [mid_sentence(title(setting, label)) for label in expected(setting, skipped)]:
+        said.append(f"We could not use {listing(missed, most=30)}; the appendix says why.")
     if len(fits) < len(answer.fits):
         said.insert(0, "The table has a method for each assumption; the appendix has them all.")
-    table = journal_table(fits, answer.ratios, trial.arm_terms(setting))
+    table = journal_table(fits, lead.ratios, trial.arm_terms(lead.setting))
     blocks: list[Block] = [Heading("The estimates"), table]
     if said:
         blocks.append(Paragraph(" ".join(said)))
@@ -116,8 +122,12 @@ def _tabled(answer: Answer) -> list[FitRecord]:
     if len(answer.fits) > MOST_ACROSS:
         groups = by_assumption(others)
         groups.pop(answer.main.assumption, None)
-        others = [min(group, key=unfitness) for group in groups.values()] or others
+        others = [min(group, key=_unsoundness) for group in groups.values()] or others
     return [answer.main, *others][:MOST_ACROSS]
+
+
+def _unsoundness(fit: FitRecord) -> tuple[object, ...]:
+    return not fit.converged, fit.set_aside, fit.weakly_identified, preference(fit)
 
 
 def _differences(setting: Setting) -> list[str]:

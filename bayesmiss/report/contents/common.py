@@ -52,7 +52,7 @@ def data_appendix(setting: Setting, ratios: bool) -> list[Block]:
 def profile_blocks(
     profile: Profile, labels: Mapping[str, str], setting: Setting | None, *, pictures: bool = True
 ) -> list[Block]:
-    incomplete = int((profile.counts["missing"] > 0).sum())
+    incomplete = len(profile.incomplete)
     if not incomplete:
         return [Paragraph("Nothing is missing.")]
     blocks: list[Block] = [table_one(profile, labels, setting)]
@@ -163,6 +163,8 @@ def comparison_code(call: Call) -> str:
             if len(short) < 80
             else "\n        ".join(["methods=[", *(f"{e}," for e in entries)]) + "\n    ]"
         )
+    if call.primary is not None:
+        first.append(f"primary={call.primary!r}")
     return call_code("c = bm.compare", first, call.repeating_keywords)
 
 

@@ -45,7 +45,7 @@ def document(
         curve = curve.shown(answer.ratios)
     asked = {
         "primary": primary,
-        "term": answer.term,
+        "term": answer.lead.term,
         "exponentiate": exponentiate,
         "margin": margin,
         "bootstrap": bootstrap,
@@ -61,17 +61,17 @@ def document(
         },
     )
     remarks = []
-    if primary is None:
+    if primary is None and setting.call.primary is None:
         remarks.append(
             "The main analysis was chosen by the software's default, not by the authors."
         )
     if curve is None:
         remarks.append("No tipping-point analysis was done.")
     blocks = [
-        *body.finding(answer, curve if curve and curve.term == answer.term else None),
+        *body.finding(answer, curve if curve and curve.term == answer.lead.term else None),
         *trial.estimand(answer),
         *body.gaps(setting, reasons),
-        *body.estimates(answer),
+        *body.estimates(answer, c.skipped),
         *(curve_contents.in_body(curve) if curve else []),
         *methods_section(answer.fits, answer.main, curve),
         APPENDIX,
@@ -92,16 +92,22 @@ def brief(c: ComparisonRecord) -> list[Block]:
     return comparison_glance(Answer.of(c), c.skipped).blocks()
 
 
+def _is_of_same_model(c: ComparisonRecord, curve: SensitivityRecord) -> bool:
+    """A trial's curve may follow a difference between the arms, and so have other terms."""
+    ours, theirs = c.setting, curve.setting
+    differences = next(iter(c.fits.values())).arm_differences
+    if differences and curve.term in differences.quantities.names:
+        return ours.formula.split() == theirs.formula.split() and ours.family == theirs.family
+    same_outcome = ours.outcome.split() == theirs.outcome.split()
+    return same_outcome and ours.terms == theirs.terms and ours.family == theirs.family
+
+
 def _curve(c: ComparisonRecord, given: str | SensitivityRecord | None) -> SensitivityRecord | None:
     if isinstance(given, str):
         return c.sensitivity(given)
     if given is not None and not isinstance(given, SensitivityRecord):
         raise SpecificationError("sensitivity= takes a term, or a finished Sensitivity.")
-    if given is not None and (
-        given.setting.terms,
-        given.setting.outcome.split(),
-        given.setting.family,
-    ) != (c.setting.terms, c.setting.outcome.split(), c.setting.family):
+    if given is not None and not _is_of_same_model(c, given):
         raise SpecificationError(
             f"The sensitivity analysis is of another model, '{given.setting.formula}'. Use "
             "c.sensitivity(term)."

@@ -6,9 +6,9 @@ from bayesmiss.errors import listing
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.sensitivity import SensitivityRecord
 from bayesmiss.report import curve_words, prose
-from bayesmiss.report.contents.explanations import assumed, cited
 from bayesmiss.report.contents.sources import references
 from bayesmiss.report.document import Block, Bullets, Heading, Paragraph
+from bayesmiss.report.explanations import assumed, cited
 from bayesmiss.report.names import keywords_of, strategy_words
 
 _VARIANCES = {

@@ -41,7 +41,7 @@ def document(
         *body.finding(answer, None),
         *trial.estimand(answer),
         *body.gaps(setting, reasons),
-        *body.estimates(answer),
+        *body.estimates(answer, {}),
         *methods_section([fit], fit, None),
         APPENDIX,
         *common.data_appendix(setting, answer.ratios),

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from bayesmiss.errors import listing
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.setting import Setting
-from bayesmiss.report.contents.explanations import assumed
 from bayesmiss.report.document import Block, Bullets, Heading, Paragraph, Picture
+from bayesmiss.report.explanations import assumed
 from bayesmiss.report.finding import Answer
 from bayesmiss.report.names import dagger_key, keywords_of, strategy_words
 from bayesmiss.report.plots.profiles import profile_plot
@@ -31,7 +31,7 @@ def estimand(answer: Answer) -> list[Block]:
     setting, visits = answer.setting, answer.setting.visits
     if visits is None:
         return []
-    naming, arms = setting.naming, list(dict.fromkeys(visits.attendance["arm"]))
+    naming, arms = setting.naming, visits.arms
     treatments = f"{listing(arms)} ({naming.column(visits.arm)})" if visits.arm else "not compared"
     items = [
         f"Population: all {len(visits.subjects):,} subjects, whether or not they stayed.",
@@ -39,7 +39,7 @@ def estimand(answer: Answer) -> list[Block]:
         f"Variable: {setting.outcome_label} at {naming.column(visits.visit)} "
         f"{listing(visits.labels, most=40)}.",
         f"Intercurrent events: {_events(answer.main)}",
-        f"Population-level summary: the {answer.shown.subject}.",
+        f"Population-level summary: the {answer.lead.shown.subject}.",
     ]
     blocks: list[Block] = [
         Heading("The estimand"),

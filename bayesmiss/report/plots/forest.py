@@ -11,10 +11,10 @@ from matplotlib.ticker import MaxNLocator
 from bayesmiss.fitting.method import ASSUMPTIONS
 from bayesmiss.records.display import Display
 from bayesmiss.records.fit import FitRecord
-from bayesmiss.report.names import assumption_heading, daggered
+from bayesmiss.report.names import by_heading, daggered
 from bayesmiss.report.plots.curve import curve_plot
 from bayesmiss.report.plots.figures import STYLES, chosen_terms, new_figure, ratio_axis, show_unit
-from bayesmiss.report.wording import by_assumption, capitalised, cells_by_term, status
+from bayesmiss.report.wording import capitalised, cells_by_term, status
 
 _STYLES = dict(zip(ASSUMPTIONS, STYLES, strict=True))
 _PANELS_ACROSS = 4
@@ -39,9 +39,9 @@ def forest_plot(
     labels: list[tuple[float, str, bool]] = []  # height, text, and whether it is a heading
     heights: dict[FitRecord, float] = {}
     bands, y = [], 0.0
-    for assumption, group in by_assumption(fits).items():
+    for title, group in by_heading(fits).items():
         top = y
-        lines = textwrap.wrap(assumption_heading(assumption, setting), 46)
+        lines = textwrap.wrap(title, 46)
         labels.append((y + 0.15 + 0.4 * len(lines), "\n".join(lines), True))
         y += 0.25 + 0.8 * len(lines)
         for fit in group:

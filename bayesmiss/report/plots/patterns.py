@@ -14,8 +14,7 @@ _MOST_PATTERNS, _MOST_COLUMNS = 15, 25
 
 def pattern_plot(profile: Profile, labels: Mapping[str, str]) -> Figure:
     """A dot for each column that a pattern lacks, and a bar for its rows."""
-    counts = profile.counts[profile.counts["missing"] > 0]
-    names = list(counts.sort_values("missing", ascending=False, kind="stable")["column"])
+    names = profile.incomplete
     patterns, shown = profile.patterns.iloc[:_MOST_PATTERNS], names[:_MOST_COLUMNS]
     ticks = [
         textwrap.fill(labels.get(name, name), 22, max_lines=2, placeholder="...") for name in shown

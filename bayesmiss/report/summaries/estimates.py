@@ -14,11 +14,10 @@ from bayesmiss.records.setting import Setting
 from bayesmiss.report import prose
 from bayesmiss.report.finding import Answer
 from bayesmiss.report.formats.terminal import WIDTH, aligned, join, printable, section, wrapped
-from bayesmiss.report.names import assumption_heading
+from bayesmiss.report.names import assumption_heading, by_heading
 from bayesmiss.report.tables.journal import with_reference_rows
 from bayesmiss.report.verdict import Verdict
 from bayesmiss.report.wording import (
-    by_assumption,
     cells_by_term,
     common_precisions,
     marked,
@@ -49,9 +48,9 @@ def marks_key(fits: Sequence[FitRecord]) -> str:
 
 def fit_summary(answer: Answer) -> str:
     fit, ratios = answer.main, answer.ratios
-    assumes = f"Assumes: {assumption_heading(fit.assumption, fit.setting)}."
+    assumes = f"Assumes: {assumption_heading(fit)}."
     return join(
-        wrapped(answer.sentence, "", ""),
+        wrapped(answer.headline, "", ""),
         [*heading(fit.setting, [fit], ratios), f"Method: {marked(fit)}", assumes],
         aligned(fit_rows(fit, ratios, fit.setting.terms, in_code=True)),
         section("Notes", fit.notes),
@@ -104,8 +103,9 @@ def _code_label(shown: Display) -> str:
 def comparison_summary(answer: Answer, skipped: Mapping[str, str], *, advise: bool) -> str:
     fits = answer.fits
     return join(
-        wrapped(answer.sentence, "", ""),
+        wrapped(answer.headline, "", ""),
         heading(answer.setting, fits, answer.ratios),
+        _estimates(answer.lead.fits, False) if answer.lead is not answer else [],
         _estimates(fits, answer.ratios),
         section("Skipped", shared(skipped.items())),
         section("Models used, and what they imply", _said_by(fits, lambda fit: fit.notes)),
@@ -217,8 +217,8 @@ def _estimates(fits: Sequence[FitRecord], ratios: bool) -> list[str]:
     ]
     for terms in blocks:
         rows = [["", *(names[term] for term in terms)]]
-        for assumption, group in by_assumption(fits).items():
-            rows.append([assumption_heading(assumption, setting)])
+        for title, group in by_heading(fits).items():
+            rows.append([title])
             rows += [[labels[k], *(cells[t][k] for t in terms)] for k in map(fits.index, group)]
         lines += aligned(rows)
     return lines

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayesmiss.errors import listing
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.sensitivity import SensitivityRecord
 from bayesmiss.records.setting import Setting
@@ -14,7 +15,8 @@ from bayesmiss.report.document import TextTable
 from bayesmiss.report.finding import Answer
 from bayesmiss.report.formats.terminal import WIDTH
 from bayesmiss.report.glance import FULL, Glance
-from bayesmiss.report.names import assumption_heading, name_of
+from bayesmiss.report.names import assumption_heading, by_heading, name_of
+from bayesmiss.report.skipped import expected
 from bayesmiss.report.summaries import sensitivity, study
 from bayesmiss.report.summaries.estimates import (
     MARKS,
@@ -26,7 +28,7 @@ from bayesmiss.report.summaries.estimates import (
 )
 from bayesmiss.report.summaries.forest import drawn_intervals
 from bayesmiss.report.tables.journal import usual_terms
-from bayesmiss.report.wording import by_assumption, capitalised, cells_by_term, status
+from bayesmiss.report.wording import capitalised, cells_by_term, status
 
 _REPORT = "report(path), or --output PATH, for a report"
 _GRAVITY = ("rejected", "weak", "warning")
@@ -35,29 +37,33 @@ _CURVE_ROWS = 7
 
 
 def comparison_glance(answer: Answer, skipped: Mapping[str, str]) -> Glance:
-    setting, fits = answer.setting, answer.fits
-    said = [*answer.details, *answer.other_terms, *answer.margins]
-    pairs = verdict.counted_pairs(fits, answer.pairs)
+    setting, fits, lead = answer.setting, answer.fits, answer.lead
+    said = [*lead.details, *lead.other_terms, *answer.margins]
+    pairs = verdict.counted_pairs(lead.fits, lead.pairs)
     if len(pairs) and not (pairs["verdict"] == "disagree").any():
         said.append("Methods can agree and all be wrong.")
-    unfitted = [] if setting.call.by_default else shared(skipped.items())
+    missed = expected(setting, skipped)
+    unfitted = shared(missed.items())
+    if others := [label for label in skipped if label not in missed and setting.missing]:
+        unfitted.append(f"Not for this analysis (the full summary says why): {listing(others)}.")
     return Glance(
-        answer.sentence,
+        answer.headline,
         _context(setting, fits, answer.ratios),
-        [_forest(answer)],
+        [_forest(lead)],
         said,
-        [*_warnings(fits), *(f"Skipped {item}" for item in unfitted)],
+        _warnings(fits),
         [FULL, "table(), or --table PATH, for every term", *_steps(answer), _REPORT],
+        unfitted,
     )
 
 
 def fit_glance(answer: Answer) -> Glance:
     fit, setting = answer.main, answer.setting
     caption = _named(fit) + (f", {status(fit)}" if status(fit) else "")
-    caption += f". Assumes: {assumption_heading(fit.assumption, setting)}."
+    caption += f". Assumes: {assumption_heading(fit)}."
     rows = fit_rows(fit, answer.ratios, usual_terms(setting, answer.ratios))
     return Glance(
-        answer.sentence,
+        answer.headline,
         _context(setting, [fit], answer.ratios),
         [TextTable(caption, rows)],
         warnings=[said.removeprefix(f"{fit.method}: ") for said in _warnings([fit])],
@@ -104,6 +110,10 @@ def _context(setting: Setting, fits: Sequence[FitRecord], ratios: bool) -> list[
     if kinds:
         words = " and ".join(sorted(kinds)).replace("anchored", "information-anchored")
         said.append(f"The strategies' variances are {words}.")
+    robust = [fit.method for fit in fits if fit.estimate.findings.has("robust")]
+    if robust:
+        whose = f" for {listing(robust)}" if len(robust) < len(fits) else ""
+        said.append(f"Standard errors are robust{whose}.")
     return [title_line(setting, ratios), " ".join(said)]
 
 
@@ -121,8 +131,8 @@ def _forest(answer: Answer) -> TextTable:
     axis, lines = drawn_intervals(fits, shown, int(np.clip(room, *_FOREST)))
     by_fit = {fit: list(row) for fit, *row in zip(fits, labels, cells, lines, strict=True)}
     rows = [["", "(95% interval)", axis]]
-    for assumption, group in by_assumption(fits).items():
-        rows += [[assumption_heading(assumption, answer.setting)], *(by_fit[fit] for fit in group)]
+    for title, group in by_heading(fits).items():
+        rows += [[title], *(by_fit[fit] for fit in group)]
     caption = f"{capitalised(shown.subject)}, by what is assumed {marks_key(fits)}"
     return TextTable(caption.strip(), rows, drawn=True)
 
@@ -144,13 +154,11 @@ def _warnings(fits: Sequence[FitRecord]) -> list[str]:
 
 def _steps(answer: Answer) -> list[str]:
     setting, steps = answer.setting, []
-    visits = setting.visits
-    if visits and visits.arm and len(setting.naming.factors(answer.term)) > 1:
-        is_interaction = all(
-            f.level is None or f.is_contrast for f in setting.naming.factors(answer.term)
-        )
-        if is_interaction and setting.quantities.are_coefficients:
-            steps.append(f"marginal({visits.arm!r}, by={visits.visit!r}) for each visit's effect")
+    if setting.visits and answer.between_arms:
+        visits = setting.visits
+        steps.append(f"marginal({visits.arm!r}, by={visits.visit!r}) for each visit's effect")
     if setting.missing:
-        steps.append(f"sensitivity({answer.term!r}) for tipping points")
+        is_default = answer.between_arms and len(setting.visits.arms if setting.visits else ()) == 2
+        term = "" if is_default and not answer.is_asked_for else repr(answer.lead.term)
+        steps.append(f"sensitivity({term}) for tipping points")
     return steps

@@ -2,7 +2,7 @@
 
 from bayesmiss.errors import listing
 from bayesmiss.records.fit import FitRecord
-from bayesmiss.report.names import entry_of, keywords_of, method_name
+from bayesmiss.report.names import entry_of, keywords_of, method_name, whole_assumption
 
 # Each follows "assumes that".
 _PLAIN = {
@@ -13,6 +13,10 @@ _PLAIN = {
     "model describes",
     "instrument": "being missing may depend on the missing value itself, but not directly on "
     "{instrument}",
+    "instrument_logistic": "being missing follows a logistic model that may include the missing "
+    "value itself, but not {instrument}",
+    "instrument_outside": "being missing may depend on the missing value itself, but neither it "
+    "nor {outcome} depends directly on {instrument}",
     "surrogate": "once the true value is known, {surrogate} cannot help to predict {outcome} or "
     "being missing",
     "reference": "those with a missing outcome are like the reference group",
@@ -37,12 +41,23 @@ def assumed(fit: FitRecord) -> str:
         own = "each subject who leaves goes on as that subject's stated strategy says"
         return _STRATEGIES.get(str(strategy), own)
     column = setting.naming.column
-    return _PLAIN[fit.assumption].format(
+    return _PLAIN[whole_assumption(fit)].format(
         alike=" once the covariates are known" if setting.parsed.predictors.columns else "",
         outcome=setting.outcome_label,
         instrument=listing(map(column, roles.instrument or roles.surrogate)) or "an instrument",
         surrogate=listing(map(column, roles.surrogate)) or "a surrogate",
     )
+
+
+def condition(fit: FitRecord) -> str:
+    """What follows "if" in a first sentence; empty where nothing is known to be assumed."""
+    if not fit.n_missing and not fit.is_strategy:
+        return ""
+    if fit.assumption == "mar":
+        return "the data are missing at random"
+    if fit.assumption == "naive":
+        return "this shortcut were harmless"
+    return assumed(fit).replace("may depend on", "depends on").replace("may include", "includes")
 
 
 def in_prose(fit: FitRecord) -> str:

@@ -1,0 +1,44 @@
+"""Which fit of a comparison is its main analysis."""
+
+from bayesmiss.errors import SpecificationError, suggestion
+from bayesmiss.records.comparison import ComparisonRecord
+from bayesmiss.records.fit import FitRecord
+from bayesmiss.report.names import method_name
+
+# The methods for missing at random, in the order in which each stands in for the last.
+_PREFERRED = ("mmrm", "mi", "conditional_mean", "calibrated_ipw", "mar_mle", "mar_bayes", "aipw")
+
+
+def planned_fit(c: ComparisonRecord, primary: str | None) -> FitRecord:
+    """The one that the user names, or else that the design calls for. No result bears on it."""
+    label = c.setting.call.primary if primary is None else primary
+    if primary is None and label not in c.fits:
+        return min(c.fits.values(), key=preference)
+    if not isinstance(label, str) or label not in c.fits:
+        raise SpecificationError(
+            f"primary= names {label!r}, which is not among the fits. "
+            f"{c.skipped.get(str(label)) or suggestion(label, c.fits)}"
+        )
+    return c.fits[label]
+
+
+def main_fit(c: ComparisonRecord, primary: str | None) -> FitRecord:
+    """The planned one. If ours failed, another of the same assumption stands in for it."""
+    planned = planned_fit(c, primary)
+    if _stands(planned) or planned.method in (primary, c.setting.call.primary):
+        return planned
+    alike = [fit for fit in c.fits.values() if fit.assumption == planned.assumption]
+    return min(filter(_stands, alike), key=preference, default=planned)
+
+
+def preference(fit: FitRecord) -> tuple[bool, bool, int]:
+    """For sorting. Methods that tie stay in the order in which they were asked for."""
+    name = method_name(fit.setting, fit.method)
+    place = _PREFERRED.index(name) if name in _PREFERRED else len(_PREFERRED) + 1
+    if fit.assumption == "mar":
+        place = min(place, len(_PREFERRED))
+    return fit.assumption == "naive", fit.is_strategy, place
+
+
+def _stands(fit: FitRecord) -> bool:
+    return fit.converged and not fit.set_aside
