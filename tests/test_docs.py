@@ -8,6 +8,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), ROOT / "comparisons" / "README.md"]
+PAGES.append(ROOT / "CHANGELOG.md")
 WALKTHROUGHS = sorted(ROOT.glob("docs/walkthroughs/*.md"))
 
 

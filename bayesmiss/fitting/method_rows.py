@@ -74,7 +74,8 @@ def _needed_columns(problem: Problem, roles: Roles, method: Method, options: Opt
     in_models = set(options.columns) - set(roles.auxiliary) | set(options.complete_columns)
     needed = in_models - set(problem.parsed.columns)
     needed.update(name for role in method.complete_roles for name in getattr(roles, role))
-    needed.update(filter(None, [options.by]))
+    if options.by not in (None, problem.not_at_random):
+        needed.add(str(options.by))
     return needed
 
 

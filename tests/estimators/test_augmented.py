@@ -189,7 +189,7 @@ def test_a_propensity_that_spans_the_augmentation_leaves_nothing_to_gain(method)
 def test_a_wrong_propensity_is_warned_of():
     assert not bm.fit("y ~ x + z", DATA, method="xz2").warnings
 
-    fit = bm.fit("y ~ x + z + w", study_two(4000), method="xz2")
+    fit = bm.fit("y ~ x + z + w", study_two(4000), method="xz2", propensity_model="y + z + w")
 
     for words in (
         "ratio test rejects",

@@ -71,7 +71,8 @@ def test_a_curved_complete_covariate_is_found_and_the_kernel_does_not_mind_it():
         "y ~ u + z + g", data, surrogate="s", methods=["surrogate", right, "surrogate_kernel"]
     )
 
-    assert says(c["surrogate"], "reject 'z ~ s'")
+    assert "z ~ s + I(s ** 2)" in str(c["surrogate"].diagnostics["replaced_models"])
+    assert_recovers(c["surrogate"], TRUTH | {"g": 0})
     assert not c["right"].warnings
     assert_recovers(c["right"], TRUTH | {"g": 0})
     assert_recovers(c["surrogate_kernel"], TRUTH | {"g": 0})

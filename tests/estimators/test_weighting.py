@@ -20,7 +20,7 @@ def test_ipw_is_least_squares_under_the_inverse_of_a_logistic_fit():
     )
     weighted = smf.wls("y ~ u + w", data, weights=1 / chance).fit(cov_type="HC0")
 
-    fit = bm.fit("y ~ u + w", data, method="ipw", auxiliary="z")
+    fit = bm.fit("y ~ u + w", data, method="ipw", propensity_model="y + w + z")
 
     np.testing.assert_allclose(fit.params, weighted.params, atol=1e-6)
     # Weights that are estimated cost less precision than weights taken as known.
@@ -50,7 +50,9 @@ def test_aipw_survives_either_wrong_model(missing):
         bm.fit("y ~ x + z", first, method="aipw", auxiliary="a", propensity_model=right), TRUTH
     )
     assert_recovers(bm.fit("y ~ x + z", second, method="aipw", auxiliary="a"), TRUTH)
-    both = bm.fit("y ~ x + z", first, method="aipw", auxiliary="a")
+    assert_recovers(bm.fit("y ~ x + z", first, method="aipw", auxiliary="a"), TRUTH)
+    wrong = {"propensity_model": f"{others} + a", "working_model": f"{missing} ~ {others} + a"}
+    both = bm.fit("y ~ x + z", first, method="aipw", **wrong)
     assert (abs(both.params - pd.Series(TRUTH)) > 5 * both.bse).any()
     assert says(both, "One of the two must be right")
 

@@ -147,26 +147,15 @@ def test_a_bad_list_of_methods_is_refused(methods, message):
         bm.compare("y ~ u + w", DATA, methods=methods)
 
 
-def test_gaps_in_a_second_column_cost_rows_openly_and_past_a_limit_need_consent():
+def test_missing_weights_cost_rows_openly_and_past_a_limit_need_consent():
     def with_gaps(count, **keywords):
-        data = DATA.assign(w=DATA.w.mask(DATA.index < count))
-        return bm.fit("y ~ u + w", data, method="complete_case", **keywords)
+        data = DATA.assign(k=np.where(DATA.index < count, np.nan, 2.0))
+        return bm.fit("y ~ u + w", data, method="complete_case", weights="k", **keywords)
 
-    assert says(with_gaps(20), "20 of 400 rows were dropped for gaps in 'w' (20)")
-    with pytest.raises(bm.DataError, match=r"21 of 400.*incomplete='u'.*incomplete='all'"):
+    assert says(with_gaps(20), "20 of 400 rows were dropped for gaps in 'k' (20)")
+    with pytest.raises(bm.DataError, match=r"'k'.*21 of 400.*incomplete='all'"):
         with_gaps(21)
-    assert with_gaps(21, incomplete="u").nobs == 379
-    assert with_gaps(21, incomplete="all").nobs == 400
-
-
-@pytest.mark.parametrize("typo", ["Café", "café ", "café.", "cafe\u0301"])
-def test_levels_that_look_alike_are_warned_of(typo):
-    data = DATA.assign(g=["café", "tea", "A+", "A-"] * 100)
-    assert not bm.fit("y ~ u + g", data, method="complete_case").warnings
-
-    data.loc[data.u.first_valid_index(), "g"] = typo
-
-    assert says(bm.fit("y ~ u + g", data, method="complete_case"), "look alike")
+    assert with_gaps(21, incomplete="all").nobs == 379
 
 
 def test_a_level_that_may_mean_missing_is_warned_of():

@@ -44,7 +44,7 @@ def test_the_first_sentence_gives_the_ratio_for_the_term_of_interest(c):
     opening = " ".join(c.summary(term="u").split("\n\n")[0].split())
 
     row = c["mi"].tidy(exponentiate=True).set_index("term").loc["u"]
-    assert opening.startswith("The odds ratio of Death <5 y> per unit of Body fat (%) & more is")
+    assert ", the odds ratio of Death <5 y> per unit of Body fat (%) & more is" in opening
     _, estimate, _, low, high, _ = numbers_in(opening)
     np.testing.assert_allclose(
         [estimate, low, high], [row.estimate, row.conf_low, row.conf_high], atol=0.0051
@@ -146,7 +146,7 @@ def test_a_files_variable_labels_are_the_default(tmp_path):
 
     fit = bm.fit("y ~ u + w", bm.read(path), method="complete_case")
 
-    assert "per unit of Body fat" in fit.summary()
+    assert "per unit of Body fat" in " ".join(fit.summary().split())
     assert list(fit.params.index) == ["Intercept", "u", "w"]
 
 
@@ -198,8 +198,10 @@ def test_an_event_that_is_a_condition_can_be_named():
 
     fit = bm.fit("Surv(months, status == 2) ~ hbp", data, method="complete_case")
 
-    assert fit.summary().startswith("The hazard ratio of status = 2 for")
-    assert fit.summary(labels={"status == 2": "death"}).startswith("The hazard ratio of death for")
+    assert "the hazard ratio of status = 2 for" in " ".join(fit.summary().split())
+    assert "hazard ratio of death for" in " ".join(
+        fit.summary(labels={"status == 2": "death"}).split()
+    )
 
 
 @pytest.mark.parametrize(

@@ -294,7 +294,7 @@ def test_the_command_writes_reports_and_spares_its_input(tmp_path, monkeypatch, 
 
     assert f"Wrote {tmp_path / 'r.md'}" in capsys.readouterr().err
     ratio = bm.load("r.bayesmiss")["ipw"].tidy(exponentiate=True).estimate[1]
-    assert f"The odds ratio of y per unit of u is {ratio:.2f}" in contents(tmp_path / "r.md")[0]
+    assert f"the odds ratio of y per unit of u is {ratio:.2f}" in contents(tmp_path / "r.md")[0]
     with pytest.raises(SystemExit):
         main([*command, "--output", "d.csv"])
     assert "would overwrite the data" in capsys.readouterr().err

@@ -223,6 +223,6 @@ def test_an_older_comparison_prints_and_reports_in_the_present_form(folder, tmp_
 
     report = c.report(tmp_path / "r.md", labels={"u": "Dose"}).read_text(encoding="utf-8")
 
-    assert c.summary().startswith("The difference in y for u is")
-    assert report.index("The difference in y for Dose is") < report.index("## Appendix")
+    assert c.summary().startswith("If the data are missing at random, the difference in y for u is")
+    assert report.index("the difference in y for Dose is") < report.index("## Appendix")
     assert "Complete cases" in c.table().columns

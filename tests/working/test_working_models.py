@@ -57,7 +57,7 @@ def test_a_fit_that_fails_its_own_check_is_shown_but_not_counted():
 
     assert c["adjusted_score"].set_aside and "disagree" in set(c.agreement().verdict)
     assert "adjusted_score #" in c.summary(full=True) and "DISAGREE" not in c.summary(full=True)
-    assert "reject its assumption: adjusted_score" in c.summary(full=True)
+    assert "or a working model: adjusted_score" in c.summary(full=True)
 
 
 def squared(name="w"):
@@ -73,9 +73,11 @@ def squared(name="w"):
 @pytest.mark.parametrize("method", ["mar_mle", "mar_bayes", "ipw"])
 def test_the_keyword_in_a_warning_can_be_pasted_and_mends_the_fit(method, name):
     formula, data = f"y ~ u + `{name}`", squared(name)
-    (advice,) = re.findall(
-        r"Use (\w+=\".*?\")\.", " ".join(bm.fit(formula, data, method=method).warnings)
-    )
+    stated = {"covariate_model": f"u ~ `{name}`"}
+    if method == "ipw":
+        stated = {"propensity_model": f"y + `{name}`"}
+    warnings = bm.fit(formula, data, method=method, **stated).warnings
+    (advice,) = re.findall(r"Use (\w+=\".*?\")\.", " ".join(warnings))
 
     mended = bm.fit(formula, data, method=method, **eval(f"dict({advice})"))
 
@@ -85,7 +87,7 @@ def test_the_keyword_in_a_warning_can_be_pasted_and_mends_the_fit(method, name):
 
 @pytest.mark.slow
 def test_in_a_comparison_the_advice_is_for_one_method_alone():
-    first = bm.method("mar_mle", label="mine", dispersion=4)
+    first = bm.method("mar_mle", label="mine", dispersion=4, covariate_model="u ~ w")
     c = bm.compare("y ~ u + w", squared(), methods=["complete_case", first])
     (advice,) = re.findall(r"use (bm\.method\(.*\"\))\.", " ".join(c["mine"].warnings))
 
