@@ -8,6 +8,7 @@ from bayesmiss.errors import SpecificationError, quoted
 from bayesmiss.families import families_for
 from bayesmiss.families.family import Family
 from bayesmiss.problem.auxiliaries import with_filled_auxiliaries
+from bayesmiss.problem.design_predictors import with_design_predictors
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import Options
@@ -102,6 +103,7 @@ class Method:
     needs_complete_rows: bool = True
     # Why the default comparison leaves it to be fitted on request, if it does.
     too_costly: Callable[[Problem], str | None] | None = None
+    uses_design: bool = False  # whether its default models read a survey's strata and weights
     takes_surrogate: bool = False  # whether a surrogate serves it as an instrument
     function: Callable[[Problem, Options], Estimate] | None = None  # a user's own, in place of home
     takes_any: bool = False  # whether that has **keywords
@@ -223,10 +225,16 @@ class Method:
     def run(self, problem: Problem, options: Options) -> Estimate:
         function = self.function or resolve_name(f"bayesmiss.{self.home}:{self.name}")
         found = Findings()
+        estimate: Estimate = function(self.prepared(problem, options, found), options)
+        estimate.findings.prepend(found)
+        return estimate
+
+    def prepared(self, problem: Problem, options: Options, findings: Findings) -> Problem:
+        """The problem with the outcome's distribution and the columns that this method needs."""
         if self.models_gaps:
             problem = problem.with_true_law
         if self.uses_auxiliaries and not self.models_gaps:
-            problem = with_filled_auxiliaries(problem, found)
-        estimate: Estimate = function(problem, options)
-        estimate.findings.prepend(found)
-        return estimate
+            problem = with_filled_auxiliaries(problem, findings)
+        if self.uses_design:
+            problem = with_design_predictors(problem, options, findings)
+        return problem

@@ -5,15 +5,18 @@ import numpy as np
 from bayesmiss.errors import quoted
 from bayesmiss.fitting.task import Task
 from bayesmiss.formulas.terms import unique
-from bayesmiss.numerics.inference import association_test
+from bayesmiss.numerics.inference import association_test, with_squares
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.derived import derived_columns
+from bayesmiss.problem.design_predictors import with_design_predictors
 from bayesmiss.problem.findings import Findings
+from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
 from bayesmiss.problem.sampling import Sampling
 from bayesmiss.working.checks import as_regressors
 
 _WORTH_USING = 0.2  # partial correlation
+_DESIGN_LEVEL = 0.01
 
 
 def check_unused(task: Task, findings: Findings) -> None:
@@ -24,6 +27,8 @@ def check_unused(task: Task, findings: Findings) -> None:
         _check_items(problem, findings, uses_complete=task.method.name == "calibrated_ipw")
     if task.method.models_gaps:
         problem.shared("derived columns", findings, lambda own: _check_derived(problem, own))
+    if task.method.models_gaps and not task.method.uses_design:
+        problem.shared("unused design", findings, lambda own: _check_design(problem, own))
     if task.method.assumption == "mar" and problem.sampling.is_clustered:
         problem.shared("cluster rows", findings, lambda own: _check_clusters(problem, own))
 
@@ -49,6 +54,49 @@ def _check_items(problem: Problem, findings: Findings, *, uses_complete: bool) -
 def _check_derived(problem: Problem, findings: Findings) -> None:
     names = unique([*problem.parsed.columns, *problem.auxiliaries])
     findings.items += derived_columns(problem.table, names)
+
+
+def _check_design(problem: Problem, findings: Findings) -> None:
+    """Set aside a likelihood where a survey's design bears on a column and on its being missing."""
+    wider = with_design_predictors(problem, Options(), Findings())
+    if not wider.design_predictors:
+        return
+    design = as_regressors(wider, wider.design_predictors)
+    names = unique([*problem.outcome_predictors, *problem.predictors, *problem.auxiliaries])
+    complete = [name for name in names if not np.isnan(problem.table[name].values).any()]
+    modelled = [name for name in names if name not in problem.auxiliaries_with_gaps]
+
+    def is_predicted(target: Array, given: list[str], rows: Array) -> bool:
+        # By rows, since a survey may have fewer PSUs than this test has degrees of freedom.
+        unweighted = Sampling(np.ones(rows.sum()))
+        others = with_squares(as_regressors(problem, given)[rows])
+        test = association_test(design[rows], target[rows], others, unweighted)
+        return test.p_value < _DESIGN_LEVEL
+
+    incomplete = [name for name in modelled if name not in complete]
+    missing = np.column_stack([np.isnan(problem.table[name].values) for name in incomplete])
+    if not is_predicted(missing * 1.0, complete, np.ones(problem.n, dtype=bool)):
+        return
+    predicted = [
+        name
+        for name in incomplete
+        if is_predicted(
+            as_regressors(problem, [name]),
+            [other for other in modelled if other != name],
+            problem.seen,
+        )
+    ]
+    if predicted:
+        columns = filter(None, [problem.survey.design_strata, problem.survey.weights])
+        findings.warn(
+            "assumption",
+            f"The survey's design ({quoted(columns)}) predicts both {quoted(predicted)} and being "
+            "missing. This likelihood leaves the design out of its models, so it is probably "
+            "biased.",
+            remedy="Rely on mi or calibrated_ipw, which include it.",
+            columns=predicted,
+            severity="rejected",
+        )
 
 
 def _check_clusters(problem: Problem, findings: Findings) -> None:

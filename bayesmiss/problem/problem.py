@@ -63,6 +63,7 @@ class Problem:
     survey: Survey = field(default_factory=Survey)
     # An offset, an entry time or strata, where working models should read them.
     exposure: tuple[str, ...] = ()
+    design_predictors: tuple[str, ...] = ()  # a survey's, while a method that reads them runs
     cumhaz: str | None = None  # in a survival model, the column of the Nelson-Aalen hazard
     event: Event | None = None
     singled_out: str | None = None  # the incomplete column that may be missing not at random
@@ -158,6 +159,7 @@ class Problem:
     def auxiliaries(self) -> tuple[str, ...]:
         """The columns outside the formula that may predict the missing values."""
         names = unique([*self.roles.instrument, *self.roles.surrogate, *self.roles.auxiliary])
+        names += self.design_predictors
         return tuple(name for name in names if name not in self.predictors)
 
     @property

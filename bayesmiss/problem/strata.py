@@ -26,7 +26,9 @@ class Strata:
         if self.lonely == "adjust":
             return np.where(size == 1, totals, found)
         if self.lonely == "average":
-            return found * np.sqrt(len(sizes) / (sizes > 1).sum())
+            # As in R's survey, the mean is over the strata that have a row in the analysis.
+            in_use = sizes[np.unique(self.stratum[totals.any(axis=1)])]
+            return found * np.sqrt(len(in_use) / max((in_use > 1).sum(), 1))
         return found
 
     def df(self, used: Array) -> int:

@@ -26,6 +26,14 @@ class Survey:
     lonely_psu: str = "fail"
     subpopulation: str | None = None
 
+    @property
+    def log_weight_term(self) -> str:
+        return as_expression(str(self.weights), "np.log")
+
+    @property
+    def strata_term(self) -> str:
+        return as_expression(str(self.design_strata), "C")
+
     def offset_columns(self, frame: pd.DataFrame, family: Family) -> tuple[str, ...]:
         if self.offset is None:
             return ()
@@ -105,13 +113,13 @@ class Survey:
         strata = Strata(
             of_row[positions], np.unique(pairs[:, 0], return_inverse=True)[1], self.lonely_psu
         )
-        alone = strata.sizes[strata.stratum] == 1
+        alone = strata.sizes[strata.stratum[strata.psu]] == 1
         if (
             self.design_strata is not None
             and alone.any()
             and (self.lonely_psu == "fail" or alone.all())
         ):
-            names = frame[self.design_strata][known & alone[of_row]].unique()
+            names = frame[self.design_strata].iloc[positions[alone]].unique()
             remedy = (
                 "Merge each with another, or give lonely_psu='adjust', 'average' or 'certainty'."
             )

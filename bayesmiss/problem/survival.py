@@ -17,6 +17,7 @@ from bayesmiss.numerics.survival.risk_sets import FollowUp
 from bayesmiss.problem.survey import label_codes
 
 _ROWS_PER_STRATUM = 20  # complete ones, for a working model to have a term for each stratum
+_ROUND_OFF = np.sqrt(np.finfo(float).eps)  # as a share of the mean time
 
 
 def require_family_suits(parsed: ModelFormula, family: Family) -> None:
@@ -64,8 +65,9 @@ def follow_up_of(
     entry = np.full(len(exit), -np.inf)
     if times.entry is None:
         _refuse(exit < 0, frame, f"The time '{_label(times.exit)}' is negative", "Correct it")
+        exit = _without_round_off(exit)
     else:
-        entry = _times(times.entry, table)
+        entry, exit = _without_round_off(np.array([_times(times.entry, table), exit]))
         _refuse(
             entry >= exit,
             frame,
@@ -121,6 +123,17 @@ def _times(terms: Terms, table: Table) -> Array:
             "days since entry."
         )
     return Design.learn(terms, table).matrix[:, 0]
+
+
+def _without_round_off(times: Array) -> Array:
+    """Tie the times that only floating-point error parts, as ``timefix`` does in R's ``coxph``.
+
+    R also has an absolute tolerance, which would make the answer depend on the unit of time.
+    """
+    distinct = np.unique(times)
+    is_apart = np.diff(distinct) > _ROUND_OFF * np.abs(distinct).mean()
+    kept = distinct[np.append(True, is_apart)]
+    return kept[np.searchsorted(kept, times, side="right") - 1]
 
 
 def _refuse(bad: Array, frame: pd.DataFrame, cause: str, remedy: str) -> None:

@@ -17,6 +17,7 @@ from bayesmiss.numerics.inference import (
     with_squares,
 )
 from bayesmiss.numerics.linalg import Array, independent_columns
+from bayesmiss.problem.design_predictors import regressors
 from bayesmiss.problem.findings import Extrapolation, FailedCheck, Findings
 from bayesmiss.problem.problem import Problem
 from bayesmiss.problem.regression import Regression
@@ -34,13 +35,8 @@ def p_text(p: float) -> str:
 
 def as_regressors(problem: Problem, names: Sequence[str]) -> Array:
     """Data columns as numbers, a category as one indicator for each level but the first."""
-    columns = [np.empty((problem.n, 0))]
-    for name in names:
-        values = problem.table[name].values[:, None]
-        if problem.is_category(name):
-            values = (values == np.unique(values[~np.isnan(values)])[1:]).astype(float)
-        columns.append(values)
-    return np.hstack(columns)
+    columns = [regressors(problem.table[n], is_category=problem.is_category(n)) for n in names]
+    return np.hstack([np.empty((problem.n, 0)), *columns])
 
 
 def too_few_for_propensity(problem: Problem) -> str | None:
@@ -157,6 +153,9 @@ def check_curvature(
 
     ``squares`` has each unit's scores for them, and ``scores`` those for the whole model.
     """
+    if regression.column in problem.design_predictors:
+        # Its model is only a way to regress the missing values on it, and no user can change it.
+        return
     left = squares - scores @ np.linalg.lstsq(scores, squares, rcond=None)[0]
     # A square that the model already has leaves only the error of numerical differences.
     left = left[:, np.linalg.norm(left, axis=0) > 1e-3 * np.linalg.norm(squares, axis=0)]

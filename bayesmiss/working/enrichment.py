@@ -24,6 +24,9 @@ def squared(problem: Problem, name: str) -> str:
 
 
 def _is_code(problem: Problem, name: str) -> bool:
+    survey = problem.survey
+    if name in (survey.log_weight_term, survey.strata_term) and name not in problem.parsed.columns:
+        return True
     return name == problem.outcome.column and name not in problem.parsed.response.columns
 
 

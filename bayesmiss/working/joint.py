@@ -13,6 +13,7 @@ from bayesmiss.numerics.law import Extra, Law
 from bayesmiss.numerics.linalg import Array, consecutive_slices
 from bayesmiss.numerics.survival.pieces import Pieces
 from bayesmiss.problem.auxiliaries import with_incomplete_auxiliaries
+from bayesmiss.problem.design_predictors import with_strata_as_indicators
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
@@ -81,7 +82,7 @@ class JointModel:
     def build(
         cls, problem: Problem, options: Options, findings: Findings, *, selection: bool
     ) -> "JointModel":
-        problem = with_incomplete_auxiliaries(problem, findings)
+        problem = with_strata_as_indicators(with_incomplete_auxiliaries(problem, findings))
         working = WorkingModels(problem, options, findings)
         outcome, missing = problem.outcome, problem.missing_covariates
         parts = [Part("outcome", outcome, outcome.law)]

@@ -72,6 +72,7 @@ class WorkingModels:
                     "auxiliary. Name it in auxiliary=, and keep it out of covariate_model."
                 )
         entries = {name: _Entry(formula, None) for name, formula in formulas.items()}
+        entries |= dict.fromkeys(self._problem.design_predictors, _Entry(None, GAUSSIAN))
         return self._chain(columns, given, entries, "auxiliary_model")
 
     def mechanism(self) -> Regression:

@@ -29,6 +29,7 @@ from bayesmiss.fitting.running import one_thread
 from bayesmiss.fitting.takers import given_keywords
 from bayesmiss.formulas.terms import require_columns
 from bayesmiss.problem.derived import derived_columns
+from bayesmiss.problem.design_predictors import design_predictors_of
 from bayesmiss.problem.estimate import Imputed
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.keywords import AllKeywords
@@ -41,7 +42,7 @@ from bayesmiss.report.summaries.estimates import imputations_summary
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_WITHOUT_FORMULA = ("imputations", "seed", "by", "bounds", "weights", "progress")
+_WITHOUT_FORMULA = ("imputations", "seed", "by", "bounds", "weights", "design_strata", "progress")
 
 
 class Imputations(Sequence[pd.DataFrame]):
@@ -121,8 +122,8 @@ def impute(data: Any, formula: str | None = None, **keywords: Unpack[AllKeywords
         With one, its columns and any ``auxiliary`` are imputed as ``fit(method="mi")`` would, so
         that its products and curves are respected. Without one, every usable column is.
     **keywords
-        ``imputations`` (50 by default), ``seed``, ``by``, ``bounds``, ``weights`` and
-        ``progress``. With a formula, any keyword of ``mi``.
+        ``imputations`` (50 by default), ``seed``, ``by``, ``bounds``, ``weights``,
+        ``design_strata`` and ``progress``. With a formula, any keyword of ``mi``.
     """
     if isinstance(data, str) and formula is not None and not isinstance(formula, str):
         data, formula = formula, data
@@ -155,9 +156,12 @@ def _for_formula(frame: pd.DataFrame, formula: str, keywords: dict[str, Any]) ->
 
 def _every_column(frame: pd.DataFrame, keywords: dict[str, Any]) -> Imputations:
     progress, findings = keywords.pop("progress", None), Findings()
-    weights = _weights(frame, keywords.pop("weights", None))
+    survey = _survey(frame, keywords)
+    weights = _weights(frame, survey)
     options = Options.parse(keywords)
-    table, passed_over = usable_columns(frame)
+    # The design's columns enter as predictors of their own kind, unless they group the rows.
+    of_design = {survey.weights, survey.design_strata} - {None, options.by}
+    table, passed_over = usable_columns(frame.drop(columns=list(of_design)))
     gaps = {name: np.flatnonzero(np.isnan(column.values)) for name, column in table.items()}
     incomplete = [name for name in table if len(gaps[name])]
     if not incomplete:
@@ -170,6 +174,9 @@ def _every_column(frame: pd.DataFrame, keywords: dict[str, Any]) -> Imputations:
     columns = chain_columns(table, list(table), categories, bounds=bounds)
     with progress_display(progress) as notify, one_thread():
         groups = _groups(table, options.by, len(frame))
+        design = design_predictors_of(frame, table, survey, weights, groups, findings)
+        by_level = [name for name, column in design.items() if column.levels is not None]
+        columns += chain_columns(design, list(design), by_level)
         options = replace(options, notify=notify)
         plan = checked_plan(columns, weights, groups, None, options, findings)
         draws = mixed_draws(plan)
@@ -195,12 +202,19 @@ def _every_column(frame: pd.DataFrame, keywords: dict[str, Any]) -> Imputations:
     return Imputations(frame.copy(deep=False), frames, findings, passed_over)
 
 
-def _weights(frame: pd.DataFrame, name: Any) -> np.ndarray:
-    survey = Survey(weights=None if name is None else column_name("weights", name))
+def _survey(frame: pd.DataFrame, keywords: dict[str, Any]) -> Survey:
+    given = [keyword for keyword in ("weights", "design_strata") if keyword in keywords]
+    survey = Survey(**{keyword: column_name(keyword, keywords.pop(keyword)) for keyword in given})
     survey.row_columns(frame)
+    return survey
+
+
+def _weights(frame: pd.DataFrame, survey: Survey) -> np.ndarray:
     weights = survey.raw_weights(frame)
     if not (weights > 0).all():
-        raise DataError(f"The weights '{name}' have zeros or gaps. Leave those rows out first.")
+        raise DataError(
+            f"The weights '{survey.weights}' have zeros or gaps. Leave those rows out first."
+        )
     return np.asarray(weights / weights.mean())
 
 

@@ -217,12 +217,16 @@ class CurveRequest:
                 "delta_prior= takes one delta. Give where= one group, or none."
             )
         _require_a_direction(MissingVariable(problem), self.kind)
-        fitted = replace(task, problem=problem.with_true_law) if task.method.models_gaps else task
+        found = Findings()
+        fitted = replace(task, problem=task.method.prepared(problem, task.options, found))
         try:
             if self.kind == "shift":
                 shifted = _shifted(fitted)
+                shifted.findings.prepend(found)
                 return MissingValueModel(name, self.kind, task, shifted, groups, shifted.family)
-            return MissingValueModel(name, self.kind, task, _tilted(name, fitted, groups), groups)
+            tilted = _tilted(name, fitted, groups)
+            tilted.findings.prepend(found)
+            return MissingValueModel(name, self.kind, task, tilted, groups)
         except _FAILURES as error:
             raise _NoCurveError(str(error)) from None
 

@@ -11,7 +11,6 @@ from bayesmiss.estimators.calibrated.weights import check_weights, weighted_scal
 from bayesmiss.numerics.calibration import calibrate
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.sandwich import left_out
-from bayesmiss.problem.auxiliaries import with_filled_auxiliaries
 from bayesmiss.problem.average import Average
 from bayesmiss.problem.estimate import Estimate, Extras, Implied
 from bayesmiss.problem.findings import Findings
@@ -42,7 +41,7 @@ class Calibration:
     def __init__(self, problem: Problem, groups: Sequence[Array]) -> None:
         """``groups`` are masks of rows that will get deltas of their own."""
         self.findings = Findings()
-        self._problem = problem = with_filled_auxiliaries(problem, self.findings)
+        self._problem = problem
         self.variable = MissingVariable(problem)
         values = self.variable.in_steps(self.variable.values[problem.seen])
         self._centred = values - np.median(values)
