@@ -8,11 +8,13 @@ import pandas as pd
 
 from bayesmiss.errors import BayesmissError, listing, quoted
 from bayesmiss.estimators.calibrated.at_random import Calibration
+from bayesmiss.fitting.registry import BUILT_IN
 from bayesmiss.fitting.task import Task
 from bayesmiss.numerics.inference import ChiSquare
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.survival.proportionality import drift_tests
 from bayesmiss.problem.findings import Findings
+from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
 from bayesmiss.working.checks import p_text
 
@@ -96,7 +98,8 @@ def _tested(problem: Problem) -> Proportionality:
         # Gaps that depend on the outcome bend the complete rows' hazards. Weights undo that.
         with suppress(BayesmissError, np.linalg.LinAlgError):
             weights = problem.weights.copy()
-            weights[seen] *= 1 + Calibration(problem, []).at(np.zeros(problem.n))[1].mass
+            wider = BUILT_IN["calibrated_ipw"].prepared(problem, Options(), Findings())
+            weights[seen] *= 1 + Calibration(wider, []).at(np.zeros(problem.n))[1].mass
             beta = problem.outcome.fit(seen, weights).theta
             rows = ", in the complete rows weighted to stand for all"
             found = _on_complete_rows(problem, weights[seen], beta, rows)

@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 import bayesmiss as bm
-from comparisons.real_data.populations import Population, truth
+from comparisons.real_data.populations import Population, table, truth
 
 REPLICATES = 200
 
@@ -19,7 +19,7 @@ def summarised(
 ) -> list[dict[str, Any]]:
     rows = []
     for (method, term), own in fits.groupby(["method", "term"], sort=False):
-        true = truth(population)[term]
+        true = table(population).y.mean() if term == "mean" else truth(population)[term]
         covered = (own.conf_low <= true) & (true <= own.conf_high)
         rows.append(
             {

@@ -346,3 +346,19 @@ def test_describe_impute_and_plasmode_take_a_cox_model(data):
     assert study.estimates.converged.all()
     assert bm.describe(data, formula).methods.set_index("method").applies["mi"]
     assert not bm.impute(data, formula, imputations=2).stacked().query("`.imp` > 0").u.isna().any()
+
+
+@pytest.mark.parametrize("unit", [0.1, 1 / 365.25, 1e-12, 1e9 / 7])
+def test_times_that_round_off_parts_are_tied_in_any_unit(unit):
+    rng = np.random.default_rng(0)
+    entry = rng.integers(300, 310, 400)
+    stay = rng.integers(1, 8, 400)
+    z = rng.normal(size=400) - 0.2 * stay
+    event = rng.binomial(1, 0.7, 400)
+    data = pd.DataFrame({"entry": entry * unit, "stay": stay * unit, "z": z, "event": event})
+
+    fit = bm.fit("Surv(entry, entry + stay, event) ~ z", data, method="complete_case")
+
+    # statsmodels has a row at risk at its time of entry, and we only after it.
+    whole_numbers = PHReg(entry + stay, z[:, None], event, entry=entry + 0.5, ties="efron").fit()
+    np.testing.assert_allclose(fit.params, whole_numbers.params, rtol=1e-6)

@@ -38,10 +38,11 @@ def test_whole_weights_give_the_estimates_of_repeated_rows_but_not_their_errors(
             fit_to(data, method, weights="k")
         return
 
-    weighted, repeated = (
-        fit_to(data, method, weights="k"),
-        fit_to(data.loc[data.index.repeat(data.k)], method),
-    )
+    # These methods take the log weight for a predictor, which repeated rows must be given.
+    predictor = {"auxiliary": "log_k"} if method in ("mi", "calibrated_ipw", "ipw", "aipw") else {}
+    weighted = fit_to(data, method, weights="k")
+    rows = data.assign(log_k=np.log(data.k)).loc[data.index.repeat(data.k)]
+    repeated = fit_to(rows, method, **predictor)
 
     gaps = (weighted.params - repeated.params) / weighted.bse
     # Repeating rows moves the outcome's mean, at which shadow's grid is anchored.

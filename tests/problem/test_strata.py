@@ -84,3 +84,16 @@ def test_a_curve_follows_the_design():
 
     fit = bm.fit(FORMULA, DATA, method="calibrated_ipw", **DESIGN)
     assert curve.tidy().conf_low[0] == pytest.approx(fit.conf_int().loc["u", 0])
+
+
+def test_a_lonely_psu_gets_the_mean_variance_of_the_subpopulations_own_strata():
+    # Stratum 0 is lonely, 1 and 2 have two PSUs each, and 3 to 5 are outside the subpopulation.
+    data = pd.DataFrame(
+        {"s": [0, 1, 1, 2, 2, 3, 3, 4, 4, 5], "y": [5.0, 1, 3, 2, 9, 4, 4, 7, 1, 8], "k": 1.0}
+    )
+    design = {"weights": "k", "design_strata": "s", "lonely_psu": "average"}
+
+    fit = bm.fit("y ~ 1", data, method="complete_case", subpopulation="s < 3", **design)
+
+    # A stratum of two adds their squared difference to the variance of the total of five rows.
+    assert fit.bse.iloc[0] ** 2 == pytest.approx((2**2 + 7**2) * 3 / 2 / 5**2)
