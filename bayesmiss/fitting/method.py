@@ -8,7 +8,7 @@ from bayesmiss.errors import SpecificationError, quoted
 from bayesmiss.families import families_for
 from bayesmiss.families.family import Family
 from bayesmiss.problem.auxiliaries import with_filled_auxiliaries
-from bayesmiss.problem.design_predictors import with_design_predictors
+from bayesmiss.problem.design_predictors import with_design_predictors, with_strata_products
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import Options
@@ -237,4 +237,6 @@ class Method:
             problem = with_filled_auxiliaries(problem, findings)
         if self.uses_design:
             problem = with_design_predictors(problem, options, findings)
+        if self.uses_design and self.models_gaps:
+            problem = with_strata_products(problem, findings)
         return problem

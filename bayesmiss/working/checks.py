@@ -17,10 +17,10 @@ from bayesmiss.numerics.inference import (
     with_squares,
 )
 from bayesmiss.numerics.linalg import Array, independent_columns
-from bayesmiss.problem.design_predictors import regressors
 from bayesmiss.problem.findings import Extrapolation, FailedCheck, Findings
 from bayesmiss.problem.problem import Problem
 from bayesmiss.problem.regression import Regression
+from bayesmiss.problem.survey_rows import regressors
 from bayesmiss.working.enrichment import squared, squares_of_terms, strongest, written
 from bayesmiss.working.joint import JointModel
 

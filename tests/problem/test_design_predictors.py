@@ -77,6 +77,20 @@ def test_a_slope_is_right_where_a_covariates_response_follows_the_stratum(method
 
 
 @EVERY
+def test_a_slope_is_right_where_it_differs_between_strata_that_respond_differently(method):
+    rng = np.random.default_rng(0)
+    s = np.repeat([0, 1], 2000)
+    x = rng.normal(size=4000)
+    y = np.where(rng.random(4000) < 0.9 - 0.6 * s, s * x + rng.normal(size=4000), np.nan)
+    data = pd.DataFrame({"s": s, "k": 1.0, "x": x, "y": y})
+
+    fit = bm.fit("y ~ x", data, method=method, **DESIGN)
+
+    # The respondents' slope is 0.25.
+    assert fit.params["x"] == pytest.approx(0.5, abs=0.07)
+
+
+@EVERY
 def test_a_stratum_with_no_respondent_is_pooled_with_a_warning(method):
     data, whole = survey(12, 200)
     worst = data.y.isna().groupby(data.s).mean().idxmax()
