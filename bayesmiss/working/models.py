@@ -16,7 +16,14 @@ from bayesmiss.families.negative_binomial import NEGATIVE_BINOMIAL
 from bayesmiss.families.truncated_normal import TRUNCATED_NORMAL
 from bayesmiss.formulas.design import Design
 from bayesmiss.formulas.names import as_expression
-from bayesmiss.formulas.terms import ModelFormula, Terms, is_lookup, linear_terms, unique
+from bayesmiss.formulas.terms import (
+    ModelFormula,
+    Terms,
+    is_lookup,
+    linear_terms,
+    require_columns,
+    unique,
+)
 from bayesmiss.numerics.linalg import Array, independent_columns
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import Options
@@ -321,6 +328,8 @@ class WorkingModels:
     def _design(self, terms: Terms, keyword: str) -> Design:
         problem, label = self._problem, self._problem.outcome.column
         terms = terms.reading(label)
+        # A bootstrap resample may lack a predictor that the survey's design gave the whole sample.
+        require_columns(terms.columns, problem.table, keyword)
         for name in terms.columns:
             if name != label and name in problem.outcome_columns and name in problem.incomplete:
                 raise SpecificationError(

@@ -173,7 +173,7 @@ def test_a_result_holds_only_the_users_columns(tmp_path):
     pd.testing.assert_frame_equal(again.tidy(), fit.tidy())
 
 
-def test_the_advice_for_a_richer_model_can_be_pasted():
+def test_the_richer_model_that_replaces_a_default_can_be_stated():
     _, whole = survey(4, 1500)
     rng = np.random.default_rng(1)
     whole["k"] = rng.lognormal(0, 0.4, len(whole))
@@ -181,11 +181,12 @@ def test_the_advice_for_a_richer_model_can_be_pasted():
     responds = rng.random(len(whole)) < expit(1.5 - 0.7 * whole.x**2)
     data = whole.assign(y=whole.y.where(responds))
 
-    advice = bm.fit("y ~ x", data, method="ipw", **DESIGN).diagnostics["advice"]
-    richer = bm.fit("y ~ x", data, method="ipw", **DESIGN, **advice)
+    fit = bm.fit("y ~ x", data, method="ipw", **DESIGN)
+    terms = fit.diagnostics["replaced_models"]["propensity_model"]
+    stated = bm.fit("y ~ x", data, method="ipw", propensity_model=terms, **DESIGN)
 
-    assert "C(s)" in advice["propensity_model"] and "np.log(k)" in advice["propensity_model"]
-    assert richer.converged
+    assert "C(s)" in terms and "np.log(k)" in terms
+    np.testing.assert_allclose(stated.params, fit.params, atol=1e-6)
 
 
 @pytest.mark.slow
