@@ -30,6 +30,9 @@ def check_unused(task: Task, findings: Findings) -> None:
     if task.method.models_gaps and not task.method.uses_design:
         problem.shared("unused design", findings, lambda own: _check_design(problem, own))
     if task.method.assumption == "mar" and problem.sampling.is_clustered:
+        if task.method.uses_design:
+            # What the PSUs of a stratum have in common is in this method's models already.
+            problem = with_design_predictors(problem, task.options, Findings())
         problem.shared("cluster rows", findings, lambda own: _check_clusters(problem, own))
 
 

@@ -163,6 +163,14 @@ def test_groups_that_are_imputed_apart_may_be_made_of_strata(engine, by):
     assert_recovers(mean_of(data, "mi", engine=engine, by=by, imputations=10), whole)
 
 
+def test_psus_that_differ_only_by_their_strata_draw_no_warning():
+    data, _ = survey(15, 100)
+
+    fit = mean_of(data.assign(psu=data.index % 2), "calibrated_ipw", cluster="psu")
+
+    assert "data" not in [each.kind for each in fit.estimate.findings.items]
+
+
 def test_a_result_holds_only_the_users_columns(tmp_path):
     data, _ = survey(6, 100)
 
