@@ -39,16 +39,20 @@ def test_whole_weights_give_the_estimates_of_repeated_rows_but_not_their_errors(
         return
 
     # These methods take the log weight for a predictor, which repeated rows must be given.
-    predictor = {"auxiliary": "log_k"} if method in ("mi", "calibrated_ipw", "ipw", "aipw") else {}
-    weighted = fit_to(data, method, weights="k")
+    predictor = {"auxiliary": "log_k"} if method in ("mi", "calibrated_ipw", "ipw") else {}
+    # Repeated rows pass for more evidence, and so would have a default model replaced.
+    stated = {}
+    if method in ("el", "aipw"):
+        stated = {"propensity_model": "y + w + z", "working_model": "u ~ y + w + z"}
+    weighted = fit_to(data, method, weights="k", **stated)
     rows = data.assign(log_k=np.log(data.k)).loc[data.index.repeat(data.k)]
-    repeated = fit_to(rows, method, **predictor)
+    repeated = fit_to(rows, method, **predictor, **stated)
 
     gaps = (weighted.params - repeated.params) / weighted.bse
     # Repeating rows moves the outcome's mean, at which shadow's grid is anchored.
     np.testing.assert_allclose(gaps, 0, atol={"mi": 0.3, "shadow": 2e-3}.get(method, 1e-4))
     assert (weighted.bse > 1.3 * repeated.bse).all()
-    scaled = fit_to(data.assign(k=data.k * 1e4), method, weights="k")
+    scaled = fit_to(data.assign(k=data.k * 1e4), method, weights="k", **stated)
     np.testing.assert_allclose(scaled.bse, weighted.bse, rtol=1e-4)
 
 
