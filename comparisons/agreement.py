@@ -53,7 +53,7 @@ def under_a_true_model(family: str, by_outcome: bool, rng: np.random.Generator) 
     for label, fit in c.fits.items():
         found[f"{label} warns"] = bool(fit.warnings)
         if "sandwich_ratio" in fit.diagnostics:
-            found[f"{label} keeps its errors"] = "with leverages" not in " ".join(fit.notes)
+            found[f"{label} keeps its errors"] = "robust (HC3)" not in " ".join(fit.notes)
     return found
 
 

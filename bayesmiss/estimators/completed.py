@@ -9,9 +9,16 @@ from scipy.linalg import block_diag
 from bayesmiss.errors import ConvergenceError
 from bayesmiss.formulas.design import Design
 from bayesmiss.numerics.glm import fit_glm, refit_glm
-from bayesmiss.numerics.law import Law
+from bayesmiss.numerics.law import Law, Predictors
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.numerics.sandwich import left_out, leverages, satterthwaite_df
+from bayesmiss.numerics.sandwich import (
+    SandwichTest,
+    left_out,
+    leverages,
+    null_variance_of_ratios,
+    satterthwaite_df,
+    variance_ratios,
+)
 from bayesmiss.problem.estimate import Estimate, Extras
 from bayesmiss.problem.marginal import MarginalMeans, plain_average
 from bayesmiss.problem.problem import Problem
@@ -25,10 +32,33 @@ class CompletedFit:
     """The fit to one completed data set, in the user's units."""
 
     params: Array
-    sandwich: Array  # with leverages
-    df: Array
     model_cov: Array
+    sandwich: Array  # HC0
+    corrected: Array  # HC3
+    corrected_df: Array
+    test: SandwichTest | None  # None if the errors are a sandwich in any case
     scale: float
+
+    @classmethod
+    def of(
+        cls,
+        params: Array,
+        model_cov: Array,
+        influence: Array,
+        leverage: Array,
+        test: SandwichTest | None,
+        scale: float = 1.0,
+    ) -> "CompletedFit":
+        corrected = left_out(influence, leverage)
+        return cls(
+            params=params,
+            model_cov=model_cov,
+            sandwich=influence.T @ influence,
+            corrected=corrected.T @ corrected,
+            corrected_df=satterthwaite_df(corrected),
+            test=test,
+            scale=scale,
+        )
 
 
 class Analysis:
@@ -175,17 +205,28 @@ class Analysis:
         else:
             params, influence, leverage = self._by_equations(problem.solved_by)
             model_cov = influence.T @ influence
+        predictors = [self._eta, *self._extras]
+        test = self._sandwich_test(self.x.T, predictors, model_cov, influence, leverage)
         if problem.targets.means is not None:
             average = plain_average(problem, self._filled)
             means, direct, slopes = MarginalMeans(problem, average).estimate(params)
             own = direct + influence @ slopes.T
             params, influence = np.append(params, means), np.hstack([influence, own])
             model_cov = block_diag(model_cov, own.T @ own)
-        corrected = left_out(influence, leverage)
-        sandwich, df = corrected.T @ corrected, satterthwaite_df(corrected)
-        return CompletedFit(
-            params, sandwich, df, model_cov, variance * outcome.v_scale**2
-        ), influence
+        scale = variance * outcome.v_scale**2
+        return CompletedFit.of(params, model_cov, influence, leverage, test, scale), influence
+
+    def _sandwich_test(
+        self, x: Array, predictors: Predictors, model_cov: Array, influence: Array, leverage: Array
+    ) -> SandwichTest | None:
+        """Of the coefficients, as if nothing had been missing."""
+        if self.problem.solved_by is not None or self.problem.sampling.needs_sandwich:
+            return None
+        law = self._outcome.law
+        return SandwichTest(
+            variance_ratios(influence, leverage, model_cov)[: self._outcome.width],
+            null_variance_of_ratios(law, x, predictors, self._matrix, scale_fitted=law.is_normal),
+        )
 
     def _by_likelihood(self, variance: float) -> tuple[Array, Array, Array]:
         matrix = self._matrix

@@ -3,12 +3,16 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtri
 
 from bayesmiss.errors import DataError, SpecificationError
 from bayesmiss.fitting.task import Task
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.numerics.sandwich import chance_variation, left_out
+from bayesmiss.numerics.sandwich import (
+    SandwichTest,
+    left_out,
+    null_variance_of_ratios,
+    variance_ratios,
+)
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.problem import Problem
@@ -19,33 +23,39 @@ _NOTABLY_WIDER = 1.1
 
 
 def chosen_errors(task: Task, estimate: Estimate) -> str:
-    """``cov_type``, with "auto" settled by this estimate and explained in its findings."""
-    problem, findings = task.problem, estimate.findings
-    if problem.trial is not None:
-        # These methods have errors of their own for every other kind.
-        is_own = task.method.name in ("mmrm", "ipw") and task.options.cov_type == "robust"
-        return (
-            "model"
-            if is_own or task.options.cov_type in ("auto", "anchored")
-            else task.options.cov_type
-        )
-    if task.options.cov_type != "auto":
-        return task.options.cov_type
-    # A survey has a sandwich in any case: the one that survey software reports.
-    if not estimate.model_based or estimate.influence is None or problem.sampling.needs_sandwich:
+    """What :func:`with_errors` must do for ``cov_type``. The findings say if errors are robust."""
+    kind = task.options.cov_type
+    is_trial = task.problem.trial is not None
+    if kind == "robust":
+        if estimate.converged:
+            estimate.findings.note("robust", "Standard errors are robust (sandwich), as asked.")
+        is_own = estimate.follows_cov_type or (is_trial and task.method.name in ("mmrm", "ipw"))
+        return "model" if is_own else kind
+    if is_trial and kind in ("auto", "anchored"):
         return "model"
-    ratios, excess = _sandwich_over_model(task, estimate)
-    terms = estimate.names
-    findings.diagnostics["sandwich_ratio"] = dict(zip(terms, ratios.tolist(), strict=True))
-    if excess.max() <= ndtri(1 - 0.025 / len(terms)):
+    return _settled(task, estimate) if kind == "auto" else kind
+
+
+def _settled(task: Task, estimate: Estimate) -> str:
+    """The rule of ``cov_type="auto"``."""
+    findings = estimate.findings
+    test = estimate.sandwich_test or _sandwich_test(task, estimate)
+    if test is None:
         return "model"
-    said = (
-        f"The data do not bear out the model's own errors: the sandwich gives {ratios.max():.2f} "
-        f"times as much for '{terms[ratios.argmax()]}'."
+    ratios = np.sqrt(test.ratios)
+    findings.diagnostics["sandwich_ratio"] = dict(zip(estimate.names, ratios.tolist(), strict=True))
+    if not test.rejects:
+        return "model"
+    evidence = (
+        f"the sandwich is {ratios.max():.2f} times as large for '{estimate.names[ratios.argmax()]}'"
     )
     if estimate.draws is None:
-        findings.note("errors", said)
-        return CORRECTED
+        findings.note(
+            "robust",
+            f"Standard errors are robust (HC3), as the data reject model-based ones: {evidence}.",
+        )
+        return "model" if estimate.follows_cov_type else CORRECTED
+    said = f"The data reject model-based standard errors: {evidence}."
     if ratios.max() < _NOTABLY_WIDER:
         findings.note("errors", said)
     else:
@@ -60,6 +70,7 @@ def chosen_errors(task: Task, estimate: Estimate) -> str:
 def with_errors(problem: Problem, kind: str, estimate: Estimate) -> Estimate:
     """``kind`` is "model", "robust" or :data:`CORRECTED`. A survey takes a sandwich in any case."""
     sampling = problem.sampling
+    findings = estimate.findings
     if sampling.is_weighted:
         estimate = replace(estimate, llf=None)
     if not estimate.converged:
@@ -76,24 +87,23 @@ def with_errors(problem: Problem, kind: str, estimate: Estimate) -> Estimate:
             "Sandwich errors need influence values, and this fit has none. Use "
             "cov_type='bootstrap'."
         )
-    said = "Standard errors are the sandwich, and intervals normal."
     width = problem.outcome.width
     if sampling.strata is not None:
-        said = _design(problem, influence, estimate.findings)
+        findings.note("errors", _design(problem, influence, findings))
     elif sampling.is_clustered:
-        said = f"Standard errors are the sandwich over {_clusters(problem, influence):,} clusters."
+        count = _clusters(problem, influence)
+        findings.note("errors", f"Standard errors are the sandwich over {count:,} clusters.")
         if kind == "model" and estimate.allows_for_clusters:
-            estimate.findings.note("errors", said)
             return estimate
+    elif kind == "model":
+        findings.note("errors", "Standard errors are the sandwich, and intervals normal.")
     df: Array | float
     if kind == CORRECTED:
-        said = "Standard errors are the sandwich with leverages, and intervals use Student's t."
         cov, df = sampling.small_sample_sandwich(left_out(influence, problem.leverage))
     else:
         influence = influence * sampling.small_sample_factor(influence, width)
         scale = 1.0 if estimate.influence_scale is None else estimate.influence_scale
         cov, df = sampling.sandwich(influence * scale), sampling.df(influence, width)
-    estimate.findings.note("errors", said)
     if estimate.noise_is_own and estimate.extra_cov is not None:
         cov = cov + estimate.extra_cov
     return replace(
@@ -134,26 +144,20 @@ def _clusters(problem: Problem, influence: Array) -> int:
     return count
 
 
-def _sandwich_over_model(task: Task, estimate: Estimate) -> tuple[Array, Array]:
-    """By term: the ratio of the two standard errors, and how many SDs too large it is.
-
-    The SD is the one that a true model would give. That of the influence values themselves is
-    largest just where the model is most wrong, so a Wald test would miss heavy tails.
-    """
-    problem, outcome = task.problem, task.problem.outcome
-    assert estimate.influence is not None
-    room = 1 - np.minimum(problem.leverage, 0.99)
-    ratios = (1 / room) @ estimate.influence**2 / np.diag(estimate.cov)
-    x, variance = problem.complete_case_design, problem.complete_case_information
-    reach = x @ np.linalg.inv((x.T * variance) @ x) @ outcome.coefficient_map()[0].T
-    scale_fitted = outcome.law.is_normal and task.options.dispersion is None
-    spread = (
-        chance_variation(
-            outcome.law, reach, problem.complete_case_predictors, scale_fitted=scale_fitted
-        )
-        ** 2
+def _sandwich_test(task: Task, estimate: Estimate) -> SandwichTest | None:
+    """None if the errors are a sandwich in any case, as a survey's are."""
+    problem = task.problem
+    if not estimate.model_based or estimate.influence is None or problem.sampling.needs_sandwich:
+        return None
+    variance = null_variance_of_ratios(
+        problem.law,
+        problem.complete_case_design,
+        problem.complete_case_predictors,
+        problem.outcome.coefficient_map()[0],
+        scale_fitted=problem.law.is_normal and task.options.dispersion is None,
     )
     if estimate.influence[~problem.seen].any():
         # That is the complete rows' alone. The others add their own, as does imputing at random.
-        spread = spread + 2 / np.minimum(estimate.df, problem.n)
-    return np.sqrt(ratios), (ratios - 1) / np.sqrt(spread + 1e-4)
+        variance = variance + 2 / np.minimum(estimate.df, problem.n)
+    ratios = variance_ratios(estimate.influence, problem.leverage, estimate.cov)
+    return SandwichTest(ratios, variance)

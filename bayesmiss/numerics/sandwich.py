@@ -1,6 +1,10 @@
 """Sandwich errors for small samples, and the test of whether a model's own errors will do."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
+from scipy.special import ndtri
 
 from bayesmiss.numerics.law import Law, Predictors
 from bayesmiss.numerics.linalg import Array
@@ -32,17 +36,46 @@ def effective_size(weights: Array) -> float:
     return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0
 
 
-def chance_variation(
-    law: Law, reach: Array, predictors: Predictors, *, scale_fitted: bool
-) -> Array:
-    """The SD of a GLM's sandwich variances over its model-based ones, if the model is true.
+@dataclass(frozen=True, eq=False)
+class SandwichTest:
+    """The test of ``cov_type="auto"``: is any sandwich variance too large for a true model?"""
 
-    ``reach`` is (rows, coefficients): what a unit of each row's residual does to each
-    coefficient. ``predictors`` are the law's at each row.
+    ratios: Array  # by coefficient, the sandwich variance (HC2) over the model's
+    null_variance: Array  # of each ratio, if the model is true
+
+    @property
+    def rejects(self) -> bool:
+        """One-sided at 2.5%, with Bonferroni's correction."""
+        excess = (self.ratios - 1) / np.sqrt(self.null_variance + 1e-4)
+        return bool(excess.max() > ndtri(1 - 0.025 / len(excess)))
+
+    @classmethod
+    def averaged(cls, tests: Sequence["SandwichTest"]) -> "SandwichTest":
+        """One test for all the imputations, which share their observed values."""
+        return cls(
+            np.mean([test.ratios for test in tests], axis=0),
+            np.mean([test.null_variance for test in tests], axis=0),
+        )
+
+
+def variance_ratios(influence: Array, leverage: Array, model_cov: Array) -> Array:
+    """Each HC2 sandwich variance over the model's."""
+    return (1 / (1 - np.minimum(leverage, 0.99))) @ influence**2 / np.diag(model_cov)
+
+
+def null_variance_of_ratios(
+    law: Law, x: Array, predictors: Predictors, to_user: Array, *, scale_fitted: bool
+) -> Array:
+    """The variance of :func:`variance_ratios` in a regression on ``x``, if the model is true.
+
+    That of the influence values themselves is largest just where the model is most wrong, so a
+    Wald test would miss heavy tails. ``predictors`` are the law's at each row, and ``to_user``
+    maps the coefficients of ``x`` to those that are tested.
     """
-    squares = reach**2
-    total = law.information(predictors) @ squares
+    information = law.information(predictors)
+    squares = (x @ (np.linalg.inv((x.T * information) @ x) @ to_user.T)) ** 2
+    total = information @ squares
     kurtosis = law.variance_of_squared_score(predictors)
     if scale_fitted:
         squares = squares - squares.mean(axis=0)
-    return np.sqrt(np.maximum(kurtosis, 0) @ squares**2) / total
+    return np.maximum(kurtosis, 0) @ squares**2 / total**2

@@ -9,6 +9,7 @@ from scipy.special import expit, logit, stdtr, stdtrit
 
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.rubin import Pooled, least_of
+from bayesmiss.numerics.sandwich import SandwichTest
 from bayesmiss.numerics.satterthwaite import Satterthwaite
 from bayesmiss.problem.average import Average
 from bayesmiss.problem.findings import Finding, Findings
@@ -75,6 +76,8 @@ class Estimate:
     allows_for_weights: bool = False  # whether ``cov`` holds under sampling weights as it is
     allows_for_clusters: bool = False
     model_based: bool = False  # whether ``cov`` holds only if the outcome's law is the true one
+    follows_cov_type: bool = False  # whether the method has made ``cov`` robust where it should be
+    sandwich_test: SandwichTest | None = None  # by which such a method settled "auto"
     scale: float = 1.0
     df: Array | float = np.inf  # of the t law that intervals use
     draws: Array | None = None  # posterior draws, which then give the intervals

@@ -19,6 +19,7 @@ Kind = Literal[
     "implied",  # what the fit says of the missing values
     "model",  # a working model that was used
     "misfit",  # of a working model
+    "robust",  # the standard errors are, because cov_type asked or "auto" chose so
     "sampling",  # of imputations or posterior draws
     "setup",
     "weights",

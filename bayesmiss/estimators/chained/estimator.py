@@ -13,6 +13,7 @@ from bayesmiss.estimators.imputation.reporting import report_imputed, report_poo
 from bayesmiss.estimators.survival.completed import analysis_of
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.rubin import Pooled
+from bayesmiss.numerics.sandwich import SandwichTest
 from bayesmiss.problem.estimate import Estimate, Implied, Imputed
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import Options
@@ -54,15 +55,25 @@ class ChainedImputation:
 
         key = "chain", options.key("imputations", "seed", "by", "bounds")
         self.plan, self.draws = problem.shared(key, self.findings, run)
+        # One test serves every imputation, and every point of a curve.
+        tests = [fit.test for fit in self.draws.fits if fit.test is not None]
+        self._test = SandwichTest.averaged(tests) if tests and options.cov_type == "auto" else None
+
+    def _by_rubins_rules(self, fits: Sequence[CompletedFit]) -> Pooled:
+        """The variance within imputations is the one that ``cov_type`` gives complete data."""
+        df: Array | float = self.problem.complete_df
+        if self._test is not None and self._test.rejects:
+            within = [fit.corrected for fit in fits]
+            df = np.mean([fit.corrected_df for fit in fits], axis=0)
+        elif self.options.cov_type == "robust" or self.problem.sampling.needs_sandwich:
+            within = [fit.sandwich for fit in fits]
+        else:
+            within = [fit.model_cov for fit in fits]
+        return Pooled(np.array([fit.params for fit in fits]), np.mean(within, axis=0), df)
 
     def pooled(self, fits: Sequence[CompletedFit], influence: Array | None) -> Estimate:
-        problem, estimates = self.problem, np.array([fit.params for fit in fits])
-        if self.options.cov_type == "model" and not problem.sampling.needs_sandwich:
-            within = np.mean([fit.model_cov for fit in fits], axis=0)
-            pooled = Pooled(estimates, within, problem.complete_df)
-        else:
-            within = np.mean([fit.sandwich for fit in fits], axis=0)
-            pooled = Pooled(estimates, within, np.mean([fit.df for fit in fits], axis=0))
+        problem = self.problem
+        pooled = self._by_rubins_rules(fits)
         noise, scale = pooled.between / pooled.count, None
         if influence is not None:
             influence = influence - influence.mean(axis=0)
@@ -80,6 +91,8 @@ class ChainedImputation:
             scale=float(np.mean([fit.scale for fit in fits])),
             df=pooled.df,
             allows_for_weights=True,
+            follows_cov_type=True,
+            sandwich_test=self._test,
             pooled=pooled,
         )
         return unstacked(problem, stacked)

@@ -5,7 +5,6 @@ import numpy as np
 from bayesmiss.errors import ConvergenceError
 from bayesmiss.estimators.completed import Analysis, CompletedFit, FilledColumns
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.numerics.sandwich import left_out, satterthwaite_df
 from bayesmiss.numerics.survival.cox import climb_cox
 from bayesmiss.problem.problem import Problem
 
@@ -46,7 +45,9 @@ class HazardAnalysis(Analysis):
     def summary(self) -> tuple[CompletedFit, Array]:
         at, reach = self._at, self._inverse @ self._matrix.T
         influence, centred = at.scores() @ reach, at.centred()
-        mass = at.weights * at.relative * at.baseline
-        corrected = left_out(influence, mass * np.sum(centred @ self._inverse * centred, axis=1))
-        sandwich, df = corrected.T @ corrected, satterthwaite_df(corrected)
-        return CompletedFit(self.params, sandwich, df, self._matrix @ reach, 1.0), influence
+        expected = at.relative * at.baseline
+        leverage = at.weights * expected * np.sum(centred @ self._inverse * centred, axis=1)
+        model_cov = self._matrix @ reach
+        predictors = [np.log(np.maximum(expected, 1e-300))]
+        test = self._sandwich_test(centred, predictors, model_cov, influence, leverage)
+        return CompletedFit.of(self.params, model_cov, influence, leverage, test), influence
