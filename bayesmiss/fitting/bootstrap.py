@@ -48,6 +48,9 @@ def with_bootstrap_errors(task: Task, estimate: Estimate) -> Estimate:
     findings.note("errors", f"Standard errors from {count} resamples, seed {task.options.seed}.")
     llf = None if task.problem.sampling.is_weighted else estimate.llf
     cov = np.atleast_2d(np.cov(draws.T))
+    if estimate.prior_cov is not None:
+        # Every resample has the same prior, so their spread leaves out its share.
+        cov = cov + estimate.prior_cov
     return replace(
         estimate, cov=cov, df=np.inf, draws=None, pooled=None, satterthwaite=None, llf=llf
     )

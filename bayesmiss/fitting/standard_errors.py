@@ -106,6 +106,8 @@ def with_errors(problem: Problem, kind: str, estimate: Estimate) -> Estimate:
         cov, df = sampling.sandwich(influence * scale), sampling.df(influence, width)
     if estimate.noise_is_own and estimate.extra_cov is not None:
         cov = cov + estimate.extra_cov
+    if estimate.prior_cov is not None:
+        cov = cov + estimate.prior_cov
     return replace(
         estimate, cov=cov, influence=influence, df=df, draws=None, pooled=None, model_based=False
     )

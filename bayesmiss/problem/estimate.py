@@ -72,6 +72,7 @@ class Estimate:
     extra_cov: Array | None = None  # noise that is independent of the rows and of other fits
     noise_is_own: bool = False  # whether a sandwich must include that, as for imputations
     influence_scale: Array | None = None  # by term, a correction for any sandwich made from it
+    prior_cov: Array | None = None  # the prior's share of a posterior's, which a sandwich must keep
     converged: bool = True
     allows_for_weights: bool = False  # whether ``cov`` holds under sampling weights as it is
     allows_for_clusters: bool = False
@@ -146,6 +147,7 @@ class Estimate:
             names=quantities.names,
             scales=quantities.scales,
             extra_cov=cov_of(self.extra_cov),
+            prior_cov=cov_of(self.prior_cov),
             influence_scale=None if scale is None else np.asarray(least_of(scale, matrix)),
             draws=by_term(self.draws),
             df=least_of(self.df, matrix) if source_of_df is None else source_of_df.df,

@@ -207,3 +207,30 @@ def test_the_draws_go_to_netcdf_and_the_fit_warns_off_az_compare(tmp_path):
     with xr.open_dataset(tmp_path / "draws.nc", group="posterior") as again:
         np.testing.assert_allclose(again["beta"].mean(["chain", "draw"]), fit.params)
     assert any("az.compare" in note for note in fit.notes)
+
+
+def with_a_sceptical_prior(**keywords):
+    """The model is true. The prior on the arm's effect is worth three times the data."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"arm": np.arange(400) % 2, "u": rng.normal(size=400)})
+    data["y"] = rng.normal(0.1 * data.arm + data.u)
+    data.loc[:19, "u"] = np.nan
+    priors = {"outcome": {"arm": (0, 0.1 / np.sqrt(3))}}
+    keywords = {"priors": priors, "sampler": "laplace", "draws": 1000, "chains": 1} | keywords
+    return bm.fit("y ~ u + arm", data, method="mar_bayes", **keywords)
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"cov_type": "robust", "sampler": "nuts", "tune": 200},
+        {"cov_type": "robust", "estimand": bm.marginal("arm")},
+        {"cov_type": "robust", "estimand": bm.contrast({"arm": 1})},
+        {"cov_type": "bootstrap", "bootstrap": 20, "jobs": 1, "draws": 500},
+    ],
+)
+def test_robust_errors_keep_the_priors_share_of_the_variance(keywords):
+    fit = with_a_sceptical_prior(**keywords)
+
+    # The precisions are 100 from the data and 300 from the prior. The sandwich alone is 0.025.
+    assert fit.bse.iloc[-1] == pytest.approx(0.05, rel=0.12)

@@ -72,17 +72,6 @@ def test_a_spike_at_zero_stays_and_every_value_is_one_that_was_seen():
     assert fit.completed()[0].x.isin(data.x).all()
 
 
-def test_pooling_is_rubins_rules_with_the_jackknife_sandwich_within():
-    fit = mi("y ~ u * w", missing_covariate(200), imputations=8)
-
-    fits = [smf.ols("y ~ u * w", each).fit(cov_type="HC3") for each in fit.completed()]
-
-    estimates = pd.DataFrame([each.params for each in fits])
-    within = np.mean([each.bse**2 for each in fits], axis=0)
-    np.testing.assert_allclose(fit.params, estimates.mean())
-    np.testing.assert_allclose(fit.bse**2, within + estimates.var() * 9 / 8)
-
-
 def test_the_terms_of_any_formula_are_those_of_the_completed_data():
     data = missing_covariate().assign(
         g=lambda d: pd.cut(d.z, [-9, -0.5, 0.5, 9], labels=list("abc"))

@@ -129,6 +129,7 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
     from bayesmiss.bayes.posterior.estimators import check_mixing, note_priors
     from bayesmiss.bayes.posterior.inference_data import mixing
     from bayesmiss.bayes.posterior.nuts import exact_chains
+    from bayesmiss.bayes.posterior.prior_share import prior_precision, prior_share
 
     panel, findings = Panel.of(problem), Findings()
     require_few_cells(
@@ -153,12 +154,14 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
     flat = theta.reshape(-1, theta.shape[2])
     mean, cov = flat.mean(axis=0), np.cov(flat.T)
     influence = rows.reshape(len(flat), -1).T @ (flat - mean)[:, own] / (len(flat) - 1)
+    draws = panel.in_user_units(flat[:, own])
     estimate = panel.estimate(
         mean[own],
         cov[own, own],
         influence - influence.mean(axis=0),
         findings,
-        draws=panel.in_user_units(flat[:, own]),
+        draws=draws,
+        prior_cov=prior_share(draws, flat, prior_precision(posterior, flat)),
         nuisance=_mechanism_rows(model, mean, cov),
         scale=np.nan,
         build_model=build_model,

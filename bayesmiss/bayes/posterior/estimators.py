@@ -13,6 +13,7 @@ from bayesmiss.bayes.mle import prepare
 from bayesmiss.bayes.posterior.inference_data import inference_data, mixing
 from bayesmiss.bayes.posterior.laplace import importance_sample
 from bayesmiss.bayes.posterior.nuts import sample
+from bayesmiss.bayes.posterior.prior_share import prior_precision, prior_share
 from bayesmiss.bayes.predictive import draw_missing, model_builder
 from bayesmiss.bayes.priors import DEFAULT_SD
 from bayesmiss.bayes.search import Peak, distinct_peaks
@@ -119,6 +120,7 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
     if not problem.law.is_normal and problem.law.extras:
         own = flat[:, width : problem.outcome.size]
         extras = Extras(own.mean(axis=0), None, own)
+    precision = prior_precision(drawn.posterior, flat)
     estimate = Estimate(
         extras=extras,
         params=beta.mean(axis=0),
@@ -127,6 +129,7 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
         influence=None if pull is None else influence - influence.mean(axis=0),
         # Counting the prior's pull as noise keeps the agreement verdict about the data.
         extra_cov=None if pull is None else monte_carlo + np.diag(pull**2),
+        prior_cov=prior_share(beta, flat, precision),
         scale=nuisance[0].estimate ** 2 + nuisance[0].std_error ** 2
         if estimated
         else options.dispersion or 1.0,
@@ -140,9 +143,10 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
     )
     if problem.targets.means is None:
         return estimate
-    return replace(
-        estimate, means=posterior_means(drawn.posterior, flat, log_likelihood, estimate, rng)
-    )
+    means = posterior_means(drawn.posterior, flat, log_likelihood, estimate, rng)
+    assert means.draws is not None
+    means = replace(means, prior_cov=prior_share(means.draws, flat, precision))
+    return replace(estimate, means=means)
 
 
 def _with_mass(modes: list[Peak[Likelihood]]) -> list[Peak[Likelihood]]:
