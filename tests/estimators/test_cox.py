@@ -70,6 +70,9 @@ def test_only_the_order_of_times_matters_and_not_units_or_rows(method, data):
 
     np.testing.assert_allclose(after.params * [1, 1000, 1], before.params, atol=1e-4)
     np.testing.assert_allclose(after.bse * [1, 1000, 1], before.bse, rtol=1e-3)
+    if method == "mi":
+        # Influence values make a sandwich, and these data keep the model-based variance.
+        before = bm.fit(FORMULA, data, method=method, cov_type="robust")
     np.testing.assert_allclose(np.linalg.norm(before.influence, axis=0), before.bse, rtol=0.25)
 
 
