@@ -15,6 +15,15 @@ def least_of(by_term: Array | float, matrix: Array) -> Array | float:
     return np.asarray(np.where(matrix != 0, by_term, np.inf).min(axis=1))
 
 
+def complete_df_giving(df: Array) -> Array:
+    """The ``complete_df`` that leaves these degrees of freedom if no information is missing.
+
+    Barnard and Rubin (1999) multiply v by (v + 1) / (v + 3) even then. A sandwich may have only 2
+    degrees of freedom, where that factor alone would double the interval.
+    """
+    return (df - 1 + np.sqrt((df - 1) ** 2 + 12 * df)) / 2
+
+
 @dataclass(frozen=True, eq=False)
 class Pooled:
     estimates: Array  # (imputations, terms)

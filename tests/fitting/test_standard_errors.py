@@ -126,6 +126,18 @@ def test_one_percent_missing_hardly_widens_mis_intervals(family, keywords):
     np.testing.assert_allclose(np.mean([widening(k) for k in range(20)], axis=0), 1, atol=0.05)
 
 
+def test_one_missing_value_costs_a_sandwich_none_of_its_few_degrees_of_freedom():
+    data = fanning().dropna().reset_index(drop=True)
+    data.loc[0, ["w", "y"]] = 8, 60
+    whole = bm.fit("y ~ u + w", data, method="complete_case")
+    data.loc[data.w.idxmin(), "u"] = np.nan
+
+    imputed = bm.fit("y ~ u + w", data, method="mi", imputations=5)
+
+    assert whole.estimate.df[-1] < 3
+    np.testing.assert_allclose(imputed.conf_int(), whole.conf_int(), atol=0.02)
+
+
 def test_mis_marginal_means_switch_with_its_coefficients():
     data = fanning().assign(arm=lambda d: 1 * (d.w > 1))
     keywords = {"method": "mi", "imputations": 8, "estimand": bm.marginal("arm")}

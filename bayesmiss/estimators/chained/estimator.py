@@ -12,7 +12,7 @@ from bayesmiss.estimators.completed import CompletedFit, unstacked
 from bayesmiss.estimators.imputation.reporting import report_imputed, report_pooling
 from bayesmiss.estimators.survival.completed import analysis_of
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.numerics.rubin import Pooled
+from bayesmiss.numerics.rubin import Pooled, complete_df_giving
 from bayesmiss.numerics.sandwich import SandwichTest
 from bayesmiss.problem.estimate import Estimate, Implied, Imputed
 from bayesmiss.problem.findings import Findings
@@ -64,7 +64,7 @@ class ChainedImputation:
         df: Array | float = self.problem.complete_df
         if self._test is not None and self._test.rejects:
             within = [fit.corrected for fit in fits]
-            df = np.mean([fit.corrected_df for fit in fits], axis=0)
+            df = complete_df_giving(np.mean([fit.corrected_df for fit in fits], axis=0))
         elif self.options.cov_type == "robust" or self.problem.sampling.needs_sandwich:
             within = [fit.sandwich for fit in fits]
         else:
