@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bayesmiss.estimators.chained.columns import ChainColumn
+from bayesmiss.estimators.chained.screening import Screen
 from bayesmiss.estimators.chained.state import State
 from bayesmiss.estimators.chained.visit import Tilt, Visitor
 from bayesmiss.estimators.completed import Analysis, CompletedFit
@@ -38,6 +39,7 @@ class Draws:
 
     spacing: int
     anchored: list[str]
+    screened: list[str]  # the columns for which the predictors were too many to use whole
     values: dict[str, Array]
     margins: dict[str, Array]  # (imputations, cuts, gaps)
     trace: Array  # (sweeps, watched): each incomplete column's mean, then the coefficients
@@ -86,6 +88,9 @@ def run_chain(plan: ChainPlan, spacing: int, tilt: Tilt | None = None) -> Draws:
     draws = Draws(
         spacing,
         anchored=list(dict.fromkeys(v.column.name for v in visitors if v.anchored)),
+        screened=list(
+            dict.fromkeys(v.column.name for v in visitors if v.others.loadings is not None)
+        ),
         values={c.name: np.empty((plan.count, c.gaps.sum())) for c in incomplete},
         margins={
             c.name: np.empty((plan.count, state.n_cuts(c), c.gaps.sum()))
@@ -130,13 +135,15 @@ def started(plan: ChainPlan, rng: np.random.Generator) -> tuple[State, list[Visi
     analysis = None if plan.problem is None else analysis_of(plan.problem)
     state = State(plan.columns, plan.weights, analysis)
     order = sorted(plan.columns, key=lambda column: (column.gaps.sum(), column.gaps.tobytes()))
-    visitors = [
-        Visitor(state, column, rows, _predictors_of(column, order, analysis))
-        for column in order
-        for rows in plan.groups
-        if column.gaps[rows].any()
-    ]
     names = [column.name for column in order]
+    required = () if analysis is None else (*analysis.columns, *analysis.problem.predictors)
+    screen = Screen(state, set(names) - set(required))
+    visitors = []
+    for column in order:
+        for rows in plan.groups:
+            if column.gaps[rows].any():
+                others = screen.predictors(column, rows, _predictors_of(column, order, analysis))
+                visitors.append(Visitor(state, column, rows, others))
     for sweep in range(_MATCHING_SWEEPS):
         for visitor in visitors:
             # At first only the columns that are filled already: one filled at random would pass

@@ -7,12 +7,13 @@ its square, and an indicator for each spike; or an indicator for each level of a
 category. l is the formula's log-likelihood with the column set to the bin's mean.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy.linalg import cho_solve, solve_triangular
+from scipy.linalg import solve_triangular
 
 from bayesmiss.estimators.chained.bins import Bins
 from bayesmiss.estimators.chained.columns import normal_scores
@@ -21,6 +22,10 @@ from bayesmiss.numerics.linalg import Array, consecutive_slices
 # Ridge precisions. Linear terms have s squared, the share of the score that h leaves unexplained.
 _FOR_BINS, _FOR_CONSTANTS, _FOR_LIKELIHOOD = 0.02, 1e-4, 1.0
 _LEARNT_START, _LEARNT_MOST = 10.0, 200.0
+# Under those, the draws for a large group would add much noise even if it predicted nothing.
+_LARGE_GROUP = 20  # terms
+_LARGE_START_PER_TERM = 5.0
+_LARGE_MOST = 10_000.0
 _LEAST_UNEXPLAINED = 0.005
 _STEPS = 25
 _VISITS_PER_INFORMATION = 8
@@ -43,7 +48,7 @@ class BinLaw:
     def __init__(
         self, bins: Bins, seen: Sequence[BinRows], groups: Sequence[str], *, unordered: bool
     ) -> None:
-        """``groups`` has a name for each predictor: "constant", "linear", or its kind of curve."""
+        """``groups`` has a name for each predictor: "constant", "linear", or a learnt group."""
         count, n_linear = len(bins), sum(group in ("constant", "linear") for group in groups)
         self._weighted = any(np.ptp(rows.weights) > 0 for rows in seen)
         scores = _standardised(normal_scores(bins.mass), bins.mass)
@@ -78,6 +83,9 @@ class BinLaw:
         }
         self._ridge = np.array([fixed.get(name, _LEARNT_START * unexplained) for name in names])
         self._learnt = [np.array(names) == name for name in sorted(set(names) - set(fixed))]
+        for group in self._learnt:
+            if group.sum() > _LARGE_GROUP:
+                self._ridge[group] = _LARGE_START_PER_TERM * group.sum()
         self._least_ridge, self._visits = unexplained, 0
         self.theta = np.zeros(len(names))
         if slopes.any():
@@ -97,7 +105,7 @@ class BinLaw:
             if stale:
                 self._take_information(seen, chances)
             gradient = sum(map(self._gradient, seen, chances)) - self._ridge * self.theta
-            step = cho_solve((self._root, True), gradient, check_finite=False)
+            step = self.inverse_information @ gradient
             if gradient @ step < len(step) / 3:
                 self.theta = self.theta + step
                 break
@@ -160,8 +168,8 @@ class BinLaw:
         self._by_likelihood = np.asarray(information)[-1]
         if self._visits > 1:
             self._learn_ridges()
-        self._root = np.linalg.cholesky(information + np.diag(self._ridge))
-        self._spread = solve_triangular(self._root, np.eye(len(self.theta)), lower=True).T
+        root = np.linalg.cholesky(information + np.diag(self._ridge))
+        self._spread = solve_triangular(root, np.eye(len(self.theta)), lower=True).T
         self.inverse_information = self._spread @ self._spread.T
         if self._weighted:
             # No posterior goes with sampling weights, so the estimate's own law stands in for one.
@@ -195,7 +203,8 @@ class BinLaw:
         effective = 1 - self._ridge * np.diag(self.inverse_information)
         for group in self._learnt:
             learnt = effective[group].sum() / (self.theta[group] @ self.theta[group] + 1e-12)
-            self._ridge[group] = np.clip(learnt, self._least_ridge, _LEARNT_MOST)
+            most = _LARGE_MOST if group.sum() > _LARGE_GROUP else _LEARNT_MOST
+            self._ridge[group] = np.clip(learnt, self._least_ridge, most)
 
     def _information(self, rows: BinRows, chances: Array, weights: Array) -> Array:
         t, h, count = self._directions, rows.h, len(self._directions)
@@ -236,7 +245,12 @@ def _least_squares(
     scores: Array, seen: Sequence[BinRows], groups: Sequence[str]
 ) -> tuple[Array, float]:
     """The ridge regression of each row's score on its predictors, and its residual variance."""
-    ridge = np.diag([1.0 if group in ("constant", "linear") else 10.0 for group in groups])
+    by_group = dict.fromkeys(groups, _LEARNT_START)
+    for group, size in Counter(groups).items():
+        if size > _LARGE_GROUP:
+            by_group[group] = _LARGE_START_PER_TERM * size
+    by_group |= {"constant": 1.0, "linear": 1.0}
+    ridge = np.diag([by_group[group] for group in groups])
     square = sum((rows.h * rows.weights) @ rows.h.T for rows in seen)
     cross = sum(rows.h @ (rows.weights * scores[rows.bins]) for rows in seen)
     slopes = np.linalg.solve(square + ridge, cross)

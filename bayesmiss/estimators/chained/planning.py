@@ -139,6 +139,9 @@ def report_run(plan: ChainPlan, draws: Draws, findings: Findings) -> None:
             "the values seen, so imputed as a linear prediction plus another row's residual.",
             columns=draws.anchored,
         )
+    if draws.screened:
+        findings.diagnostics["screened"] = draws.screened
+        findings.note("setup", _screening_note(plan, draws.screened), columns=draws.screened)
     if draws.spacing == MOST_SPACING and autocorrelation > _POOR_MIXING:
         findings.warn(
             "sampling",
@@ -148,3 +151,14 @@ def report_run(plan: ChainPlan, draws: Draws, findings: Findings) -> None:
             remedy="Leave one of them out.",
             severity="weak",
         )
+
+
+def _screening_note(plan: ChainPlan, screened: Sequence[str]) -> str:
+    names = listing([f"'{name}'" for name in screened], most=4)
+    how = (
+        f"are many for the rows, so in imputing {names} they enter as their principal components, "
+        "and singly only where they predict the value or its being missing."
+    )
+    if plan.problem is not None:
+        return f"The auxiliaries {how}"
+    return f"The columns {how} Weak relations are then weakened: give a formula to keep its own."

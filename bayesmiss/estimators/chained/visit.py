@@ -1,6 +1,7 @@
 """Imputing one column, in all the rows or in one group of them."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -11,7 +12,7 @@ from bayesmiss.estimators.chained.anchors import Reach, can_be_anchored, is_curv
 from bayesmiss.estimators.chained.bins import Bins
 from bayesmiss.estimators.chained.columns import ChainColumn
 from bayesmiss.estimators.chained.law import BinLaw, BinRows
-from bayesmiss.estimators.chained.state import State
+from bayesmiss.estimators.chained.state import Predictors, State
 from bayesmiss.numerics.linalg import Array
 
 # From a column's name, some of its gaps and its value at each bin, to a change in log chance.
@@ -26,10 +27,9 @@ class Visitor:
     """It holds one column's law, and the sums over imputations that influence values need."""
 
     def __init__(
-        self, state: State, column: ChainColumn, rows: Array, others: Sequence[str]
+        self, state: State, column: ChainColumn, rows: Array, others: Predictors
     ) -> None:
-        """``others`` are the columns that predict it."""
-        self._state, self.column, self._others = state, column, others
+        self._state, self.column, self.others = state, column, others
         self.seen, self.gaps = rows[~column.gaps[rows]], rows[column.gaps[rows]]
         self._weights = state.weights[self.seen]
         self._bins = Bins.of(
@@ -41,9 +41,12 @@ class Visitor:
         self.margins = np.zeros((state.n_cuts(column), len(self.gaps)))
         self._sums: dict[str, Array] = {}
 
-    def match_means(self, others: Sequence[str], rng: np.random.Generator) -> None:
-        """A rough fill to start from: a donor whose linear prediction from ``others`` is near."""
+    def match_means(self, names: Sequence[str], rng: np.random.Generator) -> None:
+        """A rough fill to start from: a donor whose linear prediction from ``names`` is near."""
         state, column = self._state, self.column
+        others = Predictors(names)
+        if self.others.loadings is not None:
+            others = replace(self.others, names=[n for n in self.others.names if n in names])
         x, values = state.main_effects(others, self.seen), column.values[self.seen]
         slopes = linear_slopes(x, column.on_scale(values), self._weights)
         fitted = slopes @ x
@@ -57,9 +60,9 @@ class Visitor:
         places = first + (rng.random(len(wanted)) * (last - first)).astype(int)
         state.fill(column, self.gaps, values[order[places]])
 
-    def reach(self, others: Sequence[str] | None = None) -> Reach:
+    def reach(self, others: Predictors | None = None) -> Reach:
         state, rows = self._state, np.concatenate([self.seen, self.gaps])
-        linear = state.predictors(self.column.name, others or self._others, rows)["linear"]
+        linear = state.predictors(self.column.name, others or self.others, rows)["linear"]
         return Reach.of(linear, self.column.on_scale(self.column.values[rows]), state.weights[rows])
 
     def consider_anchor(self) -> None:
@@ -69,10 +72,10 @@ class Visitor:
         if not reach.extrapolates and reach.is_determined and self._state.analysis is not None:
             # Blur matters only between the formula's own columns.
             own = self._state.analysis.columns
-            others = [name for name in self._others if name in own]
+            others = [name for name in self.others.names if name in own]
             if self.column.name not in own or not others:
                 return
-            reach = self.reach(others)
+            reach = self.reach(Predictors(others))
             needed = reach.is_determined
         else:
             needed = reach.extrapolates or reach.is_determined
@@ -80,7 +83,8 @@ class Visitor:
 
     def _is_curved(self) -> bool:
         """Donors follow a curved relation better than a line and its residuals do."""
-        blocks = self._state.predictors(self.column.name, self._others, self.seen)
+        blocks = self._state.predictors(self.column.name, self.others, self.seen)
+        blocks.pop("shrunk", None)
         target = self.column.on_scale(self.column.values[self.seen])
         return is_curved_in(blocks["linear"], np.concatenate(list(blocks.values())), target)
 
@@ -148,7 +152,7 @@ class Visitor:
             self._sums[key] = values.copy()
 
     def _linear(self, rows: Array) -> Array:
-        return self._state.predictors(self.column.name, self._others, rows)["linear"]
+        return self._state.predictors(self.column.name, self.others, rows)["linear"]
 
     def _take_residuals(self) -> None:
         x, target = self._linear(self.seen), self.column.on_scale(self.column.values[self.seen])
@@ -166,11 +170,13 @@ class Visitor:
     def _whiten(self) -> None:
         """Fix the map that makes the predictors nearly orthonormal, the linear ones first."""
         rows = np.concatenate([self.seen, self.gaps])
-        blocks = self._state.predictors(self.column.name, self._others, rows)
+        blocks = self._state.predictors(self.column.name, self.others, rows)
         levels = len(self._bins) - 1 if self.column.is_unordered else 1
         self._kinds = list(blocks)
         if levels > 1 and levels * sum(map(len, blocks.values())) > _MOST_WITH_CURVES:
-            self._kinds = ["linear"]
+            self._kinds = [kind for kind in blocks if kind in ("linear", "shrunk")]
+            if levels * sum(len(blocks[kind]) for kind in self._kinds) > _MOST_WITH_CURVES:
+                self._kinds = ["linear"]
         if levels > 1 and levels * len(blocks["linear"]) > _MOST_PARAMETERS:
             raise DataError(
                 f"'{self.column.name}' has {levels + 1} levels, too many to impute from "
@@ -183,7 +189,7 @@ class Visitor:
 
     def _rows(self, rows: Array, bins: Array | None) -> BinRows:
         state, name = self._state, self.column.name
-        blocks = state.predictors(name, self._others, rows)
+        blocks = state.predictors(name, self.others, rows)
         h = self._whitener @ np.concatenate([blocks[kind] for kind in self._kinds])
         likelihood = None
         if state.analysis is not None and self._hears_the_formula:
