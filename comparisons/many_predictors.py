@@ -4,9 +4,9 @@ Run as ``python -m comparisons.many_predictors [STUDY ...]``. The questionnaire 
 ``studies``. The study ``cost`` times ``bm.impute``, and has its own table.
 """
 
+import resource
 import sys
 import time
-import tracemalloc
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
@@ -24,7 +24,6 @@ from comparisons.replicates import publish, replicate
 ROWS = 300
 AUXILIARIES = 60
 IMPUTATIONS = 10
-REPLICATES = 100
 
 
 def with_auxiliaries(kind: str, rng: np.random.Generator, count: int = AUXILIARIES) -> pd.DataFrame:
@@ -90,6 +89,7 @@ class Study:
     term: str = "x"
     truth: float | None = 1.0  # None for the fit to the whole questionnaire
     tells_formula: bool = True  # if not, bm.impute runs without it, and bm.pool follows
+    replicates: int = 100
 
 
 STUDIES = {
@@ -97,20 +97,24 @@ STUDIES = {
     "factor": Study(partial(with_auxiliaries, "factor")),
     "useful": Study(partial(with_auxiliaries, "useful")),
     "categories": Study(partial(with_auxiliaries, "categories")),
-    "incomplete": Study(partial(with_auxiliaries, "incomplete")),
-    "unscreened": Study(partial(with_auxiliaries, "noise", count=14)),
+    "incomplete": Study(partial(with_auxiliaries, "incomplete"), replicates=20),
+    "unscreened": Study(partial(with_auxiliaries, "noise", count=6)),
     "long_formula": Study(
         partial(with_auxiliaries, "noise", count=40),
         "y ~ x + " + " + ".join(f"a{k}" for k in range(40)),
     ),
-    "weak_cause": Study(partial(with_cause, "weak"), term="Intercept", truth=0.0),
-    "curved_cause": Study(partial(with_cause, "curved"), term="Intercept", truth=0.0),
-    "diffuse_cause": Study(partial(with_cause, "diffuse"), term="Intercept", truth=0.0),
+    "weak_cause": Study(partial(with_cause, "weak"), term="Intercept", truth=0.0, replicates=50),
+    "curved_cause": Study(
+        partial(with_cause, "curved"), term="Intercept", truth=0.0, replicates=50
+    ),
+    "diffuse_cause": Study(
+        partial(with_cause, "diffuse"), term="Intercept", truth=0.0, replicates=50
+    ),
     "questionnaire": Study(from_questionnaire, "N1 ~ N2", "N2", None),
     "impute_noise": Study(partial(with_auxiliaries, "noise"), tells_formula=False),
     "impute_questionnaire": Study(from_questionnaire, "N1 ~ N2", "N2", None, tells_formula=False),
     "impute_weak_slopes": Study(
-        with_weak_slopes, "y ~ a0 + a1 + a2 + a3 + a4", "a0", 0.15, tells_formula=False
+        with_weak_slopes, "y ~ a0 + a1 + a2 + a3 + a4", "a0", 0.15, False, replicates=40
     ),
 }
 
@@ -132,7 +136,7 @@ def summarise(name: str) -> dict[str, Any]:
     truth = study.truth
     if truth is None:
         truth = smf.ols(study.formula, questionnaire()).fit().params[study.term]
-    fits = pd.DataFrame(replicate(partial(once, study), name, REPLICATES))
+    fits = pd.DataFrame(replicate(partial(once, study), name, study.replicates))
     return {
         "study": name,
         "replicates": len(fits),
@@ -152,12 +156,9 @@ def cost(columns: int) -> dict[str, Any]:
     start = time.process_time()
     bm.impute(data)
     seconds = time.process_time() - start
-    # Tracing is slow, so the memory has a shorter run of its own.
-    tracemalloc.start()
-    bm.impute(data, imputations=2)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return {"columns": columns, "cpu_seconds": seconds, "megabytes_for_2_imputations": peak / 1e6}
+    # The process's peak so far, which Linux gives in kilobytes. So the widths must rise.
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return {"columns": columns, "cpu_seconds": seconds, "peak_megabytes": peak / 1e3}
 
 
 def main() -> None:

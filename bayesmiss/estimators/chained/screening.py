@@ -7,24 +7,24 @@ the value or its being missing. The choice reads only observed values, and no ra
 """
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.special import chdtrc
 
 from bayesmiss.estimators.chained.columns import ChainColumn, normal_scores
+from bayesmiss.estimators.chained.selection import Selection, select
 from bayesmiss.estimators.chained.state import Predictors, State
+from bayesmiss.formulas.terms import unique
 from bayesmiss.numerics.linalg import Array
 
-_MOST_UNSCREENED = 50  # linear terms; these two limits bound the time and the memory
+_NEVER_SCREENED = 5  # linear terms
+_MOST_UNSCREENED = 50  # these two limits bound the time and the memory
 _MOST_SHRUNK = 250
 _ROWS_PER_TERM_WITHOUT_FORMULA = 10
 _ROWS_PER_CHOICE = 20
 _FEWEST_CHOICES = 3
-_FALSE_CHOICES = 0.25  # expected among columns of noise; about |z| > sqrt(2 log p)
-_JOINT_LEVEL = 0.05
+_MISSING_PER_CHOICE = 3
 
 
 class Screen:
@@ -33,51 +33,95 @@ class Screen:
     def __init__(self, state: State, optional: Collection[str]) -> None:
         """``optional`` are the columns that may be left out of another's model."""
         self._state = state
-        self._optional = [column for column in state.columns if column.name in optional]
+        self._names = frozenset(optional)
+        self._selections: dict[tuple[str, frozenset[str], bytes], Selection] = {}
 
     def predictors(self, column: ChainColumn, rows: Array, others: Sequence[str]) -> Predictors:
         """Of ``others``, those that impute ``column`` in ``rows``."""
         state = self._state
-        observed = rows[~column.gaps[rows]]
-        weights = state.weights[observed]
-        size = weights.sum() ** 2 / (weights @ weights)  # Kish's effective sample size
-        offered = set(others) & {each.name for each in self._optional}
+        size = self._size(column, rows)
+        offered = self._names.intersection(others)
         if len(state.terms_of(offered)) <= self._most_unscreened(size):
             return Predictors(others)
 
-        pool = [each for each in self._ordered if each.name in offered]
-        required = [name for name in others if name not in offered]
-        most = max(int(size / _ROWS_PER_CHOICE), _FEWEST_CHOICES)
-        loadings = self._loadings[:most].copy()
-        loadings[:, state.terms_of({each.name for each in self._optional} - offered)] = 0
+        pool = [name for name in self._ordered if name in offered]
+        given = self._given(offered, size, column.name)
+        by_value = self._by_value(column, rows, offered)
+        most = min(_most_chosen(size), int(column.gaps[rows].sum()) // _MISSING_PER_CHOICE)
+        by_missing = select(state, pool, given, rows, 1.0 * column.gaps[None, rows], most)
+        chosen = list(unique([*by_value.chosen, *by_missing.chosen]))
+        if state.analysis is None:
+            for name in self._in_models_with(column, rows, by_value.chosen):
+                has_room = len(state.terms_of([*chosen, name])) <= 2 * _most_chosen(size)
+                if has_room and name in offered and name not in chosen:
+                    chosen.append(name)
 
-        given = Predictors(required, loadings)
-        by_value = _select(state, pool, given, observed, _response(column, observed), most)
-        # A few missing values cannot name many causes.
-        most = min(most, int(column.gaps[rows].sum()) // _FEWEST_CHOICES)
-        by_missing = _select(state, pool, given, rows, 1.0 * column.gaps[None, rows], most)
-
-        chosen = list(dict.fromkeys([*by_value.chosen, *by_missing.chosen]))
-        rest = state.terms_of([each.name for each in pool if each.name not in chosen])
+        rest = state.terms_of([name for name in pool if name not in chosen])
+        loadings = given.loadings
         if by_missing.rest_predicts:
             loadings = np.vstack([loadings, self._propensity(by_missing, rest, rows)])
         shrunk = None
         if by_value.rest_predicts and 0 < len(rest) <= min(_MOST_SHRUNK, size):
             shrunk = rest
+        required = [name for name in others if name not in offered]
         return Predictors([*required, *chosen], loadings, shrunk)
+
+    def _size(self, column: ChainColumn, rows: Array) -> float:
+        """Kish's effective number of the rows in which it is observed."""
+        weights = self._state.weights[rows[~column.gaps[rows]]]
+        return float(weights.sum() ** 2 / (weights @ weights))
+
+    def _by_value(self, column: ChainColumn, rows: Array, offered: frozenset[str]) -> Selection:
+        key = column.name, offered, rows.tobytes()
+        if key not in self._selections:
+            observed = rows[~column.gaps[rows]]
+            size = self._size(column, rows)
+            self._selections[key] = select(
+                self._state,
+                [name for name in self._ordered if name in offered],
+                self._given(offered, size, column.name),
+                observed,
+                _response(column, observed),
+                _most_chosen(size),
+            )
+        return self._selections[key]
+
+    def _in_models_with(self, column: ChainColumn, rows: Array, chosen: Sequence[str]) -> list[str]:
+        """The columns that this one predicts, and then the other predictors of its neighbours.
+
+        With no formula, any column may be the user's outcome. A covariate must be imputed from
+        that outcome's other covariates too, though each adds too little to be chosen by a test.
+        """
+        chosen_for = {
+            name: self._by_value(other, rows, self._names - {name}).chosen
+            for name, other in self._ordered.items()
+        }
+        predicted = [name for name, own in chosen_for.items() if column.name in own]
+        neighbours = unique([*chosen, *predicted])
+        return [*predicted, *(name for each in neighbours for name in chosen_for[each])]
+
+    def _given(self, offered: frozenset[str], size: float, name: str) -> Predictors:
+        """What enters untested: the columns that are not optional, and the components."""
+        state = self._state
+        required = [c.name for c in state.columns if c.name not in self._names | {name}]
+        loadings = self._loadings[: _most_chosen(size)].copy()
+        loadings[:, state.terms_of(self._names - offered)] = 0
+        return Predictors(required, loadings)
 
     def _most_unscreened(self, size: float) -> float:
         """The bias, in standard errors, grows as the number of terms over the root of the rows."""
-        most = np.sqrt(size)
+        most = max(np.sqrt(size) / 2, _NEVER_SCREENED)
         if self._state.analysis is None:
             # Any column may be in the user's model, where leaving it out would cost more.
             most = max(most, size / _ROWS_PER_TERM_WITHOUT_FORMULA)
         return float(min(most, _MOST_UNSCREENED))
 
     @cached_property
-    def _ordered(self) -> list[ChainColumn]:
-        """By their ranks, which neither their names, units nor places in the table change."""
-        return sorted(self._optional, key=lambda c: np.argsort(c.values, kind="stable").tobytes())
+    def _ordered(self) -> dict[str, ChainColumn]:
+        """The optional columns by their ranks, which no name, unit or place in the table changes."""
+        columns = [column for column in self._state.columns if column.name in self._names]
+        columns.sort(key=lambda column: np.argsort(column.values, kind="stable").tobytes())
+        return {column.name: column for column in columns}
 
     @cached_property
     def _whitener(self) -> Array:
@@ -87,11 +131,11 @@ class Screen:
         """
         linear = self._state.linear
         blocks = []
-        for column in self._ordered:
-            own = linear[self._state.terms_of([column.name])]
+        for name in self._ordered:
+            own = linear[self._state.terms_of([name])]
             square = own @ own.T / own.shape[1] + 1e-9 * np.eye(len(own))
             blocks.append(np.linalg.inv(np.linalg.cholesky(square)))
-        terms = self._state.terms_of([column.name for column in self._ordered])
+        terms = self._state.terms_of(self._ordered)
         whitener = np.zeros((len(terms), len(linear)))
         whitener[:, terms] = block_diag(*blocks)
         return whitener
@@ -105,7 +149,7 @@ class Screen:
         large = np.flatnonzero(variances > (1 + np.sqrt(count / n)) ** 2)[::-1]
         return (vectors[:, large] / np.sqrt(variances[large])).T @ self._whitener
 
-    def _propensity(self, selection: "_Selection", rest: Array, rows: Array) -> Array:
+    def _propensity(self, selection: Selection, rest: Array, rows: Array) -> Array:
         """The loadings of the direction in which the rows that lack the value differ most.
 
         Adjusting for it removes the bias from many causes of which each is too weak to be chosen.
@@ -116,11 +160,8 @@ class Screen:
         return loadings / max(np.std(loadings @ linear), 1e-12)
 
 
-@dataclass(frozen=True, eq=False)
-class _Selection:
-    chosen: list[str]
-    rest_predicts: bool  # whether the other columns' linear terms do, taken together
-    residuals: Array
+def _most_chosen(size: float) -> int:
+    return max(int(size / _ROWS_PER_CHOICE), _FEWEST_CHOICES)
 
 
 def _response(column: ChainColumn, rows: Array) -> Array:
@@ -129,76 +170,3 @@ def _response(column: ChainColumn, rows: Array) -> Array:
     if column.is_unordered:
         return np.eye(len(counts))[:, level]
     return normal_scores(counts)[None, level]
-
-
-def _select(
-    state: State,
-    pool: Sequence[ChainColumn],
-    given: Predictors,
-    rows: Array,
-    response: Array,
-    most: int,
-) -> _Selection:
-    """Forward selection by score tests, of each column's linear terms and of its curves.
-
-    It stops once the columns chosen have ``most`` linear terms.
-    """
-    linear = [state.linear_of(column.name, rows) for column in pool]
-    curves = [state.curves_of(column.name, rows) for column in pool]
-    tests = _ScoreTests([*linear, *curves], response)
-    tests.adjust_for(state.main_effects(given, rows))
-    level = _FALSE_CHOICES / sum(len(block) > 0 for block in [*linear, *curves])
-    chosen: list[int] = []
-    while True:
-        statistics, df = tests.chi_squares()
-        p_values = chdtrc(np.maximum(df, 1), statistics)
-        # The statistic decides among p-values that have underflowed to 0.
-        best = int(np.lexsort((-statistics, p_values))[0])
-        if p_values[best] > level or sum(len(linear[k]) for k in chosen) >= most:
-            break
-        k = best % len(pool)
-        chosen.append(k)
-        tests.adjust_for(np.concatenate([linear[k], curves[k]]))
-    jointly = chdtrc(max(df[: len(pool)].sum(), 1), statistics[: len(pool)].sum())
-    return _Selection([pool[k].name for k in chosen], jointly < _JOINT_LEVEL, tests.residuals)
-
-
-class _ScoreTests:
-    """Of adding each of many blocks of terms to a linear regression, by Pillai's trace."""
-
-    def __init__(self, blocks: Sequence[Array], response: Array) -> None:
-        widths = np.array([len(block) for block in blocks])
-        self._count = len(blocks)
-        # Blocks of one width are stacked, to be tested in one call.
-        self._places = [np.flatnonzero(widths == w) for w in np.unique(widths[widths > 0])]
-        self._stacks = [np.array([blocks[k] for k in places]) for places in self._places]
-        self._squares = [stack @ stack.mT for stack in self._stacks]
-        self._basis = np.empty((0, response.shape[1]))
-        self.residuals = response
-
-    def adjust_for(self, terms: Array) -> None:
-        added = _orthonormal(terms - terms @ self._basis.T @ self._basis)
-        self._basis = np.concatenate([self._basis, added])
-        self.residuals = self.residuals - self.residuals @ added.T @ added
-        for stack, square in zip(self._stacks, self._squares, strict=True):
-            along = stack @ added.T
-            square -= along @ along.mT
-
-    def chi_squares(self) -> tuple[Array, Array]:
-        """Each block's statistic and degrees of freedom; both 0 if it adds nothing new."""
-        used, n = self._basis.shape
-        residuals = _orthonormal(self.residuals)
-        statistics = np.zeros(self._count)
-        df = np.zeros(self._count)
-        for places, stack, square in zip(self._places, self._stacks, self._squares, strict=True):
-            inverse = np.linalg.inv(square + 1e-6 * n * np.eye(stack.shape[1]))
-            cross = stack @ residuals.T
-            statistics[places] = (n - used) * np.sum(cross * (inverse @ cross), axis=(1, 2))
-            df[places] = len(residuals) * np.sum(inverse * square, axis=(1, 2))
-        return statistics, df
-
-
-def _orthonormal(terms: Array) -> Array:
-    """A basis for them. The tolerance is absolute, so that residuals of round-off give none."""
-    _, lengths, basis = np.linalg.svd(terms, full_matrices=False)
-    return basis[lengths > 1e-6]

@@ -26,9 +26,7 @@ _MOST_WITH_CURVES, _MOST_PARAMETERS = 600, 3000  # of an unordered category's la
 class Visitor:
     """It holds one column's law, and the sums over imputations that influence values need."""
 
-    def __init__(
-        self, state: State, column: ChainColumn, rows: Array, others: Predictors
-    ) -> None:
+    def __init__(self, state: State, column: ChainColumn, rows: Array, others: Predictors) -> None:
         self._state, self.column, self.others = state, column, others
         self.seen, self.gaps = rows[~column.gaps[rows]], rows[column.gaps[rows]]
         self._weights = state.weights[self.seen]
