@@ -111,10 +111,12 @@ STUDIES = {
         partial(with_cause, "diffuse"), term="Intercept", truth=0.0, replicates=50
     ),
     "questionnaire": Study(from_questionnaire, "N1 ~ N2", "N2", None),
-    "impute_noise": Study(partial(with_auxiliaries, "noise"), tells_formula=False),
-    "impute_questionnaire": Study(from_questionnaire, "N1 ~ N2", "N2", None, tells_formula=False),
+    "impute_noise": Study(partial(with_auxiliaries, "noise"), tells_formula=False, replicates=40),
+    "impute_questionnaire": Study(
+        from_questionnaire, "N1 ~ N2", "N2", None, tells_formula=False, replicates=40
+    ),
     "impute_weak_slopes": Study(
-        with_weak_slopes, "y ~ a0 + a1 + a2 + a3 + a4", "a0", 0.15, False, replicates=40
+        with_weak_slopes, "y ~ a0 + a1 + a2 + a3 + a4", "a0", 0.15, False, replicates=20
     ),
 }
 

@@ -118,7 +118,7 @@ class Screen:
 
     @cached_property
     def _ordered(self) -> dict[str, ChainColumn]:
-        """The optional columns by their ranks, which no name, unit or place in the table changes."""
+        """The optional columns by their ranks, which names, units and order do not change."""
         columns = [column for column in self._state.columns if column.name in self._names]
         columns.sort(key=lambda column: np.argsort(column.values, kind="stable").tobytes())
         return {column.name: column for column in columns}
