@@ -58,6 +58,7 @@ class Screen:
 
         rest = state.terms_of([name for name in pool if name not in chosen])
         loadings = given.loadings
+        assert loadings is not None
         if by_missing.rest_predicts:
             loadings = np.vstack([loadings, self._propensity(by_missing, rest, rows)])
         shrunk = None

@@ -60,7 +60,7 @@ class _ScoreTests:
         self._count = len(blocks)
         # Blocks of one width are stacked, to be tested in one call.
         self._places = [np.flatnonzero(widths == w) for w in np.unique(widths[widths > 0])]
-        self._stacks = [np.array([blocks[k] for k in places]) for places in self._places]
+        self._stacks = [np.array([blocks[k] for k in places.tolist()]) for places in self._places]
         self._squares = [stack @ stack.mT for stack in self._stacks]
         self._basis = np.empty((0, response.shape[1]))
         self.residuals = response
