@@ -12,11 +12,11 @@ labels = {
     "cholesterol": "cholesterol (mg/dL)",
 }
 
-gaps = bm.describe(data, formula, incomplete="all", labels=labels)
+gaps = bm.describe(data, formula, labels=labels)
 print(gaps.table().to_string())
 
 per = {"age": 10, "cholesterol": 50}
-c = bm.compare(formula, data, incomplete="all", term="hbp", labels=labels, per=per)
+c = bm.compare(formula, data, term="hbp", labels=labels, per=per)
 print(c)
 
 print(c.table("table-2.docx").to_string())

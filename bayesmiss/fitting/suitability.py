@@ -13,6 +13,8 @@ from bayesmiss.working.heckman import EXCLUSION, exclusions
 
 _MOST_WORK = 5e8  # about half a minute
 _MOST_PIECES = 150
+_MOST_AUXILIARIES = 20
+_ON_REQUEST = "It is fitted when you ask for it by name, in methods= or as c[name]."
 
 
 def unanchored(problem: Problem, options: Options) -> str | None:
@@ -60,10 +62,9 @@ def too_many_nodes(problem: Problem) -> str | None:
     names = [*problem.missing_covariates, *problem.auxiliaries_with_gaps]
     pieces = Pieces.of(problem.follow_up).count if problem.law.is_hazard else 0
     if pieces > _MOST_PIECES:
-        return (
-            f"The baseline hazards have {pieces:,} pieces, which would be slow. It is fitted when "
-            "you ask for it by name, in methods= or as c[name]."
-        )
+        return f"The baseline hazards have {pieces:,} pieces, which would be slow. {_ON_REQUEST}"
+    if (count := len(problem.auxiliaries)) > _MOST_AUXILIARIES:
+        return f"A joint model of {count} auxiliaries would be slow. {_ON_REQUEST}"
     if len(names) + problem.outcome_is_missing < 2:
         return None
     nodes, continuous = np.ones(problem.n), np.zeros(problem.n, dtype=int)
@@ -84,6 +85,5 @@ def too_many_nodes(problem: Problem) -> str | None:
         return None
     return (
         f"Integrating over {len(names)} incomplete columns takes {nodes.sum():,.0f} nodes for "
-        f"each of about {parameters} parameters, which would be slow. It is fitted when you ask "
-        "for it by name, in methods= or as c[name]."
+        f"each of about {parameters} parameters, which would be slow. {_ON_REQUEST}"
     )

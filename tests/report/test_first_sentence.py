@@ -25,7 +25,7 @@ def estimates_in(text):
 
 
 def trial(arms=("drug", "placebo"), effects=(-1.0, 0.0), n=240, leaving=0.1):
-    """At week 1 the drug's effect is three times its last, so the interaction has the other sign."""
+    """The drug's effect fades, so its interaction with the week has the other sign."""
     rng = np.random.default_rng(0)
     arm = np.arange(n) % len(arms)
     y = (
