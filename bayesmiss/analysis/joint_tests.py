@@ -9,6 +9,7 @@ from scipy.special import chdtrc, fdtrc
 from bayesmiss.errors import SpecificationError, quoted
 from bayesmiss.problem.quantities import LEVELS
 from bayesmiss.records.fit import FitRecord
+from bayesmiss.report.names import keywords_of
 from bayesmiss.report.wording import status
 
 _FIELDS = ("statistic", "df_num", "df_denom", "p_value", "test", "note")
@@ -70,9 +71,27 @@ def _test(fit: FitRecord, places: list[int]) -> tuple[object, ...]:
         statistic = float(ratios @ np.linalg.solve(correlations, ratios))
         df = float(np.broadcast_to(estimate.df, len(estimate.params))[places].min())
         if estimate.satterthwaite is not None:
-            df = estimate.satterthwaite.transformed(np.eye(len(estimate.params))[places]).joint_df
+            factor, df = _small_sample(fit, places)
+            statistic *= factor
         if df == np.inf:
             return statistic, count, df, float(chdtrc(count, statistic)), "chi-square", notes[0]
         statistic, name = statistic / count, "F"
     p_value = float(fdtrc(count, min(df, 1e9), statistic))
     return statistic, count, df, p_value, name, "; ".join(filter(None, notes))
+
+
+def _small_sample(fit: FitRecord, places: list[int]) -> tuple[float, float]:
+    """For a mixed model: the factor on Wald's statistic, and the denominator's df."""
+    estimate = fit.estimate
+    assert estimate.satterthwaite is not None
+    tested = estimate.satterthwaite.transformed(np.eye(len(estimate.params))[places])
+    keywords = keywords_of(fit.setting, fit.method)
+    if keywords.get("df") != "kenward_roger" or keywords.get("cov_type") == "robust":
+        return 1.0, tested.joint_df
+    factor, df = tested.kenward_roger_test()
+    if not (df > 2 and factor > 0):
+        raise SpecificationError(
+            f"The subjects are too few for Kenward and Roger's test of {len(places)} term(s). Test "
+            "fewer terms, or fit a simpler covariance=."
+        )
+    return factor, df
