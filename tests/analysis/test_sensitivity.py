@@ -177,8 +177,53 @@ def test_the_prior_is_averaged_over_and_not_updated(kind):
     assert fit.params["Intercept"] == pytest.approx(table.estimate.mean(), abs=0.1 * sd)
     assert fit.bse["Intercept"] == pytest.approx(sd, rel=0.05)
     assert "Averaged over the prior" in " ".join(s.summary().split())
-    if kind == "selection":
-        np.testing.assert_allclose(fit.idata.posterior["delta"].mean("draw"), deltas)
+    assert fit.idata is None
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {},
+        pytest.param({"method": "selection_mle", "cov_type": "robust"}, marks=pytest.mark.slow),
+    ],
+)
+def test_a_prior_changes_neither_the_curve_nor_its_standard_errors(keywords):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=1000)
+    data = hide(pd.DataFrame({"y": x + x * rng.normal(size=1000), "x": x}), "y", 0.7, rng)
+    keywords = keywords | {"term": "x", "delta": 0.2}
+
+    plain = bm.sensitivity("y ~ x", data, **keywords)
+    averaged = bm.sensitivity("y ~ x", data, delta_prior=(0.2, 0), **keywords)
+
+    pd.testing.assert_frame_equal(averaged.tidy(), plain.tidy())
+    assert averaged.posterior.params["x"] == pytest.approx(plain.tidy().estimate[0])
+    assert averaged.posterior.bse["x"] == pytest.approx(plain.tidy().std_error[0])
+
+
+def test_a_prior_at_the_true_delta_recovers_a_skewed_outcomes_mean():
+    rng = np.random.default_rng(1)
+    y = rng.exponential(2, 4000)
+    data = hide(pd.DataFrame({"y": y}), "y", expit(2 - 0.4 * y), rng)
+
+    fit = bm.sensitivity("y ~ 1", data, delta=0, delta_prior=(-0.4, 0.005)).posterior
+
+    assert fit.params["Intercept"] == pytest.approx(2, abs=3 * fit.bse["Intercept"])
+    assert fit.bse["Intercept"] < 0.1
+
+
+@pytest.mark.slow
+def test_a_likelihoods_own_posterior_is_sampled_at_each_quantile_of_the_prior():
+    deltas = stats.norm(0.2, 0.4).ppf((np.arange(40) + 0.5) / 40)
+    keywords = {"method": "selection_mle", "cov_type": "model", "delta_prior": (0.2, 0.4)}
+
+    s = curve("selection", delta=deltas, **keywords)
+
+    table = s.tidy()
+    sd = np.sqrt(np.mean(table.std_error**2) + table.estimate.var(ddof=0))
+    assert s.posterior.params[s.term] == pytest.approx(table.estimate.mean(), abs=0.1 * sd)
+    assert s.posterior.bse[s.term] == pytest.approx(sd, rel=0.05)
+    np.testing.assert_allclose(s.posterior.idata.posterior["delta"].mean("draw"), deltas)
 
 
 @pytest.mark.slow

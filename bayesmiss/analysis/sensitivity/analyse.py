@@ -88,8 +88,8 @@ def sensitivity(
     method
         Whose selection curve it is. By default ``"calibrated_ipw"``, which needs no law for the
         missing variable; ``"mi"`` with several incomplete columns; or ``"selection_mle"`` if one
-        of its keywords or ``delta_prior`` is given, or if those fail. A shift is that of ``"mi"``,
-        or for a trial of ``"conditional_mean"``.
+        of its keywords is given, or if those fail. A shift is that of ``"mi"``, or for a trial
+        of ``"conditional_mean"``.
     where
         The rows to which delta applies, such as ``"arm == 'treated'"``; the others are missing at
         random. A list of two groups gives each a delta of its own.
@@ -98,7 +98,7 @@ def sensitivity(
         has none.
     delta_prior
         A normal prior's ``(mean, sd)``, or a frozen scipy distribution. The result's ``posterior``
-        then averages over delta with these weights, which the data do not update.
+        then averages the curve with these weights, which the data do not update.
     follow_up
         For ``"censoring"``: the time to which rows would have been followed, or a column of such
         times. By default, that of the last event.
@@ -155,6 +155,10 @@ def analyse(
     with progress_display(call.keywords.get("progress")) as notify, one_thread():
         model = request.model(method, notify)
         problem, groups, variable = model.task.problem, model.groups, model.variable
+        if prior is not None and len(groups) > 1:
+            raise SpecificationError(
+                "delta_prior= takes one delta. Give where= one group, or none."
+            )
         terms = problem.names
         setting = Setting.of(problem, call)
         setting.require_known_words(term=False)

@@ -58,6 +58,11 @@ class Curve:
             self._points[deltas] = self._fit(deltas)
         return self._points[deltas]
 
+    @property
+    def has_model_errors(self) -> bool:
+        """Whether the standard errors are the model's own, and not a sandwich."""
+        return self._errors == "model" and not self._model.task.problem.sampling.needs_sandwich
+
     def crossings(self, path: Sequence[Deltas], term: int, null: float) -> list[Deltas]:
         """Where either end of the interval is on the null, between neighbours on a path."""
         found: list[Deltas] = []
@@ -81,9 +86,8 @@ class Curve:
     def _fit(self, deltas: Deltas) -> Point:
         model, problem, groups = self._model, self._model.task.problem, self._model.groups
         by_row = np.array(deltas) @ np.array([group.mask for group in groups])
-        needs_sandwich = self._errors != "model" or problem.sampling.needs_sandwich
         raw, law = self._refit(
-            by_row, influence=needs_sandwich or problem.targets.means is not None
+            by_row, influence=not self.has_model_errors or problem.targets.means is not None
         )
         estimate = reported(problem, raw, with_errors(problem, self._errors, raw), self._errors)
         if law is None or not estimate.converged:

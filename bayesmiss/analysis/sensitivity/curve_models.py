@@ -164,8 +164,6 @@ class CurveRequest:
         return self._task("mi").problem.has_several_incomplete
 
     def _reason_for_likelihood(self) -> str | None:
-        if self.has_prior:
-            return "delta_prior= is given."
         given = given_keywords({**self.call.keywords, **self.own})
         if self.call.specs and self.own.get("mechanism") is None:
             # A comparison's mechanism holds the missing value, so it is not for the curve.
@@ -212,10 +210,6 @@ class CurveRequest:
         gaps = np.isnan(problem.table[problem.not_at_random].values)
         lacking = f"'{problem.not_at_random}' is missing"
         groups = subgroups(self.where, self.call.frame, problem, gaps, lacking)
-        if self.has_prior and len(groups) > 1:
-            raise SpecificationError(
-                "delta_prior= takes one delta. Give where= one group, or none."
-            )
         _require_a_direction(MissingVariable(problem), self.kind)
         found = Findings()
         fitted = replace(task, problem=task.method.prepared(problem, task.options, found))

@@ -41,7 +41,8 @@ def averaged_over(model: CurveModel, curve: Curve, deltas: Array) -> Estimate:
     """The deltas are equally likely."""
     problem, targets = model.task.problem, model.task.problem.targets
     sampled = getattr(model.refitter, "mixture", None)
-    if sampled is None or targets.means is not None:
+    # A sampled posterior would lose the curve's robust standard errors.
+    if sampled is None or targets.means is not None or not curve.has_model_errors:
         return guarded(partial(_of_t_laws, curve, deltas, model.task.options.seed), problem.names)
     mixed = guarded(partial(sampled, deltas, model.groups[0].mask), problem.terms)
     return (
@@ -50,7 +51,8 @@ def averaged_over(model: CurveModel, curve: Curve, deltas: Array) -> Estimate:
 
 
 def _of_t_laws(curve: Curve, deltas: Array, seed: int) -> Estimate:
-    fits = [curve((float(delta),)).estimate for delta in deltas]
+    points = [curve((float(delta),)) for delta in deltas]
+    fits = [point.estimate for point in points]
     if not all(fit.converged for fit in fits):
         raise ConvergenceError("The fit fails at some of the prior's deltas. Narrow it.")
     rng = np.random.default_rng(seed)
@@ -61,6 +63,12 @@ def _of_t_laws(curve: Curve, deltas: Array, seed: int) -> Estimate:
     findings.note(
         "sampling", "The posterior at each delta is approximated by the t law of its interval."
     )
+    if extreme := sum(point.has_extreme_weights for point in points):
+        findings.warn(
+            "weights",
+            f"The weights are extreme over {extreme / len(points):.0%} of the prior on delta, so "
+            "a few rows decide the estimate there and the credible interval may be too short.",
+        )
     return Estimate(
         draws.mean(axis=0),
         within + between,
