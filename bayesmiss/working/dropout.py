@@ -31,14 +31,20 @@ class Dropout:
 
     @classmethod
     def of(cls, problem: Problem, terms: Terms | None, findings: Findings) -> "Dropout":
-        kept = cut_records(problem, findings)
-        present = np.column_stack([np.ones(len(kept), dtype=bool), kept[:, :-1]])
-        at_risk = present & (present & ~kept).any(axis=0)
+        return cls.of_records(problem, cut_records(problem, findings), terms, findings)
+
+    @classmethod
+    def of_records(
+        cls, problem: Problem, kept: Array, terms: Terms | None, findings: Findings
+    ) -> "Dropout":
+        """The same, from records that are cut already."""
+        at_risk = cells_at_risk(kept, np.ones(len(kept), dtype=bool))
         if not at_risk.any():
             return cls(kept, at_risk, None)
-        _require_some_stay(problem, kept)
+        require_some_stay(problem, kept)
         outcomes = problem.table[problem.outcome.column].values.reshape(kept.shape)
-        previous = np.column_stack([np.zeros(len(kept)), outcomes[:, :-1]]).ravel()
+        scores = problem.table[lagged_columns(problem, kept)[0]].values.reshape(kept.shape)
+        previous = np.column_stack([np.zeros(len(kept)), scores[:, :-1]]).ravel()
         # Any finite value serves for an unseen outcome: a selection model puts in its own.
         filled = np.where(kept, outcomes, np.nanmean(outcomes)).ravel()
         whole = {
@@ -86,7 +92,45 @@ def cut_records(problem: Problem, findings: Findings) -> Array:
     return kept
 
 
-def _require_some_stay(problem: Problem, kept: Array) -> None:
+def cells_at_risk(kept: Array, members: Array) -> Array:
+    """Mask of a group's cells that follow a kept value, at the visits where it loses someone."""
+    present = np.column_stack([np.ones(len(kept), dtype=bool), kept[:, :-1]]) & members[:, None]
+    return np.asarray(present & (present & ~kept).any(axis=0))
+
+
+def lagged_columns(problem: Problem, kept: Array) -> list[str]:
+    """The columns whose earlier values predict dropout. ``previous`` stands for the first.
+
+    A responder outcome, such as ``I(y < 0)``, hides most of the score that subjects act on.
+    """
+    outcome = problem.outcome.column
+    if len(np.unique(problem.table[outcome].values[kept.ravel()])) > 2:
+        return [outcome]
+    fixed = response_baselines(problem, kept)
+    scores = [name for name in _measured(problem) if name not in fixed]
+    if len(scores) == 1 and problem.table[scores[0]].levels is None:
+        return scores
+    return [outcome, *scores]
+
+
+def response_baselines(problem: Problem, kept: Array) -> list[str]:
+    """The subject-level columns that only the outcome's expression holds, as in ``I(y - base)``."""
+    found = []
+    for name in _measured(problem):
+        values = problem.table[name].values.reshape(kept.shape)
+        if (values == values[:, :1])[kept].all():
+            found.append(name)
+    return found
+
+
+def _measured(problem: Problem) -> list[str]:
+    """The columns from which the outcome is computed, but for the covariates."""
+    others = (problem.outcome.column, *problem.covariates)
+    return [name for name in problem.parsed.response.columns if name not in others]
+
+
+def require_some_stay(problem: Problem, kept: Array) -> None:
+    """Refuse records that, once cut, leave a term of the formula undetermined."""
     assert problem.trial is not None
     cells = kept.ravel()
     if len(independent_columns(problem.outcome.x[cells])) < problem.outcome.width:

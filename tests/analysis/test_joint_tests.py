@@ -6,8 +6,10 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
+from statsmodels.stats.multivariate import test_mvmean_2indep as hotelling
 
 import bayesmiss as bm
+from comparisons.trials import FORMULA, VISITS, trial
 from tests.samples import REFERENCE, reference
 
 CASES = json.loads((REFERENCE / "estimands.json").read_text())
@@ -75,3 +77,43 @@ def test_what_cannot_be_tested_is_refused():
         fit.contrast(["a", "z", "a + z"]).wald_test(["a", "z", "a + z"])
     with pytest.raises(bm.SpecificationError, match="testing a mean"):
         fit.marginal("a").wald_test(["mean[a=1]"])
+
+
+def test_kenward_and_rogers_test_is_hotellings_with_nothing_missing(tmp_path):
+    data = trial(np.random.default_rng(0), 16, keep_rows=True)
+    exact = hotelling(*(own.y.to_numpy().reshape(-1, 4) for _, own in data.groupby("arm")))
+    formula = "y ~ C(visit) * arm"
+    adjusted = bm.method("mmrm", "adjusted", df="kenward_roger")
+    fit = bm.fit(formula, data, method="mmrm", df="kenward_roger", **VISITS)
+    c = bm.compare(formula, data, methods=["mmrm", adjusted], jobs=1, **VISITS)
+    differences = [f"difference[arm=treated, visit={visit}]" for visit in (1, 2, 3, 4)]
+
+    tests = [
+        fit.wald_test("arm"),
+        fit.marginal("arm", by="visit").wald_test(differences),
+        bm.load(fit.save(tmp_path / "fit.bayesmiss")).wald_test("arm"),
+        bm.load(c.save(tmp_path / "c.bayesmiss")).wald_test("arm").loc["adjusted"],
+    ]
+
+    for found in tests:
+        assert found.statistic == pytest.approx(exact.statistic, rel=1e-5)
+        assert found.df_denom == pytest.approx(11, rel=1e-5)
+        assert found.p_value == pytest.approx(exact.pvalue, rel=1e-4)
+    assert c.wald_test("arm").statistic["mmrm"] == pytest.approx(exact.t2 / 4, rel=1e-5)
+
+
+def test_kenward_and_rogers_test_of_one_term_is_its_t_test():
+    data = trial(np.random.default_rng(1), 30)
+    fit = bm.fit(FORMULA, data, method="mmrm", df="kenward_roger", **VISITS)
+    term = fit.params.index[7]
+
+    assert fit.wald_test([term]).p_value == pytest.approx(fit.pvalues[term])
+
+
+def test_kenward_and_rogers_test_is_refused_if_no_f_distribution_has_its_moments():
+    # Hotelling's test of four visits in six subjects has one denominator degree of freedom.
+    data = trial(np.random.default_rng(0), 6, keep_rows=True)
+    fit = bm.fit("y ~ C(visit) * arm", data, method="mmrm", df="kenward_roger", **VISITS)
+
+    with pytest.raises(bm.SpecificationError, match="too few"):
+        fit.wald_test("arm")

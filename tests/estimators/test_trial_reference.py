@@ -10,6 +10,7 @@ import pytest
 import bayesmiss as bm
 
 SHIPPED = Path(__file__).parents[1] / "reference" / "trials" / "repeated.json"
+ENDPOINTS = json.loads(SHIPPED.with_name("endpoints.json").read_text())
 # Its licence is unclear, so it is used only where a copy lies beside the repository.
 EXTERNAL = Path(__file__).parents[3] / "shared" / "data" / "external" / "antidepressant.json"
 
@@ -63,3 +64,25 @@ def test_a_trial_matches_its_reference(folder, case):
         assert delta["estimate"] == pytest.approx(case["delta"], abs=0.02 * case["delta_se"])
         assert delta["std_error"] == pytest.approx(case["delta_se"], rel=case["bse_rtol"])
         assert fit.weakly_identified
+
+
+def test_the_default_weighted_gee_of_a_responder_matches_its_reference():
+    (case,) = (case for case in ENDPOINTS if case["method"] == "ipw")
+    data = pd.read_csv(SHIPPED.with_name(case["data"]))
+    data["trt"] = pd.Categorical(data.trt, ["placebo", "drug"])
+
+    fit = bm.fit(case["formula"], data, method="ipw", **case["options"]).marginal("trt", by="week")
+
+    bse = pd.Series(case["bse"])
+    assert ((fit.params - pd.Series(case["params"])) / bse).abs().max(skipna=False) < 0.01
+    assert fit.bse.to_dict() == pytest.approx(case["bse"], rel=case["bse_rtol"])
+
+
+@pytest.mark.parametrize("case", [case for case in ENDPOINTS if case.get("kind") == "wald_test"])
+def test_kenward_and_rogers_joint_test_matches_r(case):
+    data = pd.read_csv(SHIPPED.with_name(case["data"]))
+
+    found = bm.fit(case["formula"], data, method="mmrm", **case["options"]).wald_test(case["terms"])
+
+    for name in ("statistic", "df_num", "df_denom", "p_value"):
+        assert found[name] == pytest.approx(case[name], rel=case["rtol"])

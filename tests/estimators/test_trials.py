@@ -50,7 +50,7 @@ def test_with_nothing_missing_each_visit_is_an_analysis_of_covariance(method):
     found = fit(whole, method, **QUICK[method])
 
     assert found.params[EFFECT] == pytest.approx(ols.params["arm[T.treated]"])
-    errors = {"ipw": ols.HC0_se, "conditional_mean": ols.HC3_se * (59 / 60) ** 0.5}.get(
+    errors = {"ipw": ols.HC3_se, "conditional_mean": ols.HC3_se * (59 / 60) ** 0.5}.get(
         method, ols.bse
     )
     assert found.bse[EFFECT] == pytest.approx(errors["arm[T.treated]"], rel=1e-3)

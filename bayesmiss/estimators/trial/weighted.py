@@ -1,69 +1,104 @@
 """Weighted generalised estimating equations."""
 
+from collections.abc import Sequence
+
 import numpy as np
-from scipy.special import expit
 
 from bayesmiss.errors import ConvergenceError, SpecificationError
 from bayesmiss.numerics.glm import fit_glm
-from bayesmiss.numerics.linalg import Array
-from bayesmiss.numerics.sandwich import effective_size
-from bayesmiss.problem.estimate import Estimate, nuisance_rows
+from bayesmiss.numerics.linalg import Array, sum_by
+from bayesmiss.numerics.sandwich import effective_size, left_out, leverages, satterthwaite_df
+from bayesmiss.problem.estimate import Estimate
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
-from bayesmiss.working.dropout import Dropout
+from bayesmiss.working.dropout import cut_records, require_some_stay
 from bayesmiss.working.panel import Panel
+from bayesmiss.working.staying import Staying, default_models, stated_model
 
 _FEWEST_SUBJECTS = 40  # at the last visit, counted by their weights
 _LARGEST_WEIGHT = 20
 
 
 def ipw(problem: Problem, options: Options) -> Estimate:
-    """Weight each seen value by the inverse of its chance of having been reached.
+    """Weight each observed value by the inverse of the probability of staying until then.
 
-    Right if the model of dropout is, whatever the outcomes' law (Robins, Rotnitzky and Zhao,
-    1995). The working correlation is independence. Errors allow for estimating the weights.
+    Right if the model of dropout is, whatever the outcomes' distribution (Robins, Rotnitzky and
+    Zhao, 1995). The working correlation is independence. Standard errors allow for estimating the
+    weights, and have the HC3 adjustment unless ``cov_type="robust"`` asks for the plain sandwich.
     """
-    panel, findings, model = Panel.of(problem), Findings(), options.propensity_model
+    panel = Panel.of(problem)
+    findings = Findings()
+    kept = cut_records(problem, findings)
+    models = _models_of_staying(problem, kept, options, findings)
+    staying = np.ones(kept.shape)
+    for model in models:
+        staying[model.cells] = model.probability
+    weights = np.zeros(kept.shape)
+    weights[kept] = 1 / np.cumprod(staying, axis=1)[kept]
+    _check_weights(weights, findings)
+
+    x = panel.x[kept]
+    width = x.shape[1]
+    fit = fit_glm(problem.law, x, panel.y[kept], weights[kept])
+    if fit.runaway is not None:
+        raise ConvergenceError("The terms predict the outcome without error. Use fewer terms.")
+    coefficients = fit.theta[:width]
+    by_row = fit.scores[:, :width] @ np.linalg.inv(-fit.hessian[:width, :width])
+    influence = _by_subject(by_row, kept, models)
+    df: Array | float
+    if options.cov_type == "robust":
+        adjusted = influence
+        df = np.inf
+        findings.note("errors", "Standard errors are the sandwich over subjects.")
+    else:
+        information = problem.law.information([x @ coefficients, *fit.theta[width:]])
+        leverage = leverages(x, weights[kept] * information)
+        adjusted = _by_subject(left_out(by_row, leverage), kept, models)
+        df = satterthwaite_df(adjusted @ panel.to_user.T)
+        findings.note(
+            "errors", "Standard errors are robust (HC3) over subjects, and CIs use Student's t."
+        )
+    return panel.estimate(
+        coefficients,
+        adjusted.T @ adjusted,
+        influence,
+        findings,
+        df=df,
+        nuisance=tuple(row for model in models for row in model.nuisance),
+        scale=np.nan if problem.law.is_normal else 1.0,
+    )
+
+
+def _models_of_staying(
+    problem: Problem, kept: Array, options: Options, findings: Findings
+) -> tuple[Staying, ...]:
+    terms = options.propensity_model
+    if terms is None:
+        require_some_stay(problem, kept)
+        return default_models(problem, kept, findings)
     measured = set(problem.outcome_columns) - set(problem.covariates)
-    if model is not None and measured & set(model.columns):
+    if measured & set(terms.columns):
         raise SpecificationError(
             f"propensity_model= cannot hold '{problem.outcome.label}', which is not seen at "
             "dropout. Write previous for its value at the visit before."
         )
-    dropout = Dropout.of(problem, model, findings)
-    kept, at_risk, staying = dropout.kept, dropout.at_risk, np.ones(panel.y.shape)
-    if (regression := dropout.regression) is not None:
-        logistic = dropout.fit(slice(None), findings)
-        staying[at_risk] = expit(regression.x @ logistic.theta)
-    weights = kept / np.cumprod(staying, axis=1)
+    return stated_model(problem, kept, terms, findings)
 
-    x, y, width = panel.x[kept], panel.y[kept], panel.x.shape[2]
-    fit = fit_glm(problem.law, x, y, weights[kept])
-    if fit.runaway is not None:
-        raise ConvergenceError("The terms predict the outcome without error. Use fewer terms.")
-    scores = np.zeros(panel.x.shape)
-    scores[kept] = fit.scores[:, :width]
-    totals, nuisance = scores.sum(axis=1), []
-    if regression is not None:
-        by_cell = np.zeros((*at_risk.shape, regression.width))
-        by_cell[at_risk] = regression.x * (1 - staying[at_risk])[:, None]
-        through_weights = np.tensordot(np.cumsum(by_cell, axis=1), scores, ((0, 1), (0, 1)))
-        by_cell[at_risk] = logistic.influence
-        totals -= by_cell.sum(axis=1) @ through_weights
-        cov = np.linalg.inv(-logistic.hessian)
-        nuisance = nuisance_rows("propensity", regression, logistic.theta, cov)
-    influence = totals @ np.linalg.inv(-fit.hessian[:width, :width])
-    _check_weights(weights, findings)
-    findings.note("errors", "Standard errors are the sandwich over subjects.")
-    return panel.estimate(
-        fit.theta[:width],
-        influence.T @ influence,
-        influence,
-        findings,
-        nuisance=tuple(nuisance),
-        scale=np.nan if problem.law.is_normal else 1.0,
-    )
+
+def _by_subject(by_row: Array, kept: Array, models: Sequence[Staying]) -> Array:
+    """Each subject's influence, from that of the kept rows with the weights taken as known."""
+    by_cell = np.zeros((*kept.shape, by_row.shape[1]))
+    by_cell[kept] = by_row
+    # The probability of staying at a visit is in the weight of that visit and of all later ones.
+    from_then_on = np.cumsum(by_cell[:, ::-1], axis=1)[:, ::-1]
+    influence = by_cell.sum(axis=1)
+    for model in models:
+        slopes = (model.x.T * (1 - model.probability)) @ from_then_on[model.cells]
+        through_weights = model.fit.scores @ np.linalg.solve(-model.fit.hessian, slopes)
+        influence -= sum_by(model.cells.nonzero()[0], len(kept), through_weights)
+    # The scores of a penalised model do not sum to 0.
+    return np.asarray(influence - influence.mean(axis=0))
 
 
 def _check_weights(weights: Array, findings: Findings) -> None:
