@@ -137,7 +137,8 @@ def _targets(problem: Problem, estimand: Estimand, *, ratios: bool = True) -> Ta
     if trial.arm is not None and means and means.column == trial.arm and means.at is None:
         column = problem.table[trial.arm]
         values = sorted(np.unique(column.values), key=lambda value: value != trial.comparator)
-        estimand = replace(estimand, marginal=replace(means, at=tuple(map(column.label, values))))
+        at = tuple(map(float if column.levels is None else column.label, values))
+        estimand = replace(estimand, marginal=replace(means, at=at))
     categories = problem.parsed.predictors.categories
     return Targets.of(estimand, problem.outcome, categories, trial.grid.visit, ratios=ratios)
 
