@@ -69,7 +69,6 @@ def test_a_trial_matches_its_reference(folder, case):
 def test_the_default_weighted_gee_of_a_responder_matches_its_reference():
     (case,) = (case for case in ENDPOINTS if case["method"] == "ipw")
     data = pd.read_csv(SHIPPED.with_name(case["data"]))
-    data["trt"] = pd.Categorical(data.trt, ["placebo", "drug"])
 
     fit = bm.fit(case["formula"], data, method="ipw", **case["options"]).marginal("trt", by="week")
 

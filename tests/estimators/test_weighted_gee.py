@@ -1,16 +1,11 @@
 """The weighted GEE's default model of dropout, in trials whose treatment does nothing."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit
 
 import bayesmiss as bm
-from bayesmiss.estimators.trial.weighted import ipw
-from bayesmiss.fitting.call import Call
-from bayesmiss.fitting.task import method
 
 TERMS = "0 + C(visit) + C(visit):arm"
 EFFECT = "C(visit)[4]:arm"
@@ -113,12 +108,8 @@ def test_an_ambiguous_arm_still_gets_its_own_slopes(has_rare_site):
     data = null_trial(6000, "opposite ways")
     if has_rare_site:
         data.loc[data.id < 10, "site"] = "d"
-    call = Call.of(f"y ~ {TERMS} + site", data, (method("ipw"),), KEYWORDS)
-    (task,) = call.plan()
-    trial = replace(task.problem.trial, arm=None, arm_candidates=("site", "arm"))
 
-    found = ipw(replace(task.problem, trial=trial), task.options)
+    found = fit(data, f"y ~ {TERMS} + C(visit):site")
 
-    j = found.names.index(EFFECT)
-    assert abs(found.params[j]) < 3 * found.std_errors[j] < 0.15
+    assert abs(found.params[EFFECT]) < 3 * found.bse[EFFECT] < 0.15
     assert len(found.nuisance) == (3 if has_rare_site else 18)
