@@ -288,6 +288,7 @@ def test_impossible_values_are_warned_of(how, delta):
         ({"mechanism": "y + base"}, "would not be missing at random"),
         ({"imputations": 5}, "not used by"),
         ({"delta_prior": 3}, "mean, sd"),
+        ({"delta_prior": (0, 1), "draws": 200}, "without sampling"),
         ({"cov_type": "bootstrap"}, "cannot be bootstrapped"),
     ],
 )

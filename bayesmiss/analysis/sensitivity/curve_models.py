@@ -169,7 +169,15 @@ class CurveRequest:
             # A comparison's mechanism holds the missing value, so it is not for the curve.
             given.pop("mechanism", None)
         named = [name for name in BUILT_IN["selection_mle"].options if name in given]
-        return f"{named[0]}= is given." if named else None
+        if named:
+            return f"{named[0]}= is given."
+        of_sampler = [name for name in BUILT_IN["selection_bayes"].options if name in given]
+        if of_sampler and self.has_prior and not self.call.specs:
+            raise SpecificationError(
+                f"{of_sampler[0]}= is not used, as the default curve is averaged over delta_prior= "
+                "without sampling. Leave it out, or give method='selection_mle'."
+            )
+        return None
 
     def _task(self, name: str) -> Task:
         call, own, keywords = self.call, dict(self.own), dict(self.call.keywords)
