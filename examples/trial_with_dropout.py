@@ -5,17 +5,16 @@ import bayesmiss as bm
 data = bm.datasets.load("trial")
 formula = "change ~ 0 + C(week) + C(week):arm + C(week):baseline"
 design = {"subject": "patient", "visit": "week", "labels": {"change": "symptom change"}}
-effect = "C(week)[8]:arm[T.treated]"
 
 main = bm.fit(formula, data, method="mmrm", df="kenward_roger", **design)
 print(main.marginal("arm", by="week").table().tail(3).to_string())
 
 c = bm.compare(formula, data, reference={"arm": "control"}, **design)
 print(c)
-c.plot(effect).savefig("trial-forest.png")
+c.plot("difference[arm=treated, week=8]").savefig("trial-forest.png")
 
-print(c.sensitivity(effect, where="arm == 'treated'"))
-both = c.sensitivity(effect, where=["arm == 'treated'", "arm == 'control'"])
+print(c.sensitivity(where="arm == 'treated'"))
+both = c.sensitivity()
 both.plot().savefig("trial-tipping.png")
 
-c.report("trial.docx", primary="mmrm", sensitivity=both)
+c.report("trial.docx", sensitivity=both)

@@ -72,7 +72,7 @@ DEMOS = {
             "visit": "week",
             "reference": {"arm": "control"},
         },
-        {"term": "C(week)[8]:arm[T.treated]", "where": ["arm == 'treated'", "arm == 'control'"]},
+        {},
         {
             "primary": "mmrm",
             "title": "A simulated trial: does the conclusion survive the dropout?",

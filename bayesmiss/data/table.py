@@ -46,6 +46,12 @@ class Column:
         """One value or code, as the user wrote it."""
         return f"{value:.15g}" if self.levels is None else str(self.levels[int(value)])
 
+    def value_of(self, code: float) -> Any:
+        """One value or code, as it would be compared with the user's column."""
+        if self.levels is not None:
+            return self.levels[int(code)]
+        return int(code) if float(code).is_integer() else float(code)
+
     def text_of(self, given: Any, keyword: str) -> str:
         """A level that the user names, as :meth:`label` would write it."""
         if not np.isscalar(given):

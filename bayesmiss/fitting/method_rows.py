@@ -42,13 +42,7 @@ def on_every_row(task: Task, estimate: Estimate) -> Estimate:
     whole, kept = task.whole, task.kept
     if kept.all():
         return estimate
-    counts = {n: k for n, k in task.problem.dropped_for.items() if n not in whole.dropped_for}
-    estimate.findings.warn(
-        "data",
-        f"It leaves out {(~kept).sum():,} of the {whole.n:,} rows, for missing values in "
-        f"{describe_gaps(counts)}, and so assumes that those are missing completely at random.",
-        columns=counts,
-    )
+    warn_of_rows_left_out(task, estimate.findings)
     rows = np.flatnonzero(kept)
     influence = None
     if estimate.influence is not None:
@@ -56,6 +50,18 @@ def on_every_row(task: Task, estimate: Estimate) -> Estimate:
         influence[rows] = estimate.influence
     imputed = {name: own._replace(rows=rows[own.rows]) for name, own in estimate.imputed.items()}
     return replace(estimate, influence=influence, imputed=imputed)
+
+
+def warn_of_rows_left_out(task: Task, findings: Findings) -> None:
+    whole = task.whole
+    counts = {n: k for n, k in task.problem.dropped_for.items() if n not in whole.dropped_for}
+    if left_out := whole.n - task.problem.n:
+        findings.warn(
+            "data",
+            f"It leaves out {left_out:,} of the {whole.n:,} rows, for missing values in "
+            f"{describe_gaps(counts)}, and so assumes that those are missing completely at random.",
+            columns=counts,
+        )
 
 
 def _usable_roles(problem: Problem, method: Method) -> Roles:

@@ -85,7 +85,7 @@ class FitRecord:
         return pd.DataFrame(list(self.estimate.nuisance), columns=list(Nuisance._fields))
 
     def tidy(self, exponentiate: bool = False) -> pd.DataFrame:
-        """One row for each term, with 95% intervals.
+        """One row for each term, with 95% CIs.
 
         ``exponentiate`` turns coefficients and log ratios into ratios, and leaves other terms
         alone. ``std_error`` stays that of the logarithm.

@@ -89,7 +89,7 @@ class SensitivityRecord:
         return pd.DataFrame(rows, columns=["method", "estimate", "delta"])
 
     def tidy(self, exponentiate: bool = False) -> pd.DataFrame:
-        """One row for each delta, with 95% intervals and the mean of the missing values."""
+        """One row for each delta, with 95% CIs and the mean of the missing values."""
         if exponentiate:
             self.setting.require_ratios()
         is_ratio = exponentiate and self.setting.is_log_ratio(self.term)

@@ -306,7 +306,7 @@ class Setting:
         arms, visit = self.arm_difference(term)
         if arms and term not in self.words.labels:
             kind = "difference in" if self.is_linear else "difference in the probability of"
-            label = f"{arms[0].upper()}{arms[1:]}, at {visit}"
+            label = f"Difference, {arms}, at {visit}"
             subject = f"{kind} {outcome} at {visit} for {arms}"
         if scale == "log ratio" and not is_ratio:
             label, subject = f"{label} (log)", f"log {subject}"

@@ -87,7 +87,7 @@ def conclusions(fits: Sequence[FitRecord], term: str, ratios: bool) -> dict[str,
 
 
 def conclusion(fits: Sequence[FitRecord], term: str, ratios: bool) -> str:
-    """Whether the sign, and whether the 95% interval holds 0, are the same in every fit."""
+    """Whether the sign, and whether the 95% CI holds 0, are the same in every fit."""
     has_aside = any(fit.converged and fit.set_aside for fit in fits)
     fits = standing(fits)
     if not fits:

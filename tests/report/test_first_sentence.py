@@ -159,6 +159,20 @@ def test_a_comparator_named_in_arm_is_the_reference_of_a_strategy():
     assert opening(fits[0]) == opening(fits[1])
 
 
+def test_a_trials_default_curve_gives_each_arm_its_own_delta(tmp_path):
+    c = bm.compare("y ~ C(week) * trt", trial(), jobs=1, **VISITS)
+
+    curve = c.sensitivity()
+
+    grid = curve.tidy().set_index(["delta", "delta_2"]).estimate
+    assert grid[0, 0] == pytest.approx(estimates_in(opening(c))[0], abs=0.006)
+    left = trial().query("week == 4").groupby("trt").y.apply(lambda y: y.isna().mean())
+    top = grid.index.max()[0]
+    assert grid[top, 0] - grid[0, 0] == pytest.approx(top * left["drug"])
+    assert grid[0, top] - grid[0, 0] == pytest.approx(-top * left["placebo"])
+    assert "tipping-point analysis" in c.report(tmp_path / "r.md", sensitivity=curve).read_text()
+
+
 def test_a_method_that_these_data_rule_out_is_shown_with_the_reason():
     data = hide(missing_covariate(), "w", 0.8, np.random.default_rng(0))
 

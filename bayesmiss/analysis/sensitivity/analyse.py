@@ -9,7 +9,9 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
+from bayesmiss.analysis.derived import asking_for
 from bayesmiss.analysis.fit_result import Fit
+from bayesmiss.analysis.sensitivity.arms import arm_question
 from bayesmiss.analysis.sensitivity.curve import Curve, Deltas, default_grid
 from bayesmiss.analysis.sensitivity.curve_models import METHODS_BY_KIND, CurveRequest
 from bayesmiss.analysis.sensitivity.mixture import averaged_over, prior_quantiles
@@ -24,6 +26,7 @@ from bayesmiss.errors import (
 )
 from bayesmiss.fitting.call import Call, plain_keywords
 from bayesmiss.fitting.defaults import TODAY
+from bayesmiss.fitting.method_rows import warn_of_rows_left_out
 from bayesmiss.fitting.running import one_thread
 from bayesmiss.fitting.takers import has_visits
 from bayesmiss.problem.keywords import Keywords, explains_keywords
@@ -74,7 +77,7 @@ def sensitivity(
         As for :func:`fit`, with the options of the curve's method.
     term
         The coefficient to follow, or a term of the ``estimand``. It may be left out if there is
-        only one.
+        only one; or in a trial, for the difference between the arms at the last visit.
     delta
         The values to try; 0 is missing at random. By default, a range that suits the data. With
         two groups, one list for both or a list for each.
@@ -92,7 +95,8 @@ def sensitivity(
         of ``"conditional_mean"``.
     where
         The rows to which delta applies, such as ``"arm == 'treated'"``; the others are missing at
-        random. A list of two groups gives each a delta of its own.
+        random. A list of two groups gives each a delta of its own. For a difference between a
+        trial's arms that is the default, unless ``delta`` is given.
     null
         The value against which tipping points are found. By default 0; but a mean or a prevalence
         has none.
@@ -141,6 +145,16 @@ def analyse(
             ("cov_type",) if kind != "selection" else ("cov_type", "engine", *COMPATIBLE_OPTIONS)
         )
         own = {key: v for key, v in inherited.keywords.items() if key not in skipped} | dict(own)
+    term = term or call.ours.get("term")
+    if has_visits(call.keywords):
+        trial = CurveRequest(call, own, kind, where, has_prior=False).trial_task(method).problem
+        if arms := arm_question(trial, term):
+            call = asking_for(call, arms.estimand)
+            term = arms.term
+            beside = {k: fit.between_arms() for k, fit in beside.items() if fit.arm_differences}
+            if where is None and delta is None:
+                # The same delta in both arms would all but cancel in their difference.
+                where = arms.groups[: 1 if delta_prior is not None else 2] or None
     asked = {"kind": kind, "method": method, "delta": delta, "where": where, "null": null}
     asked |= {
         "delta_prior": delta_prior,
@@ -160,9 +174,9 @@ def analyse(
                 "delta_prior= takes one delta. Give where= one group, or none."
             )
         terms = problem.names
-        setting = Setting.of(problem, call)
+        setting = Setting.of(model.task.whole, call)
         setting.require_known_words(term=False)
-        term = _followed(term or call.ours.get("term"), terms)
+        term = _followed(term, terms)
         if null is None and problem.targets.quantities.scale_of(term) not in LEVELS:
             null = 0.0
         j, limits = terms.index(term), _limits({**call.keywords, **own}.get("bounds"), variable)
@@ -186,6 +200,7 @@ def analyse(
     check_points(
         {deltas: curve(deltas) for deltas in grid}, curve(zero), variable, limits, findings
     )
+    warn_of_rows_left_out(model.task, findings)
     apart = [s.label for s in call.specs if set(s.keywords) - {"strategy"} and s is not inherited]
     if apart:
         findings.note(

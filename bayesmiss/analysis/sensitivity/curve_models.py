@@ -130,7 +130,7 @@ class CurveRequest:
         )
         return model
 
-    def _trial_model(self, name: str | None, notify: Notify) -> CurveModel:
+    def trial_task(self, name: str | None) -> Task:
         choices = TRIAL_METHODS_BY_KIND.get(self.kind, ())
         if self.follow_up is not None or not choices:
             raise SpecificationError("A trial's visits have no censoring. Use kind='shift'.")
@@ -146,10 +146,14 @@ class CurveRequest:
         task = replace(call, specs=(method(name or choices[0], **own), *call.specs)).plan()[0]
         if task.options.cov_type == "bootstrap":
             raise SpecificationError("A curve cannot be bootstrapped. Use cov_type='robust'.")
-        task.method.require_applicable(task.problem)
+        task.require_applicable()
+        return task
+
+    def _trial_model(self, name: str | None, notify: Notify) -> CurveModel:
+        task = self.trial_task(name)
         task = replace(task, options=replace(task.options, notify=notify))
         try:
-            return trial_model(task, call.frame, self.kind, self.where, self.cumulative)
+            return trial_model(task, self.call.frame, self.kind, self.where, self.cumulative)
         except _FAILURES as error:
             raise _NoCurveError(str(error)) from None
 
@@ -214,7 +218,7 @@ class CurveRequest:
         task = self._task(name)
         task = replace(task, options=replace(task.options, notify=notify))
         problem = task.problem
-        task.method.require_applicable(problem)
+        task.require_applicable()
         gaps = np.isnan(problem.table[problem.not_at_random].values)
         lacking = f"'{problem.not_at_random}' is missing"
         groups = subgroups(self.where, self.call.frame, problem, gaps, lacking)

@@ -22,7 +22,7 @@ class Sensitivity(SensitivityRecord, Printable):
     method : str
         Whose curve it is.
     tipping_points : list
-        The deltas at which an end of the 95% interval is on the null; there may be none. With two
+        The deltas at which an end of the 95% CI is on the null; there may be none. With two
         groups, pairs of deltas along the lines of the grid.
     slope : float
         The change in the estimate for a unit of delta, at 0. With two groups, a pair.

@@ -65,7 +65,7 @@ def finding(answer: Answer, curve: SensitivityRecord | None) -> list[Block]:
         Paragraph(assumes, "What was assumed."),
     ]
     if any(fit.converged for fit in fits) and len(fits) > 1:
-        caption = f"The {lead.shown.subject}, with 95% intervals.{dagger_key(fits)}"
+        caption = f"The {lead.shown.subject}, with 95% CIs.{dagger_key(fits)}"
         blocks.append(Picture(caption, forest_plot(lead.fits, lead.term, lead.ratios)))
     return blocks
 
@@ -110,7 +110,7 @@ def estimates(answer: Answer, skipped: Mapping[str, str]) -> list[Block]:
     if said:
         blocks.append(Paragraph(" ".join(said)))
     if setting.quantities.curve:
-        blocks.append(Picture("Each method's curve, with 95% intervals.", curve_plot(answer.fits)))
+        blocks.append(Picture("Each method's curve, with 95% CIs.", curve_plot(answer.fits)))
     if setting.visits is not None:
         blocks += trial.profiles(answer.fits)
     return blocks

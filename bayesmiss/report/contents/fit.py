@@ -50,7 +50,7 @@ def document(
     ]
     if fit.converged:
         figure = estimates_plot([fit], None, answer.ratios)
-        blocks.append(Picture("The estimates and their 95% intervals.", figure))
+        blocks.append(Picture("The estimates and their 95% CIs.", figure))
     blocks += [
         *appendix.methods(answer, {}),
         *common.checks_section([fit]),

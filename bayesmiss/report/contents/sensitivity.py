@@ -51,7 +51,7 @@ def document(
 
 def in_body(curve: SensitivityRecord) -> list[Block]:
     """``curve`` is as it is shown."""
-    what = "pair of deltas" if len(curve.question.groups) == 2 else "delta, with its 95% interval"
+    what = "pair of deltas" if len(curve.question.groups) == 2 else "delta, with its 95% CI"
     said = [text.definition(curve), f"{text.at_zero(curve)}.", *text.findings(curve, brief=True)]
     if set(curve.warnings) - set(curve.setting.warnings):
         said.append("The appendix has warnings about this curve.")

@@ -48,7 +48,7 @@ def document(study: StudyRecord, *, title: str | None = None) -> Document:
     ]
     blocks += [
         Picture(
-            "Each method's estimates, and the coverage of its 95% intervals.",
+            "Each method's estimates, and the coverage of its 95% CIs.",
             study_plot(study, None),
         )
     ]

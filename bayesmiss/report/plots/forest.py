@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from bayesmiss.fitting.method import ASSUMPTIONS
+from bayesmiss.problem.parsers import text_list
 from bayesmiss.records.display import Display
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.report.names import by_heading, daggered
@@ -25,6 +26,9 @@ def estimates_plot(
     fits: Sequence[FitRecord], terms: str | list[str] | None, ratios: bool
 ) -> Figure:
     """The curve, if the terms are means on a grid and none is singled out; else a forest plot."""
+    differences = fits[0].arm_differences
+    if differences and terms and set(text_list("terms", terms)) <= {*differences.quantities.names}:
+        return forest_plot([fit.between_arms() for fit in fits], terms)
     if fits[0].setting.quantities.curve and not terms:
         return curve_plot(fits)
     return forest_plot(fits, terms, ratios)
@@ -71,7 +75,7 @@ def forest_plot(
     if len(chosen) == 1:
         _with_numbers(panels[0], heights, chosen[0], ratios)
     else:
-        what = f"{setting.plural(ratios)} and 95% intervals for {setting.outcome_label}"
+        what = f"{setting.plural(ratios)} and 95% CIs for {setting.outcome_label}"
         figure.supxlabel(what, fontsize=9, parse_math=False)
     return figure
 

@@ -70,7 +70,7 @@ def fit_rows(
         )
     displays = [setting.display(term, ratios) for term in terms]
     shows_df = fit.converged and (fit.df[list(terms)] < _FEW_DF).any()
-    rows = [["", *names, "95% interval", "p", "df"]]
+    rows = [["", *names, "95% CI", "p", "df"]]
     precisions = common_precisions([fit], displays)
     errors = [shown.per * fit.bse[shown.term] for shown in displays]
     for shown, precision, error, (_, reference) in zip(
@@ -212,9 +212,7 @@ def _estimates(fits: Sequence[FitRecord], ratios: bool) -> list[str]:
         if blocks[-1] and width([*blocks[-1], term]) > WIDTH:
             blocks.append([])
         blocks[-1].append(term)
-    lines = [
-        f"{setting.plural(ratios)} (95% intervals), by what is assumed {marks_key(fits)}".strip()
-    ]
+    lines = [f"{setting.plural(ratios)} (95% CIs), by what is assumed {marks_key(fits)}".strip()]
     for terms in blocks:
         rows = [["", *(names[term] for term in terms)]]
         for title, group in by_heading(fits).items():

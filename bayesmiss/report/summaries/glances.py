@@ -83,7 +83,7 @@ def curve_glance(curve: SensitivityRecord) -> Glance:
         steps.append("not_at_random= to vary another column")
     return Glance(
         sensitivity.answer(curve),
-        [*_context(curve.setting, [], curve.ratios), sensitivity.definition(curve)],
+        [*_context(curve.setting, [], curve.ratios, curve.term), sensitivity.definition(curve)],
         [table],
         sensitivity.findings(curve, brief=True),
         [*curve.setting.warnings, *(s for s in curve.warnings if s not in curve.setting.warnings)],
@@ -101,11 +101,15 @@ def study_glance(result: StudyRecord, term: str | None) -> Glance:
     )
 
 
-def _context(setting: Setting, fits: Sequence[FitRecord], ratios: bool) -> list[str]:
+def _context(
+    setting: Setting, fits: Sequence[FitRecord], ratios: bool, only: str = ""
+) -> list[str]:
+    """``only`` is the one term that is shown, if there is one."""
     if setting.is_pooled:
         return [title_line(setting, ratios)]
     said = [prose.gaps(setting), *role_sentences(fits), *setting.facts]
-    said += filter(None, [setting.quantities.description])
+    if not any(setting.arm_difference(only)):
+        said += filter(None, [setting.quantities.description])
     kinds = {fit.diagnostics["variance"] for fit in fits if "variance" in fit.diagnostics}
     if kinds:
         words = " and ".join(sorted(kinds)).replace("anchored", "information-anchored")
@@ -130,7 +134,7 @@ def _forest(answer: Answer) -> TextTable:
     room = WIDTH - max(map(len, labels)) - max(map(len, cells)) - 4
     axis, lines = drawn_intervals(fits, shown, int(np.clip(room, *_FOREST)))
     by_fit = {fit: list(row) for fit, *row in zip(fits, labels, cells, lines, strict=True)}
-    rows = [["", "(95% interval)", axis]]
+    rows = [["", "(95% CI)", axis]]
     for title, group in by_heading(fits).items():
         rows += [[title], *(by_fit[fit] for fit in group)]
     caption = f"{capitalised(shown.subject)}, by what is assumed {marks_key(fits)}"

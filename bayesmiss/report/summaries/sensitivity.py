@@ -37,7 +37,7 @@ def answer(result: SensitivityRecord) -> str:
 def at_zero(result: SensitivityRecord) -> str:
     """Without a full stop."""
     (origin,) = result.origin.itertuples()
-    found = _concluded(origin, result, ", which is").replace("(", "(95% interval ", 1)
+    found = _concluded(origin, result, ", which is").replace("(", "(95% CI ", 1)
     return (
         f"{curve_words.at_zero(result)}, the {result.display.subject} by "
         f"{curve_words.method(result)} is {found}"
@@ -75,7 +75,7 @@ def curve_rows(result: SensitivityRecord) -> list[list[str]]:
             "delta",
             "estimate",
             "SE of log" if result.display.is_transformed else "std. error",
-            "95% interval",
+            "95% CI",
             curve_words.implied_heading(result),
             "observed",
         ]
@@ -101,7 +101,7 @@ def curve_rows(result: SensitivityRecord) -> list[list[str]]:
 def grid_caption(result: SensitivityRecord) -> str:
     key = "? extreme weights; x did not converge"
     if result.null is not None:
-        key = f"* the 95% interval excludes {plain(result.null, result.display.unit)}; {key}"
+        key = f"* the 95% CI excludes {plain(result.null, result.display.unit)}; {key}"
     return f"Estimates, with delta down and the second delta across ({key})"
 
 

@@ -9,7 +9,7 @@ from bayesmiss.report.wording import rounded
 
 KEY = (
     "Monte Carlo errors are in brackets. The model SE is the root of the mean variance. Coverage "
-    "is of 95% intervals. The last column counts the "
+    "is of 95% CIs. The last column counts the "
     "fits that failed, and those that converged with a warning."
 )
 

@@ -24,7 +24,7 @@ def journal_table(
         if reference is not None:
             rows.append([reference, *[f"{shown.null:g} (reference)"] * len(fits)])
         rows.append([shown.label, *cells[term]])
-    caption = f"{setting.plural(ratios)} (95% intervals) for {setting.outcome_label}"
+    caption = f"{setting.plural(ratios)} (95% CIs) for {setting.outcome_label}"
     caption += f", by method.{dagger_key(fits)}" if len(fits) > 1 else f".{dagger_key(fits)}"
     return TextTable(caption, rows, stacked=len(fits) > 2)
 
