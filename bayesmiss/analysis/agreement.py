@@ -50,7 +50,7 @@ def contrasts(
         if a in testable and b in testable:
             std_error = testable[a].gap_error(testable[b])
             if a not in by_construction and b not in by_construction:
-                sizes = np.abs(noise[a] - noise[b]) / std_error
+                sizes = np.abs(noise[a] - noise[b]) / np.where(std_error > 0, std_error, np.inf)
                 largest = np.maximum(largest, sizes.max(axis=1))
         pair: dict[str, object] = {"term": terms, "method_a": a, "method_b": b}
         pair |= {"difference": estimates[a].params - estimates[b].params, "std_error": std_error}
@@ -111,7 +111,9 @@ def _joint_draws(estimates: Mapping[str, Estimate]) -> dict[str, Array]:
     # The symmetric root of the correlations exists though they are singular, and gives the same
     # draws in any units.
     scale = np.sqrt(np.diag(cov))
-    values, axes = np.linalg.eigh(cov / np.outer(scale, scale))
+    # A formula may fix a term at 0, as it does the arms' difference at a shared baseline.
+    unit = np.where(scale > 0, scale, 1.0)
+    values, axes = np.linalg.eigh(cov / np.outer(unit, unit))
     root = (axes * np.sqrt(np.maximum(values, 0))) @ axes.T
     draws = np.random.default_rng(0).standard_normal((_DRAWS, len(cov))) @ root * scale
     return dict(zip(estimates, np.hsplit(draws, len(estimates)), strict=True))

@@ -146,12 +146,15 @@ class Comparison(ComparisonRecord, Printable):
     def sensitivity(self, term: str | None = None, **keywords: Any) -> Sensitivity:
         """:func:`sensitivity` on the same rows and models, with each method placed on the curve.
 
-        With an ``estimand`` of the curve's own, the methods have no estimates to place.
+        The term is by default that of the first sentence. With an ``estimand`` of the curve's own,
+        the methods have no estimates to place.
         """
         asked = {name: keywords.pop(name) for name in OWN_KEYWORDS if name in keywords}
         call, beside = self.setting.call, self.fits
         if (estimand := keywords.pop("estimand", None)) is not None:
             call, beside = asking_for(call, estimand), {}
+        elif term is None and self.setting.visits is None:
+            term = self.setting.focus()
         how: dict[str, Any] = {
             name: keywords.pop(name) for name in ("progress", "jobs") if name in keywords
         }

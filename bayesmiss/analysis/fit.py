@@ -7,6 +7,7 @@ from bayesmiss.analysis.fit_result import Fit, as_fit
 from bayesmiss.errors import BayesmissWarning
 from bayesmiss.fitting.call import Call
 from bayesmiss.fitting.estimating import run
+from bayesmiss.fitting.takers import has_visits
 from bayesmiss.fitting.task import MethodSpec
 from bayesmiss.problem.keywords import Keywords, explains_keywords
 from bayesmiss.progress import progress_display, waiting
@@ -18,7 +19,7 @@ def fit(
     formula: str,
     data: Any,
     *,
-    method: str | MethodSpec,
+    method: str | MethodSpec | None = None,
     family: str = "gaussian",
     term: str | None = None,
     **keywords: Unpack[Keywords],
@@ -32,7 +33,8 @@ def fit(
     data
         A pandas or polars DataFrame, or a dict of arrays. It is not modified.
     method
-        A name from :func:`available_methods`.
+        A name from :func:`available_methods`. By default ``mi``; in a trial ``mmrm``, or ``ipw``
+        for a binary outcome.
     family
         The outcome's law, such as ``"gaussian"``, ``"binomial"`` or ``"poisson"``.
         :func:`available_methods` lists those that each method takes.
@@ -53,6 +55,9 @@ def fit(
     DataError, SpecificationError
         For bad input, and for a model that the method cannot identify.
     """
+    if method is None:
+        in_trial = "mmrm" if family in (None, "gaussian") else "ipw"
+        method = in_trial if has_visits(keywords) else "mi"
     spec = method if isinstance(method, MethodSpec) else MethodSpec(method, method, {})
     call = Call.of(formula, data, [spec], {**keywords, "family": family, "term": term})
     with waiting("preparing the data", keywords.get("progress")):

@@ -93,6 +93,9 @@ class Findings:
     def has(self, kind: Kind) -> bool:
         return any(item.kind == kind for item in self.items)
 
+    def warns_of(self, kind: Kind) -> bool:
+        return any(item.kind == kind and item.severity != "note" for item in self.items)
+
     def note(self, kind: Kind, sentence: str, *, columns: Iterable[str] = ()) -> None:
         self.items.append(Finding(kind, "note", sentence, tuple(columns)))
 

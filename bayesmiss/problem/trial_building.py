@@ -107,11 +107,11 @@ def make_trial_problem(
     baseline = tuple(name for name in problem.covariates if _is_baseline(table[name], grid))
     references = [each.reference for each in options if isinstance(each.reference, dict)]
     named = [given for given in (arm, *references) if given and set(given) <= set(baseline)]
-    candidates = tuple(named[0]) if named else arm_candidates(problem, baseline)
+    candidates = tuple(named[0]) if named else arm_candidates(problem, baseline, grid.visit)
     trial = Trial(grid, baseline, None, candidates)
     if len(candidates) == 1:
         (name,) = candidates
-        trial = Trial(grid, baseline, name, comparator=comparator_of(name, table[name], named))
+        trial = Trial(grid, baseline, name, comparator=comparator_of(problem, name, named))
     problem = replace(
         problem,
         trial=trial,

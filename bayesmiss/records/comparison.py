@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.records.fit import FitRecord
+from bayesmiss.records.interactions import Subgroup
 from bayesmiss.records.sensitivity import SensitivityRecord
 
 
@@ -45,6 +46,15 @@ class ComparisonRecord(ABC):
             count: np.einsum("bfc,fdc->bfd", draws, slopes)
             for count, draws in self.resamples.items()
         }
+        return other
+
+    def in_subgroup(self, term: str, subgroup: Subgroup) -> Self:
+        """A copy to show, in which a term is the effect in a subgroup."""
+        matrix = subgroup.matrix(self.setting.terms, term)
+        other = copy(self)
+        other.fits = {label: fit.in_subgroup(term, subgroup) for label, fit in self.fits.items()}
+        other.setting = next(iter(other.fits.values())).setting
+        other.resamples = {count: draws @ matrix.T for count, draws in self.resamples.items()}
         return other
 
     @abstractmethod

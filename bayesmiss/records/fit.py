@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayesmiss.problem.estimate import ArmDifferences, Estimate, Nuisance
 from bayesmiss.problem.parsers import number_between
+from bayesmiss.records.interactions import Subgroup
 from bayesmiss.records.setting import Setting
 
 
@@ -127,6 +128,14 @@ class FitRecord:
         other.setting = replace(self.setting, quantities=quantities)
         other.estimate = replace(estimate, findings=self.estimate.findings)
         other.arm_differences = None
+        return other
+
+    def in_subgroup(self, term: str, subgroup: Subgroup) -> Self:
+        """A copy to show, in which a term is the effect in a subgroup."""
+        matrix = subgroup.matrix(self.estimate.names, term)
+        other = copy(self)
+        other.setting = replace(self.setting, subgroup_of={term: subgroup.words})
+        other.estimate = self.estimate.transformed(matrix, self.setting.quantities)
         return other
 
     def _by_term(self, values: Any) -> pd.Series:

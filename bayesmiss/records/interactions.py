@@ -1,113 +1,173 @@
 """Whose effect a coefficient is, when its column is in other terms too."""
 
+import math
 import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
-from bayesmiss.errors import listing, significant
+from bayesmiss.errors import listing
+from bayesmiss.problem.problem import Problem
 from bayesmiss.records.naming import Naming, split_term
 
-_MOST_SUBGROUPS = 4
+_MOST_SUBGROUPS = 6
 _POWER = re.compile(r"I\((.+?) ?\*\* ?(\d)\)")
+_CENTRED = ("center(", "scale(", "standardize(")
+
+# By column or term: its two values if it has only two, and otherwise its mean alone.
+Typical = Mapping[str, Sequence[float]]
 
 
 @dataclass(frozen=True)
 class Subgroup:
-    """Other rows than a coefficient's own, and the sum of terms that is the effect there."""
+    """Some rows in words, and the weighted sum of terms that is the effect in them."""
 
     words: str
     weights: dict[str, float]
 
-
-def whose_effect(naming: Naming, term: str) -> str:
-    """Such as "when sex = female"; empty if the term is the effect in every row."""
-    values: list[str] = []
-    held: list[str] = []
-    for text in (text for texts in _modifiers(naming, term).values() for text in texts):
-        power = _POWER.fullmatch(text)
-        if power and power[1] == term:
-            values.append(f"{naming.column(term)} = 0")
-        elif naming.columns_in(text) & naming.columns_in(term):
-            held.append(naming.factor(text).words)
-        else:
-            values.append(_where_zero(naming, text))
-    parts = []
-    if values:
-        parts.append(f"when {listing(dict.fromkeys(values))}")
-    if held:
-        parts.append(f"with {listing(dict.fromkeys(held))} held fixed")
-    return " and ".join(parts)
+    def matrix(self, names: Sequence[str], term: str) -> np.ndarray:
+        """It turns one term into that sum, and leaves the others as they are."""
+        matrix = np.eye(len(names))
+        matrix[names.index(term)] = [self.weights.get(name, 0.0) for name in names]
+        return matrix
 
 
-def other_subgroups(naming: Naming, term: str) -> list[Subgroup]:
-    """If one column modifies the effect: at each of its other levels, or at its mean."""
+@dataclass(frozen=True)
+class _Value:
+    """One value of a modifying column, with what each of its factors is there."""
+
+    words: str
+    factors: dict[str, float]
+    lead_in: str = "when"
+
+
+def typical_values(problem: Problem) -> dict[str, list[float]]:
+    """Those of the numeric columns and the single factors, if any column is in several terms."""
+    design = problem.outcome.design
+    repeated = [name for name in problem.covariates if design.reads([name]).sum() > 1]
+    columns = {
+        name: problem.table[name].values for name in repeated if not problem.is_category(name)
+    }
+    for name, own, values in zip(design.names, design.sources, design.matrix.T, strict=True):
+        if len(own) == 1 and own <= set(repeated):
+            columns[name] = values
+    return {name: _typical(values, problem.weights) for name, values in columns.items()}
+
+
+def _typical(values: np.ndarray, weights: np.ndarray) -> list[float]:
+    known = np.isfinite(values)
+    ends = [float(values[known].min()), float(values[known].max())]
+    if np.isin(values[known], ends).all():
+        return ends
+    return [float(np.average(values[known], weights=weights[known]))]
+
+
+def coefficient_subgroup(naming: Naming, term: str) -> str:
+    """Where a coefficient is the whole effect, such as "when age = 0"; empty if everywhere."""
+    values = [_at_zero(naming, term, texts) for texts in _modifiers(naming, term).values()]
+    return _in_words(values)
+
+
+def subgroups(naming: Naming, typical: Typical, term: str) -> list[Subgroup]:
+    """The effect at each level of its modifiers, and at the mean of any that is a number.
+
+    If the levels are many there is only the first; and with no modifier, nothing.
+    """
     modifiers = _modifiers(naming, term)
-    if not modifiers or any(len(texts) > 1 for texts in modifiers.values()):
+    if not modifiers:
         return []
-    partners = {other: texts[0] for other, texts in modifiers.items()}
-    powers = {other: _POWER.fullmatch(text) for other, text in partners.items()}
-    if all(power and power[1] == term for power in powers.values()):
-        mean = naming.mean_of(term)
-        degrees = {other: int(power[2]) for other, power in powers.items() if power}
-        slopes = {other: k * mean ** (k - 1) for other, k in degrees.items()}
-        return _at_mean(naming, term, {term: 1.0, **slopes})
-    factors = {other: naming.factor(text) for other, text in partners.items()}
-    columns = {factor.column for factor in factors.values()}
-    are_products = all({*split_term(term)} < {*split_term(other)} for other in partners)
-    if len(columns) > 1 or None in columns or not are_products or len(factors) > _MOST_SUBGROUPS:
-        return []
-    if all(factor.is_contrast for factor in factors.values()):
-        return [
-            Subgroup(f"when {factor.with_level('{} = {}')}", {term: 1.0, other: 1.0})
-            for other, factor in factors.items()
-        ]
-    other, column = next(iter(partners.items()))
-    if len(partners) > 1 or column.strip("`") not in naming.columns:
-        return []
-    column = column.strip("`")
-    if not naming.is_amount(column):
-        return [Subgroup(f"when {naming.column(column)} = 1", {term: 1.0, other: 1.0})]
-    return _at_mean(naming, column, {term: 1.0, other: naming.mean_of(column)})
+    choices = [_values_of(naming, typical, term, texts) for texts in modifiers.values()]
+    if math.prod(map(len, choices)) > _MOST_SUBGROUPS:
+        choices = [values[:1] for values in choices]
+    return [_subgroup(naming, term, values) for values in product(*choices)]
 
 
-def _at_mean(naming: Naming, column: str, weights: dict[str, float]) -> list[Subgroup]:
-    mean = naming.mean_of(column)
-    if np.isnan(mean):
-        return []
-    return [Subgroup(f"when {naming.column(column)} = {significant(mean, 3)}, its mean,", weights)]
+def _subgroup(naming: Naming, term: str, values: Sequence[_Value]) -> Subgroup:
+    factors = {text: size for value in values for text, size in value.factors.items()}
+    own = set(split_term(term))
+    weights = {}
+    for other in naming.quantities.names:
+        parts = set(split_term(other))
+        if own <= parts or any(_power_of(term, part) for part in parts):
+            weights[other] = float(math.prod(factors.get(text, 0.0) for text in parts - own))
+    return Subgroup(_in_words(values), {name: size for name, size in weights.items() if size})
 
 
-def _modifiers(naming: Naming, term: str) -> dict[str, list[str]]:
-    """The other terms that hold all of this one's columns, each with what it adds to them."""
-    quantities = naming.quantities
-    if quantities.description or all(
-        f.column is None or f.is_stratum for f in naming.factors(term)
-    ):
+def _in_words(values: Sequence[_Value]) -> str:
+    by_lead_in: dict[str, list[str]] = {}
+    for value in values:
+        by_lead_in.setdefault(value.lead_in, []).append(value.words)
+    return " and ".join(f"{lead_in} {listing(words)}" for lead_in, words in by_lead_in.items())
+
+
+def _modifiers(naming: Naming, term: str) -> dict[frozenset[str], list[str]]:
+    """By their columns, the factors that other terms add to all of this one's columns."""
+    is_plain = any(f.column is not None and not f.is_stratum for f in naming.factors(term))
+    if naming.quantities.description or not is_plain:
         return {}
     own = naming.columns_in(term)
     heads = {_without_level(text) for text in split_term(term)}
-    found = {}
-    for other in quantities.names:
+    found: dict[frozenset[str], dict[str, None]] = {}
+    for other in naming.quantities.names:
         added = [text for text in split_term(other) if _without_level(text) not in heads]
-        if added and own <= naming.columns_in(other):
-            found[other] = added
-    return found
+        for text in added if added and own <= naming.columns_in(other) else ():
+            found.setdefault(frozenset(naming.columns_in(text)), {})[text] = None
+    return {columns: list(texts) for columns, texts in found.items()}
 
 
 def _without_level(text: str) -> str:
     return text.partition("[")[0] if text.endswith("]") else text
 
 
-def _where_zero(naming: Naming, text: str) -> str:
-    """The rows in which one factor of a product vanishes."""
-    factor = naming.factor(text)
+def _power_of(term: str, text: str) -> int:
+    """2 if the factor is the term's square, and so on; 0 if it is no power of it."""
+    power = _POWER.fullmatch(text)
+    return int(power[2]) if power and power[1] == term else 0
+
+
+def _values_of(naming: Naming, typical: Typical, term: str, texts: list[str]) -> list[_Value]:
+    """``texts`` are the factors of one modifier."""
+    factors = [naming.factor(text) for text in texts]
+    at_zero = _at_zero(naming, term, texts)
+    if all(factor.is_contrast for factor in factors):
+        pairs = zip(texts, factors, strict=True)
+        return [at_zero, *(_Value(f.with_level("{} = {}"), {text: 1.0}) for text, f in pairs)]
+    if all(_power_of(term, text) for text in texts) and len(typical.get(term, ())) == 1:
+        (mean,) = typical[term]
+        powers = {text: _power_of(term, text) for text in texts}
+        slopes = {text: k * mean ** (k - 1) for text, k in powers.items()}
+        return [_Value(naming.column(term), slopes, "at the mean of")]
+    known = [typical.get(text) or typical.get(text.strip("`")) for text in texts]
+    columns = naming.columns_in(texts[0])
+    if not all(known) or columns & naming.columns_in(term) or factors[0].level is not None:
+        return [at_zero]
+    sizes = dict(zip(texts, filter(None, known), strict=True))
+    if len(texts) == 1 and len(sizes[texts[0]]) == 2:
+        return [_Value(f"{factors[0].words} = {v:g}", {texts[0]: v}) for v in sizes[texts[0]]]
+    if any(len(own) > 1 for own in sizes.values()):
+        return [at_zero]
+    means = {text: own[0] for text, own in sizes.items()}
+    return [_Value(listing(map(naming.column, sorted(columns))), means, "averaged over")]
+
+
+def _at_zero(naming: Naming, term: str, texts: list[str]) -> _Value:
+    """Where all the factors of one modifier vanish."""
+    factor = naming.factor(texts[0])
+    columns = naming.columns_in(texts[0])
+    names = listing(map(naming.column, sorted(columns)))
+    if all(_power_of(term, text) for text in texts):
+        return _Value(f"{names} = 0", {})
+    if columns & naming.columns_in(term):
+        return _Value(listing(naming.factor(text).words for text in texts), {}, "apart from")
     if factor.is_contrast:
-        return f"{factor.words} = {naming.reference_level(str(factor.column)) or 'its reference'}"
+        level = naming.reference_level(str(factor.column)) or "its reference"
+        return _Value(f"{factor.words} = {level}", {})
     if factor.level is not None:
-        return f"{factor.words} is averaged over"
-    if text.startswith(("center(", "scale(", "standardize(")):
-        return f"{listing(map(naming.column, naming.columns_in(text)))} is at its mean"
-    if text.endswith("]"):
-        return f"every term of {listing(map(naming.column, naming.columns_in(text)))} = 0"
-    return f"{factor.words} = 0"
+        return _Value(f"the levels of {names}", {}, "averaged over")
+    if len(texts) > 1:
+        return _Value(f"every term of {names} = 0", {})
+    if texts[0].startswith(_CENTRED):
+        return _Value(names, {}, "at the mean of")
+    return _Value(f"{factor.words} = 0", {})

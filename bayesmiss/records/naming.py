@@ -6,7 +6,6 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
 import pandas as pd
 
 from bayesmiss.errors import listing
@@ -36,6 +35,7 @@ class Factor:
     column: str | None = None  # if it is that column as it stands, or a level of it
     level: str | None = None
     is_contrast: bool = False  # whether the level is set against a reference level
+    curve_of: str | None = None  # the column, if it is one term of a spline or a polynomial
 
     @property
     def is_stratum(self) -> bool:
@@ -93,16 +93,6 @@ class Naming:
         """Such as "week 8"; or "Week 8" alone, since a level with words in it names itself."""
         return level if re.search(r"[^\W\d]{3}", level) else f"{self.column(column)} {level}"
 
-    def is_amount(self, column: str | None) -> bool:
-        return column in self._amounts
-
-    def mean_of(self, column: str) -> float:
-        """Of a numeric column's observed values; NaN if that is not known."""
-        own = self.groups[self.groups["column"] == column]
-        counts = own[["n_complete", "n_incomplete"]].to_numpy(dtype=float)
-        means = own[["mean_complete", "mean_incomplete"]].to_numpy(dtype=float)
-        return float(np.nansum(counts * means) / counts.sum()) if counts.sum() else np.nan
-
     def per(self, term: str) -> float:
         """How many units a term is shown for."""
         if term in self.words.per:
@@ -149,7 +139,7 @@ class Naming:
         elif self.per(term) != 1:
             said = f"per {self.per(term):g} units of {factor.words}"
         else:
-            is_amount = self.is_amount(factor.column)
+            is_amount = factor.column in self._amounts
             said = f"per unit of {factor.words}" if is_amount else f"for {factor.words}"
         return f"{effect} {said} {where}".strip()
 
@@ -210,7 +200,9 @@ class Naming:
             call = re.fullmatch(r"(\w+)\((`[^`]*`|[^,]*)(,.*)?\)", head, re.S)
             name = (call[2] if call and head not in self.columns else head).strip("`")
             if call and call[1] in _CURVES:
-                return Factor(f"{self.column(name)}, {_CURVES[call[1]]} term {inside}")
+                return Factor(
+                    f"{self.column(name)}, {_CURVES[call[1]]} term {inside}", curve_of=name
+                )
             if name in self.columns:
                 level = re.sub(r"^(-?\d+)\.0$", r"\1", inside.removeprefix("T."))
                 return Factor(self.column(name), name, level, inside.startswith("T."))

@@ -28,7 +28,7 @@ from bayesmiss.problem.quantities import LEVELS, Quantities
 from bayesmiss.problem.sampling import Sampling
 from bayesmiss.records.columns import Columns, Summarised
 from bayesmiss.records.display import Display
-from bayesmiss.records.interactions import whose_effect
+from bayesmiss.records.interactions import Typical, coefficient_subgroup, typical_values
 from bayesmiss.records.naming import Naming
 from bayesmiss.records.remarks import cautions_of, facts_of
 from bayesmiss.records.visits import Visits
@@ -66,6 +66,9 @@ class Setting:
     versions: dict[str, str]
     visits: Visits | None = None  # then the rows are every subject's every visit
     words: Words = field(default_factory=Words)
+    typical: Typical = field(default_factory=dict)  # the values of columns that modify an effect
+    # In a copy to show, where a term is no longer its coefficient: whose effect it is.
+    subgroup_of: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, problem: Problem, call: Call) -> "Setting":
@@ -88,6 +91,7 @@ class Setting:
             versions(),
             problem.shared("visits", Findings(), lambda _: Visits.of(problem)),
             Words.of(call.frame, call.ours),
+            problem.shared("typical", Findings(), lambda _: typical_values(problem)),
         )
 
     @classmethod
@@ -301,7 +305,7 @@ class Setting:
                 else "coefficient"
             )
         label, subject = naming.term(term), naming.subject(term, effect)
-        if whose := whose_effect(naming, term):
+        if whose := self.subgroup_of.get(term) or coefficient_subgroup(naming, term):
             subject += f" {whose}"
         arms, visit = self.arm_difference(term)
         if arms and term not in self.words.labels:

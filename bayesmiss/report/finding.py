@@ -1,18 +1,20 @@
 """The answer for the term of interest, in a few sentences."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import pandas as pd
 
 from bayesmiss.errors import listing
+from bayesmiss.numerics.linalg import Array
 from bayesmiss.records.comparison import ComparisonRecord
 from bayesmiss.records.display import Display
 from bayesmiss.records.fit import FitRecord
+from bayesmiss.records.interactions import Subgroup, subgroups
 from bayesmiss.records.setting import Setting
 from bayesmiss.report import verdict
-from bayesmiss.report.headline import first_sentence, question_of_arm
+from bayesmiss.report.headline import first_sentence, question_of_arm, question_of_curve
 from bayesmiss.report.main_analysis import main_fit, planned_fit
 from bayesmiss.report.names import by_heading, in_sentence
 from bayesmiss.report.wording import (
@@ -33,6 +35,8 @@ class Answer:
     planned: FitRecord | None = None  # the main analysis by design, which ``main`` may stand in for
     between_arms: "Answer | None" = None  # the same for a trial's arms, if they are the question
     is_asked_for: bool = False  # whether the user chose the term
+    in_subgroup: "Answer | None" = None  # the same for a subgroup that the coefficient is not for
+    subgroups: Sequence[Subgroup] = ()  # of a term in an interaction; the headline's comes first
 
     @classmethod
     def of(
@@ -45,45 +49,41 @@ class Answer:
         margin: Mapping[str, float] | None = None,
         bootstrap: int | None = None,
     ) -> "Answer":
-        term = term or c.setting.call.ours.get("term")
         fits = [fit for group in by_heading(list(c.fits.values())).values() for fit in group]
-        # This comes first because it makes the resamples, of which the arms' are a function.
+        # This comes first because it makes the resamples, of which the other views' are a function.
         pairs = c.pairs(margin, bootstrap)
-        between_arms = None
-        if _is_about_arms(fits[0], term):
-            between_arms = cls.of(c.between_arms(), primary=primary, term=term, bootstrap=bootstrap)
-        return cls(
-            fits,
-            main_fit(c, primary),
-            c.setting.focus(None if between_arms else _known(c.setting, term)),
-            c.setting.shows_ratios(exponentiate),
-            pairs,
-            margin,
-            planned_fit(c, primary),
-            between_arms,
-            term is not None,
-        )
+        ratios = c.setting.shows_ratios(exponentiate)
+        answer = cls(fits, main_fit(c, primary), "", ratios, pairs, margin, planned_fit(c, primary))
+        return answer._about(term, c, partial(cls.of, primary=primary, bootstrap=bootstrap))
 
     @classmethod
     def of_fit(cls, fit: FitRecord, term: str | None, exponentiate: bool | None) -> "Answer":
-        term = term or fit.setting.call.ours.get("term")
-        between_arms = None
-        if _is_about_arms(fit, term):
-            between_arms = cls.of_fit(fit.between_arms(), term, None)
-        return cls(
-            [fit],
-            fit,
-            fit.setting.focus(None if between_arms else _known(fit.setting, term)),
-            fit.setting.shows_ratios(exponentiate),
-            pd.DataFrame(columns=["term", "method_a", "method_b", "verdict"]),
-            between_arms=between_arms,
-            is_asked_for=term is not None,
+        none = pd.DataFrame(columns=["term", "method_a", "method_b", "verdict"])
+        answer = cls([fit], fit, "", fit.setting.shows_ratios(exponentiate), none)
+        return answer._about(term, fit, cls.of_fit)
+
+    def _about(
+        self, term: str | None, result: ComparisonRecord | FitRecord, of: Callable[..., "Answer"]
+    ) -> "Answer":
+        """With its term. ``of`` makes the answer for another view of the result."""
+        setting = self.setting
+        asked = term or setting.call.ours.get("term")
+        if _is_about_arms(self.main, asked):
+            arms = of(result.between_arms(), term=term, exponentiate=None)
+            return replace(self, term=setting.focus(), between_arms=arms, is_asked_for=bool(asked))
+        term = setting.focus(term)
+        groups = [] if setting.subgroup_of else subgroups(setting.naming, setting.typical, term)
+        first = None
+        if groups and groups[0].weights != {term: 1}:
+            first = of(result.in_subgroup(term, groups[0]), term=term, exponentiate=self.ratios)
+        return replace(
+            self, term=term, is_asked_for=bool(asked), in_subgroup=first, subgroups=groups
         )
 
     @property
     def lead(self) -> "Answer":
         """The one with which a result begins."""
-        return self.between_arms or self
+        return self.between_arms or self.in_subgroup or self
 
     @property
     def setting(self) -> Setting:
@@ -96,18 +96,42 @@ class Answer:
     @property
     def headline(self) -> str:
         """The main analysis's estimate; and then whether the other methods bear it out."""
-        if self.between_arms is not None:
-            return self.between_arms.headline
-        visits = self.setting.visits
-        is_open = not self.is_asked_for and not self.setting.quantities.description
-        if visits and visits.arm_candidates and is_open:
-            return question_of_arm(visits.arm_candidates)
-        at_end = visits.differences_at(visits.labels[-1:]) if visits else []
-        also = [t for t in at_end[1:] if self.term == at_end[0] and t in self.setting.terms]
-        said = [first_sentence(self.main, self.shown, self._precision, also), self._other_methods()]
+        setting = self.setting
+        lead = self.lead
+        if not self.is_asked_for and not lead.setting.quantities.description:
+            if setting.visits and setting.visits.arm_candidates:
+                return question_of_arm(setting.visits.arm_candidates)
+            if column := setting.naming.factors(self.term)[0].curve_of:
+                return question_of_curve(column, setting.naming.column(column))
+        also = lead._other_arms() | self._other_subgroups()
+        whose = ""
+        if also:
+            arms = lead.setting.arm_difference(lead.term)[0]
+            whose = f" for {arms}" if arms else f" {self.subgroups[0].words}"
+        said = [first_sentence(lead.main, lead.shown, lead._precision, also)]
+        said.append(lead._other_methods(whose))
         if self.planned is not None and self.planned is not self.main:
             said.append(f"The planned analysis, {in_sentence(self.planned)}, could not be used.")
+        if self.main.estimate.findings.warns_of("extrapolation"):
+            said.append("The estimate extrapolates beyond the observed values: see the warnings.")
         return " ".join(filter(None, said))
+
+    def _other_arms(self) -> dict[str, Array]:
+        visits = self.setting.visits
+        at_end = visits.differences_at(visits.labels[-1:]) if visits else []
+        others = [t for t in at_end[1:] if self.term == at_end[0] and t in self.setting.terms]
+        return {
+            f"for {self.setting.arm_difference(term)[0]}": shown_numbers(
+                self.main, replace(self.shown, term=term)
+            )
+            for term in others
+        }
+
+    def _other_subgroups(self) -> dict[str, Array]:
+        return {
+            group.words: shown_numbers(self.main.in_subgroup(self.term, group), self.shown)
+            for group in self.subgroups[1:]
+        }
 
     @property
     def details(self) -> list[str]:
@@ -183,7 +207,8 @@ class Answer:
     def _number(self, value: float) -> str:
         return rounded(value, self._precision, self.shown.unit)
 
-    def _other_methods(self) -> str:
+    def _other_methods(self, whose: str) -> str:
+        """``whose`` names the subgroup, if the first sentence has several."""
         standing = verdict.standing(self.fits)
         others = [fit for fit in standing if fit is not self.main]
         if not others or not self.main.converged:
@@ -193,10 +218,6 @@ class Answer:
             low = self._number(min(values))
             high = self._number(max(values))
             return "" if low == high else f"The methods' estimates run from {low} to {high}."
-        whose = ""
-        if len(self.setting.visits.arms if self.setting.visits else ()) > 2:
-            arms = self.setting.arm_difference(self.term)[0]
-            whose = f" for {arms}" if arms else ""
         if len(verdict.conclusions([self.main, *others], self.term, self.ratios)) > 1:
             return f"That conclusion{whose} depends on the method."
         said = "The other methods reach" if len(others) > 1 else "The other method reaches"
@@ -207,7 +228,8 @@ class Answer:
         if (pairs["verdict"] == "disagree").any():
             said += ", though they disagree on its size"
         if self.main.n_missing and all(map(_assumes_at_random, [self.main, *others])):
-            said += ", but none of them allows for data that are missing not at random"
+            none = "none of them" if len(others) > 1 else "neither"
+            said += f", but {none} allows for data that are missing not at random"
         return f"{said}."
 
     def _agreement(
@@ -242,10 +264,12 @@ class Answer:
         """Why fits can disagree though their intervals overlap, if they do."""
         ends = {fit.method: shown_numbers(fit, self.shown)[1:] for fit in fits}
         pairs = ((ends[row.method_a], ends[row.method_b]) for row in apart.itertuples())
-        if not any(one[0] < other[1] and other[0] < one[1] for one, other in pairs):
+        overlaps = [one[0] < other[1] and other[0] < one[1] for one, other in pairs]
+        if not any(overlaps):
             return []
+        whose = "Their" if all(overlaps) else "Some of their"
         return [
-            "Their intervals overlap, but the methods share the same data, so even a small "
+            f"{whose} intervals overlap, but the methods share the same data, so even a small "
             "difference between them can be more than chance."
         ]
 
@@ -256,11 +280,6 @@ def _is_about_arms(fit: FitRecord, term: str | None) -> bool:
     if visits is None or fit.arm_differences is None:
         return False
     return term in (None, visits.arm, *fit.arm_differences.quantities.names)
-
-
-def _known(setting: Setting, term: str | None) -> str | None:
-    """The call's own term may not be among those of a contrast that was taken from it."""
-    return None if term == setting.call.ours.get("term") else term
 
 
 def _assumes_at_random(fit: FitRecord) -> bool:

@@ -1,41 +1,35 @@
 """The first sentence: what is assumed, whose effect it is, and the estimate."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-
-import numpy as np
+from collections.abc import Mapping, Sequence
 
 from bayesmiss.errors import listing
-from bayesmiss.problem.quantities import Quantities
+from bayesmiss.numerics.linalg import Array
 from bayesmiss.records.display import Display
 from bayesmiss.records.fit import FitRecord
-from bayesmiss.records.interactions import Subgroup, other_subgroups
 from bayesmiss.report.explanations import condition
 from bayesmiss.report.names import in_sentence
 from bayesmiss.report.wording import capitalised, rounded, shown_numbers, side
 
 
-def first_sentence(fit: FitRecord, shown: Display, precision: float, also: Sequence[str]) -> str:
-    """``also`` are the terms that are as much the answer: a trial's other arms."""
+def first_sentence(
+    fit: FitRecord, shown: Display, precision: float, also: Mapping[str, Array]
+) -> str:
+    """``also`` has, by their words, other subgroups or arms with their estimate and interval."""
     setting = fit.setting
     if not fit.converged:
         return f"There is no estimate of the {shown.subject} by {in_sentence(fit)}."
 
-    def interval(numbers: Sequence[float]) -> str:
+    def interval(numbers: Array) -> str:
         middle, low, high = (rounded(value, precision, shown.unit) for value in numbers)
         return f"{middle} (95% CI {low} to {high})"
 
-    numbers = list(shown_numbers(fit, shown))
+    numbers = shown_numbers(fit, shown)
     said = f"the {shown.subject} is {interval(numbers)}"
     if not setting.is_pooled and (fit.n_missing or setting.visits):
         said += f" by {in_sentence(fit)}"
     if shown.null is not None:
         said += f", which is {side(numbers[1], numbers[2], shown.null)}"
-    for subgroup in other_subgroups(setting.naming, shown.term):
-        said += f"; {subgroup.words} it is {interval(_numbers_in(subgroup, fit, shown))}"
-    for term in also:
-        own = list(shown_numbers(fit, replace(shown, term=term)))
-        said += f"; for {setting.arm_difference(term)[0]} it is {interval(own)}"
+    said += "".join(f"; {words} it is {interval(own)}" for words, own in also.items())
     if assumed := condition(fit):
         said = f"if {assumed}, {said}"
     return f"{capitalised(said)}."
@@ -49,7 +43,10 @@ def question_of_arm(candidates: Sequence[str]) -> str:
     )
 
 
-def _numbers_in(subgroup: Subgroup, fit: FitRecord, shown: Display) -> list[float]:
-    weights = np.array([[subgroup.weights.get(name, 0.0) for name in fit.estimate.names]])
-    summed = fit.estimate.transformed(weights, Quantities.of_coefficients([subgroup.words], [()]))
-    return list(shown(np.append(summed.params, summed.interval(0.05))))
+def question_of_curve(column: str, label: str) -> str:
+    """In place of a first sentence about one term of a spline, which has no meaning alone."""
+    return (
+        f"There is no headline, because {label} enters as a curve and so has no one effect. "
+        f"marginal({column!r}) gives the curve, wald_test({column!r}) tests it, and term= names "
+        "another term."
+    )

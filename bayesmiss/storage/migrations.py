@@ -37,7 +37,7 @@ def _from_format_3(kind: str, content: dict[str, Any]) -> None:
         holder["arm_differences"] = None
         if not (setting := holder.get("setting")):
             continue
-        setting["primary"] = None
+        setting |= {"primary": None, "typical": {}}
         if visits := setting["visits"]:
             visits |= {"comparator": None, "arm_candidates": ()}
             _name_the_arm(setting["keywords"], visits)

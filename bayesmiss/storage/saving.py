@@ -28,6 +28,7 @@ SETTING = (
     "facts",
     "cautions",
     "versions",
+    "typical",
 )
 ESTIMATE = ("params", "cov", "influence", "extra_cov", "converged", "scale", "df", "draws", "llf")
 

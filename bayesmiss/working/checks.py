@@ -249,6 +249,8 @@ def check_overlap(
     if found:
         where = listing(f"{n} on '{name}' ({span})" for name, (n, span) in found.items())
         which = "incomplete rows, some lie outside the range of the complete ones"
+        if set(problem.incomplete) & set(problem.auxiliaries):
+            which = "rows that lack a value or an auxiliary, some lie outside the others' range"
         if lacking is not None and len(problem.incomplete) > 1:
             which = f"rows that lack '{lacking}', some lie outside the range of the others"
         sentence = (

@@ -66,7 +66,8 @@ def default_models(problem: Problem, kept: Array, findings: Findings) -> tuple[S
     assert trial is not None
     if kept.all():
         return ()
-    grouping = trial.arm_candidates if trial.arm is None else (trial.arm,)
+    candidates = tuple(name for name in trial.arm_candidates if name in trial.baseline)
+    grouping = candidates if trial.arm is None else (trial.arm,)
     groups = _crossed_groups(problem, grouping)
     levels = np.empty((len(kept), 0))
     scope = f", within each level of {quoted(grouping)}" if grouping else ""

@@ -93,15 +93,39 @@ def test_an_interaction_gives_the_effect_in_each_subgroup():
     assert re.findall(r"when site = (\w)", said) == ["a", "b", "c"]
 
 
-@pytest.mark.parametrize("formula", ["y ~ u * age", "y ~ u + age + I(u**2)"])
-def test_a_slope_that_varies_is_also_given_at_the_mean(formula):
+@pytest.mark.parametrize("terms", ["u * age", "u * np.log(age)", "u + age + I(u**2)"])
+def test_a_slope_that_varies_with_a_number_is_averaged_over_it(terms, tmp_path):
     data = missing_covariate().assign(age=lambda d: 50 + 10 * d.w, u=lambda d: d.u + 5)
+    data["y"] += 0.02 * data.u * data.age
 
-    said = opening(bm.fit(formula, data, method="complete_case"))
+    c = bm.compare(f"y ~ {terms}", data, methods=["complete_case", "ipw"], primary="complete_case")
 
-    centred = data.assign(age=data.age - data.age.mean(), u=data.u - data.u.mean())
-    slopes = [smf.ols(formula, each).fit().params["u"] for each in (data, centred)]
-    np.testing.assert_allclose(estimates_in(said), slopes, atol=0.006)
+    predict = smf.ols(f"y ~ {terms}", data).fit().predict
+    rows = data.assign(u=data.u.mean())
+    slope = (predict(rows.assign(u=rows.u + 0.5)) - predict(rows.assign(u=rows.u - 0.5))).mean()
+    assert estimates_in(opening(c)) == [pytest.approx(slope, abs=0.006)]
+    assert str(bm.load(c.save(tmp_path / "c.bayesmiss"))) == str(c)
+
+
+def test_a_modifier_coded_1_and_2_gives_the_effect_at_each_code():
+    data = missing_covariate().assign(sex=np.resize([1, 2], 400), drug=np.resize([*"abc"], 400))
+    data["y"] += (data.drug == "c") * data.sex
+
+    fit = bm.fit("y ~ drug * sex + u", data, method="complete_case", term="drug[T.c]")
+
+    within = smf.ols("y ~ C(sex) + drug:C(sex) + u", data).fit().params.filter(like="[T.c]")
+    np.testing.assert_allclose(estimates_in(opening(fit)), within, atol=0.006)
+
+
+def test_one_term_of_a_spline_is_no_headline():
+    fit = bm.fit("y ~ bs(u, df=4) + w", missing_covariate(), method="complete_case")
+
+    assert "marginal('u')" in opening(fit) and not estimates_in(opening(fit))
+
+
+def test_a_fit_with_no_method_is_the_planned_analysis():
+    assert bm.fit("y ~ u", missing_covariate(), imputations=2).method == "mi"
+    assert bm.fit("y ~ trt * C(week)", trial(), **VISITS).method == "mmrm"
 
 
 @pytest.mark.parametrize("family", ["binomial", "probit"])
@@ -146,6 +170,21 @@ def test_a_trial_with_two_possible_arms_asks_which():
 
     assert "arm=" in opening(unsure) and not estimates_in(opening(unsure))
     assert "drug against placebo" in opening(told)
+
+
+@pytest.mark.parametrize(
+    ("arms", "terms", "compared"),
+    [
+        (("drug", "placebo"), "trt + sex * C(week)", "drug against placebo"),
+        (("Tight control", "Usual care"), "trt * C(week)", "Tight control against Usual care"),
+        (("a", "b"), "C(trt, Treatment('b')) * C(week)", "a against b"),
+        (("drug", "placebo"), "I(week - 1) + trt:I(week - 1)", "drug against placebo"),
+    ],
+)
+def test_the_arms_are_those_that_a_reader_expects(arms, terms, compared):
+    c = bm.compare(f"y ~ {terms}", trial(arms), jobs=1, **VISITS)
+
+    assert f"at week 4 for trt {compared} is" in opening(c)
 
 
 def test_a_comparator_named_in_arm_is_the_reference_of_a_strategy():

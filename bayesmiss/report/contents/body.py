@@ -40,7 +40,8 @@ def finding(answer: Answer, curve: SensitivityRecord | None) -> list[Block]:
     setting, main, fits = answer.setting, answer.main, answer.fits
     lead = answer.lead
     found = [answer.headline, *lead.details]
-    if curve is not None:
+    # A curve follows the coefficient, which may not be the effect that the first sentence gives.
+    if curve is not None and answer.in_subgroup is None:
         found.append(_tipping(lead, curve))
     estimated = [prose.fitted(setting), *prose.design(setting), *prose.estimand(setting)]
     estimated.append(prose.gaps_in_brief(setting))
@@ -98,7 +99,8 @@ def gaps(setting: Setting, reasons: str | None) -> list[Block]:
 
 
 def estimates(answer: Answer, skipped: Mapping[str, str]) -> list[Block]:
-    setting, lead = answer.setting, answer.lead
+    setting = answer.setting
+    lead = answer.between_arms or answer
     fits = _tabled(lead)
     said = [*lead.other_terms, *answer.margins, *_concerns(answer.fits)]
     if missed := [mid_sentence(title(setting, label)) for label in expected(setting, skipped)]:

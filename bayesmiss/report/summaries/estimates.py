@@ -105,7 +105,7 @@ def comparison_summary(answer: Answer, skipped: Mapping[str, str], *, advise: bo
     return join(
         wrapped(answer.headline, "", ""),
         heading(answer.setting, fits, answer.ratios),
-        _estimates(answer.lead.fits, False) if answer.lead is not answer else [],
+        _estimates(answer.between_arms.fits, False) if answer.between_arms else [],
         _estimates(fits, answer.ratios),
         section("Skipped", shared(skipped.items())),
         section("Models used, and what they imply", _said_by(fits, lambda fit: fit.notes)),

@@ -51,7 +51,7 @@ def comparison_glance(answer: Answer, skipped: Mapping[str, str]) -> Glance:
         _context(setting, fits, answer.ratios),
         [_forest(lead)],
         said,
-        _warnings(fits),
+        _warnings(fits, answer.main),
         [FULL, "table(), or --table PATH, for every term", *_steps(answer), _REPORT],
         unfitted,
     )
@@ -66,7 +66,7 @@ def fit_glance(answer: Answer) -> Glance:
         answer.headline,
         _context(setting, [fit], answer.ratios),
         [TextTable(caption, rows)],
-        warnings=[said.removeprefix(f"{fit.method}: ") for said in _warnings([fit])],
+        warnings=[said.removeprefix(f"{fit.method}: ") for said in _warnings([fit], fit)],
         steps=[FULL, _REPORT],
     )
 
@@ -141,8 +141,8 @@ def _forest(answer: Answer) -> TextTable:
     return TextTable(caption.strip(), rows, drawn=True)
 
 
-def _warnings(fits: Sequence[FitRecord]) -> list[str]:
-    """Those about the rows, and then the fits' own from the gravest down."""
+def _warnings(fits: Sequence[FitRecord], main: FitRecord) -> list[str]:
+    """Those about the rows, then the main analysis's, and then the rest from the gravest down."""
     own = [
         (-1 if not fit.converged else _GRAVITY.index(item.severity), fit.method, item.text)
         for fit in fits
@@ -150,10 +150,20 @@ def _warnings(fits: Sequence[FitRecord]) -> list[str]:
         if item.severity != "note"
     ]
     speakers: dict[str, list[str]] = {}
-    for _, label, text in sorted(own, key=lambda each: each[0]):
+    for _, label, text in sorted(own, key=lambda each: (each[1] != main.method, each[0])):
         speakers.setdefault(text, []).append(label)
     said = [f"{', '.join(labels)}: {text}" for text, labels in speakers.items()]
     return [*fits[0].setting.warnings, *said]
+
+
+def _has_curve(setting: Setting) -> bool:
+    """There is none for a binary outcome in a trial, or for a category of many levels."""
+    if setting.visits or not setting.missing:
+        return bool(setting.missing) and setting.is_linear
+    varied = setting.call.keywords.get("not_at_random") or max(
+        setting.missing, key=setting.missing.__getitem__
+    )
+    return bool((setting.profile.groups["column"] == varied).sum() <= 2)
 
 
 def _steps(answer: Answer) -> list[str]:
@@ -161,7 +171,7 @@ def _steps(answer: Answer) -> list[str]:
     if setting.visits and answer.between_arms:
         visits = setting.visits
         steps.append(f"marginal({visits.arm!r}, by={visits.visit!r}) for each visit's effect")
-    if setting.missing:
+    if _has_curve(setting):
         is_default = answer.between_arms and len(setting.visits.arms if setting.visits else ()) == 2
         term = "" if is_default and not answer.is_asked_for else repr(answer.lead.term)
         steps.append(f"sensitivity({term}) for tipping points")
