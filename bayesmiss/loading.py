@@ -15,8 +15,10 @@ from bayesmiss.analysis.sensitivity.result import Sensitivity
 from bayesmiss.data.profile import Profile
 from bayesmiss.data.table import as_frame
 from bayesmiss.errors import BayesmissError, DataError, SpecificationError
+from bayesmiss.fitting.arm_differences import arm_differences
 from bayesmiss.fitting.call import Call
 from bayesmiss.fitting.defaults import Defaults
+from bayesmiss.fitting.estimating import run
 from bayesmiss.fitting.running import run_estimator
 from bayesmiss.fitting.task import MethodSpec, Task
 from bayesmiss.numerics.rubin import Pooled
@@ -27,7 +29,9 @@ from bayesmiss.problem.problem import Roles
 from bayesmiss.problem.quantities import Quantities
 from bayesmiss.problem.sampling import Sampling
 from bayesmiss.problem.strata import Strata
+from bayesmiss.progress import progress_display
 from bayesmiss.records.columns import Columns, Summarised
+from bayesmiss.records.rows import Rows
 from bayesmiss.records.sensitivity import Question
 from bayesmiss.records.setting import Setting
 from bayesmiss.records.study import StudyPlan
@@ -37,7 +41,9 @@ from bayesmiss.simulation.papers import scenarios
 from bayesmiss.simulation.study import Study
 from bayesmiss.storage import archive
 from bayesmiss.storage.migrations import migrated
-from bayesmiss.storage.saving import SETTING
+from bayesmiss.storage.saving import CURVE, SETTING
+
+_SAME = 1e-3  # standard errors; a trip through a text file moves the data's last digits
 
 
 def load(path: str | PathLike[str], data: Any = None) -> Any:
@@ -48,9 +54,8 @@ def load(path: str | PathLike[str], data: Any = None) -> Any:
     path
         A file written by a result's ``save()``. Opening it runs nothing that it holds.
     data
-        The data that it was fitted to, which the file lacks. They are needed only to refit (for a
-        bootstrap, a sensitivity curve or ``model``) and for ``completed()``. Giving them evaluates
-        the saved formulas, which are Python code, so do that only for a file that you trust.
+        The data that it was fitted to, which the file lacks. They are needed for a refit, and for
+        anything about single rows. If the file holds no rows, its methods are run again.
     """
     if not isinstance(path, str | PathLike):
         raise SpecificationError(f"load() takes the path of a file, not {type(path).__name__}.")
@@ -82,6 +87,11 @@ class _Loader:
     def result(self, kind: str, content: dict[str, Any]) -> Any:
         match kind:
             case "Fit":
+                if content["method"] not in [
+                    label for _, label, _ in content["setting"]["methods"]
+                ]:
+                    # A pooled result, or a curve's average, is no method's fit to these data.
+                    self._frame = None
                 return self._fit(content)
             case "Comparison":
                 fits = {fit.method: fit for fit in map(self._fit, content["fits"])}
@@ -94,10 +104,7 @@ class _Loader:
                 return Sensitivity(
                     Question(**content["question"]),
                     self._setting(content["setting"]),
-                    **{
-                        name: content[name]
-                        for name in ("table", "origin", "tipping", "slopes", "beside")
-                    },
+                    **{name: content[name] for name in CURVE},
                     findings=_findings(content["findings"]),
                     posterior=content["posterior"] and self._fit(content["posterior"]),
                 )
@@ -127,7 +134,8 @@ class _Loader:
             from bayesmiss.bayes.posterior.containers import from_arrays
 
             parts = task and (task.problem, task.options, content["assumption"] == "selection")
-            idata = from_arrays(content["idata"], None if setting.visits else parts)
+            has_table = "log_likelihood" in content["idata"] and not setting.visits
+            idata = from_arrays(content["idata"], parts if has_table else None)
         estimate = replace(
             _numbers(content, setting.quantities),
             nuisance=tuple(Nuisance(*row) for row in content["nuisance"]),
@@ -142,7 +150,10 @@ class _Loader:
         if saved := content["arm_differences"]:
             quantities = Quantities(**saved["quantities"])
             differences = ArmDifferences(quantities, _numbers(saved, quantities), saved["slopes"])
-        return Fit(content["method"], content["assumption"], setting, estimate, differences)
+        fit = Fit(content["method"], content["assumption"], setting, estimate, differences)
+        if self._frame is None or content["setting"]["rows"] is not None:
+            return fit
+        return _rebuilt(fit, self._tasks[fit.method])
 
     def _setting(self, content: dict[str, Any]) -> Setting:
         specs = tuple(MethodSpec(*spec) for spec in content["methods"])
@@ -158,12 +169,7 @@ class _Loader:
         )
         setting = Setting(
             **{name: content[name] for name in SETTING},
-            # No weights are saved, and the influence values hold them already.
-            sampling=Sampling(
-                np.ones(len(content["positions"])),
-                clusters=content["cluster"],
-                strata=content["strata"] and Strata(**content["strata"]),
-            ),
+            rows=content["rows"] and _rows(content["rows"]),
             quantities=Quantities(**content["quantities"]),
             roles=Roles(**content["roles"]),
             call=call,
@@ -174,13 +180,44 @@ class _Loader:
         if self._frame is None:
             return setting
         self._tasks = self._tasks or {task.label: task for task in call.plan()}
-        columns = Columns.of(next(iter(self._tasks.values())).whole, call)
+        whole = next(iter(self._tasks.values())).whole
+        columns = whole.shared("columns", Findings(), lambda _: Columns.of(whole, call))
         if columns.digest != setting.digest:
             raise DataError(
                 "These are not the data that the result was fitted to: the columns in use have "
                 "other values, or another order of rows. Give those data, or leave out data=."
             )
-        return replace(setting, columns=columns)
+        return replace(setting, columns=columns, rows=setting.rows or Rows.of(whole))
+
+
+def _rebuilt(saved: Fit, task: Task) -> Fit:
+    """The same fit with its rows. They come from a new run, which must give the saved numbers."""
+    if not saved.converged:
+        return saved
+    with progress_display(None) as notify:
+        estimate = run(task, notify)
+    numbers = np.array([estimate.params, estimate.std_errors])
+    moves = np.abs(numbers - [saved.params, saved.bse]) / saved.estimate.std_errors
+    if not (moves < _SAME).all():
+        raise DataError(
+            f"Running {saved.method} again on these data does not give the saved estimates, so its "
+            "rows cannot be rebuilt. Another version of bayesmiss or of its sampler may have made "
+            "them. Fit it again, or leave out data=."
+        )
+    findings = Findings(saved.estimate.findings.items, estimate.findings.diagnostics)
+    estimate = replace(estimate, findings=findings)
+    differences = arm_differences(task.whole, estimate)
+    return Fit(saved.method, saved.assumption, saved.setting, estimate, differences)
+
+
+def _rows(content: dict[str, Any]) -> Rows:
+    # No weights are saved, and the influence values hold them already.
+    sampling = Sampling(
+        np.ones(len(content["positions"])),
+        clusters=content["cluster"],
+        strata=content["strata"] and Strata(**content["strata"]),
+    )
+    return Rows(content["index"], content["positions"], sampling, content["subjects"])
 
 
 def _model(task: Task | None, call: Call) -> Any:

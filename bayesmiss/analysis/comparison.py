@@ -241,8 +241,7 @@ class Comparison(ComparisonRecord, Printable):
 
     def pairs(self, margin: Mapping[str, float] | None, bootstrap: int | None) -> pd.DataFrame:
         """:meth:`agreement`, with each pair's ``margin`` and the ``bound`` on its true gap."""
-        sampling = self.setting.sampling
-        estimates = {label: fit.estimate.by_unit(sampling) for label, fit in self.fits.items()}
+        estimates = {label: fit.by_unit() for label, fit in self.fits.items()}
         labels = [label for label, fit in self.fits.items() if fit.converged]
         strategies = [label for label, fit in self.fits.items() if fit.is_strategy]
         if bootstrap is None or len(labels) < 2:

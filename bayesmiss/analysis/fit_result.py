@@ -73,15 +73,17 @@ class Fit(FitRecord, Printable):
 
         A transformed outcome is also in a new column, named as the formula writes it.
         """
-        imputed, setting = self.estimate.imputed, self.setting
-        if not imputed:
+        imputed = self.estimate.imputed
+        setting = self.setting
+        if not imputed and "imputations" not in self.diagnostics:
             raise SpecificationError(f"{self.method} made no imputations. Use method='mi'.")
         frame = setting.call.frame
+        assert setting.rows is not None
         if setting.visits is not None:
             trial = setting.call.plan()[0].problem.trial
             assert trial is not None
             frame = trial.grid.padded(frame, frame.columns)
-        return completed_frames(frame, setting.positions, setting.table, imputed)
+        return completed_frames(frame, setting.rows.positions, setting.table, imputed)
 
     def contrast(self, weights: Weights, label: str | None = None) -> "Fit":
         """A fit whose term is a :func:`contrast` of this one's; or several, from a list."""

@@ -42,6 +42,15 @@ class Printable(ABC):
         with waiting("writing the report"):
             return write_report(self, path, options)
 
-    def save(self, path: str | PathLike[str]) -> Path:
-        """Write all but the data to one file, which :func:`load` opens."""
-        return save(self, path)
+    def save(self, path: str | PathLike[str], *, rows: bool = False) -> Path:
+        """Write the result to one file, which :func:`load` opens.
+
+        Parameters
+        ----------
+        path
+            The file.
+        rows
+            Whether to keep the rows' labels, influence values, likelihoods and imputed values.
+            The data can be rebuilt from those, so share such a file only as you would the data.
+        """
+        return save(self, path, rows=rows)

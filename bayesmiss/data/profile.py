@@ -84,8 +84,10 @@ def group_summaries(table: Table, incomplete: Array, categories: Collection[str]
 
 
 def _moments(values: Array) -> tuple[int, float, float]:
-    count = len(values)
-    return count, values.mean() if count else np.nan, values.std(ddof=1) if count > 1 else np.nan
+    """The mean of one row would be that row's value, which no table should show."""
+    if len(values) < 2:
+        return len(values), np.nan, np.nan
+    return len(values), values.mean(), values.std(ddof=1)
 
 
 def _contrast(table: Table, incomplete: Array) -> pd.DataFrame:
@@ -99,7 +101,7 @@ def _contrast(table: Table, incomplete: Array) -> pd.DataFrame:
             }
         for variable, values in variables.items():
             one, other = values[known & ~incomplete], values[known & incomplete]
-            if len(one) and len(other):
+            if len(one) > 1 and len(other) > 1:
                 spread = np.sqrt((one.var() + other.var()) / 2)
                 gap = (other.mean() - one.mean()) / spread if spread else np.nan
                 rows.append((variable, one.mean(), other.mean(), gap))

@@ -85,6 +85,18 @@ class Call:
         return Call, tuple(vars(self.detached()).values())
 
 
+def without_masks(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """For plain keywords. A mask in ``where=`` tells something of every row."""
+
+    def hidden(where: Any) -> Any:
+        if not isinstance(where, list):
+            return where
+        is_mask = all(isinstance(each, int | float) for each in where)
+        return Unsaved("<mask of rows>") if is_mask else list(map(hidden, where))
+
+    return {name: hidden(value) if name == "where" else value for name, value in keywords.items()}
+
+
 def plain_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
     def plain(value: Any) -> Any:
         if isinstance(value, np.generic | np.ndarray):

@@ -35,7 +35,7 @@ class FitRecord:
         self.warnings = [*estimate.findings.warnings, *setting.warnings]
         self.notes = list(estimate.findings.notes)
         self.diagnostics = estimate.findings.diagnostics
-        self.nobs = len(setting.index)
+        self.nobs = setting.n
         self.n_missing = self.nobs - setting.n_complete
         self.scale, self.llf, self.idata = estimate.scale, estimate.llf, estimate.idata
 
@@ -74,11 +74,16 @@ class FitRecord:
     @property
     def influence(self) -> pd.DataFrame | None:
         """Rows, or subjects, by terms. ``influence.T @ influence`` is the sandwich covariance."""
-        values, setting = self.estimate.influence, self.setting
-        if values is None:
+        values = self.estimate.influence
+        rows = self.setting.rows
+        if values is None or rows is None:
             return None
-        index = setting.index if setting.visits is None else setting.visits.subjects
-        return pd.DataFrame(values, index=index, columns=list(setting.terms), copy=True)
+        return pd.DataFrame(values, index=rows.units, columns=list(self.setting.terms), copy=True)
+
+    def by_unit(self) -> Estimate:
+        """Its estimate, with influence values whose cross-product is the sandwich."""
+        rows = self.setting.rows
+        return self.estimate if rows is None else self.estimate.by_unit(rows.sampling)
 
     @property
     def nuisance(self) -> pd.DataFrame:

@@ -21,7 +21,6 @@ from bayesmiss.fitting.call import Call
 from bayesmiss.formulas.names import left_side, quote_names
 from bayesmiss.formulas.survival import parse_model
 from bayesmiss.formulas.terms import ModelFormula
-from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.problem import Problem, Roles
 from bayesmiss.problem.quantities import LEVELS, Quantities
@@ -31,6 +30,7 @@ from bayesmiss.records.display import Display
 from bayesmiss.records.interactions import Typical, coefficient_subgroup, typical_values
 from bayesmiss.records.naming import Naming
 from bayesmiss.records.remarks import cautions_of, facts_of
+from bayesmiss.records.rows import Rows
 from bayesmiss.records.visits import Visits
 from bayesmiss.records.words import Words
 from bayesmiss.version import __version__
@@ -53,14 +53,13 @@ class Setting:
     family: str
     quantities: Quantities
     roles: Roles
-    index: pd.Index
-    positions: Array
+    n: int
+    rows: Rows | None  # None if the result was saved without them
     n_complete: int
     missing: dict[str, int]
     n_dropped: int
     facts: tuple[str, ...]  # the event, the weights and the like
     cautions: tuple[str, ...]
-    sampling: Sampling
     call: Call
     columns: "Columns | Summarised"
     versions: dict[str, str]
@@ -78,14 +77,13 @@ class Setting:
             problem.family.name,
             problem.targets.quantities,
             problem.roles,
-            problem.index,
-            problem.positions,
+            problem.n,
+            Rows.of(problem),
             int(problem.seen.sum()),
             gaps,
             problem.n_dropped + problem.n_weightless,
             facts_of(problem),
             problem.shared("cautions", Findings(), lambda _: cautions_of(problem, call.frame)),
-            problem.sampling,
             call,
             problem.shared("columns", Findings(), lambda _: Columns.of(problem, call)),
             versions(),
@@ -103,14 +101,13 @@ class Setting:
             family=POOLED,
             quantities=Quantities.from_names(terms),
             roles=Roles(),
-            index=pd.RangeIndex(n),
-            positions=np.arange(n),
+            n=n,
+            rows=Rows(pd.RangeIndex(n), np.arange(n), Sampling(np.ones(n))),
             n_complete=n,
             missing={},
             n_dropped=0,
             facts=(),
             cautions=(),
-            sampling=Sampling(np.ones(n)),
             call=Call(title, (), {}, None),
             columns=Summarised(profile, ""),
             versions=versions(),
@@ -141,7 +138,9 @@ class Setting:
 
     def has_same_data(self, other: "Setting") -> bool:
         """The same rows, event and weights, and the same values in the columns that both use."""
-        same = np.array_equal(self.positions, other.positions) and self.facts == other.facts
+        same = self.n == other.n and self.facts == other.facts
+        if self.rows is not None and other.rows is not None:
+            same = same and np.array_equal(self.rows.positions, other.rows.positions)
         if not (isinstance(self.columns, Columns) and isinstance(other.columns, Columns)):
             # A saved result has one digest for all its columns, which may be other columns.
             if self.roles == other.roles:
@@ -268,7 +267,7 @@ class Setting:
     def _mainly_missing(self) -> list[str]:
         """The incomplete columns, less any that lack only a few values and fewer than another."""
         most = max(self.missing.values(), default=0)
-        least = min(most, MAX_SHARE_DROPPED * len(self.index))
+        least = min(most, MAX_SHARE_DROPPED * self.n)
         return [name for name, count in self.missing.items() if count >= least]
 
     def arm_difference(self, term: str) -> tuple[str, str]:

@@ -15,7 +15,7 @@ class Visits:
     subject: str
     visit: str
     arm: str | None
-    subjects: pd.Index
+    n_subjects: int
     # For each arm and visit: its subjects; those seen; those not seen then or later; their mean.
     attendance: pd.DataFrame
     n_absent: int  # of the missed visits, those that had no row
@@ -33,7 +33,7 @@ class Visits:
         has_left = ~np.logical_or.accumulate(seen[:, ::-1], axis=1)[:, ::-1]
         for arm, own in trial.arms(problem.table).items():
             counts, totals = seen[own].sum(axis=0), np.nansum(outcomes[own], axis=0)
-            means = totals / np.where(counts > 0, counts, np.nan)
+            means = totals / np.where(counts > 1, counts, np.nan)
             by_visit = zip(grid.visits, counts, has_left[own].sum(axis=0), means, strict=True)
             rows += [(arm, _label(visit), own.sum(), *numbers) for visit, *numbers in by_visit]
         table = pd.DataFrame(rows, columns=["arm", "visit", "subjects", "seen", "left", "mean"])
@@ -48,7 +48,7 @@ class Visits:
             grid.subject,
             grid.visit,
             trial.arm,
-            grid.subjects,
+            len(grid.subjects),
             table,
             absent,
             baseline,

@@ -35,8 +35,8 @@ def _model(setting: Setting) -> str:
 
 def sample(setting: Setting) -> str:
     if visits := setting.visits:
-        return f"{len(visits.subjects):,} subjects at {len(visits.labels)} visits"
-    return f"{len(setting.index):,} observations"
+        return f"{visits.n_subjects:,} subjects at {len(visits.labels)} visits"
+    return f"{setting.n:,} observations"
 
 
 def subtitle(setting: Setting) -> str:
@@ -85,9 +85,9 @@ def estimand(setting: Setting) -> list[str]:
 
 def gaps(setting: Setting) -> str:
     """Each column's own count, and then that of the incomplete rows."""
-    n, counts = len(setting.index), setting.missing
+    n, counts = setting.n, setting.missing
     if visits := setting.visits:
-        missed, count = n - setting.n_complete, len(visits.subjects)
+        missed, count = n - setting.n_complete, visits.n_subjects
         return (
             f"Of {count:,} subjects, {visits.n_dropouts:,} ({percent(visits.n_dropouts, count)}) "
             f"were not seen at the last visit; {missed:,} of {n:,} planned outcomes "
@@ -110,7 +110,7 @@ def gaps(setting: Setting) -> str:
 
 def gaps_in_brief(setting: Setting) -> str:
     """With several incomplete columns, only the count of rows and the column that lacks most."""
-    n, counts = len(setting.index), setting.missing
+    n, counts = setting.n, setting.missing
     if len(counts) < 2:
         return gaps(setting)
     incomplete, worst = n - setting.n_complete, max(counts, key=lambda name: counts[name])

@@ -32,14 +32,18 @@ def _holders(kind: str, content: dict[str, Any]) -> list[dict[str, Any]]:
 
 
 def _from_format_3(kind: str, content: dict[str, Any]) -> None:
-    """Format 3 had other defaults for the rows and for a trial's comparator."""
+    """Format 3 always held the rows, and had other defaults for them and for the comparator."""
     for holder in _holders(kind, content):
         holder["arm_differences"] = None
         if not (setting := holder.get("setting")):
             continue
         setting |= {"primary": None, "typical": {}}
+        setting["n"] = len(setting["index"])
+        setting["rows"] = {key: setting[key] for key in ("index", "positions", "cluster", "strata")}
+        setting["rows"]["subjects"] = setting["visits"] and setting["visits"].pop("subjects")
         if visits := setting["visits"]:
             visits |= {"comparator": None, "arm_candidates": ()}
+            visits["n_subjects"] = len(setting["rows"]["subjects"])
             _name_the_arm(setting["keywords"], visits)
         elif setting["n_dropped"] or len(setting["missing"]) > 1:
             _name_the_incomplete_columns(setting)

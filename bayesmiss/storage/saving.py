@@ -1,27 +1,29 @@
 """Each kind of result as plain content. A change to these keys needs a new format."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, astuple
 from pathlib import Path
 from typing import Any
 
 from bayesmiss.data.profile import Profile
-from bayesmiss.errors import file_name
+from bayesmiss.errors import DataError, file_name
+from bayesmiss.fitting.call import without_masks
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.problem.findings import Findings
 from bayesmiss.records.comparison import ComparisonRecord
 from bayesmiss.records.description import DescriptionRecord
 from bayesmiss.records.fit import FitRecord
+from bayesmiss.records.rows import Rows
 from bayesmiss.records.sensitivity import SensitivityRecord
 from bayesmiss.records.setting import Setting
 from bayesmiss.records.study import StudyRecord
-from bayesmiss.storage import archive
+from bayesmiss.storage import archive, without_rows
 
 # The fields that are saved as they are.
 SETTING = (
     "formula",
     "family",
-    "index",
-    "positions",
+    "n",
     "n_complete",
     "missing",
     "n_dropped",
@@ -31,34 +33,36 @@ SETTING = (
     "typical",
 )
 ESTIMATE = ("params", "cov", "influence", "extra_cov", "converged", "scale", "df", "draws", "llf")
+CURVE = ("table", "origin", "tipping", "slopes", "beside")
 
 
-def save(result: Any, path: Any) -> Path:
-    archive.write(file_name(path), result.record_name, _Saver().content(result))
+def save(result: Any, path: Any, *, rows: bool) -> Path:
+    archive.write(file_name(path), result.record_name, _Saver(rows).content(result))
     return Path(path)
 
 
 class _Saver:
-    def __init__(self) -> None:
+    def __init__(self, keeps_rows: bool) -> None:
+        self._keeps_rows = keeps_rows
         self._summaries: dict[int, dict[str, Any]] = {}
 
     def content(self, result: Any) -> dict[str, Any]:
         match result:
             case FitRecord():
-                return self._fit(result)
+                return self._fits([result])[0]
             case ComparisonRecord():
-                fits = [self._fit(fit) for fit in result.fits.values()]
+                fits = self._fits(list(result.fits.values()))
                 return {"fits": fits, "skipped": result.skipped, "resamples": result.resamples}
             case SensitivityRecord():
+                question = asdict(result.question)
+                if not self._keeps_rows:
+                    question["keywords"] = without_masks(result.question.keywords)
                 return {
-                    "question": asdict(result.question),
+                    "question": question,
                     "setting": self._setting(result.setting),
-                    **{
-                        name: getattr(result, name)
-                        for name in ("table", "origin", "tipping", "slopes", "beside")
-                    },
+                    **{name: getattr(result, name) for name in CURVE},
                     "findings": _findings(result.findings),
-                    "posterior": result.posterior and self._fit(result.posterior),
+                    "posterior": result.posterior and self._fits([result.posterior])[0],
                 }
             case StudyRecord():
                 return {
@@ -68,7 +72,7 @@ class _Saver:
                 }
             case DescriptionRecord():
                 return {
-                    "profile": vars(result.profile),
+                    "profile": self._profile(result.profile, result.setting),
                     "setting": result.setting and self._setting(result.setting),
                     **{
                         name: getattr(result, name)
@@ -77,14 +81,16 @@ class _Saver:
                 }
         raise TypeError(type(result))
 
+    def _fits(self, fits: Sequence[FitRecord]) -> list[dict[str, Any]]:
+        kept = fits if self._keeps_rows else without_rows.fits_without_rows(fits)
+        return list(map(self._fit, kept))
+
     def _fit(self, fit: FitRecord) -> dict[str, Any]:
         estimate = fit.estimate
         differences = fit.arm_differences
-        groups = None
-        if fit.idata is not None:
-            from bayesmiss.bayes.posterior.containers import to_arrays
-
-            groups = to_arrays(fit.idata)
+        findings = _findings(estimate.findings)
+        if not self._keeps_rows:
+            findings["diagnostics"] = without_rows.diagnostics_without_rows(fit)
         return {
             "method": fit.method,
             "assumption": fit.assumption,
@@ -98,28 +104,34 @@ class _Saver:
             },
             "nuisance": [list(row) for row in estimate.nuisance],
             "imputed": {name: list(column) for name, column in estimate.imputed.items()},
-            "findings": _findings(estimate.findings),
+            "findings": findings,
             "has_model": estimate.build_model is not None,
-            "idata": groups,
+            "idata": None if fit.idata is None else self._draws(fit.idata),
         }
 
+    def _draws(self, idata: Any) -> dict[str, Any]:
+        from bayesmiss.bayes.posterior.containers import to_arrays
+
+        groups = to_arrays(idata)
+        return groups if self._keeps_rows else without_rows.draws_without_rows(groups)
+
     def _setting(self, setting: Setting) -> dict[str, Any]:
-        call, strata = setting.call.detached(), setting.sampling.strata
+        call = setting.call.detached()
         # The fits of a comparison share their columns, which are slow to summarise if many.
         if id(setting.columns) not in self._summaries:
-            profile: Profile = setting.profile
             self._summaries[id(setting.columns)] = {
-                "profile": vars(profile),
+                "profile": self._profile(setting.profile, setting),
                 "digest": setting.digest,
             }
+        visits = setting.visits and dict(vars(setting.visits))
+        if visits and not self._keeps_rows:
+            visits["baseline"] = without_rows.shown_levels(visits["baseline"], ())
         return {
             **{name: getattr(setting, name) for name in SETTING},
             **self._summaries[id(setting.columns)],
-            "cluster": setting.sampling.clusters,
-            "strata": strata
-            and {"psu": strata.psu, "stratum": strata.stratum, "lonely": strata.lonely},
+            "rows": _rows(setting.rows) if self._keeps_rows else None,
             "quantities": vars(setting.quantities),
-            "visits": setting.visits and vars(setting.visits),
+            "visits": visits,
             "words": vars(setting.words),
             "roles": vars(setting.roles),
             "methods": [[spec.name, spec.label, spec.keywords] for spec in call.specs],
@@ -128,6 +140,28 @@ class _Saver:
             "primary": call.primary,
             "defaults": asdict(call.defaults),
         }
+
+    def _profile(self, profile: Profile, setting: Setting | None) -> dict[str, Any]:
+        if not self._keeps_rows:
+            profile = without_rows.profile_without_rows(profile, setting)
+        return vars(profile)
+
+
+def _rows(rows: Rows | None) -> dict[str, Any]:
+    if rows is None:
+        raise DataError(
+            "This result was saved without its rows, so rows=True has nothing to keep. Open it "
+            "with bm.load(path, data=df) first."
+        )
+    strata = rows.sampling.strata
+    return {
+        "index": rows.index,
+        "positions": rows.positions,
+        "subjects": rows.subjects,
+        "cluster": rows.sampling.clusters,
+        "strata": strata
+        and {"psu": strata.psu, "stratum": strata.stratum, "lonely": strata.lonely},
+    }
 
 
 def _numbers(estimate: Estimate) -> dict[str, Any]:

@@ -17,8 +17,8 @@ FORMAT_2 = FORMAT_1.with_name("format-2")
 FORMAT_3 = FORMAT_1.with_name("format-3")
 
 
-def through_a_file(result, folder, **data):
-    return bm.load(result.save(folder / "result.bayesmiss"), **data)
+def through_a_file(result, folder, rows=False, **data):
+    return bm.load(result.save(folder / "result.bayesmiss", rows=rows), **data)
 
 
 def same_report(one, other, folder):
@@ -32,7 +32,7 @@ def same_report(one, other, folder):
 def test_a_fit_comes_back_whole(method, tmp_path):
     fit = baseline(method)
 
-    loaded = through_a_file(fit, tmp_path)
+    loaded = through_a_file(fit, tmp_path, rows=True)
 
     for frame in (
         lambda f: f.tidy(),
@@ -61,7 +61,7 @@ def test_a_fit_comes_back_whole(method, tmp_path):
             ("sample_stats", "diverging"),
         ]:
             assert loaded.idata[group][name].equals(fit.idata[group][name])
-        with_data = through_a_file(fit, tmp_path, data=sample(method)).idata
+        with_data = through_a_file(fit, tmp_path, rows=True, data=sample(method)).idata
         assert with_data["observed_data"]["rows"].equals(fit.idata["observed_data"]["rows"])
 
 
@@ -98,8 +98,7 @@ def test_the_data_are_not_in_the_file_and_refitting_needs_them(tmp_path):
 
     with zipfile.ZipFile(tmp_path / "result.bayesmiss") as file:
         everything = b"".join(map(file.read, file.namelist()))
-    # The chain's imputations are copies of values that were seen, so those of u are there.
-    for value in data.dropna().drop(columns="u").iloc[5]:
+    for value in data.dropna().to_numpy().ravel().tolist():
         assert (
             np.float64(value).tobytes() not in everything and repr(value).encode() not in everything
         )
@@ -125,7 +124,7 @@ def test_the_data_are_not_in_the_file_and_refitting_needs_them(tmp_path):
 def test_row_labels_of_any_kind_are_kept(index, tmp_path):
     fit = bm.fit("y ~ u", missing_covariate().set_axis(index), method="complete_case")
 
-    assert through_a_file(fit, tmp_path).influence.index.equals(index)
+    assert through_a_file(fit, tmp_path, rows=True).influence.index.equals(index)
 
 
 def rewritten(path, change):
@@ -153,7 +152,7 @@ def test_opening_a_file_runs_nothing_in_it(tmp_path):
 
 def test_a_newer_or_damaged_file_gets_a_clear_error(tmp_path):
     fit, rng = baseline("complete_case"), np.random.default_rng(0)
-    whole = fit.save(path := tmp_path / "r.bayesmiss").read_bytes()
+    whole = fit.save(path := tmp_path / "r.bayesmiss", rows=True).read_bytes()
 
     with pytest.raises(bm.DataError, match=r"has format 99.*upgrade"):
         bm.load(rewritten(path, lambda tree: tree.update(format=99)))

@@ -151,7 +151,8 @@ def _for_formula(frame: pd.DataFrame, formula: str, keywords: dict[str, Any]) ->
     for sentence in found.setting.warnings:
         findings.warn("data", sentence)
     passed_over = dict.fromkeys(left, "is not in the formula, or an auxiliary")
-    return Imputations(frame.iloc[found.setting.positions], frames, findings, passed_over)
+    assert found.setting.rows is not None
+    return Imputations(frame.iloc[found.setting.rows.positions], frames, findings, passed_over)
 
 
 def _every_column(frame: pd.DataFrame, keywords: dict[str, Any]) -> Imputations:

@@ -2,6 +2,7 @@
 
 from copy import copy
 
+from bayesmiss.fitting.call import without_masks
 from bayesmiss.records.sensitivity import SensitivityRecord
 from bayesmiss.report import curve_words, prose
 from bayesmiss.report.contents import body, common
@@ -83,9 +84,10 @@ def seed_of(result: SensitivityRecord) -> object:
 
 
 def code_of(result: SensitivityRecord, *, standalone: bool) -> str:
-    call, question = result.setting.call.detached(), result.question
+    call = result.setting.call.detached()
+    asked = without_masks(result.question.keywords)
     if not call.specs:
-        keywords = {"term": result.term, **question.keywords, **call.repeating_keywords}
+        keywords = {"term": result.term, **asked, **call.repeating_keywords}
         return common.call_code("s = bm.sensitivity", [repr(call.formula), "data"], keywords)
-    own = common.call_code("s = c.sensitivity", [repr(result.term)], question.keywords)
+    own = common.call_code("s = c.sensitivity", [repr(result.term)], asked)
     return f"{common.comparison_code(call)}\n{own}" if standalone else own

@@ -35,7 +35,7 @@ def estimand(answer: Answer) -> list[Block]:
     treatments = f"{listing(arms)} ({naming.column(visits.arm)})" if visits.arm else "not compared"
     first = naming.at_level(visits.visit, visits.labels[0])
     items = [
-        f"Population: all {len(visits.subjects):,} subjects, whether or not they stayed.",
+        f"Population: all {visits.n_subjects:,} subjects, whether or not they stayed.",
         f"Treatments: {treatments}.",
         f"Variable: {setting.outcome_label} at {listing([first, *visits.labels[1:]], most=40)}.",
         f"Intercurrent events: {_events(answer.main)}",

@@ -153,7 +153,7 @@ def heading(setting: Setting, fits: Sequence[FitRecord], ratios: bool) -> list[s
 
 
 def setting_sentences(setting: Setting, fits: Sequence[FitRecord], ratios: bool) -> list[str]:
-    n = len(setting.index)
+    n = setting.n
     if setting.is_pooled:
         said = [f"Rows: {n:,}." if n else "", setting.quantities.description]
         return [f"{setting.formula}: {setting.model_name}", *filter(None, said)]

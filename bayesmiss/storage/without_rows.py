@@ -1,0 +1,83 @@
+"""A result's parts, less whatever they say about a single row."""
+
+from collections.abc import Collection, Sequence
+from copy import copy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmiss.data.profile import GROUP_COLUMNS, MOST_LEVELS, Profile
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.estimate import Estimate
+from bayesmiss.records.fit import FitRecord
+from bayesmiss.records.setting import Setting
+
+_OF_PARAMETERS = ("posterior", "sample_stats")  # the groups of draws that do not go by row
+
+
+def fits_without_rows(fits: Sequence[FitRecord]) -> list[FitRecord]:
+    """Copies whose influence values are replaced by a square root of their joint covariance.
+
+    Agreement reads only the cross-products of influence values, so it is as it was.
+    """
+    estimates = _with_root([fit.by_unit() for fit in fits])
+    in_trial = [fit.between_arms().by_unit() for fit in fits if fit.arm_differences]
+    differences = iter(_with_root(in_trial))
+    copies = []
+    for fit, estimate in zip(fits, estimates, strict=True):
+        other = copy(fit)
+        other.estimate = replace(estimate, imputed={})
+        if fit.arm_differences:
+            other.arm_differences = fit.arm_differences._replace(estimate=next(differences))
+        copies.append(other)
+    return copies
+
+
+def draws_without_rows(groups: dict[str, Any]) -> dict[str, Any]:
+    return {name: group for name, group in groups.items() if name in _OF_PARAMETERS}
+
+
+def diagnostics_without_rows(fit: FitRecord) -> dict[str, Any]:
+    """The chain's mean of one imputed value is that value."""
+    if "trace" not in (diagnostics := fit.diagnostics):
+        return diagnostics
+    counts = fit.setting.profile.counts
+    alone = {f"mean of imputed {name}" for name in counts.loc[counts["missing"] == 1, "column"]}
+    series = {k: values for k, values in diagnostics["trace"]["series"].items() if k not in alone}
+    return diagnostics | {"trace": diagnostics["trace"] | {"series": series}}
+
+
+def profile_without_rows(profile: Profile, setting: Setting | None) -> Profile:
+    in_formula = () if setting is None or setting.is_pooled else setting.parsed.predictors.columns
+    return replace(profile, groups=shown_levels(profile.groups, in_formula))
+
+
+def shown_levels(groups: pd.DataFrame, in_formula: Collection[str]) -> pd.DataFrame:
+    """No table shows a category of many levels. One in the formula keeps only their names."""
+    is_shown = groups.groupby("column")["level"].transform("size") <= MOST_LEVELS
+    if is_shown.all():
+        return groups
+    blanked = groups.assign(**{name: groups[name].where(is_shown) for name in GROUP_COLUMNS[3:]})
+    return blanked[is_shown | groups["column"].isin(in_formula)].reset_index(drop=True)
+
+
+def _with_root(estimates: Sequence[Estimate]) -> list[Estimate]:
+    influences = [each.influence for each in estimates if each.influence is not None]
+    if not influences:
+        return list(estimates)
+    roots = iter(np.hsplit(_root(np.hstack(influences)), len(influences)))
+    return [
+        each if each.influence is None else replace(each, influence=next(roots))
+        for each in estimates
+    ]
+
+
+def _root(influence: Array) -> Array:
+    """A square matrix with the same cross-product, which is made from that product alone."""
+    cov = influence.T @ influence
+    scale = np.sqrt(np.diag(cov))
+    scale = np.where(scale > 0, scale, 1.0)
+    values, axes = np.linalg.eigh(cov / np.outer(scale, scale))
+    return (axes * np.sqrt(np.maximum(values, 0))) @ axes.T * scale
