@@ -68,6 +68,7 @@ def _labels(texts: list[str]) -> dict[str, str]:
 
 # For the keywords whose values are not plain words or numbers.
 _READERS: dict[str, Any] = {
+    "as_is": lambda names: True if names in (["True"], ["true"]) else names,
     "priors": _priors,
     "bounds": _bounds,
     "labels": _labels,

@@ -81,6 +81,7 @@ def plan(
             estimand=parsed("estimand", keywords) or Estimand(),
             survey=survey,
             options=options,
+            as_is=parsed("as_is", ours),
         )
         return _tasks(problem, specs, keywords, roles, options)
 
@@ -97,6 +98,7 @@ def plan(
         roles=roles,
         options=options,
         keep_auxiliary_gaps=parsed("auxiliary_gaps", defaults.keywords | keywords) == "keep",
+        as_is=parsed("as_is", ours),
         imputes=not all(entry.needs_complete_rows for entry in entries),
     )
     return _tasks(problem, specs, keywords, roles, options)

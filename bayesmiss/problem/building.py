@@ -11,6 +11,7 @@ import pandas as pd
 from bayesmiss.data.limits import MAX_LEVELS
 from bayesmiss.data.rows import choose_rows, names_columns
 from bayesmiss.data.suspect_rows import skip_patterns
+from bayesmiss.data.suspicion import AsIs
 from bayesmiss.data.table import Column, Table, as_frame, find_gaps, make_table
 from bayesmiss.errors import DataError, SpecificationError, quoted
 from bayesmiss.families.family import Family
@@ -57,6 +58,7 @@ def make_problem(
     options: Sequence[Options],
     keep_auxiliary_gaps: bool,
     imputes: bool,
+    as_is: AsIs,
 ) -> Problem:
     """Check the input and decide the rows.
 
@@ -153,6 +155,7 @@ def make_problem(
         or next((n for n in incomplete or () if n in rows.incomplete), None)
         or _most_often_missing(table, parsed, rows.incomplete, with_role),
         event=coding,
+        as_is=as_is,
     )
 
     def make(outcome: Regression) -> Problem:

@@ -85,6 +85,17 @@ class Keywords(TrialKeywords, total=False):
             flag=list[str],
         ),
     ]
+    as_is: Annotated[
+        Names | bool | None,
+        Keyword(
+            "Columns whose values mean what they show, though they look suspect; or True for all.",
+            parsers.as_is,
+            scope="call",
+            default=False,
+            flag=list[str],
+            flag_help="Write COLUMN, or True.",
+        ),
+    ]
     not_at_random: Annotated[
         str | None,
         Keyword(

@@ -11,6 +11,7 @@ from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
+from bayesmiss.data.suspicion import AsIs
 from bayesmiss.errors import SpecificationError, suggestion
 
 Parser = Callable[[str, Any], Any]
@@ -140,6 +141,12 @@ def condition(keyword: str, value: Any) -> str:
 
 def jobs(keyword: str, value: Any) -> int | None:
     return None if value == -1 else whole_number(keyword, value, 1, 1024)
+
+
+def as_is(keyword: str, value: Any) -> AsIs:
+    if isinstance(value, bool):
+        return AsIs(everything=value)
+    return AsIs(text_list(keyword, value))
 
 
 def arm(keyword: str, value: Any) -> dict[str, Any]:

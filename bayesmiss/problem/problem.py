@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import pandas as pd
 
+from bayesmiss.data.suspicion import AsIs
 from bayesmiss.data.table import Table
 from bayesmiss.errors import ConvergenceError
 from bayesmiss.families.family import Family
@@ -72,6 +73,7 @@ class Problem:
     solved_by: Law | None = None
     no_complete_fit: str | None = None  # why the complete rows alone cannot be fitted, if so
     trial: Trial | None = None
+    as_is: AsIs = field(default_factory=AsIs)
 
     @property
     def table(self) -> Table:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesmiss.data.suspicion import AsIs
 from bayesmiss.data.table import Column, blank_cells, make_table
 from bayesmiss.data.visits import Grid
 from bayesmiss.errors import DataError, SpecificationError, quoted, suggestion
@@ -48,6 +49,7 @@ def make_trial_problem(
     estimand: Estimand,
     survey: Survey,
     options: Sequence[Options],
+    as_is: AsIs,
 ) -> Problem:
     """Every subject gets a row at every visit, and only the outcome may then be missing."""
     parsed = parse_model(quote_names(formula, frame.columns))
@@ -89,6 +91,7 @@ def make_trial_problem(
         options=[],
         keep_auxiliary_gaps=False,
         imputes=False,
+        as_is=as_is,
     )
     others = [name for name in names if name not in problem.table and name not in of_events]
     problem = problem.with_columns(
