@@ -24,7 +24,7 @@ from bayesmiss.problem.hazard_regression import HazardRegression
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.outcome import outcome_column
 from bayesmiss.problem.problem import Problem, Roles
-from bayesmiss.problem.regression import NoMaximumError, Regression
+from bayesmiss.problem.regression import NoMaximumError, Regression, SeparationError
 from bayesmiss.problem.survey import Survey
 from bayesmiss.problem.survival import (
     cumulative_hazard_name,
@@ -170,7 +170,8 @@ def make_problem(
         problem = _with_complete_case_fit(problem)
     except DataError as error:
         patterns = {np.isnan(table[name].values).tobytes() for name in rows.incomplete}
-        if not imputes or len(patterns) < 2:
+        is_sparse = isinstance(error, SeparationError) and not outcome.is_separated_throughout()
+        if not imputes or (len(patterns) < 2 and not is_sparse):
             gates = kept[list(parsed.predictors.columns)]
             if skips := skip_patterns(gates, {name: table[name] for name in rows.incomplete}):
                 raise DataError(f"{skips[0]} As the data stand: {error}") from None

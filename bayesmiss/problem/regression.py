@@ -19,6 +19,10 @@ class NoMaximumError(DataError):
     """An extra parameter of the law runs to infinity."""
 
 
+class SeparationError(DataError):
+    """Some terms predict the response without error, so their estimates are infinite."""
+
+
 @dataclass(frozen=True, eq=False)
 class Regression:
     """A response, its family and its design.
@@ -229,6 +233,26 @@ class Regression:
             )
         return fit
 
+    def is_separated_throughout(self) -> bool:
+        """Whether the incomplete rows cannot undo a separation of the complete ones.
+
+        They can if the response is observed in them, the complete terms have a finite fit to all
+        the rows, and the incomplete terms have one to the complete rows.
+        """
+        known = np.isfinite(self.x)
+        if known.all() or np.isnan(self.v).any() or self.law.is_hazard:
+            return True
+        is_complete = known.all(axis=0)
+        parts = [
+            (np.ones(len(known), dtype=bool), is_complete),
+            (known.all(axis=1), ~is_complete | self.intercept),
+        ]
+        return any(
+            self.maximum(self.x[np.ix_(rows, terms)], rows, np.ones(rows.sum())).runaway is not None
+            for rows, terms in parts
+            if terms.any()
+        )
+
     def uncentred(self, columns: Array | bool = True) -> "Regression":
         """The same regression, with some columns (a mask) or all measured from the user's zero."""
         return replace(self, x_centre=np.where(columns, 0.0, self.x_centre))
@@ -291,7 +315,7 @@ class Regression:
                 f"'{self.label}' takes one value in all the complete rows, so its model cannot "
                 "be fitted. Check the column, and which rows have gaps."
             )
-        return DataError(
+        return SeparationError(
             f"Perfect separation: {quoted(names)} predict(s) '{self.label}' without error in some "
             "or all of the complete rows, so the estimate is infinite. Remove the term, or merge "
             "its sparse levels."

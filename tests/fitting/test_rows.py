@@ -101,6 +101,19 @@ def test_an_incomplete_instrument_costs_only_the_methods_that_use_it(share):
         assert "incomplete='all'" in c.skipped["instrumented_ipw"]
 
 
+def test_separation_in_the_complete_rows_alone_does_not_stop_mi():
+    data = missing_covariate(800, "binomial").assign(rare=lambda d: 1 * (d.index < 40))
+    data.loc[(data.rare == 1) & (data.y == 1), "u"] = np.nan
+    asked = {"family": "binomial", "imputations": 5, "jobs": 1}
+
+    c = bm.compare("y ~ u + w + rare", data, methods=["complete_case", "mi"], **asked)
+
+    assert "separation" in c.skipped["complete_case"]
+    assert abs(c["mi"].params["rare"]) < 3 * c["mi"].bse["rare"] < 2
+    with pytest.raises(bm.DataError, match="separation"):
+        bm.fit("y ~ u + w + rare", data.assign(y=data.y * (1 - data.rare)), **asked)
+
+
 def test_a_report_counts_the_same_rows_as_complete_everywhere(tmp_path):
     data = hide(missing_covariate(), "z", 0.7, np.random.default_rng(3))
     c = bm.compare("y ~ u + w", data, auxiliary="z", methods=["complete_case", "ipw"], jobs=1)
