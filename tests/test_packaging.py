@@ -1,7 +1,8 @@
-"""All that the package imports is declared."""
+"""The package declares what it imports and nothing else, and sets no warning filter."""
 
 import ast
 import re
+import subprocess
 import sys
 import tomllib
 from pathlib import Path
@@ -10,7 +11,7 @@ ROOT = Path(__file__).parents[1]
 _DISTRIBUTIONS = {"docx": "python_docx", "distributed": "dask"}
 
 
-def test_every_imported_library_is_a_dependency_or_an_extra():
+def test_the_declared_libraries_are_the_imported_ones():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
     listed = [*project["dependencies"], *extras["dask"], *extras["parquet"]]
@@ -25,4 +26,13 @@ def test_every_imported_library_is_a_dependency_or_an_extra():
                 imported.add(node.module.split(".")[0])
 
     libraries = imported - sys.stdlib_module_names - {"bayesmiss"}
-    assert {_DISTRIBUTIONS.get(name, name) for name in libraries} <= declared
+    # pandas imports pyarrow for us.
+    assert {_DISTRIBUTIONS.get(name, name) for name in libraries} | {"pyarrow"} == declared
+
+
+def test_importing_the_likelihood_models_leaves_the_warning_filters_alone():
+    program = (
+        "import warnings, numpy; before = list(warnings.filters); import bayesmiss.bayes.libraries;"
+        "assert warnings.filters == before"
+    )
+    assert subprocess.run([sys.executable, "-c", program], cwd=ROOT).returncode == 0

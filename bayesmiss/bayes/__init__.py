@@ -1,7 +1,6 @@
 """Likelihood models in PyMC: their maximum and their posterior."""
 
 import logging
-import warnings
 
 from bayesmiss.bayes.folders import find_writable_folders
 
@@ -12,6 +11,3 @@ find_writable_folders()
 logging.getLogger("pytensor.configdefaults").addFilter(
     lambda record: "g++ not" not in record.getMessage()
 )
-# Nor would BLAS speed them up. ArviZ's change of interface is dealt with in inference_data.py.
-warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS", UserWarning)
-warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing a major refactor", FutureWarning)

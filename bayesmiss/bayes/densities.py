@@ -9,10 +9,10 @@ from itertools import accumulate
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
+from bayesmiss.bayes.libraries import pm
 from bayesmiss.families import (
     BINOMIAL,
     CATEGORICAL,

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace
 
+from bayesmiss.bayes.libraries import pm
 from bayesmiss.bayes.uncompiled import uncompiled
 from bayesmiss.numerics.linalg import Array
 

@@ -9,13 +9,13 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 
 from bayesmiss.bayes import densities
 from bayesmiss.bayes.densities import extra_variable
 from bayesmiss.bayes.functions import Definition, ModelFunction, made_once
+from bayesmiss.bayes.libraries import pm
 from bayesmiss.numerics.law import Extra, Law
 from bayesmiss.numerics.linalg import Array
 

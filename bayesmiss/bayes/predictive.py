@@ -6,11 +6,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pymc as pm
 
 from bayesmiss.bayes.functions import double_precision
 from bayesmiss.bayes.graph import add_variables
 from bayesmiss.bayes.integration.column_nodes import ColumnNodes
+from bayesmiss.bayes.libraries import pm
 from bayesmiss.bayes.likelihood import Likelihood
 from bayesmiss.errors import SpecificationError
 from bayesmiss.numerics.linalg import Array

@@ -9,7 +9,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 
 from bayesmiss.bayes.densities import EXTRA_PRIOR_SCALE
@@ -20,6 +19,7 @@ from bayesmiss.bayes.functions import (
     made_once,
 )
 from bayesmiss.bayes.graph import add_rows
+from bayesmiss.bayes.libraries import pm
 from bayesmiss.bayes.priors import DEFAULT_SD
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.special import LOG_ROOT_2PI

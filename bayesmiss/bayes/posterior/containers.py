@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-import arviz as az
 import numpy as np
 import xarray as xr
 
+from bayesmiss.bayes.libraries import az
 from bayesmiss.problem.findings import Findings
 from bayesmiss.working.joint import JointModel
 

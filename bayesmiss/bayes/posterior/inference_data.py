@@ -3,11 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import arviz as az
 import numpy as np
 import xarray as xr
 
 from bayesmiss.bayes.densities import extra_name
+from bayesmiss.bayes.libraries import az
 from bayesmiss.bayes.posterior.containers import as_arviz
 from bayesmiss.bayes.predictive import coordinates, observed_table
 from bayesmiss.numerics.linalg import Array
