@@ -2,6 +2,7 @@
 
 import csv
 import io
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -87,7 +88,12 @@ def test_a_table_in_a_random_dialect_comes_back(read):
     for seed in range(300):
         rng = np.random.default_rng(seed)
         table = random_table(rng)
-        assert_same(read(in_a_random_dialect(table, rng)), table)
+        content = in_a_random_dialect(table, rng)
+        found = read(content)
+        # In cp1252 "öß" is also one character of Big5. That guess must be told, and then overruled.
+        if "taken to be big5" in notes(found):
+            found = read(content, encoding="cp1252")
+        assert_same(found, table)
 
 
 def saved(table, path):
@@ -198,11 +204,18 @@ def test_value_labels_and_declared_codes(tmp_path):
         ("a,b\n1,2\n<5,4\n3,?\n", {"a": ["1", "<5", "3"], "b": [2, 4, None]}, "'<5' (data row 2)"),
         ("a,b\nTRUE,x\n,y\nfalse,x\n", {"a": [True, None, False], "b": ["x", "y", "x"]}, ""),
         ("g,a\nx,1\ny,2\nz,\n", {"g": ["x", "y", "z"], "a": [1, 2, None]}, ""),
+        ("a,b\n-,-\n1,2\n3,4\n", {"a": [1, 3], "b": [2, 4]}, "as units"),
+        ("a,b\n-,-\n1,-\n3,4\n", {"a": [None, 1, 3], "b": [None, None, 4]}, "as missing"),
+        ("a,b\n(1.5),1\n2-,2\n3,3\n", {"a": ["(1.5)", "2-", "3"], "b": [1, 2, 3]}, "negative"),
+        ("a,b\n1/2/2020,1\n3/4/2020,2\n", {"a": ["1/2/2020", "3/4/2020"], "b": [1, 2]}, "dates"),
         (
-            "\n".join(["пол" + "," + "длина", "мужской" + ",1", "женский" + ",2"]).encode("cp1251"),
-            {"пол": ["мужской", "женский"], "длина": [1, 2]},
-            "1251",
+            "a,b\n007,1\n007,2\n,3\n7,4\n",
+            {"a": ["007", "007", None, "7"], "b": [1, 2, 3, 4]},
+            "007",
         ),
+        ("a,b\n09,1\n10,2\n", {"a": ["09", "10"], "b": [1, 2]}, "leading zeros"),
+        ("site,b\n09,1\n09,2\n", {"site": ["09", "09"], "b": [1, 2]}, "leading zeros"),
+        ("month,b\n09,1\n09,2\n11,0\n", {"month": [9, 9, 11], "b": [1, 2, 0]}, "as numbers"),
     ],
 )
 def test_layouts_and_spellings(read, content, expected, said):
@@ -318,3 +331,67 @@ def test_a_workbooks_numbers_stay_numbers_under_a_decimal_comma(tmp_path):
         [2.25, 2],
         [1.234, 3],
     ]
+
+
+@pytest.mark.parametrize(
+    ("encoding", "words"),
+    [
+        ("utf-32", ["Zürich", "男性"]),
+        ("utf-16-be", ["Zürich", "Genève"]),
+        ("cp932", ["男性です", "女性です", "わかりません"]),
+        ("cp949", ["남자입니다", "여자입니다", "모르겠습니다"]),
+    ],
+)
+def test_encodings_that_are_found(read, encoding, words):
+    table = pd.DataFrame({"answer": words * 9, "k": range(9 * len(words))})
+
+    assert_same(read(table.to_csv(index=False).encode(encoding)), table)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_the_only_accent_is_in_the_last_row_of_a_long_file(read, encoding):
+    found = read(("town,k\n" + f"{'Bern' * 60},1\n" * 1500 + "Genève,2\n").encode(encoding))
+
+    assert found.town.iloc[-1] == "Genève"
+    assert bool(notes(found)) == (encoding == "cp1252")
+
+
+def test_cyrillic_needs_its_encoding(read):
+    content = "пол,длина\nмужской,1\nженский,2".encode("cp1251")  # noqa: RUF001
+
+    assert "encoding=" in notes(read(content))
+    assert list(read(content, encoding="cp1251")["пол"]) == ["мужской", "женский"]
+
+
+def test_labelled_text_in_an_r_file():
+    assert_same(bm.read(FILES / "labelled.rds"), pd.DataFrame({"arm": ["drug", None, "placebo"]}))
+
+
+def test_r_text_in_another_encoding_is_never_left_as_bytes():
+    with pytest.raises(bm.DataError, match="encoding="):
+        bm.read(FILES / "unmarked.rds")
+    assert list(bm.read(FILES / "unmarked.rds", encoding="cp1252").town) == ["Genève", "Bern"]
+
+
+@pytest.mark.filterwarnings("error::DeprecationWarning")
+def test_merged_cells_are_repeated_down(tmp_path):
+    with pd.ExcelWriter(path := tmp_path / "d.xlsx", engine="openpyxl") as book:
+        pd.DataFrame({"g": [1, 1, 2], "y": [4, 5, 6]}).to_excel(book, index=False)
+        book.sheets["Sheet1"].merge_cells("A2:A3")
+
+    assert bm.read(path).g.tolist() == [1, 1, 2]
+
+
+@pytest.mark.filterwarnings("error::DeprecationWarning")
+def test_an_opendocument_workbook(tmp_path):
+    cells = ['"string" office:string-value="y"', '"float" office:value="1.5"']
+    rows = "".join(
+        f"<table:table-row><table:table-cell office:value-type={cell}/></table:table-row>"
+        for cell in cells
+    )
+    with zipfile.ZipFile(path := tmp_path / "d.ods", "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest/>")
+        archive.writestr("content.xml", f'<table:table table:name="s">{rows}</table:table>')
+
+    assert bm.read(path).y.tolist() == [1.5]

@@ -7,3 +7,10 @@ tibble$h <- structure(c(1, 2, 9), labels = c(male = 1, female = 2), na_values = 
                       class = c("haven_labelled_spss", "haven_labelled", "vctrs_vctr", "double"))
 class(tibble) <- c("tbl_df", "tbl", "data.frame")
 saveRDS(tibble, "tibble.rds")
+labelled <- data.frame(arm = c("D", NA, "P"))
+labelled$arm <- structure(labelled$arm, labels = c(drug = "D", placebo = "P"),
+                          class = c("haven_labelled", "vctrs_vctr", "character"))
+saveRDS(labelled, "labelled.rds")
+# Western bytes, with no mark of their encoding.
+town <- c(rawToChar(as.raw(c(0x47, 0x65, 0x6e, 0xe8, 0x76, 0x65))), "Bern")
+saveRDS(data.frame(town = town), "unmarked.rds")

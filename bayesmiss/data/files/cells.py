@@ -19,6 +19,16 @@ _MISSING = re.compile(
 _MISSING_NUMBER = re.compile(
     r"n\.?/?a\.?|#n/a|-?nan|null|none|nil|missing|\\n|\?+|[-\u2013\u2014]+|\.[a-z.]", re.I
 )
+_PADDED = re.compile(r"0\d+", re.A)
+# A month or a blood pressure may be written 07 or 098, but seldom 007 or 0712.
+_PADDED_LIKE_A_CODE = re.compile(r"00\d+|0\d{3,}", re.A)
+_IDENTIFIER_NAME = re.compile(
+    r"(?<![a-z])((usub|sub|pat|hh|[a-z])?j?id|seqn|no|nr|num|pt|zip|fips|state|county|psu)(?![a-z])|(?-i:[a-z]I[Dd]\b)"
+    r"|ident|code|number|subj|patient|participant|person|site|cent(er|re)\b|cluster|school|househ",
+    re.I,
+)
+# An accountant's negative numbers, which may as well be provisional values or grades.
+_BRACKETS_OR_MINUS = re.compile(r"\([$€£¥]?\d[\d.,]*\)|\d[\d.,]*-")
 _UNIT = re.compile(r"^[$€£¥] ?| ?[$€£%]$|(?<=^-)[$€£¥]")
 _SHAPE = (
     r"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '\u2019]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
@@ -89,6 +99,11 @@ class _Column:
     def marks(self) -> list[str]:
         """The decimal marks under which every cell is a number."""
         return [mark for mark, reads in self.reads.items() if reads[self.known].all()]
+
+    @property
+    def padded(self) -> list[str]:
+        """The whole numbers that are written with leading zeros."""
+        return [text for text in self.texts[self.known] if _PADDED.fullmatch(text)]
 
 
 def typed_columns(
@@ -170,7 +185,26 @@ def _numbers(column: _Column, mark: str, notes: list[str]) -> Array:
     if whole and all(whole) and np.nanmax(np.abs(values)) >= 2**53:
         # Such long numbers are identifiers, which rounding would merge.
         return np.where(column.known, column.texts, np.nan)
+    if all(whole) and (padded := column.padded):
+        if _is_identifier(column, padded):
+            notes.append(
+                f"Column '{column.name}' was kept as text, for the leading zeros of identifiers "
+                f"such as '{padded[0]}'. If it is a quantity, convert it with pd.to_numeric, or "
+                "save it without them."
+            )
+            return np.where(column.known, column.texts, np.nan)
+        notes.append(f"In '{column.name}', cells such as '{padded[0]}' were taken as numbers.")
     return values.astype(np.int64) if all(whole) and column.known.all() else values
+
+
+def _is_identifier(column: _Column, padded: list[str]) -> bool:
+    """Whether a column of whole numbers, some with leading zeros, names things."""
+    differs_in_every_row = column.known.sum() == column.known[column.which].sum()
+    return bool(
+        differs_in_every_row
+        or _IDENTIFIER_NAME.search(column.name)
+        or any(map(_PADDED_LIKE_A_CODE.fullmatch, padded))
+    )
 
 
 def _labels(column: _Column, notes: list[str]) -> Array:
@@ -181,7 +215,12 @@ def _labels(column: _Column, notes: list[str]) -> Array:
     counts = np.bincount(column.which) * column.known
     reads = max(column.reads.values(), key=lambda mask: counts[mask].sum())
     stray = np.flatnonzero(column.known & ~reads)
-    if len(stray) and counts[reads].sum() > counts[stray].sum():
+    if len(stray) and all(map(_BRACKETS_OR_MINUS.fullmatch, column.texts[stray])):
+        notes.append(
+            f"Column '{column.name}' was left as text, because of cells such as "
+            f"'{column.texts[stray[0]]}'. If they are negative, write the minus sign in front."
+        )
+    elif len(stray) and counts[reads].sum() > counts[stray].sum():
         cells = (
             f"'{column.texts[k]}' (data row {np.argmax(column.which == k) + 1})" for k in stray[:5]
         )

@@ -8,6 +8,10 @@ import pandas as pd
 from bayesmiss.numerics.linalg import Array
 
 _ISO = r"\d{4}-\d\d-\d\d( \d\d:\d\d:\d\d)?"
+_OTHER_DATE = re.compile(
+    r"\d\d?[./-]\d\d?[./-](\d\d|\d{4})|\d{4}[./]\d\d?[./]\d\d?"
+    r"|\d\d?[ -]?[A-Za-z]{3,9}[ -]?\d{4}|[A-Za-z]{3,9} \d\d?, \d{4}"
+)
 _SECONDS_IN_9000_YEARS = 9000 * 365 * 86_400
 
 
@@ -18,7 +22,7 @@ def dates_from(seconds: Array, origin: str) -> pd.Series:
     return pd.Series(np.datetime64(origin, "ms") + elapsed).where(usable)
 
 
-def with_dates(column: pd.Series) -> pd.Series:
+def with_dates(column: pd.Series, notes: list[str]) -> pd.Series:
     """The column as dates, if all its cells are date objects or are written as 2020-01-31.
 
     Other ways of writing them stay text, since 01/02/2020 can be read in two ways.
@@ -26,6 +30,11 @@ def with_dates(column: pd.Series) -> pd.Series:
     if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
         return column
     seen = column.dropna()
+    if len(seen) and all(_OTHER_DATE.fullmatch(str(cell)) for cell in seen.iloc[:100]):
+        notes.append(
+            f"Column '{column.name}' was left as text. If cells such as '{seen.iloc[0]}' are dates "
+            "whose order matters, write them as 2020-01-31."
+        )
     if not len(seen) or not re.fullmatch(_ISO, str(seen.iloc[0])):
         return column
     texts = seen.astype(str)

@@ -1,6 +1,5 @@
 """From the bytes of a text file to rows of cells."""
 
-import codecs
 import csv
 import io
 import re
@@ -13,17 +12,11 @@ from bayesmiss.errors import DataError, SpecificationError
 
 # In the order that settles a tie: commas also appear in numbers, and spaces in names.
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+# With every encoding to choose from, chardet takes many Western tables for something else.
+_ENCODINGS = [
+    *["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be"],
+    *["cp1252", "cp932", "gb18030", "cp949", "big5hkscs"],
 ]
-# Guesses between Latin encodings are too often wrong, so only these are trusted.
-_NOT_LATIN = re.compile(
-    r"gb|big5|shift|932|949|euc|koi8|125[1356]|866|874|8859.[5678]\b|cyrillic|tis", re.I
-)
 
 
 def delimited_rows(
@@ -31,8 +24,7 @@ def delimited_rows(
 ) -> tuple[list[Row], str]:
     """The rows that have any content, and the separator."""
     text = _decoded(file.read_bytes(), encoding, notes).removeprefix("\ufeff").rstrip("\x1a")
-    if len(re.findall(r"[\0-\x08\x0e-\x1a]", text[:20_000])) > 0.1 * len(text[:20_000]):
-        raise DataError("It is not text, nor of a known kind. Unpack it, or save it as CSV.")
+    # Fixed-width exports pad their cells with NULs.
     text = text.replace("\0", "")
     if re.match(r"\s*(<(\?xml|html|!doctype|table)|[\[{]\s*[\[{\"])", text, re.IGNORECASE):
         raise DataError("It is HTML, XML or JSON, not a table of text. Save it as CSV.")
@@ -49,39 +41,34 @@ def delimited_rows(
 
 
 def _decoded(data: bytes, encoding: str | None, notes: list[str]) -> str:
-    encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    for start, name in ((1, "utf-16-le"), (0, "utf-16-be")):
-        if encoding is None and data[start:400:2].count(0) > 0.35 * len(data[:400]):
-            encoding = name
-            notes.append(f"The text was taken to be {name}.")
+    import chardet
+
+    if encoding is None:
+        # All of it is examined, since the first accent may be in the last row.
+        encoding = chardet.detect(
+            data,
+            prefer_superset=True,
+            include_encodings=_ENCODINGS,
+            max_bytes=len(data),
+            compat_names=False,
+        )["encoding"]
+        if encoding is None:
+            raise DataError(
+                "It is not text, nor of a known kind. Save it as CSV, or give encoding=."
+            )
+        if not data.isascii() and not encoding.lower().startswith("utf"):
+            notes.append(
+                f"The text is not UTF-8, and was taken to be {encoding}. If names look wrong, give "
+                "encoding=, such as 'cp1252' for Western text or 'cp1251' for Cyrillic."
+            )
     try:
-        return data.decode(encoding or "utf-8")
+        return data.decode(encoding)
     except LookupError:
         raise SpecificationError(
             f"There is no encoding {encoding!r}. Try 'utf-8' or 'cp1252'."
         ) from None
     except UnicodeError:
-        if encoding is not None:
-            raise DataError(f"It is not valid {encoding}. Name the right encoding=.") from None
-    import chardet
-
-    unusual = dict.fromkeys(re.findall(rb"[^,;\t\r\n]*[\x80-\xff][^,;\t\r\n]*", data[:300_000]))
-    guess = chardet.detect(b" ".join(unusual))["encoding"] or ""
-    # In a Latin script accented letters are few among plain ones, whatever the guess says.
-    letters = re.findall(rb"[A-Za-z\x80-\xff]", b" ".join(unusual))
-    trusted = _NOT_LATIN.search(guess) and sum(c >= b"\x80" for c in letters) > 0.45 * len(letters)
-    guesses = [guess] if trusted else []
-    for name in [*guesses, "cp1252", "latin-1"]:
-        try:
-            text = data.decode(name)
-        except (UnicodeError, LookupError):
-            continue
-        notes.append(
-            f"The text is not UTF-8, and was taken to be {name}. If names look wrong, give "
-            "encoding=."
-        )
-        break
-    return text
+        raise DataError(f"It is not valid {encoding}. Name the right encoding=.") from None
 
 
 def _likeliest_separator(sample: str) -> str:

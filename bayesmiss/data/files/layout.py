@@ -14,6 +14,7 @@ from bayesmiss.errors import DataError, SpecificationError, listing
 _TOTAL = re.compile(r"((grand |sub)?totals?|sum|average|mean|gesamt|summe)\b\W*(\(.*\))?", re.I)
 _AVERAGE = re.compile("average|mean", re.I)
 _CENSORED = re.compile(r"\s*[<>≤≥]=?\s*-?[.,]?\d")
+_DASHES = re.compile(r"[-\u2013\u2014]+")
 _SEARCHED = 60  # rows in which the header may be
 
 
@@ -57,6 +58,8 @@ def find_table(
         notes.append("The header has one name too few, so the first column was taken as row names.")
     skipped = {"above the column names": above if header is None else []}
     units = next((k for k, row in enumerate(rows[:3]) if not _is_wording(row, numeric)), 0)
+    if not units and _begins_with_dashes(rows):
+        units = 1
     skipped["as units or descriptions"], rows = rows[:units], rows[units:]
     skipped["as repeats of the header"] = [row for row in rows if row.cells == title.cells]
     rows = [row for row in rows if row.cells != title.cells]
@@ -89,6 +92,13 @@ def _is_wording(row: Row, numeric: list[int]) -> bool:
         and 2 * len(cells) >= len(numeric) > 1
         and not any(map(looks_numeric, cells))
     )
+
+
+def _begins_with_dashes(rows: list[Row]) -> bool:
+    """A rule under the header, or "no unit". If dashes recur, they mean missing values."""
+    if len(rows) < 2 or not all(map(_DASHES.fullmatch, rows[0].filled)):
+        return False
+    return not any(_DASHES.fullmatch(cell) for row in rows[1:] for cell in row.filled)
 
 
 def _could_be_a_value(cell: str) -> bool:

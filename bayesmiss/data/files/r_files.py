@@ -17,12 +17,23 @@ _NA_INTEGER64 = np.iinfo(np.int64).min
 
 
 def r_table(file: Path, encoding: str | None, notes: list[str]) -> tuple[pd.DataFrame, Labels]:
+    try:
+        return _table(file, encoding, notes)
+    except UserWarning:
+        raise DataError(
+            "Some of its text is in another encoding. Name it in encoding=, such as 'cp1252'."
+        ) from None
+
+
+def _table(file: Path, encoding: str | None, notes: list[str]) -> tuple[pd.DataFrame, Labels]:
     from rdata.conversion import SimpleConverter
     from rdata.parser import DEFAULT_ALTREP_MAP, parse_file
 
     with warnings.catch_warnings():
-        # rdata warns of every class, such as a tibble's, that it treats as the plain kind beneath.
-        warnings.simplefilter("ignore")
+        # rdata warns of a file's suffix, and of parts that it skips and that no table needs.
+        warnings.filterwarnings("ignore", module="rdata")
+        # It would hand back the bytes of text that it cannot decode, as if they were a level.
+        warnings.filterwarnings("error", "Exception while decoding", UserWarning)
         expanders = {**DEFAULT_ALTREP_MAP, b"deferred_string": _numbers_as_text}
         parsed = parse_file(file, altrep_constructor_dict=expanders)
         convert = SimpleConverter(default_encoding=encoding or parsed.extra.encoding).convert
@@ -97,10 +108,7 @@ def _column(column: Any, convert: Callable[[Any], Any]) -> tuple[pd.Series, dict
     is_plain = column.info.type.name in ("LGL", "INT", "REAL", "STR")
     if not is_plain or np.prod(attribute("dim", [0])[1:]) != 1:
         return None
-    bare = replace(
-        column, attributes=None, info=replace(column.info, object=False, attributes=False)
-    )
-    raw = convert(bare)
+    raw = convert(_bare(column))
     values = _series(raw)
     if "factor" in classes:
         levels = list(attribute("levels"))
@@ -119,17 +127,23 @@ def _column(column: Any, convert: Callable[[Any], Any]) -> tuple[pd.Series, dict
     coded = values.isin(np.ravel(attribute("na_values", [])))
     if "na_range" in attributes:
         coded |= values.between(*attribute("na_range"))
-    pairs = attribute("labels")
-    if pairs is None:
+    if "labels" not in attributes or not len(attributes["labels"].value):
         return values.mask(coded), {}
-    return values.mask(coded), dict(
-        zip(pairs.values.tolist(), pairs[pairs.dims[0]].values, strict=True)
-    )
+    codes = convert(_bare(attributes["labels"])).tolist()
+    names = convert(_entries(attributes["labels"].attributes, convert)["names"]).tolist()
+    return values.mask(coded), dict(zip(codes, names, strict=True))
+
+
+def _bare(value: Any) -> Any:
+    """Without its class and other attributes."""
+    return replace(value, attributes=None, info=replace(value.info, object=False, attributes=False))
 
 
 def _series(raw: Any) -> pd.Series:
     if raw.dtype.kind == "f":
-        return pd.Series(np.ma.filled(raw, np.nan))
+        values = np.ma.filled(raw, np.nan)
+        # R's NA is a signalling NaN, at which numpy's arithmetic warns.
+        return pd.Series(np.where(np.isnan(values), np.nan, values))
     return pd.Series(raw, dtype={"i": "Int32", "b": "boolean"}.get(raw.dtype.kind, "string"))
 
 

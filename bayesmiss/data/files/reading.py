@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from bayesmiss.data.atomic import protect
 from bayesmiss.data.files import foreign
 from bayesmiss.data.files.cells import typed_columns
 from bayesmiss.data.files.codes import MissingCodes
@@ -93,6 +94,7 @@ def read(
         raise SpecificationError(f"decimal= is '.' or ',', not {decimal!r}.")
     file, codes = Path(path).expanduser(), MissingCodes(na_values)
     _require_content(file)
+    protect(file)
     given = {"sheet": sheet, "encoding": encoding, "sep": sep, "decimal": decimal, "header": header}
     notes: list[str] = []
     titles: dict[str, str] = {}
@@ -136,7 +138,7 @@ def read(
                 f"na_values names '{name}', which is not a column. "
                 f"{suggestion(name, frame.columns)}"
             )
-    frame = pd.concat([with_dates(column) for _, column in frame.items()], axis=1)
+    frame = pd.concat([with_dates(column, notes) for _, column in frame.items()], axis=1)
     if twins := list(frame.columns[frame.columns.duplicated()].unique()):
         notes.append(f"Several columns are named {quoted(twins)}. Rename them before using one.")
     for name, column in frame.items():

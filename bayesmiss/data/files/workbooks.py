@@ -20,12 +20,18 @@ def sheet_rows(file: Path, sheet: str | None, decimal: str | None, notes: list[s
             raise SpecificationError(
                 f"The workbook has no sheet {sheet!r}. {suggestion(sheet, names)}"
             )
-        sheets = {name: book.get_sheet_by_name(name) for name in ([sheet] if sheet else names)}
+        # OpenDocument's merged cells cannot be read, and to ask for them is an error.
+        knows_merged = not _is_open_document(file)
+        sheets = {
+            name: book.get_sheet_by_name(name, load_merged_cells=knows_merged)
+            for name in ([sheet] if sheet else names)
+        }
         visible = {s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible}
         sizes = {name: each.height * each.width for name, each in sheets.items()}
         chosen = max(sheets, key=lambda name: (name in visible and sizes[name] > 0, sizes[name]))
         cells = sheets[chosen].to_python(skip_empty_area=False)
-        _fill_merged(cells, sheets[chosen].merged_cell_ranges or [], notes)
+        if knows_merged:
+            _fill_merged(cells, sheets[chosen].merged_cell_ranges, notes)
     if others := [name for name in sheets if name != chosen and sizes[name]]:
         why = "the largest" if visible.issuperset(others) else "the largest that is not hidden"
         notes.append(f"The sheet '{chosen}' was read, as {why}. For {quoted(others)}, give sheet=.")
@@ -39,6 +45,13 @@ def sheet_rows(file: Path, sheet: str | None, decimal: str | None, notes: list[s
         Row(k + 1, [_text(cell, decimal or ".") for cell in row]) for k, row in enumerate(cells)
     ]
     return [row for row in rows if row.filled]
+
+
+def _is_open_document(file: Path) -> bool:
+    if not zipfile.is_zipfile(file):
+        return False
+    with zipfile.ZipFile(file) as archive:
+        return "content.xml" in archive.namelist()
 
 
 def _fill_merged(cells: list[list[Any]], ranges: list[Any], notes: list[str]) -> None:
