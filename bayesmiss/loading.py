@@ -13,7 +13,7 @@ from bayesmiss.analysis.describe import Description
 from bayesmiss.analysis.fit_result import Fit
 from bayesmiss.analysis.sensitivity.result import Sensitivity
 from bayesmiss.data.profile import Profile
-from bayesmiss.data.table import as_frame
+from bayesmiss.data.snapshot import snapshot
 from bayesmiss.errors import BayesmissError, DataError, SpecificationError
 from bayesmiss.fitting.arm_differences import arm_differences
 from bayesmiss.fitting.call import Call
@@ -59,7 +59,7 @@ def load(path: str | PathLike[str], data: Any = None) -> Any:
     """
     if not isinstance(path, str | PathLike):
         raise SpecificationError(f"load() takes the path of a file, not {type(path).__name__}.")
-    file, frame = Path(path).expanduser(), None if data is None else as_frame(data).copy(deep=False)
+    file, frame = Path(path).expanduser(), None if data is None else snapshot(data)
     if not file.is_file():
         raise DataError(f"There is no file '{path}'. Check the path.")
     try:

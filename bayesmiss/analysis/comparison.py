@@ -213,7 +213,9 @@ class Comparison(ComparisonRecord, Printable):
                 )
             fits = [self.fits[label] for label in chosen]
         fits = [fit.worded(labels, per) for fit in fits]
-        return as_frame_and_file(journal_table(fits, self.setting.shows_ratios(exponentiate)), path)
+        return as_frame_and_file(
+            self, journal_table(fits, self.setting.shows_ratios(exponentiate)), path
+        )
 
     def plot(
         self,

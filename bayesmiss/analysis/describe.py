@@ -64,7 +64,7 @@ class Description(DescriptionRecord, Printable):
         self, path: str | PathLike[str] | None = None, *, labels: Mapping[str, str] | None = None
     ) -> pd.DataFrame:
         """Table 1: complete against incomplete rows, as text. With a ``path`` it is written too."""
-        return as_frame_and_file(table_one_of(self.worded(labels)), path)
+        return as_frame_and_file(self, table_one_of(self.worded(labels)), path)
 
     def plot(self, *, labels: Mapping[str, str] | None = None) -> "Figure":
         """The commonest patterns of gaps."""

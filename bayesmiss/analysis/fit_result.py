@@ -146,7 +146,7 @@ class Fit(FitRecord, Printable):
     ) -> pd.DataFrame:
         """:meth:`Comparison.table`, with one column."""
         table = journal_table([self.worded(labels, per)], self.setting.shows_ratios(exponentiate))
-        return as_frame_and_file(table, path)
+        return as_frame_and_file(self, table, path)
 
     def plot(
         self,

@@ -270,9 +270,16 @@ def impute(
     data = reading.read(file, formula or "", *keywords.mentions)
     result = bm.impute(data, formula, **keywords.as_keywords())
     from bayesmiss.data.atomic import replacing
+    from bayesmiss.report.formats.spreadsheet import data_csv_text
 
+    text, guarded = data_csv_text(result.stacked())
     with replacing(output) as partial:
-        result.stacked().to_csv(partial, index=False, na_rep="NA", lineterminator="\n")
+        partial.write_bytes(text.encode())
+    if guarded:
+        say(
+            f"Note: {guarded:,} cell(s) that a spreadsheet would run as formulas were written with "
+            "an apostrophe in front."
+        )
     say(f"Wrote {output.expanduser().resolve()}")
     print(result.summary())
 

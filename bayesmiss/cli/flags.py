@@ -129,10 +129,14 @@ class Showing:
                 )
             if not path.expanduser().parent.is_dir():
                 raise bm.SpecificationError(f"{flag} names '{path}', whose folder does not exist.")
-            if any(path.exists() and each.exists() and path.samefile(each) for each in inputs):
+            if any(_is_same_file(path, each) for each in inputs):
                 raise bm.SpecificationError(
                     f"{flag} would overwrite the data, '{path}'. Choose another name."
                 )
+        if self.table and any(_is_same_file(self.table, path) for path in self.output or []):
+            raise bm.SpecificationError(
+                f"--table and --output both name '{self.table}'. Give each its own file."
+            )
 
     def write(self, result: Any, **options: Any) -> None:
         """``options`` are those of the result's report."""
@@ -201,6 +205,12 @@ class Showing:
             for line in cautions(result):
                 print(line, file=sys.stderr)
         sys.stdout.flush()
+
+
+def _is_same_file(one: Path, other: Path) -> bool:
+    one = one.expanduser().resolve()
+    other = other.expanduser().resolve()
+    return one == other or (one.exists() and other.exists() and one.samefile(other))
 
 
 def numbers(flag: str, texts: list[str] | None) -> list[float] | None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmiss.data.table import as_frame
+from bayesmiss.data.snapshot import snapshot
 from bayesmiss.errors import DataError, SpecificationError
 from bayesmiss.fitting.defaults import TODAY, Defaults
 from bayesmiss.fitting.plan import our_keywords, plan, with_implied_family
@@ -42,7 +42,8 @@ class Call:
             parse_formula(formula)
         keywords = given_keywords(keywords, [lookup(spec.name) for spec in specs])
         keywords = with_implied_family(formula, keywords)
-        return cls(formula, tuple(specs), keywords, as_frame(data).copy(deep=False))
+        specs = tuple(replace(spec, keywords=_copied(spec.keywords)) for spec in specs)
+        return cls(formula, specs, _copied(keywords), snapshot(data))
 
     @property
     def frame(self) -> Any:
@@ -83,6 +84,17 @@ class Call:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Call, tuple(vars(self.detached()).values())
+
+
+def _copied(value: Any) -> Any:
+    """A keyword's value may be a view of the user's frame, or a list that they go on to change."""
+    if isinstance(value, np.ndarray | pd.Series):
+        return value.copy()
+    if type(value) is dict:
+        return {key: _copied(each) for key, each in value.items()}
+    if type(value) is list:
+        return [_copied(each) for each in value]
+    return value
 
 
 def without_masks(keywords: Mapping[str, Any]) -> dict[str, Any]:

@@ -4,7 +4,9 @@ import functools
 import hashlib
 import inspect
 import json
+import os
 import re
+import time
 from dataclasses import asdict
 from itertools import chain
 from pathlib import Path
@@ -21,6 +23,7 @@ from bayesmiss.simulation.job import Era, Job, Outcome, Replicate
 
 FORMAT = 2
 _ABOUT = "study.json"
+_SECONDS_TO_BEGIN = 5
 
 
 class _About(NamedTuple):
@@ -40,6 +43,10 @@ def _read_about(folder: Any) -> _About | None:
     try:
         if not path.exists():
             return None
+        # It is empty for a moment, while another process begins the store.
+        deadline = time.monotonic() + _SECONDS_TO_BEGIN
+        while not path.stat().st_size and time.monotonic() < deadline:
+            time.sleep(0.05)
         kept = json.loads(path.read_text(encoding="utf-8"))
         if int(kept["format"]) > FORMAT:
             raise DataError(
@@ -67,14 +74,15 @@ def _resolved(study: dict[str, Any], defaults: Defaults) -> dict[str, Any]:
 
 
 class Store:
-    """Each file is written whole or not at all, so a study may be killed at any moment."""
+    """Each batch is written whole or not at all, so a running study may be killed."""
 
     def __init__(self, folder: Any, job: Job, n: int) -> None:
         self._folder, self._job = Path(folder).expanduser(), job
-        about = _read_about(folder)
-        if about is None:
+        if _read_about(folder) is None:
             self._begin(folder, n)
-            return
+        # Another study may have begun it first, so even a new store is checked.
+        self._about = about = _read_about(folder)
+        assert about is not None
         ours = _resolved(json.loads(json.dumps(_identity(job, about.n))), job.defaults)
         if differing := [key for key in ours if about.study.get(key) != ours[key]]:
             raise SpecificationError(
@@ -84,18 +92,19 @@ class Store:
             )
 
     def _begin(self, folder: Any, n: int) -> None:
-        try:
-            self._folder.mkdir(parents=True, exist_ok=True)
-            taken = any(not path.name.startswith(".") for path in self._folder.iterdir())
-        except OSError as error:
-            raise DataError(f"store='{folder}' cannot be used: {error.strerror}.") from None
-        if taken:
-            raise SpecificationError(
-                f"store='{folder}' holds other files. Name a new or empty folder."
-            )
         about = {"format": FORMAT, "n": n, "study": _identity(self._job, n)}
         about |= {"defaults": asdict(self._job.defaults), "methods": list(BUILT_IN)}
-        self._write(self._folder / _ABOUT, about)
+        path = self._folder / _ABOUT
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            is_taken = any(not each.name.startswith(".") for each in self._folder.iterdir())
+            if is_taken and not path.exists():
+                raise SpecificationError(
+                    f"store='{folder}' holds other files. Name a new or empty folder."
+                )
+            _create_if_absent(path, json.dumps(about))
+        except OSError as error:
+            raise DataError(f"store='{folder}' cannot be used: {error.strerror}.") from None
 
     def finished(self) -> list[Replicate]:
         found = []
@@ -114,11 +123,28 @@ class Store:
         return found
 
     def add(self, batch: list[Replicate]) -> None:
-        self._write(self._folder / f"n{batch[0].n}-{batch[0].number:06}-{len(batch)}.json", batch)
-
-    def _write(self, path: Path, content: Any) -> None:
+        # As text, since a truth that is NaN is not equal to itself.
+        if repr(_read_about(self._folder)) != repr(self._about):
+            raise DataError(
+                f"store='{self._folder}' was emptied, or given to another study. Name a new folder."
+            )
+        path = self._folder / f"n{batch[0].n}-{batch[0].number:06}-{len(batch)}.json"
         with replacing(path) as partial:
-            partial.write_text(json.dumps(content), encoding="utf-8")
+            partial.write_text(json.dumps(batch), encoding="utf-8")
+
+
+def _create_if_absent(path: Path, text: str) -> None:
+    """Of several processes that try at once, one succeeds, on a network's disk too."""
+    try:
+        with path.open("x", encoding="utf-8") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+    except FileExistsError:
+        return
+    except OSError:
+        path.unlink(missing_ok=True)
+        raise
 
 
 def _identity(job: Job, n: int) -> dict[str, Any]:

@@ -11,9 +11,10 @@ import pandas as pd
 from bayesmiss.analysis.completed import completed_frames
 from bayesmiss.analysis.fit import fit
 from bayesmiss.analysis.imputing.usable import usable_columns
+from bayesmiss.data.snapshot import snapshot
 from bayesmiss.data.suspect_rows import skip_patterns, stacked_imputations
 from bayesmiss.data.suspect_values import suspect_values
-from bayesmiss.data.table import Table, as_frame, blank_cells
+from bayesmiss.data.table import Table, blank_cells
 from bayesmiss.errors import (
     BayesmissWarning,
     DataError,
@@ -127,7 +128,7 @@ def impute(data: Any, formula: str | None = None, **keywords: Unpack[AllKeywords
     """
     if isinstance(data, str) and formula is not None and not isinstance(formula, str):
         data, formula = formula, data
-    frame, given = as_frame(data), given_keywords(keywords)
+    frame, given = snapshot(data), given_keywords(keywords)
     if formula is not None:
         return _for_formula(frame, formula, given)
     if others := [name for name in given if name not in _WITHOUT_FORMULA]:
@@ -200,7 +201,7 @@ def _every_column(frame: pd.DataFrame, keywords: dict[str, Any]) -> Imputations:
             columns=unfilled,
         )
     frames = completed_frames(frame, np.arange(len(frame)), table, imputed)
-    return Imputations(frame.copy(deep=False), frames, findings, passed_over)
+    return Imputations(frame, frames, findings, passed_over)
 
 
 def _survey(frame: pd.DataFrame, keywords: dict[str, Any]) -> Survey:

@@ -1,8 +1,9 @@
 """Figures as files."""
 
+import hashlib
 import io
+import os
 import re
-import warnings
 from pathlib import Path
 
 from matplotlib import rc_context
@@ -18,21 +19,14 @@ def image(figure: Figure, kind: str) -> bytes:
         io.BytesIO(),
         {"svg": {"Date": None, "Creator": None}, "pdf": {"CreationDate": None}},
     )
-    with (
-        rc_context({"svg.hashsalt": "bayesmiss", "svg.fonttype": "path", "pdf.fonttype": 42}),
-        warnings.catch_warnings(),
-    ):
-        warnings.filterwarnings("once", "Glyph")
+    with rc_context({"svg.hashsalt": "bayesmiss", "svg.fonttype": "path", "pdf.fonttype": 42}):
         figure.savefig(stream, format=kind, dpi=220, metadata=undated.get(kind), facecolor="white")
     return stream.getvalue()
 
 
 def beside(report: Path, figure: Figure, number: str, kind: str) -> str:
     """Write a figure in a folder beside the report, and return its relative path."""
-    stem = re.sub(
-        r"[^A-Za-z0-9-]", lambda m: "-" if m[0].isascii() else f"{ord(m[0]):x}", report.stem
-    )
-    name = f"{stem}-figures/figure-{number.split()[-1]}{kind}"
+    name = f"{_folder_name(report)}/figure-{number.split()[-1]}{kind}"
     try:
         (report.parent / name).parent.mkdir(exist_ok=True)
     except OSError as error:
@@ -42,3 +36,12 @@ def beside(report: Path, figure: Figure, number: str, kind: str) -> str:
     with replacing(report.parent / name) as partial:
         partial.write_bytes(image(figure, kind))
     return name
+
+
+def _folder_name(report: Path) -> str:
+    """One that LaTeX and Markdown take as it is, and that no other report's name leads to."""
+    if re.fullmatch(r"[\w-]+\.(md|tex)", report.name, re.ASCII):
+        return f"{report.stem}-figures"
+    plain = re.sub(r"[^\w-]", "_", report.stem, flags=re.ASCII)
+    digest = hashlib.sha256(os.fsencode(report.name)).hexdigest()[:8]
+    return f"{plain}-figures-{digest}"
