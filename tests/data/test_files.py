@@ -89,9 +89,13 @@ def test_a_table_in_a_random_dialect_comes_back(read):
         rng = np.random.default_rng(seed)
         table = random_table(rng)
         content = in_a_random_dialect(table, rng)
-        found = read(content)
+        try:
+            said = notes(found := read(content))
+        except bm.DataError as error:
+            found = None
+            said = str(error)
         # In cp1252 "öß" is also one character of Big5. That guess must be told, and then overruled.
-        if "taken to be big5" in notes(found):
+        if "taken to be big5" in said:
             found = read(content, encoding="cp1252")
         assert_same(found, table)
 

@@ -117,7 +117,8 @@ def read(
             names, cells = find_table(rows, header, sep, notes)
             frame = typed_columns(names, cells, codes, decimal, sep, notes)
     except DataError as error:
-        raise DataError(f"'{file}' cannot be read. {error}") from None
+        # A wrong guess at the encoding or the separator may be the cause.
+        raise DataError(" ".join([f"'{file}' cannot be read. {error}", *notes])) from None
     except (BayesmissError, KeyboardInterrupt, SystemExit):
         raise
     # The readers fail on a damaged file in many ways, and a panic in Rust is no Exception.
