@@ -55,13 +55,19 @@ def significant(value: float, figures: int = 4) -> str:
     return f"{value:,.0f}" if "e+" in short and abs(value) < 1e15 else short
 
 
+def nearest(name: object, choices: Iterable[object], cutoff: float = 0.6) -> str | None:
+    """The choice that is spelt most like a name, if any is as alike as ``cutoff`` (0 to 1)."""
+    by_lower = {str(choice).lower(): str(choice) for choice in choices}
+    near = get_close_matches(str(name).lower(), by_lower, n=1, cutoff=cutoff)
+    return by_lower[near[0]] if near else None
+
+
 def suggestion(name: object, choices: Iterable[object]) -> str:
     """Offer the nearest of the choices, or all of them if none is near."""
-    by_lower = {str(choice).lower(): choice for choice in choices}
-    near = get_close_matches(str(name).lower(), by_lower, n=1)
-    if near:
-        return f"Did you mean '{by_lower[near[0]]}'?"
-    return f"The choices are {quoted(by_lower.values(), most=20)}."
+    distinct = dict.fromkeys(map(str, choices))
+    if near := nearest(name, distinct):
+        return f"Did you mean '{near}'?"
+    return f"The choices are {quoted(distinct, most=20)}."
 
 
 def file_name(path: Any) -> Path:

@@ -52,7 +52,7 @@ def load(path: str | PathLike[str], data: Any = None) -> Any:
     Parameters
     ----------
     path
-        A file written by a result's ``save()``. Opening it runs nothing that it holds.
+        A file written by a result's ``save()``. It cannot run code, with or without ``data``.
     data
         The data that it was fitted to, which the file lacks. They are needed for a refit, and for
         anything about single rows. If the file holds no rows, its methods are run again.

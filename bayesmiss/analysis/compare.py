@@ -19,7 +19,7 @@ from bayesmiss.errors import (
 )
 from bayesmiss.fitting.call import Call
 from bayesmiss.fitting.registry import methods_for
-from bayesmiss.fitting.takers import has_visits
+from bayesmiss.fitting.takers import has_visits, refuse_misplaced_strata
 from bayesmiss.fitting.task import MethodSpec, Task, method
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.problem.keywords import Keywords, explains_keywords
@@ -170,6 +170,7 @@ def _require_a_taker(tasks: Sequence[Task], keywords: Mapping[str, Any]) -> None
     for keyword, value in keywords.items():
         why = [reason for task, reason in reasons.items() if keyword in task.method.options]
         if value is not None and why and all(why) and not tasks[0].problem.seen.all():
+            refuse_misplaced_strata(keyword)
             raise SpecificationError(
                 f"{keyword}= would not be used, because the methods that take it are left out. "
                 f"{why[0]} Leave the keyword out, or name a method in methods=."

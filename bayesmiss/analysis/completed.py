@@ -9,14 +9,29 @@ from bayesmiss.data.limits import require_few_cells
 from bayesmiss.data.table import Table
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.estimate import Imputed
+from bayesmiss.records.setting import Setting
+
+
+def require_few_completed(imputations: int, rows: int, columns: int) -> None:
+    total = imputations * rows * columns
+    require_few_cells(total, "The completed tables would hold", "Use fewer imputations or columns.")
+
+
+def frame_to_complete(setting: Setting) -> pd.DataFrame:
+    """The user's data; in a trial, with a row for each absent visit."""
+    frame = setting.call.frame
+    if setting.visits is None:
+        return frame
+    trial = setting.call.plan()[0].problem.trial
+    assert trial is not None
+    return trial.grid.padded(frame, frame.columns)
 
 
 def completed_frames(
     frame: pd.DataFrame, positions: Array, table: Table, imputed: Mapping[str, Imputed]
 ) -> list[pd.DataFrame]:
     frames, count = [], len(next(iter(imputed.values())).values)
-    total = count * len(positions) * frame.shape[1]
-    require_few_cells(total, "The completed tables would hold", "Use fewer imputations or columns.")
+    require_few_completed(count, len(positions), frame.shape[1])
     for k in range(count):
         frames.append(frame.iloc[positions].copy())
         for name, column in imputed.items():

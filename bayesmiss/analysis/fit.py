@@ -29,7 +29,7 @@ def fit(
     Parameters
     ----------
     formula
-        Such as ``"y ~ u + np.log(z) + C(g)"``. It is evaluated as Python, so it must be trusted.
+        Such as ``"y ~ u + np.log(z) + C(g)"``.
     data
         A pandas or polars DataFrame, or a dict of arrays. It is not modified.
     method

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from bayesmiss.analysis.completed import completed_frames
+from bayesmiss.analysis.completed import completed_frames, frame_to_complete
 from bayesmiss.analysis.derived import Contrasted, Weights, asking_for, tasks_for
 from bayesmiss.analysis.joint_tests import joint_test
 from bayesmiss.analysis.printable import File, Labels, Per, Printable
@@ -77,12 +77,8 @@ class Fit(FitRecord, Printable):
         setting = self.setting
         if not imputed and "imputations" not in self.diagnostics:
             raise SpecificationError(f"{self.method} made no imputations. Use method='mi'.")
-        frame = setting.call.frame
+        frame = frame_to_complete(setting)
         assert setting.rows is not None
-        if setting.visits is not None:
-            trial = setting.call.plan()[0].problem.trial
-            assert trial is not None
-            frame = trial.grid.padded(frame, frame.columns)
         return completed_frames(frame, setting.rows.positions, setting.table, imputed)
 
     def contrast(self, weights: Weights, label: str | None = None) -> "Fit":

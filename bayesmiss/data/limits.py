@@ -6,7 +6,7 @@ MAX_BYTES = 2 * 1024**3
 MAX_ROWS = 20_000_000
 MAX_LEVELS = 500  # of a category
 MAX_MODELLED_LEVELS = 100  # of a category that is imputed or given a model
-MAX_COLUMNS = 1000  # of a model
+MAX_COLUMNS = 1000  # of a model, or of a table that is imputed without one
 MAX_CELLS = 500_000_000  # a model's rows times its columns
 
 
@@ -29,6 +29,14 @@ def require_few_cells(count: int, subject: str, remedy: str) -> None:
     if count > MAX_CELLS:
         raise SpecificationError(
             f"{subject} {count:,} numbers; the limit is {MAX_CELLS:,}. {remedy}"
+        )
+
+
+def require_few_imputed_columns(count: int) -> None:
+    if count > MAX_COLUMNS:
+        raise DataError(
+            f"The data have {count:,} columns; without a formula the limit is {MAX_COLUMNS:,}. "
+            "Keep those of your analyses, and those that predict their missing values."
         )
 
 

@@ -117,9 +117,9 @@ def _tasks(
         for spec, own, each in zip(specs, roles, options, strict=True)
     ]
     if problem.trial is not None or not problem.seen.all():
-        require_used(keywords, [task.method for task in tasks], here=True)
+        require_used(keywords, [task.method for task in tasks], problem)
         for spec, task in zip(specs, tasks, strict=True):
-            require_used(given_keywords(spec.keywords, [task.method]), [task.method], here=True)
+            require_used(given_keywords(spec.keywords, [task.method]), [task.method], problem)
     return [replace(tasks[0], whole=tasks[0].problem)] if len(tasks) == 1 else tasks
 
 

@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from bayesmiss.data.table import Table
-from bayesmiss.formulas.names import expression_columns, safe_tree, stand_in
+from bayesmiss.formulas.functions import allowed_tree
+from bayesmiss.formulas.names import expression_columns, stand_in
 from bayesmiss.formulas.terms import Terms, factor_columns, is_constant, is_lookup
 from bayesmiss.numerics.linalg import Array
 
@@ -80,5 +81,5 @@ def _compiled(text: str) -> CodeType | None:
                 return name in _SMOOTH and plain(argument)
         return False
 
-    tree = safe_tree(text)[0]
+    tree = allowed_tree(text)
     return compile(tree, "<formula>", "eval") if plain(tree.body) else None

@@ -7,6 +7,7 @@ import numpy as np
 
 from bayesmiss.data.table import Table
 from bayesmiss.errors import SpecificationError
+from bayesmiss.formulas.allowed import NotAllowedError
 from bayesmiss.formulas.design import Design
 from bayesmiss.formulas.names import as_expression
 from bayesmiss.formulas.terms import Terms, parse_predictors
@@ -35,6 +36,8 @@ class Expression:
         try:
             # The sum turns a comparison into a number, which formulaic would take for a category.
             return cls(str(text), keyword, parse_predictors(f"0 + I(0.0 + ({text}))", keyword))
+        except NotAllowedError as error:
+            raise NotAllowedError(f"{keyword}={text!r} cannot be used. {error}") from None
         except SpecificationError:
             raise SpecificationError(
                 f"{keyword}={text!r} cannot be read. Write a number, or arithmetic in the data's "

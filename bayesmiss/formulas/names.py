@@ -16,6 +16,7 @@ from unicodedata import is_normalized
 
 _QUOTED = re.compile(r"""`(?:[^`]|``)*`|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""", re.S)
 _STAND_IN = re.compile(r"\b_(column|string)_([0-9a-f]*)_\b")
+_CODE = re.compile(r"_code_([0-9a-f]*)_")
 _OPERATORS = ("and", "or", "not", "in", "is", "if", "else", "for", "None", "True", "False")
 
 
@@ -88,6 +89,26 @@ def shown(text: str) -> str:
     return _STAND_IN.sub(
         lambda match: (backticked if match[1] == "column" else repr)(name_of(match[0])), text
     )
+
+
+def readable(message: str) -> str:
+    """A message about evaluated text, with the columns' own names."""
+    return _STAND_IN.sub(lambda match: name_of(match[0]), message)
+
+
+def is_stand_in(identifier: str) -> bool:
+    return _STAND_IN.fullmatch(identifier) is not None
+
+
+def code_of(identifier: str) -> str | None:
+    """The piece of Python for which an identifier stands, if any."""
+    match = _CODE.fullmatch(identifier)
+    return None if match is None else bytes.fromhex(match[1]).decode()
+
+
+def with_code(message: str) -> str:
+    """A message with each piece of Python in the place of its stand-in."""
+    return _CODE.sub(lambda match: str(code_of(match[0])), message)
 
 
 def name_of(identifier: str) -> str:

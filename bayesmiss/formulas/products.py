@@ -21,7 +21,7 @@ from bayesmiss.data.table import Table
 from bayesmiss.errors import SpecificationError
 from bayesmiss.formulas.arithmetic import evaluated, is_arithmetic
 from bayesmiss.formulas.functions import FUNCTIONS
-from bayesmiss.formulas.names import name_of, stand_in
+from bayesmiss.formulas.names import readable, stand_in
 from bayesmiss.formulas.terms import CONSTANT, Terms, factor_columns, is_constant, is_lookup
 from bayesmiss.numerics.linalg import Array
 
@@ -143,11 +143,5 @@ def evaluate(spec: Any, table: Table, values: Mapping[str, Array], size: int) ->
         if "Unordered Categoricals" in str(error):
             remedy = "To compare levels, make the column pd.Categorical(..., ordered=True)."
         said = f"'{spec.formula}' cannot be evaluated: {str(error).splitlines()[0].rstrip('.')}"
-        raise SpecificationError(f"The formula's terms {_readable(said)}. {remedy}") from None
-
-
-def _readable(message: str) -> str:
-    """Formulaic's words, with the columns' own names."""
-    return re.sub(r"_column_[0-9a-f]*_", lambda match: name_of(match[0]), message).replace(
-        "_counted", ""
-    )
+        said = readable(said).replace("_counted", "")
+        raise SpecificationError(f"The formula's terms {said}. {remedy}") from None

@@ -26,9 +26,9 @@ def is_survival(formula: object) -> bool:
     return isinstance(formula, str) and re.match(r"\s*Surv\s*\(", formula) is not None
 
 
-def parse_model(text: str) -> ModelFormula:
+def parse_model(text: str, *, checked: bool = True) -> ModelFormula:
     """The user's own formula. The response of a survival model is its event."""
-    parsed = parse_formula(text)
+    parsed = parse_formula(text, checked=checked)
     terms = parsed.predictors.slopes
     strata = [term for term in terms if any(_calls("strata", f) for f in term.factors)]
     if not is_survival(text):
@@ -69,7 +69,7 @@ def _as_terms(argument: ast.expr) -> Terms:
         raise SpecificationError(f"Surv() takes columns, and {code} is a constant. {_FORMS}")
     if not isinstance(argument, ast.Name | ast.Call):
         code = f"I({code})"
-    return parse_predictors(f"0 + {shown(code)}", "formula")
+    return parse_predictors(f"0 + {shown(code)}", "formula", checked=False)
 
 
 def _strata(term: Any) -> list[str]:

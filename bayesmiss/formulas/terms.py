@@ -1,18 +1,30 @@
 """Reading a formula without evaluating it: its terms, and the columns that they use."""
 
+import ast
 import re
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
 
-from formulaic import Formula, SimpleFormula
+from formulaic import SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 
 from bayesmiss.errors import SpecificationError, suggestion
+from bayesmiss.formulas.allowed import NotAllowedError
 from bayesmiss.formulas.functions import in_our_spelling, safe_code
-from bayesmiss.formulas.names import expression_columns, hidden, name_of, shown, stand_in
+from bayesmiss.formulas.names import (
+    code_of,
+    expression_columns,
+    hidden,
+    name_of,
+    safe_tree,
+    shown,
+    stand_in,
+    with_code,
+)
+from bayesmiss.formulas.tokens import bare_powers, parsed
 
 CONSTANT = Factor("1", eval_method="literal")
 
@@ -51,7 +63,7 @@ class Terms:
         return unique(
             factor_columns(factor)[0]
             for factor in self.factors
-            if not is_lookup(factor) and re.match(r"(C|factor)\(\w+[,)]", safe_code(factor.expr))
+            if not is_lookup(factor) and _is_category(factor.expr)
         )
 
     def within(self, columns: Collection[str]) -> "Terms":
@@ -147,9 +159,13 @@ class ModelFormula:
         return (*self.predictors.categories, *(n for n in self.strata if n not in numbers))
 
 
-def parse_formula(text: object, role: str = "formula") -> ModelFormula:
-    """Parse ``response ~ predictors``; ``role`` names the argument in errors."""
-    sides = _parse(text, role)
+def parse_formula(text: object, role: str = "formula", *, checked: bool = True) -> ModelFormula:
+    """Parse ``response ~ predictors``; ``role`` names the argument in errors.
+
+    A formula that is only to be described need not be ``checked`` for what it holds. It is checked
+    in any case before it is evaluated.
+    """
+    sides = _parse(text, role, checked)
     if len(sides) != 2 or not all(side.terms for side in sides):
         raise SpecificationError(
             f"The {role} {text!r} must have the form 'response ~ predictors', such as 'y ~ u + z'."
@@ -163,9 +179,9 @@ def parse_formula(text: object, role: str = "formula") -> ModelFormula:
     return formula
 
 
-def parse_predictors(text: str, role: str) -> Terms:
+def parse_predictors(text: str, role: str, *, checked: bool = True) -> Terms:
     """Parse a right-hand side."""
-    sides = _parse(text, role)
+    sides = _parse(text, role, checked)
     if len(sides) != 1 or not sides[0].terms:
         raise SpecificationError(
             f"The {role} {text!r} must be a right-hand side alone, such as 'y + u'."
@@ -202,51 +218,75 @@ def is_constant(factor: Any) -> bool:
     return factor.eval_method is Factor.EvalMethod.LITERAL
 
 
+def without_bare_powers(text: str) -> str:
+    """The formula that was fitted while ``x^2`` outside a function was read as ``x``."""
+    try:
+        code = hidden(text)
+        powers = [power for _, power in bare_powers(code)]
+    except (FormulaicError, SyntaxError, ValueError):
+        return text
+    for power in reversed(powers):
+        code = code[: power.start] + code[power.stop :]
+    return shown(code) if powers else text
+
+
+@lru_cache(maxsize=1024)
+def _is_category(expression: str) -> bool:
+    return re.match(r"(C|factor)\(\w+[,)]", ast.unparse(safe_tree(expression)[0])) is not None
+
+
 def _safe_factor(factor: Any) -> Any:
     if is_lookup(factor):
         return Factor(stand_in(factor.expr), eval_method="lookup")
     return factor if is_constant(factor) else Factor(safe_code(factor.expr), eval_method="python")
 
 
-def _own_factor(parsed: Any) -> Any:
-    """From a factor of the text whose names were hidden."""
-    if is_lookup(parsed):
-        if parsed.expr.startswith("_string_"):
-            raise ValueError("a string is not a term")
-        return Factor(name_of(parsed.expr), eval_method="lookup")
-    return parsed if is_constant(parsed) else Factor(shown(parsed.expr), eval_method="python")
+def _own_factor(factor: Any) -> Any:
+    """From a factor of the text whose names and Python were hidden."""
+    if is_constant(factor):
+        return factor
+    if code := code_of(factor.expr):
+        return Factor(shown(code), eval_method="python")
+    if factor.expr.startswith("_string_"):
+        raise ValueError("a string is not a term")
+    return Factor(name_of(factor.expr), eval_method="lookup")
 
 
 def unique(names: Iterable[str]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(names))
 
 
-def _parse(text: object, role: str) -> tuple[Terms, ...]:
+def _parse(text: object, role: str, checked: bool) -> tuple[Terms, ...]:
     if not isinstance(text, str):
         raise SpecificationError(
             f"The {role} must be text such as 'y ~ u + z', not {type(text).__name__}."
         )
-    return _parse_text(text, role)
+    return _parse_text(text, role, checked)
 
 
 @lru_cache(maxsize=1024)
-def _parse_text(text: str, role: str) -> tuple[Terms, ...]:
+def _parse_text(text: str, role: str, checked: bool) -> tuple[Terms, ...]:
     """One side or two; none if it has some other shape."""
     try:
         code = in_our_spelling(hidden(text), role)
         if re.search(r"(^|[~+])\s*\.\s*($|[+-])", code):
             raise SpecificationError(f"The {role} {text!r} uses '.'. Write out each term instead.")
-        parsed = Formula(code)
-        sides: list[Any] = [getattr(parsed, side, None) for side in ("lhs", "rhs")]
-        if isinstance(parsed, SimpleFormula):
-            sides = [parsed]
+        if checked:
+            _require_no_bare_power(code, role)
+        whole = parsed(code)
+        sides: list[Any] = [getattr(whole, side, None) for side in ("lhs", "rhs")]
+        if isinstance(whole, SimpleFormula):
+            sides = [whole]
         if not all(isinstance(side, SimpleFormula) for side in sides):
             return ()
         found = [tuple(Term(map(_own_factor, term.factors)) for term in side) for side in sides]
+        if checked:
+            for side in found:
+                Terms(side).for_formulaic()  # which refuses what is not allowed
     except SpecificationError:
         raise
-    except (FormulaicError, SyntaxError, ValueError) as error:
-        cause = shown(str(error).splitlines()[0].rstrip("."))
+    except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:
+        cause = shown(with_code(str(error).splitlines()[0].rstrip(".")))
         raise SpecificationError(
             f"The {role} {text!r} cannot be read: {cause}. Write out each term, as in 'y ~ u + "
             "np.log(z)', with backticks round a name that has spaces or symbols."
@@ -258,3 +298,12 @@ def _parse_text(text: str, role: str) -> tuple[Terms, ...]:
                 "intercept. Remove it, or rename the column."
             )
     return tuple(map(Terms, found))
+
+
+def _require_no_bare_power(code: str, role: str) -> None:
+    for base, power in bare_powers(code):
+        written = "".join(code[base.start : power.stop].split()).replace("^", "**")
+        raise NotAllowedError(
+            f"In the {role}, a power outside a function only crosses terms, as in (a + b)^2, so "
+            f"this one would be lost. Write I({shown(written)})."
+        )

@@ -83,7 +83,7 @@ def make_problem(
     in_use = unique([*parsed.columns, *with_role, *also, *exposure, *few_strata])
 
     weights = survey.raw_weights(frame)
-    inside, n_undecided = survey.in_subpopulation(frame)
+    inside, n_undecided = survey.in_subpopulation(frame, as_is)
     positions = np.flatnonzero(inside & (weights != 0))
     gaps = {name: find_gaps(frame, name)[positions] for name in unique([*in_use, *about_rows])}
     if parsed.times:

@@ -55,12 +55,16 @@ class Quantities:
         return self.scales[self.names.index(term)]
 
     def holding(self, wanted: str | Iterable[str]) -> list[int]:
-        """The places of some terms. A column stands for all its own, unless a list names it."""
+        """The places of some terms. A column stands for all its own, unless a list names it.
+
+        A term without its levels, such as ``u:g``, stands for every level.
+        """
         found: list[int] = []
         for name in text_list("terms", wanted):
             own = [j for j, columns in enumerate(self.columns) if name in columns]
             if name in self.names and not (own and isinstance(wanted, str)):
                 own = [self.names.index(name)]
+            own = own or self._of_interaction(name)
             if not own:
                 known = [*self.names, *(column for each in self.columns for column in each)]
                 raise SpecificationError(
@@ -68,6 +72,16 @@ class Quantities:
                 )
             found += own
         return list(dict.fromkeys(found))
+
+    def _of_interaction(self, name: str) -> list[int]:
+        """The terms of such as ``u:g`` or ``u:C(g)``, at every level."""
+        wanted = {part.strip() for part in name.split(":")}
+        factors = (re.sub(r"\[.*?\](?=:|$)", "", term).split(":") for term in self.names)
+        return [
+            j
+            for j, (own, columns) in enumerate(zip(factors, self.columns, strict=True))
+            if wanted in (set(own), set(columns))
+        ]
 
     def contrasted(self, contrasts: Sequence[Contrast]) -> tuple["Quantities", Array]:
         """The contrasts' own quantities, and the matrix that makes them from these."""

@@ -60,6 +60,7 @@ class Regression:
         centred = any(not source for source in design.sources)
         x_centre = np.where(constant | (not centred), 0.0, x.mean(axis=0))
         x_scale = np.sqrt(np.mean((x - x_centre) ** 2, axis=0))
+        _require_each_level(label, design, rows, x - x_centre)
         _require_full_rank(label, design, x - x_centre)
         v, levels = _encode(label, values, family)
         family = _with_levels(label, family, len(levels), design)
@@ -344,6 +345,21 @@ def _centre_and_scale(v: Array, family: Family, centred: bool) -> tuple[float, f
         return 0.0, 1.0
     centre = float(v.mean()) if centred and family.law.is_normal else 0.0
     return centre, float(np.sqrt(np.mean((v - centre) ** 2))) or 1.0
+
+
+def _require_each_level(label: str, design: Design, rows: Array, x: Array) -> None:
+    """Name the level that makes terms collinear. If it is the reference, no term bears its name."""
+    for name in design.terms.columns:
+        column = design.table[name]
+        if column.levels is None:
+            continue
+        absent = np.setdiff1d(column.values[~np.isnan(column.values)], column.values[rows])
+        if len(absent) and any(name in design.sources[j] for j in dependent_columns(x)):
+            raise DataError(
+                f"'{name}' is {quoted(column.levels[int(code)] for code in absent)} only in "
+                f"incomplete rows, so its terms in the model for '{label}' are collinear among the "
+                "complete rows. Merge that level with another."
+            )
 
 
 def _require_full_rank(label: str, design: Design, x: Array, terms: Sequence[int] = ()) -> None:

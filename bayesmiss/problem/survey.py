@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from bayesmiss.data.suspicion import AsIs
 from bayesmiss.data.table import Table, blank_cells, find_gaps, make_table
 from bayesmiss.errors import DataError, SpecificationError, quoted, significant
 from bayesmiss.families.family import Family
@@ -66,14 +67,14 @@ class Survey:
             )
         return column.values
 
-    def in_subpopulation(self, frame: pd.DataFrame) -> tuple[Array, int]:
+    def in_subpopulation(self, frame: pd.DataFrame, as_is: AsIs) -> tuple[Array, int]:
         """Which rows are, and for how many that is not known. Those are outside it."""
         if self.subpopulation is None:
             return np.ones(len(frame), dtype=bool), 0
         condition = Condition.of(self.subpopulation, frame, "subpopulation")
         known = ~np.any([find_gaps(frame, name) for name in condition.columns], axis=0)
         inside = np.zeros(len(frame), dtype=bool)
-        inside[known] = condition.holds_in(frame, np.flatnonzero(known))
+        inside[known] = condition.holds_in(frame, np.flatnonzero(known), as_is)
         if not inside.any():
             raise DataError(
                 f"No row is in the subpopulation {self.subpopulation}. Check the condition."

@@ -59,7 +59,7 @@ def make_trial_problem(
             "rows of one subject in a Cox model, use cluster=."
         )
     require_columns(parsed.columns, frame.columns, "the formula")
-    inside, n_undecided = survey.in_subpopulation(frame)
+    inside, n_undecided = survey.in_subpopulation(frame, as_is)
     grid = grid_of(frame, subject, visit, np.flatnonzero(inside))
     measured = [name for name in parsed.response.columns if name not in parsed.predictors.columns]
     of_dropout = unique(name for each in options for name in _dropout_columns(each))

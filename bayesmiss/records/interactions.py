@@ -10,7 +10,7 @@ import numpy as np
 
 from bayesmiss.errors import listing
 from bayesmiss.problem.problem import Problem
-from bayesmiss.records.naming import Naming, split_term
+from bayesmiss.records.naming import Naming
 
 _MOST_SUBGROUPS = 6
 _POWER = re.compile(r"I\((.+?) ?\*\* ?(\d)\)")
@@ -86,10 +86,10 @@ def subgroups(naming: Naming, typical: Typical, term: str) -> list[Subgroup]:
 
 def _subgroup(naming: Naming, term: str, values: Sequence[_Value]) -> Subgroup:
     factors = {text: size for value in values for text, size in value.factors.items()}
-    own = set(split_term(term))
+    own = set(naming.split(term))
     weights = {}
     for other in naming.quantities.names:
-        parts = set(split_term(other))
+        parts = set(naming.split(other))
         if own <= parts or any(_power_of(term, part) for part in parts):
             weights[other] = float(math.prod(factors.get(text, 0.0) for text in parts - own))
     return Subgroup(_in_words(values), {name: size for name, size in weights.items() if size})
@@ -108,10 +108,10 @@ def _modifiers(naming: Naming, term: str) -> dict[frozenset[str], list[str]]:
     if naming.quantities.description or not is_plain:
         return {}
     own = naming.columns_in(term)
-    heads = {_without_level(text) for text in split_term(term)}
+    heads = {_without_level(text) for text in naming.split(term)}
     found: dict[frozenset[str], dict[str, None]] = {}
     for other in naming.quantities.names:
-        added = [text for text in split_term(other) if _without_level(text) not in heads]
+        added = [text for text in naming.split(other) if _without_level(text) not in heads]
         for text in added if added and own <= naming.columns_in(other) else ():
             found.setdefault(frozenset(naming.columns_in(text)), {})[text] = None
     return {columns: list(texts) for columns, texts in found.items()}

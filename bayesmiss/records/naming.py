@@ -78,12 +78,22 @@ class Naming:
     def factors(self, term: str) -> list[Factor]:
         if term in self.columns or term in self.words.labels:
             return [self.factor(term)]
-        return [self.factor(text) for text in split_term(term)]
+        return [self.factor(text) for text in self.split(term)]
+
+    def split(self, term: str) -> list[str]:
+        """Its factors as they are written. A column's own colons and brackets do not split it."""
+        parts = []
+        while term:
+            starts = (n for n in self._longest_first if f"{term}:".startswith((f"{n}:", f"{n}[")))
+            name = next(starts, "")
+            parts.append(name + _up_to_colon(term[len(name) :]))
+            term = term[len(parts[-1]) + 1 :]
+        return parts
 
     def columns_in(self, text: str) -> set[str]:
         """Those that a term, or one of its factors, is made from."""
         found: set[str] = set()
-        for part in [text] if text in self.columns else split_term(text):
+        for part in [text] if text in self.columns else self.split(text):
             column = self.factor(part).column
             named = (match["name"] for match in re.finditer(self._names_pattern, part))
             found |= {column} if column else set(named)
@@ -149,7 +159,7 @@ class Naming:
         named = {f.level for f in factors if f.column == column and f.is_contrast}
         levels = self.groups.loc[self.groups["column"] == column, "level"]
         # Formulas write True where tables write 1.
-        others = [level for level in levels if not {level, _TRUTHS.get(level)} & named]
+        others = [level for level in map(_whole, levels) if not {level, _TRUTHS.get(level)} & named]
         return others[0] if len(others) == 1 and others[0] else None
 
     def weighted_sum(self, weights: Mapping[str, float] | str) -> str:
@@ -193,29 +203,34 @@ class Naming:
         return f"{noun}{' for' if in_sentence else ','} {inside}" if inside else noun
 
     def factor(self, text: str) -> Factor:
-        if (name := text.strip("`")) in self.columns or name in self.words.labels:
+        if (name := self._unquoted(text)) in self.columns or name in self.words.labels:
             return Factor(self.words.labels.get(name, name), name)
         for head in (text[:k] for k, sign in enumerate(text) if sign == "[" and text[-1] == "]"):
             inside = text[len(head) + 1 : -1]
-            call = re.fullmatch(r"(\w+)\((`[^`]*`|[^,]*)(,.*)?\)", head, re.S)
-            name = (call[2] if call and head not in self.columns else head).strip("`")
+            call = re.fullmatch(r"(\w+)\((`(?:[^`]|``)*`|[^,]*)(,.*)?\)", head, re.S)
+            name = self._unquoted(call[2] if call and head not in self.columns else head)
             if call and call[1] in _CURVES:
                 return Factor(
                     f"{self.column(name)}, {_CURVES[call[1]]} term {inside}", curve_of=name
                 )
             if name in self.columns:
-                level = re.sub(r"^(-?\d+)\.0$", r"\1", inside.removeprefix("T."))
+                level = _whole(inside.removeprefix("T."))
                 return Factor(self.column(name), name, level, inside.startswith("T."))
         if centred := re.fullmatch(r"center\((.+)\)", text):
             return self.factor(centred[1])
         for pattern, words in _TRANSFORMS:
-            if (match := re.fullmatch(pattern, text)) and match[1].strip("`") in self.columns:
-                return Factor(words.format(self.column(match[1].strip("`"))))
+            if (match := re.fullmatch(pattern, text)) and self._unquoted(match[1]) in self.columns:
+                return Factor(words.format(self.column(self._unquoted(match[1]))))
         bare = re.sub(r"^I\((.*)\)$", r"\1", text).replace("np.", "")
         if bare in self.words.labels:
             return Factor(self.words.labels[bare])
         bare = bare.replace(" == ", " = ")
         return Factor(re.sub(self._names_pattern, lambda m: self.column(m["name"]), bare))
+
+    def _unquoted(self, text: str) -> str:
+        if text in self.columns or not re.fullmatch(r"`(?:[^`]|``)*`", text):
+            return text
+        return text[1:-1].replace("``", "`")
 
     @cached_property
     def _amounts(self) -> set[str]:
@@ -235,18 +250,20 @@ class Naming:
         return rf"`?(?<!\w)(?P<name>{names})(?![\w(])`?"
 
 
-def split_term(term: str) -> list[str]:
-    """At each colon that is outside brackets and backticks."""
-    parts, depth, is_quoted = [""], 0, False
-    for sign in term:
+def _whole(level: str) -> str:
+    """1 for 1.0: a column of codes is of floats as soon as one is missing."""
+    return re.sub(r"^(-?\d+)\.0$", r"\1", level)
+
+
+def _up_to_colon(text: str) -> str:
+    """The first that is outside brackets and backticks."""
+    depth = 0
+    is_quoted = False
+    for place, sign in enumerate(text):
         if sign == "`":
             is_quoted = not is_quoted
-        elif sign in "([" and not is_quoted:
-            depth += 1
-        elif sign in ")]" and not is_quoted:
-            depth -= 1
-        if sign == ":" and depth <= 0 and not is_quoted:
-            parts.append("")
-        else:
-            parts[-1] += sign
-    return parts
+        elif not is_quoted:
+            depth += (sign in "([") - (sign in ")]")
+            if sign == ":" and depth <= 0:
+                return text[:place]
+    return text

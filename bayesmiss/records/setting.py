@@ -210,7 +210,9 @@ class Setting:
     @cached_property
     def parsed(self) -> ModelFormula:
         """The formula's structure. Nothing in it is evaluated."""
-        return parse_model(quote_names(self.formula, list(self.profile.counts["column"])))
+        return parse_model(
+            quote_names(self.formula, list(self.profile.counts["column"])), checked=False
+        )
 
     @cached_property
     def naming(self) -> Naming:

@@ -10,6 +10,7 @@ from bayesmiss.data.rows import names_columns
 from bayesmiss.fitting.registry import BUILT_IN
 from bayesmiss.formulas.names import quote_names
 from bayesmiss.formulas.survival import parse_model
+from bayesmiss.formulas.terms import without_bare_powers
 from bayesmiss.problem.keywords import parsed
 from bayesmiss.problem.quantities import Quantities
 
@@ -38,6 +39,7 @@ def _from_format_3(kind: str, content: dict[str, Any]) -> None:
         if not (setting := holder.get("setting")):
             continue
         setting |= {"primary": None, "typical": {}}
+        _drop_bare_powers(setting)
         setting["n"] = len(setting["index"])
         setting["rows"] = {key: setting[key] for key in ("index", "positions", "cluster", "strata")}
         setting["rows"]["subjects"] = setting["visits"] and setting["visits"].pop("subjects")
@@ -47,6 +49,26 @@ def _from_format_3(kind: str, content: dict[str, Any]) -> None:
             _name_the_arm(setting["keywords"], visits)
         elif setting["n_dropped"] or len(setting["missing"]) > 1:
             _name_the_incomplete_columns(setting)
+
+
+def _drop_bare_powers(setting: dict[str, Any]) -> None:
+    """``x^2`` outside a function was fitted as ``x``, and is now refused."""
+    columns = list(setting["profile"]["counts"]["column"])
+
+    def as_fitted(text: Any) -> Any:
+        if isinstance(text, list):
+            return list(map(as_fitted, text))
+        if type(text) is not str:
+            return text
+        quoted = quote_names(text, columns)
+        fitted = without_bare_powers(quoted)
+        return text if fitted == quoted else fitted
+
+    setting["formula"] = as_fitted(setting["formula"])
+    for keywords in (setting["keywords"], *(own for _, _, own in setting["methods"])):
+        for name in keywords:
+            if name.endswith("_model") or name in ("mechanism", "selection_equation"):
+                keywords[name] = as_fitted(keywords[name])
 
 
 def _name_the_arm(keywords: dict[str, Any], visits: dict[str, Any]) -> None:
@@ -60,7 +82,9 @@ def _name_the_incomplete_columns(setting: dict[str, Any]) -> None:
     keywords = setting["keywords"]
     if not names_columns(parsed("incomplete", keywords)):
         columns = list(setting["profile"]["counts"]["column"])
-        outcome = parse_model(quote_names(setting["formula"], columns)).response.columns
+        outcome = parse_model(
+            quote_names(setting["formula"], columns), checked=False
+        ).response.columns
         keywords["incomplete"] = list(setting["missing"] or outcome)
     if any(name not in BUILT_IN for name, _, _ in setting["methods"]):
         keywords["auxiliary_gaps"] = "drop"

@@ -278,7 +278,7 @@ def test_impossible_values_are_warned_of(how, delta):
     ("keywords", "words"),
     [
         ({"term": "bas"}, "no term 'bas'.*Did you mean 'base'"),
-        ({"where": "arm == 'nobody'"}, "missing in none"),
+        ({"where": "base > 99"}, "missing in none"),
         ({"where": "y > 0"}, "'y', which is missing"),
         ({"where": "arn == 1"}, "Did you mean 'arm'"),
         ({"where": "base"}, "true or false"),

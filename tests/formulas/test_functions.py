@@ -29,6 +29,12 @@ W, Z = DATA.w, DATA.z
         ("I(1 + 2*w^2)", 1 + 2 * W**2),
         ("ifelse(w > 0, w, z)", W.where(W > 0, Z)),
         ("pmax(w, 0)", W.clip(0)),
+        ("pmax(w, z, p - 1)", DATA.assign(p=DATA.p - 1)[["w", "z", "p"]].max(axis=1)),
+        ("pmin(w, z, 0.5, p)", DATA[["w", "z", "p"]].min(axis=1).clip(upper=0.5)),
+        ("{w * z}", W * Z),
+        ("I(np.log(p).clip(-1, 1))", W.clip(-1, 1)),
+        ("np.where(w > 0, np.pi, z)", Z.where(W <= 0, np.pi)),
+        ("I(w.between(0, 1).astype(int))", 1 * ((W >= 0) & (W <= 1))),
         ("factor(k)", DATA.k.astype(str)),
     ],
 )
@@ -52,6 +58,17 @@ def test_a_term_is_the_column_worked_out_by_hand(term, column):
         ("relevel(band, ref='mid')", "Treatment("),
         ("as.factor(k)", "C(x)"),
         ("I(p^w)", "a**b"),
+        ("w + w^2", "I(w**2)"),
+        ("z:w**3", "I(w**3)"),
+        ("(w - 1)^2", "I((w-1)**2)"),
+        ("(z + log(p)^2)^2", "I(log(p)**2)"),
+        ("p^0.5", "I(p**0.5)"),
+        ("us(k | band)", "subject="),
+        ("cs(k | band)", "covariance="),
+        ("(1 + w | band)", "cluster="),
+        ("cluster(k)", "cluster="),
+        ("frailty(k)", "cluster="),
+        ("cbind(k, 3 - k)", "frequency_weights="),
     ],
 )
 def test_another_of_rs_spellings_gets_ours(term, ours):
@@ -59,6 +76,12 @@ def test_another_of_rs_spellings_gets_ours(term, ours):
         bm.fit(f"y ~ u + {term}", DATA, method="complete_case")
 
     assert ours in str(error.value) and "_column_" not in str(error.value)
+
+
+def test_the_square_of_a_sum_crosses_its_terms():
+    fit = bm.fit("y ~ u + (w + z)^2", DATA, method="complete_case")
+
+    assert list(fit.params.index) == ["Intercept", "u", "w", "z", "w:z"]
 
 
 def test_the_spellings_that_the_messages_give_work():

@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any, Unpack, overload
 import numpy as np
 import pandas as pd
 
-from bayesmiss.analysis.completed import completed_frames
+from bayesmiss.analysis.completed import completed_frames, frame_to_complete, require_few_completed
 from bayesmiss.analysis.fit import fit
 from bayesmiss.analysis.imputing.usable import usable_columns
+from bayesmiss.data.limits import require_few_imputed_columns
 from bayesmiss.data.snapshot import snapshot
 from bayesmiss.data.suspect_rows import skip_patterns, stacked_imputations
 from bayesmiss.data.suspect_values import suspect_values
-from bayesmiss.data.table import Table, blank_cells
+from bayesmiss.data.table import Table, blank_cells, make_table
 from bayesmiss.errors import (
     BayesmissWarning,
     DataError,
@@ -27,7 +28,7 @@ from bayesmiss.estimators.chained.planning import chain_columns, checked_plan, r
 from bayesmiss.estimators.imputation.groups import checked_bounds, few_levels
 from bayesmiss.estimators.imputation.reporting import report_imputed
 from bayesmiss.fitting.running import one_thread
-from bayesmiss.fitting.takers import given_keywords
+from bayesmiss.fitting.takers import given_keywords, has_visits
 from bayesmiss.formulas.terms import require_columns
 from bayesmiss.problem.derived import derived_columns
 from bayesmiss.problem.design_predictors import design_predictors_of
@@ -140,7 +141,11 @@ def impute(data: Any, formula: str | None = None, **keywords: Unpack[AllKeywords
 
 
 def _for_formula(frame: pd.DataFrame, formula: str, keywords: dict[str, Any]) -> Imputations:
-    keywords = {"incomplete": "all", **keywords}
+    if not has_visits(keywords):
+        keywords = {"incomplete": "all", **keywords}
+    if "subpopulation" not in keywords:
+        count = Options.parse({k: v for k, v in keywords.items() if k == "imputations"}).imputations
+        require_few_completed(count, *frame.shape)
     found = fit(formula, frame, method="mi", **keywords)
     if not found.converged:
         raise DataError(f"There are no imputations. {found.warnings[0]}")
@@ -153,7 +158,8 @@ def _for_formula(frame: pd.DataFrame, formula: str, keywords: dict[str, Any]) ->
         findings.warn("data", sentence)
     passed_over = dict.fromkeys(left, "is not in the formula, or an auxiliary")
     assert found.setting.rows is not None
-    return Imputations(frame.iloc[found.setting.rows.positions], frames, findings, passed_over)
+    original = frame_to_complete(found.setting).iloc[found.setting.rows.positions]
+    return Imputations(original, frames, findings, passed_over)
 
 
 def _every_column(frame: pd.DataFrame, keywords: dict[str, Any]) -> Imputations:
@@ -161,9 +167,14 @@ def _every_column(frame: pd.DataFrame, keywords: dict[str, Any]) -> Imputations:
     survey = _survey(frame, keywords)
     weights = _weights(frame, survey)
     options = Options.parse(keywords)
+    require_few_imputed_columns(frame.shape[1])
+    require_few_completed(options.imputations, *frame.shape)
     # The design's columns enter as predictors of their own kind, unless they group the rows.
     of_design = {survey.weights, survey.design_strata} - {None, options.by}
     table, passed_over = usable_columns(frame.drop(columns=list(of_design)))
+    if options.by in passed_over:
+        table |= make_table(frame, [options.by], ())
+        del passed_over[options.by]
     gaps = {name: np.flatnonzero(np.isnan(column.values)) for name, column in table.items()}
     incomplete = [name for name in table if len(gaps[name])]
     if not incomplete:

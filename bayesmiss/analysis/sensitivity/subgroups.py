@@ -55,5 +55,5 @@ def _subgroup(entry: Any, frame: pd.DataFrame, problem: Problem, k: int) -> Subg
                 f"where= uses '{name}', which is missing in {gaps.sum()} of the rows in use. "
                 "Define the group by fully observed columns."
             )
-    mask = condition.holds_in(frame, problem.positions)
+    mask = condition.holds_in(frame, problem.positions, problem.as_is)
     return Subgroup(condition.label, mask, condition.columns)

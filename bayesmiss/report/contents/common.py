@@ -1,8 +1,12 @@
 """Sections that the reports of several kinds of result share."""
 
+import keyword
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 from bayesmiss.data.profile import Profile
 from bayesmiss.errors import listing, significant
@@ -138,23 +142,27 @@ def call_code(start: str, first: Sequence[str], keywords: Mapping[str, Any]) -> 
 
 
 def arguments(keywords: Mapping[str, Any]) -> list[str]:
-    return [
-        f"{key}={_literal(v)}" for key, v in keywords.items() if key not in ("progress", "jobs")
-    ]
+    return [_argument(key, v) for key, v in keywords.items() if key not in ("progress", "jobs")]
+
+
+def _argument(name: Any, value: Any) -> str:
+    if isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name):
+        return f"{name}={literal(value)}"
+    return f"**{literal({name: value})}"
 
 
 def methods_code(specs: Sequence[Sequence[Any]]) -> list[str]:
     """Entries for ``methods=``, from names, labels and keywords."""
     return [
-        repr(name)
+        literal(name)
         if name == label and not own
-        else f"bm.method({', '.join([repr(name), repr(label), *arguments(own)])})"
+        else f"bm.method({', '.join([literal(name), literal(label), *arguments(own)])})"
         for name, label, own in specs
     ]
 
 
 def comparison_code(call: Call) -> str:
-    call, first = call.detached(), [repr(call.formula), "data"]
+    call, first = call.detached(), [literal(call.formula), "data"]
     if not call.by_default:
         entries = methods_code([(spec.name, spec.label, spec.keywords) for spec in call.specs])
         short = f"methods=[{', '.join(entries)}]"
@@ -164,19 +172,26 @@ def comparison_code(call: Call) -> str:
             else "\n        ".join(["methods=[", *(f"{e}," for e in entries)]) + "\n    ]"
         )
     if call.primary is not None:
-        first.append(f"primary={call.primary!r}")
+        first.append(f"primary={literal(call.primary)}")
     return call_code("c = bm.compare", first, call.repeating_keywords)
 
 
-def _literal(value: Any) -> str:
-    if isinstance(value, Unsaved):
-        return str(value)
-    if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{key!r}: {_literal(v)}" for key, v in value.items()) + "}"
-    if isinstance(value, list):
-        return f"[{', '.join(map(_literal, value))}]"
-    return (
-        f"float('{value}')"
-        if isinstance(value, float) and not math.isfinite(value)
-        else repr(value)
-    )
+def literal(value: Any) -> str:
+    """A value as code. It may come from anyone's file, so none of its text goes unquoted."""
+    match value:
+        case Unsaved() if re.fullmatch(r"<+[\w ]+>+", value):
+            return str(value)
+        case np.generic():
+            return literal(value.item())
+        case float() if not math.isfinite(value):
+            return f"float('{value}')"
+        case None | str() | int() | float():
+            return repr(value)
+        case Mapping():
+            pairs = (f"{literal(key)}: {literal(each)}" for key, each in value.items())
+            return f"{{{', '.join(pairs)}}}"
+        case tuple() if len(value) > 1:
+            return f"({', '.join(map(literal, value))})"
+        case list() | tuple() | np.ndarray():
+            return f"[{', '.join(map(literal, value))}]"
+    return f"<{type(value).__name__}>"

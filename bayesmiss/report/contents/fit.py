@@ -72,6 +72,6 @@ def _code(fit: FitRecord) -> str:
         return "# This is the posterior of a sensitivity analysis, whose report has the call."
     # A fit from a comparison has the rows of all its methods, so only that call repeats it.
     if len(call.specs) > 1:
-        return f"{common.comparison_code(call)}\nfit = c[{fit.method!r}]"
-    first = [repr(call.formula), "data", f"method={own[0]}"]
+        return f"{common.comparison_code(call)}\nfit = c[{common.literal(fit.method)}]"
+    first = [common.literal(call.formula), "data", f"method={own[0]}"]
     return common.call_code("fit = bm.fit", first, call.repeating_keywords)

@@ -88,6 +88,8 @@ def code_of(result: SensitivityRecord, *, standalone: bool) -> str:
     asked = without_masks(result.question.keywords)
     if not call.specs:
         keywords = {"term": result.term, **asked, **call.repeating_keywords}
-        return common.call_code("s = bm.sensitivity", [repr(call.formula), "data"], keywords)
-    own = common.call_code("s = c.sensitivity", [repr(result.term)], asked)
+        return common.call_code(
+            "s = bm.sensitivity", [common.literal(call.formula), "data"], keywords
+        )
+    own = common.call_code("s = c.sensitivity", [common.literal(result.term)], asked)
     return f"{common.comparison_code(call)}\n{own}" if standalone else own

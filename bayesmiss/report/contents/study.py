@@ -37,7 +37,7 @@ def document(study: StudyRecord, *, title: str | None = None) -> Document:
         "replicates": int(estimates["replicate"].nunique()),
         "seed": plan.seed,
     }
-    scenario = repr(plan.name) if plan.is_built_in else "scenario"
+    scenario = common.literal(plan.name) if plan.is_built_in else "scenario"
     methods = "\n        ".join(["methods=[", *(f"{entry}," for entry in entries)]) + "\n    ]"
     blocks: list[Block] = [
         Heading("Findings"),

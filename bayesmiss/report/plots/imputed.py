@@ -31,7 +31,7 @@ def imputed_plot(diagnostics: Mapping[str, Any]) -> Figure:
             labels = [textwrap.fill(level, 14) for level in shares["levels"]]
             crowded = len(labels) > 4 or sum(map(len, labels)) > 48 / min(len(columns), 3)
             panel.set_xticks(range(len(labels)), labels, rotation=90 if crowded else 0)
-        panel.set_xlabel(textwrap.fill(name, 36), size=9.5)
+        panel.set_xlabel(textwrap.fill(str(name), 36), size=9.5)
         panel.set_ylabel("% of values", size=9.5)
     figure.legend(
         *panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False
@@ -50,7 +50,7 @@ def trace_plot(diagnostics: Mapping[str, Any]) -> Figure:
     for panel, (name, values) in zip(panels, series.items(), strict=True):
         panel.axvspan(0.5, discarded + 0.5, color="0.88", linewidth=0)
         panel.plot(np.arange(1, len(values) + 1), values, color=BLUE, linewidth=1)
-        panel.set_title(textwrap.fill(name, 34), size=9)
+        panel.set_title(textwrap.fill(str(name), 34), size=9)
         panel.locator_params(axis="y", nbins=3)
     figure.supxlabel("Sweep (the shaded ones are discarded)", size=9.5)
     return as_typed(figure)
