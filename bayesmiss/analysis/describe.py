@@ -11,9 +11,11 @@ import pandas as pd
 
 from bayesmiss.analysis.printable import Printable
 from bayesmiss.data.profile import Profile
+from bayesmiss.data.spaces import stripped, with_stray_spaces
 from bayesmiss.data.suspect_rows import repeated_visits, skip_patterns, stacked_imputations
 from bayesmiss.data.suspect_values import suspect_values
 from bayesmiss.data.table import Column, Table, as_frame, blank_cells, make_table
+from bayesmiss.data.undecided import UndecidedError
 from bayesmiss.errors import DataError, SpecificationError
 from bayesmiss.fitting.call import Call
 from bayesmiss.fitting.registry import methods_for
@@ -84,9 +86,11 @@ def describe(data: Any, formula: str | None = None, **keywords: Unpack[AllKeywor
         data, formula = formula, data
     frame = as_frame(data)
     if formula is None:
+        frame = stripped(frame, with_stray_spaces(frame, frame.columns, parsed("as_is", keywords)))
         return _without_formula(frame, keywords)
     names = methods_for(visits=has_visits(keywords))
     call = Call.of(formula, frame, [method(name) for name in names], keywords)
+    call, questions = _provisional(call)
     try:
         tasks = call.plan()
     except DataError:
@@ -101,7 +105,12 @@ def describe(data: Any, formula: str | None = None, **keywords: Unpack[AllKeywor
     )
     instruments = _candidates(problem, {} if problem.trial else _usable(frame))
     return Description(
-        setting.profile, setting.warnings, setting, methods, instruments, setting.words.labels
+        setting.profile,
+        [*questions, *setting.warnings],
+        setting,
+        methods,
+        instruments,
+        setting.words.labels,
     )
 
 
@@ -120,6 +129,19 @@ def _without_formula(frame: pd.DataFrame, keywords: Mapping[str, Any]) -> Descri
     said = [*suspect_values(table), *stacked_imputations(frame), *skip_patterns(frame, table)]
     said += grid.cautions if is_trial else repeated_visits(frame, (), None)
     return Description(Profile.of(table, gaps), said, labels=labels)
+
+
+def _provisional(call: Call) -> tuple[Call, list[str]]:
+    """The call with some answer to each question for which a fit would stop, and the questions."""
+    try:
+        call.plan()
+    except UndecidedError as error:
+        call, others = _provisional(replace(call, keywords={**call.keywords, **error.provisional}))
+        return call, [str(error), *others]
+    except (DataError, SpecificationError):
+        # The caller meets any other error again, and deals with it.
+        pass
+    return call, []
 
 
 def _usable(frame: pd.DataFrame) -> Table:

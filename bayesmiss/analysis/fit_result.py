@@ -18,7 +18,9 @@ from bayesmiss.fitting.estimating import run
 from bayesmiss.fitting.task import Task
 from bayesmiss.problem.estimands import marginal
 from bayesmiss.problem.estimate import Estimate
+from bayesmiss.problem.stored_terms import fill_recomputed
 from bayesmiss.progress import progress_display
+from bayesmiss.records.columns import Columns
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.setting import Setting
 from bayesmiss.report.finding import Answer
@@ -79,7 +81,10 @@ class Fit(FitRecord, Printable):
             raise SpecificationError(f"{self.method} made no imputations. Use method='mi'.")
         frame = frame_to_complete(setting)
         assert setting.rows is not None
-        return completed_frames(frame, setting.rows.positions, setting.table, imputed)
+        frames = completed_frames(frame, setting.rows.positions, setting.table, imputed)
+        assert isinstance(setting.columns, Columns)
+        fill_recomputed(frames, setting.columns.stored, setting.table)
+        return frames
 
     def contrast(self, weights: Weights, label: str | None = None) -> "Fit":
         """A fit whose term is a :func:`contrast` of this one's; or several, from a list."""

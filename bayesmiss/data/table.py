@@ -57,7 +57,9 @@ class Column:
         if not np.isscalar(given):
             raise SpecificationError(f"{keyword}= takes one level, not {given!r}.")
         if self.levels is not None:
-            return str(given)
+            # The levels have lost their stray spaces, unless they are taken as they are.
+            is_level = str(given) in map(str, self.levels)
+            return str(given) if is_level else str(given).strip()
         try:
             return self.label(float({"True": "1", "False": "0"}.get(str(given), str(given))))
         except ValueError:

@@ -1,19 +1,18 @@
 """Long data from repeated visits, laid out with one row for every subject at every visit."""
 
-import re
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from bayesmiss.data.limits import require_few_rows
 from bayesmiss.data.table import blank_cells, find_gaps
-from bayesmiss.errors import DataError, listing, quoted
+from bayesmiss.data.visit_order import schedule_of
+from bayesmiss.errors import DataError, listing
 from bayesmiss.numerics.linalg import Array
 
 MOST_VISITS = 40
-_NUMBER = r"(?<![\d.])(?:(?<!\w)-)?\d+(?:\.\d+)?"
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,11 +24,16 @@ class Grid:
     subjects: pd.Index
     visits: pd.Index
     source: Array  # (subjects, visits): the position of each cell's row, or -1 if it is absent
-    cautions: tuple[str, ...]
+    places: tuple[int, ...]  # of the visits among those that were planned, which give the lags
+    baseline: Array  # like ``source``, for rows that only say what is constant within a subject
+    notes: tuple[str, ...]
+    cautions: tuple[str, ...]  # that the order is not known, for which a fit stops
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, subject: str, visit: str, rows: Array) -> "Grid":
-        """Of the rows at some positions."""
+    def of(
+        cls, frame: pd.DataFrame, subject: str, visit: str, rows: Array, *, as_is: bool = False
+    ) -> "Grid":
+        """Of the rows at some positions. ``as_is`` takes a category of visits as it stands."""
         for name in (subject, visit):
             if count := find_gaps(frame, name)[rows].sum():
                 raise DataError(
@@ -37,7 +41,21 @@ class Grid:
                     "among the subjects and visits. Fill it in, or remove those rows."
                 )
         who, subjects = _sorted_codes(frame[subject].iloc[rows])
-        when, visits, cautions = _visit_codes(visit, frame[visit].iloc[rows])
+        labels = frame[visit].iloc[rows]
+        codes, distinct = _sorted_codes(labels)
+        held = pd.Index(list(distinct))
+        schedule = schedule_of(visit, labels, held, as_is=as_is)
+        places = pd.Index(schedule.planned).get_indexer(held)
+        order = np.argsort(places)
+        when = np.argsort(order)[codes]
+        visits = held[order] if pd.api.types.is_numeric_dtype(held) else held[order].astype(str)
+        notes = schedule.notes
+        between = schedule.planned[places.min() : places.max()]
+        if empty := [str(each) for each in between if each not in held]:
+            notes += (
+                f"No row is at {visit} {listing(empty)}, which still counts in the lags of an ar1 "
+                "or toeplitz covariance. If no such visit was planned, remove that level.",
+            )
         if not 2 <= len(visits) <= MOST_VISITS:
             raise DataError(
                 f"visit= names '{visit}', which has {len(visits):,} value(s); 2 to {MOST_VISITS} "
@@ -61,7 +79,22 @@ class Grid:
             subjects.rename(subject),
             visits,
             source.reshape(-1, len(visits)),
-            cautions,
+            tuple(places[order].tolist()),
+            np.empty((len(subjects), 0), dtype=int),
+            notes,
+            schedule.doubts,
+        )
+
+    def without(self, baseline: list[int], note: str) -> "Grid":
+        """Less the visits at some positions. A subject who has no other row stays."""
+        kept = np.delete(np.arange(len(self.visits)), baseline)
+        return replace(
+            self,
+            visits=self.visits[kept],
+            source=self.source[:, kept],
+            places=tuple(self.places[j] for j in kept),
+            baseline=self.source[:, baseline],
+            notes=(*self.notes, note),
         )
 
     @property
@@ -86,7 +119,9 @@ class Grid:
                 source = self._source_of(frame, name, fill=name not in unfilled)
                 values = frame[name].iloc[source.ravel()].reset_index(drop=True)
                 columns[name] = values.where(source.ravel() >= 0)
-        return pd.DataFrame(columns)
+        padded = pd.DataFrame(columns)
+        padded.attrs = frame.attrs
+        return padded
 
     def cell_name(self, cell: int) -> str:
         i, j = divmod(cell, len(self.visits))
@@ -95,15 +130,17 @@ class Grid:
     def _source_of(self, frame: pd.DataFrame, name: str, *, fill: bool) -> Array:
         if frame[name].ndim > 1:
             find_gaps(frame, name)
-        known = (self.source >= 0) & ~blank_cells(frame[name])[self.source]
-        source = np.where(known, self.source, -1)
-        if known.all() or not fill:
+        blank = blank_cells(frame[name])
+        source = np.where(blank[self.source], -1, self.source)
+        if (source >= 0).all() or not fill:
             return source
-        codes = _sorted_codes(frame[name], sort=False)[0][source]
-        for axis in (1, 0):
-            first = np.expand_dims(known.argmax(axis=axis), axis)
-            if (codes == np.take_along_axis(codes, first, axis))[known].all():
-                return np.broadcast_to(np.take_along_axis(source, first, axis), source.shape)
+        codes = _sorted_codes(frame[name], sort=False)[0]
+        with_baseline = np.hstack([source, np.where(blank[self.baseline], -1, self.baseline)])
+        for cells, axis in ((with_baseline, 1), (source, 1), (source, 0)):
+            known = cells >= 0
+            first = np.take_along_axis(cells, known.argmax(axis=axis, keepdims=True), axis)
+            if (codes[cells] == codes[first])[known].all():
+                return np.broadcast_to(first, source.shape)
         return source
 
 
@@ -112,41 +149,3 @@ def _sorted_codes(labels: pd.Series, *, sort: bool = True) -> tuple[Array, pd.In
         return pd.factorize(labels, sort=sort)
     except TypeError:
         return pd.factorize(labels.map(str), sort=sort)
-
-
-def _visit_codes(name: str, labels: pd.Series) -> tuple[Array, pd.Index, tuple[str, ...]]:
-    """By number, date or category, and never by the alphabet. Also gives any caution."""
-    codes, visits = _sorted_codes(labels)
-    is_category = isinstance(labels.dtype, pd.CategoricalDtype)
-    visits = pd.Index(list(visits))
-    if pd.api.types.is_numeric_dtype(visits):
-        order = np.argsort(visits.to_numpy())
-        return np.argsort(order)[codes], visits[order], ()
-    texts = [str(each) for each in visits]
-    is_date = visits.inferred_type in ("date", "datetime", "datetime64")
-    if is_date or (is_category and (labels.dtype.ordered or texts != sorted(texts))):
-        return codes, visits.astype(str), ()
-    if (numbers := _numbers_in(texts)) is not None:
-        order = np.argsort(numbers)
-        return np.argsort(order)[codes], pd.Index(texts)[order], ()
-    remedy = "pd.Categorical(..., categories=[first, ...], ordered=True)"
-    if is_category:
-        said = (
-            f"The visits of '{name}' were taken in the order {listing(texts)}, which is the "
-            f"alphabet's. If that is wrong, use {remedy}."
-        )
-        return codes, pd.Index(texts), (said,)
-    raise DataError(
-        f"The visits of '{name}' are text ({quoted(texts, most=4)}), so their order is not known. "
-        f"Make the column numbers, or {remedy}."
-    )
-
-
-def _numbers_in(texts: list[str]) -> list[float] | None:
-    """Those of labels that differ in one number alone, such as "Week 2" and "Week 10"."""
-    found = [re.findall(_NUMBER, text) for text in texts]
-    frames = {re.sub(_NUMBER, "", text).casefold().strip().removesuffix("s") for text in texts}
-    if len(frames) > 1 or any(len(own) != 1 for own in found):
-        return None
-    numbers = [float(own[0]) for own in found]
-    return numbers if len(set(numbers)) == len(numbers) else None

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from bayesmiss.errors import DataError, SpecificationError
 from bayesmiss.fitting.defaults import TODAY, Defaults
 from bayesmiss.fitting.plan import our_keywords, plan, with_implied_family
 from bayesmiss.fitting.registry import METHODS, lookup
+from bayesmiss.fitting.spelling import without_stray_spaces
 from bayesmiss.fitting.takers import given_keywords
 from bayesmiss.fitting.task import MethodSpec, Task
 from bayesmiss.formulas.terms import parse_formula
@@ -45,8 +47,13 @@ class Call:
         specs = tuple(replace(spec, keywords=_copied(spec.keywords)) for spec in specs)
         return cls(formula, specs, _copied(keywords), snapshot(data))
 
-    @property
+    @cached_property
     def frame(self) -> Any:
+        """The data as the methods read them."""
+        return without_stray_spaces(self.formula, self._given, self.specs, self.keywords)[0]
+
+    @property
+    def _given(self) -> Any:
         if self.data is None:
             raise DataError(
                 "This result does not hold its data. Open it with bm.load(path, data=df), or fit "
@@ -75,7 +82,7 @@ class Call:
                     f"{lost[0]}= held Python objects, which are not kept with a result. Fit it "
                     "again."
                 )
-        return plan(self.formula, self.frame, self.specs, self.keywords, self.defaults)
+        return plan(self.formula, self._given, self.specs, self.keywords, self.defaults)
 
     def detached(self) -> "Call":
         """Without the data, and with only such keywords as text can hold."""

@@ -25,7 +25,9 @@ def run(task: Task, notify: Notify) -> Estimate:
         notify(f"{task.label}: {stage}", done)
 
     task = replace(task, options=replace(task.options, notify=labelled))
-    return on_every_row(task, estimate_of(task))
+    estimate = on_every_row(task, estimate_of(task))
+    estimate.findings.items[:0] = task.whole.corrections
+    return estimate
 
 
 def estimate_of(task: Task) -> Estimate:

@@ -14,6 +14,7 @@ from bayesmiss.problem.estimate import Estimate
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem, Roles
+from bayesmiss.problem.stored_terms import require_recomputed
 
 
 def own_problem(whole: Problem, method: Method, options: Options, *, accepts_loss: bool) -> Problem:
@@ -23,6 +24,11 @@ def own_problem(whole: Problem, method: Method, options: Options, *, accepts_los
     """
     if whole.trial is not None or whole.seen.all():
         return whole
+    if method.models_gaps:
+        imputed = [
+            n for each in whole.stored if each.name in whole.incomplete for n in each.parents
+        ]
+        require_recomputed(whole.stored, imputed, "imputing it")
     roles = _usable_roles(whole, method)
     needed = _with_missing_values(whole, _needed_columns(whole, roles, method, options))
     if not accepts_loss:

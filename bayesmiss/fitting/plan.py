@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from bayesmiss.data.spaces import respelt
 from bayesmiss.data.table import as_frame
 from bayesmiss.errors import DataError, SpecificationError
 from bayesmiss.families.cox import COX
@@ -14,6 +15,7 @@ from bayesmiss.fitting.defaults import KEYWORDS_ADDED_SINCE, TODAY, Defaults
 from bayesmiss.fitting.method import Method
 from bayesmiss.fitting.method_rows import own_problem
 from bayesmiss.fitting.registry import lookup
+from bayesmiss.fitting.spelling import noting_spaces, without_stray_spaces
 from bayesmiss.fitting.takers import given_keywords, is_option, require_used
 from bayesmiss.fitting.task import MethodSpec, Task
 from bayesmiss.formulas.names import quote_names
@@ -45,6 +47,14 @@ def plan(
     keywords = given_keywords(keywords, entries)
     require_used(keywords, entries)
     frame = as_frame(data)
+    frame, spaced = without_stray_spaces(formula, frame, specs, keywords)
+    if spaced:
+        formula = respelt(formula, frame)
+        keywords = {name: respelt(value, frame) for name, value in keywords.items()}
+        specs = [
+            replace(spec, keywords={k: respelt(v, frame) for k, v in spec.keywords.items()})
+            for spec in specs
+        ]
     family = parsed("family", with_implied_family(formula, keywords))
     # A Cox model is no older than its keywords, so there they are always ours.
     ours = keywords if family == COX else our_keywords(keywords, entries)
@@ -83,7 +93,7 @@ def plan(
             options=options,
             as_is=parsed("as_is", ours),
         )
-        return _tasks(problem, specs, keywords, roles, options)
+        return _tasks(noting_spaces(problem, spaced), specs, keywords, roles, options)
 
     problem = make_problem(
         formula,
@@ -101,7 +111,7 @@ def plan(
         as_is=parsed("as_is", ours),
         imputes=not all(entry.needs_complete_rows for entry in entries),
     )
-    return _tasks(problem, specs, keywords, roles, options)
+    return _tasks(noting_spaces(problem, spaced), specs, keywords, roles, options)
 
 
 def _tasks(

@@ -56,7 +56,8 @@ def _check_items(problem: Problem, findings: Findings, *, uses_complete: bool) -
 
 def _check_derived(problem: Problem, findings: Findings) -> None:
     names = unique([*problem.parsed.columns, *problem.auxiliaries])
-    findings.items += derived_columns(problem.table, names)
+    found = derived_columns(problem.table, names)
+    findings.items += [each for each in found if each.columns[0] not in problem.as_is]
 
 
 def _check_design(problem: Problem, findings: Findings) -> None:

@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -94,6 +94,16 @@ class Terms:
                         for f in term.factors
                     ]
                 )
+                for term in self.terms
+            )
+        )
+
+    def computing(self, expressions: Mapping[str, "Terms"]) -> "Terms":
+        """The same terms, with some columns computed instead of looked up."""
+        new = {name: own.factors[0] for name, own in expressions.items()}
+        return Terms(
+            tuple(
+                Term([new.get(f.expr, f) if is_lookup(f) else f for f in term.factors])
                 for term in self.terms
             )
         )

@@ -19,12 +19,21 @@ from bayesmiss.formulas.design import Design
 from bayesmiss.formulas.names import quote_names
 from bayesmiss.formulas.survival import parse_model
 from bayesmiss.formulas.terms import ModelFormula, require_columns, unique
+from bayesmiss.problem.derived import Derived
 from bayesmiss.problem.estimands import Estimand
 from bayesmiss.problem.hazard_regression import HazardRegression
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.outcome import outcome_column
 from bayesmiss.problem.problem import Problem, Roles
 from bayesmiss.problem.regression import NoMaximumError, Regression, SeparationError
+from bayesmiss.problem.stored_terms import (
+    recomputed_notes,
+    require_recomputed,
+    stored_terms,
+    with_own_names,
+    with_parents,
+    with_recomputed,
+)
 from bayesmiss.problem.survey import Survey
 from bayesmiss.problem.survival import (
     cumulative_hazard_name,
@@ -59,12 +68,13 @@ def make_problem(
     keep_auxiliary_gaps: bool,
     imputes: bool,
     as_is: AsIs,
+    stored: tuple[Derived, ...] | None = None,
 ) -> Problem:
     """Check the input and decide the rows.
 
     ``roles`` and ``options`` have an entry for each method. The problem holds the columns of all
     of them, and every row that one of them could use. ``imputes`` says that some method can
-    do without complete rows.
+    do without complete rows. A trial has found its ``stored`` terms already.
     """
     frame = as_frame(data)
     parsed = parse_model(quote_names(formula, frame.columns))
@@ -88,6 +98,30 @@ def make_problem(
     gaps = {name: find_gaps(frame, name)[positions] for name in unique([*in_use, *about_rows])}
     if parsed.times:
         require_known_times(parsed, gaps)
+    means = estimand.marginal
+    moved = [means.column] if means and means.column else []
+    if stored is None:
+        named = [
+            *with_role,
+            *also,
+            *exposure,
+            *about_rows,
+            *moved,
+            not_at_random,
+            means and means.by,
+        ]
+        stored = stored_terms(
+            frame if len(positions) == len(frame) else frame[list(gaps)].iloc[positions],
+            parsed,
+            incomplete=[name for name in gaps if gaps[name].any()],
+            moved=moved,
+            named=[name for name in named if name],
+            as_is=as_is,
+        )
+    require_recomputed(stored, moved, "marginal()")
+    parsed = with_recomputed(parsed, stored)
+    if incomplete:
+        incomplete = with_parents(incomplete, stored)
     candidates = [name for name in parsed.columns if name not in about_rows]
     needed = {*parsed.columns, *exposure, *about_rows}
     auxiliaries = {name for each in roles for name in each.auxiliary}
@@ -114,7 +148,9 @@ def make_problem(
         raise SpecificationError(
             f"A column is named '{label}', as the outcome is written. Rename it."
         )
-    table[label], coding = outcome_column(table, parsed, family, rows.incomplete, event)
+    table[label], coding = outcome_column(
+        table, parsed, family, rows.incomplete, event, frame.attrs, as_is
+    )
     if not_at_random == label and not np.isnan(table[label].values).any():
         raise SpecificationError(
             f"not_at_random= names '{label}', which has no gaps in these rows."
@@ -134,7 +170,7 @@ def make_problem(
         own = design_columns(parsed.times, table, follow_up, int((~lacking).sum()))
         table |= own
         predicting += own
-    design = Design.learn(parsed.predictors, table)
+    design = with_own_names(Design.learn(parsed.predictors, table), stored)
     with_outcome = partial(
         Problem,
         formula=formula,
@@ -156,6 +192,8 @@ def make_problem(
         or _most_often_missing(table, parsed, rows.incomplete, with_role),
         event=coding,
         as_is=as_is,
+        corrections=recomputed_notes(stored),
+        stored=stored,
     )
 
     def make(outcome: Regression) -> Problem:

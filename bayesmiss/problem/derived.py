@@ -1,6 +1,6 @@
-"""Finding an incomplete column that was computed from others, and so should not be imputed."""
+"""Finding a column that was computed from others, and so cannot be imputed or set on its own."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations, permutations
 
@@ -13,13 +13,27 @@ from bayesmiss.problem.findings import Finding
 
 _SCREENED, _FEWEST = 60, 20  # rows
 _ROUNDING = 0.01  # of the column's SD
+EXACT = 1e-5  # likewise; it allows for single precision
 _MOST_FOR_PAIRS = 40  # columns
+
+
+@dataclass(frozen=True)
+class Derived:
+    """One column as a function of others."""
+
+    name: str
+    parents: tuple[str, ...]
+    words: str  # such as "the square of 'age'"
+    term: str  # to write in its place, which may have another origin and unit
+    # Its own values, with {0} and {1} for the parents. None if they are not reproduced exactly.
+    template: str | None = None
+    is_recomputed: bool = False
 
 
 @dataclass(frozen=True)
 class _Form:
     words: str
-    term: str
+    code: str
     function: Callable[..., Array]
     parents: Callable[[Sequence[str]], Iterator[tuple[str, ...]]]
 
@@ -38,12 +52,12 @@ def _ordered_pairs(names: Sequence[str]) -> Iterator[tuple[str, ...]]:
 
 # A relation can be read in several directions. The first form that fits it is the one reported.
 _FORMS = [
-    _Form("the square of {0}", "I({0}**2)", np.square, _singles),
+    _Form("the square of {0}", "{0}**2", np.square, _singles),
     _Form("the logarithm of {0}", "np.log({0})", np.log, _singles),
     _Form("the logarithm of 1 + {0}", "np.log1p({0})", np.log1p, _singles),
-    _Form("the product of {0} and {1}", "I({0} * {1})", np.multiply, _pairs),
-    _Form("the ratio of {0} to {1}", "I({0} / {1})", np.divide, _ordered_pairs),
-    _Form("{0} over the square of {1}", "I({0} / {1}**2)", lambda a, b: a / b**2, _ordered_pairs),
+    _Form("the product of {0} and {1}", "{0} * {1}", np.multiply, _pairs),
+    _Form("the ratio of {0} to {1}", "{0} / {1}", np.divide, _ordered_pairs),
+    _Form("{0} over the square of {1}", "{0} / {1}**2", lambda a, b: a / b**2, _ordered_pairs),
 ]
 
 
@@ -51,47 +65,99 @@ def derived_columns(table: Table, names: Sequence[str]) -> list[Finding]:
     """A warning for each of these columns that has gaps and, where seen, follows from others."""
     values = {name: table[name].values for name in names if table[name].levels is None}
     incomplete = [name for name in values if np.isnan(values[name]).any()]
-    if not incomplete:
-        return []
-    gaps = np.sum([np.isnan(column) for column in values.values()], axis=0)
-    fullest = np.argsort(gaps, kind="stable")[:_SCREENED]
-    screen = {name: column[fullest] for name, column in values.items()}
-    found: dict[frozenset[str], Finding] = {}
-
-    def note(name: str, parents: Sequence[str], words: str, term: str) -> None:
-        if not any(known <= {name, *parents} for known in found):
-            found[frozenset([name, *parents])] = Finding(
-                "data",
-                "warning",
-                f"Where it is seen, '{name}' is {words}, but it is imputed as a column of its own, "
-                "which breaks that relation and biases the estimates.",
-                (name, *parents),
-                f"Leave it out, and write {term} in its place in the formula.",
-            )
-
-    with np.errstate(all="ignore"):
-        for form in _FORMS:
-            for name, parents in _screened(form, screen, incomplete):
-                if _holds(form, values[name], [values[each] for each in parents]):
-                    words = form.words.format(*(f"'{each}'" for each in parents))
-                    note(name, parents, words, form.term.format(*map(as_argument, parents)))
+    candidates = functions_of_numbers(values, incomplete, list(values))
     for name in reversed(incomplete):
         if signs := _summands(name, values):
             term = " ".join(f"{sign} {as_argument(each)}" for each, sign in signs.items())
-            note(name, list(signs), "a sum of other columns", f"I({term.removeprefix('+ ')})")
+            term = f"I({term.removeprefix('+ ')})"
+            candidates.append(Derived(name, tuple(signs), "a sum of other columns", term))
+    return [
+        Finding(
+            "data",
+            "warning",
+            f"Where it is seen, '{each.name}' is {each.words}, but it is imputed as a column of "
+            "its own, which breaks that relation and biases the estimates.",
+            (each.name, *each.parents),
+            f"Leave it out, and write {each.term} in its place in the formula.",
+        )
+        for each in one_reading(candidates)
+    ]
+
+
+def one_reading(candidates: Sequence[Derived]) -> list[Derived]:
+    """The first for each column and each relation, so that none follows from itself."""
+    found: dict[str, Derived] = {}
+
+    def ancestors(names: Sequence[str]) -> set[str]:
+        return set(names).union(*(ancestors(found[n].parents) for n in names if n in found))
+
+    for each in candidates:
+        own = {each.name, *each.parents}
+        is_known = any({other.name, *other.parents} == own for other in found.values())
+        is_new = each.name not in found and each.name not in ancestors(each.parents)
+        if is_new and not is_known:
+            found[each.name] = each
     return list(found.values())
 
 
+def functions_of_numbers(
+    values: Mapping[str, Array], targets: Sequence[str], of: Collection[str]
+) -> list[Derived]:
+    """Every way in which a target follows from columns that include one ``of`` these.
+
+    The exact ones come first.
+    """
+    if not targets or len(values) < 2:
+        return []
+    gaps = np.sum([np.isnan(column) for column in values.values()], axis=0)
+    fullest = np.flatnonzero(gaps <= np.sort(gaps)[:_SCREENED][-1])
+    # Spread out, since the first rows of sorted data may all be alike.
+    rows = np.random.default_rng(0).choice(fullest, min(_SCREENED, len(fullest)), replace=False)
+    screen = {name: column[rows] for name, column in values.items()}
+    found = []
+    with np.errstate(all="ignore"):
+        for form in _FORMS:
+            for name, parents in _screened(form, screen, targets, of):
+                columns = [values[each] for each in parents]
+                if not _holds(form, values[name], columns):
+                    continue
+                words = form.words.format(*(f"'{each}'" for each in parents))
+                term = form.code.format(*map(as_argument, parents))
+                term = term if term.startswith("np.") else f"I({term})"
+                template = _template(form, values[name], columns)
+                rank = (template is None, template != form.code)
+                found.append((rank, Derived(name, parents, words, term, template)))
+    return [each for _, each in sorted(found, key=lambda pair: pair[0])]
+
+
+def _template(form: _Form, target: Array, parents: list[Array]) -> str | None:
+    """The form itself, or else with the origins and the unit that least squares finds."""
+    usable = ~np.isnan([target, *parents]).any(axis=0)
+    x = np.array([*parents, form.function(*parents)]).T[usable]
+    y = target[usable]
+    if np.abs(y - x[:, -1]).max() < EXACT * y.std():
+        return form.code
+    spread = np.where(x.std(axis=0) > 0, x.std(axis=0), 1)
+    slopes = np.linalg.lstsq((x - x.mean(axis=0)) / spread, y - y.mean(), rcond=None)[0] / spread
+    origin = float(np.mean(y - x @ slopes))
+    # Any smooth curve is nearly a parabola over a short range, so the bound is tighter here.
+    if np.abs(y - origin - x @ slopes).max() > 0.1 * EXACT * y.std():
+        return None
+    parts = [*(f"{{{k}}}" for k in range(len(parents))), form.code]
+    terms = (f"{slope!r} * {part}" for slope, part in zip(slopes.tolist(), parts, strict=True))
+    return " + ".join([repr(origin), *terms])
+
+
 def _screened(
-    form: _Form, screen: dict[str, Array], incomplete: Sequence[str]
+    form: _Form, screen: dict[str, Array], targets: Sequence[str], of: Collection[str]
 ) -> Iterator[tuple[str, tuple[str, ...]]]:
     """The cases in which a few rows allow the form, tried all at once by least squares."""
-    cases = list(form.parents(list(screen)))
+    cases = [case for case in form.parents(list(screen)) if not set(case).isdisjoint(of)]
     if not cases:
         return
     parents = np.array([[screen[name] for name in case] for case in cases])
     x = np.concatenate([parents, form.function(*parents.transpose(1, 0, 2))[:, None]], axis=1)
-    for name in incomplete:
+    for name in targets:
         usable = np.isfinite(x).all(axis=1) & ~np.isnan(screen[name])
         left = _unexplained(x, screen[name], usable)
         for k in np.flatnonzero((left < 3 * _ROUNDING) & (usable.sum(axis=1) >= _FEWEST)):

@@ -1,19 +1,25 @@
 """The outcome as numbers, with the event of a binary one named."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from bayesmiss.data.suspicion import AsIs
 from bayesmiss.data.table import Column, Table
+from bayesmiss.data.undecided import UndecidedError
 from bayesmiss.errors import DataError, SpecificationError, quoted, suggestion
 from bayesmiss.families.family import Family
 from bayesmiss.formulas.design import Design
 from bayesmiss.formulas.terms import ModelFormula
 from bayesmiss.problem.survival import require_plain_event
 
-_YES = {"yes", "y", "true", "t", "1", "case", "event", "positive", "present", "dead", "died", "ja"}
+# Each is a word for "no" and the word for "yes" that goes with it.
+_PLAIN_PAIRS = [("0", "1"), ("false", "true"), ("f", "t"), ("no", "yes"), ("n", "y")]
+_CENSORED = re.compile(r"censor|censur|cnsr|(?<![a-z])cens(?![a-z])", re.IGNORECASE)
+_STILL_AT_RISK = re.compile(r"alive|living|surviv", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -21,7 +27,6 @@ class Event:
     """What a binary outcome's 0 and 1 stand for in the user's data."""
 
     levels: tuple[Any, Any]
-    guessed: bool  # where neither the values nor the user said which is which
 
     def label(self, k: int) -> str:
         return (
@@ -30,9 +35,15 @@ class Event:
 
 
 def outcome_column(
-    table: Table, parsed: ModelFormula, family: Family, incomplete: Sequence[str], event: Any
+    table: Table,
+    parsed: ModelFormula,
+    family: Family,
+    incomplete: Sequence[str],
+    event: Any,
+    attrs: Mapping[str, Any],
+    as_is: AsIs,
 ) -> tuple[Column, Event | None]:
-    """The outcome as the formula writes it."""
+    """The outcome as the formula writes it. ``attrs`` are the frame's, with a file's labels."""
     label, columns = parsed.label, parsed.response.columns
     repeated = [name for name in columns if name in parsed.predictors.columns]
     if repeated and (len(columns) == 1 or set(repeated) & set(incomplete)):
@@ -52,7 +63,10 @@ def outcome_column(
     if family.law.is_hazard:
         require_plain_event(label, column, event)
     if family.is_binary or family.law.is_hazard:
-        return _binary(label, column, event)
+        if event is None and label in columns and label not in as_is:
+            _refuse_censoring_flag(label, column, _of_file(attrs, "labels", label))
+        coded = _of_file(attrs, "labels_of_0_and_1", label)
+        return _binary(label, column, event, coded, is_hazard=family.law.is_hazard)
     if event is not None:
         raise SpecificationError(
             f"event= is for the binomial family, not '{family}'. Leave it out."
@@ -68,25 +82,76 @@ def outcome_column(
     return Column(column.values), None
 
 
-def _binary(label: str, column: Column, event: Any) -> tuple[Column, Event | None]:
+def _of_file(attrs: Mapping[str, Any], key: str, name: str) -> Any:
+    by_column = attrs.get(key)
+    return by_column.get(name) if isinstance(by_column, Mapping) else None
+
+
+def _refuse_censoring_flag(name: str, column: Column, title: Any) -> None:
+    """ADaM's CNSR is 0 for the event, and R's data sets often have a "cens" that is 1 for it."""
+    if _CENSORED.search(name):
+        sign = "its name"
+    elif isinstance(title, str) and _CENSORED.search(title):
+        sign = f"its label ('{title}')"
+    else:
+        return
+    raise _question_of_event(
+        f"Column '{name}' may mark the censored rows and not the events, by {sign}.", column
+    )
+
+
+def _question_of_event(cause: str, column: Column) -> UndecidedError:
+    codes = np.unique(column.values[~np.isnan(column.values)])
+    levels = [column.label(code) for code in codes[:2]]
+    if column.levels is not None:
+        levels = list(map(repr, levels))
+    choices = " or ".join(f"event={each}" for each in levels)
+    return UndecidedError(
+        f"{cause} Say which level is the event: {choices}.", {"event": column.label(codes[-1])}
+    )
+
+
+def _evident_event(texts: list[str], coded: Any, *, is_hazard: bool) -> str | None:
+    """The level that is the event, if the two levels leave no doubt.
+
+    ``coded`` has a file's labels for 0 and 1, which outrank any word that is not yes or no.
+    """
+    by_word = {text.strip().casefold(): text for text in texts}
+    found = {by_word[yes] for no, yes in _PLAIN_PAIRS if {no, yes} == set(by_word)}
+    if coded is not None and {each.strip() for each in coded} == {t.strip() for t in texts}:
+        one = next(text for text in texts if text.strip() == coded[1].strip())
+        if _CENSORED.search(one) or (is_hazard and _STILL_AT_RISK.search(one)):
+            return None
+        found.add(one)
+    return found.pop() if len(found) == 1 else None
+
+
+def _binary(
+    label: str, column: Column, event: Any, coded: Any, *, is_hazard: bool
+) -> tuple[Column, Event | None]:
     codes = np.unique(column.values[~np.isnan(column.values)])
     texts = [column.label(code) for code in codes]
     if len(codes) == 1:
-        return Column(column.values), None
+        # A survival model has come this far only if every row has the event.
+        return Column(np.ones_like(column.values) if is_hazard else column.values), None
     if len(codes) > 2:
         raise DataError(
             f"The outcome '{label}' does not fit the binomial family, which needs two values: it "
             f"holds {quoted(texts, most=4)}. Recode it, or choose another family."
         )
-    words = [text.strip().casefold() for text in texts]
-    plain = list(codes) == [0, 1] if column.levels is None else "2" not in words
-    yes = [k for k, word in enumerate(words) if word in _YES and plain]
     if event is not None:
         text = column.text_of(event, "event")
         if text not in texts:
             raise SpecificationError(f"'{label}' is never '{text}'. {suggestion(text, texts)}")
-        yes = [texts.index(text)]
-    k = yes[0] if len(yes) == 1 else 1
+    elif evident := _evident_event(texts, coded, is_hazard=is_hazard):
+        text = evident
+    else:
+        raise _question_of_event(
+            f"Column '{label}' is coded {' and '.join(texts)}. That does not show the event, "
+            "and the other choice would reverse every sign.",
+            column,
+        )
+    k = texts.index(text)
     levels = [float(code) if column.levels is None else column.levels[int(code)] for code in codes]
     values = np.where(np.isnan(column.values), np.nan, column.values == codes[k])
-    return Column(values), Event((levels[1 - k], levels[k]), guessed=len(yes) != 1)
+    return Column(values), Event((levels[1 - k], levels[k]))

@@ -18,7 +18,8 @@ from bayesmiss.numerics.law import Law
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.sandwich import leverages
 from bayesmiss.numerics.survival.risk_sets import FollowUp
-from bayesmiss.problem.findings import Findings
+from bayesmiss.problem.derived import Derived
+from bayesmiss.problem.findings import Finding, Findings
 from bayesmiss.problem.hazard_regression import HazardRegression
 from bayesmiss.problem.outcome import Event
 from bayesmiss.problem.regression import Regression
@@ -74,6 +75,8 @@ class Problem:
     no_complete_fit: str | None = None  # why the complete rows alone cannot be fitted, if so
     trial: Trial | None = None
     as_is: AsIs = field(default_factory=AsIs)
+    corrections: tuple[Finding, ...] = ()  # notes of what was put right in reading the data
+    stored: tuple[Derived, ...] = ()  # the covariates that follow from others
 
     @property
     def table(self) -> Table:

@@ -90,7 +90,7 @@ def design_columns(times: Times, table: Table, follow_up: FollowUp, n_complete: 
 
 
 def require_plain_event(label: str, column: Column, event: Any) -> None:
-    """Of two values, R takes 2 for the event and Stata any but 0, so we do not guess."""
+    """It has two values, or one that is the event."""
     codes = np.unique(column.values)
     texts = [column.label(code) for code in codes]
     if len(codes) > 2:
@@ -100,15 +100,10 @@ def require_plain_event(label: str, column: Column, event: Any) -> None:
             f"which is the event, as in Surv(time, {label} == {example}); the others are then "
             "censored."
         )
-    if len(codes) == 1 and (column.levels is not None or codes[0] != 1):
+    if len(codes) == 1 and texts[0] != column.text_of(1 if event is None else event, "event"):
         raise DataError(
             f"The event '{label}' is {quoted(texts)} in every row, so there is nothing to model. "
             "It should be 1 for an event, and 0 for a censored time."
-        )
-    if column.levels is None and not set(codes) <= {0, 1} and event is None:
-        raise DataError(
-            f"The event '{label}' is coded {' and '.join(texts)}, not 0 and 1. Say which is the "
-            f"event, as in event={texts[-1]}."
         )
 
 

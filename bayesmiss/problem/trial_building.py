@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayesmiss.data.suspicion import AsIs
 from bayesmiss.data.table import Column, blank_cells, make_table
+from bayesmiss.data.undecided import UndecidedError
 from bayesmiss.data.visits import Grid
 from bayesmiss.errors import DataError, SpecificationError, quoted, suggestion
 from bayesmiss.families.family import Family
@@ -17,24 +18,29 @@ from bayesmiss.formulas.survival import parse_model
 from bayesmiss.formulas.terms import require_columns, unique
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.arms import arm_candidates, comparator_of, with_comparator_first
+from bayesmiss.problem.baseline_rows import without_baseline_rows
 from bayesmiss.problem.building import make_problem
 from bayesmiss.problem.estimands import Estimand, Marginal
+from bayesmiss.problem.findings import Finding
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem, Roles
+from bayesmiss.problem.stored_terms import require_recomputed, stored_terms
 from bayesmiss.problem.survey import Survey
 from bayesmiss.problem.targets import Targets
 from bayesmiss.problem.trial import PREVIOUS, Trial
 from bayesmiss.problem.trial_keywords import STRATEGIES
 
 
-def grid_of(frame: pd.DataFrame, subject: str | None, visit: str | None, rows: Array) -> Grid:
+def grid_of(
+    frame: pd.DataFrame, subject: str | None, visit: str | None, rows: Array, *, as_is: bool = False
+) -> Grid:
     if subject is None or visit is None or subject == visit:
         raise SpecificationError(
             "subject= and visit= go together, and name two columns: who was seen, and when."
         )
     require_columns([subject], frame.columns, "subject=")
     require_columns([visit], frame.columns, "visit=")
-    return Grid.of(frame, subject, visit, rows)
+    return Grid.of(frame, subject, visit, rows, as_is=as_is)
 
 
 def make_trial_problem(
@@ -60,7 +66,10 @@ def make_trial_problem(
         )
     require_columns(parsed.columns, frame.columns, "the formula")
     inside, n_undecided = survey.in_subpopulation(frame, as_is)
-    grid = grid_of(frame, subject, visit, np.flatnonzero(inside))
+    grid = grid_of(frame, subject, visit, np.flatnonzero(inside), as_is=visit in as_is)
+    if grid.cautions:
+        raise UndecidedError(grid.cautions[0], {"as_is": [*as_is.columns, visit]})
+    grid = without_baseline_rows(grid, frame, parsed, family, as_is)
     measured = [name for name in parsed.response.columns if name not in parsed.predictors.columns]
     of_dropout = unique(name for each in options for name in _dropout_columns(each))
     require_columns(of_dropout, frame.columns, "the model of dropout")
@@ -72,6 +81,20 @@ def make_trial_problem(
     names = unique([*parsed.columns, grid.visit, *of_dropout, *of_subjects, *of_events])
     padded = grid.padded(frame, names, unfilled=[*measured, *of_events])
     may_lack = {*measured, *of_events, *_named_columns(options, frame, "strategy")}
+    for name in of_events:
+        padded[name] = _with_events_at_baseline(name, padded[name], frame, grid)
+    means = estimand.marginal
+    of_means = [name for name in (means.column, means.by) if name] if means else []
+    stored = stored_terms(
+        padded,
+        parsed,
+        incomplete=(),
+        moved=parsed.predictors.columns,
+        named=[grid.visit, *of_dropout, *of_subjects, *of_means],
+        as_is=as_is,
+    )
+    require_recomputed(stored, [means and means.column], "marginal()")
+    may_lack.update(each.name for each in stored if each.is_recomputed)
     for name in (name for name in names if name not in may_lack):
         _require_known(name, padded, grid)
 
@@ -92,6 +115,7 @@ def make_trial_problem(
         keep_auxiliary_gaps=False,
         imputes=False,
         as_is=as_is,
+        stored=stored,
     )
     others = [name for name in names if name not in problem.table and name not in of_events]
     problem = problem.with_columns(
@@ -115,12 +139,17 @@ def make_trial_problem(
     if len(candidates) == 1:
         (name,) = candidates
         trial = Trial(grid, baseline, name, comparator=comparator_of(problem, name, named))
+        require_recomputed(stored, [name], "comparing the arms")
     problem = replace(
         problem,
         trial=trial,
         sampling=replace(problem.sampling, rows_per_subject=len(grid.visits)),
         survey=survey,
         n_undecided=n_undecided,
+        corrections=(
+            *(Finding("data", "note", said, (grid.visit,)) for said in grid.notes),
+            *problem.corrections,
+        ),
     )
     return replace(problem, targets=_targets(problem, estimand))
 
@@ -201,6 +230,16 @@ def _require_known(name: str, padded: pd.DataFrame, grid: Grid) -> None:
         f"{grid.cell_name(int(gaps.argmax()))}. Add those rows with its planned value and a blank "
         "outcome, or use its value at baseline."
     )
+
+
+def _with_events_at_baseline(
+    name: str, marks: pd.Series, frame: pd.DataFrame, grid: Grid
+) -> pd.Series:
+    """An event that is marked in a baseline row bears on every visit."""
+    is_marked = frame[name].isin([1]).to_numpy()[grid.baseline] & (grid.baseline >= 0)
+    if not is_marked.any():
+        return marks
+    return marks.astype(object).mask(is_marked.any(axis=1).repeat(len(grid.visits)), 1)
 
 
 def _events(name: str, marks: pd.Series) -> Column:

@@ -10,6 +10,7 @@ from bayesmiss.data.profile import Profile
 from bayesmiss.data.table import Table
 from bayesmiss.fitting.call import Call
 from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.derived import Derived
 from bayesmiss.problem.problem import Problem
 
 
@@ -22,6 +23,7 @@ class Columns:
     others: tuple[Array | None, ...]  # the weights, the clusters and the strata
     categories: tuple[str, ...]
     incomplete: tuple[str, ...]  # those whose missing values make a row incomplete
+    stored: tuple[Derived, ...]
 
     @classmethod
     def of(cls, problem: Problem, call: Call) -> "Columns":
@@ -30,7 +32,14 @@ class Columns:
         strata = None if sampling.strata is None else sampling.strata.stratum[sampling.strata.psu]
         baselines = problem.follow_up.strata if problem.law.is_hazard else None
         others = problem.weights, sampling.clusters, strata, baselines
-        return cls(problem.table, own, others, problem.parsed.categories, problem.incomplete)
+        return cls(
+            problem.table,
+            own,
+            others,
+            problem.parsed.categories,
+            problem.incomplete,
+            problem.stored,
+        )
 
     @cached_property
     def profile(self) -> Profile:

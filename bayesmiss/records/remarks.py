@@ -42,13 +42,7 @@ def cautions_of(problem: Problem, frame: pd.DataFrame) -> tuple[str, ...]:
     said = [*suspect_values(table), *_suspect_rows(problem, frame)]
     if problem.law.is_hazard:
         said += hazard_cautions(problem, frame)
-    event = problem.event
     total = problem.n + problem.n_dropped + problem.n_weightless
-    if event is not None and event.guessed:
-        said.append(
-            f"The event was taken to be '{problem.outcome.label}' = {event.label(1)}. If it is "
-            f"{event.label(0)}, every sign is reversed: say so in event=."
-        )
     if problem.family_asked is not None:
         said.append(
             f"The {problem.family_asked} model of '{problem.outcome.label}' has its maximum at the "
@@ -79,7 +73,7 @@ def cautions_of(problem: Problem, frame: pd.DataFrame) -> tuple[str, ...]:
 
 def _suspect_rows(problem: Problem, frame: pd.DataFrame) -> list[str]:
     if problem.trial is not None:
-        return list(problem.trial.grid.cautions)
+        return []
     rows = frame if problem.n == len(frame) else frame.iloc[problem.positions]
     said = stacked_imputations(rows)
     if not said and not problem.law.is_hazard:

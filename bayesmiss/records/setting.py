@@ -66,6 +66,8 @@ class Setting:
     visits: Visits | None = None  # then the rows are every subject's every visit
     words: Words = field(default_factory=Words)
     typical: Typical = field(default_factory=dict)  # the values of columns that modify an effect
+    event: str | None = None  # the level of a binary outcome, or of Surv's, that is modelled
+    non_event: str | None = None
     # In a copy to show, where a term is no longer its coefficient: whose effect it is.
     subgroup_of: Mapping[str, str] = field(default_factory=dict)
 
@@ -90,6 +92,8 @@ class Setting:
             problem.shared("visits", Findings(), lambda _: Visits.of(problem)),
             Words.of(call.frame, call.ours),
             problem.shared("typical", Findings(), lambda _: typical_values(problem)),
+            event=problem.event and problem.event.label(1),
+            non_event=problem.event and problem.event.label(0),
         )
 
     @classmethod
@@ -174,10 +178,11 @@ class Setting:
         return "ratio" if self.is_pooled else FAMILIES[self.family].ratio
 
     @property
-    def coded_event(self) -> str | None:
-        """Such as "2, against 1.", if the outcome is an event that is not coded 1 and 0."""
-        events = (fact.partition(" = ")[2] for fact in self.facts if fact.startswith("Event: "))
-        return next((event for event in events if event != "1, against 0."), None)
+    def event_words(self) -> str | None:
+        """Such as "status = 2", if the outcome is an event that is not coded 1 against 0."""
+        if self.event is None or (self.event, self.non_event) == ("1", "0"):
+            return None
+        return f"{self.outcome_label} = {self.event}"
 
     @property
     def is_prevalence(self) -> bool:
@@ -294,7 +299,8 @@ class Setting:
         scale, is_alone = self.quantities.scale_of(term), self.terms == ("Intercept",)
         is_log_odds = ratios and self.is_prevalence
         is_ratio = ratios and self.is_log_ratio(term) and not is_log_odds
-        outcome, naming = self.outcome_label, self.naming
+        naming = self.naming
+        outcome = self.event_words or self.outcome_label
         effect = f"{self.ratio_name} of {outcome}"
         if not is_ratio:
             has_ratio = self.shows_ratios(None)

@@ -93,7 +93,7 @@ def _strategy(result: SensitivityRecord) -> str:
 def meaning(result: SensitivityRecord) -> str:
     """Of delta."""
     said = result.setting.naming.in_text(result.question.meaning)
-    if result.setting.coded_event:
+    if result.setting.event_words:
         # Here 1 need not mean "yes", so the level stays.
         return said
     said = re.sub(r"odds of (.*) = 1 where", r"odds of \1 where", said)

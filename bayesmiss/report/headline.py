@@ -30,6 +30,8 @@ def first_sentence(
     if shown.null is not None:
         said += f", which is {side(numbers[1], numbers[2], shown.null)}"
     said += "".join(f"; {words} it is {interval(own)}" for words, own in also.items())
+    if setting.event_words and setting.event_words not in said:
+        said += f"; the event is {setting.event_words}"
     if assumed := condition(fit):
         said = f"if {assumed}, {said}"
     return f"{capitalised(said)}."

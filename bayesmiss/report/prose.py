@@ -54,8 +54,9 @@ def design(setting: Setting) -> list[str]:
         said.append(f"The analysis allows for {whose} {listing(used)}.")
     if offset := keywords.get("offset"):
         said.append(f"The offset is {naming.column(offset)}.")
-    if setting.coded_event:
-        said.append(f"The outcome counts as having happened if it is {setting.coded_event}")
+    if setting.event_words:
+        levels = f"{setting.event}, against {setting.non_event}"
+        said.append(f"The outcome counts as having happened if it is {levels}.")
     for fact in setting.facts:
         if fact.startswith("Events: "):
             said.append(f"There were {fact.split()[1].rstrip(',.')} events.")

@@ -1,5 +1,6 @@
 """Bringing the content of an older format up to today's."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,7 @@ def _from_format_3(kind: str, content: dict[str, Any]) -> None:
             continue
         setting |= {"primary": None, "typical": {}}
         _drop_bare_powers(setting)
+        _name_the_event(setting)
         setting["n"] = len(setting["index"])
         setting["rows"] = {key: setting[key] for key in ("index", "positions", "cluster", "strata")}
         setting["rows"]["subjects"] = setting["visits"] and setting["visits"].pop("subjects")
@@ -69,6 +71,17 @@ def _drop_bare_powers(setting: dict[str, Any]) -> None:
         for name in keywords:
             if name.endswith("_model") or name in ("mechanism", "selection_equation"):
                 keywords[name] = as_fitted(keywords[name])
+
+
+def _name_the_event(setting: dict[str, Any]) -> None:
+    """It may have been a guess, and only a sentence recorded it."""
+    setting |= {"event": None, "non_event": None}
+    for fact in setting["facts"]:
+        if match := re.fullmatch(r"Event: .*? = (.*), against (.*)\.", fact, re.DOTALL):
+            setting["event"], setting["non_event"] = match.groups()
+            is_whole = re.fullmatch(r"0|-?[1-9]\d*", match[1])
+            if setting["keywords"].get("event") is None:
+                setting["keywords"]["event"] = int(match[1]) if is_whole else match[1]
 
 
 def _name_the_arm(keywords: dict[str, Any], visits: dict[str, Any]) -> None:

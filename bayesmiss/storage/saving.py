@@ -31,6 +31,8 @@ SETTING = (
     "cautions",
     "versions",
     "typical",
+    "event",
+    "non_event",
 )
 ESTIMATE = ("params", "cov", "influence", "extra_cov", "converged", "scale", "df", "draws", "llf")
 CURVE = ("table", "origin", "tipping", "slopes", "beside")

@@ -35,7 +35,7 @@ def mixed_model(panel: Panel, used: Array, options: Options, findings: Findings)
                 "formula's terms cannot be estimated. Use fewer terms, or another strategy."
             )
         records = Records.of(panel.x, np.where(used, panel.y, np.nan), groups)
-        structure = Structure(options.covariance, panel.trial.n_visits)
+        structure = Structure(options.covariance, panel.trial.n_visits, panel.trial.grid.places)
         for group, label in enumerate(labels):
             where = f" with {options.covariance_by} {label}" if label else ""
             _require_identified(panel, structure, records.seen_together(group), where)

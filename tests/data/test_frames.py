@@ -85,13 +85,12 @@ def test_a_binary_outcome_in_any_coding_names_its_event(method):
     for coding, event in [
         ([False, True], {}),
         (["No", "Yes"], {}),
-        ([1, 2], {}),
+        ([1, 2], {"event": 2}),
         ([2, 1], {"event": 1}),
     ]:
         fit = fit_to(coding, **event)
         np.testing.assert_allclose(fit.params, plain.params, rtol=1e-6)
         assert f"Event: y = {coding[1] * 1}, against {coding[0] * 1}." in fit.summary()
-        assert says(fit, "every sign is reversed") == (coding == [1, 2])
 
 
 @pytest.mark.slow

@@ -81,7 +81,7 @@ def test_only_the_order_of_times_matters_and_not_units_or_rows(method, data):
     [
         ("Surv(time, status)", {"event": 2}),
         ("Surv(time, status == 2)", {}),
-        ("Surv(time / 12, fate)", {}),
+        ("Surv(time / 12, fate)", {"event": "dead"}),
         ("Surv(time, fate == 'dead')", {}),
         ("Surv(time=time, event=died)", {}),
         ("Surv(`follow up`, event)", {}),
@@ -251,7 +251,7 @@ def test_a_censoring_tipping_point_puts_the_interval_on_one(data):
     ("formula", "keywords", "message"),
     [
         ("time ~ u", {"kind": "censoring"}, "needs a Cox model"),
-        (FORMULA, {"kind": "censoring", "follow_up": 0}, "nothing to vary"),
+        (FORMULA, {"kind": "censoring", "follow_up": "time"}, "nothing to vary"),
         (FORMULA, {"kind": "censoring", "follow_up": "u"}, "must be a number"),
         (FORMULA, {"kind": "censoring", "where": "event == 1"}, "ends early in none"),
         (FORMULA, {"follow_up": 3}, "is for kind='censoring'"),

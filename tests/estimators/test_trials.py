@@ -105,7 +105,7 @@ def test_a_contrast_has_its_own_degrees_of_freedom_even_after_saving(data, tmp_p
     direct = fit(data, formula="y ~ 0 + C(visit) + C(visit):arm + base", df="kenward_roger")
     other = fit(data, formula="y ~ arm * C(visit) + base", df="kenward_roger")
 
-    loaded = bm.load(other.save(tmp_path / "a.bayesmiss"))
+    loaded = bm.load(other.save(tmp_path / "a.bayesmiss", rows=True))
     found = loaded.contrast("arm[T.treated] + arm[T.treated]:C(visit)[T.4]")
 
     for name in ("params", "bse", "df"):
@@ -168,7 +168,12 @@ def test_visits_named_in_words_need_an_order(data):
         fit(data.assign(visit=words))
     found = fit(data.assign(visit=pd.Categorical(words, names)), "locf")
     np.testing.assert_allclose(found.params, fit(data, "locf").params)
-    assert "alphabet" in fit(data.assign(visit=words.astype("category"))).warnings[0]
+    for ordered in (False, True):
+        with pytest.raises(bm.DataError, match=r"'visit'.*alphabet.*as_is"):
+            fit(data.assign(visit=pd.Categorical(words, ordered=ordered)))
+    letters = pd.Categorical(data.visit.map(dict(enumerate("abcd", 1))))
+    found = fit(data.assign(visit=letters), "locf", as_is=["visit"])
+    np.testing.assert_allclose(found.params, fit(data, "locf").params)
 
 
 def test_a_subject_never_seen_is_kept_and_changes_no_mixed_model(data):

@@ -13,8 +13,10 @@ from bayesmiss.analysis.fit import fit
 from bayesmiss.analysis.imputing.usable import usable_columns
 from bayesmiss.data.limits import require_few_imputed_columns
 from bayesmiss.data.snapshot import snapshot
+from bayesmiss.data.spaces import spaces_note, stripped, with_stray_spaces
 from bayesmiss.data.suspect_rows import skip_patterns, stacked_imputations
 from bayesmiss.data.suspect_values import suspect_values
+from bayesmiss.data.suspicion import AsIs
 from bayesmiss.data.table import Table, blank_cells, make_table
 from bayesmiss.errors import (
     BayesmissWarning,
@@ -30,13 +32,14 @@ from bayesmiss.estimators.imputation.reporting import report_imputed
 from bayesmiss.fitting.running import one_thread
 from bayesmiss.fitting.takers import given_keywords, has_visits
 from bayesmiss.formulas.terms import require_columns
-from bayesmiss.problem.derived import derived_columns
+from bayesmiss.problem.derived import Derived, derived_columns
 from bayesmiss.problem.design_predictors import design_predictors_of
 from bayesmiss.problem.estimate import Imputed
 from bayesmiss.problem.findings import Findings
-from bayesmiss.problem.keywords import AllKeywords
+from bayesmiss.problem.keywords import AllKeywords, parsed
 from bayesmiss.problem.options import Options
 from bayesmiss.problem.parsers import column_name
+from bayesmiss.problem.stored_terms import fill_recomputed, recomputable_columns
 from bayesmiss.problem.survey import Survey
 from bayesmiss.progress import progress_display
 from bayesmiss.report.summaries.estimates import imputations_summary
@@ -164,6 +167,10 @@ def _for_formula(frame: pd.DataFrame, formula: str, keywords: dict[str, Any]) ->
 
 def _every_column(frame: pd.DataFrame, keywords: dict[str, Any]) -> Imputations:
     progress, findings = keywords.pop("progress", None), Findings()
+    as_is = parsed("as_is", keywords)
+    if spaced := with_stray_spaces(frame, frame.columns, as_is):
+        frame = stripped(frame, spaced)
+        findings.note("data", spaces_note(spaced), columns=spaced)
     survey = _survey(frame, keywords)
     weights = _weights(frame, survey)
     options = Options.parse(keywords)
@@ -204,7 +211,8 @@ def _every_column(frame: pd.DataFrame, keywords: dict[str, Any]) -> Imputations:
         *skip_patterns(frame, table),
     ]:
         findings.warn("data", sentence)
-    findings.items += derived_columns(table, list(table))
+    stored = recomputable_columns(table, as_is)
+    _report_derived(table, stored, as_is, findings)
     if unfilled := [name for name in passed_over if blank_cells(frame[name]).any()]:
         findings.warn(
             "data",
@@ -212,7 +220,25 @@ def _every_column(frame: pd.DataFrame, keywords: dict[str, Any]) -> Imputations:
             columns=unfilled,
         )
     frames = completed_frames(frame, np.arange(len(frame)), table, imputed)
+    fill_recomputed(frames, stored, table)
     return Imputations(frame, frames, findings, passed_over)
+
+
+def _report_derived(
+    table: Table, stored: Sequence[Derived], as_is: AsIs, findings: Findings
+) -> None:
+    for each in stored:
+        findings.warn(
+            "data",
+            f"Column '{each.name}' is {each.words}, so it was recomputed from the imputed values. "
+            "Those were not drawn to suit a model that has it as a term.",
+            remedy="For such a model, give its formula.",
+            columns=(each.name, *each.parents),
+        )
+    recomputed = [each.name for each in stored]
+    for found in derived_columns(table, list(table)):
+        if found.columns[0] not in recomputed and found.columns[0] not in as_is:
+            findings.items.append(found)
 
 
 def _survey(frame: pd.DataFrame, keywords: dict[str, Any]) -> Survey:

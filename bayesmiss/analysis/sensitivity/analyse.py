@@ -201,6 +201,7 @@ def analyse(
         {deltas: curve(deltas) for deltas in grid}, curve(zero), variable, limits, findings
     )
     warn_of_rows_left_out(model.task, findings)
+    findings.items[:0] = [note for note in problem.corrections if note not in findings.items]
     apart = [s.label for s in call.specs if set(s.keywords) - {"strategy"} and s is not inherited]
     if apart:
         findings.note(

@@ -46,7 +46,10 @@ def censoring_model(task: Task, frame: pd.DataFrame, where: Any, follow_up: Any)
         raise SpecificationError(
             "kind='censoring' needs a Cox model, with Surv(time, event) to the left of '~'."
         )
-    censored = Censored.of(problem, _ends(follow_up, frame, problem))
+    ends = _ends(follow_up, frame, problem)
+    if follow_up not in problem.as_is:
+        _require_after_own_times(follow_up, ends, problem)
+    censored = Censored.of(problem, ends)
     if not len(censored.rows):
         raise DataError(
             "No row is censored before the last event of its follow-up, so there is nothing to "
@@ -67,6 +70,21 @@ def censoring_model(task: Task, frame: pd.DataFrame, where: Any, follow_up: Any)
             "because the study ended, give each row's planned end in follow_up=.",
         )
     return CensoringModel("mi", "censoring", task, curve, groups, censored)
+
+
+def _require_after_own_times(follow_up: Any, ends: Array, problem: Problem) -> None:
+    times = problem.follow_up.exit
+    # The slack is for an end that was computed, or kept in single precision.
+    early = ends < times - 1e-6 * np.abs(times)
+    if early.any():
+        first = int(early.argmax())
+        answer = [follow_up] if isinstance(follow_up, str) else True
+        raise DataError(
+            f"follow_up={follow_up!r} is before the row's own time in {early.sum():,} of "
+            f"{problem.n:,} rows, the first at index {problem.index[first]} ({ends[first]:g}, "
+            f"against {times[first]:g}). Give the planned end in the units of the time, and from "
+            f"the same origin. If those rows were followed past it, give as_is={answer!r}."
+        )
 
 
 def _ends(follow_up: Any, frame: pd.DataFrame, problem: Problem) -> Array:

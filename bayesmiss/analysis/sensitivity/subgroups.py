@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesmiss.data.spaces import respelt, stripped, with_stray_spaces
 from bayesmiss.data.table import find_gaps
 from bayesmiss.errors import DataError, SpecificationError
 from bayesmiss.numerics.linalg import Array
@@ -48,6 +49,10 @@ def subgroups(
 
 
 def _subgroup(entry: Any, frame: pd.DataFrame, problem: Problem, k: int) -> Subgroup:
+    names = Condition.of(entry, frame, "where").columns
+    frame = stripped(frame, with_stray_spaces(frame, names, problem.as_is))
+    if names:
+        entry = respelt(entry, frame)
     condition = Condition.of(entry, frame, "where", f"group {k + 1}")
     for name in condition.columns:
         if (gaps := find_gaps(frame, name)[problem.positions]).any():

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayesmiss.analysis.sensitivity.model import CurveModel, Refitter, Varied
 from bayesmiss.analysis.sensitivity.subgroups import Subgroup, subgroups
+from bayesmiss.data.spaces import stripped, with_stray_spaces
 from bayesmiss.errors import DataError, SpecificationError
 from bayesmiss.estimators.trial.imputed import ConditionalMean, MultipleImputation, TrialImputation
 from bayesmiss.fitting.task import Task
@@ -127,5 +128,6 @@ def _groups(where: Any, frame: pd.DataFrame, panel: Panel, varied: Array) -> lis
             f"where= cannot be a mask, as absent visits have no row. {EXAMPLE}"
         )
     names = {name for entry in entries for name in Condition.of(entry, frame, "where").columns}
+    frame = stripped(frame, with_stray_spaces(frame, names, panel.problem.as_is))
     padded = panel.trial.grid.padded(frame, names)
     return subgroups(where, padded, panel.problem, varied, "an outcome is missing after leaving")

@@ -60,6 +60,7 @@ def typed_table(
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
     frame = (frame.reset_index(named) if named else frame).reset_index(drop=True)
     columns, converted = [], []
+    zero_and_one = {}
     for name, column in frame.items():
         column = codes.applied(str(name), column.rename(str(name)))
         if column.dtype.kind == "O":
@@ -73,6 +74,8 @@ def typed_table(
                     str(name), column.map(own).astype(pd.CategoricalDtype(names))
                 )
                 converted.append(name)
+                if 0 in labelled and 1 in labelled and column.nunique() == 2:
+                    zero_and_one[str(name)] = [str(own[0]), str(own[1])]
             else:
                 pairs = listing((f"{value} '{own[value]}'" for value in labelled), most=5)
                 notes.append(
@@ -84,7 +87,10 @@ def typed_table(
         notes.append(
             f"Value labels made categories of {quoted(converted)}. labels=False keeps the codes."
         )
-    return pd.concat(columns, axis=1), titles
+    frame = pd.concat(columns, axis=1)
+    # As a category, a binary outcome would forget which of its levels was the 1.
+    frame.attrs = {"labels_of_0_and_1": zero_and_one} if zero_and_one else {}
+    return frame, titles
 
 
 def _by_readstat(

@@ -139,6 +139,7 @@ def read(
                 f"na_values names '{name}', which is not a column. "
                 f"{suggestion(name, frame.columns)}"
             )
+    binary = {key: found for key, found in frame.attrs.items() if key == "labels_of_0_and_1"}
     frame = pd.concat([with_dates(column, notes) for _, column in frame.items()], axis=1)
     if twins := list(frame.columns[frame.columns.duplicated()].unique()):
         notes.append(f"Several columns are named {quoted(twins)}. Rename them before using one.")
@@ -146,6 +147,7 @@ def read(
         if column.dtype.kind in "iuf":
             notes += spikes(str(name), column.to_numpy(dtype=float, na_value=float("nan")))
     frame.attrs = {"notes": notes, "labels": titles} if titles else {"notes": notes}
+    frame.attrs |= binary
     for sentence in notes:
         warnings.warn(sentence, BayesmissWarning, stacklevel=2)
     return frame

@@ -11,11 +11,13 @@ from bayesmiss.numerics.repeated.covariances import inverse_of_seen
 from bayesmiss.numerics.repeated.records import classes_of
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.options import Options
+from bayesmiss.problem.stored_terms import require_recomputed
 from bayesmiss.problem.trial_keywords import FROM_REFERENCE, STRATEGIES
 from bayesmiss.working.mixed import covariance_groups
 from bayesmiss.working.panel import Panel
 
 MAR, JUMP, COPY, INCREMENTS, LAST_MEAN = range(len(STRATEGIES))
+_FEWEST_EXPECTED = 10  # subjects, for none at all to be no coincidence
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,7 @@ class Strategies:
         reference_group, reference_x = group, panel.x
         if np.isin(asked, [JUMP, COPY, INCREMENTS]).any():
             name, value = _reference(panel, options)
+            _require_only_arm_differs(panel, name, value)
             reference_x = panel.x_with(name, value)
             if options.covariance_by == name:
                 reference_group = np.full_like(group, group[panel.column(name)[:, 0] == value][0])
@@ -167,6 +170,26 @@ def _asked(panel: Panel, options: Options) -> Array:
             )
         found[values == value] = STRATEGIES.index(label)
     return found
+
+
+def _require_only_arm_differs(panel: Panel, arm: str, reference: float) -> None:
+    """A covariate that is 0 throughout one arm is a term of the arm, and must move with it."""
+    problem = panel.problem
+    require_recomputed(problem.stored, [arm], "the strategy")
+    in_reference = panel.column(arm)[:, 0] == reference
+    for name in problem.covariates:
+        if name == arm or name in problem.as_is or problem.table[name].levels is not None:
+            continue
+        is_nonzero = panel.column(name).any(axis=1)
+        for zero in (in_reference, ~in_reference):
+            expected = is_nonzero[~zero].mean() * zero.sum()
+            if not is_nonzero[zero].any() and expected >= _FEWEST_EXPECTED:
+                raise DataError(
+                    f"Column '{name}' is 0 throughout an arm, so it seems to be made from '{arm}', "
+                    "but it would not change when a subject takes the reference's means. Write "
+                    f"its term with the arm, as in {arm}:C({panel.trial.grid.visit}), or give "
+                    f"as_is=[{name!r}]."
+                )
 
 
 def _reference(panel: Panel, options: Options) -> tuple[str, float]:

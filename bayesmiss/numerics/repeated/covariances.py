@@ -19,6 +19,7 @@ class Structure:
 
     name: str
     visits: int
+    places: tuple[int, ...] = ()  # of the visits among those planned, if some are passed over
 
     @property
     def is_unstructured(self) -> bool:
@@ -28,12 +29,15 @@ class Structure:
     def size(self) -> int:
         if self.is_unstructured:
             return len(self._unit_matrices)
-        return self._n_sds + (self.visits - 1 if self.name.startswith("toeplitz") else 1)
+        return self._n_sds + (int(self._lags.max()) if self.name.startswith("toeplitz") else 1)
 
     def start(self, variances: Array, correlation: float = 0.0) -> Array:
         """Parameters that give about these variances."""
         if self.is_unstructured:
             return np.diag(variances)[np.tril_indices(self.visits)]
+        if self.name.startswith("ar1") and not (self._lags == 1).any():
+            # With no two visits adjacent, the likelihood has no slope at a correlation of 0.
+            correlation = correlation or 0.5
         own = variances if self._n_sds > 1 else variances.mean(keepdims=True)
         return np.append(0.5 * np.log(own), np.full(self.size - self._n_sds, correlation))
 
@@ -42,13 +46,11 @@ class Structure:
             return np.tensordot(theta, self._unit_matrices, 1)
         sds, rho = np.exp(theta[..., : self._n_sds]), theta[..., self._n_sds :]
         if not self.name.startswith("toeplitz"):
-            rho = np.repeat(rho, self.visits - 1, axis=-1)
+            rho = np.repeat(rho, self._lags.max(), axis=-1)
         if self.name.startswith("ar1"):
             rho = np.cumprod(rho, axis=-1)
         by_lag = np.concatenate([np.ones_like(rho[..., :1]), rho], axis=-1)
-        places = np.arange(self.visits)
-        lags = np.abs(places[:, None] - places)
-        return sds[..., :, None] * sds[..., None, :] * by_lag[..., lags]
+        return sds[..., :, None] * sds[..., None, :] * by_lag[..., self._lags]
 
     def slopes(self, theta: Array) -> Array:
         """The matrix's derivatives, as (..., parameters, J, J)."""
@@ -75,6 +77,16 @@ class Structure:
         """Whether the entries for the pairs of visits in this mask determine the parameters."""
         theta = self.start(np.ones(self.visits), 0.5)
         return bool(np.linalg.matrix_rank(self.slopes(theta)[:, seen_together]) == self.size)
+
+    @cached_property
+    def _lags(self) -> Array:
+        places = np.array(self.places or range(self.visits))
+        lags = np.abs(places[:, None] - places)
+        if self.name.startswith("toeplitz"):
+            # A lag that no two visits have needs no correlation.
+            return np.searchsorted(np.unique(lags), lags)
+        # If every lag were even, the sign of the correlation would not be identified.
+        return lags // np.gcd.reduce(lags, axis=None, initial=0).clip(1)
 
     @property
     def _n_sds(self) -> int:
