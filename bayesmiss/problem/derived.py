@@ -172,7 +172,15 @@ def _holds(form: _Form, target: Array, parents: list[Array]) -> bool:
     if not np.isfinite(x[:, usable]).all():
         return False
     with_form, linear = (_unexplained(each[None], target, usable[None])[0] for each in (x, x[:-1]))
-    return bool(with_form < _ROUNDING and with_form < 0.2 * linear and linear > 1e-4)
+    if not (with_form < _ROUNDING and with_form < 0.2 * linear and linear > 1e-4):
+        return False
+    if with_form < EXACT:
+        return True
+    # A few outliers can make any curve fit, so a rounded relation must hold without them too.
+    low, high = np.quantile(x[-1, usable], [0.05, 0.95])
+    central = usable & (low <= x[-1]) & (x[-1] <= high)
+    with_form, linear = (_unexplained(e[None], target, central[None])[0] for e in (x, x[:-1]))
+    return bool(with_form < 5 * _ROUNDING and with_form < 0.5 * linear)
 
 
 def _unexplained(x: Array, target: Array, usable: Array) -> Array:
