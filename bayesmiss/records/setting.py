@@ -92,8 +92,8 @@ class Setting:
             problem.shared("visits", Findings(), lambda _: Visits.of(problem)),
             Words.of(call.frame, call.ours),
             problem.shared("typical", Findings(), lambda _: typical_values(problem)),
-            event=problem.event and problem.event.label(1),
-            non_event=problem.event and problem.event.label(0),
+            event=problem.event.label(1) if problem.event else None,
+            non_event=problem.event.label(0) if problem.event else None,
         )
 
     @classmethod
