@@ -84,11 +84,11 @@ def test_a_trial_takes_its_subjects_visits_and_reference(capsys):
 def test_a_censoring_curve_takes_its_follow_up(capsys):
     data, formula = reference("outcomes_cox"), "Surv(time, event) ~ z + a"
     data.to_csv("cohort.csv", index=False)
-    flags = ["--kind", "censoring", "--term", "a", "--delta", "0,1", "--follow-up", "3"]
+    flags = ["--kind", "censoring", "--term", "a", "--delta", "0,1", "--follow-up", "50"]
 
     main(["sensitivity", "cohort.csv", formula, *flags, "--format", "csv"])
 
-    curve = bm.sensitivity(formula, data, kind="censoring", term="a", delta=[0, 1], follow_up=3)
+    curve = bm.sensitivity(formula, data, kind="censoring", term="a", delta=[0, 1], follow_up=50)
     shown = pd.read_csv(io.StringIO(capsys.readouterr().out))
     np.testing.assert_allclose(shown.estimate, curve.tidy().estimate)
 
