@@ -16,6 +16,7 @@ from bayesmiss.fitting.arm_differences import arm_differences
 from bayesmiss.fitting.call import Call
 from bayesmiss.fitting.estimating import run
 from bayesmiss.fitting.task import Task
+from bayesmiss.problem.keywords import parsed
 from bayesmiss.problem.estimands import marginal
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.problem.stored_terms import fill_recomputed
@@ -81,6 +82,9 @@ class Fit(FitRecord, Printable):
             raise SpecificationError(f"{self.method} made no imputations. Use method='mi'.")
         frame = frame_to_complete(setting)
         assert setting.rows is not None
+        if counts := parsed("frequency_weights", setting.call.keywords):
+            # The rows are repeated already, and must not be counted twice.
+            frame = frame.assign(**{counts: 1})
         frames = completed_frames(frame, setting.rows.positions, setting.table, imputed)
         assert isinstance(setting.columns, Columns)
         fill_recomputed(frames, setting.columns.stored, setting.table)

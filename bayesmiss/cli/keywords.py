@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from cyclopts import Parameter
 
 import bayesmiss as bm
-from bayesmiss.cli.flags import pairs
+from bayesmiss.cli.flags import numbers, pairs
 from bayesmiss.problem.keywords import KEYWORDS
 
 
@@ -71,6 +71,7 @@ _READERS: dict[str, Any] = {
     "as_is": lambda names: True if names in (["True"], ["true"]) else names,
     "priors": _priors,
     "bounds": _bounds,
+    "replicate_scale": lambda texts: numbers("replicate-scale", texts),
     "labels": _labels,
     "per": lambda texts: pairs("per", texts),
     "bandwidth": lambda texts: pairs("bandwidth", texts),

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from bayesmiss.errors import BayesmissError
+from bayesmiss.errors import BayesmissError, SpecificationError
 from bayesmiss.fitting.parallel import results_of
 from bayesmiss.fitting.reported import reported_values
 from bayesmiss.fitting.running import run_estimator
@@ -22,6 +22,11 @@ def resample(tasks: Sequence[Task], count: int, notify: Notify) -> Array:
 
     Each resample has its own random stream, so the number of workers changes nothing.
     """
+    if tasks[0].whole.sampling.replicates is not None:
+        raise SpecificationError(
+            "A bootstrap of the rows would ignore the design that replicate_weights= holds. Leave "
+            "out the bootstrap: the replicates take its place."
+        )
     options = tasks[0].options
     tasks = [replace(task, options=replace(task.options, notify=silent)) for task in tasks]
     streams = np.random.SeedSequence(options.seed).spawn(count)

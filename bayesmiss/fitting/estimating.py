@@ -8,6 +8,7 @@ from bayesmiss.fitting.hazards import check_hazards
 from bayesmiss.fitting.information import count_information
 from bayesmiss.fitting.method_rows import on_every_row
 from bayesmiss.fitting.partners import check_against_partner
+from bayesmiss.fitting.replication import with_replicates
 from bayesmiss.fitting.reported import reported
 from bayesmiss.fitting.running import one_thread, run_estimator
 from bayesmiss.fitting.standard_errors import chosen_errors, with_errors
@@ -35,6 +36,7 @@ def estimate_of(task: Task) -> Estimate:
     raw = run_estimator(task)
     with one_thread():
         task, raw = with_richer_defaults(task, raw)
+        raw = with_replicates(task, raw)
         problem = task.problem
         errors = chosen_errors(task, raw)
         resamples = errors == "bootstrap" and raw.converged

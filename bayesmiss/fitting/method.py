@@ -90,6 +90,7 @@ class Method:
     reads_incomplete_rows: bool = True
     sampled: bool = False
     weights: bool = True  # and clusters
+    replicates: bool = False  # whether it can be refitted with each replicate weight
     offset: bool = True
     recommended: bool = False  # part of the default comparison
     # Why the default comparison leaves it out of a problem to which it does apply, if it does.
@@ -187,6 +188,11 @@ class Method:
             raise SpecificationError(
                 f"This method needs {self.needs}=: a fully observed column that "
                 f"{_NEEDS[self.needs].format(quoted(problem.incomplete))}."
+            )
+        if problem.sampling.replicates is not None and not self.replicates:
+            raise SpecificationError(
+                "This method is not refitted with replicate_weights=, and its standard errors "
+                "would be too small without that. Use mi, calibrated_ipw or complete_case."
             )
         if problem.sampling.needs_sandwich and not self.weights:
             raise SpecificationError(

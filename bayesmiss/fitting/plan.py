@@ -32,6 +32,8 @@ from bayesmiss.problem.trial_keywords import TRIAL_KEYWORDS
 _NOT_WITH_VISITS = (
     *keywords_of_scope("role"),
     *("weights", "cluster", "design_strata", "offset", "incomplete", "not_at_random"),
+    *("replicate_weights", "replicate_type", "replicate_rho", "replicate_scale"),
+    "frequency_weights",
 )
 
 

@@ -25,7 +25,7 @@ def reported(problem: Problem, raw: Estimate, coefficients: Estimate, errors: st
     if problem.law.is_ordinal:
         estimate = replace(estimate, nuisance=_with_cut_points(problem, raw))
     if targets.means is not None:
-        means = with_errors(problem, errors, replace(_means(problem, raw), findings=Findings()))
+        means = with_errors(problem, errors, replace(marginal_means(problem, raw), findings=Findings()))
         kept = ("findings", "nuisance", "scale", "llf", "build_model", "idata", "imputed")
         estimate = replace(means, **{name: getattr(estimate, name) for name in kept})
     if targets.matrix is not None:
@@ -39,12 +39,13 @@ def reported_values(problem: Problem, raw: Estimate) -> Array:
     """The same without errors, for a resample."""
     if not raw.converged:
         return np.full(len(problem.names), np.nan)
-    values = raw.params
-    if problem.targets.means is not None:
-        values = (
-            raw.means.params if raw.means else _engine(problem, raw).estimate(_parameters(raw))[0]
-        )
+    values = raw.params if problem.targets.means is None else mean_values(problem, raw)
     return values if problem.targets.matrix is None else problem.targets.matrix @ values
+
+
+def mean_values(problem: Problem, raw: Estimate) -> Array:
+    """The marginal means, without errors."""
+    return raw.means.params if raw.means else _engine(problem, raw).estimate(_parameters(raw))[0]
 
 
 def _engine(problem: Problem, raw: Estimate) -> MarginalMeans:
@@ -63,7 +64,7 @@ def _with_extras(raw: Estimate, influence: Array) -> Array:
     return np.hstack([influence, raw.extras.influence])
 
 
-def _means(problem: Problem, raw: Estimate) -> Estimate:
+def marginal_means(problem: Problem, raw: Estimate) -> Estimate:
     if raw.means is not None:
         return raw.means
     if raw.influence is None:

@@ -16,6 +16,7 @@ from bayesmiss.numerics.sandwich import (
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.problem import Problem
+from bayesmiss.problem.replicates import Replicates
 
 # What "auto" becomes where the data do not bear out a model's errors. Users cannot ask for it.
 CORRECTED = "corrected"
@@ -26,6 +27,8 @@ def chosen_errors(task: Task, estimate: Estimate) -> str:
     """What :func:`with_errors` must do for ``cov_type``. The findings say if errors are robust."""
     kind = task.options.cov_type
     is_trial = task.problem.trial is not None
+    if task.problem.sampling.replicates is not None and kind != "bootstrap":
+        return "model"
     if kind == "robust":
         if estimate.converged:
             estimate.findings.note("robust", "Standard errors are robust (sandwich), as asked.")
@@ -75,6 +78,8 @@ def with_errors(problem: Problem, kind: str, estimate: Estimate) -> Estimate:
         estimate = replace(estimate, llf=None)
     if not estimate.converged:
         return estimate
+    if sampling.replicates is not None:
+        return _by_replicates(problem, sampling.replicates, estimate)
     are_independent = not sampling.is_clustered and sampling.strata is None
     if (
         kind == "model"
@@ -113,6 +118,35 @@ def with_errors(problem: Problem, kind: str, estimate: Estimate) -> Estimate:
     )
 
 
+def _by_replicates(problem: Problem, replicates: Replicates, estimate: Estimate) -> Estimate:
+    assert estimate.deviations is not None and estimate.influence is not None
+    width = problem.outcome.width
+    df = problem.sampling.df(estimate.influence, width)
+    _check_df(replicates.df, width, estimate.findings)
+    estimate.findings.note(
+        "errors",
+        f"Standard errors are from refits with {len(replicates.columns):,} replicate weights, on "
+        f"{df:,.0f} degrees of freedom.",
+    )
+    scale = 1.0 if estimate.influence_scale is None else estimate.influence_scale
+    deviations = estimate.deviations * scale
+    cov = deviations.T @ deviations
+    # Any other kind makes up for what influence values miss, and the refits miss nothing.
+    noise = estimate.extra_cov if estimate.noise_is_own else None
+    if noise is not None:
+        cov = cov + noise
+    return replace(estimate, cov=cov, extra_cov=noise, df=df, pooled=None, model_based=False)
+
+
+def _check_df(df: int, width: int, findings: Findings) -> None:
+    if df < width:
+        findings.warn(
+            "errors",
+            f"The design has {df} degrees of freedom, too few for {width} coefficients. Intervals "
+            f"use all {df}, and joint tests cannot be trusted.",
+        )
+
+
 def _design(problem: Problem, influence: Array, findings: Findings) -> str:
     strata, width = problem.sampling.strata, problem.outcome.width
     assert strata is not None
@@ -122,12 +156,7 @@ def _design(problem: Problem, influence: Array, findings: Findings) -> str:
             "No stratum has two PSUs among the rows that this fit uses, so its errors have no "
             "degrees of freedom. Merge strata, or use more rows."
         )
-    if df < width:
-        findings.warn(
-            "errors",
-            f"The design has {df} degrees of freedom, too few for {width} coefficients. Intervals "
-            f"use all {df}, and joint tests cannot be trusted.",
-        )
+    _check_df(df, width, findings)
     return (
         f"Standard errors are those of the design: {len(strata.stratum):,} PSUs in "
         f"{len(strata.sizes):,} strata, and {problem.sampling.df(influence, width):,.0f} degrees "

@@ -94,7 +94,7 @@ def make_problem(
 
     weights = survey.raw_weights(frame)
     inside, n_undecided = survey.in_subpopulation(frame, as_is)
-    positions = np.flatnonzero(inside & (weights != 0))
+    positions = survey.repeated(frame, np.flatnonzero(inside & (weights != 0)))
     gaps = {name: find_gaps(frame, name)[positions] for name in unique([*in_use, *about_rows])}
     if parsed.times:
         require_known_times(parsed, gaps)
@@ -140,8 +140,10 @@ def make_problem(
             f"not_at_random= names '{not_at_random}', which is not among the incomplete columns "
             f"({quoted(rows.incomplete) or 'there are none'}). Name it in incomplete= too."
         )
-    n_weightless, positions = int(inside.sum()) - len(positions), positions[rows.kept]
-    kept = frame if len(positions) == len(frame) else frame[list(gaps)].iloc[positions]
+    n_weightless = int(np.sum(inside & (weights == 0)))
+    positions = positions[rows.kept]
+    is_whole = np.array_equal(positions, np.arange(len(frame)))
+    kept = frame if is_whole else frame[list(gaps)].iloc[positions]
     table = dict(make_table(kept, in_use, parsed.categories))
     label = parsed.label
     if label in table and label not in parsed.response.columns:

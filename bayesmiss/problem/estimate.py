@@ -69,6 +69,8 @@ class Estimate:
     influence: Array | None = None  # (rows, terms); its cross-product is the sandwich covariance
     _: KW_ONLY
     names: tuple[str, ...]
+    # (replicates, terms), from refits with replicate weights; the cross-product is their variance
+    deviations: Array | None = None
     extra_cov: Array | None = None  # noise that is independent of the rows and of other fits
     noise_is_own: bool = False  # whether a sandwich must include that, as for imputations
     influence_scale: Array | None = None  # by term, a correction for any sandwich made from it
@@ -144,6 +146,7 @@ class Estimate:
             params=matrix @ self.params,
             cov=cov_of(self.cov),
             influence=by_term(self.influence),
+            deviations=by_term(self.deviations),
             names=quantities.names,
             scales=quantities.scales,
             extra_cov=cov_of(self.extra_cov),
@@ -156,7 +159,9 @@ class Estimate:
         )
 
     def by_unit(self, sampling: Sampling) -> "Estimate":
-        """With one row of influence for each independent unit."""
+        """With one row of influence for each independent unit, or for each replicate."""
+        if self.deviations is not None:
+            return replace(self, influence=self.deviations, deviations=None)
         if self.influence is None:
             return self
         return replace(self, influence=sampling.units(self.influence))

@@ -129,6 +129,54 @@ class Keywords(TrialKeywords, total=False):
             is_word=True,
         ),
     ]
+    replicate_weights: Annotated[
+        Names | None,
+        Keyword(
+            "A survey's replicate weights: their columns, or the part of their names before the "
+            "number.",
+            parsers.distinct_names,
+            scope="call",
+            flag=list[str],
+        ),
+    ]
+    replicate_type: Annotated[
+        str | None,
+        Keyword(
+            "How the replicate weights were made: JK1, JKn, JK2, BRR, Fay, SDR, ACS or other.",
+            parsers.replicate_type,
+            scope="call",
+            is_word=True,
+        ),
+    ]
+    replicate_rho: Annotated[
+        float | None,
+        Keyword(
+            "Fay's coefficient, for replicate weights of that type.",
+            parsers.between(0, 1),
+            scope="call",
+            flag=float,
+        ),
+    ]
+    replicate_scale: Annotated[
+        float | Iterable[float] | None,
+        Keyword(
+            "For replicate weights of the type JKn or other, the multiplier of a squared "
+            "deviation: one number, or one for each replicate.",
+            parsers.numbers,
+            scope="call",
+            is_word=True,
+            flag=list[str],
+            flag_help="Separate them with commas.",
+        ),
+    ]
+    frequency_weights: Annotated[
+        str | None,
+        Keyword(
+            "A column that says how many identical observations each row stands for.",
+            parsers.column_name,
+            scope="call",
+        ),
+    ]
     subpopulation: Annotated[
         str | None,
         Keyword(

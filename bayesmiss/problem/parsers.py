@@ -90,6 +90,13 @@ def numbers(keyword: str, value: Any) -> tuple[float, ...]:
     return tuple(number_between(keyword, each, -math.inf) for each in np.ravel(value).tolist())
 
 
+def replicate_type(keyword: str, value: Any) -> Any:
+    from bayesmiss.problem.replicates import TYPES
+
+    spellings = {name.lower(): name for name in TYPES} | {"successive-difference": "SDR"}
+    return choice(keyword, spellings.get(str(value).lower(), value), tuple(TYPES))
+
+
 def formula(keyword: str, value: Any) -> Any:
     from bayesmiss.formulas.terms import parse_formula
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from bayesmiss.numerics.linalg import Array, sum_by
 from bayesmiss.numerics.sandwich import satterthwaite_df
+from bayesmiss.problem.replicates import Replicates
 from bayesmiss.problem.strata import Strata
 
 
@@ -15,6 +16,7 @@ class Sampling:
     is_weighted: bool = False
     clusters: Array | None = None  # codes 0, 1, ...
     strata: Strata | None = None
+    replicates: Replicates | None = None
     # In a trial a subject's rows stand together, and influence values go by subject already.
     rows_per_subject: int = 1
 
@@ -35,6 +37,9 @@ class Sampling:
 
     def units(self, influence: Array, rows: Array | slice = slice(None)) -> Array:
         """Some rows' influence values, summed to units whose cross-product is the sandwich."""
+        if self.replicates is not None:
+            # Enough for the checks of a working model. A result's own terms are refitted.
+            return self.replicates.deviations(self.replicates.linear_moves(influence, rows))
         if self.strata is None:
             return self.totals(influence, rows)
         return self.strata.deviations(
@@ -67,11 +72,14 @@ class Sampling:
 
     def df(self, influence: Array, width: int) -> float:
         """Of the t law that goes with :meth:`sandwich`, for a formula of so many coefficients."""
-        if self.strata is not None:
-            # As R's svyglm has it, unless that leaves none.
+        if self.replicates is not None:
+            design = self.replicates.df
+        elif self.strata is not None:
             design = self.strata.df(influence.any(axis=1))
-            return design + 1 - width if design >= width else design
-        return self.units_used(influence) - 1 if self.is_clustered else np.inf
+        else:
+            return self.units_used(influence) - 1 if self.is_clustered else np.inf
+        # As R's svyglm has it, unless that leaves none.
+        return design + 1 - width if design >= width else design
 
     def small_sample_factor(self, influence: Array, width: int) -> float:
         """For influence values. It is that of Stata's ``regress`` and of statsmodels."""
@@ -99,4 +107,9 @@ class Sampling:
     def take(self, rows: Array) -> "Sampling":
         clusters = None if self.clusters is None else self.clusters[rows]
         strata = None if self.strata is None else replace(self.strata, psu=self.strata.psu[rows])
-        return replace(self, weights=self.weights[rows], clusters=clusters, strata=strata)
+        replicates = self.replicates
+        if replicates is not None:
+            replicates = replace(replicates, factors=replicates.factors[rows])
+        return replace(
+            self, weights=self.weights[rows], clusters=clusters, strata=strata, replicates=replicates
+        )

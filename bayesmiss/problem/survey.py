@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmiss.data.suspicion import AsIs
+from bayesmiss.data.limits import require_few_rows
 from bayesmiss.data.table import Table, blank_cells, find_gaps, make_table
 from bayesmiss.errors import DataError, SpecificationError, quoted, significant
 from bayesmiss.families.family import Family
@@ -14,6 +15,7 @@ from bayesmiss.formulas.names import as_expression
 from bayesmiss.formulas.terms import require_columns
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.conditions import Condition
+from bayesmiss.problem.replicates import Replicates, Replication
 from bayesmiss.problem.sampling import Sampling
 from bayesmiss.problem.strata import Strata
 
@@ -26,6 +28,18 @@ class Survey:
     design_strata: str | None = None
     lonely_psu: str = "fail"
     subpopulation: str | None = None
+    replicate_weights: tuple[str, ...] | None = None
+    replicate_type: str | None = None
+    replicate_rho: float | None = None
+    replicate_scale: tuple[float, ...] | None = None
+    frequency_weights: str | None = None
+
+    @property
+    def names_its_units(self) -> bool:
+        """Whether the call says what the independent units are, or how to do without them."""
+        return any(
+            [self.cluster, self.design_strata, self.replicate_weights, self.frequency_weights]
+        )
 
     @property
     def log_weight_term(self) -> str:
@@ -52,9 +66,47 @@ class Survey:
             raise SpecificationError(
                 "lonely_psu= is for design_strata=. Add that, or leave it out."
             )
-        for keyword in ("weights", "cluster", "design_strata"):
+        self._require_one_design()
+        for keyword in ("weights", "cluster", "design_strata", "frequency_weights"):
             require_columns(filter(None, [getattr(self, keyword)]), frame.columns, f"{keyword}=")
         return tuple(filter(None, [self.weights, self.cluster, self.design_strata]))
+
+    def _require_one_design(self) -> None:
+        if self.frequency_weights and (self.weights or self.design_strata):
+            raise SpecificationError(
+                "frequency_weights= counts identical observations, so it cannot be used with a "
+                "survey's weights= or design_strata=. Keep one or the other."
+            )
+        if self.replicate_weights is None:
+            for keyword in ("replicate_type", "replicate_rho", "replicate_scale"):
+                if getattr(self, keyword) is not None:
+                    raise SpecificationError(
+                        f"{keyword}= is for replicate_weights=. Add that, or leave it out."
+                    )
+        elif self.weights is None:
+            raise SpecificationError(
+                "replicate_weights= needs the full-sample weight too. Name it in weights=."
+            )
+        elif self.cluster or self.design_strata:
+            raise SpecificationError(
+                "replicate_weights= takes the place of cluster= and design_strata=. Keep one "
+                "description of the design."
+            )
+
+    def repeated(self, frame: pd.DataFrame, positions: Array) -> Array:
+        """Some rows' positions, each as many times as its frequency weight says."""
+        if (name := self.frequency_weights) is None:
+            return positions
+        column = make_table(frame, [name], ())[name]
+        counts = column.values[positions]
+        are_whole = (counts >= 0).all() and not (counts % 1).any()
+        if column.levels is not None or not are_whole or not counts.any():
+            raise DataError(
+                f"The frequency weights '{name}' must be whole numbers from 0 up, none missing and "
+                "not all 0. Correct the column; if they are sampling weights, name it in weights=."
+            )
+        require_few_rows(int(counts.sum()), f"The frequency weights '{name}' stand for")
+        return np.repeat(positions, counts.astype(int))
 
     def raw_weights(self, frame: pd.DataFrame) -> Array:
         if self.weights is None:
@@ -93,11 +145,22 @@ class Survey:
                     f"'{self.cluster}' puts every row in one cluster, so no standard error can be "
                     "estimated. Name a finer grouping, or leave out cluster=."
                 )
-        return Sampling(own / own.mean(), self.weights is not None, clusters, strata)
+        replicates = self._replicates(frame, positions, weights)
+        return Sampling(own / own.mean(), self.weights is not None, clusters, strata, replicates)
+
+    def _replicates(
+        self, frame: pd.DataFrame, positions: Array, weights: Array
+    ) -> Replicates | None:
+        if self.replicate_weights is None:
+            return None
+        stated = Replication(
+            self.replicate_weights, self.replicate_type, self.replicate_rho, self.replicate_scale
+        )
+        return stated.read(frame, str(self.weights), weights, positions)
 
     def _strata(self, frame: pd.DataFrame, positions: Array) -> Strata | None:
         is_domain = self.subpopulation is not None and (self.weights or self.cluster)
-        if self.design_strata is None and not is_domain:
+        if self.replicate_weights or (self.design_strata is None and not is_domain):
             return None
         stratum, label = np.zeros(len(frame), dtype=int), np.arange(len(frame))
         if self.design_strata is not None:

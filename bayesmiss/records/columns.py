@@ -20,7 +20,7 @@ class Columns:
 
     table: Table
     own: tuple[str, ...]  # those that are the user's, and not derived from them
-    others: tuple[Array | None, ...]  # the weights, the clusters and the strata
+    others: tuple[Array | None, ...]  # the weights, clusters, strata and replicate weights
     categories: tuple[str, ...]
     incomplete: tuple[str, ...]  # those whose missing values make a row incomplete
     stored: tuple[Derived, ...]
@@ -31,7 +31,8 @@ class Columns:
         sampling = problem.sampling
         strata = None if sampling.strata is None else sampling.strata.stratum[sampling.strata.psu]
         baselines = problem.follow_up.strata if problem.law.is_hazard else None
-        others = problem.weights, sampling.clusters, strata, baselines
+        factors = None if sampling.replicates is None else sampling.replicates.factors
+        others = problem.weights, sampling.clusters, strata, baselines, factors
         return cls(
             problem.table,
             own,

@@ -28,6 +28,8 @@ def facts_of(problem: Problem) -> tuple[str, ...]:
         said.append(f"Mechanisms and deltas are about: {problem.not_at_random}.")
     named = {
         "Sampling weights": survey.weights,
+        "Replicate weights": _replicate_weights(problem),
+        "Frequency weights": survey.frequency_weights,
         "Clusters": survey.cluster,
         "Strata": survey.design_strata,
         "Subpopulation": survey.subpopulation,
@@ -35,6 +37,14 @@ def facts_of(problem: Problem) -> tuple[str, ...]:
     }
     said += [f"{what}: {name}." for what, name in named.items() if name is not None]
     return tuple(said)
+
+
+def _replicate_weights(problem: Problem) -> str | None:
+    if (replicates := problem.sampling.replicates) is None:
+        return None
+    columns, survey = replicates.columns, problem.survey
+    rho = "" if survey.replicate_rho is None else f", rho {survey.replicate_rho:g}"
+    return f"{columns[0]} to {columns[-1]} ({len(columns)}; {survey.replicate_type}{rho})"
 
 
 def cautions_of(problem: Problem, frame: pd.DataFrame) -> tuple[str, ...]:

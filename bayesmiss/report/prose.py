@@ -2,6 +2,7 @@
 
 from bayesmiss.errors import listing
 from bayesmiss.problem.keywords import parsed
+from bayesmiss.problem.replicates import TYPES as REPLICATE_TYPES
 from bayesmiss.records.setting import Setting
 from bayesmiss.report.wording import capitalised, percent
 
@@ -52,6 +53,10 @@ def design(setting: Setting) -> list[str]:
     if used := [words for key, words in features.items() if keywords.get(key)]:
         whose = "the survey's" if keywords.get("weights") else "the"
         said.append(f"The analysis allows for {whose} {listing(used)}.")
+    if kind := parsed("replicate_type", keywords):
+        said.append(f"Standard errors come from its replicate weights ({REPLICATE_TYPES[kind]}).")
+    if keywords.get("frequency_weights"):
+        said.append("Each row of the data is counted as many times as its frequency weight says.")
     if offset := keywords.get("offset"):
         said.append(f"The offset is {naming.column(offset)}.")
     if setting.event_words:

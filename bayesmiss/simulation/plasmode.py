@@ -40,7 +40,8 @@ def plasmode(formula: str, data: Any, *, observed_logit: str | float, **keywords
         The log odds of being observed, as arithmetic in the columns and their own units, such as
         ``"1 - 0.5*y"``.
     """
-    for name in ("cluster", "design_strata", "subpopulation", "subject"):
+    of_design = ("cluster", "design_strata", "replicate_weights", "frequency_weights")
+    for name in (*of_design, "subpopulation", "subject"):
         if keywords.get(name) is not None:
             raise SpecificationError(f"plasmode() resamples rows, which would break up {name}=.")
     if learnt := _LEARNT.search(str(formula)):

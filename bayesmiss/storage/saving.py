@@ -34,7 +34,10 @@ SETTING = (
     "event",
     "non_event",
 )
-ESTIMATE = ("params", "cov", "influence", "extra_cov", "converged", "scale", "df", "draws", "llf")
+ESTIMATE = (
+    *("params", "cov", "influence", "deviations", "extra_cov"),
+    *("converged", "scale", "df", "draws", "llf"),
+)
 CURVE = ("table", "origin", "tipping", "slopes", "beside")
 
 

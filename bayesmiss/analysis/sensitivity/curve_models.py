@@ -96,6 +96,11 @@ class CurveRequest:
 
     def model(self, name: str | None, notify: Notify) -> CurveModel:
         """The curve of the method that is named, or else of the one that suits."""
+        if self.call.keywords.get("replicate_weights") is not None:
+            raise SpecificationError(
+                "A curve is not refitted with replicate_weights=, so it would have no right "
+                "intervals. If the file has them, name its cluster= and design_strata= instead."
+            )
         if self.cumulative and not (has_visits(self.call.keywords) and self.kind == "shift"):
             raise SpecificationError(
                 "cumulative= is for kind='shift' with subject= and visit=. Leave it out."
