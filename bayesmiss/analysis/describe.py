@@ -165,6 +165,8 @@ def _applies(task: Task) -> tuple[str, str, bool, str]:
 def _candidates(problem: Problem, table: Table) -> pd.DataFrame:
     rows = []
     taken = (*problem.outcome_columns, *problem.incomplete, *vars(problem.survey).values())
+    if problem.sampling.replicates is not None:
+        taken += problem.sampling.replicates.columns
     for name, whole in table.items() if problem.incomplete else ():
         column = Column(whole.values[problem.positions], whole.levels)
         used = problem.seen & ~np.isnan(column.values)

@@ -13,6 +13,7 @@ _FEWEST_REPLICATES = 8
 _MOST_ROWS_READ = 2000
 _NAME_OF_REPLICATES = re.compile(r"rep|brr|jk|jack|fay|wg?h?t|weight|fstr", re.IGNORECASE)
 _NAME_OF_COUNTS = re.compile(r"freq(uency)?|counts?|n", re.IGNORECASE)
+_FEWEST_SHARED = 7  # pairs expected, at which one sample in a thousand has none
 _LEAST_MEAN_COUNT = 1.5  # under which no standard error moves by a quarter
 
 
@@ -120,19 +121,23 @@ def _is_table(frame: pd.DataFrame, outcome: Collection[str]) -> bool:
     cells = np.zeros(count, dtype=int)
     without_outcome = cells
     size = 1
+    shared = count * (count - 1) / 2  # the pairs of rows that a sample would put in one cell
     for name in [*outcome, *others]:
         finer = _crossed(cells, codes[name])
         if finer.max() == cells.max():
             continue
         cells = finer
         size *= int(codes[name].max()) + 1
+        rows = np.bincount(codes[name])
+        shared *= rows @ (rows - 1) / (count * (count - 1))
         if size > 2 * count:
             return False
         if name not in outcome:
             without_outcome = _crossed(without_outcome, codes[name])
         if cells.max() + 1 == count:
             # Areas by years have a row each too, but not one for each value of the outcome.
-            return bool(without_outcome.max() + 1 <= 0.75 * count and (size == count or count > 20))
+            is_by_outcome = 1 < without_outcome.max() + 1 <= 0.75 * count
+            return bool(is_by_outcome and (size == count or shared > _FEWEST_SHARED))
     return False
 
 

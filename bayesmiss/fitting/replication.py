@@ -1,18 +1,19 @@
 """Refitting with each of a survey's replicate weights."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 
 from bayesmiss.errors import BayesmissError, ConvergenceError, SpecificationError
+from bayesmiss.estimators.calibrated.at_random import Calibration
 from bayesmiss.estimators.imputation.replicates import CompletedData
 from bayesmiss.fitting.reported import marginal_means, mean_values
 from bayesmiss.fitting.running import run_estimator
 from bayesmiss.fitting.task import Task
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.problem.estimate import Estimate
+from bayesmiss.problem.estimate import Estimate, Implied
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.problem import Problem
 from bayesmiss.problem.replicates import Replicates
@@ -28,25 +29,53 @@ def with_replicates(task: Task, raw: Estimate) -> Estimate:
     replicates = problem.sampling.replicates
     if replicates is None or not raw.converged:
         return raw
-    parts = [raw] if problem.targets.means is None else [raw, marginal_means(problem, raw)]
     try:
         if raw.imputed:
-            moves = _imputed_moves(task, replicates, parts)
-        else:
-            moves = _refits(task, replicates) - np.concatenate([each.params for each in parts])
+            return _with_moves(problem, raw, _imputed_moves(task, replicates, raw))
+        return _with_moves(problem, raw, _refits(task, replicates) - _values(problem, raw))
     except ConvergenceError as error:
         return Estimate.failed(raw.names, str(error), raw.findings)
-    of_coefficients, of_means = np.hsplit(replicates.deviations(moves), [len(raw.params)])
-    means = None if len(parts) == 1 else replace(parts[1], deviations=of_means)
-    return replace(raw, deviations=of_coefficients, means=means)
+
+
+class ReplicatedCalibration:
+    """The calibrated selection curve, with each point refitted to each replicate."""
+
+    def __init__(self, problem: Problem, groups: Sequence[Array]) -> None:
+        self._whole = Calibration(problem, groups)
+        self.findings = self._whole.findings
+        self._problem = problem
+        self._groups = groups
+
+    def at(self, deltas: Array, *, influence: bool = True) -> tuple[Estimate, Implied]:
+        problem = self._problem
+        replicates = problem.sampling.replicates
+        assert replicates is not None
+        raw, implied = self._whole.at(deltas)
+        found = []
+        # Each is built anew at each delta, as together their bases might not fit in memory.
+        for name, factors in zip(replicates.columns, replicates.factors.T, strict=True):
+            with _naming(name):
+                own = _reweighted(problem, factors, keeps_rows=True)
+                found.append(_values(own, Calibration(own, self._groups).at(deltas)[0]))
+        return _with_moves(problem, raw, np.array(found) - _values(problem, raw)), implied
+
+
+def _with_moves(problem: Problem, raw: Estimate, moves: Array) -> Estimate:
+    """``moves`` has a row for each replicate, and the columns of :func:`_values`."""
+    assert problem.sampling.replicates is not None
+    deviations = problem.sampling.replicates.deviations(moves)
+    of_coefficients, of_means = np.hsplit(deviations, [len(raw.params)])
+    if problem.targets.means is not None:
+        raw = replace(raw, means=replace(marginal_means(problem, raw), deviations=of_means))
+    return replace(raw, deviations=of_coefficients)
 
 
 def _refits(task: Task, replicates: Replicates) -> Array:
     """The whole method, its weighting included, is run again with each replicate's weights."""
-    # The log weight, as a predictor of being missing, stays that of the full sample.
     problem = task.problem
     is_weighting = task.method.reads_incomplete_rows and not problem.seen.all()
     if is_weighting:
+        # The log weight, as a predictor of being missing, stays that of the full sample.
         problem = task.method.prepared(problem, task.options, Findings())
     quiet = replace(
         task,
@@ -57,17 +86,27 @@ def _refits(task: Task, replicates: Replicates) -> Array:
     for name, factors in zip(replicates.columns, replicates.factors.T, strict=True):
         task.options.notify("refitting with each replicate", len(found) / len(replicates.columns))
         with _naming(name):
-            rows = np.flatnonzero(factors)
-            own = problem.take(rows, _weighted((problem.weights * factors)[rows]))
-            if is_weighting:
-                # Default models grow with the number of rows, and must be the same in every
-                # replicate. So a row that is left out stays, with next to no weight.
-                own = replace(problem, sampling=_weighted(problem.weights * factors.clip(_FAINT)))
+            own = _reweighted(problem, factors, keeps_rows=is_weighting)
             found.append(_values(own, run_estimator(replace(quiet, problem=own))))
     return np.array(found)
 
 
+def _reweighted(problem: Problem, factors: Array, *, keeps_rows: bool) -> Problem:
+    """The problem in one replicate.
+
+    Default weighting models grow with the number of rows, and must be the same in every replicate.
+    So for them a row that is left out stays, with next to no weight.
+    """
+    rows = np.flatnonzero(factors)
+    # This refuses a replicate in which the terms cannot be told apart.
+    taken = problem.take(rows, _weighted((problem.weights * factors)[rows]))
+    if not keeps_rows:
+        return taken
+    return replace(problem, sampling=_weighted(problem.weights * factors.clip(_FAINT)))
+
+
 def _values(problem: Problem, refit: Estimate) -> Array:
+    """The coefficients, and then any marginal means."""
     if not refit.converged:
         raise ConvergenceError(refit.findings.warnings[0])
     if problem.targets.means is None:
@@ -75,17 +114,20 @@ def _values(problem: Problem, refit: Estimate) -> Array:
     return np.append(refit.params, mean_values(problem, refit))
 
 
-def _imputed_moves(task: Task, replicates: Replicates, parts: list[Estimate]) -> Array:
+def _imputed_moves(task: Task, replicates: Replicates, raw: Estimate) -> Array:
     """Each completed data set is refitted, and the imputation model follows to the first order.
 
     Imputed values share nothing with the rest of their PSU. If they were held fixed, as in Rubin's
     rules over the replicate variances, a clustered survey's standard errors would be too small.
     """
-    if any(each.influence is None for each in parts):
+    problem = task.problem
+    imputed = raw.imputed
+    if raw.influence is None:
         raise SpecificationError("Replicate weights need more imputations=.")
-    problem, imputed = task.problem, parts[0].imputed
     count = len(next(iter(imputed.values())).values)
-    through_model = np.hstack([np.asarray(each.influence) for each in parts])
+    through_model = raw.influence
+    if raw.means is not None:
+        through_model = np.hstack([raw.influence, np.asarray(raw.means.influence)])
     moves = np.zeros((len(replicates.columns), through_model.shape[1]))
     for k in range(count):
         task.options.notify("refitting with each replicate", k / count)

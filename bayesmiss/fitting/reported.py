@@ -25,7 +25,9 @@ def reported(problem: Problem, raw: Estimate, coefficients: Estimate, errors: st
     if problem.law.is_ordinal:
         estimate = replace(estimate, nuisance=_with_cut_points(problem, raw))
     if targets.means is not None:
-        means = with_errors(problem, errors, replace(marginal_means(problem, raw), findings=Findings()))
+        means = with_errors(
+            problem, errors, replace(marginal_means(problem, raw), findings=Findings())
+        )
         kept = ("findings", "nuisance", "scale", "llf", "build_model", "idata", "imputed")
         estimate = replace(means, **{name: getattr(estimate, name) for name in kept})
     if targets.matrix is not None:

@@ -59,8 +59,6 @@ class Replication:
         columns = self._columns(frame, name)
         multipliers = self._multipliers(len(columns))
         factors = _factors(frame, columns, name, weights)
-        if self.scale is None:
-            self._require_plausible(factors[weights > 0], multipliers)
         in_use = factors[positions] * weights[positions, None]
         lengths = np.linalg.norm(in_use, axis=0)
         if not lengths.all():
@@ -74,6 +72,8 @@ class Replication:
                 "The replicate weights are all alike in the rows in use, so they give no variance. "
                 "Check replicate_weights=, or use rows from more of the survey's PSUs."
             )
+        if self.scale is None:
+            self._require_plausible(factors[weights > 0], multipliers)
         return Replicates(columns, factors[positions], multipliers, df, self.kind == "ACS")
 
     def _columns(self, frame: pd.DataFrame, weights: str) -> tuple[str, ...]:
@@ -133,7 +133,7 @@ class Replication:
         """Every type gives one row's total a variance near its square, so a wrong type shows."""
         sizes = (factors - 1) ** 2 @ multipliers
         # The rows of a PSU that was taken with certainty keep their weights.
-        size = float(np.median(sizes[sizes >= sizes.mean() / 10]))
+        size = float(np.median(sizes[sizes >= sizes.max() / 1e4]))
         low, high = _PLAUSIBLE_SIZES
         if not low < size < high:
             raise DataError(

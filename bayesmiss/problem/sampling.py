@@ -111,5 +111,9 @@ class Sampling:
         if replicates is not None:
             replicates = replace(replicates, factors=replicates.factors[rows])
         return replace(
-            self, weights=self.weights[rows], clusters=clusters, strata=strata, replicates=replicates
+            self,
+            weights=self.weights[rows],
+            clusters=clusters,
+            strata=strata,
+            replicates=replicates,
         )

@@ -81,7 +81,7 @@ def test_a_saved_fit_gives_back_completed_rows_that_count_once(cells, tmp_path):
 
 @pytest.mark.parametrize("bad", [0.5, -1, np.nan, np.inf, 1e12])
 def test_counts_are_whole_numbers_within_the_limit(cells, bad):
-    cells["k"] = cells.k.mask(cells.index == 0, bad)
+    cells["k"] = cells.k.astype(float).mask(cells.index == 0, bad)
 
     with pytest.raises(bm.DataError, match="'k'"):
         bm.fit("y ~ x", cells, frequency_weights="k")

@@ -142,12 +142,28 @@ def test_a_comparison_survives_saving(survey, tmp_path, rows):
     for loaded in (bm.load(path), bm.load(path, data=survey)):
         pd.testing.assert_frame_equal(loaded.agreement(), comparison.agreement(), atol=1e-3)
         pd.testing.assert_frame_equal(
-            loaded.contrast("x + z").agreement(), comparison.contrast("x + z").agreement(), atol=1e-3
+            loaded.contrast("x + z").agreement(),
+            comparison.contrast("x + z").agreement(),
+            atol=1e-3,
         )
         assert "Replicate weights: jk1 to jk24 (24; JK1)." in loaded.setting.facts
     assert "replicate weights (jackknife)" in loaded.report(tmp_path / "report.md").read_text()
     with pytest.raises(bm.DataError, match="not the data"):
         bm.load(path, data=survey.assign(jk1=survey.jk2))
+
+
+@pytest.mark.parametrize("estimand", [None, bm.marginal("urban")])
+def test_a_calibrated_curve_is_refitted_at_each_delta(estimand):
+    data = clustered(4, psus=50, size=12, missing="x")
+    fit = bm.fit("y ~ x + urban", data, method="calibrated_ipw", estimand=estimand, **JACKKNIFE)
+    term = fit.params.index[-1]
+    asked = {"term": term, "delta": [0, 0.5], "null": 5, "estimand": estimand}
+
+    errors = bm.sensitivity("y ~ x + urban", data, **asked, **JACKKNIFE).table["std_error"]
+
+    assert errors.iloc[0] == pytest.approx(fit.bse[term])
+    sandwich = bm.sensitivity("y ~ x + urban", data, **asked, weights="w", cluster="psu")
+    assert errors.to_numpy() == pytest.approx(sandwich.table["std_error"].to_numpy(), rel=0.1)
 
 
 def test_what_is_not_refitted_refuses(survey):
@@ -157,7 +173,7 @@ def test_what_is_not_refitted_refuses(survey):
         lambda: bm.fit("y ~ x", survey, method="acc", **JACKKNIFE),
         lambda: bm.fit("y ~ x", survey, cov_type="bootstrap", **PLAIN, **JACKKNIFE),
         lambda: comparison.agreement(bootstrap=50),
-        lambda: comparison.sensitivity("x"),
+        lambda: comparison.sensitivity("x", method="selection_mle"),
         lambda: bm.sensitivity("y ~ x", survey, kind="shift", **JACKKNIFE),
         lambda: bm.plasmode("y ~ x", survey, observed_logit="1 - y", **JACKKNIFE),
     ]
@@ -207,6 +223,18 @@ def test_a_term_that_one_replicate_loses_gets_no_standard_error(survey, method):
     assert "'jk3'" in fit.warnings[0]
 
 
+def test_nor_does_it_get_a_curve(survey):
+    with pytest.raises(bm.DataError, match="'jk3'"):
+        bm.sensitivity("y ~ x + rare", survey.assign(rare=survey.psu == 3), term="x", **JACKKNIFE)
+
+
+def test_replicate_weights_are_not_offered_as_instruments(survey):
+    offered = bm.describe(survey, "y ~ x", **JACKKNIFE).instruments["column"]
+
+    assert "z" in set(offered)
+    assert not offered.str.fullmatch(r"jk\d+").any()
+
+
 def test_the_command_line_takes_replicate_weights(capsys):
     case = next(case for case in CASES if case["keywords"]["replicate_type"] == "JKn")
     scales = ",".join(map(str, case["keywords"]["replicate_scale"]))
@@ -214,4 +242,4 @@ def test_the_command_line_takes_replicate_weights(capsys):
 
     main(["fit", str(FOLDER / "survey.csv"), "y ~ x + z", "--method=complete_case", *flags.split()])
 
-    assert "jkn1 to jkn24 (24; JKn)" in capsys.readouterr().out
+    assert "jkn1 to jkn24 (24; JKn)" in " ".join(capsys.readouterr().out.split())

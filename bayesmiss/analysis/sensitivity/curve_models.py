@@ -18,6 +18,7 @@ from bayesmiss.estimators.imputation.estimators import Imputation
 from bayesmiss.families.family import Family
 from bayesmiss.fitting.call import Call
 from bayesmiss.fitting.registry import BUILT_IN
+from bayesmiss.fitting.replication import ReplicatedCalibration
 from bayesmiss.fitting.takers import given_keywords, has_visits
 from bayesmiss.fitting.task import MethodSpec, Task, method
 from bayesmiss.problem.findings import Findings
@@ -96,11 +97,6 @@ class CurveRequest:
 
     def model(self, name: str | None, notify: Notify) -> CurveModel:
         """The curve of the method that is named, or else of the one that suits."""
-        if self.call.keywords.get("replicate_weights") is not None:
-            raise SpecificationError(
-                "A curve is not refitted with replicate_weights=, so it would have no right "
-                "intervals. If the file has them, name its cluster= and design_strata= instead."
-            )
         if self.cumulative and not (has_visits(self.call.keywords) and self.kind == "shift"):
             raise SpecificationError(
                 "cumulative= is for kind='shift' with subject= and visit=. Leave it out."
@@ -128,6 +124,8 @@ class CurveRequest:
             try:
                 return self._model(robust, notify)
             except _NoCurveError as error:
+                if self.call.keywords.get("replicate_weights"):
+                    raise
                 reason = f"the fit by {robust} fails at 0. {error.cause}"
         model = self._model("selection_mle", notify)
         model.refitter.findings.note_first(
@@ -166,6 +164,7 @@ class CurveRequest:
         if self.has_prior:
             raise SpecificationError("delta_prior= is not for kind='censoring'. Leave it out.")
         task = self._task("mi")
+        _require_refits(task)
         task = replace(task, options=replace(task.options, notify=notify))
         return censoring_model(task, self.call.frame, self.where, self.follow_up)
 
@@ -223,6 +222,7 @@ class CurveRequest:
         task = self._task(name)
         task = replace(task, options=replace(task.options, notify=notify))
         problem = task.problem
+        _require_refits(task)
         task.require_applicable()
         gaps = np.isnan(problem.table[problem.not_at_random].values)
         lacking = f"'{problem.not_at_random}' is missing"
@@ -248,6 +248,15 @@ class _NoCurveError(DataError):
         self.cause = cause
 
 
+def _require_refits(task: Task) -> None:
+    if task.problem.sampling.replicates is not None and task.method.name != "calibrated_ipw":
+        raise SpecificationError(
+            f"This curve would be that of {task.method.name}, which is not refitted with "
+            "replicate_weights=. Only calibrated_ipw's is: kind='selection', with one incomplete "
+            "column."
+        )
+
+
 def _shifted(task: Task) -> ShiftedChain | Imputation:
     chosen = Findings()
     shifted: ShiftedChain | Imputation
@@ -263,7 +272,8 @@ def _shifted(task: Task) -> ShiftedChain | Imputation:
 def _tilted(name: str, task: Task, groups: Sequence[Subgroup]) -> Refitter:
     problem, masks = task.problem, [group.mask for group in groups if group.label]
     if name == "calibrated_ipw":
-        calibration = Calibration(problem, masks)
+        kind = Calibration if problem.sampling.replicates is None else ReplicatedCalibration
+        calibration = kind(problem, masks)
         calibration.at(np.zeros(problem.n))
         return calibration
     tilted: Refitter

@@ -32,7 +32,9 @@ class CompletedData:
         self._outcome = problem.outcome
         if outcome is not None:
             self._outcome = replace(problem.outcome, v=analysis.y)
-        self._start = self._outcome.maximum(self._x, np.ones(problem.n, bool), problem.weights).theta
+        self._start = self._outcome.maximum(
+            self._x, np.ones(problem.n, bool), problem.weights
+        ).theta
         self.params = self._values(self._start, problem.weights)
         width = problem.outcome.width
         first_mean = len(fit.params) - (len(self.params) - width)
