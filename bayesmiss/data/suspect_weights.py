@@ -129,7 +129,7 @@ def _is_table(frame: pd.DataFrame, outcome: Collection[str]) -> bool:
         cells = finer
         size *= int(codes[name].max()) + 1
         rows = np.bincount(codes[name])
-        shared *= rows @ (rows - 1) / (count * (count - 1))
+        shared *= float(rows @ (rows - 1)) / (count * (count - 1))
         if size > 2 * count:
             return False
         if name not in outcome:

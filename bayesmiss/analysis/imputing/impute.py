@@ -243,7 +243,8 @@ def _report_derived(
 
 def _survey(frame: pd.DataFrame, keywords: dict[str, Any]) -> Survey:
     given = [keyword for keyword in ("weights", "design_strata") if keyword in keywords]
-    survey = Survey(**{keyword: column_name(keyword, keywords.pop(keyword)) for keyword in given})
+    names = {keyword: column_name(keyword, keywords.pop(keyword)) for keyword in given}
+    survey = Survey(weights=names.get("weights"), design_strata=names.get("design_strata"))
     survey.row_columns(frame)
     return survey
 
