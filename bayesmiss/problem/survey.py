@@ -35,13 +35,6 @@ class Survey:
     frequency_weights: str | None = None
 
     @property
-    def names_its_units(self) -> bool:
-        """Whether the call says what the independent units are, or how to do without them."""
-        return any(
-            [self.cluster, self.design_strata, self.replicate_weights, self.frequency_weights]
-        )
-
-    @property
     def log_weight_term(self) -> str:
         return as_expression(str(self.weights), "np.log")
 
