@@ -166,6 +166,7 @@ class _Loader:
             content["by_default"],
             defaults,
             content["primary"],
+            tuple(content["notes"]),
         )
         setting = Setting(
             **{name: content[name] for name in SETTING},

@@ -19,6 +19,7 @@ from bayesmiss.errors import (
 )
 from bayesmiss.fitting.call import Call
 from bayesmiss.fitting.registry import methods_for
+from bayesmiss.fitting.screening import screened
 from bayesmiss.fitting.takers import has_visits, refuse_misplaced_strata
 from bayesmiss.fitting.task import MethodSpec, Task, method
 from bayesmiss.problem.estimate import Estimate
@@ -74,12 +75,12 @@ def compare(
         specs.append(method(primary))
     call = Call.of(formula, data, specs, {**keywords, "family": family, "term": term})
     by_default = methods is None and not has_visits(keywords)
-    return compared(replace(call, by_default=by_default, primary=primary))
-
-
-def compared(call: Call) -> Comparison:
     with waiting("preparing the data", call.keywords.get("progress")):
-        planned = call.plan()
+        call, planned = screened(replace(call, by_default=by_default, primary=primary))
+    return compared(call, planned)
+
+
+def compared(call: Call, planned: Sequence[Task]) -> Comparison:
     tasks = [replace(task, entry=spec) for task, spec in zip(planned, call.specs, strict=True)]
     Setting.of(tasks[0].whole, call).require_known_words()
     if call.by_default:

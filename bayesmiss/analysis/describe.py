@@ -12,13 +12,12 @@ import pandas as pd
 from bayesmiss.analysis.printable import Printable
 from bayesmiss.data.profile import Profile
 from bayesmiss.data.spaces import stripped, with_stray_spaces
-from bayesmiss.data.suspect_rows import repeated_visits, skip_patterns, stacked_imputations
-from bayesmiss.data.suspect_values import suspect_values
 from bayesmiss.data.table import Column, Table, as_frame, blank_cells, make_table
 from bayesmiss.data.undecided import UndecidedError
 from bayesmiss.errors import DataError, SpecificationError
 from bayesmiss.fitting.call import Call
 from bayesmiss.fitting.registry import methods_for
+from bayesmiss.fitting.suspects import InUse, suspicions
 from bayesmiss.fitting.takers import has_visits
 from bayesmiss.fitting.task import Task, method
 from bayesmiss.numerics.inference import association_test, with_squares
@@ -92,43 +91,53 @@ def describe(data: Any, formula: str | None = None, **keywords: Unpack[AllKeywor
     call = Call.of(formula, frame, [method(name) for name in names], keywords)
     call, questions = _provisional(call)
     try:
-        tasks = call.plan()
-    except DataError:
-        if "incomplete" in call.keywords:
+        call, tasks = _planned(call)
+    except (DataError, SpecificationError) as error:
+        use = InUse.of_failed(call)
+        if use is None or not (found := suspicions(use)):
             raise
-        # A fit would ask before it dropped so many rows; a description counts them.
-        tasks = (call := replace(call, keywords={**call.keywords, "incomplete": "all"})).plan()
+        said = [*map(str, found), f"As the data stand, the model cannot be fitted. {error}"]
+        columns = use.rows[[name for name in use.columns if name in frame.columns]]
+        return Description(_profile(columns), said, labels=Words.of(frame, call.ours).labels)
     problem = tasks[0].whole
     setting = Setting.of(problem, call)
     methods = pd.DataFrame(
         map(_applies, tasks), columns=["method", "assumption", "applies", "reason"]
     )
     instruments = _candidates(problem, {} if problem.trial else _usable(frame))
-    return Description(
-        setting.profile,
-        [*questions, *setting.warnings],
-        setting,
-        methods,
-        instruments,
-        setting.words.labels,
-    )
+    said = [*questions, *map(str, suspicions(InUse.of(call, problem))), *setting.warnings]
+    return Description(setting.profile, said, setting, methods, instruments, setting.words.labels)
+
+
+def _planned(call: Call) -> tuple[Call, list[Task]]:
+    try:
+        return call, call.plan()
+    except DataError:
+        if "incomplete" in call.keywords or has_visits(call.keywords):
+            raise
+    # A fit would ask before it dropped so many rows; a description counts them.
+    call = replace(call, keywords={**call.keywords, "incomplete": "all"})
+    return call, call.plan()
 
 
 def _without_formula(frame: pd.DataFrame, keywords: Mapping[str, Any]) -> Description:
     given = {name: value for name, value in keywords.items() if value is not None}
-    if others := [name for name in given if name not in ("subject", "visit", "labels")]:
+    if others := [name for name in given if name not in ("subject", "visit", "labels", "as_is")]:
         raise SpecificationError(f"{others[0]}= needs a formula. Give one, or leave it out.")
     labels, is_trial = Words.of(frame, given).labels, bool({"subject", "visit"} & set(given))
+    names = tuple(name for name in frame.columns if isinstance(name, str))
+    said = list(map(str, suspicions(InUse(frame, names, given))))
     if is_trial:
         grid = grid_of(
             frame, parsed("subject", given), parsed("visit", given), np.arange(len(frame))
         )
         frame = grid.padded(frame, frame.columns.drop(grid.subject))
-    table = _usable(frame)
+    return Description(_profile(frame), said, labels=labels)
+
+
+def _profile(frame: pd.DataFrame) -> Profile:
     gaps = {str(name): blank_cells(column) for name, column in frame.items()}
-    said = [*suspect_values(table), *stacked_imputations(frame), *skip_patterns(frame, table)]
-    said += grid.cautions if is_trial else repeated_visits(frame, (), None)
-    return Description(Profile.of(table, gaps), said, labels=labels)
+    return Profile.of(_usable(frame), gaps)
 
 
 def _provisional(call: Call) -> tuple[Call, list[str]]:

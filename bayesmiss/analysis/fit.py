@@ -7,6 +7,7 @@ from bayesmiss.analysis.fit_result import Fit, as_fit
 from bayesmiss.errors import BayesmissWarning
 from bayesmiss.fitting.call import Call
 from bayesmiss.fitting.estimating import run
+from bayesmiss.fitting.screening import screened
 from bayesmiss.fitting.takers import has_visits
 from bayesmiss.fitting.task import MethodSpec
 from bayesmiss.problem.keywords import Keywords, explains_keywords
@@ -53,7 +54,8 @@ def fit(
     Raises
     ------
     DataError, SpecificationError
-        For bad input, and for a model that the method cannot identify.
+        For bad input, for data that are not what they seem (see ``as_is``), and for a model that
+        the method cannot identify.
     """
     if method is None:
         in_trial = "mmrm" if family in (None, "gaussian") else "ipw"
@@ -61,7 +63,7 @@ def fit(
     spec = method if isinstance(method, MethodSpec) else MethodSpec(method, method, {})
     call = Call.of(formula, data, [spec], {**keywords, "family": family, "term": term})
     with waiting("preparing the data", keywords.get("progress")):
-        (task,) = call.plan()
+        call, (task,) = screened(call)
     Setting.of(task.whole, call).require_known_words()
     with progress_display(keywords.get("progress")) as notify:
         result = as_fit(task, call, run(task, notify))

@@ -75,6 +75,11 @@ class Reading:
             say(f"Note: {sentence}")
         titles = frame.attrs.get("labels", {})
         frame.attrs["labels"] = {renamed.get(name, name): text for name, text in titles.items()}
+        for key in frame.attrs.keys() - {"notes", "labels"}:
+            if isinstance(by_column := frame.attrs[key], dict):
+                frame.attrs[key] = {
+                    renamed.get(name, name): each for name, each in by_column.items()
+                }
         return frame.rename(columns=renamed)
 
 

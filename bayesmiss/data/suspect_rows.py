@@ -1,15 +1,15 @@
-"""Tables whose rows or blanks do not mean what they seem to."""
+"""Rows that are not the independent observations that they seem to be."""
 
 import re
 from collections.abc import Sequence
-from itertools import product
 
 import numpy as np
 import pandas as pd
 
-from bayesmiss.data.table import Table
+from bayesmiss.data.suspicion import Suspicion, without_rows
+from bayesmiss.data.table import blank_cells
 from bayesmiss.data.visits import MOST_VISITS
-from bayesmiss.errors import listing
+from bayesmiss.errors import quoted
 from bayesmiss.numerics.linalg import Array
 
 # The column that numbers the imputations, and who writes it.
@@ -19,100 +19,124 @@ _STACKS = {
     "_mi_m": "Stata",
     "x_mi_m": "Stata",
     "_mj": "Stata",
-    ".imp": "mice",
-    "x.imp": "mice",
-    "_imp": "mice",
+    ".imp": "bm.impute or mice",
+    "x.imp": "bm.impute or mice",
+    "_imp": "bm.impute or mice",
 }
-_MARKS_GAPS = re.compile(r"miss|seen|observed|respon|complete|^r$", re.I)
-_NAMES_SUBJECT = re.compile(r"subj|patient|person|particip|child|(^|[\W_]|p|pt|pat)id$|^id", re.I)
+# These names have other uses, so they count only if every copy has the same number of rows.
+_NAMES_COPY = re.compile(r"imp(utation|licate)?[\W_]?(n|no|num|number|id)?", re.I)
+_NAMES_SUBJECT = re.compile(
+    r"(?i:subj|patient|person|particip|child|(^|[\W_]|p|pt|pat)id$|^id($|[\W_]|n|code)|^seqn$)"
+    r"|[a-z]I[dD]$"
+)
 _NAMES_VISIT = re.compile(r"visit|time|day|week|month|year|wave|period|occasion|session", re.I)
 _CLASHES = 8
-_FEWEST_SKIPPED = 10
-_MOST_GATE_VALUES = 10
+# ADaM's derivation types that summarise values which were observed, and fill nothing in.
+_SUMMARIES = {"AVERAGE", "MAXIMUM", "MINIMUM", "COPY"}
 
 
-def stacked_imputations(frame: pd.DataFrame) -> list[str]:
-    return [
-        f"The rows seem to be imputations stacked by {_STACKS[str(name).lower()]}: '{name}' has "
-        f"{count} values. Each person then counts several times, and the errors are too small. "
-        f"Keep only the rows with their gaps, where '{name}' is 0; or fit each imputation and use "
-        "bm.pool()."
-        for name, column in frame.items()
-        if str(name).lower() in _STACKS and (count := column.nunique()) > 1
-    ]
-
-
-def repeated_visits(
-    frame: pd.DataFrame, covariates: Sequence[str], cluster: str | None
-) -> list[str]:
-    """A pointer, if some column repeats but never twice with the same value of another."""
-    names = [
-        name for name in frame.columns[~frame.columns.duplicated(False)] if isinstance(name, str)
-    ]
-    subjects = [name for name in names if name == cluster or _NAMES_SUBJECT.search(name)]
-    timed = [name for name in names if _NAMES_VISIT.search(name)]
-    for subject, visit in product(subjects, dict.fromkeys([*timed, *covariates])):
-        if subject != visit and _is_grid(frame[subject], frame[visit], is_timed=visit in timed):
-            return [
-                f"The rows look like repeated visits: each '{subject}' has at most one for each "
-                f"'{visit}'. If so, give subject='{subject}' and visit='{visit}'. Without them an "
-                "absent row does not count as missing, and earlier visits are not used."
-            ]
-    return []
-
-
-def _is_grid(subjects: pd.Series, visits: pd.Series, *, is_timed: bool) -> bool:
-    try:
-        when, labels = pd.factorize(visits)
-        # Two values that are not named as times are more often a matched pair.
-        if not (2 if is_timed else 3) <= len(labels) <= MOST_VISITS:
-            return False
-        who = pd.factorize(subjects)[0]
-    except TypeError:
-        return False
-    if min(who.min(), when.min()) < 0:
-        return False
-    sizes = np.bincount(who)
-    clashes_by_chance = sizes @ (sizes - 1) / 2 / len(labels)
-    return bool(clashes_by_chance >= _CLASHES and pd.Index(who * len(labels) + when).is_unique)
-
-
-def skip_patterns(gates: pd.DataFrame, table: Table) -> list[str]:
-    """A warning for each column of the table that is blank just where one of the gates says so."""
-    said = []
-    for name, column in table.items():
-        gaps = np.isnan(column.values)
-        if not _FEWEST_SKIPPED <= gaps.sum() <= len(gaps) - _FEWEST_SKIPPED:
+def stacked_imputations(rows: pd.DataFrame) -> list[Suspicion]:
+    found = []
+    for name, column in rows.items():
+        writer = _STACKS.get(str(name).lower())
+        if not (writer or _NAMES_COPY.fullmatch(str(name))):
             continue
-        for gate, values in gates.items():
-            if gate == name or _MARKS_GAPS.search(str(gate)):
-                continue
-            if closed := _closing_values(values, gaps):
-                said.append(
-                    f"'{name}' is blank wherever '{gate}' is {listing(closed)}, as if it was asked "
-                    "only of the others. If the blanks mean something, such as 0, fill in that "
-                    "value: it should not be imputed. Otherwise keep only the rows that were "
-                    "asked."
+        sizes = column.astype(str)[column.notna().to_numpy()].value_counts()
+        is_even = sizes.nunique() == 1 and len(sizes) > 2 and sizes.iloc[0] > 1
+        if len(sizes) > 1 and (writer or is_even):
+            found.append(
+                Suspicion(
+                    (str(name),),
+                    f"The rows seem to be imputations stacked by {writer or 'another program'}: "
+                    f"'{name}' has {len(sizes)} values. Each person then counts several times, and "
+                    "the standard errors are too small.",
+                    f"Keep only the rows with their missing values, where '{name}' is 0; or fit "
+                    "each imputation and use bm.pool().",
+                    # Even two copies take 29% off a standard error.
+                    always_stops=True,
                 )
-                break
-    return said
+            )
+    return found
 
 
-def _closing_values(gate: pd.Series, gaps: Array) -> list[str]:
-    """The gate's values at which nearly every row has a gap, if they account for most gaps."""
+def filled_rows(rows: pd.DataFrame, outcomes: Sequence[str]) -> list[Suspicion]:
+    """Rows whose value was derived, as CDISC's ADaM marks them in DTYPE."""
+    found = []
+    for name in (name for name in rows.columns if str(name).upper() == "DTYPE"):
+        marks = rows[name]
+        unmarked = blank_cells(marks)
+        has_value = ~np.any([blank_cells(rows[outcome]) for outcome in outcomes], axis=0)
+        kinds = [
+            kind
+            for kind in marks[~unmarked & has_value].unique()
+            if isinstance(kind, str) and kind.strip().upper() not in _SUMMARIES
+        ]
+        # Elsewhere the name may stand for a type of disease or of donor.
+        is_adam = name == "DTYPE" and unmarked.any()
+        kinds = [kind for kind in kinds if is_adam or "OCF" in kind.upper()]
+        if kinds:
+            count = int((marks.isin(kinds).to_numpy() & has_value).sum())
+            found.append(
+                Suspicion(
+                    (name,),
+                    f"'{name}' is {quoted(kinds)} in {count:,} row(s), whose values were therefore "
+                    "filled in, but would count as observed.",
+                    f"Keep only the rows where '{name}' is blank.",
+                    mend=without_rows(name, kinds),
+                )
+            )
+    return found
+
+
+def visit_columns(
+    rows: pd.DataFrame, covariates: Sequence[str], cluster: str | None
+) -> tuple[str, str] | None:
+    """A subject and a visit: one column repeats, but never twice with the same value of another."""
+    names = [name for name in rows.columns if isinstance(name, str)]
+    timed = [name for name in names if _NAMES_VISIT.search(name)]
+    for subject in (name for name in names if name == cluster or _NAMES_SUBJECT.search(name)):
+        who = _codes(rows[subject], len(rows) - _CLASHES)
+        if who is None:
+            continue
+        for visit in dict.fromkeys([*timed, *covariates]):
+            if visit != subject and _is_grid(who, rows[visit], is_timed=visit in timed):
+                return subject, visit
+    return None
+
+
+def repeated_visits(subject: str, visit: str, *, has_formula: bool) -> Suspicion:
+    keywords = f"subject='{subject}' and visit='{visit}'"
+    remedy = f"If so, give {keywords}; or cluster='{subject}', for the standard errors alone."
+    if not has_formula:
+        remedy = f"If so, analyse them with {keywords}, or impute with one row for each subject."
+    return Suspicion(
+        (subject, visit),
+        f"The rows look like repeated visits: each '{subject}' has at most one for each '{visit}'. "
+        "As they stand, an absent row does not count as missing, and earlier visits are not used.",
+        remedy,
+        cluster=subject,
+    )
+
+
+def _codes(column: pd.Series, most: int) -> Array | None:
+    """Of a column that is never missing, and has at most so many values."""
     try:
-        if gate.iloc[:200].nunique() > _MOST_GATE_VALUES:
-            return []
-        codes, distinct = pd.factorize(gate)
+        if most < 200 and column.iloc[:200].nunique() > most:
+            return None
+        codes, labels = pd.factorize(column)
     except TypeError:
-        return []
-    known = codes >= 0
-    if not 1 < len(distinct) <= _MOST_GATE_VALUES:
-        return []
-    rows, blank = np.bincount(codes[known]), np.bincount(codes[known], gaps[known])
-    closed = (blank >= 0.99 * rows) & (rows >= _FEWEST_SKIPPED)
-    if closed.all() or blank[closed].sum() < 0.7 * gaps.sum():
-        return []
-    if gaps[known & ~closed[codes]].mean() > 0.5:
-        return []
-    return [f"{v:g}" if isinstance(v, float) else str(v) for v in distinct[closed]]
+        return None
+    return codes if codes.min() >= 0 and len(labels) <= most else None
+
+
+def _is_grid(who: Array, visits: pd.Series, *, is_timed: bool) -> bool:
+    when = _codes(visits, MOST_VISITS)
+    if when is None:
+        return False
+    n_visits = when.max() + 1
+    sizes = np.bincount(who)
+    # Two values that are not named as times are more often a matched pair.
+    if n_visits < (2 if is_timed else 3) or sizes.max() > n_visits:
+        return False
+    clashes_by_chance = sizes @ (sizes - 1) / 2 / n_visits
+    return bool(clashes_by_chance >= _CLASHES and pd.Index(who * n_visits + when).is_unique)

@@ -1,16 +1,28 @@
 """A sign that the data do not mean what they show, and the user's word that they do."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+
+import pandas as pd
 
 
 @dataclass(frozen=True, eq=False)
 class Suspicion:
-    """Only the user can know whether it is right."""
+    """Only the user can know whether it is right.
+
+    The last three fields say how to tell whether it matters. With none of them it is a note.
+    """
 
     columns: tuple[str, ...]  # naming any of them in as_is= answers it
     sentence: str  # the column and the cause
     remedy: str  # with the keyword to paste
+    always_stops: bool = False
+    # Gives the data as they would be if it is right, to be fitted beside the data as they stand.
+    mend: Callable[[pd.DataFrame], pd.DataFrame] | None = None
+    cluster: str | None = None  # the column whose rows would then not be independent
+
+    def __str__(self) -> str:
+        return f"{self.sentence} {self.remedy}"
 
 
 @dataclass(frozen=True)
@@ -25,3 +37,9 @@ class AsIs:
 
     def answers(self, columns: Iterable[str]) -> bool:
         return self.everything or any(name in self for name in columns)
+
+
+def without_rows(name: str, values: Iterable[object]) -> Callable[[pd.DataFrame], pd.DataFrame]:
+    """A mend that leaves out the rows in which a column has one of these values."""
+    unwanted = list(values)
+    return lambda frame: frame[~frame[name].isin(unwanted).to_numpy()]

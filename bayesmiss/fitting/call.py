@@ -35,6 +35,7 @@ class Call:
     by_default: bool = False  # whether the methods were left to compare()
     defaults: Defaults = TODAY
     primary: str | None = None  # the label of a comparison's main analysis, if the user named it
+    notes: tuple[str, ...] = ()  # suspicions of the data that could not change the answer
 
     @classmethod
     def of(

@@ -10,7 +10,6 @@ import pandas as pd
 
 from bayesmiss.data.limits import MAX_LEVELS
 from bayesmiss.data.rows import choose_rows, names_columns
-from bayesmiss.data.suspect_rows import skip_patterns
 from bayesmiss.data.suspicion import AsIs
 from bayesmiss.data.table import Column, Table, as_frame, find_gaps, make_table
 from bayesmiss.errors import DataError, SpecificationError, quoted
@@ -212,9 +211,6 @@ def make_problem(
         patterns = {np.isnan(table[name].values).tobytes() for name in rows.incomplete}
         is_sparse = isinstance(error, SeparationError) and not outcome.is_separated_throughout()
         if not imputes or (len(patterns) < 2 and not is_sparse):
-            gates = kept[list(parsed.predictors.columns)]
-            if skips := skip_patterns(gates, {name: table[name] for name in rows.incomplete}):
-                raise DataError(f"{skips[0]} As the data stand: {error}") from None
             raise
         outcome = Regression.without_complete_rows(label, table[label].values, family, design)
         return replace(make(outcome), no_complete_fit=str(error))

@@ -33,7 +33,7 @@ class FitRecord:
         self.weakly_identified = estimate.findings.weak
         self.set_aside = estimate.findings.set_aside
         self.warnings = [*estimate.findings.warnings, *setting.warnings]
-        self.notes = list(estimate.findings.notes)
+        self.notes = [*estimate.findings.notes, *setting.call.notes]
         self.diagnostics = estimate.findings.diagnostics
         self.nobs = setting.n
         self.n_missing = self.nobs - setting.n_complete

@@ -3,8 +3,6 @@
 import pandas as pd
 
 from bayesmiss.data.rows import describe_gaps
-from bayesmiss.data.suspect_rows import repeated_visits, skip_patterns, stacked_imputations
-from bayesmiss.data.suspect_values import suspect_values
 from bayesmiss.fitting.hazards import hazard_cautions
 from bayesmiss.problem.problem import Problem
 
@@ -48,8 +46,7 @@ def _replicate_weights(problem: Problem) -> str | None:
 
 
 def cautions_of(problem: Problem, frame: pd.DataFrame) -> tuple[str, ...]:
-    table = {name: column for name, column in problem.table.items() if name != problem.cumhaz}
-    said = [*suspect_values(table), *_suspect_rows(problem, frame)]
+    said: list[str] = []
     if problem.law.is_hazard:
         said += hazard_cautions(problem, frame)
     total = problem.n + problem.n_dropped + problem.n_weightless
@@ -79,18 +76,3 @@ def cautions_of(problem: Problem, frame: pd.DataFrame) -> tuple[str, ...]:
             "model or prior was used."
         )
     return tuple(said)
-
-
-def _suspect_rows(problem: Problem, frame: pd.DataFrame) -> list[str]:
-    if problem.trial is not None:
-        return []
-    rows = frame if problem.n == len(frame) else frame.iloc[problem.positions]
-    said = stacked_imputations(rows)
-    if not said and not problem.law.is_hazard:
-        said = repeated_visits(rows, problem.covariates, problem.survey.cluster)
-    for name in problem.incomplete:
-        # Outside the analysis, a column such as "employed" only says that the outcome is missing.
-        in_use = rows.columns.isin(list(problem.table))
-        gates = rows.loc[:, in_use] if name in problem.outcome_columns else rows
-        said += skip_patterns(gates, {name: problem.table[name]})
-    return said

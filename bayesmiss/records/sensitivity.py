@@ -56,6 +56,7 @@ class SensitivityRecord:
         self.term, self.kind, self.null = question.term, question.kind, question.null
         self.method = question.method
         self.notes = list(dict.fromkeys([*findings.notes, *(posterior.notes if posterior else [])]))
+        self.notes += setting.call.notes
         said = [*findings.warnings, *(posterior.warnings if posterior else []), *setting.warnings]
         self.warnings = list(dict.fromkeys(said))
 

@@ -12,6 +12,7 @@ from bayesmiss.data.table import blank_cells, make_table
 from bayesmiss.errors import DataError, SpecificationError, quoted
 from bayesmiss.fitting.call import Call
 from bayesmiss.fitting.registry import methods_for
+from bayesmiss.fitting.screening import screened
 from bayesmiss.fitting.task import method
 from bayesmiss.formulas.expression import Expression
 from bayesmiss.formulas.names import quote_names
@@ -53,7 +54,8 @@ def plasmode(formula: str, data: Any, *, observed_logit: str | float, **keywords
         name: keywords.pop(name) for name in ("n", "methods", "name") if name in keywords
     }
     call = Call.of(formula, data, [method(name) for name in methods_for(visits=False)], keywords)
-    problem, frame = call.plan()[0].whole, call.frame
+    call, tasks = screened(call)
+    problem, frame = tasks[0].whole, call.frame
     if problem.no_complete_fit:
         raise DataError(f"plasmode() resamples the complete rows. {problem.no_complete_fit}")
     usable = np.ones(problem.n, dtype=bool)
@@ -103,6 +105,7 @@ def plasmode(formula: str, data: Any, *, observed_logit: str | float, **keywords
         f"Resampled from the {len(rows):,} complete rows of {len(frame):,}. {quoted(columns)} is "
         f"observed with log odds {observed_logit}, which is {chance.mean():.0%} of the time."
     )
+    scenario.notes.extend(call.notes)
     return scenario
 
 

@@ -101,7 +101,8 @@ class Study(StudyRecord, Printable):
 
     def refit(self, replicate: int, n: int | None = None) -> Comparison:
         """One replicate's fits again, with all their warnings and diagnostics."""
-        return compared(self._live_job.call(self._size(replicate, n), replicate))
+        call = self._live_job.call(self._size(replicate, n), replicate)
+        return compared(call, call.plan())
 
     def summary(self, *, term: str | None = None, full: bool = False) -> str:
         """The verdict and one term's measures, as text; or, if ``full``, every term's."""

@@ -39,7 +39,9 @@ def _from_format_3(kind: str, content: dict[str, Any]) -> None:
         holder["arm_differences"] = None
         if not (setting := holder.get("setting")):
             continue
-        setting |= {"primary": None, "typical": {}}
+        setting |= {"primary": None, "typical": {}, "notes": ()}
+        # Those releases took the data as they stood, and so must a call that repeats theirs.
+        setting["keywords"]["as_is"] = True
         _drop_bare_powers(setting)
         _name_the_event(setting)
         setting["n"] = len(setting["index"])

@@ -143,6 +143,7 @@ class _Saver:
             "keywords": call.keywords,
             "by_default": call.by_default,
             "primary": call.primary,
+            "notes": call.notes,
             "defaults": asdict(call.defaults),
         }
 

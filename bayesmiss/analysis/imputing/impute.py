@@ -14,8 +14,6 @@ from bayesmiss.analysis.imputing.usable import usable_columns
 from bayesmiss.data.limits import require_few_imputed_columns
 from bayesmiss.data.snapshot import snapshot
 from bayesmiss.data.spaces import spaces_note, stripped, with_stray_spaces
-from bayesmiss.data.suspect_rows import skip_patterns, stacked_imputations
-from bayesmiss.data.suspect_values import suspect_values
 from bayesmiss.data.suspicion import AsIs
 from bayesmiss.data.table import Table, blank_cells, make_table
 from bayesmiss.errors import (
@@ -30,6 +28,8 @@ from bayesmiss.estimators.chained.planning import chain_columns, checked_plan, r
 from bayesmiss.estimators.imputation.groups import checked_bounds, few_levels
 from bayesmiss.estimators.imputation.reporting import report_imputed
 from bayesmiss.fitting.running import one_thread
+from bayesmiss.fitting.screening import screened_table
+from bayesmiss.fitting.suspects import InUse
 from bayesmiss.fitting.takers import given_keywords, has_visits
 from bayesmiss.formulas.terms import require_columns
 from bayesmiss.problem.derived import Derived, derived_columns
@@ -47,7 +47,16 @@ from bayesmiss.report.summaries.estimates import imputations_summary
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_WITHOUT_FORMULA = ("imputations", "seed", "by", "bounds", "weights", "design_strata", "progress")
+_WITHOUT_FORMULA = (
+    "imputations",
+    "seed",
+    "by",
+    "bounds",
+    "weights",
+    "design_strata",
+    "as_is",
+    "progress",
+)
 
 
 class Imputations(Sequence[pd.DataFrame]):
@@ -128,7 +137,7 @@ def impute(data: Any, formula: str | None = None, **keywords: Unpack[AllKeywords
         that its products and curves are respected. Without one, every usable column is.
     **keywords
         ``imputations`` (50 by default), ``seed``, ``by``, ``bounds``, ``weights``,
-        ``design_strata`` and ``progress``. With a formula, any keyword of ``mi``.
+        ``design_strata``, ``as_is`` and ``progress``. With a formula, any keyword of ``mi``.
     """
     if isinstance(data, str) and formula is not None and not isinstance(formula, str):
         data, formula = formula, data
@@ -159,6 +168,8 @@ def _for_formula(frame: pd.DataFrame, formula: str, keywords: dict[str, Any]) ->
     findings = found.estimate.findings
     for sentence in found.setting.warnings:
         findings.warn("data", sentence)
+    for sentence in found.setting.call.notes:
+        findings.note("data", sentence)
     passed_over = dict.fromkeys(left, "is not in the formula, or an auxiliary")
     assert found.setting.rows is not None
     original = frame_to_complete(found.setting).iloc[found.setting.rows.positions]
@@ -173,6 +184,7 @@ def _every_column(frame: pd.DataFrame, keywords: dict[str, Any]) -> Imputations:
         findings.note("data", spaces_note(spaced), columns=spaced)
     survey = _survey(frame, keywords)
     weights = _weights(frame, survey)
+    checked = {"as_is": keywords.pop("as_is", False), "weights": survey.weights}
     options = Options.parse(keywords)
     require_few_imputed_columns(frame.shape[1])
     require_few_completed(options.imputations, *frame.shape)
@@ -182,6 +194,8 @@ def _every_column(frame: pd.DataFrame, keywords: dict[str, Any]) -> Imputations:
     if options.by in passed_over:
         table |= make_table(frame, [options.by], ())
         del passed_over[options.by]
+    for sentence in screened_table(InUse(frame, tuple(table), checked)):
+        findings.note("data", sentence)
     gaps = {name: np.flatnonzero(np.isnan(column.values)) for name, column in table.items()}
     incomplete = [name for name in table if len(gaps[name])]
     if not incomplete:
@@ -205,12 +219,6 @@ def _every_column(frame: pd.DataFrame, keywords: dict[str, Any]) -> Imputations:
         name: Imputed(gaps[name], draws.values[name], table[name].levels) for name in incomplete
     }
     report_imputed(table, imputed, categories, findings)
-    for sentence in [
-        *suspect_values(table),
-        *stacked_imputations(frame),
-        *skip_patterns(frame, table),
-    ]:
-        findings.warn("data", sentence)
     stored = recomputable_columns(table, as_is)
     _report_derived(table, stored, as_is, findings)
     if unfilled := [name for name in passed_over if blank_cells(frame[name]).any()]:

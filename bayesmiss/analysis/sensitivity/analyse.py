@@ -28,6 +28,7 @@ from bayesmiss.fitting.call import Call, plain_keywords
 from bayesmiss.fitting.defaults import TODAY
 from bayesmiss.fitting.method_rows import warn_of_rows_left_out
 from bayesmiss.fitting.running import one_thread
+from bayesmiss.fitting.screening import screened_alone
 from bayesmiss.fitting.takers import has_visits
 from bayesmiss.problem.keywords import Keywords, explains_keywords
 from bayesmiss.problem.options import COMPATIBLE_OPTIONS, Options
@@ -110,7 +111,7 @@ def sensitivity(
         For a trial's shift: add delta at the first visit after leaving, twice delta at the next,
         and so on.
     """
-    call = Call.of(formula, data, (), {**keywords, "family": family})
+    call = screened_alone(Call.of(formula, data, (), {**keywords, "family": family}))
     asked = {"delta": delta, "kind": kind, "where": where, "null": null, "delta_prior": delta_prior}
     return analyse(
         call, {}, term, {}, method=method, follow_up=follow_up, cumulative=cumulative, **asked

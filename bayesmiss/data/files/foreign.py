@@ -11,6 +11,7 @@ import pandas as pd
 from bayesmiss.data.files.codes import Labels, MissingCodes
 from bayesmiss.data.files.dates import dates_from
 from bayesmiss.data.files.r_files import r_table
+from bayesmiss.data.suspect_values import missing_labels
 from bayesmiss.data.table import blank_cells
 from bayesmiss.errors import DataError, listing, quoted
 
@@ -90,6 +91,7 @@ def typed_table(
     frame = pd.concat(columns, axis=1)
     # As a category, a binary outcome would forget which of its levels was the 1.
     frame.attrs = {"labels_of_0_and_1": zero_and_one} if zero_and_one else {}
+    frame.attrs["missing_labels"] = missing_labels(by_column)
     return frame, titles
 
 

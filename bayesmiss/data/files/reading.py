@@ -15,9 +15,10 @@ from bayesmiss.data.files.dates import with_dates
 from bayesmiss.data.files.delimited import delimited_rows
 from bayesmiss.data.files.layout import find_table
 from bayesmiss.data.files.packed import unpacked
-from bayesmiss.data.files.workbooks import sheet_rows
+from bayesmiss.data.files.workbooks import sheet_rows, uncalculated_counts
 from bayesmiss.data.limits import require_few_bytes, require_few_rows
-from bayesmiss.data.suspect_values import spikes
+from bayesmiss.data.suspect_numbers import numeric_codes
+from bayesmiss.data.suspect_values import DOUBTS
 from bayesmiss.errors import (
     BayesmissError,
     BayesmissWarning,
@@ -116,6 +117,8 @@ def read(
         if kind in ("text", "Excel"):
             names, cells = find_table(rows, header, sep, notes)
             frame = typed_columns(names, cells, codes, decimal, sep, notes)
+            if kind == "Excel":
+                frame.attrs["uncalculated"] = uncalculated_counts(frame.columns, cells)
     except DataError as error:
         # A wrong guess at the encoding or the separator may be the cause.
         raise DataError(" ".join([f"'{file}' cannot be read. {error}", *notes])) from None
@@ -140,14 +143,16 @@ def read(
                 f"{suggestion(name, frame.columns)}"
             )
     binary = {key: found for key, found in frame.attrs.items() if key == "labels_of_0_and_1"}
+    doubts = {key: found for key, found in frame.attrs.items() if key in DOUBTS and found}
     frame = pd.concat([with_dates(column, notes) for _, column in frame.items()], axis=1)
     if twins := list(frame.columns[frame.columns.duplicated()].unique()):
         notes.append(f"Several columns are named {quoted(twins)}. Rename them before using one.")
     for name, column in frame.items():
         if column.dtype.kind in "iuf":
-            notes += spikes(str(name), column.to_numpy(dtype=float, na_value=float("nan")))
+            notes += map(str, numeric_codes(str(name), column))
     frame.attrs = {"notes": notes, "labels": titles} if titles else {"notes": notes}
     frame.attrs |= binary
+    frame.attrs |= doubts
     for sentence in notes:
         warnings.warn(sentence, BayesmissWarning, stacklevel=2)
     return frame

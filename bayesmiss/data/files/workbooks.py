@@ -2,12 +2,19 @@
 
 import re
 import zipfile
+from collections.abc import Iterable, Sequence
+from functools import reduce
 from pathlib import Path
+from string import digits
 from typing import Any
 from xml.etree import ElementTree
 
 from bayesmiss.data.files.layout import Row
 from bayesmiss.errors import SpecificationError, listing, quoted, suggestion
+
+
+class _Uncalculated(str):
+    """An empty cell, which can still be told from the others once the table has been found."""
 
 
 def sheet_rows(file: Path, sheet: str | None, decimal: str | None, notes: list[str]) -> list[Row]:
@@ -44,6 +51,11 @@ def sheet_rows(file: Path, sheet: str | None, decimal: str | None, notes: list[s
     rows = [
         Row(k + 1, [_text(cell, decimal or ".") for cell in row]) for k, row in enumerate(cells)
     ]
+    # A writer may leave out the places of its cells.
+    for place in (place for place in lost if place[-1].isdigit()):
+        i, j = _position(place)
+        if i < len(rows) and j < len(rows[i].cells):
+            rows[i].cells[j] = _Uncalculated()
     return [row for row in rows if row.filled]
 
 
@@ -52,6 +64,22 @@ def _is_open_document(file: Path) -> bool:
         return False
     with zipfile.ZipFile(file) as archive:
         return "content.xml" in archive.namelist()
+
+
+def uncalculated_counts(names: Iterable[str], columns: Iterable[Sequence[str]]) -> dict[str, int]:
+    """For each column that has any, the number of its formulas that were never calculated."""
+    counts = {
+        name: sum(isinstance(cell, _Uncalculated) for cell in cells)
+        for name, cells in zip(names, columns, strict=True)
+    }
+    return {name: count for name, count in counts.items() if count}
+
+
+def _position(place: str) -> tuple[int, int]:
+    """The row and column of a place such as B2, counted from 0."""
+    letters = place.rstrip(digits)
+    column = reduce(lambda total, letter: 26 * total + ord(letter) - ord("A") + 1, letters, 0)
+    return int(place.removeprefix(letters)) - 1, column - 1
 
 
 def _fill_merged(cells: list[list[Any]], ranges: list[Any], notes: list[str]) -> None:

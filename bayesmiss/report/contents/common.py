@@ -48,7 +48,7 @@ def data_appendix(setting: Setting, ratios: bool) -> list[Block]:
     return [
         Heading("The model and the data", 2),
         Paragraph(" ".join(filter(None, said))),
-        Bullets(setting.warnings),
+        Bullets([*setting.warnings, *setting.call.notes]),
         *profile_blocks(setting.profile, setting.words.labels, setting),
     ]
 

@@ -41,7 +41,8 @@ def description_summary(result: DescriptionRecord) -> str:
         sections.append(section("Methods", method_items(result.methods)))
     if result.instruments is not None and len(result.instruments):
         sections.append([*wrapped(INSTRUMENTS), *aligned(instrument_rows(result.instruments))])
-    return join(*sections, section("Warnings", result.warnings if setting is None else []))
+    shown = setting.warnings if setting else []
+    return join(*sections, section("Warnings", [s for s in result.warnings if s not in shown]))
 
 
 def count_rows(profile: Profile, labels: Mapping[str, str]) -> list[list[str]]:

@@ -170,6 +170,7 @@ def setting_sentences(setting: Setting, fits: Sequence[FitRecord], ratios: bool)
         *setting.warnings,
         *role_sentences(fits),
         *setting.facts,
+        *setting.call.notes,
     ]
     return [*said, shown] if shown else said
 

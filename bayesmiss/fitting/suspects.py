@@ -1,0 +1,107 @@
+"""The part of the data that is in use, and every check that is made of it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmiss.data.suspect_blanks import skipped_questions
+from bayesmiss.data.suspect_rows import (
+    filled_rows,
+    repeated_visits,
+    stacked_imputations,
+    visit_columns,
+)
+from bayesmiss.data.suspect_values import suspect_values, uncalculated_formulas
+from bayesmiss.data.suspicion import Suspicion
+from bayesmiss.errors import BayesmissError
+from bayesmiss.fitting.call import Call
+from bayesmiss.formulas.names import quote_names
+from bayesmiss.formulas.survival import parse_model
+from bayesmiss.formulas.terms import ModelFormula, require_columns, unique
+from bayesmiss.problem.keywords import keywords_of_scope, parsed
+from bayesmiss.problem.problem import Problem
+from bayesmiss.problem.survey import Survey
+
+
+@dataclass(frozen=True, eq=False)
+class InUse:
+    rows: pd.DataFrame  # with every column, since one outside the model may be the sign
+    columns: tuple[str, ...]
+    keywords: Mapping[str, Any] = field(default_factory=dict)
+    formula: ModelFormula | None = None
+    fit_failed: bool = False
+
+    @classmethod
+    def of(cls, call: Call, problem: Problem) -> "InUse":
+        positions = problem.positions
+        if problem.trial is not None:
+            source = problem.trial.grid.source
+            positions = np.sort(source[source >= 0])
+        frame = call.frame
+        rows = frame if len(positions) == len(frame) else frame.iloc[positions]
+        return cls(
+            rows, unique([*problem.parsed.columns, *problem.table]), call.ours, problem.parsed
+        )
+
+    @classmethod
+    def of_failed(cls, call: Call) -> "InUse | None":
+        """Where no problem could be made. None if the call itself cannot be read."""
+        frame, keywords = call.frame, call.ours
+        try:
+            formula = parse_model(quote_names(call.formula, frame.columns))
+            require_columns(formula.columns, frame.columns, "the formula")
+            survey = Survey(subpopulation=parsed("subpopulation", keywords))
+            inside, _ = survey.in_subpopulation(frame)
+            roles = [
+                name for role in keywords_of_scope("role") for name in parsed(role, keywords) or ()
+            ]
+        except BayesmissError:
+            return None
+        offset = str(keywords.get("offset", ""))
+        exposures = [name for name in frame.columns if offset in (name, f"np.log({name})")]
+        columns = unique([*formula.columns, *roles, *exposures])
+        return cls(frame[inside], columns, keywords, formula, fit_failed=True)
+
+
+def suspicions(use: InUse) -> list[Suspicion]:
+    """All that ``as_is=`` does not answer."""
+    as_is = parsed("as_is", use.keywords)
+    require_columns(as_is.columns, use.rows.columns, "as_is=")
+    if as_is.everything:
+        return []
+    rows, formula = use.rows, use.formula
+    if rows.columns.has_duplicates:
+        rows = rows.loc[:, ~rows.columns.duplicated(keep=False)]
+    names = [name for name in use.columns if name in rows.columns]
+    outcomes = [name for name in names if formula and name in formula.response.columns]
+    covariates = [name for name in names if formula and name in formula.predictors.columns]
+
+    of_visits = (use.keywords.get("subject"), use.keywords.get("visit"))
+    repeated = []
+    # A subject's several rows in a Cox model are its periods at risk.
+    may_repeat = not any(of_visits) and not (formula and formula.times)
+    if may_repeat and (pair := visit_columns(rows, covariates, use.keywords.get("cluster"))):
+        of_visits = pair
+        # A formula with a term for each subject has allowed for them.
+        if not (formula and _is_category(pair[0], formula, rows)):
+            repeated = [repeated_visits(*pair, has_formula=formula is not None)]
+    # Neither a subject's number nor a visit's time is ever a code.
+    measured = [name for name in names if name not in of_visits]
+
+    # The list of detectors.
+    found = [
+        *suspect_values(rows, measured, fit_failed=use.fit_failed),
+        *uncalculated_formulas(rows, names),
+        *skipped_questions(rows, measured, outcomes, names),
+        *filled_rows(rows, outcomes),
+        *(stacked_imputations(rows) or repeated),
+    ]
+    return [each for each in found if not as_is.answers(each.columns)]
+
+
+def _is_category(name: str, formula: ModelFormula, rows: pd.DataFrame) -> bool:
+    is_text = name in formula.predictors.columns and rows[name].dtype.kind == "O"
+    return is_text or name in formula.categories
