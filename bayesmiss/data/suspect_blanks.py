@@ -18,7 +18,7 @@ _RECORDS_MISSING = re.compile(
     r"miss|seen|observ|respon|complet|reas(on|nd)|drop|withdr|discontinu|attrit|attend|measured"
     r"|avail|refus|declin|consent|select|sampled|subcohort|validat|follow|censor|disposition"
     r"|particip|returned|tested|examined|assessed|recorded|collected|imput|fail|died|dead|death"
-    r"|\b(why|lost|ltfu|obs|na|isna|flag|exam|done|moved|alive|insufficient)\b"
+    r"|invalid|scanned|\b(too|why|lost|ltfu|obs|na|isna|flag|exam|done|moved|alive|insufficient)\b"
     r"|^(r|s|m|r\d|status)$|^r "
 )
 # What one site or wave did not collect has a value all the same.
@@ -43,9 +43,11 @@ def skipped_questions(
             continue
         for gate in gates:
             # Outside the analysis, a column such as "employed" only says that the wage is missing.
-            if gate == name or (name in outcomes and gate not in in_use) or coded(gate) is None:
+            if name in outcomes and gate not in in_use:
                 continue
-            closed = _closing_values(*coded(gate), blank)
+            if gate == name or _is_status_of(name, gate) or (codes := coded(gate)) is None:
+                continue
+            closed = _closing_values(*codes, blank)
             if closed and not any(map(_is_reason, closed)):
                 found.append(_skipped(name, gate, closed))
                 break
@@ -58,6 +60,14 @@ def _words(text: str) -> str:
 
 def _may_be_gate(name: str) -> bool:
     return not (_RECORDS_MISSING.search(_words(name)) or _NAMES_DESIGN.search(_words(name)))
+
+
+def _is_status_of(name: str, gate: str) -> bool:
+    """As dxa_status is of dxa, and as smoking_status is not of cigarettes."""
+    *subject, last = _words(gate).split() or [""]
+    return last in ("status", "stat", "code", "ind", "qc") and bool(
+        set(subject) & set(_words(name).split())
+    )
 
 
 def _is_reason(level: object) -> bool:

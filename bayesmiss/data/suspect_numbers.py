@@ -81,7 +81,7 @@ def _far_codes(distinct: Array, counts: Array, codes: set[float]) -> int:
             return k
         # Nearer than that, it takes a heap: the tail of the ages thins out before 99.
         as_near = counts[:-k][rest > rest[-1] - distance].sum()
-        is_heap = counts[-k:].max() >= max(_FEWEST_EXPECTED, 3 * counts[-k - 1])
+        is_heap = counts[-k:].max() >= _FEWEST_EXPECTED
         if has_nines and as_near >= 20 and (is_heap or (distinct[-k] > 900 and n_coded > 2)):
             return k
     return 0

@@ -12,7 +12,7 @@ DATA = missing_covariate(2000)
 N = len(DATA)
 TRIAL = bm.datasets.load("trial")
 ANCOVA = "change ~ baseline + arm * C(week)"
-VISITS = {"subject": "id", "visit": "week"}
+VISITS = {"subject": "patient", "visit": "week"}
 
 
 def rng(seed=0):
@@ -71,11 +71,12 @@ CODED = DATA.assign(bmi=coded(BMI, -999))
 )
 def test_a_code_for_missing_stops_a_fit_and_is_described(values):
     data = with_item(values)
+    data["y"] += 5 * data.item.rank(pct=True)
 
     with pytest.raises(bm.DataError, match=r"(?s)'item'.*na_values=.*as_is=\['item'\]"):
         plain("y ~ u + item", data)
     assert says(bm.describe(data), "code for missing")
-    assert "code for missing" in bm.describe(data, "y ~ u + item").summary()
+    assert "na_values=" in bm.describe(data, "y ~ u + item").summary()
     assert not plain("y ~ u", data).notes
 
 
@@ -111,7 +112,7 @@ def test_the_time_of_a_visit_is_never_a_code():
     trial = TRIAL.assign(week=TRIAL.week.map(weeks))
 
     assert not noted(bm.fit(ANCOVA, trial, **VISITS), "code")
-    assert not noted(plain(ANCOVA, trial, cluster="id"), "code")
+    assert not noted(plain(ANCOVA, trial, cluster="patient"), "code")
 
 
 @pytest.mark.parametrize("count", [1, 2, 5, 30, 100])
@@ -139,7 +140,7 @@ def test_a_note_is_printed_and_saved(tmp_path):
     fit.save(tmp_path / "fit.bm")
 
     assert not says(fit, "code for missing")
-    assert "code for missing" in fit.summary()
+    assert "na_values=" in fit.summary(full=True)
     assert noted(bm.load(tmp_path / "fit.bm"), "code for missing")
 
 
@@ -220,7 +221,7 @@ def test_generated_data_are_taken_as_they_are():
     scenario = bm.Scenario(generate, "y ~ x", {"Intercept": 0, "x": 0}, n=200)
     study = bm.simulate(scenario, methods=["complete_case"], replicates=2, jobs=1)
 
-    assert study.replicate(0).fits["complete_case"].converged
+    assert study.refit(0).fits["complete_case"].converged
 
 
 @pytest.mark.parametrize(
@@ -271,7 +272,7 @@ def test_formulas_that_were_never_calculated_stop_only_in_a_column_in_use(tmp_pa
     data.to_excel(tmp_path / "d.xlsx", index=False, startrow=2, startcol=1)
     frame = bm.read(tmp_path / "d.xlsx")
 
-    with pytest.raises(bm.DataError, match="'twice', 40 cell.*never calculated"):
+    with pytest.raises(bm.DataError, match=r"'twice', 40 cell.*never calculated"):
         plain("y ~ twice", frame)
     assert not plain("y ~ w", frame).notes
     assert not plain("y ~ twice", frame.assign(twice=2 * frame.w)).notes
@@ -304,6 +305,8 @@ def test_a_skipped_question_is_named_with_its_gate():
         ("w_missing", [0, 1]),
         ("reason", ["none", "tube broke"]),
         ("dropout", [0, 1]),
+        ("w_status", [1, 2]),
+        ("scan", ["fine", "too_heavy"]),
         ("lab", ["ok", "sample lost"]),
         ("LBSTAT", ["DONE", "NOT DONE"]),
         ("site", ["Leeds", "York"]),
@@ -323,9 +326,11 @@ def test_values_that_are_merely_missing_more_often_in_one_group_are_no_skipped_q
 
 
 def test_repeated_visits_stop_unless_the_call_allows_for_them():
-    with pytest.raises(bm.DataError, match="subject='id' and visit='week'.*cluster='id'"):
+    with pytest.raises(
+        bm.DataError, match=r"subject='patient' and visit='week'.*cluster='patient'"
+    ):
         plain("change ~ arm + week", TRIAL)
-    assert plain("change ~ arm + week", TRIAL, cluster="id").converged
+    assert plain("change ~ arm + week", TRIAL, cluster="patient").converged
     assert not plain("change ~ arm", TRIAL[TRIAL.week == TRIAL.week.max()]).notes
 
 
@@ -345,8 +350,10 @@ def test_matched_pairs_and_periods_at_risk_are_not_visits():
 
 
 def test_rows_that_were_carried_forward_stop_a_trial():
-    carried = TRIAL.groupby("id").change.ffill()
-    trial = TRIAL.assign(change=carried, DTYPE=np.where(TRIAL.change.isna(), "LOCF", ""))
+    cells = pd.MultiIndex.from_product([TRIAL.patient.unique(), sorted(TRIAL.week.unique())])
+    full = TRIAL.set_index(["patient", "week"]).reindex(cells.rename(["patient", "week"]))
+    carried = full.groupby("patient").ffill()
+    trial = carried.assign(DTYPE=np.where(full.change.isna(), "LOCF", "")).reset_index()
 
     with pytest.raises(bm.DataError, match="'DTYPE' is 'LOCF'"):
         bm.fit(ANCOVA, trial, **VISITS)
