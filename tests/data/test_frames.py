@@ -175,7 +175,8 @@ def test_a_code_for_missing_is_doubted_and_an_old_age_is_not():
     data.loc[3, "age"], coded = 99, data.assign(w=data.w.mask(data.index < 3, -999))
 
     assert not bm.fit("y ~ u + age", data, method="complete_case").warnings
-    assert says(bm.fit("y ~ u + w", coded, method="complete_case"), "'w' is -999 in 3 row(s)")
+    with pytest.raises(bm.DataError, match="'w' is -999 in 3 row"):
+        bm.fit("y ~ u + w", coded, method="complete_case")
 
 
 def test_describe_counts_patterns_and_contrasts():
