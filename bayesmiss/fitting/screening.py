@@ -107,11 +107,12 @@ def _plain(call: Call) -> Call:
 
 def _matters(call: Call, problem: Problem, use: InUse, suspicion: Suspicion) -> bool:
     """Whether the complete-case fit moves by a quarter of a standard error if it is right."""
-    if suspicion.cluster is not None and problem.sampling.is_clustered:
-        return False
-    if problem.no_complete_fit is not None:
-        return _moves_a_mean(use, suspicion)
+    has_fit = problem.no_complete_fit is None
     if suspicion.cluster is not None:
+        if problem.sampling.is_clustered:
+            return False
+        if not has_fit:
+            return _moves_a_mean(use, suspicion)
         subjects = label_codes(use.rows[suspicion.cluster])[problem.seen]
         return _clustering_matters(_influence(problem), subjects)
     if suspicion.mend is None:
@@ -124,9 +125,9 @@ def _matters(call: Call, problem: Problem, use: InUse, suspicion: Suspicion) -> 
         mended = replace(_plain(call), data=suspicion.mend(call.frame)).plan()[0].whole
     except BayesmissError:
         return True
-    if mended.no_complete_fit is not None or mended.terms != problem.terms:
+    if has_fit != (mended.no_complete_fit is None) or mended.terms != problem.terms:
         return True
-    return _differ(_complete_case(problem), _complete_case(mended))
+    return has_fit and _differ(_complete_case(problem), _complete_case(mended))
 
 
 def _differ(first: tuple[Array, Array], second: tuple[Array, Array]) -> bool:

@@ -158,10 +158,11 @@ def test_missing_weights_cost_rows_openly_and_past_a_limit_need_consent():
     assert with_gaps(21, incomplete="all").nobs == 379
 
 
-def test_a_level_that_may_mean_missing_is_warned_of():
+def test_a_level_that_may_mean_missing_stops_the_fit():
     data = DATA.assign(g=["yes", "no", "yes", "NaN"] * 100)
 
-    assert says(bm.fit("y ~ u + g", data, method="complete_case"), "If it means missing")
+    with pytest.raises(bm.DataError, match="If it means missing"):
+        bm.fit("y ~ u + g", data, method="complete_case")
 
 
 def test_an_identifier_is_not_modelled_as_a_category():
