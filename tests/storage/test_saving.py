@@ -206,6 +206,10 @@ def test_files_of_format_2_open(kind, tmp_path):
         assert with_data.sensitivity("u", delta=0).method == "calibrated_ipw"
 
 
+def test_a_released_file_takes_its_data_as_they_are():
+    assert bm.load(FORMAT_3 / "cox.bayesmiss").setting.call.keywords["as_is"] is True
+
+
 @pytest.mark.parametrize("kind", ["cox", "censoring", "trial", "tipping", "description"])
 def test_files_of_format_3_open(kind, tmp_path):
     result = bm.load(FORMAT_3 / f"{kind}.bayesmiss")
