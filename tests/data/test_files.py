@@ -264,7 +264,7 @@ def test_the_command_takes_codes_and_finds_names_in_another_case(tmp_path, capsy
         ["describe", str(path), "--na-values", "999", "--na-values", "Y=0,-2.5", "--format", "csv"]
     )
     assert pd.read_csv(io.StringIO(capsys.readouterr().out)).missing.tolist() == [18, 6, 6]
-    main(["fit", str(path), "y ~ k", "--method", "complete_case"])
+    main(["fit", str(path), "y ~ k", "--method", "complete_case", "--as-is", "k"])
     assert "The column 'K' was taken for 'k'" in capsys.readouterr().err
 
 
