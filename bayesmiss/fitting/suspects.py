@@ -54,7 +54,7 @@ class InUse:
             formula = parse_model(quote_names(call.formula, frame.columns))
             require_columns(formula.columns, frame.columns, "the formula")
             survey = Survey(subpopulation=parsed("subpopulation", keywords))
-            inside, _ = survey.in_subpopulation(frame)
+            inside, _ = survey.in_subpopulation(frame, parsed("as_is", keywords))
             roles = [
                 name for role in keywords_of_scope("role") for name in parsed(role, keywords) or ()
             ]
