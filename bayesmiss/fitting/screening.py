@@ -144,7 +144,7 @@ def _complete_case(problem: Problem) -> tuple[Array, Array]:
         units = problem.sampling.units(influence, problem.seen)
     else:
         subjects = np.flatnonzero(problem.seen) // problem.trial.n_visits
-        units = sum_by(subjects, subjects.max() + 1, influence)
+        units = sum_by(subjects, int(subjects.max()) + 1, influence)
     return estimates, np.linalg.norm(units, axis=0)
 
 
