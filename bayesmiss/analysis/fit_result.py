@@ -18,8 +18,8 @@ from bayesmiss.fitting.estimating import run
 from bayesmiss.fitting.task import Task
 from bayesmiss.problem.estimands import marginal
 from bayesmiss.problem.estimate import Estimate
-from bayesmiss.problem.stored_terms import fill_recomputed
 from bayesmiss.problem.keywords import parsed
+from bayesmiss.problem.stored_terms import fill_recomputed
 from bayesmiss.progress import progress_display
 from bayesmiss.records.columns import Columns
 from bayesmiss.records.fit import FitRecord

@@ -113,7 +113,7 @@ def _matters(call: Call, problem: Problem, use: InUse, suspicion: Suspicion) -> 
             return False
         if not has_fit:
             return _moves_a_mean(use, suspicion)
-        subjects = label_codes(use.rows[suspicion.cluster])[problem.seen]
+        subjects = label_codes(call.frame[suspicion.cluster])[problem.positions[problem.seen]]
         return _clustering_matters(_influence(problem), subjects)
     if suspicion.mend is None:
         return False

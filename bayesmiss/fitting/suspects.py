@@ -1,7 +1,7 @@
 """The part of the data that is in use, and every check that is made of it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from bayesmiss.data.suspect_rows import (
     visit_columns,
 )
 from bayesmiss.data.suspect_values import suspect_values, uncalculated_formulas
+from bayesmiss.data.suspect_weights import suspect_weights
 from bayesmiss.data.suspicion import Suspicion
 from bayesmiss.errors import BayesmissError
 from bayesmiss.fitting.call import Call
@@ -36,7 +37,8 @@ class InUse:
 
     @classmethod
     def of(cls, call: Call, problem: Problem) -> "InUse":
-        positions = problem.positions
+        # Frequency weights repeat a row.
+        positions = np.flatnonzero(np.bincount(problem.positions))
         if problem.trial is not None:
             source = problem.trial.grid.source
             positions = np.sort(source[source >= 0])
@@ -98,8 +100,19 @@ def suspicions(use: InUse) -> list[Suspicion]:
         *skipped_questions(rows, measured, outcomes, names),
         *filled_rows(rows, outcomes),
         *(stacked_imputations(rows) or repeated),
+        *_unnamed_weights(use, rows, outcomes, names),
     ]
     return [each for each in found if not as_is.answers(each.columns)]
+
+
+def _unnamed_weights(
+    use: InUse, rows: pd.DataFrame, outcomes: list[str], names: list[str]
+) -> list[Suspicion]:
+    of_design = ("cluster", "design_strata", "replicate_weights", "frequency_weights", "subject")
+    if use.formula is None or any(use.keywords.get(name) is not None for name in of_design):
+        return []
+    found = suspect_weights(rows, use.keywords.get("weights"), outcomes, names)
+    return [replace(each, always_stops=True) for each in found]
 
 
 def _is_category(name: str, formula: ModelFormula, rows: pd.DataFrame) -> bool:

@@ -12,7 +12,7 @@ from scipy.special import expit
 import bayesmiss as bm
 from bayesmiss.cli import main
 from tests.fitting.test_every_method import REGISTRY, keywords_for, sample
-from tests.samples import missing_covariate, says
+from tests.samples import missing_covariate
 
 ODD = {"y": "blood pressure", "u": "a.b", "w": "lambda", "z": "größe µg"}
 

@@ -349,6 +349,15 @@ def test_matched_pairs_and_periods_at_risk_are_not_visits():
     assert not noted(plain("Surv(period, end, died) ~ y", periods), "visits")
 
 
+def test_a_table_of_counts_stops_until_its_frequencies_are_named():
+    table = pd.DataFrame({"y": [0, 0, 1, 1], "x": [0, 1, 0, 1], "Freq": [40, 25, 10, 30]})
+
+    with pytest.raises(bm.DataError, match="frequency_weights="):
+        plain("y ~ x", table, family="binomial")
+    fit = plain("y ~ x", table, family="binomial", frequency_weights="Freq")
+    assert fit.params["x"] == pytest.approx(np.log(40 * 30 / (25 * 10)))
+
+
 def test_rows_that_were_carried_forward_stop_a_trial():
     cells = pd.MultiIndex.from_product([TRIAL.patient.unique(), sorted(TRIAL.week.unique())])
     full = TRIAL.set_index(["patient", "week"]).reindex(cells.rename(["patient", "week"]))
