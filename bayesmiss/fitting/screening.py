@@ -109,7 +109,7 @@ def _matters(call: Call, problem: Problem, use: InUse, suspicion: Suspicion) -> 
     """Whether the complete-case fit moves by a quarter of a standard error if it is right."""
     has_fit = problem.no_complete_fit is None
     if suspicion.cluster is not None:
-        if problem.sampling.is_clustered:
+        if problem.sampling.is_clustered or problem.sampling.replicates:
             return False
         if not has_fit:
             return _moves_a_mean(use, suspicion)

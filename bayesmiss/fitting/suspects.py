@@ -43,7 +43,8 @@ class InUse:
             source = problem.trial.grid.source
             positions = np.sort(source[source >= 0])
         frame = call.frame
-        rows = frame if len(positions) == len(frame) else frame.iloc[positions]
+        is_whole = np.array_equal(positions, np.arange(len(frame)))
+        rows = frame if is_whole else frame.iloc[positions]
         return cls(
             rows, unique([*problem.parsed.columns, *problem.table]), call.ours, problem.parsed
         )

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import bayesmiss as bm
 from bayesmiss.data.suspect_weights import suspect_weights
 
 SURVEY = Path(__file__).parents[1] / "reference" / "replicates" / "survey.csv"
@@ -79,3 +80,20 @@ def test_areas_by_years_with_their_populations_are_not_a_table_of_counts():
 
     assert not remedies(panel.assign(y=rng.integers(2, size=240)), "w")
     assert not remedies(panel.assign(y=rng.normal(size=240)), "w")
+
+
+def test_a_fit_stops_until_the_call_describes_the_design():
+    survey = pd.read_csv(SURVEY)
+    plain = {"method": "complete_case", "weights": "w"}
+
+    with pytest.raises(bm.DataError, match="replicate_weights='jk'"):
+        bm.fit("y ~ x", survey, **plain)
+    assert bm.fit("y ~ x", survey, **plain, cluster="psu", design_strata="stratum").converged
+    assert bm.fit("y ~ x", survey, **plain, as_is="w").converged
+
+
+def test_a_fit_stops_on_counts_that_are_given_as_sampling_weights():
+    table = crossed(x=3, y=2).assign(k=[50, 10, 35, 20, 22, 31])
+
+    with pytest.raises(bm.DataError, match="frequency_weights='k'"):
+        bm.fit("y ~ x", table, family="binomial", weights="k")
