@@ -43,7 +43,7 @@ def test_the_default_is_the_recommended_methods_of_each_assumption():
     assert table.difference[0] == c["complete_case"].params.iloc[0] - c["xz2"].params.iloc[0]
     text = flat(c)
     assert f"Missing: u in {DATA.u.isna().sum()}" in text
-    assert "Same conclusion under every assumption fitted: above 0" in text
+    assert "Same conclusion by each method fitted: above 0" in text
     assert "Agreement does not prove an assumption" in text
     assert max(map(len, c.summary().splitlines())) <= WIDTH
 
@@ -76,9 +76,9 @@ def test_one_method_under_several_specifications_shares_the_rows():
     methods = ["mar_mle", bm.method("mar_mle", label="with z", instrument="z")]
 
     with pytest.warns(bm.BayesmissWarning, match="8 of 400 rows were dropped"):
-        c = bm.compare("y ~ u + w", data, methods=methods)
+        c = bm.compare("y ~ u + w", data, methods=methods, incomplete="u")
 
-    alone = bm.fit("y ~ u + w", data, method="mar_mle", instrument="z")
+    alone = bm.fit("y ~ u + w", data, method="mar_mle", instrument="z", incomplete="u")
     pd.testing.assert_series_equal(c["with z"].params, alone.params)
     assert c["mar_mle"].nobs == c["with z"].nobs == 392
     assert "auxiliary" not in set(c["mar_mle"].nuisance.part)

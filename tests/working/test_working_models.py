@@ -34,7 +34,8 @@ def test_a_likelihood_that_differs_from_its_partner_names_the_cause():
 @pytest.mark.slow
 def test_the_verdict_says_which_kind_of_disagreement_it_found(tmp_path):
     methods = ["mar_mle", "calibrated_ipw"]
-    models = bm.compare("y ~ u + w", bent(), methods=methods)
+    naive = bm.method("ipw", propensity_model="w")
+    models = bm.compare("y ~ u + w", bent(), methods=[*methods, naive])
     gaps = bm.compare(
         "y ~ x + z", study_one(np.random.default_rng(0), 4000), methods=["complete_case", *methods]
     )

@@ -89,7 +89,11 @@ def _details(fit: FitRecord) -> str:
             else "Satterthwaite's degrees of freedom"
         )
     if count := fit.diagnostics.get("imputations"):
-        details.append(f"{count} imputations pooled by Rubin's rules")
+        is_replicated = fit.setting.call.keywords.get("replicate_weights") is not None
+        pooling = (
+            "refitted with each replicate's weights" if is_replicated else "pooled by Rubin's rules"
+        )
+        details.append(f"{count} imputations {pooling}")
     return f", with {listing(details)}" if details else ""
 
 
