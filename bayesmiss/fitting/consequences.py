@@ -29,9 +29,10 @@ def with_richer_defaults(task: Task, estimate: Estimate) -> tuple[Task, Estimate
     for _ in range(_MOST_REPLACEMENTS):
         checks = [c for c in estimate.findings.failed_checks if _is_default(c, stated) and c.terms]
         keywords = _richer_models(task, checks) if estimate.converged else {}
-        if not keywords or (moves := _moves(task, estimate, keywords)) is None:
+        if not keywords:
             break
-        if moves.max() < _MATTERS:
+        moves = _moves(task, _by_design(task, estimate), keywords)
+        if moves is None or moves.max() < _MATTERS:
             break
         richer = _refitted(task, keywords)
         if not richer.converged:
@@ -48,6 +49,14 @@ def with_richer_defaults(task: Task, estimate: Estimate) -> tuple[Task, Estimate
     if replaced:
         estimate.findings.diagnostics["replaced_models"] = replaced
     return task, estimate
+
+
+def _by_design(task: Task, estimate: Estimate) -> Estimate:
+    """With the sandwich of any weights or clusters, in whose standard errors a move is measured."""
+    sampling = task.problem.sampling
+    if not sampling.needs_sandwich or estimate.influence is None:
+        return estimate
+    return replace(estimate, cov=sampling.sandwich(estimate.influence))
 
 
 def _is_default(check: FailedCheck, options: Options) -> bool:

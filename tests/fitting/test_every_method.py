@@ -69,7 +69,6 @@ def baseline(method):
 
 # Defaults that depend on the number of rows, or that are estimated at no cost in large samples.
 HELD = {
-    "el": {"propensity_model": "y + w + z"},
     "surrogate_kernel": {"bandwidth": {"w": 0.8, "z": 0.8, "s": 0.8}},
     "shadow": {"bandwidth": {"w": 0.6}, "working_mechanism": "1 + w"},
 }
