@@ -14,7 +14,7 @@ from cyclopts import App, CycloptsError, Parameter
 import bayesmiss as bm
 from bayesmiss.cli.demos import DEMOS
 from bayesmiss.cli.flags import Numbers, Reading, Showing, numbers, pairs, say
-from bayesmiss.cli.keywords import KeywordFlags
+from bayesmiss.cli.keywords import KeywordFlags, with_flags
 
 _KEYWORDS, _READING, _SHOWING = KeywordFlags(), Reading(), Showing()
 app = App(
@@ -357,7 +357,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             app(arguments, exit_on_error=False, print_error=False)
         sys.stdout.flush()
     except (bm.BayesmissError, CycloptsError) as error:
-        say(f"Error: {error}")
+        say(f"Error: {with_flags(str(error))}")
         sys.exit(2)
     except OSError as error:
         # Python would try to flush the lost stream again as it exits, and complain.

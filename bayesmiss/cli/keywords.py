@@ -1,7 +1,9 @@
 """The keywords of a fit as flags, which are made from their declarations."""
 
+import ast
 import json
 import re
+import shlex
 from dataclasses import field, make_dataclass
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -32,6 +34,21 @@ class _Values:
             for name, value in values.items()
             if isinstance(value, str | list) and not KEYWORDS[name].is_word
         ]
+
+
+def with_flags(message: str) -> str:
+    """The two remedies of a stop that a shell could not take as Python writes them."""
+
+    def as_is(match: re.Match[str]) -> str:
+        return " ".join(f"--as-is {shlex.quote(name)}" for name in ast.literal_eval(match[1]))
+
+    def na_values(match: re.Match[str]) -> str:
+        ((name, codes),) = ast.literal_eval(match[1]).items()
+        return " ".join(f"--na-values {shlex.quote(f'{name}={code}')}" for code in codes)
+
+    # A name or a level with a bracket in it stays as Python.
+    message = re.sub(r"as_is=(\[['\"][^][]*['\"]\])", as_is, message)
+    return re.sub(r"na_values=(\{'[^][{}]*': \[[^][]*\]\})", na_values, message)
 
 
 def _priors(text: str) -> Any:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -30,6 +31,7 @@ _NAMES_SUBJECT = re.compile(
     r"|[a-z]I[dD]$"
 )
 _NAMES_VISIT = re.compile(r"visit|time|day|week|month|year|wave|period|occasion|session", re.I)
+_NAMES_CENTRE = re.compile(r"cent(er|re)|site|clinic|hospital|country", re.I)
 _CLASHES = 8
 # ADaM's derivation types that summarise values which were observed, and fill nothing in.
 _SUMMARIES = {"AVERAGE", "MAXIMUM", "MINIMUM", "COPY"}
@@ -81,11 +83,56 @@ def filled_rows(rows: pd.DataFrame, outcomes: Sequence[str]) -> list[Suspicion]:
                     (name,),
                     f"'{name}' is {quoted(kinds)} in {count:,} row(s), whose values were therefore "
                     "filled in, but would count as observed.",
-                    f"Keep only the rows where '{name}' is blank.",
+                    f"Keep only the rows where '{name}' is blank, as in "
+                    f"df[~df[{name!r}].isin({kinds})].",
                     mend=without_rows(name, kinds),
                 )
             )
     return found
+
+
+def several_parameters(rows: pd.DataFrame, in_use: Sequence[str]) -> list[Suspicion]:
+    """In ADaM's long files, PARAMCD says which measurement a row's value is."""
+    if "PARAMCD" not in rows or {"PARAMCD", "PARAM", "PARAMN"} & set(in_use):
+        return []
+    kinds = rows["PARAMCD"].dropna().unique().tolist()
+    if len(kinds) < 2:
+        return []
+    return [
+        Suspicion(
+            ("PARAMCD",),
+            f"'PARAMCD' is {quoted(kinds, most=4)}, so the rows are of different measurements, "
+            "which would be fitted as one.",
+            f'Choose one, as in subpopulation="PARAMCD == {kinds[0]!r}".',
+            always_stops=True,
+        )
+    ]
+
+
+def visits_within_centres(rows: pd.DataFrame) -> list[Suspicion]:
+    """Repeated visits of subjects whose numbers start again in each centre."""
+    names = [name for name in rows.columns if isinstance(name, str)]
+    patterns = _NAMES_CENTRE, _NAMES_SUBJECT, _NAMES_VISIT
+    for columns in product(*(filter(pattern.search, names) for pattern in patterns)):
+        centre, subject, visit = columns
+        if len(set(columns)) < len(columns):
+            continue
+        where = _codes(rows[centre], len(rows))
+        who = _codes(rows[subject], len(rows) - _CLASHES)
+        if where is None or who is None:
+            continue
+        if _is_grid(pd.factorize(where * len(rows) + who)[0], rows[visit], is_timed=True):
+            return [
+                Suspicion(
+                    (subject, visit),
+                    f"The rows look like repeated visits: within each '{centre}', each '{subject}' "
+                    f"has at most one for each '{visit}'. They would count as independent.",
+                    f"If so, join '{centre}' and '{subject}' in one column, and give that in "
+                    f"subject= with visit='{visit}', or in cluster=.",
+                    always_stops=True,
+                )
+            ]
+    return []
 
 
 def visit_columns(

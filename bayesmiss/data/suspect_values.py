@@ -29,6 +29,11 @@ _ABSENCE = re.compile(
     r"|no data|n/a|#n/a|<na>|nan|\?+"
 )
 _BESIDE_REFUSAL = re.compile(r"not sure|unsure|na|ref|rf|no opinion|can'?t (say|choose|remember)")
+# These may be a category of their own, but they are never an amount.
+_NO_AMOUNT = re.compile(
+    r"(in|not )applicable|iap|nap?|niu|not in universe|does not apply|can'?t (say|choose|remember)"
+    r"|not sure|unsure|(valid |legitimate )?skip(ped)?( on web)?"
+)
 _INAPPLICABLE = re.compile(r"[(\[]?-\d.*(inapplicable|not applicable|proxy|skip)", re.I)
 
 
@@ -70,7 +75,8 @@ def missing_labels(labels: Mapping[str, Mapping[Any, Any]]) -> dict[str, list[li
         name: [
             [float(code), str(text)]
             for code, text in own.items()
-            if isinstance(code, Real) and means_missing(text)
+            if isinstance(code, Real)
+            and (means_missing(text) or _NO_AMOUNT.fullmatch(_wording(text)))
         ]
         for name, own in labels.items()
     }

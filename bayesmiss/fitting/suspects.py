@@ -11,8 +11,10 @@ from bayesmiss.data.suspect_blanks import skipped_questions
 from bayesmiss.data.suspect_rows import (
     filled_rows,
     repeated_visits,
+    several_parameters,
     stacked_imputations,
     visit_columns,
+    visits_within_centres,
 )
 from bayesmiss.data.suspect_values import suspect_values, uncalculated_formulas
 from bayesmiss.data.suspect_weights import suspect_weights
@@ -22,6 +24,7 @@ from bayesmiss.fitting.call import Call
 from bayesmiss.formulas.names import quote_names
 from bayesmiss.formulas.survival import parse_model
 from bayesmiss.formulas.terms import ModelFormula, require_columns, unique
+from bayesmiss.problem.conditions import Condition
 from bayesmiss.problem.keywords import keywords_of_scope, parsed
 from bayesmiss.problem.problem import Problem
 from bayesmiss.problem.survey import Survey
@@ -91,19 +94,31 @@ def suspicions(use: InUse) -> list[Suspicion]:
         # A formula with a term for each subject has allowed for them.
         if not (formula and _is_category(pair[0], formula, rows)):
             repeated = [repeated_visits(*pair, has_formula=formula is not None)]
+    elif may_repeat and use.keywords.get("cluster") is None:
+        repeated = visits_within_centres(rows)
     # Neither a subject's number nor a visit's time is ever a code.
     measured = [name for name in names if name not in of_visits]
 
     # The list of detectors.
     found = [
-        *suspect_values(rows, measured, fit_failed=use.fit_failed),
+        *suspect_values(rows, unique([*measured, *_of_condition(use)]), fit_failed=use.fit_failed),
         *uncalculated_formulas(rows, names),
         *skipped_questions(rows, measured, outcomes, names),
         *filled_rows(rows, outcomes),
+        *several_parameters(rows, names),
         *(stacked_imputations(rows) or repeated),
         *_unnamed_weights(use, rows, outcomes, names),
     ]
     return [each for each in found if not as_is.answers(each.columns)]
+
+
+def _of_condition(use: InUse) -> list[str]:
+    """The numbers that choose the subpopulation, which a code for missing can put a row in."""
+    if (condition := parsed("subpopulation", use.keywords)) is None:
+        return []
+    names = Condition.of(condition, use.rows, "subpopulation").columns
+    is_visit = {use.keywords.get("subject"), use.keywords.get("visit")}
+    return [n for n in names if use.rows[n].dtype.kind in "iuf" and n not in is_visit]
 
 
 def _unnamed_weights(

@@ -34,6 +34,13 @@ _OURS = {
     "rcs": "cr(x, df=4, constraints='center'), a natural spline",
     "relevel": "C(x, Treatment('level'))",
 }
+_OPERATORS = {
+    r"%in%\s*c\(": ("%in%", "x.isin([1, 2])"),
+    r"%%": ("%%", "%"),
+    r"&&": ("&&", "&"),
+    r"!(?!=)": ("!", "~"),
+    r"=\s*(TRUE|FALSE)\b": ("TRUE or FALSE", "True or False"),
+}
 
 
 def _category(data: Any, *arguments: Any, **keywords: Any) -> Any:
@@ -72,11 +79,19 @@ CONDITION_FUNCTIONS = {
 }
 
 
+def require_python_operators(text: str, role: str) -> None:
+    """``text`` has its names and strings hidden."""
+    for pattern, (theirs, ours) in _OPERATORS.items():
+        if re.search(pattern, text):
+            raise NotAllowedError(f"The {role} uses R's {theirs}. Write {ours} instead.")
+
+
 def in_our_spelling(text: str, role: str) -> str:
     """``text`` has its names and strings hidden. A caret before a number is a power, as in R."""
     for name in re.findall(r"(?<![\w.])([\w.]+)\s*\(", text):
         if name in _OURS:
             raise NotAllowedError(f"The {role} uses R's {name}(). Use {_OURS[name]} instead.")
+    require_python_operators(text, role)
     for token in tokenize(text):
         if structure := _STRUCTURE.match(token.token):
             raise NotAllowedError(f"The {role} uses R's {structure[1]}(). Use {_VISITS} instead.")

@@ -136,6 +136,8 @@ def evaluate(spec: Any, table: Table, values: Mapping[str, Array], size: int) ->
             )
     except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
         remedy = "Check the functions in it, and the types of their columns."
+        if re.search(r"'r(and|or)_'|bitwise_", str(error)):
+            remedy = "Put each comparison in brackets, as in I((a == 1) & (b > 2))."
         if "bs(" in str(error):
             remedy = "A spline of an incomplete column needs bs(..., extrapolation='extend')."
         if re.search(r"xor|for \^", str(error)):

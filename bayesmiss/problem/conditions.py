@@ -12,7 +12,7 @@ import pandas as pd
 from bayesmiss.data.suspicion import AsIs
 from bayesmiss.errors import DataError, SpecificationError, listing, quoted, suggestion
 from bayesmiss.formulas.allowed import NotAllowedError
-from bayesmiss.formulas.functions import CONDITION_FUNCTIONS, allowed_tree
+from bayesmiss.formulas.functions import CONDITION_FUNCTIONS, allowed_tree, require_python_operators
 from bayesmiss.formulas.names import (
     expression_columns,
     hidden,
@@ -43,6 +43,7 @@ class Condition:
         if isinstance(given, str):
             try:
                 label, given = given, quote_names(given, frame.columns)
+                require_python_operators(hidden(given), "condition")
                 allowed_tree(given)
                 columns = expression_columns(given)
             except NotAllowedError as error:

@@ -19,6 +19,7 @@ from bayesmiss.problem.survival import require_plain_event
 # Each is a word for "no" and the word for "yes" that goes with it.
 _PLAIN_PAIRS = [("0", "1"), ("false", "true"), ("f", "t"), ("no", "yes"), ("n", "y")]
 _CENSORED = re.compile(r"censor|censur|cnsr|(?<![a-z])cens(?![a-z])", re.IGNORECASE)
+_NAMES_SURVIVORS = re.compile(r"(is_?)?(alive|living|survived)", re.IGNORECASE)
 _STILL_AT_RISK = re.compile(r"alive|living|surviv", re.IGNORECASE)
 
 
@@ -60,11 +61,15 @@ def outcome_column(
                 f"The outcome '{label}' makes {matrix.shape[1]} columns. Write it as one number."
             )
         column = Column(matrix[:, 0])
-    if family.law.is_hazard:
-        require_plain_event(label, column, event)
     if family.is_binary or family.law.is_hazard:
-        if event is None and label in columns and label not in as_is:
-            _refuse_censoring_flag(label, column, _of_file(attrs, "labels", label))
+        sign = _sign_of_censoring(label, _of_file(attrs, "labels", label), family.law.is_hazard)
+        if sign and label in columns and event is None and label not in as_is:
+            cause = f"Column '{label}' may mark the censored rows and not the events, by {sign}."
+            raise _question_of_event(cause, column)
+        if sign and event is not None and family.law.is_hazard:
+            column = _with_one_censored_code(column, event)
+        if family.law.is_hazard:
+            require_plain_event(label, column, event)
         coded = _of_file(attrs, "labels_of_0_and_1", label)
         return _binary(label, column, event, coded, is_hazard=family.law.is_hazard)
     if event is not None:
@@ -87,17 +92,19 @@ def _of_file(attrs: Mapping[str, Any], key: str, name: str) -> Any:
     return by_column.get(name) if isinstance(by_column, Mapping) else None
 
 
-def _refuse_censoring_flag(name: str, column: Column, title: Any) -> None:
+def _sign_of_censoring(name: str, title: Any, is_hazard: bool) -> str | None:
     """ADaM's CNSR is 0 for the event, and R's data sets often have a "cens" that is 1 for it."""
-    if _CENSORED.search(name):
-        sign = "its name"
-    elif isinstance(title, str) and _CENSORED.search(title):
-        sign = f"its label ('{title}')"
-    else:
-        return
-    raise _question_of_event(
-        f"Column '{name}' may mark the censored rows and not the events, by {sign}.", column
-    )
+    if _CENSORED.search(name) or (is_hazard and _NAMES_SURVIVORS.fullmatch(name)):
+        return "its name"
+    if isinstance(title, str) and _CENSORED.search(title):
+        return f"its label ('{title}')"
+    return None
+
+
+def _with_one_censored_code(column: Column, event: Any) -> Column:
+    """ADaM numbers the reasons for censoring from 1 up. They all become 1."""
+    is_adam = column.levels is None and column.text_of(event, "event") == "0"
+    return Column(np.minimum(column.values, 1)) if is_adam and column.values.min() == 0 else column
 
 
 def _question_of_event(cause: str, column: Column) -> UndecidedError:

@@ -121,9 +121,13 @@ class Survey:
         inside = np.zeros(len(frame), dtype=bool)
         inside[known] = condition.holds_in(frame, np.flatnonzero(known), as_is)
         if not inside.any():
-            raise DataError(
-                f"No row is in the subpopulation {self.subpopulation}. Check the condition."
-            )
+            remedy = "Check the condition."
+            if not known.all():
+                remedy = (
+                    f"The {(~known).sum():,} rows that are blank in {quoted(condition.columns)} "
+                    "count as outside it. Fill those blanks, or filter the data."
+                )
+            raise DataError(f"No row is in the subpopulation {self.subpopulation}. {remedy}")
         return inside, int((~known).sum())
 
     def sampling(self, frame: pd.DataFrame, positions: Array, weights: Array) -> Sampling:

@@ -94,11 +94,9 @@ def require_plain_event(label: str, column: Column, event: Any) -> None:
     codes = np.unique(column.values)
     texts = [column.label(code) for code in codes]
     if len(codes) > 2:
-        example = texts[-1] if column.levels is None else repr(texts[-1])
         raise DataError(
             f"The event '{label}' holds {quoted(texts, most=4)}, and must have two values. Say "
-            f"which is the event, as in Surv(time, {label} == {example}); the others are then "
-            "censored."
+            f"which is the event, as in Surv(time, {label} == ...); the others are then censored."
         )
     if len(codes) == 1 and texts[0] != column.text_of(1 if event is None else event, "event"):
         raise DataError(

@@ -39,7 +39,7 @@ def test_a_plain_coding_stands(data, pair):
     assert bm.fit("y ~ x", coded(data, *pair), **LOGISTIC).params["x"] == slope(data)
 
 
-@pytest.mark.parametrize("pair", [(2, 1), (-1, 1), ("alive", "dead"), ("unknown", "yes")])
+@pytest.mark.parametrize("pair", [(2, 1), (-1, 1), ("alive", "dead"), ("other", "yes")])
 def test_another_coding_needs_the_event_and_the_first_sentence_names_it(data, pair):
     own = coded(data, *pair)
     for formula, keywords in [("y ~ x", LOGISTIC), ("Surv(t, y) ~ x", {})]:

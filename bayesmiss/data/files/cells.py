@@ -22,6 +22,9 @@ _MISSING_NUMBER = re.compile(
 _PADDED = re.compile(r"0\d+", re.A)
 # A month or a blood pressure may be written 07 or 098, but seldom 007 or 0712.
 _PADDED_LIKE_A_CODE = re.compile(r"00\d+|0\d{3,}", re.A)
+_PADDED_DECIMAL = re.compile(r"0\d{2,}\.\d+", re.A)
+# A number in scientific notation has a sign after its e, as programs write it.
+_LETTER_E = re.compile(r"\d+[Ee]\d+", re.A)
 _IDENTIFIER_NAME = re.compile(
     r"(?<![a-z])((usub|sub|pat|hh|[a-z])?j?id|seqn|no|nr|num|pt|zip|fips|state|county|psu)(?![a-z])|(?-i:[a-z]I[Dd]\b)"
     r"|ident|code|number|subj|patient|participant|person|site|cent(er|re)\b|cluster|school|househ",
@@ -185,6 +188,12 @@ def _numbers(column: _Column, mark: str, notes: list[str]) -> Array:
     if whole and all(whole) and np.nanmax(np.abs(values)) >= 2**53:
         # Such long numbers are identifiers, which rounding would merge.
         return np.where(column.known, column.texts, np.nan)
+    if code := _code_among_decimals(column):
+        notes.append(
+            f"Column '{column.name}' was kept as text, for codes such as '{code}'. If it is a "
+            "quantity, convert it with pd.to_numeric."
+        )
+        return np.where(column.known, column.texts, np.nan)
     if all(whole) and (padded := column.padded):
         if _is_identifier(column, padded):
             notes.append(
@@ -195,6 +204,15 @@ def _numbers(column: _Column, mark: str, notes: list[str]) -> Array:
             return np.where(column.known, column.texts, np.nan)
         notes.append(f"In '{column.name}', cells such as '{padded[0]}' were taken as numbers.")
     return values.astype(np.int64) if all(whole) and column.known.all() else values
+
+
+def _code_among_decimals(column: _Column) -> str | None:
+    """A cell such as the diagnosis 038.9 or the patient 1E1, which no number gives back."""
+    texts = column.texts[column.known]
+    padded = next(filter(_PADDED_DECIMAL.fullmatch, texts), None)
+    if padded or not _IDENTIFIER_NAME.search(column.name):
+        return padded
+    return next(filter(_LETTER_E.fullmatch, texts), None)
 
 
 def _is_identifier(column: _Column, padded: list[str]) -> bool:
