@@ -105,6 +105,8 @@ def simulate(
     for size in sizes:
         left = [number for number in range(replicates) if (size, number) not in done]
         batches += [(size, left[first : first + step]) for first in range(0, len(left), step)]
+    if folder is not None and batches:
+        folder.require_same_methods(list(done.values()))
     if scheduler is None:
         results = results_of(job.run, batches, jobs, in_order=False)
     else:

@@ -7,11 +7,13 @@ import json
 import os
 import re
 import time
+from collections.abc import Sequence
 from dataclasses import asdict
 from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from bayesmiss.data.atomic import replacing
@@ -20,16 +22,19 @@ from bayesmiss.fitting.call import plain_keywords
 from bayesmiss.fitting.defaults import METHODS_ADDED_SINCE, Defaults
 from bayesmiss.fitting.registry import BUILT_IN
 from bayesmiss.simulation.job import Era, Job, Outcome, Replicate
+from bayesmiss.version import __version__
 
 FORMAT = 2
 _ABOUT = "study.json"
 _SECONDS_TO_BEGIN = 5
+_REPLICATES_CHECKED = 5
 
 
 class _About(NamedTuple):
     n: int
     study: dict[str, Any]
     era: Era
+    release: str | None  # that began it; None before 0.3
 
 
 def era_of(folder: Any) -> Era:
@@ -56,7 +61,8 @@ def _read_about(folder: Any) -> _About | None:
             kept["defaults"] = {}
             kept["methods"] = [name for name in BUILT_IN if name not in METHODS_ADDED_SINCE]
         era = Era(Defaults.recorded(kept["defaults"]), tuple(kept["methods"]))
-        return _About(int(kept["n"]), _resolved(dict(kept["study"]), era.defaults), era)
+        study = _resolved(dict(kept["study"]), era.defaults)
+        return _About(int(kept["n"]), study, era, kept.get("bayesmiss"))
     except OSError as error:
         raise DataError(f"store='{folder}' cannot be used: {error.strerror}.") from None
     except DataError:
@@ -92,7 +98,12 @@ class Store:
             )
 
     def _begin(self, folder: Any, n: int) -> None:
-        about = {"format": FORMAT, "n": n, "study": _identity(self._job, n)}
+        about = {
+            "format": FORMAT,
+            "bayesmiss": __version__,
+            "n": n,
+            "study": _identity(self._job, n),
+        }
         about |= {"defaults": asdict(self._job.defaults), "methods": list(BUILT_IN)}
         path = self._folder / _ABOUT
         try:
@@ -122,6 +133,21 @@ class Store:
             found += batch
         return found
 
+    def require_same_methods(self, finished: Sequence[Replicate]) -> None:
+        """Before more replicates join those of another release, some of those are run again."""
+        assert self._about is not None
+        if self._about.release == __version__:
+            return
+        for stored in finished[:_REPLICATES_CHECKED]:
+            (again,) = self._job.run((stored.n, [stored.number]))
+            for label, outcome in stored.outcomes.items():
+                if not _is_same(outcome, again.outcomes[label]):
+                    raise SpecificationError(
+                        f"store='{self._folder}' was made by another release, in which {label} "
+                        "gave other numbers, so it cannot be extended. Name a new folder; or ask "
+                        "for no more replicates than it holds."
+                    )
+
     def add(self, batch: list[Replicate]) -> None:
         # As text, since a truth that is NaN is not equal to itself.
         if repr(_read_about(self._folder)) != repr(self._about):
@@ -131,6 +157,15 @@ class Store:
         path = self._folder / f"n{batch[0].n}-{batch[0].number:06}-{len(batch)}.json"
         with replacing(path) as partial:
             partial.write_text(json.dumps(batch), encoding="utf-8")
+
+
+def _is_same(stored: Outcome, again: Outcome) -> bool:
+    if stored.numbers is None or again.numbers is None:
+        return stored.numbers is again.numbers
+    # The estimates and their standard errors, to a thousandth of those.
+    before = np.array(stored.numbers)[:, :2]
+    after = np.array(again.numbers)[:, :2]
+    return bool((np.abs(after - before) <= 1e-3 * before[:, 1:]).all())
 
 
 def _create_if_absent(path: Path, text: str) -> None:

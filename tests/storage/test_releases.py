@@ -54,17 +54,35 @@ def scenario(**keywords):
 
 
 @pytest.mark.slow
-def test_a_store_resumes_with_its_own_methods_and_defaults(tmp_path):
+def test_a_store_opens_with_its_own_methods_and_defaults(tmp_path):
     shutil.copytree(RELEASE / "store", tmp_path, dirs_exist_ok=True)
 
-    study = bm.simulate(scenario(), replicates=4, store=tmp_path, jobs=1)
+    study = bm.simulate(scenario(), replicates=2, store=tmp_path, jobs=1)
 
-    assert_same(study.estimates, "study")
-    np.testing.assert_allclose(
-        study.refit(3).tidy().std_error, table("study").std_error[-12:], rtol=1e-5
-    )
+    stored = table("study").query("replicate < 2").reset_index(drop=True)
+    pd.testing.assert_frame_equal(study.estimates, stored, check_dtype=False, rtol=1e-5)
+    np.testing.assert_allclose(study.refit(1).tidy().std_error, stored.std_error[-12:], rtol=1e-5)
+    # In its first replicate the data reject xz2's default propensity, which is now replaced.
+    with pytest.raises(bm.SpecificationError, match="xz2 gave other numbers"):
+        bm.simulate(scenario(), replicates=4, store=tmp_path, jobs=1)
     with pytest.raises(bm.SpecificationError, match="different study"):
         bm.simulate(scenario(cov_type="auto"), replicates=4, store=tmp_path)
+
+
+def test_a_store_whose_methods_have_changed_opens_but_is_not_extended(tmp_path):
+    asked = {"methods": ["complete_case"], "store": tmp_path, "jobs": 1}
+    bm.simulate(scenario(), replicates=2, **asked)
+    about = json.loads((tmp_path / "study.json").read_text())
+    (tmp_path / "study.json").write_text(json.dumps(about | {"bayesmiss": "0.0.1"}))
+    assert len(bm.simulate(scenario(), replicates=3, **asked).tidy())
+    first = min(tmp_path.glob("n*.json"))
+    batch = json.loads(first.read_text())
+    batch[0][2]["complete_case"][0][0][1] *= 1.2
+    first.write_text(json.dumps(batch))
+
+    assert len(bm.simulate(scenario(), replicates=3, **asked).tidy())
+    with pytest.raises(bm.SpecificationError, match="another release"):
+        bm.simulate(scenario(), replicates=4, **asked)
 
 
 @pytest.mark.slow

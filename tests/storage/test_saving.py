@@ -15,6 +15,7 @@ from tests.samples import FILES, missing_covariate
 FORMAT_1 = FILES / "format-1"
 FORMAT_2 = FORMAT_1.with_name("format-2")
 FORMAT_3 = FORMAT_1.with_name("format-3")
+FORMAT_4 = FORMAT_1.with_name("format-4")
 
 
 def through_a_file(result, folder, rows=False, **data):
@@ -218,6 +219,19 @@ def test_files_of_format_3_open(kind, tmp_path):
     pd.testing.assert_frame_equal(result.tidy()[list(table)], table, check_dtype=False)
     assert "Größe" in result.summary()
     assert "Größe" in result.report(tmp_path / "r.md").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("kind", ["comparison", "with-rows", "trial", "tipping"])
+def test_files_of_format_4_open(kind, tmp_path):
+    result = bm.load(FORMAT_4 / f"{kind}.bayesmiss")
+
+    table = pd.read_csv(FORMAT_4 / f"{kind}.csv")
+    pd.testing.assert_frame_equal(result.tidy()[list(table)], table, check_dtype=False)
+    assert "Größe" in result.summary()
+    assert "Größe" in result.report(tmp_path / "r.md").read_text(encoding="utf-8")
+    if kind in ("comparison", "with-rows"):
+        assert "untested" not in set(result.agreement().verdict)
+        assert (result["mi"].influence is None) == (kind == "comparison")
 
 
 @pytest.mark.parametrize("folder", [FORMAT_1, FORMAT_2], ids=lambda folder: folder.name)
