@@ -181,8 +181,6 @@ def one_replicate(name: str, rule: str, rng: np.random.Generator) -> pd.DataFram
     setting = SETTINGS[name]
     data = sample(setting, rule, rng)
     keywords: dict[str, Any] = {"family": setting.population.family}
-    if len(setting.rules[rule]) > 1:
-        keywords["incomplete"] = "all"
     if setting.allocation:
         keywords |= {"weights": "weight", "design_strata": "stratum"}
     keywords["seed"] = int(rng.integers(2**31))
