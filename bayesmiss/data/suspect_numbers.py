@@ -143,7 +143,10 @@ def _one_digit_codes(name: str, distinct: Array, counts: Array) -> int:
     before, last = counts[n_answers - 2 : n_answers]
     # The tail of a count thins out, and would leave this many rows in the values that are skipped.
     skipped = np.arange(1, codes[0] - distinct[n_answers - 1])
-    expected = last * np.sum(min(last / before, 1) ** skipped)
+    # Two small counts say little of how fast, so the fall from the commonest value counts too.
+    peak = int(counts[:n_answers].argmax())
+    since_peak = (last / counts[peak]) ** (1 / max(n_answers - 1 - peak, 1))
+    expected = last * np.sum(min(last / before, since_peak) ** skipped)
     # An experiment gives each of its levels the same number of rows.
     if np.ptp(counts) == 0 or (
         expected < _FEWEST_EXPECTED and list(distinct[:n_answers]) != [1, 2]

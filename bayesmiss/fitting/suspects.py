@@ -48,8 +48,10 @@ class InUse:
         frame = call.frame
         is_whole = np.array_equal(positions, np.arange(len(frame)))
         rows = frame if is_whole else frame.iloc[positions]
+        # Whoever names the subjects, even for a method of their own, knows that rows repeat.
+        keywords = {**call.ours, "subject": call.keywords.get("subject")}
         return cls(
-            rows, unique([*problem.parsed.columns, *problem.table]), call.ours, problem.parsed
+            rows, unique([*problem.parsed.columns, *problem.table]), keywords, problem.parsed
         )
 
     @classmethod

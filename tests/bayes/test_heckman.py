@@ -95,7 +95,7 @@ def test_an_auxiliary_is_never_an_exclusion(method):
         (DATA, {"selection_equation": "w + y"}, "uses the outcome"),
         (DATA, {"selection_equation": "w", "exclusion": "e"}, "would do nothing"),
         (DATA.assign(y=np.sign(DATA.y).clip(0)), {"family": "binomial"}, "'gaussian'"),
-        (DATA.assign(e=DATA.y.notna()), {"exclusion": "e"}, "separation: 'e'"),
+        (DATA.assign(e=DATA.y.notna()), {"exclusion": "e", "as_is": "y"}, "separation: 'e'"),
     ],
 )
 def test_bad_requests_are_refused(method, data, keywords, message):

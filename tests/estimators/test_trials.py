@@ -238,7 +238,7 @@ def test_a_covariance_with_no_maximum_is_a_failed_fit(data):
 def test_repeated_visits_without_the_keywords_get_a_pointer(data):
     pointer = "subject='id' and visit='visit'"
     assert pointer in " ".join(bm.describe(data).warnings)
-    assert pointer in " ".join(bm.fit(FORMULA, data, method="complete_case", cluster="id").warnings)
+    assert pointer in " ".join(bm.fit(FORMULA, data, method="complete_case", cluster="id").notes)
     assert not bm.describe(data.assign(id=np.arange(len(data)))).warnings
     with pytest.raises(bm.SpecificationError, match="subject= and visit="):
         bm.fit(FORMULA, data, method="mmrm")
