@@ -147,6 +147,13 @@ def _one_digit_codes(name: str, distinct: Array, counts: Array) -> int:
     peak = int(counts[:n_answers].argmax())
     since_peak = (last / counts[peak]) ** (1 / max(n_answers - 1 - peak, 1))
     expected = last * np.sum(min(last / before, since_peak) ** skipped)
+    # A few rows of a tail easily step over one value.
+    if (
+        len(skipped) == 1
+        and counts[n_answers:].sum() <= max(last, _FEWEST_EXPECTED)
+        and 9 not in codes
+    ):
+        return 0
     # An experiment gives each of its levels the same number of rows.
     if np.ptp(counts) == 0 or (
         expected < _FEWEST_EXPECTED and list(distinct[:n_answers]) != [1, 2]
