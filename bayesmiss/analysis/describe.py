@@ -128,9 +128,10 @@ def _without_formula(frame: pd.DataFrame, keywords: Mapping[str, Any]) -> Descri
     names = tuple(name for name in frame.columns if isinstance(name, str))
     said = list(map(str, suspicions(InUse(frame, names, given))))
     if is_trial:
-        grid = grid_of(
-            frame, parsed("subject", given), parsed("visit", given), np.arange(len(frame))
-        )
+        visit = parsed("visit", given)
+        as_is = visit in parsed("as_is", given)
+        grid = grid_of(frame, parsed("subject", given), visit, np.arange(len(frame)), as_is=as_is)
+        said += grid.cautions
         frame = grid.padded(frame, frame.columns.drop(grid.subject))
     return Description(_profile(frame), said, labels=labels)
 

@@ -62,7 +62,7 @@ def test_every_method_refuses(method, formula, data, family, message):
         ("y ~ .", DATA, "Write out each term"),
         ("y + w ~ u", DATA, "one response"),
         ("y ~ u + y", DATA, "both sides"),
-        ("y ~ u + logg(w)", DATA, "cannot be evaluated"),
+        ("y ~ u + logg(w)", DATA, "not allowed.*Did you mean log"),
         ("y ~ I(u - u.mean())", DATA, "summary of a whole column"),
         ("y ~ bs(u, df=4)", DATA, "extrapolation='extend'"),
         (
