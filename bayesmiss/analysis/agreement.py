@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from bayesmiss.errors import SpecificationError, suggestion
-from bayesmiss.numerics.linalg import Array
+from bayesmiss.numerics.linalg import Array, covariance_root
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.problem.parsers import number_between
 
@@ -108,14 +108,7 @@ def _joint_draws(estimates: Mapping[str, Estimate]) -> dict[str, Array]:
     for k, each in enumerate(estimates.values()):
         if each.extra_cov is not None:
             cov[k * width : (k + 1) * width, k * width : (k + 1) * width] += each.extra_cov
-    # The symmetric root of the correlations exists though they are singular, and gives the same
-    # draws in any units.
-    scale = np.sqrt(np.diag(cov))
-    # A formula may fix a term at 0, as it does the arms' difference at a shared baseline.
-    unit = np.where(scale > 0, scale, 1.0)
-    values, axes = np.linalg.eigh(cov / np.outer(unit, unit))
-    root = (axes * np.sqrt(np.maximum(values, 0))) @ axes.T
-    draws = np.random.default_rng(0).standard_normal((_DRAWS, len(cov))) @ root * scale
+    draws = np.random.default_rng(0).standard_normal((_DRAWS, len(cov))) @ covariance_root(cov)
     return dict(zip(estimates, np.hsplit(draws, len(estimates)), strict=True))
 
 

@@ -83,6 +83,11 @@ def group_summaries(table: Table, incomplete: Array, categories: Collection[str]
     return pd.DataFrame(rows, columns=GROUP_COLUMNS)
 
 
+def has_few_levels(groups: pd.DataFrame) -> pd.Series:
+    """Which of those summaries are of a column with few enough levels to be shown."""
+    return groups.groupby("column")["level"].transform("size") <= MOST_LEVELS
+
+
 def _moments(values: Array) -> tuple[int, float, float]:
     """The mean of one row would be that row's value, which no table should show."""
     if len(values) < 2:

@@ -65,6 +65,8 @@ class Task:
     @property
     def kept(self) -> Array:
         """Which of the call's rows are this method's."""
+        if self.problem.n == self.whole.n:
+            return np.ones(self.whole.n, dtype=bool)
         return np.isin(self.whole.positions, self.problem.positions)
 
     def require_applicable(self) -> None:

@@ -92,3 +92,16 @@ def stretch(before: Array, after: Array) -> Array:
     inverse = np.linalg.inv(root)
     values, axes = np.linalg.eigh(inverse @ after @ inverse.T)
     return root @ (axes * np.sqrt(values)) @ axes.T @ inverse
+
+
+def covariance_root(cov: Array) -> Array:
+    """A square matrix whose cross-product is ``cov``.
+
+    It is the symmetric root of the correlations, rescaled: that exists though they are singular,
+    and is the same in any units.
+    """
+    scale = np.sqrt(np.diag(cov))
+    # A formula may fix a term at 0, as it does the arms' difference at a shared baseline.
+    unit = np.where(scale > 0, scale, 1.0)
+    values, axes = np.linalg.eigh(cov / np.outer(unit, unit))
+    return (axes * np.sqrt(np.maximum(values, 0))) @ axes.T * scale

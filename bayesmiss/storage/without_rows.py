@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmiss.data.profile import GROUP_COLUMNS, MOST_LEVELS, Profile
-from bayesmiss.numerics.linalg import Array
+from bayesmiss.data.profile import GROUP_COLUMNS, Profile, has_few_levels
+from bayesmiss.numerics.linalg import covariance_root
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.setting import Setting
@@ -56,7 +56,7 @@ def profile_without_rows(profile: Profile, setting: Setting | None) -> Profile:
 
 def shown_levels(groups: pd.DataFrame, in_formula: Collection[str]) -> pd.DataFrame:
     """No table shows a category of many levels. One in the formula keeps only their names."""
-    is_shown = groups.groupby("column")["level"].transform("size") <= MOST_LEVELS
+    is_shown = has_few_levels(groups)
     if is_shown.all():
         return groups
     blanked = groups.assign(**{name: groups[name].where(is_shown) for name in GROUP_COLUMNS[3:]})
@@ -67,17 +67,9 @@ def _with_root(estimates: Sequence[Estimate]) -> list[Estimate]:
     influences = [each.influence for each in estimates if each.influence is not None]
     if not influences:
         return list(estimates)
-    roots = iter(np.hsplit(_root(np.hstack(influences)), len(influences)))
+    stacked = np.hstack(influences)
+    roots = iter(np.hsplit(covariance_root(stacked.T @ stacked), len(influences)))
     return [
         each if each.influence is None else replace(each, influence=next(roots))
         for each in estimates
     ]
-
-
-def _root(influence: Array) -> Array:
-    """A square matrix with the same cross-product, which is made from that product alone."""
-    cov = influence.T @ influence
-    scale = np.sqrt(np.diag(cov))
-    scale = np.where(scale > 0, scale, 1.0)
-    values, axes = np.linalg.eigh(cov / np.outer(scale, scale))
-    return (axes * np.sqrt(np.maximum(values, 0))) @ axes.T * scale

@@ -211,24 +211,25 @@ def test_a_released_file_takes_its_data_as_they_are():
     assert bm.load(FORMAT_3 / "cox.bayesmiss").setting.call.keywords["as_is"] is True
 
 
-@pytest.mark.parametrize("kind", ["cox", "censoring", "trial", "tipping", "description"])
-def test_files_of_format_3_open(kind, tmp_path):
-    result = bm.load(FORMAT_3 / f"{kind}.bayesmiss")
+def opened_whole(folder, kind, scratch):
+    result = bm.load(folder / f"{kind}.bayesmiss")
 
-    table = pd.read_csv(FORMAT_3 / f"{kind}.csv")
+    table = pd.read_csv(folder / f"{kind}.csv")
     pd.testing.assert_frame_equal(result.tidy()[list(table)], table, check_dtype=False)
     assert "Größe" in result.summary()
-    assert "Größe" in result.report(tmp_path / "r.md").read_text(encoding="utf-8")
+    assert "Größe" in result.report(scratch / "r.md").read_text(encoding="utf-8")
+    return result
+
+
+@pytest.mark.parametrize("kind", ["cox", "censoring", "trial", "tipping", "description"])
+def test_files_of_format_3_open(kind, tmp_path):
+    opened_whole(FORMAT_3, kind, tmp_path)
 
 
 @pytest.mark.parametrize("kind", ["comparison", "with-rows", "trial", "tipping"])
 def test_files_of_format_4_open(kind, tmp_path):
-    result = bm.load(FORMAT_4 / f"{kind}.bayesmiss")
+    result = opened_whole(FORMAT_4, kind, tmp_path)
 
-    table = pd.read_csv(FORMAT_4 / f"{kind}.csv")
-    pd.testing.assert_frame_equal(result.tidy()[list(table)], table, check_dtype=False)
-    assert "Größe" in result.summary()
-    assert "Größe" in result.report(tmp_path / "r.md").read_text(encoding="utf-8")
     if kind in ("comparison", "with-rows"):
         assert "untested" not in set(result.agreement().verdict)
         assert (result["mi"].influence is None) == (kind == "comparison")

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from bayesmiss.data.profile import MOST_LEVELS
+from bayesmiss.data.profile import has_few_levels
 from bayesmiss.errors import listing
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.sensitivity import SensitivityRecord
@@ -138,7 +138,7 @@ def _differences(setting: Setting) -> list[str]:
     if not setting.missing or setting.visits is not None:
         return []
     groups = setting.profile.groups
-    groups = groups[groups.groupby("column")["level"].transform("size") <= MOST_LEVELS]
+    groups = groups[has_few_levels(groups)]
     spreads = ((groups["sd_complete"] ** 2 + groups["sd_incomplete"] ** 2) / 2) ** 0.5
     signed = ((groups["mean_incomplete"] - groups["mean_complete"]) / spreads).dropna()
     sizes = signed.abs().groupby(groups["column"]).max().sort_values(ascending=False)
