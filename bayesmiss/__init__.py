@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from bayesmiss.fitting.registry import available_methods
     from bayesmiss.fitting.task import method
     from bayesmiss.loading import load
-    from bayesmiss.problem.estimands import contrast, marginal
+    from bayesmiss.request.estimands import contrast, marginal
     from bayesmiss.simulation.papers import scenarios
     from bayesmiss.simulation.plasmode import plasmode
     from bayesmiss.simulation.runner import simulate
@@ -69,8 +69,8 @@ __all__ = [
 ]
 
 _HOMES = {
-    name: home
-    for home, names in {
+    name: module
+    for module, names in {
         "analysis.compare": ["compare"],
         "analysis.describe": ["Description", "describe"],
         "analysis.comparison": ["Comparison"],
@@ -84,7 +84,7 @@ _HOMES = {
         "fitting.registry": ["available_methods"],
         "fitting.task": ["method"],
         "analysis.fit_result": ["Fit"],
-        "problem.estimands": ["contrast", "marginal"],
+        "request.estimands": ["contrast", "marginal"],
         "simulation.papers": ["scenarios"],
         "simulation.plasmode": ["plasmode"],
         "simulation.runner": ["simulate"],

@@ -51,16 +51,24 @@ class Study:
 
 
 def outcome_studies() -> list[Study]:
-    laws = {"empirical": None, "kernel": "kernel", "parametric": "parametric", "known": law_of_z}
+    distributions = {
+        "empirical": None,
+        "kernel": "kernel",
+        "parametric": "parametric",
+        "known": law_of_z,
+    }
     # The default working mechanism omits the outcome. The other gives it the wrong sign.
     mechanisms = {"": None, ", wrong sign": "1 + 0.3*y"}
     variants = tuple(
         bm.method(
-            "shadow", f"shadow, {label} law{said}", covariate_law=law, working_mechanism=given
+            "shadow",
+            f"shadow, {label} law{said}",
+            covariate_law=distribution,
+            working_mechanism=given,
         )
         for said, given in mechanisms.items()
-        for label, law in laws.items()
-        if law or given
+        for label, distribution in distributions.items()
+        if distribution or given
     )
     found = [
         Study(

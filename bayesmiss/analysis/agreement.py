@@ -11,7 +11,7 @@ from scipy.special import ndtr, ndtri
 from bayesmiss.errors import SpecificationError, suggestion
 from bayesmiss.numerics.linalg import Array, covariance_root
 from bayesmiss.problem.estimate import Estimate
-from bayesmiss.problem.parsers import number_between
+from bayesmiss.request.parsers import number_between
 
 COLUMNS = (
     "term",
@@ -48,7 +48,7 @@ def contrasts(
         wider = np.maximum(estimates[a].std_errors, estimates[b].std_errors)
         std_error = np.full(len(terms), np.nan)
         if a in testable and b in testable:
-            std_error = testable[a].gap_error(testable[b])
+            std_error = testable[a].difference_error(testable[b])
             if a not in by_construction and b not in by_construction:
                 sizes = np.abs(noise[a] - noise[b]) / np.where(std_error > 0, std_error, np.inf)
                 largest = np.maximum(largest, sizes.max(axis=1))

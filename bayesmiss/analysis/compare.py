@@ -20,13 +20,13 @@ from bayesmiss.errors import (
 from bayesmiss.fitting.call import Call
 from bayesmiss.fitting.registry import methods_for
 from bayesmiss.fitting.screening import screened
-from bayesmiss.fitting.takers import has_visits, refuse_misplaced_strata
 from bayesmiss.fitting.task import MethodSpec, Task, method
+from bayesmiss.fitting.validation import has_visits, refuse_misplaced_strata
 from bayesmiss.problem.estimate import Estimate
-from bayesmiss.problem.keywords import Keywords, explains_keywords
-from bayesmiss.problem.trial_keywords import FROM_REFERENCE
 from bayesmiss.progress import Notify, progress_display, waiting
 from bayesmiss.records.setting import Setting
+from bayesmiss.request.keywords import Keywords, explains_keywords
+from bayesmiss.request.trial_keywords import FROM_REFERENCE
 
 Methods = str | MethodSpec | Sequence[str | MethodSpec] | None
 
@@ -170,7 +170,7 @@ def _require_a_taker(tasks: Sequence[Task], keywords: Mapping[str, Any]) -> None
     reasons = {task: left_out(task) for task in tasks if task.method.recommended}
     for keyword, value in keywords.items():
         why = [reason for task, reason in reasons.items() if keyword in task.method.options]
-        if value is not None and why and all(why) and not tasks[0].problem.seen.all():
+        if value is not None and why and all(why) and not tasks[0].problem.complete.all():
             refuse_misplaced_strata(keyword)
             raise SpecificationError(
                 f"{keyword}= would not be used, because the methods that take it are left out. "
@@ -197,7 +197,7 @@ def _by_default(
     task: Task, outcome: Attempt | None, tasks: Sequence[Task], attempt: Callable[[Task], Attempt]
 ) -> dict[str, Attempt]:
     """A recommended method if it suits the problem, and its fallback if it fails or is unstable."""
-    if task.problem.seen.all() and task is not tasks[0]:
+    if task.problem.complete.all() and task is not tasks[0]:
         reason = "Nothing is missing, so it would repeat the ordinary regression."
         return {task.label: SpecificationError(reason)}
     if outcome is None:

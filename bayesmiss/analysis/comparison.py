@@ -20,10 +20,7 @@ from bayesmiss.errors import BayesmissWarning, SpecificationError, listing, quot
 from bayesmiss.fitting.bootstrap import resample
 from bayesmiss.fitting.estimating import run
 from bayesmiss.fitting.task import Task
-from bayesmiss.problem.estimands import marginal
 from bayesmiss.problem.estimate import Estimate
-from bayesmiss.problem.keywords import parsed
-from bayesmiss.problem.parsers import text_list
 from bayesmiss.progress import progress_display
 from bayesmiss.records.comparison import ComparisonRecord
 from bayesmiss.report.finding import Answer
@@ -32,6 +29,9 @@ from bayesmiss.report.summaries.glances import comparison_glance
 from bayesmiss.report.tables.journal import journal_table
 from bayesmiss.report.wording import by_assumption
 from bayesmiss.report.writing import as_frame_and_file
+from bayesmiss.request.estimands import marginal
+from bayesmiss.request.keywords import parsed
+from bayesmiss.request.parsers import text_list
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,12 +8,12 @@ from bayesmiss.errors import SpecificationError
 from bayesmiss.fitting.call import Call
 from bayesmiss.fitting.task import Task
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.problem.estimands import Contrast, contrast, parse_estimand
 from bayesmiss.problem.estimate import Estimate
-from bayesmiss.problem.keywords import parsed
 from bayesmiss.problem.quantities import Quantities
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.setting import Setting
+from bayesmiss.request.estimands import Contrast, contrast, parse_estimand
+from bayesmiss.request.keywords import parsed
 
 Weights = Mapping[str, float] | str | Contrast | Sequence[Mapping[str, float] | str | Contrast]
 

@@ -18,10 +18,10 @@ from bayesmiss.errors import DataError, SpecificationError
 from bayesmiss.fitting.call import Call
 from bayesmiss.fitting.registry import methods_for
 from bayesmiss.fitting.suspects import InUse, suspicions
-from bayesmiss.fitting.takers import has_visits
 from bayesmiss.fitting.task import Task, method
+from bayesmiss.fitting.validation import has_visits
+from bayesmiss.nuisance.checks import WEAK_INSTRUMENT, as_regressors
 from bayesmiss.numerics.inference import association_test, with_squares
-from bayesmiss.problem.keywords import AllKeywords, parsed
 from bayesmiss.problem.problem import Problem
 from bayesmiss.problem.trial_building import grid_of
 from bayesmiss.progress import waiting
@@ -31,7 +31,7 @@ from bayesmiss.records.words import Words
 from bayesmiss.report.summaries.description import description_summary
 from bayesmiss.report.tables.table_one import table_one_of
 from bayesmiss.report.writing import as_frame_and_file
-from bayesmiss.working.checks import WEAK_INSTRUMENT, as_regressors
+from bayesmiss.request.keywords import AllKeywords, parsed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -179,7 +179,7 @@ def _candidates(problem: Problem, table: Table) -> pd.DataFrame:
         taken += problem.sampling.replicates.columns
     for name, whole in table.items() if problem.incomplete else ():
         column = Column(whole.values[problem.positions], whole.levels)
-        used = problem.seen & ~np.isnan(column.values)
+        used = problem.complete & ~np.isnan(column.values)
         if (
             name in taken
             or len(whole.levels or ()) > _MOST_LEVELS
@@ -192,13 +192,13 @@ def _candidates(problem: Problem, table: Table) -> pd.DataFrame:
             problem.outcome,
         )
         own, missing = (as_regressors(wider, [each])[used] for each in (name, target))
-        given = outcome.x[used][:, ~outcome.design.reads([name, target])]
+        given = outcome.x[used][:, ~outcome.model_matrix.reads([name, target])]
         sampling = problem.sampling.take(used)
         strength = association_test(own, missing, given, sampling).per_df
         direct = np.nan
         if name not in problem.covariates and target != outcome.column:
             curved = with_squares(outcome.x[used])
-            response = outcome.surprises(used, problem.weights)[:, None]
+            response = outcome.residuals_for_test(used, problem.weights)[:, None]
             direct = association_test(own, response, curved, sampling).p_value
         base = np.column_stack([np.ones(len(given)), given])
         before, after = (

@@ -8,11 +8,11 @@ from bayesmiss.errors import BayesmissWarning
 from bayesmiss.fitting.call import Call
 from bayesmiss.fitting.estimating import run
 from bayesmiss.fitting.screening import screened
-from bayesmiss.fitting.takers import has_visits
 from bayesmiss.fitting.task import MethodSpec
-from bayesmiss.problem.keywords import Keywords, explains_keywords
+from bayesmiss.fitting.validation import has_visits
 from bayesmiss.progress import progress_display, waiting
 from bayesmiss.records.setting import Setting
+from bayesmiss.request.keywords import Keywords, explains_keywords
 
 
 @explains_keywords

@@ -16,9 +16,7 @@ from bayesmiss.fitting.arm_differences import arm_differences
 from bayesmiss.fitting.call import Call
 from bayesmiss.fitting.estimating import run
 from bayesmiss.fitting.task import Task
-from bayesmiss.problem.estimands import marginal
 from bayesmiss.problem.estimate import Estimate
-from bayesmiss.problem.keywords import parsed
 from bayesmiss.problem.stored_terms import fill_recomputed
 from bayesmiss.progress import progress_display
 from bayesmiss.records.columns import Columns
@@ -29,6 +27,8 @@ from bayesmiss.report.summaries.estimates import fit_summary
 from bayesmiss.report.summaries.glances import fit_glance
 from bayesmiss.report.tables.journal import journal_table
 from bayesmiss.report.writing import as_frame_and_file
+from bayesmiss.request.estimands import marginal
+from bayesmiss.request.keywords import parsed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -27,12 +27,12 @@ def elsewhere(tasks: Sequence[Task]) -> Iterator[dict[str, Any]]:
 
     A future's result has, by label, an estimate or the error that refused it.
     """
-    jobs = tasks[0].options.jobs if tasks and not tasks[0].whole.seen.all() else 1
+    jobs = tasks[0].options.jobs if tasks and not tasks[0].whole.complete.all() else 1
     groups: dict[str, list[Task]] = {}
     for task in tasks:
         # Methods of one home share their set-up. The bootstrap has workers of its own.
         if task.method.function is None and task.options.cov_type != "bootstrap":
-            key = task.label if task.method.at_maximum else task.method.home
+            key = task.label if task.method.at_maximum else task.method.module
             groups.setdefault(key, []).append(task)
     costs = {key: sum(map(_cost, group)) for key, group in groups.items()}
     saving = sum(costs.values()) - max(costs.values(), default=0)

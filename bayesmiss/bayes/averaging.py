@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayesmiss.bayes.likelihood import Likelihood
-from bayesmiss.bayes.search import Peak
+from bayesmiss.bayes.search import Mode
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.average import Average
 from bayesmiss.problem.estimate import Estimate
@@ -14,17 +14,17 @@ from bayesmiss.problem.marginal import MarginalMeans, plain_average
 _STEP = 0.01  # standard errors
 
 
-def average_at(peak: Peak[Likelihood]) -> Average:
-    likelihood = peak.likelihood
-    average = _points(likelihood, peak.theta)
+def average_at(mode: Mode[Likelihood]) -> Average:
+    likelihood = mode.likelihood
+    average = _points(likelihood, mode.theta)
     slopes = [
-        _masses(likelihood, peak.theta + axis) - _masses(likelihood, peak.theta - axis)
-        for axis in _STEP * peak.root.T
+        _masses(likelihood, mode.theta + axis) - _masses(likelihood, mode.theta - axis)
+        for axis in _STEP * mode.root.T
     ]
     return replace(
         average,
         slopes=np.transpose(slopes) / (2 * _STEP),
-        parameter_influence=peak.scores @ peak.root,
+        parameter_influence=mode.scores @ mode.root,
     )
 
 
@@ -88,7 +88,7 @@ def _one_for_each_row(rows: Array, mass: Array, rng: np.random.Generator) -> Arr
 def _points(likelihood: Likelihood, theta: Array) -> Average:
     """The complete rows, and then the others at their nodes."""
     joint, (rows, at_nodes) = likelihood.joint, likelihood.whole.points
-    problem, complete = joint.problem, np.flatnonzero(joint.problem.seen)
+    problem, complete = joint.problem, np.flatnonzero(joint.problem.complete)
     values = {
         link.column: link.column_values(at_nodes[link.column])
         for link in (part.regression for part in joint.incomplete_parts)
@@ -112,7 +112,7 @@ def _masses(likelihood: Likelihood, theta: Array) -> Array:
     problem, rows = likelihood.joint.problem, likelihood.whole.points[0]
     mass = problem.weights[rows] * likelihood.probabilities(theta).ravel()
     if _sums_a_leaf(likelihood):
-        seen = problem.outcome.v[rows]
-        event = np.where(np.isnan(seen), likelihood.leaf_means(theta)[:, 0], seen)
+        observed = problem.outcome.v[rows]
+        event = np.where(np.isnan(observed), likelihood.leaf_means(theta)[:, 0], observed)
         mass = np.append(mass * (1 - event), mass * event)
-    return np.append(problem.weights[problem.seen], mass)
+    return np.append(problem.weights[problem.complete], mass)

@@ -7,17 +7,17 @@ import numpy as np
 
 from bayesmiss.bayes.likelihood import Likelihood
 from bayesmiss.bayes.maxima import Start
-from bayesmiss.bayes.search import Peak, differences
+from bayesmiss.bayes.search import Mode, differences
 from bayesmiss.errors import NotIdentifiedError, quoted, significant
-from bayesmiss.numerics.inference import association_test, with_squares
-from bayesmiss.numerics.linalg import inverse_condition
-from bayesmiss.problem.findings import Findings
-from bayesmiss.working.checks import (
+from bayesmiss.nuisance.checks import (
     WEAK_INSTRUMENT,
     as_regressors,
     check_joint_model,
 )
-from bayesmiss.working.joint import JointModel
+from bayesmiss.nuisance.joint import JointModel
+from bayesmiss.numerics.inference import association_test, with_squares
+from bayesmiss.numerics.linalg import inverse_condition
+from bayesmiss.problem.findings import Findings
 
 
 def check_specification(joint: JointModel, findings: Findings) -> None:
@@ -61,22 +61,24 @@ def require_identified(
     findings.warn("identification", f"{cause} The answer rests on your prior.", severity="weak")
 
 
-def report_rivals(joint: JointModel, peaks: Sequence[Peak[Likelihood]], findings: Findings) -> None:
+def report_local_maxima(
+    joint: JointModel, modes: Sequence[Mode[Likelihood]], findings: Findings
+) -> None:
     """Record every maximum, and warn if there are several."""
     outcome = joint.parts[0].regression
     maxima: list[dict[str, Any]] = [
         {
-            "value": peak.value,
-            "params": outcome.by_term(peak.theta),
-            "implied_mean": joint.variable.mean(peak.likelihood.implied(peak.theta)),
+            "value": mode.value,
+            "params": outcome.by_term(mode.theta),
+            "implied_mean": joint.variable.mean(mode.likelihood.implied(mode.theta)),
         }
-        for peak in peaks
+        for mode in modes
     ]
     findings.diagnostics["maxima"] = maxima
-    if len(peaks) > 1:
-        gap = peaks[0].value - peaks[1].value
+    if len(modes) > 1:
+        gap = modes[0].value - modes[1].value
         best, rival = (each["implied_mean"] for each in maxima[:2])
-        findings.warn_rival(
+        findings.warn_local_maximum(
             gap,
             f"There is a rival maximum, lower by {significant(gap, 2)} in log density, at which "
             f"the missing values of '{joint.missing.label}' average {significant(rival)} instead "
@@ -93,18 +95,20 @@ def report_nodes(likelihood: Likelihood, accurate: bool, findings: Findings) -> 
 def _check_source_of_identification(joint: JointModel, findings: Findings) -> None:
     """Look for a column that bears on the missing value or on being observed, but not on both."""
     assert joint.mechanism is not None
-    problem, missing, seen = joint.problem, joint.missing, joint.problem.seen
+    problem, missing, observed = joint.problem, joint.missing, joint.problem.complete
     informative = joint.informative_columns
-    selecting = [n for n in joint.mechanism.regression.design.terms.columns if n != missing.column]
+    selecting = [
+        n for n in joint.mechanism.regression.model_matrix.terms.columns if n != missing.column
+    ]
     shadows = [name for name in informative if name not in selecting]
-    modelled = (*informative, *problem.columns_with_gaps)
-    if problem.law.is_hazard:
+    modelled = (*informative, *problem.columns_with_missing)
+    if problem.distribution.is_hazard:
         modelled += problem.outcome_columns
     exclusions = [name for name in selecting if name not in modelled]
     strength = 0.0
     for names, target, others, rows in [
-        (shadows, as_regressors(problem, [missing.column]), selecting, seen),
-        (exclusions, joint.mechanism.regression.v[:, None], informative, np.ones_like(seen)),
+        (shadows, as_regressors(problem, [missing.column]), selecting, observed),
+        (exclusions, joint.mechanism.regression.v[:, None], informative, np.ones_like(observed)),
     ]:
         if names:
             columns, given = (as_regressors(problem, each)[rows] for each in (names, others))

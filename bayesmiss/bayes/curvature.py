@@ -3,32 +3,38 @@
 import numpy as np
 
 from bayesmiss.bayes.likelihood import Likelihood
-from bayesmiss.bayes.search import Peak
+from bayesmiss.bayes.search import Mode
+from bayesmiss.nuisance.checks import check_curvature
 from bayesmiss.numerics.inference import is_curved
 from bayesmiss.numerics.linalg import sum_by
 from bayesmiss.problem.findings import Findings
-from bayesmiss.working.checks import check_curvature
 
 
-def check_working_models(peak: Peak[Likelihood], findings: Findings) -> None:
+def check_working_models(mode: Mode[Likelihood], findings: Findings) -> None:
     """Test whether the covariate's or an auxiliary's mean is curved in one of its terms.
 
     The test uses the whole likelihood. In the complete rows alone, selection would itself bend a
     model that is right.
     """
-    likelihood = peak.likelihood
+    likelihood = mode.likelihood
     joint, problem = likelihood.joint, likelihood.joint.problem
-    probabilities = likelihood.probabilities(peak.theta)
+    probabilities = likelihood.probabilities(mode.theta)
     for part in joint.parts[1:]:
-        if part is joint.mechanism or part.law.is_categorical or part.law.is_ordinal:
+        if (
+            part is joint.mechanism
+            or part.distribution.is_categorical
+            or part.distribution.is_ordinal
+        ):
             continue
-        own, curved = peak.theta[joint.places[part]], is_curved(part.regression.x[problem.seen])
+        own, curved = mode.theta[joint.places[part]], is_curved(part.regression.x[problem.complete])
         scores = np.zeros((problem.n, curved.sum()))
         for block in likelihood.blocks:
             mass = np.append(np.ones(len(block.complete)), probabilities[..., block.run])
             x = block.arrays[f"{part.name}_x"].T
             predictors = [x @ own[: x.shape[1]], *own[x.shape[1] :]]
-            residual = part.law.density(block.arrays[f"{part.name}_v"], predictors).first[0]
+            residual = part.distribution.density(block.arrays[f"{part.name}_v"], predictors).first[
+                0
+            ]
             long = (mass * residual)[:, None] * x[:, curved] ** 2
             places = np.searchsorted(block.members, block.rows)
             scores[block.members] = sum_by(places, len(block.members), long)
@@ -39,6 +45,6 @@ def check_working_models(peak: Peak[Likelihood], findings: Findings) -> None:
             part.regression,
             np.flatnonzero(curved),
             problem.sampling.totals(scores),
-            problem.sampling.totals(peak.scores),
+            problem.sampling.totals(mode.scores),
             findings,
         )

@@ -22,7 +22,7 @@ from bayesmiss.families import (
     POISSON,
     PROBIT,
 )
-from bayesmiss.numerics.law import Extra, Law
+from bayesmiss.numerics.distribution import Distribution, Extra
 from bayesmiss.numerics.special import LOG_ROOT_2PI
 
 EXTRA_PRIOR_SCALE = 2.5
@@ -81,23 +81,25 @@ def _categorical(v: Any, eta: Any) -> Any:
 
 
 _DENSITIES: dict[str, Callable[..., Any]] = {
-    GAUSSIAN.law.name: _normal,
-    BINOMIAL.law.name: _logistic,
-    PROBIT.law.name: _probit,
-    POISSON.law.name: _poisson,
-    NEGATIVE_BINOMIAL.law.name: _negative_binomial,
-    ORDINAL.law.name: _ordinal,
-    CATEGORICAL.law.name: _categorical,
+    GAUSSIAN.distribution.name: _normal,
+    BINOMIAL.distribution.name: _logistic,
+    PROBIT.distribution.name: _probit,
+    POISSON.distribution.name: _poisson,
+    NEGATIVE_BINOMIAL.distribution.name: _negative_binomial,
+    ORDINAL.distribution.name: _ordinal,
+    CATEGORICAL.distribution.name: _categorical,
 }
 
 
-def log_density(law: Law, v: Any, x: Any, offset: Any, coefficients: Any, extras: list[Any]) -> Any:
+def log_density(
+    distribution: Distribution, v: Any, x: Any, offset: Any, coefficients: Any, extras: list[Any]
+) -> Any:
     """``x`` is (terms, rows)."""
-    if law.is_categorical:
+    if distribution.is_categorical:
         eta = coefficients.reshape((v.shape[0], x.shape[0])) @ x
     else:
         eta = coefficients @ x if offset is None else coefficients @ x + offset
-    return _DENSITIES[law.name](v, eta, *extras)
+    return _DENSITIES[distribution.name](v, eta, *extras)
 
 
 def piecewise_hazard(event: Any, eta: Any, baseline: Any, data: Mapping[str, Any]) -> Any:

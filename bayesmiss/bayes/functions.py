@@ -62,11 +62,11 @@ def _log_prior(model: Any) -> Any:
     terms = []
     for variable in model.free_RVs:
         op, value = variable.owner.op, model.rvs_to_values[variable]
-        law = op(*op.dist_params(variable.owner))
+        distribution = op(*op.dist_params(variable.owner))
         if (transform := model.rvs_to_transforms[variable]) is not None:
             terms.append(transform.log_jac_det(value).sum())
             value = transform.backward(value)
-        terms.append(pm.logp(law, value).sum())
+        terms.append(pm.logp(distribution, value).sum())
     return pt.add(*terms)
 
 

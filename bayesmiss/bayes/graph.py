@@ -16,22 +16,25 @@ from bayesmiss.bayes import densities
 from bayesmiss.bayes.densities import extra_variable
 from bayesmiss.bayes.functions import Definition, ModelFunction, made_once
 from bayesmiss.bayes.libraries import pm
-from bayesmiss.numerics.law import Extra, Law
+from bayesmiss.numerics.distribution import Distribution, Extra
 from bayesmiss.numerics.linalg import Array
 
 # Each part's name, its law, and the extras of that law which are estimated.
-Laws = tuple[tuple[str, Law, tuple[Extra, ...]], ...]
+Distributions = tuple[tuple[str, Distribution, tuple[Extra, ...]], ...]
 
 
 def add_variables(
-    laws: Laws, data: Mapping[str, Any], observed: Array, simulate: Callable[..., Array] | None
+    distributions: Distributions,
+    data: Mapping[str, Any],
+    observed: Array,
+    simulate: Callable[..., Array] | None,
 ) -> Any:
     """Define the parameters and the observed variable ``rows`` in the current model.
 
     Returns the log density of each incomplete row at each node, its weight included.
     """
     parameters, terms = [], []
-    for part, law, estimated in laws:
+    for part, distribution, estimated in distributions:
         mean, sd = data[f"{part}_prior_mean"], data[f"{part}_prior_sd"]
         parameters.append(pm.Normal(f"{part}_std", mean, sd, dims=f"{part}_term"))
         coefficients = parameters[-1]
@@ -40,11 +43,11 @@ def add_variables(
         if f"{part}_known_sigma" in data:
             extras = [data[f"{part}_known_sigma"]]
         v, x, offset = data[f"{part}_v"], data[f"{part}_x"], data.get(f"{part}_offset")
-        if law.is_hazard:
+        if distribution.is_hazard:
             parameters.append(densities.baseline_variable(data))
             own = densities.piecewise_hazard(v, coefficients @ x, parameters[-1], data)
         else:
-            own = densities.log_density(law, v, x, offset, coefficients, extras)
+            own = densities.log_density(distribution, v, x, offset, coefficients, extras)
         terms.append(own * data[f"{part}_counts"] if f"{part}_counts" in data else own)
     log_density = pt.add(*terms) if len(terms) > 1 else terms[0]
     log_weights = data["log_weights"]
@@ -88,14 +91,18 @@ def _rows_logp(value: Any, rows: Any, theta: Any) -> Any:
     return rows
 
 
-def model_function(laws: Laws, example: Mapping[str, Array]) -> ModelFunction:
+def model_function(distributions: Distributions, example: Mapping[str, Array]) -> ModelFunction:
     """The joint model's, whose further output is the log density at the nodes."""
 
     def definition() -> Definition:
-        coords = {f"{part}_term": range(len(example[f"{part}_prior_sd"])) for part, *_ in laws}
+        coords = {
+            f"{part}_term": range(len(example[f"{part}_prior_sd"])) for part, *_ in distributions
+        }
         if "baseline_prior_sd" in example:
             coords["piece"] = range(len(example["baseline_prior_sd"]))
         table = np.zeros((len(example["order"]), 2))
-        return Definition(lambda d: [add_variables(laws, d, table, None)], coords, table, example)
+        return Definition(
+            lambda d: [add_variables(distributions, d, table, None)], coords, table, example
+        )
 
-    return made_once((laws, tuple(example)), definition)
+    return made_once((distributions, tuple(example)), definition)

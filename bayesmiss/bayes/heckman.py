@@ -9,14 +9,14 @@ from scipy.linalg import block_diag
 
 from bayesmiss.bayes.functions import ModelFunction
 from bayesmiss.bayes.heckman_graph import arrays, heckman_function, heckman_model
-from bayesmiss.bayes.search import Peak, Value, climb, differences, distinct_peaks
+from bayesmiss.bayes.search import Mode, Value, differences, distinct_modes, maximise
 from bayesmiss.errors import significant
+from bayesmiss.nuisance.heckman import Selection, error_row
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.estimate import Estimate, nuisance_rows
 from bayesmiss.problem.findings import Findings
-from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
-from bayesmiss.working.heckman import Selection, error_row
+from bayesmiss.request.options import Options
 
 _STARTS = (0.0, -0.5, 0.5, -0.9, 0.9)  # of rho
 _EDGE = np.arctanh(0.99995)
@@ -68,8 +68,8 @@ def heckman(problem: Problem, options: Options) -> Estimate:
     basis = block_diag(*roots, 2 / np.sqrt(problem.weights.sum()))
     starts = [np.concatenate([fits[0].theta, fits[1].theta, [np.arctanh(rho)]]) for rho in _STARTS]
     # The other parameters adapt first; otherwise the search slides straight back.
-    adapted = [climb(likelihood, theta, basis[:, :-1]) for theta in starts]
-    ends = distinct_peaks([climb(*end, basis) for end in adapted], basis)
+    adapted = [maximise(likelihood, theta, basis[:, :-1]) for theta in starts]
+    ends = distinct_modes([maximise(*end, basis) for end in adapted], basis)
     maxima = [end for end in ends if end.cov is not None and abs(end.theta[-1]) < _EDGE]
     if not maxima:
         reason = (
@@ -77,7 +77,7 @@ def heckman(problem: Problem, options: Options) -> Estimate:
             "determined. Use heckman_two_step, or a stronger exclusion=."
         )
         return Estimate.failed(problem.terms, reason, findings, build_model=model)
-    _report_rivals(problem, ends[0], maxima, findings)
+    _report_local_maxima(problem, ends[0], maxima, findings)
 
     theta = maxima[0].theta
     axes = likelihood.axes_at(theta, basis)
@@ -108,10 +108,10 @@ def heckman(problem: Problem, options: Options) -> Estimate:
     )
 
 
-def _report_rivals(
+def _report_local_maxima(
     problem: Problem,
-    highest: Peak[_Likelihood],
-    maxima: list[Peak[_Likelihood]],
+    highest: Mode[_Likelihood],
+    maxima: list[Mode[_Likelihood]],
     findings: Findings,
 ) -> None:
     outcome, best = problem.outcome, maxima[0]
@@ -133,7 +133,7 @@ def _report_rivals(
         )
     if len(maxima) > 1:
         gap = best.value - maxima[1].value
-        findings.warn_rival(
+        findings.warn_local_maximum(
             gap,
             f"There is a rival maximum, lower by {significant(gap)} in log-likelihood, with rho "
             f"{np.tanh(maxima[1].theta[-1]):.3f} instead of {np.tanh(best.theta[-1]):.3f}. Its "

@@ -45,9 +45,9 @@ def heckman_model(outcome: Regression, selection: Regression, positions: Array) 
     """The model behind a fit, with weak priors, which the user may extend or sample."""
     table = np.column_stack([outcome.column_values(outcome.v), selection.v])
     coords = {
-        "term": list(outcome.design.names),
-        "outcome_term": list(outcome.design.names),
-        "mechanism_term": list(selection.design.names),
+        "term": list(outcome.model_matrix.names),
+        "outcome_term": list(outcome.model_matrix.names),
+        "mechanism_term": list(selection.model_matrix.names),
         "row": positions,
         "column": [outcome.label, "observed_" if outcome.label == "observed" else "observed"],
     }
@@ -66,12 +66,12 @@ def _add_variables(data: Mapping[str, Any], table: Array, simulate: Any) -> list
     sigma = pm.HalfNormal("outcome_sigma_std", EXTRA_PRIOR_SCALE)
     gamma = pm.Normal("mechanism_std", 0, DEFAULT_SD, dims="mechanism_term")
     angle = pm.Normal("atanh_rho", 0, 1)
-    seen, index = data["mechanism_v"], gamma @ data["mechanism_x"]
+    observed, index = data["mechanism_v"], gamma @ data["mechanism_x"]
     error = (data["outcome_v"] - beta @ data["outcome_x"]) / sigma
     # (index + rho error) / sqrt(1 - rho**2), in a form that keeps its digits as rho nears 1.
     given_error = index * pt.cosh(angle) + error * pt.sinh(angle)
     own = -0.5 * error**2 - (pt.log(sigma) + LOG_ROOT_2PI + data["log_unit"])
-    rows = seen * own + log_normal_cdf(seen * given_error - (1 - seen) * index)
+    rows = observed * own + log_normal_cdf(observed * given_error - (1 - observed) * index)
     add_rows(rows, [beta, sigma[None], gamma, angle[None]], table, simulate)
     return []
 
@@ -86,6 +86,6 @@ def _replicate(
 ) -> Array:
     beta, sigma, gamma, angle = np.split(np.ravel(theta), [outcome.width, outcome.width + 1, -1])
     error, other = rng.normal(size=(2, len(outcome.v)))
-    seen = selection.x @ gamma + np.tanh(angle) * error + other / np.cosh(angle) > 0
+    observed = selection.x @ gamma + np.tanh(angle) * error + other / np.cosh(angle) > 0
     values = outcome.column_values(outcome.x @ beta + sigma * error)
-    return np.column_stack([np.where(seen, values, np.nan), seen])
+    return np.column_stack([np.where(observed, values, np.nan), observed])

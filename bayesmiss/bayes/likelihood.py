@@ -6,17 +6,17 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from bayesmiss.bayes.graph import Laws, model_function
+from bayesmiss.bayes.graph import Distributions, model_function
 from bayesmiss.bayes.integration.column_nodes import ColumnNodes
 from bayesmiss.bayes.integration.long_data import LongData
 from bayesmiss.bayes.integration.nodes import Nodes
 from bayesmiss.bayes.integration.pattern_nodes import PatternNodes
 from bayesmiss.bayes.search import Value
-from bayesmiss.numerics.law import level_chances
+from bayesmiss.nuisance.joint import JointModel
+from bayesmiss.numerics.distribution import level_chances
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.estimate import Implied
 from bayesmiss.progress import Notify
-from bayesmiss.working.joint import JointModel
 
 # A mechanism with a slope beyond this, per standard deviation, is a step: the search ran away.
 _STEEP = 25.0
@@ -47,7 +47,7 @@ class Likelihood:
             values += [own[:count], *map(np.array, own[count : part.n_shown])]
             if part.pieces:
                 values.append(own[part.n_shown :])
-        function = model_function(self.laws, self.blocks[0].arrays)
+        function = model_function(self.distributions, self.blocks[0].arrays)
         found = [
             function(values, self.with_prior and k == 0, block.weights, block.arrays)
             for k, block in enumerate(self.blocks)
@@ -60,12 +60,12 @@ class Likelihood:
         return Value(float(total), *rest)
 
     @cached_property
-    def laws(self) -> Laws:
-        return tuple((part.name, part.law, part.extras) for part in self.joint.parts)
+    def distributions(self) -> Distributions:
+        return tuple((part.name, part.distribution, part.extras) for part in self.joint.parts)
 
     @cached_property
     def whole(self) -> LongData:
-        complete = np.flatnonzero(self.joint.problem.seen)
+        complete = np.flatnonzero(self.joint.problem.complete)
         return LongData(
             self.joint, self.nodes, dict(self.priors), self.slopes, complete, slice(None)
         )
@@ -129,9 +129,9 @@ class Likelihood:
             )
         # It has no nodes, so its mean at those of the other columns stands for it.
         rows, means, mass = rows[gaps], self.leaf_means(theta)[gaps], mass[gaps]
-        if not missing.law.has_levels:
+        if not missing.distribution.has_levels:
             return Implied(rows, missing.column_values(means[:, 0]), mass)
-        chances = level_chances(missing.law, means)
+        chances = level_chances(missing.distribution, means)
         levels = np.repeat(missing.levels, len(rows))
         return Implied(np.tile(rows, len(missing.levels)), levels, (chances.T * mass).ravel())
 
@@ -141,7 +141,7 @@ class Likelihood:
         assert leaf is not None
         outcome, rows = leaf.regression, self.whole.points[0]
         eta = self.whole.design_at_nodes(leaf) @ theta[: outcome.width] + outcome.offset_in(rows)
-        return outcome.law.means([eta, *theta[outcome.width : leaf.size]])
+        return outcome.distribution.means([eta, *theta[outcome.width : leaf.size]])
 
     def _joined(self, found: list[list[Array]]) -> list[Array]:
         totals, gradients, by_block, at_nodes = zip(*found, strict=True)

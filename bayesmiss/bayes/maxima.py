@@ -6,13 +6,13 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bayesmiss.bayes.likelihood import Likelihood
-from bayesmiss.bayes.search import Peak, climb, distinct_peaks
+from bayesmiss.bayes.search import Mode, distinct_modes, maximise
 from bayesmiss.families.binomial import BINOMIAL
+from bayesmiss.nuisance.joint import JointModel
 from bayesmiss.numerics.glm import evaluate_glm, fit_glm
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.survival.pieces import Pieces
 from bayesmiss.problem.problem import Problem
-from bayesmiss.working.joint import JointModel
 
 _TILTS = (0.0, -2.0, 2.0)
 _RIDGE = 0.16  # that of the default prior
@@ -27,29 +27,37 @@ class Start:
 
     @classmethod
     def of(cls, joint: JointModel) -> "Start":
-        seen, weights = joint.problem.seen, joint.problem.weights
+        observed, weights = joint.problem.complete, joint.problem.weights
         thetas, roots = [], []
         for part in joint.parts:
             regression = part.regression
             if part is joint.mechanism:
-                known = ~regression.design.reads(joint.problem.columns_with_gaps)
+                known = ~regression.model_matrix.reads(joint.problem.columns_with_missing)
                 theta = np.zeros(part.size)
                 if known.any():
                     x = regression.x[:, known]
                     theta[known] = fit_glm(
-                        BINOMIAL.law, x, regression.v, weights, ridge=_RIDGE
+                        BINOMIAL.distribution, x, regression.v, weights, ridge=_RIDGE
                     ).theta
                 at = evaluate_glm(
-                    BINOMIAL.law, regression.x[seen], regression.v[seen], weights[seen], theta
+                    BINOMIAL.distribution,
+                    regression.x[observed],
+                    regression.v[observed],
+                    weights[observed],
+                    theta,
                 )
-                if not part.law.is_canonical:
+                if not part.distribution.is_canonical:
                     theta = theta / 1.6  # from logits to probits
             else:
-                at = regression.fit(seen, weights, ridge=0 if part is joint.parts[0] else _RIDGE)
+                at = regression.fit(
+                    observed, weights, ridge=0 if part is joint.parts[0] else _RIDGE
+                )
                 theta = at.theta[: part.size]
             information = -at.hessian[: part.size, : part.size]
             if part.pieces:
-                baseline, events = _baseline(part.pieces, regression.x[seen] @ theta, joint.problem)
+                baseline, events = _baseline(
+                    part.pieces, regression.x[observed] @ theta, joint.problem
+                )
                 theta = np.append(theta, baseline)
                 information = block_diag(information, np.diag(events))
             thetas.append(theta)
@@ -59,13 +67,13 @@ class Start:
 
 def _baseline(pieces: Pieces, eta: Array, problem: Problem) -> tuple[Array, Array]:
     """Roughly each piece's log hazard, from the complete rows; and its events in all the rows."""
-    seen, weights = problem.seen, problem.weights
-    expected = (weights[seen] * np.exp(eta)) @ pieces.exposure[seen]
-    logs = np.log((pieces.events(seen, weights[seen]) + 0.5) / (expected + 0.5))
+    observed, weights = problem.complete, problem.weights
+    expected = (weights[observed] * np.exp(eta)) @ pieces.exposure[observed]
+    logs = np.log((pieces.events(observed, weights[observed]) + 0.5) / (expected + 0.5))
     return logs, pieces.events(slice(None), weights)
 
 
-def find_peaks(likelihood: Likelihood, start: Start) -> list[Peak[Likelihood]]:
+def find_modes(likelihood: Likelihood, start: Start) -> list[Mode[Likelihood]]:
     """Search from several starts, and return the distinct ends, highest first."""
     joint = likelihood.joint
     likelihood = likelihood.centred(start.theta).refined(start.theta, start.basis, 0.05)[0]
@@ -80,14 +88,16 @@ def find_peaks(likelihood: Likelihood, start: Start) -> list[Peak[Likelihood]]:
                 joint.missing_value_terms[0],
                 axis=1,
             )
-            ends.append(_unloaded(*climb(*climb(likelihood, theta, held, 0.05), start.basis)))
+            ends.append(_unloaded(*maximise(*maximise(likelihood, theta, held, 0.05), start.basis)))
     else:
-        ends.append(climb(likelihood, start.theta, start.basis))
+        ends.append(maximise(likelihood, start.theta, start.basis))
         if not joint.problem.outcome_is_missing:
             theta = start.theta.copy()
-            theta[np.flatnonzero(joint.problem.outcome.design.reads([joint.missing.column]))] *= -1
-            ends.append(climb(likelihood, theta, start.basis))
-    return distinct_peaks(ends, start.basis)
+            theta[
+                np.flatnonzero(joint.problem.outcome.model_matrix.reads([joint.missing.column]))
+            ] *= -1
+            ends.append(maximise(likelihood, theta, start.basis))
+    return distinct_modes(ends, start.basis)
 
 
 def _unloaded(likelihood: Likelihood, theta: Array) -> tuple[Likelihood, Array]:

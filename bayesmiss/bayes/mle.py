@@ -6,17 +6,17 @@ from bayesmiss.bayes import checks
 from bayesmiss.bayes.averaging import average_at
 from bayesmiss.bayes.curvature import check_working_models
 from bayesmiss.bayes.likelihood import Likelihood, first_nodes
-from bayesmiss.bayes.maxima import Start, find_peaks
+from bayesmiss.bayes.maxima import Start, find_modes
 from bayesmiss.bayes.predictive import model_builder
 from bayesmiss.bayes.priors import prior_arrays
-from bayesmiss.bayes.search import Peak
+from bayesmiss.bayes.search import Mode
 from bayesmiss.errors import listing, significant
+from bayesmiss.nuisance.joint import JointModel
 from bayesmiss.numerics.linalg import leading_entries
 from bayesmiss.problem.estimate import Estimate, Nuisance, nuisance_rows
 from bayesmiss.problem.findings import Findings
-from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
-from bayesmiss.working.joint import JointModel
+from bayesmiss.request.options import Options
 
 
 def mar_mle(problem: Problem, options: Options) -> Estimate:
@@ -47,9 +47,9 @@ def prepare(
 def _maximum_likelihood(problem: Problem, options: Options, *, selection: bool) -> Estimate:
     findings = Findings()
     likelihood, start = prepare(problem, options, findings, selection=selection)
-    joint, ends = likelihood.joint, find_peaks(likelihood, start)
-    peaks = [end for end in ends if end.cov is not None]
-    if not peaks:
+    joint, ends = likelihood.joint, find_modes(likelihood, start)
+    modes = [end for end in ends if end.cov is not None]
+    if not modes:
         reason = (
             f"The likelihood has no maximum: {_escape(joint, ends[0])}. Simplify that model, or "
             f"use {'selection' if selection else 'mar'}_bayes, whose priors keep it finite."
@@ -57,7 +57,7 @@ def _maximum_likelihood(problem: Problem, options: Options, *, selection: bool) 
         return Estimate.failed(
             problem.terms, reason, findings, build_model=model_builder(likelihood)
         )
-    best = peaks[0]
+    best = modes[0]
     if ends[0].value > best.value + 1e-3:
         findings.warn(
             "identification",
@@ -65,7 +65,7 @@ def _maximum_likelihood(problem: Problem, options: Options, *, selection: bool) 
             f"{significant(ends[0].value - best.value, 2)} where {_escape(joint, ends[0])}.",
             severity="weak",
         )
-    checks.report_rivals(joint, peaks, findings)
+    checks.report_local_maxima(joint, modes, findings)
     checks.report_nodes(best.likelihood, best.accurate, findings)
     joint.variable.report(best.likelihood.implied(best.theta), findings)
     check_working_models(best, findings)
@@ -73,7 +73,7 @@ def _maximum_likelihood(problem: Problem, options: Options, *, selection: bool) 
 
 
 def estimate_at(
-    best: Peak[Likelihood], options: Options, findings: Findings, *, with_influence: bool = True
+    best: Mode[Likelihood], options: Options, findings: Findings, *, with_influence: bool = True
 ) -> Estimate:
     """A maximum, in the user's units."""
     assert best.cov is not None
@@ -116,7 +116,7 @@ def estimate_at(
     )
 
 
-def _escape(joint: JointModel, end: Peak[Likelihood]) -> str:
-    assert end.runaway is not None
-    names = listing((joint.parameter_names[j] for j in leading_entries(end.runaway)), most=4)
+def _escape(joint: JointModel, end: Mode[Likelihood]) -> str:
+    assert end.divergence is not None
+    names = listing((joint.parameter_names[j] for j in leading_entries(end.divergence)), most=4)
     return f"the coefficient of {names} runs away to infinity or is not determined"

@@ -13,9 +13,9 @@ from bayesmiss.bayes.integration.column_nodes import ColumnNodes
 from bayesmiss.bayes.libraries import pm
 from bayesmiss.bayes.likelihood import Likelihood
 from bayesmiss.errors import SpecificationError
+from bayesmiss.nuisance.joint import JointModel, Part
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.progress import silent
-from bayesmiss.working.joint import JointModel, Part
 
 
 def coordinates(joint: JointModel) -> dict[str, Any]:
@@ -62,7 +62,9 @@ def _build_model(likelihood: Likelihood) -> Any:
             name: values if name in likelihood.priors else pm.Data(name, values)
             for name, values in likelihood.whole.arrays.items()
         }
-        add_variables(likelihood.laws, data, np.nan_to_num(table), partial(_replicate, joint))
+        add_variables(
+            likelihood.distributions, data, np.nan_to_num(table), partial(_replicate, joint)
+        )
         matrix, shift = joint.parts[0].regression.coefficient_map()
         pm.Deterministic("beta", (matrix * model["outcome_std"]).sum(axis=1) + shift, dims="term")
     # pm.Data refuses NaN, but zeros in the gaps would pass for data in predictive plots.
@@ -95,7 +97,7 @@ def _replicate(
 
     A selection model draws which values are missing; otherwise the data's own gaps are kept.
     """
-    if joint.problem.law.is_hazard:
+    if joint.problem.distribution.is_hazard:
         raise SpecificationError(
             "A Cox model says nothing of calendar time or of censoring, so no data can be drawn "
             "from it. Its parameters can be."
@@ -119,7 +121,7 @@ def _draw(part: Part, x: Array, own: Array, rng: np.random.Generator) -> Array:
     coefficients, extras = np.split(own, [part.regression.n_coefficients])
     eta = coefficients.reshape(-1, x.shape[1]) @ x.T + part.regression.offset
     logs = np.log(extras) if part.log_sd is None else np.array([part.log_sd])
-    return part.law.draw([*eta, *logs], rng)
+    return part.distribution.draw([*eta, *logs], rng)
 
 
 def _pick(probabilities: Array, rng: np.random.Generator) -> Array:

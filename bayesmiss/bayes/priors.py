@@ -3,9 +3,9 @@
 import numpy as np
 
 from bayesmiss.errors import SpecificationError, suggestion
+from bayesmiss.nuisance.joint import JointModel
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.problem.parsers import Priors
-from bayesmiss.working.joint import JointModel
+from bayesmiss.request.parsers import Priors
 
 DEFAULT_SD = 2.5
 
@@ -23,7 +23,7 @@ def prior_arrays(joint: JointModel, priors: Priors) -> dict[str, Array]:
         regression = part.regression
         terms = regression.parameter_names[: regression.n_coefficients]
         mean, sd = np.zeros(len(terms)), np.full(len(terms), DEFAULT_SD)
-        if regression.law.is_count:
+        if regression.distribution.is_count:
             mean[regression.intercept] = np.log(
                 np.nanmean(regression.v) / np.mean(np.exp(regression.offset))
             )

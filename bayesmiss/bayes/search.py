@@ -45,14 +45,14 @@ S = TypeVar("S", bound=Surface)
 
 
 @dataclass(frozen=True, eq=False)
-class Peak(Generic[S]):
+class Mode(Generic[S]):
     """Where one search ended."""
 
     likelihood: S  # with the nodes that suit this point
     theta: Array
     value: float
     cov: Array | None  # None if this is no maximum
-    runaway: Array | None = None  # then, the direction of escape
+    divergence: Array | None = None  # then, the direction of escape
     accurate: bool = True  # whether finer nodes would leave it where it is
     scores: Array = field(default_factory=lambda: np.empty(0))  # each row's, at a maximum
 
@@ -63,23 +63,23 @@ class Peak(Generic[S]):
         return np.linalg.cholesky(self.cov)
 
 
-def distinct_peaks(ends: list[tuple[S, Array]], basis: Array) -> list[Peak[S]]:
+def distinct_modes(ends: list[tuple[S, Array]], basis: Array) -> list[Mode[S]]:
     """Finish the searches that have not merely found the same point, highest first."""
-    peaks: list[Peak[S]] = []
+    modes: list[Mode[S]] = []
     for likelihood, theta in ends:
-        if not any(_same(theta, peak) for peak in peaks):
+        if not any(_same(theta, mode) for mode in modes):
             new = _finish(likelihood, theta, basis)
-            if not any(_same(new.theta, peak) for peak in peaks):
-                peaks.append(new)
-    return sorted(peaks, key=lambda peak: -np.nan_to_num(peak.value, nan=-np.inf))
+            if not any(_same(new.theta, mode) for mode in modes):
+                modes.append(new)
+    return sorted(modes, key=lambda mode: -np.nan_to_num(mode.value, nan=-np.inf))
 
 
-def _same(theta: Array, peak: Peak[S]) -> bool:
-    gap = theta - peak.theta
-    return peak.cov is not None and bool(gap @ np.linalg.solve(peak.cov, gap) < 0.01)
+def _same(theta: Array, mode: Mode[S]) -> bool:
+    gap = theta - mode.theta
+    return mode.cov is not None and bool(gap @ np.linalg.solve(mode.cov, gap) < 0.01)
 
 
-def climb(likelihood: S, theta: Array, basis: Array, tolerance: float = 1e-3) -> tuple[S, Array]:
+def maximise(likelihood: S, theta: Array, basis: Array, tolerance: float = 1e-3) -> tuple[S, Array]:
     """Alternate between a quasi-Newton search and recentring the nodes."""
 
     def downhill(step: Array) -> tuple[float, Array]:
@@ -100,7 +100,7 @@ def climb(likelihood: S, theta: Array, basis: Array, tolerance: float = 1e-3) ->
     return likelihood, theta
 
 
-def _finish(likelihood: S, theta: Array, basis: Array) -> Peak[S]:
+def _finish(likelihood: S, theta: Array, basis: Array) -> Mode[S]:
     """Reach the maximum by Newton's method, then check it against finer nodes."""
 
     last: list[Any] = []
@@ -112,32 +112,32 @@ def _finish(likelihood: S, theta: Array, basis: Array) -> Peak[S]:
             last[:] = step, *differences(likelihood, theta + basis @ step, basis)
         return at.total, at.gradient @ basis, last[1]
 
-    likelihood, theta = climb(likelihood, theta, basis)
+    likelihood, theta = maximise(likelihood, theta, basis)
     basis = likelihood.axes_at(theta, basis)
-    while (runaway := likelihood.escape(theta)) is None:
+    while (divergence := likelihood.escape(theta)) is None:
         enough = likelihood.refined(theta, basis, 2e-4)[0]
         if enough is not likelihood:
-            likelihood, theta = climb(enough, theta, basis)
+            likelihood, theta = maximise(enough, theta, basis)
             continue
-        summit = ascend(objective, np.zeros(len(theta)), iterations=15, flat=1e-7)
-        theta = theta + basis @ summit.x
-        if not summit.converged:
-            return Peak(likelihood, theta, summit.value, None, basis @ summit.flattest)
-        root = basis @ np.linalg.inv(np.linalg.cholesky(-summit.hessian)).T
+        optimum = ascend(objective, np.zeros(len(theta)), iterations=15, flat=1e-7)
+        theta = theta + basis @ optimum.x
+        if not optimum.converged:
+            return Mode(likelihood, theta, optimum.value, None, basis @ optimum.flattest)
+        root = basis @ np.linalg.inv(np.linalg.cholesky(-optimum.hessian)).T
         centred = likelihood.centred(theta)
         enough, accurate = centred.refined(theta, root, 5e-4)
         if enough is centred:
-            return Peak(
+            return Mode(
                 likelihood,
                 theta,
-                summit.value,
+                optimum.value,
                 root @ root.T,
                 None,
                 accurate,
                 last[2] @ np.linalg.inv(basis),
             )
-        likelihood, theta = climb(enough, theta, basis)
-    return Peak(likelihood, theta, likelihood(theta).total, None, runaway)
+        likelihood, theta = maximise(enough, theta, basis)
+    return Mode(likelihood, theta, likelihood(theta).total, None, divergence)
 
 
 def differences(likelihood: Surface, theta: Array, basis: Array) -> tuple[Array, Array]:

@@ -8,23 +8,23 @@ import numpy as np
 from bayesmiss.bayes import checks
 from bayesmiss.bayes.curvature import check_working_models
 from bayesmiss.bayes.likelihood import Likelihood, first_nodes
-from bayesmiss.bayes.maxima import Start, find_peaks
+from bayesmiss.bayes.maxima import Start, find_modes
 from bayesmiss.bayes.mle import estimate_at
 from bayesmiss.bayes.posterior.estimators import check_mixing, note_priors
 from bayesmiss.bayes.posterior.inference_data import mixing, mixture_data
 from bayesmiss.bayes.posterior.nuts import sample
 from bayesmiss.bayes.priors import prior_arrays
-from bayesmiss.bayes.search import Peak, distinct_peaks
+from bayesmiss.bayes.search import Mode, distinct_modes
 from bayesmiss.errors import ConvergenceError
+from bayesmiss.nuisance.checks import check_joint_model
+from bayesmiss.nuisance.joint import JointModel, Part
+from bayesmiss.nuisance.models import WorkingModels
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.estimate import Estimate, Implied
 from bayesmiss.problem.findings import Findings
-from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
 from bayesmiss.progress import silent
-from bayesmiss.working.checks import check_joint_model
-from bayesmiss.working.joint import JointModel, Part
-from bayesmiss.working.models import WorkingModels
+from bayesmiss.request.options import Options
 
 _STRIDE = 1.5  # the furthest that one search goes from a known maximum, per SD of the variable
 _RIDGE = 1e-4  # on the mechanism, so that a group with no gaps does not send it to infinity
@@ -49,16 +49,16 @@ class TiltedModel:
         self._sd = float(missing.column_values(missing.v[~np.isnan(missing.v)]).std())
         nodes, priors = first_nodes(joint, start.theta), prior_arrays(joint, options.priors)
         likelihood = Likelihood(joint, nodes, priors, options.notify, ridge=_RIDGE)
-        peak = _maximum(find_peaks(likelihood, start))
-        check_working_models(peak, self.findings)
-        self._known = [(np.zeros(problem.n), peak)]
+        mode = _maximum(find_modes(likelihood, start))
+        check_working_models(mode, self.findings)
+        self._known = [(np.zeros(problem.n), mode)]
 
     def at(self, slopes: Array, *, influence: bool) -> tuple[Estimate, Implied]:
         """The maximum-likelihood fit, and what it implies of the missing values."""
-        peak, findings = self._peak(slopes), Findings()
-        checks.report_nodes(peak.likelihood, peak.accurate, findings)
-        estimate = estimate_at(peak, self._options, findings, with_influence=influence)
-        return estimate, peak.likelihood.implied(peak.theta)
+        mode, findings = self._peak(slopes), Findings()
+        checks.report_nodes(mode.likelihood, mode.accurate, findings)
+        estimate = estimate_at(mode, self._options, findings, with_influence=influence)
+        return estimate, mode.likelihood.implied(mode.theta)
 
     def mixture(self, deltas: Array, mask: Array) -> Estimate:
         """The posteriors at equally likely deltas, pooled with equal weights.
@@ -76,42 +76,42 @@ class TiltedModel:
             self._options.notify("sampling at each quantile of the prior", k / len(deltas))
             peak = self._peak(delta * mask)
             posterior = replace(peak.likelihood, with_prior=True, ridge=0.0)
-            mode = _maximum(distinct_peaks([(posterior, peak.theta)], self._start.basis))
+            mode = _maximum(distinct_modes([(posterior, peak.theta)], self._start.basis))
             runs.append(replace(sample([mode], replace(options, notify=silent), rng), met={}))
             whitened.append(np.linalg.solve(mode.root, (runs[-1].theta[0] - mode.theta).T).T)
         matrix, shift = outcome.coefficient_map()
         beta = np.concatenate([run.theta for run in runs])[..., : outcome.width] @ matrix.T + shift
         stats = {key: np.concatenate([run.stats[key] for run in runs]) for key in runs[0].stats}
-        idata = mixture_data(outcome.design.names, deltas, beta, stats)
+        idata = mixture_data(outcome.model_matrix.names, deltas, beta, stats)
         # The chains have different targets, so each is measured from its own mode.
         if unmixed := check_mixing(stats, mixing(np.array(whitened)), findings, good_r_hat=1.05):
-            return Estimate.failed(outcome.design.names, unmixed, findings, idata=idata)
+            return Estimate.failed(outcome.model_matrix.names, unmixed, findings, idata=idata)
         flat = beta.reshape(-1, outcome.width)
         cov = np.atleast_2d(np.cov(flat.T))
         return Estimate(
             flat.mean(axis=0),
             cov,
-            names=outcome.design.names,
+            names=outcome.model_matrix.names,
             draws=flat,
             findings=findings,
             idata=idata,
         )
 
-    def _peak(self, slopes: Array) -> Peak[Likelihood]:
+    def _peak(self, slopes: Array) -> Mode[Likelihood]:
         """Follow the maximum from the nearest slopes at which it is known."""
         self.joint.variable.require_overlap(slopes)
-        origin, peak = min(self._known, key=lambda known: np.abs(known[0] - slopes).max())
+        origin, mode = min(self._known, key=lambda known: np.abs(known[0] - slopes).max())
         count = int(np.ceil(np.abs(slopes - origin).max() * self._sd / _STRIDE))
         for step in range(1, count + 1):
             here = origin + (slopes - origin) * step / count
-            ends = [(replace(peak.likelihood, slopes=here), peak.theta)]
-            peak = _maximum(distinct_peaks(ends, peak.root))
+            ends = [(replace(mode.likelihood, slopes=here), mode.theta)]
+            mode = _maximum(distinct_modes(ends, mode.root))
             # A grid is walked in order, so the latest maxima are the useful ones.
-            self._known = [self._known[0], *self._known[1:][-24:], (here, peak)]
-        return peak
+            self._known = [self._known[0], *self._known[1:][-24:], (here, mode)]
+        return mode
 
 
-def _maximum(ends: list[Peak[Likelihood]]) -> Peak[Likelihood]:
+def _maximum(ends: list[Mode[Likelihood]]) -> Mode[Likelihood]:
     if ends[0].cov is None:
         raise ConvergenceError("The likelihood has no maximum at this delta.")
     return ends[0]

@@ -11,7 +11,7 @@ from cyclopts import Parameter
 
 import bayesmiss as bm
 from bayesmiss.cli.flags import numbers, pairs
-from bayesmiss.problem.keywords import KEYWORDS
+from bayesmiss.request.keywords import KEYWORDS
 
 
 class _Values:

@@ -52,7 +52,7 @@ def choose_rows(
         raise DataError(f"No row is left: each has a gap in {quoted(counts)}. Use fewer columns.")
     if incomplete is None and drops_too_many(kept):
         raise DataError(
-            f"Missing values in {describe_gaps(counts)}, which cannot be imputed, would drop "
+            f"Missing values in {describe_missing(counts)}, which cannot be imputed, would drop "
             f"{(~kept).sum():,} of {len(kept):,} rows ({1 - kept.mean():.0%}). Fill them in, or "
             "pass incomplete='all' to accept the loss."
         )
@@ -68,6 +68,6 @@ def drops_too_many(kept: Array) -> bool:
     return bool((~kept).sum() > MAX_SHARE_DROPPED * len(kept))
 
 
-def describe_gaps(counts: Mapping[str, int]) -> str:
+def describe_missing(counts: Mapping[str, int]) -> str:
     """For instance ``'hdl' (185) and 'waist' (89)``."""
     return listing(f"'{name}' ({count})" for name, count in counts.items())

@@ -144,8 +144,8 @@ def _one_digit_codes(name: str, distinct: Array, counts: Array) -> int:
     # The tail of a count thins out, and would leave this many rows in the values that are skipped.
     skipped = np.arange(1, codes[0] - distinct[n_answers - 1])
     # Two small counts say little of how fast, so the fall from the commonest value counts too.
-    peak = int(counts[:n_answers].argmax())
-    since_peak = (last / counts[peak]) ** (1 / max(n_answers - 1 - peak, 1))
+    mode = int(counts[:n_answers].argmax())
+    since_peak = (last / counts[mode]) ** (1 / max(n_answers - 1 - mode, 1))
     expected = last * np.sum(min(last / before, since_peak) ** skipped)
     # A few rows of a tail easily step over one value.
     if (

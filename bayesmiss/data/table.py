@@ -149,7 +149,7 @@ def blank_cells(series: pd.Series) -> Array:
     )
 
 
-def find_gaps(frame: pd.DataFrame, name: str) -> Array:
+def find_missing(frame: pd.DataFrame, name: str) -> Array:
     """The same for a column that is to be used."""
     series = frame[name]
     if series.ndim > 1:
@@ -166,7 +166,7 @@ def find_gaps(frame: pd.DataFrame, name: str) -> Array:
 def make_table(frame: pd.DataFrame, names: Collection[str], categories: Collection[str]) -> Table:
     """Convert the named columns. ``categories`` are those that a formula wraps in ``C()``."""
     return {
-        name: _column(name, frame[name], find_gaps(frame, name), name in categories)
+        name: _column(name, frame[name], find_missing(frame, name), name in categories)
         for name in names
     }
 
@@ -174,16 +174,16 @@ def make_table(frame: pd.DataFrame, names: Collection[str], categories: Collecti
 def _column(name: str, series: pd.Series, gaps: Array, as_category: bool) -> Column:
     if series.dtype == np.float64 and not as_category and not np.isinf(series.to_numpy()).any():
         return Column(series.to_numpy(copy=True))
-    seen, values = series[~gaps] if gaps.any() else series, np.full(len(series), np.nan)
-    kind = pd.api.types.infer_dtype(seen)
+    observed, values = series[~gaps] if gaps.any() else series, np.full(len(series), np.nan)
+    kind = pd.api.types.infer_dtype(observed)
     if kind in ("mixed", "mixed-integer") and all(
-        isinstance(v, Real | Decimal | np.bool_) for v in seen
+        isinstance(v, Real | Decimal | np.bool_) for v in observed
     ):
         kind = "floating"
     if kind in DATE_KINDS:
-        seen, kind = _dates_as_text(name, seen, as_category), "string"
+        observed, kind = _dates_as_text(name, observed, as_category), "string"
     if kind in ("floating", "integer", "mixed-integer-float", "decimal", "boolean"):
-        values[~gaps] = seen.to_numpy(dtype=float)
+        values[~gaps] = observed.to_numpy(dtype=float)
         if np.isinf(values).any():
             raise DataError(
                 f"Column '{name}' is infinite in {np.isinf(values).sum()} row(s), the first at "
@@ -196,23 +196,23 @@ def _column(name: str, series: pd.Series, gaps: Array, as_category: bool) -> Col
         # booleans is a logical "or".
         own_type: type = {"boolean": bool, "integer": int}.get(kind, float)
         return Column(values, dtype=own_type if as_category else float)
-    if isinstance(seen.iloc[0], Unreadable):
-        kind = seen.iloc[0].kind
+    if isinstance(observed.iloc[0], Unreadable):
+        kind = observed.iloc[0].kind
     if kind not in ("string", "categorical", "mixed", "mixed-integer"):
         raise DataError(
             f"Column '{name}' holds {kind} values, which a regression cannot use. "
             "Convert it to numbers or to text."
         )
     if kind != "categorical":
-        seen = seen.astype(str)
+        observed = observed.astype(str)
         if not as_category:
-            _refuse_numbers_as_text(name, seen)
-    coded = pd.Categorical(seen).remove_unused_categories()
+            _refuse_numbers_as_text(name, observed)
+    coded = pd.Categorical(observed).remove_unused_categories()
     _require_few_levels(name, len(coded.categories))
     values[~gaps] = coded.codes
     ranks = None
     if coded.ordered:
-        ranks = tuple((seen.dtype.categories.get_indexer(coded.categories) + 1).tolist())
+        ranks = tuple((observed.dtype.categories.get_indexer(coded.categories) + 1).tolist())
     return Column(values, tuple(coded.categories), ranks=ranks)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmiss.data.limits import require_few_rows
-from bayesmiss.data.table import blank_cells, find_gaps
+from bayesmiss.data.table import blank_cells, find_missing
 from bayesmiss.data.visit_order import schedule_of
 from bayesmiss.errors import DataError, listing
 from bayesmiss.numerics.linalg import Array
@@ -35,7 +35,7 @@ class Grid:
     ) -> "Grid":
         """Of the rows at some positions. ``as_is`` takes a category of visits as it stands."""
         for name in (subject, visit):
-            if count := find_gaps(frame, name)[rows].sum():
+            if count := find_missing(frame, name)[rows].sum():
                 raise DataError(
                     f"Column '{name}' is missing in {count} row(s), which therefore have no place "
                     "among the subjects and visits. Fill it in, or remove those rows."
@@ -129,7 +129,7 @@ class Grid:
 
     def _source_of(self, frame: pd.DataFrame, name: str, *, fill: bool) -> Array:
         if frame[name].ndim > 1:
-            find_gaps(frame, name)
+            find_missing(frame, name)
         blank = blank_cells(frame[name])
         source = np.where(blank[self.source], -1, self.source)
         if (source >= 0).all() or not fill:

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bayesmiss.errors import ConvergenceError
-from bayesmiss.formulas.design import Design
+from bayesmiss.formulas.model_matrix import ModelMatrix
+from bayesmiss.numerics.distribution import Distribution, Predictors
 from bayesmiss.numerics.glm import fit_glm, refit_glm
-from bayesmiss.numerics.law import Law, Predictors
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.sandwich import (
     SandwichTest,
@@ -69,15 +69,15 @@ class Analysis:
         outcome = problem.outcome
         self.x, self.y = outcome.x.T.copy(), outcome.v.copy()
         self.beta = np.zeros(outcome.width)
-        self._extras = np.zeros(len(outcome.law.extras))
+        self._extras = np.zeros(len(outcome.distribution.extras))
         self._dispersion = 1.0
         self.y_spread = float(np.nanstd(outcome.v))
         self._started = False
         self._filled: FilledColumns = {}
         self._matrix, self._shift = outcome.coefficient_map()
-        self._response: Design | None = None
+        self._response: ModelMatrix | None = None
         if problem.outcome_is_missing and outcome.column not in problem.parsed.response.columns:
-            self._response = Design.learn(problem.parsed.response, problem.table)
+            self._response = ModelMatrix.learn(problem.parsed.response, problem.table)
 
     @property
     def items(self) -> tuple[str, ...]:
@@ -114,10 +114,10 @@ class Analysis:
         if self._response is None:
             return values[self._outcome.column]
         ((_, found),) = self._response.columns_at(rows, values, self.items)
-        if not self._outcome.family.law.is_binary:
+        if not self._outcome.family.distribution.is_binary:
             return found
         event = np.flatnonzero(self._outcome.v == 1)[0]
-        return (found == self._response.matrix[event, 0]).astype(float)
+        return (found == self._response.values[event, 0]).astype(float)
 
     def set_outcome(self, values: Array, rows: Array) -> None:
         self.y[rows] = self._outcome.on_scale(values)
@@ -128,11 +128,11 @@ class Analysis:
         if name in self.items:
             values = {each: column[rows] for each, column in filled.items()} | {name: nodes}
             y = self._outcome.on_scale(self.outcome_at(rows, values))
-        if not self._outcome.law.is_canonical:
-            return self._outcome.law.log_density(y, [eta, *self._extras])
-        if self._outcome.law.is_binary:
+        if not self._outcome.distribution.is_canonical:
+            return self._outcome.distribution.log_density(y, [eta, *self._extras])
+        if self._outcome.distribution.is_binary:
             return y * eta - np.log1p(np.exp(np.minimum(eta, 700)))
-        if self._outcome.law.is_count:
+        if self._outcome.distribution.is_count:
             return (y * eta - np.exp(np.minimum(eta, 30))) / self._dispersion
         return (y - eta) ** 2 * (-0.5 / self._dispersion)
 
@@ -142,47 +142,58 @@ class Analysis:
 
     def refit(self) -> None:
         """Newton's method from the last fit."""
-        x, y, law, weights = self.x, self.y, self._outcome.law, self.problem.weights
+        x, y, distribution, weights = (
+            self.x,
+            self.y,
+            self._outcome.distribution,
+            self.problem.weights,
+        )
         if not (np.isfinite(x).all() and np.isfinite(y).all()):
             raise ConvergenceError("A term of the formula is undefined at some imputed values.")
-        if not law.is_canonical:
+        if not distribution.is_canonical:
             self._refit_by_density()
             return
-        if law.is_count and not self._started:
+        if distribution.is_count and not self._started:
             target = np.log(y + 0.5) - self._outcome.offset
             self.beta = np.linalg.lstsq(x.T, target, rcond=None)[0]
         self._started = True
         for _ in range(60):
             self.prepare()
-            mean = law.mean(self._eta)
-            self._mass = weights * law.mean_slope(mean)
+            mean = distribution.mean(self._eta)
+            self._mass = weights * distribution.mean_slope(mean)
             self._inverse = np.linalg.inv((x * self._mass) @ x.T)
             step = self._inverse @ (x @ (weights * (y - mean)))
             # A whole step from a poor start can send a logistic fit off to infinity.
-            furthest = 0.0 if law.is_normal else float(np.abs(step @ x).max())
+            furthest = 0.0 if distribution.is_normal else float(np.abs(step @ x).max())
             self.beta = self.beta + step / max(furthest / 2, 1)
             if furthest < 1e-4:
                 break
         else:
             raise ConvergenceError("The formula has no finite fit to a completed data set.")
         self.prepare()
-        self._residuals = y - law.mean(self._eta)
+        self._residuals = y - distribution.mean(self._eta)
         self._dispersion = float(
             np.sum(weights**2 * self._residuals**2 / self._mass) / weights.sum()
         )
 
     def _refit_by_density(self) -> None:
-        law, weights, offset = self._outcome.law, self.problem.weights, self._outcome.offset
+        distribution, weights, offset = (
+            self._outcome.distribution,
+            self.problem.weights,
+            self._outcome.offset,
+        )
         start = np.append(self.beta, self._extras)
         if not self._started:
-            start = fit_glm(law, self.x.T, self.y, weights, offset=offset, ridge=0.01).theta
+            start = fit_glm(
+                distribution, self.x.T, self.y, weights, offset=offset, ridge=0.01
+            ).theta
         self._started = True
-        self._fit = refit_glm(law, self.x.T, self.y, weights, start, offset)
-        if self._fit.runaway is not None:
+        self._fit = refit_glm(distribution, self.x.T, self.y, weights, start, offset)
+        if self._fit.divergence is not None:
             raise ConvergenceError("The formula has no finite fit to a completed data set.")
         self.beta, self._extras = np.split(self._fit.theta, [len(self.beta)])
         self.prepare()
-        self._mass = weights * law.information([self._eta, *self._extras])
+        self._mass = weights * distribution.information([self._eta, *self._extras])
         self._inverse = np.linalg.inv((self.x * self._mass) @ self.x.T)
 
     @property
@@ -197,7 +208,7 @@ class Analysis:
         """
         problem, outcome = self.problem, self._outcome
         variance = 1.0
-        if outcome.law.is_normal:
+        if outcome.distribution.is_normal:
             variance = self._dispersion * problem.n / (problem.n - outcome.width)
         if problem.solved_by is None:
             params, influence, model_cov = self._by_likelihood(variance)
@@ -222,15 +233,17 @@ class Analysis:
         """Of the coefficients, as if nothing had been missing."""
         if self.problem.solved_by is not None or self.problem.sampling.needs_sandwich:
             return None
-        law = self._outcome.law
+        distribution = self._outcome.distribution
         return SandwichTest(
             variance_ratios(influence, leverage, model_cov)[: self._outcome.width],
-            null_variance_of_ratios(law, x, predictors, self._matrix, scale_fitted=law.is_normal),
+            null_variance_of_ratios(
+                distribution, x, predictors, self._matrix, scale_fitted=distribution.is_normal
+            ),
         )
 
     def _by_likelihood(self, variance: float) -> tuple[Array, Array, Array]:
         matrix = self._matrix
-        if self._outcome.law.is_canonical:
+        if self._outcome.distribution.is_canonical:
             reach = matrix @ (self._inverse @ self.x)
             influence = (reach * (self.problem.weights * self._residuals)).T
             return self.params, influence, variance * matrix @ self._inverse @ matrix.T
@@ -238,12 +251,12 @@ class Analysis:
         cov = matrix @ np.linalg.inv(-self._fit.hessian) @ matrix.T
         return np.append(self.params, self._extras), self._fit.influence @ matrix.T, cov
 
-    def _by_equations(self, law: Law) -> tuple[Array, Array, Array]:
+    def _by_equations(self, distribution: Distribution) -> tuple[Array, Array, Array]:
         x, weights = self.x.T, self.problem.weights
-        fit = fit_glm(law, x, self.y, weights)
-        if fit.runaway is not None:
+        fit = fit_glm(distribution, x, self.y, weights)
+        if fit.divergence is not None:
             raise ConvergenceError("The formula has no finite fit to a completed data set.")
-        leverage = leverages(x, weights * law.information([x @ fit.theta]))
+        leverage = leverages(x, weights * distribution.information([x @ fit.theta]))
         return self._matrix @ fit.theta + self._shift, fit.influence @ self._matrix.T, leverage
 
     def of_completed(
@@ -266,7 +279,7 @@ class Analysis:
 
     def _terms(self, name: str, rows: Array, values: FilledColumns) -> Iterator[tuple[int, Array]]:
         outcome = self._outcome
-        for j, column in outcome.design.columns_at(rows, values, [name]):
+        for j, column in outcome.model_matrix.columns_at(rows, values, [name]):
             yield j, (column - outcome.x_centre[j]) / outcome.x_scale[j]
 
 

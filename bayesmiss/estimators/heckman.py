@@ -3,12 +3,12 @@
 import numpy as np
 
 from bayesmiss.errors import NotIdentifiedError
+from bayesmiss.nuisance.heckman import EXCLUSION, Selection, error_row
 from bayesmiss.numerics.linalg import dependent_columns
 from bayesmiss.problem.estimate import Estimate, nuisance_rows
 from bayesmiss.problem.findings import Findings
-from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
-from bayesmiss.working.heckman import EXCLUSION, Selection, error_row
+from bayesmiss.request.options import Options
 
 
 def heckman_two_step(problem: Problem, options: Options) -> Estimate:
@@ -17,14 +17,14 @@ def heckman_two_step(problem: Problem, options: Options) -> Estimate:
     Right if the selection error is normal and the outcome's error has a mean that is linear in
     it. The standard errors are Heckman's, which allow for the first step and for unequal spread.
     """
-    findings, outcome, seen = Findings(), problem.outcome, problem.seen
+    findings, outcome, observed = Findings(), problem.outcome, problem.complete
     selection = Selection.build(problem, options, findings)
-    probit, w, width = selection.probit, selection.regression.x[seen], outcome.width
-    ratio, slope = (values[seen] for values in selection.error_means(probit.theta))
+    probit, w, width = selection.probit, selection.regression.x[observed], outcome.width
+    ratio, slope = (values[observed] for values in selection.error_means(probit.theta))
     x, v, weights = (
-        np.column_stack([outcome.x[seen], ratio]),
-        outcome.v[seen],
-        problem.weights[seen],
+        np.column_stack([outcome.x[observed], ratio]),
+        outcome.v[observed],
+        problem.weights[observed],
     )
     if dependent_columns(x):
         raise NotIdentifiedError(
@@ -40,7 +40,7 @@ def heckman_two_step(problem: Problem, options: Options) -> Estimate:
     by_probit = -covariance * (x.T * (weights * slope)) @ w
     exact = by_probit + np.outer(np.eye(width + 1)[-1], (weights * residual * slope) @ w)
     influence = probit.influence @ exact.T
-    influence[seen] += x * (weights * residual)[:, None]
+    influence[observed] += x * (weights * residual)[:, None]
     influence = influence @ bread
     probit_cov = np.linalg.inv(-probit.hessian)
     meat = (x.T * (weights * (variance + covariance**2 * slope))) @ x

@@ -3,12 +3,12 @@
 import numpy as np
 
 from bayesmiss.families.family import Family
-from bayesmiss.numerics.law import Density, Law, Predictors, Support
+from bayesmiss.numerics.distribution import Density, Distribution, Predictors, Support
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.special import expit
 
 
-class Logistic(Law):
+class Logistic(Distribution):
     name = "binomial"
     support = Support.BINARY
     is_canonical = True

@@ -4,11 +4,11 @@ import numpy as np
 from scipy.special import softmax
 
 from bayesmiss.families.family import Family
-from bayesmiss.numerics.law import Density, Law, Predictors, Support
+from bayesmiss.numerics.distribution import Density, Distribution, Predictors, Support
 from bayesmiss.numerics.linalg import Array
 
 
-class Categorical(Law):
+class Categorical(Distribution):
     """The predictors are the log odds of each level against the first."""
 
     name = "categorical"

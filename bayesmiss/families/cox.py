@@ -3,11 +3,11 @@
 import numpy as np
 
 from bayesmiss.families.family import Family
-from bayesmiss.numerics.law import Density, Law, Predictors, Support
+from bayesmiss.numerics.distribution import Density, Distribution, Predictors, Support
 from bayesmiss.numerics.linalg import Array
 
 
-class Hazard(Law):
+class Hazard(Distribution):
     """The response marks the event, and the predictor is the row's log cumulative hazard.
 
     The density leaves out a factor of the baseline alone, in which no covariate has a part.

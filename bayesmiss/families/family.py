@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from bayesmiss.numerics.law import Law, Support
+from bayesmiss.numerics.distribution import Distribution, Support
 from bayesmiss.numerics.linalg import Array
 
 _MOST_ORDERED = 20
@@ -15,7 +15,7 @@ Use = Literal["outcome", "covariate", "working"]
 @dataclass(frozen=True)
 class Family:
     name: str
-    law: Law
+    distribution: Distribution
     uses: tuple[Use, ...]  # as family=, as covariate_family= and as working_family=
     is_logged: bool = False  # whether the law is that of the response's logarithm
     regression: str = ""  # as in "logistic regression"
@@ -31,7 +31,7 @@ class Family:
 
     @property
     def is_binary(self) -> bool:
-        return (self.true_family or self).law.is_binary
+        return (self.true_family or self).distribution.is_binary
 
     def transformed(self, values: Array) -> Array:
         return np.log(values) if self.is_logged else values
@@ -41,7 +41,7 @@ class Family:
 
     def unmet_need(self, distinct: Array) -> str | None:
         """What it needs of a response, if these sorted values do not have that."""
-        if self.law.is_ordinal and len(distinct) > _MOST_ORDERED:
+        if self.distribution.is_ordinal and len(distinct) > _MOST_ORDERED:
             return f"at most {_MOST_ORDERED} levels"
         if self.is_logged and distinct[0] <= 0:
             return "values above 0"
@@ -50,4 +50,4 @@ class Family:
             Support.COUNTS: distinct[0] < 0 or (distinct % 1).any(),
             Support.BINARY: len(distinct) > 2,
         }
-        return self.law.support.value if unfit.get(self.law.support) else None
+        return self.distribution.support.value if unfit.get(self.distribution.support) else None

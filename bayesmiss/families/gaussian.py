@@ -4,12 +4,12 @@ import numpy as np
 from scipy.special import ndtr
 
 from bayesmiss.families.family import Family
-from bayesmiss.numerics.law import Density, Extra, Law, Predictors, Support
+from bayesmiss.numerics.distribution import Density, Distribution, Extra, Predictors, Support
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.special import LOG_ROOT_2PI
 
 
-class Normal(Law):
+class Normal(Distribution):
     """The predictors are the mean and the log SD."""
 
     name = "gaussian"

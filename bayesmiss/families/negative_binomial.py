@@ -5,11 +5,11 @@ from scipy.special import betainc, digamma, gammaln, polygamma
 
 from bayesmiss.families.family import Family
 from bayesmiss.families.poisson import POISSON
-from bayesmiss.numerics.law import Density, Extra, Law, Predictors, Support
+from bayesmiss.numerics.distribution import Density, Distribution, Extra, Predictors, Support
 from bayesmiss.numerics.linalg import Array
 
 
-class NegativeBinomial(Law):
+class NegativeBinomial(Distribution):
     """The predictors are the log mean and the log shape. The variance is mean + mean**2 / shape."""
 
     name = "negative_binomial"
@@ -43,10 +43,10 @@ class NegativeBinomial(Law):
     def draw(self, predictors: Predictors, rng: np.random.Generator) -> Array:
         log_mean, shape = predictors[0], np.exp(predictors[1])
         frailty = rng.gamma(shape, 1 / shape, log_mean.shape)
-        return POISSON.law.draw([log_mean + np.log(np.maximum(frailty, 1e-300))], rng)
+        return POISSON.distribution.draw([log_mean + np.log(np.maximum(frailty, 1e-300))], rng)
 
     def start(self, x: Array, v: Array, weights: Array, offset: Array | float) -> Array:
-        return np.append(POISSON.law.start(x, v, weights, offset), 0.0)
+        return np.append(POISSON.distribution.start(x, v, weights, offset), 0.0)
 
     def mean(self, eta: Array) -> Array:
         return np.exp(eta)

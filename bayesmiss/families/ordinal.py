@@ -7,12 +7,19 @@ import numpy as np
 from scipy.special import expit, log_expit, logit
 
 from bayesmiss.families.family import Family
-from bayesmiss.numerics.law import Density, Extra, Law, Predictors, Support, score_moment
+from bayesmiss.numerics.distribution import (
+    Density,
+    Distribution,
+    Extra,
+    Predictors,
+    Support,
+    score_moment,
+)
 from bayesmiss.numerics.linalg import Array
 
 
 @dataclass(frozen=True)
-class Ordinal(Law):
+class Ordinal(Distribution):
     """P(v <= k) = expit(c[k] - eta), where c[0] = 0 and the extras are the gaps between the cuts.
 
     So the intercept is minus the first of the usual cut points.
@@ -27,7 +34,7 @@ class Ordinal(Law):
     def extras(self) -> tuple[Extra, ...]:
         return tuple(Extra(f"gap_{k}", "log_normal") for k in range(1, self.levels - 1))
 
-    def with_levels(self, count: int) -> Law:
+    def with_levels(self, count: int) -> Distribution:
         return Ordinal(count)
 
     def density(self, v: Array, predictors: Predictors) -> Density:

@@ -4,11 +4,11 @@ import numpy as np
 from scipy.special import gammaln, pdtr
 
 from bayesmiss.families.family import Family
-from bayesmiss.numerics.law import Density, Law, Predictors, Support
+from bayesmiss.numerics.distribution import Density, Distribution, Predictors, Support
 from bayesmiss.numerics.linalg import Array
 
 
-class Poisson(Law):
+class Poisson(Distribution):
     name = "poisson"
     support = Support.COUNTS
     is_canonical = True

@@ -4,12 +4,12 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr
 
 from bayesmiss.families.family import Family
-from bayesmiss.numerics.law import Density, Law, Predictors, Support, score_moment
+from bayesmiss.numerics.distribution import Density, Distribution, Predictors, Support, score_moment
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.special import LOG_ROOT_2PI
 
 
-class Probit(Law):
+class Probit(Distribution):
     name = "probit"
     support = Support.BINARY
 

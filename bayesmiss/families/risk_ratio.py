@@ -6,7 +6,7 @@ from bayesmiss.families.poisson import POISSON
 
 RISK_RATIO = Family(
     "risk_ratio",
-    POISSON.law,
+    POISSON.distribution,
     ("outcome",),
     regression="modified Poisson",
     ratio="risk ratio",

@@ -5,13 +5,13 @@ from scipy.special import log_ndtr
 
 from bayesmiss.families.family import Family
 from bayesmiss.families.gaussian import Normal
+from bayesmiss.numerics.distribution import Density, Distribution, Extra, Predictors, Support
 from bayesmiss.numerics.glm import fit_glm
-from bayesmiss.numerics.law import Density, Extra, Law, Predictors, Support
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.special import LOG_ROOT_2PI
 
 
-class TruncatedNormal(Law):
+class TruncatedNormal(Distribution):
     """The predictors are the mean and the log SD before truncation."""
 
     name = "truncated_normal"

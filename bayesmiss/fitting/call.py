@@ -14,10 +14,10 @@ from bayesmiss.fitting.defaults import TODAY, Defaults
 from bayesmiss.fitting.plan import our_keywords, plan, with_implied_family
 from bayesmiss.fitting.registry import METHODS, lookup
 from bayesmiss.fitting.spelling import without_stray_spaces
-from bayesmiss.fitting.takers import given_keywords
 from bayesmiss.fitting.task import MethodSpec, Task
+from bayesmiss.fitting.validation import given_keywords
 from bayesmiss.formulas.terms import parse_formula
-from bayesmiss.problem.estimands import Contrast, Marginal
+from bayesmiss.request.estimands import Contrast, Marginal
 
 
 class Unsaved(str):

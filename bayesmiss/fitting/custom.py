@@ -16,13 +16,13 @@ from bayesmiss.errors import (
     suggestion,
 )
 from bayesmiss.fitting.defaults import METHODS_ADDED_SINCE
-from bayesmiss.fitting.method import ASSUMPTIONS, Method, any_family, is_canonical_law
+from bayesmiss.fitting.method import ASSUMPTIONS, Method, any_family, is_canonical_distribution
 from bayesmiss.fitting.registry import BUILT_IN, METHODS
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem import estimate
 from bayesmiss.problem.findings import Findings
-from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
+from bayesmiss.request.options import Options
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +83,9 @@ def register(name: str, function: Callable[..., Estimate], *, assumption: str) -
         several_incomplete=True,
         offset="offset" in named,
         averages=False,
-        serves=is_canonical_law if "family" not in named and not takes_any else any_family,
+        takes_family=is_canonical_distribution
+        if "family" not in named and not takes_any
+        else any_family,
         function=_Adapter(function, named, takes_any),
         takes_any=takes_any,
     )
@@ -117,7 +119,7 @@ class _Adapter:
             rows[label] = problem.table[problem.outcome.column].values
         if "event" in given:
             given["event"] = 1
-        if not problem.law.is_normal and "family" not in given:
+        if not problem.distribution.is_normal and "family" not in given:
             findings.warn(
                 "setup",
                 "This method's function has no parameter called family. Its coefficients are "
@@ -161,7 +163,7 @@ class _Adapter:
             names=problem.terms,
             findings=findings,
             allows_for_weights=True,
-            scale=np.nan if problem.law.is_normal else 1.0,
+            scale=np.nan if problem.distribution.is_normal else 1.0,
         )
 
 

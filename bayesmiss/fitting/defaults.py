@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from bayesmiss.problem.trial_keywords import TRIAL_KEYWORDS
+from bayesmiss.request.trial_keywords import TRIAL_KEYWORDS
 
 
 @dataclass(frozen=True)

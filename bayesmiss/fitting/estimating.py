@@ -3,17 +3,17 @@
 from dataclasses import replace
 
 from bayesmiss.fitting.bootstrap import with_bootstrap_errors
-from bayesmiss.fitting.consequences import weigh_checks, with_richer_defaults
+from bayesmiss.fitting.checks.hausman import check_against_robust_fit
+from bayesmiss.fitting.checks.information import count_information
+from bayesmiss.fitting.checks.misspecification import weigh_checks, with_richer_defaults
+from bayesmiss.fitting.checks.unused import check_unused
 from bayesmiss.fitting.hazards import check_hazards
-from bayesmiss.fitting.information import count_information
 from bayesmiss.fitting.method_rows import on_every_row
-from bayesmiss.fitting.partners import check_against_partner
 from bayesmiss.fitting.replication import with_replicates
 from bayesmiss.fitting.reported import reported
 from bayesmiss.fitting.running import one_thread, run_estimator
 from bayesmiss.fitting.standard_errors import chosen_errors, with_errors
 from bayesmiss.fitting.task import Task
-from bayesmiss.fitting.unused import check_unused
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.problem.findings import Findings
 from bayesmiss.progress import Notify
@@ -56,5 +56,5 @@ def check_working_models(task: Task, estimate: Estimate, findings: Findings) -> 
         return
     check_unused(task, findings)
     check_hazards(task, findings)
-    check_against_partner(task, estimate, findings)
+    check_against_robust_fit(task, estimate, findings)
     weigh_checks(task, estimate, findings)

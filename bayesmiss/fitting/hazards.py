@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 
 from bayesmiss.errors import BayesmissError, listing, quoted
-from bayesmiss.estimators.calibrated.at_random import Calibration
+from bayesmiss.estimators.weighting.at_random import Calibration
 from bayesmiss.fitting.registry import BUILT_IN
 from bayesmiss.fitting.task import Task
+from bayesmiss.nuisance.checks import p_text
 from bayesmiss.numerics.inference import ChiSquare
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.survival.proportionality import drift_tests
 from bayesmiss.problem.findings import Findings
-from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
-from bayesmiss.working.checks import p_text
+from bayesmiss.request.options import Options
 
 _LEVEL = 0.01
 _FEWEST_EVENTS = 5  # in the average stratum
@@ -31,7 +31,7 @@ class Proportionality:
 
 def check_hazards(task: Task, findings: Findings) -> None:
     problem = task.problem
-    if not problem.law.is_hazard:
+    if not problem.distribution.is_hazard:
         return
     if (test := proportionality(problem)) is not None:
         by_term = {term: each.p_value for term, each in test.by_term.items()}
@@ -39,7 +39,7 @@ def check_hazards(task: Task, findings: Findings) -> None:
         findings.note(
             "setup", f"Test of proportional hazards{test.rows}: {p_text(test.overall.p_value)}."
         )
-    if not task.method.models_gaps or problem.seen.all():
+    if not task.method.models_missing_values or problem.complete.all():
         return
     if findings.diagnostics.get("engine") != "chained":
         findings.note(
@@ -89,9 +89,9 @@ def hazard_cautions(problem: Problem, frame: pd.DataFrame) -> list[str]:
 
 
 def _tested(problem: Problem) -> Proportionality:
-    seen = problem.seen
-    weights, beta = problem.weights[seen], problem.complete_case_fit.theta
-    if seen.all():
+    observed = problem.complete
+    weights, beta = problem.weights[observed], problem.complete_case_fit.theta
+    if observed.all():
         return _on_complete_rows(problem, weights, beta, "")
     found = _on_complete_rows(problem, weights, beta, ", in the complete rows")
     if found.overall.p_value < _LEVEL:
@@ -99,10 +99,10 @@ def _tested(problem: Problem) -> Proportionality:
         with suppress(BayesmissError, np.linalg.LinAlgError):
             weights = problem.weights.copy()
             wider = BUILT_IN["calibrated_ipw"].prepared(problem, Options(), Findings())
-            weights[seen] *= 1 + Calibration(wider, []).at(np.zeros(problem.n))[1].mass
-            beta = problem.outcome.fit(seen, weights).theta
+            weights[observed] *= 1 + Calibration(wider, []).at(np.zeros(problem.n))[1].mass
+            beta = problem.outcome.fit(observed, weights).theta
             rows = ", in the complete rows weighted to stand for all"
-            found = _on_complete_rows(problem, weights[seen], beta, rows)
+            found = _on_complete_rows(problem, weights[observed], beta, rows)
     return found
 
 
@@ -110,7 +110,7 @@ def _on_complete_rows(problem: Problem, weights: Array, beta: Array, rows: str) 
     def sandwich(scores: Array) -> Array:
         return problem.sampling.sandwich(scores, complete)
 
-    complete = np.flatnonzero(problem.seen)
+    complete = np.flatnonzero(problem.complete)
     order = problem.follow_up.take(complete).by_time()
     complete, weights = complete[order], weights[order]
     is_robust = problem.sampling.needs_sandwich or np.ptp(weights) > 0

@@ -11,8 +11,8 @@ from bayesmiss.problem.auxiliaries import with_filled_auxiliaries
 from bayesmiss.problem.design_predictors import with_design_predictors, with_strata_products
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.problem.findings import Findings
-from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
+from bayesmiss.request.options import Options
 
 # In the order in which results are shown.
 ASSUMPTIONS = {
@@ -39,26 +39,26 @@ def _always_suited(problem: Problem, options: Options) -> str | None:
 
 def is_canonical(family: Family) -> bool:
     """Needed by a method that is written in the outcome's mean and variance function."""
-    return family.law.is_canonical
+    return family.distribution.is_canonical
 
 
-def is_canonical_law(family: Family) -> bool:
+def is_canonical_distribution(family: Family) -> bool:
     """For one that also takes that law to be the outcome's true one."""
-    return family.law.is_canonical and family.true_family is None
+    return family.distribution.is_canonical and family.true_family is None
 
 
-def is_true_law(family: Family) -> bool:
+def is_true_distribution(family: Family) -> bool:
     """For a posterior, which has no estimating equations."""
     return family.true_family is None
 
 
 def is_normal(family: Family) -> bool:
-    return family.law.is_normal
+    return family.distribution.is_normal
 
 
 def is_row_wise(family: Family) -> bool:
     """For a method that needs each row's score by itself, which a partial likelihood lacks."""
-    return not family.law.is_hazard
+    return not family.distribution.is_hazard
 
 
 def any_family(family: Family) -> bool:
@@ -73,7 +73,7 @@ class Method:
     name: str
     assumption: str
     description: str
-    home: str  # the module that has a function of this name
+    module: str  # the module that has a function of this name
     options: tuple[str, ...]
     prose: str = ""  # its name in a paper's methods section
     source: str = ""  # as that section cites it
@@ -85,7 +85,7 @@ class Method:
     for_outcome: "Method | None" = None  # what goes by this name when the outcome is missing
     is_for_visits: bool = False  # whether it needs subject= and visit=
     for_visits: "Method | None" = None  # what goes by this name when those are given
-    serves: Callable[[Family], bool] = is_canonical_law  # which families of outcome
+    takes_family: Callable[[Family], bool] = is_canonical_distribution  # which families of outcome
     several_incomplete: bool = False
     reads_incomplete_rows: bool = True
     sampled: bool = False
@@ -96,10 +96,12 @@ class Method:
     # Why the default comparison leaves it out of a problem to which it does apply, if it does.
     unsuited: Callable[[Problem, Options], str | None] = _always_suited
     fallback: str | None = None  # what the default comparison adds if this one is in trouble
-    partner: str | None = None  # the robust method, under the same assumption, that checks it
+    robust_fit: str | None = None  # the robust method, under the same assumption, that checks it
     at_maximum: str | None = None  # for a posterior, the method that maximises its likelihood
     rows_per_term: int = 5  # the complete rows that its large-sample errors need
-    models_gaps: bool = False  # whether it gives the missing values a law, and an auxiliary's too
+    models_missing_values: bool = (
+        False  # whether it gives the missing values a law, and an auxiliary's too
+    )
     averages: bool = True  # whether it can average over the missing values of a covariate
     needs_complete_rows: bool = True
     # Why the default comparison leaves it to be fitted on request, if it does.
@@ -125,7 +127,7 @@ class Method:
     @property
     def takes_any_pattern(self) -> bool:
         """Whether it gains nothing from leaving out rows so that one column alone is incomplete."""
-        return self.models_gaps or not self.reads_incomplete_rows
+        return self.models_missing_values or not self.reads_incomplete_rows
 
     @property
     def complete_roles(self) -> tuple[str, ...]:
@@ -133,14 +135,18 @@ class Method:
         if self.function is not None:
             return "instrument", "surrogate", "exclusion", "auxiliary"
         if self.assumption == "selection":
-            return ("instrument", "surrogate", "exclusion") if self.models_gaps else ("exclusion",)
+            return (
+                ("instrument", "surrogate", "exclusion")
+                if self.models_missing_values
+                else ("exclusion",)
+            )
         if self.takes_surrogate:
             return "instrument", "surrogate"
         return (self.needs,) if self.needs else ()
 
     @property
     def families(self) -> list[str]:
-        return [family.name for family in families_for("outcome") if self.serves(family)]
+        return [family.name for family in families_for("outcome") if self.takes_family(family)]
 
     def variant(self, problem: Problem) -> "Method":
         if problem.trial is not None:
@@ -167,12 +173,12 @@ class Method:
                 "This method is for a missing outcome with complete covariates, and here there "
                 f"are gaps in {quoted(problem.missing_covariates)}."
             )
-        if problem.law.is_hazard and not self.serves(problem.family):
+        if problem.distribution.is_hazard and not self.takes_family(problem.family):
             raise SpecificationError(
                 "This method needs each row's own mean, density or score, and a Cox model "
                 "compares rows within risk sets. Use mi, calibrated_ipw or selection_mle."
             )
-        if not self.serves(problem.family):
+        if not self.takes_family(problem.family):
             raise SpecificationError(
                 f"This method is for the family {quoted(self.families)}, not '{problem.family}'. "
                 f"Use {self.at_maximum or 'selection_mle'}."
@@ -222,14 +228,14 @@ class Method:
                 "This method takes the rows as independent, so it is not for subject= and visit=. "
                 "Use mmrm, ipw, conditional_mean or mi."
             )
-        if not self.serves(problem.family):
+        if not self.takes_family(problem.family):
             raise SpecificationError(
                 f"With repeated visits this method is for the family {quoted(self.families)}, not "
                 f"'{problem.family}'. Only ipw takes a binary outcome, with family='binomial'."
             )
 
     def run(self, problem: Problem, options: Options) -> Estimate:
-        function = self.function or resolve_name(f"bayesmiss.{self.home}:{self.name}")
+        function = self.function or resolve_name(f"bayesmiss.{self.module}:{self.name}")
         found = Findings()
         estimate: Estimate = function(self.prepared(problem, options, found), options)
         estimate.findings.prepend(found)
@@ -237,12 +243,12 @@ class Method:
 
     def prepared(self, problem: Problem, options: Options, findings: Findings) -> Problem:
         """The problem with the outcome's distribution and the columns that this method needs."""
-        if self.models_gaps:
-            problem = problem.with_true_law
-        if self.uses_auxiliaries and not self.models_gaps:
+        if self.models_missing_values:
+            problem = problem.with_true_distribution
+        if self.uses_auxiliaries and not self.models_missing_values:
             problem = with_filled_auxiliaries(problem, findings)
         if self.uses_design:
             problem = with_design_predictors(problem, options, findings)
-        if self.uses_design and self.models_gaps:
+        if self.uses_design and self.models_missing_values:
             problem = with_strata_products(problem, findings)
         return problem

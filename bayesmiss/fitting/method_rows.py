@@ -5,16 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesmiss.data.rows import describe_gaps, drops_too_many
+from bayesmiss.data.rows import describe_missing, drops_too_many
 from bayesmiss.errors import DataError
 from bayesmiss.fitting.method import Method
 from bayesmiss.fitting.task import Task
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.problem.findings import Findings
-from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem, Roles
 from bayesmiss.problem.stored_terms import require_recomputed
+from bayesmiss.request.options import Options
 
 
 def own_problem(whole: Problem, method: Method, options: Options, *, accepts_loss: bool) -> Problem:
@@ -22,9 +22,9 @@ def own_problem(whole: Problem, method: Method, options: Options, *, accepts_los
 
     Unless the user ``accepts_loss`` by giving ``incomplete=``, those are at most 5% of the rows.
     """
-    if whole.trial is not None or whole.seen.all():
+    if whole.trial is not None or whole.complete.all():
         return whole
-    if method.models_gaps:
+    if method.models_missing_values:
         imputed = [
             n for each in whole.stored if each.name in whole.incomplete for n in each.parents
         ]
@@ -65,7 +65,8 @@ def warn_of_rows_left_out(task: Task, findings: Findings) -> None:
         findings.warn(
             "data",
             f"It leaves out {left_out:,} of the {whole.n:,} rows, for missing values in "
-            f"{describe_gaps(counts)}, and so assumes that those are missing completely at random.",
+            f"{describe_missing(counts)}, and so assumes that those are missing completely at "
+            "random.",
             columns=counts,
         )
 
@@ -124,7 +125,7 @@ def _require_small_loss(problem: Problem, needed: Collection[str]) -> None:
         raise DataError(
             f"This method would drop {(~kept).sum():,} of {problem.n:,} rows "
             f"({1 - kept.mean():.0%}) for missing values in "
-            f"{describe_gaps(_counts(problem, needed))}, which it needs in every row. Pass "
+            f"{describe_missing(_counts(problem, needed))}, which it needs in every row. Pass "
             "incomplete='all' to accept that."
         )
 
@@ -135,15 +136,15 @@ def _narrowed(whole: Problem, needed: Collection[str], roles: Roles) -> Problem:
         return replace(whole, roles=roles)
     rows = np.flatnonzero(_observed_in(whole, needed))
     counts = _counts(whole, needed)
-    if whole.seen[rows].all() or not whole.seen[rows].any():
-        kind = "incomplete" if whole.seen[rows].any() else "complete"
+    if whole.complete[rows].all() or not whole.complete[rows].any():
+        kind = "incomplete" if whole.complete[rows].any() else "complete"
         raise DataError(
-            f"This method drops the rows with missing values in {describe_gaps(counts)}, which "
+            f"This method drops the rows with missing values in {describe_missing(counts)}, which "
             f"leaves it no {kind} row. Use columns that are observed in more rows."
         )
     sampling = whole.sampling.take(rows)
     taken = whole.take(rows, replace(sampling, weights=sampling.weights / sampling.weights.mean()))
-    still_missing = _with_missing_values(taken, whole.columns_with_gaps)
+    still_missing = _with_missing_values(taken, whole.columns_with_missing)
     return replace(
         taken,
         roles=roles,

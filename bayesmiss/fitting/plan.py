@@ -16,18 +16,18 @@ from bayesmiss.fitting.method import Method
 from bayesmiss.fitting.method_rows import own_problem
 from bayesmiss.fitting.registry import lookup
 from bayesmiss.fitting.spelling import noting_spaces, without_stray_spaces
-from bayesmiss.fitting.takers import given_keywords, is_option, require_used
 from bayesmiss.fitting.task import MethodSpec, Task
+from bayesmiss.fitting.validation import given_keywords, is_option, require_used
 from bayesmiss.formulas.names import quote_names
 from bayesmiss.formulas.survival import is_survival
 from bayesmiss.problem.building import make_problem
-from bayesmiss.problem.estimands import Estimand
-from bayesmiss.problem.keywords import KEYWORDS, keywords_of_scope, parsed
-from bayesmiss.problem.options import COMPATIBLE_OPTIONS, OPTION_FIELDS, Options
 from bayesmiss.problem.problem import Problem, Roles
 from bayesmiss.problem.survey import Survey
 from bayesmiss.problem.trial_building import make_trial_problem
-from bayesmiss.problem.trial_keywords import TRIAL_KEYWORDS
+from bayesmiss.request.estimands import Estimand
+from bayesmiss.request.keywords import KEYWORDS, keywords_of_scope, parsed
+from bayesmiss.request.options import COMPATIBLE_OPTIONS, OPTION_FIELDS, Options
+from bayesmiss.request.trial_keywords import TRIAL_KEYWORDS
 
 _NOT_WITH_VISITS = (
     *keywords_of_scope("role"),
@@ -71,7 +71,7 @@ def plan(
         options.append(_options(spec, entries, given, frame, defaults))
         if options[-1].engine == "chained":
             _require_chainable(spec, keywords, [other for other in entries if other is not entry])
-        if "dispersion" in given and not family.law.is_normal:
+        if "dispersion" in given and not family.distribution.is_normal:
             raise SpecificationError(
                 f"dispersion= is a Gaussian outcome's variance, and the family is '{family}'. "
                 "Leave it out."
@@ -128,7 +128,7 @@ def _tasks(
         _task(spec, problem if own == roles[0] else replace(problem, roles=own), each, accepts_loss)
         for spec, own, each in zip(specs, roles, options, strict=True)
     ]
-    if problem.trial is not None or not problem.seen.all():
+    if problem.trial is not None or not problem.complete.all():
         require_used(keywords, [task.method for task in tasks], problem)
         for spec, task in zip(specs, tasks, strict=True):
             require_used(given_keywords(spec.keywords, [task.method]), [task.method], problem)

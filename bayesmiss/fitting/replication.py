@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from bayesmiss.errors import BayesmissError, ConvergenceError, SpecificationError
-from bayesmiss.estimators.calibrated.at_random import Calibration
 from bayesmiss.estimators.imputation.replicates import CompletedData
+from bayesmiss.estimators.weighting.at_random import Calibration
 from bayesmiss.fitting.reported import marginal_means, mean_values
 from bayesmiss.fitting.running import run_estimator
 from bayesmiss.fitting.task import Task
@@ -73,7 +73,7 @@ def _with_moves(problem: Problem, raw: Estimate, moves: Array) -> Estimate:
 def _refits(task: Task, replicates: Replicates) -> Array:
     """The whole method, its weighting included, is run again with each replicate's weights."""
     problem = task.problem
-    is_weighting = task.method.reads_incomplete_rows and not problem.seen.all()
+    is_weighting = task.method.reads_incomplete_rows and not problem.complete.all()
     if is_weighting:
         # The log weight, as a predictor of being missing, stays that of the full sample.
         problem = task.method.prepared(problem, task.options, Findings())

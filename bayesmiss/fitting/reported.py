@@ -22,7 +22,7 @@ def reported(problem: Problem, raw: Estimate, coefficients: Estimate, errors: st
         blank = np.full((len(problem.names),) * 2, np.nan)
         scales = () if targets.are_coefficients else targets.quantities.scales
         return replace(estimate, params=blank[0], cov=blank, names=problem.names, scales=scales)
-    if problem.law.is_ordinal:
+    if problem.distribution.is_ordinal:
         estimate = replace(estimate, nuisance=_with_cut_points(problem, raw))
     if targets.means is not None:
         means = with_errors(

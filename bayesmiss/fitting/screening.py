@@ -14,13 +14,13 @@ from bayesmiss.data.suspicion import Suspicion
 from bayesmiss.errors import BayesmissError, DataError, SpecificationError
 from bayesmiss.fitting.call import Call
 from bayesmiss.fitting.suspects import InUse, suspicions
-from bayesmiss.fitting.takers import has_visits, is_shared
 from bayesmiss.fitting.task import Task, method
+from bayesmiss.fitting.validation import has_visits, is_shared
 from bayesmiss.formulas.terms import unique
 from bayesmiss.numerics.linalg import Array, sum_by
-from bayesmiss.problem.keywords import keywords_of_scope, parsed
 from bayesmiss.problem.problem import Problem
 from bayesmiss.problem.survey import label_codes
+from bayesmiss.request.keywords import keywords_of_scope, parsed
 
 _MATERIAL = 0.25  # of a standard error
 
@@ -113,12 +113,12 @@ def _matters(call: Call, problem: Problem, use: InUse, suspicion: Suspicion) -> 
             return False
         if not has_fit:
             return _moves_a_mean(use, suspicion)
-        subjects = label_codes(call.frame[suspicion.cluster])[problem.positions[problem.seen]]
+        subjects = label_codes(call.frame[suspicion.cluster])[problem.positions[problem.complete]]
         return _clustering_matters(_influence(problem), subjects)
     if suspicion.mend is None:
         return False
     # That fit reads neither the incomplete rows nor the auxiliaries, as other methods do.
-    is_plain = [spec.name for spec in call.specs] == ["complete_case"] or problem.seen.all()
+    is_plain = [spec.name for spec in call.specs] == ["complete_case"] or problem.complete.all()
     if not is_plain and _moves_a_mean(use, suspicion):
         return True
     try:
@@ -141,9 +141,9 @@ def _complete_case(problem: Problem) -> tuple[Array, Array]:
     estimates = matrix @ problem.complete_case_fit.theta[: problem.outcome.width] + shift
     influence = _influence(problem)
     if problem.trial is None:
-        units = problem.sampling.units(influence, problem.seen)
+        units = problem.sampling.units(influence, problem.complete)
     else:
-        subjects = np.flatnonzero(problem.seen) // problem.trial.n_visits
+        subjects = np.flatnonzero(problem.complete) // problem.trial.n_visits
         units = sum_by(subjects, int(subjects.max()) + 1, influence)
     return estimates, np.linalg.norm(units, axis=0)
 

@@ -9,8 +9,8 @@ import pandas as pd
 from bayesmiss.data.spaces import named_in, spaces_note, stripped, with_stray_spaces
 from bayesmiss.fitting.task import MethodSpec
 from bayesmiss.problem.findings import Finding
-from bayesmiss.problem.keywords import parsed
 from bayesmiss.problem.problem import Problem
+from bayesmiss.request.keywords import parsed
 
 
 def without_stray_spaces(

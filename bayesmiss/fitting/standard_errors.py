@@ -109,7 +109,7 @@ def with_errors(problem: Problem, kind: str, estimate: Estimate) -> Estimate:
         influence = influence * sampling.small_sample_factor(influence, width)
         scale = 1.0 if estimate.influence_scale is None else estimate.influence_scale
         cov, df = sampling.sandwich(influence * scale), sampling.df(influence, width)
-    if estimate.noise_is_own and estimate.extra_cov is not None:
+    if estimate.includes_monte_carlo_variance and estimate.extra_cov is not None:
         cov = cov + estimate.extra_cov
     if estimate.prior_cov is not None:
         cov = cov + estimate.prior_cov
@@ -132,7 +132,7 @@ def _by_replicates(problem: Problem, replicates: Replicates, estimate: Estimate)
     deviations = estimate.deviations * scale
     cov = deviations.T @ deviations
     # Any other kind makes up for what influence values miss, and the refits miss nothing.
-    noise = estimate.extra_cov if estimate.noise_is_own else None
+    noise = estimate.extra_cov if estimate.includes_monte_carlo_variance else None
     if noise is not None:
         cov = cov + noise
     return replace(estimate, cov=cov, extra_cov=noise, df=df, pooled=None, model_based=False)
@@ -181,13 +181,13 @@ def _sandwich_test(task: Task, estimate: Estimate) -> SandwichTest | None:
     if not estimate.model_based or estimate.influence is None or problem.sampling.needs_sandwich:
         return None
     variance = null_variance_of_ratios(
-        problem.law,
-        problem.complete_case_design,
+        problem.distribution,
+        problem.complete_case_matrix,
         problem.complete_case_predictors,
         problem.outcome.coefficient_map()[0],
-        scale_fitted=problem.law.is_normal and task.options.dispersion is None,
+        scale_fitted=problem.distribution.is_normal and task.options.dispersion is None,
     )
-    if estimate.influence[~problem.seen].any():
+    if estimate.influence[~problem.complete].any():
         # That is the complete rows' alone. The others add their own, as does imputing at random.
         variance = variance + 2 / np.minimum(estimate.df, problem.n)
     ratios = variance_ratios(estimate.influence, problem.leverage, estimate.cov)

@@ -4,12 +4,12 @@ import numpy as np
 
 from bayesmiss.bayes.integration.pattern_nodes import rule_size
 from bayesmiss.errors import quoted
+from bayesmiss.nuisance.checks import too_few_for_propensity
+from bayesmiss.nuisance.default_families import default_family
+from bayesmiss.nuisance.heckman import EXCLUSION, exclusions
 from bayesmiss.numerics.survival.pieces import Pieces
-from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
-from bayesmiss.working.checks import too_few_for_propensity
-from bayesmiss.working.default_families import default_family
-from bayesmiss.working.heckman import EXCLUSION, exclusions
+from bayesmiss.request.options import Options
 
 _MOST_WORK = 5e8  # about half a minute
 _MOST_PIECES = 150
@@ -33,7 +33,7 @@ def lopsided(problem: Problem, options: Options) -> str | None:
 
 
 def nothing_to_tie(problem: Problem, options: Options) -> str | None:
-    if problem.outcome.design.reads(problem.roles.instrument).any():
+    if problem.outcome.model_matrix.reads(problem.roles.instrument).any():
         return None
     return "With the instrument outside the formula it is the same as adjusted_score."
 
@@ -59,8 +59,8 @@ def too_many_windows(problem: Problem, options: Options) -> str | None:
 
 def too_many_nodes(problem: Problem) -> str | None:
     """Counted, not timed, so that a comparison holds the same fits on any machine."""
-    names = [*problem.missing_covariates, *problem.auxiliaries_with_gaps]
-    pieces = Pieces.of(problem.follow_up).count if problem.law.is_hazard else 0
+    names = [*problem.missing_covariates, *problem.incomplete_auxiliaries]
+    pieces = Pieces.of(problem.follow_up).count if problem.distribution.is_hazard else 0
     if pieces > _MOST_PIECES:
         return f"The baseline hazards have {pieces:,} pieces, which would be slow. {_ON_REQUEST}"
     if (count := len(problem.auxiliaries)) > _MOST_AUXILIARIES:
@@ -73,7 +73,7 @@ def too_many_nodes(problem: Problem) -> str | None:
     for name in names:
         values = problem.table[name].values
         levels = len(np.unique(values[~np.isnan(values)]))
-        is_discrete = default_family(problem, name).law.has_levels
+        is_discrete = default_family(problem, name).distribution.has_levels
         if is_discrete:
             nodes[np.isnan(values)] *= levels
         else:

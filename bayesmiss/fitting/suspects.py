@@ -25,9 +25,9 @@ from bayesmiss.formulas.names import quote_names
 from bayesmiss.formulas.survival import parse_model
 from bayesmiss.formulas.terms import ModelFormula, require_columns, unique
 from bayesmiss.problem.conditions import Condition
-from bayesmiss.problem.keywords import keywords_of_scope, parsed
 from bayesmiss.problem.problem import Problem
 from bayesmiss.problem.survey import Survey
+from bayesmiss.request.keywords import keywords_of_scope, parsed
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,12 +10,12 @@ from bayesmiss.errors import DataError, SpecificationError
 from bayesmiss.fitting.defaults import KEYWORDS_ADDED_SINCE
 from bayesmiss.fitting.method import Method
 from bayesmiss.fitting.registry import lookup
-from bayesmiss.fitting.takers import given_keywords, is_shared, require_used
+from bayesmiss.fitting.validation import given_keywords, is_shared, require_used
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.findings import Findings
-from bayesmiss.problem.keywords import Keywords
-from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
+from bayesmiss.request.keywords import Keywords
+from bayesmiss.request.options import Options
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,18 +13,23 @@ _SAMPLER = ("draws", "chains", "tune", "target_accept")
 
 
 def _is_normal_or_logistic(family: Family) -> bool:
-    return family.law.is_normal or family == BINOMIAL
+    return family.distribution.is_normal or family == BINOMIAL
 
 
 def _method(
-    name: str, assumption: str, description: str, home: str, options: tuple[str, ...], **extra: Any
+    name: str,
+    assumption: str,
+    description: str,
+    module: str,
+    options: tuple[str, ...],
+    **extra: Any,
 ) -> Method:
-    shared: dict[str, Any] = {"serves": is_normal, "weights": False, "offset": False}
+    shared: dict[str, Any] = {"takes_family": is_normal, "weights": False, "offset": False}
     return Method(
         name,
         assumption,
         description,
-        home,
+        module,
         options,
         is_for_visits=True,
         missing_covariate=False,
@@ -52,7 +57,7 @@ TRIAL_METHODS = {
             "estimating equations, weighted by the inverse of the chance of staying",
             "estimators.trial.weighted",
             ("propensity_model",),
-            serves=_is_normal_or_logistic,
+            takes_family=_is_normal_or_logistic,
             recommended=True,
             prose="weighted generalised estimating equations",
             source="Robins, Rotnitzky and Zhao, 1995",

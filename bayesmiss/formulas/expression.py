@@ -8,7 +8,7 @@ import numpy as np
 from bayesmiss.data.table import Table
 from bayesmiss.errors import SpecificationError
 from bayesmiss.formulas.allowed import NotAllowedError
-from bayesmiss.formulas.design import Design
+from bayesmiss.formulas.model_matrix import ModelMatrix
 from bayesmiss.formulas.names import as_expression
 from bayesmiss.formulas.terms import Terms, parse_predictors
 from bayesmiss.numerics.linalg import Array
@@ -57,17 +57,17 @@ class Expression:
 
     def on(self, table: Table) -> "Evaluator":
         value = self.value
-        return Evaluator(Design.learn(value, table) if isinstance(value, Terms) else value)
+        return Evaluator(ModelMatrix.learn(value, table) if isinstance(value, Terms) else value)
 
 
 @dataclass(frozen=True, eq=False)
 class Evaluator:
     """An expression that has met its data."""
 
-    _value: Design | float
+    _value: ModelMatrix | float
 
     def __call__(self, rows: Array, replaced: Mapping[str, Array]) -> Array:
         """The values at some rows, with some columns given new values."""
-        if isinstance(self._value, Design):
+        if isinstance(self._value, ModelMatrix):
             return self._value.at(rows, replaced)[:, 0]
         return np.full(len(rows), self._value)

@@ -44,9 +44,9 @@ class Coding:
         if self._is_arithmetic:
             return [evaluated(self.factor.expr, is_lookup(self.factor), values)]
         if len(self.reads) == 1:
-            (seen, coded), own = self._at_seen_values, values[self.reads[0]]
-            places = np.minimum(np.searchsorted(seen, own), len(seen) - 1)
-            if (seen[places] == own).all():
+            (observed, coded), own = self._at_seen_values, values[self.reads[0]]
+            places = np.minimum(np.searchsorted(observed, own), len(observed) - 1)
+            if (observed[places] == own).all():
                 return [column[places] for column in coded]
         arrays = np.broadcast_arrays(*(values[name] for name in self.reads))
         flat = {name: array.ravel() for name, array in zip(self.reads, arrays, strict=True)}
@@ -59,10 +59,10 @@ class Coding:
     @cached_property
     def _at_seen_values(self) -> tuple[Array, Array]:
         column = self.table[self.reads[0]]
-        seen = np.unique(column.values[~np.isnan(column.values)])
+        observed = np.unique(column.values[~np.isnan(column.values)])
         if is_lookup(self.factor) and column.levels is not None:
-            return seen, np.eye(len(column.levels))[int(self.reduced) :, seen.astype(int)]
-        return seen, self._by_formulaic({self.reads[0]: seen})
+            return observed, np.eye(len(column.levels))[int(self.reduced) :, observed.astype(int)]
+        return observed, self._by_formulaic({self.reads[0]: observed})
 
     def _by_formulaic(self, values: Mapping[str, Array]) -> Array:
         gaps = np.any([np.isnan(column) for column in values.values()], axis=0)

@@ -10,8 +10,8 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.special import softmax
 
+from bayesmiss.numerics.distribution import Distribution
 from bayesmiss.numerics.glm import refit_glm
-from bayesmiss.numerics.law import Law
 from bayesmiss.numerics.linalg import Array
 
 
@@ -45,11 +45,16 @@ class Fits:
 
 
 def fit_many(
-    law: Law, blocks: Sequence[Rows], start: Array, *, ridge: float = 0.0, slack: float = 1e-8
+    distribution: Distribution,
+    blocks: Sequence[Rows],
+    start: Array,
+    *,
+    ridge: float = 0.0,
+    slack: float = 1e-8,
 ) -> Fits:
     """Maximise from ``start``, ending with a step that promises a gain of less than ``slack``."""
     count, size = start.shape
-    if law.is_normal:
+    if distribution.is_normal:
         xx, xv, vv = (sum(each) for each in zip(*(b.products for b in blocks), strict=True))
         theta = np.linalg.solve(xx, xv)
         return Fits(
@@ -58,9 +63,9 @@ def fit_many(
             np.broadcast_to(vv - (theta * xv).sum(axis=(-2, -1)), count),
             np.ones(count, dtype=bool),
         )
-    if not (law.is_canonical or law.is_categorical):
-        return _one_by_one(law, blocks, start)
-    return newton_many(partial(_derivatives, law), blocks, start, ridge=ridge, slack=slack)
+    if not (distribution.is_canonical or distribution.is_categorical):
+        return _one_by_one(distribution, blocks, start)
+    return newton_many(partial(_derivatives, distribution), blocks, start, ridge=ridge, slack=slack)
 
 
 def newton_many(
@@ -86,17 +91,17 @@ def newton_many(
     return Fits(theta, information, np.zeros(count), arrived)
 
 
-def _one_by_one(law: Law, blocks: Sequence[Rows], start: Array) -> Fits:
+def _one_by_one(distribution: Distribution, blocks: Sequence[Rows], start: Array) -> Fits:
     """Such a likelihood need not be concave, so each fit takes a search that can step back."""
     fits = []
     for k, theta in enumerate(start):
         x, v, weights, offset = joined(blocks, k)
-        fits.append(refit_glm(law, x.T, v, weights, theta, offset))
+        fits.append(refit_glm(distribution, x.T, v, weights, theta, offset))
     return Fits(
         np.array([fit.theta for fit in fits]),
         np.array([-fit.hessian for fit in fits]),
         np.zeros(len(fits)),
-        np.array([fit.runaway is None for fit in fits]),
+        np.array([fit.divergence is None for fit in fits]),
     )
 
 
@@ -105,12 +110,12 @@ def joined(blocks: Sequence[Rows], k: int) -> list[Array]:
     return [np.hstack(each) for each in zip(*(block.of(k) for block in blocks), strict=True)]
 
 
-def _derivatives(law: Law, rows: Rows, theta: Array) -> tuple[Array, Array]:
+def _derivatives(distribution: Distribution, rows: Rows, theta: Array) -> tuple[Array, Array]:
     x, count = rows.x, len(theta)
     eta = theta.reshape(count, -1, x.shape[-2]) @ x + rows.offset
-    if not law.is_categorical:
-        mean = law.mean(eta)
-        variance = law.mean_slope(mean)
+    if not distribution.is_categorical:
+        mean = distribution.mean(eta)
+        variance = distribution.mean_slope(mean)
         slope = ((rows.v[..., None, :] - mean) * rows.weights) @ x.mT
         return slope[:, 0], (x * (variance * rows.weights)) @ x.mT
     shares = softmax(np.pad(eta, [(0, 0), (1, 0), (0, 0)]), axis=1)[:, 1:]

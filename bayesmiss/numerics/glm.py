@@ -12,7 +12,7 @@ from operator import add
 import numpy as np
 from scipy.linalg import block_diag
 
-from bayesmiss.numerics.law import Density, Law
+from bayesmiss.numerics.distribution import Density, Distribution
 from bayesmiss.numerics.linalg import Array, consecutive_slices, row_blocks, triangular_factor
 from bayesmiss.numerics.solvers import ascend
 
@@ -27,7 +27,7 @@ class Glm:
     loglik: float
     scores: Array  # (rows, parameters), each row times its weight
     hessian: Array
-    runaway: Array | None = None  # if there is no maximum: the coefficients' direction of escape
+    divergence: Array | None = None  # if there is no maximum: the coefficients' direction of escape
 
     @property
     def influence(self) -> Array:
@@ -36,29 +36,34 @@ class Glm:
 
 
 def evaluate_glm(
-    law: Law, x: Array, v: Array, weights: Array, theta: Array, offset: Array | float = 0.0
+    distribution: Distribution,
+    x: Array,
+    v: Array,
+    weights: Array,
+    theta: Array,
+    offset: Array | float = 0.0,
 ) -> Glm:
     """The likelihood, scores and Hessian at ``theta``."""
-    designs, places, at = _at(law, x, v, theta, offset)
+    designs, places, at = _at(distribution, x, v, theta, offset)
     scores = np.empty((len(x), len(theta)))
-    for design, place, first in zip(designs, places, at.first, strict=True):
-        np.multiply(design, (weights * first)[:, None], out=scores[:, place])
+    for model_matrix, place, first in zip(designs, places, at.first, strict=True):
+        np.multiply(model_matrix, (weights * first)[:, None], out=scores[:, place])
     return Glm(theta, float(weights @ at.log), scores, _hessian(designs, places, at, weights))
 
 
 def _at(
-    law: Law, x: Array, v: Array, theta: Array, offset: Array | float
+    distribution: Distribution, x: Array, v: Array, theta: Array, offset: Array | float
 ) -> tuple[list[Array], list[slice], Density]:
-    width, n_extras = x.shape[1], len(law.extras)
+    width, n_extras = x.shape[1], len(distribution.extras)
     n_linear = (len(theta) - n_extras) // width
     places = consecutive_slices([width] * n_linear + [1] * n_extras)
-    designs = [x] * n_linear + [np.ones((len(x), 1)) for _ in law.extras]
+    designs = [x] * n_linear + [np.ones((len(x), 1)) for _ in distribution.extras]
     predictors = [x @ theta[place] + offset for place in places[:n_linear]]
-    return designs, places, law.density(v, [*predictors, *theta[width * n_linear :]])
+    return designs, places, distribution.density(v, [*predictors, *theta[width * n_linear :]])
 
 
 def _hessian(designs: list[Array], places: list[slice], at: Density, weights: Array) -> Array:
-    hessian = np.empty((sum(design.shape[1] for design in designs),) * 2)
+    hessian = np.empty((sum(model_matrix.shape[1] for model_matrix in designs),) * 2)
     for a, b in combinations_with_replacement(range(len(designs)), 2):
         mass = (weights * at.second[a][b])[:, None]
         runs = (designs[a][k].T @ (designs[b][k] * mass[k]) for k in row_blocks(designs[0]))
@@ -68,7 +73,7 @@ def _hessian(designs: list[Array], places: list[slice], at: Density, weights: Ar
 
 
 def fit_glm(
-    law: Law,
+    distribution: Distribution,
     x: Array,
     v: Array,
     weights: Array,
@@ -84,16 +89,17 @@ def fit_glm(
     # Orthonormal columns make the search indifferent to units and to near collinearity.
     unmix = np.linalg.inv(triangular_factor(x * root[:, None]))
     white = x @ unmix
-    if law.is_normal:
+    if distribution.is_normal:
         coefficients = unmix @ (white.T @ (root**2 * (v - offset)))
         sd = np.linalg.norm(root * (v - offset - x @ coefficients))
         theta = np.append(coefficients, np.log(max(float(sd), 1e-100)))
-        return evaluate_glm(law, x, v, weights, theta, offset)
+        return evaluate_glm(distribution, x, v, weights, theta, offset)
 
     def objective(theta: Array) -> tuple[float, Array, Array]:
-        designs, places, at = _at(law, white, v, theta, offset)
+        designs, places, at = _at(distribution, white, v, theta, offset)
         slopes = [
-            (weights * first) @ design for first, design in zip(at.first, designs, strict=True)
+            (weights * first) @ model_matrix
+            for first, model_matrix in zip(at.first, designs, strict=True)
         ]
         return (
             float(weights @ at.log - 0.5 * ridge * theta @ theta),
@@ -101,33 +107,38 @@ def fit_glm(
             _hessian(designs, places, at, weights) - ridge * np.eye(len(theta)),
         )
 
-    start = law.start(white, v, weights, offset)
-    n_linear = (len(start) - len(law.extras)) // len(unmix)
-    unmix = block_diag(*[unmix] * n_linear, np.eye(len(law.extras)))
+    start = distribution.start(white, v, weights, offset)
+    n_linear = (len(start) - len(distribution.extras)) // len(unmix)
+    unmix = block_diag(*[unmix] * n_linear, np.eye(len(distribution.extras)))
     with np.errstate(over="ignore", invalid="ignore"):
-        summit = ascend(objective, start)
-        at = evaluate_glm(law, x, v, weights, unmix @ summit.x, offset)
-    if summit.converged:
+        optimum = ascend(objective, start)
+        at = evaluate_glm(distribution, x, v, weights, unmix @ optimum.x, offset)
+    if optimum.converged:
         return at
     # When every row is predicted perfectly, all directions are flat and only the path tells.
-    runaway = at.theta if at.loglik > -1e-3 else unmix @ summit.flattest
-    return Glm(at.theta, at.loglik, at.scores, at.hessian, runaway)
+    divergence = at.theta if at.loglik > -1e-3 else unmix @ optimum.flattest
+    return Glm(at.theta, at.loglik, at.scores, at.hessian, divergence)
 
 
 def refit_glm(
-    law: Law, x: Array, v: Array, weights: Array, start: Array, offset: Array | float = 0.0
+    distribution: Distribution,
+    x: Array,
+    v: Array,
+    weights: Array,
+    start: Array,
+    offset: Array | float = 0.0,
 ) -> Glm:
     """Maximise from a point nearby. A faint ridge holds any extra that would run away."""
-    ridge = EXTRAS_RIDGE * (np.arange(len(start)) >= len(start) - len(law.extras))
+    ridge = EXTRAS_RIDGE * (np.arange(len(start)) >= len(start) - len(distribution.extras))
     last: list[Glm] = []
 
     def objective(theta: Array) -> tuple[float, Array, Array]:
-        at = evaluate_glm(law, x, v, weights, theta, offset)
+        at = evaluate_glm(distribution, x, v, weights, theta, offset)
         last[:] = [replace(at, hessian=at.hessian - np.diag(ridge))]
         gradient = at.scores.sum(axis=0) - ridge * theta
         return at.loglik - 0.5 * ridge @ theta**2, gradient, last[0].hessian
 
-    summit = ascend(objective, start, slack=1e-6)
-    if np.abs(summit.x - last[0].theta).max() > 0:
-        objective(summit.x)
-    return last[0] if summit.converged else replace(last[0], runaway=summit.flattest)
+    optimum = ascend(objective, start, slack=1e-6)
+    if np.abs(optimum.x - last[0].theta).max() > 0:
+        objective(optimum.x)
+    return last[0] if optimum.converged else replace(last[0], divergence=optimum.flattest)

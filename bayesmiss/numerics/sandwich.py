@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from bayesmiss.numerics.law import Law, Predictors
+from bayesmiss.numerics.distribution import Distribution, Predictors
 from bayesmiss.numerics.linalg import Array
 
 # A row that fits itself exactly has no residual to inflate.
@@ -64,7 +64,12 @@ def variance_ratios(influence: Array, leverage: Array, model_cov: Array) -> Arra
 
 
 def null_variance_of_ratios(
-    law: Law, x: Array, predictors: Predictors, to_user: Array, *, scale_fitted: bool
+    distribution: Distribution,
+    x: Array,
+    predictors: Predictors,
+    to_user: Array,
+    *,
+    scale_fitted: bool,
 ) -> Array:
     """The variance of :func:`variance_ratios` in a regression on ``x``, if the model is true.
 
@@ -72,10 +77,10 @@ def null_variance_of_ratios(
     Wald test would miss heavy tails. ``predictors`` are the law's at each row, and ``to_user``
     maps the coefficients of ``x`` to those that are tested.
     """
-    information = law.information(predictors)
+    information = distribution.information(predictors)
     squares = (x @ (np.linalg.inv((x.T * information) @ x) @ to_user.T)) ** 2
     total = information @ squares
-    kurtosis = law.variance_of_squared_score(predictors)
+    kurtosis = distribution.variance_of_squared_score(predictors)
     if scale_fitted:
         squares = squares - squares.mean(axis=0)
     return np.maximum(kurtosis, 0) @ squares**2 / total**2

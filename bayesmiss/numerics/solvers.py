@@ -14,7 +14,7 @@ Objective = Callable[[Array], tuple[float, Array, Array]]
 
 
 @dataclass(frozen=True, eq=False)
-class Summit:
+class Optimum:
     """Where an ascent ended. Unless ``converged``, that is a ridge or a slope, not a maximum."""
 
     x: Array
@@ -35,7 +35,7 @@ def ascend(
     iterations: int = 100,
     flat: float = 1e-12,
     slack: float = 1e-9,
-) -> Summit:
+) -> Optimum:
     """Maximise a log-likelihood, given as a function that returns value, gradient and Hessian.
 
     Curvature below the fraction ``flat`` of the largest counts as none. The search ends after
@@ -44,7 +44,7 @@ def ascend(
     x = start
     value, gradient, hessian = objective(x)
     if not _finite(value, gradient, hessian):
-        return Summit(x, -np.inf, hessian, False)
+        return Optimum(x, -np.inf, hessian, False)
     for _ in range(iterations):
         curvature, axes = np.linalg.eigh(-hessian)
         floor = flat * np.abs(curvature).max() + 1e-300
@@ -64,8 +64,8 @@ def ascend(
             # The gradient also vanishes on the way to infinity, but there each step takes
             # away most of the remaining curvature. At a maximum the curvature stays.
             least = np.linalg.eigvalsh(-hessian)[0]
-            return Summit(x, value, hessian, bool(least > max(floor, 0.8 * curvature[0])))
-    return Summit(x, value, hessian, False)
+            return Optimum(x, value, hessian, bool(least > max(floor, 0.8 * curvature[0])))
+    return Optimum(x, value, hessian, False)
 
 
 def find_root(

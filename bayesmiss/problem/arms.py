@@ -23,7 +23,7 @@ def arm_candidates(problem: Problem, baseline: Sequence[str], visit: str) -> tup
     counts = {name: len(np.unique(table[name].values)) for name in problem.covariates}
     few = [n for n in baseline if counts[n] <= _MOST_ARMS and not _NAMES_BASELINE.search(n)]
     categories = [name for name in few if problem.is_category(name) or counts[name] == 2]
-    varying = [own for own in problem.outcome.design.sources if own - set(baseline)]
+    varying = [own for own in problem.outcome.model_matrix.sources if own - set(baseline)]
     crossed = [name for name in few if any(name in own for own in varying)]
     evident = [n for n in few if _NAMES_ARM.search(n) or _called_control(_levels(table[n]))]
     found = [name for name in crossed if name in categories] or crossed + categories or few

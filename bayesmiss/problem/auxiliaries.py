@@ -15,7 +15,7 @@ def with_filled_auxiliaries(problem: Problem, findings: Findings) -> Problem:
 
     Each gap holds a typical value, and an indicator of the gaps is one more auxiliary.
     """
-    names = problem.auxiliaries_with_gaps
+    names = problem.incomplete_auxiliaries
 
     def build(own: Findings) -> Problem:
         columns: dict[str, Column] = {}
@@ -47,7 +47,7 @@ def with_filled_auxiliaries(problem: Problem, findings: Findings) -> Problem:
 
 def with_incomplete_auxiliaries(problem: Problem, findings: Findings) -> Problem:
     """For a joint model, in which they are incomplete columns like any other."""
-    names = problem.auxiliaries_with_gaps
+    names = problem.incomplete_auxiliaries
 
     def build(own: Findings) -> Problem:
         own.note(

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesmiss.errors import ConvergenceError
+from bayesmiss.numerics.distribution import Distribution
 from bayesmiss.numerics.glm import evaluate_glm, fit_glm
-from bayesmiss.numerics.law import Law
 from bayesmiss.numerics.linalg import Array, sum_by
 from bayesmiss.numerics.solvers import find_root
 from bayesmiss.problem.regression import Regression
@@ -40,7 +40,7 @@ class Average:
         return own + self.parameter_influence @ (self.slopes.T @ terms)
 
     def solve(
-        self, outcome: Regression, law: Law, start: Array | None = None
+        self, outcome: Regression, distribution: Distribution, start: Array | None = None
     ) -> tuple[Array, Array]:
         """The root of a law's averaged scores, on the working scale, and its influence values."""
         x, v = outcome.x_at(self.rows, self.values), outcome.v[self.rows]
@@ -48,10 +48,10 @@ class Average:
             v = outcome.on_scale(self.values[outcome.column])
         offset = outcome.offset_in(self.rows)
         if start is None:
-            start = fit_glm(law, x, v, self.mass, offset=offset).theta
+            start = fit_glm(distribution, x, v, self.mass, offset=offset).theta
 
         def system(theta: Array) -> tuple[Array, Array]:
-            at = evaluate_glm(law, x, v, self.mass, theta, offset)
+            at = evaluate_glm(distribution, x, v, self.mass, theta, offset)
             return at.scores.sum(axis=0), at.hessian
 
         if (root := find_root(system, start)) is None:
@@ -59,5 +59,5 @@ class Average:
                 "The weighted equations have no solution, as happens when a few weights are "
                 "extreme."
             )
-        scores = evaluate_glm(law, x, v, np.ones(len(v)), root, offset).scores
+        scores = evaluate_glm(distribution, x, v, np.ones(len(v)), root, offset).scores
         return root, np.linalg.solve(-system(root)[1], self.influence(scores).T).T

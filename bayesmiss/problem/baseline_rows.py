@@ -57,7 +57,7 @@ def _cause(
             return f"'{name}' is blank for everyone"
         if len(own) < fewest:
             continue
-        is_change = family.law.is_normal and len(measured) == 1 and (is_first or is_named)
+        is_change = family.distribution.is_normal and len(measured) == 1 and (is_first or is_named)
         if is_change and own.dtype.kind in "iuf" and (own == 0).all():
             return f"'{name}' is 0 for everyone"
         # Two items of one outcome, or two rare events, may agree at a later visit by chance.

@@ -11,17 +11,15 @@ import pandas as pd
 from bayesmiss.data.limits import MAX_LEVELS
 from bayesmiss.data.rows import choose_rows, names_columns
 from bayesmiss.data.suspicion import AsIs
-from bayesmiss.data.table import Column, Table, as_frame, find_gaps, make_table
+from bayesmiss.data.table import Column, Table, as_frame, find_missing, make_table
 from bayesmiss.errors import DataError, SpecificationError, quoted
 from bayesmiss.families.family import Family
-from bayesmiss.formulas.design import Design
+from bayesmiss.formulas.model_matrix import ModelMatrix
 from bayesmiss.formulas.names import quote_names
 from bayesmiss.formulas.survival import parse_model
 from bayesmiss.formulas.terms import ModelFormula, require_columns, unique
 from bayesmiss.problem.derived import Derived
-from bayesmiss.problem.estimands import Estimand
 from bayesmiss.problem.hazard_regression import HazardRegression
-from bayesmiss.problem.options import Options
 from bayesmiss.problem.outcome import outcome_column
 from bayesmiss.problem.problem import Problem, Roles
 from bayesmiss.problem.regression import NoMaximumError, Regression, SeparationError
@@ -42,6 +40,8 @@ from bayesmiss.problem.survival import (
     require_known_times,
 )
 from bayesmiss.problem.targets import Targets
+from bayesmiss.request.estimands import Estimand
+from bayesmiss.request.options import Options
 
 _NOT_IN_FORMULA = {
     "surrogate": "a surrogate must say nothing about the outcome once the true value is known "
@@ -94,7 +94,7 @@ def make_problem(
     weights = survey.raw_weights(frame)
     inside, n_undecided = survey.in_subpopulation(frame, as_is)
     positions = survey.repeated(frame, np.flatnonzero(inside & (weights != 0)))
-    gaps = {name: find_gaps(frame, name)[positions] for name in unique([*in_use, *about_rows])}
+    gaps = {name: find_missing(frame, name)[positions] for name in unique([*in_use, *about_rows])}
     if parsed.times:
         require_known_times(parsed, gaps)
     means = estimand.marginal
@@ -171,7 +171,7 @@ def make_problem(
         own = design_columns(parsed.times, table, follow_up, int((~lacking).sum()))
         table |= own
         predicting += own
-    design = with_own_names(Design.learn(parsed.predictors, table), stored)
+    model_matrix = with_own_names(ModelMatrix.learn(parsed.predictors, table), stored)
     with_outcome = partial(
         Problem,
         formula=formula,
@@ -204,7 +204,7 @@ def make_problem(
         return with_outcome(outcome=replace(outcome, offset=offset), targets=targets)
 
     try:
-        outcome = Regression.build(label, label, table[label].values, family, design)
+        outcome = Regression.build(label, label, table[label].values, family, model_matrix)
         problem = make(outcome)
         problem = _with_complete_case_fit(problem)
     except DataError as error:
@@ -212,7 +212,7 @@ def make_problem(
         is_sparse = isinstance(error, SeparationError) and not outcome.is_separated_throughout()
         if not imputes or (len(patterns) < 2 and not is_sparse):
             raise
-        outcome = Regression.without_complete_rows(label, table[label].values, family, design)
+        outcome = Regression.without_complete_rows(label, table[label].values, family, model_matrix)
         return replace(make(outcome), no_complete_fit=str(error))
     return problem
 
@@ -262,9 +262,11 @@ def _check_roles(roles: Roles, parsed: ModelFormula, frame: pd.DataFrame) -> Non
                 raise DataError(
                     f"Column '{name}' cannot be the {role}: it has one value. Choose another."
                 )
-    others = [find_gaps(frame, name).sum() for name in parsed.columns if name not in roles.columns]
+    others = [
+        find_missing(frame, name).sum() for name in parsed.columns if name not in roles.columns
+    ]
     for name in roles.instrument:
-        count = find_gaps(frame, name).sum()
+        count = find_missing(frame, name).sum()
         if name in parsed.columns and count and not any(others):
             raise DataError(
                 f"Column '{name}' cannot be the instrument: it is the formula's incomplete column, "

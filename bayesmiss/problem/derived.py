@@ -198,12 +198,12 @@ def _unexplained(x: Array, target: Array, usable: Array) -> Array:
 
 def _summands(name: str, values: dict[str, Array]) -> dict[str, str]:
     """The columns that add up to this one, with their signs; empty if none do."""
-    seen = ~np.isnan(values[name])
+    observed = ~np.isnan(values[name])
     # A sum is seen only where its parts are.
-    others = [e for e in values if e != name and np.isnan(values[e][seen]).mean() < 0.05]
+    others = [e for e in values if e != name and np.isnan(values[e][observed]).mean() < 0.05]
     if len(others) < 2:
         return {}
-    rows = np.flatnonzero(seen & ~np.isnan([values[e] for e in others]).any(axis=0))[:2000]
+    rows = np.flatnonzero(observed & ~np.isnan([values[e] for e in others]).any(axis=0))[:2000]
     if len(rows) < len(others) + _FEWEST:
         return {}
     x, target = np.column_stack([values[each][rows] for each in others]), values[name][rows]

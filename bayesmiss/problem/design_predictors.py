@@ -17,10 +17,10 @@ from bayesmiss.errors import DataError, quoted
 from bayesmiss.formulas.terms import unique
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.findings import Findings
-from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
 from bayesmiss.problem.survey import Survey, label_codes
 from bayesmiss.problem.survey_rows import SurveyRows, regressors
+from bayesmiss.request.options import Options
 
 _MOST_PRODUCTS = 30
 _COMPLETE_PER_PRODUCT = 40
@@ -68,13 +68,13 @@ def with_strata_products(problem: Problem, findings: Findings) -> Problem:
         indicators = regressors(table[strata[0]])
         names = unique([*problem.outcome_predictors, *problem.covariates])
         products = {}
-        for name in (name for name in names if name not in problem.columns_with_gaps):
+        for name in (name for name in names if name not in problem.columns_with_missing):
             x = regressors(table[name], is_category=problem.is_category(name))
             pairs = product(indicators.T, (x - x.mean(axis=0)).T)
             for k, (indicator, values) in enumerate(pairs, start=1):
                 label = problem.unused_name(f"{strata[0]}:{name} ({k})")
                 products[label] = Column(indicator * values)
-        if len(products) > min(_MOST_PRODUCTS, problem.seen.sum() / _COMPLETE_PER_PRODUCT):
+        if len(products) > min(_MOST_PRODUCTS, problem.complete.sum() / _COMPLETE_PER_PRODUCT):
             return problem
         columns = _rows_of(problem, None).new(products)
         if not columns:
@@ -138,7 +138,7 @@ def design_predictors_of(
 
 def _rows_of(problem: Problem, by: str | None) -> SurveyRows:
     table = problem.table
-    design = problem.outcome.design
+    model_matrix = problem.outcome.model_matrix
     names = [*problem.outcome_predictors, *problem.predictors, *problem.auxiliaries]
     groups = np.zeros(problem.n, dtype=int)
     if by is not None:
@@ -149,7 +149,7 @@ def _rows_of(problem: Problem, by: str | None) -> SurveyRows:
         for name in unique(names)
         if not np.isnan(table[name].values).any()
     ]
-    given.append(design.matrix[:, ~design.reads(problem.columns_with_gaps)])
+    given.append(model_matrix.values[:, ~model_matrix.reads(problem.columns_with_missing)])
 
     strata = np.zeros(problem.n, dtype=int)
     if (sampled := problem.sampling.strata) is not None:

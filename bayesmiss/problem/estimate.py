@@ -72,7 +72,9 @@ class Estimate:
     # (replicates, terms), from refits with replicate weights; the cross-product is their variance
     deviations: Array | None = None
     extra_cov: Array | None = None  # noise that is independent of the rows and of other fits
-    noise_is_own: bool = False  # whether a sandwich must include that, as for imputations
+    includes_monte_carlo_variance: bool = (
+        False  # whether a sandwich must include that, as for imputations
+    )
     influence_scale: Array | None = None  # by term, a correction for any sandwich made from it
     prior_cov: Array | None = None  # the prior's share of a posterior's, which a sandwich must keep
     converged: bool = True
@@ -166,7 +168,7 @@ class Estimate:
             return self
         return replace(self, influence=sampling.units(self.influence))
 
-    def gap_error(self, other: "Estimate") -> Array:
+    def difference_error(self, other: "Estimate") -> Array:
         """The standard error of the difference from another estimate on the same rows."""
         assert self.influence is not None and other.influence is not None
         variance = np.sum((self.influence - other.influence) ** 2, axis=0)
@@ -190,7 +192,7 @@ class Estimate:
         """
         matrix, shift = outcome.coefficient_map()
         width = outcome.width
-        if outcome.law.extras and not outcome.law.is_normal:
+        if outcome.distribution.extras and not outcome.distribution.is_normal:
             own = slice(width, outcome.size)
             others["extras"] = Extras(theta[own], None if influence is None else influence[:, own])
         if influence is not None:
@@ -201,7 +203,7 @@ class Estimate:
         else:
             cov = matrix @ cov[:width, :width] @ matrix.T
         params = matrix @ theta[:width] + shift
-        return cls(params, cov, influence, names=outcome.design.names, **others)
+        return cls(params, cov, influence, names=outcome.model_matrix.names, **others)
 
     @classmethod
     def failed(

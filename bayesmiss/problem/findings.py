@@ -113,7 +113,7 @@ class Findings:
     ) -> None:
         self.items.append(Finding(kind, severity, sentence, tuple(columns), remedy))
 
-    def warn_rival(self, gap: float, sentence: str) -> None:
+    def warn_local_maximum(self, gap: float, sentence: str) -> None:
         """Warn of a second maximum; within 3 in log density, the data do not rule it out."""
         self.warn("identification", sentence, severity="weak" if gap < 3 else "warning")
 

@@ -22,7 +22,7 @@ class HazardRegression(Regression):
     def of(cls, plain: Regression, follow_up: FollowUp) -> "HazardRegression":
         """``plain`` is the regression of the event, with its constant."""
         parts = {each.name: getattr(plain, each.name) for each in fields(plain)}
-        parts["design"] = plain.design.without_constant()
+        parts["model_matrix"] = plain.model_matrix.without_constant()
         parts["x_centre"], parts["x_scale"] = plain.x_centre[1:], plain.x_scale[1:]
         return cls(**parts, follow_up=follow_up)
 
@@ -36,15 +36,15 @@ class HazardRegression(Regression):
 
     def fit(self, rows: Array, weights: Array, *, ridge: float = 0.0) -> Glm:
         fit = self.maximum(self.x[rows], rows, weights[rows], ridge=ridge)
-        if fit.runaway is not None:
-            raise self._no_maximum(fit.runaway, rows)
+        if fit.divergence is not None:
+            raise self._no_maximum(fit.divergence, rows)
         return fit
 
     def linearised(self, fit: Glm, rows: Array) -> tuple[Array, list[Array]]:
         assert isinstance(fit, CoxFit)
         return fit.centred, [np.log(np.maximum(fit.expected, 1e-300))]
 
-    def surprises(self, rows: Array, weights: Array) -> Array:
+    def residuals_for_test(self, rows: Array, weights: Array) -> Array:
         """Martingale residuals: the event alone says little without its time."""
         fit = self.maximum(self.x[rows], rows, weights[rows], ridge=1e-6)
         assert isinstance(fit, CoxFit)
@@ -56,7 +56,7 @@ class HazardRegression(Regression):
         return replace(taken, follow_up=self.follow_up.take(rows))
 
     def _no_maximum(self, direction: Array, rows: Array) -> BayesmissError:
-        names = quoted(self.design.names[j] for j in leading_entries(direction))
+        names = quoted(self.model_matrix.names[j] for j in leading_entries(direction))
         risk, along = self.follow_up.take(rows).risk_sets, (self.x[rows] @ direction)[:, None]
         at_zero = PartialLikelihood(risk, along, np.ones(len(along)), np.zeros(1))
         if at_zero.information().item() < 1e-8 * np.sum(along**2):

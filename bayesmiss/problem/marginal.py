@@ -19,7 +19,7 @@ class MarginalMeans:
         assert problem.targets.means is not None
         self._means, self._average = problem.targets.means, average
         self._outcome = problem.outcome
-        self._law = problem.solved_by or problem.law
+        self._distribution = problem.solved_by or problem.distribution
         by = self._means.by
         # (points, groups)
         self._members = np.ones((len(average.rows), 1), dtype=bool)
@@ -37,7 +37,7 @@ class MarginalMeans:
         fitted, slopes = [], []
         for x in self.designs():
             predictors = self._predictors(x, average.rows, parameters)
-            fitted.append(self._law.means(predictors))
+            fitted.append(self._distribution.means(predictors))
             by_eta, *by_extras = (self._slope(predictors, k) for k in range(len(predictors)))
             own = [np.einsum("pg,pc,pj->gcj", shares, by_eta, x, optimize=True)]
             slopes.append(
@@ -62,11 +62,13 @@ class MarginalMeans:
         average, column = self._average, self._means.column
         for value in self._means.at:
             own = {} if column is None else {column: np.full(len(average.rows), value)}
-            yield self._outcome.design.at(average.rows, {**average.values, **own})
+            yield self._outcome.model_matrix.at(average.rows, {**average.values, **own})
 
     def at_points(self, designs: Sequence[Array], points: Array, parameters: Array) -> Array:
         rows = self._average.rows[points]
-        means = [self._law.means(self._predictors(x[points], rows, parameters)) for x in designs]
+        means = [
+            self._distribution.means(self._predictors(x[points], rows, parameters)) for x in designs
+        ]
         return np.stack(means, axis=2)
 
     def cells(self, at_points: Array, points: Array, mass: Array) -> Array:
@@ -81,17 +83,17 @@ class MarginalMeans:
         return [x @ coefficients + self._outcome.offset_in(rows), *extras]
 
     def _slope(self, predictors: list[Array], k: int) -> Array:
-        if self._law.is_canonical:
-            return self._law.mean_slope(self._law.means(predictors))
+        if self._distribution.is_canonical:
+            return self._distribution.mean_slope(self._distribution.means(predictors))
         up, down = (
             [p + step * (j == k) for j, p in enumerate(predictors)] for step in (_STEP, -_STEP)
         )
-        return (self._law.means(up) - self._law.means(down)) / (2 * _STEP)
+        return (self._distribution.means(up) - self._distribution.means(down)) / (2 * _STEP)
 
 
 def plain_average(problem: Problem, filled: Mapping[str, Array]) -> Average:
     """Over the rows as they stand, or as one imputation has ``filled`` them."""
     means = problem.targets.means
     assert means is not None
-    rows = np.flatnonzero(problem.seen) if means.over_complete else np.arange(problem.n)
+    rows = np.flatnonzero(problem.complete) if means.over_complete else np.arange(problem.n)
     return Average.of_rows(problem.weights, rows, filled)

@@ -12,7 +12,7 @@ from bayesmiss.data.table import Column, Table
 from bayesmiss.data.undecided import UndecidedError
 from bayesmiss.errors import DataError, SpecificationError, quoted, suggestion
 from bayesmiss.families.family import Family
-from bayesmiss.formulas.design import Design
+from bayesmiss.formulas.model_matrix import ModelMatrix
 from bayesmiss.formulas.terms import ModelFormula
 from bayesmiss.problem.survival import require_plain_event
 
@@ -55,28 +55,30 @@ def outcome_column(
     if label in columns:
         column = table[label]
     else:
-        matrix = Design.learn(parsed.response, table).matrix
+        matrix = ModelMatrix.learn(parsed.response, table).values
         if matrix.shape[1] != 1:
             raise SpecificationError(
                 f"The outcome '{label}' makes {matrix.shape[1]} columns. Write it as one number."
             )
         column = Column(matrix[:, 0])
-    if family.is_binary or family.law.is_hazard:
-        sign = _sign_of_censoring(label, _of_file(attrs, "labels", label), family.law.is_hazard)
+    if family.is_binary or family.distribution.is_hazard:
+        sign = _sign_of_censoring(
+            label, _of_file(attrs, "labels", label), family.distribution.is_hazard
+        )
         if sign and label in columns and event is None and label not in as_is:
             cause = f"Column '{label}' may mark the censored rows and not the events, by {sign}."
             raise _question_of_event(cause, column)
-        if sign and event is not None and family.law.is_hazard:
+        if sign and event is not None and family.distribution.is_hazard:
             column = _with_one_censored_code(column, event)
-        if family.law.is_hazard:
+        if family.distribution.is_hazard:
             require_plain_event(label, column, event)
         coded = _of_file(attrs, "labels_of_0_and_1", label)
-        return _binary(label, column, event, coded, is_hazard=family.law.is_hazard)
+        return _binary(label, column, event, coded, is_hazard=family.distribution.is_hazard)
     if event is not None:
         raise SpecificationError(
             f"event= is for the binomial family, not '{family}'. Leave it out."
         )
-    if family.law.is_ordinal:
+    if family.distribution.is_ordinal:
         return column, None
     if column.levels is not None:
         raise DataError(

@@ -13,8 +13,8 @@ from bayesmiss.data.table import Table
 from bayesmiss.errors import ConvergenceError
 from bayesmiss.families.family import Family
 from bayesmiss.formulas.terms import ModelFormula, unique
+from bayesmiss.numerics.distribution import Distribution
 from bayesmiss.numerics.glm import Glm
-from bayesmiss.numerics.law import Law
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.sandwich import leverages
 from bayesmiss.numerics.survival.risk_sets import FollowUp
@@ -71,7 +71,7 @@ class Problem:
     singled_out: str | None = None  # the incomplete column that may be missing not at random
     family_asked: Family | None = None  # if the data have put its limit in its place
     # The law whose equations give the coefficients, where the outcome has another for its gaps.
-    solved_by: Law | None = None
+    solved_by: Distribution | None = None
     no_complete_fit: str | None = None  # why the complete rows alone cannot be fitted, if so
     trial: Trial | None = None
     as_is: AsIs = field(default_factory=AsIs)
@@ -81,20 +81,20 @@ class Problem:
     @property
     def table(self) -> Table:
         """The columns in use. A transformed outcome is there too, under its expression."""
-        return self.outcome.design.table
+        return self.outcome.model_matrix.table
 
     @property
     def family(self) -> Family:
         return self.outcome.family
 
     @property
-    def law(self) -> Law:
-        return self.outcome.law
+    def distribution(self) -> Distribution:
+        return self.outcome.distribution
 
     @property
     def terms(self) -> tuple[str, ...]:
         """The names of the formula's coefficients."""
-        return self.outcome.design.names
+        return self.outcome.model_matrix.names
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -110,12 +110,12 @@ class Problem:
         return bool(set(self.missing_covariates) - {means.column})
 
     @cached_property
-    def with_true_law(self) -> "Problem":
+    def with_true_distribution(self) -> "Problem":
         """For a method that fills the gaps, which needs a law that the outcome can follow."""
         if (family := self.family.true_family) is None:
             return self
         outcome = replace(self.outcome, family=family, levels=np.array([0.0, 1.0]))
-        return replace(self, outcome=outcome, solved_by=self.law)
+        return replace(self, outcome=outcome, solved_by=self.distribution)
 
     @property
     def n(self) -> int:
@@ -149,7 +149,7 @@ class Problem:
     @property
     def complete_df(self) -> int:
         """The degrees of freedom that the formula would have with nothing missing."""
-        count = int(self.outcome.v.sum()) if self.law.is_hazard else self.n
+        count = int(self.outcome.v.sum()) if self.distribution.is_hazard else self.n
         return max(count - self.outcome.width, 1)
 
     @cached_property
@@ -168,7 +168,7 @@ class Problem:
         return tuple(name for name in names if name not in self.predictors)
 
     @property
-    def auxiliaries_with_gaps(self) -> tuple[str, ...]:
+    def incomplete_auxiliaries(self) -> tuple[str, ...]:
         """Those outside ``incomplete``, whose gaps do not make a row incomplete."""
         names = (name for name in self.roles.auxiliary if name not in self.incomplete)
         return tuple(name for name in names if np.isnan(self.table[name].values).any())
@@ -180,7 +180,7 @@ class Problem:
         return name if name in self.covariates else self.outcome.column
 
     @property
-    def columns_with_gaps(self) -> tuple[str, ...]:
+    def columns_with_missing(self) -> tuple[str, ...]:
         """The incomplete columns, and the outcome as the formula writes it if that is one."""
         if self.outcome_is_missing:
             return unique([*self.incomplete, self.outcome.column])
@@ -198,37 +198,37 @@ class Problem:
     @cached_property
     def complete_case_predictors(self) -> list[Array]:
         """Those of the outcome's law in each complete row."""
-        return self.outcome.linearised(self.complete_case_fit, self.seen)[1]
+        return self.outcome.linearised(self.complete_case_fit, self.complete)[1]
 
     @property
-    def complete_case_design(self) -> Array:
-        return self.outcome.linearised(self.complete_case_fit, self.seen)[0]
+    def complete_case_matrix(self) -> Array:
+        return self.outcome.linearised(self.complete_case_fit, self.complete)[0]
 
     @cached_property
     def complete_case_information(self) -> Array:
         """What each complete row is expected to say about its linear predictor."""
-        return self.law.information(self.complete_case_predictors)
+        return self.distribution.information(self.complete_case_predictors)
 
     @cached_property
     def leverage(self) -> Array:
         """Each row's in the complete-case fit; 0 for an incomplete row."""
-        found, seen = np.zeros(self.n), self.seen
-        found[seen] = leverages(
-            self.complete_case_design, self.weights[seen] * self.complete_case_information
+        found, complete = np.zeros(self.n), self.complete
+        found[complete] = leverages(
+            self.complete_case_matrix, self.weights[complete] * self.complete_case_information
         )
         return found
 
     @cached_property
-    def seen(self) -> Array:
+    def complete(self) -> Array:
         """Mask of the complete rows."""
-        seen = np.ones(self.n, dtype=bool)
+        complete = np.ones(self.n, dtype=bool)
         for name in self.incomplete:
-            seen &= ~np.isnan(self.table[name].values)
-        return seen
+            complete &= ~np.isnan(self.table[name].values)
+        return complete
 
     @cached_property
     def complete_case_fit(self) -> Glm:
-        return self.outcome.fit(self.seen, self.weights)
+        return self.outcome.fit(self.complete, self.weights)
 
     def unused_name(self, wanted: str) -> str:
         """For a column of our own, which must not take the place of a user's."""
@@ -270,8 +270,8 @@ class Problem:
 
     def with_columns(self, columns: Table) -> "Problem":
         """The same problem, with more columns for working models to read."""
-        design = replace(self.outcome.design, table={**self.table, **columns})
-        return replace(self, outcome=replace(self.outcome, design=design))
+        model_matrix = replace(self.outcome.model_matrix, table={**self.table, **columns})
+        return replace(self, outcome=replace(self.outcome, model_matrix=model_matrix))
 
     def take(self, rows: Array, sampling: Sampling | None = None) -> "Problem":
         """The same problem on other rows, which may repeat. The terms keep their meaning."""

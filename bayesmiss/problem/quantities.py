@@ -9,8 +9,8 @@ import numpy as np
 
 from bayesmiss.errors import SpecificationError, listing, suggestion
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.problem.estimands import Contrast
-from bayesmiss.problem.parsers import text_list
+from bayesmiss.request.estimands import Contrast
+from bayesmiss.request.parsers import text_list
 
 Scale = Literal[
     "coefficient", "mean", "proportion", "difference", "proportion difference", "log ratio"

@@ -9,9 +9,9 @@ import numpy as np
 from bayesmiss.data.limits import require_few_modelled_levels
 from bayesmiss.errors import BayesmissError, DataError, SpecificationError, quoted
 from bayesmiss.families.family import Family
-from bayesmiss.formulas.design import Design
+from bayesmiss.formulas.model_matrix import ModelMatrix
+from bayesmiss.numerics.distribution import Distribution
 from bayesmiss.numerics.glm import Glm, fit_glm
-from bayesmiss.numerics.law import Law
 from bayesmiss.numerics.linalg import Array, dependent_columns, leading_entries
 
 
@@ -35,7 +35,7 @@ class Regression:
     label: str  # the response as written
     column: str  # the column of the table that it explains
     family: Family
-    design: Design
+    model_matrix: ModelMatrix
     v: Array
     levels: Array  # the column's value for each code; empty unless binomial or categorical
     v_centre: float
@@ -46,27 +46,27 @@ class Regression:
 
     @classmethod
     def build(
-        cls, label: str, column: str, values: Array, family: Family, design: Design
+        cls, label: str, column: str, values: Array, family: Family, model_matrix: ModelMatrix
     ) -> "Regression":
         """Check that the response suits the family and that the terms can be told apart."""
-        rows = ~np.isnan(values) & np.isfinite(design.matrix).all(axis=1)
-        x = design.matrix[rows]
+        rows = ~np.isnan(values) & np.isfinite(model_matrix.values).all(axis=1)
+        x = model_matrix.values[rows]
         if len(x) <= x.shape[1]:
             raise DataError(
                 f"The model for '{label}' has {x.shape[1]} coefficients but only {len(x)} "
                 "complete rows. Use fewer terms, or more data."
             )
         constant = np.ptp(x, axis=0) <= 1e-14 * np.abs(x).max(axis=0)
-        centred = any(not source for source in design.sources)
+        centred = any(not source for source in model_matrix.sources)
         x_centre = np.where(constant | (not centred), 0.0, x.mean(axis=0))
         x_scale = np.sqrt(np.mean((x - x_centre) ** 2, axis=0))
-        _require_each_level(label, design, rows, x - x_centre)
-        _require_full_rank(label, design, x - x_centre)
+        _require_each_level(label, model_matrix, rows, x - x_centre)
+        _require_full_rank(label, model_matrix, x - x_centre)
         v, levels = _encode(label, values, family)
-        family = _with_levels(label, family, len(levels), design)
+        family = _with_levels(label, family, len(levels), model_matrix)
         require_few_modelled_levels(label, len(levels))
         if (
-            family.law.is_categorical
+            family.distribution.is_categorical
             and len(levels) > 2
             and (len(levels) - 1) * x.shape[1] > len(x) / 2
         ):
@@ -76,18 +76,21 @@ class Regression:
             )
         v_centre, v_scale = _centre_and_scale(v[rows], family, centred)
         v = (v - v_centre) / v_scale
-        return cls(label, column, family, design, v, levels, v_centre, v_scale, x_centre, x_scale)
+        return cls(
+            label, column, family, model_matrix, v, levels, v_centre, v_scale, x_centre, x_scale
+        )
 
     @classmethod
     def without_complete_rows(
-        cls, label: str, values: Array, family: Family, design: Design
+        cls, label: str, values: Array, family: Family, model_matrix: ModelMatrix
     ) -> "Regression":
         """For imputation, which needs none. Each term is scaled, and checked, where it was seen."""
-        x, centred = design.matrix, any(not source for source in design.sources)
+        x, centred = model_matrix.values, any(not source for source in model_matrix.sources)
         known = np.isfinite(x)
         if not known.any(axis=0).all():
             raise DataError(
-                f"The term '{design.names[known.any(axis=0).argmin()]}' is not seen in any row, so "
+                f"The term '{model_matrix.names[known.any(axis=0).argmin()]}' is not seen in any "
+                "row, so "
                 "nothing can be learnt about it. Remove it."
             )
         complete = x[known.all(axis=1)]
@@ -95,64 +98,71 @@ class Regression:
         if len(complete) > x.shape[1]:
             suspects.append(dependent_columns(complete))
         for suspect in suspects:
-            terms = [j for j in suspect if design.sources[j]]
+            terms = [j for j in suspect if model_matrix.sources[j]]
             own = x[np.ix_(known[:, terms].all(axis=1), terms)]
             if terms and len(own) > len(terms) + 1:
-                _require_full_rank(label, design, own - own.mean(axis=0) if centred else own, terms)
+                _require_full_rank(
+                    label, model_matrix, own - own.mean(axis=0) if centred else own, terms
+                )
         x_centre = np.where(
-            [centred and bool(s) for s in design.sources], np.nanmean(x, axis=0), 0.0
+            [centred and bool(s) for s in model_matrix.sources], np.nanmean(x, axis=0), 0.0
         )
         x_scale = np.sqrt(np.nanmean((x - x_centre) ** 2, axis=0))
         v, levels = _encode(label, values, family)
-        family = _with_levels(label, family, len(levels), design)
+        family = _with_levels(label, family, len(levels), model_matrix)
         v_centre, v_scale = _centre_and_scale(v[~np.isnan(v)], family, centred)
         v = (v - v_centre) / v_scale
-        return cls(label, label, family, design, v, levels, v_centre, v_scale, x_centre, x_scale)
+        return cls(
+            label, label, family, model_matrix, v, levels, v_centre, v_scale, x_centre, x_scale
+        )
 
     def __str__(self) -> str:
-        return f"{self.label} ~ {self.design.terms}"
+        return f"{self.label} ~ {self.model_matrix.terms}"
 
     @property
-    def law(self) -> Law:
+    def distribution(self) -> Distribution:
         """The law of ``v``."""
-        return self.family.law
+        return self.family.distribution
 
     @cached_property
     def x(self) -> Array:
-        return (self.design.matrix - self.x_centre) / self.x_scale
+        return (self.model_matrix.values - self.x_centre) / self.x_scale
 
     @property
     def width(self) -> int:
-        return len(self.design.names)
+        return len(self.model_matrix.names)
 
     @property
     def n_coefficients(self) -> int:
-        return self.width * (len(self.levels) - 1) if self.law.is_categorical else self.width
+        return (
+            self.width * (len(self.levels) - 1) if self.distribution.is_categorical else self.width
+        )
 
     @property
     def size(self) -> int:
-        return self.n_coefficients + len(self.law.extras)
+        return self.n_coefficients + len(self.distribution.extras)
 
     @property
     def intercept(self) -> Array:
         """Mask of the constant column."""
-        return np.array([not source for source in self.design.sources])
+        return np.array([not source for source in self.model_matrix.sources])
 
     @property
     def parameter_names(self) -> list[str]:
-        names = list(self.design.names)
-        if self.law.is_categorical:
-            column = self.design.table[self.column]
+        names = list(self.model_matrix.names)
+        if self.distribution.is_categorical:
+            column = self.model_matrix.table[self.column]
             return [f"{column.label(level)}: {name}" for level in self.levels[1:] for name in names]
-        return [*names, *(extra.name for extra in self.law.extras)]
+        return [*names, *(extra.name for extra in self.distribution.extras)]
 
     def x_at(self, rows: Array, replaced: Mapping[str, Array]) -> Array:
         """``x`` at some rows, with some data columns given new values."""
-        x = (self.design.at(rows, replaced) - self.x_centre) / self.x_scale
+        x = (self.model_matrix.at(rows, replaced) - self.x_centre) / self.x_scale
         if not np.isfinite(x).all():
             bad = ~np.isfinite(x).reshape(-1, self.width).all(axis=0)
             raise SpecificationError(
-                f"The term '{self.design.names[int(bad.argmax())]}' is undefined at some of the "
+                f"The term '{self.model_matrix.names[int(bad.argmax())]}' is undefined at some of "
+                "the "
                 f"values of {quoted(replaced)} that the method must try. Make the transformed "
                 "variable a column of its own, or give a positive covariate the family "
                 "'lognormal', and a count 'poisson'."
@@ -184,7 +194,7 @@ class Regression:
         """The coefficients in the user's units."""
         matrix, shift = self.coefficient_map()
         values = matrix @ theta[: self.width] + shift
-        return dict(zip(self.design.names, values.tolist(), strict=True))
+        return dict(zip(self.model_matrix.names, values.tolist(), strict=True))
 
     def coefficient_map(self) -> tuple[Array, Array]:
         """``matrix @ coefficients + shift`` is the coefficients in the user's units."""
@@ -208,28 +218,30 @@ class Regression:
 
     def maximum(self, x: Array, rows: Array, weights: Array, *, ridge: float = 0.0) -> Glm:
         """Of the response in some rows, on any design and weights for those rows."""
-        return fit_glm(self.law, x, self.v[rows], weights, offset=self.offset_in(rows), ridge=ridge)
+        return fit_glm(
+            self.distribution, x, self.v[rows], weights, offset=self.offset_in(rows), ridge=ridge
+        )
 
     def linearised(self, fit: Glm, rows: Array) -> tuple[Array, list[Array]]:
         """The design and the law's predictors that give a fit's information and leverages."""
         return self.x[rows], self.predictors(fit.theta, rows)
 
-    def surprises(self, rows: Array, weights: Array) -> Array:
+    def residuals_for_test(self, rows: Array, weights: Array) -> Array:
         """The response, as a test of its association with another column should take it."""
         return self.v[rows]
 
     def fit(self, rows: Array, weights: Array, *, ridge: float = 0.0) -> Glm:
         """Ordinary maximum likelihood on some rows; refuses where that has no maximum."""
         fit = self.maximum(self.x[rows], rows, weights[rows], ridge=ridge)
-        if fit.runaway is not None and self._extra_runs_away(fit.runaway):
+        if fit.divergence is not None and self._extra_runs_away(fit.divergence):
             raise NoMaximumError(
                 f"The {self.family} model '{self}' has no maximum: {self.family.no_maximum}."
             )
-        if fit.runaway is not None:
-            raise self._separation(fit.runaway)
-        if self.law.is_normal and fit.theta[-1] < np.log(1e-9):
+        if fit.divergence is not None:
+            raise self._separation(fit.divergence)
+        if self.distribution.is_normal and fit.theta[-1] < np.log(1e-9):
             raise DataError(
-                f"'{self.label}' is an exact function of {self.design.terms} in the complete "
+                f"'{self.label}' is an exact function of {self.model_matrix.terms} in the complete "
                 "rows, so there is no error to model. Remove the term that repeats it."
             )
         return fit
@@ -241,7 +253,7 @@ class Regression:
         the rows, and the incomplete terms have one to the complete rows.
         """
         known = np.isfinite(self.x)
-        if known.all() or np.isnan(self.v).any() or self.law.is_hazard:
+        if known.all() or np.isnan(self.v).any() or self.distribution.is_hazard:
             return True
         is_complete = known.all(axis=0)
         parts = [
@@ -249,7 +261,8 @@ class Regression:
             (known.all(axis=1), ~is_complete | self.intercept),
         ]
         return any(
-            self.maximum(self.x[np.ix_(rows, terms)], rows, np.ones(rows.sum())).runaway is not None
+            self.maximum(self.x[np.ix_(rows, terms)], rows, np.ones(rows.sum())).divergence
+            is not None
             for rows, terms in parts
             if terms.any()
         )
@@ -261,11 +274,14 @@ class Regression:
     def take(self, rows: Array, *, checked: bool = True) -> "Regression":
         """The same regression on other rows, if its terms can still be told apart there."""
         taken = replace(
-            self, design=self.design.take(rows), v=self.v[rows], offset=self.offset_in(rows)
+            self,
+            model_matrix=self.model_matrix.take(rows),
+            v=self.v[rows],
+            offset=self.offset_in(rows),
         )
         complete = ~np.isnan(taken.v) & np.isfinite(taken.x).all(axis=1)
         if checked:
-            _require_full_rank(self.label, self.design, taken.x[complete])
+            _require_full_rank(self.label, self.model_matrix, taken.x[complete])
         return taken
 
     def linear_in(
@@ -280,7 +296,7 @@ class Regression:
             values = {m.column: m.column_values(v) for m, v in zip(missing, vs, strict=True)}
             return self.x_at(rows, {**(held or {}), **values})
 
-        if not self.design.reads([m.column for m in missing]).any():
+        if not self.model_matrix.reads([m.column for m in missing]).any():
             return np.stack([self.x[rows], *np.zeros((len(missing), len(rows), self.width))])
         rng, ones = np.random.default_rng(0), np.ones(len(rows))
         try:
@@ -301,16 +317,16 @@ class Regression:
             return rng.integers(len(self.levels), size=size).astype(float)
         end = reach + (np.nanmax(self.v) if reach > 0 else np.nanmin(self.v))
         probe = np.linspace(end, np.nanmean(self.v), size)
-        return np.maximum(probe.round(), 0) if self.law.is_count else probe
+        return np.maximum(probe.round(), 0) if self.distribution.is_count else probe
 
     def _extra_runs_away(self, direction: Array) -> bool:
         in_extras = np.abs(direction).argmax() >= self.n_coefficients
-        return bool(self.family.no_maximum) and (bool(in_extras) or self.law.is_continuous)
+        return bool(self.family.no_maximum) and (bool(in_extras) or self.distribution.is_continuous)
 
     def _separation(self, direction: Array) -> BayesmissError:
         direction = np.abs(direction[: self.n_coefficients]).reshape(-1, self.width).max(axis=0)
         slopes = direction * ~self.intercept
-        names = [self.design.names[j] for j in leading_entries(slopes)]
+        names = [self.model_matrix.names[j] for j in leading_entries(slopes)]
         if slopes.max() < 1e-3 * direction.max():
             return DataError(
                 f"'{self.label}' takes one value in all the complete rows, so its model cannot "
@@ -323,38 +339,38 @@ class Regression:
         )
 
 
-def _with_levels(label: str, family: Family, count: int, design: Design) -> Family:
-    if not family.law.is_ordinal:
+def _with_levels(label: str, family: Family, count: int, model_matrix: ModelMatrix) -> Family:
+    if not family.distribution.is_ordinal:
         return family
-    column = design.table.get(label)
+    column = model_matrix.table.get(label)
     if column is not None and column.levels is not None and column.ranks is None:
         raise DataError(
             f"'{label}' is text or a category with no order, and the ordinal family needs one. "
             "Make it numbers, or pd.Categorical(..., categories=[lowest, ...], ordered=True)."
         )
-    if all(design.sources):
+    if all(model_matrix.sources):
         raise SpecificationError(
             f"The ordinal model for '{label}' has cut points in the place of an intercept, so that "
             "cannot be removed. Take out the 0 or -1."
         )
-    return replace(family, law=family.law.with_levels(count))
+    return replace(family, distribution=family.distribution.with_levels(count))
 
 
 def _centre_and_scale(v: Array, family: Family, centred: bool) -> tuple[float, float]:
-    if not family.law.is_continuous:
+    if not family.distribution.is_continuous:
         return 0.0, 1.0
-    centre = float(v.mean()) if centred and family.law.is_normal else 0.0
+    centre = float(v.mean()) if centred and family.distribution.is_normal else 0.0
     return centre, float(np.sqrt(np.mean((v - centre) ** 2))) or 1.0
 
 
-def _require_each_level(label: str, design: Design, rows: Array, x: Array) -> None:
+def _require_each_level(label: str, model_matrix: ModelMatrix, rows: Array, x: Array) -> None:
     """Name the level that makes terms collinear. If it is the reference, no term bears its name."""
-    for name in design.terms.columns:
-        column = design.table[name]
+    for name in model_matrix.terms.columns:
+        column = model_matrix.table[name]
         if column.levels is None:
             continue
         absent = np.setdiff1d(column.values[~np.isnan(column.values)], column.values[rows])
-        if len(absent) and any(name in design.sources[j] for j in dependent_columns(x)):
+        if len(absent) and any(name in model_matrix.sources[j] for j in dependent_columns(x)):
             raise DataError(
                 f"'{name}' is {quoted(column.levels[int(code)] for code in absent)} only in "
                 f"incomplete rows, so its terms in the model for '{label}' are collinear among the "
@@ -362,11 +378,13 @@ def _require_each_level(label: str, design: Design, rows: Array, x: Array) -> No
             )
 
 
-def _require_full_rank(label: str, design: Design, x: Array, terms: Sequence[int] = ()) -> None:
+def _require_full_rank(
+    label: str, model_matrix: ModelMatrix, x: Array, terms: Sequence[int] = ()
+) -> None:
     """``terms`` are the design's columns that ``x`` holds, if it does not hold them all."""
     related = [terms[j] if terms else j for j in dependent_columns(x)]
-    related = [j for j in related if design.sources[j]]
-    names = quoted(design.names[j] for j in related)
+    related = [j for j in related if model_matrix.sources[j]]
+    names = quoted(model_matrix.names[j] for j in related)
     if len(related) == 1:
         raise DataError(
             f"The term {names} in the model for '{label}' does not vary among the complete rows, "
@@ -375,15 +393,15 @@ def _require_full_rank(label: str, design: Design, x: Array, terms: Sequence[int
     if related:
         raise DataError(
             f"The terms {names} in the model for '{label}' are collinear among the complete rows: "
-            f"each is a combination of the others. Remove '{design.names[related[-1]]}', say."
+            f"each is a combination of the others. Remove '{model_matrix.names[related[-1]]}', say."
         )
 
 
 def _encode(label: str, values: Array, family: Family) -> tuple[Array, Array]:
     """The response before standardising, and its levels."""
-    seen = values[~np.isnan(values)]
-    distinct = np.unique(seen)
-    if len(distinct) == 1 and not family.law.is_hazard:
+    observed = values[~np.isnan(values)]
+    distinct = np.unique(observed)
+    if len(distinct) == 1 and not family.distribution.is_hazard:
         raise DataError(
             f"'{label}' takes only one value where it is seen, so it cannot be modelled. "
             "Check the column."
@@ -394,6 +412,6 @@ def _encode(label: str, values: Array, family: Family) -> tuple[Array, Array]:
             f"{len(distinct)} values from {distinct[0]:g} to {distinct[-1]:g}. Recode it, or "
             "choose another family."
         )
-    if family.law.has_levels:
+    if family.distribution.has_levels:
         return np.where(np.isnan(values), np.nan, np.searchsorted(distinct, values)), distinct
     return family.transformed(values), np.empty(0)

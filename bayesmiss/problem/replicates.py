@@ -12,16 +12,6 @@ from bayesmiss.errors import DataError, SpecificationError, quoted
 from bayesmiss.formulas.terms import require_columns
 from bayesmiss.numerics.linalg import Array
 
-TYPES = {
-    "JK1": "jackknife",
-    "JKn": "stratified jackknife",
-    "JK2": "paired jackknife",
-    "BRR": "balanced repeated replication",
-    "Fay": "Fay's method",
-    "SDR": "successive differences",
-    "ACS": "successive differences",
-    "other": "stated multipliers",
-}
 _RANK_TOLERANCE = 1e-5  # that of R's degf()
 _PLAUSIBLE_SIZES = 0.6, 1.6
 

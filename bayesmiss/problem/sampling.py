@@ -73,13 +73,13 @@ class Sampling:
     def df(self, influence: Array, width: int) -> float:
         """Of the t law that goes with :meth:`sandwich`, for a formula of so many coefficients."""
         if self.replicates is not None:
-            design = self.replicates.df
+            design_df = self.replicates.df
         elif self.strata is not None:
-            design = self.strata.df(influence.any(axis=1))
+            design_df = self.strata.df(influence.any(axis=1))
         else:
             return self.units_used(influence) - 1 if self.is_clustered else np.inf
         # As R's svyglm has it, unless that leaves none.
-        return design + 1 - width if design >= width else design
+        return design_df + 1 - width if design_df >= width else design_df
 
     def small_sample_factor(self, influence: Array, width: int) -> float:
         """For influence values. It is that of Stata's ``regress`` and of statsmodels."""

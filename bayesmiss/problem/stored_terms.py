@@ -11,7 +11,7 @@ import pandas as pd
 from bayesmiss.data.suspicion import AsIs
 from bayesmiss.data.table import Table, make_table
 from bayesmiss.errors import DataError
-from bayesmiss.formulas.design import Design
+from bayesmiss.formulas.model_matrix import ModelMatrix
 from bayesmiss.formulas.names import as_argument
 from bayesmiss.formulas.terms import (
     ModelFormula,
@@ -91,12 +91,12 @@ def with_parents(names: Sequence[str], stored: Sequence[Derived]) -> list[str]:
     return list(unique(name for own in read for name in own))
 
 
-def with_own_names(design: Design, stored: Sequence[Derived]) -> Design:
+def with_own_names(model_matrix: ModelMatrix, stored: Sequence[Derived]) -> ModelMatrix:
     """The coefficients keep the names that the user's formula gives them."""
-    names = design.names
+    names = model_matrix.names
     for name, terms in _expressions(stored).items():
         names = tuple(each.replace(terms.factors[0].expr, name) for each in names)
-    return replace(design, names=names)
+    return replace(model_matrix, names=names)
 
 
 def recomputed_notes(stored: Sequence[Derived]) -> tuple[Finding, ...]:
@@ -135,7 +135,9 @@ def fill_recomputed(
         gaps = np.isnan(table[name].values)
         for frame in frames if gaps.any() else ():
             own = make_table(frame, terms.columns, categories)
-            frame[name] = np.where(gaps, Design.learn(terms, own).matrix[:, 0], table[name].values)
+            frame[name] = np.where(
+                gaps, ModelMatrix.learn(terms, own).values[:, 0], table[name].values
+            )
 
 
 def _expressions(stored: Sequence[Derived]) -> dict[str, Terms]:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayesmiss.data.limits import require_few_rows
 from bayesmiss.data.suspicion import AsIs
-from bayesmiss.data.table import Table, blank_cells, find_gaps, make_table
+from bayesmiss.data.table import Table, blank_cells, find_missing, make_table
 from bayesmiss.errors import DataError, SpecificationError, quoted, significant
 from bayesmiss.families.family import Family
 from bayesmiss.formulas.expression import Expression
@@ -45,7 +45,7 @@ class Survey:
     def offset_columns(self, frame: pd.DataFrame, family: Family) -> tuple[str, ...]:
         if self.offset is None:
             return ()
-        if not family.law.is_count or family.is_binary:
+        if not family.distribution.is_count or family.is_binary:
             raise SpecificationError(
                 f"offset= is the log exposure of a count, and the family is '{family}'. "
                 "Leave it out."
@@ -117,7 +117,7 @@ class Survey:
         if self.subpopulation is None:
             return np.ones(len(frame), dtype=bool), 0
         condition = Condition.of(self.subpopulation, frame, "subpopulation")
-        known = ~np.any([find_gaps(frame, name) for name in condition.columns], axis=0)
+        known = ~np.any([find_missing(frame, name) for name in condition.columns], axis=0)
         inside = np.zeros(len(frame), dtype=bool)
         inside[known] = condition.holds_in(frame, np.flatnonzero(known), as_is)
         if not inside.any():

@@ -115,7 +115,7 @@ def _response_score(strata: Array, x: Array, observed: Array) -> Array | None:
     That is a propensity score, so this one column removes the bias that a term for each stratum
     would (Rosenbaum and Rubin, 1983). None if response does not differ between the strata.
     """
-    fit = fit_glm(BINOMIAL.law, x, observed * 1.0, np.ones(len(x)), ridge=1e-3)
+    fit = fit_glm(BINOMIAL.distribution, x, observed * 1.0, np.ones(len(x)), ridge=1e-3)
     log_odds = x @ fit.theta
     if not _strata_differ(strata, observed, expit(log_odds)):
         return None

@@ -10,7 +10,7 @@ from bayesmiss.data.table import Column, Table
 from bayesmiss.errors import DataError, SpecificationError, quoted
 from bayesmiss.families.cox import COX
 from bayesmiss.families.family import Family
-from bayesmiss.formulas.design import Design
+from bayesmiss.formulas.model_matrix import ModelMatrix
 from bayesmiss.formulas.terms import ModelFormula, Terms, Times
 from bayesmiss.numerics.linalg import Array, distinct_rows
 from bayesmiss.numerics.survival.risk_sets import FollowUp
@@ -115,7 +115,7 @@ def _times(terms: Terms, table: Table) -> Array:
             f"The time {quoted(text)} is text, a category or dates. Make it a number, such as the "
             "days since entry."
         )
-    return Design.learn(terms, table).matrix[:, 0]
+    return ModelMatrix.learn(terms, table).values[:, 0]
 
 
 def _without_round_off(times: Array) -> Array:

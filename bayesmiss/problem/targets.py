@@ -11,10 +11,10 @@ from scipy.linalg import block_diag
 from bayesmiss.data.table import Column, Table
 from bayesmiss.errors import SpecificationError, quoted, suggestion
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.problem.estimands import Estimand, Marginal
-from bayesmiss.problem.parsers import number_between
 from bayesmiss.problem.quantities import Quantities
 from bayesmiss.problem.regression import Regression
+from bayesmiss.request.estimands import Estimand, Marginal
+from bayesmiss.request.parsers import number_between
 
 _GRID = 9
 _MOST_GROUPS = 50
@@ -70,8 +70,8 @@ class Targets:
 
         A trial's means may go by its ``visit`` even if the formula lacks that column.
         """
-        design, means, matrix = outcome.design, None, None
-        if estimand.marginal is not None and outcome.law.is_hazard:
+        model_matrix, means, matrix = outcome.model_matrix, None, None
+        if estimand.marginal is not None and outcome.distribution.is_hazard:
             raise SpecificationError(
                 "marginal() is not available for a Cox model, which leaves the baseline hazard "
                 "out. Use contrast() for hazard ratios between any two kinds of row."
@@ -81,7 +81,7 @@ class Targets:
             quantities = means.quantities
         else:
             kept = list(range(outcome.width))
-            if outcome.law.is_ordinal:
+            if outcome.distribution.is_ordinal:
                 # Its intercept is a cut point, and is shown with the others.
                 kept = np.flatnonzero(~outcome.intercept).tolist()
                 matrix = np.eye(outcome.width)[kept]
@@ -90,7 +90,10 @@ class Targets:
                     "An ordinal model with no covariate has no coefficient. For each level's "
                     "share, give estimand=bm.marginal()."
                 )
-            names, columns = [design.names[j] for j in kept], [design.sources[j] for j in kept]
+            names, columns = (
+                [model_matrix.names[j] for j in kept],
+                [model_matrix.sources[j] for j in kept],
+            )
             quantities = Quantities.of_coefficients(names, columns)
         if estimand.contrasts:
             quantities, weights = quantities.contrasted(estimand.contrasts)
@@ -105,7 +108,7 @@ def _means(
     visit: str | None,
     ratios: bool,
 ) -> Means:
-    table, covariates = outcome.design.table, outcome.design.terms.columns
+    table, covariates = outcome.model_matrix.table, outcome.model_matrix.terms.columns
     for name in filter(None, [asked.column, None if asked.by == visit else asked.by]):
         if name not in covariates:
             remedy = suggestion(name, covariates) if covariates else "Add it to the formula."
@@ -125,9 +128,9 @@ def _means(
     def labels(name: str | None, values: Iterable[float]) -> list[str]:
         return [""] if name is None else [f"{name}={table[name].label(value)}" for value in values]
 
-    law, seen = outcome.law, table[outcome.column].values
-    is_share = outcome.family.is_binary or law.is_ordinal
-    has_ratios = ratios and (not law.is_normal or bool(np.nanmin(seen) > 0))
+    distribution, observed = outcome.distribution, table[outcome.column].values
+    is_share = outcome.family.is_binary or distribution.is_ordinal
+    has_ratios = ratios and (not distribution.is_normal or bool(np.nanmin(observed) > 0))
     level, difference = (
         ("proportion", "proportion difference") if is_share else ("mean", "difference")
     )
@@ -136,7 +139,7 @@ def _means(
         kinds.append(("log_ratio", "log ratio", 1))
     names, scales, columns = [], [], []
     lines: dict[str, list[str]] = {}
-    levels = labels(outcome.column if law.is_ordinal else None, outcome.levels)
+    levels = labels(outcome.column if distribution.is_ordinal else None, outcome.levels)
     for cell in product(labels(asked.by, groups), levels):
         for kind, scale, first in kinds:
             insides = [
@@ -186,9 +189,9 @@ def _is_category(name: str, table: Table, categories: Collection[str]) -> bool:
 def _values(asked: Marginal, outcome: Regression, categories: Collection[str]) -> tuple[float, ...]:
     if (name := asked.column) is None:
         return (np.nan,)
-    design = outcome.design
-    column, distinct = design.table[name], _distinct(design.table[name])
-    if _is_category(name, design.table, categories):
+    model_matrix = outcome.model_matrix
+    column, distinct = model_matrix.table[name], _distinct(model_matrix.table[name])
+    if _is_category(name, model_matrix.table, categories):
         by_label = {column.label(value): value for value in distinct}
         texts = list(by_label) if asked.at is None else [column.text_of(v, "at") for v in asked.at]
         if unknown := [text for text in texts if text not in by_label]:
@@ -209,10 +212,10 @@ def _values(asked: Marginal, outcome: Regression, categories: Collection[str]) -
         low, high = np.nanquantile(column.values, [0.02, 0.98])
         digits = 1 - int(np.floor(np.log10(high - low or 1)))
         at = tuple(dict.fromkeys(np.linspace(low, high, _GRID).round(digits).tolist()))
-    own = design.reads([name])
-    row = np.isfinite(design.matrix[:, own]).sum(axis=1).argmax()
-    found = design.at(np.full(len(at), row), {name: np.array(at)})
-    if (bad := (~np.isfinite(found) & np.isfinite(design.matrix[row])).any(axis=1)).any():
+    own = model_matrix.reads([name])
+    row = np.isfinite(model_matrix.values[:, own]).sum(axis=1).argmax()
+    found = model_matrix.at(np.full(len(at), row), {name: np.array(at)})
+    if (bad := (~np.isfinite(found) & np.isfinite(model_matrix.values[row])).any(axis=1)).any():
         raise SpecificationError(
             f"The formula is undefined at {name} = {at[bad.argmax()]:g}. Change at=."
         )

@@ -20,15 +20,15 @@ from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.arms import arm_candidates, comparator_of, with_comparator_first
 from bayesmiss.problem.baseline_rows import without_baseline_rows
 from bayesmiss.problem.building import make_problem
-from bayesmiss.problem.estimands import Estimand, Marginal
 from bayesmiss.problem.findings import Finding
-from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem, Roles
 from bayesmiss.problem.stored_terms import require_recomputed, stored_terms
 from bayesmiss.problem.survey import Survey
 from bayesmiss.problem.targets import Targets
 from bayesmiss.problem.trial import PREVIOUS, Trial
-from bayesmiss.problem.trial_keywords import STRATEGIES
+from bayesmiss.request.estimands import Estimand, Marginal
+from bayesmiss.request.options import Options
+from bayesmiss.request.trial_keywords import STRATEGIES
 
 
 def grid_of(

@@ -22,7 +22,7 @@ class UserMoments:
 
     def __call__(self, b: Array, theta: Array) -> Array:
         matrix, shift = self._outcome.coefficient_map()
-        beta = pd.Series(matrix @ b + shift, index=list(self._outcome.design.names))
+        beta = pd.Series(matrix @ b + shift, index=list(self._outcome.model_matrix.names))
         rows = np.asarray(self._function(self._data.copy(), beta, theta.copy()), dtype=float)
         return rows[:, None] if rows.ndim == 1 else rows
 

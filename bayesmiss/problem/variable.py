@@ -88,17 +88,21 @@ class MissingVariable:
             return f"share of '{self.name}' other than '{column.label(self.levels[0])}'"
         return f"mean of '{self.name}'"
 
-    def mean(self, law: Implied, mask: Array | bool = True) -> float:
-        weights = (self.problem.weights * mask)[law.rows] * law.mass
-        values = law.values != self.levels[0] if self._is_labelled else self.in_steps(law.values)
+    def mean(self, distribution: Implied, mask: Array | bool = True) -> float:
+        weights = (self.problem.weights * mask)[distribution.rows] * distribution.mass
+        values = (
+            distribution.values != self.levels[0]
+            if self._is_labelled
+            else self.in_steps(distribution.values)
+        )
         return float(weights @ values / weights.sum()) if weights.any() else np.nan
 
     def observed_mean(self, mask: Array | bool = True) -> float:
         rows = np.flatnonzero(~np.isnan(self.values))
         return self.mean(Implied(rows, self.observed, np.ones(len(rows))), mask)
 
-    def report(self, law: Implied, findings: Findings) -> None:
-        findings.note_implied(self.quantity, self.mean(law), self.observed_mean())
+    def report(self, distribution: Implied, findings: Findings) -> None:
+        findings.note_implied(self.quantity, self.mean(distribution), self.observed_mean())
 
     @property
     def _is_event(self) -> bool:

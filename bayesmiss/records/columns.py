@@ -30,7 +30,7 @@ class Columns:
         own = tuple(name for name in problem.table if name in call.frame.columns)
         sampling = problem.sampling
         strata = None if sampling.strata is None else sampling.strata.stratum[sampling.strata.psu]
-        baselines = problem.follow_up.strata if problem.law.is_hazard else None
+        baselines = problem.follow_up.strata if problem.distribution.is_hazard else None
         factors = None if sampling.replicates is None else sampling.replicates.factors
         others = problem.weights, sampling.clusters, strata, baselines, factors
         return cls(

@@ -45,7 +45,7 @@ class Display:
         return "%" if self.is_log_odds else _UNITS.get(self.scale, "")
 
     @property
-    def gap_unit(self) -> str:
+    def difference_unit(self) -> str:
         """The same for an error or a difference, on the term's own scale."""
         return " pp" if self.scale in _UNITS else ""
 

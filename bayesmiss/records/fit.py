@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from bayesmiss.problem.estimate import ArmDifferences, Estimate, Nuisance
-from bayesmiss.problem.parsers import number_between
 from bayesmiss.records.interactions import Subgroup
 from bayesmiss.records.setting import Setting
+from bayesmiss.request.parsers import number_between
 
 
 class FitRecord:

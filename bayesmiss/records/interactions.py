@@ -45,12 +45,14 @@ class _Value:
 
 def typical_values(problem: Problem) -> dict[str, list[float]]:
     """Those of the numeric columns and the single factors, if any column is in several terms."""
-    design = problem.outcome.design
-    repeated = [name for name in problem.covariates if design.reads([name]).sum() > 1]
+    model_matrix = problem.outcome.model_matrix
+    repeated = [name for name in problem.covariates if model_matrix.reads([name]).sum() > 1]
     columns = {
         name: problem.table[name].values for name in repeated if not problem.is_category(name)
     }
-    for name, own, values in zip(design.names, design.sources, design.matrix.T, strict=True):
+    for name, own, values in zip(
+        model_matrix.names, model_matrix.sources, model_matrix.values.T, strict=True
+    ):
         if len(own) == 1 and own <= set(repeated):
             columns[name] = values
     return {name: _typical(values, problem.weights) for name, values in columns.items()}

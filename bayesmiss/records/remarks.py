@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from bayesmiss.data.rows import describe_gaps
+from bayesmiss.data.rows import describe_missing
 from bayesmiss.fitting.hazards import hazard_cautions
 from bayesmiss.problem.problem import Problem
 
@@ -14,12 +14,12 @@ def facts_of(problem: Problem) -> tuple[str, ...]:
     survey, event, said = problem.survey, problem.event, []
     if event is not None:
         said.append(f"Event: {problem.outcome.label} = {event.label(1)}, against {event.label(0)}.")
-    if problem.law.is_hazard:
+    if problem.distribution.is_hazard:
         events, rule = problem.follow_up.event, "Efron" if problem.follow_up.efron else "Breslow"
         some = (
             ""
-            if problem.seen.all()
-            else f", of which {events[problem.seen].sum():,} in complete rows"
+            if problem.complete.all()
+            else f", of which {events[problem.complete].sum():,} in complete rows"
         )
         said.append(f"Events: {events.sum():,}{some}. Tied times: {rule}'s rule.")
     if problem.has_several_incomplete:
@@ -47,7 +47,7 @@ def _replicate_weights(problem: Problem) -> str | None:
 
 def cautions_of(problem: Problem, frame: pd.DataFrame) -> tuple[str, ...]:
     said: list[str] = []
-    if problem.law.is_hazard:
+    if problem.distribution.is_hazard:
         said += hazard_cautions(problem, frame)
     total = problem.n + problem.n_dropped + problem.n_weightless
     if problem.family_asked is not None:
@@ -65,12 +65,12 @@ def cautions_of(problem: Problem, frame: pd.DataFrame) -> tuple[str, ...]:
     if problem.n_dropped:
         said.append(
             f"{problem.n_dropped} of {total} rows were dropped for gaps in "
-            f"{describe_gaps(problem.dropped_for)}."
+            f"{describe_missing(problem.dropped_for)}."
         )
     if problem.sampling.is_clustered and (count := problem.sampling.n_units) < _FEW_CLUSTERS:
         said.append(f"With only {count} clusters, the standard errors may be too small.")
     if not problem.incomplete and problem.trial is None:
-        model = "Cox model" if problem.law.is_hazard else "GLM by maximum likelihood"
+        model = "Cox model" if problem.distribution.is_hazard else "GLM by maximum likelihood"
         said.append(
             f"{NOTHING_MISSING}, so this is the ordinary {model}, whatever the method. No working "
             "model or prior was used."

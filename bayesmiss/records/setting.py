@@ -81,7 +81,7 @@ class Setting:
             problem.roles,
             problem.n,
             Rows.of(problem),
-            int(problem.seen.sum()),
+            int(problem.complete.sum()),
             gaps,
             problem.n_dropped + problem.n_weightless,
             facts_of(problem),
@@ -166,7 +166,7 @@ class Setting:
 
     @property
     def is_linear(self) -> bool:
-        return not self.is_pooled and FAMILIES[self.family].law.is_normal
+        return not self.is_pooled and FAMILIES[self.family].distribution.is_normal
 
     @property
     def model_name(self) -> str:

@@ -29,17 +29,17 @@ class Visits:
             return None
         grid, rows = trial.grid, []
         outcomes = trial.by_subject(problem.table[problem.outcome.column].values)
-        seen = ~np.isnan(outcomes)
-        has_left = ~np.logical_or.accumulate(seen[:, ::-1], axis=1)[:, ::-1]
+        observed = ~np.isnan(outcomes)
+        has_left = ~np.logical_or.accumulate(observed[:, ::-1], axis=1)[:, ::-1]
         for arm, own in trial.arms(problem.table).items():
-            counts, totals = seen[own].sum(axis=0), np.nansum(outcomes[own], axis=0)
+            counts, totals = observed[own].sum(axis=0), np.nansum(outcomes[own], axis=0)
             means = totals / np.where(counts > 1, counts, np.nan)
             by_visit = zip(grid.visits, counts, has_left[own].sum(axis=0), means, strict=True)
             rows += [(arm, _label(visit), own.sum(), *numbers) for visit, *numbers in by_visit]
         table = pd.DataFrame(rows, columns=["arm", "visit", "subjects", "seen", "left", "mean"])
         firsts = np.arange(0, problem.n, trial.n_visits)
         at_start = {name: problem.table[name].take(firsts) for name in trial.baseline}
-        baseline = group_summaries(at_start, ~seen.all(axis=1), problem.parsed.categories)
+        baseline = group_summaries(at_start, ~observed.all(axis=1), problem.parsed.categories)
         absent = int((grid.source < 0).sum())
         comparator = None
         if trial.arm is not None and trial.comparator is not None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayesmiss.problem.keywords import parsed
+from bayesmiss.request.keywords import parsed
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ from itertools import chain
 
 from bayesmiss.fitting.method import ASSUMPTIONS, Method
 from bayesmiss.fitting.registry import BUILT_IN, METHODS
-from bayesmiss.problem.trial_keywords import STRATEGIES
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.setting import Setting
 from bayesmiss.report.wording import by_assumption, status
+from bayesmiss.request.trial_keywords import STRATEGIES
 
 SHORT = {
     "outcome_independent": "Not related to the outcome",

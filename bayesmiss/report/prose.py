@@ -1,10 +1,10 @@
 """The model, the design and the gaps, in sentences with no code in them."""
 
 from bayesmiss.errors import listing
-from bayesmiss.problem.keywords import parsed
-from bayesmiss.problem.replicates import TYPES as REPLICATE_TYPES
 from bayesmiss.records.setting import Setting
 from bayesmiss.report.wording import capitalised, percent
+from bayesmiss.request.keywords import parsed
+from bayesmiss.request.parsers import REPLICATE_TYPES as REPLICATE_TYPES
 
 
 def _is_one_prevalence(setting: Setting) -> bool:
@@ -45,7 +45,7 @@ def subtitle(setting: Setting) -> str:
     return f"{what} of {setting.outcome_label}; {sample(setting)}"
 
 
-def design(setting: Setting) -> list[str]:
+def model_matrix(setting: Setting) -> list[str]:
     keywords, naming, said = setting.call.keywords, setting.naming, []
     if condition := keywords.get("subpopulation"):
         said.append(f"The analysis is of those in whom {naming.condition(condition)}.")

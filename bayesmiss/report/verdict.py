@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import pandas as pd
 
 from bayesmiss.errors import listing
+from bayesmiss.nuisance.checks import p_text
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.report.names import in_sentence
 from bayesmiss.report.wording import plain, precision_of, rounded, side
-from bayesmiss.working.checks import p_text
 
 CAVEAT = "Agreement does not prove an assumption: methods can agree and all be wrong."
 BY_CONSTRUCTION = (
@@ -47,7 +47,7 @@ class Verdict:
         by_term = {}
         for term in fits[0].estimate.names:
             own = named_pairs[named_pairs["term"] == term]
-            unit = fits[0].setting.display(term, ratios).gap_unit
+            unit = fits[0].setting.display(term, ratios).difference_unit
             gaps = _agreement(named, own, unit, own_margin=term in (margin or {}))
             by_term[term] = [conclusion(named, term, ratios), *gaps]
         return cls(set_aside(named), by_term, _closing(named, named_pairs, ratios, advise=advise))

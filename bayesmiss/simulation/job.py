@@ -17,8 +17,8 @@ from bayesmiss.fitting.estimating import estimate_of
 from bayesmiss.fitting.method import Method
 from bayesmiss.fitting.registry import BUILT_IN, METHODS, lookup, methods_for
 from bayesmiss.fitting.running import one_thread
-from bayesmiss.fitting.takers import has_visits, is_option, is_shared
 from bayesmiss.fitting.task import MethodSpec, Task, assumption_of, method
+from bayesmiss.fitting.validation import has_visits, is_option, is_shared
 from bayesmiss.simulation.scenario import Scenario
 
 _PILOTS = 5
@@ -67,7 +67,7 @@ class Job:
                 if number + 1 < _PILOTS:
                     continue
                 raise
-            if not pilot.problem.seen.all():
+            if not pilot.problem.complete.all():
                 break
         specs = job._chosen(methods, data, pilot, era)
         if whole is not None and any(spec.label == scenario.yardstick for spec in specs):

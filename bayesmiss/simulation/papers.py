@@ -70,7 +70,9 @@ def _instrument() -> Iterator[Scenario]:
     ]:
         labels = {"CC": "complete_case", "PL": "pseudo_likelihood", "proposed": "adjusted_score"}
         labels |= {"MLE-MAR": "mar_mle"} if case < "A5" else {}
-        law: dict[str, Any] = {"dispersion": 1} if case[0] in "AC" else {"family": "binomial"}
+        distribution: dict[str, Any] = (
+            {"dispersion": 1} if case[0] in "AC" else {"family": "binomial"}
+        )
         yield Scenario(
             partial(_instrument_data, case),
             "y ~ u + z",
@@ -81,7 +83,7 @@ def _instrument() -> Iterator[Scenario]:
             instrument="z",
             covariate_model="u ~ I(z**2)",
             cov_type="model",
-            **law,
+            **distribution,
         )
 
 
@@ -179,12 +181,12 @@ def _shadow() -> Iterator[Scenario]:
     """Zhao and Ma. Their Gaussian variance is known, though the paper does not say so."""
     for case, (n, truth, right, wrong) in _SHADOW.items():
         shadows = [name for name in truth if name not in ("Intercept", "u")]
-        laws: dict[str, Any] = {
+        distributions: dict[str, Any] = {
             "oracle": {name: partial(_true_law, case, name) for name in shadows}
         }
-        laws |= {"empirical": "empirical", "parametric": "parametric"}
-        laws |= {"nonparametric": "kernel"} if case < 3 else {}
-        law: dict[str, Any] = {"dispersion": 1} if case < 3 else {"family": "binomial"}
+        distributions |= {"empirical": "empirical", "parametric": "parametric"}
+        distributions |= {"nonparametric": "kernel"} if case < 3 else {}
+        distribution: dict[str, Any] = {"dispersion": 1} if case < 3 else {"family": "binomial"}
         yield Scenario(
             partial(_shadow_data, case),
             f"y ~ {' + '.join(list(truth)[1:])}",
@@ -193,21 +195,21 @@ def _shadow() -> Iterator[Scenario]:
             name=f"shadow-{case}",
             methods=[
                 method("shadow", f"{label}/{kind}", covariate_law=each, working_mechanism=guess)
-                for label, each in laws.items()
+                for label, each in distributions.items()
                 for kind, guess in (("correct", right), ("incorrect", wrong))
             ],
             instrument=shadows,
             cov_type="model",
-            **law,
+            **distribution,
         )
 
 
 def _augmented_data(case: int, n: int, rng: Generator) -> pd.DataFrame:
     if case == 1:
-        seen = rng.random(n) < 0.5
+        observed = rng.random(n) < 0.5
         noise = np.sqrt(0.75) * rng.normal(size=(3, n)) + 0.5 * rng.normal(size=n)
-        y, x, z = noise + np.outer([0.2, 1, 0], seen)
-        return with_gaps("x", seen, y=y, x=x, z=z)
+        y, x, z = noise + np.outer([0.2, 1, 0], observed)
+        return with_gaps("x", observed, y=y, x=x, z=z)
     x, w = rng.exponential(2, n), rng.normal(size=n)
     z = rng.normal(w)
     # The paper prints an error SD of 1, but its table's complete cases need 2.

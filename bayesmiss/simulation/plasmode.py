@@ -18,7 +18,7 @@ from bayesmiss.formulas.expression import Expression
 from bayesmiss.formulas.names import quote_names
 from bayesmiss.formulas.terms import require_columns, unique
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.problem.parsers import text_list
+from bayesmiss.request.parsers import text_list
 from bayesmiss.simulation.scenario import BEFORE_DELETION, Scenario, mentions
 from bayesmiss.simulation.truths import fitted_truth
 
@@ -71,7 +71,7 @@ def plasmode(formula: str, data: Any, *, observed_logit: str | float, **keywords
         )
     logit = Expression.parse(quote_names(observed_logit, frame.columns), "observed_logit")
     require_columns(logit.columns, frame.columns, "observed_logit=")
-    rows = frame.iloc[problem.positions[problem.seen & usable]]
+    rows = frame.iloc[problem.positions[problem.complete & usable]]
     for name in logit.columns:
         rows = rows[~blank_cells(rows[name])]
     about_rows = [*problem.survey.row_columns(frame), *problem.parsed.strata]
@@ -113,7 +113,7 @@ def _resample(
     rows: pd.DataFrame, chance: Array, columns: tuple[str, ...], n: int, rng: np.random.Generator
 ) -> pd.DataFrame:
     picks = rng.integers(len(rows), size=n)
-    frame, seen = rows.iloc[picks].reset_index(drop=True), rng.random(n) < chance[picks]
+    frame, observed = rows.iloc[picks].reset_index(drop=True), rng.random(n) < chance[picks]
     for name in columns:
-        frame[name + BEFORE_DELETION], frame[name] = frame[name], frame[name].where(seen)
+        frame[name + BEFORE_DELETION], frame[name] = frame[name], frame[name].where(observed)
     return frame

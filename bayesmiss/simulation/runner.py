@@ -20,9 +20,9 @@ from bayesmiss.errors import (
     suggestion,
 )
 from bayesmiss.fitting.parallel import results_of
-from bayesmiss.problem.options import Options
-from bayesmiss.problem.parsers import whole_number
 from bayesmiss.progress import progress_display
+from bayesmiss.request.options import Options
+from bayesmiss.request.parsers import whole_number
 from bayesmiss.simulation.job import Era, Job, Replicate
 from bayesmiss.simulation.papers import scenarios
 from bayesmiss.simulation.scenario import Scenario

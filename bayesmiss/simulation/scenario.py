@@ -9,9 +9,9 @@ import pandas as pd
 
 from bayesmiss.data.table import as_frame
 from bayesmiss.errors import DataError, SpecificationError
-from bayesmiss.fitting.takers import given_keywords
 from bayesmiss.fitting.task import MethodSpec
-from bayesmiss.problem.parsers import number_between, whole_number
+from bayesmiss.fitting.validation import given_keywords
+from bayesmiss.request.parsers import number_between, whole_number
 
 BEFORE_DELETION = "_full"
 Generate = Callable[[int, np.random.Generator], Any]
@@ -94,9 +94,9 @@ def mentions(text: str, column: Any) -> bool:
     return re.search(rf"(?<!\w){re.escape(str(column))}(?!\w)", text) is not None
 
 
-def with_gaps(name: str, seen: Any, **columns: Any) -> pd.DataFrame:
+def with_gaps(name: str, observed: Any, **columns: Any) -> pd.DataFrame:
     """The columns, with one of them blank where it is not seen and kept whole beside it."""
     whole = np.asarray(columns[name], dtype=float)
     return pd.DataFrame(
-        columns | {name: np.where(seen, whole, np.nan), name + BEFORE_DELETION: whole}
+        columns | {name: np.where(observed, whole, np.nan), name + BEFORE_DELETION: whole}
     )

@@ -12,11 +12,11 @@ from bayesmiss.analysis.comparison import Comparison
 from bayesmiss.analysis.printable import Printable
 from bayesmiss.errors import SpecificationError, listing
 from bayesmiss.fitting.call import plain_keywords
-from bayesmiss.problem.parsers import whole_number
 from bayesmiss.records.setting import versions
 from bayesmiss.records.study import MEASURED, StudyPlan, StudyRecord
 from bayesmiss.report.summaries.glances import study_glance
 from bayesmiss.report.summaries.study import study_summary
+from bayesmiss.request.parsers import whole_number
 from bayesmiss.simulation.job import Job, Replicate
 from bayesmiss.simulation.papers import scenarios
 

@@ -9,8 +9,8 @@ import numpy as np
 from bayesmiss.errors import DataError, SpecificationError, quoted
 from bayesmiss.fitting.estimating import estimate_of
 from bayesmiss.fitting.task import Task
-from bayesmiss.problem.estimands import parse_estimand
 from bayesmiss.problem.quantities import Quantities
+from bayesmiss.request.estimands import parse_estimand
 from bayesmiss.simulation.job import Era, Job
 from bayesmiss.simulation.scenario import Scenario
 
@@ -45,7 +45,7 @@ def with_estimand(scenario: Scenario, estimand: Any, n: int) -> Scenario:
 
 def fitted_truth(task: Task) -> dict[str, float]:
     """The terms in a population."""
-    if not task.problem.seen.all():
+    if not task.problem.complete.all():
         raise SpecificationError(
             f"The true marginal means need the values of {quoted(task.problem.incomplete)} before "
             "deletion. Keep them in a column ending in _full, or give the truth by those terms."

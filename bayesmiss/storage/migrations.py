@@ -12,8 +12,8 @@ from bayesmiss.fitting.registry import BUILT_IN
 from bayesmiss.formulas.names import quote_names
 from bayesmiss.formulas.survival import parse_model
 from bayesmiss.formulas.terms import without_bare_powers
-from bayesmiss.problem.keywords import parsed
 from bayesmiss.problem.quantities import Quantities
+from bayesmiss.request.keywords import parsed
 
 
 def migrated(version: int, kind: str, content: dict[str, Any]) -> dict[str, Any]:

@@ -130,9 +130,11 @@ def test_a_marginal_count_keeps_the_offset():
 )
 def test_risks_are_recovered_with_a_missing_confounder(method):
     data = confounded(np.random.default_rng(1), 2000)
-    law = {"covariate_model": "u ~ a + w + z"} if method == "adjusted_score" else {}
+    distribution = {"covariate_model": "u ~ a + w + z"} if method == "adjusted_score" else {}
 
-    fit = fitted(method, data, "y ~ a + u + w", instrument="z", estimand=bm.marginal("a"), **law)
+    fit = fitted(
+        method, data, "y ~ a + u + w", instrument="z", estimand=bm.marginal("a"), **distribution
+    )
 
     assert_recovers(fit, true_risks())
     np.testing.assert_allclose(np.linalg.norm(fit.influence, axis=0), fit.bse, rtol=0.2)

@@ -16,18 +16,18 @@ LAWS = ["gaussian", "binomial", "probit", "poisson", "negative_binomial", "ordin
 @pytest.mark.parametrize("response", [0, 1, 2])
 @pytest.mark.parametrize("name", LAWS)
 def test_value_and_gradient_hold_far_into_the_tails(name, response):
-    law = FAMILIES[name].law.with_levels(3)
-    eta = ETA[ETA < 700] if law.is_count else ETA
-    v = np.full(len(eta), min(response, 1) if law.is_binary else response, dtype=float)
-    linear = [eta, 0.95 * eta] if law.is_categorical else [eta]
-    extras = [np.float64(1.5) for _ in law.extras]
-    expected = law.density(v, [*linear, *np.log(extras)])
-    if law.is_ordinal or law.is_categorical:
+    distribution = FAMILIES[name].distribution.with_levels(3)
+    eta = ETA[ETA < 700] if distribution.is_count else ETA
+    v = np.full(len(eta), min(response, 1) if distribution.is_binary else response, dtype=float)
+    linear = [eta, 0.95 * eta] if distribution.is_categorical else [eta]
+    extras = [np.float64(1.5) for _ in distribution.extras]
+    expected = distribution.density(v, [*linear, *np.log(extras)])
+    if distribution.is_ordinal or distribution.is_categorical:
         v = np.array([v == 1, v == 2], dtype=float)
 
     coefficients = pt.dvector()
     v, x = pt.as_tensor(v), pt.as_tensor(np.eye(len(eta)))
-    rows = log_density(law, v, x, None, coefficients, [pt.as_tensor(e) for e in extras])
+    rows = log_density(distribution, v, x, None, coefficients, [pt.as_tensor(e) for e in extras])
     run = uncompiled([coefficients], [rows, pt.grad(rows.sum(), coefficients)])
     value, gradient = run(np.concatenate(linear))
 

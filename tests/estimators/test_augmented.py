@@ -72,12 +72,12 @@ def test_acc_with_a_truncated_normal_matches_its_closed_form():
     data = study_two(500)
     y, x, seen = data.y.to_numpy(), data.x.to_numpy(), data.x.notna().to_numpy()
 
-    def law(c, y):
+    def distribution(c, y):
         mean, sd = c[0] + c[1] * y, np.exp(c[2])
         return stats.truncnorm(-mean / sd, np.inf, mean, sd)
 
-    c = minimize(lambda c: -law(c, y[seen]).logpdf(x[seen]).sum(), [0, 0, 0], tol=1e-9).x
-    mean, variance = law(c, y).stats("mv")
+    c = minimize(lambda c: -distribution(c, y[seen]).logpdf(x[seen]).sum(), [0, 0, 0], tol=1e-9).x
+    mean, variance = distribution(c, y).stats("mv")
     surprise = seen - smf.logit("r ~ y + z", data.assign(r=seen * 1)).fit(disp=0).predict()
     known = np.column_stack([np.ones(500), np.nan_to_num(x), data.z]) * seen[:, None]
     guess = np.column_stack([np.ones(500), mean, data.z])
@@ -89,7 +89,7 @@ def test_acc_with_a_truncated_normal_matches_its_closed_form():
 
     np.testing.assert_allclose(fit.params, expected, atol=1e-5)
     curve = fit.diagnostics["pp_plot"]
-    by_hand = (law(c, y[seen]).cdf(x[seen])[:, None] <= curve["expected"]).mean(axis=0)
+    by_hand = (distribution(c, y[seen]).cdf(x[seen])[:, None] <= curve["expected"]).mean(axis=0)
     np.testing.assert_allclose(curve["observed"], by_hand, atol=0.005)
 
 

@@ -102,13 +102,13 @@ def test_the_curve_is_right_at_the_true_delta_for_a_skewed_outcome():
     y = 0.5 * x + rng.gamma(2, size=n)
     data = hide(pd.DataFrame({"y": y, "x": x}), "y", expit(0.6 * y - 0.5), rng)
 
-    weights, law = (
+    weights, distribution = (
         bm.sensitivity("y ~ x", data, term="Intercept", delta=0.6, method=method)
         for method in (None, "selection_mle")
     )
 
     assert weights.method == "calibrated_ipw" and not weights.warnings
-    right, wrong = (each.tidy().iloc[0] for each in (weights, law))
+    right, wrong = (each.tidy().iloc[0] for each in (weights, distribution))
     assert abs(right.estimate - 2) < 3 * right.std_error < abs(wrong.estimate - 2)
 
 
@@ -171,8 +171,8 @@ def test_an_instrument_may_predict_the_outcome(role, family):
         eta = 0.3 * (z + e) + 0.3 * w + 0.3 * z
         return pd.DataFrame({"y": draw_outcome(family, eta, rng), "u": z + e, "w": w, "z": z})
 
-    law = sm.families.Poisson() if family == "poisson" else None
-    truth = smf.glm("y ~ u + w", draw(400_000), family=law).fit().params
+    distribution = sm.families.Poisson() if family == "poisson" else None
+    truth = smf.glm("y ~ u + w", draw(400_000), family=distribution).fit().params
     data = draw(8000)
     data = hide(data, "u", expit(1 - 0.5 * data.u - 0.1 * data.y), np.random.default_rng(1))
 

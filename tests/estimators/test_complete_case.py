@@ -18,8 +18,8 @@ def test_matches_statsmodels(family, robust, terms):
     if family == "gaussian":
         theirs = smf.ols(formula, data).fit(cov_type=errors)
     else:
-        law = getattr(sm.families, family.capitalize())()
-        theirs = smf.glm(formula, data, family=law).fit(cov_type=errors, tol=1e-13)
+        distribution = getattr(sm.families, family.capitalize())()
+        theirs = smf.glm(formula, data, family=distribution).fit(cov_type=errors, tol=1e-13)
 
     cov_type = "robust" if robust else "model"
     fit = bm.fit(formula, data, method="complete_case", family=family, cov_type=cov_type)

@@ -79,8 +79,8 @@ def test_parameter_draws_give_the_exact_posterior_predictive_law():
 
     draws = np.array([each.y.iloc[-1] for each in fit.completed()])
 
-    law = stats.t(6, np.nanmean(y), np.nanstd(y, ddof=1) * np.sqrt(8 / 7))
-    assert stats.kstest(draws, law.cdf).pvalue > 0.01
+    distribution = stats.t(6, np.nanmean(y), np.nanstd(y, ddof=1) * np.sqrt(8 / 7))
+    assert stats.kstest(draws, distribution.cdf).pvalue > 0.01
 
 
 def test_a_positive_covariate_under_a_logarithm_and_a_count():

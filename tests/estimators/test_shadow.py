@@ -95,21 +95,21 @@ def test_thinning_large_counts_changes_nothing(monkeypatch):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
-@pytest.mark.parametrize("law", LAWS)
-def test_each_law_recovers_the_truth_under_a_wrong_working_mechanism(family, law):
+@pytest.mark.parametrize("distribution", LAWS)
+def test_each_law_recovers_the_truth_under_a_wrong_working_mechanism(family, distribution):
     data = shadowed(family, np.random.default_rng(2), 1200)
 
-    fit = shadow(data, family=family, covariate_law=law, working_mechanism="1 + 0.3*y")
+    fit = shadow(data, family=family, covariate_law=distribution, working_mechanism="1 + 0.3*y")
 
     assert_recovers(fit, {"Intercept": 0.2, "w": 0.3, "z": 0.5 if family == "poisson" else 1.2})
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
-@pytest.mark.parametrize("law", LAWS)
-def test_each_laws_influence_is_the_derivative_in_a_rows_weight(family, law):
+@pytest.mark.parametrize("distribution", LAWS)
+def test_each_laws_influence_is_the_derivative_in_a_rows_weight(family, distribution):
     keywords = {"instrument": "z", "family": family, "working_mechanism": "1 + 0.3*y"}
     data = shadowed(family, np.random.default_rng(3), 300)
-    (task,) = plan("y ~ w + z", data, [bm.method("shadow", covariate_law=law)], keywords)
+    (task,) = plan("y ~ w + z", data, [bm.method("shadow", covariate_law=distribution)], keywords)
     direction = 1e-3 * np.random.default_rng(0).normal(size=len(data))
 
     with np.errstate(all="ignore"):
@@ -204,9 +204,9 @@ def test_the_moment_test_finds_an_omitted_curve():
     assert not shadow(data, "y ~ w + z + I(z**2)").warnings
 
 
-@pytest.mark.parametrize("law", ["z ~ 1", stats.norm(0, 1.12)])
-def test_a_wrong_law_is_found(law):
-    assert says(shadow(covariate_law=law), "reject the covariate_law")
+@pytest.mark.parametrize("distribution", ["z ~ 1", stats.norm(0, 1.12)])
+def test_a_wrong_law_is_found(distribution):
+    assert says(shadow(covariate_law=distribution), "reject the covariate_law")
     assert not says(shadow(covariate_law="z ~ w"), "reject the covariate_law")
 
 

@@ -25,17 +25,19 @@ LAWS = {
 }
 
 
-@pytest.mark.parametrize("law", LAWS)
-def test_densities_and_their_derivatives(law):
-    count = LAWS[law].__code__.co_argcount
+@pytest.mark.parametrize("distribution", LAWS)
+def test_densities_and_their_derivatives(distribution):
+    count = LAWS[distribution].__code__.co_argcount
     predictors = np.random.default_rng(0).normal(size=(count, 4))
 
-    density = FAMILIES[law].law.density
+    density = FAMILIES[distribution].distribution.density
 
     at = density(V, predictors)
 
-    np.testing.assert_allclose(at.log, LAWS[law](*predictors))
-    np.testing.assert_allclose(FAMILIES[law].law.log_density(V, predictors), at.log)
+    np.testing.assert_allclose(at.log, LAWS[distribution](*predictors))
+    np.testing.assert_allclose(
+        FAMILIES[distribution].distribution.log_density(V, predictors), at.log
+    )
     for k, nudge in enumerate(1e-6 * np.eye(count)[:, :, None]):
         up, down = density(V, predictors + nudge), density(V, predictors - nudge)
         np.testing.assert_allclose(at.first[k], (up.log - down.log) / 2e-6, atol=1e-6)
@@ -45,21 +47,27 @@ def test_densities_and_their_derivatives(law):
 
 
 @pytest.mark.parametrize(
-    "family", [f for f in families_for("outcome") if not f.law.is_hazard], ids=str
+    "family", [f for f in families_for("outcome") if not f.distribution.is_hazard], ids=str
 )
 def test_draws_have_the_moments_that_the_law_states(family):
-    law = family.law.with_levels(4) if family.law.is_ordinal else family.law
-    predictors = [np.full(400_000, 0.7), *np.zeros(len(law.extras))]
-
-    v = law.draw(predictors, np.random.default_rng(0))
-
-    score = law.density(v, predictors).first[0]
-    means = np.bincount(v) / len(v) if law.is_ordinal else [v.mean()]
-    np.testing.assert_allclose(
-        means, law.means(predictors)[0], rtol=0.02 if law.is_ordinal else 0.01
+    distribution = (
+        family.distribution.with_levels(4)
+        if family.distribution.is_ordinal
+        else family.distribution
     )
-    assert score.var() == pytest.approx(law.information(predictors)[0], rel=0.02)
-    assert (score**2).var() == pytest.approx(law.variance_of_squared_score(predictors)[0], rel=0.08)
+    predictors = [np.full(400_000, 0.7), *np.zeros(len(distribution.extras))]
+
+    v = distribution.draw(predictors, np.random.default_rng(0))
+
+    score = distribution.density(v, predictors).first[0]
+    means = np.bincount(v) / len(v) if distribution.is_ordinal else [v.mean()]
+    np.testing.assert_allclose(
+        means, distribution.means(predictors)[0], rtol=0.02 if distribution.is_ordinal else 0.01
+    )
+    assert score.var() == pytest.approx(distribution.information(predictors)[0], rel=0.02)
+    assert (score**2).var() == pytest.approx(
+        distribution.variance_of_squared_score(predictors)[0], rel=0.08
+    )
 
 
 @pytest.mark.parametrize("keyword", ["family", "covariate_family", "working_family"])

@@ -73,11 +73,11 @@ def test_the_covariates_likelihood_is_that_of_a_plain_sum():
 
 @pytest.mark.parametrize(("mean", "shape"), [(3, 0.3), (40, 1), (2000, 5)])
 def test_stretched_counts_sum_a_long_tail(mean, shape):
-    law = stats.nbinom(shape, shape / (shape + mean))
-    counts, weights = stretched_counts(96, law.ppf(1 - 1e-9))
+    distribution = stats.nbinom(shape, shape / (shape + mean))
+    counts, weights = stretched_counts(96, distribution.ppf(1 - 1e-9))
 
     mass = weights * np.exp(
-        FAMILIES["negative_binomial"].law.log_density(counts, np.log([mean, shape]))
+        FAMILIES["negative_binomial"].distribution.log_density(counts, np.log([mean, shape]))
     )
 
     assert (mass.sum(), mass @ counts) == pytest.approx((1, mean), rel=1e-5)

@@ -30,7 +30,7 @@ def python(code, **environment):
 
 
 def test_an_unforeseen_error_in_one_method_keeps_the_others(monkeypatch):
-    monkeypatch.setattr("bayesmiss.estimators.weighting.ipw", lambda *_: 1 / 0)
+    monkeypatch.setattr("bayesmiss.estimators.weighting.propensity.ipw", lambda *_: 1 / 0)
 
     c = bm.compare("y ~ u", DATA, methods=["ipw", "complete_case"])
 

@@ -7,7 +7,7 @@ import pytest
 
 import bayesmiss as bm
 from bayesmiss.cli import main
-from bayesmiss.problem.keywords import KEYWORDS
+from bayesmiss.request.keywords import KEYWORDS
 
 
 @pytest.mark.parametrize("function", [bm.fit, bm.compare, bm.sensitivity])

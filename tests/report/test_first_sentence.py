@@ -56,7 +56,7 @@ def test_a_failed_mi_is_passed_over_only_for_the_same_assumption(monkeypatch):
     def fail(problem, options):
         raise ConvergenceError("It failed.")
 
-    monkeypatch.setattr("bayesmiss.estimators.engines.mi", fail)
+    monkeypatch.setattr("bayesmiss.estimators.imputation.engines.mi", fail)
 
     with_another = bm.compare("y ~ u + w", missing_covariate(), **QUICK)
     without = bm.compare("y ~ u + w", missing_covariate(), methods=["complete_case", "mi"], jobs=1)

@@ -23,26 +23,26 @@ from bayesmiss.errors import (
     listing,
     quoted,
 )
-from bayesmiss.estimators.chained.chain import mixed_draws
-from bayesmiss.estimators.chained.planning import chain_columns, checked_plan, report_run
-from bayesmiss.estimators.imputation.groups import checked_bounds, few_levels
+from bayesmiss.estimators.imputation.chained.chain import mixed_draws
+from bayesmiss.estimators.imputation.chained.planning import chain_columns, checked_plan, report_run
+from bayesmiss.estimators.imputation.compatible.groups import checked_bounds, few_levels
 from bayesmiss.estimators.imputation.reporting import report_imputed
 from bayesmiss.fitting.running import one_thread
 from bayesmiss.fitting.screening import screened_table
 from bayesmiss.fitting.suspects import InUse
-from bayesmiss.fitting.takers import given_keywords, has_visits
+from bayesmiss.fitting.validation import given_keywords, has_visits
 from bayesmiss.formulas.terms import require_columns
 from bayesmiss.problem.derived import Derived, derived_columns
 from bayesmiss.problem.design_predictors import design_predictors_of
 from bayesmiss.problem.estimate import Imputed
 from bayesmiss.problem.findings import Findings
-from bayesmiss.problem.keywords import AllKeywords, parsed
-from bayesmiss.problem.options import Options
-from bayesmiss.problem.parsers import column_name
 from bayesmiss.problem.stored_terms import fill_recomputed, recomputable_columns
 from bayesmiss.problem.survey import Survey
 from bayesmiss.progress import progress_display
 from bayesmiss.report.summaries.estimates import imputations_summary
+from bayesmiss.request.keywords import AllKeywords, parsed
+from bayesmiss.request.options import Options
+from bayesmiss.request.parsers import column_name
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -14,8 +14,8 @@ from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.rubin import Pooled
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.problem.findings import Findings
-from bayesmiss.problem.parsers import number_between
 from bayesmiss.records.setting import Setting
+from bayesmiss.request.parsers import number_between
 
 
 def pool(fits: Iterable[Any], *, complete_df: float | None = None) -> Fit:

@@ -30,23 +30,23 @@ def usable_columns(frame: pd.DataFrame) -> tuple[dict[str, Column], dict[str, st
 
 
 def _unusable(name: str, column: pd.Series) -> str | None:
-    seen = column[~blank_cells(column)]
-    if len(seen) < _FEWEST_SEEN:
+    observed = column[~blank_cells(column)]
+    if len(observed) < _FEWEST_SEEN:
         return "has too few values"
-    is_number = pd.api.types.is_numeric_dtype(seen) and not pd.api.types.is_bool_dtype(seen)
-    count = (seen if is_number else seen.astype(str)).nunique()
+    is_number = pd.api.types.is_numeric_dtype(observed) and not pd.api.types.is_bool_dtype(observed)
+    count = (observed if is_number else observed.astype(str)).nunique()
     if count == 1:
         return "has one value"
-    if pd.api.types.infer_dtype(seen) in DATE_KINDS:
+    if pd.api.types.infer_dtype(observed) in DATE_KINDS:
         return "holds dates"
     if _NAMED_AS_ID.search(name) and count > 2:
         return "is named as an identifier"
     if is_number:
-        steps = np.diff(seen.to_numpy(dtype=float))
+        steps = np.diff(observed.to_numpy(dtype=float))
         whole = count == len(column) and not (steps % 1).any()
-        numbers_rows = whole and ((steps > 0).all() or np.ptp(seen.to_numpy()) < count)
+        numbers_rows = whole and ((steps > 0).all() or np.ptp(observed.to_numpy()) < count)
         return "numbers the rows" if numbers_rows else None
-    is_text = pd.api.types.infer_dtype(seen) in ("string", "categorical")
-    if is_text and count > min(_MOST_LEVELS, len(seen) / 2):
+    is_text = pd.api.types.infer_dtype(observed) in ("string", "categorical")
+    if is_text and count > min(_MOST_LEVELS, len(observed) / 2):
         return f"is an identifier or free text, with {count:,} values"
     return None

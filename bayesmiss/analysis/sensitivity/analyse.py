@@ -29,16 +29,16 @@ from bayesmiss.fitting.defaults import TODAY
 from bayesmiss.fitting.method_rows import warn_of_rows_left_out
 from bayesmiss.fitting.running import one_thread
 from bayesmiss.fitting.screening import screened_alone
-from bayesmiss.fitting.takers import has_visits
-from bayesmiss.problem.keywords import Keywords, explains_keywords
-from bayesmiss.problem.options import COMPATIBLE_OPTIONS, Options
-from bayesmiss.problem.parsers import number_between
+from bayesmiss.fitting.validation import has_visits
 from bayesmiss.problem.quantities import LEVELS
 from bayesmiss.problem.variable import MissingVariable
 from bayesmiss.progress import progress_display
 from bayesmiss.records.remarks import NOTHING_MISSING
 from bayesmiss.records.sensitivity import Question
 from bayesmiss.records.setting import Setting
+from bayesmiss.request.keywords import Keywords, explains_keywords
+from bayesmiss.request.options import COMPATIBLE_OPTIONS, Options
+from bayesmiss.request.parsers import number_between
 
 OWN_KEYWORDS = (
     "delta",

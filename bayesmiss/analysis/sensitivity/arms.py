@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from bayesmiss.errors import SpecificationError, quoted
-from bayesmiss.problem.estimands import Marginal, marginal
 from bayesmiss.problem.problem import Problem
 from bayesmiss.records.visits import Visits
+from bayesmiss.request.estimands import Marginal, marginal
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ from bayesmiss.fitting.running import run_estimator
 from bayesmiss.fitting.task import Task
 from bayesmiss.formulas.terms import require_columns
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.problem.parsers import number_between
 from bayesmiss.problem.problem import Problem
+from bayesmiss.request.parsers import number_between
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,7 @@ class CensoringModel(CurveModel):
 
 def censoring_model(task: Task, frame: pd.DataFrame, where: Any, follow_up: Any) -> CurveModel:
     problem = task.problem
-    if not problem.law.is_hazard:
+    if not problem.distribution.is_hazard:
         raise SpecificationError(
             "kind='censoring' needs a Cox model, with Surv(time, event) to the left of '~'."
         )

@@ -10,8 +10,8 @@ from scipy.optimize import brentq
 
 from bayesmiss.analysis.sensitivity.model import CurveModel
 from bayesmiss.errors import ConvergenceError
+from bayesmiss.fitting.checks.information import count_information
 from bayesmiss.fitting.estimating import check_working_models
-from bayesmiss.fitting.information import count_information
 from bayesmiss.fitting.registry import BUILT_IN
 from bayesmiss.fitting.reported import reported
 from bayesmiss.fitting.running import guarded
@@ -86,32 +86,32 @@ class Curve:
     def _fit(self, deltas: Deltas) -> Point:
         model, problem, groups = self._model, self._model.task.problem, self._model.groups
         by_row = np.array(deltas) @ np.array([group.mask for group in groups])
-        raw, law = self._refit(
+        raw, distribution = self._refit(
             by_row, influence=not self.has_model_errors or problem.targets.means is not None
         )
         estimate = reported(problem, raw, with_errors(problem, self._errors, raw), self._errors)
-        if law is None or not estimate.converged:
+        if distribution is None or not estimate.converged:
             return Point(estimate, (np.nan,) * len(deltas))
         moved = np.any([group.mask for group in groups], axis=0)
-        outside = (law.values < self._limits[0]) | (law.values > self._limits[1])
+        outside = (distribution.values < self._limits[0]) | (distribution.values > self._limits[1])
         return Point(
             estimate,
-            tuple(model.variable.mean(law, group.mask) for group in groups),
-            float(np.average(outside, weights=law.mass * moved[law.rows])),
+            tuple(model.variable.mean(distribution, group.mask) for group in groups),
+            float(np.average(outside, weights=distribution.mass * moved[distribution.rows])),
         )
 
     def _refit(self, by_row: Array, *, influence: bool) -> tuple[Estimate, Implied | None]:
-        problem, law = self._model.task.problem, None
+        problem, distribution = self._model.task.problem, None
         sampling = problem.sampling
 
         def run() -> Estimate:
-            nonlocal law
-            estimate, law = self._model.refitter.at(by_row, influence=influence)
+            nonlocal distribution
+            estimate, distribution = self._model.refitter.at(by_row, influence=influence)
             if estimate.influence is None and (sampling.is_clustered or sampling.strata):
                 raise ConvergenceError("Cluster errors need more imputations=.")
             return estimate
 
-        return guarded(run, problem.terms), law
+        return guarded(run, problem.terms), distribution
 
 
 def default_grid(reach: float, count: int) -> Array:

@@ -11,20 +11,20 @@ from bayesmiss.analysis.sensitivity.model import CurveModel, Refitter
 from bayesmiss.analysis.sensitivity.subgroups import Subgroup, subgroups
 from bayesmiss.analysis.sensitivity.trial import TRIAL_METHODS_BY_KIND, trial_model
 from bayesmiss.errors import ConvergenceError, DataError, SpecificationError, quoted, suggestion
-from bayesmiss.estimators.calibrated.at_random import Calibration
-from bayesmiss.estimators.chained.estimator import ShiftedChain, TiltedChain
-from bayesmiss.estimators.engines import choose_engine
-from bayesmiss.estimators.imputation.estimators import Imputation
+from bayesmiss.estimators.imputation.chained.estimator import ShiftedChain, TiltedChain
+from bayesmiss.estimators.imputation.compatible.estimators import Imputation
+from bayesmiss.estimators.imputation.engines import choose_engine
+from bayesmiss.estimators.weighting.at_random import Calibration
 from bayesmiss.families.family import Family
 from bayesmiss.fitting.call import Call
 from bayesmiss.fitting.registry import BUILT_IN
 from bayesmiss.fitting.replication import ReplicatedCalibration
-from bayesmiss.fitting.takers import given_keywords, has_visits
 from bayesmiss.fitting.task import MethodSpec, Task, method
+from bayesmiss.fitting.validation import given_keywords, has_visits
 from bayesmiss.problem.findings import Findings
-from bayesmiss.problem.options import COMPATIBLE_OPTIONS
 from bayesmiss.problem.variable import MissingVariable
 from bayesmiss.progress import Notify
+from bayesmiss.request.options import COMPATIBLE_OPTIONS
 
 METHODS_BY_KIND = {
     "selection": ("calibrated_ipw", "selection_mle", "mi"),
@@ -45,12 +45,18 @@ class MissingValueModel(CurveModel):
     @property
     def reach(self) -> float:
         variable = self.variable
-        seen = variable.in_steps(variable.observed)
+        observed = variable.in_steps(variable.observed)
         if (family := self.shifted_family) is None:
-            return 3 / float(np.ptp(seen)) if len(variable.levels) == 2 else 2 / float(seen.std())
-        if family.law.has_levels:
+            return (
+                3 / float(np.ptp(observed))
+                if len(variable.levels) == 2
+                else 2 / float(observed.std())
+            )
+        if family.distribution.has_levels:
             return 3.0
-        return 1.0 if family.law.is_count else 1.5 * float(family.transformed(seen).std())
+        return (
+            1.0 if family.distribution.is_count else 1.5 * float(family.transformed(observed).std())
+        )
 
     @property
     def is_rough(self) -> bool:
@@ -59,21 +65,21 @@ class MissingValueModel(CurveModel):
     @property
     def moves_in_steps(self) -> bool:
         shifted = self.shifted_family
-        return self.is_rough or (shifted is not None and not shifted.law.is_continuous)
+        return self.is_rough or (shifted is not None and not shifted.distribution.is_continuous)
 
     @property
     def meaning(self) -> str:
         variable, name = self.variable, f"'{self.variable.name}'"
         if (family := self.shifted_family) is not None:
             what = name
-            if family.law.is_binary:
-                scale = "log odds" if family.law.is_canonical else "probit"
+            if family.distribution.is_binary:
+                scale = "log odds" if family.distribution.is_canonical else "probit"
                 what = f"the {scale} of {name} = {variable.upper_level}"
-            elif family.law.is_ordinal:
+            elif family.distribution.is_ordinal:
                 what = f"the log odds of each higher level of {name}"
             elif family.is_logged:
                 what = f"the logarithm of {name}"
-            elif family.law.is_count:
+            elif family.distribution.is_count:
                 what = f"the log mean of {name}"
             return f"added to {what} where it is missing"
         unit = f"one unit more of {name}"
@@ -209,9 +215,11 @@ class CurveRequest:
         task = replace(call, specs=(spec, *call.specs), keywords=keywords).plan()[0]
         if task.options.cov_type == "bootstrap":
             raise SpecificationError("A curve cannot be bootstrapped. Use cov_type='robust'.")
-        if task.problem.seen.all() and self.kind != "censoring":
+        if task.problem.complete.all() and self.kind != "censoring":
             remedy = (
-                " For the censored, give kind='censoring'." if task.problem.law.is_hazard else ""
+                " For the censored, give kind='censoring'."
+                if task.problem.distribution.is_hazard
+                else ""
             )
             raise DataError(
                 f"Nothing is missing in the rows in use, so there is nothing to vary.{remedy}"
@@ -309,7 +317,7 @@ def _require_a_direction(variable: MissingVariable, kind: str) -> None:
             "name another column in not_at_random=."
         )
     problem = variable.problem
-    has_log_odds = problem.law.is_ordinal and variable.name == problem.outcome.column
+    has_log_odds = problem.distribution.is_ordinal and variable.name == problem.outcome.column
     if variable.is_ordered and kind == "shift" and not has_log_odds:
         raise SpecificationError(
             f"'{variable.name}' has more than two levels, so nothing can be added to it. Use "

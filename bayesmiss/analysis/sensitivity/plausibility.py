@@ -46,7 +46,7 @@ def _impossible(
         return None
     low, high = limits
     span = f"below {low:g}" if high == np.inf else f"outside {low:g} to {high:g}"
-    name, seen = variable.name, variable.observed
+    name, observed = variable.name, variable.observed
     if origin.impossible > 0.01:
         # A law that crosses the limits even at random will do so at the true delta too.
         if point.impossible > max(0.5, origin.impossible + 0.05):
@@ -59,11 +59,14 @@ def _impossible(
             f"Over 5% more of the missing '{name}' than at random would be {span}, which looks "
             "impossible."
         )
-    if len(variable.levels) or all(seen.min() <= mean <= seen.max() for mean in point.implied):
+    if len(variable.levels) or all(
+        observed.min() <= mean <= observed.max() for mean in point.implied
+    ):
         return None
     return (
         f"The missing '{name}' would average outside the observed range "
-        f"({significant(seen.min())} to {significant(seen.max())}), which may be impossible."
+        f"({significant(observed.min())} to {significant(observed.max())}), which may be "
+        "impossible."
     )
 
 

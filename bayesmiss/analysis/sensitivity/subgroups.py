@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmiss.data.spaces import respelt, stripped, with_stray_spaces
-from bayesmiss.data.table import find_gaps
+from bayesmiss.data.table import find_missing
 from bayesmiss.errors import DataError, SpecificationError
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.conditions import EXAMPLE, Condition
@@ -55,7 +55,7 @@ def _subgroup(entry: Any, frame: pd.DataFrame, problem: Problem, k: int) -> Subg
         entry = respelt(entry, frame)
     condition = Condition.of(entry, frame, "where", f"group {k + 1}")
     for name in condition.columns:
-        if (gaps := find_gaps(frame, name)[problem.positions]).any():
+        if (gaps := find_missing(frame, name)[problem.positions]).any():
             raise DataError(
                 f"where= uses '{name}', which is missing in {gaps.sum()} of the rows in use. "
                 "Define the group by fully observed columns."

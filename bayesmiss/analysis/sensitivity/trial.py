@@ -12,12 +12,12 @@ from bayesmiss.data.spaces import stripped, with_stray_spaces
 from bayesmiss.errors import DataError, SpecificationError
 from bayesmiss.estimators.trial.imputed import ConditionalMean, MultipleImputation, TrialImputation
 from bayesmiss.fitting.task import Task
+from bayesmiss.nuisance.dropout import cut_records
+from bayesmiss.nuisance.panel import Panel
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.conditions import EXAMPLE, Condition
 from bayesmiss.problem.estimate import Estimate, Implied
 from bayesmiss.problem.findings import Findings
-from bayesmiss.working.dropout import cut_records
-from bayesmiss.working.panel import Panel
 
 TRIAL_METHODS_BY_KIND = {"shift": ("conditional_mean", "mi"), "selection": ("selection_mle",)}
 
@@ -37,13 +37,15 @@ class LastVisit:
     def quantity(self) -> str:
         return f"mean of '{self.name}' at the last visit"
 
-    def mean(self, law: Implied, mask: Array | bool = True) -> float:
-        return float(law.values[self._at_last(mask)[law.rows]].mean())
+    def mean(self, distribution: Implied, mask: Array | bool = True) -> float:
+        return float(distribution.values[self._at_last(mask)[distribution.rows]].mean())
 
     def observed_mean(self, mask: Array | bool = True) -> float:
         problem = self.panel.problem
-        seen = problem.table[problem.outcome.column].values[self._at_last(mask) & problem.seen]
-        return float(seen.mean()) if len(seen) else np.nan
+        observed = problem.table[problem.outcome.column].values[
+            self._at_last(mask) & problem.complete
+        ]
+        return float(observed.mean()) if len(observed) else np.nan
 
     def _at_last(self, mask: Array | bool) -> Array:
         visits = np.arange(len(self.varied)) % self.panel.trial.n_visits
@@ -83,7 +85,7 @@ class TrialModel(CurveModel):
 class _Shift:
     def __init__(self, imputation: TrialImputation, *, cumulative: bool) -> None:
         self._imputation, self.findings = imputation, imputation.findings
-        steps = imputation.strategies.steps * ~imputation.panel.seen
+        steps = imputation.strategies.steps * ~imputation.panel.observed
         self.steps = steps if cumulative else np.minimum(steps, 1)
 
     def at(self, deltas: Array, /, *, influence: bool) -> tuple[Estimate, Implied]:

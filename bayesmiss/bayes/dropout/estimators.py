@@ -9,15 +9,15 @@ import numpy as np
 
 from bayesmiss.bayes.dropout.graph import coordinates, dropout_model
 from bayesmiss.bayes.dropout.likelihood import DropoutLikelihood, DropoutModel
-from bayesmiss.bayes.search import Peak
+from bayesmiss.bayes.search import Mode
 from bayesmiss.data.limits import require_few_cells
 from bayesmiss.errors import SpecificationError, significant
+from bayesmiss.nuisance.panel import Panel
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.estimate import Estimate, Implied, Nuisance, nuisance_rows
 from bayesmiss.problem.findings import Findings
-from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
-from bayesmiss.working.panel import Panel
+from bayesmiss.request.options import Options
 
 
 def selection_mle(problem: Problem, options: Options) -> Estimate:
@@ -25,7 +25,7 @@ def selection_mle(problem: Problem, options: Options) -> Estimate:
     findings = Findings()
     model = DropoutModel.of(Panel.of(problem), options, findings, selection=True)
     maxima = model.maxima(_with_stated_delta(model, options, findings), model.start)
-    _report_rivals(maxima, findings)
+    _report_local_maxima(maxima, findings)
     return _at_maximum(model, maxima[0], findings)
 
 
@@ -57,11 +57,11 @@ class SelectionCurve:
     def at(self, deltas: Array, /, *, influence: bool) -> tuple[Estimate, Implied]:
         model = self._model
         start = min(self._found, key=lambda pair: np.abs(pair[0] - deltas).max())[1]
-        peak = model.maxima(model.with_deltas(deltas), start)[0]
-        self._found.append((deltas, peak.theta))
-        rows = np.flatnonzero(peak.likelihood.data["leaves"])
-        values = model.panel.problem.outcome.column_values(peak.likelihood.at_dropout(peak.theta))
-        return _at_maximum(model, peak, Findings()), Implied(rows, values, np.ones(len(rows)))
+        mode = model.maxima(model.with_deltas(deltas), start)[0]
+        self._found.append((deltas, mode.theta))
+        rows = np.flatnonzero(mode.likelihood.data["leaves"])
+        values = model.panel.problem.outcome.column_values(mode.likelihood.at_dropout(mode.theta))
+        return _at_maximum(model, mode, Findings()), Implied(rows, values, np.ones(len(rows)))
 
 
 def _with_stated_delta(
@@ -94,26 +94,26 @@ def _with_stated_delta(
     return model.likelihood
 
 
-def _report_rivals(maxima: Sequence[Peak[DropoutLikelihood]], findings: Findings) -> None:
+def _report_local_maxima(maxima: Sequence[Mode[DropoutLikelihood]], findings: Findings) -> None:
     if len(maxima) > 1:
         gap = maxima[0].value - maxima[1].value
-        findings.warn_rival(
+        findings.warn_local_maximum(
             gap, f"There is a rival maximum, lower by {significant(gap, 3)} in log density."
         )
 
 
-def _at_maximum(model: DropoutModel, peak: Peak[DropoutLikelihood], findings: Findings) -> Estimate:
-    assert peak.cov is not None
-    own = peak.likelihood.places[0]
+def _at_maximum(model: DropoutModel, mode: Mode[DropoutLikelihood], findings: Findings) -> Estimate:
+    assert mode.cov is not None
+    own = mode.likelihood.places[0]
     return model.panel.estimate(
-        peak.theta[own],
-        peak.cov[own, own],
-        peak.scores @ peak.cov[:, own],
+        mode.theta[own],
+        mode.cov[own, own],
+        mode.scores @ mode.cov[:, own],
         findings,
-        nuisance=_mechanism_rows(model, peak.theta, peak.cov),
-        llf=peak.value,
+        nuisance=_mechanism_rows(model, mode.theta, mode.cov),
+        llf=mode.value,
         scale=np.nan,
-        build_model=partial(dropout_model, model.panel, peak.likelihood.data),
+        build_model=partial(dropout_model, model.panel, mode.likelihood.data),
     )
 
 
@@ -141,7 +141,7 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
     note_priors(options, findings)
     posterior = replace(_with_stated_delta(model, options, findings), with_prior=True)
     modes = model.maxima(posterior, model.start)
-    _report_rivals(modes, findings)
+    _report_local_maxima(modes, findings)
     theta, stats, rows = exact_chains(modes, options, np.random.default_rng(options.seed))
     idata = _inference_data(model, theta, stats, rows)
     build_model = partial(dropout_model, panel, posterior.data)

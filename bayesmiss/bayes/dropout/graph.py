@@ -21,9 +21,9 @@ from bayesmiss.bayes.functions import (
 from bayesmiss.bayes.graph import add_rows
 from bayesmiss.bayes.libraries import pm
 from bayesmiss.bayes.priors import DEFAULT_SD
+from bayesmiss.nuisance.panel import Panel
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.special import LOG_ROOT_2PI
-from bayesmiss.working.panel import Panel
 
 
 def dropout_function(example: Mapping[str, Array]) -> ModelFunction:

@@ -11,16 +11,16 @@ from scipy.special import expit
 
 from bayesmiss.bayes.dropout.graph import coordinates, dropout_function
 from bayesmiss.bayes.functions import ModelFunction
-from bayesmiss.bayes.search import Peak, Value, climb, differences, distinct_peaks
+from bayesmiss.bayes.search import Mode, Value, differences, distinct_modes, maximise
 from bayesmiss.errors import ConvergenceError, SpecificationError
+from bayesmiss.nuisance.dropout import Dropout, cut_records
+from bayesmiss.nuisance.mixed import mixed_model
+from bayesmiss.nuisance.panel import Panel
 from bayesmiss.numerics.linalg import Array, consecutive_slices, independent_columns
 from bayesmiss.numerics.quadrature import normal_rule
 from bayesmiss.problem.findings import Findings
-from bayesmiss.problem.options import Options
 from bayesmiss.problem.regression import Regression
-from bayesmiss.working.dropout import Dropout, cut_records
-from bayesmiss.working.mixed import mixed_model
-from bayesmiss.working.panel import Panel
+from bayesmiss.request.options import Options
 
 _NODES = 24
 _TILTS = (-2.0, 2.0)
@@ -115,7 +115,7 @@ class DropoutModel:
         mechanism = None if dropout is None else dropout.regression
         if dropout is not None and mechanism is not None:
             arrays |= _mechanism_arrays(panel, dropout, groups)
-            known = ~mechanism.design.reads([problem.outcome.column])
+            known = ~mechanism.model_matrix.reads([problem.outcome.column])
             alpha = np.zeros(len(arrays["mechanism_x"]))
             alpha[np.flatnonzero(known)] = dropout.fit(known, findings).theta
             start = np.append(start, alpha)
@@ -134,7 +134,7 @@ class DropoutModel:
         """The places of the mechanism's coefficients that multiply the unseen outcome."""
         if self.mechanism is None:
             return np.empty(0, dtype=int)
-        reads = self.mechanism.design.reads([self.panel.problem.outcome.column])
+        reads = self.mechanism.model_matrix.reads([self.panel.problem.outcome.column])
         return self.likelihood.places[3].start + np.flatnonzero(reads)
 
     def with_deltas(self, by_row: Array | float) -> DropoutLikelihood:
@@ -146,17 +146,17 @@ class DropoutModel:
         fixed = {"fixed_slope": slope, "fixed_level": -slope * np.nanmean(y)}
         return replace(self.likelihood, data={**self.likelihood.data, **fixed})
 
-    def maxima(self, likelihood: DropoutLikelihood, start: Array) -> list[Peak[DropoutLikelihood]]:
+    def maxima(self, likelihood: DropoutLikelihood, start: Array) -> list[Mode[DropoutLikelihood]]:
         """Highest first."""
-        ends = [climb(likelihood, start, self.basis)]
+        ends = [maximise(likelihood, start, self.basis)]
         for place in self.estimated_deltas[:1]:
             held = self.basis.copy()
             held[place] = 0
             for tilt in _TILTS:
                 theta = np.where(np.arange(len(start)) == place, tilt, start)
                 # The other parameters adapt first; otherwise the search slides straight back.
-                ends.append(climb(*climb(likelihood, theta, held, 0.05), self.basis))
-        found = [peak for peak in distinct_peaks(ends, self.basis) if peak.cov is not None]
+                ends.append(maximise(*maximise(likelihood, theta, held, 0.05), self.basis))
+        found = [mode for mode in distinct_modes(ends, self.basis) if mode.cov is not None]
         if not found:
             raise ConvergenceError(
                 "The selection model has no maximum. Too few may leave for its mechanism=: use "
@@ -170,7 +170,7 @@ def _mechanism_arrays(panel: Panel, dropout: Dropout, groups: Sequence[Array]) -
     assert regression is not None
     items = set(problem.outcome_columns) - {problem.outcome.column, *problem.covariates}
     linear = None
-    if not regression.design.reads(items).any():
+    if not regression.model_matrix.reads(items).any():
         linear = regression.linear_in([problem.outcome], np.arange(at_risk.sum()))
     if linear is None:
         raise SpecificationError(

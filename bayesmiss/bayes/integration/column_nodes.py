@@ -8,10 +8,10 @@ from scipy.special import softmax
 
 from bayesmiss.bayes.integration.nodes import Nodes
 from bayesmiss.data.limits import require_few_cells
+from bayesmiss.nuisance.joint import JointModel
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.quadrature import normal_rule, stretched_counts
 from bayesmiss.problem.findings import Findings
-from bayesmiss.working.joint import JointModel
 
 _SIZES = {
     "hermite": (5, 8, 16, 32, 64, 128),
@@ -51,10 +51,12 @@ class ColumnNodes(Nodes):
                 "Merge its levels, or use mi.",
             )
             return cls("levels", len(missing.levels), np.zeros_like(eta), np.ones_like(eta))
-        if missing.law.is_count and missing.law.extras:
-            last = missing.law.quantile(np.array(1 - 1e-9), [eta.max(), *own[missing.width :]])
+        if missing.distribution.is_count and missing.distribution.extras:
+            last = missing.distribution.quantile(
+                np.array(1 - 1e-9), [eta.max(), *own[missing.width :]]
+            )
             return cls("long tail", level, np.zeros_like(eta), np.full(len(eta), last + 10))
-        if missing.law.is_count:
+        if missing.distribution.is_count:
             mean = np.exp(np.minimum(eta, 30))
             return cls("counts", level, mean, np.sqrt(mean) + 0.5)
         linear = all(form is not None for form in joint.linear_forms.values())

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from bayesmiss.bayes.integration.nodes import Nodes
+from bayesmiss.nuisance.joint import JointModel, Part
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.regression import Regression
-from bayesmiss.working.joint import JointModel, Part
 
 _INDICES = ("order", "owners", "anchors", "member", "event_piece")
 _BLOCK = 32_000  # long rows: few enough for the processor's cache
@@ -63,23 +63,26 @@ class LongData:
     def arrays(self) -> dict[str, Array]:
         """Every array that the graph reads."""
         joint, rows = self.joint, self.rows
-        seen = joint.problem.seen[self.members]
+        is_observed = joint.problem.complete[self.members]
         data = {
-            "order": np.where(seen, seen.cumsum(), seen.sum() + (~seen).cumsum()) - 1,
+            "order": np.where(
+                is_observed, is_observed.cumsum(), is_observed.sum() + (~is_observed).cumsum()
+            )
+            - 1,
             **self.priors,
         }
-        data["log_units"] = np.zeros(len(seen))
+        data["log_units"] = np.zeros(len(is_observed))
         data |= self.nodes.arrays()
         for part in joint.parts:
             regression = part.regression
             data[f"{part.name}_x"] = self._long_design(part)
             v = self._response(regression, rows)
-            if part.law.is_categorical or part.law.is_ordinal:
+            if part.distribution.is_categorical or part.distribution.is_ordinal:
                 v = v == np.arange(1, len(regression.levels))[:, None]
             data[f"{part.name}_v"] = v
             if part is joint.mechanism:
                 data["mechanism_offset"] = self._tilt(rows)
-            elif part.law.is_count:
+            elif part.distribution.is_count:
                 data[f"{part.name}_offset"] = regression.offset_in(rows) + np.zeros(len(rows))
             if part.pieces:
                 data["exposure"] = part.pieces.exposure[self.members]

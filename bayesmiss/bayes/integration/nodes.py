@@ -4,9 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import ClassVar, Self
 
+from bayesmiss.nuisance.joint import JointModel
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.findings import Findings
-from bayesmiss.working.joint import JointModel
 
 
 class Nodes(ABC):

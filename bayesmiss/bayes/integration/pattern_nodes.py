@@ -10,12 +10,12 @@ from scipy.special import ndtri, softmax
 
 from bayesmiss.bayes.integration.nodes import Nodes
 from bayesmiss.errors import SpecificationError, quoted
+from bayesmiss.nuisance.joint import JointModel
 from bayesmiss.numerics.linalg import Array, consecutive_slices
 from bayesmiss.numerics.quadrature import normal_rule
 from bayesmiss.numerics.special import LOG_ROOT_2PI
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.regression import Regression
-from bayesmiss.working.joint import JointModel
 
 # Hermite nodes along each axis, by the number of continuous columns that a row lacks.
 _ALONG = {1: (5, 8, 16, 32, 64), 2: (4, 7, 12, 20, 32), 3: (3, 5, 7, 10, 14), 4: (3, 4, 5, 7, 9)}
@@ -74,7 +74,9 @@ class PatternNodes(Nodes):
                 [p for p, gap in zip(parts, kind, strict=True) if gap],
             )
             counts = {
-                p.regression.column: _n_values(p.regression) for p in lacked if not p.law.is_normal
+                p.regression.column: _n_values(p.regression)
+                for p in lacked
+                if not p.distribution.is_normal
             }
             cells = np.prod(list(counts.values()), dtype=float) * len(own)
             budget -= cells * len(_rule(len(lacked) - len(counts), 0)[0])
@@ -162,7 +164,7 @@ class PatternNodes(Nodes):
         dropped = np.isnan(self.joint.parts[0].regression.v[self.rows]) & (
             self.joint.leaf is not None
         )
-        complete = np.ones(self.joint.problem.seen.sum())
+        complete = np.ones(self.joint.problem.complete.sum())
         owners = np.searchsorted(self.joint.incomplete_rows, self.rows)
         anchors = np.unique(owners, return_index=True)[1] if self.anchors is None else self.anchors
         return {
@@ -295,7 +297,7 @@ def _budget(joint: JointModel) -> float:
 def _n_values(link: Regression) -> int:
     """A count is summed well past the largest that was seen."""
     top = np.nanmax(link.v)
-    reach = 3 if link.law.extras else 1.5  # an extra makes the tail longer
+    reach = 3 if link.distribution.extras else 1.5  # an extra makes the tail longer
     return len(link.levels) or int(reach * top + 5 * np.sqrt(top) + 6)
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from bayesmiss.bayes.libraries import az
+from bayesmiss.nuisance.joint import JointModel
 from bayesmiss.problem.findings import Findings
-from bayesmiss.working.joint import JointModel
 
 _DATA = ("observed_data", "constant_data", "predictions_constant_data")
 

@@ -8,7 +8,7 @@ from bayesmiss.bayes import checks
 from bayesmiss.bayes.averaging import posterior_means
 from bayesmiss.bayes.curvature import check_working_models
 from bayesmiss.bayes.likelihood import Likelihood
-from bayesmiss.bayes.maxima import find_peaks
+from bayesmiss.bayes.maxima import find_modes
 from bayesmiss.bayes.mle import prepare
 from bayesmiss.bayes.posterior.inference_data import inference_data, mixing
 from bayesmiss.bayes.posterior.laplace import importance_sample
@@ -16,15 +16,15 @@ from bayesmiss.bayes.posterior.nuts import sample
 from bayesmiss.bayes.posterior.prior_share import prior_precision, prior_share
 from bayesmiss.bayes.predictive import draw_missing, model_builder
 from bayesmiss.bayes.priors import DEFAULT_SD
-from bayesmiss.bayes.search import Peak, distinct_peaks
+from bayesmiss.bayes.search import Mode, distinct_modes
 from bayesmiss.data.limits import require_few_cells
 from bayesmiss.errors import SpecificationError
+from bayesmiss.nuisance.joint import JointModel
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.estimate import Estimate, Extras, Nuisance
 from bayesmiss.problem.findings import Findings
-from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
-from bayesmiss.working.joint import JointModel
+from bayesmiss.request.options import Options
 
 _FAILED_R_HAT, _GOOD_ESS = 1.1, 400
 # A mode whose log mass is this far below the largest (under 1%) does not deserve a chain.
@@ -43,7 +43,7 @@ def selection_bayes(problem: Problem, options: Options) -> Estimate:
 
 def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estimate:
     findings, width = Findings(), problem.outcome.width
-    if options.missing_draws and (problem.has_several_incomplete or problem.auxiliaries_with_gaps):
+    if options.missing_draws and (problem.has_several_incomplete or problem.incomplete_auxiliaries):
         raise SpecificationError(
             "missing_draws= is for one incomplete column. For completed data sets, use mi."
         )
@@ -60,15 +60,15 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
         "Only a selection model's log_likelihood scores being observed, so az.compare cannot rank "
         "one against a missing-at-random posterior.",
     )
-    maxima = [end for end in find_peaks(likelihood, start) if end.cov is not None]
+    maxima = [end for end in find_modes(likelihood, start) if end.cov is not None]
     if maxima:
         check_working_models(maxima[0], findings)
     posterior = replace(likelihood, with_prior=True)
     if len(joint.missing_value_terms) or not maxima:
-        ends = find_peaks(posterior, start)
+        ends = find_modes(posterior, start)
     else:
-        starts = [(replace(peak.likelihood, with_prior=True), peak.theta) for peak in maxima]
-        ends = distinct_peaks(starts, start.basis)
+        starts = [(replace(mode.likelihood, with_prior=True), mode.theta) for mode in maxima]
+        ends = distinct_modes(starts, start.basis)
     modes = [end for end in ends if end.cov is not None]
     if not modes:
         reason = (
@@ -77,7 +77,7 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
         return Estimate.failed(
             problem.terms, reason, findings, build_model=model_builder(posterior)
         )
-    checks.report_rivals(joint, modes, findings)
+    checks.report_local_maxima(joint, modes, findings)
     drawn = None
     if options.sampler == "laplace":
         drawn = importance_sample(modes, options, findings, rng)
@@ -117,7 +117,7 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
     nuisance = _summaries(joint, flat)[width:]
     estimated = joint.parts[0].estimates_sd
     extras = None
-    if not problem.law.is_normal and problem.law.extras:
+    if not problem.distribution.is_normal and problem.distribution.extras:
         own = flat[:, width : problem.outcome.size]
         extras = Extras(own.mean(axis=0), None, own)
     precision = prior_precision(drawn.posterior, flat)
@@ -149,7 +149,7 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
     return replace(estimate, means=means)
 
 
-def _with_mass(modes: list[Peak[Likelihood]]) -> list[Peak[Likelihood]]:
+def _with_mass(modes: list[Mode[Likelihood]]) -> list[Mode[Likelihood]]:
     """The modes that hold any of the posterior by Laplace's approximation, largest first."""
     mass = {m: m.value + 0.5 * np.linalg.slogdet(m.cov)[1] for m in modes if m.cov is not None}
     kept = [mode for mode in mass if mass[mode] > max(mass.values()) - _NEGLIGIBLE]
@@ -208,7 +208,7 @@ def check_mixing(
 
 
 def _pull(
-    beta: Array, maxima: list[Peak[Likelihood]], options: Options, findings: Findings
+    beta: Array, maxima: list[Mode[Likelihood]], options: Options, findings: Findings
 ) -> Array | None:
     """The posterior mean less the maximum-likelihood estimate of the same model."""
     if not maxima:
@@ -222,7 +222,7 @@ def _pull(
     outcome = maxima[0].likelihood.joint.parts[0].regression
     matrix, shift = outcome.coefficient_map()
     pull = beta.mean(axis=0) - (matrix @ maxima[0].theta[: outcome.width] + shift)
-    in_sds = dict(zip(outcome.design.names, (pull / beta.std(axis=0)).tolist(), strict=True))
+    in_sds = dict(zip(outcome.model_matrix.names, (pull / beta.std(axis=0)).tolist(), strict=True))
     findings.diagnostics["prior_pull"] = in_sds
     term = max(in_sds, key=lambda name: abs(in_sds[name]))
     said = (

@@ -10,8 +10,8 @@ from bayesmiss.bayes.densities import extra_name
 from bayesmiss.bayes.libraries import az
 from bayesmiss.bayes.posterior.containers import as_arviz
 from bayesmiss.bayes.predictive import coordinates, observed_table
+from bayesmiss.nuisance.joint import JointModel
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.working.joint import JointModel
 
 _DRAWS = ("chain", "draw")
 

@@ -9,9 +9,9 @@ from scipy.special import softmax
 from bayesmiss.bayes.likelihood import Likelihood
 from bayesmiss.bayes.posterior.containers import pareto_smoothed
 from bayesmiss.bayes.posterior.nuts import Sample, nodes_for_draws
-from bayesmiss.bayes.search import Peak
+from bayesmiss.bayes.search import Mode
 from bayesmiss.problem.findings import Findings
-from bayesmiss.problem.options import Options
+from bayesmiss.request.options import Options
 
 _DF = 10
 # Pareto's k alone has passed fits that missed a tail, so the weights must also be nearly even.
@@ -19,7 +19,7 @@ _GOOD_K, _GOOD_SHARE = 0.7, 0.4
 
 
 def importance_sample(
-    modes: Sequence[Peak[Likelihood]],
+    modes: Sequence[Mode[Likelihood]],
     options: Options,
     findings: Findings,
     rng: np.random.Generator,

@@ -14,9 +14,9 @@ from nutpie.compiled_pyfunc import from_pyfunc
 from bayesmiss.bayes.integration.pattern_nodes import PatternNodes
 from bayesmiss.bayes.likelihood import Likelihood
 from bayesmiss.bayes.posterior.particles import particle_chain
-from bayesmiss.bayes.search import Peak
+from bayesmiss.bayes.search import Mode
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.problem.options import Options
+from bayesmiss.request.options import Options
 
 # The most that the quadrature's error may vary over the posterior, in log density.
 _TOLERANCE = 0.05
@@ -46,7 +46,7 @@ class Sample:
         return found
 
 
-def sample(modes: Sequence[Peak[Likelihood]], options: Options, rng: np.random.Generator) -> Sample:
+def sample(modes: Sequence[Mode[Likelihood]], options: Options, rng: np.random.Generator) -> Sample:
     """Run the chains, which take turns at the modes, with nodes that suit the whole posterior."""
     posterior = modes[0].likelihood
     if isinstance(posterior.nodes, PatternNodes) and posterior.nodes.is_worth_sampling:
@@ -63,7 +63,7 @@ def sample(modes: Sequence[Peak[Likelihood]], options: Options, rng: np.random.G
 
 
 def exact_chains(
-    modes: Sequence[Peak[Any]], options: Options, rng: np.random.Generator
+    modes: Sequence[Mode[Any]], options: Options, rng: np.random.Generator
 ) -> tuple[Array, dict[str, Array], Array]:
     """With no nodes to adapt: the draws, the sampler's figures, and each row's log density."""
     posterior, met = modes[0].likelihood, dict[bytes, Array]()
@@ -76,7 +76,7 @@ def exact_chains(
 
 
 def nodes_for_draws(
-    modes: Sequence[Peak[Likelihood]], rng: np.random.Generator
+    modes: Sequence[Mode[Likelihood]], rng: np.random.Generator
 ) -> tuple[Likelihood, bool]:
     """The posterior with as few nodes as serve near the modes, and whether any number does."""
     posterior = modes[0].likelihood
@@ -86,7 +86,7 @@ def nodes_for_draws(
 
 
 def _with_particles(
-    modes: Sequence[Peak[Likelihood]], options: Options, rng: np.random.Generator
+    modes: Sequence[Mode[Likelihood]], options: Options, rng: np.random.Generator
 ) -> Sample:
     posteriors = [mode.likelihood for mode in modes]
     theta, stats = _chains(particle_chain, posteriors, modes, options, rng)
@@ -100,7 +100,7 @@ def _with_particles(
 def _chains(
     run: Callable[..., tuple[Array, dict[str, Array]]],
     posteriors: Sequence[Likelihood],
-    modes: Sequence[Peak[Likelihood]],
+    modes: Sequence[Mode[Likelihood]],
     options: Options,
     rng: np.random.Generator,
 ) -> tuple[Array, dict[str, Array]]:
@@ -128,7 +128,7 @@ def _fine_enough(posterior: Likelihood, thetas: Array) -> tuple[Likelihood, bool
 def _chain(
     met: dict[bytes, Array],
     posterior: Likelihood,
-    mode: Peak[Likelihood],
+    mode: Mode[Likelihood],
     options: Options,
     stage: str,
     rng: np.random.Generator,

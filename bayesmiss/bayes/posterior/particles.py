@@ -6,16 +6,16 @@ import numpy as np
 
 from bayesmiss.bayes.integration.pattern_nodes import PatternNodes
 from bayesmiss.bayes.likelihood import Likelihood
-from bayesmiss.bayes.search import Peak
+from bayesmiss.bayes.search import Mode
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.problem.options import Options
+from bayesmiss.request.options import Options
 
 _MOST_STEPS = 64
 
 
 def particle_chain(
     posterior: Likelihood,
-    mode: Peak[Likelihood],
+    mode: Mode[Likelihood],
     options: Options,
     stage: str,
     rng: np.random.Generator,

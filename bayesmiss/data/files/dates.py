@@ -29,15 +29,16 @@ def with_dates(column: pd.Series, notes: list[str]) -> pd.Series:
     """
     if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
         return column
-    seen = column.dropna()
-    if len(seen) and all(_OTHER_DATE.fullmatch(str(cell)) for cell in seen.iloc[:100]):
+    observed = column.dropna()
+    if len(observed) and all(_OTHER_DATE.fullmatch(str(cell)) for cell in observed.iloc[:100]):
         notes.append(
-            f"Column '{column.name}' was left as text. If cells such as '{seen.iloc[0]}' are dates "
+            f"Column '{column.name}' was left as text. If cells such as '{observed.iloc[0]}' are "
+            "dates "
             "whose order matters, write them as 2020-01-31."
         )
-    if not len(seen) or not re.fullmatch(_ISO, str(seen.iloc[0])):
+    if not len(observed) or not re.fullmatch(_ISO, str(observed.iloc[0])):
         return column
-    texts = seen.astype(str)
+    texts = observed.astype(str)
     if not texts.str.fullmatch(_ISO).all():
         return column
     try:

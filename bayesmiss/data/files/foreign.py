@@ -67,10 +67,10 @@ def typed_table(
         if column.dtype.kind == "O":
             column = column.mask(blank_cells(column)).infer_objects()
         own = by_column.get(name, {}) if labels else {}
-        seen = np.sort(column.dropna().unique()) if own else ()
-        if labelled := [value for value in seen if value in own]:
+        observed = np.sort(column.dropna().unique()) if own else ()
+        if labelled := [value for value in observed if value in own]:
             names = [str(own[value]) for value in labelled]
-            if len(labelled) == len(seen) == len(set(names)):
+            if len(labelled) == len(observed) == len(set(names)):
                 column = codes.applied(
                     str(name), column.map(own).astype(pd.CategoricalDtype(names))
                 )

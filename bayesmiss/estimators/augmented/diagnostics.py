@@ -6,13 +6,13 @@ from bayesmiss.errors import quoted
 from bayesmiss.estimators.augmented.equations import AugmentedModel
 from bayesmiss.estimators.complete_case import complete_case
 from bayesmiss.formulas.terms import unique
+from bayesmiss.nuisance.checks import check_against_products, p_text, too_few_for_propensity
 from bayesmiss.numerics.empirical_likelihood import ElFit
 from bayesmiss.numerics.inference import ChiSquare
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.problem.findings import Findings
-from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
-from bayesmiss.working.checks import check_against_products, p_text, too_few_for_propensity
+from bayesmiss.request.options import Options
 
 _ADVICE = "Rely on complete_case, which needs no such model."
 _STRAINED = 5.0
@@ -23,7 +23,7 @@ def check_models(model: AugmentedModel, findings: Findings, *, needs_working_mod
     problem, working = model.problem, model.working
     if reason := too_few_for_propensity(problem):
         findings.warn("errors", reason, severity="weak")
-    own = [source for source in problem.outcome.design.sources if working.column in source]
+    own = [source for source in problem.outcome.model_matrix.sources if working.column in source]
     simple = own == [{working.column}] * max(len(working.levels) - 1, 1)
     if needs_working_model and not simple:
         findings.warn(
@@ -35,12 +35,12 @@ def check_models(model: AugmentedModel, findings: Findings, *, needs_working_mod
             columns=[working.column],
             severity="weak",
         )
-    names = [problem.outcome.column, *problem.covariates, *working.design.terms.columns]
-    names += model.propensity.design.terms.columns
+    names = [problem.outcome.column, *problem.covariates, *working.model_matrix.terms.columns]
+    names += model.propensity.model_matrix.terms.columns
     names = [name for name in unique(names) if name != working.column]
     for key, regression, rows, matters in [
         ("propensity_model", model.propensity, np.ones(problem.n, dtype=bool), True),
-        ("working_model", working, problem.seen, needs_working_model),
+        ("working_model", working, problem.complete, needs_working_model),
     ]:
         found = check_against_products(problem, regression, names, rows, key, findings, 0.05)
         if found and matters:
@@ -99,7 +99,7 @@ def check_against_complete_cases(problem: Problem, estimate: Estimate, *, may_lo
             "so these are the complete-case estimates.",
         )
         return
-    size = np.abs(estimate.params - plain.params) / estimate.gap_error(plain)
+    size = np.abs(estimate.params - plain.params) / estimate.difference_error(plain)
     p = min(len(terms) * ChiSquare(float(size.max() ** 2), 1).p_value, 1.0)
     findings.diagnostics["differs_from_complete_case"] = p
     if p < 0.05:

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from bayesmiss.estimators.augmented.working_law import WorkingLaw
+from bayesmiss.estimators.augmented.working_distribution import WorkingDistribution
+from bayesmiss.nuisance.models import WorkingModels
 from bayesmiss.numerics.empirical_likelihood import MomentFunction
 from bayesmiss.numerics.glm import evaluate_glm
 from bayesmiss.numerics.linalg import Array, consecutive_slices
 from bayesmiss.numerics.special import expit
 from bayesmiss.problem.findings import Findings
-from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
 from bayesmiss.problem.regression import Regression
-from bayesmiss.working.models import WorkingModels
+from bayesmiss.request.options import Options
 
 _BLOCK = 500_000  # pairs of row and node held at once
 
@@ -60,11 +60,11 @@ def as_moments(blocks: list[Equations], start: Parameters, free: str) -> MomentF
 def complete_case_score(problem: Problem, point: Parameters) -> EquationRows:
     """R U(b)."""
     outcome = problem.outcome
-    x = np.where(problem.seen[:, None], outcome.x, 0)
-    mean = outcome.law.mean(x @ point["b"] + outcome.offset)
+    x = np.where(problem.complete[:, None], outcome.x, 0)
+    mean = outcome.distribution.mean(x @ point["b"] + outcome.offset)
     return EquationRows(
-        x * np.where(problem.seen, outcome.v - mean, 0)[:, None],
-        lambda p: {"b": -(x.T * (p * outcome.law.mean_slope(mean))) @ x},
+        x * np.where(problem.complete, outcome.v - mean, 0)[:, None],
+        lambda p: {"b": -(x.T * (p * outcome.distribution.mean_slope(mean))) @ x},
     )
 
 
@@ -86,7 +86,7 @@ class AugmentedModel:
         return {
             "b": problem.complete_case_fit.theta[: problem.outcome.width],
             "a": self.propensity.fit(np.ones(problem.n, dtype=bool), problem.weights).theta,
-            "c": self.working.fit(problem.seen, problem.weights).theta,
+            "c": self.working.fit(problem.complete, problem.weights).theta,
         }
 
     @cached_property
@@ -100,12 +100,12 @@ class AugmentedModel:
 
     @cached_property
     def probability_plot(self) -> dict[str, object]:
-        working, seen, grid = self.working, self.problem.seen, np.linspace(0, 1, 101)
-        law = WorkingLaw(working, working.x[seen], self.start["c"])
+        working, observed, grid = self.working, self.problem.complete, np.linspace(0, 1, 101)
+        distribution = WorkingDistribution(working, working.x[observed], self.start["c"])
         return {
             "label": f"{working} ({working.family})",
             "expected": grid.tolist(),
-            "observed": law.probability_plot(working.v[seen], grid).tolist(),
+            "observed": distribution.probability_plot(working.v[observed], grid).tolist(),
         }
 
     def chance(self, point: Parameters) -> Array:
@@ -127,23 +127,23 @@ class AugmentedModel:
         chance, x = self.chance(self.start), self.propensity.x
         root = np.sqrt(self.problem.weights * chance * (1 - chance))[:, None]
         residual = phi - x @ np.linalg.lstsq(root * x, root * phi, rcond=None)[0]
-        return (self.problem.seen - chance)[:, None] * residual
+        return (self.problem.complete - chance)[:, None] * residual
 
     def working_score(self, point: Parameters) -> EquationRows:
         """R S(c)."""
-        seen, working = self.problem.seen, self.working
-        arguments = working.law, working.x[seen], working.v[seen]
-        rows = np.zeros((len(seen), working.size))
-        rows[seen] = evaluate_glm(*arguments, np.ones(seen.sum()), point["c"]).scores
+        observed, working = self.problem.complete, self.working
+        arguments = working.distribution, working.x[observed], working.v[observed]
+        rows = np.zeros((len(observed), working.size))
+        rows[observed] = evaluate_glm(*arguments, np.ones(observed.sum()), point["c"]).scores
         return EquationRows(
-            rows, lambda p: {"c": evaluate_glm(*arguments, p[seen], point["c"]).hessian}
+            rows, lambda p: {"c": evaluate_glm(*arguments, p[observed], point["c"]).hessian}
         )
 
     def expected_score(self, point: Parameters) -> EquationRows:
         """m(b, c), for every row."""
         outcome, n = self.problem.outcome, self.problem.n
         # U times a score is then a quartic, which three nodes integrate exactly.
-        size = 3 if outcome.law.is_normal and self._linear is not None else 40
+        size = 3 if outcome.distribution.is_normal and self._linear is not None else 40
         step = max(_BLOCK // size // (1 if self._linear is not None else outcome.width), 1)
         pieces = [
             self._expected(point, slice(first, first + step), size) for first in range(0, n, step)
@@ -151,10 +151,10 @@ class AugmentedModel:
         rows, by_c = (
             np.concatenate(each) for each in zip(*(piece[:2] for piece in pieces), strict=True)
         )
-        designs = WorkingLaw(self.working, self.working.x, point["c"]).designs()
+        designs = WorkingDistribution(self.working, self.working.x, point["c"]).designs()
 
         def slopes(p: Array) -> dict[str, Any]:
-            own = [(by_c[:, k].T * p) @ design for k, design in enumerate(designs)]
+            own = [(by_c[:, k].T * p) @ model_matrix for k, model_matrix in enumerate(designs)]
             parts = np.split(p, range(step, n, step))
             return {
                 "b": sum(piece[2](part) for piece, part in zip(pieces, parts, strict=True)),
@@ -168,19 +168,21 @@ class AugmentedModel:
     ) -> tuple[Array, Array, Callable[[Array], Any]]:
         """For some rows: m, its slopes in the working model's predictors, and those of p'm in b."""
         outcome, b = self.problem.outcome, point["b"]
-        law = WorkingLaw(self.working, self.working.x[rows], point["c"])
+        distribution = WorkingDistribution(self.working, self.working.x[rows], point["c"])
         offset = np.reshape(outcome.offset_in(rows), (-1, 1))
-        nodes, probabilities, scores = law.quadrature(size, few=size == 3)
+        nodes, probabilities, scores = distribution.quadrature(size, few=size == 3)
         if self._linear is None:
             positions = np.arange(self.problem.n)[rows]
             values = {self.working.column: self.working.column_values(nodes).T}
             x = outcome.x_at(positions, values).transpose(1, 0, 2)
-            mean = outcome.law.mean(x @ b + offset)
+            mean = outcome.distribution.mean(x @ b + offset)
         else:
             base, slope = self._linear[:, rows]
-            mean = outcome.law.mean((base @ b)[:, None] + (slope @ b)[:, None] * nodes + offset)
+            mean = outcome.distribution.mean(
+                (base @ b)[:, None] + (slope @ b)[:, None] * nodes + offset
+            )
         residual = probabilities * (outcome.v[rows, None] - mean)
-        mass = probabilities * outcome.law.mean_slope(mean)
+        mass = probabilities * outcome.distribution.mean_slope(mean)
         weighted = [residual, *(residual * score for score in scores)]
         if self._linear is None:
             sums, curvature = np.stack(weighted, axis=1) @ x, (x.mT * mass[:, None]) @ x
@@ -212,6 +214,6 @@ class AugmentedModel:
     def _times_surprise(self, columns: Array, point: Parameters) -> EquationRows:
         chance = self.chance(point)
         return EquationRows(
-            (self.problem.seen - chance)[:, None] * columns,
+            (self.problem.complete - chance)[:, None] * columns,
             lambda p: {"a": -(columns.T * (p * chance * (1 - chance))) @ self.propensity.x},
         )

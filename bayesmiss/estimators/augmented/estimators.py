@@ -28,15 +28,15 @@ from bayesmiss.numerics.linalg import Array, consecutive_slices, independent_col
 from bayesmiss.numerics.solvers import central_differences, find_root
 from bayesmiss.problem.estimate import Estimate, Nuisance, nuisance_rows
 from bayesmiss.problem.findings import Findings
-from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
 from bayesmiss.problem.user_moments import UserMoments
+from bayesmiss.request.options import Options
 
 
 def acc(problem: Problem, options: Options) -> Estimate:
     """Solve sum R U(b) + V(b) = 0, with V = -(R - pi) m(b)."""
     model, findings = _prepare(problem, options)
-    surprise = problem.seen - model.chance(model.start)
+    surprise = problem.complete - model.chance(model.start)
 
     def equations(point: Parameters) -> EquationRows:
         score, m = model.score(point), model.expected_score(point)

@@ -47,12 +47,14 @@ class CompletedData:
         x = self._x[rows]
         if not rows.all() and x[:, independent_columns(x)].shape != x.shape:
             raise ConvergenceError("Some terms of the formula cannot be told apart.")
-        if outcome.law.is_normal or outcome.law.is_hazard:
+        if outcome.distribution.is_normal or outcome.distribution.is_hazard:
             fit = outcome.maximum(x, rows, weights[rows])
         else:
             offset = outcome.offset_in(rows)
-            fit = refit_glm(outcome.law, x, outcome.v[rows], weights[rows], self._start, offset)
-        if fit.runaway is not None:
+            fit = refit_glm(
+                outcome.distribution, x, outcome.v[rows], weights[rows], self._start, offset
+            )
+        if fit.divergence is not None:
             raise ConvergenceError("The formula has no finite fit to a completed data set.")
         return self._values(fit.theta, weights)
 
@@ -63,7 +65,7 @@ class CompletedData:
         coefficients = matrix @ theta[:width] + shift
         if problem.targets.means is None:
             return coefficients
-        extras = () if problem.law.is_canonical else theta[width:]
+        extras = () if problem.distribution.is_canonical else theta[width:]
         average = plain_average(problem, self._filled)
         engine = MarginalMeans(problem, replace(average, mass=weights[average.rows]))
         return np.append(coefficients, engine.estimate(np.append(coefficients, extras))[0])

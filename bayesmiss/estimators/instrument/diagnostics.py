@@ -7,11 +7,7 @@ from bayesmiss.estimators.instrument.model import InstrumentModel
 from bayesmiss.estimators.instrument.score import AdjustedScore
 from bayesmiss.estimators.instrument.stack import Solution
 from bayesmiss.formulas.names import as_expression
-from bayesmiss.numerics.inference import association_test, wald_test, with_squares
-from bayesmiss.numerics.linalg import Array
-from bayesmiss.problem.findings import FailedCheck, Findings
-from bayesmiss.problem.regression import Regression
-from bayesmiss.working.checks import (
+from bayesmiss.nuisance.checks import (
     WEAK_INSTRUMENT,
     as_regressors,
     check_direct_effect,
@@ -19,6 +15,10 @@ from bayesmiss.working.checks import (
     richer_model_test,
     wanted_terms,
 )
+from bayesmiss.numerics.inference import association_test, wald_test, with_squares
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.findings import FailedCheck, Findings
+from bayesmiss.problem.regression import Regression
 
 _WEAK_OUTCOME_EFFECT = 4.0  # standard errors
 _SATURATING_SPREAD = 2.0
@@ -27,7 +27,7 @@ _SATURATING_SPREAD = 2.0
 def check_specification(model: InstrumentModel, findings: Findings) -> None:
     """The checks that need no estimate."""
     problem = model.problem
-    predictors = {name for link in model.missing for name in link.design.terms.columns}
+    predictors = {name for link in model.missing for name in link.model_matrix.terms.columns}
     if outside := sorted(predictors - set(problem.covariates)):
         check_direct_effect(problem, outside, model.missing, findings)
     if absent := [name for name in model.observed if name not in predictors]:
@@ -47,7 +47,7 @@ def _check_complete_covariates(model: InstrumentModel, findings: Findings) -> No
     """W and Z are seen in every row, so W's model can be tested directly: is it curved in Z?"""
     problem, everyone = model.problem, np.ones(model.problem.n, dtype=bool)
     for link in model.complete:
-        squares = with_squares(link.x[:, link.design.reads(model.instruments)])
+        squares = with_squares(link.x[:, link.model_matrix.reads(model.instruments)])
         test = richer_model_test(link, squares, everyone, problem)
         findings.diagnostics.setdefault("covariate_model_fit", {})[link.column] = test.as_dict()
         if test.p_value < 0.01:
@@ -77,7 +77,9 @@ def check_strength(model: InstrumentModel, solution: Solution, findings: Finding
     """Does the instrument predict each missing covariate well enough?"""
     strengths = findings.diagnostics[f"{model.role}_strength"] = {}
     for link in model.missing:
-        terms = model.places[link].start + np.flatnonzero(link.design.reads(model.instruments))
+        terms = model.places[link].start + np.flatnonzero(
+            link.model_matrix.reads(model.instruments)
+        )
         strength = wald_test(
             solution.first[terms], model.problem.sampling.units(solution.first_influence[:, terms])
         ).per_df
@@ -113,7 +115,7 @@ def check_outcome_effect(
 def check_tie(model: InstrumentModel, solution: Solution, findings: Findings) -> None:
     """With a binary U and a large beta, the tied equations are nearly flat, with several roots."""
     strong = _outcome_effect(model, solution, findings) >= _WEAK_OUTCOME_EFFECT
-    if strong and any(link.law.is_binary for link in model.missing):
+    if strong and any(link.distribution.is_binary for link in model.missing):
         findings.warn(
             "identification",
             f"{quoted(model.instruments)} clearly predicts the outcome and a missing covariate is "

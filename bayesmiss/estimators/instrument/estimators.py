@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from bayesmiss.errors import ConvergenceError, NotIdentifiedError, SpecificationError, quoted
-from bayesmiss.estimators.augmented.working_law import WorkingLaw
+from bayesmiss.estimators.augmented.working_distribution import WorkingDistribution
 from bayesmiss.estimators.instrument import diagnostics
 from bayesmiss.estimators.instrument.model import InstrumentModel
 from bayesmiss.estimators.instrument.pseudo import PseudoLikelihood
@@ -16,8 +16,8 @@ from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.average import Average
 from bayesmiss.problem.estimate import Estimate, nuisance_rows
 from bayesmiss.problem.findings import Findings
-from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
+from bayesmiss.request.options import Options
 
 _NEAR_ZERO = 2.5  # standard deviations from the mean
 
@@ -36,13 +36,13 @@ def adjusted_score_tied(problem: Problem, options: Options) -> Estimate:
     """
     outcome = problem.outcome
     near = np.abs(outcome.x_centre) <= _NEAR_ZERO * outcome.x_scale
-    outcome = outcome.uncentred(near & outcome.design.reads(problem.roles.instrument))
+    outcome = outcome.uncentred(near & outcome.model_matrix.reads(problem.roles.instrument))
     return _estimate(replace(problem, outcome=outcome), options, tied=True, from_score=True)
 
 
 def pseudo_likelihood(problem: Problem, options: Options) -> Estimate:
     """All the coefficients from the pseudo-likelihood."""
-    if not problem.outcome.design.reads(problem.roles.instrument).any():
+    if not problem.outcome.model_matrix.reads(problem.roles.instrument).any():
         raise NotIdentifiedError(
             "The pseudo-likelihood does not identify the coefficients unless the instrument "
             f"{quoted(problem.roles.instrument)} is in the formula. Use adjusted_score, or add "
@@ -84,12 +84,12 @@ def estimate(
             key, findings, lambda f: Stack(pseudo, score, tied, f).solve()
         )
     except ConvergenceError as error:
-        return Estimate.failed(outcome.design.names, str(error), findings)
+        return Estimate.failed(outcome.model_matrix.names, str(error), findings)
 
     theta, influence = solution.first, solution.first_influence
     diagnostics.check_strength(model, solution, findings)
     if not tied:
-        matters = not from_score or not outcome.law.is_normal
+        matters = not from_score or not outcome.distribution.is_normal
         diagnostics.check_outcome_effect(model, solution, findings, matters=matters)
     elif len(model.beta):
         diagnostics.check_tie(model, solution, findings)
@@ -97,7 +97,7 @@ def estimate(
         diagnostics.check_steps_agree(model, solution, findings)
     if from_score and score is not None:
         theta, influence = solution.second, solution.second_influence
-        if outcome.law.is_binary:
+        if outcome.distribution.is_binary:
             diagnostics.check_saturation(score, theta, findings)
 
     cov = model.problem.sampling.sandwich(influence)
@@ -129,7 +129,7 @@ def _average(model: InstrumentModel, theta: Array, influence: Array) -> Average:
         )
     (link,) = model.missing
     place = model.places[link]
-    return WorkingLaw(link, link.x, theta[place]).average(
+    return WorkingDistribution(link, link.x, theta[place]).average(
         model.problem.weights, influence[:, place]
     )
 
@@ -137,7 +137,7 @@ def _average(model: InstrumentModel, theta: Array, influence: Array) -> Average:
 def _scale(
     model: InstrumentModel, score: AdjustedScore | None, theta: Array, findings: Findings
 ) -> float:
-    if not model.outcome.law.is_normal or model.dispersion is not None or score is None:
+    if not model.outcome.distribution.is_normal or model.dispersion is not None or score is None:
         return model.dispersion or 1.0
     variance = score.error_variance(theta) * model.outcome.v_scale**2
     if variance > 0:

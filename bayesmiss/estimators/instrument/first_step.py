@@ -9,7 +9,7 @@ from bayesmiss.errors import ConvergenceError, NotIdentifiedError, quoted, signi
 from bayesmiss.estimators.instrument.model import InstrumentModel
 from bayesmiss.estimators.instrument.pseudo import PseudoLikelihood
 from bayesmiss.numerics.linalg import Array, inverse_condition
-from bayesmiss.numerics.solvers import Objective, Summit, ascend
+from bayesmiss.numerics.solvers import Objective, Optimum, ascend
 from bayesmiss.problem.findings import Findings
 
 _RANDOM_STARTS = 4
@@ -39,7 +39,7 @@ def require_identified(pseudo: PseudoLikelihood, free: Array, findings: Findings
         )
     elif not model.complete and not model.independent and model.observed:
         cause = "the rows have too few neighbours. Widen bandwidth=, or use fewer strata="
-    elif model.alpha[0] in free and model.outcome.law.is_normal:
+    elif model.alpha[0] in free and model.outcome.distribution.is_normal:
         cause = (
             f"with a Gaussian outcome, and {names} linear both in the formula and in the "
             "covariate's model, its two effects cannot be told apart. Use adjusted_score_tied, or "
@@ -53,47 +53,49 @@ def require_identified(pseudo: PseudoLikelihood, free: Array, findings: Findings
     raise NotIdentifiedError(f"The model is not identified: {cause}.")
 
 
-def climb(
-    pseudo: PseudoLikelihood, theta: Array, free: Array, known: Sequence[tuple[Array, Summit]] = ()
-) -> tuple[Array, Summit]:
+def local_maximum(
+    pseudo: PseudoLikelihood, theta: Array, free: Array, known: Sequence[tuple[Array, Optimum]] = ()
+) -> tuple[Array, Optimum]:
     """Ascend from ``theta`` in the entries ``free``; give up on nearing a ``known`` maximum."""
     model, theta = pseudo.model, theta.copy()
-    known = () if model.outcome.law.is_normal else known
+    known = () if model.outcome.distribution.is_normal else known
 
     def objective(values: Array) -> tuple[float, Array, Array]:
-        gaps = ((values - summit.x, summit.hessian) for _, summit in known)
+        gaps = ((values - optimum.x, optimum.hessian) for _, optimum in known)
         if any(np.abs(gap).max() < 0.3 and -gap @ hessian @ gap < 0.5 for gap, hessian in gaps):
             raise _Known
         theta[free] = values
         at = pseudo.evaluate(theta)
         return at.value, at.gradient[free], at.hessian[np.ix_(free, free)]
 
-    if model.outcome.law.is_normal and len(model.beta) == 1 and model.alpha[0] in free:
+    if model.outcome.distribution.is_normal and len(model.beta) == 1 and model.alpha[0] in free:
         # A Gaussian outcome enters through beta and beta * alpha. In those terms the search can
         # cross beta = 0, where alpha itself passes through infinity.
         ratios, below = np.isin(free, model.alpha), int(np.flatnonzero(free == model.beta[0])[0])
         start = np.where(ratios, theta[free] * theta[free][below], theta[free])
-        summit = ascend(_in_products(objective, ratios, below), start)
-        theta[free] = np.where(ratios, summit.x / summit.x[below], summit.x)
+        optimum = ascend(_in_products(objective, ratios, below), start)
+        theta[free] = np.where(ratios, optimum.x / optimum.x[below], optimum.x)
     else:
-        summit = ascend(objective, theta[free], iterations=60)
-        theta[free] = summit.x
-    return theta, summit
+        optimum = ascend(objective, theta[free], iterations=60)
+        theta[free] = optimum.x
+    return theta, optimum
 
 
 def maximise(pseudo: PseudoLikelihood, free: Array, findings: Findings) -> Array:
     """The highest maximum from several starts."""
     model = pseudo.model
-    ends = [climb(pseudo, model.start, free)]
+    ends = [local_maximum(pseudo, model.start, free)]
     starts = _other_starts(model, free, ends[0][1])
     scout = pseudo.thinned() if starts and ends[0][1].converged else None
-    home = scout and climb(scout, ends[0][0], free)
+    main = scout and local_maximum(scout, ends[0][0], free)
     for start in starts:
         with suppress(_Known):
-            if scout and home and home[1].converged:
+            if scout and main and main[1].converged:
                 # A start that leads back to the maximum on some rows is not tried on them all.
-                climb(scout, start, free, known=[home])
-            ends.append(climb(pseudo, start, free, known=[e for e in ends if e[1].converged]))
+                local_maximum(scout, start, free, known=[main])
+            ends.append(
+                local_maximum(pseudo, start, free, known=[e for e in ends if e[1].converged])
+            )
     ends.sort(key=lambda end: -end[1].value)
     maxima = [end for end in ends if end[1].converged]
     if not maxima:
@@ -112,7 +114,7 @@ def maximise(pseudo: PseudoLikelihood, free: Array, findings: Findings) -> Array
     gap = best.value - rivals[0][1].value if rivals else None
     findings.diagnostics["rival_maximum_gap"] = gap
     if gap is not None:
-        findings.warn_rival(
+        findings.warn_local_maximum(
             gap,
             f"The first step has a rival maximum, lower by {significant(gap, 2)} in log "
             "pseudo-likelihood. The estimate is at the higher one, and its standard errors ignore "
@@ -121,10 +123,10 @@ def maximise(pseudo: PseudoLikelihood, free: Array, findings: Findings) -> Array
     return theta
 
 
-def _no_maximum(model: InstrumentModel, free: Array, summit: Summit) -> ConvergenceError:
+def _no_maximum(model: InstrumentModel, free: Array, optimum: Optimum) -> ConvergenceError:
     """Say which link of the instrument is too weak, going by where the search ran away."""
     names = quoted(model.instruments)
-    if free[np.abs(summit.flattest).argmax()] < model.outcome.width:
+    if free[np.abs(optimum.flattest).argmax()] < model.outcome.width:
         return ConvergenceError(
             f"The first step has no maximum: it runs away along a flat ridge, as it does when "
             f"{names} barely predicts the outcome given the covariates. Use adjusted_score_tied, "
@@ -136,17 +138,17 @@ def _no_maximum(model: InstrumentModel, free: Array, summit: Summit) -> Converge
     )
 
 
-def _other_starts(model: InstrumentModel, free: Array, summit: Summit) -> list[Array]:
+def _other_starts(model: InstrumentModel, free: Array, optimum: Optimum) -> list[Array]:
     rng, starts = np.random.default_rng(0), []
     beta = np.isin(free, model.beta)
     if beta.any():
-        unsure = not summit.converged or np.all(
-            summit.x[beta] ** 2 < 9 * np.diag(np.linalg.inv(-summit.hessian))[beta]
+        unsure = not optimum.converged or np.all(
+            optimum.x[beta] ** 2 < 9 * np.diag(np.linalg.inv(-optimum.hessian))[beta]
         )
         if unsure:
             starts.append(model.start.copy())
             starts[0][model.beta] *= -1
-    if not summit.converged or (beta.any() and not model.outcome.law.is_normal):
+    if not optimum.converged or (beta.any() and not model.outcome.distribution.is_normal):
         for _ in range(_RANDOM_STARTS):
             starts.append(model.start.copy())
             starts[-1][free] *= np.exp(0.5 * rng.normal(size=len(free)))

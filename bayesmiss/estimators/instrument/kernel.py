@@ -8,11 +8,11 @@ import numpy as np
 from bayesmiss.errors import SpecificationError
 from bayesmiss.estimators.instrument.model import InstrumentModel
 from bayesmiss.estimators.instrument.pseudo import Predictor, PseudoLikelihood
+from bayesmiss.nuisance.windows import matched_exactly
 from bayesmiss.numerics.kernels import product_kernel
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.quadrature import EmpiricalRule, exact_rule
-from bayesmiss.problem.options import Options
-from bayesmiss.working.windows import matched_exactly
+from bayesmiss.request.options import Options
 
 MAX_ROWS = 5000
 _BLOCK = 256

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayesmiss.numerics.law import Law
+from bayesmiss.numerics.distribution import Distribution
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.quadrature import normal_rule
 
@@ -12,16 +12,16 @@ _BLOCK = 16_000  # values held at once: small enough for the processor's cache
 class MixtureMean:
     """It takes the complex step, and the steps of one Jacobian share one logistic integral."""
 
-    def __init__(self, law: Law) -> None:
-        self._law = law
+    def __init__(self, distribution: Distribution) -> None:
+        self._distribution = distribution
         self._last: tuple[Array, Array, Array] | None = None
 
     def __call__(self, mass: Array, centre: Array, spread: Array) -> tuple[Array, Array]:
         """The mean and its link, for branches N(centre, spread) as (rows, branches)."""
-        if self._law.is_normal:
+        if self._distribution.is_normal:
             mean = (mass * centre).sum(axis=1)
             return mean, mean
-        if self._law.is_count:
+        if self._distribution.is_count:
             mean = (mass * np.exp(centre + spread / 2)).sum(axis=1)
             return mean, np.log(mean)
         last, at = self._last, (centre.real, spread.real)

@@ -7,12 +7,12 @@ import numpy as np
 
 from bayesmiss.errors import DataError, NotIdentifiedError, SpecificationError, quoted
 from bayesmiss.formulas.terms import unique
+from bayesmiss.nuisance.models import WorkingModels
 from bayesmiss.numerics.linalg import Array, consecutive_slices
 from bayesmiss.problem.findings import Findings
-from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
 from bayesmiss.problem.regression import Regression
-from bayesmiss.working.models import WorkingModels
+from bayesmiss.request.options import Options
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,18 +38,18 @@ class InstrumentModel:
         observed = tuple(name for name in observed if name not in (*incomplete, *instruments))
         missing = working.covariates(incomplete, [*observed, *instruments])
         for link in missing:
-            if not (link.law.is_normal or link.law.is_binary):
+            if not (link.distribution.is_normal or link.distribution.is_binary):
                 raise SpecificationError(
                     f"The missing covariate '{link.column}' is {link.family}, and this method "
                     "takes only continuous and binary ones. Use mar_mle or selection_mle."
                 )
-            if not link.design.reads(instruments).any():
+            if not link.model_matrix.reads(instruments).any():
                 raise NotIdentifiedError(
                     f"The model '{link}' is not identified, because it has no {role} in it. "
                     f"Add {quoted(instruments)} to that entry of covariate_model."
                 )
         chain = working.covariates(observed, instruments) if step_zero else []
-        complete = [link for link in chain if link.design.reads(instruments).any()]
+        complete = [link for link in chain if link.model_matrix.reads(instruments).any()]
         independent = [link for link in chain if link not in complete]
         return cls(problem, role, observed, missing, complete, independent, options.dispersion)
 
@@ -77,11 +77,11 @@ class InstrumentModel:
 
     @cached_property
     def beta(self) -> Array:
-        return np.flatnonzero(self.outcome.design.reads(self.instruments))
+        return np.flatnonzero(self.outcome.model_matrix.reads(self.instruments))
 
     @cached_property
     def alpha(self) -> Array:
-        return np.flatnonzero(~self.outcome.design.reads(self.instruments))
+        return np.flatnonzero(~self.outcome.model_matrix.reads(self.instruments))
 
     @cached_property
     def gamma(self) -> Array:
@@ -96,7 +96,9 @@ class InstrumentModel:
     @cached_property
     def log_sd(self) -> Array:
         """The outcome's log standard deviation where it is solved for with the rest, else empty."""
-        solved = self.outcome.law.is_normal and self.dispersion is None and len(self.beta) > 0
+        solved = (
+            self.outcome.distribution.is_normal and self.dispersion is None and len(self.beta) > 0
+        )
         return np.array(([self.outcome.width] if solved else []), dtype=int)
 
     @cached_property
@@ -106,7 +108,7 @@ class InstrumentModel:
         outcome = problem.complete_case_fit.theta.copy()
         if self.dispersion is not None:
             outcome[-1] = self.outcome.log_sd(self.dispersion)
-        parts = [link.fit(problem.seen, problem.weights).theta for link in self.missing]
+        parts = [link.fit(problem.complete, problem.weights).theta for link in self.missing]
         for link in self.complete:
             try:
                 parts.append(link.fit(np.ones(problem.n, dtype=bool), problem.weights).theta)

@@ -17,8 +17,8 @@ import numpy as np
 
 from bayesmiss.estimators.instrument.model import InstrumentModel
 from bayesmiss.estimators.instrument.separated import SeparatedDesign
+from bayesmiss.numerics.distribution import Density
 from bayesmiss.numerics.glm import evaluate_glm
-from bayesmiss.numerics.law import Density
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.quadrature import EmpiricalRule, empirical_rule
 from bayesmiss.problem.regression import Regression
@@ -86,14 +86,16 @@ class PseudoLikelihood:
         z = np.column_stack([problem.table[name].values for name in names])
         self.model, self.level = model, level
         self.rule = self._rule(z)
-        self._rows = np.flatnonzero(problem.seen)
+        self._rows = np.flatnonzero(problem.complete)
         # A factor that is free of z cancels between the two terms.
         self._designs = designs or {
             regression: SeparatedDesign.find(regression, names, self._rows, z)
             for regression in model.regressions
-            if regression.design.reads(names).any()
+            if regression.model_matrix.reads(names).any()
         }
-        self._bases = {r: design.basis(self.rule.nodes) for r, design in self._designs.items()}
+        self._bases = {
+            r: model_matrix.basis(self.rule.nodes) for r, model_matrix in self._designs.items()
+        }
         self._kept: dict[int, Array | float] = {}
 
     def _rule(self, z: Array) -> EmpiricalRule:
@@ -141,8 +143,8 @@ class PseudoLikelihood:
         kept = np.sort(np.random.default_rng(0).choice(len(self._rows), _SCOUTS, replace=False))
         other._rows = self._rows[kept]
         other._designs = {
-            regression: replace(design, loadings=design.loadings[:, kept])
-            for regression, design in self._designs.items()
+            regression: replace(model_matrix, loadings=model_matrix.loadings[:, kept])
+            for regression, model_matrix in self._designs.items()
         }
         return other
 
@@ -164,7 +166,7 @@ class PseudoLikelihood:
         for regression in (r for r in self._designs if r not in model.complete):
             place = model.places[regression]
             x, v = regression.x[self._rows], regression.v[self._rows]
-            own = evaluate_glm(regression.law, x, v, weights, theta[place])
+            own = evaluate_glm(regression.distribution, x, v, weights, theta[place])
             value += own.loglik
             scores[:, place], hessian[place, place] = own.scores, own.hessian
 
@@ -206,18 +208,18 @@ class PseudoLikelihood:
         self, regressions: list[Regression], theta: Array, block: slice
     ) -> Iterator[Predictor]:
         for regression in regressions:
-            if (design := self._designs.get(regression)) is None:
+            if (model_matrix := self._designs.get(regression)) is None:
                 continue
             start, width = self.model.places[regression].start, regression.width
-            loadings, basis = design.loadings[:, block], self._bases[regression]
+            loadings, basis = model_matrix.loadings[:, block], self._bases[regression]
             stop = start + regression.n_coefficients
             pieces = [(slice(a, a + width), loadings, basis) for a in range(start, stop, width)]
             values = [(loadings @ theta[place]).T @ basis.T for place, _, _ in pieces]
-            if regression.law.is_normal:
+            if regression.distribution.is_normal:
                 ones = np.ones((1, loadings.shape[1], 1)), np.ones((len(basis), 1))
                 pieces.append((slice(stop, stop + 1), *ones))
                 values.append(theta[stop])
-            at = regression.law.density(regression.v[self._rows[block], None], values)
+            at = regression.distribution.density(regression.v[self._rows[block], None], values)
             for index, piece in enumerate(pieces):
                 yield Predictor(*piece, at, index)
 

@@ -41,11 +41,11 @@ class AdjustedScore:
     """Step 2's equations. They use no observed value of U."""
 
     def __init__(self, model: InstrumentModel) -> None:
-        self.model, self._mixture = model, MixtureMean(model.outcome.law)
+        self.model, self._mixture = model, MixtureMean(model.outcome.distribution)
         self._linear = {r: self._linear_form(r) for r in [model.outcome, *model.missing]}
         # The chain is summed over branch by branch as far as its last binary link. The Gaussian
         # links after that stay Gaussian within a branch, so they need no nodes of their own.
-        binary = [j for j, link in enumerate(model.missing) if link.law.is_binary]
+        binary = [j for j, link in enumerate(model.missing) if link.distribution.is_binary]
         self._branching = max(binary, default=-1) + 1
         if 2 ** len(binary) * _BRANCH_NODES ** (self._branching - len(binary)) > _MAX_BRANCHES:
             raise SpecificationError(
@@ -123,7 +123,7 @@ class AdjustedScore:
                 nudged[k] += 1j * _NUDGE
                 change = self._rows(theta, slopes | {regression: nudged}).imag / _NUDGE
                 jacobian[:, coefficients] += change.T @ linear[k]
-            if regression.law.is_normal:
+            if regression.distribution.is_normal:
                 nudged = theta.astype(complex)
                 nudged[coefficients.stop] += 1j * _NUDGE
                 jacobian[:, coefficients.stop] = (
@@ -152,10 +152,12 @@ class AdjustedScore:
                     f"covariates. Each missing covariate needs its own {model.role} term."
                 )
             outcome, offset = model.outcome, x[:, model.beta] @ theta[model.beta]
-            fit = fit_glm(outcome.law, x[:, alpha], outcome.v, model.problem.weights, offset=offset)
+            fit = fit_glm(
+                outcome.distribution, x[:, alpha], outcome.v, model.problem.weights, offset=offset
+            )
             moved = np.abs(fit.theta[: len(alpha)] - theta[alpha]).max()
             theta[alpha] = fit.theta[: len(alpha)]
-            if outcome.law.is_normal:
+            if outcome.distribution.is_normal:
                 return theta
             if moved < 1e-2 or np.abs(theta[alpha]).max() > 50:
                 break
@@ -208,7 +210,7 @@ class AdjustedScore:
                 noise.append(loading + np.exp(own[-1]) * np.eye(count)[j])
                 continue
             centre = centre[:, :, None]
-            if link.law.is_binary:
+            if link.distribution.is_binary:
                 share = expit(centre * [-1, 1])
                 value = np.broadcast_to([0.0, 1.0], share.shape)
             else:

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesmiss.errors import ConvergenceError, significant
 from bayesmiss.estimators.instrument.first_step import (
-    climb,
+    local_maximum,
     maximise,
     require_identified,
 )
@@ -103,7 +103,9 @@ class Stack:
         influence = np.zeros((problem.n, self.size))
         for link in model.complete:
             place = model.places[link]
-            at = evaluate_glm(link.law, link.x, link.v, problem.weights, model.start[place])
+            at = evaluate_glm(
+                link.distribution, link.x, link.v, problem.weights, model.start[place]
+            )
             influence[:, place] = at.scores @ np.linalg.inv(-at.hessian)
         return influence
 
@@ -160,9 +162,9 @@ class Stack:
     def _tied_root(self) -> Array:
         """Newton's method from the complete-case fit, and from one round of the two steps."""
         model, active = self.model, self._active(with_dispersion=False)
-        theta, summit = climb(self.pseudo, model.start, self.free)
+        theta, optimum = local_maximum(self.pseudo, model.start, self.free)
         ends = [self._newton(model.start, active)]
-        if summit.converged:
+        if optimum.converged:
             try:
                 ends.append(self._newton(self._with_second_step(theta), active))
             except ConvergenceError:
@@ -234,8 +236,8 @@ class Stack:
                     raise ConvergenceError
                 x = root
             else:
-                theta, summit = climb(self.pseudo, x[: model.size], self.free)
-                if not summit.converged:
+                theta, optimum = local_maximum(self.pseudo, x[: model.size], self.free)
+                if not optimum.converged:
                     raise ConvergenceError
                 x = self._with_second_step(theta)
             return score.error_variance(x[self.second]) / np.exp(2 * log_sd) - 1

@@ -17,8 +17,8 @@ from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.solvers import complex_step
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.problem.findings import Findings
-from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
+from bayesmiss.request.options import Options
 
 
 def surrogate(problem: Problem, options: Options) -> Estimate:
@@ -98,17 +98,17 @@ def single_imputation(problem: Problem, options: Options) -> Estimate:
     model, score = pseudo.model, AdjustedScore(pseudo.model)
     first = Stack(pseudo, None, True, findings).solve()
     diagnostics.check_strength(model, first, findings)
-    seen = np.array([link.v for link in model.missing])
+    observed = np.array([link.v for link in model.missing])
 
     def x_given(theta: Array) -> Array:
-        return score.design_at(np.where(np.isnan(seen), score.expected(theta), seen))
+        return score.design_at(np.where(np.isnan(observed), score.expected(theta), observed))
 
     filled = _filled(problem, x_given(first.first))
     naive, beta = complete_case(filled, options), filled.complete_case_fit.theta[: outcome.width]
 
     def equations(theta: Array) -> Array:
         x = x_given(theta)
-        residual = outcome.v - outcome.law.mean(x @ theta[: outcome.width])
+        residual = outcome.v - outcome.distribution.mean(x @ theta[: outcome.width])
         return x.T @ (problem.weights * residual)
 
     # The reported errors are the paper's naive ones, but a difference from another fit is judged
@@ -136,5 +136,5 @@ def _with_caveat(problem: Problem) -> Findings:
 def _filled(problem: Problem, x: Array) -> Problem:
     """The problem with no gaps and the standardised design ``x``."""
     outcome = problem.outcome
-    design = replace(outcome.design, matrix=x * outcome.x_scale + outcome.x_centre)
-    return replace(problem, outcome=replace(outcome, design=design), incomplete=())
+    model_matrix = replace(outcome.model_matrix, values=x * outcome.x_scale + outcome.x_centre)
+    return replace(problem, outcome=replace(outcome, model_matrix=model_matrix), incomplete=())

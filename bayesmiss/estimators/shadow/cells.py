@@ -5,11 +5,11 @@ from itertools import product
 
 import numpy as np
 
+from bayesmiss.nuisance.windows import matched_exactly
 from bayesmiss.numerics.linalg import Array, distinct_rows
 from bayesmiss.problem.findings import Findings
-from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
-from bayesmiss.working.windows import matched_exactly
+from bayesmiss.request.options import Options
 
 _FEW_IF_BINARY = 3000  # distinct values
 _LATTICE_ERROR = 0.1  # of the linear predictor, in the outcome's standard deviations
@@ -67,7 +67,7 @@ def kernel_cells(problem: Problem, widths: dict[str, float], findings: Findings)
     count, smoothed = len(exact.values), np.count_nonzero(steps)
     if not 0 < smoothed <= 3:
         return exact
-    if problem.law.is_binary and count <= _FEW_IF_BINARY:
+    if problem.distribution.is_binary and count <= _FEW_IF_BINARY:
         # With two nodes a cell costs little, and these flat equations repay the accuracy.
         steps = steps / 4
     for _ in range(6):
@@ -91,10 +91,10 @@ def index_change(problem: Problem, rows: Array, replaced: dict[str, Array]) -> A
     outcome, theta = problem.outcome, problem.complete_case_fit.theta
     beta, x = theta[: outcome.width], outcome.x[rows]
     change = (outcome.x_at(rows, replaced) - x) @ beta
-    if outcome.law.is_normal:
+    if outcome.distribution.is_normal:
         return change / np.exp(theta[-1])
-    if outcome.law.is_count:
-        return change * np.sqrt(np.maximum(outcome.law.mean(x @ beta), 1))
+    if outcome.distribution.is_count:
+        return change * np.sqrt(np.maximum(outcome.distribution.mean(x @ beta), 1))
     return change
 
 

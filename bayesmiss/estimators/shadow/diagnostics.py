@@ -6,11 +6,11 @@ from bayesmiss.errors import NotIdentifiedError, SpecificationError, quoted
 from bayesmiss.estimators.shadow.cells import Cells, stacked
 from bayesmiss.estimators.shadow.donors import Donors
 from bayesmiss.estimators.shadow.equations import CellEquations, Evaluation
+from bayesmiss.nuisance.checks import WEAK_INSTRUMENT, as_regressors, p_text
 from bayesmiss.numerics.inference import wald_test, with_squares
 from bayesmiss.numerics.linalg import Array, distinct_rows, sum_by
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.problem import Problem
-from bayesmiss.working.checks import WEAK_INSTRUMENT, as_regressors, p_text
 
 _WEAK, _WEAK_FOR_VARIANCE = 10.0, 50.0  # the complete-case Wald statistic per term
 _DEGENERATE = 1e-6
@@ -46,7 +46,7 @@ def check_strength(problem: Problem, findings: Findings, *, variance_unknown: bo
     # Overdispersed counts would make an irrelevant shadow look strong under the model's variance.
     strength = min(
         float(slopes @ np.linalg.solve(cov, slopes)) / len(terms),
-        wald_test(slopes, problem.sampling.units(fit.influence[:, terms], problem.seen)).per_df,
+        wald_test(slopes, problem.sampling.units(fit.influence[:, terms], problem.complete)).per_df,
     )
     findings.diagnostics["instrument_strength"] = strength
     findings.note(
@@ -108,7 +108,7 @@ def check_cells(
         )
 
 
-def check_law(problem: Problem, cells: Cells, donors: Donors, findings: Findings) -> None:
+def check_distribution(problem: Problem, cells: Cells, donors: Donors, findings: Findings) -> None:
     """The shadow is seen in every row, so a law that is stated for it can be tested directly."""
     shadows, count = problem.roles.instrument, len(cells.values)
     data = stacked(problem, shadows)
@@ -146,7 +146,7 @@ def false_root(problem: Problem, theta: Array, rows: Array, root: Array) -> str 
     """Why a solution of the equations is no estimate, if it is not."""
     outcome, terms = problem.outcome, _shadow_terms(problem)
     moved = outcome.x @ (theta - problem.complete_case_fit.theta[: len(theta)])[: outcome.width]
-    if not outcome.law.is_normal and np.abs(moved).max() > _RUNAWAY:
+    if not outcome.distribution.is_normal and np.abs(moved).max() > _RUNAWAY:
         return "the search ran off towards infinity, where the equations fade away"
     tiny = np.abs(theta[terms]) < 0.01 * np.linalg.norm(root[terms], axis=1)
     if tiny.all() or is_degenerate(rows, root):
@@ -163,11 +163,11 @@ def check_moments(
     if len(distinct_rows(stacked(problem, problem.roles.instrument))[0]) <= 10:
         return
     beta = value.theta[: problem.outcome.width]
-    outcomes, index = problem.outcome.v[problem.seen], problem.outcome.x @ beta
+    outcomes, index = problem.outcome.v[problem.complete], problem.outcome.x @ beta
 
     def moments(v: Array, eta: Array) -> list[Array]:
         v, eta = (v - outcomes.mean()) / outcomes.std(), (eta - index.mean()) / index.std()
-        if problem.law.is_binary:
+        if problem.distribution.is_binary:
             return [v * eta**2, eta**2 + 0 * v]
         return [v**2 * eta, v * eta**2, eta**3 + 0 * v]
 
@@ -183,7 +183,7 @@ def check_moments(
         parts = [((spread * first[:, None]).sum(axis=2) @ d.mT).sum(axis=0) for first, d in pairs]
         slope = slope + np.hstack(parts)
     own = np.column_stack(moments(layout.seen_v, layout.seen_x @ beta))
-    members = layout.by_row(layout.seen, own - equations.at_seen(grid, means))
+    members = layout.by_row(layout.observed, own - equations.at_seen(grid, means))
     rows = members - layout.through_donors(equations.by_atom(by_mass))
     rows -= influence @ np.transpose(slope)
     test = wald_test(members.sum(axis=0), problem.sampling.units(rows - rows.mean(axis=0)))
@@ -198,4 +198,4 @@ def check_moments(
 
 
 def _shadow_terms(problem: Problem) -> Array:
-    return np.flatnonzero(problem.outcome.design.reads(problem.roles.instrument))
+    return np.flatnonzero(problem.outcome.model_matrix.reads(problem.roles.instrument))

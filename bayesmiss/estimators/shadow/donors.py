@@ -15,7 +15,7 @@ from bayesmiss.numerics.glm import Glm, evaluate_glm
 from bayesmiss.numerics.linalg import Array, distinct_rows, sum_by
 from bayesmiss.problem.problem import Problem
 from bayesmiss.problem.regression import Regression
-from bayesmiss.problem.user_law import user_law_nodes
+from bayesmiss.request.user_distribution import user_law_nodes
 
 _MOST_DONORS = 20_000_000
 _REACH = 6.0  # of a continuous law's grid, in standard deviations
@@ -90,19 +90,19 @@ def parametric_donors(problem: Problem, cells: Cells, chain: list[Regression]) -
     ones, scores = np.ones(len(donors.mass)), []
     for link, fit in fits.items():
         x, v = link.x_at(np.zeros(len(ones), int), columns), link.on_scale(columns[link.column])
-        scores.append(evaluate_glm(link.law, x, v, ones, fit.theta).scores)
+        scores.append(evaluate_glm(link.distribution, x, v, ones, fit.theta).scores)
     influence, score = np.hstack([fit.influence for fit in fits.values()]), np.hstack(scores)
     return replace(donors, to_rows=lambda slopes: influence @ (score.T @ slopes))
 
 
-def supplied_donors(problem: Problem, cells: Cells, laws: Mapping[str, object]) -> Donors:
+def supplied_donors(problem: Problem, cells: Cells, distributions: Mapping[str, object]) -> Donors:
     """Nodes of laws that are taken as known."""
     steps: dict[str, Step] = {}
-    for name, law in laws.items():
+    for name, distribution in distributions.items():
         values = problem.table[name].values
         inward = np.clip(values + values.std() * np.sign(values.mean() - values), *_range(values))
         normal = _normal_grid(problem, name, values if problem.is_category(name) else inward)
-        steps[name] = partial(user_law_nodes, name, law, problem.table, normal=normal)
+        steps[name] = partial(user_law_nodes, name, distribution, problem.table, normal=normal)
     return _chained(problem, cells, steps)
 
 

@@ -19,8 +19,8 @@ from scipy.special import expit
 
 from bayesmiss.estimators.shadow.grid import Grid, outcome_grid
 from bayesmiss.estimators.shadow.layout import CellBlock, Layout
+from bayesmiss.numerics.distribution import Density
 from bayesmiss.numerics.glm import evaluate_glm
-from bayesmiss.numerics.law import Density
 from bayesmiss.numerics.linalg import Array
 
 # From the nodes to the working log odds of being seen, as (cells, nodes).
@@ -56,13 +56,19 @@ class CellEquations:
         return value, self._rows(value)
 
     def __call__(self, theta: Array, *, keep: bool = False) -> Evaluation:
-        layout, law, size = self.layout, self.layout.problem.outcome.law, len(theta)
+        layout, distribution, size = (
+            self.layout,
+            self.layout.problem.outcome.distribution,
+            len(theta),
+        )
         whole = self._whole(theta)
         span = layout.span(theta[: layout.problem.outcome.width])
-        grid = outcome_grid(law, span, np.exp(whole[-1]), layout.seen_v)
+        grid = outcome_grid(distribution, span, np.exp(whole[-1]), layout.seen_v)
         if grid is None:
             return Evaluation(theta, np.full(size, np.nan), np.full((size, size), np.nan))
-        own = evaluate_glm(law, layout.seen_x, layout.seen_v, layout.seen.weight, whole)
+        own = evaluate_glm(
+            distribution, layout.seen_x, layout.seen_v, layout.observed.weight, whole
+        )
         total, jacobian = own.scores[:, :size].sum(axis=0), own.hessian[:size, :size]
         value = Evaluation(theta, total, jacobian, own.loglik, grid, [] if keep else None)
         counts = self.counts(grid)
@@ -74,16 +80,16 @@ class CellEquations:
 
     def counts(self, grid: Grid) -> Array:
         """The weight of each cell's seen members at each node."""
-        seen, shape = self.layout.seen, (len(self.layout.cells.values), len(grid.nodes))
-        places = (seen.cell[:, None] * shape[1] + grid.neighbours).ravel()
-        weights = (seen.weight[:, None] * grid.shares).ravel()
+        observed, shape = self.layout.observed, (len(self.layout.cells.values), len(grid.nodes))
+        places = (observed.cell[:, None] * shape[1] + grid.neighbours).ravel()
+        weights = (observed.weight[:, None] * grid.shares).ravel()
         return np.bincount(places, weights, shape[0] * shape[1]).reshape(shape)
 
     def posterior(self, block: CellBlock, theta: Array, grid: Grid) -> tuple[Density, Array, Array]:
         """The density, W, and the log of the outcome's marginal density, by (cell, node, atom)."""
         whole, width = self._whole(theta), block.x.shape[1]
         predictors = [(whole[:width] @ block.x)[:, None], *whole[width:]]
-        at = self.layout.problem.outcome.law.density(grid.nodes[:, None], predictors)
+        at = self.layout.problem.outcome.distribution.density(grid.nodes[:, None], predictors)
         w = at.log + block.log_mass
         top = w.max(axis=2, keepdims=True)
         np.exp(np.maximum(w - top, _LEAST_LOG), out=w)
@@ -98,7 +104,7 @@ class CellEquations:
     def at_seen(self, grid: Grid, by_block: list[Array]) -> Array:
         """Functions of (cell, node), at each seen member's cell and outcome."""
         order = np.argsort(np.concatenate([block.cells for block in self.layout.blocks]))
-        functions, cell = np.concatenate(by_block), order[self.layout.seen.cell]
+        functions, cell = np.concatenate(by_block), order[self.layout.observed.cell]
         found = np.zeros((len(cell), functions.shape[2]))
         for share, node in zip(grid.shares.T, grid.neighbours.T, strict=True):
             found += share[:, None] * functions[cell, node]
@@ -113,17 +119,23 @@ class CellEquations:
 
     def _rows(self, value: Evaluation) -> Array:
         """A row counts as a member, and through the shadow's law. This uses up ``solved``."""
-        layout, size, law = self.layout, len(value.theta), self.layout.problem.outcome.law
+        layout, size, distribution = (
+            self.layout,
+            len(value.theta),
+            self.layout.problem.outcome.distribution,
+        )
         assert value.grid is not None and value.solved is not None
         b, m, h = (list(each) for each in zip(*value.solved, strict=True))
         value.solved = None
         ones, whole = np.ones(len(layout.seen_v)), self._whole(value.theta)
-        scores = evaluate_glm(law, layout.seen_x, layout.seen_v, ones, whole).scores[:, :size]
-        rows = layout.by_row(layout.seen, scores - self.at_seen(value.grid, b))
+        scores = evaluate_glm(distribution, layout.seen_x, layout.seen_v, ones, whole).scores[
+            :, :size
+        ]
+        rows = layout.by_row(layout.observed, scores - self.at_seen(value.grid, b))
         # A column at a time, because there are several atoms to each row of the data.
         for k in range(size):
             own, donated = (self.by_atom([each[:, [k]] for each in part]) for part in (m, h))
-            rows[:, [k]] -= layout.by_row(layout.unseen, own[layout.atom_of_unseen])
+            rows[:, [k]] -= layout.by_row(layout.unobserved, own[layout.atom_of_unseen])
             rows[:, [k]] -= layout.through_donors(donated)
         return rows
 
@@ -165,12 +177,12 @@ class CellEquations:
 
         through_m = 0.0 if logit is None else (pull + block.absent) * q
         columns = []
-        for first, second, design in zip(at.first, at.second, designs, strict=False):
+        for first, second, model_matrix in zip(at.first, at.second, designs, strict=False):
             moved = v * first
             slope = moved.sum(axis=1, keepdims=True) * m + summed(v + through_m, second)
             if logit is not None:
                 moved += through_m * (first - _over_nodes(if_missing, first))
-            columns.append(((slope + summed(moved) - b.mT @ moved) @ design.mT).sum(axis=0))
+            columns.append(((slope + summed(moved) - b.mT @ moved) @ model_matrix.mT).sum(axis=0))
         value.jacobian = value.jacobian - np.hstack(columns)
 
 

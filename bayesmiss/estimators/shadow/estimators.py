@@ -17,8 +17,8 @@ from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.solvers import ascend, find_root
 from bayesmiss.problem.estimate import Estimate, nuisance_rows
 from bayesmiss.problem.findings import Findings
-from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
+from bayesmiss.request.options import Options
 
 _STRIDE = 3.0  # the searches' unit, in complete-case standard errors
 # A search may evaluate this many densities (some seconds' work), or this many for each atom.
@@ -38,13 +38,13 @@ def pseudo_likelihood(problem: Problem, options: Options) -> Estimate:
 def _estimate(problem: Problem, options: Options, *, with_mechanism: bool) -> Estimate:
     outcome, findings, width = problem.outcome, Findings(), problem.outcome.width
     log_sd = None if options.dispersion is None else outcome.log_sd(options.dispersion)
-    unknown = outcome.law.is_normal and log_sd is None
+    unknown = outcome.distribution.is_normal and log_sd is None
     diagnostics.require_a_shadow(problem, variance_unknown=unknown)
     start, cov = _complete_cases(problem, log_sd)
     root = np.linalg.cholesky(cov)
     diagnostics.check_strength(problem, findings, variance_unknown=unknown)
     key = "shadow", options.key("strata", "bandwidth", "covariate_law", "dispersion")
-    pseudo, summit = problem.shared(
+    pseudo, optimum = problem.shared(
         key, findings, partial(_pseudo, problem, options, log_sd, start, root)
     )
     equations = pseudo
@@ -54,7 +54,7 @@ def _estimate(problem: Problem, options: Options, *, with_mechanism: bool) -> Es
 
     options.notify("solving the equations")
     trouble = "the equations have no root that could be found"
-    for value, rows in _roots(equations, summit, start, _STRIDE * root):
+    for value, rows in _roots(equations, optimum, start, _STRIDE * root):
         if not (false := diagnostics.false_root(problem, value.theta, rows, root)):
             break
         trouble = false
@@ -81,7 +81,7 @@ def _estimate(problem: Problem, options: Options, *, with_mechanism: bool) -> Es
     assert estimate.influence is not None
     of_complete_cases = np.linalg.norm(outcome.coefficient_map()[0] @ root[:width], axis=1)
     ratios = np.linalg.norm(estimate.influence, axis=0) / of_complete_cases
-    by_term = dict(zip(outcome.design.names, ratios.tolist(), strict=True))
+    by_term = dict(zip(outcome.model_matrix.names, ratios.tolist(), strict=True))
     findings.diagnostics["error_ratio"] = by_term
     findings.note("errors", f"Standard errors are up to {ratios.max():.1f} times complete cases'.")
     return estimate
@@ -111,12 +111,16 @@ class _Rationed:
 
 def _complete_cases(problem: Problem, log_sd: float | None) -> tuple[Array, Array]:
     """The parameters that are to be estimated, and their covariance."""
-    outcome, fit, seen = problem.outcome, problem.complete_case_fit, problem.seen
+    outcome, fit, observed = problem.outcome, problem.complete_case_fit, problem.complete
     if log_sd is None:
         return fit.theta, np.linalg.inv(-fit.hessian)
     theta = np.append(fit.theta[:-1], log_sd)
     known = evaluate_glm(
-        GAUSSIAN.law, outcome.x[seen], outcome.v[seen], problem.weights[seen], theta
+        GAUSSIAN.distribution,
+        outcome.x[observed],
+        outcome.v[observed],
+        problem.weights[observed],
+        theta,
     )
     return theta[:-1], np.linalg.inv(-known.hessian[:-1, :-1])
 
@@ -160,7 +164,7 @@ def _pseudo(
 
 
 def _roots(
-    equations: CellEquations, summit: Array, start: Array, basis: Array
+    equations: CellEquations, optimum: Array, start: Array, basis: Array
 ) -> Iterator[tuple[Evaluation, Array]]:
     """Roots with their rows, the likeliest first. Searches run along ``basis`` from ``start``."""
 
@@ -171,7 +175,7 @@ def _roots(
         return at.total @ basis, basis.T @ at.jacobian @ basis
 
     # From the complete cases, a root search often ends where the shadow's coefficient is 0.
-    for origin, newton in [(summit, True), (summit, False), (0 * summit, False)]:
+    for origin, newton in [(optimum, True), (optimum, False), (0 * optimum, False)]:
         if newton:
             # What this step leaves is of the order of its square, and is checked below.
             found = find_root(system, origin, iterations=25, last_step=2e-4)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from bayesmiss.numerics.law import Law
+from bayesmiss.numerics.distribution import Distribution
 from bayesmiss.numerics.linalg import Array
 
 MOST_NODES = 420
@@ -22,43 +22,47 @@ class Grid:
     shares: Array
 
 
-def outcome_grid(law: Law, eta: tuple[float, float], sd: float, seen: Array) -> Grid | None:
+def outcome_grid(
+    distribution: Distribution, eta: tuple[float, float], sd: float, observed: Array
+) -> Grid | None:
     """A grid for linear predictors in a range; None if it would need too many nodes."""
-    if law.is_binary:
-        return _exact(2, seen)
-    if law.is_normal:
+    if distribution.is_binary:
+        return _exact(2, observed)
+    if distribution.is_normal:
         # Anchored at 0, so that the equations are continuous in the parameters.
-        first = np.floor(min(2 * eta[0] / sd - 14, 2 * seen.min() / sd)) - 3
-        last = np.ceil(max(2 * eta[1] / sd + 14, 2 * seen.max() / sd)) + 3
+        first = np.floor(min(2 * eta[0] / sd - 14, 2 * observed.min() / sd)) - 3
+        last = np.ceil(max(2 * eta[1] / sd + 14, 2 * observed.max() / sd)) + 3
         if not last - first < MOST_NODES:
             return None
         nodes = np.arange(first, last + 1) * sd / 2
-        return _interpolated(nodes, np.zeros(len(nodes)), seen)
+        return _interpolated(nodes, np.zeros(len(nodes)), observed)
     low, high = np.exp(eta)
-    top = max(seen.max(), high + 8 * np.sqrt(high) + 10)
+    top = max(observed.max(), high + 8 * np.sqrt(high) + 10)
     if top <= _EVERY_COUNT_UP_TO:
-        return _exact(int(top) + 1, seen)
-    bottom = max(min(seen.min(), low - 8 * np.sqrt(low)), 0)
+        return _exact(int(top) + 1, observed)
+    bottom = max(min(observed.min(), low - 8 * np.sqrt(low)), 0)
     first, last = max(np.floor(4 * np.sqrt(bottom)) - 3, 0), np.ceil(4 * np.sqrt(top)) + 24
     if not last - first < MOST_NODES:
         return None
     # Every small count, then steps that grow smoothly to half a standard deviation.
     steps = np.arange(first, last + 1)
     excess = 2 * np.logaddexp(0, steps / 2 - 10)
-    return _interpolated(steps + excess**2 / 16, np.log1p(excess * expit(steps / 2 - 10) / 8), seen)
+    return _interpolated(
+        steps + excess**2 / 16, np.log1p(excess * expit(steps / 2 - 10) / 8), observed
+    )
 
 
-def _exact(size: int, seen: Array) -> Grid:
-    shares = np.ones((len(seen), 1))
-    return Grid(np.arange(size, dtype=float), np.zeros(size), seen.astype(int)[:, None], shares)
+def _exact(size: int, observed: Array) -> Grid:
+    shares = np.ones((len(observed), 1))
+    return Grid(np.arange(size, dtype=float), np.zeros(size), observed.astype(int)[:, None], shares)
 
 
-def _interpolated(nodes: Array, log_weights: Array, seen: Array) -> Grid:
+def _interpolated(nodes: Array, log_weights: Array, observed: Array) -> Grid:
     """Lagrange's polynomial through the nearest nodes."""
-    first = np.clip(np.searchsorted(nodes, seen) - _STENCIL // 2, 0, len(nodes) - _STENCIL)
+    first = np.clip(np.searchsorted(nodes, observed) - _STENCIL // 2, 0, len(nodes) - _STENCIL)
     neighbours = first + np.arange(_STENCIL)[:, None]
     near = nodes[neighbours]
-    gaps, shares = seen - near, np.ones(near.shape)
+    gaps, shares = observed - near, np.ones(near.shape)
     for k in range(_STENCIL):
         others = np.arange(_STENCIL) != k
         shares[k] = (gaps[others] / (near[k] - near[others])).prod(axis=0)

@@ -37,17 +37,18 @@ class Layout:
     def __init__(self, problem: Problem, cells: Cells, donors: Donors) -> None:
         self.problem, self.cells, self.donors = problem, cells, donors
         outcome, shadows = problem.outcome, problem.roles.instrument
-        weight, seen = problem.weights[cells.row] * cells.share, problem.seen[cells.row]
-        self.seen, self.unseen = (
-            Members(cells.row[kind], cells.cell[kind], weight[kind]) for kind in (seen, ~seen)
+        weight, observed = problem.weights[cells.row] * cells.share, problem.complete[cells.row]
+        self.observed, self.unobserved = (
+            Members(cells.row[kind], cells.cell[kind], weight[kind])
+            for kind in (observed, ~observed)
         )
-        self.seen_x = outcome.x_at(self.seen.row, cells.columns(self.seen.cell))
-        self.seen_v = outcome.v[self.seen.row]
+        self.seen_x = outcome.x_at(self.observed.row, cells.columns(self.observed.cell))
+        self.seen_v = outcome.v[self.observed.row]
 
-        own = stacked(problem, shadows)[self.unseen.row]
+        own = stacked(problem, shadows)[self.unobserved.row]
         points, point = distinct_rows(np.vstack([donors.points, own]))
         point = np.append(point[donors.point], point[len(donors.points) :])
-        keys = np.append(donors.cell, self.unseen.cell) * len(points) + point
+        keys = np.append(donors.cell, self.unobserved.cell) * len(points) + point
         keys, atom = np.unique(keys, return_inverse=True)
         self.atom_of_donor, self.atom_of_unseen = np.split(atom, [len(donors.cell)])
         self.cell, point = np.divmod(keys, len(points))
@@ -59,7 +60,7 @@ class Layout:
             columns = cells.columns(self.cell[some])
             columns |= dict(zip(shadows, points[point[some]].T, strict=True))
             x[some] = outcome.x_at(np.zeros(len(x[some]), dtype=int), columns)
-        self.blocks = self._blocks(x, 2 if outcome.law.is_binary else 50)
+        self.blocks = self._blocks(x, 2 if outcome.distribution.is_binary else 50)
 
     def span(self, beta: Array) -> tuple[float, float]:
         """The range of the linear predictor over the atoms."""
@@ -75,7 +76,7 @@ class Layout:
         return sum_by(members.row, self.problem.n, members.weight[:, None] * values)
 
     def _blocks(self, x: Array, nodes: int) -> list[CellBlock]:
-        absent = np.bincount(self.atom_of_unseen, self.unseen.weight, len(self.mass))
+        absent = np.bincount(self.atom_of_unseen, self.unobserved.weight, len(self.mass))
         sizes = np.bincount(self.cell)
         first, waiting = np.cumsum(sizes) - sizes, np.argsort(-sizes, kind="stable")
         blocks = []

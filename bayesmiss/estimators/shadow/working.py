@@ -12,19 +12,19 @@ from bayesmiss.estimators.shadow.equations import Mechanism
 from bayesmiss.estimators.shadow.layout import Layout
 from bayesmiss.families.binomial import BINOMIAL
 from bayesmiss.formulas.expression import Expression
+from bayesmiss.nuisance.models import WorkingModels
 from bayesmiss.numerics.glm import fit_glm
 from bayesmiss.numerics.linalg import Array, independent_columns
 from bayesmiss.problem.findings import Findings
-from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
-from bayesmiss.working.models import WorkingModels
+from bayesmiss.request.options import Options
 
 _SUREST = 7.0  # log odds
 
 
 def lay_out(problem: Problem, options: Options, findings: Findings) -> Layout:
-    law, shadows = options.covariate_law, problem.roles.instrument
-    if law in ("empirical", "kernel"):
+    distribution, shadows = options.covariate_law, problem.roles.instrument
+    if distribution in ("empirical", "kernel"):
         return _from_the_rows(problem, options, findings)
     if options.strata is not None or options.bandwidth:
         raise SpecificationError(
@@ -32,22 +32,24 @@ def lay_out(problem: Problem, options: Options, findings: Findings) -> Layout:
             "Leave them out."
         )
     cells = kernel_cells(problem, half_widths(problem, options, smooth_shadow=False), findings)
-    if law == "parametric" or isinstance(law, tuple):
-        formulas = law if isinstance(law, tuple) else ()
+    if distribution == "parametric" or isinstance(distribution, tuple):
+        formulas = distribution if isinstance(distribution, tuple) else ()
         chain = WorkingModels(problem, options, findings).shadows(formulas)
         found = donors.parametric_donors(problem, cells, chain)
     else:
-        laws = law if isinstance(law, Mapping) else {shadows[0]: law}
-        if set(laws) != set(shadows):
+        distributions = (
+            distribution if isinstance(distribution, Mapping) else {shadows[0]: distribution}
+        )
+        if set(distributions) != set(shadows):
             raise SpecificationError(
                 f"covariate_law= needs a law for each of {quoted(shadows)}, and no other. Give a "
                 "dict by column; each function also sees the instruments before its own."
             )
-        found = donors.supplied_donors(problem, cells, laws)
+        found = donors.supplied_donors(problem, cells, distributions)
         findings.note(
             "assumption", f"The law of {quoted(shadows)} is yours, and is taken as known."
         )
-    diagnostics.check_law(problem, cells, found, findings)
+    diagnostics.check_distribution(problem, cells, found, findings)
     return Layout(problem, cells, found)
 
 
@@ -112,10 +114,12 @@ def working_mechanism(
 
 def _default_logit(problem: Problem, cells: Cells) -> Array:
     outcome, count = problem.outcome, len(cells.values)
-    plain = ~outcome.design.reads(problem.roles.instrument)
+    plain = ~outcome.model_matrix.reads(problem.roles.instrument)
     at_cells = outcome.x_at(np.zeros(count, dtype=int), cells.columns(np.arange(count)))
     x, at_cells = (np.column_stack([np.ones(len(a)), a[:, plain]]) for a in (outcome.x, at_cells))
     kept = independent_columns(x)
     # The faint ridge stops a fully observed stratum from running away.
-    fit = fit_glm(BINOMIAL.law, x[:, kept], problem.seen * 1.0, problem.weights, ridge=1e-3)
+    fit = fit_glm(
+        BINOMIAL.distribution, x[:, kept], problem.complete * 1.0, problem.weights, ridge=1e-3
+    )
     return np.clip(at_cells[:, kept] @ fit.theta, logit(0.05), logit(0.95))

@@ -10,11 +10,11 @@ from bayesmiss.errors import ConvergenceError
 from bayesmiss.estimators.survival.completed import HazardAnalysis
 from bayesmiss.numerics.linalg import Array, stretch
 from bayesmiss.numerics.rubin import Pooled
-from bayesmiss.numerics.survival.cox import climb_cox
+from bayesmiss.numerics.survival.cox import maximise_cox
 from bayesmiss.problem.estimate import Estimate, Implied
 from bayesmiss.problem.findings import Findings
-from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
+from bayesmiss.request.options import Options
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +41,13 @@ class Censored:
     def quantity(self) -> str:
         return "share of the censored who have the event by the end of follow-up"
 
-    def mean(self, law: Implied, mask: Array | bool = True) -> float:
+    def mean(self, distribution: Implied, mask: Array | bool = True) -> float:
         """The share of them that has the event in the end."""
-        return float(np.average(law.values, weights=(self.problem.weights * mask)[law.rows]))
+        return float(
+            np.average(
+                distribution.values, weights=(self.problem.weights * mask)[distribution.rows]
+            )
+        )
 
     def observed_mean(self, mask: Array | bool = True) -> float:
         """The share of all the rows in which the event was seen."""
@@ -117,7 +121,7 @@ class CensoringCurve:
         weights = sampling.weights * (
             factors if sampling.clusters is None else factors[sampling.clusters]
         )
-        at = climb_cox(risk, x, weights, self._start, slack=1e-3)[0]
+        at = maximise_cox(risk, x, weights, self._start, slack=1e-3)[0]
         rows = self._censored.rows
         wait = rng.standard_exponential(len(rows)) / at.relative[rows]
         return _Draw(x, np.append(0, np.cumsum(risk.by_time(at.hazards))), wait)
@@ -132,10 +136,10 @@ class CensoringCurve:
             reached = np.maximum(np.searchsorted(draw.clock, due), risk.stop[rows] + 1)
             stop, event = risk.stop.copy(), risk.event.copy()
             stop[rows], event[rows] = np.minimum(reached, last), reached <= last
-            at, information, runaway = climb_cox(
+            at, information, divergence = maximise_cox(
                 risk.with_exits(stop, event), draw.x, problem.weights, start, slack=1e-2
             )
-            if runaway is not None:
+            if divergence is not None:
                 raise ConvergenceError("The formula has no finite fit to a completed data set.")
             start, cov = at.beta, np.linalg.inv(information)
             if problem.sampling.needs_sandwich:

@@ -5,12 +5,12 @@ import numpy as np
 from bayesmiss.errors import ConvergenceError
 from bayesmiss.estimators.completed import Analysis, CompletedFit, FilledColumns
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.numerics.survival.cox import climb_cox
+from bayesmiss.numerics.survival.cox import maximise_cox
 from bayesmiss.problem.problem import Problem
 
 
 def analysis_of(problem: Problem) -> Analysis:
-    return HazardAnalysis(problem) if problem.law.is_hazard else Analysis(problem)
+    return HazardAnalysis(problem) if problem.distribution.is_hazard else Analysis(problem)
 
 
 class HazardAnalysis(Analysis):
@@ -34,10 +34,10 @@ class HazardAnalysis(Analysis):
         if not np.isfinite(self.x).all():
             raise ConvergenceError("A term of the formula is undefined at some imputed values.")
         risk, x = self.problem.follow_up.risk_sets, self.x.T.copy()
-        self._at, information, runaway = climb_cox(
+        self._at, information, divergence = maximise_cox(
             risk, x, self.problem.weights, self.beta, slack=1e-3
         )
-        if runaway is not None:
+        if divergence is not None:
             raise ConvergenceError("The formula has no finite fit to a completed data set.")
         self.beta, self._inverse = self._at.beta, np.linalg.inv(information)
         self.prepare()

@@ -36,9 +36,9 @@ class Filling:
         strategies, panel = self.strategies, self.strategies.panel
         codes, members = strategies.classes
         regressions = np.array([strategies.regression(own[0], covariances) for own in members])
-        residuals = np.where(panel.seen, panel.y - values, 0)
+        residuals = np.where(panel.observed, panel.y - values, 0)
         filled = values + np.einsum("ijl,il->ij", regressions[codes], residuals)
-        return np.where(panel.seen, panel.y, filled)
+        return np.where(panel.observed, panel.y, filled)
 
     @cached_property
     def through_model(self) -> Array:
@@ -98,7 +98,7 @@ class Filling:
         """Each subject's completed outcomes, under a model of that subject's own."""
         strategies, panel = self.strategies, self.strategies.panel
         values = np.einsum("ijp,ip->ij", strategies.x[subjects], coefficients)
-        residuals = np.where(panel.seen[subjects], panel.y[subjects] - values, 0)
+        residuals = np.where(panel.observed[subjects], panel.y[subjects] - values, 0)
         codes = strategies.classes[0][subjects]
         for code in np.unique(codes):
             own = codes == code

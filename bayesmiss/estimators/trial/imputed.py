@@ -14,14 +14,14 @@ from bayesmiss.estimators.trial.filling import Filling
 from bayesmiss.estimators.trial.least_squares import LeastSquares
 from bayesmiss.estimators.trial.parameter_draws import parameter_draws
 from bayesmiss.estimators.trial.strategies import MAR, Strategies
+from bayesmiss.nuisance.mixed import mixed_model
+from bayesmiss.nuisance.panel import Panel
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.rubin import Pooled
 from bayesmiss.problem.estimate import Estimate, Imputed
 from bayesmiss.problem.findings import Findings
-from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
-from bayesmiss.working.mixed import mixed_model
-from bayesmiss.working.panel import Panel
+from bayesmiss.request.options import Options
 
 _FREQUENTIST = (
     "They are frequentist: they give the estimate's spread over repeated trials, which borrowing "
@@ -41,7 +41,7 @@ def conditional_mean(problem: Problem, options: Options) -> Estimate:
 def mi(problem: Problem, options: Options) -> Estimate:
     """Draw the gaps from the posterior, and pool (Carpenter, Roger and Kenward, 2013)."""
     method = MultipleImputation(problem, options)
-    rows, outcome = np.flatnonzero(~problem.seen), problem.outcome
+    rows, outcome = np.flatnonzero(~problem.complete), problem.outcome
     imputed = {outcome.column: Imputed(rows, outcome.column_values(method.draws), None)}
     return replace(method.unshifted(), imputed=imputed)
 
@@ -111,7 +111,7 @@ class ConditionalMean(TrialImputation):
 class MultipleImputation(TrialImputation):
     def __init__(self, problem: Problem, options: Options) -> None:
         super().__init__(problem, options)
-        gaps, count = ~self.panel.seen, options.imputations
+        gaps, count = ~self.panel.observed, options.imputations
         require_few_cells(count * int(gaps.sum()), "The imputations would hold", "Use fewer.")
         rng, (codes, members) = np.random.default_rng(options.seed), self.strategies.classes
         self.draws = np.empty((count, gaps.sum()))
@@ -132,7 +132,7 @@ class MultipleImputation(TrialImputation):
             self._label_errors("by Rubin's rules", anchored=True)
 
     def shifted(self, shifts: Array) -> tuple[Estimate, Array]:
-        panel, analysis, gaps = self.panel, self.analysis, ~self.panel.seen
+        panel, analysis, gaps = self.panel, self.analysis, ~self.panel.observed
         values, estimates = panel.y.copy(), []
         within = np.zeros_like(analysis.inverse)
         for drawn in self.draws:
@@ -153,6 +153,6 @@ class MultipleImputation(TrialImputation):
             df=pooled.df,
             pooled=pooled,
             extra_cov=noise,
-            noise_is_own=True,
+            includes_monte_carlo_variance=True,
         )
         return rubin, values

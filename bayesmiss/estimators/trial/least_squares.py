@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from bayesmiss.errors import ConvergenceError
+from bayesmiss.nuisance.panel import Panel
 from bayesmiss.numerics.linalg import Array, dependent_columns
 from bayesmiss.numerics.repeated.records import cross_products
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.problem.findings import Findings
-from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
-from bayesmiss.working.panel import Panel
+from bayesmiss.request.options import Options
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +71,7 @@ def completers(problem: Problem, options: Options) -> Estimate:
 def locf(problem: Problem, options: Options) -> Estimate:
     """Carry each last observation forward. Biased unless outcomes would have stood still."""
     panel = Panel.of(problem)
-    latest = np.maximum.accumulate(panel.seen * np.arange(panel.trial.n_visits), axis=1)
+    latest = np.maximum.accumulate(panel.observed * np.arange(panel.trial.n_visits), axis=1)
     carried = np.take_along_axis(panel.y, latest, axis=1)
     return _shortcut(panel, carried, "were not seen at the first visit")
 
@@ -84,7 +84,7 @@ def _shortcut(panel: Panel, y: Array, why_not: str) -> Estimate:
         raise ConvergenceError(f"{said} The others are too few for the formula. Use mmrm.")
     if not kept.all():
         findings.note("data", said)
-    if not panel.seen.all():
+    if not panel.observed.all():
         findings.warn("assumption", "This shortcut is known to be biased.", remedy="Use mmrm.")
     coefficients = analysis.coefficients(y[kept])
     residuals = y[kept] - analysis.x @ coefficients

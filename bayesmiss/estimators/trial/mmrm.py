@@ -3,14 +3,14 @@
 import numpy as np
 
 from bayesmiss.errors import SpecificationError
+from bayesmiss.nuisance.mixed import covariance_groups, mixed_model
+from bayesmiss.nuisance.panel import Panel
 from bayesmiss.numerics.repeated.likelihood import Mixed
 from bayesmiss.numerics.satterthwaite import Satterthwaite
 from bayesmiss.problem.estimate import Estimate, Nuisance
 from bayesmiss.problem.findings import Findings
-from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
-from bayesmiss.working.mixed import covariance_groups, mixed_model
-from bayesmiss.working.panel import Panel
+from bayesmiss.request.options import Options
 
 
 def mmrm(problem: Problem, options: Options) -> Estimate:
@@ -22,7 +22,7 @@ def mmrm(problem: Problem, options: Options) -> Estimate:
     if options.df == "kenward_roger" and not options.reml:
         raise SpecificationError("df='kenward_roger' needs REML. Leave out one of the two.")
     panel, findings = Panel.of(problem), Findings()
-    fit = mixed_model(panel, panel.seen, options, findings)
+    fit = mixed_model(panel, panel.observed, options, findings)
     with_known_covariance, influence, _ = fit.influence
     cov, said = fit.cov, "Intervals use Satterthwaite's degrees of freedom."
     if options.cov_type == "robust":
@@ -33,7 +33,7 @@ def mmrm(problem: Problem, options: Options) -> Estimate:
         said = "Standard errors and degrees of freedom are Kenward and Roger's, in linear form."
     findings.note("errors", said)
     small_sample = Satterthwaite(fit.cov, fit.cov_slopes).transformed(panel.to_user)
-    llf = fit.loglik - panel.seen.sum() * np.log(panel.unit)
+    llf = fit.loglik - panel.observed.sum() * np.log(panel.unit)
     if options.reml:
         llf += np.linalg.slogdet(panel.to_user)[1]
     return panel.estimate(

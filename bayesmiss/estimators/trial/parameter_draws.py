@@ -8,7 +8,7 @@ from bayesmiss.errors import ConvergenceError
 from bayesmiss.estimators.trial.filling import Filling
 from bayesmiss.estimators.trial.least_squares import LeastSquares
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.numerics.repeated.covariances import inverse_of_seen
+from bayesmiss.numerics.repeated.covariances import inverse_of_observed
 from bayesmiss.numerics.repeated.likelihood import Mixed, fit_mixed
 from bayesmiss.numerics.repeated.records import Records
 from bayesmiss.problem.findings import Findings
@@ -32,7 +32,7 @@ def _from_posterior(
 ) -> Iterator[tuple[Array, Array]]:
     """Data augmentation, under a flat prior on the coefficients and Jeffreys's on a covariance."""
     records, width = model.records, x.shape[2]
-    seen, groups = records.seen[records.pattern_of], records.group[records.pattern_of]
+    observed, groups = records.observed[records.pattern_of], records.group[records.pattern_of]
     members = [groups == group for group in range(records.n_groups)]
     designs = [LeastSquares(x[own]) for own in members]
     y = records.z[..., -1] + x @ records.origin
@@ -41,12 +41,12 @@ def _from_posterior(
     while True:
         for _ in range(cycles):
             roots, by_pattern = np.linalg.cholesky(covariances), covariances[records.group]
-            regressions = (by_pattern @ inverse_of_seen(by_pattern, records.seen))[
+            regressions = (by_pattern @ inverse_of_observed(by_pattern, records.observed))[
                 records.pattern_of
             ]
             means = x @ coefficients
             free = np.einsum("ijl,il->ij", roots[groups], rng.normal(size=y.shape))
-            residuals = free + np.einsum("ijl,il->ij", regressions, seen * (y - means - free))
+            residuals = free + np.einsum("ijl,il->ij", regressions, observed * (y - means - free))
             precisions = np.array([_wishart(residuals[own], rng) for own in members])
             covariances = np.linalg.inv(precisions)
             information = sum(map(LeastSquares.weighted, designs, precisions))
@@ -68,7 +68,7 @@ def _wishart(residuals: Array, rng: np.random.Generator) -> Array:
 
 def _from_resamples(model: Mixed, rng: np.random.Generator) -> Iterator[tuple[Array, Array]]:
     records = model.records
-    y = np.where(records.seen[records.pattern_of], records.z[..., -1], np.nan)
+    y = np.where(records.observed[records.pattern_of], records.z[..., -1], np.nan)
     groups, failures = records.group[records.pattern_of], 0
     members = [np.flatnonzero(groups == group) for group in range(records.n_groups)]
     while failures < _MOST_FAILURES:

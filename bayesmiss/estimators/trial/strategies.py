@@ -6,15 +6,15 @@ from functools import cached_property
 import numpy as np
 
 from bayesmiss.errors import DataError, SpecificationError, quoted, suggestion
+from bayesmiss.nuisance.mixed import covariance_groups
+from bayesmiss.nuisance.panel import Panel
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.numerics.repeated.covariances import inverse_of_seen
+from bayesmiss.numerics.repeated.covariances import inverse_of_observed
 from bayesmiss.numerics.repeated.records import classes_of
 from bayesmiss.problem.findings import Findings
-from bayesmiss.problem.options import Options
 from bayesmiss.problem.stored_terms import require_recomputed
-from bayesmiss.problem.trial_keywords import FROM_REFERENCE, STRATEGIES
-from bayesmiss.working.mixed import covariance_groups
-from bayesmiss.working.panel import Panel
+from bayesmiss.request.options import Options
+from bayesmiss.request.trial_keywords import FROM_REFERENCE, STRATEGIES
 
 MAR, JUMP, COPY, INCREMENTS, LAST_MEAN = range(len(STRATEGIES))
 _FEWEST_EXPECTED = 10  # subjects, for none at all to be no coincidence
@@ -66,7 +66,7 @@ class Strategies:
             )
         }
         found = cls(panel, event, strategy, group, reference_group, reference_x)
-        if count := int((panel.seen & ~found.fitted).sum()):
+        if count := int((panel.observed & ~found.fitted).sum()):
             findings.note(
                 "setup",
                 f"{count:,} values were seen after an intercurrent event. They are analysed, but "
@@ -86,7 +86,7 @@ class Strategies:
     @cached_property
     def fitted(self) -> Array:
         """Mask of the values that the imputation model is fitted to."""
-        return self.panel.seen & ((self.steps == 0) | (self.strategy == MAR)[:, None])
+        return self.panel.observed & ((self.steps == 0) | (self.strategy == MAR)[:, None])
 
     @cached_property
     def x(self) -> Array:
@@ -109,7 +109,7 @@ class Strategies:
     @cached_property
     def classes(self) -> tuple[Array, list[Array]]:
         """Of the subjects whose gaps are filled by the same regression on what was seen."""
-        return classes_of(np.column_stack([self._splice_at, self.group, self.panel.seen]))
+        return classes_of(np.column_stack([self._splice_at, self.group, self.panel.observed]))
 
     def covariance(self, subject: int, covariances: Array) -> Array:
         """One subject's, from those of the groups, which are (..., groups, J, J)."""
@@ -129,7 +129,7 @@ class Strategies:
     def regression(self, subject: int, covariances: Array) -> Array:
         """The matrix that takes a subject's seen residuals to the expected ones at every visit."""
         cov = self.covariance(subject, covariances)
-        return cov @ inverse_of_seen(cov, self.panel.seen[subject])
+        return cov @ inverse_of_observed(cov, self.panel.observed[subject])
 
     @cached_property
     def _splice_at(self) -> Array:
@@ -142,7 +142,7 @@ class Strategies:
 
 def _events(panel: Panel, options: Options, findings: Findings) -> Array:
     visits = panel.trial.n_visits
-    after_last_seen = np.max(panel.seen * np.arange(1, visits + 1), axis=1)
+    after_last_seen = np.max(panel.observed * np.arange(1, visits + 1), axis=1)
     if options.intercurrent is None:
         return after_last_seen
     marked = panel.column(options.intercurrent) == 1

@@ -5,16 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayesmiss.errors import ConvergenceError, SpecificationError
+from bayesmiss.nuisance.dropout import cut_records, require_some_stay
+from bayesmiss.nuisance.panel import Panel
+from bayesmiss.nuisance.staying import Staying, default_models, stated_model
 from bayesmiss.numerics.glm import fit_glm
 from bayesmiss.numerics.linalg import Array, sum_by
 from bayesmiss.numerics.sandwich import effective_size, left_out, leverages, satterthwaite_df
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.problem.findings import Findings
-from bayesmiss.problem.options import Options
 from bayesmiss.problem.problem import Problem
-from bayesmiss.working.dropout import cut_records, require_some_stay
-from bayesmiss.working.panel import Panel
-from bayesmiss.working.staying import Staying, default_models, stated_model
+from bayesmiss.request.options import Options
 
 _FEWEST_SUBJECTS = 40  # at the last visit, counted by their weights
 _LARGEST_WEIGHT = 20
@@ -40,8 +40,8 @@ def ipw(problem: Problem, options: Options) -> Estimate:
 
     x = panel.x[kept]
     width = x.shape[1]
-    fit = fit_glm(problem.law, x, panel.y[kept], weights[kept])
-    if fit.runaway is not None:
+    fit = fit_glm(problem.distribution, x, panel.y[kept], weights[kept])
+    if fit.divergence is not None:
         raise ConvergenceError("The terms predict the outcome without error. Use fewer terms.")
     coefficients = fit.theta[:width]
     by_row = fit.scores[:, :width] @ np.linalg.inv(-fit.hessian[:width, :width])
@@ -52,7 +52,7 @@ def ipw(problem: Problem, options: Options) -> Estimate:
         df = np.inf
         findings.note("errors", "Standard errors are the sandwich over subjects.")
     else:
-        information = problem.law.information([x @ coefficients, *fit.theta[width:]])
+        information = problem.distribution.information([x @ coefficients, *fit.theta[width:]])
         leverage = leverages(x, weights[kept] * information)
         adjusted = _by_subject(left_out(by_row, leverage), kept, models)
         df = satterthwaite_df(adjusted @ panel.to_user.T)
@@ -66,7 +66,7 @@ def ipw(problem: Problem, options: Options) -> Estimate:
         findings,
         df=df,
         nuisance=tuple(row for model in models for row in model.nuisance),
-        scale=np.nan if problem.law.is_normal else 1.0,
+        scale=np.nan if problem.distribution.is_normal else 1.0,
     )
 
 

@@ -73,10 +73,10 @@ class Structure:
         change = self.gradient(theta + steps, by_entry) - self.gradient(theta - steps, by_entry)
         return (change + change.T) / (4 * _STEP)
 
-    def is_identified(self, seen_together: Array) -> bool:
+    def is_identified(self, observed_together: Array) -> bool:
         """Whether the entries for the pairs of visits in this mask determine the parameters."""
         theta = self.start(np.ones(self.visits), 0.5)
-        return bool(np.linalg.matrix_rank(self.slopes(theta)[:, seen_together]) == self.size)
+        return bool(np.linalg.matrix_rank(self.slopes(theta)[:, observed_together]) == self.size)
 
     @cached_property
     def _lags(self) -> Array:
@@ -100,11 +100,15 @@ class Structure:
         return found
 
 
-def inverse_of_seen(cov: Array, seen: Array) -> Array:
+def inverse_of_observed(cov: Array, observed: Array) -> Array:
     """The inverse of the block of the visits that were seen, with zeros around it."""
-    return np.linalg.inv(seen_block(cov, seen)) * (seen[..., :, None] & seen[..., None, :])
+    return np.linalg.inv(seen_block(cov, observed)) * (
+        observed[..., :, None] & observed[..., None, :]
+    )
 
 
-def seen_block(cov: Array, seen: Array) -> Array:
+def seen_block(cov: Array, observed: Array) -> Array:
     """With the identity for the other visits, which changes no determinant."""
-    return np.where(seen[..., :, None] & seen[..., None, :], cov, np.eye(seen.shape[-1]))
+    return np.where(
+        observed[..., :, None] & observed[..., None, :], cov, np.eye(observed.shape[-1])
+    )

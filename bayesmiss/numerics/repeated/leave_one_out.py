@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.numerics.repeated.covariances import inverse_of_seen
+from bayesmiss.numerics.repeated.covariances import inverse_of_observed
 from bayesmiss.numerics.repeated.likelihood import Mixed, fit_mixed
 from bayesmiss.numerics.repeated.records import Records, cross_products
 
@@ -45,7 +45,7 @@ def _scores(fit: Mixed, subjects: Array, theta: Array) -> tuple[Array, Array]:
     records, count = fit.records, len(subjects)
     z, patterns, each = records.z[subjects], records.pattern_of[subjects], np.arange(count)
     visits, width = z.shape[1:]
-    w = inverse_of_seen(fit.structure.matrix(theta)[:, records.group], records.seen)
+    w = inverse_of_observed(fit.structure.matrix(theta)[:, records.group], records.observed)
     normal = -z.mT @ w[each, patterns] @ z
     for pattern, own in enumerate(records.stand_ins):
         added = w[:, pattern].reshape(count, -1) @ cross_products(own, own)
@@ -70,7 +70,7 @@ def _scores(fit: Mixed, subjects: Array, theta: Array) -> tuple[Array, Array]:
 def _refitted(fit: Mixed, subject: int) -> tuple[Array, Array]:
     records = fit.records
     z, patterns = (np.delete(each, subject, axis=0) for each in (records.z, records.pattern_of))
-    y = np.where(records.seen[patterns], z[..., -1], np.nan)
+    y = np.where(records.observed[patterns], z[..., -1], np.nan)
     others = Records.of(z[..., :-1], y, records.group[patterns])
     found = fit_mixed(others, fit.structure, reml=fit.reml, start=fit.theta)
     return records.origin + found.coefficients, found.theta.ravel()

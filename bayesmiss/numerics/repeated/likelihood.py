@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 
 from bayesmiss.errors import ConvergenceError
 from bayesmiss.numerics.linalg import Array, inverse_condition
-from bayesmiss.numerics.repeated.covariances import Structure, inverse_of_seen, seen_block
+from bayesmiss.numerics.repeated.covariances import Structure, inverse_of_observed, seen_block
 from bayesmiss.numerics.repeated.records import Records, cross_products
 
 _ITERATIONS, _HALVINGS = 100, 30
@@ -49,8 +49,8 @@ class Mixed:
             return -np.inf
         if np.linalg.eigvalsh(self.covariances).min() <= 0:
             return -np.inf
-        records, count = self.records, self.records.counts @ self.records.seen.sum(axis=1)
-        blocks = seen_block(self.covariances[records.group], records.seen)
+        records, count = self.records, self.records.counts @ self.records.observed.sum(axis=1)
+        blocks = seen_block(self.covariances[records.group], records.observed)
         deviance = records.counts @ np.linalg.slogdet(blocks)[1] + count * np.log(2 * np.pi)
         deviance += self._to_residual @ self._normal_equations @ self._to_residual
         if self.reml:
@@ -122,7 +122,7 @@ class Mixed:
 
     @cached_property
     def _w(self) -> Array:
-        return inverse_of_seen(self.covariances[self.records.group], self.records.seen)
+        return inverse_of_observed(self.covariances[self.records.group], self.records.observed)
 
     @cached_property
     def _wz(self) -> Array:

@@ -23,7 +23,7 @@ class Records:
     z: Array  # (N, J, p + 1): the design and the least-squares residual; 0 at a gap
     origin: Array  # the least-squares coefficients
     pattern_of: Array
-    seen: Array  # (patterns, J)
+    observed: Array  # (patterns, J)
     group: Array  # of each pattern
     counts: Array
     # For each pattern, at most J (p + 1) made-up subjects with the same cross-products of z.
@@ -32,16 +32,16 @@ class Records:
     @classmethod
     def of(cls, x: Array, y: Array, groups: Array) -> "Records":
         """``x`` is (N, J, p), and ``y`` is (N, J) with NaN for a gap."""
-        seen = ~np.isnan(y)
-        known = x[seen]
-        origin = np.linalg.solve(known.T @ known, known.T @ y[seen])
+        observed = ~np.isnan(y)
+        known = x[observed]
+        origin = np.linalg.solve(known.T @ known, known.T @ y[observed])
         z = np.concatenate([x, (y - x @ origin)[..., None]], axis=2)
-        z[~seen] = 0
-        pattern_of, members = classes_of(np.column_stack([groups, seen]))
+        z[~observed] = 0
+        pattern_of, members = classes_of(np.column_stack([groups, observed]))
         firsts = [own[0] for own in members]
         stand_ins = [_compressed(z[own]) for own in members]
         counts = np.bincount(pattern_of)
-        return cls(z, origin, pattern_of, seen[firsts], groups[firsts], counts, stand_ins)
+        return cls(z, origin, pattern_of, observed[firsts], groups[firsts], counts, stand_ins)
 
     @property
     def n_groups(self) -> int:
@@ -54,16 +54,16 @@ class Records:
         patterns = np.repeat(np.arange(len(sizes)), sizes)
         return np.concatenate(self.stand_ins), patterns, np.cumsum([0, *sizes[:-1]])
 
-    def seen_together(self, group: int) -> Array:
+    def observed_together(self, group: int) -> Array:
         """(J, J): how many of a group's subjects were seen at both of two visits."""
         own = self.group == group
-        return (self.seen[own].T * self.counts[own]) @ self.seen[own]
+        return (self.observed[own].T * self.counts[own]) @ self.observed[own]
 
     def variances(self, group: int) -> Array:
         """Of the residuals at each visit. A visit with too few takes that of them all."""
         z, patterns, _ = self.stacked
         squares = np.sum(z[self.group[patterns] == group, :, -1] ** 2, axis=0)
-        counts = np.diag(self.seen_together(group))
+        counts = np.diag(self.observed_together(group))
         return (squares + squares.sum() / counts.sum()) / (counts + 1)
 
 

@@ -65,7 +65,7 @@ class PartialLikelihood:
         return self.x - passed / np.maximum(self.baseline, 1e-300)[:, None]
 
 
-def climb_cox(
+def maximise_cox(
     risk: RiskSets, x: Array, weights: Array, start: Array, *, ridge: float = 0, slack: float = 1e-9
 ) -> tuple[PartialLikelihood, Array, Array | None]:
     """The maximum from a start, its information, and the direction of escape if there is none."""
@@ -77,10 +77,10 @@ def climb_cox(
         return at.loglik - 0.5 * ridge * float(beta @ beta), at.gradient - ridge * beta, hessian
 
     with np.errstate(all="ignore"):
-        summit = ascend(objective, start, slack=slack)
-        if last[0].beta is not summit.x:
-            objective(summit.x)
-    return last[0], -summit.hessian, None if summit.converged else summit.flattest
+        optimum = ascend(objective, start, slack=slack)
+        if last[0].beta is not optimum.x:
+            objective(optimum.x)
+    return last[0], -optimum.hessian, None if optimum.converged else optimum.flattest
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -98,7 +98,9 @@ def fit_cox(follow_up: FollowUp, x: Array, weights: Array, *, ridge: float = 0.0
     # Orthonormal columns make the search indifferent to units and to near collinearity.
     mix = triangular_factor(x * np.sqrt(weights / weights.sum())[:, None])
     unmix = np.linalg.inv(mix)
-    at, information, runaway = climb_cox(risk, x @ unmix, weights, np.zeros(len(mix)), ridge=ridge)
+    at, information, divergence = maximise_cox(
+        risk, x @ unmix, weights, np.zeros(len(mix)), ridge=ridge
+    )
     back = np.empty_like(order)
     back[order] = np.arange(len(order))
     with np.errstate(all="ignore"):
@@ -110,4 +112,4 @@ def fit_cox(follow_up: FollowUp, x: Array, weights: Array, *, ridge: float = 0.0
             expected=(at.relative * at.baseline)[back],
             centred=(at.centred() @ mix)[back],
         )
-    return fit if runaway is None else replace(fit, runaway=unmix @ runaway)
+    return fit if divergence is None else replace(fit, divergence=unmix @ divergence)

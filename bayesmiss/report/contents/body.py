@@ -44,7 +44,7 @@ def finding(answer: Answer, curve: SensitivityRecord | None) -> list[Block]:
     # A curve follows the coefficient, which may not be the effect that the first sentence gives.
     if curve is not None and answer.in_subgroup is None:
         found.append(_tipping(lead, curve))
-    estimated = [prose.fitted(setting), *prose.design(setting), *prose.estimand(setting)]
+    estimated = [prose.fitted(setting), *prose.model_matrix(setting), *prose.estimand(setting)]
     estimated.append(prose.gaps_in_brief(setting))
     assumes = f"The main analysis, by {in_prose(main)}, assumes that {assumed(main)}."
     if len(fits) > 1:

@@ -22,7 +22,7 @@ def methods_section(
 ) -> list[Block]:
     setting = main.setting
     said = [f"{prose.fitted(setting)[:-1]}, using {prose.sample(setting)}."]
-    said += [*prose.design(setting), *prose.estimand(setting)]
+    said += [*prose.model_matrix(setting), *prose.estimand(setting)]
     said.append(
         f"The main analysis used {cited(main)}{_details(main)}, assuming that {_briefly(main)}."
     )

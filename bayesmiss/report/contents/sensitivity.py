@@ -31,7 +31,7 @@ def document(
     setting, curve = result.setting, result.shown(exponentiate)
     estimated = [
         prose.fitted(setting),
-        *prose.design(setting),
+        *prose.model_matrix(setting),
         *prose.estimand(setting),
         curve_sentence(curve),
     ]

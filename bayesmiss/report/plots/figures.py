@@ -11,7 +11,7 @@ from matplotlib.text import Text
 from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator
 
 from bayesmiss.errors import SpecificationError, suggestion
-from bayesmiss.problem.parsers import text_list
+from bayesmiss.request.parsers import text_list
 
 # Okabe and Ito's colours, each with its own marker so that greyscale loses nothing.
 BLUE, ORANGE = "#0072B2", "#D55E00"

@@ -9,13 +9,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from bayesmiss.fitting.method import ASSUMPTIONS
-from bayesmiss.problem.parsers import text_list
 from bayesmiss.records.display import Display
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.report.names import by_heading, daggered
 from bayesmiss.report.plots.curve import curve_plot
 from bayesmiss.report.plots.figures import STYLES, chosen_terms, new_figure, ratio_axis, show_unit
 from bayesmiss.report.wording import capitalised, cells_by_term, status
+from bayesmiss.request.parsers import text_list
 
 _STYLES = dict(zip(ASSUMPTIONS, STYLES, strict=True))
 _PANELS_ACROSS = 4

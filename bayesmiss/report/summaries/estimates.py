@@ -80,7 +80,7 @@ def fit_rows(
             rows.append([reference, f"{shown.null:g}", "", "reference", "", ""])
         estimate, low, high = (rounded(v, precision, shown.unit) for v in shown_numbers(fit, shown))
         finest = min(error, precision) if shown.is_transformed else precision
-        spread = rounded(error, finest, shown.gap_unit and shown.unit)
+        spread = rounded(error, finest, shown.difference_unit and shown.unit)
         if shown.is_ratio and not setting.quantities.are_coefficients:
             spread += " (of log)"
         interval = f"{low} to {high}" if fit.converged else "-"

@@ -83,7 +83,9 @@ def curve_rows(result: SensitivityRecord) -> list[list[str]]:
     for row in table.itertuples():
         numbers = [
             rounded(row.estimate, precision, unit),
-            rounded(row.std_error, table["std_error"].min(), result.display.gap_unit and unit),
+            rounded(
+                row.std_error, table["std_error"].min(), result.display.difference_unit and unit
+            ),
         ]
         numbers += [_interval(row, result), curve_words.implied_number(result, row.implied_mean)]
         failed = ["did not converge", "-", "-", "-"]
@@ -144,7 +146,7 @@ def findings(result: SensitivityRecord, *, brief: bool = False) -> list[str]:
     elif len(result.table) > 1:
         said += _along_curve(result, result.null)
     if not brief:
-        slopes = listing(plain(slope, shown.gap_unit, 3) for slope in result.slopes)
+        slopes = listing(plain(slope, shown.difference_unit, 3) for slope in result.slopes)
         what = "log odds" if shown.is_log_odds else "log ratio" if shown.is_ratio else "estimate"
         said.append(f"Near 0, the {what} moves by {slopes} for each unit of delta.")
     if len(result.implied) and len(result.slopes) == 1 and not brief:

@@ -56,13 +56,13 @@ def _cell(answer: Answer, fit: FitRecord, term: str) -> str:
     numbers[0] = gap
     precision = shown.per * main.bse[term] / (1 if np.isnan(error) else 2)
     middle, low, high = (
-        rounded(value, precision, shown.gap_unit)
+        rounded(value, precision, shown.difference_unit)
         for value in (np.exp(numbers) if shown.is_transformed else numbers)
     )
     if np.isnan(error):
         return f"{middle} (untested)"
     if fit.is_strategy or main.is_strategy:
-        return f"{middle} (SE {rounded(error, precision, shown.gap_unit)})"
+        return f"{middle} (SE {rounded(error, precision, shown.difference_unit)})"
     return f"{middle} ({low} to {high})"
 
 

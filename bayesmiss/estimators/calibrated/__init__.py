@@ -1,1 +1,0 @@
-"""Weights that are calibrated to the incomplete rows, so that no law is needed for any column."""

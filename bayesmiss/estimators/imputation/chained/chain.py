@@ -1,0 +1,183 @@
+"""Running the chain, with its draws spaced by how well it mixes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bayesmiss.estimators.completed import Analysis, CompletedFit
+from bayesmiss.estimators.imputation.chained.column_imputer import ColumnImputer, Tilt
+from bayesmiss.estimators.imputation.chained.columns import ChainColumn
+from bayesmiss.estimators.imputation.chained.screening import Screen
+from bayesmiss.estimators.imputation.chained.state import State
+from bayesmiss.estimators.survival.completed import analysis_of
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.problem import Problem
+from bayesmiss.progress import Notify
+
+MOST_SPACING = 16
+_MATCHING_SWEEPS = 3
+_DISCARDED = 3  # spacings
+_FEWEST_WATCHED = 10  # spacings, to judge the mixing by
+_MOST_AUTOCORRELATION = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class ChainPlan:
+    columns: Sequence[ChainColumn]
+    weights: Array
+    groups: Sequence[Array]  # the rows that are imputed together
+    problem: Problem | None  # None if there is no formula
+    count: int
+    seed: int
+    notify: Notify
+
+
+@dataclass(eq=False)
+class Draws:
+    """What one run of the chain gives. By column, arrays are (imputations, gaps)."""
+
+    spacing: int
+    anchored: list[str]
+    screened: list[str]  # the columns for which the predictors were too many to use whole
+    values: dict[str, Array]
+    margins: dict[str, Array]  # (imputations, cuts, gaps)
+    trace: Array  # (sweeps, watched): each incomplete column's mean, then the coefficients
+    fits: list[CompletedFit] = field(default_factory=list)
+    influence: Array | None = None
+    through_models: Array | float = 0.0  # the part of it that comes by way of the imputation models
+
+    @property
+    def discarded(self) -> int:
+        return _DISCARDED * self.spacing
+
+    @property
+    def autocorrelations(self) -> Array:
+        """Of each watched quantity, from one imputation to the next."""
+        trace = self.trace[self.discarded :]
+        centred = trace - trace.mean(axis=0)
+        total = np.sum(centred**2, axis=0)
+        lagged = np.sum(centred[self.spacing :] * centred[: -self.spacing], axis=0)
+        varies = np.ptp(trace, axis=0) > 1e-9 * np.abs(trace).max(axis=0)
+        return np.divide(lagged, total, out=np.zeros(len(total)), where=varies)
+
+    @property
+    def mixes(self) -> bool:
+        found, count = self.autocorrelations, (len(self.trace) - self.discarded) / self.spacing
+        by_chance = 2 / np.sqrt(count)
+        return bool(max(found.mean(), found.max() - by_chance) <= _MOST_AUTOCORRELATION)
+
+
+def mixed_draws(plan: ChainPlan) -> Draws:
+    """Double the spacing until successive imputations are nearly independent."""
+    draws = run_chain(plan, 1)
+    # A single incomplete column has nothing to wait for.
+    while len(draws.values) > 1 and not draws.mixes and draws.spacing < MOST_SPACING:
+        draws = run_chain(plan, 2 * draws.spacing)
+    return draws
+
+
+def run_chain(plan: ChainPlan, spacing: int, tilt: Tilt | None = None) -> Draws:
+    """The same plan and spacing use the same random numbers, whatever the tilt."""
+    rng = np.random.default_rng(plan.seed)
+    state, imputers = started(plan, rng)
+    analysis = state.analysis
+    incomplete = [column for column in plan.columns if column.gaps.any()]
+    watched = plan.count if len(incomplete) == 1 else max(plan.count, _FEWEST_WATCHED)
+    sweeps = (_DISCARDED + watched) * spacing
+    draws = Draws(
+        spacing,
+        anchored=list(dict.fromkeys(v.column.name for v in imputers if v.anchored)),
+        screened=list(
+            dict.fromkeys(v.column.name for v in imputers if v.others.loadings is not None)
+        ),
+        values={c.name: np.empty((plan.count, c.gaps.sum())) for c in incomplete},
+        margins={
+            c.name: np.empty((plan.count, state.n_cuts(c), c.gaps.sum()))
+            for c in incomplete
+            if state.n_cuts(c)
+        },
+        trace=np.empty((sweeps, len(incomplete) + (0 if analysis is None else len(analysis.beta)))),
+    )
+    total_influence: Array | float = 0.0
+    for sweep in range(sweeps):
+        plan.notify("imputing", sweep / sweeps)
+        k, phase = divmod(sweep - draws.discarded, spacing)
+        kept = 0 <= k < plan.count and phase == spacing - 1
+        for imputer in imputers:
+            imputer.visit(rng, tilt, kept=kept and analysis is not None)
+        draws.trace[sweep, : len(incomplete)] = [
+            state.filled[c.name][c.gaps].mean() for c in incomplete
+        ]
+        if kept:
+            _keep(draws, k, state, imputers)
+        if analysis is None:
+            continue
+        analysis.refit()
+        draws.trace[sweep, len(incomplete) :] = analysis.params
+        if kept:
+            fit, influence = analysis.summary()
+            draws.fits.append(fit)
+            total_influence = total_influence + influence
+            for imputer in imputers:
+                imputer.add_influence(influence)
+    if isinstance(total_influence, np.ndarray):
+        mean = total_influence / plan.count
+        draws.through_models = np.zeros_like(mean)
+        for imputer in imputers:
+            draws.through_models[imputer.observed] += imputer.influence_through_model(
+                mean, plan.count
+            )
+        draws.influence = mean + draws.through_models
+    return draws
+
+
+def started(plan: ChainPlan, rng: np.random.Generator) -> tuple[State, list[ColumnImputer]]:
+    """The data roughly filled, and a visitor for each column and group, fewest gaps first."""
+    analysis = None if plan.problem is None else analysis_of(plan.problem)
+    state = State(plan.columns, plan.weights, analysis)
+    order = sorted(plan.columns, key=lambda column: (column.gaps.sum(), column.gaps.tobytes()))
+    names = [column.name for column in order]
+    required = () if analysis is None else (*analysis.columns, *analysis.problem.predictors)
+    screen = Screen(state, set(names) - set(required))
+    imputers = []
+    for column in order:
+        for rows in plan.groups:
+            if column.gaps[rows].any():
+                others = screen.predictors(column, rows, _predictors_of(column, order, analysis))
+                imputers.append(ColumnImputer(state, column, rows, others))
+    for sweep in range(_MATCHING_SWEEPS):
+        for imputer in imputers:
+            # At first only the columns that are filled already: one filled at random would pass
+            # its noise on to a column that it nearly determines, and the two would keep it.
+            place = names.index(imputer.column.name)
+            imputer.match_means(names[:place] + (names[place + 1 :] if sweep else []), rng)
+    if analysis is not None:
+        analysis.refit()
+    for imputer in imputers:
+        imputer.consider_anchor()
+    return state, imputers
+
+
+def _predictors_of(
+    column: ChainColumn, order: Sequence[ChainColumn], analysis: Analysis | None
+) -> list[str]:
+    """Every other column, but for later ones outside the formula that have just the same gaps.
+
+    Those say nothing of these gaps, and waiting for each other would only slow both.
+    """
+    in_formula = () if analysis is None else analysis.columns
+    later = order[order.index(column) + 1 :]
+    twins = [c for c in later if np.array_equal(c.gaps, column.gaps)]
+    if any(twin.name in in_formula for twin in twins):
+        twins = []
+    return [other.name for other in order if other is not column and other not in twins]
+
+
+def _keep(draws: Draws, k: int, state: State, imputers: Sequence[ColumnImputer]) -> None:
+    for imputer in imputers:
+        column = imputer.column
+        places = np.searchsorted(np.flatnonzero(column.gaps), imputer.gaps)
+        draws.values[column.name][k, places] = state.filled[column.name][imputer.gaps]
+        if column.name in draws.margins:
+            draws.margins[column.name][k][:, places] = imputer.margins

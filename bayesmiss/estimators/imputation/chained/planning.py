@@ -1,0 +1,164 @@
+"""From a table or a problem to the plan of a chain, and what to say of its run."""
+
+from collections.abc import Collection, Mapping, Sequence
+from itertools import combinations
+
+import numpy as np
+
+from bayesmiss.data.limits import require_few_cells, require_few_modelled_levels
+from bayesmiss.data.table import Table
+from bayesmiss.errors import DataError, listing, quoted
+from bayesmiss.estimators.imputation.chained.chain import MOST_SPACING, ChainPlan, Draws
+from bayesmiss.estimators.imputation.chained.columns import ChainColumn
+from bayesmiss.estimators.imputation.compatible.draws import Limits
+from bayesmiss.estimators.imputation.compatible.groups import checked_bounds, levels_of
+from bayesmiss.estimators.survival.completed import analysis_of
+from bayesmiss.formulas.terms import unique
+from bayesmiss.nuisance.default_families import needs_sign
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.findings import Findings
+from bayesmiss.problem.problem import Problem
+from bayesmiss.request.options import Options
+
+_FEWEST_DONORS = 5
+_FEWEST_TOGETHER = 10  # rows in which two columns are both seen
+_POOR_MIXING = 0.5
+
+
+def plan_for(problem: Problem, options: Options, findings: Findings) -> ChainPlan:
+    analysis = analysis_of(problem)
+    names = unique([*analysis.items, *problem.predictors, *problem.auxiliaries])
+    categories = [name for name in names if problem.is_category(name)]
+    signed = [name for name in problem.missing_covariates if needs_sign(problem, name)]
+    if analysis.outcome_needs_sign:
+        signed += analysis.items
+    bounds = bounds_of(problem, options, findings)
+    columns = chain_columns(problem.table, names, categories, signed, bounds)
+    groups = [np.arange(problem.n)]
+    if options.by is not None:
+        values = problem.table[options.by].values
+        groups = [np.flatnonzero(values == level) for level in levels_of(problem, options.by)]
+        findings.note("setup", f"Imputed separately for each level of '{options.by}'.")
+    return checked_plan(columns, problem.weights, groups, problem, options, findings)
+
+
+def bounds_of(problem: Problem, options: Options, findings: Findings) -> dict[str, Limits]:
+    imputed = [*problem.columns_with_missing, *problem.incomplete_auxiliaries]
+    return checked_bounds(problem.table, imputed, problem.not_at_random, options, findings)
+
+
+def chain_columns(
+    table: Table,
+    names: Sequence[str],
+    categories: Collection[str],
+    signed: Collection[str] = (),
+    bounds: Mapping[str, Limits] | None = None,
+) -> list[ChainColumn]:
+    """``signed`` are the columns below whose least value the formula may be undefined."""
+    columns = []
+    for name in names:
+        values = table[name].values
+        least = float(np.nanmin(values))
+        logged = name in signed and least > 0
+        floor = -np.inf if least < 0 else 0.0
+        if logged:
+            floor = 1.0 if least >= 1 and not np.nansum(values % 1) else 0.0
+        elif name in signed:
+            floor = least
+        limits = (bounds or {}).get(name, (floor, np.inf))
+        if name in signed:
+            limits = max(limits[0], floor), limits[1]
+        ordered = table[name].ranks is not None
+        columns.append(ChainColumn(name, values, name in categories, ordered, logged, limits))
+    return columns
+
+
+def checked_plan(
+    columns: Sequence[ChainColumn],
+    weights: Array,
+    groups: Sequence[Array],
+    problem: Problem | None,
+    options: Options,
+    findings: Findings,
+) -> ChainPlan:
+    incomplete = [column for column in columns if column.gaps.any()]
+    total = options.imputations * sum(int(column.gaps.sum()) for column in incomplete)
+    require_few_cells(total, "The imputations would hold", "Use fewer imputations=.")
+    for column in incomplete:
+        if column.is_category:
+            require_few_modelled_levels(column.name, len(column.support))
+        for rows in groups:
+            gaps = column.gaps[rows]
+            if gaps.any() and (count := int((~gaps).sum())) < _FEWEST_DONORS:
+                where, remedy = "", "Leave the column out."
+                if len(groups) > 1:
+                    where, remedy = " of a group of by=", "Merge groups, or leave out by=."
+                raise DataError(
+                    f"'{column.name}' is seen in {count} row(s){where}, too few to impute from. "
+                    + remedy
+                )
+    matter = incomplete
+    if problem is not None:
+        matter = [column for column in incomplete if column.name not in problem.auxiliaries]
+    apart = [
+        f"'{a.name}' with '{b.name}'"
+        for a, b in combinations(matter, 2)
+        if (~a.gaps & ~b.gaps).sum() < min(_FEWEST_TOGETHER, len(weights) / 10)
+    ]
+    if apart:
+        findings.warn(
+            "identification",
+            f"Hardly any row has {listing(apart, most=4)}, so the data do not tell how they are "
+            "related given the other columns. Whatever depends on that is arbitrary.",
+            severity="weak",
+        )
+    count, seed = options.imputations, options.seed
+    return ChainPlan(columns, weights, groups, problem, count, seed, options.notify)
+
+
+def report_run(plan: ChainPlan, draws: Draws, findings: Findings) -> None:
+    terms = () if plan.problem is None else plan.problem.terms
+    labels = [*(f"mean of imputed {name}" for name in draws.values), *terms]
+    autocorrelation = float(draws.autocorrelations.mean())
+    findings.diagnostics |= {
+        "imputations": plan.count,
+        "sweeps": len(draws.trace),
+        "spacing": draws.spacing,
+        "autocorrelation": autocorrelation,
+        "trace": {
+            "discarded": draws.discarded,
+            "series": dict(zip(labels, draws.trace.T.tolist(), strict=True)),
+        },
+    }
+    apart = f", {draws.spacing} sweeps apart" if draws.spacing > 1 else ""
+    findings.note("sampling", f"{plan.count} imputations{apart}, seed {plan.seed}.")
+    if draws.anchored:
+        findings.note(
+            "setup",
+            f"{quoted(draws.anchored)}: nearly determined by the other columns, or needed beyond "
+            "the values seen, so imputed as a linear prediction plus another row's residual.",
+            columns=draws.anchored,
+        )
+    if draws.screened:
+        findings.diagnostics["screened"] = draws.screened
+        findings.note("setup", _screening_note(plan, draws.screened), columns=draws.screened)
+    if draws.spacing == MOST_SPACING and autocorrelation > _POOR_MIXING:
+        findings.warn(
+            "sampling",
+            f"The chain mixes poorly: imputations {MOST_SPACING} sweeps apart still correlate by "
+            f"{autocorrelation:.2f}, so the intervals are too short. That happens when columns "
+            "that nearly determine each other are missing together.",
+            remedy="Leave one of them out.",
+            severity="weak",
+        )
+
+
+def _screening_note(plan: ChainPlan, screened: Sequence[str]) -> str:
+    names = listing([f"'{name}'" for name in screened], most=4)
+    how = (
+        f"are many for the rows, so in imputing {names} they enter as their principal components, "
+        "and singly only where they predict the value or its being missing."
+    )
+    if plan.problem is not None:
+        return f"The auxiliaries {how}"
+    return f"The columns {how} Weak relations are then weakened: give a formula to keep its own."

@@ -1,0 +1,274 @@
+"""Multiple imputation, and its refits with the imputed values shifted."""
+
+import re
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from bayesmiss.data.limits import require_few_cells
+from bayesmiss.errors import ConvergenceError, DataError, SpecificationError, quoted
+from bayesmiss.estimators.completed import unstacked
+from bayesmiss.estimators.imputation.compatible import groups
+from bayesmiss.estimators.imputation.compatible.chains import MOST_SWEEPS, Chains
+from bayesmiss.estimators.imputation.compatible.factor import EVERY, Among
+from bayesmiss.estimators.imputation.compatible.moments import moments
+from bayesmiss.estimators.imputation.compatible.pooling import (
+    CompletedFits,
+    PooledFits,
+    PooledOneByOne,
+    one_by_one,
+)
+from bayesmiss.estimators.imputation.reporting import report_imputed, report_pooling
+from bayesmiss.formulas.names import hidden
+from bayesmiss.nuisance.checks import check_joint_model
+from bayesmiss.nuisance.joint import JointModel
+from bayesmiss.numerics.linalg import Array, consecutive_slices
+from bayesmiss.numerics.rubin import Pooled
+from bayesmiss.problem.estimate import Estimate, Implied, Imputed
+from bayesmiss.problem.findings import Findings
+from bayesmiss.problem.problem import Problem
+from bayesmiss.request.options import Options
+
+_SWEEPS_WHILE_HELD = 5
+_INVERSES: dict[str, Callable[[Array], Array]] = {
+    "log": np.exp,
+    "log1p": np.expm1,
+    "log2": np.exp2,
+    "log10": partial(np.power, 10.0),
+}
+
+
+def compatible(problem: Problem, options: Options) -> Estimate:
+    """Right if being complete depends only on what was seen, and the working models hold."""
+    imputation = Imputation(problem, options)
+    findings = imputation.findings
+    pooled = imputation.pool(imputation.filled)
+    report_pooling(
+        pooled.transformed(np.eye(len(pooled.params))[: len(problem.terms)]),
+        problem.terms,
+        findings,
+    )
+    joint = imputation.joint
+    joint.variable.report(imputation.implied(imputation.filled[joint.missing.column]), findings)
+    imputed, links = imputation.imputed(), [part.regression for part in joint.incomplete_parts]
+    report_imputed(problem.table, imputed, [k.column for k in links if len(k.levels)], findings)
+    estimate = imputation.estimate(pooled, imputation.filled)
+    return replace(estimate, imputed=imputed | _untransformed(problem, imputed))
+
+
+def _untransformed(problem: Problem, imputed: dict[str, Imputed]) -> dict[str, Imputed]:
+    """The user's own column, where the outcome is its logarithm."""
+    label, columns = problem.outcome.column, problem.parsed.response.columns
+    function = re.fullmatch(r"(?:np\.)?(log\w*)\(\s*\w+\s*\)", hidden(label))
+    if label not in imputed or label in columns or function is None or function[1] not in _INVERSES:
+        return {}
+    own = imputed[label]
+    return {columns[0]: own._replace(values=_INVERSES[function[1]](own.values))}
+
+
+class Imputation:
+    """The imputations of one problem."""
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        if problem.no_complete_fit:
+            raise DataError(
+                f"The compatible engine starts from the complete rows. {problem.no_complete_fit} "
+                "The chained engine needs none."
+            )
+        self.findings = findings = Findings()
+        self.joint = joint = JointModel.build(problem, options, findings, selection=False)
+        check_joint_model(joint, findings)
+        problem = joint.problem
+        self._problem, self._options = problem, options
+        # The chains hold several numbers for each imputed one.
+        total = 4 * options.imputations * len(joint.incomplete_rows) * len(joint.incomplete_parts)
+        require_few_cells(total, "The imputations would take", "Use fewer imputations=.")
+        self._limits = groups.limits(joint, options, findings)
+        rng, count = np.random.default_rng(options.seed), options.imputations
+        options.notify("imputing")
+        self._sets = [
+            [Chains(joint, group, count, rng) for group in each]
+            for each in groups.groups(problem, options, findings)
+        ]
+        sweeps = max(self._run(fitted, others, rng) for fitted, *others in self._sets)
+        findings.diagnostics |= {"sweeps": min(sweeps, MOST_SWEEPS), "imputations": count}
+        if sweeps > MOST_SWEEPS:
+            findings.warn(
+                "sampling",
+                f"The imputations had not settled after {MOST_SWEEPS} sweeps, because the complete "
+                "rows say next to nothing about some of the others.",
+                remedy="Simplify the models.",
+                severity="weak",
+            )
+        findings.note("sampling", f"{count} imputations, seed {options.seed}.")
+        is_plain = problem.solved_by is None and problem.targets.means is None
+        self._at_once = (
+            CompletedFits(joint) if is_plain and problem.distribution.is_canonical else None
+        )
+        self.filled = {
+            part.regression.column: self._gathered("filled", part.regression.column)
+            for part in joint.incomplete_parts
+        }
+
+    def at(self, shifts: Array, *, influence: bool) -> tuple[Estimate, Implied]:
+        """The fit with each row's imputed value of the missing variable moved, not redrawn."""
+        missing, rows = self.joint.missing, self.joint.incomplete_rows
+        values, shifts = self.filled[missing.column], shifts[rows]
+        gaps = np.isnan(missing.v[rows])
+        if missing.distribution.is_normal:
+            moved: Array = np.clip(
+                values + shifts / missing.v_scale,
+                *self._limits.get(missing.column, (-np.inf, np.inf)),
+            )
+        elif missing.distribution.is_ordinal:
+            cuts = range(len(missing.levels) - 1)
+            margins = np.array([self._gathered("cuts", (missing.column, k)) for k in cuts])
+            moved = (margins + shifts > 0).sum(axis=0).astype(float)
+        elif missing.distribution.is_binary:
+            moved = 1.0 * (self._gathered("latent", missing.column) + shifts > 0)
+        else:
+            predictors = [self._gathered("latent", missing.column) + shifts]
+            if missing.distribution.extras:
+                predictors.append(self._gathered("log_shapes", missing.column))
+            moved = missing.distribution.quantile(
+                self._gathered("chances", missing.column), predictors
+            )
+        filled = {**self.filled, missing.column: np.where(gaps, moved, values)}
+        try:
+            pooled = self.pool(filled)
+        except SpecificationError as error:
+            raise ConvergenceError(f"The shifted values are impossible. {error}") from None
+        estimate = self.estimate(pooled, filled if influence else None)
+        return replace(estimate, findings=Findings()), self.implied(filled[missing.column])
+
+    def prepare_to_shift(self) -> None:
+        """Run the checks that a fit at random would, and refuse what has no shift."""
+        missing = self.joint.missing
+        self.family = missing.family
+        if missing.distribution.is_categorical:
+            raise SpecificationError(
+                f"'{missing.label}' is modelled as a category, so nothing can be added to it. Use "
+                "kind='selection'."
+            )
+        for fitted, *_ in self._sets:
+            moments(fitted).check_working_models(self._problem, self.findings)
+        if (
+            missing.distribution.is_count
+            and np.isnan(self._gathered("latent", missing.column)).all()
+        ):
+            raise SpecificationError(
+                f"A count such as '{missing.label}' can be shifted only if it is the outcome, with "
+                "no auxiliary and no bounds=. Use kind='selection'."
+            )
+
+    def pool(self, filled: dict[str, Array]) -> PooledFits | PooledOneByOne:
+        if self._at_once is not None:
+            return self._at_once.pool(filled)
+        return one_by_one(self.joint, filled)
+
+    def estimate(
+        self, pooled: PooledFits | PooledOneByOne, filled: dict[str, Array] | None
+    ) -> Estimate:
+        """With influence values, if the completed data are given."""
+        stacked = Estimate(
+            params=pooled.params,
+            cov=pooled.cov,
+            names=self._problem.terms,
+            influence=None if filled is None else self._influence(pooled, filled),
+            extra_cov=pooled.between / pooled.count,
+            includes_monte_carlo_variance=True,
+            scale=pooled.scale,
+            df=pooled.df,
+            allows_for_weights=True,
+            model_based=self._problem.solved_by is None,
+            findings=self.findings,
+            pooled=Pooled(pooled.estimates, pooled.within, pooled.complete_df),
+        )
+        return unstacked(self._problem, stacked)
+
+    def implied(self, values: Array) -> Implied:
+        rows = self.joint.incomplete_rows
+        gaps = np.isnan(self.joint.missing.v[rows])
+        values = self.joint.missing.column_values(values[:, gaps])
+        mass = np.broadcast_to(1 / len(values), values.size)
+        return Implied(np.tile(rows[gaps], len(values)), values.ravel(), mass)
+
+    def imputed(self) -> dict[str, Imputed]:
+        found, rows = {}, self.joint.incomplete_rows
+        for link in (part.regression for part in self.joint.incomplete_parts):
+            gaps = np.isnan(link.v[rows])
+            values = link.column_values(self.filled[link.column][:, gaps])
+            low, high = self._options.bounds.get(link.column, (-np.inf, np.inf))
+            if link is self.joint.missing:
+                low, high = self._options.bounds.get(None, (low, high))
+            column, values = self._problem.table[link.column], np.clip(values, low, high)
+            event = self._problem.event if link is self._problem.outcome else None
+            levels = event.levels if event else column.levels
+            found[link.column] = Imputed(rows[gaps], values, levels)
+        return found
+
+    def _run(self, fitted: Chains, others: list[Chains], rng: np.random.Generator) -> int:
+        sweeps, held = fitted.settle(pooled=self._problem.sampling.is_weighted), others
+        if self._problem.sampling.is_weighted:
+            # No posterior goes with sampling weights, so the estimate's own law stands in for one.
+            fitted.finish({})
+            influence = moments(fitted).influence
+            if influence is None:
+                raise ConvergenceError(
+                    "The weighted imputation model has no clear maximum. Raise imputations=, or "
+                    "simplify the models."
+                )
+            root = np.linalg.qr(influence, mode="r")
+            noise = rng.standard_normal((fitted.count, len(root))) @ root
+            places = consecutive_slices([factor.size for factor in fitted.factors])
+            for factor, place in zip(fitted.factors, places, strict=True):
+                fitted.theta[factor] += noise[:, place]
+            held = [fitted, *others]
+        for chains in held:
+            chains.theta = dict(zip(chains.factors, fitted.theta.values(), strict=True))
+            for _ in range(_SWEEPS_WHILE_HELD):
+                chains.impute(0.8)
+        for chains in (fitted, *others):
+            chains.finish(self._limits)
+        return sweeps
+
+    def _places(self, chains: Chains) -> Among:
+        rows = self.joint.incomplete_rows
+        return EVERY if len(chains.rows) == len(rows) else np.searchsorted(rows, chains.rows)
+
+    def _gathered(self, what: str, column: Hashable) -> Array:
+        out = np.full((self._options.imputations, len(self.joint.incomplete_rows)), np.nan)
+        for chains in (each for group in self._sets for each in group):
+            out[:, self._places(chains)] = getattr(chains, what).get(column, np.nan)
+        return out
+
+    def _influence(
+        self, pooled: PooledFits | PooledOneByOne, filled: dict[str, Array]
+    ) -> Array | None:
+        """Robins and Wang's (2000): through a row's own score, and through the imputation model."""
+        problem = self._problem
+        rows = np.zeros((problem.n, len(pooled.params)))
+        if isinstance(pooled, PooledOneByOne):
+            scores, bread = pooled.of_incomplete, np.eye(len(pooled.params))
+            rows[problem.complete] = pooled.of_complete
+        else:
+            assert self._at_once is not None
+            scores, bread = partial(self._at_once.scores, pooled, filled), pooled.bread
+            rows[problem.complete] = self._at_once.complete_scores(pooled)
+        for group in self._sets:
+            found = [moments(chains, partial(scores, self._places(chains))) for chains in group]
+            for chains, each in zip(group, found, strict=True):
+                rows[chains.rows] += each.analysis
+            if filled is self.filled:
+                found[0].check_working_models(problem, self.findings)
+            if (through := found[0].influence) is None:
+                self.findings.note(
+                    "sampling",
+                    f"The imputations of {quoted(filled)} are too few to give influence values.",
+                )
+                return None
+            cross = sum(each.cross for each in found)
+            rows[found[0].rows] += through @ np.transpose(cross)
+        return (rows - rows.mean(axis=0)) @ bread.T

@@ -1,0 +1,1 @@
+"""Inverse probability weighting, by a propensity model or by calibration."""

@@ -1,0 +1,111 @@
+"""Testing a likelihood against a robust fit that assumes the same of the gaps.
+
+The two can differ only through the working models, so a difference tells those apart from the
+assumption.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtr
+
+from bayesmiss.errors import BayesmissError, listing, significant
+from bayesmiss.families.poisson import POISSON
+from bayesmiss.fitting.registry import BUILT_IN
+from bayesmiss.fitting.running import run_estimator
+from bayesmiss.fitting.task import Task
+from bayesmiss.nuisance.checks import p_text, richer_model_test
+from bayesmiss.numerics.inference import is_curved
+from bayesmiss.problem.estimate import Estimate
+from bayesmiss.problem.findings import Findings
+from bayesmiss.problem.problem import Problem
+from bayesmiss.problem.variable import MissingVariable
+from bayesmiss.request.options import Options
+
+_LEAST_GAP = 0.5  # standard errors
+_OVER_DISPERSED = 1.5
+_SKEWED = 1.0
+
+
+def check_against_robust_fit(task: Task, estimate: Estimate, findings: Findings) -> None:
+    problem, name = task.problem, task.method.robust_fit
+    if name is None or estimate.influence is None or task.assumption == "reference":
+        return
+    if findings.diagnostics.get("engine") == "chained" or "unused_items" in findings.diagnostics:
+        return
+    if task.assumption == "mar" and (
+        problem.has_several_incomplete or problem.incomplete_auxiliaries
+    ):
+        name = "mi"
+    key = "partner", name, task.options.key("mechanism", "seed")
+    robust_fit = problem.shared(key, Findings(), lambda _: _trusted_fit(task, str(name)))
+    if robust_fit is None:
+        return
+    own, robust_fit = estimate.by_unit(problem.sampling), robust_fit.by_unit(problem.sampling)
+    gap = np.abs(own.params - robust_fit.params)
+    sizes, in_errors = gap / own.difference_error(robust_fit), gap / estimate.std_errors
+    j = int(np.where(in_errors > _LEAST_GAP, sizes, sizes - sizes.max()).argmax())
+    p = min(2 * len(gap) * float(ndtr(-sizes[j])), 1.0)
+    differs = bool(p < 0.05 and in_errors[j] > _LEAST_GAP)
+    findings.diagnostics["robust_check"] = {"method": name, "p_value": p, "differs": differs}
+    if differs:
+        name = "mi with engine='chained'" if name == "mi" else name
+        causes = listing(_likely_causes(problem)) or "a law or a mean that the data do not follow"
+        findings.warn(
+            "misfit",
+            f"A working model is probably wrong. {name} assumes the same of the gaps but needs no "
+            f"such model, and puts '{own.names[j]}' at {significant(robust_fit.params[j], 3)}, not "
+            f"{significant(own.params[j], 3)} ({p_text(p)}). Likely cause: {causes}.",
+            remedy=f"Rely on {name}.",
+            severity="rejected",
+        )
+
+
+def _trusted_fit(task: Task, name: str) -> Estimate | None:
+    """The partner's estimate, unless it does not apply or has troubles of its own."""
+    if task.problem.complete.all():
+        return None
+    try:
+        options = Options(
+            engine="chained", seed=task.options.seed, mechanism=task.options.mechanism
+        )
+        found = run_estimator(replace(task, method=BUILT_IN[name], options=options))
+    except BayesmissError:
+        return None
+    usable = found.converged and not found.findings.weak and not found.findings.failed_checks
+    if not usable:
+        return None
+    # A fit that passes must be trusted, so this test errs towards a warning: it does without the
+    # margin for leverage that a verdict of disagreement allows.
+    return found if found.includes_monte_carlo_variance else replace(found, extra_cov=None)
+
+
+def _likely_causes(problem: Problem) -> list[str]:
+    outcome, observed, causes = problem.outcome, problem.complete, []
+    weights, dispersion = problem.weights[observed], 1.0
+    if problem.family == POISSON:
+        mean = problem.distribution.mean(problem.complete_case_predictors[0])
+        dispersion = float(np.average((outcome.v[observed] - mean) ** 2 / mean, weights=weights))
+        if dispersion > _OVER_DISPERSED:
+            causes.append(
+                f"over-dispersion of '{outcome.label}' ({dispersion:.1f} times a Poisson variance)"
+            )
+    bends = {
+        outcome.model_matrix.names[j]: richer_model_test(
+            outcome, outcome.x[:, [j]] ** 2, observed, problem
+        )
+        for j in np.flatnonzero(is_curved(outcome.x[observed]))
+    }
+    if bends:
+        term = max(bends, key=lambda name: bends[name].statistic)
+        # Over-dispersion inflates the likelihood ratio; 10.8 is its 0.1% point.
+        if bends[term].statistic > 10.8 * max(dispersion, 1):
+            causes.append(f"a curved effect of '{term}'")
+    for name in problem.columns_with_missing:
+        variable = MissingVariable(replace(problem, singled_out=name))
+        is_count = not problem.distribution.is_continuous and variable.name == outcome.column
+        if variable.name == name and not len(variable.levels) and not is_count:
+            z = (variable.observed - variable.observed.mean()) / variable.observed.std()
+            if abs(skewness := float(np.mean(z**3))) > _SKEWED:
+                causes.append(f"the skewed column '{name}' (skewness {skewness:.1f})")
+    return causes

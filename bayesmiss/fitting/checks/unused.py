@@ -1,0 +1,146 @@
+"""Warnings of what the data hold about the gaps, and a method does not use."""
+
+import numpy as np
+
+from bayesmiss.errors import quoted
+from bayesmiss.fitting.task import Task
+from bayesmiss.formulas.terms import unique
+from bayesmiss.nuisance.checks import as_regressors
+from bayesmiss.numerics.inference import association_test, with_squares
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.derived import derived_columns
+from bayesmiss.problem.design_predictors import with_design_predictors
+from bayesmiss.problem.findings import Findings
+from bayesmiss.problem.problem import Problem
+from bayesmiss.problem.sampling import Sampling
+from bayesmiss.request.options import Options
+
+_WORTH_USING = 0.2  # partial correlation
+_DESIGN_LEVEL = 0.01
+
+
+def check_unused(task: Task, findings: Findings) -> None:
+    problem = task.problem
+    if problem.complete.all() or task.method.function is not None:
+        return
+    if findings.diagnostics.get("engine") != "chained":
+        _check_items(problem, findings, uses_complete=task.method.name == "calibrated_ipw")
+    if task.method.models_missing_values:
+        problem.shared("derived columns", findings, lambda own: _check_derived(problem, own))
+    if task.method.models_missing_values and not task.method.uses_design:
+        problem.shared("unused design", findings, lambda own: _check_design(problem, own))
+    if task.method.assumption == "mar" and problem.sampling.is_clustered:
+        if task.method.uses_design:
+            # What the PSUs of a stratum have in common is in this method's models already.
+            problem = with_design_predictors(problem, task.options, Findings())
+        problem.shared("cluster rows", findings, lambda own: _check_clusters(problem, own))
+
+
+def _check_items(problem: Problem, findings: Findings, *, uses_complete: bool) -> None:
+    lacking = np.isnan(problem.outcome.v)
+    observed = {
+        name: lacking & ~np.isnan(problem.table[name].values)
+        for name in problem.parsed.response.columns
+        if name not in problem.covariates and (name in problem.incomplete or not uses_complete)
+    }
+    if unused := [name for name, rows in observed.items() if rows.any()]:
+        findings.diagnostics["unused_items"] = unused
+        findings.warn(
+            "data",
+            f"In {np.any(list(observed.values()), axis=0).sum():,} rows that lack the outcome, "
+            "some of "
+            f"its items were seen ({quoted(unused)}). This fit does not use them, and is biased if "
+            "they bear on the gaps. mi imputes item by item, with its chained engine.",
+            columns=unused,
+        )
+
+
+def _check_derived(problem: Problem, findings: Findings) -> None:
+    names = unique([*problem.parsed.columns, *problem.auxiliaries])
+    found = derived_columns(problem.table, names)
+    findings.items += [each for each in found if each.columns[0] not in problem.as_is]
+
+
+def _check_design(problem: Problem, findings: Findings) -> None:
+    """Set aside a likelihood where a survey's design bears on a column and on its being missing."""
+    wider = with_design_predictors(problem, Options(), Findings())
+    if not wider.design_predictors:
+        return
+    predictors = as_regressors(wider, wider.design_predictors)
+    names = unique([*problem.outcome_predictors, *problem.predictors, *problem.auxiliaries])
+    complete = [name for name in names if not np.isnan(problem.table[name].values).any()]
+    modelled = [name for name in names if name not in problem.incomplete_auxiliaries]
+
+    def is_predicted(target: Array, given: list[str], rows: Array) -> bool:
+        # By rows, since a survey may have fewer PSUs than this test has degrees of freedom.
+        unweighted = Sampling(np.ones(rows.sum()))
+        others = with_squares(as_regressors(problem, given)[rows])
+        test = association_test(predictors[rows], target[rows], others, unweighted)
+        return test.p_value < _DESIGN_LEVEL
+
+    incomplete = [name for name in modelled if name not in complete]
+    missing = np.column_stack([np.isnan(problem.table[name].values) for name in incomplete])
+    if not is_predicted(missing * 1.0, complete, np.ones(problem.n, dtype=bool)):
+        return
+    predicted = [
+        name
+        for name in incomplete
+        if is_predicted(
+            as_regressors(problem, [name]),
+            [other for other in modelled if other != name],
+            problem.complete,
+        )
+    ]
+    if predicted:
+        columns = filter(None, [problem.survey.design_strata, problem.survey.weights])
+        findings.warn(
+            "assumption",
+            f"The survey's design ({quoted(columns)}) predicts both {quoted(predicted)} and being "
+            "missing. This likelihood leaves the design out of its models, so it is probably "
+            "biased.",
+            remedy="Rely on mi or calibrated_ipw, which include it.",
+            columns=predicted,
+            severity="rejected",
+        )
+
+
+def _check_clusters(problem: Problem, findings: Findings) -> None:
+    names = unique([*problem.parsed.columns, *problem.auxiliaries])
+    predicted = [name for name in problem.incomplete if _predicted_by_cluster(problem, name, names)]
+    if predicted:
+        findings.warn(
+            "data",
+            f"The other rows of a cluster of '{problem.survey.cluster}' predict "
+            f"{quoted(predicted)}, but gaps are imputed or weighted without them. If being missing "
+            "depends on those rows, as dropout does on earlier visits, this fit is biased.",
+            remedy="Put their values in a column, and name it in auxiliary=.",
+            columns=predicted,
+        )
+
+
+def _predicted_by_cluster(problem: Problem, name: str, names: tuple[str, ...]) -> bool:
+    """Whether a value's residual, given its own row, follows the mean residual of its cluster."""
+    codes = problem.sampling.clusters
+    assert codes is not None
+    observed = ~np.isnan(problem.table[name].values)
+    counts = np.bincount(codes, observed)
+    others = as_regressors(problem, [each for each in names if each != name])
+    others = np.where(np.isnan(others), np.nanmean(others, axis=0), others)
+    x, own = (
+        np.column_stack([np.ones(problem.n), others])[observed],
+        as_regressors(problem, [name])[observed],
+    )
+    residuals: Array = (own - x @ np.linalg.lstsq(x, own, rcond=None)[0])[:, -1]
+    mates = counts[codes[observed]] - 1
+    rows = mates > 0
+    if rows.sum() < 20 or not counts[codes[~observed]].any():
+        return False
+    totals = np.bincount(codes[observed], residuals)[codes[observed]]
+    mine, theirs = residuals[rows], (totals - residuals)[rows] / mates[rows]
+    test = association_test(
+        mine[:, None],
+        theirs[:, None],
+        x[rows, :1],
+        Sampling(np.ones(rows.sum()), clusters=codes[observed][rows]),
+    )
+    return test.p_value < 0.01 and np.corrcoef(mine, theirs)[0, 1] > _WORTH_USING

@@ -1,0 +1,214 @@
+"""The joint model that the likelihood methods fit: what it is made of, not how it is computed."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bayesmiss.data.limits import require_few_cells
+from bayesmiss.families.binomial import BINOMIAL
+from bayesmiss.families.probit import PROBIT
+from bayesmiss.formulas.terms import unique
+from bayesmiss.nuisance.models import WorkingModels
+from bayesmiss.numerics.distribution import Distribution, Extra
+from bayesmiss.numerics.linalg import Array, consecutive_slices
+from bayesmiss.numerics.survival.pieces import Pieces
+from bayesmiss.problem.auxiliaries import with_incomplete_auxiliaries
+from bayesmiss.problem.design_predictors import with_strata_as_indicators
+from bayesmiss.problem.findings import Findings
+from bayesmiss.problem.problem import Problem
+from bayesmiss.problem.regression import Regression
+from bayesmiss.problem.variable import MissingVariable
+from bayesmiss.request.options import Options
+
+_LINKS = {"logit": BINOMIAL, "probit": PROBIT}
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """One factor of the joint density."""
+
+    name: str
+    regression: Regression
+    distribution: Distribution  # the regression's own, but for a probit mechanism
+    log_sd: float | None = None  # where it is known
+    pieces: Pieces | None = None  # of a baseline hazard, whose logarithms are its last parameters
+
+    @classmethod
+    def of_mechanism(cls, regression: Regression, options: Options) -> "Part":
+        return cls("mechanism", regression, _LINKS[options.mechanism_link].distribution)
+
+    @property
+    def extras(self) -> tuple[Extra, ...]:
+        """Those of its law that are estimated."""
+        return self.distribution.extras if self.log_sd is None else ()
+
+    @property
+    def estimates_sd(self) -> bool:
+        return self.distribution.is_normal and self.log_sd is None
+
+    @property
+    def kind(self) -> str:
+        """Its name, without the number that tells it from others of a chain."""
+        return self.name.split("_")[0]
+
+    @property
+    def n_shown(self) -> int:
+        """Of its parameters, those that a result shows. A baseline has no meaning in time."""
+        return self.regression.n_coefficients + len(self.extras)
+
+    @property
+    def size(self) -> int:
+        return self.n_shown + (self.pieces.count if self.pieces else 0)
+
+    @property
+    def parameter_names(self) -> list[str]:
+        baseline = [f"baseline piece {k + 1}" for k in range(self.size - self.n_shown)]
+        return [*self.regression.parameter_names[: self.n_shown], *baseline]
+
+
+@dataclass(frozen=True, eq=False)
+class JointModel:
+    """p(missing covariate) p(outcome) p(auxiliaries) p(observed), each given those before it.
+
+    The parameter vector joins those of ``parts``, of which the outcome's comes first.
+    """
+
+    problem: Problem
+    parts: tuple[Part, ...]
+    conditioned: tuple[str, ...]  # columns outside the formula that predict the missing covariate
+
+    @classmethod
+    def build(
+        cls, problem: Problem, options: Options, findings: Findings, *, selection: bool
+    ) -> "JointModel":
+        problem = with_strata_as_indicators(with_incomplete_auxiliaries(problem, findings))
+        working = WorkingModels(problem, options, findings)
+        outcome, missing = problem.outcome, problem.missing_covariates
+        parts = [Part("outcome", outcome, outcome.distribution)]
+        if options.dispersion is not None:
+            parts = [
+                Part("outcome", outcome, outcome.distribution, outcome.log_sd(options.dispersion))
+            ]
+        if outcome.distribution.is_hazard:
+            parts = [
+                Part("outcome", outcome, outcome.distribution, pieces=_pieces(problem, options))
+            ]
+        observed = [name for name in problem.predictors if name not in missing]
+        parts += _numbered("covariate", working.covariates(missing, observed))
+        named = working.predictors_given_for(missing)
+        conditioned = tuple(name for name in named if name not in problem.predictors)
+
+        outside = tuple(name for name in problem.auxiliaries if name not in conditioned)
+        given = [*problem.outcome_predictors, *problem.predictors, *conditioned]
+        parts += _numbered("auxiliary", working.auxiliaries(outside, given))
+        if selection:
+            parts.append(Part.of_mechanism(working.mechanism(), options))
+        # A prior on the intercept in the user's units needs that intercept as a parameter.
+        parts = [
+            replace(part, regression=part.regression.uncentred())
+            if "Intercept" in options.priors.get(part.name, {})
+            else part
+            for part in parts
+        ]
+        return cls(problem, tuple(parts), conditioned)
+
+    @cached_property
+    def incomplete_parts(self) -> list[Part]:
+        """The parts whose responses have gaps, each after those that it reads."""
+        parts = [part for part in self.parts if part.kind == "covariate"]
+        if self.problem.outcome_is_missing:
+            parts.append(self.parts[0])
+        auxiliaries = [part for part in self.parts if part.kind == "auxiliary"]
+        return parts + [a for a in auxiliaries if a.regression.column in self.problem.incomplete]
+
+    @cached_property
+    def missing_part(self) -> Part:
+        """The one of them that may be missing not at random."""
+        column = self.problem.not_at_random
+        return next(part for part in self.incomplete_parts if part.regression.column == column)
+
+    @cached_property
+    def leaf(self) -> Part | None:
+        """A missing outcome beside missing covariates, if nothing else depends on it.
+
+        Its factor then integrates to 1, and can be left out of the rows that lack it.
+        """
+        problem, column = self.problem, self.problem.outcome.column
+        read = any(part.regression.model_matrix.reads([column]).any() for part in self.parts)
+        read |= self.mechanism is not None and problem.not_at_random == column
+        wanted = problem.outcome_is_missing and problem.has_several_incomplete
+        return self.parts[0] if wanted and not read else None
+
+    @property
+    def missing(self) -> Regression:
+        return self.missing_part.regression
+
+    @property
+    def mechanism(self) -> Part | None:
+        return self.parts[-1] if self.parts[-1].name == "mechanism" else None
+
+    @cached_property
+    def places(self) -> dict[Part, slice]:
+        slices = consecutive_slices([part.size for part in self.parts])
+        return dict(zip(self.parts, slices, strict=True))
+
+    @cached_property
+    def missing_value_terms(self) -> Array:
+        """The parameters by which being observed depends on the missing value; empty under MAR."""
+        if self.mechanism is None:
+            return np.empty(0, dtype=int)
+        reads = self.mechanism.regression.model_matrix.reads([self.missing.column])
+        return self.places[self.mechanism].start + np.flatnonzero(reads)
+
+    @cached_property
+    def incomplete_rows(self) -> Array:
+        return np.flatnonzero(~self.problem.complete)
+
+    @cached_property
+    def linear_forms(self) -> dict[Part, Array | None]:
+        """For each part, its incomplete rows' design as a line in the missing value, if it is."""
+        rows = self.incomplete_rows
+        return {part: part.regression.linear_in([self.missing], rows) for part in self.parts}
+
+    @property
+    def parameter_names(self) -> list[str]:
+        return [
+            f"'{name}' in the {part.name} model"
+            for part in self.parts
+            for name in part.parameter_names
+        ]
+
+    @property
+    def informative_columns(self) -> tuple[str, ...]:
+        """The fully observed columns of every part but the mechanism."""
+        regressions = [part.regression for part in self.parts if part is not self.mechanism]
+        names = unique(
+            name for r in regressions for name in (r.column, *r.model_matrix.terms.columns)
+        )
+        names = unique([*names, *self.problem.outcome_predictors])
+        return tuple(name for name in names if name not in self.problem.columns_with_missing)
+
+    @cached_property
+    def variable(self) -> MissingVariable:
+        return MissingVariable(self.problem)
+
+    def own_parameters(self, part: Part, theta: Array) -> Array:
+        """A part's parameters as its regression lays them out, a known deviation included."""
+        own = theta[self.places[part]][: part.n_shown]
+        return own if part.log_sd is None else np.append(own, part.log_sd)
+
+
+def _pieces(problem: Problem, options: Options) -> Pieces:
+    pieces = Pieces.of(problem.follow_up, options.baseline_pieces)
+    # The search keeps several arrays of this size, and one of pieces by pieces.
+    require_few_cells(
+        4 * pieces.count * max(problem.n, 20 * pieces.count),
+        f"The {pieces.count:,} pieces of the baseline hazard would take",
+        "Use fewer baseline_pieces= or strata, or mi with its chained engine.",
+    )
+    return pieces
+
+
+def _numbered(kind: str, chain: list[Regression]) -> list[Part]:
+    return [Part(f"{kind}_{k + 1}" if k else kind, r, r.distribution) for k, r in enumerate(chain)]
