@@ -71,6 +71,7 @@ def suggestion(name: object, choices: Iterable[object]) -> str:
 
 
 def file_name(path: Any) -> Path:
+    """A user's argument as a path."""
     try:
         return Path(path)
     except TypeError:

@@ -18,7 +18,7 @@ def silent(stage: str, done: float | None = None) -> None:
 
 @contextmanager
 def progress_display(wanted: bool | None) -> Iterator[Notify]:
-    """Show a bar on a terminal; elsewhere a line for each stage, and only if asked."""
+    """Show a bar on a terminal. Without one, print a line for each stage, but only if asked."""
     terminal = sys.stderr is not None and sys.stderr.isatty()
     if terminal and wanted is not False:
         with _bar() as notify:

@@ -27,33 +27,32 @@ class Profile:
     def of(
         cls,
         table: Table,
-        others: Mapping[str, Array] | None = None,
+        missing: Mapping[str, Array] | None = None,
         categories: Collection[str] = (),
         incomplete: Collection[str] | None = None,
     ) -> "Profile":
-        """``others`` has the gaps of every column, if some are not in the table.
+        """``missing`` has a mask for every column, if some are not in the table.
 
         ``incomplete`` are the columns that make a row incomplete, if not all of them do.
         """
-        gaps = others or {name: np.isnan(column.values) for name, column in table.items()}
-        n = len(next(iter(gaps.values())))
-        names = [name for name in (gaps if incomplete is None else incomplete) if gaps[name].any()]
-        counts = pd.DataFrame(
-            {"column": list(gaps), "missing": [int(g.sum()) for g in gaps.values()]}
-        )
-        matrix = np.column_stack([np.zeros(n, dtype=bool), *(gaps[name] for name in names)])
+        missing = missing or {name: np.isnan(column.values) for name, column in table.items()}
+        n = len(next(iter(missing.values())))
+        totals = [int(mask.sum()) for mask in missing.values()]
+        counts = pd.DataFrame({"column": list(missing), "missing": totals})
+        candidates = missing if incomplete is None else incomplete
+        names = [name for name in candidates if missing[name].any()]
+        matrix = np.column_stack([np.zeros(n, dtype=bool), *(missing[name] for name in names)])
+        # Rows as bytes, which sort much faster.
         packed = np.ascontiguousarray(np.packbits(matrix, axis=1))
         _, first, sizes = np.unique(
             packed.view(f"V{packed.shape[1]}"), return_index=True, return_counts=True
         )
         order = np.argsort(-sizes, kind="stable")
         lacking = [tuple(names[j] for j in np.flatnonzero(matrix[row, 1:])) for row in first[order]]
-        patterns = pd.DataFrame(
-            {"missing": lacking, "rows": sizes[order], "share": sizes[order] / n}
-        )
+        patterns = pd.DataFrame({"missing": lacking, "rows": sizes[order]})
         return cls(
             counts.assign(share=counts["missing"] / n),
-            patterns,
+            patterns.assign(share=patterns["rows"] / n),
             _contrast(table, matrix.any(axis=1)),
             group_summaries(table, matrix.any(axis=1), categories),
         )
@@ -67,19 +66,19 @@ class Profile:
 
 
 def group_summaries(table: Table, incomplete: Array, categories: Collection[str]) -> pd.DataFrame:
-    """Each column, or each level of a category, where it is known in either group of rows."""
+    """Each column, or each level of a category, where it is observed in either group of rows."""
     rows = []
     for name, column in table.items():
         known = ~np.isnan(column.values)
-        values, in_second = column.values[known], incomplete[known]
+        values = column.values[known]
+        is_incomplete = incomplete[known]
         is_category = column.levels is not None or name in categories
         is_share = is_category or bool(np.isin(values, [0, 1]).all())
         for level in np.unique(values) if is_category else [None]:
             own = values if level is None else values == level
             label = "" if level is None else column.label(level)
-            rows.append(
-                [name, label, is_share, *_moments(own[~in_second]), *_moments(own[in_second])]
-            )
+            moments = *_moments(own[~is_incomplete]), *_moments(own[is_incomplete])
+            rows.append([name, label, is_share, *moments])
     return pd.DataFrame(rows, columns=GROUP_COLUMNS)
 
 
@@ -96,18 +95,21 @@ def _moments(values: Array) -> tuple[int, float, float]:
 
 
 def _contrast(table: Table, incomplete: Array) -> pd.DataFrame:
+    """Standardised mean differences between the incomplete and the complete rows."""
     rows = []
     for name, column in table.items():
-        known, variables = ~np.isnan(column.values), {name: column.values}
+        known = ~np.isnan(column.values)
+        variables = {name: column.values}
         if column.levels is not None:
             levels = list(enumerate(column.levels)) if len(column.levels) <= MOST_LEVELS else []
-            variables = {
-                f"{name} = {level}": column.values == k for k, level in levels[len(levels) == 2 :]
-            }
+            if len(levels) == 2:
+                levels = levels[1:]
+            variables = {f"{name} = {level}": column.values == k for k, level in levels}
         for variable, values in variables.items():
-            one, other = values[known & ~incomplete], values[known & incomplete]
+            one = values[known & ~incomplete]
+            other = values[known & incomplete]
             if len(one) > 1 and len(other) > 1:
                 spread = np.sqrt((one.var() + other.var()) / 2)
-                gap = (other.mean() - one.mean()) / spread if spread else np.nan
-                rows.append((variable, one.mean(), other.mean(), gap))
+                difference = (other.mean() - one.mean()) / spread if spread else np.nan
+                rows.append((variable, one.mean(), other.mean(), difference))
     return pd.DataFrame(rows, columns=["variable", "complete", "incomplete", "difference"])

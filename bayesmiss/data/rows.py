@@ -18,17 +18,17 @@ class RowChoice:
 
     incomplete: tuple[str, ...]
     kept: Array  # mask over the rows of the data
-    dropped_for: dict[str, int]  # gaps by column, among the columns that cost rows
+    dropped_for: dict[str, int]  # missing values by column, among the columns that cost rows
 
 
 def choose_rows(
-    gaps: Mapping[str, Array], candidates: Sequence[str], incomplete: Sequence[str] | None
+    missing: Mapping[str, Array], candidates: Sequence[str], incomplete: Sequence[str] | None
 ) -> RowChoice:
     """Keep the rows whose only missing values are in the incomplete columns.
 
     Parameters
     ----------
-    gaps
+    missing
         For each column that every method needs, where it is missing.
     candidates
         The columns that may be treated as incomplete.
@@ -44,19 +44,19 @@ def choose_rows(
                     f"formula (instruments apart). {suggestion(name, candidates)}"
                 )
         chosen = [name for name in candidates if name in incomplete]
-    kept = ~np.any([gap & (name not in chosen) for name, gap in gaps.items()], axis=0)
-    counts = {
-        name: int(gap.sum()) for name, gap in gaps.items() if name not in chosen and gap.any()
-    }
+    kept = ~np.any([mask & (name not in chosen) for name, mask in missing.items()], axis=0)
+    counts = {n: int(mask.sum()) for n, mask in missing.items() if n not in chosen and mask.any()}
     if not kept.any():
-        raise DataError(f"No row is left: each has a gap in {quoted(counts)}. Use fewer columns.")
+        raise DataError(
+            f"No row is left: each has a missing value in {quoted(counts)}. Use fewer columns."
+        )
     if incomplete is None and drops_too_many(kept):
         raise DataError(
             f"Missing values in {describe_missing(counts)}, which cannot be imputed, would drop "
             f"{(~kept).sum():,} of {len(kept):,} rows ({1 - kept.mean():.0%}). Fill them in, or "
             "pass incomplete='all' to accept the loss."
         )
-    return RowChoice(tuple(name for name in chosen if gaps[name][kept].any()), kept, counts)
+    return RowChoice(tuple(name for name in chosen if missing[name][kept].any()), kept, counts)
 
 
 def names_columns(incomplete: Sequence[str] | None) -> TypeGuard[Sequence[str]]:

@@ -25,16 +25,16 @@ def with_stray_spaces(frame: pd.DataFrame, names: Collection[Any], as_is: AsIs) 
 def named_in(frame: pd.DataFrame, *given: Any) -> list[str]:
     """The columns of text whose names occur in a formula or in keywords' values."""
     names = [name for name, dtype in frame.dtypes.items() if dtype.kind == "O"]
-    said = " ".join(_strings(given))
+    text = " ".join(_strings(given))
     return [
         name
         for name in names
-        if isinstance(name, str) and re.search(rf"(?<!\w){re.escape(name)}(?!\w)", said)
+        if isinstance(name, str) and re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text)
     ]
 
 
 def stripped(frame: pd.DataFrame, names: Collection[Any]) -> pd.DataFrame:
-    """The user's frame is left as it was."""
+    """A copy of the frame, with the spaces removed from the ends of some columns' text."""
     if not names:
         return frame
     frame = frame.copy(deep=False)

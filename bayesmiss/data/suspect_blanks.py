@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmiss.data.suspect_values import means_missing
-from bayesmiss.data.suspicion import Suspicion
+from bayesmiss.data.suspicion import Suspicion, few_codes
 from bayesmiss.data.table import blank_cells
 from bayesmiss.errors import listing
 from bayesmiss.numerics.linalg import Array
@@ -33,7 +33,7 @@ _MOST_GATE_VALUES = 10
 def skipped_questions(
     rows: pd.DataFrame, names: Iterable[str], outcomes: Collection[str], in_use: Collection[str]
 ) -> list[Suspicion]:
-    """The columns that are blank just where another, the gate, has some value."""
+    """Skip patterns: columns that are blank just where another, the gate, has some value."""
     coded = cache(lambda gate: _gate_codes(rows[gate]))
     gates = [gate for gate in rows.columns if isinstance(gate, str) and _may_be_gate(gate)]
     found = []
@@ -65,9 +65,8 @@ def _may_be_gate(name: str) -> bool:
 def _is_status_of(name: str, gate: str) -> bool:
     """As dxa_status is of dxa, and as smoking_status is not of cigarettes."""
     *subject, last = _words(gate).split() or [""]
-    return last in ("status", "stat", "code", "ind", "qc") and bool(
-        set(subject) & set(_words(name).split())
-    )
+    shares_a_word = not set(subject).isdisjoint(_words(name).split())
+    return shares_a_word and last in ("status", "stat", "code", "ind", "qc")
 
 
 def _is_reason(level: object) -> bool:
@@ -78,14 +77,10 @@ def _is_reason(level: object) -> bool:
 
 def _gate_codes(gate: pd.Series) -> tuple[Array, pd.Index, Array] | None:
     """Each row's code from 1 (0 for a blank), the values, and the number of rows with each code."""
-    try:
-        if gate.iloc[:200].nunique() > _MOST_GATE_VALUES:
-            return None
-        codes, distinct = pd.factorize(gate)
-    except TypeError:
+    coded = few_codes(gate, _MOST_GATE_VALUES)
+    if coded is None or len(coded[1]) < 2:
         return None
-    if not 1 < len(distinct) <= _MOST_GATE_VALUES:
-        return None
+    codes, distinct = coded
     return (codes + 1).astype(np.int8), distinct, np.bincount(codes + 1)
 
 

@@ -17,26 +17,26 @@ _OTHER_CODES = {
     for code in (nines // 9 * 6, nines // 9 * 7, nines // 9 * 8, nines - 3, nines - 2, nines - 1)
 }
 _LARGE_CODES = (_NINES | _OTHER_CODES) - {9}
+_HIGH_CODES = _LARGE_CODES | {7, 8, 9}
 _NEGATIVE_CODES = _LARGE_CODES | set(range(1, 10))  # without their sign
 _NAMES_SCHEDULE = re.compile(r"visit|time|day|week|month|hour|wave|period|dose", re.I)
 _FEWEST_EXPECTED = 5
 
 
 def numeric_codes(name: str, column: pd.Series, *, fit_failed: bool = False) -> list[Suspicion]:
-    """If the model could not be fitted, weaker evidence is enough to name a negative code."""
+    """Codes at either end of a column. After a failed fit, less evidence names a negative one."""
     values = column.to_numpy(dtype=float, na_value=np.nan)
     values = values[np.isfinite(values)]
     if not len(values):
         return []
     # Codes lie at the ends, so most columns need no sorting.
-    lowest, highest = _plain(values.min()), _plain(values.max())
-    if -lowest not in _NEGATIVE_CODES and highest not in _LARGE_CODES | {7, 8, 9}:
+    if -_plain(values.min()) not in _NEGATIVE_CODES and _plain(values.max()) not in _HIGH_CODES:
         return []
     distinct, counts = np.unique(values, return_counts=True)
     n_above = _far_codes(distinct, counts, _LARGE_CODES)
     end = len(distinct) - n_above
     start = max(
-        _far_codes(-distinct[:end][::-1], counts[:end][::-1], _LARGE_CODES | {7, 8, 9}),
+        _far_codes(-distinct[:end][::-1], counts[:end][::-1], _HIGH_CODES),
         _negative_codes(distinct[:end], counts[:end], fit_failed),
     )
     end -= _one_digit_codes(name, distinct[start:end], counts[start:end])
@@ -90,7 +90,7 @@ def _far_codes(distinct: Array, counts: Array, codes: set[float]) -> int:
 def _negative_codes(distinct: Array, counts: Array, fit_failed: bool) -> int:
     """How many of the lowest values are codes, in a column that is otherwise never negative."""
     k = int((distinct < 0).sum())
-    negative, rest = distinct[:k], distinct[k:]
+    negative, rest = np.split(distinct, [k])
     if not k or len(rest) < 2 or any(-_plain(value) not in _NEGATIVE_CODES for value in negative):
         return 0
     if fit_failed and k <= 2 and counts[:k].sum() < 0.3 * counts.sum():
@@ -145,18 +145,14 @@ def _one_digit_codes(name: str, distinct: Array, counts: Array) -> int:
     skipped = np.arange(1, codes[0] - distinct[n_answers - 1])
     # Two small counts say little of how fast, so the fall from the commonest value counts too.
     mode = int(counts[:n_answers].argmax())
-    since_peak = (last / counts[mode]) ** (1 / max(n_answers - 1 - mode, 1))
-    expected = last * np.sum(min(last / before, since_peak) ** skipped)
+    since_mode = (last / counts[mode]) ** (1 / max(n_answers - 1 - mode, 1))
+    expected = last * np.sum(min(last / before, since_mode) ** skipped)
     # A few rows of a tail easily step over one value.
-    if (
-        len(skipped) == 1
-        and counts[n_answers:].sum() <= max(last, _FEWEST_EXPECTED)
-        and 9 not in codes
-    ):
+    is_rare = counts[n_answers:].sum() <= max(last, _FEWEST_EXPECTED)
+    if len(skipped) == 1 and is_rare and 9 not in codes:
         return 0
     # An experiment gives each of its levels the same number of rows.
-    if np.ptp(counts) == 0 or (
-        expected < _FEWEST_EXPECTED and list(distinct[:n_answers]) != [1, 2]
-    ):
+    if np.ptp(counts) == 0:
         return 0
-    return len(codes)
+    is_yes_or_no = list(distinct[:n_answers]) == [1, 2]
+    return 0 if expected < _FEWEST_EXPECTED and not is_yes_or_no else len(codes)

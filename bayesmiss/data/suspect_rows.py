@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from bayesmiss.data.suspicion import Suspicion, without_rows
+from bayesmiss.data.suspicion import Suspicion, few_codes, without_rows
 from bayesmiss.data.table import blank_cells
 from bayesmiss.data.visits import MOST_VISITS
 from bayesmiss.errors import quoted
@@ -32,7 +32,7 @@ _NAMES_SUBJECT = re.compile(
 )
 _NAMES_VISIT = re.compile(r"visit|time|day|week|month|year|wave|period|occasion|session", re.I)
 _NAMES_CENTRE = re.compile(r"cent(er|re)|site|clinic|hospital|country", re.I)
-_CLASHES = 8
+_CLASHES = 8  # pairs of rows that would share a subject and a visit, if visits were random
 # ADaM's derivation types that summarise values which were observed, and fill nothing in.
 _SUMMARIES = {"AVERAGE", "MAXIMUM", "MINIMUM", "COPY"}
 
@@ -73,7 +73,7 @@ def filled_rows(rows: pd.DataFrame, outcomes: Sequence[str]) -> list[Suspicion]:
             for kind in marks[~unmarked & has_value].unique()
             if isinstance(kind, str) and kind.strip().upper() not in _SUMMARIES
         ]
-        # Elsewhere the name may stand for a type of disease or of donor.
+        # Outside ADaM the name may stand for a type of disease or of donor.
         is_adam = name == "DTYPE" and unmarked.any()
         kinds = [kind for kind in kinds if is_adam or "OCF" in kind.upper()]
         if kinds:
@@ -117,11 +117,12 @@ def visits_within_centres(rows: pd.DataFrame) -> list[Suspicion]:
         centre, subject, visit = columns
         if len(set(columns)) < len(columns):
             continue
-        where = _codes(rows[centre], len(rows))
-        who = _codes(rows[subject], len(rows) - _CLASHES)
-        if where is None or who is None:
+        centres = _codes(rows[centre], len(rows))
+        subjects = _codes(rows[subject], len(rows) - _CLASHES)
+        if centres is None or subjects is None:
             continue
-        if _is_grid(pd.factorize(where * len(rows) + who)[0], rows[visit], is_timed=True):
+        joined = pd.factorize(centres * len(rows) + subjects)[0]
+        if _is_grid(joined, rows[visit], is_timed=True):
             return [
                 Suspicion(
                     (subject, visit),
@@ -142,11 +143,11 @@ def visit_columns(
     names = [name for name in rows.columns if isinstance(name, str)]
     timed = [name for name in names if _NAMES_VISIT.search(name)]
     for subject in (name for name in names if name == cluster or _NAMES_SUBJECT.search(name)):
-        who = _codes(rows[subject], len(rows) - _CLASHES)
-        if who is None:
+        subjects = _codes(rows[subject], len(rows) - _CLASHES)
+        if subjects is None:
             continue
         for visit in dict.fromkeys([*timed, *covariates]):
-            if visit != subject and _is_grid(who, rows[visit], is_timed=visit in timed):
+            if visit != subject and _is_grid(subjects, rows[visit], is_timed=visit in timed):
                 return subject, visit
     return None
 
@@ -166,24 +167,21 @@ def repeated_visits(subject: str, visit: str, *, has_formula: bool) -> Suspicion
 
 
 def _codes(column: pd.Series, most: int) -> Array | None:
-    """Of a column that is never missing, and has at most so many values."""
-    try:
-        if most < 200 and column.iloc[:200].nunique() > most:
-            return None
-        codes, labels = pd.factorize(column)
-    except TypeError:
-        return None
-    return codes if codes.min() >= 0 and len(labels) <= most else None
+    """The codes of a column that is never missing, and has at most so many values."""
+    coded = few_codes(column, most)
+    return coded[0] if coded is not None and coded[0].min() >= 0 else None
 
 
-def _is_grid(who: Array, visits: pd.Series, *, is_timed: bool) -> bool:
-    when = _codes(visits, MOST_VISITS)
-    if when is None:
+def _is_grid(subjects: Array, visits: pd.Series, *, is_timed: bool) -> bool:
+    """Whether no subject has a visit twice, though many would if the visits were random."""
+    occasions = _codes(visits, MOST_VISITS)
+    if occasions is None:
         return False
-    n_visits = when.max() + 1
-    sizes = np.bincount(who)
+    n_visits = occasions.max() + 1
+    sizes = np.bincount(subjects)
     # Two values that are not named as times are more often a matched pair.
     if n_visits < (2 if is_timed else 3) or sizes.max() > n_visits:
         return False
-    clashes_by_chance = sizes @ (sizes - 1) / 2 / n_visits
-    return bool(clashes_by_chance >= _CLASHES and pd.Index(who * n_visits + when).is_unique)
+    expected_clashes = sizes @ (sizes - 1) / 2 / n_visits
+    cells = pd.Index(subjects * n_visits + occasions)
+    return bool(expected_clashes >= _CLASHES and cells.is_unique)

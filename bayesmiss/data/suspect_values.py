@@ -15,8 +15,6 @@ from bayesmiss.data.suspicion import Suspicion, without_rows
 from bayesmiss.data.table import blank_cells
 from bayesmiss.errors import listing, quoted
 
-# The keys of attrs in which bm.read leaves, by column, what only the file could tell.
-DOUBTS = ("uncalculated", "missing_labels")
 # As in "-9. Refused", "(8) Don't know" and "7 = Refused".
 _NUMBERING = re.compile(r"^[(\[]?-?\d+[)\].:=\s-]+(?=[^\W\d])")
 _REFUSAL = re.compile(
@@ -61,7 +59,7 @@ def uncalculated_formulas(rows: pd.DataFrame, names: Iterable[str]) -> list[Susp
             f"In '{name}', {count:,} cell(s) of the workbook hold formulas that were never "
             "calculated, and so count as missing.",
             "Open the workbook in a spreadsheet program, save it, and read it again.",
-            # If each of the lost values is one SD out, a mean moves by count / sqrt(n) errors.
+            # If each of the lost values is one SD out, a mean moves by count / sqrt(n) SEs.
             always_stops=count >= np.sqrt(len(rows)) / 4,
         )
         for name in names
@@ -142,7 +140,7 @@ def _suspect_levels(name: str, column: pd.Series, fit_failed: bool) -> list[Susp
     texts = [level for level in levels if isinstance(level, str) and level.strip()]
     absent = [text for text in texts if means_missing(text) or _is_bare_marker(text, texts)]
     present = [text for text in texts if text not in absent]
-    return [*_missing_levels(name, absent), *_alike_levels(name, present)]
+    return _missing_levels(name, absent) + _alike_levels(name, present)
 
 
 def _is_bare_marker(text: str, texts: list[str]) -> bool:

@@ -27,8 +27,7 @@ def suspect_weights(
     frame = frame.loc[:, ~frame.columns.duplicated()]
     unused = [name for name in frame.select_dtypes("number") if name not in in_use]
     found = _unused_replicates(frame, weights, unused)
-    if found is None:
-        found = _table_of_counts(frame, weights, unused, outcome)
+    found = found or _table_of_counts(frame, weights, unused, outcome)
     return [] if found is None else [found]
 
 
@@ -67,7 +66,7 @@ def _unused_replicates(
 
 
 def _are_replicates(values: Array, weights: Array) -> bool:
-    """Each row's vary widely about its full-sample weight, and average to it."""
+    """Whether each row's values vary widely about its full-sample weight, and average to it."""
     usable = (weights > 0) & np.isfinite(weights) & np.isfinite(values).all(axis=1)
     values = values[usable]
     if not values.any() or np.mean(values < 0) > 0.01:

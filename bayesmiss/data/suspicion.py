@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from bayesmiss.numerics.linalg import Array
+
 
 @dataclass(frozen=True, eq=False)
 class Suspicion:
-    """Only the user can know whether it is right.
+    """A suspected fault in the data, which only the user can confirm.
 
     The last three fields say how to tell whether it matters. With none of them it is a note.
     """
@@ -37,6 +39,17 @@ class AsIs:
 
     def answers(self, columns: Iterable[str]) -> bool:
         return self.everything or any(name in self for name in columns)
+
+
+def few_codes(column: pd.Series, most: int) -> tuple[Array, pd.Index] | None:
+    """A column's codes (-1 where missing) and values; None if it has more than ``most`` values."""
+    try:
+        if most < 200 and column.iloc[:200].nunique() > most:
+            return None
+        codes, values = pd.factorize(column)
+    except TypeError:
+        return None
+    return (codes, values) if len(values) <= most else None
 
 
 def without_rows(name: str, values: Iterable[object]) -> Callable[[pd.DataFrame], pd.DataFrame]:

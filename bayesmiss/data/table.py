@@ -1,4 +1,4 @@
-"""The user's columns as floating-point arrays, with NaN for a gap."""
+"""The user's columns as floating-point arrays, with NaN for a missing value."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
@@ -36,11 +36,11 @@ class Column:
         return values.astype(self.dtype)
 
     def for_user(self) -> Any:
-        """The whole column, with its gaps."""
-        gaps = np.isnan(self.values)
+        """The whole column, with its missing values."""
+        missing = np.isnan(self.values)
         if self.levels is not None:
-            return self.decoded(np.where(gaps, -1, self.values))
-        return self.values if gaps.any() else self.decoded(self.values)
+            return self.decoded(np.where(missing, -1, self.values))
+        return self.values if missing.any() else self.decoded(self.values)
 
     def label(self, value: float) -> str:
         """One value or code, as the user wrote it."""
@@ -70,6 +70,15 @@ class Column:
 
 
 Table = Mapping[str, Column]
+
+
+def n_rows(table: Table) -> int:
+    return len(next(iter(table.values())).values)
+
+
+def stacked(table: Table, names: Collection[str]) -> Array:
+    """The named columns side by side, as (rows, names)."""
+    return np.column_stack([np.empty((n_rows(table), 0)), *(table[name].values for name in names)])
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -137,30 +146,28 @@ def blank_cells(series: pd.Series) -> Array:
     """Where a column is missing. Blank text is missing too."""
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiub":
         return np.isnan(series.to_numpy())
-    gaps = series.isna().to_numpy(dtype=bool)
+    missing = series.isna().to_numpy(dtype=bool)
     if series.dtype.kind in "OU":
-        cells = series.to_numpy(dtype=object)
-        return gaps | np.array([isinstance(cell, str) and not cell.strip() for cell in cells], bool)
-    # A nullable float can hold NaN beside its own missing value.
-    return (
-        np.isnan(series.to_numpy(dtype=float, na_value=np.nan))
-        if series.dtype.kind == "f"
-        else gaps
-    )
+        blank = [isinstance(cell, str) and not cell.strip() for cell in series.to_numpy(object)]
+        return missing | np.array(blank, dtype=bool)
+    if series.dtype.kind == "f":
+        # A nullable float can hold NaN beside its own missing value.
+        return np.isnan(series.to_numpy(dtype=float, na_value=np.nan))
+    return missing
 
 
 def find_missing(frame: pd.DataFrame, name: str) -> Array:
-    """The same for a column that is to be used."""
+    """Where a column is missing, having checked that it can be used."""
     series = frame[name]
     if series.ndim > 1:
         raise DataError(f"The data have {series.shape[1]} columns named '{name}'. Rename them.")
-    gaps = blank_cells(series)
-    if gaps.all():
+    missing = blank_cells(series)
+    if missing.all():
         raise DataError(
-            f"Column '{name}' is missing in all {len(gaps)} rows, so nothing can be learnt about "
-            "it. Leave it out, or check how the data were read."
+            f"Column '{name}' is missing in all {len(missing)} rows, so nothing can be learnt "
+            "about it. Leave it out, or check how the data were read."
         )
-    return gaps
+    return missing
 
 
 def make_table(frame: pd.DataFrame, names: Collection[str], categories: Collection[str]) -> Table:
@@ -171,19 +178,21 @@ def make_table(frame: pd.DataFrame, names: Collection[str], categories: Collecti
     }
 
 
-def _column(name: str, series: pd.Series, gaps: Array, as_category: bool) -> Column:
+def _column(name: str, series: pd.Series, missing: Array, as_category: bool) -> Column:
     if series.dtype == np.float64 and not as_category and not np.isinf(series.to_numpy()).any():
         return Column(series.to_numpy(copy=True))
-    observed, values = series[~gaps] if gaps.any() else series, np.full(len(series), np.nan)
+    observed = series[~missing] if missing.any() else series
+    values = np.full(len(series), np.nan)
     kind = pd.api.types.infer_dtype(observed)
     if kind in ("mixed", "mixed-integer") and all(
         isinstance(v, Real | Decimal | np.bool_) for v in observed
     ):
         kind = "floating"
     if kind in DATE_KINDS:
-        observed, kind = _dates_as_text(name, observed, as_category), "string"
+        observed = _dates_as_text(name, observed, as_category)
+        kind = "string"
     if kind in ("floating", "integer", "mixed-integer-float", "decimal", "boolean"):
-        values[~gaps] = observed.to_numpy(dtype=float)
+        values[~missing] = observed.to_numpy(dtype=float)
         if np.isinf(values).any():
             raise DataError(
                 f"Column '{name}' is infinite in {np.isinf(values).sum()} row(s), the first at "
@@ -191,7 +200,7 @@ def _column(name: str, series: pd.Series, gaps: Array, as_category: bool) -> Col
                 "them to NaN if they are missing."
             )
         if as_category:
-            _require_few_levels(name, len(np.unique(values[~gaps])))
+            _require_few_levels(name, len(np.unique(values[~missing])))
         # Outside C() all become floats: without a word, powers of integers overflow and a sum of
         # booleans is a logical "or".
         own_type: type = {"boolean": bool, "integer": int}.get(kind, float)
@@ -209,7 +218,7 @@ def _column(name: str, series: pd.Series, gaps: Array, as_category: bool) -> Col
             _refuse_numbers_as_text(name, observed)
     coded = pd.Categorical(observed).remove_unused_categories()
     _require_few_levels(name, len(coded.categories))
-    values[~gaps] = coded.codes
+    values[~missing] = coded.codes
     ranks = None
     if coded.ordered:
         ranks = tuple((observed.dtype.categories.get_indexer(coded.categories) + 1).tolist())

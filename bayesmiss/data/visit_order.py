@@ -44,11 +44,11 @@ def schedule_of(name: str, labels: pd.Series, held: pd.Index, *, as_is: bool) ->
             ordered = [visits[k] for k in np.argsort(times)]
             if ordered == visits or not (is_category and labels.dtype.ordered):
                 return Schedule(ordered)
-            said = (
+            note = (
                 f"The levels of '{name}' are in the alphabet's order, so the visits were put in "
                 f"the order {listing(map(str, ordered))}."
             )
-            return Schedule(ordered, notes=(said,))
+            return Schedule(ordered, notes=(note,))
     if not is_category:
         raise DataError(
             f"The visits of '{name}' are text ({quoted(texts, most=4)}), so their order is not "

@@ -17,7 +17,7 @@ MOST_VISITS = 40
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Its cells run over the subjects, and within each over the visits."""
+    """Subjects by visits. Its cells run over the subjects, and within each over the visits."""
 
     subject: str
     visit: str
@@ -33,21 +33,20 @@ class Grid:
     def of(
         cls, frame: pd.DataFrame, subject: str, visit: str, rows: Array, *, as_is: bool = False
     ) -> "Grid":
-        """Of the rows at some positions. ``as_is`` takes a category of visits as it stands."""
+        """The grid of some rows, by position. ``as_is`` takes a category of visits as it stands."""
         for name in (subject, visit):
             if count := find_missing(frame, name)[rows].sum():
                 raise DataError(
                     f"Column '{name}' is missing in {count} row(s), which therefore have no place "
                     "among the subjects and visits. Fill it in, or remove those rows."
                 )
-        who, subjects = _sorted_codes(frame[subject].iloc[rows])
+        subject_codes, subjects = _sorted_codes(frame[subject].iloc[rows])
         labels = frame[visit].iloc[rows]
         codes, distinct = _sorted_codes(labels)
         held = pd.Index(list(distinct))
         schedule = schedule_of(visit, labels, held, as_is=as_is)
         places = pd.Index(schedule.planned).get_indexer(held)
         order = np.argsort(places)
-        when = np.argsort(order)[codes]
         visits = held[order] if pd.api.types.is_numeric_dtype(held) else held[order].astype(str)
         notes = schedule.notes
         between = schedule.planned[places.min() : places.max()]
@@ -62,7 +61,7 @@ class Grid:
                 "are needed. Name the column of planned visits, and not the day of each."
             )
         require_few_rows(len(subjects) * len(visits), "With the absent visits, the data have")
-        cells = who * len(visits) + when
+        cells = subject_codes * len(visits) + np.argsort(order)[codes]
         counts = np.bincount(cells, minlength=len(subjects) * len(visits))
         if counts.max() > 1:
             i, j = divmod(int(counts.argmax()), len(visits))
@@ -86,7 +85,7 @@ class Grid:
         )
 
     def without(self, baseline: list[int], note: str) -> "Grid":
-        """Less the visits at some positions. A subject who has no other row stays."""
+        """The grid less some baseline visits. A subject who has no other row stays."""
         kept = np.delete(np.arange(len(self.visits)), baseline)
         return replace(
             self,
@@ -128,6 +127,7 @@ class Grid:
         return f"{self.subject} {self.subjects[i]} at {self.visit} {self.visits[j]}"
 
     def _source_of(self, frame: pd.DataFrame, name: str, *, fill: bool) -> Array:
+        """For each cell, the row whose value it takes, or -1."""
         if frame[name].ndim > 1:
             find_missing(frame, name)
         blank = blank_cells(frame[name])

@@ -65,6 +65,7 @@ _VALUES = {
     *(name for name in _MODELLING if name.startswith("contr.")),
     *("bool", "float", "int", "str", "np.float64", "np.int64"),
 }
+_NOT_COLUMNS = _VALUES | {"np"}
 
 NUMPY_NAMES = tuple(name[3:] for name in (*_FUNCTIONS, *_VALUES) if name.startswith("np."))
 
@@ -109,9 +110,7 @@ def _parts_of_call(call: ast.Call, text: str) -> list[ast.expr]:
     parts = [*call.args, *(keyword.value for keyword in call.keywords)]
     if name in _FUNCTIONS:
         most = _FUNCTIONS[name]
-    elif isinstance(function, ast.Attribute) and ast.unparse(function.value) not in _VALUES | {
-        "np"
-    }:
+    elif isinstance(function, ast.Attribute) and ast.unparse(function.value) not in _NOT_COLUMNS:
         name = f".{function.attr}"
         if function.attr not in _METHODS:
             raise _refusal(text, f"{ast.unparse(function)}()")

@@ -5,7 +5,6 @@ Its overhead, a few milliseconds for each matrix, would be most of the cost of a
 
 import ast
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import lru_cache
 from types import CodeType
 from typing import Any
@@ -14,34 +13,13 @@ import numpy as np
 
 from bayesmiss.data.table import Table
 from bayesmiss.formulas.functions import allowed_tree
-from bayesmiss.formulas.names import expression_columns, stand_in
-from bayesmiss.formulas.terms import Terms, factor_columns, is_constant, is_lookup
+from bayesmiss.formulas.names import stand_in
+from bayesmiss.formulas.terms import factor_columns, is_lookup
 from bayesmiss.numerics.linalg import Array
 
 _FUNCTIONS = {"I": lambda values: values, "log": np.log, "exp": np.exp, "np": np}
 _OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub, ast.UAdd)
 _SMOOTH = ("log", "log1p", "log2", "log10", "exp", "expm1", "sqrt", "abs", "sin", "cos", "tanh")
-
-
-@dataclass(frozen=True, eq=False)
-class Arithmetic:
-    names: tuple[str, ...]
-    sources: tuple[frozenset[str], ...]
-
-    @classmethod
-    def of(cls, terms: Terms, table: Table) -> "Arithmetic | None":
-        """None unless every term is of this kind."""
-        ordered = sorted(terms.terms, key=lambda term: term.degree)
-        factors = [[f for f in term.factors if not is_constant(f)] for term in ordered]
-        distinct = {frozenset((f.expr, is_lookup(f)) for f in own) for own in factors}
-        if len(distinct) < len(factors) or not all(
-            is_arithmetic(f, table) for own in factors for f in own
-        ):
-            return None
-        return cls(
-            tuple(":".join(f.expr for f in own) or "Intercept" for own in factors),
-            tuple(frozenset(name for f in own for name in factor_columns(f)) for own in factors),
-        )
 
 
 def is_arithmetic(factor: Any, table: Table) -> bool:
@@ -51,11 +29,11 @@ def is_arithmetic(factor: Any, table: Table) -> bool:
     return numeric and (is_lookup(factor) or _compiled(factor.expr) is not None)
 
 
-def evaluated(text: str, lookup: bool, values: Mapping[str, Array]) -> Array:
-    code = None if lookup else _compiled(text)
+def evaluated(factor: Any, values: Mapping[str, Array]) -> Array:
+    code = None if is_lookup(factor) else _compiled(factor.expr)
     if code is None:
-        return values[text]
-    own = {stand_in(name): values[name] for name in expression_columns(text)}
+        return values[factor.expr]
+    own = {stand_in(name): values[name] for name in factor_columns(factor)}
     with np.errstate(all="ignore"):
         found: Array = eval(code, dict(_FUNCTIONS), own)
     return found

@@ -1,7 +1,9 @@
 """One arithmetic expression in the data's columns, such as ``1 - y + 0.3*u``."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -28,11 +30,9 @@ class Expression:
             raise SpecificationError(
                 f"{keyword}= takes an expression such as '1 - 0.5*y', not {text!r}."
             )
-        try:
+        with suppress(ValueError):
             if np.isfinite(float(text)):
                 return cls(str(text), keyword, float(text))
-        except ValueError:
-            pass
         try:
             # The sum turns a comparison into a number, which formulaic would take for a category.
             return cls(str(text), keyword, parse_predictors(f"0 + I(0.0 + ({text}))", keyword))
@@ -55,19 +55,14 @@ class Expression:
         source = self.value.factors[0].expr.replace(label, as_expression(label))
         return Expression(self.text, self.keyword, parse_predictors(f"0 + {source}", self.keyword))
 
-    def on(self, table: Table) -> "Evaluator":
-        value = self.value
-        return Evaluator(ModelMatrix.learn(value, table) if isinstance(value, Terms) else value)
+    def on(self, table: Table) -> Callable[[Array, Mapping[str, Array]], Array]:
+        """A function that gives the values at some rows, with some columns given new values."""
+        if isinstance(self.value, Terms):
+            return partial(_values, ModelMatrix.learn(self.value, table))
+        return partial(_values, self.value)
 
 
-@dataclass(frozen=True, eq=False)
-class Evaluator:
-    """An expression that has met its data."""
-
-    _value: ModelMatrix | float
-
-    def __call__(self, rows: Array, replaced: Mapping[str, Array]) -> Array:
-        """The values at some rows, with some columns given new values."""
-        if isinstance(self._value, ModelMatrix):
-            return self._value.at(rows, replaced)[:, 0]
-        return np.full(len(rows), self._value)
+def _values(value: ModelMatrix | float, rows: Array, replaced: Mapping[str, Array]) -> Array:
+    if isinstance(value, ModelMatrix):
+        return value.at(rows, replaced)[:, 0]
+    return np.full(len(rows), value)

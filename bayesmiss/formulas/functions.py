@@ -51,9 +51,8 @@ def _category(data: Any, *arguments: Any, **keywords: Any) -> Any:
 
 def _counted(values: Any) -> Any:
     """True as 1. In numpy, a sum of conditions would be a logical "or"."""
-    return (
-        values.astype(int) if pd.api.types.is_bool_dtype(getattr(values, "dtype", None)) else values
-    )
+    is_boolean = pd.api.types.is_bool_dtype(getattr(values, "dtype", None))
+    return values.astype(int) if is_boolean else values
 
 
 FUNCTIONS = {
@@ -80,14 +79,14 @@ CONDITION_FUNCTIONS = {
 
 
 def require_python_operators(text: str, role: str) -> None:
-    """``text`` has its names and strings hidden."""
+    """Refuse R's operators. ``text`` has its names and strings hidden."""
     for pattern, (theirs, ours) in _OPERATORS.items():
         if re.search(pattern, text):
             raise NotAllowedError(f"The {role} uses R's {theirs}. Write {ours} instead.")
 
 
 def in_our_spelling(text: str, role: str) -> str:
-    """``text`` has its names and strings hidden. A caret before a number is a power, as in R."""
+    """Refuse R's functions in hidden text, and read a caret before a number as a power."""
     for name in re.findall(r"(?<![\w.])([\w.]+)\s*\(", text):
         if name in _OURS:
             raise NotAllowedError(f"The {role} uses R's {name}(). Use {_OURS[name]} instead.")
@@ -104,10 +103,13 @@ def in_our_spelling(text: str, role: str) -> str:
 
 
 class _Sums(ast.NodeTransformer):
+    """Makes a condition count as 0 or 1 wherever it is added, subtracted or negated."""
+
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         self.generic_visit(node)
         if isinstance(node.op, ast.Add | ast.Sub):
-            node.left, node.right = _as_number(node.left), _as_number(node.right)
+            node.left = _as_number(node.left)
+            node.right = _as_number(node.right)
         return node
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:

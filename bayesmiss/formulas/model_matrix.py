@@ -1,7 +1,7 @@
 """A formula's right-hand side as an array, at any rows and with any column replaced."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any
@@ -10,9 +10,8 @@ import numpy as np
 from formulaic.parser.types import Term
 
 from bayesmiss.data.limits import MAX_CELLS, MAX_COLUMNS
-from bayesmiss.data.table import Table
+from bayesmiss.data.table import Table, n_rows
 from bayesmiss.errors import DataError, SpecificationError, quoted
-from bayesmiss.formulas.arithmetic import Arithmetic
 from bayesmiss.formulas.products import (
     Coding,
     Product,
@@ -21,10 +20,10 @@ from bayesmiss.formulas.products import (
     formulaic_products,
     new_spec,
 )
-from bayesmiss.formulas.terms import Terms, factor_columns, is_lookup
+from bayesmiss.formulas.terms import Terms, factor_columns, is_category, is_lookup
 from bayesmiss.numerics.linalg import Array
 
-# With fewer rows in which all the incomplete columns are seen, each is learnt from its own rows.
+# With fewer rows in which all the incomplete columns are observed, each is learnt by itself.
 _FEWEST_TO_LEARN = 10
 
 
@@ -37,24 +36,25 @@ class ModelMatrix:
     sources: tuple[frozenset[str], ...]  # for each column of the matrix, the data it reads
     values: Array  # NaN where an entry needs a missing value
     table: Table
-    spec: Any  # formulaic's, or an Arithmetic
+    spec: Any  # formulaic's; None if the terms are plain arithmetic
     products: tuple[Product, ...]
 
     @classmethod
     def learn(cls, terms: Terms, table: Table) -> "ModelMatrix":
         """Fix the levels, centres and knots of the terms, and evaluate them at every row."""
-        _require_modest(terms, table)
+        _require_within_limits(terms, table)
         values = {name: table[name].values for name in terms.columns}
-        gaps = {name: np.isnan(column) for name, column in values.items()}
-        size = len(next(iter(table.values())).values)
-        spec: Any = Arithmetic.of(terms, table)
-        if spec is None:
-            spec, matrix, sources = _by_formulaic(terms, table, gaps, size)
+        missing = {name: np.isnan(column) for name, column in values.items()}
+        spec = None
+        products = arithmetic_products(terms, table)
+        if products is None:
+            spec, matrix, sources = _by_formulaic(terms, table, missing)
             names = tuple(map(terms.own_label, spec.column_names))
             products = formulaic_products(terms, spec, table)
         else:
-            matrix, names, sources = np.empty((size, len(spec.names))), spec.names, spec.sources
-            products = arithmetic_products(terms, table)
+            names = tuple(":".join(f.expr for f in p.factors) or "Intercept" for p in products)
+            sources = tuple(_source(product.factors) for product in products)
+            matrix = np.empty((n_rows(table), len(names)))
             for product in products:
                 for j, column in product.columns(lambda coding: coding(values)):
                     matrix[:, j] = column
@@ -64,7 +64,7 @@ class ModelMatrix:
                 "looks like a term."
             )
         for j, source in enumerate(sources):
-            unknown = np.any([np.zeros(size, bool), *(gaps[name] for name in source)], axis=0)
+            unknown = np.any([np.zeros(len(matrix), bool), *(missing[n] for n in source)], axis=0)
             bad = ~np.isfinite(matrix[:, j]) & ~unknown
             if bad.any():
                 raise DataError(
@@ -74,9 +74,8 @@ class ModelMatrix:
                 )
             matrix[unknown, j] = np.nan
         model_matrix = cls(terms, names, sources, matrix, table, spec, products)
-        model_matrix._require_rowwise(
-            model_matrix.reads([name for name in gaps if gaps[name].any()])
-        )
+        incomplete = [name for name in missing if missing[name].any()]
+        model_matrix._require_rowwise(model_matrix.reads(incomplete))
         return model_matrix
 
     def reads(self, columns: Collection[str]) -> Array:
@@ -152,11 +151,8 @@ class ModelMatrix:
     def _codings(self) -> dict[Coding, list[Array]]:
         return {}
 
-    def _recompute(self, rows: Array, replaced: Mapping[str, Array]) -> Array:
-        values = {
-            name: replaced[name] if name in replaced else self.table[name].values[rows]
-            for name in self.terms.columns
-        }
+    def _recompute(self, rows: Array) -> Array:
+        values = {name: self.table[name].values[rows] for name in self.terms.columns}
         matrix = np.asarray(evaluate(self.spec, self.table, values, len(rows)), dtype=float)
         return matrix[:, matrix.shape[1] - len(self.names) :]
 
@@ -167,13 +163,13 @@ class ModelMatrix:
         differs = np.zeros(len(self.names), dtype=bool)
         if len(rows) and any("(" in factor.expr for factor in self.terms.factors):
             for probe in (rows[:1], rows[::-2][:50]):
-                again = self._recompute(probe, {})
+                again = self._recompute(probe)
                 slack = 1e-9 * np.abs(self.values[rows]).max(axis=0)
                 differs |= ~(np.abs(again - self.values[probe]) <= slack).all(axis=0)
         return differs
 
     def _require_rowwise(self, needed: Array) -> None:
-        if isinstance(self.spec, Arithmetic) or not needed.any():
+        if self.spec is None or not needed.any():
             return
         if (bad := needed & self._not_rowwise).any():
             raise SpecificationError(
@@ -184,46 +180,50 @@ class ModelMatrix:
 
 
 def _by_formulaic(
-    terms: Terms, table: Table, gaps: Mapping[str, Array], size: int
+    terms: Terms, table: Table, missing: Mapping[str, Array]
 ) -> tuple[Any, Array, tuple[frozenset[str], ...]]:
     values = {name: table[name].values for name in terms.columns}
-    # formulaic would drop a row with a gap, or code the gap as the reference level.
-    filled = {name: np.where(gaps[name], np.nanmax(v), v) for name, v in values.items()}
-    result = evaluate(new_spec(terms), table, filled, size)
-    gappy = [f for f in terms.factors if any(gaps[name].any() for name in factor_columns(f))]
-    if gappy and result.model_spec.transform_state:
-        # center(u) and the like must learn from the values that were seen, not the filler.
-        parts = [Terms(tuple(Term([factor]) for factor in dict.fromkeys(gappy)))]
+    # formulaic would drop a row with a missing value, or code that as the reference level.
+    filled = {name: np.where(missing[name], np.nanmax(v), v) for name, v in values.items()}
+    result = evaluate(new_spec(terms), table, filled, n_rows(table))
+    incomplete = [f for f in terms.factors if any(missing[n].any() for n in factor_columns(f))]
+    if incomplete and result.model_spec.transform_state:
+        # center(u) and the like must learn from the observed values, not the filler.
+        parts = [Terms(tuple(Term([factor]) for factor in dict.fromkeys(incomplete)))]
         state: dict[str, Any] = {}
-        if (~np.any([gaps[name] for name in parts[0].columns], axis=0)).sum() < _FEWEST_TO_LEARN:
+        if (~np.any([missing[n] for n in parts[0].columns], axis=0)).sum() < _FEWEST_TO_LEARN:
             parts = [Terms((term,)) for term in parts[0].terms]
         for part in parts:
-            observed = ~np.any([gaps[name] for name in part.columns], axis=0)
+            observed = ~np.any([missing[name] for name in part.columns], axis=0)
             known = {name: values[name][observed] for name in part.columns}
-            state |= evaluate(
-                new_spec(part), table, known, int(observed.sum())
-            ).model_spec.transform_state
-        result = evaluate(new_spec(terms, transform_state=state), table, filled, size)
+            learnt = evaluate(new_spec(part), table, known, int(observed.sum()))
+            state |= learnt.model_spec.transform_state
+        result = evaluate(new_spec(terms, transform_state=state), table, filled, n_rows(table))
     spec = result.model_spec
     sources = (
-        frozenset(name for f in entry.term.factors for name in factor_columns(terms.own_factor(f)))
+        _source(map(terms.own_factor, entry.term.factors))
         for entry in spec.structure
         for _ in entry.columns
     )
     return spec, np.array(result, dtype=float), tuple(sources)
 
 
-def _require_modest(terms: Terms, table: Table) -> None:
+def _source(factors: Iterable[Any]) -> frozenset[str]:
+    return frozenset(name for factor in factors for name in factor_columns(factor))
+
+
+def _require_within_limits(terms: Terms, table: Table) -> None:
     """Refuse a huge matrix before it is made."""
 
     def levels(factor: Any) -> int:
         columns = [table[name] for name in factor_columns(factor)]
-        if Terms((Term([factor]),)).categories:
+        if is_category(factor):
             return len(np.unique(columns[0].values))
         return len(columns[0].levels or "1") if is_lookup(factor) else 1
 
     widths = {term: math.prod(max(levels(f) - 1, 1) for f in term.factors) for term in terms.terms}
-    width, rows = sum(widths.values()), len(next(iter(table.values())).values)
+    width = sum(widths.values())
+    rows = n_rows(table)
     if width > MAX_COLUMNS or width * rows > MAX_CELLS:
         widest = max(widths, key=lambda term: widths[term])
         raise DataError(
@@ -234,5 +234,4 @@ def _require_modest(terms: Terms, table: Table) -> None:
 
 
 def _is_plain(codings: Sequence[Coding]) -> bool:
-    factors = [coding.factor for coding in codings]
-    return len(factors) < 2 and all(is_lookup(f) or Terms((Term([f]),)).categories for f in factors)
+    return len(codings) < 2 and all(is_lookup(c.factor) or is_category(c.factor) for c in codings)

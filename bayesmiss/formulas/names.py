@@ -22,9 +22,9 @@ _OPERATORS = ("and", "or", "not", "in", "is", "if", "else", "for", "None", "True
 
 def as_expression(name: str, function: str | None = None) -> str:
     """A column's name as a formula must write it, inside ``function`` if there is one."""
-    plain = name.isidentifier() and not keyword.iskeyword(name) and is_normalized("NFKC", name)
     if function:
         return f"{function}({as_argument(name)})"
+    plain = name.isidentifier() and not keyword.iskeyword(name) and is_normalized("NFKC", name)
     return name if plain else backticked(name)
 
 
@@ -52,15 +52,13 @@ def quote_names(text: Any, columns: Collection[Any]) -> Any:
     pattern = rf"""{_QUOTED.pattern}|(?<![\w.])(?P<bare>{names})(?![\w.(])"""
 
     def quoted_name(match: re.Match[str]) -> str:
+        if not match["bare"]:
+            return match[0]
         before = text[: match.start()]
         # Python would turn the micro sign of a name inside a call into the Greek letter.
-        if (
-            match["bare"]
-            and not is_normalized("NFKC", match["bare"])
-            and before.count("(") > before.count(")")
-        ):
+        if before.count("(") > before.count(")") and not is_normalized("NFKC", match["bare"]):
             return f"Q({match['bare']!r})"
-        return backticked(match["bare"]) if match["bare"] else match[0]
+        return backticked(match["bare"])
 
     return re.sub(pattern, quoted_name, text)
 
@@ -117,7 +115,7 @@ def name_of(identifier: str) -> str:
     return identifier if match is None else bytes.fromhex(match[2]).decode(errors="surrogatepass")
 
 
-class _Columns(ast.NodeTransformer):
+class _ColumnFinder(ast.NodeTransformer):
     """Gives every column in a piece of Python its stand-in, and lists them."""
 
     def __init__(self) -> None:
@@ -153,7 +151,7 @@ class _Columns(ast.NodeTransformer):
 
 def safe_tree(expression: str) -> tuple[ast.Expression, tuple[str, ...]]:
     """A piece of Python with a stand-in for every column, and the columns that it reads."""
-    columns = _Columns()
+    columns = _ColumnFinder()
     tree = columns.visit(ast.parse(hidden(expression, strings=False).strip(), mode="eval"))
     return ast.fix_missing_locations(tree), tuple(dict.fromkeys(columns.names))
 

@@ -1,4 +1,4 @@
-"""A design's columns as products of its factors, so that a few of them can be recomputed alone.
+"""A model matrix's columns as products of its factors, so that a few can be recomputed alone.
 
 formulaic would rebuild the whole matrix for every new value of one column.
 """
@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
+from itertools import chain, product
 from typing import Any
 
 import numpy as np
@@ -33,7 +33,7 @@ class Coding:
     factor: Any
     reduced: bool  # whether a column is left out, because the constant spans it
     table: Table
-    learnt: Any = None  # formulaic's spec of the whole design, with its levels, centres and knots
+    learnt: Any = None  # formulaic's spec of the whole matrix, with its levels, centres and knots
 
     @cached_property
     def reads(self) -> tuple[str, ...]:
@@ -42,9 +42,10 @@ class Coding:
     def __call__(self, values: Mapping[str, Array]) -> list[Array]:
         """Its columns, in the shape to which the values that it reads broadcast."""
         if self._is_arithmetic:
-            return [evaluated(self.factor.expr, is_lookup(self.factor), values)]
+            return [evaluated(self.factor, values)]
         if len(self.reads) == 1:
-            (observed, coded), own = self._at_seen_values, values[self.reads[0]]
+            observed, coded = self._at_observed_values
+            own = values[self.reads[0]]
             places = np.minimum(np.searchsorted(observed, own), len(observed) - 1)
             if (observed[places] == own).all():
                 return [column[places] for column in coded]
@@ -57,7 +58,7 @@ class Coding:
         return is_arithmetic(self.factor, self.table)
 
     @cached_property
-    def _at_seen_values(self) -> tuple[Array, Array]:
+    def _at_observed_values(self) -> tuple[Array, Array]:
         column = self.table[self.reads[0]]
         observed = np.unique(column.values[~np.isnan(column.values)])
         if is_lookup(self.factor) and column.levels is not None:
@@ -65,27 +66,31 @@ class Coding:
         return observed, self._by_formulaic({self.reads[0]: observed})
 
     def _by_formulaic(self, values: Mapping[str, Array]) -> Array:
-        gaps = np.any([np.isnan(column) for column in values.values()], axis=0)
-        # formulaic would code a gap as the reference level.
+        missing = np.any([np.isnan(column) for column in values.values()], axis=0)
+        # formulaic would code a missing value as the reference level.
         filled = {
-            name: np.where(gaps, np.nanmax(self.table[name].values), column)
+            name: np.where(missing, np.nanmax(self.table[name].values), column)
             for name, column in values.items()
         }
         terms = (Term([CONSTANT]), Term([self.factor])) if self.reduced else (Term([self.factor]),)
         state = {key: getattr(self.learnt, key) for key in ("transform_state", "encoder_state")}
-        matrix = evaluate(new_spec(Terms(terms), **state), self.table, filled, len(gaps))
-        return np.where(gaps, np.nan, np.array(matrix, dtype=float).T[int(self.reduced) :])
+        matrix = evaluate(new_spec(Terms(terms), **state), self.table, filled, len(missing))
+        return np.where(missing, np.nan, np.array(matrix, dtype=float).T[int(self.reduced) :])
 
 
 @dataclass(frozen=True, eq=False)
 class Product:
-    """One term of a formula: a run of the design's columns."""
+    """One term of a formula: a run of the model matrix's columns."""
 
     places: range
     parts: tuple[tuple[float, tuple[Coding, ...]], ...]  # each a number times some factors
 
+    @property
+    def factors(self) -> list[Any]:
+        return [coding.factor for _, codings in self.parts for coding in codings]
+
     def columns(self, coded: Callable[[Coding], list[Array]]) -> Iterator[tuple[int, Any]]:
-        """Each column with its place in the design."""
+        """Each column with its place in the model matrix."""
         found = []
         for scale, codings in self.parts:
             # The first factor's levels change fastest.
@@ -97,9 +102,13 @@ class Product:
         return zip(self.places, found, strict=True)
 
 
-def arithmetic_products(terms: Terms, table: Table) -> tuple[Product, ...]:
+def arithmetic_products(terms: Terms, table: Table) -> tuple[Product, ...] | None:
+    """One column for each term, in formulaic's order; None unless all are plain arithmetic."""
     ordered = sorted(terms.terms, key=lambda term: term.degree)
     factors = [[f for f in term.factors if not is_constant(f)] for term in ordered]
+    distinct = {frozenset((f.expr, is_lookup(f)) for f in own) for own in factors}
+    if len(distinct) < len(factors) or not all(is_arithmetic(f, table) for f in chain(*factors)):
+        return None
     return tuple(
         Product(range(j, j + 1), ((1.0, tuple(Coding(f, False, table) for f in own)),))
         for j, own in enumerate(factors)
@@ -113,7 +122,8 @@ def formulaic_products(terms: Terms, spec: Any, table: Table) -> tuple[Product, 
         new = Coding(terms.own_factor(scoped.factor.factor), scoped.reduced, table, spec)
         return codings.setdefault((scoped.factor.factor.expr, new.reduced), new)
 
-    found, first = [], 0
+    found = []
+    first = 0
     for entry in spec.structure:
         parts = tuple((part.scale, tuple(map(coding, part.factors))) for part in entry.scoped_terms)
         found.append(Product(range(first, first + len(entry.columns)), parts))
@@ -144,6 +154,6 @@ def evaluate(spec: Any, table: Table, values: Mapping[str, Array], size: int) ->
             remedy = "A power is written a**b."
         if "Unordered Categoricals" in str(error):
             remedy = "To compare levels, make the column pd.Categorical(..., ordered=True)."
-        said = f"'{spec.formula}' cannot be evaluated: {str(error).splitlines()[0].rstrip('.')}"
-        said = readable(said).replace("_counted", "")
-        raise SpecificationError(f"The formula's terms {said}. {remedy}") from None
+        cause = f"'{spec.formula}' cannot be evaluated: {str(error).splitlines()[0].rstrip('.')}"
+        cause = readable(cause).replace("_counted", "")
+        raise SpecificationError(f"The formula's terms {cause}. {remedy}") from None

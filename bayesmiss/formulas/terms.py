@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -60,11 +60,7 @@ class Terms:
     @property
     def categories(self) -> tuple[str, ...]:
         """The columns that are wrapped, as they are, in ``C()``."""
-        return unique(
-            factor_columns(factor)[0]
-            for factor in self.factors
-            if not is_lookup(factor) and _is_category(factor.expr)
-        )
+        return unique(factor_columns(factor)[0] for factor in self.factors if is_category(factor))
 
     def within(self, columns: Collection[str]) -> "Terms":
         """The terms that read only these columns, and a main effect for any that has none.
@@ -85,32 +81,23 @@ class Terms:
 
     def reading(self, expression: str) -> "Terms":
         """The same terms, with one expression looked up as a column instead of computed."""
-        lookup, bare = Factor(expression, eval_method="lookup"), expression.replace("np.", "")
-        return Terms(
-            tuple(
-                Term(
-                    [
-                        lookup if not is_lookup(f) and f.expr.replace("np.", "") == bare else f
-                        for f in term.factors
-                    ]
-                )
-                for term in self.terms
-            )
-        )
+        lookup = Factor(expression, eval_method="lookup")
+        bare = expression.replace("np.", "")
+        computed = [factor for factor in self.factors if not is_lookup(factor)]
+        new = {f.expr: lookup for f in computed if f.expr.replace("np.", "") == bare}
+        return self._mapped(lambda f: f if is_lookup(f) else new.get(f.expr, f))
 
     def computing(self, expressions: Mapping[str, "Terms"]) -> "Terms":
         """The same terms, with some columns computed instead of looked up."""
         new = {name: own.factors[0] for name, own in expressions.items()}
-        return Terms(
-            tuple(
-                Term([new.get(f.expr, f) if is_lookup(f) else f for f in term.factors])
-                for term in self.terms
-            )
-        )
+        return self._mapped(lambda f: new.get(f.expr, f) if is_lookup(f) else f)
+
+    def _mapped(self, change: Callable[[Any], Any]) -> "Terms":
+        return Terms(tuple(Term(map(change, term.factors)) for term in self.terms))
 
     def for_formulaic(self) -> Any:
         """The same terms, in stand-ins for the columns."""
-        return SimpleFormula([Term(map(_safe_factor, term.factors)) for term in self.terms])
+        return SimpleFormula(list(self._mapped(_safe_factor).terms))
 
     def own_factor(self, safe: Any) -> Any:
         """The factor for which one of :meth:`for_formulaic`'s stands."""
@@ -222,6 +209,11 @@ def factor_columns(factor: Any) -> tuple[str, ...]:
 def is_lookup(factor: Any) -> bool:
     """Whether a factor is a column as it stands."""
     return factor.eval_method is Factor.EvalMethod.LOOKUP
+
+
+def is_category(factor: Any) -> bool:
+    """Whether a factor is a column that is wrapped, as it is, in ``C()``."""
+    return not is_lookup(factor) and _is_category(factor.expr)
 
 
 def is_constant(factor: Any) -> bool:

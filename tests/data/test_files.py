@@ -127,7 +127,7 @@ TABLE = pd.DataFrame(
 
 
 @SUFFIXES
-def test_each_format_with_its_zeros_gaps_and_codes(suffix, tmp_path):
+def test_each_format_with_its_zeros_missing_values_and_codes(suffix, tmp_path):
     path = saved(TABLE, tmp_path / f"größe 1{suffix}")
 
     with pytest.warns(bm.BayesmissWarning, match=r"'k' is 999 in 6 row"):
@@ -306,7 +306,7 @@ def test_data_are_not_taken_for_units_or_means(read_text, text, rows):
     assert len(read_text(text)) == rows
 
 
-def test_a_row_with_gaps_is_not_taken_for_the_header(read_text):
+def test_a_row_with_missing_values_is_not_taken_for_the_header(read_text):
     rows = "p1,k,m,NA\n" + "".join(f"p{k},k,f,{k}\n" for k in range(2, 9))
     assert list(read_text(f"id,,sex,x\n{rows}").columns) == ["id", "column_2", "sex", "x"]
     with pytest.raises(bm.DataError, match="no column names"):

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -61,7 +62,7 @@ def looks_missing(cell: str) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class _Column:
+class _TextColumn:
     """A column as its distinct cells. Each mask runs over those."""
 
     name: str
@@ -73,12 +74,10 @@ class _Column:
     reads: dict[str, Array]  # by decimal mark, the cells that are numbers under it
 
     @classmethod
-    def of(cls, name: str, cells: Sequence[str], codes: MissingCodes) -> "_Column":
+    def of(cls, name: str, cells: Sequence[str], codes: MissingCodes) -> "_TextColumn":
         which, distinct = pd.factorize(np.array(cells, dtype=object))
-        texts, own = (
-            [unicodedata.normalize("NFC", cell).strip() for cell in distinct],
-            codes.texts(name),
-        )
+        texts = [unicodedata.normalize("NFC", cell).strip() for cell in distinct]
+        own = codes.texts(name)
         bare = [_plain(text) for text in texts]
         signs = {
             "".join(_UNIT.findall(text)).strip()
@@ -117,9 +116,9 @@ def typed_columns(
     sep: str | None,
     notes: list[str],
 ) -> pd.DataFrame:
-    columns = [_Column.of(name, each, codes) for name, each in zip(names, cells, strict=True)]
-    shown = {column.marks[0] for column in columns if len(column.marks) == 1}
-    if decimal is None and "," in shown:
+    columns = [_TextColumn.of(name, each, codes) for name, each in zip(names, cells, strict=True)]
+    proven = {column.marks[0] for column in columns if len(column.marks) == 1}
+    if decimal is None and "," in proven:
         users = [column.name for column in columns if column.marks == [","]]
         notes.append(f"Commas were taken as decimal marks in {quoted(users, most=4)}.")
     spellings: dict[str, None] = {}
@@ -127,13 +126,13 @@ def typed_columns(
     for column in columns:
         marks = [decimal] if decimal in column.marks else column.marks
         if len(marks) == 2:
-            marks = _settled(column, shown, sep, notes)
+            marks = _settled_mark(column, proven, sep, notes)
         elif decimal is not None and decimal not in column.marks:
             marks = []
         numeric = bool(marks) and (column.known.any() or column.blank.all())
-        gaps = ~column.known if numeric else column.blank
+        missing = ~column.known if numeric else column.blank
         spellings |= dict.fromkeys(
-            t for t in column.texts[gaps] if t not in ("", "NA", *codes.texts(column.name))
+            t for t in column.texts[missing] if t not in ("", "NA", *codes.texts(column.name))
         )
         values = _numbers(column, str(marks[0]), notes) if numeric else _labels(column, notes)
         series.append(codes.applied(column.name, pd.Series(values[column.which], name=column.name)))
@@ -142,18 +141,16 @@ def typed_columns(
     return pd.concat(series, axis=1)
 
 
-def _settled(column: _Column, shown: set[str], sep: str | None, notes: list[str]) -> list[str]:
+def _settled_mark(
+    column: _TextColumn, proven: set[str], sep: str | None, notes: list[str]
+) -> list[str]:
     """The mark of a column such as 1,234, which could be read either way; none if nothing tells."""
-    marked = [
-        text
-        for text, known in zip(column.bare, column.known, strict=True)
-        if known and re.search("[.,]", text)
-    ]
-    if not marked or ("," not in shown and sep != ";" and not any("," in text for text in marked)):
+    marked = [text for text in compress(column.bare, column.known) if re.search("[.,]", text)]
+    if not marked or ("," not in proven and sep != ";" and not any("," in text for text in marked)):
         return ["."]
     # Where commas separate the cells, one column such as 1,2 may be a list and prove nothing.
-    if len(shown) == 1 and (shown, sep) != ({","}, ","):
-        (mark,) = shown
+    if len(proven) == 1 and (proven, sep) != ({","}, ","):
+        (mark,) = proven
         if mark == "," and (parted := [text for text in marked if "," in text]):
             notes.append(f"In '{column.name}', '{parted[0]}' was taken to have a decimal comma.")
         if grouped := [text for text in marked if mark not in text]:
@@ -168,45 +165,40 @@ def _settled(column: _Column, shown: set[str], sep: str | None, notes: list[str]
     return []
 
 
-def _numbers(column: _Column, mark: str, notes: list[str]) -> Array:
+def _numbers(column: _TextColumn, mark: str, notes: list[str]) -> Array:
     table = str.maketrans({**dict.fromkeys(".,' \u2019"), mark: "."})
-    texts = [
-        text.translate(table) if known else "nan"
-        for text, known in zip(column.bare, column.known, strict=True)
-    ]
+    texts = [text.translate(table) for text in compress(column.bare, column.known)]
     first = int(column.known.argmax())
-    if column.known.any() and (sign := "".join(_UNIT.findall(_plain(column.texts[first]))).strip()):
+    if texts and (sign := "".join(_UNIT.findall(_plain(column.texts[first]))).strip()):
         notes.append(
             f"In '{column.name}', the sign {sign} was dropped and the numbers kept as written."
         )
-    values = np.array(texts, dtype=float)
-    whole = [
-        text.lstrip("+-").isdigit()
-        for text, known in zip(texts, column.known, strict=True)
-        if known
-    ]
-    if whole and all(whole) and np.nanmax(np.abs(values)) >= 2**53:
+    values = np.full(len(column.texts), np.nan)
+    values[column.known] = np.array(texts, dtype=float)
+    as_text = np.where(column.known, column.texts, np.nan)
+    are_whole = all(text.lstrip("+-").isdigit() for text in texts)
+    if texts and are_whole and np.nanmax(np.abs(values)) >= 2**53:
         # Such long numbers are identifiers, which rounding would merge.
-        return np.where(column.known, column.texts, np.nan)
+        return as_text
     if code := _code_among_decimals(column):
         notes.append(
             f"Column '{column.name}' was kept as text, for codes such as '{code}'. If it is a "
             "quantity, convert it with pd.to_numeric."
         )
-        return np.where(column.known, column.texts, np.nan)
-    if all(whole) and (padded := column.padded):
+        return as_text
+    if are_whole and (padded := column.padded):
         if _is_identifier(column, padded):
             notes.append(
                 f"Column '{column.name}' was kept as text, for the leading zeros of identifiers "
                 f"such as '{padded[0]}'. If it is a quantity, convert it with pd.to_numeric, or "
                 "save it without them."
             )
-            return np.where(column.known, column.texts, np.nan)
+            return as_text
         notes.append(f"In '{column.name}', cells such as '{padded[0]}' were taken as numbers.")
-    return values.astype(np.int64) if all(whole) and column.known.all() else values
+    return values.astype(np.int64) if are_whole and column.known.all() else values
 
 
-def _code_among_decimals(column: _Column) -> str | None:
+def _code_among_decimals(column: _TextColumn) -> str | None:
     """A cell such as the diagnosis 038.9 or the patient 1E1, which no number gives back."""
     texts = column.texts[column.known]
     padded = next(filter(_PADDED_DECIMAL.fullmatch, texts), None)
@@ -215,7 +207,7 @@ def _code_among_decimals(column: _Column) -> str | None:
     return next(filter(_LETTER_E.fullmatch, texts), None)
 
 
-def _is_identifier(column: _Column, padded: list[str]) -> bool:
+def _is_identifier(column: _TextColumn, padded: list[str]) -> bool:
     """Whether a column of whole numbers, some with leading zeros, names things."""
     differs_in_every_row = column.known.sum() == column.known[column.which].sum()
     return bool(
@@ -225,7 +217,7 @@ def _is_identifier(column: _Column, padded: list[str]) -> bool:
     )
 
 
-def _labels(column: _Column, notes: list[str]) -> Array:
+def _labels(column: _TextColumn, notes: list[str]) -> Array:
     lower = np.array([text.lower() for text in column.texts])
     if np.isin(lower[column.known], ["true", "false"]).all() and column.known.any():
         flags = lower == "true"
@@ -244,8 +236,7 @@ def _labels(column: _Column, notes: list[str]) -> Array:
         )
         notes.append(
             f"Column '{column.name}' was left as text, because of {counts[stray].sum()} cell(s) "
-            "among "
-            f"its numbers: {listing(cells)}. Correct them, or name them in na_values if they mean "
-            "missing."
+            f"among its numbers: {listing(cells)}. Correct them, or name them in na_values if they "
+            "mean missing."
         )
     return np.where(column.blank, np.nan, column.texts)

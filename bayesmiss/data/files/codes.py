@@ -17,12 +17,10 @@ class MissingCodes:
 
     def __init__(self, given: Any) -> None:
         by_column = given if isinstance(given, Mapping) else {None: [] if given is None else given}
-        self._codes = {
-            name: list(codes)
-            if isinstance(codes, Iterable) and not isinstance(codes, str)
-            else [codes]
-            for name, codes in by_column.items()
-        }
+        self._codes = {}
+        for name, codes in by_column.items():
+            are_several = isinstance(codes, Iterable) and not isinstance(codes, str)
+            self._codes[name] = list(codes) if are_several else [codes]
         if not all(np.isscalar(code) for codes in self._codes.values() for code in codes):
             raise SpecificationError(
                 "na_values takes a list of codes, or a dict of such lists by column, not "
@@ -31,9 +29,8 @@ class MissingCodes:
         self.columns = [name for name in self._codes if name is not None]
 
     def texts(self, name: str) -> set[str]:
-        return {
-            str(code).strip() for code in [*self._codes.get(None, []), *self._codes.get(name, [])]
-        }
+        codes = [*self._codes.get(None, []), *self._codes.get(name, [])]
+        return {str(code).strip() for code in codes}
 
     def numbers(self, name: str) -> list[float]:
         # 9,999 may be in thousands, so it is matched as it is written and not as a number.
@@ -47,9 +44,8 @@ class MissingCodes:
         if column.dtype.kind in "iuf":
             # A code such as 99.9 is not exact in single precision.
             values = column.to_numpy(dtype=float, na_value=np.nan)[:, None]
-            coded = np.isclose(
-                values, self.numbers(name), rtol=1e-7 * (values != np.round(values)), atol=0
-            ).any(axis=1)
+            tolerance = 1e-7 * (values != np.round(values))
+            coded = np.isclose(values, self.numbers(name), rtol=tolerance, atol=0).any(axis=1)
         else:
             coded = column.astype(str).str.strip().isin(self.texts(name)).to_numpy()
         return column.mask(coded) if coded.any() else column

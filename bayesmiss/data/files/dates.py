@@ -33,8 +33,7 @@ def with_dates(column: pd.Series, notes: list[str]) -> pd.Series:
     if len(observed) and all(_OTHER_DATE.fullmatch(str(cell)) for cell in observed.iloc[:100]):
         notes.append(
             f"Column '{column.name}' was left as text. If cells such as '{observed.iloc[0]}' are "
-            "dates "
-            "whose order matters, write them as 2020-01-31."
+            "dates whose order matters, write them as 2020-01-31."
         )
     if not len(observed) or not re.fullmatch(_ISO, str(observed.iloc[0])):
         return column

@@ -29,7 +29,8 @@ def delimited_rows(
     if re.match(r"\s*(<(\?xml|html|!doctype|table)|[\[{]\s*[\[{\"])", text, re.IGNORECASE):
         raise DataError("It is HTML, XML or JSON, not a table of text. Save it as CSV.")
     if declared := re.match(r'"?sep=(.)"?[ ,;]*(?=[\r\n])', text):
-        sep, text = sep or declared[1], text[declared.end() :]
+        sep = sep or declared[1]
+        text = text[declared.end() :]
     sep = {"tab": "\t", "\\t": "\t"}.get(sep or "", sep)
     if sep is None:
         sep = _likeliest_separator(text[:200_000])
@@ -123,9 +124,6 @@ def _require_own_lines(row: Row, sep: str) -> None:
     """Two stray quotes, such as ditto marks, can make one cell of several rows."""
     for cell in row.cells:
         lines = cell.splitlines()
-        if (
-            len(lines) > 1
-            and sep != " "
-            and cell.count(sep) == (len(lines) - 1) * (len(row.cells) - 1) > 1
-        ):
+        if_rows = (len(lines) - 1) * (len(row.cells) - 1)  # the separators that it would then hold
+        if sep != " " and if_rows > 1 and cell.count(sep) == if_rows:
             raise DataError(f"A quote in line {row.number} takes in the rows after it. Remove it.")

@@ -38,11 +38,8 @@ _DATE_FORMATS: dict[str, list[Any]] = {
 
 def typed_table(
     file: Path, kind: str, encoding: str | None, codes: MissingCodes, labels: bool, notes: list[str]
-) -> tuple[pd.DataFrame, dict[str, str]]:
-    """A file whose columns have types, with its declared codes missing and its labels applied.
-
-    Also gives the variables' own labels.
-    """
+) -> pd.DataFrame:
+    """A file whose columns have types, with its declared codes missing and its labels applied."""
     by_column: Labels = {}
     titles: dict[str, str] = {}
     if kind == "Parquet":
@@ -60,7 +57,8 @@ def typed_table(
             )
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
     frame = (frame.reset_index(named) if named else frame).reset_index(drop=True)
-    columns, converted = [], []
+    columns = []
+    converted = []
     zero_and_one = {}
     for name, column in frame.items():
         column = codes.applied(str(name), column.rename(str(name)))
@@ -71,9 +69,8 @@ def typed_table(
         if labelled := [value for value in observed if value in own]:
             names = [str(own[value]) for value in labelled]
             if len(labelled) == len(observed) == len(set(names)):
-                column = codes.applied(
-                    str(name), column.map(own).astype(pd.CategoricalDtype(names))
-                )
+                column = column.map(own).astype(pd.CategoricalDtype(names))
+                column = codes.applied(str(name), column)
                 converted.append(name)
                 if 0 in labelled and 1 in labelled and column.nunique() == 2:
                     zero_and_one[str(name)] = [str(own[0]), str(own[1])]
@@ -89,10 +86,13 @@ def typed_table(
             f"Value labels made categories of {quoted(converted)}. labels=False keeps the codes."
         )
     frame = pd.concat(columns, axis=1)
-    # As a category, a binary outcome would forget which of its levels was the 1.
-    frame.attrs = {"labels_of_0_and_1": zero_and_one} if zero_and_one else {}
-    frame.attrs["missing_labels"] = missing_labels(by_column)
-    return frame, titles
+    frame.attrs = {
+        "labels": titles,
+        # As a category, a binary outcome would forget which of its levels was the 1.
+        "labels_of_0_and_1": zero_and_one,
+        "missing_labels": missing_labels(by_column),
+    }
+    return frame
 
 
 def _by_readstat(
@@ -107,10 +107,9 @@ def _by_readstat(
     except (OverflowError, ValueError):
         # One cell beyond Python's calendar stops its conversion of every date.
         frame, about = reader(str(file), disable_datetime_conversion=True, **options)
+        formats = _DATE_FORMATS[kind.split()[0]]
         for name, written in about.original_variable_types.items():
-            frame[name] = _as_dates(
-                frame[name], _DATE_FORMATS[kind.split()[0]], written or "", notes
-            )
+            frame[name] = _as_dates(frame[name], formats, written or "", notes)
     titles = {
         name: text for name, text in about.column_names_to_labels.items() if text and text.strip()
     }

@@ -26,6 +26,9 @@ class Row(NamedTuple):
     def filled(self) -> list[str]:
         return [cell.strip() for cell in self.cells if cell.strip()]
 
+    def cells_at(self, places: list[int]) -> list[str]:
+        return [self.cells[j] for j in places if j < len(self.cells)]
+
     def __str__(self) -> str:
         text = " ".join(self.filled)
         return f"line {self.number} ('{text[:30]}{'...' if len(text) > 30 else ''}')"
@@ -48,7 +51,8 @@ def find_table(
     numeric = [j for j in range(width) if _mostly_numbers([row.cells[j] for row in body])]
     used = max(sum(any(row.cells[j].strip() for row in body) for j in range(width)), 1)
     top = _header(rows, header, used, numeric, width)
-    above, title, rows = rows[:top], rows[top], rows[top + 1 :]
+    skipped = {"above the column names": rows[:top] if header is None else []}
+    title, *rows = rows[top:]
     names = [unicodedata.normalize("NFC", cell).strip() for cell in title.cells]
     # R's write.table has no name above its row names.
     distinct = len({row.cells[0] for row in body}) == len(body)
@@ -56,15 +60,16 @@ def find_table(
     if sep not in (",", None) and short and distinct:
         names.insert(0, "")
         notes.append("The header has one name too few, so the first column was taken as row names.")
-    skipped = {"above the column names": above if header is None else []}
     units = next((k for k, row in enumerate(rows[:3]) if not _is_wording(row, numeric)), 0)
     if not units and _begins_with_dashes(rows):
         units = 1
-    skipped["as units or descriptions"], rows = rows[:units], rows[units:]
+    skipped["as units or descriptions"] = rows[:units]
+    rows = rows[units:]
     skipped["as repeats of the header"] = [row for row in rows if row.cells == title.cells]
     rows = [row for row in rows if row.cells != title.cells]
     end = _end(rows, numeric, used)
-    skipped["as totals or notes under the table"], rows = rows[end:], rows[:end]
+    skipped["as totals or notes under the table"] = rows[end:]
+    rows = rows[:end]
     notes += [f"Left out {why}: {listing(left, most=3)}." for why, left in skipped.items() if left]
     if _AVERAGE.fullmatch(rows[-1].filled[0] if rows else ""):
         notes.append(f"Kept as data, since it does not hold the columns' means: {rows[-1]}.")
@@ -80,9 +85,7 @@ def _mostly_numbers(cells: list[str]) -> bool:
 
 def _is_wording(row: Row, numeric: list[int]) -> bool:
     """Whether a row has words, and no number, where the table has numbers."""
-    cells = [
-        row.cells[j] for j in numeric if j < len(row.cells) and not looks_missing(row.cells[j])
-    ]
+    cells = [cell for cell in row.cells_at(numeric) if not looks_missing(cell)]
     if any(_CENSORED.match(cell) for cell in cells):
         return False
     words = {cell for cell in cells if not looks_numeric(cell)}
@@ -113,7 +116,7 @@ def _header(rows: list[Row], header: int | None, used: int, numeric: list[int], 
         raise SpecificationError(f"header={header!r} names no line that has cells. Count from 1.")
 
     def is_data(row: Row) -> bool:
-        cells = [row.cells[j].strip() for j in numeric if j < len(row.cells)]
+        cells = [cell.strip() for cell in row.cells_at(numeric)]
         numbers = sum(map(looks_numeric, cells))
         if len(row.cells) >= width and "NA" in cells and all(map(_could_be_a_value, cells)):
             return True
@@ -127,19 +130,13 @@ def _header(rows: list[Row], header: int | None, used: int, numeric: list[int], 
     ]
     if fullness and 2 * max(fullness) >= used:
         best = fullness.index(max(fullness))
-        # An unnamed index leaves the header one short of a row that has gaps in its numbers.
-        near = (
-            fullness[best - 1 : best] == [fullness[best] - 1]
-            and not rows[best - 1].cells[0].strip()
-        )
-        return best - (near and not _is_wording(rows[best], numeric))
+        # An unnamed index leaves the header one short of a row that lacks some of its numbers.
+        is_one_short = best > 0 and fullness[best - 1] == fullness[best] - 1
+        has_index = is_one_short and not rows[best - 1].cells[0].strip()
+        return best - 1 if has_index and not _is_wording(rows[best], numeric) else best
     # Names such as 2019 and 2020 look like data, but for the word over a column of numbers.
     for k, row in enumerate(rows[: first + 1]):
-        words = [
-            j
-            for j, cell in enumerate(row.cells)
-            if not (looks_numeric(cell) or looks_missing(cell))
-        ]
+        words = [j for j, cell in enumerate(row.cells) if not _could_be_a_value(cell)]
         if 2 * len(row.filled) > used and set(words) & set(numeric):
             return k
     raise DataError(
@@ -152,7 +149,8 @@ def _end(rows: list[Row], numeric: list[int], used: int) -> int:
     """Where the data stop and totals or notes begin."""
     end = len(rows)
     while end > max(1, len(rows) - 20):
-        row, earlier = rows[end - 1], rows[max(end - 300, 0) : end - 1]
+        row = rows[end - 1]
+        earlier = rows[max(end - 300, 0) : end - 1]
         place = next(j for j, cell in enumerate(row.cells) if cell.strip())
         first = row.filled[0]
         new = all(other.cells[place : place + 1] != [row.cells[place]] for other in earlier)
@@ -161,15 +159,12 @@ def _end(rows: list[Row], numeric: list[int], used: int) -> int:
             for a, b in zip(rows[end - 4 : end], rows[end - 3 : end], strict=False)
         )
         sentence = len(row.cells) == 1 and (" " in first or not first[0].isalnum())
-        note = len(row.filled) == 1 < used and not looks_numeric(first) and not looks_missing(first)
-        total = any(_TOTAL.fullmatch(cell) for cell in row.filled[:1]) and new
+        note = len(row.filled) == 1 and used > 1 and not _could_be_a_value(first)
+        total = new and _TOTAL.fullmatch(first) is not None
         if total and _AVERAGE.match(first) and not note:
             total = _averages(rows[:end], numeric)
-        if not (
-            total
-            or (note and (place in numeric or apart or sentence))
-            or _sums(rows[:end], numeric)
-        ):
+        is_footnote = note and (place in numeric or apart or sentence)
+        if not (total or is_footnote or _sums(rows[:end], numeric)):
             break
         end -= 1
     return end
@@ -181,8 +176,7 @@ def _averages(rows: list[Row], numeric: list[int]) -> bool:
     for j in numeric:
         try:
             text = rows[-1].cells[j].strip().replace(",", ".")
-            cells = [row.cells[j] for row in others if looks_numeric(row.cells[j])]
-            mean = np.mean([float(cell.replace(",", ".")) for cell in cells] or np.nan)
+            mean = np.mean(_numbers_in(others, j) or np.nan)
             if abs(float(text) - mean) > 0.51 * 0.1 ** min(len(text.partition(".")[2]), 6):
                 return False
         except (ValueError, IndexError):
@@ -197,9 +191,7 @@ def _sums(rows: list[Row], numeric: list[int]) -> bool:
         try:
             last, near = (abs(float(row.cells[j].replace(",", "."))) for row in rows[:-3:-1])
             if last > near:
-                values = np.array(
-                    [float(r.cells[j].replace(",", ".")) for r in rows if looks_numeric(r.cells[j])]
-                )
+                values = np.array(_numbers_in(rows, j))
                 many = np.count_nonzero(values) > 4
                 found += bool(many and np.isclose(values[-1], values[:-1].sum(), rtol=1e-6))
         except (ValueError, IndexError):
@@ -207,12 +199,14 @@ def _sums(rows: list[Row], numeric: list[int]) -> bool:
     return found > 1
 
 
+def _numbers_in(rows: list[Row], j: int) -> list[float]:
+    return [float(row.cells[j].replace(",", ".")) for row in rows if looks_numeric(row.cells[j])]
+
+
 def _columns(names: list[str], rows: list[Row]) -> tuple[list[str], list[Sequence[str]]]:
-    while (
-        len(names) > 1
-        and not names[-1]
-        and not any("".join(r.cells[len(names) - 1 :]).strip() for r in rows)
-    ):
+    while len(names) > 1 and not names[-1]:
+        if any("".join(row.cells[len(names) - 1 :]).strip() for row in rows):
+            break
         names = names[:-1]
     width = len(names)
     usual = Counter(len(row.cells) for row in rows[:300]).most_common(1)[0][0]

@@ -39,7 +39,9 @@ def _table(file: Path, encoding: str | None, notes: list[str]) -> tuple[pd.DataF
         convert = SimpleConverter(default_encoding=encoding or parsed.extra.encoding).convert
         table = _only_table(parsed.object, convert)
         names = [str(name) for name in convert(_entries(table.attributes, convert)["names"])]
-        columns, labels, left_out = [], {}, []
+        columns = []
+        labels = {}
+        left_out = []
         for name, column in zip(names, table.value, strict=True):
             if (found := _column(column, convert)) is None:
                 left_out.append(name)
@@ -100,7 +102,8 @@ def _only_table(saved: Any, convert: Callable[[Any], Any]) -> Any:
 
 def _column(column: Any, convert: Callable[[Any], Any]) -> tuple[pd.Series, dict[Any, str]] | None:
     """Its values and any labels of them; None if it is a list, or a matrix of several columns."""
-    attributes, classes = _entries(column.attributes, convert), _classes(column, convert)
+    attributes = _entries(column.attributes, convert)
+    classes = _classes(column, convert)
 
     def attribute(name: str, default: Any = None) -> Any:
         return convert(attributes[name]) if name in attributes else default

@@ -18,7 +18,6 @@ from bayesmiss.data.files.packed import unpacked
 from bayesmiss.data.files.workbooks import sheet_rows, uncalculated_counts
 from bayesmiss.data.limits import require_few_bytes, require_few_rows
 from bayesmiss.data.suspect_numbers import numeric_codes
-from bayesmiss.data.suspect_values import DOUBTS
 from bayesmiss.errors import (
     BayesmissError,
     BayesmissWarning,
@@ -35,16 +34,10 @@ _BY_SUFFIX = {
     **dict.fromkeys([".rds", ".rdata", ".rda"], "R"),
 }
 _BY_START = {
-    **{b"PK\3\4": "Excel", b"\xd0\xcf\x11\xe0": "Excel", b"<stata_dta>": "Stata"},
-    **{
-        b"$FL2@": "SPSS",
-        b"$FL3@": "SPSS",
-        b"HEADER RECORD**": "SAS transport",
-        b"PAR1\x15": "Parquet",
-        b"RDX2\n": "R",
-        b"RDX3\n": "R",
-        b"X\n\0\0\0": "R",
-    },
+    **dict.fromkeys([b"PK\3\4", b"\xd0\xcf\x11\xe0"], "Excel"),
+    **dict.fromkeys([b"$FL2@", b"$FL3@"], "SPSS"),
+    **dict.fromkeys([b"RDX2\n", b"RDX3\n", b"X\n\0\0\0"], "R"),
+    **{b"<stata_dta>": "Stata", b"HEADER RECORD**": "SAS transport", b"PAR1\x15": "Parquet"},
 }
 
 _TAKES = {
@@ -93,12 +86,12 @@ def read(
         raise SpecificationError(f"read() takes the path of a file, not {type(path).__name__}.")
     if decimal not in (None, ".", ","):
         raise SpecificationError(f"decimal= is '.' or ',', not {decimal!r}.")
-    file, codes = Path(path).expanduser(), MissingCodes(na_values)
+    file = Path(path).expanduser()
+    codes = MissingCodes(na_values)
     _require_content(file)
     protect(file)
     given = {"sheet": sheet, "encoding": encoding, "sep": sep, "decimal": decimal, "header": header}
     notes: list[str] = []
-    titles: dict[str, str] = {}
     kind = "compressed"
     try:
         with unpacked(file) as plain:
@@ -113,7 +106,7 @@ def read(
             elif kind == "Excel":
                 rows = sheet_rows(plain, sheet, decimal, notes)
             else:
-                frame, titles = foreign.typed_table(plain, kind, encoding, codes, labels, notes)
+                frame = foreign.typed_table(plain, kind, encoding, codes, labels, notes)
         if kind in ("text", "Excel"):
             names, cells = find_table(rows, header, sep, notes)
             frame = typed_columns(names, cells, codes, decimal, sep, notes)
@@ -142,17 +135,16 @@ def read(
                 f"na_values names '{name}', which is not a column. "
                 f"{suggestion(name, frame.columns)}"
             )
-    binary = {key: found for key, found in frame.attrs.items() if key == "labels_of_0_and_1"}
-    doubts = {key: found for key, found in frame.attrs.items() if key in DOUBTS and found}
+    # What only the file could tell, which later checks and reports read.
+    attrs = {key: value for key, value in frame.attrs.items() if value}
+    frame.attrs = {}  # pandas would copy them into every column
     frame = pd.concat([with_dates(column, notes) for _, column in frame.items()], axis=1)
     if twins := list(frame.columns[frame.columns.duplicated()].unique()):
         notes.append(f"Several columns are named {quoted(twins)}. Rename them before using one.")
     for name, column in frame.items():
         if column.dtype.kind in "iuf":
             notes += map(str, numeric_codes(str(name), column))
-    frame.attrs = {"notes": notes, "labels": titles} if titles else {"notes": notes}
-    frame.attrs |= binary
-    frame.attrs |= doubts
+    frame.attrs = {"notes": notes, **attrs}
     for sentence in notes:
         warnings.warn(sentence, BayesmissWarning, stacklevel=2)
     return frame

@@ -28,7 +28,7 @@ def sheet_rows(file: Path, sheet: str | None, decimal: str | None, notes: list[s
                 f"The workbook has no sheet {sheet!r}. {suggestion(sheet, names)}"
             )
         # OpenDocument's merged cells cannot be read, and to ask for them is an error.
-        knows_merged = not _is_open_document(file)
+        knows_merged = "content.xml" not in _parts(file)
         sheets = {
             name: book.get_sheet_by_name(name, load_merged_cells=knows_merged)
             for name in ([sheet] if sheet else names)
@@ -59,11 +59,12 @@ def sheet_rows(file: Path, sheet: str | None, decimal: str | None, notes: list[s
     return [row for row in rows if row.filled]
 
 
-def _is_open_document(file: Path) -> bool:
+def _parts(file: Path) -> list[str]:
+    """The files inside a workbook; none for the old binary format."""
     if not zipfile.is_zipfile(file):
-        return False
+        return []
     with zipfile.ZipFile(file) as archive:
-        return "content.xml" in archive.namelist()
+        return archive.namelist()
 
 
 def uncalculated_counts(names: Iterable[str], columns: Iterable[Sequence[str]]) -> dict[str, int]:
@@ -84,7 +85,8 @@ def _position(place: str) -> tuple[int, int]:
 
 def _fill_merged(cells: list[list[Any]], ranges: list[Any], notes: list[str]) -> None:
     """A cell that is merged down belongs to each of its rows. One merged across is in doubt."""
-    down, across = 0, []
+    down = 0
+    across = []
     for (top, left), (bottom, right) in ranges:
         if top >= len(cells) or left >= len(cells[top]) or cells[top][left] == "":
             continue
@@ -112,11 +114,9 @@ def _fill_merged(cells: list[list[Any]], ranges: list[Any], notes: list[str]) ->
 
 def _formulas_without_values(file: Path, sheet: str) -> list[str]:
     """Their places, such as B2. Programs that write .xlsx files leave the values to Excel."""
-    if not zipfile.is_zipfile(file):
+    if "xl/workbook.xml" not in _parts(file):
         return []
     with zipfile.ZipFile(file) as archive:
-        if "xl/workbook.xml" not in archive.namelist():
-            return []
         book = ElementTree.fromstring(archive.read("xl/workbook.xml"))
         links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
         entry = next(e for e in book.iterfind(".//{*}sheet") if e.get("name") == sheet)
