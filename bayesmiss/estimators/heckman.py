@@ -12,40 +12,45 @@ from bayesmiss.request.options import Options
 
 
 def heckman_two_step(problem: Problem, options: Options) -> Estimate:
-    """A probit for being observed, then least squares with its inverse Mills ratio as a term.
+    """Heckman's (1979) two-step estimator.
 
-    Right if the selection error is normal and the outcome's error has a mean that is linear in
-    it. The standard errors are Heckman's, which allow for the first step and for unequal spread.
+    The selection error must be normal, and the outcome's error must have a mean that is linear in
+    it. A probit for being observed gives each row's inverse Mills ratio r. Least squares then
+    solves, over the complete rows, sum (x, r) (y - x'b - c r) = 0, where c is the covariance of the
+    two errors. Heckman's standard errors allow for the first step and for unequal variances.
     """
-    findings, outcome, observed = Findings(), problem.outcome, problem.complete
+    findings = Findings()
+    outcome = problem.outcome
+    observed = problem.complete
     selection = Selection.build(problem, options, findings)
-    probit, w, width = selection.probit, selection.regression.x[observed], outcome.width
+    probit = selection.probit
     ratio, slope = (values[observed] for values in selection.error_means(probit.theta))
-    x, v, weights = (
-        np.column_stack([outcome.x[observed], ratio]),
-        outcome.v[observed],
-        problem.weights[observed],
-    )
+    x = np.column_stack([outcome.x[observed], ratio])
+    weights = problem.weights[observed]
     if dependent_columns(x):
         raise NotIdentifiedError(
             "The model is not identified: the inverse Mills ratio is a combination of the "
             f"formula's terms. Name in exclusion= {EXCLUSION}."
         )
     bread = np.linalg.inv((x.T * weights) @ x)
-    theta = bread @ (x.T @ (weights * v))
-    residual, covariance = v - x @ theta, theta[-1]
+    theta = bread @ (x.T @ (weights * outcome.v[observed]))
+    residual = outcome.v[observed] - x @ theta
+    covariance = theta[-1]
     variance = np.average(residual**2 - covariance**2 * slope, weights=weights)
     rho = covariance / np.sqrt(variance)
 
+    # The second step's derivative in the probit's coefficients: its expectation, and as observed.
+    w = selection.regression.x[observed]
     by_probit = -covariance * (x.T * (weights * slope)) @ w
-    exact = by_probit + np.outer(np.eye(width + 1)[-1], (weights * residual * slope) @ w)
+    exact = by_probit + np.outer(np.eye(len(theta))[-1], (weights * residual * slope) @ w)
     influence = probit.influence @ exact.T
     influence[observed] += x * (weights * residual)[:, None]
     influence = influence @ bread
     probit_cov = np.linalg.inv(-probit.hessian)
     meat = (x.T * (weights * (variance + covariance**2 * slope))) @ x
     cov = bread @ (meat + by_probit @ probit_cov @ by_probit.T) @ bread
-    if robust := options.cov_type == "robust" or problem.sampling.needs_sandwich:
+    robust = options.cov_type == "robust" or problem.sampling.needs_sandwich
+    if robust:
         probit_cov = problem.sampling.sandwich(probit.influence)
     if robust or abs(rho) > 1:
         cov = problem.sampling.sandwich(influence)
@@ -53,7 +58,7 @@ def heckman_two_step(problem: Problem, options: Options) -> Estimate:
         findings.warn(
             "misfit",
             f"The errors' correlation comes out as {rho:.2f}, which is impossible: the model is "
-            "wrong or barely identified. The standard errors are the sandwich.",
+            "wrong or barely identified. Robust standard errors are used.",
         )
 
     selection.report_implied_mean(problem, theta[:-1], probit.theta, covariance, findings)

@@ -194,7 +194,7 @@ def test_a_wrong_propensity_is_warned_of():
     for words in (
         "ratio test rejects",
         'Use propensity_model="y + z + w + I(y ** 2)"',
-        "differs from its complete-case",
+        "differs significantly from its complete-case",
     ):
         assert says(fit, words)
 

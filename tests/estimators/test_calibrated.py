@@ -39,7 +39,7 @@ def test_a_saturated_basis_is_post_stratification():
 
 @pytest.mark.parametrize("missing", ["u", "y"])
 @pytest.mark.slow
-def test_it_finds_the_formulas_fit_where_the_formula_is_not_the_law(missing):
+def test_it_finds_the_formulas_fit_where_the_formula_is_not_the_true_model(missing):
     whole = curved(8000)
     driver = whole.y if missing == "u" else whole.u
     data = hide(whole, missing, expit(2.2 - 3 * driver.rank(pct=True)), np.random.default_rng(1))
@@ -71,7 +71,7 @@ def test_a_small_sample_gets_a_smaller_basis():
     assert [fit.diagnostics["basis_size"] for fit in sizes] == [4, 10, 13]
 
 
-def test_one_gap_in_the_most_extreme_row_and_a_stratum_with_none():
+def test_one_missing_value_in_the_most_extreme_row_and_a_stratum_with_none():
     data = missing_covariate(1500).dropna().assign(old=lambda d: 1.0 * (d.w > 0))
     truth = smf.ols("y ~ u + w + old", data).fit().params
     data.loc[data.w.idxmax(), "u"] = np.nan

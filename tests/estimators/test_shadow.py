@@ -96,7 +96,7 @@ def test_thinning_large_counts_changes_nothing(monkeypatch):
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
 @pytest.mark.parametrize("distribution", LAWS)
-def test_each_law_recovers_the_truth_under_a_wrong_working_mechanism(family, distribution):
+def test_each_estimate_recovers_the_truth_under_a_wrong_working_mechanism(family, distribution):
     data = shadowed(family, np.random.default_rng(2), 1200)
 
     fit = shadow(data, family=family, covariate_law=distribution, working_mechanism="1 + 0.3*y")
@@ -106,7 +106,7 @@ def test_each_law_recovers_the_truth_under_a_wrong_working_mechanism(family, dis
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 @pytest.mark.parametrize("distribution", LAWS)
-def test_each_laws_influence_is_the_derivative_in_a_rows_weight(family, distribution):
+def test_each_estimates_influence_is_the_derivative_in_a_rows_weight(family, distribution):
     keywords = {"instrument": "z", "family": family, "working_mechanism": "1 + 0.3*y"}
     data = shadowed(family, np.random.default_rng(3), 300)
     (task,) = plan("y ~ w + z", data, [bm.method("shadow", covariate_law=distribution)], keywords)
@@ -205,13 +205,13 @@ def test_the_moment_test_finds_an_omitted_curve():
 
 
 @pytest.mark.parametrize("distribution", ["z ~ 1", stats.norm(0, 1.12)])
-def test_a_wrong_law_is_found(distribution):
+def test_a_wrong_distribution_is_found(distribution):
     assert says(shadow(covariate_law=distribution), "reject the covariate_law")
     assert not says(shadow(covariate_law="z ~ w"), "reject the covariate_law")
 
 
 @pytest.mark.slow
-def test_many_covariates_empty_the_cells_and_a_parametric_law_still_applies():
+def test_many_covariates_empty_the_cells_and_a_parametric_distribution_still_applies():
     noise = np.random.default_rng(5).normal(size=(6, len(DATA)))
     data, many = DATA.assign(**dict(zip("abcdef", noise, strict=True))), "y ~ w+a+b+c+d+e+f+z"
 

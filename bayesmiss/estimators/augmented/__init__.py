@@ -1,9 +1,11 @@
 """Augmented complete-case and empirical-likelihood estimators (Che, Han and Lawless, 2020).
 
-One covariate x is missing, and being complete (R) does not depend on the outcome y given all the
-covariates. The complete-case score R U(b) is then unbiased, and these estimators add equations
-built from
+One covariate x has missing values; the outcome y and the other covariates z have none. All six
+estimators assume that being complete (R) is independent of y given x and z. The complete-case
+score R U(b) then has mean zero, and they gain precision from equations that are built from
 
-- the propensity, pi(a) = P(R = 1 | y, z), and
-- m(b, c) = E{U(b) | y, z, R = 1} under a working model f(x | y, z, R = 1; c).
+- the propensity pi(a) = P(R = 1 | y, z), a logistic model with the score s(a), and
+- m(b, c) = E{U(b) | y, z, R = 1}, under a working model for x with the score S(c).
+
+Empirical likelihood on equations g maximises sum log p subject to sum p = 1 and sum p g = 0.
 """

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -29,9 +29,8 @@ class EquationRows:
     slopes: Callable[[Array], dict[str, Array]]
 
 
-Parameters = dict[
-    str, Array
-]  # b: the formula's coefficients; a: the propensity's; c: the working model's
+# "b" has the formula's coefficients, "a" the propensity's and "c" the working model's.
+Parameters = dict[str, Array]
 Equations = Callable[[Parameters], EquationRows]
 
 
@@ -40,25 +39,24 @@ def as_moments(blocks: list[Equations], start: Parameters, free: str) -> MomentF
     places = dict(zip(free, consecutive_slices([len(start[k]) for k in free]), strict=True))
 
     def moments(theta: Array) -> tuple[Array, Callable[[Array], Array]]:
-        found = [
-            block(start | {k: theta[place] for k, place in places.items()}) for block in blocks
-        ]
+        point = start | {name: theta[place] for name, place in places.items()}
+        values = [block(point) for block in blocks]
 
         def jacobian(weights: Array) -> Array:
-            parts = [np.zeros((block.rows.shape[1], len(theta))) for block in found]
-            for part, block in zip(parts, found, strict=True):
+            parts = [np.zeros((block.rows.shape[1], len(theta))) for block in values]
+            for part, block in zip(parts, values, strict=True):
                 for name, slope in block.slopes(weights).items():
                     if name in places:
                         part[:, places[name]] = slope
             return np.vstack(parts)
 
-        return np.hstack([block.rows for block in found]), jacobian
+        return np.hstack([block.rows for block in values]), jacobian
 
     return moments
 
 
 def complete_case_score(problem: Problem, point: Parameters) -> EquationRows:
-    """R U(b)."""
+    """R U(b): the formula's score in the complete rows, and 0 in the others."""
     outcome = problem.outcome
     x = np.where(problem.complete[:, None], outcome.x, 0)
     mean = outcome.distribution.mean(x @ point["b"] + outcome.offset)
@@ -75,7 +73,8 @@ class AugmentedModel:
         self, problem: Problem, options: Options, findings: Findings, *, outside: bool = False
     ) -> None:
         models = WorkingModels(problem, options, findings, outside=outside)
-        self.problem, self.propensity = problem, models.propensity()
+        self.problem = problem
+        self.propensity = models.propensity()
         self.working: Regression = models.among_complete_rows()
         self._linear = problem.outcome.linear_in([self.working], np.arange(problem.n))
 
@@ -94,13 +93,15 @@ class AugmentedModel:
         """-m at the starting values.
 
         The sources let it move with b. That is the same to first order, but its nearly collinear
-        columns then rotate with b, and intervals for a binary outcome cover as little as 74%.
+        columns then rotate with b, and 95% CIs for a binary outcome cover as little as 74%.
         """
         return -self.expected_score(self.start).rows
 
     @cached_property
     def probability_plot(self) -> dict[str, object]:
-        working, observed, grid = self.working, self.problem.complete, np.linspace(0, 1, 101)
+        working = self.working
+        observed = self.problem.complete
+        grid = np.linspace(0, 1, 101)
         distribution = WorkingDistribution(working, working.x[observed], self.start["c"])
         return {
             "label": f"{working} ({working.family})",
@@ -108,112 +109,109 @@ class AugmentedModel:
             "observed": distribution.probability_plot(working.v[observed], grid).tolist(),
         }
 
-    def chance(self, point: Parameters) -> Array:
+    def probability(self, point: Parameters) -> Array:
         return expit(self.propensity.x @ point["a"])
 
     def score(self, point: Parameters) -> EquationRows:
         return complete_case_score(self.problem, point)
 
     def propensity_score(self, point: Parameters) -> EquationRows:
-        """s(a) = (R - pi) A."""
-        return self._times_surprise(self.propensity.x, point)
+        """s(a) = (R - pi) A, where A is the propensity's model matrix."""
+        return self._times_residual(self.propensity.x, point)
 
     def augmentation(self, point: Parameters) -> EquationRows:
         """V(a) = (R - pi) phi."""
-        return self._times_surprise(self.phi, point)
+        return self._times_residual(self.phi, point)
 
     def adjusted_augmentation(self, phi: Array) -> Array:
         """V~: V less its regression on the propensity's score, which allows for estimating a."""
-        chance, x = self.chance(self.start), self.propensity.x
-        root = np.sqrt(self.problem.weights * chance * (1 - chance))[:, None]
+        probability = self.probability(self.start)
+        x = self.propensity.x
+        root = np.sqrt(self.problem.weights * probability * (1 - probability))[:, None]
         residual = phi - x @ np.linalg.lstsq(root * x, root * phi, rcond=None)[0]
-        return (self.problem.complete - chance)[:, None] * residual
+        return (self.problem.complete - probability)[:, None] * residual
 
     def working_score(self, point: Parameters) -> EquationRows:
-        """R S(c)."""
-        observed, working = self.problem.complete, self.working
-        arguments = working.distribution, working.x[observed], working.v[observed]
-        rows = np.zeros((len(observed), working.size))
-        rows[observed] = evaluate_glm(*arguments, np.ones(observed.sum()), point["c"]).scores
-        return EquationRows(
-            rows, lambda p: {"c": evaluate_glm(*arguments, p[observed], point["c"]).hessian}
-        )
+        """R S(c): the working model's score in the complete rows."""
+        observed = self.problem.complete
+        x = self.working.x[observed]
+        glm = partial(evaluate_glm, self.working.distribution, x, self.working.v[observed])
+        rows = np.zeros((len(observed), self.working.size))
+        rows[observed] = glm(np.ones(len(x)), point["c"]).scores
+        return EquationRows(rows, lambda p: {"c": glm(p[observed], point["c"]).hessian})
 
     def expected_score(self, point: Parameters) -> EquationRows:
         """m(b, c), for every row."""
-        outcome, n = self.problem.outcome, self.problem.n
+        is_linear = self._linear is not None
         # U times a score is then a quartic, which three nodes integrate exactly.
-        size = 3 if outcome.distribution.is_normal and self._linear is not None else 40
-        step = max(_BLOCK // size // (1 if self._linear is not None else outcome.width), 1)
-        pieces = [
-            self._expected(point, slice(first, first + step), size) for first in range(0, n, step)
-        ]
-        rows, by_c = (
-            np.concatenate(each) for each in zip(*(piece[:2] for piece in pieces), strict=True)
-        )
-        designs = WorkingDistribution(self.working, self.working.x, point["c"]).designs()
+        n_nodes = 3 if self.problem.distribution.is_normal and is_linear else 40
+        step = max(_BLOCK // n_nodes // (1 if is_linear else self.problem.outcome.width), 1)
+        blocks = [slice(first, first + step) for first in range(0, self.problem.n, step)]
+        parts, by_b = zip(*(self._expected(point, rows, n_nodes) for rows in blocks), strict=True)
+        sums = np.concatenate(parts)
+        matrices = WorkingDistribution(self.working, self.working.x, point["c"]).model_matrices()
 
         def slopes(p: Array) -> dict[str, Any]:
-            own = [(by_c[:, k].T * p) @ model_matrix for k, model_matrix in enumerate(designs)]
-            parts = np.split(p, range(step, n, step))
             return {
-                "b": sum(piece[2](part) for piece, part in zip(pieces, parts, strict=True)),
-                "c": np.hstack(own),
+                "b": sum(slope(p[rows]) for slope, rows in zip(by_b, blocks, strict=True)),
+                "c": np.hstack([(sums[:, 1 + k].T * p) @ x for k, x in enumerate(matrices)]),
             }
 
-        return EquationRows(rows, slopes)
+        return EquationRows(sums[:, 0], slopes)
 
     def _expected(
-        self, point: Parameters, rows: slice, size: int
-    ) -> tuple[Array, Array, Callable[[Array], Any]]:
-        """For some rows: m, its slopes in the working model's predictors, and those of p'm in b."""
-        outcome, b = self.problem.outcome, point["b"]
+        self, point: Parameters, rows: slice, n_nodes: int
+    ) -> tuple[Array, Callable[[Array], Any]]:
+        """For some rows, m and its derivatives by quadrature.
+
+        The array has m, and then its slope in each of the working model's predictors, along its
+        second axis. The function gives the Jacobian of p'm in b.
+        """
+        outcome = self.problem.outcome
+        b = point["b"]
         distribution = WorkingDistribution(self.working, self.working.x[rows], point["c"])
-        offset = np.reshape(outcome.offset_in(rows), (-1, 1))
-        nodes, probabilities, scores = distribution.quadrature(size, few=size == 3)
+        nodes, probabilities, scores = distribution.quadrature(n_nodes, few=n_nodes == 3)
         if self._linear is None:
-            positions = np.arange(self.problem.n)[rows]
             values = {self.working.column: self.working.column_values(nodes).T}
-            x = outcome.x_at(positions, values).transpose(1, 0, 2)
-            mean = outcome.distribution.mean(x @ b + offset)
+            x = outcome.x_at(np.arange(self.problem.n)[rows], values).transpose(1, 0, 2)
+            eta = x @ b
         else:
             base, slope = self._linear[:, rows]
-            mean = outcome.distribution.mean(
-                (base @ b)[:, None] + (slope @ b)[:, None] * nodes + offset
-            )
+            eta = (base @ b)[:, None] + (slope @ b)[:, None] * nodes
+        mean = outcome.distribution.mean(eta + np.reshape(outcome.offset_in(rows), (-1, 1)))
         residual = probabilities * (outcome.v[rows, None] - mean)
         mass = probabilities * outcome.distribution.mean_slope(mean)
         weighted = [residual, *(residual * score for score in scores)]
         if self._linear is None:
-            sums, curvature = np.stack(weighted, axis=1) @ x, (x.mT * mass[:, None]) @ x
-            return sums[:, 0], sums[:, 1:], lambda p: -np.tensordot(p, curvature, 1)
-        sums = np.stack(
-            [w.sum(axis=1) * base.T + (w * nodes).sum(axis=1) * slope.T for w in weighted]
-        )
-        sums = sums.transpose(2, 0, 1)
+            curvature = (x.mT * mass[:, None]) @ x
+            return np.stack(weighted, axis=1) @ x, lambda p: -np.tensordot(p, curvature, 1)
+        sums = [w.sum(axis=1) * base.T + (w * nodes).sum(axis=1) * slope.T for w in weighted]
         m0, m1, m2 = (each.sum(axis=1) for each in (mass, mass * nodes, mass * nodes**2))
 
         def by_b(p: Array) -> Array:
-            return (
-                -(base.T * (p * m0) + slope.T * (p * m1)) @ base
-                - (base.T * (p * m1) + slope.T * (p * m2)) @ slope
-            )
+            by_base = base.T * (p * m0) + slope.T * (p * m1)
+            by_slope = base.T * (p * m1) + slope.T * (p * m2)
+            return -by_base @ base - by_slope @ slope
 
-        return sums[:, 0], sums[:, 1:], by_b
+        return np.stack(sums).transpose(2, 0, 1), by_b
 
     def weighted_expected_score(self, point: Parameters) -> EquationRows:
         """pi(a) m(b, c), the paper's h_use."""
-        m, chance = self.expected_score(point), self.chance(point)
+        m = self.expected_score(point)
+        probability = self.probability(point)
 
         def slopes(p: Array) -> dict[str, Array]:
-            by_a = (m.rows.T * (p * chance * (1 - chance))) @ self.propensity.x
-            return m.slopes(p * chance) | {"a": by_a}
+            by_a = (m.rows.T * (p * probability * (1 - probability))) @ self.propensity.x
+            return m.slopes(p * probability) | {"a": by_a}
 
-        return EquationRows(chance[:, None] * m.rows, slopes)
+        return EquationRows(probability[:, None] * m.rows, slopes)
 
-    def _times_surprise(self, columns: Array, point: Parameters) -> EquationRows:
-        chance = self.chance(point)
+    def _times_residual(self, columns: Array, point: Parameters) -> EquationRows:
+        """(R - pi) times some fixed columns."""
+        probability = self.probability(point)
         return EquationRows(
-            (self.problem.complete - chance)[:, None] * columns,
-            lambda p: {"a": -(columns.T * (p * chance * (1 - chance))) @ self.propensity.x},
+            (self.problem.complete - probability)[:, None] * columns,
+            lambda p: {
+                "a": -(columns.T * (p * probability * (1 - probability))) @ self.propensity.x
+            },
         )

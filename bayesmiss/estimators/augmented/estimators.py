@@ -1,6 +1,7 @@
-"""The six estimators. All need the propensity to be right; el and el2 the working model too."""
+"""The six estimators, in the notation of this folder's ``__init__``."""
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -34,24 +35,32 @@ from bayesmiss.request.options import Options
 
 
 def acc(problem: Problem, options: Options) -> Estimate:
-    """Solve sum R U(b) + V(b) = 0, with V = -(R - pi) m(b)."""
+    """Augmented complete-case analysis (Bartlett and others, 2014).
+
+    The propensity must be right. Solves sum R U(b) - (R - pi) m(b) = 0.
+    """
     model, findings = _prepare(problem, options)
-    surprise = problem.complete - model.chance(model.start)
+    residual = problem.complete - model.probability(model.start)
 
     def equations(point: Parameters) -> EquationRows:
-        score, m = model.score(point), model.expected_score(point)
+        score = model.score(point)
+        m = model.expected_score(point)
         return EquationRows(
-            score.rows - surprise[:, None] * m.rows,
-            lambda p: {"b": score.slopes(p)["b"] - m.slopes(p * surprise)["b"]},
+            score.rows - residual[:, None] * m.rows,
+            lambda p: {"b": score.slopes(p)["b"] - m.slopes(p * residual)["b"]},
         )
 
     point = _solve(model, equations)
     added = model.adjusted_augmentation(-model.expected_score(point).rows)
-    return _from_root(model, point, added, findings, may_lose=True)
+    return _compared(problem, _from_root(model, point, added, findings), may_lose=True)
 
 
 def acc2(problem: Problem, options: Options) -> Estimate:
-    """Solve sum R U(b) + L V~ = 0, where L is minus the regression of R U on V~."""
+    """Optimally augmented complete-case analysis (Bartlett and others, 2014).
+
+    The propensity must be right. Solves sum R U(b) + L V~ = 0. V~ is -(R - pi) m, adjusted for
+    estimating a, and L is minus the regression of R U on it; both are held at the complete-case b.
+    """
     model, findings = _prepare(problem, options)
     root = np.sqrt(problem.weights)[:, None]
     adjusted = model.adjusted_augmentation(model.phi)
@@ -65,23 +74,33 @@ def acc2(problem: Problem, options: Options) -> Estimate:
         score = model.score(point)
         return EquationRows(score.rows + added, score.slopes)
 
-    return _from_root(model, _solve(model, equations), added, findings, may_lose=False)
+    return _compared(problem, _from_root(model, _solve(model, equations), added, findings))
 
 
 def xz1(problem: Problem, options: Options) -> Estimate:
-    """Empirical likelihood on (R U(b), V), with the propensity held at its own estimate."""
+    """Xie and Zhang's (2017) empirical likelihood with a fitted propensity, which must be right.
+
+    Maximises over b, with g = (R U(b), (R - pi) m). Both pi and m are held at their separate fits.
+    """
     model, findings = _prepare(problem, options)
     return _plugged_in(model, model.augmentation, findings)
 
 
 def xz2(problem: Problem, options: Options) -> Estimate:
-    """Empirical likelihood on (R U(b), s(a), V(a))."""
+    """Xie and Zhang's (2017) joint empirical likelihood. The propensity must be right.
+
+    Maximises over b and a, with g = (R U(b), s(a), (R - pi(a)) m). Only m is held fixed.
+    """
     model, findings = _prepare(problem, options)
     return _joint(model, _xz2(model), "ba", findings, "propensity_model")
 
 
 def el(problem: Problem, options: Options) -> Estimate:
-    """Empirical likelihood on (R U(b), s(a), R S(c), pi m): equation (9) of the paper."""
+    """The empirical likelihood of Che, Han and Lawless (2020), their equation (9).
+
+    The propensity and the working model must both be right. Maximises over b, a and c, with
+    g = (R U(b), s(a), R S(c), pi(a) m(b, c)).
+    """
     if options.moments is not None or options.moments_start:
         return _with_user_moments(problem, options)
     model, findings = _prepare(problem, options, needs_working_model=True)
@@ -93,7 +112,10 @@ def el(problem: Problem, options: Options) -> Estimate:
 
 
 def el2(problem: Problem, options: Options) -> Estimate:
-    """As :func:`el` without R S(c), so that a wrong working model pulls less."""
+    """The reduced empirical likelihood of Che, Han and Lawless (2020), their EL2.
+
+    As :func:`el`, with g = (R U(b), s(a), pi(a) m(b, c)). A wrong working model biases it less.
+    """
     model, findings = _prepare(problem, options, needs_working_model=True)
     if model.working.size >= problem.outcome.width:
         raise NotIdentifiedError(
@@ -116,11 +138,9 @@ def _prepare(
 
 
 def _solve(model: AugmentedModel, equations: Equations) -> Parameters:
-    moments, weights = as_moments([equations], model.start, "b"), model.problem.weights
-
     def system(b: Array) -> tuple[Array, Array]:
-        rows, jacobian = moments(b)
-        return weights @ rows, jacobian(weights)
+        at = equations(model.start | {"b": b})
+        return model.problem.weights @ at.rows, at.slopes(model.problem.weights)["b"]
 
     root = find_root(system, model.start["b"])
     if root is None:
@@ -152,87 +172,76 @@ def _suspect(model: AugmentedModel, fit: ElFit) -> str:
 
 
 def _separate_influence(model: AugmentedModel) -> dict[str, Array]:
-    """Each row's influence on the two working models' own estimates."""
-    weights, found = model.problem.weights, {}
-    for name, equations in [("a", model.propensity_score), ("c", model.working_score)]:
-        block = equations(model.start)
-        found[name] = -np.linalg.solve(block.slopes(weights)[name], block.rows.T * weights).T
-    return found
+    """Each row's influence on a and on c, when each is fitted by itself."""
+    return {
+        "a": _influence(model.problem, model.propensity_score(model.start), "a"),
+        "c": _influence(model.problem, model.working_score(model.start), "c"),
+    }
+
+
+def _influence(problem: Problem, at: EquationRows, name: str) -> Array:
+    return -np.linalg.solve(at.slopes(problem.weights)[name], at.rows.T * problem.weights).T
 
 
 def _from_root(
-    model: AugmentedModel, point: Parameters, added: Array, findings: Findings, *, may_lose: bool
+    model: AugmentedModel, point: Parameters, added: Array, findings: Findings
 ) -> Estimate:
-    score, weights = model.score(point), model.problem.weights
-    own = -np.linalg.solve(score.slopes(weights)["b"], (score.rows + added).T * weights).T
-    return _estimate(model, point, _separate_influence(model) | {"b": own}, findings, may_lose)
+    score = model.score(point)
+    on_b = _influence(model.problem, EquationRows(score.rows + added, score.slopes), "b")
+    return _estimate(model, point, _separate_influence(model) | {"b": on_b}, findings)
 
 
 def _plugged_in(model: AugmentedModel, added: Equations, findings: Findings) -> Estimate:
     """Empirical likelihood over b alone. Its ratio is not chi-square, so there is no test."""
-    fit, weights = _maximise(model, [added], "b"), model.problem.weights
-    diagnostics.check_strain(model.problem, fit, findings)
-    point, influence = model.start | {"b": fit.theta}, _separate_influence(model)
-    # The added equations also feel each row through the estimates that were plugged into them.
-    rows = fit.rows * weights[:, None]
-    for name, slope in added(point).slopes(weights).items():
+    fit = _maximise(model, [added], "b")
+    diagnostics.check_weights(model.problem, fit, findings)
+    point = model.start | {"b": fit.theta}
+    influence = _separate_influence(model)
+    # Each row also moves the added equations through the estimates that were plugged into them.
+    rows = fit.rows * model.problem.weights[:, None]
+    for name, slope in added(point).slopes(model.problem.weights).items():
         if name != "b":
             rows[:, len(fit.theta) :] += influence[name] @ slope.T
-    return _estimate(model, point, influence | {"b": rows @ fit.projection.T}, findings, True)
+    influence["b"] = rows @ fit.projection.T
+    return _compared(model.problem, _estimate(model, point, influence, findings), may_lose=True)
 
 
 def _joint(
     model: AugmentedModel, fit: ElFit, free: str, findings: Findings, suspect: str
 ) -> Estimate:
-    diagnostics.check_ratio(model.problem, fit, findings, suspect)
-    diagnostics.check_strain(model.problem, fit, findings)
-    joint = fit.rows * model.problem.weights[:, None] @ fit.projection.T
-    point, influence = dict(model.start), _separate_influence(model)
+    """The estimate from an empirical likelihood over the parameters named in ``free``."""
+    joint = _checked_influence(model.problem, fit, findings, suspect)
+    point = dict(model.start)
+    influence = _separate_influence(model)
     for name, place in zip(free, consecutive_slices([len(point[k]) for k in free]), strict=True):
-        point[name], influence[name] = fit.theta[place], joint[:, place]
-    return _estimate(model, point, influence, findings, False)
+        point[name] = fit.theta[place]
+        influence[name] = joint[:, place]
+    return _compared(model.problem, _estimate(model, point, influence, findings))
+
+
+def _checked_influence(problem: Problem, fit: ElFit, findings: Findings, suspect: str) -> Array:
+    diagnostics.check_ratio(problem, fit, findings, suspect)
+    diagnostics.check_weights(problem, fit, findings)
+    return fit.rows * problem.weights[:, None] @ fit.projection.T
 
 
 def _estimate(
-    model: AugmentedModel,
-    point: Parameters,
-    influence: dict[str, Array],
-    findings: Findings,
-    may_lose: bool,
+    model: AugmentedModel, point: Parameters, influence: dict[str, Array], findings: Findings
 ) -> Estimate:
-    nuisance = [
-        row
-        for part, regression, k in [
-            ("propensity", model.propensity, "a"),
-            ("working", model.working, "c"),
-        ]
-        for row in nuisance_rows(
-            part, regression, point[k], model.problem.sampling.sandwich(influence[k])
-        )
-    ]
-    return _finish(model.problem, point["b"], influence["b"], nuisance, findings, may_lose)
-
-
-def _finish(
-    problem: Problem,
-    b: Array,
-    influence: Array,
-    nuisance: list[Nuisance],
-    findings: Findings,
-    may_lose: bool,
-) -> Estimate:
-    # These estimators model only the mean, so a Gaussian variance is that of complete cases.
-    scale = complete_case(problem, Options()).scale
-    estimate = Estimate.from_working_scale(
-        problem.outcome,
-        b,
-        influence,
-        scale=scale,
-        nuisance=tuple(nuisance),
-        findings=findings,
+    sandwich = model.problem.sampling.sandwich
+    nuisance = nuisance_rows("propensity", model.propensity, point["a"], sandwich(influence["a"]))
+    nuisance += nuisance_rows("working", model.working, point["c"], sandwich(influence["c"]))
+    return Estimate.from_working_scale(
+        model.problem.outcome, point["b"], influence["b"], nuisance=(*nuisance,), findings=findings
     )
-    diagnostics.check_against_complete_cases(problem, estimate, may_lose=may_lose)
-    return estimate
+
+
+def _compared(problem: Problem, estimate: Estimate, *, may_lose: bool = False) -> Estimate:
+    """The estimate, checked against complete cases."""
+    plain = complete_case(problem, Options())
+    diagnostics.check_against_complete_cases(problem, estimate, plain, may_lose=may_lose)
+    # These estimators model only the mean, so a Gaussian variance is that of complete cases.
+    return replace(estimate, scale=plain.scale)
 
 
 def _with_user_moments(problem: Problem, options: Options) -> Estimate:
@@ -243,7 +252,8 @@ def _with_user_moments(problem: Problem, options: Options) -> Estimate:
             "moments= replaces propensity_model, working_model, working_family and plug_in, and "
             "moments_start= needs moments=. Give one set or the other."
         )
-    h, findings, weights = UserMoments(problem, options.moments), Findings(), problem.weights
+    h = UserMoments(problem, options.moments)
+    weights = problem.weights
     b = problem.complete_case_fit.theta[: problem.outcome.width]
     theta = np.array(options.moments_start)
     sizes = np.sqrt(np.mean(h.checked(b, theta) ** 2, axis=0))
@@ -266,13 +276,15 @@ def _with_user_moments(problem: Problem, options: Options) -> Estimate:
     fit = maximise_empirical_likelihood(moments, np.append(b, theta), weights)
     # A rough start says nothing about the model, so the checks are of a second search.
     fit = maximise_empirical_likelihood(moments, fit.theta, weights)
+    findings = Findings()
     findings.note("assumption", f"Assumes that your {len(sizes)} moments have mean zero.")
-    diagnostics.check_ratio(problem, fit, findings, "one of your moments")
-    diagnostics.check_strain(problem, fit, findings)
-    influence = fit.rows * weights[:, None] @ fit.projection.T
-    errors = np.linalg.norm(problem.sampling.units(influence), axis=0)
-    nuisance = [
-        Nuisance("moments", "", f"theta[{k}]", float(value), float(error))
-        for k, (value, error) in enumerate(zip(fit.theta[len(b) :], errors[len(b) :], strict=True))
-    ]
-    return _finish(problem, fit.theta[: len(b)], influence[:, : len(b)], nuisance, findings, False)
+    influence = _checked_influence(problem, fit, findings, "one of your moments")
+    std_errors = np.linalg.norm(problem.sampling.units(influence), axis=0)[len(b) :]
+    nuisance = tuple(
+        Nuisance("moments", "", f"theta[{k}]", float(value), float(std_errors[k]))
+        for k, value in enumerate(fit.theta[len(b) :])
+    )
+    estimate = Estimate.from_working_scale(
+        problem.outcome, fit.theta, influence, nuisance=nuisance, findings=findings
+    )
+    return _compared(problem, estimate)

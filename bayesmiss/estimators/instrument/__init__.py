@@ -9,5 +9,7 @@ instrument. Being complete may depend on anything but Z, given (Y, U, W). The st
 
 A surrogate (Fang, 2016) is an instrument outside the formula, with a slightly different step 2.
 
-The coefficients of terms that contain Z are called beta, and the formula's others alpha.
+The coefficients of terms that contain Z are called beta, the formula's others alpha, and the
+parameters of U's model gamma. U and W are each modelled by a *chain* of regressions, whose *links*
+each explain one column given those before it.
 """

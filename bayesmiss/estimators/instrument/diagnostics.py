@@ -44,23 +44,25 @@ def check_specification(model: InstrumentModel, findings: Findings) -> None:
 
 
 def _check_complete_covariates(model: InstrumentModel, findings: Findings) -> None:
-    """W and Z are seen in every row, so W's model can be tested directly: is it curved in Z?"""
-    problem, everyone = model.problem, np.ones(model.problem.n, dtype=bool)
+    """W and Z are fully observed, so W's model can be tested directly: is it curved in Z?"""
+    problem = model.problem
+    all_rows = np.ones(problem.n, dtype=bool)
     for link in model.complete:
         squares = with_squares(link.x[:, link.model_matrix.reads(model.instruments)])
-        test = richer_model_test(link, squares, everyone, problem)
+        test = richer_model_test(link, squares, all_rows, problem)
         findings.diagnostics.setdefault("covariate_model_fit", {})[link.column] = test.as_dict()
         if test.p_value < 0.01:
             sentence = (
                 f"The data reject '{link}' in favour of a curve in the {model.role} "
                 f"({p_text(test.p_value)})"
             )
-            terms = wanted_terms(problem, link, model.instruments, everyone, products=False)
+            terms = wanted_terms(problem, link, model.instruments, all_rows, products=False)
             findings.failed_checks.append(FailedCheck(sentence, "covariate_model", link, terms))
 
 
 def _check_independence(model: InstrumentModel, link: Regression, findings: Findings) -> None:
-    problem, name = model.problem, link.column
+    problem = model.problem
+    name = link.column
     instruments = as_regressors(problem, model.instruments)
     test = association_test(as_regressors(problem, [name]), instruments, link.x, problem.sampling)
     findings.diagnostics.setdefault("independence", {})[name] = test.as_dict()
@@ -75,21 +77,17 @@ def _check_independence(model: InstrumentModel, link: Regression, findings: Find
 
 def check_strength(model: InstrumentModel, solution: Solution, findings: Findings) -> None:
     """Does the instrument predict each missing covariate well enough?"""
-    strengths = findings.diagnostics[f"{model.role}_strength"] = {}
+    strengths = findings.diagnostics.setdefault(f"{model.role}_strength", {})
     for link in model.missing:
-        terms = model.places[link].start + np.flatnonzero(
-            link.model_matrix.reads(model.instruments)
-        )
-        strength = wald_test(
-            solution.first[terms], model.problem.sampling.units(solution.first_influence[:, terms])
-        ).per_df
+        terms = np.flatnonzero(link.model_matrix.reads(model.instruments))
+        strength = _wald_per_term(model, solution, model.places[link].start + terms)
         strengths[link.column] = strength
         if strength < WEAK_INSTRUMENT:
             findings.warn(
                 "identification",
                 f"{quoted(model.instruments)} is a weak {model.role} for '{link.column}' (Wald "
                 f"statistic {strength:.1f} per term; {WEAK_INSTRUMENT:.0f} is needed). The "
-                "estimates may be far off and the intervals too short.",
+                "estimates may be far off and the confidence intervals too short.",
                 columns=model.instruments,
                 severity="weak",
             )
@@ -106,7 +104,8 @@ def check_outcome_effect(
             "identification",
             f"{quoted(model.instruments)} is a weak predictor of the outcome ({size:.1f} standard "
             f"errors from 0; {_WEAK_OUTCOME_EFFECT:.0f} are needed), so the first step is "
-            "unstable and the intervals may be too short. adjusted_score_tied does not need it.",
+            "unstable and the confidence intervals may be too short. adjusted_score_tied does not "
+            "need it.",
             columns=model.instruments,
             severity="weak",
         )
@@ -127,16 +126,19 @@ def check_tie(model: InstrumentModel, solution: Solution, findings: Findings) ->
 
 def _outcome_effect(model: InstrumentModel, solution: Solution, findings: Findings) -> float:
     """How many standard errors beta is from 0."""
-    test = wald_test(
-        solution.first[model.beta],
-        model.problem.sampling.units(solution.first_influence[:, model.beta]),
-    )
-    size = findings.diagnostics["outcome_effect"] = float(np.sqrt(test.per_df))
+    size = float(np.sqrt(_wald_per_term(model, solution, model.beta)))
+    findings.diagnostics["outcome_effect"] = size
     return size
 
 
+def _wald_per_term(model: InstrumentModel, solution: Solution, terms: Array) -> float:
+    """Step 1's Wald statistic that some parameters are 0, over their number."""
+    influence = model.problem.sampling.units(solution.first_influence[:, terms])
+    return wald_test(solution.first[terms], influence).per_df
+
+
 def check_steps_agree(model: InstrumentModel, solution: Solution, findings: Findings) -> None:
-    """Both steps estimate alpha, so they should agree if the assumptions hold."""
+    """A Hausman-type test: both steps estimate alpha, and agree if the assumptions hold."""
     influence = model.problem.sampling.units(solution.second_influence - solution.first_influence)
     test = wald_test((solution.second - solution.first)[model.alpha], influence[:, model.alpha])
     findings.diagnostics["steps_agree"] = test.as_dict()
@@ -152,14 +154,13 @@ def check_steps_agree(model: InstrumentModel, solution: Solution, findings: Find
 def check_saturation(score: AdjustedScore, theta: Array, findings: Findings) -> None:
     """A logistic mean flattens as the missing covariate's effect grows, and step 2 with it."""
     model = score.model
-    spread = findings.diagnostics["unexplained_effect"] = float(
-        np.sqrt(score.fill(theta).variance.mean())
-    )
+    spread = float(np.sqrt(score.integrate(theta).variance.mean()))
+    findings.diagnostics["unexplained_effect"] = spread
     if spread > _SATURATING_SPREAD:
         findings.warn(
             "identification",
             f"The part of {quoted(model.problem.incomplete)} that the {model.role} does not "
             f"predict has a large effect (sd {spread:.1f} in log odds; above "
-            f"{_SATURATING_SPREAD:.0f} the estimates are erratic and the intervals too short).",
+            f"{_SATURATING_SPREAD:.0f}, estimates are erratic and confidence intervals too short).",
             severity="weak",
         )

@@ -23,12 +23,24 @@ _NEAR_ZERO = 2.5  # standard deviations from the mean
 
 
 def adjusted_score(problem: Problem, options: Options) -> Estimate:
-    """The paper's estimator: beta from the pseudo-likelihood, alpha from the adjusted score."""
-    return _estimate(problem, options, tied=False, from_score=True)
+    """The adjusted score equations of Fang, Zhao and Shao (2018).
+
+    Being complete must be independent of Z given (Y, U, W), and the models of Y, U and W right.
+    Beta and gamma maximise the pseudo-likelihood. Alpha then solves, over all the rows,
+
+        sum x(u*) (y - mu) = 0,    mu = E(Y | w, z),
+
+    where x has alpha's terms, and u* is the value nearest to E(U | w, z) at which Y's mean is mu.
+    """
+    findings = Findings()
+    return estimate(shared_pseudo_likelihood(problem, options, findings, "instrument"), findings)
 
 
 def adjusted_score_tied(problem: Problem, options: Options) -> Estimate:
-    """Both steps solved together with one alpha, so that beta need not be far from 0.
+    """A one-step variant of :func:`adjusted_score`, for which beta need not be far from 0.
+
+    It is not in the paper, and makes the same assumptions. With a single alpha, it solves the
+    adjusted score equations together with the pseudo-likelihood's scores for beta and gamma.
 
     Step 1's equation for the intercept is given up, so its equation for beta depends on where the
     instrument's zero lies. Any choice is consistent. The user's own is kept unless it is far from
@@ -37,56 +49,62 @@ def adjusted_score_tied(problem: Problem, options: Options) -> Estimate:
     outcome = problem.outcome
     near = np.abs(outcome.x_centre) <= _NEAR_ZERO * outcome.x_scale
     outcome = outcome.uncentred(near & outcome.model_matrix.reads(problem.roles.instrument))
-    return _estimate(replace(problem, outcome=outcome), options, tied=True, from_score=True)
+    problem = replace(problem, outcome=outcome)
+    findings = Findings()
+    pseudo = shared_pseudo_likelihood(problem, options, findings, "instrument")
+    return estimate(pseudo, findings, tied=True)
 
 
 def pseudo_likelihood(problem: Problem, options: Options) -> Estimate:
-    """All the coefficients from the pseudo-likelihood."""
+    """The pseudo-likelihood of Tang, Little and Raghunathan (2003), for a missing covariate.
+
+    It assumes what :func:`adjusted_score` does, and Z must be in the formula. All the coefficients
+    maximise sum log p(z | y, u, w) over the complete rows, under Z's empirical distribution.
+    """
     if not problem.outcome.model_matrix.reads(problem.roles.instrument).any():
         raise NotIdentifiedError(
             "The pseudo-likelihood does not identify the coefficients unless the instrument "
             f"{quoted(problem.roles.instrument)} is in the formula. Use adjusted_score, or add "
             "it, which changes what the coefficients mean."
         )
-    return _estimate(problem, options, tied=False, from_score=False)
-
-
-def _estimate(problem: Problem, options: Options, *, tied: bool, from_score: bool) -> Estimate:
     findings = Findings()
-    key = "instrument", options.key("covariate_model", "covariate_family", "dispersion")
+    pseudo = shared_pseudo_likelihood(problem, options, findings, "instrument")
+    return estimate(pseudo, findings, from_score=False)
 
-    def prepare(found: Findings) -> PseudoLikelihood:
-        return PseudoLikelihood(
-            InstrumentModel.build(problem, options, found, "instrument", step_zero=True)
-        )
 
-    return estimate(
-        problem.shared(key, findings, prepare), findings, tied=tied, from_score=from_score
-    )
+def shared_pseudo_likelihood(
+    problem: Problem, options: Options, findings: Findings, role: str
+) -> PseudoLikelihood:
+    """Step 1's objective, built once for all the methods of a comparison."""
+
+    def build(own: Findings) -> PseudoLikelihood:
+        return PseudoLikelihood(InstrumentModel.build(problem, options, own, role, step_zero=True))
+
+    key = role, options.key("covariate_model", "covariate_family", "dispersion")
+    return problem.shared(key, findings, build)
 
 
 def estimate(
     pseudo: PseudoLikelihood, findings: Findings, *, tied: bool = False, from_score: bool = True
 ) -> Estimate:
     """Run the steps and their checks. ``from_score`` reports step 2's alpha, not step 1's."""
-    model, outcome = pseudo.model, pseudo.model.outcome
-    model.problem.shared(
-        ("checks", model), findings, partial(diagnostics.check_specification, model)
-    )
+    model = pseudo.model
+    problem = model.problem
+    outcome = model.outcome
+    problem.shared(("checks", model), findings, partial(diagnostics.check_specification, model))
     if tied and not len(model.beta):
         findings.note("setup", "With the instrument outside the formula this is adjusted_score.")
     # With no beta the outcome drops out of step 1, which then has no alpha of its own.
     tied = tied or not len(model.beta)
     score = AdjustedScore(model) if from_score or len(model.log_sd) else None
+    key = "solution", pseudo, score is None, tied
     try:
-        key = "solution", pseudo, score is None, tied
-        solution = model.problem.shared(
-            key, findings, lambda f: Stack(pseudo, score, tied, f).solve()
-        )
+        solution = problem.shared(key, findings, lambda f: Stack(pseudo, score, tied, f).solve())
     except ConvergenceError as error:
-        return Estimate.failed(outcome.model_matrix.names, str(error), findings)
+        return Estimate.failed(problem.terms, str(error), findings)
 
-    theta, influence = solution.first, solution.first_influence
+    theta = solution.first
+    influence = solution.first_influence
     diagnostics.check_strength(model, solution, findings)
     if not tied:
         matters = not from_score or not outcome.distribution.is_normal
@@ -96,24 +114,23 @@ def estimate(
     if not tied and score is not None:
         diagnostics.check_steps_agree(model, solution, findings)
     if from_score and score is not None:
-        theta, influence = solution.second, solution.second_influence
+        theta = solution.second
+        influence = solution.second_influence
         if outcome.distribution.is_binary:
             diagnostics.check_saturation(score, theta, findings)
 
-    cov = model.problem.sampling.sandwich(influence)
-    nuisance = [
-        row
-        for link, place in list(model.places.items())[1:]
-        for row in nuisance_rows("covariate", link, theta[place], cov[place, place])
-    ]
-    if len(model.log_sd):
-        place = model.places[outcome]
-        nuisance.insert(0, nuisance_rows("outcome", outcome, theta[place], cov[place, place])[-1])
+    cov = problem.sampling.sandwich(influence)
+    nuisance = []
+    for link, place in model.places.items():
+        if link is not outcome:
+            nuisance += nuisance_rows("covariate", link, theta[place], cov[place, place])
+        elif len(model.log_sd):
+            nuisance += nuisance_rows("outcome", link, theta[place], cov[place, place])[-1:]
     return Estimate.from_working_scale(
         outcome,
         theta,
         influence,
-        average=_average(model, theta, influence) if model.problem.needs_average else None,
+        average=_average(model, theta, influence) if problem.needs_average else None,
         scale=_scale(model, score, solution.second, findings),
         nuisance=tuple(nuisance),
         findings=findings,
@@ -121,7 +138,7 @@ def estimate(
 
 
 def _average(model: InstrumentModel, theta: Array, influence: Array) -> Average:
-    """Every row under the covariate's model, since the values seen may be a biased sample."""
+    """Every row under the covariate's model, since the observed values may be a biased sample."""
     if len(model.missing) > 1:
         raise SpecificationError(
             "This method can average over one missing covariate only. Give marginal() "
@@ -129,9 +146,8 @@ def _average(model: InstrumentModel, theta: Array, influence: Array) -> Average:
         )
     (link,) = model.missing
     place = model.places[link]
-    return WorkingDistribution(link, link.x, theta[place]).average(
-        model.problem.weights, influence[:, place]
-    )
+    distribution = WorkingDistribution(link, link.x, theta[place])
+    return distribution.average(model.problem.weights, influence[:, place])
 
 
 def _scale(

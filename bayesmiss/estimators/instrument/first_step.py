@@ -15,13 +15,14 @@ from bayesmiss.problem.findings import Findings
 _RANDOM_STARTS = 4
 
 
-class _Known(Exception):
+class _AlreadyFound(Exception):
     """A search is about to end where another did."""
 
 
 def require_identified(pseudo: PseudoLikelihood, free: Array, findings: Findings) -> None:
     """Refuse a model whose pseudo-likelihood is flat in some direction wherever it is taken."""
-    model, theta = pseudo.model, pseudo.model.start.copy()
+    model = pseudo.model
+    theta = model.start.copy()
     # Away from the fitted values, a coefficient that happens to be near 0 cannot mimic that.
     theta[free] += np.where(theta[free] < 0, -1, 1) * (0.2 + 0.1 * np.cos(np.arange(len(free))))
     # What some of the rows determine, all of them do.
@@ -54,16 +55,18 @@ def require_identified(pseudo: PseudoLikelihood, free: Array, findings: Findings
 
 
 def local_maximum(
-    pseudo: PseudoLikelihood, theta: Array, free: Array, known: Sequence[tuple[Array, Optimum]] = ()
+    pseudo: PseudoLikelihood, theta: Array, free: Array, known: Sequence[Optimum] = ()
 ) -> tuple[Array, Optimum]:
     """Ascend from ``theta`` in the entries ``free``; give up on nearing a ``known`` maximum."""
-    model, theta = pseudo.model, theta.copy()
+    model = pseudo.model
+    theta = theta.copy()
     known = () if model.outcome.distribution.is_normal else known
 
     def objective(values: Array) -> tuple[float, Array, Array]:
-        gaps = ((values - optimum.x, optimum.hessian) for _, optimum in known)
-        if any(np.abs(gap).max() < 0.3 and -gap @ hessian @ gap < 0.5 for gap, hessian in gaps):
-            raise _Known
+        for other in known:
+            step = values - other.x
+            if other.converged and np.abs(step).max() < 0.3 and -step @ other.hessian @ step < 0.5:
+                raise _AlreadyFound
         theta[free] = values
         at = pseudo.evaluate(theta)
         return at.value, at.gradient[free], at.hessian[np.ix_(free, free)]
@@ -71,10 +74,11 @@ def local_maximum(
     if model.outcome.distribution.is_normal and len(model.beta) == 1 and model.alpha[0] in free:
         # A Gaussian outcome enters through beta and beta * alpha. In those terms the search can
         # cross beta = 0, where alpha itself passes through infinity.
-        ratios, below = np.isin(free, model.alpha), int(np.flatnonzero(free == model.beta[0])[0])
-        start = np.where(ratios, theta[free] * theta[free][below], theta[free])
-        optimum = ascend(_in_products(objective, ratios, below), start)
-        theta[free] = np.where(ratios, optimum.x / optimum.x[below], optimum.x)
+        ratios = np.isin(free, model.alpha)
+        denominator = int(np.flatnonzero(free == model.beta[0])[0])
+        start = np.where(ratios, theta[free] * theta[free][denominator], theta[free])
+        optimum = ascend(_in_products(objective, ratios, denominator), start)
+        theta[free] = np.where(ratios, optimum.x / optimum.x[denominator], optimum.x)
     else:
         optimum = ascend(objective, theta[free], iterations=60)
         theta[free] = optimum.x
@@ -84,70 +88,71 @@ def local_maximum(
 def maximise(pseudo: PseudoLikelihood, free: Array, findings: Findings) -> Array:
     """The highest maximum from several starts."""
     model = pseudo.model
-    ends = [local_maximum(pseudo, model.start, free)]
-    starts = _other_starts(model, free, ends[0][1])
-    scout = pseudo.thinned() if starts and ends[0][1].converged else None
-    main = scout and local_maximum(scout, ends[0][0], free)
+    theta, first = local_maximum(pseudo, model.start, free)
+    ends = {first: theta}
+    starts = _other_starts(model, free, first)
+    subsample = pseudo.thinned() if starts and first.converged else None
+    in_subsample = subsample and local_maximum(subsample, theta, free)[1]
     for start in starts:
-        with suppress(_Known):
-            if scout and main and main[1].converged:
+        with suppress(_AlreadyFound):
+            if subsample and in_subsample and in_subsample.converged:
                 # A start that leads back to the maximum on some rows is not tried on them all.
-                local_maximum(scout, start, free, known=[main])
-            ends.append(
-                local_maximum(pseudo, start, free, known=[e for e in ends if e[1].converged])
-            )
-    ends.sort(key=lambda end: -end[1].value)
-    maxima = [end for end in ends if end[1].converged]
+                local_maximum(subsample, start, free, known=[in_subsample])
+            theta, optimum = local_maximum(pseudo, start, free, known=list(ends))
+            ends[optimum] = theta
+    ranked = sorted(ends, key=lambda end: -end.value)
+    maxima = [end for end in ranked if end.converged]
     if not maxima:
-        raise _no_maximum(model, free, ends[0][1])
-    theta, best = maxima[0]
-    if ends[0][1].value > best.value + 1e-3:
+        raise _no_maximum(model, free, ranked[0])
+    best = maxima[0]
+    if ranked[0].value > best.value + 1e-3:
         findings.diagnostics["first_step_unstable"] = True
         findings.warn(
             "identification",
             "The first step's maximum is only a local one: the pseudo-likelihood is higher by "
-            f"{significant(ends[0][1].value - best.value, 2)} along a flat ridge that leads to "
+            f"{significant(ranked[0].value - best.value, 2)} along a flat ridge that leads to "
             "infinity.",
             severity="weak",
         )
-    rivals = [end for end in maxima if np.abs(end[1].x - best.x).max() > 1e-3]
-    gap = best.value - rivals[0][1].value if rivals else None
-    findings.diagnostics["rival_maximum_gap"] = gap
-    if gap is not None:
+    others = [end for end in maxima if np.abs(end.x - best.x).max() > 1e-3]
+    drop = best.value - others[0].value if others else None
+    findings.diagnostics["rival_maximum_gap"] = drop
+    if drop is not None:
         findings.warn_local_maximum(
-            gap,
-            f"The first step has a rival maximum, lower by {significant(gap, 2)} in log "
+            drop,
+            f"The first step has another local maximum, lower by {significant(drop, 2)} in log "
             "pseudo-likelihood. The estimate is at the higher one, and its standard errors ignore "
             "the other.",
         )
-    return theta
+    return ends[best]
 
 
 def _no_maximum(model: InstrumentModel, free: Array, optimum: Optimum) -> ConvergenceError:
-    """Say which link of the instrument is too weak, going by where the search ran away."""
+    """Say what the instrument predicts too weakly, going by the direction of divergence."""
     names = quoted(model.instruments)
     if free[np.abs(optimum.flattest).argmax()] < model.outcome.width:
         return ConvergenceError(
-            f"The first step has no maximum: it runs away along a flat ridge, as it does when "
+            f"The first step has no maximum: it diverges along a flat ridge, as it does when "
             f"{names} barely predicts the outcome given the covariates. Use adjusted_score_tied, "
             "or take the instrument out of the formula."
         )
     return ConvergenceError(
-        f"The first step has no maximum: it runs away, as it does when {names} is a weak "
-        f"predictor of {quoted(link.column for link in model.missing)}. Use a stronger one."
+        f"The first step has no maximum: it diverges, as it does when {names} is a weak "
+        f"predictor of {model.missing_names}. Use a stronger one."
     )
 
 
 def _other_starts(model: InstrumentModel, free: Array, optimum: Optimum) -> list[Array]:
-    rng, starts = np.random.default_rng(0), []
+    """Beta with the other sign if that is in doubt, and random starts if maxima may be several."""
+    rng = np.random.default_rng(0)
+    starts = []
     beta = np.isin(free, model.beta)
-    if beta.any():
-        unsure = not optimum.converged or np.all(
-            optimum.x[beta] ** 2 < 9 * np.diag(np.linalg.inv(-optimum.hessian))[beta]
-        )
-        if unsure:
-            starts.append(model.start.copy())
-            starts[0][model.beta] *= -1
+    if beta.any() and (
+        not optimum.converged
+        or np.all(optimum.x[beta] ** 2 < 9 * np.diag(np.linalg.inv(-optimum.hessian))[beta])
+    ):
+        starts.append(model.start.copy())
+        starts[0][model.beta] *= -1
     if not optimum.converged or (beta.any() and not model.outcome.distribution.is_normal):
         for _ in range(_RANDOM_STARTS):
             starts.append(model.start.copy())
@@ -155,18 +160,18 @@ def _other_starts(model: InstrumentModel, free: Array, optimum: Optimum) -> list
     return starts
 
 
-def _in_products(objective: Objective, ratios: Array, below: int) -> Objective:
-    """The objective with the entries ``ratios`` multiplied by the entry ``below``."""
+def _in_products(objective: Objective, ratios: Array, denominator: int) -> Objective:
+    """The objective with the entries ``ratios`` multiplied by the entry ``denominator``."""
 
     def transformed(values: Array) -> tuple[float, Array, Array]:
-        b = values[below]
+        b = values[denominator]
         original = np.where(ratios, values / b, values)
         value, gradient, hessian = objective(original)
         jacobian = np.diag(np.where(ratios, 1 / b, 1.0))
-        jacobian[ratios, below] = -original[ratios] / b
-        bend = np.zeros_like(hessian)
-        bend[ratios, below] = -gradient[ratios] / b**2
-        bend[below, below] = gradient[ratios] @ original[ratios] / b**2
-        return value, gradient @ jacobian, jacobian.T @ hessian @ jacobian + bend + bend.T
+        jacobian[ratios, denominator] = -original[ratios] / b
+        curvature = np.zeros_like(hessian)
+        curvature[ratios, denominator] = -gradient[ratios] / b**2
+        curvature[denominator, denominator] = gradient[ratios] @ original[ratios] / b**2
+        return value, gradient @ jacobian, jacobian.T @ hessian @ jacobian + curvature + curvature.T
 
     return transformed

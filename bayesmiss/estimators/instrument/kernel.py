@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from bayesmiss.data.table import stacked
 from bayesmiss.errors import SpecificationError
 from bayesmiss.estimators.instrument.model import InstrumentModel
 from bayesmiss.estimators.instrument.pseudo import Predictor, PseudoLikelihood
@@ -35,10 +36,9 @@ class KernelPseudoLikelihood(PseudoLikelihood):
         strata = [name for name in model.observed if half_widths[name] == 0]
         # With no covariate to smooth over, the strata alone are exact.
         smoothed = model.instruments if len(strata) < len(model.observed) else ()
-        self._w, self._z, self._points = (
-            np.column_stack([np.zeros(problem.n), *(problem.table[n].values for n in names)])[:, 1:]
-            for names in (model.observed, [*smoothed, *strata], [*model.instruments, *strata])
-        )
+        self._w = stacked(problem.table, model.observed)
+        self._z = stacked(problem.table, [*smoothed, *strata])
+        self._points = stacked(problem.table, [*model.instruments, *strata])
         self._w_widths = np.array([half_widths[name] for name in model.observed])
         self._z_widths = np.array([half_widths[name] for name in [*smoothed, *strata]])
         super().__init__(model)
@@ -66,12 +66,14 @@ class KernelPseudoLikelihood(PseudoLikelihood):
         density = np.empty((len(self._rows), len(self.rule.weights)))
         for first in range(0, len(density), _BLOCK):
             block = slice(first, first + _BLOCK)
-            density[block] = (self._near(block) * self.model.problem.weights) @ self._smoother.T
+            density[block] = (
+                self._kernel_in_w(block) * self.model.problem.weights
+            ) @ self._smoother.T
         # The paper keeps negative estimates, but they can take a row's sum through zero, where the
         # objective is unbounded.
         return np.maximum(density, 0, out=density)
 
-    def _near(self, block: slice) -> Array:
+    def _kernel_in_w(self, block: slice) -> Array:
         return product_kernel(self._w[self._rows[block]], self._w, self._w_widths)
 
     def _log_f(self, predictors: list[Predictor], block: slice) -> Array:
@@ -86,20 +88,24 @@ class KernelPseudoLikelihood(PseudoLikelihood):
         self, predictors: list[Predictor], block: slice, mass: Array, means: Array
     ) -> Array:
         """Each row also moves the scores through the kernel estimate."""
-        density, near = self._density[block], self._near(block)
+        density = self._density[block]
+        kernel = self._kernel_in_w(block)
         share = mass / np.where(density > 0, density, np.inf)
         influence = np.zeros((self.model.problem.n, self.model.size))
         for predictor in predictors:
             for term, entry in enumerate(range(predictor.place.start, predictor.place.stop)):
-                pull = share * (means[:, entry, None] - predictor.score(term))
-                influence[:, entry] = ((pull @ self._smoother) * near).sum(axis=0)
-                influence[:, entry] -= (pull * density).sum(axis=0) @ self._smoother
+                slope = share * (means[:, entry, None] - predictor.score(term))
+                influence[:, entry] = ((slope @ self._smoother) * kernel).sum(axis=0)
+                influence[:, entry] -= (slope * density).sum(axis=0) @ self._smoother
         return influence
 
 
 def choose_half_widths(model: InstrumentModel, options: Options) -> dict[str, float]:
     """Each column's half-width in its own units; 0 for those that are matched exactly."""
-    problem, names = model.problem, (*model.observed, *model.instruments)
-    strata = matched_exactly(problem, options, names, "a complete covariate or a surrogate")
-    default = {name: problem.table[name].values.std() * problem.n ** (-1 / 6) for name in names}
-    return {n: 0.0 if n in strata else options.bandwidth.get(n, float(default[n])) for n in names}
+    problem = model.problem
+    widths = dict.fromkeys((*model.observed, *model.instruments), 0.0)
+    strata = matched_exactly(problem, options, list(widths), "a complete covariate or a surrogate")
+    for name in widths.keys() - strata:
+        default = float(problem.table[name].values.std() * problem.n ** (-1 / 6))
+        widths[name] = options.bandwidth.get(name, default)
+    return widths

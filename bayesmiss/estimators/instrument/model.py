@@ -32,7 +32,8 @@ class InstrumentModel:
         cls, problem: Problem, options: Options, findings: Findings, role: str, *, step_zero: bool
     ) -> "InstrumentModel":
         """Without ``step_zero`` W gets no model, and a kernel must stand in for it."""
-        instruments, incomplete = getattr(problem.roles, role), problem.missing_covariates
+        instruments = getattr(problem.roles, role)
+        incomplete = problem.missing_covariates
         working = WorkingModels(problem, options, findings)
         observed = unique([*problem.covariates, *working.predictors_given_for(options.columns)])
         observed = tuple(name for name in observed if name not in (*incomplete, *instruments))
@@ -57,6 +58,11 @@ class InstrumentModel:
     def instruments(self) -> tuple[str, ...]:
         """The columns of Z."""
         return tuple(getattr(self.problem.roles, self.role))
+
+    @property
+    def missing_names(self) -> str:
+        """The columns of U, for a message."""
+        return quoted(link.column for link in self.missing)
 
     @property
     def outcome(self) -> Regression:
@@ -86,7 +92,7 @@ class InstrumentModel:
     @cached_property
     def gamma(self) -> Array:
         """The parameters of U's chain."""
-        return np.arange(self.outcome.size, self.places[self.missing[-1]].stop)
+        return np.arange(self.outcome.size, self.n_searched)
 
     @property
     def n_searched(self) -> int:
@@ -95,11 +101,10 @@ class InstrumentModel:
 
     @cached_property
     def log_sd(self) -> Array:
-        """The outcome's log standard deviation where it is solved for with the rest, else empty."""
-        solved = (
-            self.outcome.distribution.is_normal and self.dispersion is None and len(self.beta) > 0
-        )
-        return np.array(([self.outcome.width] if solved else []), dtype=int)
+        """The position of the outcome's log SD if it is solved for with the rest, else empty."""
+        if self.outcome.distribution.is_normal and self.dispersion is None and len(self.beta):
+            return np.array([self.outcome.width])
+        return np.array([], dtype=int)
 
     @cached_property
     def start(self) -> Array:

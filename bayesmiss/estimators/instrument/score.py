@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesmiss.errors import ConvergenceError, NotIdentifiedError, SpecificationError, quoted
+from bayesmiss.errors import ConvergenceError, NotIdentifiedError, SpecificationError
 from bayesmiss.estimators.instrument.mixture import MixtureMean
 from bayesmiss.estimators.instrument.model import InstrumentModel
 from bayesmiss.numerics.glm import fit_glm
@@ -21,17 +21,17 @@ from bayesmiss.problem.regression import Regression
 
 _BRANCH_NODES = 40
 _MAX_BRANCHES = 3200
-_NUDGE = 1e-30
+_STEP = 1e-30
 
 # Of each regression's linear predictor, by row: its intercept, then its slope in each U.
 Slopes = dict[Regression, Array]
 
 
 @dataclass(frozen=True, eq=False)
-class Filled:
+class Integrated:
     """The outcome model with U integrated out, row by row."""
 
-    x: Array  # the design at u*
+    x: Array  # the model matrix at u*
     x_mean: Array  # and at the mean of U
     residual: Array  # y - mu
     variance: Array  # of the linear predictor given (w, z)
@@ -41,29 +41,30 @@ class AdjustedScore:
     """Step 2's equations. They use no observed value of U."""
 
     def __init__(self, model: InstrumentModel) -> None:
-        self.model, self._mixture = model, MixtureMean(model.outcome.distribution)
+        self.model = model
+        self._mixture = MixtureMean(model.outcome.distribution)
         self._linear = {r: self._linear_form(r) for r in [model.outcome, *model.missing]}
-        # The chain is summed over branch by branch as far as its last binary link. The Gaussian
+        # A *branch* is one value of each link up to the chain's last binary one. The Gaussian
         # links after that stay Gaussian within a branch, so they need no nodes of their own.
         binary = [j for j, link in enumerate(model.missing) if link.distribution.is_binary]
         self._branching = max(binary, default=-1) + 1
         if 2 ** len(binary) * _BRANCH_NODES ** (self._branching - len(binary)) > _MAX_BRANCHES:
             raise SpecificationError(
-                f"Integrating over {quoted(link.column for link in model.missing)} in this order "
-                "is too costly. In covariate_model, put the binary covariates first."
+                f"Integrating over {model.missing_names} in this order is too costly. In "
+                "covariate_model, put the binary covariates first."
             )
 
-    def fill(self, theta: Array) -> Filled:
+    def integrate(self, theta: Array) -> Integrated:
         """Integrate U out at the parameters ``theta``."""
-        return self._fill(theta, self._slopes(theta))
+        return self._integrate(theta, self._slopes(theta))
 
     def _slopes(self, theta: Array) -> Slopes:
         places = self.model.places
         return {r: linear @ theta[places[r]][: r.width] for r, linear in self._linear.items()}
 
-    def _fill(self, theta: Array, all_slopes: Slopes) -> Filled:
+    def _integrate(self, theta: Array, all_slopes: Slopes) -> Integrated:
         outcome = self.model.outcome
-        mass, means, noise = self._law_of_missing(theta, all_slopes)
+        mass, means, noise = self._distribution_of_u(theta, all_slopes)
         slopes = all_slopes[outcome]
         centre, loading = _combine(slopes, means, noise)
         spread = (loading**2).sum(axis=1, keepdims=True)
@@ -78,83 +79,82 @@ class AdjustedScore:
         moves = length.real > 1e-12 * np.min(scales**-2)
         step = np.where(moves, link - at_mean, 0) / np.where(moves, length, 1)
         u_mean = np.array([(mass * m).sum(axis=1) for m in means])
-        x, x_mean = self.design_at(u_mean + direction * step), self.design_at(u_mean)
-        return Filled(x, x_mean, outcome.v - mean, variance)
+        x = self.x_at(u_mean + direction * step)
+        return Integrated(x, self.x_at(u_mean), outcome.v - mean, variance)
 
-    def design_at(self, u: Array) -> Array:
-        """The outcome's design at values (links, rows) of U on the working scale."""
+    def x_at(self, u: Array) -> Array:
+        """The outcome's model matrix at values (links, rows) of U on the working scale."""
         linear = self._linear[self.model.outcome]
         return linear[0] + np.einsum("ji,jip->ip", u, linear[1:])
 
     def expected(self, theta: Array) -> Array:
         """E(U | w, z) on the working scale, as (links, rows)."""
-        mass, means, _ = self._law_of_missing(theta, self._slopes(theta))
+        mass, means, _ = self._distribution_of_u(theta, self._slopes(theta))
         return np.array([(mass * mean).sum(axis=1) for mean in means])
 
     def _rows(self, theta: Array, slopes: Slopes) -> Array:
         """Each row's entries: for alpha and then, if it is solved for, the dispersion."""
-        model, filled = self.model, self._fill(theta, slopes)
+        model = self.model
+        integrated = self._integrate(theta, slopes)
         # The one difference between the two papers: Fang weights the residual by the mean of U.
-        x = filled.x_mean if model.role == "surrogate" else filled.x
-        rows = x[:, model.alpha] * filled.residual[:, None]
+        x = integrated.x_mean if model.role == "surrogate" else integrated.x
+        rows = x[:, model.alpha] * integrated.residual[:, None]
         if len(model.log_sd):
-            excess = filled.residual**2 - filled.variance - np.exp(2 * theta[model.log_sd])
+            excess = integrated.residual**2 - integrated.variance - np.exp(2 * theta[model.log_sd])
             rows = np.column_stack([rows, excess])
         return rows * model.problem.weights[:, None]
 
-    def rows_and_jacobian(
-        self,
-        theta: Array,
-        *,
-        outcome_only: bool = False,
-    ) -> tuple[Array, Array]:
+    def rows_and_jacobian(self, theta: Array, *, outcome_only: bool = False) -> tuple[Array, Array]:
         """The rows' entries, and their sum's derivatives in the parameters of the outcome and U.
 
         A row reads the coefficients only through its slopes, so it is those that take the step.
         """
-        model, slopes = self.model, self._slopes(theta)
+        model = self.model
+        slopes = self._slopes(theta)
         rows = self._rows(theta, slopes)
         jacobian = np.zeros((rows.shape[1], model.n_searched))
         for regression in [model.outcome] if outcome_only else self._linear:
-            place, linear = model.places[regression], self._linear[regression]
-            coefficients = slice(place.start, place.start + regression.width)
+            linear = self._linear[regression]
+            start = model.places[regression].start
+            coefficients = slice(start, start + regression.width)
             for k in np.flatnonzero(linear.any(axis=(1, 2))):
-                nudged = slopes[regression].astype(complex)
-                nudged[k] += 1j * _NUDGE
-                change = self._rows(theta, slopes | {regression: nudged}).imag / _NUDGE
+                stepped = slopes[regression].astype(complex)
+                stepped[k] += 1j * _STEP
+                change = self._rows(theta, slopes | {regression: stepped}).imag / _STEP
                 jacobian[:, coefficients] += change.T @ linear[k]
             if regression.distribution.is_normal:
-                nudged = theta.astype(complex)
-                nudged[coefficients.stop] += 1j * _NUDGE
-                jacobian[:, coefficients.stop] = (
-                    self._rows(nudged, slopes).imag.sum(axis=0) / _NUDGE
-                )
+                stepped = theta.astype(complex)
+                stepped[coefficients.stop] += 1j * _STEP
+                change = self._rows(stepped, slopes).imag / _STEP
+                jacobian[:, coefficients.stop] = change.sum(axis=0)
         return rows, jacobian
 
     def error_variance(self, theta: Array) -> float:
         """The Gaussian variance, on the working scale, that the residuals leave room for."""
-        filled = self.fill(theta)
-        excess = filled.residual**2 - filled.variance
+        integrated = self.integrate(theta)
+        excess = integrated.residual**2 - integrated.variance
         return float(np.average(excess, weights=self.model.problem.weights))
 
     def solve(self, theta: Array) -> Array:
         """``theta`` with its alpha moved to the root."""
-        model, alpha, theta = self.model, self.model.alpha, theta.copy()
+        model = self.model
+        outcome = model.outcome
+        alpha = model.alpha
+        theta = theta.copy()
         # The paper's iteration comes first: from the complete-case fit, bare Newton often fails.
         for _ in range(50):
-            x = self.fill(theta).x
+            x = self.integrate(theta).x
             if not np.isfinite(x).all():
                 break
             if dependent_columns(x[:, alpha]):
                 raise NotIdentifiedError(
-                    "The model is not identified: the expected values of "
-                    f"{quoted(link.column for link in model.missing)} are collinear with the other "
-                    f"covariates. Each missing covariate needs its own {model.role} term."
+                    f"The model is not identified: the expected values of {model.missing_names} "
+                    "are collinear with the other covariates. Each missing covariate needs its "
+                    f"own {model.role} term."
                 )
-            outcome, offset = model.outcome, x[:, model.beta] @ theta[model.beta]
-            fit = fit_glm(
-                outcome.distribution, x[:, alpha], outcome.v, model.problem.weights, offset=offset
-            )
+            offset = x[:, model.beta] @ theta[model.beta]
+            weights = model.problem.weights
+            fit = fit_glm(outcome.distribution, x[:, alpha], outcome.v, weights, offset=offset)
             moved = np.abs(fit.theta[: len(alpha)] - theta[alpha]).max()
             theta[alpha] = fit.theta[: len(alpha)]
             if outcome.distribution.is_normal:
@@ -171,8 +171,8 @@ class AdjustedScore:
         if root is None:
             raise ConvergenceError(
                 "The adjusted score equations have no solution: the effect of "
-                f"{quoted(link.column for link in model.missing)} grows without limit. The "
-                f"{model.role} is too weak for an effect of this size."
+                f"{model.missing_names} grows without limit. The {model.role} is too weak for an "
+                "effect of this size."
             )
         theta[alpha] = root
         return theta
@@ -183,13 +183,13 @@ class AdjustedScore:
         if linear is None:
             raise SpecificationError(
                 f"This method needs '{regression}' to be linear in the missing "
-                f"{quoted(link.column for link in model.missing)} (in the logarithm, if "
-                "lognormal). Products with complete columns are allowed; for powers, splines and "
-                "the like use mar_mle or selection_mle."
+                f"{model.missing_names} (in the logarithm, if lognormal). Products with complete "
+                "columns are allowed; for powers, splines and the like use mar_mle or "
+                "selection_mle."
             )
         return linear
 
-    def _law_of_missing(
+    def _distribution_of_u(
         self, theta: Array, slopes: Slopes
     ) -> tuple[Array, list[Array], list[Array]]:
         """U given (w, z) as a mixture of normals.
@@ -198,16 +198,16 @@ class AdjustedScore:
         loadings (rows, links) on independent standard normal errors.
         """
         model = self.model
-        n, count = model.problem.n, len(model.missing)
+        n = model.problem.n
         mass: Array = np.ones((n, 1))
         means: list[Array] = []
         noise: list[Array] = []
         for j, link in enumerate(model.missing):
-            own = theta[model.places[link]]
+            sd = np.exp(theta[model.places[link]][-1])  # if it is Gaussian
             centre, loading = _combine(slopes[link], means, noise)
             if j >= self._branching:
                 means.append(centre)
-                noise.append(loading + np.exp(own[-1]) * np.eye(count)[j])
+                noise.append(loading + sd * np.eye(len(model.missing))[j])
                 continue
             centre = centre[:, :, None]
             if link.distribution.is_binary:
@@ -215,7 +215,7 @@ class AdjustedScore:
                 value = np.broadcast_to([0.0, 1.0], share.shape)
             else:
                 nodes, share = normal_rule(_BRANCH_NODES)
-                value = centre + np.exp(own[-1]) * nodes
+                value = centre + sd * nodes
             mass = (mass[:, :, None] * share).reshape(n, -1)
             means = [np.repeat(mean, value.shape[2], axis=1) for mean in means]
             means.append(value.reshape(n, -1))
@@ -225,7 +225,9 @@ class AdjustedScore:
 
 def _combine(slopes: Array, means: list[Array], noise: list[Array]) -> tuple[Array, Array]:
     """The mean by branch, and the loadings, of ``slopes[0] + sum(slopes[1 + j] * U_j)``."""
-    centre, loading = slopes[0][:, None], np.zeros((slopes.shape[1], len(slopes) - 1))
+    centre = slopes[0][:, None]
+    loading = np.zeros((slopes.shape[1], len(slopes) - 1))
     for slope, mean, errors in zip(slopes[1:], means, noise, strict=False):
-        centre, loading = centre + slope[:, None] * mean, loading + slope[:, None] * errors
+        centre = centre + slope[:, None] * mean
+        loading = loading + slope[:, None] * errors
     return centre, loading

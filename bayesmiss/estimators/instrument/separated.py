@@ -1,4 +1,4 @@
-"""A design at every pairing of a row with an instrument value, without storing the pairs."""
+"""A model matrix at every pairing of a row with an instrument value, without storing the pairs."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -13,7 +13,7 @@ _MAX_PIECES = 25
 
 
 @dataclass(eq=False)
-class SeparatedDesign:
+class SeparatedMatrix:
     """``x(row i, instrument z) = sum over m of loadings[m, i] * basis(z)[m]``.
 
     Ordinary terms need one piece for each function of z in the formula and one for the constant.
@@ -30,30 +30,30 @@ class SeparatedDesign:
     @classmethod
     def find(
         cls, regression: Regression, instruments: Sequence[str], rows: Array, z: Array
-    ) -> "SeparatedDesign":
-        """Separate the design at ``rows``; ``z`` holds the instruments in all rows of the data."""
+    ) -> "SeparatedMatrix":
+        """Separate the matrix at ``rows``; ``z`` holds the instruments in all rows of the data."""
         self = cls(regression, instruments, np.empty((0, len(rows), regression.width)))
         # Try each complete row with its own z, and every z with some complete row.
-        strangers = np.random.default_rng(0).permutation(len(z)) % len(rows)
-        tried = np.concatenate([np.arange(len(rows)), strangers])
-        partners = np.vstack([z[rows], z])
-        left = self._x(rows[tried], partners)
-        basis = np.empty((len(partners), 0))
-        tolerance = 1e-10 * np.abs(left).max()
-        while np.abs(left).max() > tolerance:
+        random_rows = np.random.default_rng(0).permutation(len(z)) % len(rows)
+        tried = np.concatenate([np.arange(len(rows)), random_rows])
+        tried_z = np.vstack([z[rows], z])
+        residual = self._x(rows[tried], tried_z)
+        basis = np.empty((len(tried_z), 0))
+        tolerance = 1e-10 * np.abs(residual).max()
+        while np.abs(residual).max() > tolerance:
             if len(self._pivots) == _MAX_PIECES + regression.width:
                 raise SpecificationError(
                     f"A term of '{regression}' mixes {quoted(instruments)} with other columns too "
                     "tightly. Write it as a product, such as 'w:z' or 'w:np.log(z)'."
                 )
-            pair, term = np.unravel_index(np.abs(left).argmax(), left.shape)
-            loading = self._x(rows, np.tile(partners[pair], (len(rows), 1)))
+            pair, term = np.unravel_index(np.abs(residual).argmax(), residual.shape)
+            loading = self._x(rows, np.tile(tried_z[pair], (len(rows), 1)))
             loading -= np.tensordot(basis[pair], self.loadings, axes=1)
             self.loadings = np.concatenate([self.loadings, loading[None]])
             pivot = int(rows[tried[pair]]), int(term), self.loadings[:, tried[pair], term]
             self._pivots.append(pivot)
-            basis = self._extended(basis, partners)
-            left -= loading[tried] * basis[:, -1:]
+            basis = self._extended(basis, tried_z)
+            residual -= loading[tried] * basis[:, -1:]
         return self
 
     def basis(self, z: Array) -> Array:

@@ -1,4 +1,4 @@
-"""All the steps as one system of estimating equations: its root and its sandwich."""
+"""All the steps as one system of estimating equations: its root and its influence values."""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -40,10 +40,15 @@ class Stack:
     def __init__(
         self, pseudo: PseudoLikelihood, score: AdjustedScore | None, tied: bool, findings: Findings
     ) -> None:
-        self.pseudo, self.score, self.tied, self.findings = pseudo, score, tied, findings
+        self.pseudo = pseudo
+        self.score = score
+        self.tied = tied
+        self.findings = findings
         self.model = model = pseudo.model
         # Step 1 never maximises over the dispersion: with a Gaussian U it can be flat in it.
-        self.free = np.concatenate([*([] if tied else [model.alpha]), model.beta, model.gamma])
+        self.free = np.concatenate([model.beta, model.gamma])
+        if not tied:
+            self.free = np.concatenate([model.alpha, self.free])
         # Where each of the parameters that step 2 reads lies among the unknowns.
         self.second = np.arange(model.size)
         if score is not None and not tied:
@@ -51,18 +56,19 @@ class Stack:
         self.size = max(model.size, int(self.second.max()) + 1)
 
     def solve(self) -> Solution:
-        """Find the root, refining the compression until it no longer moves."""
+        """Find the root, refining the quadrature rule for z until the root no longer moves."""
         self._refine()
         require_identified(self.pseudo, self.free, self.findings)
-        x, active = self._search(), self._active(with_dispersion=True)
+        x = self._search()
+        active = self._active(with_dispersion=True)
         # The finer rule's own error is far below its change from the coarser one.
         tolerance = 1e-6 if self.model.problem.n < 4000 else 1e-4
         while True:
             refined = not self.pseudo.rule.exact
             self.pseudo = self.pseudo.finer if refined else self.pseudo
-            rows, whole = self._equations(x)
-            jacobian = whole[np.ix_(active, active)]
-            flat = not np.isfinite(whole).all() or np.linalg.cond(jacobian) > 1e14
+            rows, all_slopes = self._equations(x)
+            jacobian = all_slopes[np.ix_(active, active)]
+            flat = not np.isfinite(all_slopes).all() or np.linalg.cond(jacobian) > 1e14
             if not refined:
                 break
             step = np.inf if flat else np.linalg.solve(jacobian, rows.sum(axis=0)[active])
@@ -78,7 +84,7 @@ class Stack:
                 f"determine it. Use a stronger {self.model.role}, or a simpler model."
             )
         influence = self._influence_on_step_zero()
-        moved = rows[:, active] + influence @ whole[active].T
+        moved = rows[:, active] + influence @ all_slopes[active].T
         influence[:, active] = -np.linalg.solve(jacobian, moved.T).T
         first = slice(self.model.size)
         return Solution(x[first], influence[:, first], x[self.second], influence[:, self.second])
@@ -91,22 +97,20 @@ class Stack:
             self.pseudo = self.pseudo.finer
 
     def _active(self, *, with_dispersion: bool) -> Array:
-        model = self.model
-        blocks = [self.free]
-        if self.score is not None:
-            blocks += [self.second[model.alpha], *([model.log_sd] if with_dispersion else [])]
-        return np.concatenate(blocks)
+        """The unknowns that steps 1 and 2 solve for."""
+        if self.score is None:
+            return self.free
+        active = np.concatenate([self.free, self.second[self.model.alpha]])
+        return np.concatenate([active, self.model.log_sd]) if with_dispersion else active
 
     def _influence_on_step_zero(self) -> Array:
         """On each link of W's chain, which is fitted by itself; zero for the other unknowns."""
-        model, problem = self.model, self.model.problem
-        influence = np.zeros((problem.n, self.size))
-        for link in model.complete:
-            place = model.places[link]
-            at = evaluate_glm(
-                link.distribution, link.x, link.v, problem.weights, model.start[place]
-            )
-            influence[:, place] = at.scores @ np.linalg.inv(-at.hessian)
+        weights = self.model.problem.weights
+        influence = np.zeros((len(weights), self.size))
+        for link in self.model.complete:
+            place = self.model.places[link]
+            fit = evaluate_glm(link.distribution, link.x, link.v, weights, self.model.start[place])
+            influence[:, place] = fit.influence
         return influence
 
     def _equations(self, x: Array, *, by_row: bool = True) -> tuple[Array, Array]:
@@ -161,14 +165,12 @@ class Stack:
 
     def _tied_root(self) -> Array:
         """Newton's method from the complete-case fit, and from one round of the two steps."""
-        model, active = self.model, self._active(with_dispersion=False)
-        theta, optimum = local_maximum(self.pseudo, model.start, self.free)
-        ends = [self._newton(model.start, active)]
+        active = self._active(with_dispersion=False)
+        theta, optimum = local_maximum(self.pseudo, self.model.start, self.free)
+        ends = [self._newton(self.model.start, active)]
         if optimum.converged:
-            try:
+            with suppress(ConvergenceError):
                 ends.append(self._newton(self._with_second_step(theta), active))
-            except ConvergenceError:
-                ends.append(None)
         roots = [end for end in ends if end is not None]
         if not roots:
             raise ConvergenceError(
@@ -179,7 +181,7 @@ class Stack:
         if np.abs(roots[0] - roots[-1]).max() > 1e-3:
             self.findings.warn(
                 "identification",
-                "The tied equations have a rival solution. The estimate is the one reached from "
+                "The tied equations have another solution. The estimate is the one reached from "
                 "the complete-case fit, and its standard errors ignore the other.",
                 severity="weak",
             )
@@ -191,56 +193,52 @@ class Stack:
         There is often a second root near the outcome's whole variance, where U has no effect.
         Which way the equation crosses zero does not tell the two apart.
         """
-        model, outcome = self.model, self.model.outcome
-        start = float(x[model.log_sd][0])
+        outcome = self.model.outcome
+        start = float(x[self.model.log_sd][0])
         highest = max(start, np.log(outcome.v.std()))
         roots = self._dispersion_roots(x, np.arange(start, highest + 0.2, 0.1))
-        reach = min([2.0, *(2 * (log_sd - start) + 0.3 for log_sd in roots)])
-        roots |= self._dispersion_roots(x, np.arange(start, start - reach, -0.1))
+        depth = min([2.0, *(2 * (log_sd - start) + 0.3 for log_sd in roots)])
+        roots |= self._dispersion_roots(x, np.arange(start, start - depth, -0.1))
         if not roots:
             raise ConvergenceError(
                 f"No error variance of '{outcome.label}' solves the equations. If the variance is "
                 "known, give it as dispersion=."
             )
-        best, *rivals = sorted(roots, key=lambda log_sd: abs(log_sd - start))
-        variances = [float(outcome.v_scale**2 * np.exp(2 * each)) for each in (best, *rivals)]
+        best, *others = sorted(roots, key=lambda log_sd: abs(log_sd - start))
+        variances = [float(outcome.v_scale**2 * np.exp(2 * each)) for each in (best, *others)]
         self.findings.diagnostics["dispersion_roots"] = variances
-        if rivals:
-            said = (
-                "The equations have a rival root, with an error variance of "
+        if others:
+            sentence = (
+                "The equations have another root, with an error variance of "
                 f"{significant(variances[1], 3)}. The one used, {significant(variances[0], 3)}, is "
                 "nearer to that of the complete cases."
             )
-            if abs(rivals[0] - start) < 2 * abs(best - start):
-                self.findings.warn(
-                    "identification",
-                    said,
-                    remedy="If the variance is known, give dispersion=.",
-                    severity="weak",
-                )
+            if abs(others[0] - start) < 2 * abs(best - start):
+                remedy = "If the variance is known, give dispersion=."
+                self.findings.warn("identification", sentence, remedy=remedy, severity="weak")
             else:
-                self.findings.note("identification", said)
+                self.findings.note("identification", sentence)
         return roots[best]
 
     def _dispersion_roots(self, x: Array, path: Array) -> dict[float, Array]:
-        """Follow the fit along trial log deviations for as long as it exists."""
-        model, score, x = self.model, self.score, x.copy()
-        assert score is not None
+        """Refit at each log SD of a path, for as long as the fit exists; the roots, by log SD."""
+        x = x.copy()
 
         def excess(log_sd: float) -> float:
             nonlocal x
-            x[model.log_sd] = log_sd
+            assert self.score is not None
+            x[self.model.log_sd] = log_sd
             if self.tied:
                 root = self._newton(x, self._active(with_dispersion=False))
                 if root is None:
                     raise ConvergenceError
                 x = root
             else:
-                theta, optimum = local_maximum(self.pseudo, x[: model.size], self.free)
+                theta, optimum = local_maximum(self.pseudo, x[: self.model.size], self.free)
                 if not optimum.converged:
                     raise ConvergenceError
                 x = self._with_second_step(theta)
-            return score.error_variance(x[self.second]) / np.exp(2 * log_sd) - 1
+            return self.score.error_variance(x[self.second]) / np.exp(2 * log_sd) - 1
 
         found = {}
         with suppress(ConvergenceError):

@@ -7,10 +7,9 @@ import numpy as np
 from bayesmiss.errors import SpecificationError, listing, quoted, significant
 from bayesmiss.estimators.complete_case import complete_case
 from bayesmiss.estimators.instrument import diagnostics
-from bayesmiss.estimators.instrument.estimators import estimate
+from bayesmiss.estimators.instrument.estimators import estimate, shared_pseudo_likelihood
 from bayesmiss.estimators.instrument.kernel import KernelPseudoLikelihood, choose_half_widths
 from bayesmiss.estimators.instrument.model import InstrumentModel
-from bayesmiss.estimators.instrument.pseudo import PseudoLikelihood
 from bayesmiss.estimators.instrument.score import AdjustedScore
 from bayesmiss.estimators.instrument.stack import Stack
 from bayesmiss.numerics.linalg import Array
@@ -22,26 +21,25 @@ from bayesmiss.request.options import Options
 
 
 def surrogate(problem: Problem, options: Options) -> Estimate:
-    """Right if, given the true value, the surrogate bears on neither the outcome nor being seen."""
+    """Fang's (2016) estimating equations with a surrogate S.
+
+    Y must be independent of S given (U, W), and being complete independent of S given (Y, U, W).
+    Y's mean and the models of U and W must be right. U's model maximises sum log p(s | u, w) over
+    the complete rows. With x at E(U | w, s), it then solves sum x (y - E(Y | w, s)) = 0 over all.
+    """
     findings = _with_caveat(problem)
-    return estimate(_first_step(problem, options, findings), findings)
-
-
-def _first_step(problem: Problem, options: Options, findings: Findings) -> PseudoLikelihood:
-    def prepare(found: Findings) -> PseudoLikelihood:
-        return PseudoLikelihood(
-            InstrumentModel.build(problem, options, found, "surrogate", step_zero=True)
-        )
-
-    key = "surrogate", options.key("covariate_model", "covariate_family", "dispersion")
-    return problem.shared(key, findings, prepare)
+    return estimate(shared_pseudo_likelihood(problem, options, findings, "surrogate"), findings)
 
 
 def surrogate_kernel(problem: Problem, options: Options) -> Estimate:
-    """The same, with no model for the complete covariates given the surrogate."""
+    """Fang's (2016) kernel variant of :func:`surrogate`.
+
+    The equations and assumptions are the same, but a kernel estimate replaces the model p(w | s).
+    """
     findings = _with_caveat(problem)
     model = InstrumentModel.build(problem, options, findings, "surrogate", step_zero=False)
-    widths = findings.diagnostics["bandwidth"] = choose_half_widths(model, options)
+    widths = choose_half_widths(model, options)
+    findings.diagnostics["bandwidth"] = widths
     used = (f"{name} {significant(h, 3) if h else 'matched exactly'}" for name, h in widths.items())
     findings.note("setup", f"Kernel half-widths: {listing(used)}.")
     if sum(h > 0 for h in widths.values()) > 2:
@@ -55,8 +53,12 @@ def surrogate_kernel(problem: Problem, options: Options) -> Estimate:
 
 
 def surrogate_substitution(problem: Problem, options: Options) -> Estimate:
-    """Biased: the ordinary GLM with the surrogate's own value in each gap."""
-    missing, surrogates = problem.missing_covariates, problem.roles.surrogate
+    """Surrogate substitution, Fang's (2016) SURRO: biased unless the surrogate is exact.
+
+    Solves sum x (y - mean(x'b)) = 0, with the surrogate in the place of each missing value.
+    """
+    missing = problem.missing_covariates
+    surrogates = problem.roles.surrogate
     if len(missing) != len(surrogates):
         raise SpecificationError(
             f"Substitution needs one surrogate for each of {quoted(missing)}, in that order, and "
@@ -64,13 +66,12 @@ def surrogate_substitution(problem: Problem, options: Options) -> Estimate:
         )
     filled = {}
     for name, stand_in in zip(missing, surrogates, strict=True):
-        column, other = problem.table[name], problem.table[stand_in]
-        strange = problem.is_category(name)
-        if column.levels != other.levels or (
-            strange and not np.isin(other.values, column.values).all()
-        ):
+        column = problem.table[name]
+        other = problem.table[stand_in]
+        has_new_level = problem.is_category(name) and not np.isin(other.values, column.values).all()
+        if column.levels != other.levels or has_new_level:
             raise SpecificationError(
-                f"'{stand_in}' cannot be put in the gaps of '{name}', because it is coded "
+                f"'{stand_in}' cannot replace the missing values of '{name}', because it is coded "
                 "differently. Recode it to the same values."
             )
         filled[name] = np.where(np.isnan(column.values), other.values, column.values)
@@ -86,33 +87,39 @@ def surrogate_substitution(problem: Problem, options: Options) -> Estimate:
 
 
 def single_imputation(problem: Problem, options: Options) -> Estimate:
-    """Biased: the ordinary GLM with step 1's E(U | w, s) in each gap."""
-    findings, outcome = Findings(), problem.outcome
+    """Single imputation of the conditional mean, Fang's (2016) SIMP: biased in general.
+
+    Solves sum x (y - mean(x'b)) = 0, with step 1's E(U | w, s) in the place of each missing value.
+    """
+    outcome = problem.outcome
+    findings = Findings()
     findings.warn(
         "assumption",
-        "Known to be biased: it fills each gap with one prediction, made without the outcome, and "
-        "treats it as seen.",
+        "Known to be biased: it replaces each missing value with one prediction, made without the "
+        "outcome, and treats it as observed.",
         remedy="Use it only as a comparator.",
     )
-    pseudo = _first_step(problem, options, findings)
-    model, score = pseudo.model, AdjustedScore(pseudo.model)
+    pseudo = shared_pseudo_likelihood(problem, options, findings, "surrogate")
+    model = pseudo.model
+    score = AdjustedScore(pseudo.model)
     first = Stack(pseudo, None, True, findings).solve()
     diagnostics.check_strength(model, first, findings)
     observed = np.array([link.v for link in model.missing])
 
     def x_given(theta: Array) -> Array:
-        return score.design_at(np.where(np.isnan(observed), score.expected(theta), observed))
+        return score.x_at(np.where(np.isnan(observed), score.expected(theta), observed))
 
     filled = _filled(problem, x_given(first.first))
-    naive, beta = complete_case(filled, options), filled.complete_case_fit.theta[: outcome.width]
+    naive = complete_case(filled, options)
+    beta = filled.complete_case_fit.theta[: outcome.width]
 
     def equations(theta: Array) -> Array:
         x = x_given(theta)
         residual = outcome.v - outcome.distribution.mean(x @ theta[: outcome.width])
         return x.T @ (problem.weights * residual)
 
-    # The reported errors are the paper's naive ones, but a difference from another fit is judged
-    # by influence values, which must allow for the estimated predictions.
+    # The reported standard errors are the paper's naive ones, but a difference from another fit is
+    # judged by influence values, which must allow for the estimated predictions.
     theta = np.concatenate([beta, first.first[outcome.width :]])
     by_beta = complex_step(equations, theta, np.arange(outcome.width))
     moved = -np.linalg.solve(by_beta, complex_step(equations, theta, model.gamma))
@@ -122,19 +129,20 @@ def single_imputation(problem: Problem, options: Options) -> Estimate:
 
 
 def _as_comparator(naive: Estimate, findings: Findings) -> Estimate:
-    """A shortcut keeps the errors that those who take it report, whatever the data say of them."""
+    """A naive method keeps the standard errors that its users report, and never robust ones."""
     return replace(naive, findings=findings, llf=None, model_based=False)
 
 
 def _with_caveat(problem: Problem) -> Findings:
-    findings, names = Findings(), problem.roles.surrogate
-    said = f"No check can show that {quoted(names)} is unrelated to being seen."
-    findings.note("assumption", said, columns=names)
+    findings = Findings()
+    names = problem.roles.surrogate
+    sentence = f"No check can show that {quoted(names)} is unrelated to being observed."
+    findings.note("assumption", sentence, columns=names)
     return findings
 
 
 def _filled(problem: Problem, x: Array) -> Problem:
-    """The problem with no gaps and the standardised design ``x``."""
+    """The problem with no missing values, and the standardised model matrix ``x``."""
     outcome = problem.outcome
     model_matrix = replace(outcome.model_matrix, values=x * outcome.x_scale + outcome.x_centre)
     return replace(problem, outcome=replace(outcome, model_matrix=model_matrix), incomplete=())

@@ -5,6 +5,7 @@ from itertools import product
 
 import numpy as np
 
+from bayesmiss.data.table import stacked
 from bayesmiss.nuisance.windows import matched_exactly
 from bayesmiss.numerics.linalg import Array, distinct_rows
 from bayesmiss.problem.findings import Findings
@@ -29,11 +30,6 @@ class Cells:
         return dict(zip(self.names, self.values[cells].T, strict=True))
 
 
-def stacked(problem: Problem, names: tuple[str, ...]) -> Array:
-    """Data columns side by side."""
-    return np.column_stack([np.empty((problem.n, 0)), *(problem.table[n].values for n in names)])
-
-
 def other_covariates(problem: Problem) -> tuple[str, ...]:
     return tuple(name for name in problem.covariates if name not in problem.roles.instrument)
 
@@ -41,8 +37,8 @@ def other_covariates(problem: Problem) -> tuple[str, ...]:
 def half_widths(problem: Problem, options: Options, *, smooth_shadow: bool) -> dict[str, float]:
     """The kernel's half-width for each covariate, 0 where it is matched exactly."""
     others = other_covariates(problem)
-    allowed = (*others, *problem.roles.instrument) if smooth_shadow else others
-    shadows = [name for name in allowed if name not in others]
+    shadows = problem.roles.instrument if smooth_shadow else ()
+    allowed = (*others, *shadows)
     described = "a covariate other than the instrument"
     widths = dict.fromkeys(matched_exactly(problem, options, allowed, described, shadows), 0.0)
     smoothed = sum(name not in widths for name in others)
@@ -54,32 +50,25 @@ def half_widths(problem: Problem, options: Options, *, smooth_shadow: bool) -> d
     return widths
 
 
-def exact_cells(problem: Problem) -> Cells:
-    names = other_covariates(problem)
-    values, cell = distinct_rows(stacked(problem, names))
-    return Cells(names, values, np.arange(problem.n), cell, np.ones(problem.n))
-
-
 def kernel_cells(problem: Problem, widths: dict[str, float], findings: Findings) -> Cells:
     """A lattice, which makes the cost linear in the rows, unless exact cells are as cheap."""
-    exact = exact_cells(problem)
-    steps = np.array([widths[name] for name in exact.names]) / 4
-    count, smoothed = len(exact.values), np.count_nonzero(steps)
-    if not 0 < smoothed <= 3:
+    names = other_covariates(problem)
+    values, cell = distinct_rows(stacked(problem.table, names))
+    exact = Cells(names, values, np.arange(problem.n), cell, np.ones(problem.n))
+    steps = np.array([widths[name] for name in names]) / 4
+    if not 0 < np.count_nonzero(steps) <= 3:
         return exact
-    if problem.distribution.is_binary and count <= _FEW_IF_BINARY:
+    if problem.distribution.is_binary and len(exact.values) <= _FEW_IF_BINARY:
         # With two nodes a cell costs little, and these flat equations repay the accuracy.
         steps = steps / 4
     for _ in range(6):
-        cells = _lattice(problem, exact.names, steps)
-        if len(cells.values) >= count:
+        cells = _lattice(problem, names, steps)
+        if len(cells.values) >= len(exact.values):
             return exact
         # A member is scored at its cell's value, which a steep or jumping formula would notice.
         moved = index_change(problem, cells.row, cells.columns(cells.cell))
-        if (
-            np.sqrt(np.average(moved**2, weights=cells.share * problem.weights[cells.row]))
-            < _LATTICE_ERROR
-        ):
+        weights = cells.share * problem.weights[cells.row]
+        if np.sqrt(np.average(moved**2, weights=weights)) < _LATTICE_ERROR:
             findings.diagnostics["lattice_cells"] = len(cells.values)
             return cells
         steps = steps / 2
@@ -88,23 +77,26 @@ def kernel_cells(problem: Problem, widths: dict[str, float], findings: Findings)
 
 def index_change(problem: Problem, rows: Array, replaced: dict[str, Array]) -> Array:
     """How far new values move the complete-case fit, in units over which the density changes."""
-    outcome, theta = problem.outcome, problem.complete_case_fit.theta
-    beta, x = theta[: outcome.width], outcome.x[rows]
-    change = (outcome.x_at(rows, replaced) - x) @ beta
-    if outcome.distribution.is_normal:
+    theta = problem.complete_case_fit.theta
+    beta = theta[: problem.outcome.width]
+    x = problem.outcome.x[rows]
+    change = (problem.outcome.x_at(rows, replaced) - x) @ beta
+    if problem.distribution.is_normal:
         return change / np.exp(theta[-1])
-    if outcome.distribution.is_count:
-        return change * np.sqrt(np.maximum(outcome.distribution.mean(x @ beta), 1))
+    if problem.distribution.is_count:
+        return change * np.sqrt(np.maximum(problem.distribution.mean(x @ beta), 1))
     return change
 
 
 def _lattice(problem: Problem, names: tuple[str, ...], steps: Array) -> Cells:
     """Share each row among the corners round it, by linear interpolation."""
-    data, smooth = stacked(problem, names), steps > 0
+    data = stacked(problem.table, names)
+    smooth = steps > 0
     low, high = data[:, smooth].min(axis=0), data[:, smooth].max(axis=0)
     spacing = (high - low) / np.ceil((high - low) / steps[smooth])
     below, past = np.divmod((data[:, smooth] - low) / spacing, 1)
-    points, shares = [], []
+    points = []
+    shares = []
     for corner in product((0, 1), repeat=len(low)):
         points.append(data.copy())
         points[-1][:, smooth] = np.minimum(low + (below + corner) * spacing, high)

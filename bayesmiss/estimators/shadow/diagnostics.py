@@ -2,19 +2,22 @@
 
 import numpy as np
 
+from bayesmiss.data.table import stacked
 from bayesmiss.errors import NotIdentifiedError, SpecificationError, quoted
-from bayesmiss.estimators.shadow.cells import Cells, stacked
+from bayesmiss.estimators.shadow.cells import Cells
 from bayesmiss.estimators.shadow.donors import Donors
-from bayesmiss.estimators.shadow.equations import CellEquations, Evaluation
+from bayesmiss.estimators.shadow.equations import CellEquations, EquationValues
+from bayesmiss.estimators.weighting.instrument_checks import report_strength
 from bayesmiss.nuisance.checks import WEAK_INSTRUMENT, as_regressors, p_text
 from bayesmiss.numerics.inference import wald_test, with_squares
 from bayesmiss.numerics.linalg import Array, distinct_rows, sum_by
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.problem import Problem
 
-_WEAK, _WEAK_FOR_VARIANCE = 10.0, 50.0  # the complete-case Wald statistic per term
+_WEAK = 10.0  # the complete-case Wald statistic per term
+_WEAK_FOR_VARIANCE = 50.0  # the same, if a Gaussian variance is estimated too
 _DEGENERATE = 1e-6
-_RUNAWAY = 6.0  # log odds or log rate
+_DIVERGED = 6.0  # log odds or log rate
 _INSTEAD = (
     "covariate_law='parametric' needs no windows, and selection_mle and heckman take any number "
     "of covariates"
@@ -30,7 +33,7 @@ def require_a_shadow(problem: Problem, *, variance_unknown: bool) -> None:
             "then adjusted for it. selection_mle keeps the formula as it is. A column that "
             "predicts being observed and not the outcome is the opposite, an exclusion=."
         )
-    if variance_unknown and len(distinct_rows(stacked(problem, shadows))[0]) < 3:
+    if variance_unknown and _n_shadow_values(problem) < 3:
         raise NotIdentifiedError(
             f"The model is not identified: the instrument {quoted(shadows)} takes two values, and "
             "a Gaussian outcome of unknown variance needs three. Give the variance in "
@@ -40,40 +43,25 @@ def require_a_shadow(problem: Problem, *, variance_unknown: bool) -> None:
 
 def check_strength(problem: Problem, findings: Findings, *, variance_unknown: bool) -> None:
     """Does the shadow predict the outcome in the complete rows?"""
-    shadows, terms = problem.roles.instrument, _shadow_terms(problem)
+    shadows = problem.roles.instrument
+    terms = _shadow_terms(problem)
     fit = problem.complete_case_fit
-    slopes, cov = fit.theta[terms], np.linalg.inv(-fit.hessian)[np.ix_(terms, terms)]
+    slopes = fit.theta[terms]
+    cov = np.linalg.inv(-fit.hessian)[np.ix_(terms, terms)]
     # Overdispersed counts would make an irrelevant shadow look strong under the model's variance.
     strength = min(
         float(slopes @ np.linalg.solve(cov, slopes)) / len(terms),
         wald_test(slopes, problem.sampling.units(fit.influence[:, terms], problem.complete)).per_df,
     )
-    findings.diagnostics["instrument_strength"] = strength
-    findings.note(
-        "identification",
-        f"Strength of {quoted(shadows)}: F = {strength:.1f} in the complete rows. The data cannot "
-        "show whether it also affects being observed; if it does, this fit is biased.",
-        columns=shadows,
-    )
     needed = _WEAK_FOR_VARIANCE if variance_unknown else _WEAK
-    if strength < needed:
-        findings.warn(
-            "identification",
-            f"{quoted(shadows)} is a weak instrument for '{problem.outcome.label}' (F = "
-            f"{strength:.1f}; {needed:.0f} is needed). The estimates may be far off and the "
-            "intervals too short.",
-            remedy="If the error variance is known, give it in dispersion=."
-            if variance_unknown
-            else "",
-            columns=shadows,
-            severity="weak",
-        )
-    elif strength < WEAK_INSTRUMENT:
+    remedy = "If the error variance is known, give it in dispersion=." if variance_unknown else ""
+    report_strength(findings, shadows, problem.outcome.label, strength, needed, remedy)
+    if needed <= strength < WEAK_INSTRUMENT:
         findings.warn(
             "identification",
             f"{quoted(shadows)} is only just strong enough (F = {strength:.1f}). An irrelevant "
             "column gets this far in about 1 data set of 600, so rely on this fit only if you know "
-            f"from elsewhere that it predicts '{problem.outcome.label}'.",
+            f"on other grounds that it predicts '{problem.outcome.label}'.",
             columns=shadows,
         )
 
@@ -83,48 +71,48 @@ def check_cells(
 ) -> None:
     """A cell in which the shadow takes one value says nothing."""
     counts = np.bincount(donors.cell)
-    low, high = np.full(len(counts), len(donors.points)), np.zeros(len(counts), dtype=int)
+    low = np.full(len(counts), len(donors.points))
+    high = np.zeros(len(counts), dtype=int)
     np.minimum.at(low, donors.cell, donors.point)
     np.maximum.at(high, donors.cell, donors.point)
-    idle = float(cells.share @ (low == high)[cells.cell] / problem.n)
+    uninformative = float(cells.share @ (low == high)[cells.cell] / problem.n)
     median = float(np.median(counts[cells.cell]))
-    findings.diagnostics |= {"median_donors": median, "share_without_variation": idle}
-    said = (
+    findings.diagnostics |= {"median_donors": median, "share_without_variation": uninformative}
+    sentence = (
         f"Matching on {quoted(cells.names)} leaves a median of {median:.0f} row(s) in a cell, and "
-        f"{idle:.0%} of rows in cells where the instrument does not vary"
+        f"{uninformative:.0%} of rows in cells where the instrument does not vary"
     )
-    if idle > 0.5:
-        raise NotIdentifiedError(f"{said}. Use fewer covariates; {_INSTEAD}.")
-    if idle > 0.1 or median < 10:
-        findings.warn(
-            "errors", f"{said}, so the intervals may be too short; {_INSTEAD}.", severity="weak"
-        )
+    if uninformative > 0.5:
+        raise NotIdentifiedError(f"{sentence}. Use fewer covariates; {_INSTEAD}.")
+    if uninformative > 0.1 or median < 10:
+        sentence += f", so the confidence intervals may be too short; {_INSTEAD}."
+        findings.warn("errors", sentence, severity="weak")
     elif len(smoothed) > 1:
         findings.warn(
             "errors",
-            f"The kernel smooths over {len(smoothed)} columns ({quoted(smoothed)}). With more "
-            f"than one its bias can matter and the intervals run short; {_INSTEAD}.",
+            f"The kernel smooths over {len(smoothed)} columns ({quoted(smoothed)}). With more than "
+            f"one its bias can matter and the confidence intervals be too short; {_INSTEAD}.",
             columns=smoothed,
         )
 
 
 def check_distribution(problem: Problem, cells: Cells, donors: Donors, findings: Findings) -> None:
-    """The shadow is seen in every row, so a law that is stated for it can be tested directly."""
-    shadows, count = problem.roles.instrument, len(cells.values)
-    data = stacked(problem, shadows)
-    centre, scale = data.mean(axis=0), data.std(axis=0)
+    """A moment test of a distribution that is stated for the shadow, which is fully observed."""
+    shadows = problem.roles.instrument
+    data = stacked(problem.table, shadows)
 
-    def powers(values: Array) -> Array:
-        z = (values - centre) / scale
+    def moments(values: Array) -> Array:
+        z = (values - data.mean(axis=0)) / data.std(axis=0)
         first, second = np.triu_indices(len(shadows))
         return np.hstack([z, z[:, first] * z[:, second], np.sin(z), np.cos(z)])
 
-    expected = sum_by(donors.cell, count, donors.mass[:, None] * powers(donors.points))
-    gaps = powers(data) - sum_by(cells.row, problem.n, cells.share[:, None] * expected[cells.cell])
+    in_cell = sum_by(donors.cell, len(cells.values), donors.mass[:, None] * moments(donors.points))
+    expected = sum_by(cells.row, problem.n, cells.share[:, None] * in_cell[cells.cell])
+    residuals = moments(data) - expected
     others = with_squares(as_regressors(problem, cells.names))
-    products = (gaps[:, : len(shadows), None] * others[:, None]).reshape(problem.n, -1)
-    gaps = problem.weights[:, None] * np.hstack([gaps, products])
-    test = wald_test(gaps.sum(axis=0), problem.sampling.units(gaps))
+    products = (residuals[:, : len(shadows), None] * others[:, None]).reshape(problem.n, -1)
+    rows = problem.weights[:, None] * np.hstack([residuals, products])
+    test = wald_test(rows.sum(axis=0), problem.sampling.units(rows))
     findings.diagnostics["covariate_law_fit"] = test.as_dict()
     # This form of test rejects too readily in small samples, hence the low level.
     if test.p_value < 0.001:
@@ -144,10 +132,11 @@ def is_degenerate(rows: Array, root: Array) -> bool:
 
 def false_root(problem: Problem, theta: Array, rows: Array, root: Array) -> str | None:
     """Why a solution of the equations is no estimate, if it is not."""
-    outcome, terms = problem.outcome, _shadow_terms(problem)
-    moved = outcome.x @ (theta - problem.complete_case_fit.theta[: len(theta)])[: outcome.width]
-    if not outcome.distribution.is_normal and np.abs(moved).max() > _RUNAWAY:
-        return "the search ran off towards infinity, where the equations fade away"
+    width = problem.outcome.width
+    moved = problem.outcome.x @ (theta[:width] - problem.complete_case_fit.theta[:width])
+    if not problem.distribution.is_normal and np.abs(moved).max() > _DIVERGED:
+        return "the search diverged towards infinity, where the equations fade away"
+    terms = _shadow_terms(problem)
     tiny = np.abs(theta[terms]) < 0.01 * np.linalg.norm(root[terms], axis=1)
     if tiny.all() or is_degenerate(rows, root):
         return "the search ended at a false root, where the equations vanish whatever the data"
@@ -155,23 +144,33 @@ def false_root(problem: Problem, theta: Array, rows: Array, root: Array) -> str 
 
 
 def check_moments(
-    equations: CellEquations, value: Evaluation, influence: Array, findings: Findings
+    equations: CellEquations, value: EquationValues, influence: Array, findings: Findings
 ) -> None:
-    """Test the outcome's law by moments of the shadow given the outcome, which selection spares."""
-    layout, problem, grid = equations.layout, equations.layout.problem, value.grid
+    """Test the outcome's model by the shadow's moments given the outcome.
+
+    Those are the same in the complete rows as in all, whatever the mechanism.
+    """
+    layout = equations.layout
+    problem = layout.problem
+    grid = value.grid
     assert grid is not None
-    if len(distinct_rows(stacked(problem, problem.roles.instrument))[0]) <= 10:
+    if _n_shadow_values(problem) <= 10:
         return
     beta = value.theta[: problem.outcome.width]
-    outcomes, index = problem.outcome.v[problem.complete], problem.outcome.x @ beta
+    outcomes = problem.outcome.v[problem.complete]
+    index = problem.outcome.x @ beta
 
     def moments(v: Array, eta: Array) -> list[Array]:
-        v, eta = (v - outcomes.mean()) / outcomes.std(), (eta - index.mean()) / index.std()
+        v = (v - outcomes.mean()) / outcomes.std()
+        eta = (eta - index.mean()) / index.std()
         if problem.distribution.is_binary:
             return [v * eta**2, eta**2 + 0 * v]
         return [v**2 * eta, v * eta**2, eta**3 + 0 * v]
 
-    counts, means, by_mass, slope = equations.counts(grid), [], [], 0.0
+    counts = equations.counts(grid)
+    means = []
+    by_mass = []
+    slope = 0.0
     for block in layout.blocks:
         at, w, _ = equations.posterior(block, value.theta, grid)
         psi = np.stack(moments(grid.nodes[:, None], (beta @ block.x)[:, None]), axis=1)
@@ -179,11 +178,11 @@ def check_moments(
         spread = (w * counts[block.cells, :, None])[:, None] * (psi - mean)
         means.append(mean[..., 0].mT)
         by_mass.append(spread.sum(axis=2))
-        pairs = zip(at.first, equations.designs(block, value.theta), strict=False)
-        parts = [((spread * first[:, None]).sum(axis=2) @ d.mT).sum(axis=0) for first, d in pairs]
+        pairs = zip(at.first, equations.model_matrices(block, value.theta), strict=False)
+        parts = [((spread * first[:, None]).sum(axis=2) @ x.mT).sum(axis=0) for first, x in pairs]
         slope = slope + np.hstack(parts)
-    own = np.column_stack(moments(layout.seen_v, layout.seen_x @ beta))
-    members = layout.by_row(layout.observed, own - equations.at_seen(grid, means))
+    own = np.column_stack(moments(layout.observed_v, layout.observed_x @ beta))
+    members = layout.by_row(layout.observed, own - equations.at_observed(grid, means))
     rows = members - layout.through_donors(equations.by_atom(by_mass))
     rows -= influence @ np.transpose(slope)
     test = wald_test(members.sum(axis=0), problem.sampling.units(rows - rows.mean(axis=0)))
@@ -193,8 +192,13 @@ def check_moments(
             "misfit",
             f"A moment test rejects the model for '{problem.outcome.label}' "
             f"({p_text(test.p_value)}). A missing curve, or errors of unequal spread or with heavy "
-            "tails, bias this fit and shorten its intervals; mere skewness can also cause this.",
+            "tails, bias this fit and shorten its confidence intervals; mere skewness can also "
+            "cause this.",
         )
+
+
+def _n_shadow_values(problem: Problem) -> int:
+    return len(distinct_rows(stacked(problem.table, problem.roles.instrument))[0])
 
 
 def _shadow_terms(problem: Problem) -> Array:

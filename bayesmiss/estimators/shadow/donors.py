@@ -1,4 +1,4 @@
-"""The paper's four ways to stand for the law of the shadow in each cell."""
+"""The paper's four ways to estimate the distribution of the shadow in each cell."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -9,8 +9,9 @@ import numpy as np
 from scipy.spatial import cKDTree
 from scipy.special import softmax
 
+from bayesmiss.data.table import stacked
 from bayesmiss.errors import SpecificationError, quoted
-from bayesmiss.estimators.shadow.cells import Cells, index_change, stacked
+from bayesmiss.estimators.shadow.cells import Cells, index_change
 from bayesmiss.numerics.glm import Glm, evaluate_glm
 from bayesmiss.numerics.linalg import Array, distinct_rows, sum_by
 from bayesmiss.problem.problem import Problem
@@ -18,7 +19,7 @@ from bayesmiss.problem.regression import Regression
 from bayesmiss.request.user_distribution import user_law_nodes
 
 _MOST_DONORS = 20_000_000
-_REACH = 6.0  # of a continuous law's grid, in standard deviations
+_GRID_END = 6.0  # for a continuous distribution, in standard deviations
 # From given columns, and their length, to a column's values and probabilities as (nodes, length).
 Step = Callable[[Mapping[str, Array], int], tuple[Array, Array]]
 
@@ -37,11 +38,13 @@ class Donors:
 
 def empirical_donors(problem: Problem, cells: Cells, widths: Mapping[str, float]) -> Donors:
     """The rows of the cell's stratum, under an Epanechnikov kernel in the continuous columns."""
-    data, half = stacked(problem, cells.names), np.array([widths[name] for name in cells.names])
+    half = np.array([widths[name] for name in cells.names])
     smooth = half > 0
-    row, cell, mass = cells.row, cells.cell, problem.weights
+    row = cells.row
+    cell = cells.cell
+    mass = problem.weights
     if smooth.any():
-        both = np.vstack([cells.values, data])
+        both = np.vstack([cells.values, stacked(problem.table, cells.names)])
         # Strata lie further apart than any window reaches.
         stratum = 3.0 * distinct_rows(both[:, ~smooth])[1]
         scaled = np.column_stack([both[:, smooth] / half[smooth], stratum])
@@ -50,9 +53,10 @@ def empirical_donors(problem: Problem, cells: Cells, widths: Mapping[str, float]
         _require_room(trees[0].count_neighbors(trees[1], 1, p=np.inf), "a smaller bandwidth=")
         pairs = trees[0].sparse_distance_matrix(trees[1], 1, p=np.inf, output_type="ndarray")
         pairs = pairs[pairs["v"] < 1]
-        cell, row = pairs["i"], pairs["j"]
+        cell = pairs["i"]
+        row = pairs["j"]
         mass = problem.weights[row] * (1 - (centres[cell, :-1] - rows[row, :-1]) ** 2).prod(axis=1)
-    points, point = distinct_rows(stacked(problem, problem.roles.instrument))
+    points, point = distinct_rows(stacked(problem.table, problem.roles.instrument))
     return Donors(points, point[row], cell, mass, partial(sum_by, row, problem.n))
 
 
@@ -62,11 +66,13 @@ def smoothed_donors(donors: Donors, half: Array) -> Donors:
     if count <= 2:
         rule = [(-np.sqrt(3 / 7), 7 / 30), (0.0, 8 / 15), (np.sqrt(3 / 7), 7 / 30)]
         grid = np.array(list(product(*(rule if h else [(0.0, 1.0)] for h in half))))
-        offsets, shares = grid[:, :, 0] * half, grid[:, :, 1].prod(axis=1)
+        offsets = grid[:, :, 0] * half
+        shares = grid[:, :, 1].prod(axis=1)
     else:
         # A product rule would grow too fast. Two points on each axis match three moments.
         axes = np.diag(half)[half > 0] * np.sqrt(count / 5)
-        offsets, shares = np.vstack([axes, -axes]), np.full(2 * count, 0.5 / count)
+        offsets = np.vstack([axes, -axes])
+        shares = np.full(2 * count, 0.5 / count)
     size = len(shares)
     _require_room(size * len(donors.mass), "covariate_law='empirical'")
     # Beyond the data's range a term such as log(z) may be undefined.
@@ -87,27 +93,31 @@ def parametric_donors(problem: Problem, cells: Cells, chain: list[Regression]) -
     donors = _chained(problem, cells, steps)
     columns = cells.columns(donors.cell)
     columns |= dict(zip(problem.roles.instrument, donors.points.T, strict=True))
-    ones, scores = np.ones(len(donors.mass)), []
+    scores = []
     for link, fit in fits.items():
-        x, v = link.x_at(np.zeros(len(ones), int), columns), link.on_scale(columns[link.column])
-        scores.append(evaluate_glm(link.distribution, x, v, ones, fit.theta).scores)
-    influence, score = np.hstack([fit.influence for fit in fits.values()]), np.hstack(scores)
+        x = link.x_at(np.zeros(len(donors.mass), int), columns)
+        v = link.on_scale(columns[link.column])
+        scores.append(evaluate_glm(link.distribution, x, v, np.ones(len(v)), fit.theta).scores)
+    influence = np.hstack([fit.influence for fit in fits.values()])
+    score = np.hstack(scores)
     return replace(donors, to_rows=lambda slopes: influence @ (score.T @ slopes))
 
 
 def supplied_donors(problem: Problem, cells: Cells, distributions: Mapping[str, object]) -> Donors:
-    """Nodes of laws that are taken as known."""
+    """Nodes of distributions that are taken as known."""
     steps: dict[str, Step] = {}
     for name, distribution in distributions.items():
         values = problem.table[name].values
-        inward = np.clip(values + values.std() * np.sign(values.mean() - values), *_range(values))
-        normal = _normal_grid(problem, name, values if problem.is_category(name) else inward)
+        if not problem.is_category(name):
+            values = _moved_inward(values, values.mean(), values.std())
+        normal = _normal_grid(problem, name, values)
         steps[name] = partial(user_law_nodes, name, distribution, problem.table, normal=normal)
     return _chained(problem, cells, steps)
 
 
-def _range(values: Array) -> tuple[float, float]:
-    return values.min(), values.max()
+def _moved_inward(values: Array, centre: float, sd: float) -> Array:
+    """Each value moved by one standard deviation towards the centre, within their range."""
+    return np.clip(values + sd * np.sign(centre - values), values.min(), values.max())
 
 
 def _normal_grid(problem: Problem, name: str, shifted: Array) -> Array:
@@ -118,7 +128,7 @@ def _normal_grid(problem: Problem, name: str, shifted: Array) -> Array:
     moves = index_change(problem, np.arange(problem.n), {name: shifted})
     # The trapezoid rule's error on a normal curve is then below 1e-8.
     spacing = 1 / np.hypot(1, np.quantile(np.abs(moves), 0.95))
-    return np.linspace(-_REACH, _REACH, 2 * int(np.ceil(_REACH / spacing)) + 1)
+    return np.linspace(-_GRID_END, _GRID_END, 2 * int(np.ceil(_GRID_END / spacing)) + 1)
 
 
 def _fitted_step(problem: Problem, link: Regression, fit: Glm) -> Step:
@@ -126,37 +136,39 @@ def _fitted_step(problem: Problem, link: Regression, fit: Glm) -> Step:
         x = link.x_at(np.zeros(size, dtype=int), given)
         eta = fit.theta[: link.n_coefficients].reshape(-1, link.width) @ x.T
         if len(link.levels):
-            chances = softmax(np.vstack([np.zeros(size), eta]), axis=0)
-            return np.tile(link.levels[:, None], size), chances
+            probabilities = softmax(np.vstack([np.zeros(size), eta]), axis=0)
+            return np.tile(link.levels[:, None], size), probabilities
         sd = np.exp(fit.theta[-1])
-        inward = np.clip(link.v - sd * np.sign(link.v), *_range(link.v))
+        inward = _moved_inward(link.v, 0.0, sd)
         normal = _normal_grid(problem, link.column, link.column_values(inward))[:, None]
-        chances = np.tile(softmax(-0.5 * normal**2), size)
-        return link.column_values(eta + sd * normal), chances
+        probabilities = np.tile(softmax(-0.5 * normal**2), size)
+        return link.column_values(eta + sd * normal), probabilities
 
     return step
 
 
 def _chained(problem: Problem, cells: Cells, steps: Mapping[str, Step]) -> Donors:
+    """In each cell, the product of each shadow column's nodes given those before it."""
     cell = np.arange(len(cells.values))
-    columns, mass = cells.columns(cell), np.ones(len(cell))
+    columns = cells.columns(cell)
+    mass = np.ones(len(cell))
     for name, step in steps.items():
-        values, chances = step(columns, len(cell))
-        _require_room(chances.size, f"covariate_law='empirical', or fewer of {quoted(steps)}")
-        masses = chances * mass
+        values, probabilities = step(columns, len(cell))
+        _require_room(probabilities.size, f"covariate_law='empirical', or fewer of {quoted(steps)}")
+        masses = probabilities * mass
         # The corners of a grid in several columns hold no mass to speak of.
         node, parent = np.nonzero(masses > 1e-10)
         columns = {k: v[parent] for k, v in columns.items()} | {name: values[node, parent]}
-        cell, mass = cell[parent], masses[node, parent]
+        cell = cell[parent]
+        mass = masses[node, parent]
     points = np.column_stack([columns[name] for name in problem.roles.instrument])
-    return Donors(
-        points, np.arange(len(cell)), cell, mass, lambda s: np.zeros((problem.n, s.shape[1]))
-    )
+    point = np.arange(len(cell))
+    return Donors(points, point, cell, mass, lambda slopes: np.zeros((problem.n, slopes.shape[1])))
 
 
 def _require_room(count: int, remedy: str) -> None:
     if count > _MOST_DONORS:
         raise SpecificationError(
-            f"The law of the instrument would take {count:,} points, and the limit is "
+            f"The distribution of the instrument would take {count:,} points, and the limit is "
             f"{_MOST_DONORS:,}. Use {remedy}; or fewer covariates; or selection_mle."
         )

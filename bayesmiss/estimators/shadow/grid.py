@@ -14,17 +14,17 @@ _STENCIL = 6
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class OutcomeGrid:
     nodes: Array
     log_weights: Array  # of the quadrature, up to a constant
-    # A function at the seen outcomes is (shares * function[neighbours]).sum(axis=1).
+    # A function at the observed outcomes is (shares * function[neighbours]).sum(axis=1).
     neighbours: Array
     shares: Array
 
 
 def outcome_grid(
     distribution: Distribution, eta: tuple[float, float], sd: float, observed: Array
-) -> Grid | None:
+) -> OutcomeGrid | None:
     """A grid for linear predictors in a range; None if it would need too many nodes."""
     if distribution.is_binary:
         return _exact(2, observed)
@@ -41,29 +41,31 @@ def outcome_grid(
     if top <= _EVERY_COUNT_UP_TO:
         return _exact(int(top) + 1, observed)
     bottom = max(min(observed.min(), low - 8 * np.sqrt(low)), 0)
-    first, last = max(np.floor(4 * np.sqrt(bottom)) - 3, 0), np.ceil(4 * np.sqrt(top)) + 24
+    first = max(np.floor(4 * np.sqrt(bottom)) - 3, 0)
+    last = np.ceil(4 * np.sqrt(top)) + 24
     if not last - first < MOST_NODES:
         return None
     # Every small count, then steps that grow smoothly to half a standard deviation.
     steps = np.arange(first, last + 1)
     excess = 2 * np.logaddexp(0, steps / 2 - 10)
-    return _interpolated(
-        steps + excess**2 / 16, np.log1p(excess * expit(steps / 2 - 10) / 8), observed
-    )
+    log_weights = np.log1p(excess * expit(steps / 2 - 10) / 8)
+    return _interpolated(steps + excess**2 / 16, log_weights, observed)
 
 
-def _exact(size: int, observed: Array) -> Grid:
-    shares = np.ones((len(observed), 1))
-    return Grid(np.arange(size, dtype=float), np.zeros(size), observed.astype(int)[:, None], shares)
+def _exact(size: int, observed: Array) -> OutcomeGrid:
+    """Every whole number below ``size`` is a node."""
+    own = observed.astype(int)[:, None]
+    return OutcomeGrid(np.arange(size, dtype=float), np.zeros(size), own, np.ones(own.shape))
 
 
-def _interpolated(nodes: Array, log_weights: Array, observed: Array) -> Grid:
+def _interpolated(nodes: Array, log_weights: Array, observed: Array) -> OutcomeGrid:
     """Lagrange's polynomial through the nearest nodes."""
     first = np.clip(np.searchsorted(nodes, observed) - _STENCIL // 2, 0, len(nodes) - _STENCIL)
     neighbours = first + np.arange(_STENCIL)[:, None]
     near = nodes[neighbours]
-    gaps, shares = observed - near, np.ones(near.shape)
+    distances = observed - near
+    shares = np.ones(near.shape)
     for k in range(_STENCIL):
         others = np.arange(_STENCIL) != k
-        shares[k] = (gaps[others] / (near[k] - near[others])).prod(axis=0)
-    return Grid(nodes, log_weights, neighbours.T, shares.T)
+        shares[k] = (distances[others] / (near[k] - near[others])).prod(axis=0)
+    return OutcomeGrid(nodes, log_weights, neighbours.T, shares.T)

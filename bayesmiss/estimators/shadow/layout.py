@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesmiss.estimators.shadow.cells import Cells, stacked
+from bayesmiss.data.table import stacked
+from bayesmiss.estimators.shadow.cells import Cells
 from bayesmiss.estimators.shadow.donors import Donors
 from bayesmiss.numerics.linalg import Array, distinct_rows, sum_by
 from bayesmiss.problem.problem import Problem
@@ -21,7 +22,7 @@ class CellBlock:
     real: Array  # mask of those that are not padding
     x: Array  # (cells, terms, atoms)
     log_mass: Array  # (cells, 1, atoms)
-    absent: Array  # (cells, 1, atoms): the weight of the members there whose outcome is missing
+    unobserved: Array  # (cells, 1, atoms): the weight of the members whose outcome is missing
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,25 +33,28 @@ class Members:
 
 
 class Layout:
-    """An *atom* is one point of the shadow in one cell, with all that donates or belongs there."""
+    """The atoms of all the cells, with the donors and members at each, in blocks."""
 
     def __init__(self, problem: Problem, cells: Cells, donors: Donors) -> None:
-        self.problem, self.cells, self.donors = problem, cells, donors
-        outcome, shadows = problem.outcome, problem.roles.instrument
-        weight, observed = problem.weights[cells.row] * cells.share, problem.complete[cells.row]
+        self.problem = problem
+        self.cells = cells
+        self.donors = donors
+        outcome = problem.outcome
+        weight = problem.weights[cells.row] * cells.share
+        observed = problem.complete[cells.row]
         self.observed, self.unobserved = (
             Members(cells.row[kind], cells.cell[kind], weight[kind])
             for kind in (observed, ~observed)
         )
-        self.seen_x = outcome.x_at(self.observed.row, cells.columns(self.observed.cell))
-        self.seen_v = outcome.v[self.observed.row]
+        self.observed_x = outcome.x_at(self.observed.row, cells.columns(self.observed.cell))
+        self.observed_v = outcome.v[self.observed.row]
 
-        own = stacked(problem, shadows)[self.unobserved.row]
+        own = stacked(problem.table, problem.roles.instrument)[self.unobserved.row]
         points, point = distinct_rows(np.vstack([donors.points, own]))
         point = np.append(point[donors.point], point[len(donors.points) :])
         keys = np.append(donors.cell, self.unobserved.cell) * len(points) + point
         keys, atom = np.unique(keys, return_inverse=True)
-        self.atom_of_donor, self.atom_of_unseen = np.split(atom, [len(donors.cell)])
+        self.atom_of_donor, self.atom_of_unobserved = np.split(atom, [len(donors.cell)])
         self.cell, point = np.divmod(keys, len(points))
         self.mass = np.bincount(self.atom_of_donor, donors.mass, len(keys))
         # A donor's terms are rebuilt at the cell's covariates, never taken at its own.
@@ -58,7 +62,7 @@ class Layout:
         for first in range(0, len(keys), _BLOCK):
             some = slice(first, first + _BLOCK)
             columns = cells.columns(self.cell[some])
-            columns |= dict(zip(shadows, points[point[some]].T, strict=True))
+            columns |= dict(zip(problem.roles.instrument, points[point[some]].T, strict=True))
             x[some] = outcome.x_at(np.zeros(len(x[some]), dtype=int), columns)
         self.blocks = self._blocks(x, 2 if outcome.distribution.is_binary else 50)
 
@@ -76,9 +80,10 @@ class Layout:
         return sum_by(members.row, self.problem.n, members.weight[:, None] * values)
 
     def _blocks(self, x: Array, nodes: int) -> list[CellBlock]:
-        absent = np.bincount(self.atom_of_unseen, self.unobserved.weight, len(self.mass))
+        unobserved = np.bincount(self.atom_of_unobserved, self.unobserved.weight, len(self.mass))
         sizes = np.bincount(self.cell)
-        first, waiting = np.cumsum(sizes) - sizes, np.argsort(-sizes, kind="stable")
+        first = np.cumsum(sizes) - sizes
+        waiting = np.argsort(-sizes, kind="stable")
         blocks = []
         while len(waiting):
             size = sizes[waiting[0]]
@@ -88,7 +93,6 @@ class Layout:
             own = np.ascontiguousarray(x[atoms].transpose(0, 2, 1))
             with np.errstate(divide="ignore"):
                 log_mass = np.log(self.mass[atoms] * real)[:, None]
-            blocks.append(
-                CellBlock(cells, atoms, real, own, log_mass, (absent[atoms] * real)[:, None])
-            )
+            weight = (unobserved[atoms] * real)[:, None]
+            blocks.append(CellBlock(cells, atoms, real, own, log_mass, weight))
         return blocks

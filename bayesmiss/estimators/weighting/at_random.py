@@ -23,20 +23,25 @@ _LEAST_EFFECTIVE_SHARE = 0.2
 
 
 def calibrated_ipw(problem: Problem, options: Options) -> Estimate:
-    """Weight the complete rows so that they match all rows in the fully observed columns.
+    """Calibrated inverse probability weighting (Deville and Särndal, 1992).
 
-    Right if being complete depends only on what was seen, and either the log odds of that or the
-    formula's expected score is near a spline surface in those columns.
+    The data must be missing at random, and either the log odds of being complete or the expected
+    score U must be near a linear function of h, a spline basis in the fully observed columns. With
+    R = 1 in a complete row and the odds o = exp(-h'a), it solves
+
+        sum R o h = sum (1 - R) h,    sum R (1 + o) U(b) = 0.
+
+    A ridge penalty on a relaxes the first equation for the splines and products.
     """
     calibration = Calibration(problem, [])
-    estimate, distribution = calibration.at(np.zeros(problem.n))
+    estimate, implied = calibration.at(np.zeros(problem.n))
     estimate.findings.prepend(calibration.findings)
-    calibration.variable.report(distribution, estimate.findings)
+    calibration.variable.report(implied, estimate.findings)
     return estimate
 
 
 class Calibration:
-    """A complete row's odds of being missing are exp(-h'a - delta u), for a basis h."""
+    """Odds of being missing, exp(-h'a - delta u), where u is the incomplete column."""
 
     def __init__(self, problem: Problem, groups: Sequence[Array]) -> None:
         """``groups`` are masks of rows that will get deltas of their own."""
@@ -67,21 +72,24 @@ class Calibration:
 
     def at(self, deltas: Array, *, influence: bool = True) -> tuple[Estimate, Implied]:
         """The fit for each row's delta, and what it implies of the missing values."""
-        problem, observed = self._problem, self._problem.complete
+        observed = self._problem.complete
         self.variable.require_overlap(deltas)
         odds = self._odds(deltas[observed] * self._centred)
         if odds is None:
             raise ConvergenceError("No weights balance the rows at this delta.")
         findings = Findings()
-        check_weights(problem, 1 + odds, _LEAST_EFFECTIVE_SHARE, findings)
-        distribution = Implied(np.flatnonzero(observed), self.variable.values[observed], odds)
-        return _weighted_fit(problem, self._basis, odds, findings), distribution
+        check_weights(self._problem, 1 + odds, _LEAST_EFFECTIVE_SHARE, findings)
+        implied = Implied(np.flatnonzero(observed), self.variable.values[observed], odds)
+        return _weighted_fit(self._problem, self._basis, odds, findings), implied
 
     def _odds(self, tilt: Array) -> Array | None:
-        problem, basis, observed = self._problem, self._basis, self._problem.complete
-        complete, weights = basis.matrix[observed], problem.weights[observed]
-        totals = problem.weights[~observed] @ basis.matrix[~observed]
-        # The part of the tilt that the basis can undo is taken out first, which keeps exp() tame.
+        """Each complete row's odds, where ``tilt`` is its delta u; None if no odds balance."""
+        problem = self._problem
+        basis = self._basis
+        complete = basis.matrix[problem.complete]
+        weights = problem.weights[problem.complete]
+        totals = problem.weights[~problem.complete] @ basis.matrix[~problem.complete]
+        # The part of the tilt that the basis can undo is taken out first, lest exp() overflow.
         start = -np.linalg.lstsq(complete, tilt, rcond=1e-4)[0] if tilt.any() else 0 * totals
         start[0] += np.log(weights @ np.exp(-complete @ start - tilt) / totals[0])
         a = calibrate(complete, weights, tilt, totals, basis.ridge, start)
@@ -89,70 +97,71 @@ class Calibration:
             return None
         # Where no weights balance a column, the penalty alone stops its coefficient. An imbalance
         # of a quarter of the root of n moves a mean by a quarter of its standard error.
-        columns = basis.exact if basis.exact > 1 else len(a)
-        allowed = 1e-4 if basis.exact > 1 else 0.25 * np.sqrt(problem.weights.sum())
-        if np.abs(basis.ridge * a)[:columns].max() > allowed:
-            return None
-        return np.exp(-complete @ a - tilt)
+        imbalance = np.abs(basis.ridge * a)
+        if basis.exact > 1:
+            is_unbalanced = imbalance[: basis.exact].max() > 1e-4
+        else:
+            is_unbalanced = imbalance.max() > 0.25 * np.sqrt(problem.weights.sum())
+        return None if is_unbalanced else np.exp(-complete @ a - tilt)
 
 
 def _weighted_fit(problem: Problem, basis: Basis, odds: Array, findings: Findings) -> Estimate:
-    outcome, observed = problem.outcome, problem.complete
-    y, offset = outcome.v[observed], outcome.offset_in(observed)
-    sampling, h = problem.weights[observed], basis.matrix[observed]
-    weights = sampling * (1 + odds)
+    """The formula's weighted fit, with robust standard errors (HC3) that allow for calibrating."""
+    outcome = problem.outcome
+    observed = problem.complete
+    width = outcome.width
+    sampling_weights = problem.weights[observed]
+    weights = sampling_weights * (1 + odds)
     fit = outcome.maximum(outcome.x[observed], observed, weights)
     if fit.divergence is not None:
         raise ConvergenceError("The formula has no finite fit to the weighted rows.")
-    beta = fit.theta[: outcome.width]
+    beta = fit.theta[:width]
     x, predictors = outcome.linearised(fit, observed)
     mass = weights * outcome.distribution.information(predictors)
     matrix, shift = outcome.coefficient_map()
-    reach = x @ np.linalg.inv((x.T * mass) @ x)
+    scaled_x = x @ np.linalg.inv((x.T * mass) @ x)
+    # A complete row's influence for one unit of its weight, if the weights were known.
     if outcome.distribution.is_canonical:
-        own = (reach * (y - outcome.distribution.mean(x @ beta + offset))[:, None]) @ matrix.T
+        mean = outcome.distribution.mean(x @ beta + outcome.offset_in(observed))
+        direct = (scaled_x * (outcome.v[observed] - mean)[:, None]) @ matrix.T
     else:
-        own = (
-            fit.influence
-            / weights[:, None]
-            @ block_diag(matrix, np.eye(len(outcome.distribution.extras))).T
-        )
+        to_user = block_diag(matrix, np.eye(len(outcome.distribution.extras)))
+        direct = fit.influence / weights[:, None] @ to_user.T
 
     # What an incomplete row would have contributed, by the odds-weighted regression on the basis.
-    weighted = (sampling * odds)[:, None] * h
-    projector = weighted @ np.linalg.inv(weighted.T @ h + np.diag(basis.ridge))
-    expected = basis.matrix @ (projector.T @ own)
-    surprise = odds[:, None] * (own - expected[observed])
-    plain, corrected = expected.copy(), expected.copy()
-    plain[observed] = own + surprise
-    in_basis = np.einsum("ij,ij->i", projector, h)
-    in_formula = mass * np.einsum("ij,ij->i", reach, x)
-    unfitted = left_out(surprise, in_basis)
-    corrected[observed] = left_out(own + unfitted, in_formula)
+    h = basis.matrix[observed]
+    weighted_h = (sampling_weights * odds)[:, None] * h
+    inverse = np.linalg.inv(weighted_h.T @ h + np.diag(basis.ridge))
+    projector = weighted_h @ inverse
+    expected = basis.matrix @ (projector.T @ direct)
+    residual = odds[:, None] * (direct - expected[observed])
+    influence = expected.copy()
+    influence[observed] = direct + residual
+    influence *= problem.weights[:, None]
+
+    inflated = left_out(residual, np.einsum("ij,ij->i", projector, h))
+    jackknife = expected.copy()
+    jackknife[observed] = left_out(direct + inflated, mass * np.einsum("ij,ij->i", scaled_x, x))
+    jackknife = problem.weights[:, None] * jackknife[:, :width]
+    cov, df = problem.sampling.small_sample_sandwich(jackknife)
     # Where few complete rows stand for many, the basis fits their residuals away. A difference
     # from another fit would look surer than it is without this part of the variance.
-    hidden = sampling**2 @ (unfitted**2 - surprise**2)
+    absorbed = sampling_weights**2 @ (inflated**2 - residual**2)
 
-    width = outcome.width
-    influence, jackknife = (
-        problem.weights[:, None] * plain,
-        (problem.weights[:, None] * corrected)[:, :width],
-    )
-    cov, df = problem.sampling.small_sample_sandwich(jackknife)
-    extras, average = None, None
+    extras = average = None
     if outcome.distribution.extras and not outcome.distribution.is_canonical:
         extras = Extras(fit.theta[width:], influence[:, width:])
     if problem.needs_average:
         imbalance = -problem.weights[:, None] * basis.matrix
-        imbalance[observed] = weighted
-        on_odds = imbalance @ np.linalg.inv(weighted.T @ h + np.diag(basis.ridge))
-        average = Average(problem.n, np.flatnonzero(observed), {}, weights, -weighted, on_odds)
+        imbalance[observed] = weighted_h
+        rows = np.flatnonzero(observed)
+        average = Average(problem.n, rows, {}, weights, -weighted_h, imbalance @ inverse)
     return Estimate(
         params=matrix @ beta + shift,
         cov=cov,
         names=problem.terms,
         influence=influence[:, :width],
-        extra_cov=np.diag(hidden[:width]),
+        extra_cov=np.diag(absorbed[:width]),
         extras=extras,
         average=average,
         jackknife=jackknife,

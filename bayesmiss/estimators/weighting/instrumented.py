@@ -1,11 +1,4 @@
-"""Weights calibrated through an instrument (D'Haultfoeuille, 2010; Wang, Shao and Kim, 2014).
-
-Let v be a row of the mechanism, and a tilde mean that the incomplete column is replaced by its
-prediction from the instruments and from what is always seen. With d = exp(-a'v) in a complete row
-and -1 in the others, the estimator solves
-
-    sum d v~ = 0,    sum (1 + d) x (y - mean(x'b)) - d x~ (y~ - mean(x~'b)) = 0.
-"""
+"""Weights that are calibrated through an instrument, for data missing not at random."""
 
 from dataclasses import replace
 
@@ -35,51 +28,56 @@ _LEAST_EFFECTIVE_SHARE = 0.5
 
 
 def instrumented_ipw(problem: Problem, options: Options) -> Estimate:
-    """Right if being observed is logistic in the mechanism's terms, and free of the instrument.
+    """Instrumental-variable calibration (D'Haultfoeuille, 2010; Wang, Shao and Kim, 2014).
 
-    The instrument may predict the outcome, and no column needs a law.
+    Being observed must be logistic in the mechanism's terms v, and independent of the instrument
+    given them. No column's distribution is assumed. Let a tilde mean that the incomplete column is
+    replaced by its prediction from the instruments and the mechanism's fully observed terms. With
+    d = exp(-a'v) in a complete row and -1 in the others, it solves
+
+        sum d v~ = 0,    sum (1 + d) x (y - mean(x'b)) - d x~ (y~ - mean(x~'b)) = 0.
     """
-    findings, outcome, observed = Findings(), problem.outcome, problem.complete
+    findings = Findings()
+    outcome = problem.outcome
+    observed = problem.complete
     mechanism = WorkingModels(problem, options, findings).mechanism()
     predicted = predict(problem, mechanism)
     check_strength(problem, predicted, findings)
-    always = [
-        name for name in mechanism.model_matrix.terms.columns if name != problem.not_at_random
-    ]
-    check_overlap(problem, always, findings)
+    columns = mechanism.model_matrix.terms.columns
+    check_overlap(problem, [name for name in columns if name != problem.not_at_random], findings)
     try:
-        a = _mechanism(problem, mechanism, predicted)
+        a = _solve_mechanism(problem, mechanism, predicted)
         d = np.full(problem.n, -1.0)
         d[observed] = np.exp(-mechanism.x[observed] @ a)
         average = _average(problem, mechanism, predicted, d)
         if outcome.distribution.is_canonical:
-            score, beta = _solved(problem, predicted, d, findings)
-            plain, jackknife = score.influence(mechanism, beta)
+            score, beta = _solve_formula(problem, predicted, d, findings)
+            influence, jackknife = score.influence(mechanism, beta)
         else:
-            # The predicted rows are left out: such a law has no score at a predicted outcome.
-            beta, own = average.solve(
-                outcome, outcome.distribution, problem.complete_case_fit.theta
-            )
-            plain = np.hstack([_on_mechanism(problem, mechanism, predicted, d), own])
-            jackknife = left_out(plain, _leverage(problem, beta, 1 + d[observed]))
+            # The predicted rows are left out: such a family has no score at a predicted outcome.
+            start = problem.complete_case_fit.theta
+            beta, on_beta = average.solve(outcome, outcome.distribution, start)
+            assert average.parameter_influence is not None
+            influence = np.hstack([average.parameter_influence, on_beta])
+            information = outcome.distribution.information(outcome.predictors(beta, observed))
+            leverage = np.zeros(problem.n)
+            leverage[observed] = leverages(outcome.x[observed], average.mass * information)
+            jackknife = left_out(influence, leverage)
     except ConvergenceError as error:
-        return Estimate.failed(outcome.model_matrix.names, str(error), findings)
+        return Estimate.failed(problem.terms, str(error), findings)
     check_weights(problem, 1 + d[observed], _LEAST_EFFECTIVE_SHARE, findings)
     check_mechanism(problem, mechanism, predicted, d, findings)
     variable = MissingVariable(problem)
-    variable.report(
-        Implied(np.flatnonzero(observed), variable.values[observed], d[observed]), findings
-    )
+    variable.report(Implied(average.rows, variable.values[observed], d[observed]), findings)
 
-    own = jackknife[:, len(a) : len(a) + outcome.width] @ outcome.coefficient_map()[0].T
-    cov, df = problem.sampling.small_sample_sandwich(own)
     mechanism_cov = problem.sampling.sandwich(jackknife[:, : len(a)])
-    estimate = Estimate.from_working_scale(outcome, beta, plain[:, len(a) :])
+    jackknife = jackknife[:, len(a) : len(a) + outcome.width] @ outcome.coefficient_map()[0].T
+    cov, df = problem.sampling.small_sample_sandwich(jackknife)
     return replace(
-        estimate,
+        Estimate.from_working_scale(outcome, beta, influence[:, len(a) :]),
         cov=cov,
         average=average,
-        jackknife=own,
+        jackknife=jackknife,
         allows_for_weights=True,
         allows_for_clusters=True,
         scale=weighted_scale(problem, beta, 1 + d[observed]),
@@ -89,58 +87,47 @@ def instrumented_ipw(problem: Problem, options: Options) -> Estimate:
     )
 
 
-def _on_mechanism(
-    problem: Problem, mechanism: Regression, predicted: Prediction, d: Array
-) -> Array:
-    """Each row's influence on the mechanism's coefficients."""
-    observed, rows = problem.complete, (problem.weights * d)[:, None] * predicted.mechanism
-    slope = rows[observed].T @ mechanism.x[observed] + FAINT_RIDGE * np.eye(mechanism.width)
-    return np.linalg.solve(slope, rows.T).T
-
-
 def _average(problem: Problem, mechanism: Regression, predicted: Prediction, d: Array) -> Average:
-    observed, weights = problem.complete, problem.weights[problem.complete]
-    slopes = -(weights * d[observed])[:, None] * mechanism.x[observed]
-    influence = _on_mechanism(problem, mechanism, predicted, d)
-    return Average(
-        problem.n, np.flatnonzero(observed), {}, weights * (1 + d[observed]), slopes, influence
-    )
+    """The complete rows with the weights 1 + d, and each row's influence on a."""
+    observed = np.flatnonzero(problem.complete)
+    weighted = (problem.weights * d)[:, None]
+    rows = weighted * predicted.mechanism
+    jacobian = rows[observed].T @ mechanism.x[observed] + FAINT_RIDGE * np.eye(mechanism.width)
+    mass = (problem.weights * (1 + d))[observed]
+    slopes = -weighted[observed] * mechanism.x[observed]
+    return Average(problem.n, observed, {}, mass, slopes, np.linalg.solve(jacobian, rows.T).T)
 
 
-def _leverage(problem: Problem, theta: Array, inverse: Array) -> Array:
-    outcome, observed, found = problem.outcome, problem.complete, np.zeros(problem.n)
-    information = outcome.distribution.information(outcome.predictors(theta, observed))
-    found[observed] = leverages(
-        outcome.x[observed], problem.weights[observed] * inverse * information
-    )
-    return found
-
-
-def _mechanism(problem: Problem, mechanism: Regression, predicted: Prediction) -> Array:
+def _solve_mechanism(problem: Problem, mechanism: Regression, predicted: Prediction) -> Array:
     """Solve sum d v~ = 0.
 
-    That is not convex. But given the coefficients of the terms that hold the missing value, the
-    others minimise a convex function, which leaves a search in few dimensions.
+    That is not convex. But given gamma, the coefficients of the terms that hold the missing value,
+    the others minimise a convex function, which leaves a search in few dimensions.
     """
-    observed, weights = problem.complete, problem.weights[problem.complete]
-    holds = mechanism.model_matrix.reads([problem.not_at_random])
-    always, rest = mechanism.x[observed][:, ~holds], mechanism.x[observed][:, holds]
-    guess = predicted.mechanism[observed][:, holds]
+    observed = problem.complete
+    weights = problem.weights[observed]
+    in_gamma = mechanism.model_matrix.reads([problem.not_at_random])
+    known = mechanism.x[observed][:, ~in_gamma]
+    rest = mechanism.x[observed][:, in_gamma]
+    rest_predicted = predicted.mechanism[observed][:, in_gamma]
     totals = problem.weights[~observed] @ predicted.mechanism[~observed]
-    ridge, a = np.full(always.shape[1], FAINT_RIDGE), np.zeros(mechanism.width)
+    ridge = np.full(known.shape[1], FAINT_RIDGE)
+    a = np.zeros(mechanism.width)
 
     def system(gamma: Array) -> tuple[Array, Array]:
-        b = calibrate(always, weights, rest @ gamma, totals[~holds], ridge, a[~holds])
+        b = calibrate(known, weights, rest @ gamma, totals[~in_gamma], ridge, a[~in_gamma])
         if b is None or np.abs(gamma).max() > _STEEPEST or np.abs(ridge * b).max() > 1e-4:
             return np.full(len(gamma), np.nan), np.eye(len(gamma))
-        a[~holds], a[holds] = b, gamma
-        mass = weights * np.exp(-always @ b - rest @ gamma)
-        moved = np.linalg.solve(
-            (always.T * mass) @ always + np.diag(ridge), (always.T * mass) @ rest
+        a[~in_gamma] = b
+        a[in_gamma] = gamma
+        mass = weights * np.exp(-known @ b - rest @ gamma)
+        weighted = known.T * mass
+        fitted = known @ np.linalg.solve(weighted @ known + np.diag(ridge), weighted @ rest)
+        return mass @ rest_predicted - totals[in_gamma], -(rest_predicted.T * mass) @ (
+            rest - fitted
         )
-        return mass @ guess - totals[holds], -(guess.T * mass) @ (rest - always @ moved)
 
-    root = find_root(system, a[holds])
+    root = find_root(system, a[in_gamma])
     if root is None or not np.isfinite(system(root)[0]).all():
         raise ConvergenceError(
             "No mechanism of this form makes the instrument balance between complete and "
@@ -150,7 +137,7 @@ def _mechanism(problem: Problem, mechanism: Regression, predicted: Prediction) -
     return a
 
 
-def _solved(
+def _solve_formula(
     problem: Problem, predicted: Prediction, d: Array, findings: Findings
 ) -> tuple["_Score", Array]:
     score = _Score(problem, predicted, d)
@@ -173,54 +160,59 @@ class _Score:
     """The equations for the formula's coefficients, given each row's d."""
 
     def __init__(self, problem: Problem, predicted: Prediction, d: Array) -> None:
-        self._problem, self._predicted, self._d = problem, predicted, d
-        outcome = problem.outcome
+        self._problem = problem
+        self._predicted = predicted
+        self._d = d
         # An incomplete row has the factor 1 + d = 0, but 0 * NaN is NaN.
-        own = np.nan_to_num(outcome.x), np.nan_to_num(outcome.v), 1 + d
-        self._parts = [own, (predicted.x, predicted.y, -d)]
+        self._x = np.nan_to_num(problem.outcome.x)
+        self._y = np.nan_to_num(problem.outcome.v)
 
     def solve(self) -> Array | None:
-        problem, weights = self._problem, self._problem.weights
-
         def system(beta: Array) -> tuple[Array, Array]:
-            total, slope = np.zeros(len(beta)), np.zeros((len(beta), len(beta)))
-            for x, factor, residual, variance in self._at(beta):
-                total += (weights * factor * residual) @ x
-                slope -= (x.T * (weights * factor * variance)) @ x
-            return total, slope
+            parts = self._at(beta)
+            total = sum((weights * residual) @ x for x, weights, residual, _ in parts)
+            jacobian = sum(-(x.T * (weights * variance)) @ x for x, weights, _, variance in parts)
+            return np.asarray(total), np.asarray(jacobian)
 
-        return find_root(system, problem.complete_case_fit.theta[: problem.outcome.width])
+        start = self._problem.complete_case_fit.theta
+        return find_root(system, start[: self._problem.outcome.width])
 
     def influence(self, mechanism: Regression, beta: Array) -> tuple[Array, Array]:
         """Each row's influence on (a, b): as fitted, and by one step of the jackknife."""
-        problem, d, weights = self._problem, self._d, self._problem.weights
-        (x, own, residual, variance), (guess, other, miss, spread) = self._at(beta)
-        gap = x * residual[:, None] - guess * miss[:, None]
-        rows = np.hstack([d[:, None] * self._predicted.mechanism, d[:, None] * gap])
-        rows[:, mechanism.width :] += x * residual[:, None]
-        rows *= weights[:, None]
+        problem = self._problem
+        parts = self._at(beta)
+        score, predicted_score = (x * residual[:, None] for x, _, residual, _ in parts)
+        times_d = np.hstack([self._predicted.mechanism, score - predicted_score])
+        rows = self._d[:, None] * times_d
+        rows[:, mechanism.width :] += score
+        rows *= problem.weights[:, None]
 
         # Minus a row's Jacobian is the sum of three outer products, left by right.
-        size, odds = rows.shape[1], np.where(problem.complete, d, 0)
-        first, second = slice(mechanism.width), slice(mechanism.width, None)
+        size = rows.shape[1]
         left, right = np.zeros((2, problem.n, 3, size))
-        left[:, 0] = (weights * odds)[:, None] * np.hstack([self._predicted.mechanism, gap])
-        right[:, 0, first] = np.nan_to_num(mechanism.x)
-        left[:, 1, second], right[:, 1, second] = (weights * own * variance)[:, None] * x, x
-        left[:, 2, second], right[:, 2, second] = (weights * other * spread)[:, None] * guess, guess
-        whole = left.reshape(-1, size).T @ right.reshape(-1, size) + FAINT_RIDGE * np.eye(size)
-        inverse = np.linalg.inv(whole)
+        left[:, 0] = (problem.weights * np.where(problem.complete, self._d, 0))[:, None] * times_d
+        right[:, 0, : mechanism.width] = np.nan_to_num(mechanism.x)
+        for k, (x, weights, _, variance) in enumerate(parts, start=1):
+            left[:, k, mechanism.width :] = (weights * variance)[:, None] * x
+            right[:, k, mechanism.width :] = x
+        total = left.reshape(-1, size).T @ right.reshape(-1, size) + FAINT_RIDGE * np.eye(size)
+        inverse = np.linalg.inv(total)
 
         # Woodbury's identity gives the inverse without the row from a 3 by 3 system.
-        plain, pulled = rows @ inverse.T, left @ inverse.T
-        leverage = right @ pulled.mT
-        extra = np.linalg.solve(np.eye(3) - leverage, right @ plain[:, :, None])
-        return plain, plain + (pulled.mT @ extra)[:, :, 0]
+        influence = rows @ inverse.T
+        scaled_left = left @ inverse.T
+        extra = np.linalg.solve(np.eye(3) - right @ scaled_left.mT, right @ influence[:, :, None])
+        return influence, influence + (scaled_left.mT @ extra)[:, :, 0]
 
     def _at(self, beta: Array) -> list[tuple[Array, Array, Array, Array]]:
-        """For the row as seen and as predicted: its design, factor, residual and variance."""
-        outcome, found = self._problem.outcome, []
-        for x, y, factor in self._parts:
-            mean = outcome.distribution.mean(x @ beta)
-            found.append((x, factor, y - mean, outcome.distribution.mean_slope(mean)))
-        return found
+        """For the rows as observed and as predicted: x, the weights, residuals and variances."""
+        distribution = self._problem.distribution
+        parts = []
+        for x, y, factor in [
+            (self._x, self._y, 1 + self._d),
+            (self._predicted.x, self._predicted.y, -self._d),
+        ]:
+            mean = distribution.mean(x @ beta)
+            weights = self._problem.weights * factor
+            parts.append((x, weights, y - mean, distribution.mean_slope(mean)))
+        return parts

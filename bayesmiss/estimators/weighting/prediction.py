@@ -15,39 +15,41 @@ from bayesmiss.problem.variable import MissingVariable
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """Designs and the outcome are on their working scales."""
+    """The first stage. The model matrices and the outcome are on their working scales."""
 
     instruments: tuple[str, ...]
-    given: Array  # the mechanism's terms that are always seen
+    given: Array  # the mechanism's terms that are fully observed
     target: Array  # the incomplete column as it is regressed on those and the instruments
     fitted: Array
-    mechanism: Array
+    mechanism: Array  # v~, and then x~ and y~
     x: Array
     y: Array
 
 
 def predict(problem: Problem, mechanism: Regression) -> Prediction:
-    variable, outcome, observed = MissingVariable(problem), problem.outcome, problem.complete
-    name, instruments = variable.name, (*problem.roles.instrument, *problem.roles.surrogate)
+    """Regress the incomplete column on the instruments and the fully observed terms."""
+    variable = MissingVariable(problem)
+    outcome = problem.outcome
+    name = variable.name
+    instruments = (*problem.roles.instrument, *problem.roles.surrogate)
     _require_usable(variable, mechanism, instruments)
-    levels, is_outcome = variable.levels, name == outcome.column
+    is_outcome = name == outcome.column
     logged = not is_outcome and default_family(problem, name).is_logged
     target = np.log(variable.values) if logged else variable.values
 
     given = mechanism.x[:, ~mechanism.model_matrix.reads([name])]
-    own = as_regressors(problem, instruments)
-    regressors = np.column_stack([np.ones(problem.n), given, (own - own.mean(0)) / own.std(0)])
-    root = np.sqrt(problem.weights[observed])
-    slopes = np.linalg.lstsq(
-        regressors[observed] * root[:, None], target[observed] * root, rcond=1e-9
-    )[0]
-    fitted = regressors @ slopes
+    z = as_regressors(problem, instruments)
+    regressors = np.column_stack([np.ones(problem.n), given, (z - z.mean(0)) / z.std(0)])
+    root = np.sqrt(problem.weights[problem.complete])
+    weighted = regressors[problem.complete] * root[:, None]
+    fitted = regressors @ np.linalg.lstsq(weighted, target[problem.complete] * root, rcond=1e-9)[0]
     values = np.exp(fitted) if logged else fitted
     if not is_outcome and needs_sign(problem, name):
         values = np.maximum(values, variable.observed.min())
 
     def at_prediction(regression: Regression) -> Array:
         rows = np.arange(problem.n)
+        levels = variable.levels
         if not len(levels):
             return regression.x_at(rows, {name: values})
         # A category has no value between its levels, so their terms are mixed instead.

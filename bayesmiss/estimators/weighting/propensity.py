@@ -1,6 +1,6 @@
 """Inverse probability weighting, plain and augmented (Robins, Rotnitzky and Zhao, 1994)."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -9,11 +9,12 @@ from bayesmiss.errors import ConvergenceError, quoted
 from bayesmiss.estimators.augmented.equations import (
     AugmentedModel,
     EquationRows,
+    Equations,
     Parameters,
     complete_case_score,
 )
 from bayesmiss.estimators.augmented.working_distribution import WorkingDistribution
-from bayesmiss.estimators.weighting.weights import weighted_scale
+from bayesmiss.estimators.weighting.weights import record_weights, weighted_scale
 from bayesmiss.families.binomial import BINOMIAL
 from bayesmiss.nuisance.checks import (
     check_against_products,
@@ -34,19 +35,23 @@ from bayesmiss.problem.regression import Regression
 from bayesmiss.request.options import Options
 
 _EXTREME = 10.0  # times the mean weight
-_UNSEEN = 0.02  # a chance of being complete under which rows have no one to stand for them
+_RARELY_COMPLETE = 0.02  # a propensity under which no complete row stands for a row
 
 
 def ipw(problem: Problem, options: Options) -> Estimate:
-    """Solve sum R U(b) / pi = 0. Right if pi, the propensity given what was seen, is."""
+    """Inverse probability weighting (Robins, Rotnitzky and Zhao, 1994).
+
+    The data must be missing at random, and the logistic model for pi = P(R = 1) right, where R = 1
+    in a complete row. Solves sum R U(b) / pi = 0, where U is the formula's score.
+    """
     findings = Findings()
     propensity = WorkingModels(problem, options, findings, outside=True).propensity()
-    gaps = [np.isnan(problem.table[name].values) for name in problem.incomplete]
-    if not np.array_equal(np.all(gaps, axis=0), ~problem.complete):
+    missing = [np.isnan(problem.table[name].values) for name in problem.incomplete]
+    if not np.array_equal(np.all(missing, axis=0), ~problem.complete):
         findings.note(
             "assumption",
             f"{quoted(problem.incomplete)} are one block: being complete is taken to depend on "
-            "none of them, even where they were seen.",
+            "none of them, even where they were observed.",
         )
     if failed := _rejected(problem, propensity, "propensity_model", findings):
         findings.failed_checks.append(failed)
@@ -54,18 +59,16 @@ def ipw(problem: Problem, options: Options) -> Estimate:
 
 
 def aipw(problem: Problem, options: Options) -> Estimate:
-    """Solve sum R U(b) / pi + (1 - R / pi) m(b) = 0, where m is U's mean under a working model.
+    """Augmented inverse probability weighting (Robins, Rotnitzky and Zhao, 1994).
 
-    Right if being complete depends only on what was seen, and either pi or that model is right.
+    The data must be missing at random, and either pi or the working model right. Solves
+    sum R U(b) / pi + (1 - R / pi) m(b) = 0, where m is the mean of U under that model.
     """
     findings = Findings()
     model = AugmentedModel(problem, options, findings, outside=True)
     checks = [
-        _rejected(problem, regression, keyword, findings)
-        for regression, keyword in [
-            (model.propensity, "propensity_model"),
-            (model.working, "working_model"),
-        ]
+        _rejected(problem, model.propensity, "propensity_model", findings),
+        _rejected(problem, model.working, "working_model", findings),
     ]
     failed = [check for check in checks if check is not None]
     if len(failed) == len(checks):
@@ -80,18 +83,24 @@ def aipw(problem: Problem, options: Options) -> Estimate:
 def _estimate(
     problem: Problem, propensity: Regression, model: AugmentedModel | None, findings: Findings
 ) -> Estimate:
-    outcome, weights, observed = problem.outcome, problem.weights, problem.complete
+    """Either estimator: without a ``model`` there is no augmentation."""
+    outcome = problem.outcome
+    observed = problem.complete
+    sandwich = problem.sampling.sandwich
     # The faint ridge lets a stratum be fully observed, which is no fault.
-    fits = {"a": fit_glm(BINOMIAL.distribution, propensity.x, propensity.v, weights, ridge=1e-6)}
-    chance = expit(propensity.x @ fits["a"].theta)
-    inverse = np.divide(1, chance, where=observed, out=np.zeros(problem.n))
-    _check_weights(problem, propensity, chance, findings)
-    point, influence = {"b": problem.complete_case_fit.theta[: outcome.width]}, {}
-    influence["a"] = fits["a"].influence
+    fit = fit_glm(BINOMIAL.distribution, propensity.x, propensity.v, problem.weights, ridge=1e-6)
+    probability = expit(propensity.x @ fit.theta)
+    inverse = np.divide(1, probability, where=observed, out=np.zeros(problem.n))
+    _check_weights(problem, propensity, probability, findings)
+    point = {"b": problem.complete_case_fit.theta[: outcome.width]}
+    influence = {"a": fit.influence}
+    nuisance = nuisance_rows("propensity", propensity, fit.theta, sandwich(influence["a"]))
     if model is not None:
-        fits["c"] = model.working.fit(observed, weights)
-        point["c"], influence["c"] = fits["c"].theta, np.zeros((problem.n, model.working.size))
-        influence["c"][observed] = fits["c"].influence
+        fit = model.working.fit(observed, problem.weights)
+        point["c"] = fit.theta
+        influence["c"] = np.zeros((problem.n, model.working.size))
+        influence["c"][observed] = fit.influence
+        nuisance += nuisance_rows("working", model.working, fit.theta, sandwich(influence["c"]))
 
     average = None
     if problem.needs_average or not (
@@ -99,22 +108,11 @@ def _estimate(
     ):
         average = _average(problem, propensity, inverse, model, point.get("c"), influence)
     if outcome.distribution.is_hazard:
-        root, rows = _by_risk_sets(problem, propensity, chance, influence["a"])
+        root, rows = _by_risk_sets(problem, propensity, probability, influence["a"])
     elif average is not None and not outcome.distribution.is_canonical:
         root, rows = average.solve(outcome, outcome.distribution, problem.complete_case_fit.theta)
     else:
-        root, rows = _by_means(problem, propensity, inverse, model, point, influence)
-    parts = {
-        "a": ("propensity", propensity),
-        **({"c": ("working", model.working)} if model else {}),
-    }
-    nuisance = [
-        row
-        for name, part in parts.items()
-        for row in nuisance_rows(
-            *part, fits[name].theta, problem.sampling.sandwich(influence[name])
-        )
-    ]
+        root, rows = _by_expected_score(problem, propensity, inverse, model, point, influence)
     return Estimate.from_working_scale(
         outcome,
         root,
@@ -135,16 +133,17 @@ def _average(
     influence: Mapping[str, Array],
 ) -> Average:
     """The complete rows with the weights 1 / pi; and every row's nodes with 1 - R / pi."""
-    weights, complete = problem.weights, np.flatnonzero(problem.complete)
+    weights = problem.weights
+    complete = np.flatnonzero(problem.complete)
     by_a = -(weights * (inverse - problem.complete))[:, None] * propensity.x
     mass = (weights * inverse)[complete]
     if model is None or c is None:
         return Average(problem.n, complete, {}, mass, by_a[complete], influence["a"])
-    nodes = WorkingDistribution(model.working, model.working.x, c).average(
-        np.ones(problem.n), influence["c"]
-    )
+    distribution = WorkingDistribution(model.working, model.working.x, c)
+    nodes = distribution.average(np.ones(problem.n), influence["c"])
     assert nodes.slopes is not None
-    column, factor = model.working.column, (weights * (1 - inverse))[nodes.rows]
+    column = model.working.column
+    factor = (weights * (1 - inverse))[nodes.rows]
     slopes = np.block(
         [
             [by_a[complete], np.zeros((len(complete), len(c)))],
@@ -162,21 +161,20 @@ def _average(
 
 
 def _by_risk_sets(
-    problem: Problem, propensity: Regression, chance: Array, on_propensity: Array
+    problem: Problem, propensity: Regression, probability: Array, on_propensity: Array
 ) -> tuple[Array, Array]:
     """The weighted Cox fit, and its influence with the propensity's estimation allowed for."""
-    outcome, observed = problem.outcome, problem.complete
-    fit = outcome.maximum(
-        outcome.x[observed], observed, problem.weights[observed] / chance[observed]
-    )
+    observed = problem.complete
+    weights = problem.weights[observed] / probability[observed]
+    fit = problem.outcome.maximum(problem.outcome.x[observed], observed, weights)
     if fit.divergence is not None:
         raise ConvergenceError("The formula has no finite fit to the weighted rows.")
-    held = np.zeros((problem.n, outcome.width))
-    held[observed] = fit.influence
-    return fit.theta, held - on_propensity @ (propensity.x.T * (1 - chance)) @ held
+    direct = np.zeros((problem.n, problem.outcome.width))
+    direct[observed] = fit.influence
+    return fit.theta, direct - on_propensity @ (propensity.x.T * (1 - probability)) @ direct
 
 
-def _by_means(
+def _by_expected_score(
     problem: Problem,
     propensity: Regression,
     inverse: Array,
@@ -184,18 +182,20 @@ def _by_means(
     point: Parameters,
     influence: Mapping[str, Array],
 ) -> tuple[Array, Array]:
-    """The root and its influence for a canonical law, whose expected score needs few nodes."""
-    weights, observed = problem.weights, problem.complete
-    expected: Callable[[Parameters], EquationRows] = _nothing
+    """The root and its influence under a canonical link, where m needs few nodes."""
+    weights = problem.weights
+    expected: Equations = _no_augmentation
     if model is not None:
         expected = _for_outcome(model) if problem.outcome_is_missing else model.expected_score
 
     def equations(b: Array) -> tuple[Array, dict[str, Array]]:
-        own, m = complete_case_score(problem, {"b": b}), expected(point | {"b": b})
+        score = complete_case_score(problem, {"b": b})
+        m = expected(point | {"b": b})
+        residual = score.rows - m.rows
         slopes = m.slopes(weights * (1 - inverse))
-        slopes["b"] = slopes.get("b", 0) + own.slopes(weights * inverse)["b"]
-        slopes["a"] = -((own.rows - m.rows).T * (weights * (inverse - observed))) @ propensity.x
-        return weights[:, None] * (inverse[:, None] * (own.rows - m.rows) + m.rows), slopes
+        slopes["b"] = slopes.get("b", 0) + score.slopes(weights * inverse)["b"]
+        slopes["a"] = -(residual.T * (weights * (inverse - problem.complete))) @ propensity.x
+        return weights[:, None] * (inverse[:, None] * residual + m.rows), slopes
 
     def system(b: Array) -> tuple[Array, Array]:
         rows, slopes = equations(b)
@@ -212,22 +212,24 @@ def _by_means(
     return root, -np.linalg.solve(slopes["b"], rows.T).T
 
 
-def _nothing(point: Parameters) -> EquationRows:
+def _no_augmentation(point: Parameters) -> EquationRows:
     return EquationRows(np.zeros((1, 1)), lambda weights: {})
 
 
-def _for_outcome(model: AugmentedModel) -> Callable[[Parameters], EquationRows]:
+def _for_outcome(model: AugmentedModel) -> Equations:
     """m for a missing outcome, which needs only the working model's mean."""
-    outcome, working = model.problem.outcome, model.working
+    outcome = model.problem.outcome
+    working = model.working
     ratio = working.v_scale / outcome.v_scale
 
     def expected(point: Parameters) -> EquationRows:
-        guess = working.distribution.mean(working.x @ point["c"][: working.width] + working.offset)
+        imputed = working.distribution.mean(working.predictors(point["c"], slice(None))[0])
+        imputed_slope = working.distribution.mean_slope(imputed)
         mean = outcome.distribution.mean(outcome.x @ point["b"] + outcome.offset)
-        on_scale = ratio * guess + (working.v_centre - outcome.v_centre) / outcome.v_scale
+        on_scale = ratio * imputed + (working.v_centre - outcome.v_centre) / outcome.v_scale
 
         def slopes(p: Array) -> dict[str, Array]:
-            by_c = (outcome.x.T * (p * ratio * working.distribution.mean_slope(guess))) @ working.x
+            by_c = (outcome.x.T * (p * ratio * imputed_slope)) @ working.x
             return {
                 "b": -(outcome.x.T * (p * outcome.distribution.mean_slope(mean))) @ outcome.x,
                 "c": np.pad(by_c, [(0, 0), (0, working.size - working.width)]),
@@ -247,28 +249,23 @@ def _rejected(
 
 
 def _check_weights(
-    problem: Problem, propensity: Regression, chance: Array, findings: Findings
+    problem: Problem, propensity: Regression, probability: Array, findings: Findings
 ) -> None:
     if reason := too_few_for_propensity(problem):
         findings.warn("errors", reason, severity="weak")
     check_overlap(problem, propensity.model_matrix.terms.columns, findings)
-    inverse = 1 / chance[problem.complete]
-    largest, effective = (
-        float(inverse.max() / inverse.mean()),
-        effective_size(inverse),
-    )
-    findings.diagnostics |= {"largest_weight": largest, "effective_rows": float(effective)}
-    findings.diagnostics["smallest_propensity"] = float(chance.min())
-    said = (
-        f"largest weight is {largest:.1f} times the mean, and the {len(inverse):,} complete rows "
-        f"count as {effective:,.0f}"
-    )
-    if largest < _EXTREME and effective > len(inverse) / 2 and np.mean(chance < _UNSEEN) < 0.01:
-        findings.note("weights", f"The {said}.")
+    inverse = 1 / probability[problem.complete]
+    largest = float(inverse.max() / inverse.mean())
+    effective = effective_size(inverse)
+    summary = record_weights(largest, effective, len(inverse), findings)
+    findings.diagnostics["smallest_propensity"] = float(probability.min())
+    has_positivity = np.mean(probability < _RARELY_COMPLETE) < 0.01
+    if largest < _EXTREME and effective > len(inverse) / 2 and has_positivity:
+        findings.note("weights", f"The {summary}.")
         return
     findings.warn(
         "weights",
-        f"The weights are extreme: the {said}; some rows had a chance of {chance.min():.2g} of "
-        "being complete. The intervals may be too short.",
+        f"The weights are extreme: the {summary}; some rows had a probability of "
+        f"{probability.min():.2g} of being complete. The confidence intervals may be too short.",
         remedy="Compare mi, or simplify propensity_model.",
     )

@@ -1,4 +1,4 @@
-"""What the weighting methods read off their weights."""
+"""Summaries and checks of the weights, for all the weighting methods."""
 
 import numpy as np
 
@@ -9,38 +9,40 @@ from bayesmiss.problem.problem import Problem
 
 
 def check_weights(problem: Problem, inverse: Array, least_share: float, findings: Findings) -> None:
-    """Mark a fit whose weights leave under ``least_share`` of the complete rows' information.
+    """Warn if the effective sample size is under ``least_share`` of the complete rows' own.
 
-    ``inverse`` is one over each complete row's chance of being complete.
+    ``inverse`` is one over each complete row's probability of being complete.
     """
     sampling = problem.weights[problem.complete]
     effective = effective_size(sampling * inverse)
     largest = float(inverse.max() / np.average(inverse, weights=sampling))
+    summary = record_weights(largest, effective, len(inverse), findings)
     extreme = effective < least_share * effective_size(sampling)
-    findings.diagnostics |= {
-        "largest_weight": largest,
-        "effective_rows": effective,
-        "extreme_weights": extreme,
-    }
-    said = (
-        f"largest weight is {largest:.1f} times the mean, and the {len(inverse):,} complete rows "
-        f"count as {effective:,.0f}"
-    )
+    findings.diagnostics["extreme_weights"] = extreme
     if extreme:
         findings.warn(
             "weights",
-            f"The weights are extreme: the {said}. A few rows decide the estimates, and the "
-            "intervals may be too short.",
+            f"The weights are extreme: the {summary}. A few rows decide the estimates, and the "
+            "confidence intervals may be too short.",
             severity="weak",
         )
     else:
-        findings.note("weights", f"The {said}.")
+        findings.note("weights", f"The {summary}.")
+
+
+def record_weights(largest: float, effective: float, n_complete: int, findings: Findings) -> str:
+    """Keep the figures among the diagnostics, and word them."""
+    findings.diagnostics |= {"largest_weight": largest, "effective_rows": effective}
+    return (
+        f"largest weight is {largest:.1f} times the mean, and the {n_complete:,} complete rows "
+        f"count as {effective:,.0f}"
+    )
 
 
 def weighted_scale(problem: Problem, beta: Array, inverse: Array) -> float:
     """A Gaussian outcome's error variance in all the rows; 1 for the other families."""
-    outcome, observed = problem.outcome, problem.complete
+    outcome = problem.outcome
     if not outcome.distribution.is_normal:
         return 1.0
-    residuals = (outcome.v[observed] - outcome.x[observed] @ beta) * outcome.v_scale
-    return float(np.average(residuals**2, weights=problem.weights[observed] * inverse))
+    residuals = (outcome.v - outcome.x @ beta)[problem.complete] * outcome.v_scale
+    return float(np.average(residuals**2, weights=problem.weights[problem.complete] * inverse))
