@@ -1,1 +1,1 @@
-"""Results as text and as plots."""
+"""Results as documents, tables and plots. ``writing`` is the way in."""

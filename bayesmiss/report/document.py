@@ -1,12 +1,21 @@
-"""A report as plain blocks, which each format then writes in its own way. All text is literal."""
+"""A result as plain blocks, which each format then writes in its own way. All text is literal.
+
+One document has three views: the brief summary, the full summary and the report.
+"""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+View = Literal["brief", "full", "report"]
+BRIEF: set[View] = {"brief"}
+SCREEN: set[View] = {"brief", "full"}
+FULL: set[View] = {"full", "report"}
+REPORT: set[View] = {"report"}
 
 
 @dataclass(frozen=True)
@@ -24,7 +33,7 @@ APPENDIX = Heading("Appendix")
 
 @dataclass(frozen=True)
 class Paragraph:
-    text: str
+    text: str  # if it is empty, the paragraph is left out
     lead: str = ""  # set in bold before it
 
 
@@ -38,6 +47,8 @@ class Blank:
 @dataclass(frozen=True)
 class Bullets:
     items: Sequence[str]
+    title: str = ""
+    can_be_cut: bool = False  # to fit the screen
 
 
 @dataclass(frozen=True)
@@ -56,7 +67,7 @@ class TextTable:
     drawn: bool = False  # whether the last column is a drawing in characters
 
     def lines(self, cell: str, column: int) -> list[str]:
-        """Of a cell under the header."""
+        """The lines of a cell under the header."""
         first, bracket, rest = cell.partition(" (")
         return [first, f"({rest}"] if self.stacked and bracket and column >= self.words else [cell]
 
@@ -64,17 +75,14 @@ class TextTable:
     def widths(self) -> list[int]:
         """In characters: numbers never wrap, and words and headers may."""
         header, *body = (row for row in self.rows if len(row) == len(self.rows[0]))
-        return [
-            max(
-                min(max(map(len, title.split() or [""])) + 2, 18),
-                min(
-                    max((len(s) for r in body for s in self.lines(r[j], j)), default=1),
-                    34 if j < self.words else 99,
-                ),
-                2,
+        widths = []
+        for j, title in enumerate(header):
+            longest_word = max(map(len, title.split()), default=0)
+            longest = max((len(line) for row in body for line in self.lines(row[j], j)), default=1)
+            widths.append(
+                max(min(longest_word + 2, 18), min(longest, 34 if j < self.words else 99))
             )
-            for j, title in enumerate(header)
-        ]
+        return widths
 
 
 @dataclass(frozen=True)
@@ -87,22 +95,57 @@ Block = Heading | Paragraph | Blank | Bullets | Code | TextTable | Picture
 
 
 @dataclass(frozen=True)
+class Only:
+    """Parts that only some views show. A generator is not run for the others."""
+
+    views: set[View]
+    parts: Iterable["Part"]
+
+
+Part = Block | Only
+
+
+@dataclass(frozen=True)
 class Document:
+    """It can be written once, since its parts may come from generators."""
+
     title: str
     subtitle: str  # without one, no title is shown either
-    blocks: Sequence[Block]
+    parts: Iterable[Part]
 
-    def numbered(self) -> list[tuple[Block, str]]:
-        """Each block that has content, with its number as text if it gets one."""
-        counts, prefix, found = Counter[str](), "", []
-        for block in self.blocks:
-            number = ""
+    def blocks(self, view: View) -> list[Block]:
+        """Those that a view shows, and that have content."""
+        return list(_shown(self.parts, view))
+
+    def numbered(self, view: View = "report") -> Iterator[tuple[Block, str]]:
+        """For a page: each block with its number, and each line or list's title as a paragraph."""
+        counts = Counter[str]()
+        prefix = ""
+        for block in self.blocks(view):
             if block is APPENDIX:
-                counts, prefix = Counter(), "A"
-            if isinstance(block, TextTable | Picture):
+                counts.clear()
+                prefix = "A"
+            if isinstance(block, Bullets) and block.title:
+                yield Paragraph("", f"{block.title}:"), ""
+            if isinstance(block, Paragraph):
+                first, *rest = block.text.split("\n")
+                yield Paragraph(first, block.lead), ""
+                yield from ((Paragraph(line), "") for line in rest)
+            elif isinstance(block, TextTable | Picture):
                 word = "Table" if isinstance(block, TextTable) else "Figure"
                 counts[word] += 1
-                number = f"{word} {prefix}{counts[word]}."
-            if not isinstance(block, Bullets) or block.items:
-                found.append((block, number))
-        return found
+                yield block, f"{word} {prefix}{counts[word]}."
+            else:
+                yield block, ""
+
+
+def _shown(parts: Iterable[Part], view: View) -> Iterator[Block]:
+    for part in parts:
+        match part:
+            case Only(views, inner):
+                if view in views:
+                    yield from _shown(inner, view)
+            case Paragraph("") | Bullets([]):
+                pass
+            case _:
+                yield part

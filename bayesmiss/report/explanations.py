@@ -7,15 +7,15 @@ from bayesmiss.report.names import entry_of, keywords_of, method_name, whole_ass
 # Each follows "assumes that".
 _PLAIN = {
     "outcome_independent": "being missing does not depend on {outcome}{alike}",
-    "mar": "the data are missing at random: being missing may depend on what was recorded, but "
-    "not on the missing values themselves",
-    "selection": "being missing may depend on the missing value itself, in the way that a stated "
+    "mar": "the data are missing at random (MAR): being missing may depend on observed values, "
+    "but not on the missing values themselves",
+    "selection": "being missing {depends} on the missing value itself, in the way that a stated "
     "model describes",
-    "instrument": "being missing may depend on the missing value itself, but not directly on "
+    "instrument": "being missing {depends} on the missing value itself, but not directly on "
     "{instrument}",
-    "instrument_logistic": "being missing follows a logistic model that may include the missing "
+    "instrument_logistic": "being missing follows a logistic model that {includes} the missing "
     "value itself, but not {instrument}",
-    "instrument_outside": "being missing may depend on the missing value itself, but neither it "
+    "instrument_outside": "being missing {depends} on the missing value itself, but neither it "
     "nor {outcome} depends directly on {instrument}",
     "surrogate": "once the true value is known, {surrogate} cannot help to predict {outcome} or "
     "being missing",
@@ -24,7 +24,7 @@ _PLAIN = {
 }
 _STRATEGIES = {
     "mar": "subjects who left would have gone on like those who stayed and had the same arm, "
-    "covariates and earlier outcomes (missing at random)",
+    "covariates and earlier outcomes (missing at random, MAR)",
     "jump_to_reference": "subjects lose all the effect of treatment as soon as they leave",
     "copy_reference": "subjects who leave are like reference subjects with the same earlier "
     "outcomes",
@@ -34,14 +34,18 @@ _STRATEGIES = {
 }
 
 
-def assumed(fit: FitRecord) -> str:
-    setting, roles = fit.setting, fit.setting.roles
+def assumed(fit: FitRecord, *, after_if: bool = False) -> str:
+    """What follows "assumes that". After "if", its verbs lose their "may"."""
+    setting = fit.setting
+    roles = fit.setting.roles
     if setting.visits and fit.assumption in ("mar", "reference", "last_mean"):
         strategy = keywords_of(setting, fit.method)["strategy"] if fit.is_strategy else "mar"
         own = "each subject who leaves goes on as that subject's stated strategy says"
         return _STRATEGIES.get(str(strategy), own)
     column = setting.naming.column
     return _PLAIN[whole_assumption(fit)].format(
+        depends="depends" if after_if else "may depend",
+        includes="includes" if after_if else "may include",
         alike=" once the covariates are known" if setting.parsed.predictors.columns else "",
         outcome=setting.outcome_label,
         instrument=listing(map(column, roles.instrument or roles.surrogate)) or "an instrument",
@@ -57,7 +61,7 @@ def condition(fit: FitRecord) -> str:
         return "the data are missing at random"
     if fit.assumption == "naive":
         return "this shortcut were harmless"
-    return assumed(fit).replace("may depend on", "depends on").replace("may include", "includes")
+    return assumed(fit, after_if=True)
 
 
 def in_prose(fit: FitRecord) -> str:

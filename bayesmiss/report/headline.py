@@ -1,54 +1,171 @@
-"""The first sentence: what is assumed, whose effect it is, and the estimate."""
+"""A result's first sentences: what is assumed, whose effect it is, and the estimate."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
+
+import pandas as pd
 
 from bayesmiss.errors import listing
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.records.display import Display
+from bayesmiss.records.comparison import ComparisonRecord
 from bayesmiss.records.fit import FitRecord
+from bayesmiss.records.interactions import Subgroup, subgroups
 from bayesmiss.report.explanations import condition
-from bayesmiss.report.names import in_sentence
-from bayesmiss.report.wording import capitalised, rounded, shown_numbers, side
+from bayesmiss.report.main_analysis import main_fit, planned_fit
+from bayesmiss.report.names import by_heading, in_sentence, interval_name
+from bayesmiss.report.verdict import Verdict
+from bayesmiss.report.wording import (
+    capitalised,
+    joined,
+    precision_of,
+    rounded,
+    shown_numbers,
+    side,
+)
+
+Result = ComparisonRecord | FitRecord
 
 
-def first_sentence(
-    fit: FitRecord, shown: Display, precision: float, also: Mapping[str, Array]
-) -> str:
-    """``also`` has, by their words, other subgroups or arms with their estimate and interval."""
-    setting = fit.setting
-    if not fit.converged:
-        return f"There is no estimate of the {shown.subject} by {in_sentence(fit)}."
+@dataclass(frozen=True, eq=False)
+class Headline:
+    """What a fit or a comparison begins with."""
 
-    def interval(numbers: Array) -> str:
-        middle, low, high = (rounded(value, precision, shown.unit) for value in numbers)
-        return f"{middle} (95% CI {low} to {high})"
+    verdict: Verdict  # on the terms as they were fitted
+    lead: Verdict  # on what the reader means: the same, a subgroup's effect or the arms' difference
+    planned: FitRecord  # the main analysis by design, for which another may stand in
+    is_asked_for: bool  # whether the user chose the term
+    is_between_arms: bool = False
+    subgroups: Sequence[Subgroup] = ()  # of a term in an interaction; the lead's comes first
 
-    numbers = shown_numbers(fit, shown)
-    said = f"the {shown.subject} is {interval(numbers)}"
-    if not setting.is_pooled and (fit.n_missing or setting.visits):
-        said += f" by {in_sentence(fit)}"
-    if shown.null is not None:
-        said += f", which is {side(numbers[1], numbers[2], shown.null)}"
-    said += "".join(f"; {words} it is {interval(own)}" for words, own in also.items())
-    if setting.event_words and setting.event_words not in said:
-        said += f"; the event is {setting.event_words}"
-    if assumed := condition(fit):
-        said = f"if {assumed}, {said}"
-    return f"{capitalised(said)}."
+    @classmethod
+    def of(
+        cls,
+        result: Result,
+        term: str | None,
+        exponentiate: bool | None,
+        primary: str | None = None,
+        margin: Mapping[str, float] | None = None,
+        bootstrap: int | None = None,
+    ) -> "Headline":
+        setting = result.setting
+        asked = term or setting.call.ours.get("term")
+        planned = result if isinstance(result, FitRecord) else planned_fit(result, primary)
+        # This comes first because it makes the resamples, of which the lead's are a function.
+        verdict = _verdict(result, None, exponentiate, primary, margin, bootstrap)
+        if _is_between_arms(verdict.main, asked):
+            lead = _verdict(result.between_arms(), term, None, primary, None, bootstrap)
+            return cls(verdict, lead, planned, bool(asked), is_between_arms=True)
+        term = setting.focus(term)
+        verdict = lead = replace(verdict, term=term)
+        groups = subgroups(setting.naming, setting.typical, term)
+        if groups and groups[0].weights != {term: 1}:
+            first = result.in_subgroup(term, groups[0])
+            lead = _verdict(first, term, verdict.ratios, primary, None, bootstrap)
+        return cls(verdict, lead, planned, bool(asked), subgroups=groups)
+
+    @property
+    def text(self) -> str:
+        """The main analysis's estimate; and then whether the other methods bear it out."""
+        if question := self._question():
+            return question
+        main = self.verdict.main
+        others = self._other_effects()
+        whose = ""
+        if others:
+            arms, _ = self.lead.setting.arm_difference(self.lead.term)
+            whose = f" for {arms}" if arms else f" {self.subgroups[0].words}"
+        said = [self._estimate(others), self.lead.in_one_sentence(whose)]
+        if self.planned is not main:
+            said.append(f"The planned analysis, {in_sentence(self.planned)}, could not be used.")
+        if main.estimate.findings.warns_of("extrapolation"):
+            said.append("The estimate extrapolates beyond the observed values: see the warnings.")
+        return joined(said)
+
+    def _question(self) -> str:
+        """What only the user can say, if no one term is the effect of interest."""
+        setting = self.verdict.setting
+        if self.is_asked_for or self.lead.setting.quantities.description:
+            return ""
+        if setting.visits and (candidates := setting.visits.arm_candidates):
+            return (
+                f"There is no headline, because {listing(map(repr, candidates))} could each be the "
+                f"treatment. Say which is, as in arm={candidates[0]!r}, or name a coefficient in "
+                "term=."
+            )
+        if column := setting.naming.factors(self.verdict.term)[0].curve_of:
+            return (
+                f"There is no headline, because {setting.naming.column(column)} enters as a curve "
+                f"and so has no one effect. marginal({column!r}) gives the curve, "
+                f"wald_test({column!r}) tests it, and term= names another term."
+            )
+        return ""
+
+    def _estimate(self, others: Mapping[str, Array]) -> str:
+        fit = self.lead.main
+        shown = self.lead.shown
+        setting = fit.setting
+        if not fit.converged:
+            return f"There is no estimate of the {shown.subject} by {in_sentence(fit)}."
+        precision = precision_of(self.lead.fits, shown)
+
+        def with_interval(numbers: Array) -> str:
+            middle, low, high = (rounded(value, precision, shown.unit) for value in numbers)
+            return f"{middle} ({interval_name(fit)} {low} to {high})"
+
+        numbers = shown_numbers(fit, shown)
+        said = f"the {shown.subject} is {with_interval(numbers)}"
+        if not setting.is_pooled and (fit.n_missing or setting.visits):
+            said += f" by {in_sentence(fit)}"
+        if shown.null is not None:
+            said += f", which is {side(numbers[1], numbers[2], shown.null)}"
+        said += "".join(f"; {whose} it is {with_interval(own)}" for whose, own in others.items())
+        if setting.event_words and setting.event_words not in said:
+            said += f"; the event is {setting.event_words}"
+        if assumed := condition(fit):
+            said = f"if {assumed}, {said}"
+        return f"{capitalised(said)}."
+
+    def _other_effects(self) -> dict[str, Array]:
+        """The estimate and its interval in each of the other arms or subgroups."""
+        lead = self.lead
+        visits = lead.setting.visits
+        at_end = visits.differences_at(visits.labels[-1:]) if visits else []
+        effects = {}
+        for term in at_end[1:]:
+            if lead.term == at_end[0] and term in lead.setting.terms:
+                arms, _ = lead.setting.arm_difference(term)
+                effects[f"for {arms}"] = shown_numbers(lead.main, replace(lead.shown, term=term))
+        for group in self.subgroups[1:]:
+            fit = self.verdict.main.in_subgroup(self.verdict.term, group)
+            effects[group.words] = shown_numbers(fit, self.verdict.shown)
+        return effects
 
 
-def question_of_arm(candidates: Sequence[str]) -> str:
-    """In place of a trial's first sentence, where the data do not show which column is the arm."""
-    return (
-        f"There is no headline, because {listing(map(repr, candidates))} could each be the "
-        f"treatment. Say which is, as in arm={candidates[0]!r}, or name a coefficient in term=."
-    )
+def _verdict(
+    result: Result,
+    term: str | None,
+    exponentiate: bool | None,
+    primary: str | None,
+    margin: Mapping[str, float] | None,
+    bootstrap: int | None,
+) -> Verdict:
+    if isinstance(result, FitRecord):
+        fits = [result]
+        main = result
+        pairs = pd.DataFrame(columns=["term", "method_a", "method_b", "verdict"])
+    else:
+        fits = list(chain(*by_heading(result.fits.values()).values()))
+        main = main_fit(result, primary)
+        pairs = result.pairs(margin, bootstrap)
+    term = main.setting.focus(term)
+    ratios = result.setting.shows_ratios(exponentiate)
+    return Verdict(fits, main, term, ratios, pairs, margin or {}, bootstrap is not None)
 
 
-def question_of_curve(column: str, label: str) -> str:
-    """In place of a first sentence about one term of a spline, which has no meaning alone."""
-    return (
-        f"There is no headline, because {label} enters as a curve and so has no one effect. "
-        f"marginal({column!r}) gives the curve, wald_test({column!r}) tests it, and term= names "
-        "another term."
-    )
+def _is_between_arms(fit: FitRecord, term: str | None) -> bool:
+    """Whether the question is a trial's own, and not one about a coefficient."""
+    visits = fit.setting.visits
+    if visits is None or fit.arm_differences is None:
+        return False
+    return term in (None, visits.arm, *fit.arm_differences.quantities.names)

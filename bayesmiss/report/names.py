@@ -1,29 +1,19 @@
 """What readers call each method and each assumption."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import chain
 
 from bayesmiss.fitting.method import ASSUMPTIONS, Method
 from bayesmiss.fitting.registry import BUILT_IN, METHODS
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.setting import Setting
-from bayesmiss.report.wording import by_assumption, status
+from bayesmiss.report.wording import Status, by_assumption, status
 from bayesmiss.request.trial_keywords import STRATEGIES
 
-SHORT = {
-    "outcome_independent": "Not related to the outcome",
-    "mar": "Missing at random",
-    "selection": "Selection model",
-    "instrument": "Instrument",
-    "surrogate": "Surrogate",
-    "reference": "Like the reference group",
-    "last_mean": "No change after leaving",
-    "naive": "Known to be biased",
-}
 _IN_TRIALS = {
-    "mar": "Those who leave would have gone on like those who stay (missing at random)",
-    "selection": "Leaving depends on the unseen outcome, in a stated way",
+    "mar": "Those who leave would have gone on like those who stay (missing at random, MAR)",
+    "selection": "Leaving depends on the outcome by a stated model (missing not at random, MNAR)",
     "reference": "Those who leave go on like the reference arm",
 }
 _OF_INSTRUMENTS = {
@@ -47,12 +37,12 @@ def whole_assumption(fit: FitRecord) -> str:
 def assumption_heading(fit: FitRecord) -> str:
     setting = fit.setting
     if fit.assumption == "outcome_independent" and not setting.parsed.predictors.columns:
-        return "Being missing does not depend on the outcome"
+        return "Being missing does not depend on the outcome (missing completely at random, MCAR)"
     headings = ASSUMPTIONS | _OF_INSTRUMENTS | (_IN_TRIALS if setting.visits else {})
     return headings[whole_assumption(fit)]
 
 
-def by_heading(fits: Sequence[FitRecord]) -> dict[str, list[FitRecord]]:
+def by_heading(fits: Iterable[FitRecord]) -> dict[str, list[FitRecord]]:
     """The fits under each whole assumption, in the registry's order."""
     groups: dict[str, list[FitRecord]] = {}
     for fit in chain(*by_assumption(fits).values()):
@@ -66,7 +56,7 @@ def method_name(setting: Setting, label: str) -> str:
 
 
 def entry_of(setting: Setting, label: str) -> Method | None:
-    """None for a user's own method."""
+    """The registry's entry for a fit; None for a user's own method."""
     name = method_name(setting, label)
     if name not in BUILT_IN or METHODS[name].function:
         return None
@@ -75,7 +65,8 @@ def entry_of(setting: Setting, label: str) -> Method | None:
 
 def keywords_of(setting: Setting, label: str) -> dict[str, object]:
     """The options that a fit took, from its own entry or from the call."""
-    call, entry = setting.call, entry_of(setting, label) or METHODS.get(method_name(setting, label))
+    call = setting.call
+    entry = entry_of(setting, label) or METHODS.get(method_name(setting, label))
     own = next((spec.keywords for spec in call.specs if spec.label == label), {})
     shared = {key: v for key, v in call.keywords.items() if entry and key in entry.all_options}
     return {key: value for key, value in {**shared, **own}.items() if value is not None}
@@ -84,13 +75,13 @@ def keywords_of(setting: Setting, label: str) -> dict[str, object]:
 def strategy_words(strategy: object) -> str:
     if strategy in (None, "mar"):
         return ""
-    return (
-        str(strategy).replace("_", " ") if strategy in STRATEGIES else "each subject's own strategy"
-    )
+    if strategy in STRATEGIES:
+        return str(strategy).replace("_", " ")
+    return "each subject's own strategy"
 
 
 def title(setting: Setting, label: str) -> str:
-    """A label of the user's own stays as it is."""
+    """A fit's name in a table. A label of the user's own stays as it is."""
     if (entry := entry_of(setting, label)) is None:
         return label
     strategy = keywords_of(setting, label).get("strategy")
@@ -106,29 +97,49 @@ def name_of(fit: FitRecord) -> str:
     return title(fit.setting, fit.method)
 
 
+def with_label(fit: FitRecord) -> str:
+    """Its title, and the label by which code finds it."""
+    name = name_of(fit)
+    return name if name == fit.method else f"{name} ({fit.method})"
+
+
 def flagged(fit: FitRecord) -> str:
     """Its title, marked if it failed, is weakly identified, is set aside or is biased."""
-    is_serious = status(fit) not in ("", "see warnings")
-    return f"{name_of(fit)} ({status(fit)})" if is_serious else name_of(fit)
+    if status(fit) in (Status.SOUND, Status.WARNED):
+        return name_of(fit)
+    return f"{name_of(fit)} ({status(fit)})"
 
 
 def daggered(fit: FitRecord) -> str:
     """The same, with a dagger for any lesser warning."""
-    return f"{name_of(fit)}\u2020" if status(fit) == "see warnings" else flagged(fit)
+    return f"{name_of(fit)}\u2020" if status(fit) is Status.WARNED else flagged(fit)
 
 
-def dagger_key(fits: Sequence[FitRecord]) -> str:
-    has_any = any(status(fit) == "see warnings" for fit in fits)
-    return " \u2020A check gave a warning." if has_any else ""
+def caption_key(fits: Sequence[FitRecord]) -> str:
+    """What the caption of some fits' intervals must add."""
+    key = " A posterior's is a credible interval." if any(map(_is_posterior, fits)) else ""
+    if any(status(fit) is Status.WARNED for fit in fits):
+        key += " \u2020A check gave a warning."
+    return key
 
 
-def in_sentence(fit: FitRecord) -> str:
-    """Its flagged title, in the middle of a sentence."""
-    return flagged(fit) if name_of(fit) == fit.method else mid_sentence(flagged(fit))
+def interval_name(fit: FitRecord) -> str:
+    return "95% credible interval" if _is_posterior(fit) else "95% CI"
+
+
+def _is_posterior(fit: FitRecord) -> bool:
+    entry = entry_of(fit.setting, fit.method)
+    return entry is not None and entry.at_maximum is not None
+
+
+def in_sentence(fit: FitRecord, *, marked: bool = True) -> str:
+    """Its title, in the middle of a sentence."""
+    name = flagged(fit) if marked else name_of(fit)
+    return name if name_of(fit) == fit.method else mid_sentence(name)
 
 
 def mid_sentence(name: str) -> str:
-    """One of our own titles."""
+    """One of our own titles, in the middle of a sentence."""
     if not name.startswith(("Bayes", "Heckman")):
         name = name[0].lower() + name[1:]
     return f"the {name}" if re.match(r"(?!Heckman)[\w ]*(model|score|variable)\b", name) else name

@@ -1,10 +1,13 @@
-"""The model, the design and the gaps, in sentences with no code in them."""
+"""The model, the design and the missing values, in sentences."""
+
+from collections.abc import Sequence
 
 from bayesmiss.errors import listing
+from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.setting import Setting
 from bayesmiss.report.wording import capitalised, percent
 from bayesmiss.request.keywords import parsed
-from bayesmiss.request.parsers import REPLICATE_TYPES as REPLICATE_TYPES
+from bayesmiss.request.parsers import REPLICATE_TYPES
 
 
 def _is_one_prevalence(setting: Setting) -> bool:
@@ -14,16 +17,14 @@ def _is_one_prevalence(setting: Setting) -> bool:
 
 
 def fitted(setting: Setting) -> str:
+    """A sentence on the model, without its full stop."""
     if _is_one_prevalence(setting):
-        return f"We estimated the prevalence of {setting.outcome_label}."
-    return f"We fitted {_model(setting)}."
-
-
-def _model(setting: Setting) -> str:
-    naming, formula = setting.naming, setting.parsed
+        return f"We estimated the prevalence of {setting.outcome_label}"
+    naming = setting.naming
+    formula = setting.parsed
     article = "an" if setting.model_name[0] in "aeiou" else "a"
     outcome = f"the time to {setting.outcome_label}" if formula.times else setting.outcome_label
-    said = f"{article} {setting.model_name} of {outcome}"
+    said = f"We fitted {article} {setting.model_name} of {outcome}"
     if not (columns := formula.predictors.columns):
         return f"{said} with no covariates"
     said += f" on {listing(map(naming.column, columns), most=30)}"
@@ -45,8 +46,11 @@ def subtitle(setting: Setting) -> str:
     return f"{what} of {setting.outcome_label}; {sample(setting)}"
 
 
-def model_matrix(setting: Setting) -> list[str]:
-    keywords, naming, said = setting.call.keywords, setting.naming, []
+def analysis(setting: Setting) -> list[str]:
+    """The design, the event and the estimand, with no code in them."""
+    keywords = setting.call.keywords
+    naming = setting.naming
+    said = []
     if condition := keywords.get("subpopulation"):
         said.append(f"The analysis is of those in whom {naming.condition(condition)}.")
     features = {"weights": "sampling weights", "design_strata": "strata", "cluster": "clusters"}
@@ -65,12 +69,14 @@ def model_matrix(setting: Setting) -> list[str]:
     for fact in setting.facts:
         if fact.startswith("Events: "):
             said.append(f"There were {fact.split()[1].rstrip(',.')} events.")
-    return said
+    return said + _estimand(setting)
 
 
-def estimand(setting: Setting) -> list[str]:
+def _estimand(setting: Setting) -> list[str]:
     """What terms other than coefficients are."""
-    asked, naming, said = parsed("estimand", setting.call.keywords), setting.naming, []
+    asked = parsed("estimand", setting.call.keywords)
+    naming = setting.naming
+    said = []
     if asked is None or _is_one_prevalence(setting):
         return []
     if (means := asked.marginal) is not None:
@@ -89,14 +95,16 @@ def estimand(setting: Setting) -> list[str]:
     return said
 
 
-def gaps(setting: Setting) -> str:
+def missing_values(setting: Setting) -> str:
     """Each column's own count, and then that of the incomplete rows."""
-    n, counts = setting.n, setting.missing
+    n = setting.n
+    counts = setting.missing
     if visits := setting.visits:
-        missed, count = n - setting.n_complete, visits.n_subjects
+        missed = n - setting.n_complete
+        count = visits.n_subjects
         return (
             f"Of {count:,} subjects, {visits.n_dropouts:,} ({percent(visits.n_dropouts, count)}) "
-            f"were not seen at the last visit; {missed:,} of {n:,} planned outcomes "
+            f"were not observed at the last visit; {missed:,} of {n:,} planned outcomes "
             f"({percent(missed, n)}) were missing."
         )
     if not counts:
@@ -114,21 +122,57 @@ def gaps(setting: Setting) -> str:
     return f"{said}; {setting.n_complete:,} ({percent(setting.n_complete, n)}) were complete."
 
 
-def gaps_in_brief(setting: Setting) -> str:
+def missing_in_brief(setting: Setting) -> str:
     """With several incomplete columns, only the count of rows and the column that lacks most."""
-    n, counts = setting.n, setting.missing
+    n = setting.n
+    counts = setting.missing
     if len(counts) < 2:
-        return gaps(setting)
-    incomplete, worst = n - setting.n_complete, max(counts, key=lambda name: counts[name])
+        return missing_values(setting)
+    incomplete = n - setting.n_complete
+    worst = max(counts, key=lambda name: counts[name])
     return (
         f"Of {n:,} observations, {incomplete:,} ({percent(incomplete, n)}) had at least one value "
         f"missing, most often that of {setting.naming.column(worst)}."
     )
 
 
-def exclusions(setting: Setting) -> list[str]:
-    if not setting.n_dropped:
-        return []
+def title_line(setting: Setting, ratios: bool) -> str:
+    """The formula, the model, and the scale of its coefficients."""
+    title = f"{setting.formula}: {setting.model_name}"
+    has_scale = setting.quantities.are_coefficients and setting.ratio_name
+    # The family of a pooled fit is unknown, so only the user can say that it has ratios.
+    if not has_scale or ((setting.is_linear or setting.is_pooled) and not ratios):
+        return title
+    if setting.is_prevalence:
+        return title if ratios else f"{title} (log odds)"
+    return f"{title} ({'' if ratios else 'log '}{setting.ratio_name}s)"
+
+
+def roles(fits: Sequence[FitRecord]) -> list[str]:
+    """The instruments, auxiliaries and the like, and whose they are if not every fit's."""
+    labels_by_role: dict[str, list[str]] = {}
+    for fit in fits:
+        for role, names in vars(fit.setting.roles).items():
+            if names:
+                text = f"{role.capitalize()}: {listing(names)}"
+                labels_by_role.setdefault(text, []).append(fit.method)
     return [
-        f"A further {setting.n_dropped:,} could not be used, for reasons given in the appendix."
+        f"{text}." if len(labels) == len(fits) else f"{text} (for {listing(labels)})."
+        for text, labels in labels_by_role.items()
     ]
+
+
+def model_and_data(setting: Setting, fits: Sequence[FitRecord], ratios: bool) -> str:
+    """All that is known of the problem, one fact to a line and with the names that code uses."""
+    n = setting.n
+    if setting.is_pooled:
+        rows = f"Rows: {n:,}." if n else ""
+    elif setting.visits:
+        rows = f"{missing_values(setting)} {setting.visits.n_absent:,} of those had no row."
+    else:
+        rows = f"Rows: {n:,} used, of which {setting.n_complete:,} are complete."
+        counts = [f"{name} in {k:,} ({percent(k, n)})" for name, k in setting.missing.items()]
+        if counts:
+            rows += f" Missing: {listing(counts)}."
+    lines = [title_line(setting, ratios), rows, *setting.warnings, *roles(fits), *setting.facts]
+    return "\n".join(filter(None, [*lines, *setting.call.notes, setting.quantities.description]))

@@ -1,228 +1,339 @@
-"""For one term, in a few sentences: does the conclusion hold, and do the estimates agree?"""
+"""Whether the methods agree. Every view of a result takes the decision and its words from here."""
 
-from collections.abc import Mapping, Sequence
-from copy import copy
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import pandas as pd
 
 from bayesmiss.errors import listing
 from bayesmiss.nuisance.checks import p_text
+from bayesmiss.records.display import Display
 from bayesmiss.records.fit import FitRecord
+from bayesmiss.records.setting import Setting
 from bayesmiss.report.names import in_sentence
-from bayesmiss.report.wording import plain, precision_of, rounded, side
+from bayesmiss.report.wording import joined, plain, precision_of, rounded, shown_numbers, side
 
-CAVEAT = "Agreement does not prove an assumption: methods can agree and all be wrong."
-BY_CONSTRUCTION = (
-    "The strategies for imputing differ from the other fits by construction, so their differences "
-    "are not tested."
-)
-_KINDS = {
-    "assumptions": "The assumptions about the gaps give different answers, so one of them fails.",
-    "models": "That points to a working model, not to the assumption about the gaps.",
-}
+_ASSUMPTION = "so one of their assumptions about the missing values fails"
+_MODEL = "which points to a working model and not to the assumption about the missing values"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Verdict:
-    """Its sentences, for the terminal or a report to lay out."""
+    """Do the fits reach one conclusion about a term, and do their estimates agree?
 
-    opening: list[str]
-    by_term: dict[str, list[str]]
-    closing: list[str]
+    A conclusion is where a 95% CI lies against the null. Agreement is the test of each pair in
+    :meth:`bayesmiss.Comparison.agreement`.
+    """
 
-    @classmethod
-    def of(
-        cls,
-        fits: Sequence[FitRecord],
-        pairs: pd.DataFrame,
-        margin: Mapping[str, float] | None,
-        ratios: bool,
-        *,
-        advise: bool = False,
-        marks: bool = False,
-    ) -> "Verdict":
-        """``marks`` are for readers who may meet a sentence far from the table."""
-        named, named_pairs = with_marks(fits, pairs) if marks else (fits, pairs)
-        by_term = {}
-        for term in fits[0].estimate.names:
-            own = named_pairs[named_pairs["term"] == term]
-            unit = fits[0].setting.display(term, ratios).difference_unit
-            gaps = _agreement(named, own, unit, own_margin=term in (margin or {}))
-            by_term[term] = [conclusion(named, term, ratios), *gaps]
-        return cls(set_aside(named), by_term, _closing(named, named_pairs, ratios, advise=advise))
+    fits: list[FitRecord]  # by assumption
+    main: FitRecord
+    term: str
+    ratios: bool
+    pairs: pd.DataFrame  # for every term
+    margin: Mapping[str, float]
+    is_bootstrapped: bool
 
+    @property
+    def setting(self) -> Setting:
+        return self.main.setting
 
-def counted(fits: Sequence[FitRecord]) -> list[FitRecord]:
-    """The fits that a verdict rests on. Those set aside count only if there is nothing else."""
-    fits = [fit for fit in fits if fit.converged]
-    return [fit for fit in fits if not fit.set_aside] or fits
+    @cached_property
+    def shown(self) -> Display:
+        return self.setting.display(self.term, self.ratios)
 
+    def in_one_sentence(self, whose: str) -> str:
+        """Whether the other methods bear out the main one. ``whose`` names a subgroup, if any."""
+        others = [fit for fit in self._standing if fit is not self.main]
+        if not others or not self.main.converged:
+            return ""
+        if self.shown.null is None:
+            low, high = self._range(self.term)
+            return "" if low == high else f"The methods' estimates run from {low} to {high}."
+        if len(self._conclusions(self.term, [self.main, *others])) > 1:
+            return f"That conclusion{whose} depends on the method."
+        said = "The other methods reach" if len(others) > 1 else "The other method reaches"
+        if len(self._standing) < sum(f.converged and f.assumption != "naive" for f in self.fits):
+            said = "The methods that are not set aside reach"
+        said += f" the same conclusion{whose}"
+        if len(self._pairs(self.term, "disagree")):
+            said += ", though they disagree on its size"
+        if self.main.n_missing and all(map(_assumes_mar, [self.main, *others])):
+            none = "none of them" if len(others) > 1 else "neither"
+            said += f", but {none} allows for data that are missing not at random"
+        return f"{said}."
 
-def set_aside(fits: Sequence[FitRecord]) -> list[str]:
-    names = [fit.method for fit in fits if fit.converged and fit.set_aside]
-    if not names:
-        return []
-    if counted(fits)[0].set_aside:
-        return ["The data reject what every fit assumes, so trust none of what follows."]
-    return [
-        f"Set aside, because the data reject an assumption or a working model: {listing(names)}."
-    ]
+    def in_brief(self, margins: Sequence[str] = ()) -> str:
+        """The paragraph that follows the headline, with any sentences on :meth:`margins`."""
+        said = [self._split(self.term), self._set_aside(), *self._agreement(self.term)]
+        said.append(self._overlap())
+        if self._untested:
+            said.append(f"Agreement is untested for {_names(self._untested)}.")
+        said.append(self.pairs.attrs.get("warning", ""))
+        strategies = [fit for fit in self.fits if fit.is_strategy]
+        if strategies and len(self.fits) > 1:
+            said.append(
+                f"The imputation strategies ({_names(strategies)}) differ from the rest by "
+                "construction, and are not tested."
+            )
+        said += self._other_terms()
+        said += margins
+        if len(self._tested) and not (self._tested["verdict"] == "disagree").any():
+            said.append("Methods can agree and all be wrong.")
+        return joined(said)
 
+    def in_full(self, term: str) -> str:
+        """The same for any one term, with the size of each difference."""
+        said = [self._conclusion(term), *self._agreement(term, with_sizes=True)]
+        unsure = self._pairs(term, "inconclusive")
+        if len(unsure):
+            said.append(
+                f"For {self._sides(unsure)}, the true difference may reach "
+                f"{self._bound(term, unsure)}, which is beyond {self.margin_words(term)}."
+            )
+        close = self._pairs(term, "agree")
+        if len(close):
+            who = "The estimates" if len(close) == len(self._pairs(term)) else "The other pairs"
+            said.append(
+                f"{who} agree to within {self.margin_words(term)} (true difference likely under "
+                f"{self._bound(term, close)})."
+            )
+        return joined(said)
 
-def standing(fits: Sequence[FitRecord]) -> list[FitRecord]:
-    # A shortcut that is known to be biased stands for no assumption, unless it is all there is.
-    return [fit for fit in counted(fits) if fit.assumption != "naive"] or counted(fits)
+    def limits(self) -> str:
+        """What the full verdict leaves out, and what it cannot show."""
+        said = []
+        if failed := [fit for fit in self.fits if not fit.converged]:
+            said.append(f"Left out for not converging: {_names(failed, marked=False)}.")
+        if self._untested and not self.is_bootstrapped:
+            said.append(f"With bootstrap=200, {_names(self._untested)} can be tested.")
+        if weak := [fit for fit in self.fits if fit.converged and fit.weakly_identified]:
+            said.append(f"Give little weight to {_names(weak)}.")
+        if len(self.pairs):
+            if self.ratios:
+                said.append("For ratios, these differences and margins are on the log scale.")
+            if self.setting.words.per:
+                said.append("Differences and margins are for one unit of each column.")
+            said.append("Agreement does not prove an assumption.")
+        return joined(said)
 
+    def margins(self) -> list[str]:
+        """For each term that was given a margin, whether the differences lie within it."""
+        naming = self.setting.naming
+        said = []
+        for term, margin in self.margin.items():
+            if len(own := self._pairs(term)):
+                are = "are" if (own["bound"] < own["margin"]).all() else "are not shown to be"
+                # A margin is for one unit, however many the estimates are shown for.
+                unit = " per unit" if naming.per(term) != 1 else ""
+                said.append(
+                    f"The differences for {naming.mention(term)} {are} inside the margin of "
+                    f"{margin:g}{unit}."
+                )
+        return said
 
-def conclusions(fits: Sequence[FitRecord], term: str, ratios: bool) -> dict[str, list[str]]:
-    """The labels of the fits, by what their intervals say."""
-    kinds: dict[str, list[str]] = {}
-    for fit in fits:
-        shown = fit.setting.display(term, ratios)
+    def margin_words(self, term: str) -> str:
+        if term not in self.margin:
+            return "two standard errors"
+        return f"your margin of {self._difference(term, self.margin[term], figures=6)}"
+
+    @cached_property
+    def _counted(self) -> list[FitRecord]:
+        """The fits that the verdict rests on. Those set aside count only if there is no other."""
+        converged = [fit for fit in self.fits if fit.converged]
+        return [fit for fit in converged if not fit.set_aside] or converged
+
+    @cached_property
+    def _standing(self) -> list[FitRecord]:
+        """Less the biased shortcuts, which stand for no assumption, unless there is no other."""
+        return [fit for fit in self._counted if fit.assumption != "naive"] or self._counted
+
+    @cached_property
+    def _by_label(self) -> dict[str, FitRecord]:
+        return {fit.method: fit for fit in self.fits}
+
+    @cached_property
+    def _tested(self) -> pd.DataFrame:
+        labels = [fit.method for fit in self._counted]
+        both = self.pairs[["method_a", "method_b"]].isin(labels).all(axis=1)
+        return self.pairs[both & (self.pairs["verdict"] != "untested")]
+
+    @cached_property
+    def _untested(self) -> list[FitRecord]:
+        """The fits that have an estimate, which could be set against no other."""
+        tested = self.pairs[self.pairs["verdict"] != "untested"]
+        labels = {*tested["method_a"], *tested["method_b"]}
+        testable = [fit for fit in self.fits if fit.converged and not fit.is_strategy]
+        return [fit for fit in testable if fit.method not in labels] if len(testable) > 1 else []
+
+    def _pairs(self, term: str, verdict: str | None = None) -> pd.DataFrame:
+        own = self._tested[self._tested["term"] == term]
+        return own if verdict is None else own[own["verdict"] == verdict]
+
+    def _fits_of(self, pairs: pd.DataFrame) -> list[tuple[FitRecord, FitRecord]]:
+        return [
+            (self._by_label[r.method_a], self._by_label[r.method_b]) for r in pairs.itertuples()
+        ]
+
+    def _difference(self, term: str, value: float, figures: int = 2) -> str:
+        return plain(value, self.setting.display(term, self.ratios).difference_unit, figures)
+
+    def _bound(self, term: str, pairs: pd.DataFrame) -> str:
+        return self._difference(term, pairs["bound"].max())
+
+    def _range(self, term: str) -> list[str]:
+        shown = self.setting.display(term, self.ratios)
+        values = [shown(fit.params[term]) for fit in self._standing]
+        return [
+            rounded(end(values), precision_of(self.fits, shown), shown.unit) for end in (min, max)
+        ]
+
+    def _conclusions(self, term: str, fits: Sequence[FitRecord]) -> dict[str, list[FitRecord]]:
+        """The fits, by where their intervals lie against the null."""
+        shown = self.setting.display(term, self.ratios)
+        groups: dict[str, list[FitRecord]] = {}
         if shown.null is not None:
-            low, high = shown(fit.conf_int().loc[term])
-            kinds.setdefault(side(low, high, shown.null), []).append(fit.method)
-    return kinds
+            for fit in fits:
+                _, low, high = shown_numbers(fit, shown)
+                groups.setdefault(side(low, high, shown.null), []).append(fit)
+        return groups
 
+    def _conclusion(self, term: str) -> str:
+        if not self._standing:
+            return "No conclusion: no method converged."
+        conclusions = list(self._conclusions(term, self._standing))
+        if not conclusions:
+            low, high = self._range(term)
+            return f"The estimate is {low}." if low == high else f"It runs from {low} to {high}."
+        if len(conclusions) > 1:
+            return self._split(term)
+        who = "each method" if len(self._standing) > 1 else "the one method"
+        which = "fitted" if len(self._standing) == len(self.fits) else "left"
+        said = f"It is {conclusions[0]} by {who} {which}"
+        if len({fit.params[term] > 0 for fit in self._standing}) > 1:
+            said += ", with estimates on either side"
+        return f"{said}."
 
-def conclusion(fits: Sequence[FitRecord], term: str, ratios: bool) -> str:
-    """Whether the sign, and whether the 95% CI holds 0, are the same in every fit."""
-    has_aside = any(fit.converged and fit.set_aside for fit in fits)
-    fits = standing(fits)
-    if not fits:
-        return "No conclusion: no method converged."
-    shown, kinds = fits[0].setting.display(term, ratios), conclusions(fits, term, ratios)
-    if shown.null is None:
-        values, precision = [shown(fit.params[term]) for fit in fits], precision_of(fits, shown)
-        low, high = (rounded(end(values), precision, shown.unit) for end in (min, max))
-        return f"The estimate is {low}." if low == high else f"Estimates run from {low} to {high}."
-    if len(kinds) > 1:
-        each = "; ".join(f"{kind} by {listing(labels)}" for kind, labels in kinds.items())
-        return f"The conclusion depends on the method: {each}."
-    (kind,) = kinds
-    if len({fit.params[term] > 0 for fit in fits}) > 1:
-        kind += (
-            ", with estimates on either side"
-            if shown.is_ratio
-            else ", with estimates of either sign"
+    def _split(self, term: str) -> str:
+        """Which methods reach which conclusion; empty if they all reach one."""
+        groups = self._conclusions(term, self._standing)
+        if len(groups) < 2:
+            return ""
+        *rarer, usual = sorted(groups, key=lambda conclusion: len(groups[conclusion]))
+        parts = [f"{conclusion} by {_names(groups[conclusion])}" for conclusion in rarer]
+        most = _names(groups[usual]) if len(groups[usual]) < 3 else "the other methods"
+        return f"It is {', but '.join(parts)}, but {usual} by {most}."
+
+    def _set_aside(self) -> str:
+        aside = [fit for fit in self.fits if fit.converged and fit.set_aside]
+        if not aside:
+            return ""
+        if self._counted[0].set_aside:
+            return "The data reject what every fit assumes, so none should be trusted."
+        rests = "rests on, so it is" if len(aside) == 1 else "rest on, so they are"
+        return f"The data reject what {_names(aside, marked=False)} {rests} set aside."
+
+    def _agreement(self, term: str, *, with_sizes: bool = False) -> list[str]:
+        apart = self._pairs(term, "disagree")
+        if apart.empty:
+            return [self._no_difference(term)]
+        causes = [_cause(one, other) for one, other in self._fits_of(apart)]
+        said = []
+        for cause in sorted(set(causes), key=[_ASSUMPTION, _MODEL].index):
+            own = apart[[each == cause for each in causes]]
+            said.append(
+                f"Some estimates disagree by more than chance ({self._sides(own)}), {cause}."
+            )
+            if with_sizes:
+                worst = own.loc[own["difference"].abs().idxmax()]
+                is_inside = (own["bound"] < own["margin"]).all()
+                inside = f", though inside {self.margin_words(term)}" if is_inside else ""
+                said.append(
+                    f"They differ by up to {self._difference(term, abs(worst['difference']))} "
+                    f"({p_text(worst['p_adjusted'])}){inside}; the true difference may reach "
+                    f"{self._bound(term, own)}."
+                )
+        return said
+
+    def _no_difference(self, term: str) -> str:
+        if self._pairs(term).empty:
+            return ""
+        has_strategy = any(fit.is_strategy for fit in self.fits)
+        which = "estimates"
+        if has_strategy:
+            which = "of the estimates that can be compared"
+        elif any(fit.set_aside for fit in self.fits) and not self._counted[0].set_aside:
+            which = "of the other estimates"
+        said = f"No two {which} differ by more than chance"
+        if len(self._pairs(term, "inconclusive")):
+            said += ", though some are too imprecise to be shown to agree"
+        elif self._split(term) and not has_strategy:
+            said += ": the conclusion turns on small differences in the intervals"
+        return f"{said}."
+
+    def _overlap(self) -> str:
+        """Why fits can disagree though their intervals overlap, if they do."""
+        overlaps = []
+        for pair in self._fits_of(self._pairs(self.term, "disagree")):
+            _, lows, highs = zip(*(shown_numbers(fit, self.shown) for fit in pair), strict=True)
+            overlaps.append(max(lows) < min(highs))
+        if not any(overlaps):
+            return ""
+        whose = "Their" if all(overlaps) else "Some of their"
+        return (
+            f"{whose} intervals overlap, but the methods share the same data, so even a small "
+            "difference between them can be more than chance."
         )
-    if len(fits) == 1:
-        return f"Conclusion, by the one method {'left' if has_aside else 'fitted'}: {kind}."
-    return f"Same conclusion by each method {'left' if has_aside else 'fitted'}: {kind}."
+
+    def _other_terms(self) -> list[str]:
+        """Those about which the methods differ; or that there are none."""
+        others = [term for term in self.setting.terms if term not in (self.term, "Intercept")]
+        if not others or self._tested.empty:
+            return []
+        conflicts = {
+            "estimates disagree": [term for term in others if len(self._pairs(term, "disagree"))],
+            "conclusion depends on the method": [term for term in others if self._split(term)],
+        }
+        said = []
+        for conflict, terms in conflicts.items():
+            if terms:
+                labels = map(self.setting.naming.mention, terms)
+                named = listing(labels) if len(terms) <= 3 else f"{len(terms)} of them"
+                said.append(f"Among the other terms, the {conflict} for {named}.")
+        return said or ["The methods do not conflict about any other term."]
+
+    def _sides(self, pairs: pd.DataFrame) -> str:
+        """Name the pairs briefly, as methods that stand against the same others."""
+        left = self._fits_of(pairs)
+        groups: dict[tuple[FitRecord, ...], list[FitRecord]] = {}
+        while left:
+            fits = [fit for pair in left for fit in pair]
+            centre = max(fits, key=fits.count)
+            others = tuple(b if a is centre else a for a, b in left if centre in (a, b))
+            groups.setdefault(others, []).append(centre)
+            left = [pair for pair in left if centre not in pair]
+        return "; ".join(f"{_names(ones)} against {_names(rest)}" for rest, ones in groups.items())
 
 
-def _agreement(
-    fits: Sequence[FitRecord], pairs: pd.DataFrame, unit: str, *, own_margin: bool
-) -> list[str]:
-    """Summarise one term's rows of :func:`bayesmiss.Comparison.pairs`."""
-    pairs = counted_pairs(fits, pairs)
-    unsure, close = (pairs[pairs["verdict"] == verdict] for verdict in ("inconclusive", "agree"))
-    margin = "two standard errors"
-    if own_margin and len(pairs):
-        margin = f"your margin of {plain(pairs['margin'].iloc[0], unit)}"
-    said = []
-    for kind, apart in disagreements(fits, pairs).items():
-        worst = apart.loc[apart["difference"].abs().idxmax()]
-        inside = f", though inside {margin}" if (apart["bound"] < apart["margin"]).all() else ""
-        said.append(
-            f"DISAGREE: {sides(apart)}, by up to {plain(abs(worst['difference']), unit, 2)} "
-            f"({p_text(worst['p_adjusted'])}){inside}. The true gap may reach "
-            f"{plain(apart['bound'].max(), unit, 2)}. {_KINDS[kind]}"
-        )
-    if len(unsure):
-        said.append(
-            f"Inconclusive: {sides(unsure)}. No difference is shown, but it may reach "
-            f"{plain(unsure['bound'].max(), unit, 2)}, which is beyond {margin}."
-        )
-    if len(close):
-        who = "The other pairs agree" if said else "The estimates agree"
-        bound = plain(close["bound"].max(), unit, 2)
-        said.append(f"{who} to within {margin} (true gap likely under {bound}).")
-    return said
+def _names(fits: Iterable[FitRecord], *, marked: bool = True) -> str:
+    return listing(in_sentence(fit, marked=marked) for fit in fits)
 
 
-def counted_pairs(fits: Sequence[FitRecord], pairs: pd.DataFrame) -> pd.DataFrame:
-    labels = [fit.method for fit in counted(fits)]
-    both = pairs["method_a"].isin(labels) & pairs["method_b"].isin(labels)
-    return pairs[both & (pairs["verdict"] != "untested")]
-
-
-def disagreements(fits: Sequence[FitRecord], pairs: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    """The pairs that disagree, by what the disagreement speaks of."""
-    by_label, apart = {fit.method: fit for fit in fits}, pairs[pairs["verdict"] == "disagree"]
-    kinds = pd.Series(
-        [_kind(by_label[row.method_a], by_label[row.method_b]) for row in apart.itertuples()],
-        index=apart.index,
-    )
-    return {kind: apart[kinds == kind] for kind in _KINDS if (kinds == kind).any()}
-
-
-def _kind(one: FitRecord, other: FitRecord) -> str:
-    for fit, rival in [(one, other), (other, one)]:
+def _cause(one: FitRecord, other: FitRecord) -> str:
+    """What a disagreement between two fits is evidence against."""
+    for fit, partner in [(one, other), (other, one)]:
         check = fit.diagnostics.get("robust_check", {})
-        if fit.assumption == "naive" or check.get("differs") or check.get("method") == rival.method:
-            return "models"
-    same = one.assumption == other.assumption and one.setting.roles == other.setting.roles
-    return "models" if same else "assumptions"
+        if (
+            fit.assumption == "naive"
+            or check.get("differs")
+            or check.get("method") == partner.method
+        ):
+            return _MODEL
+    is_same = one.assumption == other.assumption and one.setting.roles == other.setting.roles
+    return _MODEL if is_same else _ASSUMPTION
 
 
-def untested(fits: Sequence[FitRecord], pairs: pd.DataFrame) -> list[str]:
-    """The labels of fits that have an estimate, which could be set against no other."""
-    tested = pairs.loc[pairs["verdict"] != "untested", ["method_a", "method_b"]].to_numpy()
-    testable = [fit.method for fit in fits if fit.converged and not fit.is_strategy]
-    return [label for label in testable if label not in tested] if len(testable) > 1 else []
-
-
-def _closing(
-    fits: Sequence[FitRecord], pairs: pd.DataFrame, ratios: bool, *, advise: bool
-) -> list[str]:
-    """What the verdicts leave out, and what they cannot show."""
-    said = []
-    if failed := [fit.method for fit in fits if not fit.converged]:
-        said.append(f"Left out for not converging: {listing(failed)}.")
-    if any(fit.is_strategy for fit in fits) and len(fits) > 1:
-        said.append(BY_CONSTRUCTION)
-    if labels := untested(fits, pairs):
-        advice = " summary(bootstrap=200) can test it." if advise else ""
-        said.append(f"Agreement is untested for {listing(labels)}.{advice}")
-    if "warning" in pairs.attrs:
-        said.append(pairs.attrs["warning"])
-    if weak := [fit.method for fit in fits if fit.converged and fit.weakly_identified]:
-        said.append(f"Give little weight to the weakly identified {listing(weak)}.")
-    if len(pairs):
-        if ratios:
-            whose = "" if fits[0].setting.quantities.are_coefficients else " of ratios"
-            said.append(f"Gaps and margins{whose} are on the log scale.")
-        if fits[0].setting.words.per:
-            said.append("Gaps and margins are for one unit of each column.")
-        said.append(CAVEAT)
-    return said
-
-
-def sides(pairs: pd.DataFrame) -> str:
-    """Name the pairs briefly, as methods that stand against the same others."""
-    left = list(zip(pairs["method_a"], pairs["method_b"], strict=True))
-    groups: dict[tuple[str, ...], list[str]] = {}
-    while left:
-        labels = [label for pair in left for label in pair]
-        centre = max(labels, key=labels.count)
-        others = tuple(b if a == centre else a for a, b in left if centre in (a, b))
-        groups.setdefault(others, []).append(centre)
-        left = [pair for pair in left if centre not in pair]
-    return "; ".join(
-        f"{listing(ones)} against {listing(others)}" for others, ones in groups.items()
-    )
-
-
-def with_marks(
-    fits: Sequence[FitRecord], pairs: pd.DataFrame
-) -> tuple[list[FitRecord], pd.DataFrame]:
-    """Copies whose labels are their names in prose, which carry their marks into any sentence."""
-    labels = {fit.method: in_sentence(fit) for fit in fits}
-    copies = [copy(fit) for fit in fits]
-    for each in copies:
-        each.method = labels[each.method]
-        if check := each.diagnostics.get("robust_check"):
-            each.diagnostics = {"robust_check": check | {"method": labels.get(check["method"])}}
-    return copies, pairs.assign(**{key: pairs[key].map(labels) for key in ("method_a", "method_b")})
+def _assumes_mar(fit: FitRecord) -> bool:
+    """If only the outcome is missing, the complete cases assume missing at random too."""
+    only_outcome = set(fit.setting.missing).isdisjoint(fit.setting.parsed.predictors.columns)
+    return fit.assumption == "mar" or (fit.assumption == "outcome_independent" and only_outcome)

@@ -1,6 +1,7 @@
 """Numbers, marks and groupings that text and plots share."""
 
 from collections.abc import Iterable, Sequence
+from enum import StrEnum
 
 import numpy as np
 
@@ -19,22 +20,40 @@ def by_assumption(fits: Iterable[FitRecord]) -> dict[str, list[FitRecord]]:
     return {assumption: group for assumption, group in groups.items() if group}
 
 
-def own_warnings(fit: FitRecord) -> list[str]:
-    """A fit's warnings, less those about the rows, which hold for every method."""
-    return [sentence for sentence in fit.warnings if sentence not in fit.setting.warnings]
+class Status(StrEnum):
+    """What a table must say beside a fit's numbers."""
+
+    FAILED = "did not converge"
+    BIASED = "biased"
+    SET_ASIDE = "set aside"
+    WEAK = "weakly identified"
+    WARNED = "see warnings"
+    SOUND = ""
 
 
-def status(fit: FitRecord) -> str:
-    """What a table must say beside a fit's numbers; empty if nothing."""
+def status(fit: FitRecord) -> Status:
     if not fit.converged:
-        return "did not converge"
+        return Status.FAILED
     if fit.assumption == "naive" and fit.n_missing:
-        return "biased"
+        return Status.BIASED
     if fit.set_aside:
-        return "set aside"
+        return Status.SET_ASIDE
     if fit.weakly_identified:
-        return "weakly identified"
-    return "see warnings" if own_warnings(fit) else ""
+        return Status.WEAK
+    return Status.WARNED if fit.estimate.findings.warnings else Status.SOUND
+
+
+def attributed(said: Iterable[tuple[str, str]]) -> list[str]:
+    """From pairs of a label and a sentence: each sentence once, after its labels."""
+    labels_by_sentence: dict[str, list[str]] = {}
+    for label, sentence in said:
+        labels_by_sentence.setdefault(sentence, []).append(label)
+    return [f"{', '.join(labels)}: {sentence}" for sentence, labels in labels_by_sentence.items()]
+
+
+def joined(sentences: Iterable[str]) -> str:
+    """A paragraph of those that are not empty."""
+    return " ".join(filter(None, sentences))
 
 
 def shown_numbers(fit: FitRecord, shown: Display) -> Array:
@@ -44,7 +63,7 @@ def shown_numbers(fit: FitRecord, shown: Display) -> Array:
 
 
 def precision_of(fits: Sequence[FitRecord], shown: Display) -> float:
-    """For :func:`rounded`. No interval that excludes the null may seem to end on it."""
+    """A term's precision. No interval that excludes the null may seem to end on it."""
     fits = [fit for fit in fits if fit.converged]
     spreads = [shown.spread(fit.params[shown.term], fit.bse[shown.term]) for fit in fits]
     precision = min(spreads, default=np.nan)
@@ -62,25 +81,18 @@ def precision_of(fits: Sequence[FitRecord], shown: Display) -> float:
     return precision
 
 
-def cells_by_term(
-    fits: Sequence[FitRecord], terms: Sequence[str], ratios: bool
-) -> dict[str, list[str]]:
-    """Each fit's estimate with its interval. Terms of one kind have the same decimals."""
-    displays = [fits[0].setting.display(term, ratios) for term in terms]
-    cells = {}
-    for shown, precision in zip(displays, common_precisions(fits, displays), strict=True):
-        numbers = (
-            [rounded(v, precision, shown.unit) for v in shown_numbers(f, shown)] for f in fits
-        )
-        cells[shown.term] = [
-            f"{middle} ({low} to {high})" if fit.converged else "-"
-            for fit, (middle, low, high) in zip(fits, numbers, strict=True)
-        ]
+def interval_cells(fits: Sequence[FitRecord], shown: Display, precision: float = 0) -> list[str]:
+    """Each fit's estimate of a term, with its interval; by default to the term's own precision."""
+    precision = precision or precision_of(fits, shown)
+    cells = []
+    for fit in fits:
+        middle, low, high = (rounded(v, precision, shown.unit) for v in shown_numbers(fit, shown))
+        cells.append(f"{middle} ({low} to {high})" if fit.converged else "-")
     return cells
 
 
 def common_precisions(fits: Sequence[FitRecord], displays: Sequence[Display]) -> list[float]:
-    """A term in units far from the others' keeps its own, and so does a baseline's odds."""
+    """One for all terms of a kind, but for a baseline's odds and a term in very different units."""
     own = [precision_of(fits, shown) for shown in displays]
     kinds = [(d.unit, d.is_ratio, d.is_ratio and d.term == "Intercept") for d in displays]
     return [
@@ -110,8 +122,9 @@ def p_cell(p: float) -> str:
 
 def side(low: float, high: float, null: float, unit: str = "") -> str:
     """What an interval says of the null."""
-    where = "above" if low > null else "below" if high < null else "not distinguishable from"
-    return f"{where} {plain(null, unit)}"
+    if low > null:
+        return f"above {plain(null, unit)}"
+    return f"{'below' if high < null else 'not distinguishable from'} {plain(null, unit)}"
 
 
 def plain(value: float, unit: str, figures: int = 6) -> str:
@@ -125,15 +138,10 @@ def rounded(value: float, precision: float, unit: str = "") -> str:
     if not np.isfinite(value) or not 0 < precision < np.inf:
         return "-"
     if unit:
-        # One decimal is enough for a percentage unless its error is under a third of a point.
+        # One decimal serves a percentage unless its standard error is under a third of a point.
         return rounded(100 * value, 300 * precision) + unit
     digits = 1 - int(np.floor(np.log10(precision)))
     if -6 < digits <= 6:
         return f"{value:z.{max(digits, 0)}f}"
     figures = digits + int(np.floor(np.log10(abs(value) or precision)))
     return f"{value:.{min(max(figures, 1), 12)}e}"
-
-
-def marked(fit: FitRecord) -> str:
-    """Its label in code, with any mark."""
-    return fit.method + (f" ({status(fit)})" if status(fit) else "")

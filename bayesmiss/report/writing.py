@@ -1,4 +1,4 @@
-"""A result's report or table, in the format that the path's suffix asks for."""
+"""A result as text, as a notebook's HTML, or as a file in the format that its suffix asks for."""
 
 import inspect
 import os
@@ -13,29 +13,60 @@ import pandas as pd
 
 from bayesmiss.data.atomic import replacing
 from bayesmiss.errors import DataError, SpecificationError, file_name, quoted, suggestion
+from bayesmiss.records.comparison import ComparisonRecord
 from bayesmiss.report.document import Document, TextTable
+from bayesmiss.report.formats import terminal
 from bayesmiss.report.formats.spreadsheet import csv_text
+from bayesmiss.report.tables.estimates import joint_test_blocks
+from bayesmiss.report.wording import attributed
 
 FORMATS = {".html": "html", ".htm": "html", ".docx": "word", ".tex": "latex", ".md": "markdown"}
 
 
+def summary_text(result: Any, *, full: bool = False, **options: Any) -> str:
+    """The brief or the full summary. The options are those of the result's layout."""
+    document = _layout(result)(result, **options)
+    return terminal.render(document.blocks("full" if full else "brief"))
+
+
+def notebook_html(result: Any) -> str:
+    from bayesmiss.report.formats.html import text
+
+    return text(_layout(result)(result), "brief")
+
+
+def joint_test_text(column: str, tests: pd.Series | pd.DataFrame) -> str:
+    return terminal.render(Document("", "", joint_test_blocks(column, tests)).blocks("brief"))
+
+
+def warning_lines(result: Any) -> list[str]:
+    """Every warning and skipped method, one to a line."""
+    if isinstance(result, ComparisonRecord):
+        fits = result.fits.values()
+        own = attributed((f.method, text) for f in fits for text in f.estimate.findings.warnings)
+        lines = [f"Warning: {text}" for text in [*result.setting.warnings, *own]]
+        lines += [f"Skipped: {text}" for text in attributed(result.skipped.items())]
+    else:
+        lines = [f"Warning: {text}" for text in result.warnings]
+    return [terminal.printable(line.replace("\n", " ")) for line in lines]
+
+
 def write_report(result: Any, path: Any, options: dict[str, Any]) -> Path:
     file = _checked(path, result)
-    build = _contents(result).document
-    words = ["labels", "per"] if hasattr(result, "worded") else []
-    taken = [*list(inspect.signature(build).parameters)[1:], *words]
+    taken = list(inspect.signature(_layout(result)).parameters)[1:]
+    if hasattr(result, "worded"):
+        taken += ["labels", "per"]
     for name in options:
         if name not in taken:
             raise SpecificationError(
                 f"The report of a {result.record_name} takes no {name}=. {suggestion(name, taken)}"
             )
     if file.suffix.lower() == ".csv":
-        return _write_csv(
-            result.tidy(**{k: v for k, v in options.items() if k == "exponentiate"}), file
-        )
-    if words:
+        scale = {key: value for key, value in options.items() if key == "exponentiate"}
+        return _write_csv(result.tidy(**scale), file)
+    if hasattr(result, "worded"):
         result = result.worded(options.pop("labels", None), options.pop("per", None))
-    return _write(build(result, **options), file)
+    return _write(_layout(result)(result, **options), file)
 
 
 def as_frame_and_file(result: Any, table: TextTable, path: Any) -> pd.DataFrame:
@@ -49,10 +80,9 @@ def as_frame_and_file(result: Any, table: TextTable, path: Any) -> pd.DataFrame:
     return frame
 
 
-def notebook_html(result: Any) -> str:
-    from bayesmiss.report.formats.html import fragment
-
-    return fragment(_contents(result).brief(result))
+def _layout(result: Any) -> Callable[..., Document]:
+    module = import_module(f"bayesmiss.report.layouts.{result.record_name.lower()}")
+    return module.document  # type: ignore[no-any-return]
 
 
 def _checked(path: Any, result: Any) -> Path:
@@ -101,7 +131,3 @@ def _write(document: Document, file: Path) -> Path:
     with replacing(file) as partial:
         partial.write_bytes(render(document, file.expanduser()))
     return file
-
-
-def _contents(result: Any) -> Any:
-    return import_module(f"bayesmiss.report.contents.{result.record_name.lower()}")

@@ -123,6 +123,14 @@ def test_one_term_of_a_spline_is_no_headline():
     assert "marginal('u')" in opening(fit) and not estimates_in(opening(fit))
 
 
+@pytest.mark.slow
+def test_only_a_posterior_has_a_credible_interval():
+    c = bm.compare("y ~ u", missing_covariate(), methods=["mi", "mar_bayes"], draws=200, jobs=1)
+
+    assert "(95% CI " in opening(c["mi"])
+    assert "(95% credible interval " in opening(c["mar_bayes"])
+
+
 def test_a_fit_with_no_method_is_the_planned_analysis():
     assert bm.fit("y ~ u", missing_covariate(), imputations=2).method == "mi"
     assert bm.fit("y ~ trt * C(week)", trial(), **VISITS).method == "mmrm"

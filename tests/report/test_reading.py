@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
+import statsmodels.formula.api as smf
 
 import bayesmiss as bm
 from bayesmiss.cli import main
 from bayesmiss.errors import significant
+from bayesmiss.report.formats.terminal import WIDTH
 from tests.report.test_reports import SUFFIXES, Page, assert_shows_tidy, contents
 from tests.samples import missing_covariate
 
@@ -76,6 +78,42 @@ def test_rounding_error_does_not_move_a_mark_in_the_text_plot():
         drawn |= set(re.findall(r"-+o-+$", c.summary(), re.MULTILINE))
 
     assert len(drawn) == 1
+
+
+def test_every_view_has_the_same_headline_and_verdict(c, tmp_path):
+    headline, *rest = (" ".join(part.split()) for part in c.summary().split("\n\n"))
+    (verdict,) = (part for part in rest if part.startswith("Verdict: "))
+
+    views = [c.summary(full=True), Page(c._repr_html_()).text]
+    views += [contents(c.report(tmp_path / name))[0] for name in ("r.html", "r.md")]
+
+    for view in views:
+        assert headline in " ".join(view.split()) and verdict in " ".join(view.split())
+
+
+def test_the_full_summary_has_every_note_warning_and_term():
+    c = bm.compare("y ~ u + g", cohort(), family="binomial", methods=["ipw", "mi", "heckman"])
+
+    text = c.summary(full=True)
+
+    said = [each for fit in c.fits.values() for each in [*fit.notes, *fit.warnings]]
+    for words in [*said, *c.skipped.values(), *c["mi"].params.index]:
+        assert words in " ".join(text.split())
+    assert max(map(len, text.splitlines())) <= WIDTH
+
+
+def test_a_summary_draws_no_figure(c, monkeypatch):
+    monkeypatch.setattr("bayesmiss.report.plots.figures.NotebookFigure", None)
+
+    assert c.summary() and c.summary(full=True) and c._repr_html_()
+
+
+def test_pooled_linear_fits_are_not_called_ratios():
+    copies = bm.impute(missing_covariate(), imputations=2)
+
+    pooled = bm.pool([smf.ols("y ~ u", rows).fit() for rows in copies])
+
+    assert "ratio" not in pooled.summary() + pooled.summary(full=True)
 
 
 def test_per_rescales_what_is_shown_and_nothing_else(c):

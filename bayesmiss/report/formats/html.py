@@ -1,7 +1,6 @@
 """One HTML file that needs nothing else, and the fragment that a notebook shows."""
 
 from base64 import b64encode
-from collections.abc import Sequence
 from functools import cache
 from importlib.resources import files
 from pathlib import Path
@@ -9,20 +8,20 @@ from typing import Any
 
 from jinja2 import Environment
 
-from bayesmiss.report.document import Block, Document
+from bayesmiss.report.document import Document, View
 from bayesmiss.report.formats.terminal import printable
 
 
 def render(document: Document, path: Path) -> bytes:
-    return _text(document, page=True).encode()
+    return text(document, "report").encode()
 
 
-def fragment(blocks: Sequence[Block]) -> str:
-    return _text(Document("", "", blocks), page=False)
-
-
-def _text(document: Document, *, page: bool) -> str:
-    blocks = [(type(block).__name__, block, number * page) for block, number in document.numbered()]
+def text(document: Document, view: View) -> str:
+    """A report is a whole page, and a summary is a fragment with no numbered captions."""
+    page = view == "report"
+    blocks = [
+        (type(b).__name__, b, number if page else "") for b, number in document.numbered(view)
+    ]
     return printable(
         _template().render(document=document, blocks=blocks, page=page, source=_source)
     )

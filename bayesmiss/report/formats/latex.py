@@ -44,6 +44,7 @@ _SYMBOLS = {
     chr(0x3B1 + k): rf"\{name}" for k, name in enumerate(_GREEK.split()) if name != "omicron"
 }
 _SYMBOLS |= {"\u0394": r"\Delta", "\u2264": r"\leq", "\u2265": r"\geq", "\u2212": "-"}
+_KNOWN_TO_PDFLATEX = "\u0141\u0142\u0152\u0153\u2013\u2014\u2018\u2019\u201c\u201d\u2020\u20ac"
 _ROWS_ON_A_PAGE = 28
 _CHARACTERS_ACROSS = 104  # of the text's width, in the tables' type
 
@@ -74,7 +75,8 @@ def render(document: d.Document, path: Path) -> bytes:
             case d.TextTable():
                 parts.append(_table(block, number))
             case d.Picture(caption, figure):
-                file, width = beside(path, figure, number, "pdf"), figure.get_figwidth() / 7.2
+                file = beside(path, figure, number, "pdf")
+                width = figure.get_figwidth() / 7.2
                 size = rf"width={min(width, 1):.2f}\textwidth,height=0.85\textheight"
                 parts.append(
                     "\\medskip\\noindent\\begin{minipage}{\\textwidth}\n"
@@ -89,7 +91,8 @@ def render(document: d.Document, path: Path) -> bytes:
 
 def _table(table: d.TextTable, number: str) -> str:
     widths = [width + 2 for width in table.widths]
-    count, total = len(widths), max(sum(widths), _CHARACTERS_ACROSS)
+    count = len(widths)
+    total = max(sum(widths), _CHARACTERS_ACROSS)
     sides = [r"\raggedright" if j < table.words else r"\raggedleft" for j in range(count)]
     shares = [width / (total if sum(widths) > 60 else 80) for width in widths]
     columns = "".join(
@@ -109,34 +112,21 @@ def _table(table: d.TextTable, number: str) -> str:
         else rf"{whole}{{\itshape {_text(row[0])}}} \\*"
         for row in table.rows
     )
-    top, caption = (
-        [r"\toprule", header, r"\midrule"],
-        rf"\textbf{{{number}}} {_text(table.caption)}",
-    )
-    size = (
-        r"\small"
-        if total == _CHARACTERS_ACROSS
-        else r"\footnotesize"
-        if total < 125
-        else r"\scriptsize"
-    )
+    top = [r"\toprule", header, r"\midrule"]
+    caption = rf"\textbf{{{number}}} {_text(table.caption)}"
+    size = r"\footnotesize" if total < 125 else r"\scriptsize"
+    if total == _CHARACTERS_ACROSS:
+        size = r"\small"
+    size += r"\setlength{\parskip}{0pt}"
     if len(body) * (2 if table.stacked else 1) > _ROWS_ON_A_PAGE:
-        lines = [
-            rf"{{{size}\setlength{{\parskip}}{{0pt}}\begin{{longtable}}{{{columns}}}",
-            rf"{whole}{{{caption}}} \\[2pt]",
-            *top,
-        ]
-        lines += [r"\endfirsthead", *top, r"\endhead", *body, r"\bottomrule", r"\end{longtable}}"]
+        lines = [rf"{{{size}\begin{{longtable}}{{{columns}}}", rf"{whole}{{{caption}}} \\[2pt]"]
+        lines += [*top, r"\endfirsthead", *top, r"\endhead", *body, r"\bottomrule"]
+        lines.append(r"\end{longtable}}")
     else:
-        lines = [
+        start = (
             rf"\smallskip\noindent\begin{{minipage}}{{\textwidth}}\small {caption}\par\smallskip"
-        ]
-        lines += [
-            rf"{size}\setlength{{\parskip}}{{0pt}}\begin{{tabular}}{{{columns}}}",
-            *top,
-            *body,
-            r"\bottomrule",
-        ]
+        )
+        lines = [start, rf"{size}\begin{{tabular}}{{{columns}}}", *top, *body, r"\bottomrule"]
         lines.append(r"\end{tabular}\end{minipage}\medskip")
     return "\n".join(lines)
 
@@ -160,17 +150,10 @@ def _declarations(body: str) -> str:
     """pdflatex stops at a character that it does not know. Those with no symbol show their code."""
     lines = []
     for sign in sorted(set(body)):
-        known = ord(sign) < 0x100 or (
-            unicodedata.decomposition(sign)[:3] in ("004", "005", "006", "007")
-            and ord(sign) < 0x17F
-        )
-        if (
-            not known
-            and sign
-            not in "\u0141\u0142\u0152\u0153\u2013\u2014\u2018\u2019\u201c\u201d\u2020\u20ac"
-        ):
-            shown = (
-                rf"\ensuremath{{{_SYMBOLS[sign]}}}" if sign in _SYMBOLS else f"[U+{ord(sign):04X}]"
-            )
-            lines.append(f"  \\DeclareUnicodeCharacter{{{ord(sign):04X}}}{{{shown}}}\n")
+        is_latin = unicodedata.decomposition(sign)[:3] in ("004", "005", "006", "007")
+        if ord(sign) < 0x100 or (is_latin and ord(sign) < 0x17F) or sign in _KNOWN_TO_PDFLATEX:
+            continue
+        code = f"{ord(sign):04X}"
+        shown = rf"\ensuremath{{{_SYMBOLS[sign]}}}" if sign in _SYMBOLS else f"[U+{code}]"
+        lines.append(f"  \\DeclareUnicodeCharacter{{{code}}}{{{shown}}}\n")
     return "".join(lines)

@@ -15,10 +15,8 @@ from bayesmiss.errors import DataError
 
 def image(figure: Figure, kind: str) -> bytes:
     """With no date and no random names in it, so that one result gives one report."""
-    stream, undated = (
-        io.BytesIO(),
-        {"svg": {"Date": None, "Creator": None}, "pdf": {"CreationDate": None}},
-    )
+    stream = io.BytesIO()
+    undated = {"svg": {"Date": None, "Creator": None}, "pdf": {"CreationDate": None}}
     with rc_context({"svg.hashsalt": "bayesmiss", "svg.fonttype": "path", "pdf.fonttype": 42}):
         figure.savefig(stream, format=kind, dpi=220, metadata=undated.get(kind), facecolor="white")
     return stream.getvalue()

@@ -17,6 +17,7 @@ from bayesmiss.report.formats.terminal import printable
 
 _WIDTH, _HEIGHT = 6.6, 8.4  # inches, for a table or a figure
 _CHARACTERS_ACROSS = 100  # at 9 points
+_POINTS = {"Normal": 10, "Caption": 9, "Title": 16, "Heading 1": 12, "Heading 2": 10.5}
 _NARROWEST = 85  # a table of fewer characters does not fill the width
 
 
@@ -40,11 +41,11 @@ def render(document: d.Document, path: Path) -> bytes:
                     _paragraph(file, "", item, "List Bullet")
             case d.Code(text):
                 font = file.add_paragraph().add_run(printable(text)).font
-                font.name, font.size = "Courier New", Pt(8.5)
+                font.name = "Courier New"
+                font.size = Pt(8.5)
             case d.TextTable():
-                _paragraph(
-                    file, number, block.caption, "Caption"
-                ).paragraph_format.keep_with_next = True
+                above = _paragraph(file, number, block.caption, "Caption")
+                above.paragraph_format.keep_with_next = True
                 _table(file, block)
             case d.Picture(caption, figure):
                 width, height = figure.get_size_inches()
@@ -60,26 +61,25 @@ def render(document: d.Document, path: Path) -> bytes:
 
 def _new_file(title: str) -> Any:
     file: Any = docx.Document()
-    about, (page,) = file.core_properties, file.sections
-    about.title, about.author, about.comments = printable(title)[:250], "", ""
-    page.page_width, page.page_height = Mm(210), Mm(297)
+    about = file.core_properties
+    (page,) = file.sections
+    about.title = printable(title)[:250]
+    about.author = ""
+    about.comments = ""
+    page.page_width = Mm(210)
+    page.page_height = Mm(297)
     page.left_margin = page.right_margin = page.top_margin = page.bottom_margin = Mm(21)
-    for name, size in {
-        "Normal": 10,
-        "Caption": 9,
-        "Title": 16,
-        "Heading 1": 12,
-        "Heading 2": 10.5,
-    }.items():
+    for name, size in _POINTS.items():
         font = file.styles[name].font
-        font.name, font.size, font.color.rgb = "Arial", Pt(size), RGBColor(0, 0, 0)
+        font.name = "Arial"
+        font.size = Pt(size)
+        font.color.rgb = RGBColor(0, 0, 0)
         # The template's theme fonts would overrule the name.
         for key in ("w:asciiTheme", "w:hAnsiTheme"):
             font.element.rPr.rFonts.attrib.pop(qn(key), None)
     file.styles["Caption"].font.bold = False
-    file.styles["Normal"].paragraph_format.space_after = file.styles[
-        "Caption"
-    ].paragraph_format.space_after = Pt(6)
+    file.styles["Normal"].paragraph_format.space_after = Pt(6)
+    file.styles["Caption"].paragraph_format.space_after = Pt(6)
     file.styles["Caption"].paragraph_format.space_before = Pt(6)
     footer = page.footer.paragraphs[0]
     footer.alignment = WD_ALIGN_PARAGRAPH.CENTER
@@ -107,32 +107,30 @@ def _add_text(paragraph: Any, text: str) -> None:
 def _table(file: Any, table: d.TextTable) -> None:
     widths = [width + 3 for width in table.widths]
     total = max(sum(widths), _CHARACTERS_ACROSS)
-    grid, size = (
-        file.add_table(len(table.rows), len(widths)),
-        Pt(max(9 * _CHARACTERS_ACROSS / total, 6.5)),
-    )
+    grid = file.add_table(len(table.rows), len(widths))
+    size = Pt(max(9 * _CHARACTERS_ACROSS / total, 6.5))
     grid.autofit = False
     for column, width in zip(grid.columns, widths, strict=True):
         column.width = Inches(_WIDTH * width / max(sum(widths), _NARROWEST))
     for k, (row, texts) in enumerate(zip(grid.rows, table.rows, strict=True)):
-        cells, heads = row.cells, len(texts) < len(widths)
+        cells = row.cells
+        heads = len(texts) < len(widths)
         for mark in ["cantSplit", *(["tblHeader"] if k == 0 else [])]:
             row._tr.get_or_add_trPr().append(_element(mark))
         for cell, column in zip(cells, grid.columns, strict=True):
             cell.width = column.width
-        for j, (cell, text) in enumerate(
-            zip([cells[0].merge(cells[-1])] if heads else cells, texts, strict=True)
-        ):
+        if heads:
+            cells = [cells[0].merge(cells[-1])]
+        for j, (cell, text) in enumerate(zip(cells, texts, strict=True)):
             paragraph = cell.paragraphs[0]
             lines = table.lines(text, j) if k else [text]
             font = paragraph.add_run("\n".join(map(printable, lines))).font
-            font.size, font.bold, font.italic = size, k == 0, heads
-            paragraph.paragraph_format.space_before = paragraph.paragraph_format.space_after = Pt(
-                1.5
-            )
-            paragraph.paragraph_format.keep_with_next = (
-                heads or k == 0 or k + 1 < len(table.rows) < 16
-            )
+            font.size = size
+            font.bold = k == 0
+            font.italic = heads
+            layout = paragraph.paragraph_format
+            layout.space_before = layout.space_after = Pt(1.5)
+            layout.keep_with_next = heads or k == 0 or k + 1 < len(table.rows) < 16
             if j >= table.words:
                 paragraph.alignment = WD_ALIGN_PARAGRAPH.RIGHT
             borders = _element("tcBorders")

@@ -14,7 +14,8 @@ from bayesmiss.errors import SpecificationError, suggestion
 from bayesmiss.request.parsers import text_list
 
 # Okabe and Ito's colours, each with its own marker so that greyscale loses nothing.
-BLUE, ORANGE = "#0072B2", "#D55E00"
+BLUE = "#0072B2"
+ORANGE = "#D55E00"
 STYLES = [
     ("#000000", "o"),
     (BLUE, "s"),

@@ -14,7 +14,7 @@ from bayesmiss.records.fit import FitRecord
 from bayesmiss.report.names import by_heading, daggered
 from bayesmiss.report.plots.curve import curve_plot
 from bayesmiss.report.plots.figures import STYLES, chosen_terms, new_figure, ratio_axis, show_unit
-from bayesmiss.report.wording import capitalised, cells_by_term, status
+from bayesmiss.report.wording import capitalised, interval_cells, status
 from bayesmiss.request.parsers import text_list
 
 _STYLES = dict(zip(ASSUMPTIONS, STYLES, strict=True))
@@ -42,7 +42,8 @@ def forest_plot(
     chosen = chosen_terms(setting.terms, terms)
     labels: list[tuple[float, str, bool]] = []  # height, text, and whether it is a heading
     heights: dict[FitRecord, float] = {}
-    bands, y = [], 0.0
+    bands = []
+    y = 0.0
     for title, group in by_heading(fits).items():
         top = y
         lines = textwrap.wrap(title, 46)
@@ -73,27 +74,26 @@ def forest_plot(
     for panel in panels[len(chosen) :]:
         panel.remove()
     if len(chosen) == 1:
-        _with_numbers(panels[0], heights, chosen[0], ratios)
+        _with_numbers(panels[0], heights, setting.display(chosen[0], ratios))
     else:
         what = f"{setting.plural(ratios)} and 95% CIs for {setting.outcome_label}"
         figure.supxlabel(what, fontsize=9, parse_math=False)
     return figure
 
 
-def _with_numbers(panel: Axes, heights: dict[FitRecord, float], term: str, ratios: bool) -> None:
+def _with_numbers(panel: Axes, heights: dict[FitRecord, float], shown: Display) -> None:
     """A panel that stands alone has the estimates beside it, and says under it what they are."""
-    fits = list(heights)
     right = panel.secondary_yaxis("right")
-    right.set_yticks(list(heights.values()), cells_by_term(fits, [term], ratios)[term], size=8.5)
+    right.set_yticks(list(heights.values()), interval_cells(list(heights), shown), size=8.5)
     right.tick_params(length=0)
     right.spines[:].set_visible(False)
-    subject = capitalised(fits[0].setting.display(term, ratios).subject)
     panel.set_title("")
-    panel.set_xlabel(textwrap.fill(subject, 48), size=9, parse_math=False)
+    panel.set_xlabel(textwrap.fill(capitalised(shown.subject), 48), size=9, parse_math=False)
 
 
 def _draw(panel: Axes, shown: Display, heights: dict[FitRecord, float]) -> None:
-    term, ratios = shown.term, shown.is_ratio
+    term = shown.term
+    ratios = shown.is_ratio
     for fit, y in heights.items():
         if fit.converged:
             colour, marker = _STYLES[fit.assumption]

@@ -42,7 +42,8 @@ def imputed_plot(diagnostics: Mapping[str, Any]) -> Figure:
 def trace_plot(diagnostics: Mapping[str, Any]) -> Figure:
     if "trace" not in diagnostics:
         raise SpecificationError("This fit has no chain to plot. Use mi with engine='chained'.")
-    series, discarded = diagnostics["trace"]["series"], diagnostics["trace"]["discarded"]
+    series = diagnostics["trace"]["series"]
+    discarded = diagnostics["trace"]["discarded"]
     affected = diagnostics.get("missing_information", {})
     spared = sorted(affected, key=affected.get, reverse=True)[_MOST_TERMS:]
     series = {name: values for name, values in series.items() if name not in spared}

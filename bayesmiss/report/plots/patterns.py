@@ -1,4 +1,4 @@
-"""The patterns of gaps."""
+"""The patterns of missing values."""
 
 import textwrap
 from collections.abc import Mapping
@@ -9,13 +9,15 @@ from matplotlib.figure import Figure
 from bayesmiss.data.profile import Profile
 from bayesmiss.report.plots.figures import BLUE, as_typed, new_figure
 
-_MOST_PATTERNS, _MOST_COLUMNS = 15, 25
+_MOST_PATTERNS = 15
+_MOST_COLUMNS = 25
 
 
 def pattern_plot(profile: Profile, labels: Mapping[str, str]) -> Figure:
     """A dot for each column that a pattern lacks, and a bar for its rows."""
     names = profile.incomplete
-    patterns, shown = profile.patterns.iloc[:_MOST_PATTERNS], names[:_MOST_COLUMNS]
+    patterns = profile.patterns.iloc[:_MOST_PATTERNS]
+    shown = names[:_MOST_COLUMNS]
     ticks = [
         textwrap.fill(labels.get(name, name), 22, max_lines=2, placeholder="...") for name in shown
     ]
@@ -39,7 +41,7 @@ def pattern_plot(profile: Profile, labels: Mapping[str, str]) -> Figure:
     for panel in (grid, bars):
         panel.spines[:].set_visible(False)
         panel.tick_params(length=0)
-    title = "Rows with each pattern of gaps (a filled dot is missing)"
+    title = "Rows with each pattern of missing values (filled dots)"
     if len(patterns) < len(profile.patterns) or len(shown) < len(names):
         title += (
             f"\n{len(patterns)} of {len(profile.patterns)} patterns; {len(shown)} of {len(names)} "

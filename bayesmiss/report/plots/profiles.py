@@ -15,16 +15,18 @@ _PANELS_ACROSS = 3
 
 def profile_plot(fits: Sequence[FitRecord]) -> Figure:
     """One panel for each arm."""
-    setting, visits = fits[0].setting, fits[0].setting.visits
+    setting = fits[0].setting
+    visits = fits[0].setting.visits
     assert visits is not None
-    arms, naming = visits.attendance.groupby("arm", sort=False), setting.naming
+    arms = visits.attendance.groupby("arm", sort=False)
+    naming = setting.naming
     across = min(len(arms), _PANELS_ACROSS)
     down = -(-len(arms) // across)
     figure = new_figure(6.8, 0.8 + 2.2 * down + 0.05 * len(fits))
     panels = figure.subplots(down, across, sharey=True, squeeze=False)
     places = range(len(visits.labels))
     for panel, (arm, own) in zip(panels.flat, arms, strict=False):
-        panel.plot(places, own["mean"], ":", color="0.45", label="Mean of those who were seen")
+        panel.plot(places, own["mean"], ":", color="0.45", label="Mean of the observed outcomes")
         for fit, (colour, marker) in zip(fits, cycle(STYLES), strict=False):
             if fit.converged:
                 style = {"color": colour, "marker": marker, "markersize": 4, "linewidth": 1}

@@ -11,49 +11,39 @@ from matplotlib.patches import Patch
 
 from bayesmiss.errors import significant
 from bayesmiss.records.sensitivity import SensitivityRecord
-from bayesmiss.report import curve_words
+from bayesmiss.report.curve_text import CurveText, has_extreme_weights
 from bayesmiss.report.plots.figures import BLUE, ORANGE, as_typed, new_figure, ratio_axis, show_unit
-from bayesmiss.report.summaries.sensitivity import is_extreme
-from bayesmiss.report.wording import plain
+from bayesmiss.report.wording import capitalised, plain
 
 
 def sensitivity_plot(result: SensitivityRecord) -> Figure:
-    question, count = result.question, len(result.beside)
-    if len(question.groups) == 2:
+    text = CurveText(result)
+    if len(text.groups) == 2:
         figure = new_figure(6.8, 5.4)
-        handles = _contours(figure.subplots(), result)
-    else:
-        strip = 0.2 * count
+        panel = figure.subplots()
+        handles = _contours(panel, text)
+    elif result.beside:
+        strip = 0.2 * len(result.beside)
         figure = new_figure(6.8, 4.2 + strip)
-        panels = figure.subplots(
-            1 + bool(count),
-            sharex=True,
-            squeeze=False,
-            height_ratios=[2.9, strip + 0.1][: 1 + bool(count)],
-        )[:, 0]
-        handles = _curve(panels[0], result)
-        if count:
-            _methods(panels[1], result)
-        panels[-1].set_xlabel(_delta_label(result, curve_words.groups(result)[0]), size=9.5)
+        upper, panel = figure.subplots(2, sharex=True, height_ratios=[2.9, strip + 0.1])
+        handles = _curve(upper, text)
+        _methods(panel, text)
+    else:
+        figure = new_figure(6.8, 4.2)
+        panel = figure.subplots()
+        handles = _curve(panel, text)
+    scope = f", where {text.groups[0]}" if text.groups[0] else ""
+    panel.set_xlabel(textwrap.fill(f"Delta{scope}: {text.meaning}", 62), size=9.5)
     figure.legend(handles=handles, loc="outside lower center", ncols=2, frameon=False, fontsize=8.5)
     return as_typed(figure)
 
 
-def _quantity(result: SensitivityRecord) -> str:
-    subject = result.display.subject
-    return subject[0].upper() + subject[1:]
-
-
-def _delta_label(result: SensitivityRecord, group: str) -> str:
-    scope = f", where {group}" if group else ""
-    return textwrap.fill(f"Delta{scope}: {curve_words.meaning(result)}", 62)
-
-
 def _extreme(table: pd.DataFrame) -> pd.DataFrame:
-    return table[[is_extreme(row) for row in table.itertuples()]]
+    return table[[has_extreme_weights(row) for row in table.itertuples()]]
 
 
-def _curve(panel: Axes, result: SensitivityRecord) -> list[Line2D | Patch]:
+def _curve(panel: Axes, text: CurveText) -> list[Line2D | Patch]:
+    result = text.curve
     table = result.tidy()
     deltas = table["delta"].to_numpy()
     panel.fill_between(
@@ -90,40 +80,33 @@ def _curve(panel: Axes, result: SensitivityRecord) -> list[Line2D | Patch]:
         )
     if result.display.is_ratio:
         ratio_axis(panel, "y")
-    panel.set_ylabel(textwrap.fill(_quantity(result), 34), size=9)
+    panel.set_ylabel(textwrap.fill(capitalised(text.shown.subject), 34), size=9)
     show_unit(panel.yaxis, result.display.unit)
     shown = table[table["converged"]].iloc[:: max(len(table) // 5, 1)]
     top = panel.secondary_xaxis("top")
-    top.set_xticks(
-        shown["delta"], [curve_words.implied_number(result, m, 3) for m in shown["implied_mean"]]
-    )
-    label = f"Implied {curve_words.quantity(result)}"
-    if result.kind != "censoring":
-        observed = curve_words.implied_number(result, table["observed_mean"].iloc[0], 3)
+    top.set_xticks(shown["delta"], [text.implied(m, 3) for m in shown["implied_mean"]])
+    label = f"Implied {text.quantity}"
+    if not text.is_censoring:
+        observed = text.implied(table["observed_mean"].iloc[0], 3)
         label += f" where it is missing (observed: {observed})"
     top.set_xlabel(textwrap.fill(label, 74), size=9.5)
     return handles
 
 
-def _methods(panel: Axes, result: SensitivityRecord) -> None:
+def _methods(panel: Axes, text: CurveText) -> None:
     """A row for each method, with the delta at which the curve gives its estimate."""
-    implied = result.implied
+    implied = text.curve.implied
     for k, delta in enumerate(implied["delta"]):
         if np.isnan(delta):
+            across = panel.get_yaxis_transform()
             panel.text(
-                0.5,
-                k,
-                "not on this curve",
-                ha="center",
-                va="center",
-                size=8,
-                transform=panel.get_yaxis_transform(),
+                0.5, k, "not on this curve", ha="center", va="center", size=8, transform=across
             )
         else:
             panel.axhline(k, color="0.88", linewidth=0.8)
             panel.plot(delta, k, "ko", markerfacecolor="w")
     labels = [
-        textwrap.fill(curve_words.beside(result, label), 30, max_lines=2, placeholder="...")
+        textwrap.fill(text.placed_name(label), 30, max_lines=2, placeholder="...")
         for label in implied["method"]
     ]
     panel.set_yticks(range(len(labels)), labels, size=7.5, linespacing=0.9)
@@ -131,8 +114,10 @@ def _methods(panel: Axes, result: SensitivityRecord) -> None:
     panel.tick_params(axis="y", length=0)
 
 
-def _contours(panel: Axes, result: SensitivityRecord) -> list[Line2D | Patch]:
-    table, null, unit = result.tidy(), result.null, result.display.unit
+def _contours(panel: Axes, text: CurveText) -> list[Line2D | Patch]:
+    table = text.curve.table
+    null = text.curve.null
+    unit = text.shown.unit
     estimate, low, high = (
         table.pivot(index="delta_2", columns="delta", values=name)
         for name in ("estimate", "conf_low", "conf_high")
@@ -151,9 +136,7 @@ def _contours(panel: Axes, result: SensitivityRecord) -> list[Line2D | Patch]:
         for row in table.itertuples():
             panel.plot(row.delta, row.delta_2, ".", color=BLUE)
             panel.annotate(f" {plain(row.estimate, unit, 3)}", (row.delta, row.delta_2), size=8)
-    first, second = curve_words.groups(result)
-    panel.set_xlabel(_delta_label(result, first), size=9.5)
-    panel.set_ylabel(textwrap.fill(f"Second delta, where {second}", 44), size=9.5)
+    panel.set_ylabel(textwrap.fill(f"Second delta, where {text.groups[1]}", 44), size=9.5)
     marks: list[Line2D | Patch] = []
     if null is not None:
         marks.append(Patch(color="0.87", label=f"the 95% CI holds {plain(null, unit)}"))
@@ -166,14 +149,6 @@ def _contours(panel: Axes, result: SensitivityRecord) -> list[Line2D | Patch]:
             marks += panel.plot(
                 points["delta"], points["delta_2"], style, markersize=4, label=label
             )
-    return [
-        Line2D(
-            [],
-            [],
-            color=BLUE,
-            linewidth=0.9,
-            label=textwrap.fill(_quantity(result), 36),
-        ),
-        *panel.plot(0, 0, "o", color="k", label=curve_words.zero(result)),
-        *marks,
-    ]
+    subject = textwrap.fill(capitalised(text.shown.subject), 36)
+    contour = Line2D([], [], color=BLUE, linewidth=0.9, label=subject)
+    return [contour, *panel.plot(0, 0, "o", color="k", label=text.zero), *marks]

@@ -15,23 +15,26 @@ _ACROSS = 4
 
 
 def study_plot(study: StudyRecord, terms: str | list[str] | None) -> Figure:
-    table, known = study.tidy(), list(study.estimates["term"].unique())
+    table = study.tidy()
+    known = list(study.estimates["term"].unique())
     chosen = chosen_terms(known, terms or known)
-    labels, sizes = list(table["method"].unique()), list(table["n"].unique())
-    across, lines = min(len(chosen), _ACROSS), len(labels) * (0.13 + 0.11 * len(sizes))
+    labels = list(table["method"].unique())
+    sizes = list(table["n"].unique())
+    across = min(len(chosen), _ACROSS)
+    lines = len(labels) * (0.13 + 0.11 * len(sizes))
     down = -(-len(chosen) // across)
     figure = new_figure(2.2 + 2.2 * max(across, 2), 2 * down * (lines + 0.8) + 0.9)
     panels = figure.subplots(2 * down, across, squeeze=False, sharey=True)
     styles = dict(zip(sizes, cycle([*STYLES[1:], STYLES[0]]), strict=False))
-    fits = study.estimates[study.estimates["converged"]].groupby(["n", "method", "term"])[
-        "estimate"
-    ]
-    spans = fits.quantile(np.array([0.025, 0.25, 0.5, 0.75, 0.975]))
+    converged = study.estimates[study.estimates["converged"]]
+    estimates = converged.groupby(["n", "method", "term"])["estimate"]
+    spans = estimates.quantile(np.array([0.025, 0.25, 0.5, 0.75, 0.975]))
     for k, term in enumerate(chosen):
         upper, lower = panels[2 * (k // across) : 2 * (k // across) + 2, k % across]
         for row in table[(table["term"] == term) & table["mean_se"].notna()].itertuples():
             y = labels.index(row.method) + 0.7 * ((sizes.index(row.n) + 0.5) / len(sizes) - 0.5)
-            (colour, marker), span = styles[row.n], spans[row.n, row.method, term].to_numpy()
+            colour, marker = styles[row.n]
+            span = spans[row.n, row.method, term].to_numpy()
             upper.hlines([y, y], span[:2], span[:2:-1], colors=colour, linewidths=[1, 3])
             upper.plot(span[2], y, marker=marker, color=colour, markerfacecolor="w", markersize=5)
             lower.errorbar(

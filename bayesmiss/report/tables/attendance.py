@@ -6,7 +6,8 @@ from bayesmiss.report.wording import percent
 
 
 def attendance_table(setting: Setting) -> TextTable:
-    visits, naming = setting.visits, setting.naming
+    visits = setting.visits
+    naming = setting.naming
     assert visits is not None
     rows = [["", *(f"{naming.column(visits.visit)} {label}" for label in visits.labels)]]
     for arm, own in visits.attendance.groupby("arm", sort=False):
@@ -14,7 +15,7 @@ def attendance_table(setting: Setting) -> TextTable:
         name = f"{naming.column(visits.arm)}: {arm}" if visits.arm else "All subjects"
         rows.append([f"{name} (n = {size:,})"])
         between = size - own["seen"] - own["left"]
-        counts = {"Seen": own["seen"], "Had left": own["left"], "Missed, but seen later": between}
+        counts = {"Observed": own["seen"], "Had left": own["left"], "Missed, but returned": between}
         rows += [
             [words, *(f"{count:,} ({percent(count, size)})" for count in column)]
             for words, column in counts.items()

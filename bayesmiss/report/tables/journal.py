@@ -7,8 +7,8 @@ import numpy as np
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.setting import Setting
 from bayesmiss.report.document import TextTable
-from bayesmiss.report.names import dagger_key, daggered
-from bayesmiss.report.wording import cells_by_term
+from bayesmiss.report.names import caption_key, daggered
+from bayesmiss.report.wording import common_precisions, interval_cells
 
 MOST_ACROSS = 6  # on a page
 
@@ -18,15 +18,16 @@ def journal_table(
 ) -> TextTable:
     setting = fits[0].setting
     terms = terms or usual_terms(setting, ratios)
-    cells, rows = cells_by_term(fits, terms, ratios), [["", *headers(fits)]]
-    for term, reference in with_reference_rows(setting, terms):
-        shown = setting.display(term, ratios)
-        if reference is not None:
-            rows.append([reference, *[f"{shown.null:g} (reference)"] * len(fits)])
-        rows.append([shown.label, *cells[term]])
+    displays = [setting.display(term, ratios) for term in terms]
+    references = reference_rows(setting, terms)
+    rows = [["", *headers(fits)]]
+    for shown, precision in zip(displays, common_precisions(fits, displays), strict=True):
+        if shown.term in references:
+            rows.append([references[shown.term], *[f"{shown.null:g} (reference)"] * len(fits)])
+        rows.append([shown.label, *interval_cells(fits, shown, precision)])
     caption = f"{setting.plural(ratios)} (95% CIs) for {setting.outcome_label}"
-    caption += f", by method.{dagger_key(fits)}" if len(fits) > 1 else f".{dagger_key(fits)}"
-    return TextTable(caption, rows, stacked=len(fits) > 2)
+    caption += ", by method." if len(fits) > 1 else "."
+    return TextTable(caption + caption_key(fits), rows, stacked=len(fits) > 2)
 
 
 def headers(fits: Sequence[FitRecord]) -> list[str]:
@@ -40,18 +41,17 @@ def usual_terms(setting: Setting, ratios: bool) -> list[str]:
     return slopes if ratios and slopes else sorted(setting.terms, key=lambda t: t == "Intercept")
 
 
-def with_reference_rows(setting: Setting, terms: Sequence[str]) -> list[tuple[str, str | None]]:
-    """Each term; and with the first of a category's, the label of a row for its reference."""
-    naming, done = setting.naming, set()
-    found: list[tuple[str, str | None]] = []
+def reference_rows(setting: Setting, terms: Sequence[str]) -> dict[str, str]:
+    """By the first term of each category, the label of a row for its reference level."""
+    done = set()
+    labels = {}
     for term in terms:
-        factor, *others = naming.factors(term)
-        label = None
+        factor, *others = setting.naming.factors(term)
         if factor.is_contrast and not others and factor.column not in done:
             done.add(factor.column)
-            label = f"{factor.words}: {naming.reference_level(str(factor.column)) or 'other'}"
-        found.append((term, label))
-    return found
+            level = setting.naming.reference_level(str(factor.column))
+            labels[term] = f"{factor.words}: {level or 'other'}"
+    return labels
 
 
 def in_pages(fits: Sequence[FitRecord]) -> list[list[FitRecord]]:

@@ -8,30 +8,27 @@ import pandas as pd
 
 from bayesmiss.data.profile import MOST_LEVELS, Profile
 from bayesmiss.errors import significant
-from bayesmiss.records.description import DescriptionRecord
 from bayesmiss.records.setting import Setting
 from bayesmiss.report.document import TextTable
 from bayesmiss.report.wording import rounded
 
-_KEY = (
-    "Cells are the mean (SD) or the count (%) among the values that were recorded, without weights."
-)
-
-
-def table_one_of(result: DescriptionRecord) -> TextTable:
-    return table_one(result.profile, result.labels, result.setting)
+_KEY = "Cells are the mean (SD) or the count (%) among the observed values, without weights."
 
 
 def table_one(profile: Profile, labels: Mapping[str, str], setting: Setting | None) -> TextTable:
     if setting is not None and (visits := setting.visits) is not None and len(visits.baseline):
         first = visits.baseline.iloc[0]
-        groups, sizes = visits.baseline, (first["n_complete"], first["n_incomplete"])
-        names = "Seen at every visit", "Missed a visit"
-        caption = "Baseline values of the subjects who were seen at every visit, and of the others."
+        groups = visits.baseline
+        sizes = (first["n_complete"], first["n_incomplete"])
+        names = "Observed at every visit", "Missed a visit"
+        caption = "Baseline values of the subjects observed at every visit, and of the others."
     else:
-        is_complete, counts = profile.patterns["missing"].map(len) == 0, profile.patterns["rows"]
-        groups, sizes = profile.groups, (counts[is_complete].sum(), counts[~is_complete].sum())
-        names, caption = ("Complete", "Incomplete"), "The complete and the incomplete observations."
+        is_complete = profile.patterns["missing"].map(len) == 0
+        counts = profile.patterns["rows"]
+        groups = profile.groups
+        sizes = (counts[is_complete].sum(), counts[~is_complete].sum())
+        names = ("Complete", "Incomplete")
+        caption = "The complete and the incomplete observations."
     missing = profile.counts.set_index("column")["missing"].to_dict()
     header = [f"{name} (n = {size:,})" for name, size in zip(names, sizes, strict=True)]
     rows = [["", *header, "Standardised difference", "Missing"]]
@@ -53,15 +50,12 @@ def _cell(row: Mapping[str, Any], group: str) -> str:
     if row["is_share"]:
         return f"{round(count * mean):,} ({mean:.1%})"
     precision = np.fmax(row["sd_complete"], row["sd_incomplete"]) / 4
-    return (
-        f"{rounded(mean, precision)} ({rounded(sd, precision)})" if precision > 0 else f"{mean:g}"
-    )
+    if precision > 0:
+        return f"{rounded(mean, precision)} ({rounded(sd, precision)})"
+    return f"{mean:g}"
 
 
 def _difference(row: Mapping[str, Any]) -> str:
     spread = np.sqrt((row["sd_complete"] ** 2 + row["sd_incomplete"] ** 2) / 2)
-    return (
-        rounded((row["mean_incomplete"] - row["mean_complete"]) / spread, 0.1)
-        if spread > 0
-        else "-"
-    )
+    difference = row["mean_incomplete"] - row["mean_complete"]
+    return rounded(difference / spread, 0.1) if spread > 0 else "-"

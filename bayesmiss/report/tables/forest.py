@@ -6,10 +6,49 @@ import numpy as np
 
 from bayesmiss.records.display import Display
 from bayesmiss.records.fit import FitRecord
-from bayesmiss.report.wording import plain, shown_numbers
+from bayesmiss.report.document import TextTable
+from bayesmiss.report.formats.terminal import WIDTH
+from bayesmiss.report.names import by_heading, with_label
+from bayesmiss.report.wording import (
+    Status,
+    capitalised,
+    interval_cells,
+    plain,
+    shown_numbers,
+    status,
+)
+
+_MARKS = {
+    Status.FAILED: "x",
+    Status.BIASED: "b",
+    Status.SET_ASIDE: "#",
+    Status.WEAK: "?",
+    Status.WARNED: "!",
+}
+_NARROWEST = 12
+_WIDEST = 28
 
 
-def drawn_intervals(fits: Sequence[FitRecord], shown: Display, width: int) -> tuple[str, list[str]]:
+def forest_table(fits: Sequence[FitRecord], shown: Display) -> TextTable:
+    """One term's estimates and intervals, with the methods under their assumptions."""
+    labels = [f"  {with_label(fit)} {_MARKS.get(status(fit), '')}".rstrip() for fit in fits]
+    cells = interval_cells(fits, shown)
+    room = WIDTH - max(map(len, labels)) - max(map(len, cells)) - 4
+    axis, lines = _drawn_intervals(fits, shown, int(np.clip(room, _NARROWEST, _WIDEST)))
+    rows = [["", "(95% CI)", axis]]
+    for heading, group in by_heading(fits).items():
+        rows.append([heading])
+        rows += [[labels[k], cells[k], lines[k]] for k in map(fits.index, group)]
+    caption = f"{capitalised(shown.subject)}, by what is assumed"
+    used = set(map(status, fits))
+    if key := "; ".join(f"{mark} {meaning}" for meaning, mark in _MARKS.items() if meaning in used):
+        caption += f" ({key})"
+    return TextTable(caption, rows, drawn=True)
+
+
+def _drawn_intervals(
+    fits: Sequence[FitRecord], shown: Display, width: int
+) -> tuple[str, list[str]]:
     """A heading that marks the null, and a line for each fit. Ratios are on the log scale."""
     numbers = np.array([shown_numbers(fit, shown) for fit in fits])
     points = np.log(numbers) if shown.is_ratio else numbers
@@ -19,10 +58,12 @@ def drawn_intervals(fits: Sequence[FitRecord], shown: Display, width: int) -> tu
     spanned = spanned[np.isfinite(spanned)]
     if not len(spanned):
         return "", [""] * len(fits)
-    low, high = spanned.min(), spanned.max()
+    low = spanned.min()
+    high = spanned.max()
     has_null = shown.null is not None and low - 2 * (high - low) < 0 < high + 2 * (high - low)
     if has_null:
-        low, high = min(low, 0), max(high, 0)
+        low = min(low, 0)
+        high = max(high, 0)
 
     def place(value: float) -> int:
         cell = float(np.clip((value - low) / (high - low), 0, 1)) * (width - 1)
@@ -34,7 +75,8 @@ def drawn_intervals(fits: Sequence[FitRecord], shown: Display, width: int) -> tu
     for middle, first, last in points:
         line = [" "] * width
         if not np.isnan(middle):
-            start, stop = place(first), place(last)
+            start = place(first)
+            stop = place(last)
             # An interval that stops short of the null must be seen to.
             if has_null and first > 0:
                 start = max(start, place(0) + 1)

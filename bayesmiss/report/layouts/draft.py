@@ -1,28 +1,28 @@
 """A paper's methods paragraph, with its references."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from bayesmiss.errors import listing
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.sensitivity import SensitivityRecord
-from bayesmiss.report import curve_words, prose
-from bayesmiss.report.contents.sources import references
+from bayesmiss.report import prose
+from bayesmiss.report.curve_text import CurveText
 from bayesmiss.report.document import Block, Bullets, Heading, Paragraph
 from bayesmiss.report.explanations import assumed, cited
+from bayesmiss.report.layouts.sources import references
 from bayesmiss.report.names import keywords_of, strategy_words
 
 _VARIANCES = {
     "frequentist": "frequentist, giving the estimate's spread over repeated trials",
-    "anchored": "information-anchored, so that the gaps cost as much precision as at random",
+    "anchored": "information-anchored, so that missing values cost as much precision as under MAR",
 }
 
 
 def methods_section(
     fits: Sequence[FitRecord], main: FitRecord, curve: SensitivityRecord | None
-) -> list[Block]:
+) -> Iterator[Block]:
     setting = main.setting
-    said = [f"{prose.fitted(setting)[:-1]}, using {prose.sample(setting)}."]
-    said += [*prose.model_matrix(setting), *prose.estimand(setting)]
+    said = [f"{prose.fitted(setting)}, using {prose.sample(setting)}.", *prose.analysis(setting)]
     said.append(
         f"The main analysis used {cited(main)}{_details(main)}, assuming that {_briefly(main)}."
     )
@@ -30,9 +30,8 @@ def methods_section(
         names = listing(map(setting.naming.column, setting.roles.auxiliary))
         said.append(f"It used {names} as auxiliary information.")
     said += _other_analyses([fit for fit in fits if fit is not main], main)
-    if kinds := [
-        _VARIANCES[k] for k in _VARIANCES if any(f.diagnostics.get("variance") == k for f in fits)
-    ]:
+    used = {fit.diagnostics.get("variance") for fit in fits}
+    if kinds := [words for kind, words in _VARIANCES.items() if kind in used]:
         said.append(f"The variances under the strategies were {'; or '.join(kinds)}.")
     if sum(fit.converged and not fit.is_strategy for fit in fits) > 1:
         said.append(
@@ -46,33 +45,35 @@ def methods_section(
         f"Analyses used bayesmiss {setting.versions['bayesmiss']}, and are reported as recommended "
         f"({guide})."
     )
-    return [
-        Heading("Methods"),
-        Paragraph(" ".join(said)),
-        Heading("References", 2),
-        Bullets(references(said)),
-    ]
+    yield Heading("Methods")
+    yield Paragraph(" ".join(said))
+    yield Heading("References", 2)
+    yield Bullets(references(said))
 
 
 def curve_sentence(curve: SensitivityRecord) -> str:
-    model = "a pattern-mixture model" if curve.kind == "shift" else "a selection model"
-    if curve.kind == "censoring":
-        model = "imputations of the censored times (Jackson and others, 2014)"
+    text = CurveText(curve)
+    model = "in a selection model"
+    if curve.kind == "shift":
+        model = "by delta adjustment (a pattern-mixture model)"
+    elif curve.kind == "censoring":
+        model = "in imputations of the censored times (Jackson and others, 2014)"
     elif curve.method == "calibrated_ipw":
         model += " fitted by calibrated weights"
-    elif curve.kind == "selection" and curve.method == "mi":
+    elif curve.method == "mi":
         model += " fitted by tilting the imputations"
     deltas = curve.tidy()["delta"]
     sought = "" if curve.null is None else ", to see whether the conclusion changed"
-    whose = f" for {column}" if (column := curve_words.singled_out(curve)) else ""
+    whose = f" for {text.singled_out}" if text.singled_out else ""
     return (
-        f"We varied the departure from {curve_words.zero(curve)}{whose} in {model}, from "
+        f"We varied the departure from {text.zero}{whose} {model}, from "
         f"{deltas.min():g} to {deltas.max():g}{sought}."
     )
 
 
 def _details(fit: FitRecord) -> str:
-    options, details = keywords_of(fit.setting, fit.method), []
+    options = keywords_of(fit.setting, fit.method)
+    details = []
     if "covariance" in fit.diagnostics:
         structure = str(options.get("covariance", "unstructured"))
         structure = structure.replace("ar1", "autoregressive").replace("toeplitz", "Toeplitz")
@@ -82,17 +83,14 @@ def _details(fit: FitRecord) -> str:
         each = f" for each level of {fit.setting.naming.column(str(by))}" if by else ""
         details.append(f"{'an' if words[0] in 'au' else 'a'} {words} covariance{each}")
     if fit.estimate.satterthwaite is not None:
-        is_adjusted = options.get("df") == "kenward_roger"
-        details.append(
-            "small-sample errors (Kenward and Roger, 1997)"
-            if is_adjusted
-            else "Satterthwaite's degrees of freedom"
-        )
+        if options.get("df") == "kenward_roger":
+            details.append("small-sample standard errors (Kenward and Roger, 1997)")
+        else:
+            details.append("Satterthwaite's degrees of freedom")
     if count := fit.diagnostics.get("imputations"):
-        is_replicated = fit.setting.call.keywords.get("replicate_weights") is not None
-        pooling = (
-            "refitted with each replicate's weights" if is_replicated else "pooled by Rubin's rules"
-        )
+        pooling = "pooled by Rubin's rules"
+        if fit.setting.call.keywords.get("replicate_weights") is not None:
+            pooling = "refitted with each replicate's weights"
         details.append(f"{count} imputations {pooling}")
     return f", with {listing(details)}" if details else ""
 
@@ -109,9 +107,8 @@ def _other_analyses(fits: Sequence[FitRecord], main: FitRecord) -> list[str]:
             strategy = keywords_of(fit.setting, fit.method)["strategy"]
             strategies.setdefault(cited(fit), []).append(strategy_words(strategy))
         else:
-            groups.setdefault("" if fit.assumption == "naive" else _briefly(fit), []).append(
-                cited(fit)
-            )
+            assumption = "" if fit.assumption == "naive" else _briefly(fit)
+            groups.setdefault(assumption, []).append(cited(fit))
     said = []
     for assumption, names in sorted(groups.items(), key=lambda pair: pair[0] != _briefly(main)):
         openings = {"": "As a biased comparator", _briefly(main): "Under the same assumption"}

@@ -1,1 +1,0 @@
-"""What each kind of result reports: its ``document``, and the ``brief`` that a notebook shows."""

@@ -1,0 +1,160 @@
+"""The end of a report: the software, and the code that repeats the analysis."""
+
+import keyword
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from bayesmiss.errors import listing
+from bayesmiss.fitting.call import Call, Unsaved, without_masks
+from bayesmiss.fitting.defaults import Defaults
+from bayesmiss.records.fit import FitRecord
+from bayesmiss.records.sensitivity import SensitivityRecord
+from bayesmiss.records.setting import Setting
+from bayesmiss.records.study import StudyRecord
+from bayesmiss.report.document import Block, Code, Heading, Paragraph
+
+
+def of_fit(fit: FitRecord) -> Iterator[Block]:
+    call = fit.setting.call.detached()
+    own = methods_code([(s.name, s.label, s.keywords) for s in call.specs if s.label == fit.method])
+    if not own:
+        code = "# This is the posterior of a sensitivity analysis, whose report has the call."
+    elif len(call.specs) > 1:
+        # A fit from a comparison has the rows of all its methods, so only that call repeats it.
+        code = f"{comparison_code(call)}\nfit = c[{literal(fit.method)}]"
+    else:
+        first = [literal(call.formula), "data", f"method={own[0]}"]
+        code = call_code("fit = bm.fit", first, call.repeating_keywords)
+    yield from _section(fit.setting.versions, call.keywords.get("seed", 0), [code])
+
+
+def of_comparison(
+    setting: Setting, curve: SensitivityRecord | None, options: Mapping[str, Any]
+) -> Iterator[Block]:
+    """``options`` are those of the report."""
+    given = setting.call.keywords
+    options = {**options, **{name: dict(own) or None for name, own in vars(setting.words).items()}}
+    options = {key: value for key, value in options.items() if value not in (None, given.get(key))}
+    calls = [comparison_code(setting.call)]
+    first = ["'report.html'"]
+    if curve is not None:
+        calls.append(_curve_code(curve))
+        first.append("sensitivity=s")
+    calls.append(call_code("c.report", first, options))
+    yield from _section(setting.versions, given.get("seed", 0), calls)
+
+
+def of_curve(curve: SensitivityRecord) -> Iterator[Block]:
+    call = curve.setting.call
+    calls = [comparison_code(call)] if call.specs else []
+    seed = {**call.keywords, **curve.question.keywords}.get("seed", 0)
+    yield from _section(curve.setting.versions, seed, [*calls, _curve_code(curve)])
+
+
+def of_study(study: StudyRecord) -> Iterator[Block]:
+    plan = study.plan
+    restored = Defaults.recorded(plan.defaults).to_restore
+    entries = methods_code(
+        [
+            (name, label, {k: v for k, v in restored.items() if _takes(name, k)} | own)
+            for label, (name, own) in plan.methods.items()
+        ]
+    )
+    run = {
+        "n": study.estimates["n"].unique().tolist(),
+        "replicates": int(study.estimates["replicate"].nunique()),
+        "seed": plan.seed,
+    }
+    scenario = literal(plan.name) if plan.is_built_in else "scenario"
+    code = call_code("study = bm.simulate", [scenario, _methods_argument(entries)], run)
+    yield from _section(plan.versions, plan.seed, [code])
+
+
+def _takes(method: str, keyword: str) -> bool:
+    return keyword == "cov_type" or (method, keyword) == ("mi", "engine")
+
+
+def _section(versions: Mapping[str, str], seed: Any, calls: Sequence[str]) -> Iterator[Block]:
+    software = listing((f"{name} {version}" for name, version in versions.items()), most=20)
+    yield Heading("To reproduce this", 2)
+    yield Paragraph(f"Run with {software}. The seed was {seed}.")
+    yield Code("\n".join(["import bayesmiss as bm\n", *calls]))
+
+
+def _curve_code(curve: SensitivityRecord) -> str:
+    call = curve.setting.call.detached()
+    asked = without_masks(curve.question.keywords)
+    if call.specs:
+        return call_code("s = c.sensitivity", [literal(curve.term)], asked)
+    keywords = {"term": curve.term, **asked, **call.repeating_keywords}
+    return call_code("s = bm.sensitivity", [literal(call.formula), "data"], keywords)
+
+
+def _methods_argument(entries: Sequence[str]) -> str:
+    short = f"methods=[{', '.join(entries)}]"
+    if len(short) < 80:
+        return short
+    return "\n        ".join(["methods=[", *(f"{entry}," for entry in entries)]) + "\n    ]"
+
+
+def call_code(start: str, first: Sequence[str], keywords: Mapping[str, Any]) -> str:
+    """A call with one argument to a line; ``first`` are written already."""
+    return "\n".join(
+        [f"{start}(", *(f"    {each}," for each in [*first, *arguments(keywords)]), ")"]
+    )
+
+
+def arguments(keywords: Mapping[str, Any]) -> list[str]:
+    return [_argument(key, v) for key, v in keywords.items() if key not in ("progress", "jobs")]
+
+
+def _argument(name: Any, value: Any) -> str:
+    if isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name):
+        return f"{name}={literal(value)}"
+    return f"**{literal({name: value})}"
+
+
+def methods_code(specs: Sequence[Sequence[Any]]) -> list[str]:
+    """Entries for ``methods=``, from names, labels and keywords."""
+    return [
+        literal(name)
+        if name == label and not own
+        else f"bm.method({', '.join([literal(name), literal(label), *arguments(own)])})"
+        for name, label, own in specs
+    ]
+
+
+def comparison_code(call: Call) -> str:
+    call = call.detached()
+    first = [literal(call.formula), "data"]
+    if not call.by_default:
+        entries = methods_code([(spec.name, spec.label, spec.keywords) for spec in call.specs])
+        first.append(_methods_argument(entries))
+    if call.primary is not None:
+        first.append(f"primary={literal(call.primary)}")
+    return call_code("c = bm.compare", first, call.repeating_keywords)
+
+
+def literal(value: Any) -> str:
+    """A value as code. It may come from anyone's file, so none of its text goes unquoted."""
+    match value:
+        case Unsaved() if re.fullmatch(r"<+[\w ]+>+", value):
+            return str(value)
+        case np.generic():
+            return literal(value.item())
+        case float() if not math.isfinite(value):
+            return f"float('{value}')"
+        case None | str() | int() | float():
+            return repr(value)
+        case Mapping():
+            pairs = (f"{literal(key)}: {literal(each)}" for key, each in value.items())
+            return f"{{{', '.join(pairs)}}}"
+        case tuple() if len(value) > 1:
+            return f"({', '.join(map(literal, value))})"
+        case list() | tuple() | np.ndarray():
+            return f"[{', '.join(map(literal, value))}]"
+    return f"<{type(value).__name__}>"

@@ -1,1 +1,0 @@
-"""Each kind of result as sentences and rows, which the terminal and the reports share."""
