@@ -23,12 +23,9 @@ from bayesmiss.fitting.task import Task
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.progress import progress_display
 from bayesmiss.records.comparison import ComparisonRecord
-from bayesmiss.report.finding import Answer
-from bayesmiss.report.summaries.estimates import comparison_summary
-from bayesmiss.report.summaries.glances import comparison_glance
 from bayesmiss.report.tables.journal import journal_table
 from bayesmiss.report.wording import by_assumption
-from bayesmiss.report.writing import as_frame_and_file
+from bayesmiss.report.writing import as_frame_and_file, summary_text
 from bayesmiss.request.estimands import marginal
 from bayesmiss.request.keywords import parsed
 from bayesmiss.request.parsers import text_list
@@ -178,17 +175,15 @@ class Comparison(ComparisonRecord, Printable):
         Ratios are shown as ratios unless ``exponentiate`` is False. ``margin`` and ``bootstrap``
         are those of :meth:`agreement`. ``primary`` is the label of the main analysis.
         """
-        answer = Answer.of(
+        return summary_text(
             self.worded(labels, per),
+            full=full,
             primary=primary,
             term=term,
             exponentiate=exponentiate,
             margin=margin,
             bootstrap=bootstrap,
         )
-        if full:
-            return comparison_summary(answer, self.skipped, advise=bootstrap is None)
-        return comparison_glance(answer, self.skipped).text()
 
     def table(
         self,

@@ -28,9 +28,8 @@ from bayesmiss.progress import waiting
 from bayesmiss.records.description import DescriptionRecord
 from bayesmiss.records.setting import Setting
 from bayesmiss.records.words import Words
-from bayesmiss.report.summaries.description import description_summary
-from bayesmiss.report.tables.table_one import table_one_of
-from bayesmiss.report.writing import as_frame_and_file
+from bayesmiss.report.tables.table_one import table_one
+from bayesmiss.report.writing import as_frame_and_file, summary_text
 from bayesmiss.request.keywords import AllKeywords, parsed
 
 if TYPE_CHECKING:
@@ -59,13 +58,14 @@ class Description(DescriptionRecord, Printable):
 
     def summary(self, *, full: bool = True, labels: Mapping[str, str] | None = None) -> str:
         """All of it, as text."""
-        return description_summary(self.worded(labels))
+        return summary_text(self.worded(labels))
 
     def table(
         self, path: str | PathLike[str] | None = None, *, labels: Mapping[str, str] | None = None
     ) -> pd.DataFrame:
         """Table 1: complete against incomplete rows, as text. With a ``path`` it is written too."""
-        return as_frame_and_file(self, table_one_of(self.worded(labels)), path)
+        table = table_one(self.profile, self.worded(labels).labels, self.setting)
+        return as_frame_and_file(self, table, path)
 
     def plot(self, *, labels: Mapping[str, str] | None = None) -> "Figure":
         """The commonest patterns of gaps."""

@@ -22,11 +22,8 @@ from bayesmiss.progress import progress_display
 from bayesmiss.records.columns import Columns
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.setting import Setting
-from bayesmiss.report.finding import Answer
-from bayesmiss.report.summaries.estimates import fit_summary
-from bayesmiss.report.summaries.glances import fit_glance
 from bayesmiss.report.tables.journal import journal_table
-from bayesmiss.report.writing import as_frame_and_file
+from bayesmiss.report.writing import as_frame_and_file, summary_text
 from bayesmiss.request.estimands import marginal
 from bayesmiss.request.keywords import parsed
 
@@ -138,8 +135,9 @@ class Fit(FitRecord, Printable):
         per: Per = None,
     ) -> str:
         """The answer, the estimates and the warnings, as text; if ``full``, the notes too."""
-        answer = Answer.of_fit(self.worded(labels, per), term, exponentiate)
-        return fit_summary(answer) if full else fit_glance(answer).text()
+        return summary_text(
+            self.worded(labels, per), full=full, term=term, exponentiate=exponentiate
+        )
 
     def table(
         self,

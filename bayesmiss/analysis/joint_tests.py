@@ -48,9 +48,9 @@ def _untested(places: list[int], reason: str) -> tuple[object, ...]:
 
 
 def _test(fit: FitRecord, places: list[int]) -> tuple[object, ...]:
-    estimate, count, notes = fit.estimate, len(places), [status(fit)]
+    estimate, count, notes = fit.estimate, len(places), [status(fit).value]
     if not fit.converged:
-        return _untested(places, status(fit))
+        return _untested(places, status(fit).value)
     if estimate.draws is not None:
         raise SpecificationError("A posterior has no Wald test. Use its maximum likelihood, or mi.")
     errors = estimate.std_errors[places]

@@ -183,10 +183,10 @@ class Showing:
         self.write(result, **options, **(report or {}))
 
     def show_tests(self, result: Any, columns: list[str] | None) -> None:
-        from bayesmiss.report.summaries.estimates import joint_test_summary
+        from bayesmiss.report.writing import joint_test_text
 
         for column in columns or []:
-            text = joint_test_summary(column, result.wald_test(column))
+            text = joint_test_text(column, result.wald_test(column))
             # A table that another program will read keeps stdout to itself.
             print(f"\n{text}", file=sys.stdout if self.format == "table" else sys.stderr)
 
@@ -205,9 +205,9 @@ class Showing:
             print(json.dumps(table.where(table.notna(), None).to_dict("records"), indent=2))
         # On a terminal the summary has just shown these, or said where they are.
         if self.format != "table" or not sys.stdout.isatty():
-            from bayesmiss.report.summaries.estimates import cautions
+            from bayesmiss.report.writing import warning_lines
 
-            for line in cautions(result):
+            for line in warning_lines(result):
                 print(line, file=sys.stderr)
         sys.stdout.flush()
 

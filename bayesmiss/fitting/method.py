@@ -17,8 +17,9 @@ from bayesmiss.request.options import Options
 # In the order in which results are shown.
 ASSUMPTIONS = {
     "outcome_independent": "Given the covariates, being missing does not depend on the outcome",
-    "mar": "Being missing depends only on what was seen (missing at random)",
-    "selection": "Being missing follows a stated model that includes the missing value",
+    "mar": "Being missing depends only on observed values (missing at random, MAR)",
+    "selection": "Being missing depends on the missing value by a stated model "
+    "(missing not at random, MNAR)",
     "instrument": "Being missing may depend on anything but the instrument",
     "surrogate": "Given the true value, the surrogate bears on neither outcome nor being missing",
     "reference": "Those with a missing outcome are like the reference group",

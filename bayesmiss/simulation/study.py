@@ -14,8 +14,7 @@ from bayesmiss.errors import SpecificationError, listing
 from bayesmiss.fitting.call import plain_keywords
 from bayesmiss.records.setting import versions
 from bayesmiss.records.study import MEASURED, StudyPlan, StudyRecord
-from bayesmiss.report.summaries.glances import study_glance
-from bayesmiss.report.summaries.study import study_summary
+from bayesmiss.report.writing import summary_text
 from bayesmiss.request.parsers import whole_number
 from bayesmiss.simulation.job import Job, Replicate
 from bayesmiss.simulation.papers import scenarios
@@ -106,7 +105,7 @@ class Study(StudyRecord, Printable):
 
     def summary(self, *, term: str | None = None, full: bool = False) -> str:
         """The verdict and one term's measures, as text; or, if ``full``, every term's."""
-        return study_summary(self) if full else study_glance(self, term).text()
+        return summary_text(self, full=full, term=term)
 
     def plot(self, terms: str | list[str] | None = None) -> "Figure":
         """Each method's estimates against the truth, and its coverage; by default for all terms."""

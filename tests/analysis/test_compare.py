@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import bayesmiss as bm
-from bayesmiss.report.summaries.estimates import WIDTH
+from bayesmiss.report.formats.terminal import WIDTH
 from tests.samples import missing_covariate, missing_outcome, tight_covariate
 
 DATA = missing_covariate()
@@ -43,7 +43,7 @@ def test_the_default_is_the_recommended_methods_of_each_assumption():
     assert table.difference[0] == c["complete_case"].params.iloc[0] - c["xz2"].params.iloc[0]
     text = flat(c)
     assert f"Missing: u in {DATA.u.isna().sum()}" in text
-    assert "Same conclusion by each method fitted: above 0" in text
+    assert "It is above 0 by each method fitted" in text
     assert "Agreement does not prove an assumption" in text
     assert max(map(len, c.summary().splitlines())) <= WIDTH
 
@@ -101,7 +101,7 @@ def test_a_failed_fit_is_marked_everywhere_and_stops_nothing():
         "shadow": True,
     }
     assert set(c.agreement().query("method_b == 'selection_mle'").verdict) == {"untested"}
-    assert "Left out for not converging: selection_mle" in flat(c)
+    assert "Left out for not converging: the selection model" in flat(c)
     labels = [tick.get_text() for tick in c.plot().axes[0].get_yticklabels()]
     assert "Selection model (did not converge)" in labels
 
@@ -115,8 +115,8 @@ def test_a_conclusion_that_depends_on_the_method_is_said_to():
 
     c = bm.compare("y ~ u + w", data, instrument="z", methods=QUICK)
 
-    assert "below 0 by complete_case; not distinguishable from 0 by adjusted_score" in flat(c)
-    assert "DISAGREE: complete_case against adjusted_score" in flat(c)
+    assert "below 0 by complete cases, but not distinguishable from 0 by the adjusted" in flat(c)
+    assert "disagree by more than chance (complete cases against the adjusted score" in flat(c)
 
 
 def test_complete_data_give_one_fit():

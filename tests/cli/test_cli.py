@@ -111,6 +111,7 @@ def test_compare_takes_repeated_flags_priors_and_a_margin(file, capsys):
     main(["compare", file, "y ~ u + w", *methods, *priors, "--margin", "u=0.25", "--full"])
 
     out, err = capsys.readouterr()
+    out = " ".join(out.split())
     assert "your margin of 0.25" in out
     assert "outcome 'u' Normal(0, 1)" in out
     assert "Skipped: adjusted_score" in err

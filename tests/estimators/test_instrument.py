@@ -153,7 +153,9 @@ def test_the_default_comparison_shows_the_tied_variant_where_the_paper_is_not_id
 
     assert "not identified" in c.skipped["adjusted_score"]
     assert_recovers(c["adjusted_score_tied"], {"Intercept": -0.5, "u": 0.5, "w": 0.5, "z": 0.5})
-    assert "Shown because adjusted_score is not identified" in c.summary(full=True)
+    assert "Shown because adjusted_score is not identified" in " ".join(
+        c.summary(full=True).split()
+    )
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -166,7 +168,7 @@ def test_an_instrument_that_barely_predicts_the_outcome_brings_in_the_tied_varia
     untied = c["adjusted_score"]
     assert untied.weakly_identified or (not untied.converged and untied.params.isna().all())
     assert_recovers(c["adjusted_score_tied"], {"Intercept": -1, "u": -1, "z": 0.1})
-    assert "Shown because adjusted_score" in c.summary(full=True)
+    assert "Shown because adjusted_score" in " ".join(c.summary(full=True).split())
 
 
 def test_a_gaussian_search_crosses_a_coefficient_of_zero():

@@ -112,7 +112,7 @@ def test_counts_that_vary_little_get_a_poisson_working_model():
     data = DATA.assign(u=(DATA.u + 2).round().clip(0, 3))
 
     fit = bm.fit("y ~ np.log1p(u) + w", data, method="xz2")
-    assert "(poisson, default)" in fit.summary(full=True)
+    assert "(poisson, default)" in " ".join(fit.summary(full=True).split())
 
 
 @pytest.mark.parametrize("terms", ["w * z", "0 + w + w:z:u", "I(w**2) + np.exp(z) + u:I(z - 1)"])

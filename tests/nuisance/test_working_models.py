@@ -41,8 +41,8 @@ def test_the_verdict_says_which_kind_of_disagreement_it_found(tmp_path):
     )
 
     assert "points to a working model" in words(models.summary(full=True))
-    assert "assumptions about the gaps give different" not in words(models.summary(full=True))
-    assert "assumptions about the gaps give different" in words(gaps.summary(full=True))
+    assert "assumptions about the missing values fails" not in words(models.summary(full=True))
+    assert "assumptions about the missing values fails" in words(gaps.summary(full=True))
     assert "main analysis, by calibrated" in models.report(tmp_path / "r.md").read_text()
 
 
@@ -57,8 +57,9 @@ def test_a_fit_that_fails_its_own_check_is_shown_but_not_counted():
     )
 
     assert c["adjusted_score"].set_aside and "disagree" in set(c.agreement().verdict)
-    assert "adjusted_score #" in c.summary(full=True) and "DISAGREE" not in c.summary(full=True)
-    assert "or a working model: adjusted_score" in c.summary(full=True)
+    text = " ".join(c.summary(full=True).split())
+    assert "(adjusted_score) #" in text and "Some estimates disagree" not in text
+    assert "The data reject what the adjusted score rests on" in text
 
 
 def squared(name="w"):

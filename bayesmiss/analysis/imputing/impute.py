@@ -39,7 +39,7 @@ from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.stored_terms import fill_recomputed, recomputable_columns
 from bayesmiss.problem.survey import Survey
 from bayesmiss.progress import progress_display
-from bayesmiss.report.summaries.estimates import imputations_summary
+from bayesmiss.report.writing import summary_text
 from bayesmiss.request.keywords import AllKeywords, parsed
 from bayesmiss.request.options import Options
 from bayesmiss.request.parsers import column_name
@@ -70,6 +70,8 @@ class Imputations(Sequence[pd.DataFrame]):
     diagnostics : dict
     """
 
+    record_name = "Imputations"
+
     def __init__(
         self,
         original: pd.DataFrame,
@@ -78,7 +80,6 @@ class Imputations(Sequence[pd.DataFrame]):
         passed_over: Mapping[str, str],
     ) -> None:
         self._original, self._frames, self.passed_over = original, frames, dict(passed_over)
-        self._findings = findings
         self.warnings, self.notes = findings.warnings, findings.notes
         self.diagnostics = findings.diagnostics
 
@@ -107,7 +108,7 @@ class Imputations(Sequence[pd.DataFrame]):
 
     def summary(self) -> str:
         """What was imputed, and what needs care."""
-        return imputations_summary(len(self), len(self[0]), self.passed_over, self._findings)
+        return summary_text(self)
 
     def __repr__(self) -> str:
         return self.summary()

@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING
 from bayesmiss.analysis.fit_result import Fit
 from bayesmiss.analysis.printable import Labels, Per, Printable
 from bayesmiss.records.sensitivity import SensitivityRecord
-from bayesmiss.report.summaries.glances import curve_glance
-from bayesmiss.report.summaries.sensitivity import sensitivity_summary
+from bayesmiss.report.writing import summary_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -43,8 +42,7 @@ class Sensitivity(SensitivityRecord, Printable):
         per: Per = None,
     ) -> str:
         """The tipping points and some of the curve, as text; if ``full``, all of it."""
-        shown = self.worded(labels, per).shown(exponentiate)
-        return sensitivity_summary(shown) if full else curve_glance(shown).text()
+        return summary_text(self.worded(labels, per), full=full, exponentiate=exponentiate)
 
     def plot(
         self, exponentiate: bool | None = None, *, labels: Labels = None, per: Per = None
