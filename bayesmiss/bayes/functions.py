@@ -41,11 +41,19 @@ class ModelFunction:
         """The total, its gradient, each row's log-likelihood, and the further outputs."""
         if with_prior not in self._functions:
             with double_precision():
-                self._functions[with_prior] = self._function(with_prior)
-        return self._functions[with_prior](*values, weights, *(data[name] for name in self._data))
+                self._functions[with_prior] = uncompiled(*self.graph(with_prior))
+        return self._functions[with_prior](*self.arguments(values, weights, data))
 
-    def _function(self, with_prior: bool) -> Callable[..., list[Array]]:
-        model, weights = self._model, pt.dvector("weights")
+    def arguments(
+        self, values: Sequence[Array], weights: Array, data: Mapping[str, Array]
+    ) -> list[Array]:
+        """Values for the graph's inputs, in their order."""
+        return [*values, weights, *(data[name] for name in self._data)]
+
+    def graph(self, with_prior: bool) -> tuple[list[Any], list[Any]]:
+        """PyTensor's inputs and outputs."""
+        model = self._model
+        weights = pt.dvector("weights")
         rows, *further = model.replace_rvs_by_values([_density_of(model["rows"]), *self._further])
         total = (weights * rows).sum()
         if with_prior:
@@ -54,7 +62,7 @@ class ModelFunction:
         # As arguments, the data belong to each fit, and no fit can overwrite another's.
         arguments = {variable: variable.type() for variable in self._data.values()}
         outputs = clone_replace([total, gradient, rows, *further], arguments)
-        return uncompiled([*model.value_vars, weights, *arguments.values()], outputs)
+        return [*model.value_vars, weights, *arguments.values()], outputs
 
 
 def _log_prior(model: Any) -> Any:

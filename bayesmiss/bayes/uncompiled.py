@@ -7,7 +7,7 @@ Python mode is no way out: it loops in Python over the elements of some operatio
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from itertools import accumulate, pairwise
-from operator import attrgetter, getitem, itemgetter
+from operator import attrgetter, itemgetter
 from typing import Any
 
 import numpy as np
@@ -68,7 +68,10 @@ def _function(node: Any) -> Function:
     make = _BY_KIND.get(_kind(node.op))
     if make is not None and (function := make(node)) is not None:
         return function
+    return _by_pytensor(node)
 
+
+def _by_pytensor(node: Any) -> Function:
     def perform(*inputs: Any) -> Any:
         storage = [[None] for _ in node.outputs]
         arrays = [np.asarray(each) if isinstance(each, np.generic) else each for each in inputs]
@@ -115,16 +118,41 @@ def _shuffle(node: Any) -> Function:
     return lambda array: array[dropped].transpose(order)[added]
 
 
-def _subtensor(node: Any) -> Function | None:
-    """Only ``x[k]``, ``x[k:]`` and ``x[:k]``."""
-    if len(node.inputs) != 2 or len(node.op.idx_list) != 1:
+def _index(node: Any, n_arrays: int) -> Function | None:
+    """From the last input k to the index, if that is one of ``[k]``, ``[k:]`` and ``[:k]``."""
+    if len(node.inputs) != n_arrays + 1 or len(node.op.idx_list) != 1:
         return None
     (index,) = node.op.idx_list
     if not isinstance(index, slice):
-        return getitem
+        return int
     if index.step is not None:
         return None
-    return (lambda x, k: x[:k]) if index.start is None else (lambda x, k: x[k:])
+    return slice if index.start is None else lambda k: slice(k, None)
+
+
+def _subtensor(node: Any) -> Function | None:
+    index = _index(node, 1)
+    return None if index is None else lambda x, k: x[index(k)]
+
+
+def _add_to_subtensor(node: Any) -> Function | None:
+    index = _index(node, 2)
+    if index is None or node.op.set_instead_of_inc:
+        return None
+
+    def added(x: Array, values: Array, k: int) -> Array:
+        x = x.copy()
+        x[index(k)] += values
+        return x
+
+    return added
+
+
+def _join(node: Any) -> Function:
+    if hasattr(node.op, "axis"):
+        return lambda *arrays: np.concatenate(arrays, node.op.axis)
+    # In PyTensor 2 the axis is an input.
+    return lambda axis, *arrays: np.concatenate(arrays, axis)
 
 
 def _is_by_one_vector(node: Any, n_others: int) -> bool:
@@ -168,7 +196,11 @@ _BY_KIND: dict[str, Callable[[Any], Function | None]] = {
     "Sum": lambda node: partial(np.add.reduce, axis=node.op.axis),
     "Max": lambda node: partial(np.maximum.reduce, axis=node.op.axis),
     "ScalarFromTensor": lambda node: itemgetter(()),
+    "SpecifyShape": lambda node: lambda x, *shape: x,  # where PyTensor's types have put it back
+    "MakeVector": lambda node: lambda *entries: np.array(entries, dtype=node.op.dtype),
+    "Join": _join,
     "Subtensor": _subtensor,
+    "IncSubtensor": _add_to_subtensor,
     "AdvancedSubtensor": _take,
     "AdvancedSubtensor1": _take,
     "AdvancedIncSubtensor": _add_at,

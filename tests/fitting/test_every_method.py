@@ -1,4 +1,4 @@
-"""What must hold for every method that takes independent rows."""
+"""What must hold for every method: first with independent rows, then in the other designs."""
 
 import pickle
 from functools import cache
@@ -11,9 +11,11 @@ from scipy.special import expit
 
 import bayesmiss as bm
 from bayesmiss.fitting.plan import plan
+from comparisons.trials import trial
 from tests.samples import hide, missing_covariate, reweighted, says
 
-REGISTRY = bm.available_methods().set_index("method").query("needs != 'visit'")
+METHODS = bm.available_methods().set_index("method")
+REGISTRY = METHODS.query("needs != 'visit'")
 # A method with no form for a missing covariate is given the outcome's gaps instead.
 EVERY = pytest.mark.parametrize("method", REGISTRY.index)
 UNSAMPLED = pytest.mark.parametrize("method", REGISTRY.index[~REGISTRY.sampled])
@@ -79,6 +81,19 @@ def task_for(method):
     return plan("y ~ u + w + z", sample(method), [spec], keywords_for(method))[0]
 
 
+TIDY = [
+    "method",
+    "assumption",
+    "term",
+    "estimate",
+    "std_error",
+    "conf_low",
+    "conf_high",
+    "p_value",
+    "converged",
+]
+
+
 def assert_same(fit, base, factors=1.0):
     # Two runs of 2,000 draws differ by about 0.03 SD in the mean and 3% in the SD.
     # Two sets of 50 imputations differ by up to 0.1 SE.
@@ -127,8 +142,7 @@ def test_units_of_a_continuous_missing_covariate_change_nothing(method):
 @EVERY
 def test_result_has_the_promised_shape(method):
     fit = baseline(method)
-    columns = "method assumption term estimate std_error conf_low conf_high p_value converged"
-    assert list(fit.tidy()) == columns.split()
+    assert list(fit.tidy()) == TIDY
     assert (fit.nobs, fit.n_missing) == (len(sample(method)), sample(method).isna().sum().sum())
     assert fit.influence.shape == (len(sample(method)), 4)
     np.testing.assert_allclose(np.diag(fit.cov_params()), fit.bse**2)
@@ -225,3 +239,131 @@ def test_a_linear_models_marginal_means_follow_from_its_coefficients(method):
         fit.params @ [1, 0, data.w.mean(), data.z.mean()]
     )
     np.testing.assert_allclose(means.influence["difference[u=1]"], fit.influence["u"], atol=2e-3)
+
+
+# Cox models, and trials with repeated visits.
+
+OTHER_DESIGNS = [
+    *(("cox", name) for name, row in METHODS.iterrows() if "cox" in row.families.split(", ")),
+    *(("trial", name) for name in METHODS.index[METHODS.repeated_visits]),
+]
+EVERY_DESIGN = pytest.mark.parametrize(("design", "method"), OTHER_DESIGNS)
+CHANGES = ("units", "order", "labels")
+# Labels keep their order, so that the terms keep their meaning.
+LABELS = {"control": "A (placebo)", "treated": "B: 10 mg"}
+NAMES = {
+    "time": "days at risk",
+    "event": "observed",
+    "u": "body fat",
+    "z": "größe",
+    "y": "pain score",
+    "base": "lambda",
+    "arm": "study arm",
+    "id": "patient no",
+    "visit": "week",
+}
+
+
+def is_posterior(method):
+    return "draws" in METHODS.options[method].split(", ")
+
+
+def data_of(design):
+    rng = np.random.default_rng(0)
+    if design == "trial":
+        return trial(rng, 120).query("visit < 4")
+    z = rng.normal(size=250)
+    u = rng.normal(z, 0.7)
+    treated = np.arange(250) % 2
+    time = rng.exponential(np.exp(0.3 * z - 0.5 * u + 0.4 * treated))
+    end = rng.uniform(0, 3, 250)
+    # Rounding makes ties.
+    data = pd.DataFrame({"time": np.minimum(time, end).round(2) + 0.01, "event": 1 * (time < end)})
+    data = data.assign(u=u, z=z, arm=np.where(treated, "treated", "control"))
+    return hide(data, "u", expit(1.5 - data.event), rng)
+
+
+@cache
+def fit_in(design, method, *changes):
+    """The fit after some changes to the data, and the factors by which they change its terms."""
+    data = data_of(design)
+    name = {column: column for column in data}
+    factors = 1.0
+    if "units" in changes and design == "cox":
+        data = data.assign(time=365 * data.time, u=1e6 * data.u, z=50 + data.z / 1e3)
+        factors = np.array([1e-6, 1e3, 1])
+    elif "units" in changes:
+        data = data.assign(y=1e6 * data.y, base=data.base / 1e3)
+        factors = np.array([1e6, 1e6, 1e6, 1e9, 1e6, 1e6, 1e6])
+    if "order" in changes:
+        data = data.sample(frac=1, random_state=1)
+    if "labels" in changes:
+        data = data.assign(arm=data.arm.map(LABELS))
+        if design == "trial":
+            data = data.assign(id=data.id.map("p{:03d}".format), visit=4 * data.visit)
+        data = data.rename(columns=NAMES)
+        name = NAMES
+    keywords = {"draws": 400, "tune": 150, "chains": 1} if is_posterior(method) else {}
+    if design == "cox":
+        formula = "Surv(`{time}`, {event}) ~ `{u}` + {z} + `{arm}`"
+        keywords["instrument"] = name["z"]
+    else:
+        formula = "`{y}` ~ 0 + C({visit}) + C({visit}):`{arm}` + `{base}`"
+        keywords |= {"subject": name["id"], "visit": name["visit"]}
+    fit = bm.fit(formula.format(**name), data, method=method, **keywords)
+    assert fit.converged, fit.warnings
+    return fit, factors
+
+
+@pytest.mark.parametrize(
+    ("design", "method", "changes"),
+    [
+        (design, method, changes)
+        for design, method in OTHER_DESIGNS
+        # A posterior takes long, so it gets all the changes at once.
+        for changes in ([" ".join(CHANGES)] if is_posterior(method) else CHANGES)
+    ],
+)
+def test_in_no_design_do_units_row_order_or_labels_change_an_answer(design, method, changes):
+    base, _ = fit_in(design, method)
+
+    fit, factors = fit_in(design, method, *changes.split())
+
+    # Two runs of 400 draws differ by about 0.07 SD, as do two sets of 50 imputations.
+    slack = 0.3 if METHODS.sampled[method] else 1e-4
+    moves = (fit.params.to_numpy() / factors - base.params) / base.bse
+    np.testing.assert_allclose(moves, 0, atol=slack)
+    np.testing.assert_allclose(fit.bse.to_numpy() / factors, base.bse, rtol=slack)
+    if not METHODS.sampled[method]:
+        influence = fit.influence.sort_index().to_numpy() / factors
+        np.testing.assert_allclose(influence, base.influence, atol=1e-5)
+
+
+@EVERY_DESIGN
+def test_in_every_design_the_result_has_the_promised_shape(design, method):
+    fit, _ = fit_in(design, method)
+    data = data_of(design)
+
+    if design == "cox":
+        assert (fit.nobs, fit.n_missing) == (250, data.u.isna().sum())
+        assert fit.influence.shape == (250, 3)
+    else:
+        assert (fit.nobs, fit.n_missing) == (360, 360 - len(data))
+        assert fit.influence.shape == (120, 7)
+    assert list(fit.tidy()) == TIDY
+    assert list(fit.influence) == list(fit.params.index)
+    np.testing.assert_allclose(np.diag(fit.cov_params()), fit.bse**2)
+    assert (fit.conf_int(0.5)[0] > fit.conf_int()[0]).all()
+    assert fit.method in fit.summary()
+
+
+@EVERY_DESIGN
+def test_in_every_design_a_result_survives_saving_and_pickling(design, method, tmp_path):
+    fit, _ = fit_in(design, method)
+
+    loaded = bm.load(fit.save(tmp_path / "fit.bayesmiss", rows=True))
+
+    for again in (loaded, pickle.loads(pickle.dumps(fit))):
+        pd.testing.assert_frame_equal(again.tidy(), fit.tidy())
+        np.testing.assert_array_equal(again.influence, fit.influence)
+        assert again.summary(full=True) == fit.summary(full=True)
