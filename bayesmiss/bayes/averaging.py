@@ -1,4 +1,4 @@
-"""Averages over the missing values under a joint model, given all that was seen in each row."""
+"""Averages over the missing values under a joint model, given each row's observed ones."""
 
 from dataclasses import replace
 
@@ -15,10 +15,9 @@ _STEP = 0.01  # standard errors
 
 
 def average_at(mode: Mode[Likelihood]) -> Average:
-    likelihood = mode.likelihood
-    average = _points(likelihood, mode.theta)
+    average = _points(mode.likelihood, mode.theta)
     slopes = [
-        _masses(likelihood, mode.theta + axis) - _masses(likelihood, mode.theta - axis)
+        _masses(mode.likelihood, mode.theta + axis) - _masses(mode.likelihood, mode.theta - axis)
         for axis in _STEP * mode.root.T
     ]
     return replace(
@@ -35,42 +34,47 @@ def posterior_means(
     coefficients: Estimate,
     rng: np.random.Generator,
 ) -> Estimate:
-    """For each draw, the missing values are drawn too, and the rows get Dirichlet weights."""
-    problem, means = posterior.joint.problem, posterior.joint.problem.targets.means
+    """Marginal means by the Bayesian bootstrap.
+
+    For each draw, the missing values are drawn too, and the rows get Dirichlet weights.
+    """
+    problem = posterior.joint.problem
+    means = problem.targets.means
     assert means is not None and coefficients.draws is not None
-    average = (
-        _points(posterior, thetas.mean(axis=0))
-        if problem.needs_average
-        else plain_average(problem, {})
-    )
-    engine, extras = MarginalMeans(problem, average), coefficients.extras
-    designs, points = list(engine.designs()), np.arange(len(average.rows))
+    if problem.needs_average:
+        average = _points(posterior, thetas.mean(axis=0))
+    else:
+        average = plain_average(problem, {})
+    engine = MarginalMeans(problem, average)
+    matrices = list(engine.designs())
+    points = np.arange(len(average.rows))
     parameters = coefficients.draws
-    if extras is not None and extras.draws is not None:
-        parameters = np.hstack([parameters, extras.draws])
+    if coefficients.extras is not None and coefficients.extras.draws is not None:
+        parameters = np.hstack([parameters, coefficients.extras.draws])
     draws: list[Array] = []
     unweighted: list[Array] = []
     for k, theta in enumerate(thetas):
         posterior.notify("averaging at each draw", k / len(thetas))
         if problem.needs_average:
             points = _one_for_each_row(average.rows, _masses(posterior, theta), rng)
-        at_points = engine.at_points(designs, points, parameters[k])
+        at_points = engine.at_points(matrices, points, parameters[k])
         for found, mass in [
             (draws, rng.standard_exponential(len(points))),
             (unweighted, np.ones(len(points))),
         ]:
             found.append(means.derived(engine.cells(at_points, points, mass).ravel())[0])
     _, direct, slopes = engine.estimate(parameters.mean(axis=0))
-    influence, extra_cov = None, None
+    cov = np.atleast_2d(np.cov(np.transpose(draws)))
+    influence = extra_cov = None
     if coefficients.extra_cov is not None:
         through = log_likelihood.T @ (unweighted - np.mean(unweighted, axis=0)) / (len(thetas) - 1)
         influence = direct + through - through.mean(axis=0)
         by_coefficient = slopes[:, : len(coefficients.params)]
         extra_cov = by_coefficient @ coefficients.extra_cov @ by_coefficient.T
-        extra_cov += np.atleast_2d(np.cov(np.transpose(draws))) / len(draws)
+        extra_cov += cov / len(draws)
     return Estimate(
         np.mean(draws, axis=0),
-        np.atleast_2d(np.cov(np.transpose(draws))),
+        cov,
         influence,
         names=means.quantities.names,
         scales=means.quantities.scales,
@@ -87,19 +91,16 @@ def _one_for_each_row(rows: Array, mass: Array, rng: np.random.Generator) -> Arr
 
 def _points(likelihood: Likelihood, theta: Array) -> Average:
     """The complete rows, and then the others at their nodes."""
-    joint, (rows, at_nodes) = likelihood.joint, likelihood.whole.points
-    problem, complete = joint.problem, np.flatnonzero(joint.problem.complete)
-    values = {
-        link.column: link.column_values(at_nodes[link.column])
-        for link in (part.regression for part in joint.incomplete_parts)
-    }
+    problem = likelihood.joint.problem
+    complete = np.flatnonzero(problem.complete)
+    rows = likelihood.whole.points[0]
+    values = likelihood.whole.column_values()
     if _sums_a_leaf(likelihood):
         values = {name: np.tile(own, 2) for name, own in values.items()}
         values[problem.outcome.column] = np.repeat([0.0, 1.0], len(rows))
         rows = np.tile(rows, 2)
-    values = {
-        name: np.append(problem.table[name].values[complete], v) for name, v in values.items()
-    }
+    for name in values:
+        values[name] = np.append(problem.table[name].values[complete], values[name])
     return Average(problem.n, np.append(complete, rows), values, _masses(likelihood, theta))
 
 
@@ -109,7 +110,8 @@ def _sums_a_leaf(likelihood: Likelihood) -> bool:
 
 
 def _masses(likelihood: Likelihood, theta: Array) -> Array:
-    problem, rows = likelihood.joint.problem, likelihood.whole.points[0]
+    problem = likelihood.joint.problem
+    rows = likelihood.whole.points[0]
     mass = problem.weights[rows] * likelihood.probabilities(theta).ravel()
     if _sums_a_leaf(likelihood):
         observed = problem.outcome.v[rows]

@@ -9,11 +9,7 @@ from bayesmiss.bayes.likelihood import Likelihood
 from bayesmiss.bayes.maxima import Start
 from bayesmiss.bayes.search import Mode, differences
 from bayesmiss.errors import NotIdentifiedError, quoted, significant
-from bayesmiss.nuisance.checks import (
-    WEAK_INSTRUMENT,
-    as_regressors,
-    check_joint_model,
-)
+from bayesmiss.nuisance.checks import WEAK_INSTRUMENT, as_regressors, check_joint_model
 from bayesmiss.nuisance.joint import JointModel
 from bayesmiss.numerics.inference import association_test, with_squares
 from bayesmiss.numerics.linalg import inverse_condition
@@ -41,7 +37,8 @@ def require_identified(
 
     A posterior is let through if the user's own prior supplies what the data cannot.
     """
-    joint, theta = likelihood.joint, start.theta.copy()
+    joint = likelihood.joint
+    theta = start.theta.copy()
     if not len(joint.missing_value_terms):
         return
     # At a tilt of exactly 0 the information is singular in some models that are identified.
@@ -65,24 +62,23 @@ def report_local_maxima(
     joint: JointModel, modes: Sequence[Mode[Likelihood]], findings: Findings
 ) -> None:
     """Record every maximum, and warn if there are several."""
-    outcome = joint.parts[0].regression
     maxima: list[dict[str, Any]] = [
         {
             "value": mode.value,
-            "params": outcome.by_term(mode.theta),
+            "params": joint.parts[0].regression.by_term(mode.theta),
             "implied_mean": joint.variable.mean(mode.likelihood.implied(mode.theta)),
         }
         for mode in modes
     ]
     findings.diagnostics["maxima"] = maxima
     if len(modes) > 1:
-        gap = modes[0].value - modes[1].value
-        best, rival = (each["implied_mean"] for each in maxima[:2])
+        drop = modes[0].value - modes[1].value
+        best, other = (significant(each["implied_mean"]) for each in maxima[:2])
         findings.warn_local_maximum(
-            gap,
-            f"There is a rival maximum, lower by {significant(gap, 2)} in log density, at which "
-            f"the missing values of '{joint.missing.label}' average {significant(rival)} instead "
-            f"of {significant(best)}. Its coefficients are in diagnostics['maxima'].",
+            drop,
+            f"There is another local maximum, lower by {significant(drop, 2)} in log density, at "
+            f"which the missing values of '{joint.missing.label}' average {other} instead of "
+            f"{best}. Its coefficients are in diagnostics['maxima'].",
         )
 
 
@@ -95,11 +91,11 @@ def report_nodes(likelihood: Likelihood, accurate: bool, findings: Findings) -> 
 def _check_source_of_identification(joint: JointModel, findings: Findings) -> None:
     """Look for a column that bears on the missing value or on being observed, but not on both."""
     assert joint.mechanism is not None
-    problem, missing, observed = joint.problem, joint.missing, joint.problem.complete
+    problem = joint.problem
+    missing = joint.missing
+    mechanism = joint.mechanism.regression
     informative = joint.informative_columns
-    selecting = [
-        n for n in joint.mechanism.regression.model_matrix.terms.columns if n != missing.column
-    ]
+    selecting = [name for name in mechanism.model_matrix.terms.columns if name != missing.column]
     shadows = [name for name in informative if name not in selecting]
     modelled = (*informative, *problem.columns_with_missing)
     if problem.distribution.is_hazard:
@@ -107,8 +103,8 @@ def _check_source_of_identification(joint: JointModel, findings: Findings) -> No
     exclusions = [name for name in selecting if name not in modelled]
     strength = 0.0
     for names, target, others, rows in [
-        (shadows, as_regressors(problem, [missing.column]), selecting, observed),
-        (exclusions, joint.mechanism.regression.v[:, None], informative, np.ones_like(observed)),
+        (shadows, as_regressors(problem, [missing.column]), selecting, problem.complete),
+        (exclusions, mechanism.v[:, None], informative, np.ones(problem.n, dtype=bool)),
     ]:
         if names:
             columns, given = (as_regressors(problem, each)[rows] for each in (names, others))

@@ -16,25 +16,21 @@ def check_working_models(mode: Mode[Likelihood], findings: Findings) -> None:
     The test uses the whole likelihood. In the complete rows alone, selection would itself bend a
     model that is right.
     """
-    likelihood = mode.likelihood
-    joint, problem = likelihood.joint, likelihood.joint.problem
-    probabilities = likelihood.probabilities(mode.theta)
+    joint = mode.likelihood.joint
+    problem = joint.problem
+    probabilities = mode.likelihood.probabilities(mode.theta)
     for part in joint.parts[1:]:
-        if (
-            part is joint.mechanism
-            or part.distribution.is_categorical
-            or part.distribution.is_ordinal
-        ):
+        distribution = part.distribution
+        if part is joint.mechanism or distribution.is_categorical or distribution.is_ordinal:
             continue
-        own, curved = mode.theta[joint.places[part]], is_curved(part.regression.x[problem.complete])
+        own = mode.theta[joint.places[part]]
+        curved = is_curved(part.regression.x[problem.complete])
         scores = np.zeros((problem.n, curved.sum()))
-        for block in likelihood.blocks:
+        for block in mode.likelihood.blocks:
             mass = np.append(np.ones(len(block.complete)), probabilities[..., block.run])
             x = block.arrays[f"{part.name}_x"].T
             predictors = [x @ own[: x.shape[1]], *own[x.shape[1] :]]
-            residual = part.distribution.density(block.arrays[f"{part.name}_v"], predictors).first[
-                0
-            ]
+            residual = distribution.density(block.arrays[f"{part.name}_v"], predictors).first[0]
             long = (mass * residual)[:, None] * x[:, curved] ** 2
             places = np.searchsorted(block.members, block.rows)
             scores[block.members] = sum_by(places, len(block.members), long)

@@ -1,4 +1,4 @@
-"""Each law in PyTensor, and the priors of its extras.
+"""Each distribution in PyTensor, and the priors of its extras.
 
 A density takes the responses, the linear predictor and the extras themselves, not their logarithms.
 The fits apply none of PyTensor's rewrites, so each value and gradient must be finite as written.
@@ -13,15 +13,6 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
 from bayesmiss.bayes.libraries import pm
-from bayesmiss.families import (
-    BINOMIAL,
-    CATEGORICAL,
-    GAUSSIAN,
-    NEGATIVE_BINOMIAL,
-    ORDINAL,
-    POISSON,
-    PROBIT,
-)
 from bayesmiss.numerics.distribution import Distribution, Extra
 from bayesmiss.numerics.special import LOG_ROOT_2PI
 
@@ -65,13 +56,13 @@ def _negative_binomial(v: Any, eta: Any, shape: Any) -> Any:
     return ways + v * log_odds - (v + shape) * pt.softplus(log_odds)
 
 
-def _ordinal(v: Any, eta: Any, *gaps: Any) -> Any:
+def _ordinal(v: Any, eta: Any, *spacings: Any) -> Any:
     """``v`` marks the levels but the first, as (levels - 1, rows)."""
-    cuts = pt.stack(list(accumulate(gaps, initial=pt.as_tensor(0.0, dtype="float64"))))
+    cuts = pt.stack(list(accumulate(spacings, initial=pt.as_tensor(0.0, dtype="float64"))))
     # The cut under a row's level, and the one over it. The end levels lack one each.
     lower, upper = cuts @ v, cuts[1:] @ v[:-1]
     log = -v.sum(axis=0) * pt.softplus(lower - eta) - (1 - v[-1]) * pt.softplus(eta - upper)
-    return log + pt.log1mexp(-pt.stack(gaps)) @ v[:-1] if gaps else log
+    return log + pt.log1mexp(-pt.stack(spacings)) @ v[:-1] if spacings else log
 
 
 def _categorical(v: Any, eta: Any) -> Any:
@@ -80,14 +71,15 @@ def _categorical(v: Any, eta: Any) -> Any:
     return (v * eta).sum(axis=0) - top - pt.log(pt.exp(-top) + pt.exp(eta - top).sum(axis=0))
 
 
+# By the names of the distributions.
 _DENSITIES: dict[str, Callable[..., Any]] = {
-    GAUSSIAN.distribution.name: _normal,
-    BINOMIAL.distribution.name: _logistic,
-    PROBIT.distribution.name: _probit,
-    POISSON.distribution.name: _poisson,
-    NEGATIVE_BINOMIAL.distribution.name: _negative_binomial,
-    ORDINAL.distribution.name: _ordinal,
-    CATEGORICAL.distribution.name: _categorical,
+    "gaussian": _normal,
+    "binomial": _logistic,
+    "probit": _probit,
+    "poisson": _poisson,
+    "negative_binomial": _negative_binomial,
+    "ordinal": _ordinal,
+    "categorical": _categorical,
 }
 
 
@@ -98,7 +90,9 @@ def log_density(
     if distribution.is_categorical:
         eta = coefficients.reshape((v.shape[0], x.shape[0])) @ x
     else:
-        eta = coefficients @ x if offset is None else coefficients @ x + offset
+        eta = coefficients @ x
+    if offset is not None:
+        eta = eta + offset
     return _DENSITIES[distribution.name](v, eta, *extras)
 
 
@@ -106,11 +100,6 @@ def piecewise_hazard(event: Any, eta: Any, baseline: Any, data: Mapping[str, Any
     """A row's cumulative baseline is found once, and looked up at each of its nodes."""
     cumulative = (data["exposure"] @ pt.exp(baseline))[data["member"]]
     return event * (baseline[data["event_piece"]] + eta) - cumulative * pt.exp(eta)
-
-
-def baseline_variable(data: Mapping[str, Any]) -> Any:
-    """Each piece's log hazard. At 0 it is Nelson and Aalen's estimate."""
-    return pm.Normal("baseline", 0.0, data["baseline_prior_sd"], dims="piece")
 
 
 def extra_variable(part: str, extra: Extra) -> Any:

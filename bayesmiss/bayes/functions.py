@@ -1,8 +1,9 @@
 """A PyMC model's log density and gradient, as a function of its parameters *and* its data."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from typing import Any
 
+import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace
@@ -11,28 +12,45 @@ from bayesmiss.bayes.libraries import pm
 from bayesmiss.bayes.uncompiled import uncompiled
 from bayesmiss.numerics.linalg import Array
 
+# From the data and the table of responses, adds a model's variables and returns further outputs.
+Define = Callable[[Mapping[str, Any], Array], list[Any]]
+
 
 def double_precision() -> Any:
     """A context for building a graph, whatever ``floatX`` the user has set for other work."""
     return pytensor.config.change_flags(floatX="float64")
 
 
-class Definition(NamedTuple):
-    define: Callable[[Mapping[str, Any]], list[Any]]  # adds the variables; returns further outputs
-    coords: Mapping[str, Any]
-    table: Array
-    example: Mapping[str, Array]  # of the data
+def user_model(
+    define: Define,
+    coords: Mapping[str, Any],
+    arrays: Mapping[str, Array],
+    table: Array,
+    coefficient_map: tuple[Array, Array],
+    constants: Collection[str] = (),
+) -> Any:
+    """The model behind a fit, as an object of its own that the user may extend or sample."""
+    matrix, shift = coefficient_map
+    # model=None keeps it out of any model that the caller happens to have open.
+    with double_precision(), pm.Model(coords=coords, model=None) as model:
+        data = {name: v if name in constants else pm.Data(name, v) for name, v in arrays.items()}
+        define(data, np.nan_to_num(table))
+        pm.Deterministic("beta", (matrix * model["outcome_std"]).sum(axis=1) + shift, dims="term")
+    # pm.Data refuses NaN, but zeros for the missing values would pass for data in predictive plots.
+    model["table"].set_value(table)
+    return model
 
 
 class ModelFunction:
     """The log-likelihood or the log posterior, each made when it is first called."""
 
-    def __init__(self, definition: Definition) -> None:
-        define, coords, table, example = definition
-        coords = {**coords, "row": range(len(table)), "column": range(table.shape[1])}
+    def __init__(
+        self, define: Define, coords: Mapping[str, Any], example: Mapping[str, Array], n_rows: int
+    ) -> None:
+        coords = {**coords, "row": range(n_rows), "column": range(2)}
         with double_precision(), pm.Model(coords=coords, model=None) as self._model:
             self._data = {name: pm.Data(name, values) for name, values in example.items()}
-            self._further = define(self._data)
+            self._further = define(self._data, np.zeros((n_rows, 2)))
         self._functions: dict[bool, Callable[..., list[Array]]] = {}
 
     def __call__(
@@ -54,7 +72,9 @@ class ModelFunction:
         """PyTensor's inputs and outputs."""
         model = self._model
         weights = pt.dvector("weights")
-        rows, *further = model.replace_rvs_by_values([_density_of(model["rows"]), *self._further])
+        observed = model["rows"].owner
+        log_density = observed.op.dist_params(observed)[0]
+        rows, *further = model.replace_rvs_by_values([log_density, *self._further])
         total = (weights * rows).sum()
         if with_prior:
             total += _log_prior(model)
@@ -69,8 +89,8 @@ def _log_prior(model: Any) -> Any:
     """With its Jacobian, but without the sizes of the first data that the graph met."""
     terms = []
     for variable in model.free_RVs:
-        op, value = variable.owner.op, model.rvs_to_values[variable]
-        distribution = op(*op.dist_params(variable.owner))
+        value = model.rvs_to_values[variable]
+        distribution = variable.owner.op(*variable.owner.op.dist_params(variable.owner))
         if (transform := model.rvs_to_transforms[variable]) is not None:
             terms.append(transform.log_jac_det(value).sum())
             value = transform.backward(value)
@@ -78,15 +98,10 @@ def _log_prior(model: Any) -> Any:
     return pt.add(*terms)
 
 
-def _density_of(observed: Any) -> Any:
-    """The observed variable's first parameter is each row's log density."""
-    return observed.owner.op.dist_params(observed.owner)[0]
-
-
 _made: dict[Hashable, ModelFunction] = {}
 
 
-def made_once(key: Hashable, definition: Callable[[], Definition]) -> ModelFunction:
+def made_once(key: Hashable, make: Callable[[], ModelFunction]) -> ModelFunction:
     if key not in _made:
-        _made[key] = ModelFunction(definition())
+        _made[key] = make()
     return _made[key]

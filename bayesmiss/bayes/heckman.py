@@ -9,10 +9,17 @@ from scipy.linalg import block_diag
 
 from bayesmiss.bayes.functions import ModelFunction
 from bayesmiss.bayes.heckman_graph import arrays, heckman_function, heckman_model
-from bayesmiss.bayes.search import Mode, Value, differences, distinct_modes, maximise
+from bayesmiss.bayes.search import (
+    LogDensity,
+    Mode,
+    Surface,
+    differences,
+    distinct_modes,
+    maximise,
+)
 from bayesmiss.errors import significant
 from bayesmiss.nuisance.heckman import Selection, error_row
-from bayesmiss.numerics.linalg import Array
+from bayesmiss.numerics.linalg import Array, inverse_root
 from bayesmiss.problem.estimate import Estimate, nuisance_rows
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.problem import Problem
@@ -23,30 +30,26 @@ _EDGE = np.arctanh(0.99995)
 
 
 @dataclass(frozen=True, eq=False)
-class _Likelihood:
+class HeckmanLikelihood(Surface):
     """It is exact, so the search has nothing to adapt. The last parameter is atanh(rho)."""
 
     function: ModelFunction
     data: Mapping[str, Array]
-    width: int
-    weights: Array
+    problem: Problem
 
-    def __call__(self, theta: Array) -> Value:
-        width = self.width
-        parts = [
-            np.array(p) for p in (theta[:width], theta[width], theta[width + 1 : -1], theta[-1])
-        ]
-        total, gradient, rows = self.function(parts, False, self.weights, self.data)
+    def __call__(self, theta: Array) -> LogDensity:
+        width = self.problem.outcome.width
+        parts = theta[:width], theta[width], theta[width + 1 : -1], theta[-1]
+        values = [np.array(part) for part in parts]
+        total, gradient, rows = self.function(values, False, self.weights, self.data)
         is_lost = abs(theta[-1]) > _EDGE + 1
-        return Value(-np.inf if is_lost else float(total), gradient, rows, np.empty(0))
+        return LogDensity(-np.inf if is_lost else float(total), gradient, rows, np.empty(0))
 
-    def centred(self, theta: Array) -> "_Likelihood":
-        return self
+    @property
+    def weights(self) -> Array:
+        return self.problem.weights
 
-    def refined(self, theta: Array, basis: Array, tolerance: float) -> tuple["_Likelihood", bool]:
-        return self, True
-
-    def escape(self, theta: Array) -> Array | None:
+    def diverging_direction(self, theta: Array) -> Array | None:
         return np.eye(len(theta))[-1] if abs(theta[-1]) > _EDGE else None
 
     def axes_at(self, theta: Array, basis: Array) -> Array:
@@ -55,16 +58,23 @@ class _Likelihood:
 
 
 def heckman(problem: Problem, options: Options) -> Estimate:
-    """Right if the outcome's error and that of a probit for being observed are jointly normal."""
-    findings, outcome, width = Findings(), problem.outcome, problem.outcome.width
+    """Heckman's (1979) sample selection model, by maximum likelihood.
+
+    y = x'b + sigma e is observed if z'g + f > 0, where e and f are standard normal with
+    correlation rho. A missing row contributes Phi(-z'g), and an observed one
+
+        phi(e) / sigma * Phi((z'g + rho e) / sqrt(1 - rho**2)).
+    """
+    findings = Findings()
+    outcome = problem.outcome
+    width = problem.outcome.width
     selection = Selection.build(problem, options, findings)
     data = arrays(outcome, selection.regression)
-    function = heckman_function(data)
     model = partial(heckman_model, outcome, selection.regression, problem.positions)
 
-    likelihood = _Likelihood(function, data, width, problem.weights)
+    likelihood = HeckmanLikelihood(heckman_function(data), data, problem)
     fits = problem.complete_case_fit, selection.probit
-    roots = [np.linalg.inv(np.linalg.cholesky(-fit.hessian)).T for fit in fits]
+    roots = [inverse_root(-fit.hessian) for fit in fits]
     basis = block_diag(*roots, 2 / np.sqrt(problem.weights.sum()))
     starts = [np.concatenate([fits[0].theta, fits[1].theta, [np.arctanh(rho)]]) for rho in _STARTS]
     # The other parameters adapt first; otherwise the search slides straight back.
@@ -86,7 +96,9 @@ def heckman(problem: Problem, options: Options) -> Estimate:
     influence = differences(likelihood, theta, root)[1] @ root.T
     if options.cov_type == "robust" or problem.sampling.needs_sandwich:
         cov = problem.sampling.sandwich(influence)
-    own, gamma, rho = slice(width + 1), slice(width + 1, -1), np.tanh(theta[-1])
+    own = slice(width + 1)
+    gamma = slice(width + 1, -1)
+    rho = np.tanh(theta[-1])
     sigma = nuisance_rows("outcome", outcome, theta[own], cov[own, own])[-1]
     covariance = rho * np.exp(theta[width])
     selection.report_implied_mean(problem, theta[:width], theta[gamma], covariance, findings)
@@ -109,19 +121,13 @@ def heckman(problem: Problem, options: Options) -> Estimate:
 
 
 def _report_local_maxima(
-    problem: Problem,
-    highest: Mode[_Likelihood],
-    maxima: list[Mode[_Likelihood]],
-    findings: Findings,
+    problem: Problem, highest: Mode, maxima: list[Mode], findings: Findings
 ) -> None:
-    outcome, best = problem.outcome, maxima[0]
+    best = maxima[0]
+    rhos = [float(np.tanh(each.theta[-1])) for each in maxima]
     findings.diagnostics["maxima"] = [
-        {
-            "value": each.value,
-            "params": outcome.by_term(each.theta),
-            "rho": float(np.tanh(each.theta[-1])),
-        }
-        for each in maxima
+        {"value": each.value, "params": problem.outcome.by_term(each.theta), "rho": rho}
+        for each, rho in zip(maxima, rhos, strict=True)
     ]
     if highest.value > best.value + 1e-3:
         findings.warn(
@@ -132,17 +138,17 @@ def _report_local_maxima(
             severity="weak",
         )
     if len(maxima) > 1:
-        gap = best.value - maxima[1].value
+        difference = best.value - maxima[1].value
         findings.warn_local_maximum(
-            gap,
-            f"There is a rival maximum, lower by {significant(gap)} in log-likelihood, with rho "
-            f"{np.tanh(maxima[1].theta[-1]):.3f} instead of {np.tanh(best.theta[-1]):.3f}. Its "
-            "coefficients are in diagnostics['maxima'].",
+            difference,
+            f"There is another local maximum, lower by {significant(difference)} in "
+            f"log-likelihood, with rho {rhos[1]:.3f} instead of {rhos[0]:.3f}. Its coefficients "
+            "are in diagnostics['maxima'].",
         )
-    if abs(np.tanh(best.theta[-1])) > 0.95:
+    if abs(rhos[0]) > 0.95:
         findings.warn(
             "misfit",
-            f"The errors' correlation is {np.tanh(best.theta[-1]):.3f}. So near its limit, it "
-            f"often means that '{outcome.label}' is skewed and not that selection is strong.",
+            f"The errors' correlation is {rhos[0]:.3f}. So near its limit, it often means that "
+            f"'{problem.outcome.label}' is skewed and not that selection is strong.",
             remedy="Compare heckman_two_step, or transform the outcome.",
         )

@@ -8,12 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayesmiss.bayes.densities import EXTRA_PRIOR_SCALE, log_normal_cdf
-from bayesmiss.bayes.functions import (
-    Definition,
-    ModelFunction,
-    double_precision,
-    made_once,
-)
+from bayesmiss.bayes.functions import ModelFunction, made_once, user_model
 from bayesmiss.bayes.graph import add_rows
 from bayesmiss.bayes.libraries import pm
 from bayesmiss.bayes.priors import DEFAULT_SD
@@ -36,9 +31,8 @@ def arrays(outcome: Regression, selection: Regression) -> dict[str, Array]:
 def heckman_function(example: Mapping[str, Array]) -> ModelFunction:
     """The parameters are the coefficients, log sigma, the selection's, and atanh(rho)."""
     coords = {f"{part}_term": range(len(example[f"{part}_x"])) for part in ("outcome", "mechanism")}
-    table = np.zeros((len(example["outcome_v"]), 2))
-    define = partial(_add_variables, table=table, simulate=None)
-    return made_once("heckman", lambda: Definition(define, coords, table, example))
+    n_rows = len(example["outcome_v"])
+    return made_once("heckman", lambda: ModelFunction(_add_variables, coords, example, n_rows))
 
 
 def heckman_model(outcome: Regression, selection: Regression, positions: Array) -> Any:
@@ -51,22 +45,19 @@ def heckman_model(outcome: Regression, selection: Regression, positions: Array) 
         "row": positions,
         "column": [outcome.label, "observed_" if outcome.label == "observed" else "observed"],
     }
-    with double_precision(), pm.Model(coords=coords, model=None) as model:
-        data = {name: pm.Data(name, values) for name, values in arrays(outcome, selection).items()}
-        _add_variables(data, np.nan_to_num(table), partial(_replicate, outcome, selection))
-        matrix, shift = outcome.coefficient_map()
-        pm.Deterministic("beta", (matrix * model["outcome_std"]).sum(axis=1) + shift, dims="term")
-        pm.Deterministic("rho", pt.tanh(model["atanh_rho"]))
-    model["table"].set_value(table)
+    define = partial(_add_variables, simulate=partial(_replicate, outcome, selection))
+    model = user_model(define, coords, arrays(outcome, selection), table, outcome.coefficient_map())
+    pm.Deterministic("rho", pt.tanh(model["atanh_rho"]), model=model)
     return model
 
 
-def _add_variables(data: Mapping[str, Any], table: Array, simulate: Any) -> list[Any]:
+def _add_variables(data: Mapping[str, Any], table: Array, simulate: Any = None) -> list[Any]:
     beta = pm.Normal("outcome_std", 0, DEFAULT_SD, dims="outcome_term")
     sigma = pm.HalfNormal("outcome_sigma_std", EXTRA_PRIOR_SCALE)
     gamma = pm.Normal("mechanism_std", 0, DEFAULT_SD, dims="mechanism_term")
     angle = pm.Normal("atanh_rho", 0, 1)
-    observed, index = data["mechanism_v"], gamma @ data["mechanism_x"]
+    observed = data["mechanism_v"]
+    index = gamma @ data["mechanism_x"]
     error = (data["outcome_v"] - beta @ data["outcome_x"]) / sigma
     # (index + rho error) / sqrt(1 - rho**2), in a form that keeps its digits as rho nears 1.
     given_error = index * pt.cosh(angle) + error * pt.sinh(angle)

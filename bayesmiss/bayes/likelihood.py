@@ -11,24 +11,23 @@ from bayesmiss.bayes.integration.column_nodes import ColumnNodes
 from bayesmiss.bayes.integration.long_data import LongData
 from bayesmiss.bayes.integration.nodes import Nodes
 from bayesmiss.bayes.integration.pattern_nodes import PatternNodes
-from bayesmiss.bayes.search import Value
+from bayesmiss.bayes.search import LogDensity, Surface
 from bayesmiss.nuisance.joint import JointModel
-from bayesmiss.numerics.distribution import level_chances
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.estimate import Implied
 from bayesmiss.progress import Notify
 
-# A mechanism with a slope beyond this, per standard deviation, is a step: the search ran away.
+# A mechanism with a slope beyond this, per standard deviation, is a step: the search diverged.
 _STEEP = 25.0
 
 
 def first_nodes(joint: JointModel, theta: Array) -> Nodes:
     rule = PatternNodes if joint.problem.has_several_incomplete else ColumnNodes
-    return rule.from_law(joint, theta)
+    return rule.initial(joint, theta)
 
 
 @dataclass(frozen=True, eq=False)
-class Likelihood:
+class Likelihood(Surface):
     """Call it with parameters. ``with_prior`` makes it the log posterior."""
 
     joint: JointModel
@@ -39,7 +38,7 @@ class Likelihood:
     slopes: Array | None = None  # by row, a fixed dependence of the mechanism on the missing value
     ridge: float = 0.0  # on the mechanism's coefficients
 
-    def __call__(self, theta: Array) -> Value:
+    def __call__(self, theta: Array) -> LogDensity:
         values = []
         for part, place in self.joint.places.items():
             own = np.array(theta[place], dtype=float)
@@ -52,12 +51,12 @@ class Likelihood:
             function(values, self.with_prior and k == 0, block.weights, block.arrays)
             for k, block in enumerate(self.blocks)
         ]
-        total, *rest = found[0] if len(found) == 1 else self._joined(found)
+        total, gradient, rows, at_nodes = found[0] if len(found) == 1 else self._joined(found)
         if self.ridge:
             own = theta[-self.joint.parts[-1].size :]
             total = total - 0.5 * self.ridge * own @ own
-            rest[0] = rest[0] - self.ridge * np.pad(own, (len(theta) - len(own), 0))
-        return Value(float(total), *rest)
+            gradient = gradient - self.ridge * np.pad(own, (len(theta) - len(own), 0))
+        return LogDensity(float(total), gradient, rows, at_nodes)
 
     @cached_property
     def distributions(self) -> Distributions:
@@ -66,9 +65,7 @@ class Likelihood:
     @cached_property
     def whole(self) -> LongData:
         complete = np.flatnonzero(self.joint.problem.complete)
-        return LongData(
-            self.joint, self.nodes, dict(self.priors), self.slopes, complete, slice(None)
-        )
+        return LongData(self.joint, self.nodes, dict(self.priors), self.slopes, complete)
 
     @cached_property
     def blocks(self) -> list[LongData]:
@@ -89,7 +86,8 @@ class Likelihood:
         if self.nodes.is_exact:
             return self, True
         tolerance = max(tolerance, self.nodes.least_tolerance)
-        current, coarse = self, self(theta)
+        current = self
+        coarse = self(theta)
         while not current.nodes.is_finest:
             finer = current.finer()
             fine = finer(theta)
@@ -99,14 +97,11 @@ class Likelihood:
             current, coarse = finer, fine
         return current, False
 
-    def escape(self, theta: Array) -> Array | None:
+    def diverging_direction(self, theta: Array) -> Array | None:
         places = self.joint.missing_value_terms
         if self.with_prior or not (np.abs(theta[places]) > _STEEP).any():
             return None
         return np.where(np.isin(np.arange(len(theta)), places), theta, 0.0)
-
-    def axes_at(self, theta: Array, basis: Array) -> Array:
-        return basis
 
     @property
     def weights(self) -> Array:
@@ -116,31 +111,33 @@ class Likelihood:
         return replace(self, nodes=self.nodes.finer())
 
     def probabilities(self, theta: Array) -> Array:
-        """The law of each row's missing values over its nodes, given all that was seen in it."""
+        """The distribution of each row's missing values over its nodes, given its observed ones."""
         return self.nodes.probabilities(self(theta).at_nodes)
 
     def implied(self, theta: Array) -> Implied:
-        """The same law for the column that may be missing not at random."""
-        missing, (rows, values) = self.joint.missing, self.whole.points
-        gaps, mass = np.isnan(missing.v[rows]), self.probabilities(theta).ravel()
+        """That distribution, for the column that may be missing not at random."""
+        missing = self.joint.missing
+        rows, values = self.whole.points
+        is_missing = np.isnan(missing.v[rows])
+        rows = rows[is_missing]
+        mass = self.probabilities(theta).ravel()[is_missing]
         if self.joint.missing_part is not self.joint.leaf:
-            return Implied(
-                rows[gaps], missing.column_values(values[missing.column][gaps]), mass[gaps]
-            )
+            return Implied(rows, missing.column_values(values[missing.column][is_missing]), mass)
         # It has no nodes, so its mean at those of the other columns stands for it.
-        rows, means, mass = rows[gaps], self.leaf_means(theta)[gaps], mass[gaps]
+        means = self.leaf_means(theta)[is_missing]
         if not missing.distribution.has_levels:
             return Implied(rows, missing.column_values(means[:, 0]), mass)
-        chances = level_chances(missing.distribution, means)
+        by_level = np.hstack([1 - means, means]) if missing.distribution.is_binary else means
         levels = np.repeat(missing.levels, len(rows))
-        return Implied(np.tile(rows, len(missing.levels)), levels, (chances.T * mass).ravel())
+        return Implied(np.tile(rows, len(missing.levels)), levels, (by_level.T * mass).ravel())
 
     def leaf_means(self, theta: Array) -> Array:
         """At each node of the other columns, those of an outcome that has no nodes of its own."""
         leaf = self.joint.leaf
         assert leaf is not None
-        outcome, rows = leaf.regression, self.whole.points[0]
-        eta = self.whole.design_at_nodes(leaf) @ theta[: outcome.width] + outcome.offset_in(rows)
+        outcome = leaf.regression
+        rows = self.whole.points[0]
+        eta = self.whole.x_at_nodes(leaf) @ theta[: outcome.width] + outcome.offset_in(rows)
         return outcome.distribution.means([eta, *theta[outcome.width : leaf.size]])
 
     def _joined(self, found: list[list[Array]]) -> list[Array]:

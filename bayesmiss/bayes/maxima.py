@@ -8,9 +8,9 @@ from scipy.linalg import block_diag
 from bayesmiss.bayes.likelihood import Likelihood
 from bayesmiss.bayes.search import Mode, distinct_modes, maximise
 from bayesmiss.families.binomial import BINOMIAL
-from bayesmiss.nuisance.joint import JointModel
-from bayesmiss.numerics.glm import evaluate_glm, fit_glm
-from bayesmiss.numerics.linalg import Array
+from bayesmiss.nuisance.joint import JointModel, Part
+from bayesmiss.numerics.glm import Glm, evaluate_glm, fit_glm
+from bayesmiss.numerics.linalg import Array, inverse_root
 from bayesmiss.numerics.survival.pieces import Pieces
 from bayesmiss.problem.problem import Problem
 
@@ -27,50 +27,48 @@ class Start:
 
     @classmethod
     def of(cls, joint: JointModel) -> "Start":
-        observed, weights = joint.problem.complete, joint.problem.weights
-        thetas, roots = [], []
+        problem = joint.problem
+        thetas = []
+        roots = []
         for part in joint.parts:
-            regression = part.regression
             if part is joint.mechanism:
-                known = ~regression.model_matrix.reads(joint.problem.columns_with_missing)
-                theta = np.zeros(part.size)
-                if known.any():
-                    x = regression.x[:, known]
-                    theta[known] = fit_glm(
-                        BINOMIAL.distribution, x, regression.v, weights, ridge=_RIDGE
-                    ).theta
-                at = evaluate_glm(
-                    BINOMIAL.distribution,
-                    regression.x[observed],
-                    regression.v[observed],
-                    weights[observed],
-                    theta,
-                )
-                if not part.distribution.is_canonical:
-                    theta = theta / 1.6  # from logits to probits
+                theta, at = _mechanism_start(part, problem)
             else:
-                at = regression.fit(
-                    observed, weights, ridge=0 if part is joint.parts[0] else _RIDGE
-                )
+                ridge = 0 if part is joint.parts[0] else _RIDGE
+                at = part.regression.fit(problem.complete, problem.weights, ridge=ridge)
                 theta = at.theta[: part.size]
             information = -at.hessian[: part.size, : part.size]
             if part.pieces:
-                baseline, events = _baseline(
-                    part.pieces, regression.x[observed] @ theta, joint.problem
-                )
+                eta = part.regression.x[problem.complete] @ theta
+                baseline, events = _baseline(part.pieces, eta, problem)
                 theta = np.append(theta, baseline)
                 information = block_diag(information, np.diag(events))
             thetas.append(theta)
-            roots.append(np.linalg.inv(np.linalg.cholesky(information)).T)
+            roots.append(inverse_root(information))
         return cls(np.concatenate(thetas), block_diag(*roots))
+
+
+def _mechanism_start(part: Part, problem: Problem) -> tuple[Array, Glm]:
+    """The fit to the fully observed terms, and the complete rows' likelihood there."""
+    logit = BINOMIAL.distribution
+    x, v = part.regression.x, part.regression.v
+    known = ~part.regression.model_matrix.reads(problem.columns_with_missing)
+    theta = np.zeros(part.size)
+    if known.any():
+        theta[known] = fit_glm(logit, x[:, known], v, problem.weights, ridge=_RIDGE).theta
+    rows = problem.complete
+    at = evaluate_glm(logit, x[rows], v[rows], problem.weights[rows], theta)
+    if not part.distribution.is_canonical:
+        theta = theta / 1.6  # from logits to probits
+    return theta, at
 
 
 def _baseline(pieces: Pieces, eta: Array, problem: Problem) -> tuple[Array, Array]:
     """Roughly each piece's log hazard, from the complete rows; and its events in all the rows."""
-    observed, weights = problem.complete, problem.weights
-    expected = (weights[observed] * np.exp(eta)) @ pieces.exposure[observed]
-    logs = np.log((pieces.events(observed, weights[observed]) + 0.5) / (expected + 0.5))
-    return logs, pieces.events(slice(None), weights)
+    observed = problem.complete
+    expected = (problem.weights[observed] * np.exp(eta)) @ pieces.exposure[observed]
+    logs = np.log((pieces.events(observed, problem.weights[observed]) + 0.5) / (expected + 0.5))
+    return logs, pieces.events(slice(None), problem.weights)
 
 
 def find_modes(likelihood: Likelihood, start: Start) -> list[Mode[Likelihood]]:
@@ -79,33 +77,23 @@ def find_modes(likelihood: Likelihood, start: Start) -> list[Mode[Likelihood]]:
     likelihood = likelihood.centred(start.theta).refined(start.theta, start.basis, 0.05)[0]
     ends = []
     if len(joint.missing_value_terms):
+        place = joint.missing_value_terms[0]
+        others = start.basis.copy()
+        others[place] = 0
+        others = np.delete(others, place, axis=1)
         for tilt in _TILTS:
             theta = start.theta.copy()
-            theta[joint.missing_value_terms[0]] = tilt
+            theta[place] = tilt
             # The other parameters adapt first; otherwise the search slides straight back.
-            held = np.delete(
-                _without(start.basis, joint.missing_value_terms[0]),
-                joint.missing_value_terms[0],
-                axis=1,
-            )
-            ends.append(_unloaded(*maximise(*maximise(likelihood, theta, held, 0.05), start.basis)))
+            end, theta = maximise(*maximise(likelihood, theta, others, 0.05), start.basis)
+            # A copy lacks the long arrays, which are cheaper to build again than to keep.
+            end = replace(end)
+            ends.append((end, theta))
     else:
         ends.append(maximise(likelihood, start.theta, start.basis))
         if not joint.problem.outcome_is_missing:
+            reads_missing = joint.problem.outcome.model_matrix.reads([joint.missing.column])
             theta = start.theta.copy()
-            theta[
-                np.flatnonzero(joint.problem.outcome.model_matrix.reads([joint.missing.column]))
-            ] *= -1
+            theta[np.flatnonzero(reads_missing)] *= -1
             ends.append(maximise(likelihood, theta, start.basis))
     return distinct_modes(ends, start.basis)
-
-
-def _unloaded(likelihood: Likelihood, theta: Array) -> tuple[Likelihood, Array]:
-    """Without its long arrays, which take less to build again than to keep for every search."""
-    return replace(likelihood), theta
-
-
-def _without(basis: Array, entry: int) -> Array:
-    basis = basis.copy()
-    basis[entry] = 0
-    return basis

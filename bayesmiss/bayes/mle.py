@@ -1,5 +1,7 @@
 """Maximum likelihood under missing at random, and under a selection model."""
 
+from functools import partial
+
 import numpy as np
 
 from bayesmiss.bayes import checks
@@ -20,12 +22,24 @@ from bayesmiss.request.options import Options
 
 
 def mar_mle(problem: Problem, options: Options) -> Estimate:
-    """Right if being complete depends only on what was seen, and the working models hold."""
+    """Full-information maximum likelihood under MAR (Little and Rubin, 2019).
+
+    With u the missing covariates and x the others, it maximises the sum over the rows of
+
+        log integral p(y | u, x; b) p(u | x; g) d(missing values).
+
+    Auxiliaries add factors of their own. It is right if all these models hold.
+    """
     return _maximum_likelihood(problem, options, selection=False)
 
 
 def selection_mle(problem: Problem, options: Options) -> Estimate:
-    """Right if being complete follows the stated mechanism, and the working models hold."""
+    """A selection model for MNAR data (Ibrahim, Lipsitz and Chen, 1999), by maximum likelihood.
+
+    The integrand of :func:`mar_mle` gains the mechanism, for the indicator r of being observed:
+
+        log integral p(r | y, u, x; a) p(y | u, x; b) p(u | x; g) d(missing values).
+    """
     return _maximum_likelihood(problem, options, selection=True)
 
 
@@ -34,7 +48,8 @@ def prepare(
 ) -> tuple[Likelihood, Start]:
     """Build the joint model and its likelihood, and check them."""
     joint = JointModel.build(problem, options, findings, selection=selection)
-    priors, start = prior_arrays(joint, options.priors), Start.of(joint)
+    priors = prior_arrays(joint, options.priors)
+    start = Start.of(joint)
     checks.check_specification(joint, findings)
     likelihood = Likelihood(joint, first_nodes(joint, start.theta), priors, options.notify)
     tilted = {joint.parameter_names[j] for j in joint.missing_value_terms}
@@ -47,22 +62,22 @@ def prepare(
 def _maximum_likelihood(problem: Problem, options: Options, *, selection: bool) -> Estimate:
     findings = Findings()
     likelihood, start = prepare(problem, options, findings, selection=selection)
-    joint, ends = likelihood.joint, find_modes(likelihood, start)
+    joint = likelihood.joint
+    ends = find_modes(likelihood, start)
     modes = [end for end in ends if end.cov is not None]
     if not modes:
         reason = (
-            f"The likelihood has no maximum: {_escape(joint, ends[0])}. Simplify that model, or "
-            f"use {'selection' if selection else 'mar'}_bayes, whose priors keep it finite."
+            f"The likelihood has no maximum: {_divergence(joint, ends[0])}. Simplify that model, "
+            f"or use {'selection' if selection else 'mar'}_bayes, whose priors keep it finite."
         )
-        return Estimate.failed(
-            problem.terms, reason, findings, build_model=model_builder(likelihood)
-        )
+        model = model_builder(likelihood)
+        return Estimate.failed(problem.terms, reason, findings, build_model=model)
     best = modes[0]
     if ends[0].value > best.value + 1e-3:
         findings.warn(
             "identification",
             f"This maximum is only a local one. The log-likelihood is higher by about "
-            f"{significant(ends[0].value - best.value, 2)} where {_escape(joint, ends[0])}.",
+            f"{significant(ends[0].value - best.value, 2)} where {_divergence(joint, ends[0])}.",
             severity="weak",
         )
     checks.report_local_maxima(joint, modes, findings)
@@ -78,7 +93,8 @@ def estimate_at(
     """A maximum, in the user's units."""
     assert best.cov is not None
     joint = best.likelihood.joint
-    problem, width, cov = joint.problem, joint.problem.outcome.width, best.cov
+    problem = joint.problem
+    cov = best.cov
     influence = best.scores @ cov if with_influence else None
     if influence is not None and (options.cov_type == "robust" or problem.sampling.needs_sandwich):
         cov = problem.sampling.sandwich(influence)
@@ -89,34 +105,24 @@ def estimate_at(
         own = joint.own_parameters(part, best.theta)
         nuisance += nuisance_rows(part.name, part.regression, own, padded)[: part.n_shown]
     average = average_at(best) if problem.needs_average or problem.solved_by else None
-    if average is not None and problem.solved_by is not None:
-        # The outcome's own coefficients are then only the means of filling the gaps.
-        return Estimate.from_working_scale(
-            problem.outcome,
-            *average.solve(problem.outcome, problem.solved_by),
-            average=average,
-            nuisance=tuple(nuisance),
-            findings=findings,
-            llf=best.value,
-            build_model=model_builder(best.likelihood),
-        )
-    estimated = joint.parts[0].estimates_sd
-    return Estimate.from_working_scale(
+    in_user_units = partial(
+        Estimate.from_working_scale,
         problem.outcome,
-        best.theta,
-        influence,
-        cov,
-        scale=nuisance[width].estimate ** 2 if estimated else options.dispersion or 1.0,
         average=average,
-        nuisance=tuple(nuisance[width:]),
         findings=findings,
         llf=best.value,
-        model_based=True,
         build_model=model_builder(best.likelihood),
     )
+    if average is not None and problem.solved_by is not None:
+        # The outcome's own coefficients are then only the means of filling in the missing values.
+        solution = average.solve(problem.outcome, problem.solved_by)
+        return in_user_units(*solution, nuisance=tuple(nuisance))
+    others = tuple(nuisance[problem.outcome.width :])
+    scale = others[0].estimate ** 2 if joint.parts[0].estimates_sd else options.dispersion or 1.0
+    return in_user_units(best.theta, influence, cov, scale=scale, nuisance=others, model_based=True)
 
 
-def _escape(joint: JointModel, end: Mode[Likelihood]) -> str:
+def _divergence(joint: JointModel, end: Mode[Likelihood]) -> str:
     assert end.divergence is not None
     names = listing((joint.parameter_names[j] for j in leading_entries(end.divergence)), most=4)
-    return f"the coefficient of {names} runs away to infinity or is not determined"
+    return f"the coefficient of {names} diverges to infinity or is not determined"

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from bayesmiss.bayes.functions import double_precision
+from bayesmiss.bayes.functions import user_model
 from bayesmiss.bayes.graph import add_variables
 from bayesmiss.bayes.integration.column_nodes import ColumnNodes
-from bayesmiss.bayes.libraries import pm
 from bayesmiss.bayes.likelihood import Likelihood
 from bayesmiss.errors import SpecificationError
 from bayesmiss.nuisance.joint import JointModel, Part
@@ -40,9 +39,8 @@ def observed_table(joint: JointModel) -> Array:
     """Each part's response in the user's units (a category as its code), NaN where missing."""
     columns = []
     for part in joint.parts:
-        v = part.regression.v
-        values = part.regression.column_values(np.nan_to_num(v))
-        columns.append(np.where(np.isnan(v), np.nan, values))
+        values = part.regression.column_values(np.nan_to_num(part.regression.v))
+        columns.append(np.where(np.isnan(part.regression.v), np.nan, values))
     return np.column_stack(columns)
 
 
@@ -52,30 +50,23 @@ def model_builder(likelihood: Likelihood) -> Callable[[], Any]:
 
 
 def _build_model(likelihood: Likelihood) -> Any:
-    """The model behind a fit, as an object of its own that the user may extend or sample."""
-    joint, table = likelihood.joint, observed_table(likelihood.joint)
-    # model=None keeps it out of any model that the caller happens to have open.
-    with double_precision(), pm.Model(coords=coordinates(joint), model=None) as model:
-        # Priors are constants: PyMC's predictive sampler would redraw from the prior, without a
-        # word, any parameter that depends on a pm.Data which the posterior does not carry.
-        data = {
-            name: values if name in likelihood.priors else pm.Data(name, values)
-            for name, values in likelihood.whole.arrays.items()
-        }
-        add_variables(
-            likelihood.distributions, data, np.nan_to_num(table), partial(_replicate, joint)
-        )
-        matrix, shift = joint.parts[0].regression.coefficient_map()
-        pm.Deterministic("beta", (matrix * model["outcome_std"]).sum(axis=1) + shift, dims="term")
-    # pm.Data refuses NaN, but zeros in the gaps would pass for data in predictive plots.
-    model["table"].set_value(table)
-    return model
+    joint = likelihood.joint
+    return user_model(
+        partial(add_variables, likelihood.distributions, simulate=partial(_replicate, joint)),
+        coordinates(joint),
+        likelihood.whole.arrays,
+        observed_table(joint),
+        joint.parts[0].regression.coefficient_map(),
+        # PyMC's predictive sampler would redraw from the prior, without a word, any parameter that
+        # depends on a pm.Data which the posterior does not carry.
+        constants=likelihood.priors,
+    )
 
 
 def draw_missing(likelihood: Likelihood, thetas: Array, rng: np.random.Generator) -> Array:
     """For each parameter vector, one draw of every missing value, in the user's units."""
     assert isinstance(likelihood.nodes, ColumnNodes)
-    joint, nodes = likelihood.joint, likelihood.nodes.for_drawing()
+    nodes = likelihood.nodes.for_drawing()
     dense = replace(likelihood, nodes=nodes)
     values, log_spacing = nodes.layout()
     spacing = np.broadcast_to(np.exp(log_spacing), values.shape)
@@ -84,10 +75,11 @@ def draw_missing(likelihood: Likelihood, thetas: Array, rng: np.random.Generator
     for k, theta in enumerate(thetas):
         likelihood.notify("drawing the missing values", k / len(thetas))
         jitter = rng.random(len(each)) - 0.5
-        picked = _pick(dense.probabilities(theta), rng), each
+        below = dense.probabilities(theta).cumsum(axis=0)[:-1] < rng.random(len(each))
+        picked = below.sum(axis=0), each
         drawn = values[picked] + spacing[picked] * jitter
         draws[k] = drawn if nodes.kind == "grid" else np.maximum(drawn.round(), 0)
-    return joint.missing.column_values(draws)
+    return likelihood.joint.missing.column_values(draws)
 
 
 def _replicate(
@@ -95,24 +87,25 @@ def _replicate(
 ) -> Array:
     """A new data set like :func:`observed_table`, with the fully observed covariates held.
 
-    A selection model draws which values are missing; otherwise the data's own gaps are kept.
+    A selection model draws which values are missing; otherwise the data's own pattern is kept.
     """
     if joint.problem.distribution.is_hazard:
         raise SpecificationError(
             "A Cox model says nothing of calendar time or of censoring, so no data can be drawn "
             "from it. Its parameters can be."
         )
-    theta, everyone = np.ravel(theta), np.arange(joint.problem.n)
+    theta = np.ravel(theta)
+    everyone = np.arange(joint.problem.n)
     drawn: dict[Part, Array] = {}
     for part in sorted(joint.parts, key=lambda part: part.kind != "covariate"):
         x = part.regression.x_at(everyone, {p.regression.column: v for p, v in drawn.items()})
         drawn[part] = part.regression.column_values(_draw(part, x, theta[joint.places[part]], rng))
-    kept = np.isnan(joint.missing.v)
+    selected = np.isnan(joint.missing.v)
     for part in joint.incomplete_parts:
-        gaps = np.isnan(part.regression.v)
-        if joint.mechanism is not None and np.array_equal(gaps, kept):
-            gaps = drawn[joint.mechanism] == 0
-        drawn[part] = np.where(gaps, np.nan, drawn[part])
+        is_missing = np.isnan(part.regression.v)
+        if joint.mechanism is not None and np.array_equal(is_missing, selected):
+            is_missing = drawn[joint.mechanism] == 0
+        drawn[part] = np.where(is_missing, np.nan, drawn[part])
     return np.column_stack([drawn[part] for part in joint.parts])
 
 
@@ -122,9 +115,3 @@ def _draw(part: Part, x: Array, own: Array, rng: np.random.Generator) -> Array:
     eta = coefficients.reshape(-1, x.shape[1]) @ x.T + part.regression.offset
     logs = np.log(extras) if part.log_sd is None else np.array([part.log_sd])
     return part.distribution.draw([*eta, *logs], rng)
-
-
-def _pick(probabilities: Array, rng: np.random.Generator) -> Array:
-    """One row index for each column."""
-    below = probabilities.cumsum(axis=0)[:-1] < rng.random(probabilities.shape[1])
-    return below.sum(axis=0)

@@ -11,7 +11,7 @@ DEFAULT_SD = 2.5
 
 
 def prior_arrays(joint: JointModel, priors: Priors) -> dict[str, Array]:
-    """The mean and deviation of each part's coefficients."""
+    """The prior mean and SD of each part's coefficients."""
     parts = [part.name for part in joint.parts]
     for name in priors:
         if name not in parts:
@@ -24,19 +24,18 @@ def prior_arrays(joint: JointModel, priors: Priors) -> dict[str, Array]:
         terms = regression.parameter_names[: regression.n_coefficients]
         mean, sd = np.zeros(len(terms)), np.full(len(terms), DEFAULT_SD)
         if regression.distribution.is_count:
-            mean[regression.intercept] = np.log(
-                np.nanmean(regression.v) / np.mean(np.exp(regression.offset))
-            )
+            rate = np.nanmean(regression.v) / np.mean(np.exp(regression.offset))
+            mean[regression.intercept] = np.log(rate)
         matrix, shift = regression.coefficient_map()
-        own = priors.get(part.name, {})
-        for term, (user_mean, user_sd) in own.items():
+        for term, (user_mean, user_sd) in priors.get(part.name, {}).items():
             if term not in terms:
                 raise SpecificationError(
                     f"priors= names '{term}', which is no coefficient of the {part.name} model "
                     f"'{regression}'. {suggestion(term, terms)}"
                 )
             j = terms.index(term)
-            mean[j], sd[j] = (user_mean - shift[j]) / matrix[j, j], user_sd / matrix[j, j]
+            mean[j] = (user_mean - shift[j]) / matrix[j, j]
+            sd[j] = user_sd / matrix[j, j]
         arrays |= {f"{part.name}_prior_mean": mean, f"{part.name}_prior_sd": sd}
         if part.pieces:
             arrays["baseline_prior_sd"] = np.full(part.pieces.count, DEFAULT_SD)

@@ -1,44 +1,51 @@
-"""Climbing to the maximum of any likelihood."""
+"""Maximising any log-likelihood: quasi-Newton searches, and then Newton's method."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
+from typing import Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 from scipy.optimize import minimize
 
-from bayesmiss.numerics.linalg import Array
+from bayesmiss.numerics.linalg import Array, inverse_root
 from bayesmiss.numerics.solvers import ascend
 
 _STEP = 0.01  # of central differences, in units of about one standard error
 
 
-class Value(NamedTuple):
+class LogDensity(NamedTuple):
     total: float
     gradient: Array
     rows: Array  # each row's log-likelihood, in the data's order and the user's units
     at_nodes: Array
 
 
-class Surface(Protocol):
-    """A log-likelihood. It may be an approximation, which is adapted as the search goes."""
+class Surface(ABC):
+    """A log-likelihood. One that is an approximation overrides the methods that adapt it."""
 
-    def __call__(self, theta: Array) -> Value: ...
+    @abstractmethod
+    def __call__(self, theta: Array) -> LogDensity: ...
 
     @property
+    @abstractmethod
     def weights(self) -> Array: ...
+
+    @abstractmethod
+    def diverging_direction(self, theta: Array) -> Array | None:
+        """The direction in which this point is on its way to infinity, if it is."""
 
     def centred(self, theta: Array) -> Self:
         """Adapted to this point; itself if it already is."""
+        return self
 
     def refined(self, theta: Array, basis: Array, tolerance: float) -> tuple[Self, bool]:
         """Made accurate enough at this point (itself if it is), and whether that was shown."""
-
-    def escape(self, theta: Array) -> Array | None:
-        """The direction in which this point has run away, if it has."""
+        return self, True
 
     def axes_at(self, theta: Array, basis: Array) -> Array:
         """The basis, shortened if the surface bends within a unit of it here."""
+        return basis
 
 
 S = TypeVar("S", bound=Surface)
@@ -52,7 +59,7 @@ class Mode(Generic[S]):
     theta: Array
     value: float
     cov: Array | None  # None if this is no maximum
-    divergence: Array | None = None  # then, the direction of escape
+    divergence: Array | None = None  # then, the diverging direction
     accurate: bool = True  # whether finer nodes would leave it where it is
     scores: Array = field(default_factory=lambda: np.empty(0))  # each row's, at a maximum
 
@@ -75,8 +82,8 @@ def distinct_modes(ends: list[tuple[S, Array]], basis: Array) -> list[Mode[S]]:
 
 
 def _same(theta: Array, mode: Mode[S]) -> bool:
-    gap = theta - mode.theta
-    return mode.cov is not None and bool(gap @ np.linalg.solve(mode.cov, gap) < 0.01)
+    step = theta - mode.theta
+    return mode.cov is not None and bool(step @ np.linalg.solve(mode.cov, step) < 0.01)
 
 
 def maximise(likelihood: S, theta: Array, basis: Array, tolerance: float = 1e-3) -> tuple[S, Array]:
@@ -94,27 +101,30 @@ def maximise(likelihood: S, theta: Array, basis: Array, tolerance: float = 1e-3)
         origin = np.zeros(basis.shape[1])
         result = minimize(downhill, origin, jac=True, method="L-BFGS-B", options=options)
         theta = theta + basis @ result.x
-        previous, likelihood = likelihood, likelihood.centred(theta)
-        if (likelihood is previous and result.nit < 60) or likelihood.escape(theta) is not None:
+        previous = likelihood
+        likelihood = likelihood.centred(theta)
+        has_settled = likelihood is previous and result.nit < 60
+        if has_settled or likelihood.diverging_direction(theta) is not None:
             break
     return likelihood, theta
 
 
 def _finish(likelihood: S, theta: Array, basis: Array) -> Mode[S]:
     """Reach the maximum by Newton's method, then check it against finer nodes."""
-
-    last: list[Any] = []
+    last_step = hessian = scores = np.empty(0)
 
     def objective(step: Array) -> tuple[float, Array, Array]:
+        nonlocal last_step, hessian, scores
         at = likelihood(theta + basis @ step)
         # A step of a few thousandths of a standard error changes no second derivative.
-        if not step.any() or np.abs(step - last[0]).max() > 2e-3:
-            last[:] = step, *differences(likelihood, theta + basis @ step, basis)
-        return at.total, at.gradient @ basis, last[1]
+        if not step.any() or np.abs(step - last_step).max() > 2e-3:
+            hessian, scores = differences(likelihood, theta + basis @ step, basis)
+            last_step = step
+        return at.total, at.gradient @ basis, hessian
 
     likelihood, theta = maximise(likelihood, theta, basis)
     basis = likelihood.axes_at(theta, basis)
-    while (divergence := likelihood.escape(theta)) is None:
+    while (divergence := likelihood.diverging_direction(theta)) is None:
         enough = likelihood.refined(theta, basis, 2e-4)[0]
         if enough is not likelihood:
             likelihood, theta = maximise(enough, theta, basis)
@@ -123,19 +133,12 @@ def _finish(likelihood: S, theta: Array, basis: Array) -> Mode[S]:
         theta = theta + basis @ optimum.x
         if not optimum.converged:
             return Mode(likelihood, theta, optimum.value, None, basis @ optimum.flattest)
-        root = basis @ np.linalg.inv(np.linalg.cholesky(-optimum.hessian)).T
+        root = basis @ inverse_root(-optimum.hessian)
         centred = likelihood.centred(theta)
         enough, accurate = centred.refined(theta, root, 5e-4)
         if enough is centred:
-            return Mode(
-                likelihood,
-                theta,
-                optimum.value,
-                root @ root.T,
-                None,
-                accurate,
-                last[2] @ np.linalg.inv(basis),
-            )
+            scores = scores @ np.linalg.inv(basis)
+            return Mode(likelihood, theta, optimum.value, root @ root.T, None, accurate, scores)
         likelihood, theta = maximise(enough, theta, basis)
     return Mode(likelihood, theta, likelihood(theta).total, None, divergence)
 
@@ -145,7 +148,8 @@ def differences(likelihood: Surface, theta: Array, basis: Array) -> tuple[Array,
 
     Differences of the gradient, which cost less than a graph of second derivatives.
     """
-    hessian, scores = [], []
+    hessian = []
+    scores = []
     for axis in _STEP * basis.T:
         up, down = likelihood(theta + axis), likelihood(theta - axis)
         hessian.append((up.gradient - down.gradient) @ basis / (4 * _STEP))

@@ -11,7 +11,11 @@ from bayesmiss.bayes.likelihood import Likelihood, first_nodes
 from bayesmiss.bayes.maxima import Start, find_modes
 from bayesmiss.bayes.mle import estimate_at
 from bayesmiss.bayes.posterior.estimators import check_mixing, note_priors
-from bayesmiss.bayes.posterior.inference_data import mixing, mixture_data
+from bayesmiss.bayes.posterior.inference_data import (
+    DRAWS,
+    labelled,
+    mixing,
+)
 from bayesmiss.bayes.posterior.nuts import sample
 from bayesmiss.bayes.priors import prior_arrays
 from bayesmiss.bayes.search import Mode, distinct_modes
@@ -27,27 +31,32 @@ from bayesmiss.progress import silent
 from bayesmiss.request.options import Options
 
 _STRIDE = 1.5  # the furthest that one search goes from a known maximum, per SD of the variable
-_RIDGE = 1e-4  # on the mechanism, so that a group with no gaps does not send it to infinity
+_RIDGE = 1e-4  # on the mechanism, so that a group with nothing missing does not send it to infinity
 _LEAST_DRAWS = 100
 
 
 class TiltedModel:
-    """Each row's log odds of being observed rises by its own *slope* for a unit of the variable."""
+    """A selection model with a fixed sensitivity parameter, by maximum likelihood.
+
+    For the missing variable v, logit P(observed) = z'a + delta v, where each row's delta (its
+    *slope*) is given.
+    """
 
     def __init__(self, problem: Problem, options: Options, groups: Sequence[Array]) -> None:
         """``groups`` are masks of rows that will get slopes of their own."""
-        self.findings, self._options = Findings(), options
+        self.findings = Findings()
+        self._options = options
         joint = JointModel.build(problem, options, self.findings, selection=False)
         problem = joint.problem
         check_joint_model(joint, self.findings)
         mechanism = WorkingModels(problem, options, self.findings).mechanism_without(groups)
-        self.joint = joint = replace(
-            joint, parts=(*joint.parts, Part.of_mechanism(mechanism, options))
-        )
+        joint = replace(joint, parts=(*joint.parts, Part.of_mechanism(mechanism, options)))
+        self.joint = joint
         self._start = start = Start.of(joint)
         missing = joint.missing
         self._sd = float(missing.column_values(missing.v[~np.isnan(missing.v)]).std())
-        nodes, priors = first_nodes(joint, start.theta), prior_arrays(joint, options.priors)
+        nodes = first_nodes(joint, start.theta)
+        priors = prior_arrays(joint, options.priors)
         likelihood = Likelihood(joint, nodes, priors, options.notify, ridge=_RIDGE)
         mode = _maximum(find_modes(likelihood, start))
         check_working_models(mode, self.findings)
@@ -55,7 +64,8 @@ class TiltedModel:
 
     def at(self, slopes: Array, *, influence: bool) -> tuple[Estimate, Implied]:
         """The maximum-likelihood fit, and what it implies of the missing values."""
-        mode, findings = self._peak(slopes), Findings()
+        mode = self._maximum_at(slopes)
+        findings = Findings()
         checks.report_nodes(mode.likelihood, mode.accurate, findings)
         estimate = estimate_at(mode, self._options, findings, with_influence=influence)
         return estimate, mode.likelihood.implied(mode.theta)
@@ -65,39 +75,39 @@ class TiltedModel:
 
         As a free variable, delta would be updated by whatever skewness the data have.
         """
-        options, findings, outcome = self._options, Findings(), self.joint.parts[0].regression
+        options = self._options
+        findings = Findings()
+        terms = self.joint.problem.terms
         if options.sampler != "nuts" or options.missing_draws:
             findings.note("sampling", "The mixture is drawn by NUTS, without the missing values.")
         draws = max(options.draws * options.chains // len(deltas), _LEAST_DRAWS)
         options = replace(options, draws=draws, chains=1)
         note_priors(replace(options, chains=len(deltas)), findings)
-        rng, runs, whitened = np.random.default_rng(options.seed), [], []
+        rng = np.random.default_rng(options.seed)
+        runs = []
+        whitened = []
         for k, delta in enumerate(deltas):
             self._options.notify("sampling at each quantile of the prior", k / len(deltas))
-            peak = self._peak(delta * mask)
-            posterior = replace(peak.likelihood, with_prior=True, ridge=0.0)
-            mode = _maximum(distinct_modes([(posterior, peak.theta)], self._start.basis))
-            runs.append(replace(sample([mode], replace(options, notify=silent), rng), met={}))
+            maximum = self._maximum_at(delta * mask)
+            posterior = replace(maximum.likelihood, with_prior=True, ridge=0.0)
+            mode = _maximum(distinct_modes([(posterior, maximum.theta)], self._start.basis))
+            runs.append(
+                replace(sample([mode], replace(options, notify=silent), rng), remembered={})
+            )
             whitened.append(np.linalg.solve(mode.root, (runs[-1].theta[0] - mode.theta).T).T)
-        matrix, shift = outcome.coefficient_map()
-        beta = np.concatenate([run.theta for run in runs])[..., : outcome.width] @ matrix.T + shift
+        beta = self.joint.coefficients(np.concatenate([run.theta for run in runs]))
         stats = {key: np.concatenate([run.stats[key] for run in runs]) for key in runs[0].stats}
-        idata = mixture_data(outcome.model_matrix.names, deltas, beta, stats)
+        by_draw = np.repeat(deltas[:, None], draws, axis=1)
+        variables = {"beta": ((*DRAWS, "term"), beta), "delta": (DRAWS, by_draw)}
+        idata = labelled(variables, stats, {"term": list(terms)})
         # The chains have different targets, so each is measured from its own mode.
         if unmixed := check_mixing(stats, mixing(np.array(whitened)), findings, good_r_hat=1.05):
-            return Estimate.failed(outcome.model_matrix.names, unmixed, findings, idata=idata)
-        flat = beta.reshape(-1, outcome.width)
+            return Estimate.failed(terms, unmixed, findings, idata=idata)
+        flat = beta.reshape(-1, len(terms))
         cov = np.atleast_2d(np.cov(flat.T))
-        return Estimate(
-            flat.mean(axis=0),
-            cov,
-            names=outcome.model_matrix.names,
-            draws=flat,
-            findings=findings,
-            idata=idata,
-        )
+        return Estimate(flat.mean(0), cov, names=terms, draws=flat, findings=findings, idata=idata)
 
-    def _peak(self, slopes: Array) -> Mode[Likelihood]:
+    def _maximum_at(self, slopes: Array) -> Mode[Likelihood]:
         """Follow the maximum from the nearest slopes at which it is known."""
         self.joint.variable.require_overlap(slopes)
         origin, mode = min(self._known, key=lambda known: np.abs(known[0] - slopes).max())

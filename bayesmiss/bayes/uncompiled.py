@@ -37,8 +37,8 @@ def uncompiled(inputs: Sequence[Any], outputs: Sequence[Any]) -> Callable[..., l
 
     lines = [f"def run({listed(graph.inputs)}):"]
     for k, node in enumerate(nodes):
-        function, is_single = _function(node), len(node.outputs) == 1
-        if is_single and all(names[variable] in known for variable in node.inputs):
+        function = _function(node)
+        if len(node.outputs) == 1 and all(names[variable] in known for variable in node.inputs):
             known[names[node.outputs[0]]] = function(*(known[names[v]] for v in node.inputs))
             continue
         known[f"f{k}"] = function
@@ -92,7 +92,8 @@ _ELEMENTWISE: dict[str, Function] = {
 
 
 def _elementwise(node: Any) -> Function | None:
-    name, spec = _kind(node.op.scalar_op), getattr(node.op.scalar_op, "nfunc_spec", None)
+    name = _kind(node.op.scalar_op)
+    spec = getattr(node.op.scalar_op, "nfunc_spec", None)
     if name == "Cast":
         return partial(np.asarray, dtype=node.outputs[0].dtype)
     if name in ("Add", "Mul") and len(node.inputs) != 2:
@@ -158,7 +159,7 @@ def _join(node: Any) -> Function:
 def _is_by_one_vector(node: Any, n_others: int) -> bool:
     """Whether it takes from a vector, or adds to one, at a vector of places."""
     vectors = [getattr(variable.type, "ndim", None) == 1 for variable in node.inputs]
-    is_by_places = node.inputs[-1].type.dtype.startswith("int") if all(vectors) else False
+    is_by_places = all(vectors) and node.inputs[-1].type.dtype.startswith("int")
     return is_by_places and len(vectors) == n_others + 1
 
 

@@ -1,4 +1,4 @@
-"""The laws that a response can have: one file for each, and one entry here."""
+"""The distributions that a response can have: one file for each, and one entry here."""
 
 import re
 from difflib import get_close_matches

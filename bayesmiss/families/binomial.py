@@ -8,7 +8,9 @@ from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.special import expit
 
 
-class Logistic(Distribution):
+class Logit(Distribution):
+    """P(v = 1) = expit(eta)."""
+
     name = "binomial"
     support = Support.BINARY
     is_canonical = True
@@ -20,7 +22,7 @@ class Logistic(Distribution):
         below = np.minimum(signed, 0)
         odds = np.exp(2 * below - signed)
         total = 1 + odds
-        # The chance of the other response: odds / total, or 1 / total where signed is negative.
+        # P(the other response) is odds / total, or 1 / total where signed is negative.
         other = np.maximum(odds, signed < 0) / total
         return Density(below - np.log(total), [sign * other], [[-odds / (total * total)]])
 
@@ -44,7 +46,7 @@ class Logistic(Distribution):
 
 BINOMIAL = Family(
     "binomial",
-    Logistic(),
+    Logit(),
     ("outcome", "covariate", "working"),
     regression="logistic",
     also_called=("logistic", "logit", "bernoulli", "binary"),

@@ -27,8 +27,8 @@ class Categorical(Distribution):
         )
 
     def draw(self, predictors: Predictors, rng: np.random.Generator) -> Array:
-        chances = softmax(np.array([np.zeros_like(predictors[0]), *predictors]), axis=0)
-        return (chances.cumsum(axis=0)[:-1] < rng.random(predictors[0].shape)).sum(axis=0)
+        shares = softmax(np.array([np.zeros_like(predictors[0]), *predictors]), axis=0)
+        return (shares.cumsum(axis=0)[:-1] < rng.random(predictors[0].shape)).sum(axis=0)
 
     def start(self, x: Array, v: Array, weights: Array, offset: Array | float) -> Array:
         return np.zeros(x.shape[1] * int(v.max()))

@@ -21,7 +21,7 @@ class Hazard(Distribution):
         return Density(v * predictors[0] - expected, [v - expected], [[-expected]])
 
     def draw(self, predictors: Predictors, rng: np.random.Generator) -> Array:
-        raise NotImplementedError("The cox law has no times to draw.")
+        raise NotImplementedError("The cox distribution has no times to draw.")
 
     def information(self, predictors: Predictors) -> Array:
         return np.exp(predictors[0])

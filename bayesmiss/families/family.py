@@ -1,4 +1,4 @@
-"""A family: a law, a transform of the response, and the words for its regression."""
+"""A family: a distribution, a transform of the response, and the words for its regression."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -17,13 +17,13 @@ class Family:
     name: str
     distribution: Distribution
     uses: tuple[Use, ...]  # as family=, as covariate_family= and as working_family=
-    is_logged: bool = False  # whether the law is that of the response's logarithm
+    is_logged: bool = False  # whether the distribution is that of the response's logarithm
     regression: str = ""  # as in "logistic regression"
     ratio: str = "ratio"  # what the exponential of a coefficient is; empty if nothing
     also_called: tuple[str, ...] = ()  # in other programs, for suggesting it
-    no_maximum: str = ""  # why an extra of its law runs away, and the remedy
+    no_maximum: str = ""  # why one of its extras diverges, and the remedy
     limit: "Family | None" = None  # the family that it then becomes
-    # If its law only supplies estimating equations, the family under which gaps are filled.
+    # If it only supplies estimating equations, the family under which values are imputed.
     true_family: "Family | None" = None
 
     def __str__(self) -> str:

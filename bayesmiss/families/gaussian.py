@@ -1,4 +1,4 @@
-"""The normal law, of a response or of its logarithm."""
+"""The normal distribution, of a response or of its logarithm."""
 
 import numpy as np
 from scipy.special import ndtr
@@ -16,10 +16,7 @@ class Normal(Distribution):
     support = Support.REAL
     is_normal = True
     is_canonical = True
-
-    @property
-    def extras(self) -> tuple[Extra, ...]:
-        return (Extra("sigma", "half_normal"),)
+    extras = (Extra("sigma", "half_normal"),)
 
     def density(self, v: Array, predictors: Predictors) -> Density:
         eta = predictors[0]

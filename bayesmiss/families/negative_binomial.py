@@ -14,34 +14,34 @@ class NegativeBinomial(Distribution):
 
     name = "negative_binomial"
     support = Support.COUNTS
-
-    @property
-    def extras(self) -> tuple[Extra, ...]:
-        return (Extra("shape", "log_normal"),)
+    extras = (Extra("shape", "log_normal"),)
 
     def density(self, v: Array, predictors: Predictors) -> Density:
-        log_mean, log_shape = predictors
-        mean, shape = np.exp(log_mean), np.exp(log_shape)
-        total, log_share = mean + shape, -np.log1p(mean / shape)
+        mean, shape = map(np.exp, predictors)
+        total = mean + shape
+        log_share = -np.log1p(mean / shape)
         log = gammaln(v + shape) - gammaln(shape) - gammaln(v + 1)
         excess = (v - mean) / total
         by_shape = shape * (digamma(v + shape) - digamma(shape) + log_share - excess)
-        bend = polygamma(1, v + shape) - polygamma(1, shape) + (mean / shape + excess) / total
+        trigamma = polygamma(1, v + shape) - polygamma(1, shape)
+        twice_by_shape = by_shape + shape**2 * (trigamma + (mean / shape + excess) / total)
         cross = shape * mean * excess / total
         return Density(
-            log + shape * log_share + v * (log_mean - np.log(total)),
+            log + shape * log_share + v * (predictors[0] - np.log(total)),
             [shape * excess, by_shape],
-            [[-shape * mean * (v + shape) / total**2, cross], [cross, by_shape + shape**2 * bend]],
+            [[-shape * mean * (v + shape) / total**2, cross], [cross, twice_by_shape]],
         )
 
     def log_density(self, v: Array, predictors: Predictors) -> Array:
         log_mean, log_shape = predictors
-        shape, log_odds = np.exp(log_shape), log_mean - log_shape
+        shape = np.exp(log_shape)
+        log_odds = log_mean - log_shape
         ways = gammaln(v + shape) - gammaln(shape) - gammaln(v + 1)
         return ways + v * log_odds - (v + shape) * np.logaddexp(0, log_odds)
 
     def draw(self, predictors: Predictors, rng: np.random.Generator) -> Array:
-        log_mean, shape = predictors[0], np.exp(predictors[1])
+        log_mean = predictors[0]
+        shape = np.exp(predictors[1])
         frailty = rng.gamma(shape, 1 / shape, log_mean.shape)
         return POISSON.distribution.draw([log_mean + np.log(np.maximum(frailty, 1e-300))], rng)
 
@@ -52,23 +52,24 @@ class NegativeBinomial(Distribution):
         return np.exp(eta)
 
     def information(self, predictors: Predictors) -> Array:
-        mean, shape = np.exp(predictors[0]), np.exp(predictors[1])
+        mean, shape = map(np.exp, predictors)
         return mean * shape / (mean + shape)
 
     def variance_of_squared_score(self, predictors: Predictors) -> Array:
-        mean, shape = np.exp(predictors[0]), np.exp(predictors[1])
+        mean, shape = map(np.exp, predictors)
         excess_kurtosis = 6 / shape + 1 / (mean + mean**2 / shape)
         return self.information(predictors) ** 2 * (2 + excess_kurtosis)
 
     def cdf(self, v: Array, predictors: Predictors) -> Array:
-        mean, shape = np.exp(predictors[0]), np.exp(predictors[1])
+        mean, shape = map(np.exp, predictors)
         return betainc(shape, v + 1, shape / (shape + mean))
 
-    def quantile(self, chance: Array, predictors: Predictors) -> Array:
+    def quantile(self, probability: Array, predictors: Predictors) -> Array:
         from scipy.stats import nbinom
 
-        mean, shape = np.exp(np.minimum(predictors[0], 30)), np.exp(predictors[1])
-        return np.maximum(nbinom.ppf(chance, shape, shape / (shape + mean)), 0)
+        mean = np.exp(np.minimum(predictors[0], 30))
+        shape = np.exp(predictors[1])
+        return np.maximum(nbinom.ppf(probability, shape, shape / (shape + mean)), 0)
 
 
 NEGATIVE_BINOMIAL = Family(

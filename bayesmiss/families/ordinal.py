@@ -1,31 +1,20 @@
 """Ordered levels with proportional odds."""
 
-from dataclasses import dataclass
 from itertools import accumulate
 
 import numpy as np
 from scipy.special import expit, log_expit, logit
 
 from bayesmiss.families.family import Family
-from bayesmiss.numerics.distribution import (
-    Density,
-    Distribution,
-    Extra,
-    Predictors,
-    Support,
-    score_moment,
-)
+from bayesmiss.numerics.distribution import Density, Extra, FewLevels, Predictors, Support
 from bayesmiss.numerics.linalg import Array
 
 
-@dataclass(frozen=True)
-class Ordinal(Distribution):
+class Ordinal(FewLevels):
     """P(v <= k) = expit(c[k] - eta), where c[0] = 0 and the extras are the gaps between the cuts.
 
     So the intercept is minus the first of the usual cut points.
     """
-
-    levels: int = 2
 
     name = "ordinal"
     support = Support.ORDERED
@@ -34,26 +23,28 @@ class Ordinal(Distribution):
     def extras(self) -> tuple[Extra, ...]:
         return tuple(Extra(f"gap_{k}", "log_normal") for k in range(1, self.levels - 1))
 
-    def with_levels(self, count: int) -> Distribution:
+    def with_levels(self, count: int) -> "Ordinal":
         return Ordinal(count)
 
     def density(self, v: Array, predictors: Predictors) -> Density:
-        """A level's chance is expit(upper) expit(-lower) (1 - exp(-gap)), by its cuts less eta."""
-        eta, gaps = predictors[0], [np.exp(each) for each in predictors[1:]]
+        """P(v) = expit(upper) expit(-lower) (1 - exp(-gap)), by the level's cuts less eta."""
+        eta = predictors[0]
+        gaps = [np.exp(each) for each in predictors[1:]]
         in_upper = [gap * (v > k) for k, gap in enumerate(gaps)]
         in_lower = [gap * (v > k + 1) for k, gap in enumerate(gaps)]
         upper = np.where(v < self.levels - 1, sum(in_upper, -eta), np.inf)
         lower = np.where(v > 0, sum(in_lower, -eta), -np.inf)
         above, below = expit(-upper), expit(lower)
-        bend_upper, bend_lower = above * (1 - above), below * (1 - below)
+        var_upper, var_lower = above * (1 - above), below * (1 - below)
 
         # By predictor, the derivatives of the two ends.
         ends = [(-1.0, -1.0), *zip(in_upper, in_lower, strict=True)]
         log = log_expit(upper) + log_expit(-lower)
         first = [above * a - below * b for a, b in ends]
-        second = [[-bend_upper * a * c - bend_lower * b * d for c, d in ends] for a, b in ends]
+        second = [[-var_upper * a * c - var_lower * b * d for c, d in ends] for a, b in ends]
         for k, gap in enumerate(gaps, start=1):
-            is_own, share = v == k, -np.expm1(-gap)
+            is_own = v == k
+            share = -np.expm1(-gap)
             slope = gap * np.exp(-gap) / share
             log = log + is_own * np.log(share)
             second[k][k] = second[k][k] + first[k] + is_own * slope * (1 - gap / share)
@@ -71,12 +62,6 @@ class Ordinal(Distribution):
         by_level = np.bincount(v.astype(int), shares, self.levels) + 1e-4
         cuts = logit(np.cumsum(by_level)[:-1] / by_level.sum())
         return np.append(-cuts[0] * shares @ x, np.log(np.diff(cuts)))
-
-    def information(self, predictors: Predictors) -> Array:
-        return score_moment(self, self.levels, predictors, 2)
-
-    def variance_of_squared_score(self, predictors: Predictors) -> Array:
-        return score_moment(self, self.levels, predictors, 4) - self.information(predictors) ** 2
 
     def _at_most(self, predictors: Predictors) -> Array:
         cuts = accumulate(map(np.exp, predictors[1:]), initial=0.0)

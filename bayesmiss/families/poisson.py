@@ -9,6 +9,8 @@ from bayesmiss.numerics.linalg import Array
 
 
 class Poisson(Distribution):
+    """The predictor is the log mean."""
+
     name = "poisson"
     support = Support.COUNTS
     is_canonical = True
@@ -39,10 +41,10 @@ class Poisson(Distribution):
     def cdf(self, v: Array, predictors: Predictors) -> Array:
         return pdtr(v, np.exp(predictors[0]))
 
-    def quantile(self, chance: Array, predictors: Predictors) -> Array:
+    def quantile(self, probability: Array, predictors: Predictors) -> Array:
         from scipy.stats import poisson
 
-        return np.maximum(poisson.ppf(chance, np.exp(np.minimum(predictors[0], 30))), 0)
+        return np.maximum(poisson.ppf(probability, np.exp(np.minimum(predictors[0], 30))), 0)
 
 
 POISSON = Family(

@@ -4,12 +4,19 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr
 
 from bayesmiss.families.family import Family
-from bayesmiss.numerics.distribution import Density, Distribution, Predictors, Support, score_moment
+from bayesmiss.numerics.distribution import (
+    Density,
+    FewLevels,
+    Predictors,
+    Support,
+)
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.special import LOG_ROOT_2PI
 
 
-class Probit(Distribution):
+class Probit(FewLevels):
+    """P(v = 1) = Phi(eta)."""
+
     name = "probit"
     support = Support.BINARY
 
@@ -25,12 +32,6 @@ class Probit(Distribution):
 
     def mean(self, eta: Array) -> Array:
         return ndtr(eta)
-
-    def information(self, predictors: Predictors) -> Array:
-        return score_moment(self, 2, predictors, 2)
-
-    def variance_of_squared_score(self, predictors: Predictors) -> Array:
-        return score_moment(self, 2, predictors, 4) - self.information(predictors) ** 2
 
 
 PROBIT = Family("probit", Probit(), ("outcome",), regression="probit", ratio="")

@@ -1,4 +1,4 @@
-"""A binary outcome with the log link, by Poisson's equations and the sandwich (Zou, 2004)."""
+"""Modified Poisson regression (Zou, 2004): a binary outcome, the log link and a sandwich."""
 
 from bayesmiss.families.binomial import BINOMIAL
 from bayesmiss.families.family import Family
@@ -11,6 +11,6 @@ RISK_RATIO = Family(
     regression="modified Poisson",
     ratio="risk ratio",
     also_called=("relative_risk", "log_binomial", "modified_poisson", "rr"),
-    # Imputing under a Poisson law would pull the ratio towards 1.
+    # Imputing under a Poisson distribution would pull the ratio towards 1.
     true_family=BINOMIAL,
 )

@@ -1,4 +1,4 @@
-"""The normal law, cut off below 0."""
+"""The normal distribution, cut off below 0."""
 
 import numpy as np
 from scipy.special import log_ndtr
@@ -16,10 +16,7 @@ class TruncatedNormal(Distribution):
 
     name = "truncated_normal"
     support = Support.POSITIVE
-
-    @property
-    def extras(self) -> tuple[Extra, ...]:
-        return (Extra("sigma", "half_normal"),)
+    extras = (Extra("sigma", "half_normal"),)
 
     def density(self, v: Array, predictors: Predictors) -> Density:
         mean, log_sd = predictors
@@ -28,28 +25,30 @@ class TruncatedNormal(Distribution):
         u = mean / sd
         kept = log_ndtr(u)
         hazard = np.exp(-0.5 * u**2 - LOG_ROOT_2PI - kept)
-        bend = hazard * (u + hazard)
-        cross = whole.second[0][1] + (hazard - u * bend) / sd
+        curvature = hazard * (u + hazard)
+        cross = whole.second[0][1] + (hazard - u * curvature) / sd
         return Density(
             whole.log - kept,
             [whole.first[0] - hazard / sd, whole.first[1] + hazard * u],
             [
-                [whole.second[0][0] + bend / sd**2, cross],
-                [cross, whole.second[1][1] - u * (hazard - u * bend)],
+                [whole.second[0][0] + curvature / sd**2, cross],
+                [cross, whole.second[1][1] - u * (hazard - u * curvature)],
             ],
         )
 
     def draw(self, predictors: Predictors, rng: np.random.Generator) -> Array:
         from scipy.stats import truncnorm
 
-        mean, sd = predictors[0], np.exp(predictors[1])
+        mean, log_sd = predictors
+        sd = np.exp(log_sd)
         return truncnorm.rvs(-mean / sd, np.inf, mean, sd, random_state=rng)
 
     def start(self, x: Array, v: Array, weights: Array, offset: Array | float) -> Array:
         return fit_glm(Normal(), x, v, weights).theta
 
     def cdf(self, v: Array, predictors: Predictors) -> Array:
-        mean, sd = predictors[0], np.exp(predictors[1])
+        mean, log_sd = predictors
+        sd = np.exp(log_sd)
         return -np.expm1(log_ndtr((mean - v) / sd) - log_ndtr(mean / sd))
 
 

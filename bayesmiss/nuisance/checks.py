@@ -41,7 +41,8 @@ def as_regressors(problem: Problem, names: Sequence[str]) -> Array:
 
 def too_few_for_propensity(problem: Problem) -> str | None:
     """Why a model of being observed would rest on too few rows of one kind, if it would."""
-    needed, complete = 10 * problem.outcome.width, int(problem.complete.sum())
+    needed = 10 * problem.outcome.width
+    complete = int(problem.complete.sum())
     count, kind = min((complete, "complete"), (problem.n - complete, "incomplete"))
     if count >= needed:
         return None
@@ -54,23 +55,21 @@ def too_few_for_propensity(problem: Problem) -> str | None:
 def richer_model_test(
     regression: Regression, extra: Array, rows: Array, problem: Problem
 ) -> ChiSquare:
-    """Test a regression against itself with ``extra`` columns added."""
-    x, weights = regression.x[rows], problem.weights[rows]
+    """The likelihood-ratio test of a regression against itself with ``extra`` columns added."""
+    x = regression.x[rows]
+    weights = problem.weights[rows]
     richer = np.hstack([x, extra[rows]])
     richer = richer[:, independent_columns(richer, 1e-6)]
     # The faint ridge lets a sparse product separate the rows without stopping the test.
     small, large = (regression.maximum(each, rows, weights, ridge=1e-6) for each in (x, richer))
-    statistic, df = max(2 * (large.loglik - small.loglik), 0), len(large.theta) - len(small.theta)
+    statistic = max(2 * (large.loglik - small.loglik), 0)
+    df = len(large.theta) - len(small.theta)
     if problem.sampling.needs_sandwich and df:
         # Rao and Scott's correction: the ratio is divided by the added terms' mean design effect.
-        effects = [
-            np.trace(
-                np.linalg.lstsq(
-                    -fit.hessian, problem.sampling.sandwich(fit.scores, rows), rcond=1e-10
-                )[0]
-            )
-            for fit in (small, large)
-        ]
+        effects = []
+        for fit in (small, large):
+            meat = problem.sampling.sandwich(fit.scores, rows)
+            effects.append(np.trace(np.linalg.lstsq(-fit.hessian, meat, rcond=1e-10)[0]))
         statistic /= max((effects[1] - effects[0]) / df, 1)
     return ChiSquare(statistic, df)
 
@@ -88,8 +87,8 @@ def check_against_products(
 
     def run(_: Findings) -> ChiSquare:
         columns = as_regressors(problem, names)
-        extra = (with_products if columns.shape[1] <= _MAX_FOR_PRODUCTS else with_squares)(columns)
-        return richer_model_test(regression, extra, rows, problem)
+        expand = with_products if columns.shape[1] <= _MAX_FOR_PRODUCTS else with_squares
+        return richer_model_test(regression, expand(columns), rows, problem)
 
     test = problem.shared((keyword, str(regression), regression.family.name, *names), findings, run)
     findings.diagnostics[f"{keyword}_fit"] = test.as_dict()
@@ -113,7 +112,8 @@ def wanted_terms(
     products: bool = True,
 ) -> tuple[str, ...]:
     """Of the columns' squares and products, those that the regression most lacks in some rows."""
-    columns, code = {}, {}
+    columns = {}
+    code = {}
     for name in names:
         own = as_regressors(problem, [name])[rows]
         columns[name] = (own - own.mean(axis=0)) / np.maximum(own.std(axis=0), 1e-300)
@@ -129,14 +129,14 @@ def wanted_terms(
             for a, b in combinations(names, 2)
             for level in columns[b].T
         ]
-    x, weights = regression.x[rows], problem.weights[rows]
+    x = regression.x[rows]
+    weights = problem.weights[rows]
     offset = regression.offset_in(rows)
-    fit = fit_glm(
-        regression.distribution, x, regression.v[rows], weights, offset=offset, ridge=1e-6
-    )
+    v = regression.v[rows]
+    fit = fit_glm(regression.distribution, x, v, weights, offset=offset, ridge=1e-6)
     coefficients, second = np.split(fit.theta, [regression.n_coefficients])
     predictors = [*(coefficients.reshape(-1, regression.width) @ x.T + offset), *second]
-    residual = weights * regression.distribution.density(regression.v[rows], predictors).first[0]
+    residual = weights * regression.distribution.density(v, predictors).first[0]
     terms = [term for term, own in candidates for _ in own.T]
     scores = residual[:, None] * np.hstack([own for _, own in candidates])
     return strongest(terms, scores, fit.scores)
@@ -151,7 +151,7 @@ def check_curvature(
     scores: Array,
     findings: Findings,
 ) -> None:
-    """A score test for the squares of some ``columns`` of one part's design.
+    """A score test for the squares of some ``columns`` of one part's model matrix.
 
     ``squares`` has each unit's scores for them, and ``scores`` those for the whole model.
     """
@@ -193,7 +193,8 @@ def check_direct_effect(
     long as being complete does not depend on them. The covariates enter with their squares, so
     that a curved relation with them is not mistaken for an effect on the outcome.
     """
-    observed, names = problem.complete, " or ".join(f"'{name}'" for name in outside)
+    observed = problem.complete
+    names = " or ".join(f"'{name}'" for name in outside)
     findings.note(
         "assumption",
         f"Assumes that {names}, left out of the formula, says nothing more about "
@@ -201,9 +202,8 @@ def check_direct_effect(
         columns=outside,
     )
     terms = np.hstack([link.x[observed][:, link.model_matrix.reads(outside)] for link in chain])
-    given = with_squares(
-        np.hstack([problem.outcome.x, as_regressors(problem, problem.exposure)])[observed]
-    )
+    covariates = np.hstack([problem.outcome.x, as_regressors(problem, problem.exposure)])
+    given = with_squares(covariates[observed])
     response = problem.outcome.residuals_for_test(observed, problem.weights)[:, None]
     test = association_test(terms, response, given, problem.sampling.take(observed))
     findings.diagnostics["direct_effect"] = test.as_dict()
@@ -226,23 +226,23 @@ def check_overlap(
 
     With ``lacking``, the rows that lack that one column are set against those that have it.
     """
-    observed, found = (
-        problem.complete if lacking is None else ~np.isnan(problem.table[lacking].values),
-        {},
-    )
+    observed = problem.complete if lacking is None else ~np.isnan(problem.table[lacking].values)
+    found = {}
     outside = np.zeros((~observed).sum(), dtype=bool)
     for name in columns:
         values = problem.table[name].values
-        known, other = values[observed], values[~observed]
+        known = values[observed]
+        other = values[~observed]
         if problem.is_category(name):
             own = ~np.isin(other, known)
             count = int(own.sum())
-            notable, span = count > 0, "levels"
+            notable = count > 0
+            span = "levels"
         else:
             beyond = np.maximum(known.min() - other, other - known.max())
             own = beyond > 0
             count = int(own.sum())
-            # A few of the most extreme rows are incomplete by chance alone.
+            # A few of the most extreme rows are incomplete even under MCAR.
             unlikely = (1 + count) * (1 - observed.mean()) ** count < 0.001
             notable = bool(unlikely or beyond.max() > 0.5 * np.ptp(known))
             span = f"{significant(known.min())} to {significant(known.max())}"
@@ -262,6 +262,5 @@ def check_overlap(
             f"Of the {(~observed).sum()} {which}: {where}. What the fit says of those rows is "
             "extrapolation."
         )
-        findings.extrapolations.append(
-            Extrapolation(sentence, np.flatnonzero(~observed)[outside], tuple(found))
-        )
+        rows = np.flatnonzero(~observed)[outside]
+        findings.extrapolations.append(Extrapolation(sentence, rows, tuple(found)))

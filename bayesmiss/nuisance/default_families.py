@@ -26,11 +26,13 @@ def needs_sign(problem: Problem, name: str) -> bool:
     values = problem.table[name].values
     if np.nanmin(values) < 0 or problem.is_category(name):
         return False
-    model_matrix, below = problem.outcome.model_matrix, np.full(1, -np.nanmax(values))
+    model_matrix = problem.outcome.model_matrix
     own = model_matrix.reads([name])
     rows = np.flatnonzero(np.isfinite(model_matrix.values[:, own]).all(axis=1))[:1]
     try:
-        return not np.isfinite(model_matrix.at(rows, {name: below})[:, own]).all()
+        return not np.isfinite(
+            model_matrix.at(rows, {name: np.full(1, -np.nanmax(values))})[:, own]
+        ).all()
     except SpecificationError:
         return False
 
@@ -41,16 +43,16 @@ def tests_exact_value(problem: Problem, name: str) -> bool:
 
 
 def _jumps(problem: Problem, name: str) -> Array:
-    """(2, rows): whether the formula jumps just below, and just above, each seen value."""
-    model_matrix, rows = problem.outcome.model_matrix, np.flatnonzero(problem.complete)
+    """(2, rows): whether the formula jumps just below, and just above, each observed value."""
+    rows = np.flatnonzero(problem.complete)
     never = np.zeros((2, len(rows)), dtype=bool)
     if name not in problem.incomplete or problem.is_category(name):
         return never
     values = problem.table[name].values[rows]
     nudged = values + np.array([[-1e-12], [1e-12]]) * np.abs(values).max()
     try:
-        near = model_matrix.at(np.tile(rows, 2), {name: nudged.ravel()})
+        near = problem.outcome.model_matrix.at(np.tile(rows, 2), {name: nudged.ravel()})
     except SpecificationError:
         return never
-    moves = np.abs(near.reshape(2, len(rows), -1) - model_matrix.values[rows])
+    moves = np.abs(near.reshape(2, len(rows), -1) - problem.outcome.model_matrix.values[rows])
     return (moves > 1e-2 * problem.outcome.x_scale).any(axis=2)

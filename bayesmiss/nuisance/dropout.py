@@ -23,21 +23,17 @@ _RIDGE = 1e-2
 
 @dataclass(frozen=True, eq=False)
 class Dropout:
-    """Each record is cut at its first gap. Masks are (subjects, visits)."""
+    """Each record is cut at its first missing value. Masks are (subjects, visits)."""
 
-    kept: Array  # the values that were seen before any gap
-    at_risk: Array  # seen at the visit before, and at a visit at which someone leaves
-    regression: Regression | None  # of being seen, in the cells at risk; None if nobody leaves
-
-    @classmethod
-    def of(cls, problem: Problem, terms: Terms | None, findings: Findings) -> "Dropout":
-        return cls.of_records(problem, cut_records(problem, findings), terms, findings)
+    kept: Array  # the values that were observed before any was missing
+    at_risk: Array  # observed at the visit before, and at a visit at which someone leaves
+    regression: Regression | None  # of staying, in the cells at risk; None if nobody leaves
 
     @classmethod
-    def of_records(
+    def of(
         cls, problem: Problem, kept: Array, terms: Terms | None, findings: Findings
     ) -> "Dropout":
-        """The same, from records that are cut already."""
+        """``kept`` is from :func:`cut_records`."""
         at_risk = cells_at_risk(kept, np.ones(len(kept), dtype=bool))
         if not at_risk.any():
             return cls(kept, at_risk, None)
@@ -45,23 +41,21 @@ class Dropout:
         outcomes = problem.table[problem.outcome.column].values.reshape(kept.shape)
         scores = problem.table[lagged_columns(problem, kept)[0]].values.reshape(kept.shape)
         previous = np.column_stack([np.zeros(len(kept)), scores[:, :-1]]).ravel()
-        # Any finite value serves for an unseen outcome: a selection model puts in its own.
+        # Any finite value serves for an missing outcome: a selection model puts in its own.
         filled = np.where(kept, outcomes, np.nanmean(outcomes)).ravel()
-        whole = {
-            **problem.table,
-            PREVIOUS: Column(previous),
-            problem.outcome.column: Column(filled),
-        }
+        whole = {**problem.table, PREVIOUS: Column(previous)}
+        whole[problem.outcome.column] = Column(filled)
         table = {name: _compact(own.take(at_risk.ravel())) for name, own in whole.items()}
-        model_matrix = ModelMatrix.learn(terms, table) if terms else _default_design(problem, table)
+        model_matrix = ModelMatrix.learn(terms, table) if terms else _default_matrix(problem, table)
         regression = Regression.build("seen", "seen", kept[at_risk] * 1.0, BINOMIAL, model_matrix)
-        findings.note("model", f"{regression}, among those seen at the visit before")
+        findings.note("model", f"{regression}, among those observed at the visit before")
         return cls(kept, at_risk, regression)
 
     def fit(self, columns: Array | slice, findings: Findings) -> Glm:
-        """The logistic regression on some columns of the design."""
+        """The logistic regression on some columns of the model matrix."""
         assert self.regression is not None
-        x, rows = self.regression.x[:, columns], np.arange(self.at_risk.sum())
+        x = self.regression.x[:, columns]
+        rows = np.arange(self.at_risk.sum())
         fit = self.regression.maximum(x, rows, np.ones(len(x)))
         if fit.divergence is None:
             return fit
@@ -74,7 +68,7 @@ class Dropout:
 
 
 def cut_records(problem: Problem, findings: Findings) -> Array:
-    """Mask of the values before each subject's first gap. It reports any that are lost."""
+    """Mask of the values before each subject's first missing one. It reports any that are lost."""
     assert problem.trial is not None
     observed = problem.trial.by_subject(problem.complete)
     kept = np.logical_and.accumulate(observed, axis=1)
@@ -82,8 +76,8 @@ def cut_records(problem: Problem, findings: Findings) -> Array:
     findings.diagnostics["values_cut"] = int(lost.sum())
     if lost.any():
         said = (
-            f"This method ends each record at its first gap, so {lost.sum():,} later value(s) of "
-            f"{lost.any(axis=1).sum():,} subject(s) are not used."
+            f"This method ends each record at its first missing value, so {lost.sum():,} later "
+            f"value(s) of {lost.any(axis=1).sum():,} subject(s) are not used."
         )
         if lost.sum() > 0.01 * observed.sum():
             findings.warn("data", said, remedy="mmrm and mi use them.")
@@ -134,10 +128,10 @@ def require_some_stay(problem: Problem, kept: Array) -> None:
     assert problem.trial is not None
     cells = kept.ravel()
     if len(independent_columns(problem.outcome.x[cells])) < problem.outcome.width:
-        grid = problem.trial.grid
         raise DataError(
-            f"Only {kept[:, -1].sum()} subject(s) are seen at every {grid.visit}, so records that "
-            "end at their first gap cannot determine every term. Use mmrm."
+            f"Only {kept[:, -1].sum()} subject(s) are observed at every "
+            f"{problem.trial.grid.visit}, so records that end at their first missing value cannot "
+            "determine every term. Use mmrm."
         )
 
 
@@ -150,7 +144,7 @@ def _compact(column: Column) -> Column:
     return replace(column, values=codes * 1.0, levels=levels, ranks=None)
 
 
-def _default_design(problem: Problem, table: dict[str, Column]) -> ModelMatrix:
+def _default_matrix(problem: Problem, table: dict[str, Column]) -> ModelMatrix:
     """The visit, the previous outcome and the baseline covariates, as far as they vary."""
     assert problem.trial is not None
     visit = problem.trial.grid.visit

@@ -59,14 +59,13 @@ def square_of(problem: Problem, regression: Regression, name: str) -> str:
 
 
 def squares_of_terms(problem: Problem, regression: Regression) -> list[str | None]:
-    """For each column of the design, a term that holds its square; None if none is simple."""
+    """For each column of the model matrix, a term that holds its square, if one is simple."""
     found: list[str | None] = []
-    for name, source in zip(
-        regression.model_matrix.names, regression.model_matrix.sources, strict=True
-    ):
+    matrix = regression.model_matrix
+    for name, source in zip(matrix.names, matrix.sources, strict=True):
         if source == {name}:
             found.append(squared(problem, name))
-        elif name in [factor.expr for factor in regression.model_matrix.terms.factors]:
+        elif name in [factor.expr for factor in matrix.terms.factors]:
             found.append(f"I({name} ** 2)")
         else:
             found.append(None)

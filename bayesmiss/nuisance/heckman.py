@@ -56,21 +56,22 @@ class Selection:
         self, problem: Problem, beta: Array, theta: Array, covariance: float, findings: Findings
     ) -> None:
         """``covariance`` is that of the two errors; all are on the working scale."""
-        outcome, is_observed, weights = problem.outcome, problem.complete, problem.weights
+        outcome = problem.outcome
         expected = outcome.x @ beta + covariance * self.error_means(theta)[0]
-        implied, observed = (
-            float(np.average(outcome.column_values(v[rows]), weights=weights[rows]))
-            for v, rows in ((expected, ~is_observed), (outcome.v, is_observed))
-        )
+
+        def mean(v: Array, rows: Array) -> float:
+            return float(np.average(outcome.column_values(v[rows]), weights=problem.weights[rows]))
+
+        implied = mean(expected, ~problem.complete)
+        observed = mean(outcome.v, problem.complete)
         findings.note_implied(f"mean of '{outcome.label}'", implied, observed)
 
     def _check_exclusions(
         self, problem: Problem, names: tuple[str, ...], findings: Findings
     ) -> None:
         terms = self.regression.model_matrix.reads(names)
-        test = wald_test(
-            self.probit.theta[terms], problem.sampling.units(self.probit.influence[:, terms])
-        )
+        influence = problem.sampling.units(self.probit.influence[:, terms])
+        test = wald_test(self.probit.theta[terms], influence)
         # Adding idle columns to a strong one must not make it look weak.
         strength = max(test.statistic - test.df + 1, 0.0) if names else 0.0
         findings.diagnostics |= {"identified_by": list(names), "exclusion_strength": strength}

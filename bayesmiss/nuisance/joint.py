@@ -40,7 +40,7 @@ class Part:
 
     @property
     def extras(self) -> tuple[Extra, ...]:
-        """Those of its law that are estimated."""
+        """Those of its distribution that are estimated."""
         return self.distribution.extras if self.log_sd is None else ()
 
     @property
@@ -84,16 +84,11 @@ class JointModel:
     ) -> "JointModel":
         problem = with_strata_as_indicators(with_incomplete_auxiliaries(problem, findings))
         working = WorkingModels(problem, options, findings)
-        outcome, missing = problem.outcome, problem.missing_covariates
-        parts = [Part("outcome", outcome, outcome.distribution)]
-        if options.dispersion is not None:
-            parts = [
-                Part("outcome", outcome, outcome.distribution, outcome.log_sd(options.dispersion))
-            ]
-        if outcome.distribution.is_hazard:
-            parts = [
-                Part("outcome", outcome, outcome.distribution, pieces=_pieces(problem, options))
-            ]
+        outcome = problem.outcome
+        missing = problem.missing_covariates
+        log_sd = None if options.dispersion is None else outcome.log_sd(options.dispersion)
+        pieces = _pieces(problem, options) if outcome.distribution.is_hazard else None
+        parts = [Part("outcome", outcome, outcome.distribution, log_sd, pieces)]
         observed = [name for name in problem.predictors if name not in missing]
         parts += _numbered("covariate", working.covariates(missing, observed))
         named = working.predictors_given_for(missing)
@@ -105,17 +100,14 @@ class JointModel:
         if selection:
             parts.append(Part.of_mechanism(working.mechanism(), options))
         # A prior on the intercept in the user's units needs that intercept as a parameter.
-        parts = [
-            replace(part, regression=part.regression.uncentred())
-            if "Intercept" in options.priors.get(part.name, {})
-            else part
-            for part in parts
-        ]
+        for k, part in enumerate(parts):
+            if "Intercept" in options.priors.get(part.name, {}):
+                parts[k] = replace(part, regression=part.regression.uncentred())
         return cls(problem, tuple(parts), conditioned)
 
     @cached_property
     def incomplete_parts(self) -> list[Part]:
-        """The parts whose responses have gaps, each after those that it reads."""
+        """The parts whose responses are incomplete, each after those that it reads."""
         parts = [part for part in self.parts if part.kind == "covariate"]
         if self.problem.outcome_is_missing:
             parts.append(self.parts[0])
@@ -134,10 +126,10 @@ class JointModel:
 
         Its factor then integrates to 1, and can be left out of the rows that lack it.
         """
-        problem, column = self.problem, self.problem.outcome.column
+        column = self.problem.outcome.column
         read = any(part.regression.model_matrix.reads([column]).any() for part in self.parts)
-        read |= self.mechanism is not None and problem.not_at_random == column
-        wanted = problem.outcome_is_missing and problem.has_several_incomplete
+        read |= self.mechanism is not None and self.problem.not_at_random == column
+        wanted = self.problem.outcome_is_missing and self.problem.has_several_incomplete
         return self.parts[0] if wanted and not read else None
 
     @property
@@ -167,7 +159,7 @@ class JointModel:
 
     @cached_property
     def linear_forms(self) -> dict[Part, Array | None]:
-        """For each part, its incomplete rows' design as a line in the missing value, if it is."""
+        """For each part, its incomplete rows' terms as a line in the missing value, if it is."""
         rows = self.incomplete_rows
         return {part: part.regression.linear_in([self.missing], rows) for part in self.parts}
 
@@ -183,18 +175,22 @@ class JointModel:
     def informative_columns(self) -> tuple[str, ...]:
         """The fully observed columns of every part but the mechanism."""
         regressions = [part.regression for part in self.parts if part is not self.mechanism]
-        names = unique(
-            name for r in regressions for name in (r.column, *r.model_matrix.terms.columns)
-        )
-        names = unique([*names, *self.problem.outcome_predictors])
+        names = [name for r in regressions for name in (r.column, *r.model_matrix.terms.columns)]
+        names = list(unique([*names, *self.problem.outcome_predictors]))
         return tuple(name for name in names if name not in self.problem.columns_with_missing)
 
     @cached_property
     def variable(self) -> MissingVariable:
         return MissingVariable(self.problem)
 
+    def coefficients(self, theta: Array) -> Array:
+        """The formula's coefficients in the user's units, from parameters along the last axis."""
+        outcome = self.parts[0].regression
+        matrix, shift = outcome.coefficient_map()
+        return theta[..., : outcome.width] @ matrix.T + shift
+
     def own_parameters(self, part: Part, theta: Array) -> Array:
-        """A part's parameters as its regression lays them out, a known deviation included."""
+        """A part's parameters as its regression lays them out, a known SD included."""
         own = theta[self.places[part]][: part.n_shown]
         return own if part.log_sd is None else np.append(own, part.log_sd)
 

@@ -25,13 +25,13 @@ def covariance_groups(panel: Panel, options: Options) -> tuple[list[str], Array]
 
 
 def mixed_model(panel: Panel, used: Array, options: Options, findings: Findings) -> Mixed:
-    """The fit to the values in the mask ``used``."""
+    """The mixed model for repeated measures (MMRM), fitted to the values in the mask ``used``."""
     labels, groups = covariance_groups(panel, options)
 
     def build(own: Findings) -> Mixed:
         if (used != panel.observed).any() and dependent_columns(panel.x[used]):
             raise NotIdentifiedError(
-                "Without the values that were seen after intercurrent events, some of the "
+                "Without the values that were observed after intercurrent events, some of the "
                 "formula's terms cannot be estimated. Use fewer terms, or another strategy."
             )
         records = Records.of(panel.x, np.where(used, panel.y, np.nan), groups)
@@ -65,8 +65,8 @@ def _check_structure(fit: Mixed, findings: Findings) -> None:
     if df and (p := float(chdtrc(df, 2 * max(richer.loglik - fit.loglik, 0)))) < _LEVEL:
         findings.warn(
             "misfit",
-            f"The data reject the {fit.structure.name} covariance ({p_text(p)}), so the errors "
-            "may be wrong, and with dropout the estimates too.",
+            f"The data reject the {fit.structure.name} covariance ({p_text(p)}), so the standard "
+            "errors may be wrong, and with dropout the estimates too.",
             remedy="Use covariance='unstructured'.",
         )
 
@@ -76,10 +76,10 @@ def _require_identified(panel: Panel, structure: Structure, together: Array, whe
         return
     grid = panel.trial.grid
     first, second = np.argwhere(together == 0)[0]
-    cause = f"is seen at both {grid.visit} {grid.visits[first]} and {grid.visits[second]}"
+    cause = f"is observed at both {grid.visit} {grid.visits[first]} and {grid.visits[second]}"
     if not np.diag(together).all():
-        cause = f"is seen at {grid.visit} {grid.visits[np.diag(together).argmin()]}"
+        cause = f"is observed at {grid.visit} {grid.visits[np.diag(together).argmin()]}"
     raise NotIdentifiedError(
         f"No subject{where} {cause}, so the {structure.name} covariance is not identified. Use a "
-        "simpler covariance=, such as 'ar1', or merge visits that are never seen together."
+        "simpler covariance=, such as 'ar1', or merge visits that are never observed together."
     )

@@ -36,8 +36,8 @@ from bayesmiss.request.options import Options
 class _Entry:
     """What the user said of one column's model; None leaves it to the default."""
 
-    formula: ModelFormula | None
-    family: Family | None
+    formula: ModelFormula | None = None
+    family: Family | None = None
 
 
 class WorkingModels:
@@ -51,13 +51,12 @@ class WorkingModels:
         A count outcome then enters them by its logarithm: as it is, a few large counts would make
         the weights and the expected scores explode.
         """
-        self._problem, self._options, self._findings = problem, options, findings
+        self._problem = problem
+        self._options = options
+        self._findings = findings
         self._outside = problem.auxiliaries if outside else ()
-        self._tamed = (
-            problem.outcome.column
-            if outside and problem.distribution.is_count and not problem.family.is_binary
-            else None
-        )
+        is_count = problem.distribution.is_count and not problem.family.is_binary
+        self._logged_outcome = problem.outcome.column if outside and is_count else None
         self._entries = _covariate_entries(problem, options)
 
     def predictors_given_for(self, columns: Collection[str]) -> tuple[str, ...]:
@@ -78,27 +77,27 @@ class WorkingModels:
                     f"auxiliary_model has an entry for '{name}', which is not modelled as an "
                     "auxiliary. Name it in auxiliary=, and keep it out of covariate_model."
                 )
-        entries = {name: _Entry(formula, None) for name, formula in formulas.items()}
-        entries |= dict.fromkeys(self._problem.design_predictors, _Entry(None, GAUSSIAN))
+        entries = {name: _Entry(formula) for name, formula in formulas.items()}
+        entries |= dict.fromkeys(self._problem.design_predictors, _Entry(family=GAUSSIAN))
         return self._chain(columns, given, entries, "auxiliary_model")
 
     def mechanism(self) -> Regression:
-        """The model for the probability that the column which is not at random is seen."""
-        problem, terms = self._problem, self._options.mechanism
+        """The model of being observed, for the column that may be missing not at random."""
+        problem = self._problem
         roles = problem.roles
+        terms = self._options.mechanism
         if terms is None:
             covariates = [name for name in problem.predictors if name not in roles.instrument]
-            terms = self._linear(
-                [*problem.outcome_predictors, *covariates, *roles.auxiliary, *roles.exclusion]
-            )
+            columns = [*problem.outcome_predictors, *covariates, *roles.auxiliary, *roles.exclusion]
+            terms = self._linear(columns)
         _require_exclusions(roles.exclusion, terms, "mechanism")
-        link, default = self._options.mechanism_link, self._options.mechanism is None
-        return self._being_observed(terms, "mechanism", link, default)
+        return self._being_observed(terms, "mechanism", self._options.mechanism_link)
 
     def mechanism_without(self, groups: Sequence[Array]) -> Regression:
         """The mechanism's fully observed terms, with an intercept for each of some groups."""
-        problem, terms, link = self._problem, self._options.mechanism, self._options.mechanism_link
-        roles, default = problem.roles, terms is None
+        problem = self._problem
+        roles = problem.roles
+        terms = self._options.mechanism
         if terms is None:
             # A fixed delta needs no instrument to identify it, but one that is named stays out.
             names = [name for name in self._fully_observed if name not in roles.instrument]
@@ -106,13 +105,12 @@ class WorkingModels:
             terms = self._linear([*names, *roles.exclusion])
         if used := [name for name in terms.columns if name in problem.columns_with_missing]:
             raise SpecificationError(
-                f"mechanism= uses {quoted(used)}, which has gaps, so delta = 0 would not be "
-                "missing at random. Take it out: delta is the only dependence on a missing "
-                "value, and "
-                "where= lets it differ between groups."
+                f"mechanism= uses {quoted(used)}, which has missing values, so delta = 0 would not "
+                "be missing at random. Take it out: delta is the only dependence on a missing "
+                "value, and where= lets it differ between groups."
             )
         _require_exclusions(roles.exclusion, terms, "mechanism")
-        x = np.column_stack([self._design(terms, "mechanism").values, *groups])
+        x = np.column_stack([self._model_matrix(terms, "mechanism").values, *groups])
         first = x.shape[1] - len(groups)
         new = {
             problem.unused_name(f"where_{j - first + 1}"): Column(x[:, j])
@@ -121,13 +119,14 @@ class WorkingModels:
         }
         models = WorkingModels(problem.with_columns(new), self._options, self._findings)
         terms = Terms((*terms.terms, *linear_terms(new).terms[1:]))
-        return models._being_observed(terms, "mechanism", link, default)
+        return models._being_observed(terms, "mechanism", self._options.mechanism_link)
 
     def selection_equation(self) -> Regression:
         """Heckman's probit for being observed."""
-        problem, terms = self._problem, self._options.selection_equation
-        roles, default = problem.roles, terms is None
-        terms = terms or self._linear([*problem.covariates, *roles.exclusion])
+        problem = self._problem
+        roles = problem.roles
+        default = [*problem.covariates, *roles.exclusion]
+        terms = self._options.selection_equation or self._linear(default)
         _require_exclusions(roles.exclusion, terms, "selection_equation")
         outside = [name for name in terms.columns if name not in problem.covariates]
         if used := [name for name in outside if name in problem.outcome_columns]:
@@ -141,11 +140,12 @@ class WorkingModels:
                 "column that does not predict the outcome. An auxiliary, instrument or surrogate "
                 "does. Take it out, or name it in exclusion= instead."
             )
-        return self._being_observed(terms, "selection_equation", "probit", default)
+        return self._being_observed(terms, "selection_equation", "probit")
 
     def shadows(self, formulas: Sequence[ModelFormula]) -> list[Regression]:
         """A chain for the instruments of a missing outcome, given the other covariates."""
-        problem, shadows = self._problem, self._problem.roles.instrument
+        problem = self._problem
+        shadows = self._problem.roles.instrument
         written = _by_column(formulas, "covariate_law")
         for formula in formulas:
             if formula.label not in shadows or not set(formula.columns) <= set(problem.covariates):
@@ -163,24 +163,25 @@ class WorkingModels:
 
     def propensity(self) -> Regression:
         """The model for the probability that a row is complete, given fully observed columns."""
-        problem, terms = self._problem, self._options.propensity_model
-        if terms is not None and (
-            used := [n for n in terms.columns if n in problem.columns_with_missing]
-        ):
+        terms = self._options.propensity_model
+        columns = () if terms is None else terms.columns
+        if used := [name for name in columns if name in self._problem.columns_with_missing]:
             raise SpecificationError(
                 f"propensity_model uses {quoted(used)}, which has gaps. It is fitted to all rows, "
                 "so it can use only fully observed columns. Take it out; dependence on the "
                 "missing value itself belongs in a selection model's mechanism=."
             )
         chosen = terms or self._linear([*self._fully_observed, *self._outside])
-        return self._being_observed(chosen, "propensity_model", "logit", terms is None)
+        return self._being_observed(chosen, "propensity_model", "logit")
 
     def among_complete_rows(self) -> Regression:
-        """The model for the one missing covariate given the outcome, where it was seen."""
-        problem, formula = self._problem, self._options.working_model
+        """The model for the one missing covariate given the outcome, where it was observed."""
+        problem = self._problem
+        formula = self._options.working_model
         if problem.outcome_is_missing:
             return self._outcome_among_complete_rows()
-        (name,), given = problem.missing_covariates, [*self._fully_observed, *self._outside]
+        (name,) = problem.missing_covariates
+        given = [*self._fully_observed, *self._outside]
         if formula is not None:
             predictors = formula.predictors.columns
             if formula.response.columns != (name,) or name in predictors:
@@ -191,7 +192,7 @@ class WorkingModels:
             if not set(predictors) & set(problem.outcome_columns):
                 raise SpecificationError(
                     f"working_model must contain the outcome '{problem.outcome.label}': it "
-                    f"describes '{name}' given all that is seen. Add it."
+                    f"describes '{name}' given all that is observed. Add it."
                 )
         family = self._options.working_family or default_family(self._problem, name)
         values = problem.table[name].values[problem.complete]
@@ -202,51 +203,46 @@ class WorkingModels:
             try:
                 link.fit(problem.complete, problem.weights)
             except DataError:
-                # Counts that vary too little have the Poisson law as that fit's limit.
+                # Counts that vary too little have the Poisson distribution as that fit's limit.
                 self._findings.items.pop()
                 return self._link(name, _Entry(formula, family.limit), given, "working_model")
         return link
 
     def _outcome_among_complete_rows(self) -> Regression:
-        outcome, formula = self._problem.outcome, self._options.working_model
+        outcome = self._problem.outcome
+        formula = self._options.working_model
         if self._options.working_family not in (None, outcome.family):
             raise SpecificationError(
                 f"A missing outcome's working model has its family, '{outcome.family}'. Leave out "
                 "working_family=."
             )
-        if formula and (
-            formula.label != outcome.label or outcome.label in formula.predictors.columns
-        ):
+        label = outcome.label
+        if formula and (formula.label != label or label in formula.predictors.columns):
             raise SpecificationError(
                 f"working_model must have the missing outcome '{outcome.label}' to the left of "
                 "'~', and only there."
             )
-        terms = (
-            formula.predictors if formula else self._linear([*self._fully_observed, *self._outside])
-        )
-        values, model_matrix = (
-            self._problem.table[outcome.column].values,
-            self._design(terms, "working_model"),
-        )
+        default = [*self._fully_observed, *self._outside]
+        terms = formula.predictors if formula else self._linear(default)
+        model_matrix = self._model_matrix(terms, "working_model")
+        values = self._problem.table[outcome.column].values
         link = Regression.build(outcome.label, outcome.column, values, outcome.family, model_matrix)
         self._note(link, outcome.family, formula is None)
         return replace(link, offset=outcome.offset)
 
     @property
     def _fully_observed(self) -> list[str]:
-        problem = self._problem
-        names = [*problem.outcome_predictors, *problem.predictors]
-        return [name for name in names if name not in problem.columns_with_missing]
+        names = [*self._problem.outcome_predictors, *self._problem.predictors]
+        return [name for name in names if name not in self._problem.columns_with_missing]
 
-    def _being_observed(self, terms: Terms, keyword: str, link: str, default: bool) -> Regression:
-        problem, model_matrix = self._problem, self._design(terms, keyword)
-        observed = problem.complete
+    def _being_observed(self, terms: Terms, keyword: str, link: str) -> Regression:
+        """The model of being observed, which the user may state in the option ``keyword``."""
+        matrix = self._model_matrix(terms, keyword)
+        observed = self._problem.complete
         if keyword == "mechanism":
-            observed = ~np.isnan(problem.table[problem.not_at_random].values)
-        regression = Regression.build(
-            "observed", "observed", observed * 1.0, BINOMIAL, model_matrix
-        )
-        self._note(regression, link, default)
+            observed = ~np.isnan(self._problem.table[self._problem.not_at_random].values)
+        regression = Regression.build("observed", "observed", observed * 1.0, BINOMIAL, matrix)
+        self._note(regression, link, default=getattr(self._options, keyword) is None)
         return regression
 
     def _chain(
@@ -266,14 +262,16 @@ class WorkingModels:
                     "which each column depends only on earlier ones."
                 )
             waiting.remove(name)
-            entry = entries.get(name, _Entry(None, None))
+            entry = entries.get(name, _Entry())
             earlier = [*given, *(link.column for link in chain)]
             chain.append(self._link(name, entry, earlier, keyword))
         return chain
 
     def _link(self, name: str, entry: _Entry, given: Sequence[str], keyword: str) -> Regression:
-        problem, formula = self._problem, entry.formula
-        label, values = name, problem.table[name].values
+        problem = self._problem
+        formula = entry.formula
+        label = name
+        values = problem.table[name].values
         family = entry.family or default_family(self._problem, name)
         if formula is not None and formula.label != name:
             response = ModelMatrix.learn(formula.response, problem.table).values
@@ -282,7 +280,8 @@ class WorkingModels:
                     f"In {keyword}, write the response '{formula.label}' as plain '{name}', and "
                     "choose its family ('lognormal' for a logarithm)."
                 )
-            label, values = formula.label, response[:, 0]
+            label = formula.label
+            values = response[:, 0]
             family = entry.family or (BINOMIAL if len(np.unique(values)) == 2 else GAUSSIAN)
         if problem.table[name].levels and not family.distribution.has_levels:
             raise SpecificationError(
@@ -295,14 +294,13 @@ class WorkingModels:
                 "takes. Model it as 'categorical' or 'poisson', or make the test its own column."
             )
         terms = self._linear(given) if formula is None else formula.predictors
-        link = Regression.build(label, name, values, family, self._design(terms, keyword))
+        link = Regression.build(label, name, values, family, self._model_matrix(terms, keyword))
         self._note(link, family, formula is None)
         return link
 
     def _linear(self, columns: Sequence[str]) -> Terms:
         """A default right-hand side. Complete covariates enter as the formula writes them."""
-        problem = self._problem
-        own = problem.parsed.predictors.within(set(columns) - set(problem.incomplete))
+        own = self._problem.parsed.predictors.within(set(columns) - set(self._problem.incomplete))
         others = [name for name in columns if name not in own.columns]
         plain = linear_terms(as_expression(name, self._wrapper(name)) for name in others)
 
@@ -313,22 +311,24 @@ class WorkingModels:
         return Terms(tuple(sorted([*plain.terms, *own.terms], key=place)))
 
     def _wrapper(self, name: str) -> str | None:
-        if name in self._problem.parsed.categories:
-            return "C"
+        """The function, if any, through which a column enters a default model."""
         problem = self._problem
+        if name in problem.parsed.categories:
+            return "C"
         if name == problem.outcome.column and problem.distribution.is_ordinal:
             # The levels of a missing outcome could not each be told apart by an instrument.
             is_numbers = problem.table[name].levels is None
             return "C" if is_numbers and not problem.outcome_is_missing else None
-        if name == self._tamed:
+        if name == self._logged_outcome:
             return "np.log1p"
         if name in self._problem.missing_covariates:
-            family = self._entries.get(name, _Entry(None, None)).family
+            family = self._entries.get(name, _Entry()).family
             return "np.log" if (family or default_family(self._problem, name)).is_logged else None
         return None
 
-    def _design(self, terms: Terms, keyword: str) -> ModelMatrix:
-        problem, label = self._problem, self._problem.outcome.column
+    def _model_matrix(self, terms: Terms, keyword: str) -> ModelMatrix:
+        problem = self._problem
+        label = self._problem.outcome.column
         terms = terms.reading(label)
         # A bootstrap resample may lack a predictor that the survey's design gave the whole sample.
         require_columns(terms.columns, problem.table, keyword)
@@ -339,9 +339,8 @@ class WorkingModels:
                     f"and not as another function of '{name}'."
                 )
         key = "design", tuple(tuple((f.expr, is_lookup(f)) for f in t.factors) for t in terms.terms)
-        return problem.shared(
-            key, self._findings, lambda _: ModelMatrix.learn(terms, problem.table)
-        )
+        table = problem.table
+        return problem.shared(key, self._findings, lambda _: ModelMatrix.learn(terms, table))
 
     def _note(self, regression: Regression, family: Family | str, default: bool) -> None:
         words = f"{family}, default" if default else str(family)
@@ -376,11 +375,8 @@ def _covariate_entries(problem: Problem, options: Options) -> dict[str, _Entry]:
                 f"covariate_model must not contain the outcome {quoted(sorted(used))}: the "
                 "formula already ties it to the covariates. Take it out."
             )
-        roles = problem.roles
-        if name in roles.instrument + roles.surrogate or name not in {
-            *problem.covariates,
-            *predictors,
-        }:
+        is_covariate = name in problem.covariates or name in predictors
+        if name in problem.roles.instrument + problem.roles.surrogate or not is_covariate:
             raise SpecificationError(
                 f"covariate_model has an entry for '{name}', which is an instrument, a surrogate "
                 "or no covariate at all. Remove it; an auxiliary's belongs in auxiliary_model."

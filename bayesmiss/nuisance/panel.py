@@ -15,22 +15,22 @@ from bayesmiss.problem.trial import Trial
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """The design has orthogonal columns and the outcome is standardised, so units play no part."""
+    """``x`` has orthogonal columns and ``y`` is standardised, so units play no part."""
 
     problem: Problem
     trial: Trial
-    whitening: Array  # the outcome's working design times this is ``x``
+    whitening: Array  # the outcome's working model matrix times this is ``x``
     x: Array  # (subjects, visits, coefficients)
-    y: Array  # (subjects, visits), with NaN for a gap
+    y: Array  # (subjects, visits), with NaN where missing
 
     @classmethod
     def of(cls, problem: Problem) -> "Panel":
         def build(_: Findings) -> Panel:
-            trial, outcome = problem.trial, problem.outcome
+            trial = problem.trial
             assert trial is not None
-            whitening = np.linalg.inv(triangular_factor(outcome.x)) * np.sqrt(problem.n)
-            x = trial.by_subject(outcome.x @ whitening)
-            return cls(problem, trial, whitening, x, trial.by_subject(outcome.v))
+            whitening = np.linalg.inv(triangular_factor(problem.outcome.x)) * np.sqrt(problem.n)
+            x = trial.by_subject(problem.outcome.x @ whitening)
+            return cls(problem, trial, whitening, x, trial.by_subject(problem.outcome.v))
 
         return problem.shared("panel", Findings(), build)
 
@@ -55,7 +55,7 @@ class Panel:
         return self.trial.by_subject(self.problem.table[name].values)
 
     def x_with(self, name: str, value: float) -> Array:
-        """The design, had every subject this value of a column."""
+        """The model matrix, had every subject this value of a column."""
         rows = np.arange(self.problem.n)
         x = self.problem.outcome.x_at(rows, {name: np.full(len(rows), value)})
         return self.trial.by_subject(x @ self.whitening)

@@ -6,6 +6,7 @@ all of them then finds effects where there are none, so by default each arm has 
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -16,9 +17,8 @@ from bayesmiss.errors import ConvergenceError, quoted
 from bayesmiss.families.binomial import BINOMIAL
 from bayesmiss.formulas.terms import Terms
 from bayesmiss.nuisance.dropout import Dropout, cells_at_risk, lagged_columns, response_baselines
-from bayesmiss.numerics.glm import Glm, evaluate_glm
+from bayesmiss.numerics.glm import Glm, evaluate_glm, maximise_penalised
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.numerics.solvers import ascend
 from bayesmiss.problem.estimate import Nuisance, nuisance_rows
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.problem import Problem
@@ -51,7 +51,7 @@ def stated_model(
     problem: Problem, kept: Array, terms: Terms, findings: Findings
 ) -> tuple[Staying, ...]:
     """The user's model, for all the subjects together. There is none if nobody leaves."""
-    dropout = Dropout.of_records(problem, kept, terms, findings)
+    dropout = Dropout.of(problem, kept, terms, findings)
     if dropout.regression is None:
         return ()
     fit = dropout.fit(slice(None), findings)
@@ -189,24 +189,13 @@ def _penalised(
     """Ridge logistic regression on the product of each block with each predictor."""
     block, predictor = np.isfinite(precisions).nonzero()
     x = blocks[:, block] * predictors[:, predictor]
-    ridge = precisions[block, predictor]
-    stays = 1.0 * kept[cells]
-
-    def at(theta: Array) -> Glm:
-        fit = evaluate_glm(BINOMIAL.distribution, x, stays, np.ones(len(x)), theta)
-        return replace(fit, hessian=fit.hessian - np.diag(ridge))
-
-    def objective(theta: Array) -> tuple[float, Array, Array]:
-        fit = at(theta)
-        gradient = fit.scores.sum(axis=0) - ridge * theta
-        return fit.loglik - 0.5 * ridge @ theta**2, gradient, fit.hessian
-
-    optimum = ascend(objective, np.zeros(len(ridge)))
-    if not optimum.converged:
+    evaluate = partial(evaluate_glm, BINOMIAL.distribution, x, 1.0 * kept[cells], np.ones(len(x)))
+    fit = maximise_penalised(evaluate, np.zeros(len(block)), precisions[block, predictor])
+    if fit.divergence is not None:
         raise ConvergenceError(
             "The model of dropout did not converge. Give a simpler one in propensity_model=."
         )
-    return Staying(cells, x, at(optimum.x))
+    return Staying(cells, x, fit)
 
 
 def _slopes_on_previous(

@@ -1,6 +1,6 @@
 """One GLM fitted to many data sets at once, which share some of their rows.
 
-Designs here are laid out (..., terms, rows), and should have roughly orthonormal terms.
+Model matrices here are laid out (..., terms, rows), and should have roughly orthonormal terms.
 """
 
 from collections.abc import Callable, Sequence
@@ -32,13 +32,14 @@ class Rows:
 
     def of(self, k: int) -> tuple[Array, Array, Array, Array]:
         """One data set's x, v, weights and offsets."""
-        x, v = self.x if self.x.ndim == 2 else self.x[k], self.v if self.v.ndim == 1 else self.v[k]
+        x = self.x if self.x.ndim == 2 else self.x[k]
+        v = self.v if self.v.ndim == 1 else self.v[k]
         return x, v, self.weights, self.offset + np.zeros_like(v)
 
 
 @dataclass(frozen=True, eq=False)
 class Fits:
-    theta: Array  # (data sets, parameters), but for a normal law's SD
+    theta: Array  # (data sets, parameters), but for a normal SD
     information: Array  # if Gaussian, at a variance of 1
     squares: Array  # if Gaussian, the residual sum of squares
     converged: Array
@@ -77,12 +78,15 @@ def newton_many(
     slack: float,
 ) -> Fits:
     """For a concave likelihood. ``derivatives`` gives a block's gradients and informations."""
-    theta, (count, size) = start, start.shape
+    theta = start
+    count, size = start.shape
     for _ in range(60):
-        gradient, information = -ridge * theta, (ridge + 1e-12) * np.eye(size)
+        gradient = -ridge * theta
+        information = (ridge + 1e-12) * np.eye(size)
         for block in blocks:
             slope, curvature = derivatives(block, theta)
-            gradient, information = gradient + slope, information + curvature
+            gradient = gradient + slope
+            information = information + curvature
         step = np.linalg.solve(information, gradient[..., None])[..., 0]
         arrived = (step * gradient).sum(axis=1) < slack
         theta = theta + step / np.maximum(np.linalg.norm(step, axis=1, keepdims=True), 1)
@@ -111,8 +115,8 @@ def joined(blocks: Sequence[Rows], k: int) -> list[Array]:
 
 
 def _derivatives(distribution: Distribution, rows: Rows, theta: Array) -> tuple[Array, Array]:
-    x, count = rows.x, len(theta)
-    eta = theta.reshape(count, -1, x.shape[-2]) @ x + rows.offset
+    x = rows.x
+    eta = theta.reshape(len(theta), -1, x.shape[-2]) @ x + rows.offset
     if not distribution.is_categorical:
         mean = distribution.mean(eta)
         variance = distribution.mean_slope(mean)
@@ -125,4 +129,4 @@ def _derivatives(distribution: Distribution, rows: Rows, theta: Array) -> tuple[
         [(x * (shares[:, [a]] * ((a == b) - shares[:, [b]]) * rows.weights)) @ x.mT for b in levels]
         for a in levels
     ]
-    return (((hits - shares) * rows.weights) @ x.mT).reshape(count, -1), np.block(curvature)
+    return (((hits - shares) * rows.weights) @ x.mT).reshape(len(theta), -1), np.block(curvature)

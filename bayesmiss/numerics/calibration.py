@@ -11,10 +11,13 @@ _HALVINGS = 40
 def calibrate(
     basis: Array, weights: Array, tilt: Array, totals: Array, ridge: Array, start: Array
 ) -> Array | None:
-    """Coefficients ``a`` for the odds ``exp(-basis @ a - tilt)``; None if the search fails.
+    """Raking (Deville and Särndal, 1992): ``a`` for the odds ``exp(-basis @ a - tilt)``.
 
-    The complete rows' ``basis``, times their weights and those odds, sums to ``totals + ridge *
-    a``. That is the minimum of a convex function, so there is one solution at most.
+    Over the complete rows, it solves
+
+        sum(weights * odds * basis) = totals + ridge * a.
+
+    That minimises a convex function, so there is one solution at most. None if the search fails.
     """
 
     def loss(a: Array) -> tuple[float, Array]:
@@ -40,5 +43,7 @@ def calibrate(
             step = step / 2
         else:
             return None
-        a, value, mass = a + step, trial, trial_mass
+        a = a + step
+        value = trial
+        mass = trial_mass
     return None

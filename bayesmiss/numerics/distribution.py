@@ -1,8 +1,8 @@
-"""What a response's law must provide. The laws themselves are in ``bayesmiss.families``.
+"""What a response's distribution must provide. The distributions are in ``bayesmiss.families``.
 
-A law is given by its *predictors*. The first is the linear predictor; a categorical law has one for
-each level but the first. After those come the logarithms of its *extras*, which are the same in
-every row.
+Each is given by its *predictors*. The first is the linear predictor; a categorical distribution has
+one for each level but the first. After those come the logarithms of its *extras*, which are the
+same in every row.
 """
 
 from abc import ABC, abstractmethod
@@ -19,7 +19,7 @@ Predictors = Sequence[Array]
 
 
 class Support(Enum):
-    """The values that a law takes, which choose its nodes and proposals."""
+    """The values that a distribution takes, which choose its nodes and proposals."""
 
     REAL = "numbers"
     POSITIVE = "values from 0 up"
@@ -72,7 +72,7 @@ class Distribution(ABC):
         """One response for each value of the predictors."""
 
     def log_density(self, v: Array, predictors: Predictors) -> Array:
-        """A law overrides this if it is much quicker without the derivatives."""
+        """A subclass overrides this if it is much quicker without the derivatives."""
         return self.density(v, predictors).log
 
     def start(self, x: Array, v: Array, weights: Array, offset: Array | float) -> Array:
@@ -80,32 +80,32 @@ class Distribution(ABC):
         return np.zeros(x.shape[1] + len(self.extras))
 
     def mean(self, eta: Array) -> Array:
-        """For an outcome's law. It takes the complex step if the law is canonical."""
-        raise NotImplementedError(f"The {self.name} law has no mean of one predictor.")
+        """The inverse link, for an outcome. A canonical one takes the complex step."""
+        raise NotImplementedError(f"The {self.name} distribution has no mean of one predictor.")
 
     def means(self, predictors: Predictors) -> Array:
-        """What is averaged, along a last axis: the mean, or each ordered level's chance."""
+        """What is averaged, along a last axis: the mean, or each ordered level's probability."""
         return self.mean(predictors[0])[..., None]
 
     def mean_slope(self, mean: Array) -> Array:
-        """For a canonical law: the mean's derivative, which is also the variance function."""
-        raise NotImplementedError(f"The {self.name} law is not canonical.")
+        """With a canonical link: the mean's derivative, which is also the variance function."""
+        raise NotImplementedError(f"The {self.name} distribution is not canonical.")
 
     def information(self, predictors: Predictors) -> Array:
-        """The variance of the linear predictor's score; for a normal law, at an SD of 1."""
+        """The variance of the linear predictor's score; if normal, at an SD of 1."""
         return self.mean_slope(self.mean(predictors[0]))
 
     def variance_of_squared_score(self, predictors: Predictors) -> Array:
-        """On the same scale. It says how far a sandwich strays by chance if the law is true."""
-        raise NotImplementedError(f"The {self.name} law is not an outcome's.")
+        """On the same scale. It gives a sandwich's sampling variance under a true model."""
+        raise NotImplementedError(f"The {self.name} distribution is not an outcome's.")
 
     def cdf(self, v: Array, predictors: Predictors) -> Array:
-        """For a law of numbers or counts."""
-        raise NotImplementedError(f"The {self.name} law has no order.")
+        """For a distribution of numbers or counts."""
+        raise NotImplementedError(f"The {self.name} distribution has no order.")
 
-    def quantile(self, chance: Array, predictors: Predictors) -> Array:
-        """For a law of counts."""
-        raise NotImplementedError(f"The {self.name} law is not one of counts.")
+    def quantile(self, probability: Array, predictors: Predictors) -> Array:
+        """For a distribution of counts."""
+        raise NotImplementedError(f"The {self.name} distribution is not one of counts.")
 
     @property
     def is_continuous(self) -> bool:
@@ -136,14 +136,18 @@ class Distribution(ABC):
         return self.is_binary or self.is_ordinal or self.is_categorical
 
 
-def score_moment(
-    distribution: Distribution, levels: int, predictors: Predictors, power: int
-) -> Array:
-    """A moment of the linear predictor's score, for a law with few levels."""
-    at = [distribution.density(np.full_like(predictors[0], k), predictors) for k in range(levels)]
-    return np.sum([np.exp(each.log) * each.first[0] ** power for each in at], axis=0)
+@dataclass(frozen=True)
+class FewLevels(Distribution):
+    """A distribution whose score's moments are sums over its levels."""
 
+    levels: int = 2
 
-def level_chances(distribution: Distribution, means: Array) -> Array:
-    """From :meth:`Law.means` of a binary or ordinal law, the chance of every level."""
-    return np.concatenate([1 - means, means], axis=-1) if distribution.is_binary else means
+    def information(self, predictors: Predictors) -> Array:
+        return self._score_moment(predictors, 2)
+
+    def variance_of_squared_score(self, predictors: Predictors) -> Array:
+        return self._score_moment(predictors, 4) - self.information(predictors) ** 2
+
+    def _score_moment(self, predictors: Predictors, power: int) -> Array:
+        at = [self.density(np.full_like(predictors[0], k), predictors) for k in range(self.levels)]
+        return np.sum([np.exp(each.log) * each.first[0] ** power for each in at], axis=0)

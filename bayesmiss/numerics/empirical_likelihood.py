@@ -36,7 +36,7 @@ class ElFit:
 
 
 @dataclass(frozen=True, eq=False)
-class _Profile:
+class _InnerSolution:
     """The inner problem, solved at one value of the parameters."""
 
     value: float  # infinite if no probabilities on the rows can satisfy the equations
@@ -47,28 +47,35 @@ class _Profile:
 
 
 def maximise_empirical_likelihood(moments: MomentFunction, start: Array, weights: Array) -> ElFit:
-    """Search from ``start``. Equations that repeat earlier ones there are dropped throughout."""
-    total, share = weights.sum(), weights / weights.sum()
+    """Maximum empirical likelihood, from ``start``.
+
+    It maximises sum(w log p) over theta and probabilities p, subject to sum(p g(theta)) = 0.
+    Equations g that repeat earlier ones at the start are dropped throughout.
+    """
+    total = weights.sum()
+    share = weights / weights.sum()
     first = moments(start)
     rows = first[0] * np.sqrt(share)[:, None]
     kept = independent_columns(rows)
     # Whitening changes no estimate, and makes every tolerance free of units.
     whiten = np.eye(rows.shape[1])[:, kept] @ np.linalg.inv(triangular_factor(rows[:, kept]))
 
-    def profile(theta: Array, multipliers: Array) -> _Profile:
+    def profile(theta: Array, multipliers: Array) -> _InnerSolution:
         rows, jacobian = first if theta is start else moments(theta)
-        return _Profile(*_dual((whiten.T @ rows.T).T, weights, multipliers), rows, jacobian)
+        return _InnerSolution(*_dual((whiten.T @ rows.T).T, weights, multipliers), rows, jacobian)
 
-    def projection(at: _Profile, probabilities: Array) -> tuple[Array, Array]:
+    def projection(at: _InnerSolution, probabilities: Array) -> tuple[Array, Array]:
         """(G'WG)^-1 G'W and (n G'WG)^-1."""
-        white, slope = at.rows @ whiten, whiten.T @ at.jacobian(probabilities)
+        white = at.rows @ whiten
+        slope = whiten.T @ at.jacobian(probabilities)
         weighted = np.linalg.solve((white.T * probabilities) @ white, slope).T
         if inverse_condition(weighted @ slope) < 1e-13:
             raise _Flat
         inverse = np.linalg.inv(weighted @ slope)
         return inverse @ weighted @ whiten.T, inverse / total
 
-    theta, at = start, profile(start, np.zeros(len(kept)))
+    theta = start
+    at = profile(start, np.zeros(len(kept)))
     outside = not np.isfinite(at.value)
     try:
         projection(at, share)
@@ -90,12 +97,12 @@ def maximise_empirical_likelihood(moments: MomentFunction, start: Array, weights
                 "their convex hull), so a working model is badly wrong or the rows are too few."
             )
 
-        def gradient(at: _Profile) -> Array:
+        def gradient(at: _InnerSolution) -> Array:
             return total * (whiten @ at.multipliers) @ at.jacobian(at.probabilities)
 
         theta, at = _descend(profile, gradient, theta, at, projection(at, share)[1])
-        # Under plain averages, not these probabilities, the errors would depend on how the
-        # equations happen to be written.
+        # Under plain averages, not these probabilities, the standard errors would depend on
+        # how the equations happen to be written.
         final = -projection(at, at.probabilities)[0] / total
     except _Flat:
         raise ConvergenceError(_NO_MAXIMUM) from None
@@ -103,7 +110,7 @@ def maximise_empirical_likelihood(moments: MomentFunction, start: Array, weights
 
 
 _NO_MAXIMUM = (
-    "The empirical likelihood has no clear maximum: a working model's parameters run away or are "
+    "The empirical likelihood has no clear maximum: a working model's parameters diverge or are "
     "not determined. Simplify that model, or use xz2 or acc2."
 )
 
@@ -113,14 +120,15 @@ class _Flat(Exception):
 
 
 def _descend(
-    profile: Callable[[Array, Array], _Profile],
-    gradient: Callable[[_Profile], Array],
+    profile: Callable[[Array, Array], _InnerSolution],
+    gradient: Callable[[_InnerSolution], Array],
     theta: Array,
-    at: _Profile,
+    at: _InnerSolution,
     cov: Array,
-) -> tuple[Array, _Profile]:
+) -> tuple[Array, _InnerSolution]:
     """BFGS. scipy's cannot be told that a step out of the hull means "step back"."""
-    inverse, slope = cov, gradient(at)
+    inverse = cov
+    slope = gradient(at)
     for _ in range(200):
         if slope @ cov @ slope < 1e-12:
             break
@@ -134,7 +142,9 @@ def _descend(
         else:
             break
         change = gradient(trial) - slope
-        theta, at, slope = theta + step, trial, slope + change
+        theta = theta + step
+        at = trial
+        slope = slope + change
         if step @ change > 0:
             mix = np.eye(len(step)) - np.outer(step, change) / (step @ change)
             inverse = mix @ inverse @ mix.T + np.outer(step, step) / (step @ change)
@@ -152,8 +162,9 @@ def _dual(rows: Array, weights: Array, multipliers: Array) -> tuple[float, Array
         # Owen's logarithm, continued as a parabola below the floor, is concave everywhere.
         v = 1 + rows @ multipliers
         above = np.maximum(v, floor)
-        gap = v / above - 1
-        return weights @ (np.log(above) + gap - gap**2 / 2), (1 - gap) / above, above**-2.0
+        shortfall = v / above - 1
+        logs = np.log(above) + shortfall - shortfall**2 / 2
+        return weights @ logs, (1 - shortfall) / above, above**-2.0
 
     if not np.isfinite(rows).all():
         return np.inf, multipliers, weights / total
@@ -168,7 +179,8 @@ def _dual(rows: Array, weights: Array, multipliers: Array) -> tuple[float, Array
             if trial[0] >= value - 1e-11:
                 break
             step = step / 2
-        multipliers, (value, first, second) = multipliers + step, trial
+        multipliers = multipliers + step
+        (value, first, second) = trial
         if slope @ step < 1e-9:  # what this step leaves is of the order of its square
             break
     probabilities = weights * first / total

@@ -1,11 +1,12 @@
-"""Regressions by maximum likelihood, under any law.
+"""Generalised linear models by maximum likelihood, under any distribution.
 
 The parameters are the coefficients (level by level, if categorical) and then the logarithms of the
-law's extras.
+distribution's extras.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from itertools import combinations_with_replacement
 from operator import add
 
@@ -27,7 +28,7 @@ class Glm:
     loglik: float
     scores: Array  # (rows, parameters), each row times its weight
     hessian: Array
-    divergence: Array | None = None  # if there is no maximum: the coefficients' direction of escape
+    divergence: Array | None = None  # if there is no maximum: the diverging direction
 
     @property
     def influence(self) -> Array:
@@ -44,31 +45,34 @@ def evaluate_glm(
     offset: Array | float = 0.0,
 ) -> Glm:
     """The likelihood, scores and Hessian at ``theta``."""
-    designs, places, at = _at(distribution, x, v, theta, offset)
+    matrices, places, at = _at(distribution, x, v, theta, offset)
     scores = np.empty((len(x), len(theta)))
-    for model_matrix, place, first in zip(designs, places, at.first, strict=True):
-        np.multiply(model_matrix, (weights * first)[:, None], out=scores[:, place])
-    return Glm(theta, float(weights @ at.log), scores, _hessian(designs, places, at, weights))
+    for matrix, place, first in zip(matrices, places, at.first, strict=True):
+        np.multiply(matrix, (weights * first)[:, None], out=scores[:, place])
+    return Glm(theta, float(weights @ at.log), scores, _hessian(matrices, places, at, weights))
 
 
 def _at(
     distribution: Distribution, x: Array, v: Array, theta: Array, offset: Array | float
 ) -> tuple[list[Array], list[slice], Density]:
-    width, n_extras = x.shape[1], len(distribution.extras)
+    """For each predictor its model matrix and its parameters' place; and the density."""
+    width = x.shape[1]
+    n_extras = len(distribution.extras)
     n_linear = (len(theta) - n_extras) // width
     places = consecutive_slices([width] * n_linear + [1] * n_extras)
-    designs = [x] * n_linear + [np.ones((len(x), 1)) for _ in distribution.extras]
+    matrices = [x] * n_linear + [np.ones((len(x), 1)) for _ in distribution.extras]
     predictors = [x @ theta[place] + offset for place in places[:n_linear]]
-    return designs, places, distribution.density(v, [*predictors, *theta[width * n_linear :]])
+    return matrices, places, distribution.density(v, [*predictors, *theta[width * n_linear :]])
 
 
-def _hessian(designs: list[Array], places: list[slice], at: Density, weights: Array) -> Array:
-    hessian = np.empty((sum(model_matrix.shape[1] for model_matrix in designs),) * 2)
-    for a, b in combinations_with_replacement(range(len(designs)), 2):
+def _hessian(matrices: list[Array], places: list[slice], at: Density, weights: Array) -> Array:
+    hessian = np.empty((sum(matrix.shape[1] for matrix in matrices),) * 2)
+    for a, b in combinations_with_replacement(range(len(matrices)), 2):
         mass = (weights * at.second[a][b])[:, None]
-        runs = (designs[a][k].T @ (designs[b][k] * mass[k]) for k in row_blocks(designs[0]))
+        runs = (matrices[a][k].T @ (matrices[b][k] * mass[k]) for k in row_blocks(matrices[0]))
         block = reduce(add, runs)
-        hessian[places[a], places[b]], hessian[places[b], places[a]] = block, block.T
+        hessian[places[a], places[b]] = block
+        hessian[places[b], places[a]] = block.T
     return hessian
 
 
@@ -96,15 +100,12 @@ def fit_glm(
         return evaluate_glm(distribution, x, v, weights, theta, offset)
 
     def objective(theta: Array) -> tuple[float, Array, Array]:
-        designs, places, at = _at(distribution, white, v, theta, offset)
-        slopes = [
-            (weights * first) @ model_matrix
-            for first, model_matrix in zip(at.first, designs, strict=True)
-        ]
+        matrices, places, at = _at(distribution, white, v, theta, offset)
+        slopes = [(weights * first) @ each for first, each in zip(at.first, matrices, strict=True)]
         return (
             float(weights @ at.log - 0.5 * ridge * theta @ theta),
             np.concatenate(slopes) - ridge * theta,
-            _hessian(designs, places, at, weights) - ridge * np.eye(len(theta)),
+            _hessian(matrices, places, at, weights) - ridge * np.eye(len(theta)),
         )
 
     start = distribution.start(white, v, weights, offset)
@@ -117,7 +118,7 @@ def fit_glm(
         return at
     # When every row is predicted perfectly, all directions are flat and only the path tells.
     divergence = at.theta if at.loglik > -1e-3 else unmix @ optimum.flattest
-    return Glm(at.theta, at.loglik, at.scores, at.hessian, divergence)
+    return replace(at, divergence=divergence)
 
 
 def refit_glm(
@@ -128,17 +129,26 @@ def refit_glm(
     start: Array,
     offset: Array | float = 0.0,
 ) -> Glm:
-    """Maximise from a point nearby. A faint ridge holds any extra that would run away."""
+    """Maximise from a point nearby. A faint ridge holds any extra that would diverge."""
     ridge = EXTRAS_RIDGE * (np.arange(len(start)) >= len(start) - len(distribution.extras))
-    last: list[Glm] = []
+    evaluate = partial(evaluate_glm, distribution, x, v, weights, offset=offset)
+    return maximise_penalised(evaluate, start, ridge, slack=1e-6)
+
+
+def maximise_penalised(
+    evaluate: Callable[[Array], Glm], start: Array, ridge: Array, *, slack: float = 1e-9
+) -> Glm:
+    """Maximise loglik - sum(ridge * theta**2) / 2. The result's Hessian includes the penalty."""
+    last: Glm
 
     def objective(theta: Array) -> tuple[float, Array, Array]:
-        at = evaluate_glm(distribution, x, v, weights, theta, offset)
-        last[:] = [replace(at, hessian=at.hessian - np.diag(ridge))]
+        nonlocal last
+        at = evaluate(theta)
+        last = replace(at, hessian=at.hessian - np.diag(ridge))
         gradient = at.scores.sum(axis=0) - ridge * theta
-        return at.loglik - 0.5 * ridge @ theta**2, gradient, last[0].hessian
+        return at.loglik - 0.5 * ridge @ theta**2, gradient, last.hessian
 
-    optimum = ascend(objective, start, slack=1e-6)
-    if np.abs(optimum.x - last[0].theta).max() > 0:
+    optimum = ascend(objective, start, slack=slack)
+    if np.abs(optimum.x - last.theta).max() > 0:
         objective(optimum.x)
-    return last[0] if optimum.converged else replace(last[0], divergence=optimum.flattest)
+    return last if optimum.converged else replace(last, divergence=optimum.flattest)

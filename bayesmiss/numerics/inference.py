@@ -38,12 +38,13 @@ class ChiSquare:
 
 
 def wald_test(estimate: Array, influence: Array) -> ChiSquare:
-    """Test that a vector is zero, given each row's influence on it."""
+    """Wald's test that a vector is zero, given each row's influence on it."""
     scale = np.linalg.norm(influence, axis=0)
     varies = scale > 0
     if not varies.any():
         return ChiSquare(0.0, 0)
-    estimate, influence = estimate[varies] / scale[varies], influence[:, varies] / scale[varies]
+    estimate = estimate[varies] / scale[varies]
+    influence = influence[:, varies] / scale[varies]
     variances, axes = np.linalg.eigh(influence.T @ influence)
     kept = variances > 1e-10 * variances[-1]
     components = axes[:, kept].T @ estimate
@@ -78,9 +79,8 @@ def with_squares(columns: Array) -> Array:
 
 def is_curved(columns: Array) -> Array:
     """Mask of the columns with more than two values, whose squares are something new."""
-    return ((columns > columns.min(axis=0) + 1e-8) & (columns < columns.max(axis=0) - 1e-8)).any(
-        axis=0
-    )
+    is_between = (columns > columns.min(axis=0) + 1e-8) & (columns < columns.max(axis=0) - 1e-8)
+    return is_between.any(axis=0)
 
 
 def with_products(columns: Array) -> Array:

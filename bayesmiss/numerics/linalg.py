@@ -25,7 +25,8 @@ def sum_by(groups: Array, count: int, values: Array) -> Array:
 
 def distinct_rows(rows: Array) -> tuple[Array, Array]:
     """The distinct rows, and which of them each row is."""
-    code, first = np.zeros(len(rows), dtype=int), np.zeros(1, dtype=int)
+    code = np.zeros(len(rows), dtype=int)
+    first = np.zeros(1, dtype=int)
     for column in rows.T:
         levels, own = np.unique(column, return_inverse=True)
         _, first, code = np.unique(code * len(levels) + own, True, True)
@@ -44,12 +45,12 @@ def triangular_factor(x: Array) -> Array:
     return factors[0] if len(factors) == 1 else triangular_factor(np.vstack(factors))
 
 
-def dependent_columns(x: Array, tolerance: float = 1e-7) -> list[int]:
+def dependent_columns(x: Array) -> list[int]:
     """The first set of columns with a linear relation among them; empty at full rank."""
     norms = np.linalg.norm(x, axis=0)
     r = triangular_factor(x / np.where(norms > 0, norms, 1.0))
     for j in range(x.shape[1]):
-        if j >= len(r) or abs(r[j, j]) < tolerance:
+        if j >= len(r) or abs(r[j, j]) < 1e-7:
             relation = np.linalg.solve(r[:j, :j], r[:j, j])
             return [*np.flatnonzero(np.abs(relation) > 1e-5).tolist(), j]
     return []
@@ -60,7 +61,8 @@ def independent_columns(x: Array, tolerance: float = 1e-7, norms: Array | None =
     # The triangular factor has the same lengths and angles, in as few rows as there are columns.
     x = triangular_factor(x) if len(x) > x.shape[1] > 0 else x
     norms = np.linalg.norm(x, axis=0) if norms is None else norms
-    basis, kept = np.empty((len(x), 0)), []
+    basis = np.empty((len(x), 0))
+    kept = []
     for j, column in enumerate(x.T):
         for _ in range(2):
             column = column - basis @ (basis.T @ column)
@@ -84,6 +86,11 @@ def leading_entries(direction: Array) -> list[int]:
     """The entries that make up most of a direction."""
     size = np.abs(direction)
     return np.flatnonzero(size >= 0.2 * size.max()).tolist()
+
+
+def inverse_root(information: Array) -> Array:
+    """Axes along which one unit is a standard error: R, with R R' the inverse information."""
+    return np.linalg.inv(np.linalg.cholesky(information)).T
 
 
 def stretch(before: Array, after: Array) -> Array:

@@ -21,7 +21,7 @@ _BINS = 8192
 
 @cache
 def normal_rule(size: int) -> tuple[Array, Array]:
-    """Nodes and weights for an expectation under the standard normal law."""
+    """Nodes and weights for an expectation under the standard normal distribution."""
     nodes, weights = roots_hermitenorm(size)
     return nodes, weights / weights.sum()
 
@@ -35,7 +35,8 @@ def stretched_counts(size: int, last: float) -> tuple[Array, Array]:
     steps = np.arange(size, dtype=float)
     if not size <= last < np.inf:
         return steps, np.ones(size)
-    excess, slope = np.logaddexp(0, steps - 20), expit(steps - 20)
+    excess = np.logaddexp(0, steps - 20)
+    slope = expit(steps - 20)
     rate = brentq(
         lambda r: steps[-1] + (np.cosh(r * excess[-1]) - 1) / r - last, 1e-9, 600 / excess[-1]
     )
@@ -75,25 +76,30 @@ def exact_rule(rows: Array, weights: Array) -> EmpiricalRule:
 
 
 def empirical_rule(rows: Array, weights: Array, discrete: Array, level: int) -> EmpiricalRule:
-    """Compress the law of ``rows``; a higher ``level`` is finer, and in the end exact.
+    """Compress the distribution of ``rows``; a higher ``level`` is finer, and in the end exact.
 
     Rows are split by the columns that the mask ``discrete`` marks. One continuous column then
-    gets the Gauss rule of its own empirical law, two get a Chebyshev grid (whose weights can be
-    negative), and more are not compressed.
+    gets the Gauss rule of its own empirical distribution, two get a Chebyshev grid (whose weights
+    can be negative), and more are not compressed.
     """
-    exact, sizes = exact_rule(rows, weights), _SIZES.get(int((~discrete).sum()), ())
+    exact = exact_rule(rows, weights)
+    sizes = _SIZES.get(int((~discrete).sum()), ())
     if level >= len(sizes):
         return exact
-    points, mass, point_of_row = exact.nodes, exact.weights, exact.point_of_row
+    points = exact.nodes
+    mass = exact.weights
     group_of_point = distinct_rows(points[:, discrete])[1]
-    all_nodes, all_weights, count = [], [], 0
+    all_nodes = []
+    all_weights = []
+    count = 0
     groups: list[tuple[Array, slice, Array | None]] = []
     for group in range(group_of_point.max() + 1):
         members = np.flatnonzero(group_of_point == group)
         nodes = points[members]
         matrix: Any = None
         smooth = nodes[:, ~discrete]
-        low, width = smooth.min(axis=0), np.ptp(smooth, axis=0)
+        low = smooth.min(axis=0)
+        width = np.ptp(smooth, axis=0)
         if len(members) > 1.5 * sizes[level] ** smooth.shape[1] and width.all():
             unit = 2 * (smooth - low) / width - 1
             if smooth.shape[1] == 1 and len(members) > 2 * _BINS:
@@ -103,14 +109,14 @@ def empirical_rule(rows: Array, weights: Array, discrete: Array, level: int) -> 
             else:
                 unit_nodes, matrix = _chebyshev_grid(unit, sizes[level])
             nodes = np.repeat(nodes[:1], len(unit_nodes), axis=0)
-            nodes[:, ~discrete] = np.clip(
-                low + width * (unit_nodes + 1) / 2, low, smooth.max(axis=0)
-            )
+            rescaled = low + width * (unit_nodes + 1) / 2
+            nodes[:, ~discrete] = np.clip(rescaled, low, smooth.max(axis=0))
         all_nodes.append(nodes)
         all_weights.append(mass[members] if matrix is None else matrix.T @ mass[members])
         groups.append((members, slice(count, count + len(nodes)), matrix))
         count += len(nodes)
-    return EmpiricalRule(np.vstack(all_nodes), np.concatenate(all_weights), point_of_row, groups)
+    nodes = np.vstack(all_nodes)
+    return EmpiricalRule(nodes, np.concatenate(all_weights), exact.point_of_row, groups)
 
 
 def _gauss_rule(points: Array, mass: Array, size: int) -> tuple[Array, Array]:
@@ -138,11 +144,8 @@ def _binned_gauss_rule(points: Array, mass: Array, size: int) -> tuple[Array, An
     grid = np.union1d(np.sort(points)[:: len(points) // _BINS], np.linspace(-1, 1, _BINS))
     above = np.clip(np.searchsorted(grid, points), 1, len(grid) - 1)
     share = np.clip((points - grid[above - 1]) / np.diff(grid)[above - 1], 0, 1)
-    entries = (
-        np.append(1 - share, share),
-        (np.tile(np.arange(len(points)), 2), np.append(above - 1, above)),
-    )
-    spread = csc_array(entries, shape=(len(points), len(grid)))
+    places = np.tile(np.arange(len(points)), 2), np.append(above - 1, above)
+    spread = csc_array((np.append(1 - share, share), places), shape=(len(points), len(grid)))
     used = np.flatnonzero(spread.T @ mass > 0)
     nodes, matrix = _gauss_rule(grid[used], (spread.T @ mass)[used], size)
     return nodes, aslinearoperator(spread[:, used]) @ aslinearoperator(matrix)

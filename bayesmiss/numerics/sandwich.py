@@ -1,4 +1,4 @@
-"""Sandwich errors for small samples, and the test of whether a model's own errors will do."""
+"""Robust standard errors for small samples, and the test of whether model-based ones will do."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ def leverages(x: Array, mass: Array) -> Array:
 
 
 def left_out(influence: Array, leverage: Array) -> Array:
-    """What leaving out each row would do, which is more than its influence as fitted."""
+    """HC3 adjustment: divide each row's influence by one minus its leverage."""
     return influence / (1 - np.minimum(leverage, _MOST_LEVERAGE))[:, None]
 
 
@@ -32,7 +32,7 @@ def satterthwaite_df(influence: Array) -> Array:
 
 
 def effective_size(weights: Array) -> float:
-    """Kish's: the number of equally weighted rows that would be as informative."""
+    """Kish's effective sample size, sum(w)**2 / sum(w**2)."""
     return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0
 
 
@@ -74,7 +74,7 @@ def null_variance_of_ratios(
     """The variance of :func:`variance_ratios` in a regression on ``x``, if the model is true.
 
     That of the influence values themselves is largest just where the model is most wrong, so a
-    Wald test would miss heavy tails. ``predictors`` are the law's at each row, and ``to_user``
+    Wald test would miss heavy tails. ``predictors`` are those of each row, and ``to_user``
     maps the coefficients of ``x`` to those that are tested.
     """
     information = distribution.information(predictors)

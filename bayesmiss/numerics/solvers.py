@@ -24,7 +24,7 @@ class Optimum:
 
     @property
     def flattest(self) -> Array:
-        """The direction of least curvature: the one in which a failed ascent runs away."""
+        """The direction of least curvature: the one in which a failed ascent diverges."""
         return np.linalg.eigh(-np.nan_to_num(self.hessian))[1][:, 0]
 
 
@@ -59,7 +59,8 @@ def ascend(
             step = step / 2
         else:
             break
-        x, (value, gradient, hessian) = x + step, trial
+        x = x + step
+        (value, gradient, hessian) = trial
         if arrived:
             # The gradient also vanishes on the way to infinity, but there each step takes
             # away most of the remaining curvature. At a maximum the curvature stays.
@@ -95,7 +96,8 @@ def find_root(
             length /= 2
         else:
             return None
-        x, (values, jacobian) = x + length * step, trial
+        x = x + length * step
+        (values, jacobian) = trial
     return None
 
 

@@ -53,7 +53,7 @@ def test_the_highest_maximum_matches_r(name):
 def test_the_lower_maximum_is_reported():
     fit, lower = fit_case("wage_two_maxima", "heckman"), CASES["wage_two_maxima"]["ml"]
 
-    assert says(fit, "rival maximum, lower by 101.6")
+    assert says(fit, "another local maximum, lower by 101.6")
     assert fit.diagnostics["maxima"][1]["value"] == pytest.approx(lower["loglik"], abs=1e-4)
     assert fit.diagnostics["maxima"][1]["params"]["educ"] == pytest.approx(0.4570, abs=1e-4)
 

@@ -180,7 +180,7 @@ def test_identification_by_distributional_form_alone_is_said(instrument):
 
 
 @pytest.mark.slow
-def test_rival_maxima_are_reported_and_the_highest_is_kept():
+def test_local_maxima_are_reported_and_the_highest_is_kept():
     # Two humps in the observed values: the gap between them can be blamed on either side.
     rng = np.random.default_rng(0)
     y = np.append(rng.standard_t(5, size=300), np.full(200, np.nan))
@@ -188,10 +188,10 @@ def test_rival_maxima_are_reported_and_the_highest_is_kept():
 
     fit = bm.fit("y ~ 1", pd.DataFrame({"y": y}), method="selection_mle")
 
-    best, rival = fit.diagnostics["maxima"][:2]
-    assert says(fit, "rival maximum")
-    assert fit.llf == best["value"] > rival["value"]
-    assert best["implied_mean"] * rival["implied_mean"] < 0
+    best, other = fit.diagnostics["maxima"][:2]
+    assert says(fit, "another local maximum")
+    assert fit.llf == best["value"] > other["value"]
+    assert best["implied_mean"] * other["implied_mean"] < 0
 
 
 @pytest.mark.slow

@@ -21,7 +21,15 @@ from bayesmiss.request.options import Options
 
 
 def selection_mle(problem: Problem, options: Options) -> Estimate:
-    """Right if the outcomes are normal, and logit P(seen) = mechanism + delta * outcome."""
+    """Diggle and Kenward's (1994) selection model, by maximum likelihood.
+
+    A subject's outcomes are N(X b, S), with S unstructured. One who came to the last visit stays
+    for visit j, where the outcome is y[j], with
+
+        logit P(stays) = z[j]'a + delta y[j].
+
+    The outcome at the visit of dropout is integrated out, given the earlier ones.
+    """
     findings = Findings()
     model = DropoutModel.of(Panel.of(problem), options, findings, selection=True)
     maxima = model.maxima(_with_stated_delta(model, options, findings), model.start)
@@ -35,7 +43,7 @@ def selection_bayes(problem: Problem, options: Options) -> Estimate:
 
 
 def mar_bayes(problem: Problem, options: Options) -> Estimate:
-    """The same with delta = 0, where the mechanism says nothing of the outcomes."""
+    """The posterior of y ~ N(X b, S) under MAR, where the model of dropout can be ignored."""
     return _posterior(problem, options, selection=False)
 
 
@@ -44,15 +52,15 @@ class SelectionCurve:
 
     def __init__(self, problem: Problem, options: Options, groups: Sequence[Array]) -> None:
         self.findings = Findings()
-        self._model = model = DropoutModel.of(
+        self._model = DropoutModel.of(
             Panel.of(problem), options, self.findings, selection=True, groups=groups
         )
-        if len(model.estimated_deltas) or options.fixed_delta is not None:
+        if len(self._model.estimated_deltas) or options.fixed_delta is not None:
             raise SpecificationError(
                 f"The curve sets delta itself. Take '{problem.outcome.label}' out of mechanism=, "
                 "and leave out fixed_delta=."
             )
-        self._found = [(np.zeros(problem.n), model.start)]
+        self._found = [(np.zeros(problem.n), self._model.start)]
 
     def at(self, deltas: Array, /, *, influence: bool) -> tuple[Estimate, Implied]:
         model = self._model
@@ -69,13 +77,15 @@ def _with_stated_delta(
 ) -> DropoutLikelihood:
     if model.mechanism is None:
         return model.likelihood
-    label, delta = model.panel.problem.outcome.label, options.fixed_delta or 0.0
+    label = model.panel.problem.outcome.label
+    delta = options.fixed_delta or 0.0
     if not len(model.estimated_deltas):
-        meaning = (
-            f"the log odds of being seen change by that for each unit of '{label}' above its mean"
-            if delta
-            else "missing at random. Give fixed_delta=, or use sensitivity(kind='selection')"
-        )
+        meaning = "missing at random. Give fixed_delta=, or use sensitivity(kind='selection')"
+        if delta:
+            meaning = (
+                f"the log odds of being observed change by that for each unit of '{label}' above "
+                "its mean"
+            )
         findings.note("assumption", f"Delta is fixed at {delta:g}: {meaning}.")
         findings.diagnostics["fixed_delta"] = delta
         return model.with_deltas(delta)
@@ -96,10 +106,9 @@ def _with_stated_delta(
 
 def _report_local_maxima(maxima: Sequence[Mode[DropoutLikelihood]], findings: Findings) -> None:
     if len(maxima) > 1:
-        gap = maxima[0].value - maxima[1].value
-        findings.warn_local_maximum(
-            gap, f"There is a rival maximum, lower by {significant(gap, 3)} in log density."
-        )
+        drop = maxima[0].value - maxima[1].value
+        said = f"There is another local maximum, lower by {significant(drop, 3)} in log density."
+        findings.warn_local_maximum(drop, said)
 
 
 def _at_maximum(model: DropoutModel, mode: Mode[DropoutLikelihood], findings: Findings) -> Estimate:
@@ -131,7 +140,8 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
     from bayesmiss.bayes.posterior.nuts import exact_chains
     from bayesmiss.bayes.posterior.prior_share import prior_precision, prior_share
 
-    panel, findings = Panel.of(problem), Findings()
+    panel = Panel.of(problem)
+    findings = Findings()
     require_few_cells(
         options.draws * options.chains * len(panel.y),
         "Each subject's log-likelihood at each draw would make",
@@ -145,7 +155,8 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
     theta, stats, rows = exact_chains(modes, options, np.random.default_rng(options.seed))
     idata = _inference_data(model, theta, stats, rows)
     build_model = partial(dropout_model, panel, posterior.data)
-    mixed, own = mixing(theta), posterior.places[0]
+    mixed = mixing(theta)
+    own = posterior.places[0]
     if unmixed := check_mixing(stats, mixed, findings):
         return Estimate.failed(
             problem.terms, unmixed, findings, build_model=build_model, idata=idata
@@ -172,26 +183,14 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
 
 def _inference_data(model: DropoutModel, theta: Array, stats: dict[str, Array], rows: Array) -> Any:
     """Named as in the ``pm.Model``. A *row* is a subject."""
-    import xarray as xr
+    from bayesmiss.bayes.posterior.inference_data import DRAWS, labelled
 
-    from bayesmiss.bayes.posterior.containers import as_arviz
-
-    draws, likelihood = ("chain", "draw"), model.likelihood
-    by_draw = dict(zip(draws, map(np.arange, theta.shape), strict=False))
+    places = model.likelihood.places
+    coords = coordinates(model.likelihood.data)
+    posterior = {"beta": ((*DRAWS, "term"), model.panel.in_user_units(theta[..., places[0]]))}
     names = ("outcome_std", "sigma_std", "on_earlier", "mechanism_std")
-    coords = coordinates(likelihood.data)
-    posterior = {
-        "beta": ((*draws, "term"), model.panel.in_user_units(theta[..., likelihood.places[0]]))
-    }
-    for name, dimension, place in zip(names, coords, likelihood.places, strict=False):
+    for name, dimension, place in zip(names, coords, places, strict=False):
         values = np.exp(theta[..., place]) if name == "sigma_std" else theta[..., place]
-        posterior[name] = (*draws, dimension), values
-    coords |= by_draw | {"term": list(model.panel.problem.terms)}
-    by_row = by_draw | {"row": np.arange(rows.shape[2])}
-    return as_arviz(
-        {
-            "posterior": xr.Dataset(posterior, coords),
-            "sample_stats": xr.Dataset({name: (draws, v) for name, v in stats.items()}, by_draw),
-            "log_likelihood": xr.Dataset({"rows": ((*draws, "row"), rows)}, by_row),
-        }
-    )
+        posterior[name] = (*DRAWS, dimension), values
+    coords |= {"term": list(model.panel.problem.terms), "row": np.arange(rows.shape[2])}
+    return labelled(posterior, stats, coords, log_likelihood={"rows": ((*DRAWS, "row"), rows)})

@@ -12,12 +12,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayesmiss.bayes.densities import EXTRA_PRIOR_SCALE
-from bayesmiss.bayes.functions import (
-    Definition,
-    ModelFunction,
-    double_precision,
-    made_once,
-)
+from bayesmiss.bayes.functions import ModelFunction, made_once, user_model
 from bayesmiss.bayes.graph import add_rows
 from bayesmiss.bayes.libraries import pm
 from bayesmiss.bayes.priors import DEFAULT_SD
@@ -27,28 +22,20 @@ from bayesmiss.numerics.special import LOG_ROOT_2PI
 
 
 def dropout_function(example: Mapping[str, Array]) -> ModelFunction:
-    table = np.zeros((len(example["y"]), 2))
-    define = partial(_add_variables, table=table)
-    key = "dropout", "mechanism_x" in example
-    return made_once(key, lambda: Definition(define, coordinates(example), table, example))
+    make = partial(ModelFunction, _add_variables, coordinates(example), example, len(example["y"]))
+    return made_once(("dropout", "mechanism_x" in example), make)
 
 
 def dropout_model(panel: Panel, arrays: Mapping[str, Array]) -> Any:
     """The model behind a fit, which the user may extend or sample."""
-    outcome, grid = panel.problem.outcome, panel.trial.grid
-    table = np.where(arrays["kept"], outcome.column_values(arrays["y"]), np.nan)
+    table = np.where(arrays["kept"], panel.problem.outcome.column_values(arrays["y"]), np.nan)
     coords = coordinates(arrays) | {
         "term": list(panel.problem.terms),
         "row": np.arange(len(table)),
-        "column": [str(visit) for visit in grid.visits],
+        "column": [str(visit) for visit in panel.trial.grid.visits],
     }
-    with double_precision(), pm.Model(coords=coords, model=None) as model:
-        data = {name: pm.Data(name, values) for name, values in arrays.items()}
-        _add_variables(data, np.nan_to_num(table))
-        beta = (panel.to_user * model["outcome_std"]).sum(axis=1) + outcome.coefficient_map()[1]
-        pm.Deterministic("beta", beta, dims="term")
-    model["table"].set_value(table)
-    return model
+    coefficient_map = panel.to_user, panel.problem.outcome.coefficient_map()[1]
+    return user_model(_add_variables, coords, arrays, table, coefficient_map)
 
 
 def coordinates(arrays: Mapping[str, Array]) -> dict[str, Any]:
@@ -69,20 +56,23 @@ def _add_variables(data: Mapping[str, Any], table: Array) -> list[Any]:
     beta = pm.Normal("outcome_std", 0, DEFAULT_SD, dims="outcome_term")
     sigma = pm.HalfNormal("sigma_std", EXTRA_PRIOR_SCALE, dims="visit")
     slopes = pm.Normal("on_earlier", 0, DEFAULT_SD, dims="pair")
-    parameters, y, kept = [beta, sigma, slopes], data["y"], data["kept"]
+    parameters = [beta, sigma, slopes]
+    y = data["y"]
+    kept = data["kept"]
     means = combined(beta, "x")
     given_past = means + (kept * (y - means)) @ combined(slopes, "earlier")
     density = -0.5 * ((y - given_past) / sigma) ** 2 - pt.log(sigma)
     rows = (kept * (density - LOG_ROOT_2PI - data["log_unit"])).sum(axis=1)
     if "mechanism_x" in data:
-        parameters.append(pm.Normal("mechanism_std", 0, DEFAULT_SD, dims="mechanism_term"))
-        # The log odds of being seen are level + slope * y.
-        level = combined(parameters[-1], "mechanism_x") + data["fixed_level"]
-        slope = combined(parameters[-1], "mechanism_y") + data["fixed_slope"]
+        alpha = pm.Normal("mechanism_std", 0, DEFAULT_SD, dims="mechanism_term")
+        parameters.append(alpha)
+        # The log odds of being observed are level + slope * y.
+        level = combined(alpha, "mechanism_x") + data["fixed_level"]
+        slope = combined(alpha, "mechanism_y") + data["fixed_slope"]
         rows -= (data["stays"] * pt.softplus(-level - slope * y)).sum(axis=1)
         centre = (data["leaves"] * (level + slope * given_past)).sum(axis=1)
         spread = (data["leaves"] * slope * sigma).sum(axis=1)
-        chances = pt.sigmoid(-centre[:, None] - spread[:, None] * data["nodes"])
-        rows += data["leaves"].sum(axis=1) * pt.log((chances * data["node_weights"]).sum(axis=1))
-    add_rows(rows, parameters, table, None)
+        leaving = pt.sigmoid(-centre[:, None] - spread[:, None] * data["nodes"])
+        rows += data["leaves"].sum(axis=1) * pt.log((leaving * data["node_weights"]).sum(axis=1))
+    add_rows(rows, parameters, table)
     return [given_past]

@@ -11,12 +11,19 @@ from scipy.special import expit
 
 from bayesmiss.bayes.dropout.graph import coordinates, dropout_function
 from bayesmiss.bayes.functions import ModelFunction
-from bayesmiss.bayes.search import Mode, Value, differences, distinct_modes, maximise
+from bayesmiss.bayes.search import (
+    LogDensity,
+    Mode,
+    Surface,
+    differences,
+    distinct_modes,
+    maximise,
+)
 from bayesmiss.errors import ConvergenceError, SpecificationError
 from bayesmiss.nuisance.dropout import Dropout, cut_records
 from bayesmiss.nuisance.mixed import mixed_model
 from bayesmiss.nuisance.panel import Panel
-from bayesmiss.numerics.linalg import Array, consecutive_slices, independent_columns
+from bayesmiss.numerics.linalg import Array, consecutive_slices, independent_columns, inverse_root
 from bayesmiss.numerics.quadrature import normal_rule
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.regression import Regression
@@ -24,23 +31,21 @@ from bayesmiss.request.options import Options
 
 _NODES = 24
 _TILTS = (-2.0, 2.0)
-_RUNAWAY = 50  # of a standardised coefficient of the mechanism
+_DIVERGED = 50  # of a standardised coefficient of the mechanism
 
 
 @dataclass(frozen=True, eq=False)
-class DropoutLikelihood:
+class DropoutLikelihood(Surface):
     """The parameters are the coefficients, the log SDs, the slopes on the past, the mechanism."""
 
     function: ModelFunction
     data: Mapping[str, Array]
     with_prior: bool = False
 
-    def __call__(self, theta: Array) -> Value:
+    def __call__(self, theta: Array) -> LogDensity:
         parts = [theta[place].copy() for place in self.places]
-        total, gradient, rows, means = self.function(
-            parts, self.with_prior, self.weights, self.data
-        )
-        return Value(float(total), gradient, rows, means)
+        total, *rest = self.function(parts, self.with_prior, self.weights, self.data)
+        return LogDensity(float(total), *rest)
 
     @cached_property
     def places(self) -> list[slice]:
@@ -50,26 +55,17 @@ class DropoutLikelihood:
     def weights(self) -> Array:
         return np.ones(len(self.data["y"]))
 
-    def centred(self, theta: Array) -> "DropoutLikelihood":
-        return self
-
-    def refined(
-        self, theta: Array, basis: Array, tolerance: float
-    ) -> tuple["DropoutLikelihood", bool]:
-        return self, True
-
-    def escape(self, theta: Array) -> Array | None:
+    def diverging_direction(self, theta: Array) -> Array | None:
         beyond = np.arange(len(theta)) >= self.places[2].stop
-        beyond &= np.abs(theta) > _RUNAWAY
+        beyond &= np.abs(theta) > _DIVERGED
         return beyond * np.sign(theta) if beyond.any() else None
-
-    def axes_at(self, theta: Array, basis: Array) -> Array:
-        return basis
 
     def at_dropout(self, theta: Array) -> Array:
         """The expected outcome of each subject who leaves, at the visit of leaving."""
-        data, leaves = self.data, self.data["leaves"] > 0
-        alpha, sigma = theta[self.places[3]], np.exp(theta[self.places[1]])
+        data = self.data
+        leaves = self.data["leaves"] > 0
+        alpha = theta[self.places[3]]
+        sigma = np.exp(theta[self.places[1]])
         level = (np.tensordot(alpha, data["mechanism_x"], 1) + data["fixed_level"])[leaves]
         slope = (np.tensordot(alpha, data["mechanism_y"], 1) + data["fixed_slope"])[leaves]
         values = self(theta).at_nodes[leaves] + np.outer(data["nodes"], sigma[leaves.nonzero()[1]])
@@ -96,9 +92,10 @@ class DropoutModel:
         groups: Sequence[Array] = (),
     ) -> "DropoutModel":
         """Each of the ``groups`` of rows, which will have its own delta, has its own intercept."""
-        problem, visits = panel.problem, panel.trial.n_visits
-        dropout = Dropout.of(problem, options.mechanism, findings) if selection else None
-        kept = cut_records(problem, findings) if dropout is None else dropout.kept
+        problem = panel.problem
+        visits = panel.trial.n_visits
+        kept = cut_records(problem, findings)
+        dropout = Dropout.of(problem, kept, options.mechanism, findings) if selection else None
         later, earlier = np.tril_indices(visits, -1)
         arrays: dict[str, Any] = {
             "x": np.moveaxis(panel.x, 2, 0),
@@ -120,18 +117,17 @@ class DropoutModel:
             alpha[np.flatnonzero(known)] = dropout.fit(known, findings).theta
             start = np.append(start, alpha)
         data = {name: np.array(each, dtype=float, order="C") for name, each in arrays.items()}
-        function = dropout_function(data)
-        likelihood = DropoutLikelihood(function, data)
+        likelihood = DropoutLikelihood(dropout_function(data), data)
         others = np.eye(len(start) - len(at_random.cov)) / np.sqrt(len(kept))
         rough = block_diag(np.linalg.cholesky(at_random.cov), others)
         scores = differences(likelihood, start, rough)[1]
         information = scores.T @ scores + 0.01 * np.eye(len(start))
-        basis = rough @ np.linalg.inv(np.linalg.cholesky(information)).T
+        basis = rough @ inverse_root(information)
         return cls(panel, likelihood, mechanism, start, basis)
 
     @property
     def estimated_deltas(self) -> Array:
-        """The places of the mechanism's coefficients that multiply the unseen outcome."""
+        """The places of the mechanism's coefficients that multiply the missing outcome."""
         if self.mechanism is None:
             return np.empty(0, dtype=int)
         reads = self.mechanism.model_matrix.reads([self.panel.problem.outcome.column])
@@ -166,12 +162,13 @@ class DropoutModel:
 
 
 def _mechanism_arrays(panel: Panel, dropout: Dropout, groups: Sequence[Array]) -> dict[str, Array]:
-    regression, at_risk, problem = dropout.regression, dropout.at_risk, panel.problem
-    assert regression is not None
+    at_risk = dropout.at_risk
+    problem = panel.problem
+    assert dropout.regression is not None
     items = set(problem.outcome_columns) - {problem.outcome.column, *problem.covariates}
     linear = None
-    if not regression.model_matrix.reads(items).any():
-        linear = regression.linear_in([problem.outcome], np.arange(at_risk.sum()))
+    if not dropout.regression.model_matrix.reads(items).any():
+        linear = dropout.regression.linear_in([problem.outcome], np.arange(at_risk.sum()))
     if linear is None:
         raise SpecificationError(
             f"mechanism= must be linear in the outcome '{problem.outcome.label}', and that a "
@@ -181,9 +178,10 @@ def _mechanism_arrays(panel: Panel, dropout: Dropout, groups: Sequence[Array]) -
     for group in groups:
         wider = np.column_stack([level, group[at_risk.ravel()]])
         if len(independent_columns(wider)) == wider.shape[1]:
-            level, slope = wider, np.column_stack([slope, np.zeros(len(slope))])
+            level = wider
+            slope = np.column_stack([slope, np.zeros(len(slope))])
     by_cell = np.zeros((2, level.shape[1], *at_risk.shape))
-    by_cell[0][:, at_risk], by_cell[1][:, at_risk] = level.T, slope.T
+    by_cell[:, :, at_risk] = [level.T, slope.T]
     nodes, weights = normal_rule(_NODES)
     return {
         "mechanism_x": by_cell[0],

@@ -28,8 +28,8 @@ class ColumnNodes(Nodes):
     ``levels`` sums over a binary or categorical variable, and ``counts`` over a run of whole
     numbers. Counts with a ``long tail`` get every small one, and then ever longer steps. If every
     term is linear in a continuous variable, each row's integrand is log-concave
-    and ``hermite`` nodes are centred on it. Otherwise it may have several peaks, which only an
-    even ``grid`` over the variable's whole law is sure to find.
+    and ``hermite`` nodes are centred on it. Otherwise it may have several modes, which only an
+    even ``grid`` over the variable's whole distribution is sure to find.
     """
 
     kind: str
@@ -38,11 +38,12 @@ class ColumnNodes(Nodes):
     scale: Array
 
     @classmethod
-    def from_law(cls, joint: JointModel, theta: Array, level: int = 0) -> "ColumnNodes":
-        """Nodes for the missing variable's own model, before the rest of its row is heard."""
-        missing, own = joint.missing, joint.own_parameters(joint.missing_part, theta)
-        eta = missing.x[joint.incomplete_rows] @ own[: missing.width]
-        eta = eta + missing.offset_in(joint.incomplete_rows)
+    def initial(cls, joint: JointModel, theta: Array, level: int = 0) -> "ColumnNodes":
+        """Nodes for the missing variable's own model, without regard to the rest of its row."""
+        missing = joint.missing
+        own = joint.own_parameters(joint.missing_part, theta)
+        rows = joint.incomplete_rows
+        eta = missing.x[rows] @ own[: missing.width] + missing.offset_in(rows)
         if len(missing.levels):
             widths = len(missing.levels) + sum(part.regression.width for part in joint.parts)
             require_few_cells(
@@ -52,9 +53,8 @@ class ColumnNodes(Nodes):
             )
             return cls("levels", len(missing.levels), np.zeros_like(eta), np.ones_like(eta))
         if missing.distribution.is_count and missing.distribution.extras:
-            last = missing.distribution.quantile(
-                np.array(1 - 1e-9), [eta.max(), *own[missing.width :]]
-            )
+            predictors = [eta.max(), *own[missing.width :]]
+            last = missing.distribution.quantile(np.array(1 - 1e-9), predictors)
             return cls("long tail", level, np.zeros_like(eta), np.full(len(eta), last + 10))
         if missing.distribution.is_count:
             mean = np.exp(np.minimum(eta, 30))
@@ -86,7 +86,7 @@ class ColumnNodes(Nodes):
     def layout(self) -> tuple[Array, Array]:
         """The nodes and the logarithms of their weights, each as (nodes, incomplete rows)."""
         steps = np.arange(self.size, dtype=float)[:, None]
-        reach = (6 + 0.5 * self.level) * self.scale
+        half_width = (6 + 0.5 * self.level) * self.scale
         if self.kind == "hermite":
             x, weights = normal_rule(self.size)
             log_weights = np.log(weights * np.sqrt(2 * np.pi)) + x**2 / 2
@@ -95,23 +95,25 @@ class ColumnNodes(Nodes):
             counts, spacing = stretched_counts(self.size, float(self.scale[0]))
             return counts[:, None] + self.centre, np.log(spacing)[:, None] + self.centre
         if self.kind == "levels":
-            first, spacing = self.centre, self.scale
+            first = self.centre
+            spacing = self.scale
         elif self.kind == "grid":
-            first, spacing = self.centre - reach, 2 * reach / (self.size - 1)
+            first = self.centre - half_width
+            spacing = 2 * half_width / (self.size - 1)
         else:
             # Large counts vary so smoothly that every few of them can stand for those between.
-            first = np.floor(np.maximum(self.centre - reach, 0))
-            spacing = np.ceil((self.centre + reach - first) / self.size)
+            first = np.floor(np.maximum(self.centre - half_width, 0))
+            spacing = np.ceil((self.centre + half_width - first) / self.size)
         return first + steps * spacing, np.zeros_like(steps) + np.log(spacing)
 
     def _recentred(self, probabilities: Array) -> "ColumnNodes":
-        """Nodes at each row's mean and deviation under the given probabilities of these nodes."""
+        """Nodes at each row's mean and SD under the given probabilities of these nodes."""
         values = self.layout()[0]
         mean = (probabilities * values).sum(axis=0)
         sd = np.sqrt((probabilities * (values - mean) ** 2).sum(axis=0))
         if self.kind == "counts":
             sd = sd + 0.5
-        # All the mass on one node says where to look next, but not how wide the peak is.
+        # All the mass on one node says where to look next, but not how wide the mode is.
         least = np.where(np.abs(mean - self.centre) > 2.5 * self.scale, 1.0, 0.5) * self.scale
         return replace(self, centre=mean, scale=np.maximum(sd, least))
 
@@ -124,7 +126,7 @@ class ColumnNodes(Nodes):
         if self.kind in ("hermite", "counts"):
             moved = self._recentred(self.probabilities(at_nodes()))
         else:
-            moved = ColumnNodes.from_law(joint, theta, self.level)
+            moved = ColumnNodes.initial(joint, theta, self.level)
         moves = np.abs([moved.centre - self.centre, moved.scale - self.scale])
         is_lost = not np.isfinite(moves).all()
         return self if is_lost or (moves < 0.1 * self.scale).all() else moved
@@ -140,9 +142,7 @@ class ColumnNodes(Nodes):
     def split(self, count: int) -> list[tuple[slice, "ColumnNodes"]]:
         n = len(self.centre)
         runs = [slice(k * n // count, (k + 1) * n // count) for k in range(count)]
-        return [
-            (run, replace(self, centre=self.centre[run], scale=self.scale[run])) for run in runs
-        ]
+        return [(r, replace(self, centre=self.centre[r], scale=self.scale[r])) for r in runs]
 
     def for_posterior(self) -> "ColumnNodes":
         return replace(self, level=0) if self.kind == "hermite" else self

@@ -1,6 +1,6 @@
 """The arrays that the model's function reads: the complete rows, then the others at each node."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +10,7 @@ from bayesmiss.nuisance.joint import JointModel, Part
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.regression import Regression
 
-_INDICES = ("order", "owners", "anchors", "member", "event_piece")
+_INDICES = ("order", "owners", "reference_nodes", "member", "event_piece")
 _BLOCK = 32_000  # long rows: few enough for the processor's cache
 
 
@@ -23,7 +23,7 @@ class LongData:
     priors: dict[str, Array]
     slopes: Array | None  # by row, a fixed dependence of the mechanism on the missing value
     complete: Array
-    run: slice  # of the joint model's incomplete rows
+    run: slice = field(default_factory=lambda: slice(None))  # of the joint model's incomplete rows
 
     def split(self) -> list["LongData"]:
         """All the rows, as blocks whose likelihoods add up. Each has rows of both kinds."""
@@ -33,12 +33,8 @@ class LongData:
         runs = self.nodes.split(max(count, 1))
         if len(runs) == 1:
             return [self]
-        return [
-            replace(self, nodes=nodes, complete=complete, run=run)
-            for complete, (run, nodes) in zip(
-                np.array_split(self.complete, count), runs, strict=True
-            )
-        ]
+        blocks = zip(np.array_split(self.complete, count), runs, strict=True)
+        return [replace(self, nodes=nodes, complete=rows, run=run) for rows, (run, nodes) in blocks]
 
     @cached_property
     def members(self) -> Array:
@@ -62,25 +58,20 @@ class LongData:
     @cached_property
     def arrays(self) -> dict[str, Array]:
         """Every array that the graph reads."""
-        joint, rows = self.joint, self.rows
-        is_observed = joint.problem.complete[self.members]
-        data = {
-            "order": np.where(
-                is_observed, is_observed.cumsum(), is_observed.sum() + (~is_observed).cumsum()
-            )
-            - 1,
-            **self.priors,
-        }
-        data["log_units"] = np.zeros(len(is_observed))
+        rows = self.rows
+        is_complete = self.joint.problem.complete[self.members]
+        # Each row's place, where the complete rows come first.
+        order = np.argsort(np.argsort(~is_complete, kind="stable"))
+        data = {"order": order, **self.priors, "log_units": np.zeros(len(order))}
         data |= self.nodes.arrays()
-        for part in joint.parts:
+        for part in self.joint.parts:
             regression = part.regression
-            data[f"{part.name}_x"] = self._long_design(part)
+            data[f"{part.name}_x"] = self._long_x(part)
             v = self._response(regression, rows)
             if part.distribution.is_categorical or part.distribution.is_ordinal:
                 v = v == np.arange(1, len(regression.levels))[:, None]
             data[f"{part.name}_v"] = v
-            if part is joint.mechanism:
+            if part is self.joint.mechanism:
                 data["mechanism_offset"] = self._tilt(rows)
             elif part.distribution.is_count:
                 data[f"{part.name}_offset"] = regression.offset_in(rows) + np.zeros(len(rows))
@@ -102,24 +93,24 @@ class LongData:
             for name, array in data.items()
         }
 
-    def design_at_nodes(self, part: Part) -> Array:
-        """(nodes of every row, terms)."""
-        joint, (rows, values) = self.joint, self.points
-        links = [each.regression for each in joint.incomplete_parts]
-        return part.regression.x_at(
-            rows, {k.column: k.column_values(values[k.column]) for k in links}
-        )
+    def column_values(self) -> dict[str, Array]:
+        """Each incomplete column at each node, as the problem's table has it."""
+        links = [part.regression for part in self.joint.incomplete_parts]
+        return {link.column: link.column_values(self.points[1][link.column]) for link in links}
 
-    def _long_design(self, part: Part) -> Array:
+    def x_at_nodes(self, part: Part) -> Array:
+        """A part's model matrix, as (nodes of every row, terms)."""
+        return part.regression.x_at(self.points[0], self.column_values())
+
+    def _long_x(self, part: Part) -> Array:
         """(terms, long rows), written in place where it is linear in the missing value."""
         complete = part.regression.x[self.complete]
         x = np.empty((complete.shape[1], len(complete) + len(self.points[0])))
         x[:, : len(complete)] = complete.T
-        linear = (
-            None if self.joint.problem.has_several_incomplete else self.joint.linear_forms[part]
-        )
+        has_several = self.joint.problem.has_several_incomplete
+        linear = None if has_several else self.joint.linear_forms[part]
         if linear is None:
-            x[:, len(complete) :] = self.design_at_nodes(part).T
+            x[:, len(complete) :] = self.x_at_nodes(part).T
             return x
         linear = linear[:, self.run]
         v = self.points[1][self.joint.missing.column].reshape(-1, linear.shape[1])
@@ -137,6 +128,7 @@ class LongData:
     def _tilt(self, rows: Array) -> Array:
         if self.slopes is None:
             return np.zeros(len(rows))
-        missing, variable = self.joint.missing, self.joint.variable
+        missing = self.joint.missing
+        variable = self.joint.variable
         steps = variable.in_steps(missing.column_values(self._response(missing, rows)))
         return self.slopes[rows] * (steps - variable.in_steps(variable.observed).mean())

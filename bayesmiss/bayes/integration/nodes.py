@@ -10,7 +10,7 @@ from bayesmiss.problem.findings import Findings
 
 
 class Nodes(ABC):
-    """Points at which each incomplete row's gaps are filled, on the working scale."""
+    """Points at which each row's missing values are filled in, on the working scale."""
 
     level: int  # higher is finer
     least_tolerance: ClassVar[float] = 0.0  # in log density, that more nodes are worth
@@ -40,7 +40,7 @@ class Nodes(ABC):
 
     @abstractmethod
     def probabilities(self, at_nodes: Array) -> Array:
-        """The law of each row's missing values over its nodes."""
+        """The distribution of each row's missing values over its nodes."""
 
     @abstractmethod
     def points(self, joint: JointModel, run: slice) -> tuple[Array, dict[str, Array]]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from itertools import product
+from itertools import compress, product
 
 import numpy as np
 from scipy.special import ndtri, softmax
@@ -11,7 +11,7 @@ from scipy.special import ndtri, softmax
 from bayesmiss.bayes.integration.nodes import Nodes
 from bayesmiss.errors import SpecificationError, quoted
 from bayesmiss.nuisance.joint import JointModel
-from bayesmiss.numerics.linalg import Array, consecutive_slices
+from bayesmiss.numerics.linalg import Array, consecutive_slices, inverse_root
 from bayesmiss.numerics.quadrature import normal_rule
 from bayesmiss.numerics.special import LOG_ROOT_2PI
 from bayesmiss.problem.findings import Findings
@@ -20,13 +20,17 @@ from bayesmiss.problem.regression import Regression
 # Hermite nodes along each axis, by the number of continuous columns that a row lacks.
 _ALONG = {1: (5, 8, 16, 32, 64), 2: (4, 7, 12, 20, 32), 3: (3, 5, 7, 10, 14), 4: (3, 4, 5, 7, 9)}
 _SOBOL = (64, 128, 512, 2048, 8192)  # in all, for more columns than that
-_MOST_ENTRIES = 40_000_000  # of all the designs at all the nodes
-_PARTICLES, _WIDER = 6, 1.1
+_MOST_ENTRIES = 40_000_000  # of all the model matrices at all the nodes
+_PARTICLES = 6
+_WIDER = 1.1
 
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
-    """The rows that lack the same columns. A *cell* is one row with its discrete gaps filled."""
+    """The rows that lack the same columns.
+
+    A *cell* is one of those rows, with one combination of values for its missing discrete columns.
+    """
 
     rows: Array
     continuous: tuple[str, ...]
@@ -39,7 +43,8 @@ class Pattern:
         """Nodes along each cell's own axes, and their log weights."""
         count = len(self.continuous)
         if self.particles is not None:
-            z, mass = self.particles, np.log(_WIDER**count / _PARTICLES)
+            z = self.particles
+            mass = np.log(_WIDER**count / _PARTICLES)
             return z, mass + 0.5 * ((z / _WIDER) ** 2).sum(axis=-1) + count * LOG_ROOT_2PI
         z, weights = _rule(count, level)
         log_weights = np.log(weights) + 0.5 * (z**2).sum(axis=1) + count * LOG_ROOT_2PI
@@ -56,28 +61,24 @@ class PatternNodes(Nodes):
     joint: JointModel
     level: int
     patterns: tuple[Pattern, ...]
-    anchors: Array | None = None  # for each row, a node that is not far below its highest
-    moved: float = np.inf  # how far the last recentring took the cells, in their own deviations
+    references: Array | None = None  # for each row, a node not far below its highest
+    moved: float = np.inf  # how far the last recentring took the cells, in their own SDs
     # Each level multiplies the cost several times over, and a fiftieth of an error is enough.
     least_tolerance = 0.02
 
     @classmethod
-    def from_law(cls, joint: JointModel, theta: Array) -> "PatternNodes":
+    def initial(cls, joint: JointModel, theta: Array) -> "PatternNodes":
         parts = [part for part in joint.incomplete_parts if part is not joint.leaf]
         rows = joint.incomplete_rows
-        gaps = np.column_stack([np.isnan(part.regression.v[rows]) for part in parts])
-        kinds, kind_of_row = np.unique(gaps, axis=0, return_inverse=True)
-        patterns, budget = [], _budget(joint)
+        is_missing = np.column_stack([np.isnan(part.regression.v[rows]) for part in parts])
+        kinds, kind_of_row = np.unique(is_missing, axis=0, return_inverse=True)
+        patterns = []
+        budget = _budget(joint)
         for k, kind in enumerate(kinds):
-            own, lacked = (
-                rows[kind_of_row == k],
-                [p for p, gap in zip(parts, kind, strict=True) if gap],
-            )
-            counts = {
-                p.regression.column: _n_values(p.regression)
-                for p in lacked
-                if not p.distribution.is_normal
-            }
+            own = rows[kind_of_row == k]
+            lacked = list(compress(parts, kind))
+            links = [part.regression for part in lacked if not part.distribution.is_normal]
+            counts = {link.column: _n_values(link) for link in links}
             cells = np.prod(list(counts.values()), dtype=float) * len(own)
             budget -= cells * len(_rule(len(lacked) - len(counts), 0)[0])
             if budget < 0:
@@ -86,14 +87,14 @@ class PatternNodes(Nodes):
                     "is too costly for this method. Use mi, which samples the missing values."
                 )
             combinations = np.array(list(product(*map(range, counts.values()))), dtype=float)
-            discrete, shape = (
-                dict(zip(counts, combinations.T, strict=True)),
-                (len(combinations), len(own)),
-            )
+            discrete = dict(zip(counts, combinations.T, strict=True))
+            shape = (len(combinations), len(own))
             known: dict[str, Array] = {}
-            means, sds = {}, []
+            means = {}
+            sds = []
             for part in lacked:
-                link, parameters = part.regression, joint.own_parameters(part, theta)
+                link = part.regression
+                parameters = joint.own_parameters(part, theta)
                 if link.column in discrete:
                     v = np.broadcast_to(discrete[link.column][:, None], shape)
                 else:
@@ -108,7 +109,6 @@ class PatternNodes(Nodes):
 
     @property
     def size(self) -> int:
-        """The most that any row has."""
         return max(int(np.prod(pattern.shape(self.level)[:2])) for pattern in self.patterns)
 
     @property
@@ -133,14 +133,15 @@ class PatternNodes(Nodes):
         return self if self.is_finest else self.at_level(self.level + 1)
 
     def at_level(self, level: int) -> "PatternNodes":
-        return self._with_anchors(replace(self, level=level))
+        return self._with_references(replace(self, level=level))
 
     @cached_property
     def rows(self) -> Array:
         """Each node's row."""
-        return np.concatenate(
-            [np.broadcast_to(p.rows, p.shape(self.level)).ravel() for p in self.patterns]
-        )
+        each = [
+            np.broadcast_to(pattern.rows, pattern.shape(self.level)) for pattern in self.patterns
+        ]
+        return np.concatenate(each, axis=None)
 
     @cached_property
     def values(self) -> dict[str, Array]:
@@ -148,7 +149,8 @@ class PatternNodes(Nodes):
         links = [part.regression for part in self.joint.incomplete_parts]
         found = {link.column: np.nan_to_num(link.v[self.rows]) for link in links}
         for pattern, place in zip(self.patterns, self._places, strict=True):
-            z, shape = pattern.standard(self.level)[0], pattern.shape(self.level)
+            z = pattern.standard(self.level)[0]
+            shape = pattern.shape(self.level)
             v = pattern.centre + (pattern.root @ z[..., None])[..., 0]
             for k, name in enumerate(pattern.continuous):
                 found[name][place] = v[..., k].ravel()
@@ -157,31 +159,29 @@ class PatternNodes(Nodes):
         return found
 
     def arrays(self) -> dict[str, Array]:
-        log_weights = [
-            (p.standard(self.level)[1] + np.linalg.slogdet(p.root)[1]).ravel()
-            for p in self.patterns
-        ]
-        dropped = np.isnan(self.joint.parts[0].regression.v[self.rows]) & (
-            self.joint.leaf is not None
-        )
+        logs = [p.standard(self.level)[1] + np.linalg.slogdet(p.root)[1] for p in self.patterns]
+        has_leaf = self.joint.leaf is not None
+        dropped = np.isnan(self.joint.parts[0].regression.v[self.rows]) & has_leaf
         complete = np.ones(self.joint.problem.complete.sum())
         owners = np.searchsorted(self.joint.incomplete_rows, self.rows)
-        anchors = np.unique(owners, return_index=True)[1] if self.anchors is None else self.anchors
+        references = self.references
+        if references is None:
+            references = np.unique(owners, return_index=True)[1]
         return {
-            "log_weights": np.concatenate(log_weights),
+            "log_weights": np.concatenate(logs, axis=None),
             "owners": owners,
-            "anchors": anchors,
+            "reference_nodes": references,
             "outcome_counts": np.append(complete, ~dropped),
         }
 
     def probabilities(self, at_nodes: Array) -> Array:
-        return np.concatenate(
-            [softmax(block, axis=(0, 1)).ravel() for block in self._blocks(at_nodes)]
-        )
+        each = [softmax(block, axis=(0, 1)) for block in self._blocks(at_nodes)]
+        return np.concatenate(each, axis=None)
 
     def _recentred(self, at_nodes: Array) -> "PatternNodes":
         """With each cell's axes moved to the mean and covariance that these nodes give it."""
-        patterns, moves = [], [np.zeros(1)]
+        patterns = []
+        moves = [np.zeros(1)]
         for pattern, block in zip(self.patterns, self._blocks(at_nodes), strict=True):
             patterns.append(pattern)
             if not pattern.continuous:
@@ -189,14 +189,12 @@ class PatternNodes(Nodes):
             z = pattern.standard(self.level)[0][:, 0, 0]
             mass = np.moveaxis(softmax(block, axis=0), 0, -1)
             mean = mass @ z
-            cov = (
-                np.tensordot(mass, z[:, :, None] * z[:, None], 1)
-                - mean[..., None] * mean[..., None, :]
-            )
+            second_moments = np.tensordot(mass, z[:, :, None] * z[:, None], 1)
+            cov = second_moments - mean[..., None] * mean[..., None, :]
             if not np.isfinite(cov).all():
                 return replace(self, moved=0.0)
             variances, axes = np.linalg.eigh(cov)
-            # Mass on the outermost nodes says where to look next, but not how wide the peak is.
+            # Mass on the outermost nodes says where to look next, but not how wide the mode is.
             far = np.abs(mean).max(axis=-1, keepdims=True) > 0.85 * z.max()
             sds = np.sqrt(np.maximum(variances, np.where(far, 1, 0.25)))
             share = softmax(block, axis=(0, 1)).sum(axis=0)
@@ -207,12 +205,14 @@ class PatternNodes(Nodes):
                 root=pattern.root @ (axes * sds[..., None, :]) @ axes.mT,
             )
         move = np.concatenate(moves)
-        # A few rows with two peaks never settle, and finer nodes serve those instead.
+        # A few rows with two modes never settle, and finer nodes serve those instead.
         moved = max(float(np.quantile(move, 0.98)), move.max() / 6)
-        anchors = self._pick(at_nodes)
-        if (at_nodes[anchors] - at_nodes[self.arrays()["anchors"]]).max() > 100:
+        references = self._highest(at_nodes)
+        if (at_nodes[references] - at_nodes[self.arrays()["reference_nodes"]]).max() > 100:
             moved = np.inf
-        return self._with_anchors(replace(self, patterns=tuple(patterns), moved=moved), anchors)
+        return self._with_references(
+            replace(self, patterns=tuple(patterns), moved=moved), references
+        )
 
     def adapted(
         self, joint: JointModel, theta: Array, at_nodes: Callable[[], Array]
@@ -240,18 +240,19 @@ class PatternNodes(Nodes):
         sum over the nodes part of an exact sampler (Andrieu, Doucet and Holenstein, 2010).
         """
         patterns = list(self.patterns)
-        blocks = (
-            None if at_nodes is None else self._blocks(at_nodes + rng.gumbel(size=len(at_nodes)))
-        )
+        blocks = []
+        if at_nodes is not None:
+            blocks = self._blocks(at_nodes + rng.gumbel(size=len(at_nodes)))
         for k, pattern in enumerate(self.patterns):
             if len(pattern.continuous) > 1:
                 z = _WIDER * rng.standard_normal((_PARTICLES, *pattern.centre.shape))
-                if blocks is not None and pattern.particles is not None:
-                    each, shape = np.arange(len(pattern.rows)), blocks[k].shape
+                if blocks and pattern.particles is not None:
+                    each = np.arange(len(pattern.rows))
+                    shape = blocks[k].shape
                     node, cell = np.divmod(blocks[k].reshape(-1, shape[2]).argmax(axis=0), shape[1])
                     z[0, cell, each] = pattern.particles[node, cell, each]
                 patterns[k] = replace(pattern, particles=z)
-        return self._with_anchors(replace(self, patterns=tuple(patterns)))
+        return self._with_references(replace(self, patterns=tuple(patterns)))
 
     @cached_property
     def _places(self) -> list[slice]:
@@ -261,28 +262,28 @@ class PatternNodes(Nodes):
         pairs = zip(self.patterns, self._places, strict=True)
         return [at_nodes[place].reshape(pattern.shape(self.level)) for pattern, place in pairs]
 
-    def _pick(self, at_nodes: Array) -> Array:
+    def _highest(self, at_nodes: Array) -> Array:
         """Each incomplete row's highest node."""
         found = np.empty(len(self.joint.incomplete_rows), dtype=int)
-        for pattern, place, block in zip(
-            self.patterns, self._places, self._blocks(at_nodes), strict=True
-        ):
-            n, own = len(pattern.rows), np.searchsorted(self.joint.incomplete_rows, pattern.rows)
-            found[own] = place.start + block.reshape(-1, n).argmax(axis=0) * n + np.arange(n)
+        for pattern, place in zip(self.patterns, self._places, strict=True):
+            n = len(pattern.rows)
+            own = np.searchsorted(self.joint.incomplete_rows, pattern.rows)
+            found[own] = place.start + at_nodes[place].reshape(-1, n).argmax(0) * n + np.arange(n)
         return found
 
-    def _with_anchors(self, new: "PatternNodes", anchors: Array | None = None) -> "PatternNodes":
-        """``new``, anchored at the first and most central node of each row's likeliest cell."""
-        anchors = self.anchors if anchors is None else anchors
-        if anchors is None:
+    def _with_references(
+        self, new: "PatternNodes", references: Array | None = None
+    ) -> "PatternNodes":
+        """``new``, where each row's reference is the most central node of its likeliest cell."""
+        references = self.references if references is None else references
+        if references is None:
             return new
-        anchors = anchors.copy()
+        references = references.copy()
         for pattern, old, place in zip(self.patterns, self._places, new._places, strict=True):
             own = np.searchsorted(self.joint.incomplete_rows, pattern.rows)
-            anchors[own] = (
-                place.start + (anchors[own] - old.start) % pattern.centre[..., :1].sum(-1).size
-            )
-        return replace(new, anchors=anchors)
+            n_cells = np.prod(pattern.centre.shape[:2])
+            references[own] = place.start + (references[own] - old.start) % n_cells
+        return replace(new, references=references)
 
 
 def rule_size(count: int) -> int:
@@ -295,29 +296,28 @@ def _budget(joint: JointModel) -> float:
 
 
 def _n_values(link: Regression) -> int:
-    """A count is summed well past the largest that was seen."""
+    """A count is summed well past the largest that was observed."""
     top = np.nanmax(link.v)
-    reach = 3 if link.distribution.extras else 1.5  # an extra makes the tail longer
-    return len(link.levels) or int(reach * top + 5 * np.sqrt(top) + 6)
+    factor = 3 if link.distribution.extras else 1.5  # an extra makes the tail longer
+    return len(link.levels) or int(factor * top + 5 * np.sqrt(top) + 6)
 
 
 @cache
 def _rule(count: int, level: int) -> tuple[Array, Array]:
-    """Points and weights for a standard normal law in ``count`` columns, the most central first."""
+    """Points and weights for a standard normal in ``count`` columns, the most central first."""
     if count == 0:
         return np.empty((1, 0)), np.ones(1)
     if count in _ALONG:
         axis, weights = normal_rule(_ALONG[count][level])
         which = np.array(list(product(range(len(axis)), repeat=count)))
-        z, weights = axis[which], weights[which].prod(axis=1)
+        z = axis[which]
+        weights = weights[which].prod(axis=1)
     else:
         from scipy.stats.qmc import Sobol
 
         half = ndtri(Sobol(count, seed=0).random(_SOBOL[level] // 2 * (4 if count > 12 else 1)))
         z = np.vstack([half, -half])
-        z, weights = (
-            z @ np.linalg.inv(np.linalg.cholesky(z.T @ z / len(z))).T,
-            np.full(len(z), 1 / len(z)),
-        )
+        z = z @ inverse_root(z.T @ z / len(z))
+        weights = np.full(len(z), 1 / len(z))
     order = np.argsort((z**2).sum(axis=1), kind="stable")
     return z[order], weights[order]

@@ -50,19 +50,17 @@ def to_arrays(idata: Any) -> dict[str, Any]:
 
 def from_arrays(groups: Mapping[str, Any], fitted: Any) -> Any:
     """``fitted`` is None, or the problem, the options and whether it is a selection model."""
-    datasets = {
-        name: xr.Dataset(
-            *({k: tuple(v) for k, v in own[part].items()} for part in ("variables", "coords"))
-        )
-        for name, own in groups.items()
-    }
+    datasets = {}
+    for name, group in groups.items():
+        variables = {key: tuple(pair) for key, pair in group["variables"].items()}
+        coords = {key: tuple(pair) for key, pair in group["coords"].items()}
+        datasets[name] = xr.Dataset(variables, coords)
     if fitted is not None:
         from bayesmiss.bayes.predictive import coordinates, observed_table
 
         problem, options, selection = fitted
         joint = JointModel.build(problem, options, Findings(), selection=selection)
         coords = {dim: coordinates(joint)[dim] for dim in ("row", "column")}
-        datasets["observed_data"] = xr.Dataset(
-            {"rows": (tuple(coords), observed_table(joint))}, coords
-        )
+        table = {"rows": (tuple(coords), observed_table(joint))}
+        datasets["observed_data"] = xr.Dataset(table, coords)
     return as_arviz(datasets)

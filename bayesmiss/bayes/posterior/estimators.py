@@ -26,23 +26,31 @@ from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.problem import Problem
 from bayesmiss.request.options import Options
 
-_FAILED_R_HAT, _GOOD_ESS = 1.1, 400
+_FAILED_R_HAT = 1.1
+_GOOD_ESS = 400
 # A mode whose log mass is this far below the largest (under 1%) does not deserve a chain.
 _NEGLIGIBLE = 5.0
 
 
 def mar_bayes(problem: Problem, options: Options) -> Estimate:
-    """The posterior of the model that :func:`bayesmiss.bayes.mle.mar_mle` maximises."""
+    """The Bayesian joint model under MAR, by the No-U-Turn sampler.
+
+    The posterior is the likelihood of :func:`bayesmiss.bayes.mle.mar_mle` times the priors.
+    """
     return _posterior(problem, options, selection=False)
 
 
 def selection_bayes(problem: Problem, options: Options) -> Estimate:
-    """The posterior of the model that :func:`bayesmiss.bayes.mle.selection_mle` maximises."""
+    """The Bayesian selection model (Ibrahim, Lipsitz and Chen, 1999), by the No-U-Turn sampler.
+
+    The posterior is the likelihood of :func:`bayesmiss.bayes.mle.selection_mle` times the priors.
+    """
     return _posterior(problem, options, selection=True)
 
 
 def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estimate:
-    findings, width = Findings(), problem.outcome.width
+    findings = Findings()
+    width = problem.outcome.width
     if options.missing_draws and (problem.has_several_incomplete or problem.incomplete_auxiliaries):
         raise SpecificationError(
             "missing_draws= is for one incomplete column. For completed data sets, use mi."
@@ -53,7 +61,8 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
         "Use fewer draws= or chains=, or the maximum of the likelihood.",
     )
     likelihood, start = prepare(problem, options, findings, selection=selection)
-    joint, rng = likelihood.joint, np.random.default_rng(options.seed)
+    joint = likelihood.joint
+    rng = np.random.default_rng(options.seed)
     note_priors(options, findings)
     findings.note(
         "setup",
@@ -71,12 +80,10 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
         ends = distinct_modes(starts, start.basis)
     modes = [end for end in ends if end.cov is not None]
     if not modes:
-        reason = (
-            "No posterior mode was found to start from. Simplify the model, or tighten priors=."
-        )
-        return Estimate.failed(
-            problem.terms, reason, findings, build_model=model_builder(posterior)
-        )
+        cause = "No posterior mode was found to start from."
+        reason = f"{cause} Simplify the model, or tighten priors=."
+        model = model_builder(posterior)
+        return Estimate.failed(problem.terms, reason, findings, build_model=model)
     checks.report_local_maxima(joint, modes, findings)
     drawn = None
     if options.sampler == "laplace":
@@ -85,7 +92,8 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
     checks.report_nodes(drawn.posterior, drawn.accurate, findings)
 
     options.notify("summarising the draws")
-    chains, flat = drawn.theta.shape[:2], drawn.theta.reshape(-1, drawn.theta.shape[2])
+    chains = drawn.theta.shape[:2]
+    flat = drawn.theta.reshape(-1, drawn.theta.shape[2])
     log_likelihood = drawn.row_likelihoods()
     missing = None
     if options.missing_draws:
@@ -102,12 +110,11 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
             return Estimate.failed(problem.terms, unmixed, findings, build_model=model, idata=idata)
         effective = mixed["ess_mean"][:width]
     elif effective < _GOOD_ESS:
-        findings.warn(
-            "sampling", f"The draws are worth only {effective:.0f}.", remedy="Raise draws=."
-        )
-    thinned, variable = flat[:: max(len(flat) // 200, 1)], joint.variable
-    implied = np.mean([variable.mean(drawn.posterior.implied(theta)) for theta in thinned])
-    findings.note_implied(variable.quantity, float(implied), variable.observed_mean())
+        said = f"The draws are worth only {effective:.0f}."
+        findings.warn("sampling", said, remedy="Raise draws=.")
+    thinned = flat[:: max(len(flat) // 200, 1)]
+    implied = np.mean([joint.variable.mean(drawn.posterior.implied(theta)) for theta in thinned])
+    findings.note_implied(joint.variable.quantity, float(implied), joint.variable.observed_mean())
 
     beta = beta.reshape(-1, width)
     cov = np.atleast_2d(np.cov(beta.T))
@@ -115,7 +122,9 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
     pull = _pull(beta, maxima, options, findings)
     monte_carlo = cov / np.sqrt(np.outer(effective, effective))
     nuisance = _summaries(joint, flat)[width:]
-    estimated = joint.parts[0].estimates_sd
+    scale = options.dispersion or 1.0
+    if joint.parts[0].estimates_sd:
+        scale = nuisance[0].estimate ** 2 + nuisance[0].std_error ** 2
     extras = None
     if not problem.distribution.is_normal and problem.distribution.extras:
         own = flat[:, width : problem.outcome.size]
@@ -130,9 +139,7 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
         # Counting the prior's pull as noise keeps the agreement verdict about the data.
         extra_cov=None if pull is None else monte_carlo + np.diag(pull**2),
         prior_cov=prior_share(beta, flat, precision),
-        scale=nuisance[0].estimate ** 2 + nuisance[0].std_error ** 2
-        if estimated
-        else options.dispersion or 1.0,
+        scale=scale,
         draws=beta,
         model_based=True,
         nuisance=tuple(nuisance),
@@ -165,9 +172,8 @@ def note_priors(options: Options, findings: Findings) -> None:
     default = f"Normal(0, {DEFAULT_SD:g}) on standardised coefficients (default)"
     priors = "; ".join([*own, f"otherwise {default}"]) if own else default
     chains = "1 chain" if options.chains == 1 else f"{options.chains} chains"
-    findings.note(
-        "setup", f"Priors: {priors}. {chains} of {options.draws} draws, seed {options.seed}."
-    )
+    said = f"Priors: {priors}. {chains} of {options.draws} draws, seed {options.seed}."
+    findings.note("setup", said)
 
 
 def check_mixing(
@@ -199,11 +205,8 @@ def check_mixing(
             "identify the model better with an instrument or with priors=. The draws are in idata."
         )
     if r_hat > good_r_hat:
-        findings.warn(
-            "sampling",
-            f"R-hat is {r_hat:.3f}, above {good_r_hat}: the chains differ a little.",
-            remedy="Raise draws=.",
-        )
+        said = f"R-hat is {r_hat:.3f}, above {good_r_hat}: the chains differ a little."
+        findings.warn("sampling", said, remedy="Raise draws=.")
     return None
 
 
@@ -219,10 +222,9 @@ def _pull(
             severity="weak",
         )
         return None
-    outcome = maxima[0].likelihood.joint.parts[0].regression
-    matrix, shift = outcome.coefficient_map()
-    pull = beta.mean(axis=0) - (matrix @ maxima[0].theta[: outcome.width] + shift)
-    in_sds = dict(zip(outcome.model_matrix.names, (pull / beta.std(axis=0)).tolist(), strict=True))
+    joint = maxima[0].likelihood.joint
+    pull = beta.mean(axis=0) - joint.coefficients(maxima[0].theta)
+    in_sds = dict(zip(joint.problem.terms, (pull / beta.std(axis=0)).tolist(), strict=True))
     findings.diagnostics["prior_pull"] = in_sds
     term = max(in_sds, key=lambda name: abs(in_sds[name]))
     said = (
@@ -232,9 +234,8 @@ def _pull(
     if abs(in_sds[term]) <= 1:
         findings.note("identification", said)
     elif options.priors:
-        findings.warn(
-            "identification", said, remedy="Check that you mean the priors to matter this much."
-        )
+        remedy = "Check that you mean the priors to matter this much."
+        findings.warn("identification", said, remedy=remedy)
     else:
         findings.warn(
             "identification",
@@ -250,7 +251,8 @@ def _summaries(joint: JointModel, thetas: Array) -> list[Nuisance]:
     """Every parameter's posterior mean and SD in the user's units."""
     rows = []
     for part, place in joint.places.items():
-        regression, own = part.regression, thetas[:, place]
+        regression = part.regression
+        own = thetas[:, place]
         matrix, shift = regression.coefficient_map()
         sigma = regression.v_scale * np.exp(own[:, len(shift) :])
         values = np.hstack([own[:, : len(shift)] @ matrix.T + shift, sigma])

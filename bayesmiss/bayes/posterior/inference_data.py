@@ -1,6 +1,6 @@
 """Draws as ArviZ's own object."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,22 @@ from bayesmiss.bayes.predictive import coordinates, observed_table
 from bayesmiss.nuisance.joint import JointModel
 from bayesmiss.numerics.linalg import Array
 
-_DRAWS = ("chain", "draw")
+DRAWS = ("chain", "draw")
+Variables = dict[str, tuple[tuple[str, ...], Array]]  # each one's dimensions and values
+
+
+def labelled(
+    posterior: Mapping, stats: Mapping[str, Array], coords: Mapping[str, Any], **others: Variables
+) -> Any:
+    """ArviZ's object. ``coords`` labels the dimensions other than the chains and the draws."""
+    chains, draws = stats["lp"].shape
+    coords = {**coords, "chain": np.arange(chains), "draw": np.arange(draws)}
+    sample_stats: Variables = {name: (DRAWS, values) for name, values in stats.items()}
+    groups = {}
+    for name, variables in {"posterior": posterior, "sample_stats": sample_stats, **others}.items():
+        used = {dim: coords[dim] for dims, _ in variables.values() for dim in dims}
+        groups[name] = xr.Dataset(variables, coords=used)
+    return as_arviz(groups)
 
 
 def inference_data(
@@ -24,49 +39,23 @@ def inference_data(
     missing: Array | None,
 ) -> Any:
     """Name the draws, each array (chains, draws, ...), as the fit's ``pm.Model`` names them."""
-    coords = coordinates(joint) | dict(zip(_DRAWS, map(np.arange, theta.shape), strict=False))
-    coords["missing_row"] = joint.problem.positions[joint.incomplete_rows]
-
-    def dataset(variables: Mapping[str, tuple[tuple[str, ...], Array]]) -> Any:
-        used = {dim: coords[dim] for dims, _ in variables.values() for dim in dims}
-        return xr.Dataset(variables, coords=used)
-
-    outcome = joint.parts[0].regression
-    matrix, shift = outcome.coefficient_map()
-    posterior: dict[str, tuple[tuple[str, ...], Array]] = {
-        "beta": ((*_DRAWS, "term"), theta[..., : outcome.width] @ matrix.T + shift)
-    }
+    coords = coordinates(joint) | {"missing_row": joint.problem.positions[joint.incomplete_rows]}
+    posterior: Variables = {"beta": ((*DRAWS, "term"), joint.coefficients(theta))}
     for part, place in joint.places.items():
-        own, count = theta[..., place], part.regression.n_coefficients
-        posterior[f"{part.name}_std"] = (*_DRAWS, f"{part.name}_term"), own[..., :count]
+        own = theta[..., place]
+        count = part.regression.n_coefficients
+        posterior[f"{part.name}_std"] = (*DRAWS, f"{part.name}_term"), own[..., :count]
         for k, extra in enumerate(part.extras):
-            posterior[extra_name(part.name, extra)] = _DRAWS, np.exp(own[..., count + k])
+            posterior[extra_name(part.name, extra)] = DRAWS, np.exp(own[..., count + k])
         if part.pieces:
-            posterior["baseline"] = (*_DRAWS, "piece"), own[..., part.n_shown :]
-    groups = {
-        "posterior": dataset(posterior),
-        "sample_stats": dataset({name: (_DRAWS, values) for name, values in stats.items()}),
-        "log_likelihood": dataset({"rows": ((*_DRAWS, "row"), log_likelihood)}),
-        "observed_data": dataset({"rows": (("row", "column"), observed_table(joint))}),
+            posterior["baseline"] = (*DRAWS, "piece"), own[..., part.n_shown :]
+    groups: dict[str, Variables] = {
+        "log_likelihood": {"rows": ((*DRAWS, "row"), log_likelihood)},
+        "observed_data": {"rows": (("row", "column"), observed_table(joint))},
     }
     if missing is not None:
-        groups["predictions"] = dataset({"missing": ((*_DRAWS, "missing_row"), missing)})
-    return as_arviz(groups)
-
-
-def mixture_data(
-    terms: Sequence[str], deltas: Array, beta: Array, stats: Mapping[str, Array]
-) -> Any:
-    """Draws with one chain for each fixed delta."""
-    coords = dict(zip(_DRAWS, map(np.arange, beta.shape), strict=False))
-    by_draw = np.repeat(deltas[:, None], beta.shape[1], axis=1)
-    posterior = {"beta": ((*_DRAWS, "term"), beta), "delta": (_DRAWS, by_draw)}
-    return as_arviz(
-        {
-            "posterior": xr.Dataset(posterior, coords=coords | {"term": list(terms)}),
-            "sample_stats": xr.Dataset({k: (_DRAWS, v) for k, v in stats.items()}, coords=coords),
-        }
-    )
+        groups["predictions"] = {"missing": ((*DRAWS, "missing_row"), missing)}
+    return labelled(posterior, stats, coords, **groups)
 
 
 def mixing(draws: Array) -> dict[str, Array]:
@@ -74,11 +63,7 @@ def mixing(draws: Array) -> dict[str, Array]:
     if len(draws) == 1:
         half = draws.shape[1] // 2
         draws = np.stack([draws[0, :half], draws[0, -half:]])
-    data = xr.Dataset({"x": ((*_DRAWS, "entry"), draws)})
-    found = {
-        "r_hat": az.rhat(data),
-        "ess_bulk": az.ess(data, method="bulk"),
-        "ess_tail": az.ess(data, method="tail"),
-        "ess_mean": az.ess(data, method="mean"),
-    }
+    data = xr.Dataset({"x": ((*DRAWS, "entry"), draws)})
+    found = {f"ess_{kind}": az.ess(data, method=kind) for kind in ("bulk", "tail", "mean")}
+    found["r_hat"] = az.rhat(data)
     return {name: np.asarray(result["x"]) for name, result in found.items()}

@@ -32,16 +32,16 @@ class Sample:
     accurate: bool
     log_likelihood: Array | None = None  # (draws, rows), if the sampler came by it anyway
     effective: float | None = None  # the worth of draws that were not made by chains
-    met: dict[bytes, Array] = field(default_factory=dict)  # some draws' rows, by their parameters
+    remembered: dict[bytes, Array] = field(default_factory=dict)  # some draws' rows, by theta
 
     def row_likelihoods(self) -> Array:
         """Each row's log-likelihood at each draw, as (draws, rows)."""
         if self.log_likelihood is not None:
             return self.log_likelihood
         flat = self.theta.reshape(-1, self.theta.shape[2])
-        found = np.empty((len(flat), self.posterior.joint.problem.n))
+        found = np.empty((len(flat), len(self.posterior.weights)))
         for k, theta in enumerate(flat):
-            rows = self.met.pop(theta.tobytes(), None)
+            rows = self.remembered.pop(theta.tobytes(), None)
             found[k] = self.posterior(theta).rows if rows is None else rows
         return found
 
@@ -53,12 +53,12 @@ def sample(modes: Sequence[Mode[Likelihood]], options: Options, rng: np.random.G
         return _with_particles(modes, options, rng)
     posterior, _ = nodes_for_draws(modes, rng)
     while True:
-        met: dict[bytes, Array] = {}
-        theta, stats = _chains(partial(_chain, met), [posterior] * len(modes), modes, options, rng)
+        remembered: dict[bytes, Array] = {}
+        theta, stats = _chains(partial(_chain, remembered), [posterior], modes, options, rng)
         flat = theta.reshape(-1, theta.shape[2])
         enough, accurate = _fine_enough(posterior, flat[:: max(len(flat) // _CHECKS, 1)])
         if enough is posterior:
-            return Sample(posterior, theta, stats, accurate, met=met)
+            return Sample(posterior, theta, stats, accurate, remembered=remembered)
         posterior = enough
 
 
@@ -66,13 +66,11 @@ def exact_chains(
     modes: Sequence[Mode[Any]], options: Options, rng: np.random.Generator
 ) -> tuple[Array, dict[str, Array], Array]:
     """With no nodes to adapt: the draws, the sampler's figures, and each row's log density."""
-    posterior, met = modes[0].likelihood, dict[bytes, Array]()
-    theta, stats = _chains(partial(_chain, met), [posterior], modes, options, rng)
-    rows = [
-        [met[at.tobytes()] if at.tobytes() in met else posterior(at).rows for at in chain]
-        for chain in theta
-    ]
-    return theta, stats, np.array(rows)
+    remembered: dict[bytes, Array] = {}
+    posterior = modes[0].likelihood
+    theta, stats = _chains(partial(_chain, remembered), [posterior], modes, options, rng)
+    rows = Sample(posterior, theta, stats, True, remembered=remembered).row_likelihoods()
+    return theta, stats, rows.reshape(*theta.shape[:2], -1)
 
 
 def nodes_for_draws(
@@ -126,17 +124,16 @@ def _fine_enough(posterior: Likelihood, thetas: Array) -> tuple[Likelihood, bool
 
 
 def _chain(
-    met: dict[bytes, Array],
+    remembered: dict[bytes, Array],
     posterior: Likelihood,
     mode: Mode[Likelihood],
     options: Options,
     stage: str,
     rng: np.random.Generator,
 ) -> tuple[Array, dict[str, Array]]:
-    root, size = mode.root, len(mode.theta)
+    size = len(mode.theta)
     made = count()
     recent: deque[tuple[bytes, Array]] = deque(maxlen=16)
-
     faults: list[Exception] = []
 
     def guarded(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -148,18 +145,19 @@ def _chain(
             return None
 
     def log_density(white: Array) -> tuple[float, Array]:
-        theta = mode.theta + root @ white
+        theta = mode.theta + mode.root @ white
         if faults or (at := guarded(posterior, theta)) is None:
             # A standard normal lets the sampler run out its draws quickly.
             return float(-0.5 * white @ white), -white
         recent.append((theta.tobytes(), at.rows))
-        return at.total, at.gradient @ root
+        return at.total, at.gradient @ mode.root
 
     def record(white: Array) -> dict[str, Array]:
-        turn, theta = next(made), mode.theta + root @ white
+        turn = next(made)
+        theta = mode.theta + mode.root @ white
         guarded(options.notify, stage, turn / (options.tune + options.draws))
         if turn >= options.tune:
-            met.update(pair for pair in recent if pair[0] == theta.tobytes())
+            remembered.update(pair for pair in recent if pair[0] == theta.tobytes())
         return {"theta": theta}
 
     # Handing nutpie the function, not the model, spares a compilation.

@@ -20,17 +20,27 @@ def particle_chain(
     stage: str,
     rng: np.random.Generator,
 ) -> tuple[Array, dict[str, Array]]:
-    """One chain. nutpie cannot serve here, because the target changes at every draw."""
-    nodes, root, size = posterior.nodes, mode.root, len(mode.theta)
+    """One chain of Hamiltonian Monte Carlo, with the missing values redrawn at each turn.
+
+    nutpie cannot serve here, because the target changes at every draw.
+    """
+    nodes = posterior.nodes
+    root = mode.root
+    size = len(mode.theta)
     assert isinstance(nodes, PatternNodes)
-    white, step, at_nodes = rng.normal(size=size), size**-0.25, None
-    draws, stats = [], []
+    white = rng.normal(size=size)
+    step = size**-0.25
+    at_nodes = None
+    draws = []
+    stats = []
     for turn in range(options.tune + options.draws):
         options.notify(stage, turn / (options.tune + options.draws))
         nodes = nodes.redrawn(at_nodes, rng)
-        target, momentum = replace(posterior, nodes=nodes), rng.normal(size=size)
+        target = replace(posterior, nodes=nodes)
+        momentum = rng.normal(size=size)
         here = there = target(mode.theta + root @ white)
-        energy, point = momentum @ momentum / 2 - here.total, white
+        energy = momentum @ momentum / 2 - here.total
+        point = white
         # A quarter turn of a standard normal's orbit ends independent of its start.
         count = int(np.clip(np.ceil(rng.uniform(1.1, 2.1) / step), 1, _MOST_STEPS))
         for _ in range(count):
@@ -40,7 +50,8 @@ def particle_chain(
             momentum = momentum + step / 2 * there.gradient @ root
         error = float(np.nan_to_num(momentum @ momentum / 2 - there.total - energy, nan=np.inf))
         if error < rng.standard_exponential():
-            white, here = point, there
+            white = point
+            here = there
         at_nodes = here.at_nodes
         if turn < options.tune:
             step *= np.exp((np.exp(-max(error, 0)) - options.target_accept) / np.sqrt(turn + 4))

@@ -7,7 +7,8 @@ import numpy as np
 
 from bayesmiss.numerics.linalg import Array
 
-_COMPLEX_STEP, _STEP = 1e-30, 1e-5
+_COMPLEX_STEP = 1e-30
+_STEP = 1e-5
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,8 @@ class Structure:
     def matrix(self, theta: Array) -> Array:
         if self.is_unstructured:
             return np.tensordot(theta, self._unit_matrices, 1)
-        sds, rho = np.exp(theta[..., : self._n_sds]), theta[..., self._n_sds :]
+        sds = np.exp(theta[..., : self._n_sds])
+        rho = theta[..., self._n_sds :]
         if not self.name.startswith("toeplitz"):
             rho = np.repeat(rho, self._lags.max(), axis=-1)
         if self.name.startswith("ar1"):
@@ -95,20 +97,19 @@ class Structure:
     @cached_property
     def _unit_matrices(self) -> Array:
         rows, columns = np.tril_indices(self.visits)
-        found, entries = np.zeros((len(rows), self.visits, self.visits)), np.arange(len(rows))
+        found = np.zeros((len(rows), self.visits, self.visits))
+        entries = np.arange(len(rows))
         found[entries, rows, columns] = found[entries, columns, rows] = 1
         return found
 
 
 def inverse_of_observed(cov: Array, observed: Array) -> Array:
-    """The inverse of the block of the visits that were seen, with zeros around it."""
-    return np.linalg.inv(seen_block(cov, observed)) * (
-        observed[..., :, None] & observed[..., None, :]
-    )
+    """The inverse of the block of the observed visits, with zeros around it."""
+    both = observed[..., :, None] & observed[..., None, :]
+    return np.linalg.inv(observed_block(cov, observed)) * both
 
 
-def seen_block(cov: Array, observed: Array) -> Array:
-    """With the identity for the other visits, which changes no determinant."""
-    return np.where(
-        observed[..., :, None] & observed[..., None, :], cov, np.eye(observed.shape[-1])
-    )
+def observed_block(cov: Array, observed: Array) -> Array:
+    """That block, with the identity for the other visits, which changes no determinant."""
+    both = observed[..., :, None] & observed[..., None, :]
+    return np.where(both, cov, np.eye(observed.shape[-1]))

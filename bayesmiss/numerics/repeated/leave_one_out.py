@@ -1,4 +1,4 @@
-"""The mixed model refitted without each subject in turn, for many subjects at once."""
+"""The jackknife of the mixed model: refitted without each subject, for many subjects at once."""
 
 import numpy as np
 
@@ -20,7 +20,8 @@ def without_each(fit: Mixed, subjects: Array) -> tuple[Array, Array]:
     theta = fit.theta.ravel() - fit.influence[2][subjects]
     coefficients = np.empty((len(subjects), len(fit.cov)))
     tolerance = _CONVERGED * fit.theta.size / len(fit.records.z)
-    pending, hard = np.arange(len(subjects)), []
+    pending = np.arange(len(subjects))
+    hard = []
     for _ in range(_ITERATIONS):
         by_group = theta[pending].reshape(-1, *fit.theta.shape)
         is_valid = np.linalg.eigvalsh(fit.structure.matrix(by_group)).min(axis=(1, 2)) > 0
@@ -42,8 +43,11 @@ def without_each(fit: Mixed, subjects: Array) -> tuple[Array, Array]:
 
 def _scores(fit: Mixed, subjects: Array, theta: Array) -> tuple[Array, Array]:
     """The sums of :class:`Mixed` at each row of ``theta``, less one subject's share."""
-    records, count = fit.records, len(subjects)
-    z, patterns, each = records.z[subjects], records.pattern_of[subjects], np.arange(count)
+    records = fit.records
+    count = len(subjects)
+    z = records.z[subjects]
+    patterns = records.pattern_of[subjects]
+    each = np.arange(count)
     visits, width = z.shape[1:]
     w = inverse_of_observed(fit.structure.matrix(theta)[:, records.group], records.observed)
     normal = -z.mT @ w[each, patterns] @ z

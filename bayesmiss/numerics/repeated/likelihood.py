@@ -1,6 +1,6 @@
 """The mixed model for repeated measures, by maximum likelihood or REML.
 
-Subject i has y ~ N(X b, S). W is the inverse of the block of S that was seen, e = y - X b, and
+Subject i has y ~ N(X b, S). W is the inverse of the observed block of S, e = y - X b, and
 F = (sum X'WX)^-1. With k = 1 for REML and 0 otherwise, the log-likelihood's derivative in the
 entries of S is the sum of (W K W - W) / 2, where K = e e' + k X F X'. E_r is dS / d theta_r.
 """
@@ -13,10 +13,11 @@ from scipy.linalg import block_diag
 
 from bayesmiss.errors import ConvergenceError
 from bayesmiss.numerics.linalg import Array, inverse_condition
-from bayesmiss.numerics.repeated.covariances import Structure, inverse_of_observed, seen_block
+from bayesmiss.numerics.repeated.covariances import Structure, inverse_of_observed, observed_block
 from bayesmiss.numerics.repeated.records import Records, cross_products
 
-_ITERATIONS, _HALVINGS = 100, 30
+_ITERATIONS = 100
+_HALVINGS = 30
 _CONVERGED = 1e-13  # twice the gain in log-likelihood that one more step promises
 _NEAR = 1.0  # the same, from which Newton's steps take over
 
@@ -49,8 +50,9 @@ class Mixed:
             return -np.inf
         if np.linalg.eigvalsh(self.covariances).min() <= 0:
             return -np.inf
-        records, count = self.records, self.records.counts @ self.records.observed.sum(axis=1)
-        blocks = seen_block(self.covariances[records.group], records.observed)
+        records = self.records
+        count = records.counts @ records.observed.sum(axis=1)
+        blocks = observed_block(self.covariances[records.group], records.observed)
         deviance = records.counts @ np.linalg.slogdet(blocks)[1] + count * np.log(2 * np.pi)
         deviance += self._to_residual @ self._normal_equations @ self._to_residual
         if self.reml:
@@ -88,15 +90,16 @@ class Mixed:
 
     @property
     def kenward_roger_cov(self) -> Array:
-        """Without the term in the second derivatives of S, so no parametrisation matters."""
-        records, size = self.records, self.structure.size
+        """Kenward-Roger, less the second derivatives of S, so that no parametrisation matters."""
         middle = np.zeros_like(self._w)
         for group, slopes in enumerate(self._slopes):
-            place, own = slice(group * size, (group + 1) * size), records.group == group
+            place = slice(group * self.structure.size, (group + 1) * self.structure.size)
+            own = self.records.group == group
             weighted = np.tensordot(self.theta_cov[place, place], slopes, 1)
             pairs = np.tensordot(slopes, weighted, (0, 0))
             middle[own] = np.tensordot(self._w[own], pairs, ((1, 2), (1, 2)))
-        wx, patterns = self._wz[..., :-1], records.stacked[1]
+        wx = self._wz[..., :-1]
+        patterns = self.records.stacked[1]
         inner = np.tensordot(wx, middle[patterns] @ wx, ((0, 1), (0, 1)))
         inner -= np.sum(self._p @ self.cov @ np.tensordot(self.theta_cov, self._p, 1), axis=0)
         return self.cov + 2 * self.cov @ inner @ self.cov
@@ -104,12 +107,13 @@ class Mixed:
     @cached_property
     def influence(self) -> tuple[Array, Array, Array]:
         """Each subject's on the coefficients if S were known; on them as it is; and on theta."""
-        records, size = self.records, self.structure.size
-        w, groups = self._w[records.pattern_of], records.group[records.pattern_of]
+        records = self.records
+        w = self._w[records.pattern_of]
+        groups = records.group[records.pattern_of]
         wz = w @ records.z
         known = np.einsum("ijp,ij->ip", records.z[..., :-1], wz @ self._to_residual) @ self.cov
         by_entry = (wz @ self._to_k @ wz.mT - w) / 2
-        scores = np.zeros((len(w), len(self.theta), size))
+        scores = np.zeros((len(w), *self.theta.shape))
         for group, slopes in enumerate(self._slopes):
             own = groups == group
             scores[own, group] = np.tensordot(by_entry[own], slopes, ((1, 2), (1, 2)))
@@ -153,9 +157,8 @@ class Mixed:
 
     @cached_property
     def _by_entry(self) -> Array:
-        records = self.records
-        own = (self._wkw - records.counts[:, None, None] * self._w) / 2
-        return np.array([own[records.group == g].sum(axis=0) for g in range(len(self.theta))])
+        own = (self._wkw - self.records.counts[:, None, None] * self._w) / 2
+        return np.array([own[self.records.group == g].sum(axis=0) for g in range(len(self.theta))])
 
     @cached_property
     def _slopes(self) -> list[Array]:
@@ -164,7 +167,8 @@ class Mixed:
     @cached_property
     def _through_slopes(self) -> Array:
         """For each parameter, the sum of z' W E_r W z."""
-        groups, width = self.records.group[self.records.stacked[1]], self._wz.shape[2]
+        groups = self.records.group[self.records.stacked[1]]
+        width = self._wz.shape[2]
         parts = []
         for group, slopes in enumerate(self._slopes):
             wz = self._wz[groups == group]
@@ -185,7 +189,8 @@ class Mixed:
         """The sum over patterns of tr(E_r W E_s M), where M is ``by_pattern``."""
         blocks = []
         for group, slopes in enumerate(self._slopes):
-            own, flat = self.records.group == group, slopes.reshape(len(slopes), -1)
+            own = self.records.group == group
+            flat = slopes.reshape(len(slopes), -1)
             blocks.append(flat @ cross_products(self._w[own], by_pattern[own]) @ flat.T)
         return block_diag(*blocks)
 
@@ -213,6 +218,6 @@ def fit_mixed(
         at = better
     raise ConvergenceError(
         "The likelihood has no maximum, as the visits' covariance becomes singular. Too few "
-        "subjects may be seen at some visits, or one visit may repeat another. Try a simpler "
+        "subjects may be observed at some visits, or one visit may repeat another. Try a simpler "
         "covariance=, such as 'toeplitz' or 'ar1'."
     )

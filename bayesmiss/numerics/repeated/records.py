@@ -1,4 +1,4 @@
-"""Subjects' records, grouped by their pattern of gaps, so that no iteration need visit them all."""
+"""Subjects' records, grouped by missingness pattern, so that no iteration need visit them all."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,9 +18,9 @@ def classes_of(columns: Array) -> tuple[Array, list[Array]]:
 
 @dataclass(frozen=True, eq=False)
 class Records:
-    """A *pattern* is the subjects of one covariance group who were seen at the same visits."""
+    """A *pattern* is the subjects of one covariance group who were observed at the same visits."""
 
-    z: Array  # (N, J, p + 1): the design and the least-squares residual; 0 at a gap
+    z: Array  # (N, J, p + 1): the model matrix and the least-squares residual; 0 where missing
     origin: Array  # the least-squares coefficients
     pattern_of: Array
     observed: Array  # (patterns, J)
@@ -31,7 +31,7 @@ class Records:
 
     @classmethod
     def of(cls, x: Array, y: Array, groups: Array) -> "Records":
-        """``x`` is (N, J, p), and ``y`` is (N, J) with NaN for a gap."""
+        """``x`` is (N, J, p), and ``y`` is (N, J) with NaN where missing."""
         observed = ~np.isnan(y)
         known = x[observed]
         origin = np.linalg.solve(known.T @ known, known.T @ y[observed])
@@ -55,7 +55,7 @@ class Records:
         return np.concatenate(self.stand_ins), patterns, np.cumsum([0, *sizes[:-1]])
 
     def observed_together(self, group: int) -> Array:
-        """(J, J): how many of a group's subjects were seen at both of two visits."""
+        """(J, J): how many of a group's subjects were observed at both of two visits."""
         own = self.group == group
         return (self.observed[own].T * self.counts[own]) @ self.observed[own]
 

@@ -1,4 +1,9 @@
-"""Cox's (1972) partial likelihood, with weights."""
+"""Cox's (1972) partial likelihood, with weights w and Efron's or Breslow's rule for ties.
+
+Without ties, its logarithm is the sum over the events i of
+
+    w[i] (x[i]'b - log sum over the rows j at risk of w[j] exp(x[j]'b)).
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,7 +20,10 @@ class PartialLikelihood:
     """At one value of the coefficients. ``x`` should be centred, or its exponentials overflow."""
 
     def __init__(self, risk: RiskSets, x: Array, weights: Array, beta: Array) -> None:
-        self.risk, self.x, self.weights, self.beta = risk, x, weights, beta
+        self.risk = risk
+        self.x = x
+        self.weights = weights
+        self.beta = beta
         eta = x @ beta
         self.relative = np.exp(eta)
         mass = (weights * self.relative)[:, None]
@@ -37,7 +45,8 @@ class PartialLikelihood:
 
     def information(self, by_time: Array | None = None) -> Array:
         """With ``by_time``, each event time counts so many times."""
-        baseline, step_weights = self.baseline, self.step_weights
+        baseline = self.baseline
+        step_weights = self.step_weights
         if by_time is not None:
             factors = by_time[self.risk.time_of_step]
             baseline = self.risk.while_at_risk((factors * self.hazards)[:, None])[:, 0]
@@ -50,9 +59,8 @@ class PartialLikelihood:
         risk = self.risk
         by_time = np.ones(risk.n_times) if by_time is None else by_time
         hazards = (by_time[risk.time_of_step] * self.hazards)[:, None]
-        compensator = self.x * risk.while_at_risk(hazards) - risk.while_at_risk(
-            hazards * self.means
-        )
+        expected_means = risk.while_at_risk(hazards * self.means)
+        compensator = self.x * risk.while_at_risk(hazards) - expected_means
         scores = -self.relative[:, None] * compensator
         own = risk.stop[risk.event] - 1
         means = risk.by_time(self.means) / risk.counts[:, None]
@@ -68,19 +76,20 @@ class PartialLikelihood:
 def maximise_cox(
     risk: RiskSets, x: Array, weights: Array, start: Array, *, ridge: float = 0, slack: float = 1e-9
 ) -> tuple[PartialLikelihood, Array, Array | None]:
-    """The maximum from a start, its information, and the direction of escape if there is none."""
-    last: list[PartialLikelihood] = []
+    """The maximum from a start, its information, and the diverging direction if there is none."""
+    at: PartialLikelihood
 
     def objective(beta: Array) -> tuple[float, Array, Array]:
-        last[:] = [at := PartialLikelihood(risk, x, weights, beta)]
+        nonlocal at
+        at = PartialLikelihood(risk, x, weights, beta)
         hessian = -at.information() - ridge * np.eye(len(beta))
         return at.loglik - 0.5 * ridge * float(beta @ beta), at.gradient - ridge * beta, hessian
 
     with np.errstate(all="ignore"):
         optimum = ascend(objective, start, slack=slack)
-        if last[0].beta is not optimum.x:
+        if at.beta is not optimum.x:
             objective(optimum.x)
-    return last[0], -optimum.hessian, None if optimum.converged else optimum.flattest
+    return at, -optimum.hessian, None if optimum.converged else optimum.flattest
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -94,13 +103,14 @@ class CoxFit(Glm):
 def fit_cox(follow_up: FollowUp, x: Array, weights: Array, *, ridge: float = 0.0) -> CoxFit:
     """Maximise the partial likelihood. ``x`` must have full rank."""
     order = follow_up.by_time()
-    risk, x, weights = follow_up.take(order).risk_sets, x[order], weights[order]
+    risk = follow_up.take(order).risk_sets
+    x = x[order]
+    weights = weights[order]
     # Orthonormal columns make the search indifferent to units and to near collinearity.
     mix = triangular_factor(x * np.sqrt(weights / weights.sum())[:, None])
     unmix = np.linalg.inv(mix)
-    at, information, divergence = maximise_cox(
-        risk, x @ unmix, weights, np.zeros(len(mix)), ridge=ridge
-    )
+    start = np.zeros(len(mix))
+    at, information, divergence = maximise_cox(risk, x @ unmix, weights, start, ridge=ridge)
     back = np.empty_like(order)
     back[order] = np.arange(len(order))
     with np.errstate(all="ignore"):

@@ -26,9 +26,11 @@ class Pieces:
 
         Half the cuts follow the events and half the clock, which runs fast as risk sets empty.
         """
-        risk, strata = follow_up.risk_sets, follow_up.event_times[0]
+        risk = follow_up.risk_sets
+        strata = follow_up.event_times[0]
         ticks = risk.by_time(risk.ticks)
-        found, used = np.empty(len(strata), dtype=int), 0
+        found = np.empty(len(strata), dtype=int)
+        used = 0
         for own in np.split(np.arange(len(strata)), np.flatnonzero(np.diff(strata)) + 1):
             events = risk.counts[own]
             wanted = count or int(np.ceil(5 * events.sum() ** 0.25))

@@ -1,6 +1,7 @@
 """The score test that log hazard ratios do not drift with time (Grambsch and Therneau, 1994)."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -31,7 +32,7 @@ def drift_tests(
         cov = at.information(clock**2) - at.information(clock) @ slopes
     else:
         cov = sandwich(scores - np.outer(weights / weights.sum(), total))
-    # A term that is informed by one event time alone cannot be seen to drift.
+    # A term that is informed by one event time alone cannot be shown to drift.
     floor = 1e-9 * np.diag(at.information())
     variances, axes = np.linalg.eigh(cov)
     kept = variances > floor.max()
@@ -45,9 +46,7 @@ def drift_tests(
 
 def _share_failed(follow_up: FollowUp) -> Array:
     """Just before each event time, by Kaplan and Meier's curve of all the strata together."""
-    pooled = FollowUp(
-        follow_up.entry, follow_up.exit, follow_up.event, 0 * follow_up.strata, efron=False
-    )
+    pooled = replace(follow_up, strata=0 * follow_up.strata, efron=False)
     risk = pooled.risk_sets
     surviving = np.append(1, np.cumprod(1 - risk.by_time(risk.ticks)))
     return 1 - surviving[np.searchsorted(pooled.event_times[1], follow_up.event_times[1])]

@@ -34,7 +34,8 @@ class FollowUp:
 
     def cumulative_hazard(self) -> Array:
         """Nelson and Aalen's, over each row's time at risk."""
-        order, found = self.by_time(), np.empty(len(self.exit))
+        order = self.by_time()
+        found = np.empty(len(self.exit))
         risk = self.take(order).risk_sets
         found[order] = risk.while_at_risk(risk.ticks[:, None])[:, 0]
         return np.maximum(found, 0)
@@ -58,7 +59,7 @@ class FollowUp:
 
     @cached_property
     def risk_sets(self) -> "RiskSets":
-        first, stop = self.passed(self.entry), self.passed(self.exit)
+        first, stop = map(self.passed, (self.entry, self.exit))
         return RiskSets(first, stop, self.event, len(self.event_times[0]), self.efron)
 
     @cached_property
