@@ -24,7 +24,8 @@ if TYPE_CHECKING:
     from bayesmiss.analysis.sensitivity.analyse import sensitivity
     from bayesmiss.analysis.sensitivity.result import Sensitivity
     from bayesmiss.data.files.reading import read
-    from bayesmiss.fitting.custom import Estimate, register
+    from bayesmiss.fitting.custom import UserEstimate as Estimate
+    from bayesmiss.fitting.custom import register
     from bayesmiss.fitting.registry import available_methods
     from bayesmiss.fitting.task import method
     from bayesmiss.loading import load
@@ -68,39 +69,39 @@ __all__ = [
     "simulate",
 ]
 
-_HOMES = {
-    name: module
-    for module, names in {
-        "analysis.compare": ["compare"],
-        "analysis.describe": ["Description", "describe"],
-        "analysis.comparison": ["Comparison"],
-        "analysis.sensitivity.analyse": ["sensitivity"],
-        "analysis.sensitivity.result": ["Sensitivity"],
-        "data.files.reading": ["read"],
-        "analysis.imputing.impute": ["Imputations", "impute"],
-        "analysis.imputing.pool": ["pool"],
-        "fitting.custom": ["Estimate", "register"],
-        "analysis.fit": ["fit"],
-        "fitting.registry": ["available_methods"],
-        "fitting.task": ["method"],
-        "analysis.fit_result": ["Fit"],
-        "request.estimands": ["contrast", "marginal"],
-        "simulation.papers": ["scenarios"],
-        "simulation.plasmode": ["plasmode"],
-        "simulation.runner": ["simulate"],
-        "simulation.scenario": ["Scenario"],
-        "simulation.study": ["Study"],
-        "loading": ["load"],
-    }.items()
-    for name in names
+# By module, the public names that are imported from it when first used.
+_MODULES = {
+    "analysis.compare": ["compare"],
+    "analysis.comparison": ["Comparison"],
+    "analysis.describe": ["Description", "describe"],
+    "analysis.fit": ["fit"],
+    "analysis.fit_result": ["Fit"],
+    "analysis.imputing.impute": ["Imputations", "impute"],
+    "analysis.imputing.pool": ["pool"],
+    "analysis.sensitivity.analyse": ["sensitivity"],
+    "analysis.sensitivity.result": ["Sensitivity"],
+    "data.files.reading": ["read"],
+    "fitting.custom": ["register"],
+    "fitting.registry": ["available_methods"],
+    "fitting.task": ["method"],
+    "loading": ["load"],
+    "request.estimands": ["contrast", "marginal"],
+    "simulation.papers": ["scenarios"],
+    "simulation.plasmode": ["plasmode"],
+    "simulation.runner": ["simulate"],
+    "simulation.scenario": ["Scenario"],
+    "simulation.study": ["Study"],
 }
 
 
 def __getattr__(name: str) -> Any:
     if name == "datasets":
         return import_module("bayesmiss.datasets")
-    if name in _HOMES:
-        return getattr(import_module(f"bayesmiss.{_HOMES[name]}"), name)
+    if name == "Estimate":
+        return import_module("bayesmiss.fitting.custom").UserEstimate
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(import_module(f"bayesmiss.{module}"), name)
     raise AttributeError(f"module 'bayesmiss' has no attribute {name!r}")
 
 

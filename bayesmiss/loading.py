@@ -12,36 +12,26 @@ from bayesmiss.analysis.comparison import Comparison
 from bayesmiss.analysis.describe import Description
 from bayesmiss.analysis.fit_result import Fit
 from bayesmiss.analysis.sensitivity.result import Sensitivity
-from bayesmiss.data.profile import Profile
 from bayesmiss.data.snapshot import snapshot
 from bayesmiss.errors import BayesmissError, DataError, SpecificationError
 from bayesmiss.fitting.arm_differences import arm_differences
-from bayesmiss.fitting.call import Call
-from bayesmiss.fitting.defaults import Defaults
 from bayesmiss.fitting.estimating import run
+from bayesmiss.fitting.plan import plan
+from bayesmiss.fitting.registry import METHODS
 from bayesmiss.fitting.running import run_estimator
-from bayesmiss.fitting.task import MethodSpec, Task
-from bayesmiss.numerics.rubin import Pooled
-from bayesmiss.numerics.satterthwaite import Satterthwaite
-from bayesmiss.problem.estimate import ArmDifferences, Estimate, Imputed, Nuisance
-from bayesmiss.problem.findings import Finding, Findings
-from bayesmiss.problem.problem import Roles
-from bayesmiss.problem.quantities import Quantities
-from bayesmiss.problem.sampling import Sampling
-from bayesmiss.problem.strata import Strata
+from bayesmiss.fitting.task import Task
+from bayesmiss.problem.estimate import ArmDifferences, Imputed, Nuisance
+from bayesmiss.problem.findings import Findings
 from bayesmiss.progress import progress_display
 from bayesmiss.records.columns import Columns, Summarised
-from bayesmiss.records.rows import Rows
-from bayesmiss.records.sensitivity import Question
+from bayesmiss.records.rows import RowIndex
 from bayesmiss.records.setting import Setting
 from bayesmiss.records.study import StudyPlan
-from bayesmiss.records.visits import Visits
-from bayesmiss.records.words import Words
+from bayesmiss.request.request import Request
 from bayesmiss.simulation.papers import scenarios
 from bayesmiss.simulation.study import Study
-from bayesmiss.storage import archive
+from bayesmiss.storage import archive, layout
 from bayesmiss.storage.migrations import migrated
-from bayesmiss.storage.saving import CURVE, SETTING
 
 _SAME = 1e-3  # standard errors; a trip through a text file moves the data's last digits
 
@@ -56,10 +46,18 @@ def load(path: str | PathLike[str], data: Any = None) -> Any:
     data
         The data that it was fitted to, which the file lacks. They are needed for a refit, and for
         anything about single rows. If the file holds no rows, its methods are run again.
+
+    Examples
+    --------
+    >>> import bayesmiss as bm
+    >>> fit = bm.fit("sbp ~ age", bm.datasets.load("nhefs"), method="complete_case")
+    >>> bm.load(fit.save("fit.bayesmiss")).params.equals(fit.params)
+    True
     """
     if not isinstance(path, str | PathLike):
         raise SpecificationError(f"load() takes the path of a file, not {type(path).__name__}.")
-    file, frame = Path(path).expanduser(), None if data is None else snapshot(data)
+    file = Path(path).expanduser()
+    frame = None if data is None else snapshot(data)
     if not file.is_file():
         raise DataError(f"There is no file '{path}'. Check the path.")
     try:
@@ -87,9 +85,9 @@ class _Loader:
     def result(self, kind: str, content: dict[str, Any]) -> Any:
         match kind:
             case "Fit":
-                if content["method"] not in [
-                    label for _, label, _ in content["setting"]["methods"]
-                ]:
+                if all(
+                    content["method"] != label for _, label, *_ in content["setting"]["methods"]
+                ):
                     # A pooled result, or a curve's average, is no method's fit to these data.
                     self._frame = None
                 return self._fit(content)
@@ -102,93 +100,77 @@ class _Loader:
                 # Nothing in a finished curve can be refitted.
                 self._frame = None
                 return Sensitivity(
-                    Question(**content["question"]),
-                    self._setting(content["setting"]),
-                    **{name: content[name] for name in CURVE},
-                    findings=_findings(content["findings"]),
+                    **layout.CURVE.arguments(content),
+                    setting=self._setting(content["setting"]),
+                    findings=layout.findings_from(content["findings"]),
                     posterior=content["posterior"] and self._fit(content["posterior"]),
                 )
             case "Study":
-                plan = StudyPlan(
-                    **content["plan"], is_built_in=content["plan"]["name"] in scenarios
-                )
-                return Study(plan, content["estimates"], content["messages"])
+                is_built_in = content["plan"]["name"] in scenarios
+                study_plan = StudyPlan(**content["plan"], is_built_in=is_built_in)
+                return Study(study_plan, **layout.STUDY.arguments(content))
             case "Description":
                 setting = content["setting"] and self._setting(content["setting"])
-                return Description(
-                    Profile(**content["profile"]),
-                    content["warnings"],
-                    setting,
-                    content["methods"],
-                    content["instruments"],
-                    content["labels"],
-                )
+                return Description(setting=setting, **layout.DESCRIPTION.arguments(content))
         raise KeyError(kind)
 
     def _fit(self, content: dict[str, Any]) -> Fit:
-        setting, idata = self._setting(content["setting"]), None
-        findings = _findings(content["findings"])
+        setting = self._setting(content["setting"])
+        idata = None
+        findings = layout.findings_from(content["findings"])
         task = self._tasks.get(content["method"])
-        task = task and task.as_fitted(findings)
+        task = task and task.with_models(findings.replaced_models)
         if content["idata"] is not None:
             from bayesmiss.bayes.posterior.containers import from_arrays
 
-            parts = task and (task.problem, task.options, content["assumption"] == "selection")
+            model = task and (task.problem, task.options, content["assumption"] == "selection")
             has_table = "log_likelihood" in content["idata"] and not setting.visits
-            idata = from_arrays(content["idata"], parts if has_table else None)
+            idata = from_arrays(content["idata"], model if has_table else None)
         estimate = replace(
-            _numbers(content, setting.quantities),
+            layout.estimate_from(content, setting.quantities),
             nuisance=tuple(Nuisance(*row) for row in content["nuisance"]),
             imputed={name: Imputed(*column) for name, column in content["imputed"].items()},
             findings=findings,
-            build_model=partial(_model, task, setting.call) if content["has_model"] else None,
+            build_model=partial(_model, task, setting.request) if content["has_model"] else None,
             idata=idata,
         )
         if np.shape(estimate.cov) != (len(setting.terms),) * 2:
             raise ValueError("its parts do not match")
         differences = None
         if saved := content["arm_differences"]:
-            quantities = Quantities(**saved["quantities"])
-            differences = ArmDifferences(quantities, _numbers(saved, quantities), saved["slopes"])
-        fit = Fit(content["method"], content["assumption"], setting, estimate, differences)
+            parts = layout.ARM_DIFFERENCES.arguments(saved)
+            numbers = layout.estimate_from(saved, parts["quantities"])
+            differences = ArmDifferences(estimate=numbers, **parts)
+        names = layout.FIT.arguments(content)
+        fit = Fit(**names, setting=setting, estimate=estimate, arm_differences=differences)
         if self._frame is None or content["setting"]["rows"] is not None:
             return fit
         return _rebuilt(fit, self._tasks[fit.method])
 
     def _setting(self, content: dict[str, Any]) -> Setting:
-        specs = tuple(MethodSpec(*spec) for spec in content["methods"])
-        defaults = Defaults.recorded(content["defaults"])
-        call = Call(
-            content["formula"],
-            specs,
-            content["keywords"],
-            self._frame,
-            content["by_default"],
-            defaults,
-            content["primary"],
-            tuple(content["notes"]),
-        )
+        request = Request.from_plain(content, self._frame)
         setting = Setting(
-            **{name: content[name] for name in SETTING},
-            rows=content["rows"] and _rows(content["rows"]),
-            quantities=Quantities(**content["quantities"]),
-            roles=Roles(**content["roles"]),
-            call=call,
-            words=Words(**content["words"]),
-            visits=content["visits"] and Visits(**content["visits"]),
-            columns=Summarised(Profile(**content["profile"]), content["digest"]),
+            **layout.SETTING.arguments(content),
+            rows=content["rows"] and layout.rows_from(content["rows"]),
+            request=request,
+            columns=Summarised(**layout.COLUMNS.arguments(content)),
         )
         if self._frame is None:
             return setting
-        self._tasks = self._tasks or {task.label: task for task in call.plan()}
+        if unknown := [spec.name for spec in request.specs if spec.name not in METHODS]:
+            raise SpecificationError(
+                f"There is no method '{unknown[0]}', with which this result was made. Give its "
+                "function to bm.register() under that name, or leave out data=."
+            )
+        self._tasks = self._tasks or {task.label: task for task in plan(request)}
         whole = next(iter(self._tasks.values())).whole
-        columns = whole.shared("columns", Findings(), lambda _: Columns.of(whole, call))
+        columns = whole.shared("columns", Findings(), lambda _: Columns.of(whole, request))
         if columns.digest != setting.digest:
             raise DataError(
                 "These are not the data that the result was fitted to: the columns in use have "
                 "other values, or another order of rows. Give those data, or leave out data=."
             )
-        return replace(setting, columns=columns, rows=setting.rows or Rows.of(whole))
+        return replace(setting, columns=columns, rows=setting.rows or RowIndex.of(whole))
 
 
 def _rebuilt(saved: Fit, task: Task) -> Fit:
@@ -205,39 +187,15 @@ def _rebuilt(saved: Fit, task: Task) -> Fit:
             "rows cannot be rebuilt. Another version of bayesmiss or of its sampler may have made "
             "them. Fit it again, or leave out data=."
         )
-    findings = Findings(saved.estimate.findings.items, estimate.findings.diagnostics)
+    findings = replace(estimate.findings, items=saved.estimate.findings.items)
     estimate = replace(estimate, findings=findings)
     differences = arm_differences(task.whole, estimate)
     return Fit(saved.method, saved.assumption, saved.setting, estimate, differences)
 
 
-def _rows(content: dict[str, Any]) -> Rows:
-    # No weights are saved, and the influence values hold them already.
-    sampling = Sampling(
-        np.ones(len(content["positions"])),
-        clusters=content["cluster"],
-        strata=content["strata"] and Strata(**content["strata"]),
-    )
-    return Rows(content["index"], content["positions"], sampling, content["subjects"])
-
-
-def _model(task: Task | None, call: Call) -> Any:
+def _model(task: Task | None, request: Request) -> Any:
     """A ``pm.Model`` holds nodes that are placed at the estimate, so it takes a refit."""
-    _ = call.frame
+    request.require_data()
     assert task is not None
     build = run_estimator(task).build_model
     return build and build()
-
-
-def _numbers(content: dict[str, Any], quantities: Quantities) -> Estimate:
-    return Estimate(
-        **content["estimate"],
-        names=quantities.names,
-        scales=quantities.scales,
-        pooled=content["pooled"] and Pooled(**content["pooled"]),
-        satterthwaite=content["satterthwaite"] and Satterthwaite(**content["satterthwaite"]),
-    )
-
-
-def _findings(content: dict[str, Any]) -> Findings:
-    return Findings([Finding(*item) for item in content["items"]], content["diagnostics"])

@@ -131,7 +131,7 @@ def test_a_store_that_is_being_begun_is_waited_for(tmp_path, monkeypatch):
     path.write_bytes(b"")
     monkeypatch.setattr(store.time, "sleep", lambda _: path.write_bytes(about))
 
-    assert store.era_of(tmp_path).methods
+    assert store._read_about(tmp_path).methods
 
 
 def test_a_running_study_adds_nothing_to_its_successors_store(tmp_path, monkeypatch):

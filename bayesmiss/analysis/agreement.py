@@ -43,7 +43,8 @@ def contrasts(
     margins = _margins(margin, terms)
     testable = {k: e for k, e in estimates.items() if e.converged and e.influence is not None}
     noise = _joint_draws(testable)
-    largest, tables = np.zeros(_DRAWS), []
+    largest = np.zeros(_DRAWS)
+    tables = []
     for a, b in combinations(estimates, 2):
         wider = np.maximum(estimates[a].std_errors, estimates[b].std_errors)
         std_error = np.full(len(terms), np.nan)
@@ -98,13 +99,14 @@ def with_resampled_influence(
 
 
 def _joint_draws(estimates: Mapping[str, Estimate]) -> dict[str, Array]:
-    """Draws of all the fits' errors from their joint normal law."""
+    """Draws of all the fits' errors from their joint normal distribution."""
     if len(estimates) < 2:
         return {}
     stacked = np.hstack(
         [each.influence for each in estimates.values() if each.influence is not None]
     )
-    cov, width = stacked.T @ stacked, stacked.shape[1] // len(estimates)
+    cov = stacked.T @ stacked
+    width = stacked.shape[1] // len(estimates)
     for k, each in enumerate(estimates.values()):
         if each.extra_cov is not None:
             cov[k * width : (k + 1) * width, k * width : (k + 1) * width] += each.extra_cov

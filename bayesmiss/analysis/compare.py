@@ -1,37 +1,36 @@
 """Fitting several methods to the same rows."""
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, Unpack
 
 from bayesmiss.analysis.comparison import Comparison
 from bayesmiss.analysis.fit_result import as_fit
-from bayesmiss.analysis.scheduling import Attempt, attempted, awaited, elsewhere
+from bayesmiss.analysis.scheduling import Attempt, run_all
 from bayesmiss.errors import (
-    BayesmissError,
     BayesmissWarning,
     NotIdentifiedError,
     SpecificationError,
     listing,
     suggestion,
 )
-from bayesmiss.fitting.call import Call
+from bayesmiss.fitting.plan import plan
 from bayesmiss.fitting.registry import methods_for
 from bayesmiss.fitting.screening import screened
-from bayesmiss.fitting.task import MethodSpec, Task, method
-from bayesmiss.fitting.validation import has_visits, refuse_misplaced_strata
+from bayesmiss.fitting.task import Task, method
+from bayesmiss.fitting.validation import refuse_misplaced_strata
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.progress import Notify, progress_display, waiting
 from bayesmiss.records.setting import Setting
-from bayesmiss.request.keywords import Keywords, explains_keywords
+from bayesmiss.request.keywords import KEYWORDS, Keywords, explains
+from bayesmiss.request.request import MethodSpec, Request
 from bayesmiss.request.trial_keywords import FROM_REFERENCE
 
 Methods = str | MethodSpec | Sequence[str | MethodSpec] | None
 
 
-@explains_keywords
+@explains(KEYWORDS)
 def compare(
     formula: str,
     data: Any,
@@ -63,8 +62,17 @@ def compare(
     Comparison
         A method that does not apply is in ``skipped`` with the reason, and one that fails is in
         ``fits`` with ``converged=False``. Neither stops the others.
+
+    Examples
+    --------
+    >>> import bayesmiss as bm
+    >>> data = bm.datasets.load("nhefs")
+    >>> c = bm.compare("sbp ~ age", data, methods=["complete_case", "calibrated_ipw"])
+    >>> c.agreement()["verdict"].tolist()
+    ['agree', 'agree']
     """
-    specs = specs_of(methods, keywords)
+    request = Request.parse(formula, (), {**keywords, "family": family, "term": term})
+    specs = specs_of(methods, request)
     labels = [spec.label for spec in specs]
     if primary is not None and primary not in labels:
         if methods is not None:
@@ -73,67 +81,63 @@ def compare(
                 f"{suggestion(primary, labels)}"
             )
         specs.append(method(primary))
-    call = Call.of(formula, data, specs, {**keywords, "family": family, "term": term})
-    by_default = methods is None and not has_visits(keywords)
-    with waiting("preparing the data", call.keywords.get("progress")):
-        call, planned = screened(replace(call, by_default=by_default, primary=primary))
-    return compared(call, planned)
+    by_default = methods is None and not request.has_visits
+    request = replace(request.with_methods(specs), by_default=by_default, primary=primary)
+    with waiting("preparing the data", request.progress):
+        request, planned = screened(request.on(data))
+    return compared(request, planned)
 
 
-def compared(call: Call, planned: Sequence[Task]) -> Comparison:
-    tasks = [replace(task, entry=spec) for task, spec in zip(planned, call.specs, strict=True)]
-    Setting.of(tasks[0].whole, call).require_known_words()
-    if call.by_default:
-        _require_a_taker(tasks, call.keywords)
+def compared(request: Request, planned: Sequence[Task]) -> Comparison:
+    tasks = [replace(task, entry=spec) for task, spec in zip(planned, request.specs, strict=True)]
+    Setting.of(tasks[0].whole, request).require_known_words()
+    if request.by_default:
+        _require_used_by_default(tasks, request)
     outcomes: dict[str, Attempt] = {}
-    named = [task for task in tasks if not call.by_default or task.label == call.primary]
+    named = [task for task in tasks if not request.by_default or task.label == request.primary]
     wanted = [task for task in tasks if task in named or task.method.recommended]
-    sure = [task for task in wanted if task in named or not left_out(task)]
-    with progress_display(call.keywords.get("progress")) as notify, elsewhere(sure) as futures:
-        attempt = partial(_attempt, notify=notify, futures=futures)
-        # This process does its own share before it waits for the others'.
-        found = {t.label: attempt(t) for t in sorted(sure, key=lambda t: t.label in futures)}
+    with progress_display(request.progress) as notify:
+        found = run_all([task for task in wanted if task in named or not task.left_out], notify)
         for task in wanted:
             if task in named:
                 outcomes[task.label] = found[task.label]
                 continue
-            outcomes |= _by_default(task, found.get(task.label), tasks, attempt)
+            outcomes |= _by_default(task, found.get(task.label), tasks, notify)
             if spec := _with_richer_mechanism(task, outcomes[task.label]):
-                call = replace(call, specs=(*call.specs, spec))
-                tasks.append(replace(call.plan()[-1], entry=spec))
-                outcomes[spec.label] = _shown_because(
-                    attempt(tasks[-1]), f"the data reject the mechanism of {task.label}"
-                )
+                request = request.with_methods([*request.specs, spec])
+                tasks.append(replace(plan(request)[-1], entry=spec))
+                reason = f"the data reject the mechanism of {task.label}"
+                outcomes |= _added_because(reason, tasks[-1], notify)
     by_label = {task.label: task for task in tasks}
     fits = {
-        label: as_fit(by_label[label], call, outcome)
+        label: as_fit(by_label[label], request, outcome)
         for label, outcome in outcomes.items()
         if isinstance(outcome, Estimate)
     }
     for task in tasks:
         task.forget()
     skipped = {label: str(each) for label, each in outcomes.items() if label not in fits}
-    if call.primary in skipped:
+    if request.primary in skipped:
         raise SpecificationError(
-            f"primary= names {call.primary!r}, which does not apply. {skipped[call.primary]}"
+            f"primary= names {request.primary!r}, which does not apply. {skipped[request.primary]}"
         )
     if not fits:
         reasons = " ".join(dict.fromkeys(skipped.values()))
         raise SpecificationError(f"None of the methods applies. {reasons}")
     said = next(iter(fits.values())).setting.warnings
-    if flagged := [label for label, fit in fits.items() if fit.warnings != said]:
+    if flagged := [label for label, fit in fits.items() if fit.estimate.findings.warnings]:
         said.append(f"There are warnings about {listing(flagged)}: print the comparison.")
     for sentence in said:
         warnings.warn(sentence, BayesmissWarning, stacklevel=3)
     return Comparison(fits, skipped, tasks)
 
 
-def specs_of(methods: Methods, keywords: Mapping[str, Any]) -> list[MethodSpec]:
-    """``keywords`` are those of the call, which say what the design is."""
+def specs_of(methods: Methods, request: Request) -> list[MethodSpec]:
+    """The entries that ``methods=`` stands for, in the request's design."""
     entries = [methods] if isinstance(methods, str | MethodSpec) else methods
-    suited = methods_for(visits=has_visits(keywords))
-    if entries is None and has_visits(keywords):
-        entries = _for_trial(keywords)
+    suited = methods_for(visits=request.has_visits)
+    if entries is None and request.has_visits:
+        entries = _for_trial(request)
     if entries is None:
         chosen = [each for each in suited.values() if each.recommended]
         entries = [name for each in chosen for name in (each.name, each.fallback) if name]
@@ -154,23 +158,23 @@ def specs_of(methods: Methods, keywords: Mapping[str, Any]) -> list[MethodSpec]:
     return specs
 
 
-def _for_trial(keywords: Mapping[str, Any]) -> list[str | MethodSpec]:
+def _for_trial(request: Request) -> list[str | MethodSpec]:
     """The two methods that check each other, and the strategies that the keywords call for."""
     strategies: Sequence[str] = ()
-    if keywords.get("strategy") is not None:
-        strategies = [keywords["strategy"]]
-    elif keywords.get("reference") is not None:
+    if (strategy := request.value("strategy")) is not None:
+        strategies = [strategy]
+    elif request.value("reference") is not None:
         strategies = FROM_REFERENCE
-    imputed = [method("conditional_mean", str(name), strategy=name) for name in strategies]
+    imputed = [method("conditional_mean", name, strategy=name) for name in strategies]
     return ["mmrm", "ipw", *imputed]
 
 
-def _require_a_taker(tasks: Sequence[Task], keywords: Mapping[str, Any]) -> None:
+def _require_used_by_default(tasks: Sequence[Task], request: Request) -> None:
     """Refuse a keyword that only methods left out of the default comparison would use."""
-    reasons = {task: left_out(task) for task in tasks if task.method.recommended}
-    for keyword, value in keywords.items():
+    reasons = {task: task.left_out for task in tasks if task.method.recommended}
+    for keyword in request.named():
         why = [reason for task, reason in reasons.items() if keyword in task.method.options]
-        if value is not None and why and all(why) and not tasks[0].problem.complete.all():
+        if why and all(why) and not tasks[0].problem.complete.all():
             refuse_misplaced_strata(keyword)
             raise SpecificationError(
                 f"{keyword}= would not be used, because the methods that take it are left out. "
@@ -178,49 +182,36 @@ def _require_a_taker(tasks: Sequence[Task], keywords: Mapping[str, Any]) -> None
             )
 
 
-def left_out(task: Task) -> str | None:
-    try:
-        task.require_applicable()
-    except BayesmissError as error:
-        return str(error)
-    return task.method.unsuited(task.problem, task.options) or task.too_costly
-
-
-def _attempt(task: Task, notify: Notify, futures: Mapping[str, Any]) -> Attempt:
-    if task.label in futures:
-        notify(f"{task.label}: waiting for another process")
-        return awaited(task, futures[task.label])
-    return attempted(task, notify)
-
-
 def _by_default(
-    task: Task, outcome: Attempt | None, tasks: Sequence[Task], attempt: Callable[[Task], Attempt]
+    task: Task, outcome: Attempt | None, tasks: Sequence[Task], notify: Notify
 ) -> dict[str, Attempt]:
     """A recommended method if it suits the problem, and its fallback if it fails or is unstable."""
     if task.problem.complete.all() and task is not tasks[0]:
         reason = "Nothing is missing, so it would repeat the ordinary regression."
         return {task.label: SpecificationError(reason)}
     if outcome is None:
-        return {task.label: SpecificationError(left_out(task))}
-    outcomes, trouble = {task.label: outcome}, _trouble(outcome)
+        return {task.label: SpecificationError(task.left_out)}
+    outcomes = {task.label: outcome}
+    trouble = _trouble(outcome)
     spare = next((each for each in tasks if each.method.name == task.method.fallback), None)
     if trouble and spare and not spare.method.unsuited(spare.problem, spare.options):
-        outcomes[spare.label] = _shown_because(attempt(spare), f"{task.label} {trouble}")
+        outcomes |= _added_because(f"{task.label} {trouble}", spare, notify)
     return outcomes
 
 
 def _with_richer_mechanism(task: Task, outcome: Attempt) -> MethodSpec | None:
     """The same method with squares in its mechanism, if the data reject the one that it had."""
-    advice = outcome.findings.diagnostics.get("advice", {}) if isinstance(outcome, Estimate) else {}
-    if "mechanism" not in advice:
+    advice = outcome.findings.advice if isinstance(outcome, Estimate) else None
+    if advice is None or "mechanism" not in advice:
         return None
-    return method(task.method.name, f"{task.label}_squares", **advice)
+    return replace(method(task.method.name, f"{task.label}_squares", **advice), adds_squares=True)
 
 
-def _shown_because(outcome: Attempt, reason: str) -> Attempt:
-    if isinstance(outcome, Estimate):
+def _added_because(reason: str, task: Task, notify: Notify) -> dict[str, Attempt]:
+    found = run_all([task], notify)
+    if isinstance(outcome := found[task.label], Estimate):
         outcome.findings.note_first("setup", f"Shown because {reason}.")
-    return outcome
+    return found
 
 
 def _trouble(outcome: Attempt) -> str | None:
@@ -228,5 +219,4 @@ def _trouble(outcome: Attempt) -> str | None:
         return "is not identified here" if isinstance(outcome, NotIdentifiedError) else None
     if not outcome.converged:
         return "did not converge"
-    unstable = outcome.findings.diagnostics.get("first_step_unstable")
-    return "has an unstable first step" if unstable else None
+    return "has an unstable first step" if outcome.findings.first_step_unstable else None

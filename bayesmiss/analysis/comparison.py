@@ -2,23 +2,22 @@
 
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from bayesmiss.analysis.agreement import COLUMNS, contrasts, with_resampled_influence
-from bayesmiss.analysis.derived import Contrasted, Weights, asking_for, tasks_for
-from bayesmiss.analysis.fit_result import Fit, as_fit
+from bayesmiss.analysis.derived import Contrasted, Weights, tasks_for
+from bayesmiss.analysis.fit_result import Fit, as_fit, fitted
 from bayesmiss.analysis.joint_tests import joint_tests
 from bayesmiss.analysis.printable import File, Labels, Per, Printable
-from bayesmiss.analysis.scheduling import attempted
-from bayesmiss.analysis.sensitivity.analyse import OWN_KEYWORDS, analyse
+from bayesmiss.analysis.scheduling import run_all
+from bayesmiss.analysis.sensitivity.analyse import analyse
 from bayesmiss.analysis.sensitivity.result import Sensitivity
 from bayesmiss.errors import BayesmissWarning, SpecificationError, listing, quoted, suggestion
 from bayesmiss.fitting.bootstrap import resample
-from bayesmiss.fitting.estimating import run
+from bayesmiss.fitting.plan import plan
 from bayesmiss.fitting.task import Task
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.progress import progress_display
@@ -26,8 +25,9 @@ from bayesmiss.records.comparison import ComparisonRecord
 from bayesmiss.report.tables.journal import journal_table
 from bayesmiss.report.wording import by_assumption
 from bayesmiss.report.writing import as_frame_and_file, summary_text
+from bayesmiss.request.curve_keywords import of_the_fit
 from bayesmiss.request.estimands import marginal
-from bayesmiss.request.keywords import parsed
+from bayesmiss.request.keywords import KEYWORDS
 from bayesmiss.request.parsers import text_list
 
 if TYPE_CHECKING:
@@ -54,19 +54,24 @@ class Comparison(ComparisonRecord, Printable):
         super().__init__(fits, skipped)
         by_label = {task.label: task for task in tasks}
         self._tasks = [
-            by_label[label].as_fitted(fit.estimate.findings)
+            by_label[label].with_models(fit.estimate.findings.replaced_models)
             for label, fit in fits.items()
             if fit.converged and label in by_label
         ]
-        self._on_request: dict[str, Task | Fit] = {
-            task.label: task
-            for task in tasks
-            if task.label in skipped and skipped[task.label] == task.too_costly
-        }
+        self._on_request: dict[str, Task | Fit] = {}
+        if self.setting.request.by_default and self.setting.missing:
+            self._on_request = {
+                task.label: task
+                for task in tasks
+                if task.label in skipped and not task.unsuited and task.too_costly
+            }
 
     def __getitem__(self, label: str) -> Fit:
-        if label in self._on_request:
-            return self._requested(label)
+        # One that was left out as too slow stays out of the tables and the verdict.
+        if found := self._on_request.get(label):
+            if isinstance(found, Task):
+                found = self._on_request[label] = fitted(found, self.setting.request)
+            return found
         if label in self.skipped:
             raise KeyError(f"{label} was skipped. {self.skipped[label]}")
         if label not in self.fits:
@@ -94,7 +99,7 @@ class Comparison(ComparisonRecord, Printable):
         Returns
         -------
         DataFrame
-            The ``verdict`` is ``disagree`` if the difference is beyond chance (at 5%, adjusted
+            The ``verdict`` is ``disagree`` if the difference is significant (at 5%, adjusted
             for all the rows of the table); otherwise ``agree`` if it is shown to be inside the
             margin, and ``inconclusive`` if not. It is ``untested`` if a fit failed or has no
             influence values, and for a trial's strategies, which differ by construction. Methods
@@ -108,9 +113,8 @@ class Comparison(ComparisonRecord, Printable):
         """The comparison of a :func:`contrast` of these terms; or of several, from a list."""
         found = Contrasted.of(self.setting, weights, label)
         fits = {name: Fit(*found.parts(fit)) for name, fit in self.fits.items()}
-        result = Comparison(
-            fits, self.skipped, [] if found.call.data is None else found.call.plan()
-        )
+        tasks = [] if found.request.data is None else plan(found.request)
+        result = Comparison(fits, self.skipped, tasks)
         result.resamples = {count: each @ found.matrix.T for count, each in self.resamples.items()}
         return result
 
@@ -122,14 +126,17 @@ class Comparison(ComparisonRecord, Printable):
         by: str | None = None,
     ) -> "Comparison":
         """The comparison of :func:`marginal` means. The methods run again, with their seed."""
-        call = asking_for(self.setting.call, marginal(column, at, over, by))
-        tasks, fits, skipped = tasks_for(call, self.fits), {}, dict(self.skipped)
-        with progress_display(call.keywords.get("progress")) as notify:
-            for task in tasks:
-                if isinstance(outcome := attempted(task, notify), Estimate):
-                    fits[task.label] = as_fit(task, call, outcome)
-                else:
-                    skipped[task.label] = str(outcome)
+        request = self.setting.request.updated({"estimand": marginal(column, at, over, by)})
+        tasks = tasks_for(request, self.fits)
+        with progress_display(request.progress) as notify:
+            outcomes = run_all(tasks, notify)
+        fits = {}
+        skipped = dict(self.skipped)
+        for task in tasks:
+            if isinstance(outcome := outcomes[task.label], Estimate):
+                fits[task.label] = as_fit(task, request, outcome)
+            else:
+                skipped[task.label] = str(outcome)
         for task in tasks:
             task.forget()
         if not fits:
@@ -146,17 +153,17 @@ class Comparison(ComparisonRecord, Printable):
         The term is by default that of the first sentence. With an ``estimand`` of the curve's own,
         the methods have no estimates to place.
         """
-        asked = {name: keywords.pop(name) for name in OWN_KEYWORDS if name in keywords}
-        call, beside = self.setting.call, self.fits
-        if (estimand := keywords.pop("estimand", None)) is not None:
-            call, beside = asking_for(call, estimand), {}
-        elif term is None and self.setting.visits is None:
-            term = self.setting.focus()
         how: dict[str, Any] = {
             name: keywords.pop(name) for name in ("progress", "jobs") if name in keywords
         }
-        call = replace(call, keywords={**call.keywords, **how})
-        return analyse(call, keywords, term, beside, **asked)
+        request = self.setting.request.updated(how)
+        beside = self.fits
+        if (estimand := keywords.pop("estimand", None)) is not None:
+            request = request.updated({"estimand": estimand})
+            beside = {}
+        elif term is None and self.setting.visits is None:
+            term = self.setting.focus()
+        return analyse(request, keywords, of_the_fit(keywords), term, beside)
 
     def summary(
         self,
@@ -226,26 +233,16 @@ class Comparison(ComparisonRecord, Printable):
         fits = list(self.worded(labels, per).fits.values())
         return estimates_plot(fits, terms, self.setting.shows_ratios(exponentiate))
 
-    def _requested(self, label: str) -> Fit:
-        """A fit that was left out as too slow. It stays out of the tables and the verdict."""
-        found, call = self._on_request[label], self.setting.call
-        if isinstance(found, Task):
-            with progress_display(call.keywords.get("progress")) as notify:
-                found = self._on_request[label] = as_fit(found, call, run(found, notify))
-            for sentence in found.warnings:
-                warnings.warn(sentence, BayesmissWarning, stacklevel=3)
-        return found
-
     def pairs(self, margin: Mapping[str, float] | None, bootstrap: int | None) -> pd.DataFrame:
-        """:meth:`agreement`, with each pair's ``margin`` and the ``bound`` on its true gap."""
+        """:meth:`agreement`, with each pair's ``margin`` and the ``bound`` on its true difference."""
         estimates = {label: fit.by_unit() for label, fit in self.fits.items()}
         labels = [label for label, fit in self.fits.items() if fit.converged]
         strategies = [label for label, fit in self.fits.items() if fit.is_strategy]
         if bootstrap is None or len(labels) < 2:
             return contrasts(estimates, self.setting.terms, margin, strategies)
-        if parsed("bootstrap", {"bootstrap": bootstrap}) not in self.resamples:
-            # A result that was loaded without its data has no tasks, and this says so.
-            _ = self._tasks or self.setting.call.frame
+        if KEYWORDS["bootstrap"].parse("bootstrap", bootstrap) not in self.resamples:
+            if not self._tasks:
+                self.setting.request.require_data()
             with progress_display(None) as notify:
                 self.resamples[bootstrap] = resample(self._tasks, bootstrap, notify)
         draws = self.resamples[bootstrap]

@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayesmiss.data.limits import require_few_cells
 from bayesmiss.data.table import Table
+from bayesmiss.fitting.plan import plan
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.estimate import Imputed
 from bayesmiss.records.setting import Setting
@@ -19,10 +20,10 @@ def require_few_completed(imputations: int, rows: int, columns: int) -> None:
 
 def frame_to_complete(setting: Setting) -> pd.DataFrame:
     """The user's data; in a trial, with a row for each absent visit."""
-    frame = setting.call.frame
+    frame = setting.request.frame
     if setting.visits is None:
         return frame
-    trial = setting.call.plan()[0].problem.trial
+    trial = plan(setting.request)[0].problem.trial
     assert trial is not None
     return trial.grid.padded(frame, frame.columns)
 
@@ -30,7 +31,8 @@ def frame_to_complete(setting: Setting) -> pd.DataFrame:
 def completed_frames(
     frame: pd.DataFrame, positions: Array, table: Table, imputed: Mapping[str, Imputed]
 ) -> list[pd.DataFrame]:
-    frames, count = [], len(next(iter(imputed.values())).values)
+    frames = []
+    count = len(next(iter(imputed.values())).values)
     require_few_completed(count, len(positions), frame.shape[1])
     for k in range(count):
         frames.append(frame.iloc[positions].copy())

@@ -5,7 +5,7 @@ from copy import deepcopy
 from dataclasses import dataclass, replace
 
 from bayesmiss.errors import SpecificationError
-from bayesmiss.fitting.call import Call
+from bayesmiss.fitting.plan import plan
 from bayesmiss.fitting.task import Task
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.estimate import Estimate
@@ -13,7 +13,7 @@ from bayesmiss.problem.quantities import Quantities
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.setting import Setting
 from bayesmiss.request.estimands import Contrast, contrast, parse_estimand
-from bayesmiss.request.keywords import parsed
+from bayesmiss.request.request import Request
 
 Weights = Mapping[str, float] | str | Contrast | Sequence[Mapping[str, float] | str | Contrast]
 
@@ -22,16 +22,14 @@ Weights = Mapping[str, float] | str | Contrast | Sequence[Mapping[str, float] | 
 class Contrasted:
     """Weighted sums of a result's terms, which need no refit and no data."""
 
-    call: Call  # that would have given them at once
+    request: Request  # that would have given them at once
     quantities: Quantities
     matrix: Array
 
     @classmethod
     def of(cls, setting: Setting, weights: Weights, label: str | None) -> "Contrasted":
-        asked, before = (
-            parse_estimand("contrast", weights),
-            parsed("estimand", setting.call.keywords),
-        )
+        asked = parse_estimand("contrast", weights)
+        before = setting.request.estimand
         if asked.marginal or not asked.contrasts or (label and len(asked.contrasts) > 1):
             raise SpecificationError(
                 "contrast() takes one set of weights and its label, or a list of bm.contrast()."
@@ -43,7 +41,8 @@ class Contrasted:
             )
         contrasts = [contrast(c.weights, label or c.label) for c in asked.contrasts]
         estimand = [before.marginal, *contrasts] if before and before.marginal else contrasts
-        return cls(asking_for(setting.call, estimand), *setting.quantities.contrasted(contrasts))
+        request = setting.request.updated({"estimand": estimand})
+        return cls(request, *setting.quantities.contrasted(contrasts))
 
     def parts(self, fit: FitRecord) -> tuple[str, str, Setting, Estimate]:
         """The arguments of the new fit."""
@@ -51,19 +50,15 @@ class Contrasted:
         estimate = replace(estimate, findings=deepcopy(estimate.findings))
         if estimate.pooled is not None:
             estimate.findings.diagnostics |= estimate.pooled.by_term(estimate.names)
-        setting = replace(fit.setting, call=self.call, quantities=self.quantities)
+        setting = replace(fit.setting, request=self.request, quantities=self.quantities)
         return fit.method, fit.assumption, setting, estimate
 
 
-def asking_for(call: Call, estimand: object) -> Call:
-    return replace(call, keywords={**call.keywords, "estimand": estimand})
-
-
-def tasks_for(call: Call, labels: Collection[str]) -> list[Task]:
+def tasks_for(request: Request, labels: Collection[str]) -> list[Task]:
     """Some methods of a call, on the rows that they had in it."""
-    if not set(labels) <= {spec.label for spec in call.specs}:
+    if not set(labels) <= {spec.label for spec in request.specs}:
         raise SpecificationError(
             "This result is no single method's fit, so it cannot be fitted again. Give estimand= "
             "to bm.fit() or bm.sensitivity()."
         )
-    return [task for task in call.plan() if task.label in labels]
+    return [task for task in plan(request) if task.label in labels]

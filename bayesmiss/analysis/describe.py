@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -12,14 +11,13 @@ import pandas as pd
 from bayesmiss.analysis.printable import Printable
 from bayesmiss.data.profile import Profile
 from bayesmiss.data.spaces import stripped, with_stray_spaces
-from bayesmiss.data.table import Column, Table, as_frame, blank_cells, make_table
+from bayesmiss.data.table import Column, Table, blank_cells, make_table
 from bayesmiss.data.undecided import UndecidedError
 from bayesmiss.errors import DataError, SpecificationError
-from bayesmiss.fitting.call import Call
+from bayesmiss.fitting.plan import plan
 from bayesmiss.fitting.registry import methods_for
 from bayesmiss.fitting.suspects import InUse, suspicions
 from bayesmiss.fitting.task import Task, method
-from bayesmiss.fitting.validation import has_visits
 from bayesmiss.nuisance.checks import WEAK_INSTRUMENT, as_regressors
 from bayesmiss.numerics.inference import association_test, with_squares
 from bayesmiss.problem.problem import Problem
@@ -30,7 +28,8 @@ from bayesmiss.records.setting import Setting
 from bayesmiss.records.words import Words
 from bayesmiss.report.tables.table_one import table_one
 from bayesmiss.report.writing import as_frame_and_file, summary_text
-from bayesmiss.request.keywords import AllKeywords, parsed
+from bayesmiss.request.keywords import AllKeywords
+from bayesmiss.request.request import Request
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,7 +39,7 @@ _CANDIDATE = ["column", "in_formula", "missing", "partial_r", "strength", "stron
 
 
 class Description(DescriptionRecord, Printable):
-    """The gaps in a table.
+    """The missing values in a table.
 
     Attributes
     ----------
@@ -68,7 +67,7 @@ class Description(DescriptionRecord, Printable):
         return as_frame_and_file(self, table, path)
 
     def plot(self, *, labels: Mapping[str, str] | None = None) -> "Figure":
-        """The commonest patterns of gaps."""
+        """The commonest patterns of missing values."""
         from bayesmiss.report.plots.patterns import pattern_plot
 
         return pattern_plot(self.profile, self.worded(labels).labels)
@@ -76,82 +75,85 @@ class Description(DescriptionRecord, Printable):
 
 @waiting("describing the data")
 def describe(data: Any, formula: str | None = None, **keywords: Unpack[AllKeywords]) -> Description:
-    """Count the gaps, and compare the complete rows with the others.
+    """Count the missing values, and compare the complete rows with the others.
 
     With a ``formula`` and the keywords of :func:`compare`, only the columns in use are described,
     and the result also says which methods apply and how strong each candidate instrument is.
+
+    Examples
+    --------
+    >>> import bayesmiss as bm
+    >>> counts = bm.describe(bm.datasets.load("mroz")).tidy().set_index("column")
+    >>> int(counts.loc["wage", "missing"])
+    325
     """
     if isinstance(data, str) and formula is not None and not isinstance(formula, str):
         data, formula = formula, data
-    frame = as_frame(data)
+    request = Request.parse("" if formula is None else formula, (), keywords).on(data)
     if formula is None:
-        frame = stripped(frame, with_stray_spaces(frame, frame.columns, parsed("as_is", keywords)))
-        return _without_formula(frame, keywords)
-    names = methods_for(visits=has_visits(keywords))
-    call = Call.of(formula, frame, [method(name) for name in names], keywords)
-    call, questions = _provisional(call)
+        return _without_formula(request)
+    frame = request.data
+    request = request.with_methods(map(method, methods_for(visits=request.has_visits)))
+    request, questions = _provisional(request)
     try:
-        call, tasks = _planned(call)
+        request, tasks = _planned(request)
     except (DataError, SpecificationError) as error:
-        use = InUse.of_failed(call)
+        use = InUse.of_failed(request)
         if use is None or not (found := suspicions(use)):
             raise
         said = [*map(str, found), f"As the data stand, the model cannot be fitted. {error}"]
         columns = use.rows[[name for name in use.columns if name in frame.columns]]
-        return Description(_profile(columns), said, labels=Words.of(frame, call.ours).labels)
+        return Description(_profile(columns), said, labels=Words.of(request).labels)
     problem = tasks[0].whole
-    setting = Setting.of(problem, call)
+    setting = Setting.of(problem, request)
     methods = pd.DataFrame(
         map(_applies, tasks), columns=["method", "assumption", "applies", "reason"]
     )
     instruments = _candidates(problem, {} if problem.trial else _usable(frame))
-    said = [*questions, *map(str, suspicions(InUse.of(call, problem))), *setting.warnings]
+    said = [*questions, *map(str, suspicions(InUse.of(request, problem))), *setting.warnings]
     return Description(setting.profile, said, setting, methods, instruments, setting.words.labels)
 
 
-def _planned(call: Call) -> tuple[Call, list[Task]]:
+def _planned(request: Request) -> tuple[Request, list[Task]]:
     try:
-        return call, call.plan()
+        return request, plan(request)
     except DataError:
-        if "incomplete" in call.keywords or has_visits(call.keywords):
+        if request.incomplete is not None or request.has_visits:
             raise
     # A fit would ask before it dropped so many rows; a description counts them.
-    call = replace(call, keywords={**call.keywords, "incomplete": "all"})
-    return call, call.plan()
+    request = request.updated({"incomplete": "all"})
+    return request, plan(request)
 
 
-def _without_formula(frame: pd.DataFrame, keywords: Mapping[str, Any]) -> Description:
-    given = {name: value for name, value in keywords.items() if value is not None}
-    if others := [name for name in given if name not in ("subject", "visit", "labels", "as_is")]:
-        raise SpecificationError(f"{others[0]}= needs a formula. Give one, or leave it out.")
-    labels, is_trial = Words.of(frame, given).labels, bool({"subject", "visit"} & set(given))
+def _without_formula(request: Request) -> Description:
+    request.require_formula_for_all_but("subject", "visit", "labels", "as_is")
+    frame = request.data
+    frame = stripped(frame, with_stray_spaces(frame, frame.columns, request.as_is))
     names = tuple(name for name in frame.columns if isinstance(name, str))
-    said = list(map(str, suspicions(InUse(frame, names, given))))
-    if is_trial:
-        visit = parsed("visit", given)
-        as_is = visit in parsed("as_is", given)
-        grid = grid_of(frame, parsed("subject", given), visit, np.arange(len(frame)), as_is=as_is)
+    said = list(map(str, suspicions(InUse(frame, names, request))))
+    if request.subject is not None or request.visit is not None:
+        grid = grid_of(request, frame, np.arange(len(frame)))
         said += grid.cautions
         frame = grid.padded(frame, frame.columns.drop(grid.subject))
-    return Description(_profile(frame), said, labels=labels)
+    return Description(_profile(frame), said, labels=Words.of(request).labels)
 
 
 def _profile(frame: pd.DataFrame) -> Profile:
-    gaps = {str(name): blank_cells(column) for name, column in frame.items()}
-    return Profile.of(_usable(frame), gaps)
+    missing = {str(name): blank_cells(column) for name, column in frame.items()}
+    return Profile.of(_usable(frame), missing)
 
 
-def _provisional(call: Call) -> tuple[Call, list[str]]:
+def _provisional(request: Request) -> tuple[Request, list[str]]:
     """The call with some answer to each question for which a fit would stop, and the questions."""
     try:
-        call.plan()
+        plan(request)
     except UndecidedError as error:
-        call, others = _provisional(replace(call, keywords={**call.keywords, **error.provisional}))
-        return call, [str(error), *others]
+        request, others = _provisional(request.updated(error.provisional))
+        return request, [str(error), *others]
     except (DataError, SpecificationError):
         # The caller meets any other error again, and deals with it.
         pass
-    return call, []
+    return request, []
 
 
 def _usable(frame: pd.DataFrame) -> Table:
@@ -186,11 +188,9 @@ def _candidates(problem: Problem, table: Table) -> pd.DataFrame:
             or used.sum() < 5 * problem.outcome.width
         ):
             continue
-        wider, target, outcome = (
-            problem.with_columns({name: column}),
-            problem.not_at_random,
-            problem.outcome,
-        )
+        wider = problem.with_columns({name: column})
+        target = problem.not_at_random
+        outcome = problem.outcome
         own, missing = (as_regressors(wider, [each])[used] for each in (name, target))
         given = outcome.x[used][:, ~outcome.model_matrix.reads([name, target])]
         sampling = problem.sampling.take(used)
@@ -205,18 +205,11 @@ def _candidates(problem: Problem, table: Table) -> pd.DataFrame:
             np.sum((missing - x @ np.linalg.lstsq(x, missing, rcond=None)[0]) ** 2)
             for x in (base, np.hstack([base, own]))
         )
-        partial, gaps = np.sqrt(max(1 - after / before, 0)), int(np.isnan(column.values).sum())
-        rows.append(
-            (
-                name,
-                name in problem.covariates,
-                gaps,
-                partial,
-                strength,
-                strength >= WEAK_INSTRUMENT,
-                direct,
-            )
-        )
+        partial = np.sqrt(max(1 - after / before, 0))
+        n_missing = int(np.isnan(column.values).sum())
+        in_formula = name in problem.covariates
+        is_strong = strength >= WEAK_INSTRUMENT
+        rows.append((name, in_formula, n_missing, partial, strength, is_strong, direct))
     return pd.DataFrame(rows, columns=_CANDIDATE).sort_values(
         "partial_r", ascending=False, ignore_index=True
     )

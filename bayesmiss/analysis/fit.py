@@ -1,21 +1,17 @@
 """Fitting one method."""
 
-import warnings
 from typing import Any, Unpack
 
-from bayesmiss.analysis.fit_result import Fit, as_fit
-from bayesmiss.errors import BayesmissWarning
-from bayesmiss.fitting.call import Call
-from bayesmiss.fitting.estimating import run
+from bayesmiss.analysis.fit_result import Fit, fitted
 from bayesmiss.fitting.screening import screened
-from bayesmiss.fitting.task import MethodSpec
-from bayesmiss.fitting.validation import has_visits
-from bayesmiss.progress import progress_display, waiting
+from bayesmiss.fitting.task import method as entry_for
+from bayesmiss.progress import waiting
 from bayesmiss.records.setting import Setting
-from bayesmiss.request.keywords import Keywords, explains_keywords
+from bayesmiss.request.keywords import KEYWORDS, Keywords, explains
+from bayesmiss.request.request import MethodSpec, Request
 
 
-@explains_keywords
+@explains(KEYWORDS)
 def fit(
     formula: str,
     data: Any,
@@ -56,18 +52,21 @@ def fit(
     DataError, SpecificationError
         For bad input, for data that are not what they seem (see ``as_is``), and for a model that
         the method cannot identify.
+
+    Examples
+    --------
+    >>> import bayesmiss as bm
+    >>> fit = bm.fit("sbp ~ age + wt71", bm.datasets.load("nhefs"), imputations=5)
+    >>> fit.method, fit.nobs, fit.n_missing
+    ('mi', 1629, 77)
     """
+    request = Request.parse(formula, (), {**keywords, "family": family, "term": term})
     if method is None:
-        in_trial = "mmrm" if family in (None, "gaussian") else "ipw"
-        method = in_trial if has_visits(keywords) else "mi"
-    spec = method if isinstance(method, MethodSpec) else MethodSpec(method, method, {})
-    call = Call.of(formula, data, [spec], {**keywords, "family": family, "term": term})
-    with waiting("preparing the data", keywords.get("progress")):
-        call, (task,) = screened(call)
-    Setting.of(task.whole, call).require_known_words()
-    with progress_display(keywords.get("progress")) as notify:
-        result = as_fit(task, call, run(task, notify))
-    task.forget()
-    for sentence in result.warnings:
-        warnings.warn(sentence, BayesmissWarning, stacklevel=2)
-    return result
+        method = "mi"
+        if request.has_visits:
+            method = "mmrm" if request.family.distribution.is_normal else "ipw"
+    spec = method if isinstance(method, MethodSpec) else entry_for(method)
+    with waiting("preparing the data", request.progress):
+        request, (task,) = screened(request.with_methods([spec]).on(data))
+    Setting.of(task.whole, request).require_known_words()
+    return fitted(task, request)

@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from bayesmiss.analysis.completed import completed_frames, frame_to_complete
-from bayesmiss.analysis.derived import Contrasted, Weights, asking_for, tasks_for
+from bayesmiss.analysis.derived import Contrasted, Weights, tasks_for
 from bayesmiss.analysis.joint_tests import joint_test
 from bayesmiss.analysis.printable import File, Labels, Per, Printable
 from bayesmiss.errors import BayesmissWarning, SpecificationError
 from bayesmiss.fitting.arm_differences import arm_differences
-from bayesmiss.fitting.call import Call
 from bayesmiss.fitting.estimating import run
 from bayesmiss.fitting.task import Task
 from bayesmiss.problem.estimate import Estimate
@@ -25,7 +24,7 @@ from bayesmiss.records.setting import Setting
 from bayesmiss.report.tables.journal import journal_table
 from bayesmiss.report.writing import as_frame_and_file, summary_text
 from bayesmiss.request.estimands import marginal
-from bayesmiss.request.keywords import parsed
+from bayesmiss.request.request import Request
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -69,17 +68,17 @@ class Fit(FitRecord, Printable):
         return None if build is None else build()
 
     def completed(self) -> list[pd.DataFrame]:
-        """For ``mi``: a copy of the rows in use for each imputation, with the gaps filled.
+        """For ``mi``: a copy of the rows in use for each imputation, with its imputed values.
 
         A transformed outcome is also in a new column, named as the formula writes it.
         """
         imputed = self.estimate.imputed
         setting = self.setting
-        if not imputed and "imputations" not in self.diagnostics:
+        if not imputed and not self.estimate.findings.imputations:
             raise SpecificationError(f"{self.method} made no imputations. Use method='mi'.")
         frame = frame_to_complete(setting)
         assert setting.rows is not None
-        if counts := parsed("frequency_weights", setting.call.keywords):
+        if counts := setting.request.value("frequency_weights"):
             # The rows are repeated already, and must not be counted twice.
             frame = frame.assign(**{counts: 1})
         frames = completed_frames(frame, setting.rows.positions, setting.table, imputed)
@@ -99,15 +98,9 @@ class Fit(FitRecord, Printable):
         by: str | None = None,
     ) -> "Fit":
         """A fit whose terms are :func:`marginal` means. The method runs again, with its seed."""
-        call = asking_for(self.setting.call, marginal(column, at, over, by))
-        (task,) = tasks_for(call, [self.method])
-        with progress_display(call.keywords.get("progress")) as notify:
-            estimate = run(task, notify)
-        result = as_fit(task, call, estimate)
-        task.forget()
-        for sentence in result.warnings:
-            warnings.warn(sentence, BayesmissWarning, stacklevel=2)
-        return result
+        request = self.setting.request.updated({"estimand": marginal(column, at, over, by)})
+        (task,) = tasks_for(request, [self.method])
+        return fitted(task, request)
 
     def wald_test(self, terms: str | Iterable[str]) -> pd.Series:
         """Test that some terms are all 0.
@@ -172,7 +165,7 @@ class Fit(FitRecord, Printable):
         return probability_plot(self)
 
     def trace_plot(self) -> "Figure":
-        """For ``mi``'s chain: each imputed column's mean, and the terms that gaps affect most."""
+        """For ``mi``'s chain: each imputed column's mean, and the terms that it affects most."""
         from bayesmiss.report.plots.imputed import trace_plot
 
         return trace_plot(self.diagnostics)
@@ -184,6 +177,16 @@ class Fit(FitRecord, Printable):
         return imputed_plot(self.diagnostics)
 
 
-def as_fit(task: Task, call: Call, estimate: Estimate) -> Fit:
+def as_fit(task: Task, request: Request, estimate: Estimate) -> Fit:
     differences = arm_differences(task.whole, estimate)
-    return Fit(task.label, task.assumption, Setting.of(task.whole, call), estimate, differences)
+    return Fit(task.label, task.assumption, Setting.of(task.whole, request), estimate, differences)
+
+
+def fitted(task: Task, request: Request) -> Fit:
+    """Run one method, and issue its warnings to whoever called the caller."""
+    with progress_display(request.progress) as notify:
+        result = as_fit(task, request, run(task, notify))
+    task.forget()
+    for sentence in result.warnings:
+        warnings.warn(sentence, BayesmissWarning, stacklevel=3)
+    return result

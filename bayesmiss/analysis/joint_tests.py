@@ -9,7 +9,6 @@ from scipy.special import chdtrc, fdtrc
 from bayesmiss.errors import SpecificationError, quoted
 from bayesmiss.problem.quantities import LEVELS
 from bayesmiss.records.fit import FitRecord
-from bayesmiss.report.names import keywords_of
 from bayesmiss.report.wording import status
 
 _FIELDS = ("statistic", "df_num", "df_denom", "p_value", "test", "note")
@@ -22,7 +21,8 @@ def joint_test(fit: FitRecord, terms: str | Iterable[str]) -> pd.Series:
 
 def joint_tests(fits: Mapping[str, FitRecord], terms: str | Iterable[str]) -> pd.DataFrame:
     """A fit that cannot be tested keeps its row, with the reason."""
-    places, rows = _places(next(iter(fits.values())), terms), []
+    places = _places(next(iter(fits.values())), terms)
+    rows = []
     for fit in fits.values():
         try:
             rows.append(_test(fit, places))
@@ -48,7 +48,9 @@ def _untested(places: list[int], reason: str) -> tuple[object, ...]:
 
 
 def _test(fit: FitRecord, places: list[int]) -> tuple[object, ...]:
-    estimate, count, notes = fit.estimate, len(places), [status(fit).value]
+    estimate = fit.estimate
+    count = len(places)
+    notes = [status(fit).value]
     if not fit.converged:
         return _untested(places, status(fit).value)
     if estimate.draws is not None:
@@ -75,7 +77,8 @@ def _test(fit: FitRecord, places: list[int]) -> tuple[object, ...]:
             statistic *= factor
         if df == np.inf:
             return statistic, count, df, float(chdtrc(count, statistic)), "chi-square", notes[0]
-        statistic, name = statistic / count, "F"
+        statistic = statistic / count
+        name = "F"
     p_value = float(fdtrc(count, min(df, 1e9), statistic))
     return statistic, count, df, p_value, name, "; ".join(filter(None, notes))
 
@@ -85,8 +88,9 @@ def _small_sample(fit: FitRecord, places: list[int]) -> tuple[float, float]:
     estimate = fit.estimate
     assert estimate.satterthwaite is not None
     tested = estimate.satterthwaite.transformed(np.eye(len(estimate.params))[places])
-    keywords = keywords_of(fit.setting, fit.method)
-    if keywords.get("df") != "kenward_roger" or keywords.get("cov_type") == "robust":
+    request = fit.setting.request
+    spec = request.spec_of(fit.method)
+    if request.value("df", spec) != "kenward_roger" or request.value("cov_type", spec) == "robust":
         return 1.0, tested.joint_df
     factor, df = tested.kenward_roger_test()
     if not (df > 2 and factor > 0):

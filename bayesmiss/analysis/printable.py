@@ -36,7 +36,7 @@ class Printable(ABC):
             Figures of a ``.tex`` or ``.md`` report go in a folder beside it.
         **options
             ``title``. For estimates: ``labels``, ``per``, ``exponentiate``, the ``term`` of
-            interest, and the known ``reasons`` for the gaps. For a comparison: the ``primary``
+            interest, and the known ``reasons`` for missingness. For a comparison: the ``primary``
             method; ``sensitivity``, a term or a finished curve; and ``margin`` and ``bootstrap``.
         """
         with waiting("writing the report"):

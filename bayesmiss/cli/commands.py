@@ -13,10 +13,13 @@ from cyclopts import App, CycloptsError, Parameter
 
 import bayesmiss as bm
 from bayesmiss.cli.demos import DEMOS
-from bayesmiss.cli.flags import Numbers, Reading, Showing, numbers, pairs, say
-from bayesmiss.cli.keywords import KeywordFlags, with_flags
+from bayesmiss.cli.flags import Reading, Showing, pairs, say
+from bayesmiss.cli.keywords import CurveFlags, KeywordFlags, with_flags
 
-_KEYWORDS, _READING, _SHOWING = KeywordFlags(), Reading(), Showing()
+_KEYWORDS = KeywordFlags()
+_READING = Reading()
+_SHOWING = Showing()
+_CURVE = CurveFlags()
 app = App(
     name="bayesmiss",
     help="Regression with missing data under several assumptions, and whether they agree.",
@@ -74,11 +77,8 @@ def describe(
     """
     showing.require_no_ratios()
     showing.check(file)
-    showing.show(
-        bm.describe(
-            reading.read(file, formula or "", *keywords.mentions), formula, **keywords.as_keywords()
-        )
-    )
+    data = reading.read(file, formula or "", *keywords.mentions)
+    showing.show(bm.describe(data, formula, **keywords.as_keywords()))
 
 
 @app.command
@@ -110,13 +110,8 @@ def fit(
         A column whose terms to test jointly. Repeat it for several.
     """
     showing.check(file)
-    result = bm.fit(
-        formula,
-        reading.read(file, formula, *keywords.mentions),
-        method=method,
-        term=term,
-        **keywords.as_keywords(),
-    )
+    data = reading.read(file, formula, *keywords.mentions)
+    result = bm.fit(formula, data, method=method, term=term, **keywords.as_keywords())
     showing.show(result)
     showing.show_tests(result, test)
     if not result.converged:
@@ -164,14 +159,9 @@ def compare(
     showing.check(file)
     if sensitivity and not showing.output:
         raise bm.SpecificationError("--sensitivity is for the report. Add --output.")
-    result = bm.compare(
-        formula,
-        reading.read(file, formula, *keywords.mentions),
-        methods=method,
-        term=term,
-        primary=primary,
-        **keywords.as_keywords(),
-    )
+    data = reading.read(file, formula, *keywords.mentions)
+    asked = keywords.as_keywords()
+    result = bm.compare(formula, data, methods=method, term=term, primary=primary, **asked)
     showing.show(result, {"sensitivity": sensitivity}, margin=margins)
     showing.show_tests(result, test)
 
@@ -183,14 +173,7 @@ def sensitivity(
     /,
     *,
     term: str | None = None,
-    kind: Literal["selection", "shift", "censoring"] | None = None,
-    method: str | None = None,
-    delta: Numbers = None,
-    where: list[str] | None = None,
-    null: float | None = None,
-    delta_prior: Numbers = None,
-    follow_up: float | str | None = None,
-    cumulative: bool = False,
+    curve: CurveFlags = _CURVE,
     keywords: KeywordFlags = _KEYWORDS,
     reading: Reading = _READING,
     showing: Showing = _SHOWING,
@@ -205,42 +188,12 @@ def sensitivity(
         Such as "y ~ u + z".
     term
         The coefficient to follow, or a term of the estimand.
-    kind
-        selection: delta changes the log odds of being observed. shift: it moves imputed values.
-        censoring: it is the log hazard ratio after censoring. The default is selection, or in a
-        trial shift.
-    method
-        Whose curve it is: calibrated_ipw, mi or selection_mle; in a trial, conditional_mean too.
-    delta
-        Values to try, such as -1,0,1. By default, a range that suits the data.
-    where
-        The rows to which delta applies, such as "arm == 1". Give it twice for two groups.
-    null
-        The value against which tipping points are found; by default 0, and none for a mean.
-    delta_prior
-        MEAN,SD of a normal prior over which to average.
-    follow_up
-        For censoring: the time to which rows would have been followed, or a column of such times.
-    cumulative
-        In a trial, add delta once more at each visit after leaving.
     """
     showing.require_no_table()
     showing.check(file)
-    result = bm.sensitivity(
-        formula,
-        reading.read(file, formula, *keywords.mentions),
-        term=term,
-        kind=kind,
-        method=method,
-        delta=numbers("delta", delta),
-        where=where,
-        null=null,
-        delta_prior=numbers("delta-prior", delta_prior),
-        follow_up=follow_up,
-        cumulative=cumulative,
-        **keywords.as_keywords(),
-    )
-    showing.show(result)
+    data = reading.read(file, formula, *keywords.mentions)
+    asked = curve.as_keywords() | keywords.as_keywords()
+    showing.show(bm.sensitivity(formula, data, term=term, **asked))
 
 
 @app.command
@@ -253,7 +206,7 @@ def impute(
     keywords: KeywordFlags = _KEYWORDS,
     reading: Reading = _READING,
 ) -> None:
-    """Fill the gaps several times, and write the copies as one table for R's mice::as.mids.
+    """Impute several times, and write the copies as one table for R's mice::as.mids.
 
     Parameters
     ----------
@@ -262,7 +215,7 @@ def impute(
     formula
         The analysis to respect, such as "y ~ u * z". Without one, every usable column is imputed.
     output
-        A .csv file. Its column .imp is 0 for the data with their gaps, and .id numbers the rows.
+        A .csv file. Its column .imp is 0 for the incomplete data, and .id numbers the rows.
     """
     if output.suffix.lower() != ".csv":
         raise bm.SpecificationError(f"--output must end in .csv, unlike '{output}'.")

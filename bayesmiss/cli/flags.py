@@ -63,7 +63,8 @@ class Reading:
                     f"--na-values {text} may be one code or two, since the file has decimal "
                     "commas. Write a decimal code with a point, and repeat the flag for several."
                 )
-        text, renamed = repr(mentions), {}
+        text = repr(mentions)
+        renamed = {}
         for word in set(re.findall(r"(?<![\w.])[^\W\d]\w*(?![\w.(])", text)) - set(frame.columns):
             alike = [name for name in frame.columns if _folded(name) == _folded(word)]
             if len(alike) == 1 and not re.search(rf"(?<!\w){re.escape(alike[0])}(?!\w)", text):

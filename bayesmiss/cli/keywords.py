@@ -11,6 +11,8 @@ from cyclopts import Parameter
 
 import bayesmiss as bm
 from bayesmiss.cli.flags import numbers, pairs
+from bayesmiss.request.curve_keywords import CURVE_KEYWORDS
+from bayesmiss.request.keyword import Keyword
 from bayesmiss.request.keywords import KEYWORDS
 
 
@@ -89,34 +91,35 @@ _READERS: dict[str, Any] = {
     "priors": _priors,
     "bounds": _bounds,
     "replicate_scale": lambda texts: numbers("replicate-scale", texts),
+    "delta": lambda texts: numbers("delta", texts),
+    "delta_prior": lambda texts: numbers("delta-prior", texts),
     "labels": _labels,
     "per": lambda texts: pairs("per", texts),
     "bandwidth": lambda texts: pairs("bandwidth", texts),
 }
 
 
-def _field(name: str) -> tuple[str, Any, Any]:
-    keyword = KEYWORDS[name]
+def _field(name: str, keyword: Keyword) -> tuple[str, Any, Any]:
     parameter = Parameter(
         name=keyword.flag_name,
         help=f"{keyword.explanation} {keyword.flag_help}".strip(),
-        allow_leading_hyphen=name == "bounds",
+        allow_leading_hyphen=name in ("bounds", "delta", "delta_prior"),
         # A switch that is off by default needs no flag to turn it off.
         negative=() if keyword.default is False else None,
     )
     return name, Annotated[keyword.flag | None, parameter], field(default=None)
 
 
+def _flags(title: str, keywords: dict[str, Keyword]) -> Any:
+    fields = [_field(name, keyword) for name, keyword in keywords.items() if keyword.flag]
+    # Python 3.11 would put the class in a standard module, whose fields cyclopts does not read.
+    flags = make_dataclass(title, fields, bases=(_Values,), namespace={"__module__": __name__})
+    return Parameter(name="*")(flags)
+
+
 if TYPE_CHECKING:
     KeywordFlags = _Values
+    CurveFlags = _Values
 else:
-    _names = sorted((n for n in KEYWORDS if KEYWORDS[n].flag), key=lambda name: name != "family")
-    KeywordFlags = Parameter(name="*")(
-        # Python 3.11 would put the class in a standard module, whose fields cyclopts does not read.
-        make_dataclass(
-            "KeywordFlags",
-            map(_field, _names),
-            bases=(_Values,),
-            namespace={"__module__": __name__},
-        )
-    )
+    KeywordFlags = _flags("KeywordFlags", KEYWORDS)
+    CurveFlags = _flags("CurveFlags", CURVE_KEYWORDS)

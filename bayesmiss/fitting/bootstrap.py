@@ -28,7 +28,7 @@ def resample(tasks: Sequence[Task], count: int, notify: Notify) -> Array:
             "out the bootstrap: the replicates take its place."
         )
     options = tasks[0].options
-    tasks = [replace(task, options=replace(task.options, notify=silent)) for task in tasks]
+    tasks = [task.reporting_to(silent) for task in tasks]
     streams = np.random.SeedSequence(options.seed).spawn(count)
     found = []
     for estimates in results_of(partial(_refit, tasks), streams, options.jobs, in_order=True):
@@ -39,7 +39,8 @@ def resample(tasks: Sequence[Task], count: int, notify: Notify) -> Array:
 
 def with_bootstrap_errors(task: Task, estimate: Estimate) -> Estimate:
     """The estimate with the resamples' covariance, and normal intervals."""
-    count, findings = task.options.bootstrap, estimate.findings
+    count = task.options.bootstrap
+    findings = estimate.findings
     draws = resample([replace(task, whole=task.problem)], count, task.options.notify)[:, 0]
     draws = draws[np.isfinite(draws).all(axis=1)]
     failures = count - len(draws)

@@ -15,19 +15,18 @@ from bayesmiss.errors import (
     quoted,
     suggestion,
 )
-from bayesmiss.fitting.defaults import METHODS_ADDED_SINCE
 from bayesmiss.fitting.method import ASSUMPTIONS, Method, any_family, is_canonical_distribution
 from bayesmiss.fitting.registry import BUILT_IN, METHODS
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.problem import estimate
+from bayesmiss.problem.estimate import Estimate
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.problem import Problem
 from bayesmiss.request.options import Options
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
-    """What a registered function returns. Labelled pandas objects are matched by term.
+class UserEstimate:
+    """``bm.Estimate``: what a registered function returns. pandas objects are matched by term.
 
     Parameters
     ----------
@@ -45,25 +44,36 @@ class Estimate:
     influence: Any = None
 
 
-def register(name: str, function: Callable[..., Estimate], *, assumption: str) -> None:
+def register(name: str, function: Callable[..., UserEstimate], *, assumption: str) -> None:
     """Add a method of your own, for :func:`fit`, :func:`compare` and :func:`simulate`.
 
     Parameters
     ----------
     name
-        Registering a name again replaces the function.
+        Not that of a built-in method. Registering a name again replaces the function.
     function
-        ``function(formula, data, **keywords)`` gets the rows in use, gaps and all, and returns an
-        :class:`Estimate`. It gets those keywords of the call that its signature admits, ``family``
-        and ``seed`` among them. To honour ``weights`` or ``offset`` it must name them. A binary
-        outcome comes as 1 for the event and 0 otherwise. If it
-        raises, or returns NaN, the fit counts as not converged.
+        ``function(formula, data, **keywords)`` gets the rows in use, with their missing values,
+        and returns an :class:`Estimate`. It gets those keywords of the call that its signature
+        admits, ``family`` and ``seed`` among them, and they keep our meaning. Options of its own
+        need other names, and are given through :func:`method`. To honour ``weights`` or ``offset``
+        it must name them. A binary outcome comes as 1 for the event and 0 otherwise. If it raises,
+        or returns NaN, the fit counts as not converged.
     assumption
         What it is grouped under: a value of ``available_methods()["assumption"]``.
+
+    Examples
+    --------
+    >>> import bayesmiss as bm
+    >>> def observed_mean(formula, data):
+    ...     return bm.Estimate([data["y"].mean()], [[data["y"].sem() ** 2]])
+    >>> bm.register("observed_mean", observed_mean, assumption="naive")
+    >>> data = {"y": [1, 2, 3, 4, 5, None]}
+    >>> bm.fit("y ~ 1", data, method="observed_mean").params.tolist()
+    [3.0]
     """
     if not isinstance(name, str) or not callable(function):
         raise SpecificationError("register() takes a name and then a function.")
-    if name == "all" or (name in BUILT_IN and name not in METHODS_ADDED_SINCE):
+    if name == "all" or name in BUILT_IN:
         raise SpecificationError(f"'{name}' is a name of bayesmiss's own. Choose another.")
     if assumption not in ASSUMPTIONS:
         raise SpecificationError(
@@ -83,9 +93,7 @@ def register(name: str, function: Callable[..., Estimate], *, assumption: str) -
         several_incomplete=True,
         offset="offset" in named,
         averages=False,
-        takes_family=is_canonical_distribution
-        if "family" not in named and not takes_any
-        else any_family,
+        takes_family=any_family if takes_any or "family" in named else is_canonical_distribution,
         function=_Adapter(function, named, takes_any),
         takes_any=takes_any,
     )
@@ -93,11 +101,11 @@ def register(name: str, function: Callable[..., Estimate], *, assumption: str) -
 
 @dataclass(frozen=True)
 class _Adapter:
-    function: Callable[..., Estimate]
+    function: Callable[..., UserEstimate]
     named: tuple[str, ...]
     takes_any: bool
 
-    def __call__(self, problem: Problem, options: Options) -> estimate.Estimate:
+    def __call__(self, problem: Problem, options: Options) -> Estimate:
         if problem.sampling.is_weighted and "weights" not in self.named:
             raise SpecificationError(
                 "This method's function has no parameter called weights, so it would ignore them."
@@ -105,11 +113,9 @@ class _Adapter:
         frame, given = options.as_given
         given = {**given, "family": problem.family.name, "seed": options.seed}
         given = {key: value for key, value in given.items() if self.takes_any or key in self.named}
-        rows, event, label = (
-            frame.iloc[problem.positions].copy(),
-            problem.event,
-            problem.outcome.label,
-        )
+        rows = frame.iloc[problem.positions].copy()
+        event = problem.event
+        label = problem.outcome.label
         findings = Findings()
         if event is not None and event.levels != (0, 1):
             if label not in rows:
@@ -131,21 +137,24 @@ class _Adapter:
             raise
         except Exception as error:
             raise ConvergenceError(f"The method's function raised {error!r}.") from error
-        if not isinstance(found, Estimate):
+        if not isinstance(found, UserEstimate):
             raise SpecificationError(
                 "The method's function must return bm.Estimate(params, cov), not "
                 f"{type(found).__name__}."
             )
         terms = list(problem.terms)
-        own = list(found.params.index) if isinstance(found.params, pd.Series) else terms
-        own = terms if own == list(range(len(terms))) else own
+        own = terms
+        if isinstance(found.params, pd.Series) and list(found.params.index) != [*range(len(terms))]:
+            own = list(found.params.index)
         if set(own) != set(terms):
             raise SpecificationError(
                 f"The method's params are for {quoted(own)}, and the formula's terms are "
                 f"{quoted(terms)}."
             )
-        order, width = [own.index(term) for term in terms], len(terms)
-        cov, influence = found.cov, found.influence
+        order = [own.index(term) for term in terms]
+        width = len(terms)
+        cov = found.cov
+        influence = found.influence
         if isinstance(cov, pd.DataFrame) and set(cov.index) == set(cov.columns) == set(own):
             cov = cov.loc[own, own]
         if isinstance(influence, pd.DataFrame) and set(influence.columns) == set(own):
@@ -156,7 +165,7 @@ class _Adapter:
                 raise ConvergenceError(
                     "The method's influence has NaN. Rows that it ignores have 0."
                 )
-        return estimate.Estimate(
+        return Estimate(
             _array("params", found.params, (width,))[order],
             _array("cov", cov, (width, width))[np.ix_(order, order)],
             influence,

@@ -1,7 +1,5 @@
 """A planned fit: the estimator, the errors that were asked for, and every check."""
 
-from dataclasses import replace
-
 from bayesmiss.fitting.bootstrap import with_bootstrap_errors
 from bayesmiss.fitting.checks.hausman import check_against_robust_fit
 from bayesmiss.fitting.checks.information import count_information
@@ -16,23 +14,21 @@ from bayesmiss.fitting.standard_errors import chosen_errors, with_errors
 from bayesmiss.fitting.task import Task
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.problem.findings import Findings
-from bayesmiss.progress import Notify
+from bayesmiss.progress import Notify, silent
 
 
-def run(task: Task, notify: Notify) -> Estimate:
-    """Run a planned fit."""
+def run(task: Task, notify: Notify = silent) -> Estimate:
+    """The method's estimate, with the standard errors that were asked for and every check."""
 
     def labelled(stage: str, done: float | None = None) -> None:
         notify(f"{task.label}: {stage}", done)
 
-    task = replace(task, options=replace(task.options, notify=labelled))
-    estimate = on_every_row(task, estimate_of(task))
+    estimate = on_every_row(task, _checked(task.reporting_to(labelled)))
     estimate.findings.items[:0] = task.whole.corrections
     return estimate
 
 
-def estimate_of(task: Task) -> Estimate:
-    """The method's estimate, with the errors that were asked for and every check."""
+def _checked(task: Task) -> Estimate:
     raw = run_estimator(task)
     with one_thread():
         task, raw = with_richer_defaults(task, raw)
@@ -42,7 +38,8 @@ def estimate_of(task: Task) -> Estimate:
         resamples = errors == "bootstrap" and raw.converged
         errors = "model" if errors == "bootstrap" else errors
         if resamples and problem.targets.are_coefficients:
-            coefficients, resamples = with_bootstrap_errors(task, raw), False
+            coefficients = with_bootstrap_errors(task, raw)
+            resamples = False
         else:
             coefficients = with_errors(problem, errors, raw)
         count_information(task, coefficients)

@@ -41,7 +41,7 @@ def check_hazards(task: Task, findings: Findings) -> None:
         )
     if not task.method.models_missing_values or problem.complete.all():
         return
-    if findings.diagnostics.get("engine") != "chained":
+    if findings.engine != "chained":
         findings.note(
             "assumption",
             f"Assumes that censoring does not depend on {quoted(problem.missing_covariates)}, "
@@ -68,7 +68,8 @@ def proportionality(problem: Problem) -> Proportionality | None:
 
 def hazard_cautions(problem: Problem, frame: pd.DataFrame) -> list[str]:
     """What holds for every method."""
-    said, follow_up = [], problem.follow_up
+    said = []
+    follow_up = problem.follow_up
     idle = ~np.isin(follow_up.strata, follow_up.event_times[0])
     if idle.any():
         labels = frame[list(problem.parsed.strata)].iloc[problem.positions[idle]].drop_duplicates()
@@ -90,7 +91,8 @@ def hazard_cautions(problem: Problem, frame: pd.DataFrame) -> list[str]:
 
 def _tested(problem: Problem) -> Proportionality:
     observed = problem.complete
-    weights, beta = problem.weights[observed], problem.complete_case_fit.theta
+    weights = problem.weights[observed]
+    beta = problem.complete_case_fit.theta
     if observed.all():
         return _on_complete_rows(problem, weights, beta, "")
     found = _on_complete_rows(problem, weights, beta, ", in the complete rows")
@@ -112,7 +114,8 @@ def _on_complete_rows(problem: Problem, weights: Array, beta: Array, rows: str) 
 
     complete = np.flatnonzero(problem.complete)
     order = problem.follow_up.take(complete).by_time()
-    complete, weights = complete[order], weights[order]
+    complete = complete[order]
+    weights = weights[order]
     is_robust = problem.sampling.needs_sandwich or np.ptp(weights) > 0
     overall, each = drift_tests(
         problem.follow_up.take(complete),

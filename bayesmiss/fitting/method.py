@@ -44,7 +44,7 @@ def is_canonical(family: Family) -> bool:
 
 
 def is_canonical_distribution(family: Family) -> bool:
-    """For one that also takes that law to be the outcome's true one."""
+    """For one that also takes that distribution to be the outcome's true one."""
     return family.distribution.is_canonical and family.true_family is None
 
 
@@ -100,16 +100,14 @@ class Method:
     robust_fit: str | None = None  # the robust method, under the same assumption, that checks it
     at_maximum: str | None = None  # for a posterior, the method that maximises its likelihood
     rows_per_term: int = 5  # the complete rows that its large-sample errors need
-    models_missing_values: bool = (
-        False  # whether it gives the missing values a law, and an auxiliary's too
-    )
+    models_missing_values: bool = False  # whether it gives them a distribution, auxiliaries' too
     averages: bool = True  # whether it can average over the missing values of a covariate
     needs_complete_rows: bool = True
     # Why the default comparison leaves it to be fitted on request, if it does.
     too_costly: Callable[[Problem], str | None] | None = None
     uses_design: bool = False  # whether its default models read a survey's strata and weights
     takes_surrogate: bool = False  # whether a surrogate serves it as an instrument
-    function: Callable[[Problem, Options], Estimate] | None = None  # a user's own, in place of home
+    function: Callable[[Problem, Options], Estimate] | None = None  # a user's own, with no module
     takes_any: bool = False  # whether that has **keywords
 
     def takes(self, keyword: str) -> bool:
@@ -135,12 +133,10 @@ class Method:
         """The roles that it rests on, whose columns must be observed in each of its rows."""
         if self.function is not None:
             return "instrument", "surrogate", "exclusion", "auxiliary"
+        if self.assumption == "selection" and self.models_missing_values:
+            return "instrument", "surrogate", "exclusion"
         if self.assumption == "selection":
-            return (
-                ("instrument", "surrogate", "exclusion")
-                if self.models_missing_values
-                else ("exclusion",)
-            )
+            return ("exclusion",)
         if self.takes_surrogate:
             return "instrument", "surrogate"
         return (self.needs,) if self.needs else ()

@@ -45,7 +45,8 @@ def own_problem(whole: Problem, method: Method, options: Options, *, accepts_los
 
 def on_every_row(task: Task, estimate: Estimate) -> Estimate:
     """An estimate laid out over the call's rows. One that its method left out has no influence."""
-    whole, kept = task.whole, task.kept
+    whole = task.whole
+    kept = task.kept
     if kept.all():
         return estimate
     warn_of_rows_left_out(task, estimate.findings)

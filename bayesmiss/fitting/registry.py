@@ -5,9 +5,7 @@ from dataclasses import replace
 import pandas as pd
 
 from bayesmiss.errors import SpecificationError, suggestion
-from bayesmiss.fitting.method import (
-    Method,
-)
+from bayesmiss.fitting.method import Method
 from bayesmiss.fitting.row_methods import ROW_METHODS
 from bayesmiss.fitting.trial_methods import TRIAL_METHODS
 
@@ -22,7 +20,7 @@ def methods_for(*, visits: bool) -> dict[str, Method]:
     """Those that take repeated visits, as they then are; or those that take independent rows."""
     if not visits:
         return {name: each for name, each in METHODS.items() if not each.is_for_visits}
-    return {name: each for name, each in TRIAL_METHODS.items() if not METHODS[name].function}
+    return TRIAL_METHODS
 
 
 def lookup(name: object) -> Method:
@@ -32,7 +30,14 @@ def lookup(name: object) -> Method:
 
 
 def available_methods() -> pd.DataFrame:
-    """The methods, one to a row: what each assumes, what it needs and the keywords it takes."""
+    """The methods, one to a row: what each assumes, what it needs and the keywords it takes.
+
+    Examples
+    --------
+    >>> import bayesmiss as bm
+    >>> bm.available_methods().set_index("method").loc["mi", "assumption"]
+    'mar'
+    """
     return pd.DataFrame(
         {
             "method": method.name,

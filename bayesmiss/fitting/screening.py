@@ -3,6 +3,7 @@
 Only a user's own call is screened: never a refit, a saved result or a study's generated data.
 """
 
+import traceback
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -12,41 +13,41 @@ import pandas as pd
 
 from bayesmiss.data.suspicion import Suspicion
 from bayesmiss.errors import BayesmissError, DataError, SpecificationError
-from bayesmiss.fitting.call import Call
+from bayesmiss.fitting.plan import plan
 from bayesmiss.fitting.suspects import InUse, suspicions
 from bayesmiss.fitting.task import Task, method
-from bayesmiss.fitting.validation import has_visits, is_shared
 from bayesmiss.formulas.terms import unique
 from bayesmiss.numerics.linalg import Array, sum_by
 from bayesmiss.problem.problem import Problem
 from bayesmiss.problem.survey import label_codes
-from bayesmiss.request.keywords import keywords_of_scope, parsed
+from bayesmiss.request.keywords import KEYWORDS, has_scope
+from bayesmiss.request.request import Request
 
 _MATERIAL = 0.25  # of a standard error
 
 
-def screened(call: Call) -> tuple[Call, list[Task]]:
+def screened(request: Request) -> tuple[Request, list[Task]]:
     """Plan a call, or raise one error that names every suspicion that matters.
 
     The call comes back with the others as its notes.
     """
     try:
-        tasks = call.plan()
+        tasks = plan(request)
     except (DataError, SpecificationError) as error:
-        _blame_the_data(call, error)
+        _blame_the_data(request, error)
         raise
-    return _with_notes(call, tasks[0].whole), tasks
+    return _with_notes(request, tasks[0].whole), tasks
 
 
-def screened_alone(call: Call) -> Call:
+def screened_alone(request: Request) -> Request:
     """The same for a call whose method is yet to be chosen, and which is planned later."""
-    plain = _plain(call)
+    plain = _plain(request)
     try:
-        problem = plain.plan()[0].whole
+        problem = plan(plain)[0].whole
     except (DataError, SpecificationError) as error:
         _blame_the_data(plain, error)
-        return call
-    return _with_notes(call, problem)
+        return request
+    return _with_notes(request, problem)
 
 
 def screened_table(use: InUse) -> list[str]:
@@ -54,9 +55,9 @@ def screened_table(use: InUse) -> list[str]:
     return _notes(use, partial(_moves_a_mean, use))
 
 
-def _with_notes(call: Call, problem: Problem) -> Call:
-    use = InUse.of(call, problem)
-    return replace(call, notes=tuple(_notes(use, partial(_matters, call, problem, use))))
+def _with_notes(request: Request, problem: Problem) -> Request:
+    use = InUse.of(request, problem)
+    return replace(request, notes=tuple(_notes(use, partial(_matters, request, problem, use))))
 
 
 def _notes(use: InUse, matters: Callable[[Suspicion], bool]) -> list[str]:
@@ -67,7 +68,7 @@ def _notes(use: InUse, matters: Callable[[Suspicion], bool]) -> list[str]:
 
 
 def _message(found: Sequence[Suspicion], use: InUse) -> str:
-    given = parsed("as_is", use.keywords).columns
+    given = use.request.as_is.columns
     names = list(unique([*given, *(each.columns[0] for each in found)]))
     answer = f"If the data mean what they show, give as_is={names}."
     if len(found) == 1:
@@ -76,36 +77,36 @@ def _message(found: Sequence[Suspicion], use: InUse) -> str:
     return "\n".join([f"The data may not be what they seem, in {len(found)} ways.", *items, answer])
 
 
-def _blame_the_data(call: Call, error: BayesmissError) -> None:
+def _blame_the_data(request: Request, error: BayesmissError) -> None:
     """A code for missing can cause separation, or a log of a negative. Then name the code first."""
-    use = InUse.of_failed(call)
+    use = InUse.of_failed(request)
     if use is None or not (found := suspicions(use)):
         return
     if not any(each.always_stops for each in found):
-        frame = call.frame
+        frame = request.frame
         for each in found:
             frame = each.mend(frame) if each.mend else frame
         try:
-            replace(call, data=frame).plan()
+            plan(request.on(frame))
         except BayesmissError as other:
-            if str(other) == str(error):
+            if _check_that_raised(other) == _check_that_raised(error):
                 return
     raise DataError(f"{_message(found, use)} As the data stand: {error}") from None
 
 
-def _plain(call: Call) -> Call:
+def _check_that_raised(error: BaseException) -> tuple[str, int | None]:
+    place = traceback.extract_tb(error.__traceback__)[-1]
+    return place.filename, place.lineno
+
+
+def _plain(request: Request) -> Request:
     """The same rows and formula, without what belongs to a method."""
-    roles = keywords_of_scope("role")
-    keywords = {
-        name: value
-        for name, value in call.ours.items()
-        if (is_shared(name) or name in roles) and name not in ("not_at_random", "estimand")
-    }
-    name = "mmrm" if has_visits(keywords) else "mi"
-    return replace(call, specs=(method(name),), keywords=keywords)
+    kept = {name for name in KEYWORDS if has_scope(name, "call", "role")}
+    plain = request.only(kept - {"not_at_random", "estimand"})
+    return plain.with_methods([method("mmrm" if request.has_visits else "mi")])
 
 
-def _matters(call: Call, problem: Problem, use: InUse, suspicion: Suspicion) -> bool:
+def _matters(request: Request, problem: Problem, use: InUse, suspicion: Suspicion) -> bool:
     """Whether the complete-case fit moves by a quarter of a standard error if it is right."""
     has_fit = problem.no_complete_fit is None
     if suspicion.cluster is not None:
@@ -113,16 +114,18 @@ def _matters(call: Call, problem: Problem, use: InUse, suspicion: Suspicion) -> 
             return False
         if not has_fit:
             return _moves_a_mean(use, suspicion)
-        subjects = label_codes(call.frame[suspicion.cluster])[problem.positions[problem.complete]]
+        subjects = label_codes(request.frame[suspicion.cluster])[
+            problem.positions[problem.complete]
+        ]
         return _clustering_matters(_influence(problem), subjects)
     if suspicion.mend is None:
         return False
     # That fit reads neither the incomplete rows nor the auxiliaries, as other methods do.
-    is_plain = [spec.name for spec in call.specs] == ["complete_case"] or problem.complete.all()
+    is_plain = [spec.name for spec in request.specs] == ["complete_case"] or problem.complete.all()
     if not is_plain and _moves_a_mean(use, suspicion):
         return True
     try:
-        mended = replace(_plain(call), data=suspicion.mend(call.frame)).plan()[0].whole
+        mended = plan(_plain(request).on(suspicion.mend(request.frame)))[0].whole
     except BayesmissError:
         return True
     if has_fit != (mended.no_complete_fit is None) or mended.terms != problem.terms:
@@ -172,7 +175,8 @@ def _moves_a_mean(use: InUse, suspicion: Suspicion) -> bool:
         return False
     mended = suspicion.mend(rows)
     for name in (name for name in suspicion.columns if name in use.columns):
-        before, after = rows[name].dropna(), mended[name].dropna()
+        before = rows[name].dropna()
+        after = mended[name].dropna()
         if before.dtype.kind not in "iuf":
             if set(before.unique()) != set(after.unique()):
                 return True

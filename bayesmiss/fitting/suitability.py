@@ -67,7 +67,8 @@ def too_many_nodes(problem: Problem) -> str | None:
         return f"A joint model of {count} auxiliaries would be slow. {_ON_REQUEST}"
     if len(names) + problem.outcome_is_missing < 2:
         return None
-    nodes, continuous = np.ones(problem.n), np.zeros(problem.n, dtype=int)
+    nodes = np.ones(problem.n)
+    continuous = np.zeros(problem.n, dtype=int)
     width = problem.outcome.width + len(problem.auxiliaries)
     parameters = width * (1 + len(problem.auxiliaries)) + pieces
     for name in names:

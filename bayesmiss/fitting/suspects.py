@@ -1,8 +1,6 @@
 """The part of the data that is in use, and every check that is made of it."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -20,83 +18,78 @@ from bayesmiss.data.suspect_values import suspect_values, uncalculated_formulas
 from bayesmiss.data.suspect_weights import suspect_weights
 from bayesmiss.data.suspicion import Suspicion
 from bayesmiss.errors import BayesmissError
-from bayesmiss.fitting.call import Call
 from bayesmiss.formulas.names import quote_names
 from bayesmiss.formulas.survival import parse_model
 from bayesmiss.formulas.terms import ModelFormula, require_columns, unique
 from bayesmiss.problem.conditions import Condition
 from bayesmiss.problem.problem import Problem
 from bayesmiss.problem.survey import Survey
-from bayesmiss.request.keywords import keywords_of_scope, parsed
+from bayesmiss.request.keywords import ROLES
+from bayesmiss.request.request import Request
 
 
 @dataclass(frozen=True, eq=False)
 class InUse:
     rows: pd.DataFrame  # with every column, since one outside the model may be the sign
     columns: tuple[str, ...]
-    keywords: Mapping[str, Any] = field(default_factory=dict)
+    request: Request
     formula: ModelFormula | None = None
     fit_failed: bool = False
 
     @classmethod
-    def of(cls, call: Call, problem: Problem) -> "InUse":
+    def of(cls, request: Request, problem: Problem) -> "InUse":
         # Frequency weights repeat a row.
         positions = np.flatnonzero(np.bincount(problem.positions))
         if problem.trial is not None:
             source = problem.trial.grid.source
             positions = np.sort(source[source >= 0])
-        frame = call.frame
+        frame = request.frame
         is_whole = np.array_equal(positions, np.arange(len(frame)))
         rows = frame if is_whole else frame.iloc[positions]
-        # Whoever names the subjects, even for a method of their own, knows that rows repeat.
-        keywords = {**call.ours, "subject": call.keywords.get("subject")}
-        return cls(
-            rows, unique([*problem.parsed.columns, *problem.table]), keywords, problem.parsed
-        )
+        return cls(rows, unique([*problem.parsed.columns, *problem.table]), request, problem.parsed)
 
     @classmethod
-    def of_failed(cls, call: Call) -> "InUse | None":
+    def of_failed(cls, request: Request) -> "InUse | None":
         """Where no problem could be made. None if the call itself cannot be read."""
-        frame, keywords = call.frame, call.ours
+        frame = request.frame
         try:
-            formula = parse_model(quote_names(call.formula, frame.columns))
+            formula = parse_model(quote_names(request.formula, frame.columns))
             require_columns(formula.columns, frame.columns, "the formula")
-            survey = Survey(subpopulation=parsed("subpopulation", keywords))
-            inside, _ = survey.in_subpopulation(frame, parsed("as_is", keywords))
-            roles = [
-                name for role in keywords_of_scope("role") for name in parsed(role, keywords) or ()
-            ]
+            survey = Survey(subpopulation=request.subpopulation)
+            inside, _ = survey.in_subpopulation(frame, request.as_is)
         except BayesmissError:
             return None
-        offset = str(keywords.get("offset", ""))
+        roles = [name for role in ROLES for name in request.value(role) or ()]
+        offset = request.value("offset") or ""
         exposures = [name for name in frame.columns if offset in (name, f"np.log({name})")]
         columns = unique([*formula.columns, *roles, *exposures])
-        return cls(frame[inside], columns, keywords, formula, fit_failed=True)
+        return cls(frame[inside], columns, request, formula, fit_failed=True)
 
 
 def suspicions(use: InUse) -> list[Suspicion]:
     """All that ``as_is=`` does not answer."""
-    as_is = parsed("as_is", use.keywords)
+    as_is = use.request.as_is
     require_columns(as_is.columns, use.rows.columns, "as_is=")
     if as_is.everything:
         return []
-    rows, formula = use.rows, use.formula
+    rows = use.rows
+    formula = use.formula
     if rows.columns.has_duplicates:
         rows = rows.loc[:, ~rows.columns.duplicated(keep=False)]
     names = [name for name in use.columns if name in rows.columns]
     outcomes = [name for name in names if formula and name in formula.response.columns]
     covariates = [name for name in names if formula and name in formula.predictors.columns]
 
-    of_visits = (use.keywords.get("subject"), use.keywords.get("visit"))
+    of_visits = (use.request.subject, use.request.visit)
     repeated = []
     # A subject's several rows in a Cox model are its periods at risk.
     may_repeat = not any(of_visits) and not (formula and formula.times)
-    if may_repeat and (pair := visit_columns(rows, covariates, use.keywords.get("cluster"))):
+    if may_repeat and (pair := visit_columns(rows, covariates, use.request.cluster)):
         of_visits = pair
         # A formula with a term for each subject has allowed for them.
         if not (formula and _is_category(pair[0], formula, rows)):
             repeated = [repeated_visits(*pair, has_formula=formula is not None)]
-    elif may_repeat and use.keywords.get("cluster") is None:
+    elif may_repeat and use.request.cluster is None:
         repeated = visits_within_centres(rows)
     # Neither a subject's number nor a visit's time is ever a code.
     measured = [name for name in names if name not in of_visits]
@@ -116,10 +109,10 @@ def suspicions(use: InUse) -> list[Suspicion]:
 
 def _of_condition(use: InUse) -> list[str]:
     """The numbers that choose the subpopulation, which a code for missing can put a row in."""
-    if (condition := parsed("subpopulation", use.keywords)) is None:
+    if (condition := use.request.subpopulation) is None:
         return []
     names = Condition.of(condition, use.rows, "subpopulation").columns
-    is_visit = {use.keywords.get("subject"), use.keywords.get("visit")}
+    is_visit = {use.request.subject, use.request.visit}
     return [n for n in names if use.rows[n].dtype.kind in "iuf" and n not in is_visit]
 
 
@@ -127,9 +120,9 @@ def _unnamed_weights(
     use: InUse, rows: pd.DataFrame, outcomes: list[str], names: list[str]
 ) -> list[Suspicion]:
     of_design = ("cluster", "design_strata", "replicate_weights", "frequency_weights", "subject")
-    if use.formula is None or any(use.keywords.get(name) is not None for name in of_design):
+    if use.formula is None or any(name in use.request.named() for name in of_design):
         return []
-    found = suspect_weights(rows, use.keywords.get("weights"), outcomes, names)
+    found = suspect_weights(rows, use.request.weights, outcomes, names)
     return [replace(each, always_stops=True) for each in found]
 
 

@@ -6,25 +6,16 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from bayesmiss.errors import DataError, SpecificationError
-from bayesmiss.fitting.defaults import KEYWORDS_ADDED_SINCE
+from bayesmiss.errors import BayesmissError, DataError, SpecificationError
 from bayesmiss.fitting.method import Method
 from bayesmiss.fitting.registry import lookup
-from bayesmiss.fitting.validation import given_keywords, is_shared, require_used
+from bayesmiss.fitting.validation import require_used
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.problem import Problem
-from bayesmiss.request.keywords import Keywords
+from bayesmiss.progress import Notify
+from bayesmiss.request.keywords import KEYWORDS, Keywords, has_scope, known_keywords
 from bayesmiss.request.options import Options
-
-
-@dataclass(frozen=True, eq=False)
-class MethodSpec:
-    """A method with a label and keywords of its own. Make one with :func:`method`."""
-
-    name: str
-    label: str
-    keywords: Mapping[str, Any]
+from bayesmiss.request.request import MethodSpec
 
 
 def method(name: str, label: str | None = None, **keywords: Unpack[Keywords]) -> MethodSpec:
@@ -38,16 +29,25 @@ def method(name: str, label: str | None = None, **keywords: Unpack[Keywords]) ->
         What results call it; by default its name.
     **keywords
         Roles, working models and options for this entry alone. They override those of the call,
-        and ``None`` restores a default.
+        and ``None`` restores a default. A registered method's own options go here too.
+
+    Examples
+    --------
+    >>> import bayesmiss as bm
+    >>> robust = bm.method("complete_case", label="robust", cov_type="robust")
+    >>> data = bm.datasets.load("nhefs")
+    >>> list(bm.compare("sbp ~ age", data, methods=["complete_case", robust]))
+    ['complete_case', 'robust']
     """
     entry = lookup(name)
-    require_used(given_keywords(keywords, [entry]), [entry])
-    for keyword in keywords:
-        if is_shared(keyword) and not (keyword in KEYWORDS_ADDED_SINCE and entry.takes(keyword)):
-            raise SpecificationError(
-                f"{keyword}= must be the same for every method. Pass it to compare(), not method()."
-            )
-    return MethodSpec(name, name if label is None else str(label), keywords)
+    foreign = tuple(each for each in keywords if each not in KEYWORDS and entry.takes(each))
+    spec = MethodSpec(name, name if label is None else str(label), keywords, foreign)
+    require_used(known_keywords(spec.overrides), [entry])
+    if shared := [each for each in spec.overrides if has_scope(each, "call")]:
+        raise SpecificationError(
+            f"{shared[0]}= must be the same for every method. Pass it to compare(), not method()."
+        )
+    return spec
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,20 +74,31 @@ class Task:
         if self.refusal is not None:
             raise DataError(self.refusal)
 
-    def with_keywords(self, keywords: Mapping[str, Any]) -> "Task":
-        """The same fit with some other working models."""
-        parsed = Options.parse(keywords)
-        changes = {name: getattr(parsed, name) for name in keywords}
-        return replace(self, options=replace(self.options, **changes))
+    def with_models(self, models: Mapping[str, Any] | None) -> "Task":
+        """The same fit with some other working models, by keyword."""
+        return replace(self, options=self.options.with_models(models or {}))
 
-    def as_fitted(self, findings: Findings) -> "Task":
-        """With any working models that took the place of rejected defaults."""
-        return self.with_keywords(findings.diagnostics.get("replaced_models", {}))
+    def reporting_to(self, notify: Notify) -> "Task":
+        return replace(self, options=replace(self.options, notify=notify))
 
     def forget(self) -> None:
         """Free the memory that shared work holds."""
         self.problem.forget()
         self.whole.forget()
+
+    @property
+    def unsuited(self) -> str | None:
+        """Why the default comparison leaves it out whatever its cost, if it does."""
+        try:
+            self.require_applicable()
+        except BayesmissError as error:
+            return str(error)
+        return self.method.unsuited(self.problem, self.options)
+
+    @property
+    def left_out(self) -> str | None:
+        """Why the default comparison leaves it out, if it does."""
+        return self.unsuited or self.too_costly
 
     @property
     def too_costly(self) -> str | None:

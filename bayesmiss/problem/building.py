@@ -1,7 +1,7 @@
 """From the user's data and names to a checked :class:`Problem`."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
@@ -10,10 +10,8 @@ import pandas as pd
 
 from bayesmiss.data.limits import MAX_LEVELS
 from bayesmiss.data.rows import choose_rows, names_columns
-from bayesmiss.data.suspicion import AsIs
-from bayesmiss.data.table import Column, Table, as_frame, find_missing, make_table
+from bayesmiss.data.table import Column, Table, find_missing, make_table
 from bayesmiss.errors import DataError, SpecificationError, quoted
-from bayesmiss.families.family import Family
 from bayesmiss.formulas.model_matrix import ModelMatrix
 from bayesmiss.formulas.names import quote_names
 from bayesmiss.formulas.survival import parse_model
@@ -42,6 +40,7 @@ from bayesmiss.problem.survival import (
 from bayesmiss.problem.targets import Targets
 from bayesmiss.request.estimands import Estimand
 from bayesmiss.request.options import Options
+from bayesmiss.request.request import Request
 
 _NOT_IN_FORMULA = {
     "surrogate": "a surrogate must say nothing about the outcome once the true value is known "
@@ -51,22 +50,16 @@ _NOT_IN_FORMULA = {
 }
 
 
+def survey_of(request: Request) -> Survey:
+    return Survey(**{each.name: request.value(each.name) for each in fields(Survey)})
+
+
 def make_problem(
-    formula: str,
-    data: object,
-    *,
-    family: Family,
-    incomplete: Sequence[str] | None,
-    not_at_random: str | None,
-    event: Any,
-    ties: str,
-    estimand: Estimand,
-    survey: Survey,
+    request: Request,
     roles: Sequence[Roles],
     options: Sequence[Options],
-    keep_auxiliary_gaps: bool,
+    *,
     imputes: bool,
-    as_is: AsIs,
     stored: tuple[Derived, ...] | None = None,
 ) -> Problem:
     """Check the input and decide the rows.
@@ -75,8 +68,14 @@ def make_problem(
     of them, and every row that one of them could use. ``imputes`` says that some method can
     do without complete rows. A trial has found its ``stored`` terms already.
     """
-    frame = as_frame(data)
-    parsed = parse_model(quote_names(formula, frame.columns))
+    frame = request.data
+    family = request.family
+    incomplete: Sequence[str] | None = request.incomplete
+    not_at_random = request.not_at_random
+    as_is = request.as_is
+    estimand = request.estimand or Estimand()
+    survey = survey_of(request)
+    parsed = parse_model(quote_names(request.formula, frame.columns))
     require_family_suits(parsed, family)
     require_columns([*parsed.columns, *parsed.strata], frame.columns, "the formula")
     cumhaz = cumulative_hazard_name(frame) if parsed.times else None
@@ -94,27 +93,19 @@ def make_problem(
     weights = survey.raw_weights(frame)
     inside, n_undecided = survey.in_subpopulation(frame, as_is)
     positions = survey.repeated(frame, np.flatnonzero(inside & (weights != 0)))
-    gaps = {name: find_missing(frame, name)[positions] for name in unique([*in_use, *about_rows])}
+    missing = {name: find_missing(frame, name)[positions] for name in unique([*in_use, *about_rows])}
     if parsed.times:
-        require_known_times(parsed, gaps)
+        require_known_times(parsed, missing)
     means = estimand.marginal
     moved = [means.column] if means and means.column else []
     if stored is None:
-        named = [
-            *with_role,
-            *also,
-            *exposure,
-            *about_rows,
-            *moved,
-            not_at_random,
-            means and means.by,
-        ]
+        named = [*with_role, *also, *exposure, *about_rows, *moved]
         stored = stored_terms(
-            frame if len(positions) == len(frame) else frame[list(gaps)].iloc[positions],
+            frame if len(positions) == len(frame) else frame[list(missing)].iloc[positions],
             parsed,
-            incomplete=[name for name in gaps if gaps[name].any()],
+            incomplete=[name for name in missing if missing[name].any()],
             moved=moved,
-            named=[name for name in named if name],
+            named=[name for name in (*named, not_at_random, means and means.by) if name],
             as_is=as_is,
         )
     require_recomputed(stored, moved, "marginal()")
@@ -122,17 +113,15 @@ def make_problem(
     if incomplete:
         incomplete = with_parents(incomplete, stored)
     candidates = [name for name in parsed.columns if name not in about_rows]
-    needed = {*parsed.columns, *exposure, *about_rows}
+    needed = {*parsed.columns, *exposure, *about_rows, *request.required_columns}
     auxiliaries = {name for each in roles for name in each.auxiliary}
-    if not keep_auxiliary_gaps:
-        needed |= auxiliaries
     if names_columns(incomplete):
         # The user has said which columns may be missing, so the others cost their rows.
         candidates = [name for name in candidates if name not in with_role]
         needed |= {name for each in roles for name in each.columns if name not in each.auxiliary}
         needed |= {name for each in options for name in each.complete_columns}
         needed |= set(also) - auxiliaries
-    costly = {name: gap for name, gap in gaps.items() if name in needed}
+    costly = {name: mask for name, mask in missing.items() if name in needed}
     rows = choose_rows(costly, candidates, incomplete)
     if not_at_random is not None and not_at_random not in (*rows.incomplete, parsed.label):
         raise SpecificationError(
@@ -142,7 +131,7 @@ def make_problem(
     n_weightless = int(np.sum(inside & (weights == 0)))
     positions = positions[rows.kept]
     is_whole = np.array_equal(positions, np.arange(len(frame)))
-    kept = frame if is_whole else frame[list(gaps)].iloc[positions]
+    kept = frame if is_whole else frame[list(missing)].iloc[positions]
     table = dict(make_table(kept, in_use, parsed.categories))
     label = parsed.label
     if label in table and label not in parsed.response.columns:
@@ -150,7 +139,7 @@ def make_problem(
             f"A column is named '{label}', as the outcome is written. Rename it."
         )
     table[label], coding = outcome_column(
-        table, parsed, family, rows.incomplete, event, frame.attrs, as_is
+        table, parsed, family, rows.incomplete, request.event, frame.attrs, as_is
     )
     if not_at_random == label and not np.isnan(table[label].values).any():
         raise SpecificationError(
@@ -165,16 +154,22 @@ def make_problem(
             predicting.append(survey.offset)
     follow_up = None
     if parsed.times and cumhaz:
-        follow_up = follow_up_of(parsed, table, kept, efron=ties == "efron")
+        follow_up = follow_up_of(parsed, table, kept, efron=request.ties == "efron")
         table[cumhaz] = Column(follow_up.cumulative_hazard())
         lacking = np.any([np.isnan(table[name].values) for name in parsed.columns], axis=0)
         own = design_columns(parsed.times, table, follow_up, int((~lacking).sum()))
         table |= own
         predicting += own
     model_matrix = with_own_names(ModelMatrix.learn(parsed.predictors, table), stored)
+    first_named = next((name for name in incomplete or () if name in rows.incomplete), None)
+    singled_out = (
+        not_at_random
+        or first_named
+        or _most_often_missing(table, parsed, rows.incomplete, with_role)
+    )
     with_outcome = partial(
         Problem,
-        formula=formula,
+        formula=request.formula,
         parsed=parsed,
         incomplete=rows.incomplete,
         sampling=survey.sampling(frame, positions, weights),
@@ -188,9 +183,7 @@ def make_problem(
         survey=survey,
         exposure=tuple(predicting),
         cumhaz=cumhaz,
-        singled_out=not_at_random
-        or next((n for n in incomplete or () if n in rows.incomplete), None)
-        or _most_often_missing(table, parsed, rows.incomplete, with_role),
+        singled_out=singled_out,
         event=coding,
         as_is=as_is,
         corrections=recomputed_notes(stored),
@@ -205,8 +198,7 @@ def make_problem(
 
     try:
         outcome = Regression.build(label, label, table[label].values, family, model_matrix)
-        problem = make(outcome)
-        problem = _with_complete_case_fit(problem)
+        return _with_complete_case_fit(make(outcome))
     except DataError as error:
         patterns = {np.isnan(table[name].values).tobytes() for name in rows.incomplete}
         is_sparse = isinstance(error, SeparationError) and not outcome.is_separated_throughout()
@@ -214,7 +206,6 @@ def make_problem(
             raise
         outcome = Regression.without_complete_rows(label, table[label].values, family, model_matrix)
         return replace(make(outcome), no_complete_fit=str(error))
-    return problem
 
 
 def _most_often_missing(

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from copy import deepcopy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from bayesmiss.errors import significant
@@ -10,7 +10,7 @@ from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.regression import Regression
 
 Kind = Literal[
-    "assumption",  # about the gaps
+    "assumption",  # about why values are missing
     "convergence",
     "data",
     "errors",  # how the standard errors were found, and whether they can be trusted
@@ -26,6 +26,10 @@ Kind = Literal[
 ]
 # "weak" says that the data barely determine the answer; "rejected", that they refute the method.
 Severity = Literal["note", "warning", "weak", "rejected"]
+RECORDED = (
+    *("engine", "imputations", "variance", "replaced_models", "advice"),
+    *("unused_items", "first_step_unstable", "extreme_weights"),
+)
 
 
 @dataclass(frozen=True)
@@ -51,7 +55,7 @@ class FailedCheck:
     keyword: str  # that sets the model
     model: Regression
     terms: tuple[str, ...]  # to add to it
-    of_assumption: bool = False  # whether the model is what the method assumes about the gaps
+    of_assumption: bool = False  # whether the model is what the method assumes of missingness
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +76,20 @@ class Findings:
     # Each of these becomes a warning or a note before any result shows it.
     failed_checks: list[FailedCheck] = field(default_factory=list)
     extrapolations: list[Extrapolation] = field(default_factory=list)
+    # What later steps act on, set by :meth:`record`. The diagnostics are only for users to read.
+    engine: str | None = None  # that made the imputations
+    imputations: int | None = None  # how many there are
+    variance: str | None = None  # after reference-based imputation: frequentist or anchored
+    replaced_models: dict[str, Any] | None = None  # by keyword, what replaced rejected defaults
+    advice: dict[str, Any] | None = None  # by keyword, richer models that would move the answer
+    unused_items: list[str] | None = None  # observed items of a missing outcome that go unread
+    first_step_unstable: bool | None = None
+    extreme_weights: bool | None = None
+
+    def record(self, **values: Any) -> None:
+        """Set some of the fields in :data:`RECORDED`, and show them among the diagnostics."""
+        vars(self).update(vars(replace(self, **values)))
+        self.diagnostics |= values
 
     @property
     def warnings(self) -> list[str]:
@@ -135,6 +153,9 @@ class Findings:
         self.diagnostics |= deepcopy(other.diagnostics)
         self.failed_checks += other.failed_checks
         self.extrapolations += other.extrapolations
+        for name in RECORDED:
+            if (value := getattr(other, name)) is not None:
+                setattr(self, name, value)
 
     def copy(self) -> "Findings":
         other = Findings()

@@ -1,64 +1,53 @@
 """From long data, with ``subject=`` and ``visit=``, to a checked :class:`Problem`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesmiss.data.suspicion import AsIs
 from bayesmiss.data.table import Column, blank_cells, make_table
 from bayesmiss.data.undecided import UndecidedError
 from bayesmiss.data.visits import Grid
 from bayesmiss.errors import DataError, SpecificationError, quoted, suggestion
-from bayesmiss.families.family import Family
 from bayesmiss.formulas.names import quote_names
 from bayesmiss.formulas.survival import parse_model
 from bayesmiss.formulas.terms import require_columns, unique
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.arms import arm_candidates, comparator_of, with_comparator_first
 from bayesmiss.problem.baseline_rows import without_baseline_rows
-from bayesmiss.problem.building import make_problem
+from bayesmiss.problem.building import make_problem, survey_of
 from bayesmiss.problem.findings import Finding
 from bayesmiss.problem.problem import Problem, Roles
 from bayesmiss.problem.stored_terms import require_recomputed, stored_terms
-from bayesmiss.problem.survey import Survey
 from bayesmiss.problem.targets import Targets
 from bayesmiss.problem.trial import PREVIOUS, Trial
 from bayesmiss.request.estimands import Estimand, Marginal
 from bayesmiss.request.options import Options
+from bayesmiss.request.request import Request
 from bayesmiss.request.trial_keywords import STRATEGIES
 
 
-def grid_of(
-    frame: pd.DataFrame, subject: str | None, visit: str | None, rows: Array, *, as_is: bool = False
-) -> Grid:
+def grid_of(request: Request, frame: pd.DataFrame, rows: Array) -> Grid:
+    subject = request.subject
+    visit = request.visit
     if subject is None or visit is None or subject == visit:
         raise SpecificationError(
             "subject= and visit= go together, and name two columns: who was seen, and when."
         )
     require_columns([subject], frame.columns, "subject=")
     require_columns([visit], frame.columns, "visit=")
-    return Grid.of(frame, subject, visit, rows, as_is=as_is)
+    return Grid.of(frame, subject, visit, rows, as_is=visit in request.as_is)
 
 
-def make_trial_problem(
-    formula: str,
-    frame: pd.DataFrame,
-    *,
-    subject: str | None,
-    visit: str | None,
-    arm: Mapping[str, Any] | None,
-    family: Family,
-    event: Any,
-    estimand: Estimand,
-    survey: Survey,
-    options: Sequence[Options],
-    as_is: AsIs,
-) -> Problem:
+def make_trial_problem(request: Request, options: Sequence[Options]) -> Problem:
     """Every subject gets a row at every visit, and only the outcome may then be missing."""
-    parsed = parse_model(quote_names(formula, frame.columns))
+    frame = request.data
+    arm = request.arm
+    as_is = request.as_is
+    estimand = request.estimand or Estimand()
+    survey = survey_of(request)
+    parsed = parse_model(quote_names(request.formula, frame.columns))
     if parsed.times:
         raise SpecificationError(
             "subject= and visit= are for an outcome that is measured at each visit. For several "
@@ -66,10 +55,10 @@ def make_trial_problem(
         )
     require_columns(parsed.columns, frame.columns, "the formula")
     inside, n_undecided = survey.in_subpopulation(frame, as_is)
-    grid = grid_of(frame, subject, visit, np.flatnonzero(inside), as_is=visit in as_is)
+    grid = grid_of(request, frame, np.flatnonzero(inside))
     if grid.cautions:
-        raise UndecidedError(grid.cautions[0], {"as_is": [*as_is.columns, visit]})
-    grid = without_baseline_rows(grid, frame, parsed, family, as_is)
+        raise UndecidedError(grid.cautions[0], {"as_is": [*as_is.columns, grid.visit]})
+    grid = without_baseline_rows(grid, frame, parsed, request.family, as_is)
     measured = [name for name in parsed.response.columns if name not in parsed.predictors.columns]
     of_dropout = unique(name for each in options for name in _dropout_columns(each))
     require_columns(of_dropout, frame.columns, "the model of dropout")
@@ -100,23 +89,9 @@ def make_trial_problem(
 
     if arm is not None:
         padded = with_comparator_first(padded, arm)
-    problem = make_problem(
-        formula,
-        padded,
-        family=family,
-        incomplete=["all"],
-        not_at_random=None,
-        event=event,
-        ties="efron",
-        estimand=Estimand(),
-        survey=Survey(),
-        roles=[Roles()],
-        options=[],
-        keep_auxiliary_gaps=False,
-        imputes=False,
-        as_is=as_is,
-        stored=stored,
-    )
+    of_rows = request.only(["family", "event", "as_is"]).updated({"incomplete": "all"})
+    of_rows = replace(of_rows, data=padded)
+    problem = make_problem(of_rows, [Roles()], [], imputes=False, stored=stored)
     others = [name for name in names if name not in problem.table and name not in of_events]
     problem = problem.with_columns(
         {
@@ -164,7 +139,8 @@ def arm_targets(problem: Problem) -> Targets:
 
 def _targets(problem: Problem, estimand: Estimand, *, ratios: bool = True) -> Targets:
     """Marginal means of the arms begin with the comparator's."""
-    trial, means = problem.trial, estimand.marginal
+    trial = problem.trial
+    means = estimand.marginal
     assert trial is not None
     if trial.arm is not None and means and means.column == trial.arm and means.at is None:
         column = problem.table[trial.arm]
@@ -210,10 +186,10 @@ def _named_columns(
 
 
 def _require_known(name: str, padded: pd.DataFrame, grid: Grid) -> None:
-    gaps = blank_cells(padded[name])
-    if not gaps.any():
+    missing = blank_cells(padded[name])
+    if not missing.any():
         return
-    lacking = gaps.reshape(grid.shape)
+    lacking = missing.reshape(grid.shape)
     if (lacking.all(axis=1) == lacking.any(axis=1)).all():
         raise DataError(
             f"Column '{name}' is missing for {lacking.all(axis=1).sum()} subject(s), the first "
@@ -226,8 +202,8 @@ def _require_known(name: str, padded: pd.DataFrame, grid: Grid) -> None:
     raise DataError(
         f"Column '{name}' varies within subjects (such as {changing}; correct it if it should "
         "not) and within visits, so it is not known at "
-        f"{gaps.sum():,} absent or blank visit(s), the first being "
-        f"{grid.cell_name(int(gaps.argmax()))}. Add those rows with its planned value and a blank "
+        f"{missing.sum():,} absent or blank visit(s), the first being "
+        f"{grid.cell_name(int(missing.argmax()))}. Add those rows with its planned value and a blank "
         "outcome, or use its value at baseline."
     )
 

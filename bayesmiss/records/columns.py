@@ -8,10 +8,10 @@ import numpy as np
 
 from bayesmiss.data.profile import Profile
 from bayesmiss.data.table import Table
-from bayesmiss.fitting.call import Call
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.derived import Derived
 from bayesmiss.problem.problem import Problem
+from bayesmiss.request.request import Request
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,8 +26,8 @@ class Columns:
     stored: tuple[Derived, ...]
 
     @classmethod
-    def of(cls, problem: Problem, call: Call) -> "Columns":
-        own = tuple(name for name in problem.table if name in call.frame.columns)
+    def of(cls, problem: Problem, request: Request) -> "Columns":
+        own = tuple(name for name in problem.table if name in request.frame.columns)
         sampling = problem.sampling
         strata = None if sampling.strata is None else sampling.strata.stratum[sampling.strata.psu]
         baselines = problem.follow_up.strata if problem.distribution.is_hazard else None

@@ -20,7 +20,8 @@ class ComparisonRecord(ABC):
     record_name = "Comparison"
 
     def __init__(self, fits: Mapping[str, FitRecord], skipped: dict[str, str]) -> None:
-        self.fits, self.skipped = fits, skipped
+        self.fits = fits
+        self.skipped = skipped
         self.setting = next(iter(fits.values())).setting
         self.resamples: dict[int, Array] = {}  # by their number, the bootstrap's estimates
 

@@ -25,9 +25,13 @@ class DescriptionRecord:
         instruments: pd.DataFrame | None = None,
         labels: Mapping[str, str] | None = None,
     ) -> None:
-        self.profile, self.setting, self.warnings = profile, setting, warnings
-        self.patterns, self.contrast = profile.patterns, profile.contrast
-        self.methods, self.instruments = methods, instruments
+        self.profile = profile
+        self.setting = setting
+        self.warnings = warnings
+        self.patterns = profile.patterns
+        self.contrast = profile.contrast
+        self.methods = methods
+        self.instruments = instruments
         self.labels = dict(labels or {})
 
     def worded(self, labels: Any, per: Any = None) -> Self:

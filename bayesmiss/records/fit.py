@@ -27,17 +27,21 @@ class FitRecord:
         arm_differences: ArmDifferences | None = None,
     ) -> None:
         self.arm_differences = arm_differences
-        self.setting, self.estimate = setting, estimate
-        self.method, self.assumption = method, assumption
+        self.setting = setting
+        self.estimate = estimate
+        self.method = method
+        self.assumption = assumption
         self.converged = estimate.converged
         self.weakly_identified = estimate.findings.weak
         self.set_aside = estimate.findings.set_aside
         self.warnings = [*estimate.findings.warnings, *setting.warnings]
-        self.notes = [*estimate.findings.notes, *setting.call.notes]
+        self.notes = [*estimate.findings.notes, *setting.request.notes]
         self.diagnostics = estimate.findings.diagnostics
         self.nobs = setting.n
         self.n_missing = self.nobs - setting.n_complete
-        self.scale, self.llf, self.idata = estimate.scale, estimate.llf, estimate.idata
+        self.scale = estimate.scale
+        self.llf = estimate.llf
+        self.idata = estimate.idata
 
     @property
     def is_strategy(self) -> bool:

@@ -53,6 +53,7 @@ class Naming:
     quantities: Quantities
     groups: pd.DataFrame  # a profile's, which lists the columns and their levels
     columns: Collection[str]
+    sets_a_column: bool = True  # whether any marginal means are at chosen values of a column
 
     def column(self, name: str) -> str:
         """A column, or an expression in columns."""
@@ -195,7 +196,7 @@ class Naming:
         kind = self.quantities.scale_of(term)
         noun = {"proportion difference": "risk difference", "log ratio": "ratio"}.get(kind, kind)
         if kind == "proportion":
-            noun = "risk" if "set to each value" in self.quantities.description else "prevalence"
+            noun = "risk" if self.sets_a_column else "prevalence"
         names = "|".join(map(re.escape, self._longest_first))
         inside = re.sub(
             rf"(^|, )({names})=", lambda m: f"{m[1]}{self.column(m[2])} ", match[2] or ""

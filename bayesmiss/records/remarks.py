@@ -7,15 +7,17 @@ from bayesmiss.fitting.hazards import hazard_cautions
 from bayesmiss.problem.problem import Problem
 
 _FEW_CLUSTERS = 30
-NOTHING_MISSING = "The rows in use have no missing values"
 
 
 def facts_of(problem: Problem) -> tuple[str, ...]:
-    survey, event, said = problem.survey, problem.event, []
+    survey = problem.survey
+    event = problem.event
+    said = []
     if event is not None:
         said.append(f"Event: {problem.outcome.label} = {event.label(1)}, against {event.label(0)}.")
     if problem.distribution.is_hazard:
-        events, rule = problem.follow_up.event, "Efron" if problem.follow_up.efron else "Breslow"
+        events = problem.follow_up.event
+        rule = "Efron" if problem.follow_up.efron else "Breslow"
         some = (
             ""
             if problem.complete.all()
@@ -40,7 +42,8 @@ def facts_of(problem: Problem) -> tuple[str, ...]:
 def _replicate_weights(problem: Problem) -> str | None:
     if (replicates := problem.sampling.replicates) is None:
         return None
-    columns, survey = replicates.columns, problem.survey
+    columns = replicates.columns
+    survey = problem.survey
     rho = "" if survey.replicate_rho is None else f", rho {survey.replicate_rho:g}"
     return f"{columns[0]} to {columns[-1]} ({len(columns)}; {survey.replicate_type}{rho})"
 
@@ -69,10 +72,14 @@ def cautions_of(problem: Problem, frame: pd.DataFrame) -> tuple[str, ...]:
         )
     if problem.sampling.is_clustered and (count := problem.sampling.n_units) < _FEW_CLUSTERS:
         said.append(f"With only {count} clusters, the standard errors may be too small.")
-    if not problem.incomplete and problem.trial is None:
-        model = "Cox model" if problem.distribution.is_hazard else "GLM by maximum likelihood"
-        said.append(
-            f"{NOTHING_MISSING}, so this is the ordinary {model}, whatever the method. No working "
-            "model or prior was used."
-        )
     return tuple(said)
+
+
+def if_nothing_is_missing(problem: Problem) -> tuple[str, ...]:
+    if problem.incomplete or problem.trial is not None:
+        return ()
+    model = "Cox model" if problem.distribution.is_hazard else "GLM by maximum likelihood"
+    return (
+        f"The rows in use have no missing values, so this is the ordinary {model}, whatever the "
+        "method. No working model or prior was used.",
+    )

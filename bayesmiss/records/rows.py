@@ -10,14 +10,14 @@ from bayesmiss.problem.sampling import Sampling
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class RowIndex:
     index: pd.Index  # their labels in the user's data
     positions: Array  # and their positions there
     sampling: Sampling
     subjects: pd.Index | None = None  # in a trial
 
     @classmethod
-    def of(cls, problem: Problem) -> "Rows":
+    def of(cls, problem: Problem) -> "RowIndex":
         subjects = None if problem.trial is None else problem.trial.grid.subjects
         return cls(problem.index, problem.positions, problem.sampling, subjects)
 

@@ -49,14 +49,22 @@ class SensitivityRecord:
         beside: dict[str, float],
         posterior: FitRecord | None,
     ) -> None:
-        self.question, self.setting, self.findings = question, setting, findings
-        self.table, self.origin, self.tipping = table, origin, tipping
-        self.slopes, self.beside, self.posterior = slopes, beside, posterior
+        self.question = question
+        self.setting = setting
+        self.findings = findings
+        self.table = table
+        self.origin = origin
+        self.tipping = tipping
+        self.slopes = slopes
+        self.beside = beside
+        self.posterior = posterior
         self.ratios = False
-        self.term, self.kind, self.null = question.term, question.kind, question.null
+        self.term = question.term
+        self.kind = question.kind
+        self.null = question.null
         self.method = question.method
         self.notes = list(dict.fromkeys([*findings.notes, *(posterior.notes if posterior else [])]))
-        self.notes += setting.call.notes
+        self.notes += setting.request.notes
         said = [*findings.warnings, *(posterior.warnings if posterior else []), *setting.warnings]
         self.warnings = list(dict.fromkeys(said))
 
@@ -81,7 +89,8 @@ class SensitivityRecord:
         It is read off the curve between its points, and is NaN if the curve does not get there.
         """
         curve = self.table if len(self.slopes) == 1 else self.table.iloc[:0]
-        deltas, rows = curve["delta"].to_numpy(), []
+        deltas = curve["delta"].to_numpy()
+        rows = []
         for label, estimate in self.beside.items():
             gaps = curve["estimate"].to_numpy() - estimate
             steps = np.flatnonzero((gaps[:-1] * gaps[1:] <= 0) & (gaps[:-1] != gaps[1:]))

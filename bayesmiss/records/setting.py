@@ -17,7 +17,7 @@ from bayesmiss.data.rows import MAX_SHARE_DROPPED
 from bayesmiss.data.table import Table
 from bayesmiss.errors import SpecificationError, suggestion
 from bayesmiss.families import FAMILIES
-from bayesmiss.fitting.call import Call
+from bayesmiss.families.binomial import BINOMIAL
 from bayesmiss.formulas.names import left_side, quote_names
 from bayesmiss.formulas.survival import parse_model
 from bayesmiss.formulas.terms import ModelFormula
@@ -29,13 +29,18 @@ from bayesmiss.records.columns import Columns, Summarised
 from bayesmiss.records.display import Display
 from bayesmiss.records.interactions import Typical, coefficient_subgroup, typical_values
 from bayesmiss.records.naming import Naming
-from bayesmiss.records.remarks import cautions_of, facts_of
-from bayesmiss.records.rows import Rows
+from bayesmiss.records.remarks import cautions_of, facts_of, if_nothing_is_missing
+from bayesmiss.records.rows import RowIndex
 from bayesmiss.records.visits import Visits
 from bayesmiss.records.words import Words
+from bayesmiss.request.request import Request
 from bayesmiss.version import __version__
 
 POOLED = "pooled"  # stands for the family of a model that was fitted elsewhere
+_OF_THE_SAMPLE = (
+    *("weights", "frequency_weights", "cluster", "design_strata", "subpopulation", "offset"),
+    *("replicate_weights", "replicate_type", "replicate_rho", "ties"),
+)
 
 
 @cache
@@ -54,13 +59,13 @@ class Setting:
     quantities: Quantities
     roles: Roles
     n: int
-    rows: Rows | None  # None if the result was saved without them
+    rows: RowIndex | None  # None if the result was saved without them
     n_complete: int
     missing: dict[str, int]
     n_dropped: int
     facts: tuple[str, ...]  # the event, the weights and the like
     cautions: tuple[str, ...]
-    call: Call
+    request: Request
     columns: "Columns | Summarised"
     versions: dict[str, str]
     visits: Visits | None = None  # then the rows are every subject's every visit
@@ -68,11 +73,19 @@ class Setting:
     typical: Typical = field(default_factory=dict)  # the values of columns that modify an effect
     event: str | None = None  # the level of a binary outcome, or of Surv's, that is modelled
     non_event: str | None = None
+    n_events: int | None = None  # in a Cox model
+    not_at_random: str | None = None  # of several incomplete columns, the one that delta is about
     # In a copy to show, where a term is no longer its coefficient: whose effect it is.
     subgroup_of: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, problem: Problem, call: Call) -> "Setting":
+    def of(cls, problem: Problem, request: Request, *, imputes_times: bool = False) -> "Setting":
+        """Censored times can be imputed, for a curve, even where no value is missing."""
+        cautions = problem.shared(
+            "cautions", Findings(), lambda _: cautions_of(problem, request.frame)
+        )
+        if not imputes_times:
+            cautions += if_nothing_is_missing(problem)
         gaps = {n: int(np.isnan(problem.table[n].values).sum()) for n in problem.incomplete}
         return cls(
             problem.formula,
@@ -80,20 +93,22 @@ class Setting:
             problem.targets.quantities,
             problem.roles,
             problem.n,
-            Rows.of(problem),
+            RowIndex.of(problem),
             int(problem.complete.sum()),
             gaps,
             problem.n_dropped + problem.n_weightless,
             facts_of(problem),
-            problem.shared("cautions", Findings(), lambda _: cautions_of(problem, call.frame)),
-            call,
-            problem.shared("columns", Findings(), lambda _: Columns.of(problem, call)),
+            cautions,
+            request,
+            problem.shared("columns", Findings(), lambda _: Columns.of(problem, request)),
             versions(),
             problem.shared("visits", Findings(), lambda _: Visits.of(problem)),
-            Words.of(call.frame, call.ours),
+            Words.of(request),
             problem.shared("typical", Findings(), lambda _: typical_values(problem)),
             event=problem.event.label(1) if problem.event else None,
             non_event=problem.event.label(0) if problem.event else None,
+            n_events=int(problem.follow_up.event.sum()) if problem.distribution.is_hazard else None,
+            not_at_random=problem.not_at_random if problem.has_several_incomplete else None,
         )
 
     @classmethod
@@ -106,13 +121,13 @@ class Setting:
             quantities=Quantities.from_names(terms),
             roles=Roles(),
             n=n,
-            rows=Rows(pd.RangeIndex(n), np.arange(n), Sampling(np.ones(n))),
+            rows=RowIndex(pd.RangeIndex(n), np.arange(n), Sampling(np.ones(n))),
             n_complete=n,
             missing={},
             n_dropped=0,
             facts=(),
             cautions=(),
-            call=Call(title, (), {}, None),
+            request=Request(title, (), {}),
             columns=Summarised(profile, ""),
             versions=versions(),
         )
@@ -136,13 +151,13 @@ class Setting:
 
     @property
     def table(self) -> Table:
-        _ = self.call.frame
+        self.request.require_data()
         assert isinstance(self.columns, Columns)
         return self.columns.table
 
     def has_same_data(self, other: "Setting") -> bool:
         """The same rows, event and weights, and the same values in the columns that both use."""
-        same = self.n == other.n and self.facts == other.facts
+        same = self._sample == other._sample
         if self.rows is not None and other.rows is not None:
             same = same and np.array_equal(self.rows.positions, other.rows.positions)
         if not (isinstance(self.columns, Columns) and isinstance(other.columns, Columns)):
@@ -156,6 +171,12 @@ class Setting:
         )
 
     @property
+    def _sample(self) -> list[Any]:
+        """What must be equal for two results to be of one sample."""
+        design = [self.request.value(name) for name in _OF_THE_SAMPLE]
+        return [self.n, self.event, self.non_event, self.n_events, self.not_at_random, *design]
+
+    @property
     def outcome(self) -> str:
         """As the formula writes it."""
         return left_side(self.formula)
@@ -167,6 +188,10 @@ class Setting:
     @property
     def is_linear(self) -> bool:
         return not self.is_pooled and FAMILIES[self.family].distribution.is_normal
+
+    @property
+    def is_logistic(self) -> bool:
+        return self.family == BINOMIAL.name
 
     @property
     def model_name(self) -> str:
@@ -187,7 +212,7 @@ class Setting:
     @property
     def is_prevalence(self) -> bool:
         """Whether the one coefficient is the log odds of a binary outcome."""
-        return self.terms == ("Intercept",) and self.ratio_name == "odds ratio"
+        return self.terms == ("Intercept",) and self.is_logistic
 
     @property
     def is_one_probability(self) -> bool:
@@ -225,7 +250,9 @@ class Setting:
             *self.profile.counts["column"],
             *(c for own in self.quantities.columns for c in own),
         }
-        return Naming(self.words, self.quantities, self.profile.groups, columns)
+        means = self.request.estimand and self.request.estimand.marginal
+        sets_a_column = not means or means.column is not None
+        return Naming(self.words, self.quantities, self.profile.groups, columns, sets_a_column)
 
     @property
     def outcome_label(self) -> str:
@@ -239,17 +266,18 @@ class Setting:
 
     def require_known_words(self, *, term: bool = True) -> None:
         """Before a long fit, and not when it is printed."""
-        given = self.call.ours
-        self._require_known(given.get("labels", {}), given.get("per", {}))
+        request = self.request
+        self._require_known(request.labels or {}, request.per or {})
         differences = self.visits.differences_at(self.visits.labels) if self.visits else []
-        if term and "term" in given and given["term"] not in differences:
-            self.focus(given["term"])
+        if term and request.term not in (None, *differences):
+            self.focus(request.term)
 
     def focus(self, term: str | None = None) -> str:
         """The term of interest. A column stands for its first term, or in a trial its last."""
-        names, columns = self.terms, self.quantities.columns
-        if term is None and self.call.ours.get("term") in {*names, *chain(*columns)}:
-            term = self.call.ours["term"]
+        names = self.terms
+        columns = self.quantities.columns
+        if term is None and self.request.term in {*names, *chain(*columns)}:
+            term = self.request.term
         if term in names:
             return str(term)
         if self.visits and term in (None, self.visits.arm):
@@ -296,22 +324,22 @@ class Setting:
     def display(self, term: str, ratios: bool) -> Display:
         if ratios:
             self.require_ratios()
-        scale, is_alone = self.quantities.scale_of(term), self.terms == ("Intercept",)
+        scale = self.quantities.scale_of(term)
+        is_alone = self.terms == ("Intercept",)
         is_log_odds = ratios and self.is_prevalence
         is_ratio = ratios and self.is_log_ratio(term) and not is_log_odds
         naming = self.naming
         outcome = self.event_words or self.outcome_label
-        effect = f"{self.ratio_name} of {outcome}"
-        if not is_ratio:
-            has_ratio = self.shows_ratios(None)
-            effect = (
-                f"difference in {outcome}"
-                if self.is_linear
-                else f"log {effect}"
-                if has_ratio
-                else "coefficient"
-            )
-        label, subject = naming.term(term), naming.subject(term, effect)
+        if is_ratio:
+            effect = f"{self.ratio_name} of {outcome}"
+        elif self.is_linear:
+            effect = f"difference in {outcome}"
+        elif self.shows_ratios(None):
+            effect = f"log {self.ratio_name} of {outcome}"
+        else:
+            effect = "coefficient"
+        label = naming.term(term)
+        subject = naming.subject(term, effect)
         if whose := self.subgroup_of.get(term) or coefficient_subgroup(naming, term):
             subject += f" {whose}"
         arms, visit = self.arm_difference(term)
@@ -320,11 +348,13 @@ class Setting:
             label = f"Difference, {arms}, at {visit}"
             subject = f"{kind} {outcome} at {visit} for {arms}"
         if scale == "log ratio" and not is_ratio:
-            label, subject = f"{label} (log)", f"log {subject}"
-        if is_log_odds or (is_alone and (self.is_linear or is_ratio)):
-            label = subject = "prevalence" if is_log_odds else "mean"
-        if subject in ("prevalence", "mean"):
-            label, subject = subject.capitalize(), f"{subject} of {outcome}"
+            label = f"{label} (log)"
+            subject = f"log {subject}"
+        is_overall = term == "mean" and scale in LEVELS and term not in self.words.labels
+        if is_overall or is_log_odds or (is_alone and (self.is_linear or is_ratio)):
+            noun = "prevalence" if is_log_odds or scale == "proportion" else "mean"
+            label = noun.capitalize()
+            subject = f"{noun} of {outcome}"
         is_level = scale in LEVELS or is_alone
         return Display(
             term, scale, label, subject, naming.per(term), is_ratio, is_log_odds, is_level
@@ -337,8 +367,8 @@ class Setting:
         if self.parsed.label.startswith("I("):
             # An event that is a condition, such as status == 2.
             known.append(self.parsed.label[2:-1])
-        for name in labels if self.call.data is not None else ():
-            if name not in known and name not in self.call.data.columns:
+        for name in labels if self.request.data is not None else ():
+            if name not in known and str(name) not in map(str, self.request.data.columns):
                 raise SpecificationError(
                     f"labels= names '{name}', which is no column or term. {suggestion(name, known)}"
                 )

@@ -24,7 +24,6 @@ class StudyPlan:
     methods: dict[str, list[Any]]  # by label, the method's name and its keywords
     notes: list[str]
     versions: dict[str, str]
-    defaults: dict[str, str]
     is_built_in: bool = False  # whether the name is that of one of our scenarios
 
 
@@ -34,8 +33,11 @@ class StudyRecord:
     record_name = "Study"
 
     def __init__(self, plan: StudyPlan, estimates: pd.DataFrame, messages: pd.DataFrame) -> None:
-        self.plan, self.estimates, self.messages = plan, estimates, messages
-        failed, count = messages[~messages["converged"]], len(estimates.groupby(["n", "replicate"]))
+        self.plan = plan
+        self.estimates = estimates
+        self.messages = messages
+        failed = messages[~messages["converged"]]
+        count = len(estimates.groupby(["n", "replicate"]))
         self.warnings = [
             f"{label} failed in {len(own):,} of {count:,} replicates, which its measures leave "
             "out. "
@@ -53,7 +55,8 @@ class StudyRecord:
         warned = self.messages[self.messages["converged"]].value_counts(["n", "method"])
         rows = []
         for (n, label, term), own in self.estimates.groupby(["n", "method", "term"], sort=False):
-            truth, kept = self.plan.truth.get(term, np.nan), own[own["converged"]]
+            truth = self.plan.truth.get(term, np.nan)
+            kept = own[own["converged"]]
             measures = _measures(kept[list(MEASURED[:4])].to_numpy().T, truth)
             counts = len(own) - len(kept), warned.get((n, label), 0)
             rows.append([n, label, term, truth, *measures, *counts, *_model_se(kept["std_error"])])
@@ -72,15 +75,19 @@ def _model_se(errors: pd.Series) -> tuple[float, float]:
 
 def _measures(fits: Array, truth: float) -> list[float]:
     """With their Monte Carlo errors. All but the mean error follow Morris and others (2019)."""
-    (estimate, error, low, high), count = fits, fits.shape[1]
+    (estimate, error, low, high) = fits
+    count = fits.shape[1]
     if count == 0:
         return [np.nan] * 2 * len(_MEASURES)
 
     def spread(values: Array) -> float:
         return float(values.std(ddof=1)) if count > 1 else np.nan
 
-    root, sd, squares = np.sqrt(count), spread(estimate), (estimate - truth) ** 2
-    rmse, covered = np.sqrt(squares.mean()), np.mean((low <= truth) & (truth <= high)) + 0 * truth
+    root = np.sqrt(count)
+    sd = spread(estimate)
+    squares = (estimate - truth) ** 2
+    rmse = np.sqrt(squares.mean())
+    covered = np.mean((low <= truth) & (truth <= high)) + 0 * truth
     return [
         *(estimate.mean() - truth, sd / root),
         *(sd, sd / np.sqrt(2 * max(count - 1, 1))),

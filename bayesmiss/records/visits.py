@@ -27,12 +27,14 @@ class Visits:
     def of(cls, problem: Problem) -> "Visits | None":
         if (trial := problem.trial) is None:
             return None
-        grid, rows = trial.grid, []
+        grid = trial.grid
+        rows = []
         outcomes = trial.by_subject(problem.table[problem.outcome.column].values)
         observed = ~np.isnan(outcomes)
         has_left = ~np.logical_or.accumulate(observed[:, ::-1], axis=1)[:, ::-1]
         for arm, own in trial.arms(problem.table).items():
-            counts, totals = observed[own].sum(axis=0), np.nansum(outcomes[own], axis=0)
+            counts = observed[own].sum(axis=0)
+            totals = np.nansum(outcomes[own], axis=0)
             means = totals / np.where(counts > 1, counts, np.nan)
             by_visit = zip(grid.visits, counts, has_left[own].sum(axis=0), means, strict=True)
             rows += [(arm, _label(visit), own.sum(), *numbers) for visit, *numbers in by_visit]

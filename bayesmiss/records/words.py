@@ -5,9 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-import pandas as pd
-
-from bayesmiss.request.keywords import parsed
+from bayesmiss.request.keywords import KEYWORDS
+from bayesmiss.request.request import Request
 
 
 @dataclass(frozen=True)
@@ -16,17 +15,17 @@ class Words:
     per: Mapping[str, float] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, keywords: Mapping[str, Any]) -> "Words":
+    def of(cls, request: Request) -> "Words":
         """The keywords' over the file's."""
-        from_file = frame.attrs.get("labels")
+        from_file = request.require_data().attrs.get("labels")
         pairs = from_file.items() if isinstance(from_file, Mapping) else ()
         texts = {name: " ".join(text.split()) for name, text in pairs if isinstance(text, str)}
         # A label that two columns share would not tell them apart.
         counts = Counter(texts.values())
         own = {name: text for name, text in texts.items() if text and counts[text] == 1}
-        return cls(own).changed(keywords.get("labels"), keywords.get("per"))
+        return cls(own | (request.labels or {}), request.per or {})
 
     def changed(self, labels: Any, per: Any) -> "Words":
-        given = {"labels": labels, "per": per}
-        labels, per = (parsed(name, given) or {} for name in given)
+        labels = KEYWORDS["labels"].parse("labels", labels) or {}
+        per = KEYWORDS["per"].parse("per", per) or {}
         return Words({**self.labels, **labels}, {**self.per, **per})

@@ -1,58 +1,79 @@
-"""Every keyword, declared once.
+"""Every keyword, declared once, in the table of its scope.
 
 Validation, the search for columns, the docstrings, the command line and a type checker's view of
-the public functions all come from this file, and from that of a trial's keywords.
+the public functions all come from this file, and from those of a trial's and a curve's keywords.
 """
 
 import inspect
 import textwrap
 from collections.abc import Callable, Iterable, Mapping
-from typing import Annotated, Any, TypeVar, get_type_hints
+from typing import Annotated, Any, TypedDict, TypeVar
 
+from bayesmiss.errors import SpecificationError, nearest
 from bayesmiss.request import parsers
+from bayesmiss.request.curve_keywords import CurveKeywords
 from bayesmiss.request.estimands import parse_estimand
-from bayesmiss.request.keyword import Keyword, Scope
-from bayesmiss.request.trial_keywords import TrialKeywords
+from bayesmiss.request.keyword import (
+    Keyword,
+    Scope,
+    column,
+    columns,
+    count,
+    declared,
+    model,
+    number,
+    several,
+    switch,
+    word,
+)
+from bayesmiss.request.trial_keywords import TrialColumns, TrialOptions
 
-Names = str | Iterable[str]
+Names = str | Iterable[str] | None
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-class Keywords(TrialKeywords, total=False):
-    """Those of a function that has ``family`` and ``term`` as its own. None means the default."""
+class _InSignatures(TypedDict, total=False):
+    """Those that most functions have as parameters of their own."""
 
+    family: Annotated[
+        str | None,
+        Keyword(
+            "The outcome's law, such as gaussian, binomial or poisson.",
+            parsers.outcome_family,
+            default="gaussian",
+            is_word=True,
+        ),
+    ]
+    term: Annotated[str | None, Keyword("The term of interest.", parsers.column_name, flag=None)]
+
+
+class _OfTheCall(TrialColumns, total=False):
     # What is shown
     estimand: Annotated[
         Any,
-        Keyword(
+        several(
             "What to show in place of the coefficients: a contrast() or a marginal(), or a list "
             "of contrasts.",
             parse_estimand,
-            scope="call",
-            flag=list[str],
-            flag_help="Write 'u + u:a', 'marginal()' or 'marginal(a, at=[0, 1], by=sex)'.",
+            "Write 'u + u:a', 'marginal()' or 'marginal(a, at=[0, 1], by=sex)'.",
         ),
     ]
     labels: Annotated[
         Mapping[str, str] | None,
-        Keyword(
+        several(
             "What tables, plots and reports call each column or term. A Stata, SPSS or SAS file's "
             "own labels are the default.",
             parsers.labels,
-            scope="call",
-            flag=list[str],
+            "Write COLUMN=TEXT.",
             flag_name="--label",
-            flag_help="Write COLUMN=TEXT.",
         ),
     ]
     per: Annotated[
         Mapping[str, float] | None,
-        Keyword(
+        several(
             "By column, the number of its units for which to show its effect.",
             parsers.per,
-            scope="call",
-            flag=list[str],
-            flag_help="Write COLUMN=NUMBER.",
+            "Write COLUMN=NUMBER.",
         ),
     ]
 
@@ -61,82 +82,55 @@ class Keywords(TrialKeywords, total=False):
         Any,
         Keyword(
             "The value of a binary outcome, or of Surv()'s last column, that counts as the event.",
-            scope="call",
             is_word=True,
         ),
     ]
     ties: Annotated[
-        str | None,
-        Keyword(
-            "A Cox model's rule for tied times: efron or breslow.",
-            parsers.one_of("efron", "breslow"),
-            scope="call",
-            default="efron",
-            is_word=True,
-        ),
+        str | None, word("A Cox model's rule for tied times: efron or breslow.", "efron", "breslow")
     ]
     incomplete: Annotated[
-        Names | None,
-        Keyword(
+        Names,
+        several(
             "The only columns that may be missing; rows that lack another are dropped. By default, "
             "any of the formula's.",
             parsers.text_list,
-            scope="call",
-            flag=list[str],
         ),
     ]
     as_is: Annotated[
-        Names | bool | None,
-        Keyword(
+        Names | bool,
+        several(
             "Columns whose values mean what they show, though they look suspect; or True for all.",
             parsers.as_is,
-            scope="call",
+            "Write COLUMN, or True.",
             default=False,
-            flag=list[str],
-            flag_help="Write COLUMN, or True.",
         ),
     ]
     not_at_random: Annotated[
         str | None,
-        Keyword(
+        column(
             "Of several incomplete columns, the one that mechanisms and delta are about. By "
-            "default, the one with the most missing values.",
-            parsers.column_name,
-            scope="call",
+            "default, the one with the most missing values."
         ),
     ]
-    weights: Annotated[
-        str | None, Keyword("A column of sampling weights.", parsers.column_name, scope="call")
-    ]
-    cluster: Annotated[
-        str | None, Keyword("A column of cluster labels.", parsers.column_name, scope="call")
-    ]
+
+    # How the rows were sampled
+    weights: Annotated[str | None, column("A column of sampling weights.")]
+    cluster: Annotated[str | None, column("A column of cluster labels.")]
     design_strata: Annotated[
-        str | None,
-        Keyword(
-            "A column of a survey's strata, within which the clusters are its PSUs.",
-            parsers.column_name,
-            scope="call",
-        ),
+        str | None, column("A column of a survey's strata, within which the clusters are its PSUs.")
     ]
     lonely_psu: Annotated[
         str | None,
-        Keyword(
+        word(
             "For a stratum with one PSU: fail, certainty, adjust or average.",
-            parsers.one_of("fail", "certainty", "adjust", "average"),
-            scope="call",
-            default="fail",
-            is_word=True,
+            *("fail", "certainty", "adjust", "average"),
         ),
     ]
     replicate_weights: Annotated[
-        Names | None,
-        Keyword(
+        Names,
+        columns(
             "A survey's replicate weights: their columns, or the part of their names before the "
-            "number.",
-            parsers.distinct_names,
-            scope="call",
-            flag=list[str],
+            "number."
         ),
     ]
     replicate_type: Annotated[
@@ -144,38 +138,25 @@ class Keywords(TrialKeywords, total=False):
         Keyword(
             "How the replicate weights were made: JK1, JKn, JK2, BRR, Fay, SDR, ACS or other.",
             parsers.replicate_type,
-            scope="call",
             is_word=True,
         ),
     ]
     replicate_rho: Annotated[
-        float | None,
-        Keyword(
-            "Fay's coefficient, for replicate weights of that type.",
-            parsers.between(0, 1),
-            scope="call",
-            flag=float,
-        ),
+        float | None, number("Fay's coefficient, for replicate weights of that type.", 0, 1)
     ]
     replicate_scale: Annotated[
         float | Iterable[float] | None,
-        Keyword(
+        several(
             "For replicate weights of the type JKn or other, the multiplier of a squared "
             "deviation: one number, or one for each replicate.",
             parsers.numbers,
-            scope="call",
+            "Separate them with commas.",
             is_word=True,
-            flag=list[str],
-            flag_help="Separate them with commas.",
         ),
     ]
     frequency_weights: Annotated[
         str | None,
-        Keyword(
-            "A column that says how many identical observations each row stands for.",
-            parsers.column_name,
-            scope="call",
-        ),
+        column("A column that says how many identical observations each row stands for."),
     ]
     subpopulation: Annotated[
         str | None,
@@ -183,140 +164,99 @@ class Keywords(TrialKeywords, total=False):
             "The rows to analyse, such as 'age >= 65'. The others still count in a survey's "
             "design.",
             parsers.condition,
-            scope="call",
         ),
     ]
     offset: Annotated[
         str | None,
-        Keyword(
-            "A count's log exposure: a column, or an expression such as 'np.log(years)'.",
-            parsers.column_name,
-            scope="call",
-        ),
+        column("A count's log exposure: a column, or an expression such as 'np.log(years)'."),
     ]
 
-    # Roles
-    instrument: Annotated[
-        Names | None,
+    # How the work is done
+    jobs: Annotated[
+        int | None,
         Keyword(
-            "A column that predicts the missing value, but not whether it is seen.",
-            parsers.distinct_names,
-            scope="role",
-            flag=list[str],
+            "Processes for the bootstrap or a comparison; by default several, if the job is long.",
+            parsers.jobs,
+            flag=int,
         ),
+    ]
+    progress: Annotated[
+        bool | None,
+        Keyword("Whether to report progress on stderr; by default only on a terminal.", flag=bool),
+    ]
+
+
+class _Roles(TypedDict, total=False):
+    instrument: Annotated[
+        Names, columns("A column that predicts the missing value, but not whether it is seen.")
     ]
     surrogate: Annotated[
-        Names | None,
-        Keyword(
-            "A column outside the formula that stands in for the missing covariate.",
-            parsers.distinct_names,
-            scope="role",
-            flag=list[str],
-        ),
+        Names, columns("A column outside the formula that stands in for the missing covariate.")
     ]
     exclusion: Annotated[
-        Names | None,
-        Keyword(
-            "A column outside the formula that predicts only whether a value is seen.",
-            parsers.distinct_names,
-            scope="role",
-            flag=list[str],
-        ),
+        Names, columns("A column outside the formula that predicts only whether a value is seen.")
     ]
-    auxiliary: Annotated[
-        Names | None,
-        Keyword(
-            "A column outside the formula that may predict anything.",
-            parsers.distinct_names,
-            scope="role",
-            flag=list[str],
-        ),
-    ]
-    auxiliary_gaps: Annotated[
+    auxiliary: Annotated[Names, columns("A column outside the formula that may predict anything.")]
+
+
+class _OfEveryMethod(TypedDict, total=False):
+    cov_type: Annotated[
         str | None,
-        Keyword(
-            "What becomes of a row that lacks an auxiliary: keep or drop.",
-            parsers.one_of("keep", "drop"),
-            scope="call",
-            default="keep",
-            is_word=True,
+        word(
+            "auto (the sandwich where the data need it), model, robust or bootstrap; or, for "
+            "conditional_mean, anchored.",
+            *("auto", "model", "robust", "bootstrap", "anchored"),
         ),
+    ]
+    bootstrap: Annotated[
+        int | None,
+        count("The number of resamples, if the errors are by the bootstrap.", 20, 100_000, 200),
+    ]
+    seed: Annotated[
+        int | None,
+        count("The seed of the sampler, the imputations and the bootstrap.", 0, default=0),
     ]
 
+
+class _OfSomeMethods(TrialOptions, total=False):
     # Working models
     covariate_model: Annotated[
-        Names | None,
-        Keyword(
+        Names,
+        model(
             "A covariate's model, such as 'u ~ w + z'. Give several for a chain.",
             parsers.formulas,
-            is_formula=True,
-            brings_columns=True,
             flag=list[str],
         ),
     ]
     covariate_family: Annotated[
-        Names | None,
-        Keyword(
+        Names,
+        several(
             "The family of each covariate model, such as gaussian, binomial, categorical, "
             "lognormal or poisson.",
             parsers.covariate_families,
             is_word=True,
-            flag=list[str],
         ),
     ]
     auxiliary_model: Annotated[
-        Names | None,
-        Keyword(
-            "An auxiliary's model, such as 'a ~ y + u + z'.",
-            parsers.formulas,
-            is_formula=True,
-            brings_columns=True,
-            flag=list[str],
-        ),
+        Names, model("An auxiliary's model, such as 'a ~ y + u + z'.", parsers.formulas, list[str])
     ]
     mechanism: Annotated[
-        str | None,
-        Keyword(
-            "What being observed depends on in a selection model, such as 'y + u'.",
-            parsers.right_hand_side,
-            is_formula=True,
-            brings_columns=True,
-        ),
+        str | None, model("What being observed depends on in a selection model, such as 'y + u'.")
     ]
     mechanism_link: Annotated[
-        str | None,
-        Keyword(
-            "The mechanism's link: logit or probit.",
-            parsers.one_of("logit", "probit"),
-            default="logit",
-            is_word=True,
-        ),
+        str | None, word("The mechanism's link: logit or probit.", "logit", "probit")
     ]
     selection_equation: Annotated[
-        str | None,
-        Keyword(
-            "What being observed depends on in Heckman's model, such as 'w + e'.",
-            parsers.right_hand_side,
-            is_formula=True,
-            brings_columns=True,
-        ),
+        str | None, model("What being observed depends on in Heckman's model, such as 'w + e'.")
     ]
     propensity_model: Annotated[
         str | None,
-        Keyword(
-            "What being observed depends on among fully observed columns, such as 'y + w'.",
-            parsers.right_hand_side,
-            is_formula=True,
-            brings_columns=True,
-        ),
+        model("What being observed depends on among fully observed columns, such as 'y + w'."),
     ]
     working_model: Annotated[
         str | None,
-        Keyword(
-            "The missing covariate among the complete rows, such as 'u ~ y + w'.",
-            parsers.formula,
-            is_formula=True,
-            brings_columns=True,
+        model(
+            "The missing covariate among the complete rows, such as 'u ~ y + w'.", parsers.formula
         ),
     ]
     working_family: Annotated[
@@ -327,29 +267,18 @@ class Keywords(TrialKeywords, total=False):
             is_word=True,
         ),
     ]
-    dispersion: Annotated[
-        float | None,
-        Keyword("The Gaussian error variance, if it is known.", parsers.between(0), flag=float),
-    ]
+    dispersion: Annotated[float | None, number("The Gaussian error variance, if it is known.", 0)]
     baseline_pieces: Annotated[
         int | None,
-        Keyword(
+        count(
             "In a Cox model's full likelihood, the pieces of each stratum's baseline hazard.",
-            parsers.whole(1, 1000),
-            flag=int,
+            least=1,
+            most=1000,
         ),
     ]
 
     # The papers' estimators
-    plug_in: Annotated[
-        bool | None,
-        Keyword(
-            "For el: estimate the two working models separately.",
-            parsers.one_of(False, True),
-            default=False,
-            flag=bool,
-        ),
-    ]
+    plug_in: Annotated[bool | None, switch("For el: estimate the two working models separately.")]
     moments: Annotated[
         Callable[..., Any] | None,
         Keyword(
@@ -371,48 +300,34 @@ class Keywords(TrialKeywords, total=False):
     ]
     covariate_law: Annotated[
         Any,
-        Keyword(
+        several(
             "For shadow: empirical, kernel, parametric, a model such as 'z ~ w', or in Python a "
             "scipy distribution.",
             parsers.covariate_law,
             default="empirical",
             is_formula=True,
-            flag=list[str],
         ),
     ]
     strata: Annotated[
-        Names | None,
-        Keyword("The columns that a kernel matches exactly.", parsers.text_list, flag=list[str]),
+        Names, several("The columns that a kernel matches exactly.", parsers.text_list)
     ]
     bandwidth: Annotated[
         Mapping[str, float] | None,
-        Keyword(
-            "By column, the kernel's half-width.",
-            parsers.bandwidth,
-            flag=list[str],
-            flag_help="Write COLUMN=VALUE.",
-        ),
+        several("By column, the kernel's half-width.", parsers.bandwidth, "Write COLUMN=VALUE."),
     ]
 
     # Multiple imputation
     engine: Annotated[
         str | None,
-        Keyword(
+        word(
             "For mi: auto, chained, or compatible, which takes the formula for the true law.",
-            parsers.one_of("auto", "chained", "compatible"),
-            default="auto",
-            is_word=True,
+            *("auto", "chained", "compatible"),
         ),
     ]
-    imputations: Annotated[
-        int | None, Keyword("For mi: their number.", parsers.whole(2, 10_000), default=50, flag=int)
-    ]
+    imputations: Annotated[int | None, count("For mi: their number.", 2, 10_000, default=50)]
     by: Annotated[
         str | None,
-        Keyword(
-            "For mi: a column, such as the trial's arm, within whose levels to impute.",
-            parsers.column_name,
-        ),
+        column("For mi: a column, such as the trial's arm, within whose levels to impute."),
     ]
     reference: Annotated[
         Any,
@@ -426,11 +341,10 @@ class Keywords(TrialKeywords, total=False):
     ]
     bounds: Annotated[
         Any,
-        Keyword(
+        several(
             "For mi: the lowest and highest values to impute, alone or by column.",
             parsers.bounds,
-            flag=list[str],
-            flag_help="Write LOW,HIGH or COLUMN=LOW,HIGH, with an open end blank.",
+            "Write LOW,HIGH or COLUMN=LOW,HIGH, with an open end blank.",
         ),
     ]
 
@@ -445,133 +359,92 @@ class Keywords(TrialKeywords, total=False):
     ]
     sampler: Annotated[
         str | None,
-        Keyword(
+        word(
             "nuts, or laplace, which is quicker and falls back on nuts if it is poor.",
-            parsers.one_of("nuts", "laplace"),
-            default="nuts",
-            is_word=True,
+            *("nuts", "laplace"),
         ),
     ]
-    draws: Annotated[
-        int | None,
-        Keyword(
-            "Posterior draws in each chain.", parsers.whole(20, 1_000_000), default=1000, flag=int
-        ),
-    ]
-    chains: Annotated[
-        int | None, Keyword("The number of chains.", parsers.whole(1, 100), default=2, flag=int)
-    ]
-    tune: Annotated[
-        int | None,
-        Keyword(
-            "Warm-up draws in each chain.", parsers.whole(20, 1_000_000), default=200, flag=int
-        ),
-    ]
+    draws: Annotated[int | None, count("Posterior draws in each chain.", 20, 10**6, default=1000)]
+    chains: Annotated[int | None, count("The number of chains.", 1, 100, default=2)]
+    tune: Annotated[int | None, count("Warm-up draws in each chain.", 20, 10**6, default=200)]
     target_accept: Annotated[
-        float | None,
-        Keyword(
-            "The sampler's target acceptance rate.", parsers.between(0, 1), default=0.8, flag=float
-        ),
+        float | None, number("The sampler's target acceptance rate.", 0, 1, default=0.8)
     ]
     missing_draws: Annotated[
-        bool | None,
-        Keyword(
-            "Whether to draw the missing values too, into idata.",
-            parsers.one_of(False, True),
-            default=False,
-            flag=None,
-        ),
-    ]
-
-    # Errors, and how the work is done
-    cov_type: Annotated[
-        str | None,
-        Keyword(
-            "auto (the sandwich where the data need it), model, robust or bootstrap; or, for "
-            "conditional_mean, anchored.",
-            parsers.one_of("auto", "model", "robust", "bootstrap", "anchored"),
-            scope="every method",
-            default="auto",
-            is_word=True,
-        ),
-    ]
-    bootstrap: Annotated[
-        int | None,
-        Keyword(
-            "The number of resamples, if the errors are by the bootstrap.",
-            parsers.whole(20, 100_000),
-            scope="every method",
-            default=200,
-            flag=int,
-        ),
-    ]
-    seed: Annotated[
-        int | None,
-        Keyword(
-            "The seed of the sampler, the imputations and the bootstrap.",
-            parsers.whole(0),
-            scope="every method",
-            default=0,
-            flag=int,
-        ),
-    ]
-    jobs: Annotated[
-        int | None,
-        Keyword(
-            "Processes for the bootstrap or a comparison; by default several, if the job is long.",
-            parsers.jobs,
-            scope="call",
-            flag=int,
-        ),
-    ]
-    progress: Annotated[
-        bool | None,
-        Keyword(
-            "Whether to report progress on stderr; by default only on a terminal.",
-            scope="call",
-            flag=bool,
-        ),
+        bool | None, switch("Whether to draw the missing values too, into idata.", flag=None)
     ]
 
 
-class AllKeywords(Keywords, total=False):
-    term: Annotated[
-        str | None,
-        Keyword("The term of interest.", parsers.column_name, scope="call", flag=None),
-    ]
-    family: Annotated[
-        str | None,
-        Keyword(
-            "The outcome's law, such as gaussian, binomial or poisson.",
-            parsers.outcome_family,
-            scope="call",
-            default="gaussian",
-            is_word=True,
-        ),
-    ]
+class Keywords(_OfTheCall, _Roles, _OfEveryMethod, _OfSomeMethods):
+    """Those of a function that has ``family`` and ``term`` as its own. None means the default."""
 
 
-KEYWORDS: dict[str, Keyword] = {
-    name: annotated.__metadata__[0]
-    for name, annotated in get_type_hints(AllKeywords, include_extras=True).items()
+class AllKeywords(Keywords, _InSignatures):
+    """Those of a function that has not."""
+
+
+class SensitivityKeywords(Keywords, CurveKeywords):
+    """Those of ``sensitivity``."""
+
+
+KEYWORDS = {
+    **declared(_InSignatures, "call"),
+    **declared(_OfTheCall, "call"),
+    **declared(_Roles, "role"),
+    **declared(_OfSomeMethods, "some methods"),
+    **declared(_OfEveryMethod, "every method"),
 }
+ROLES = tuple(_Roles.__annotations__)
+COX_KEYWORDS = ("ties", "baseline_pieces")
+
+# Ours, and what other programs call them.
+_SYNONYMS = {
+    "cluster": ("clusters", "groups", "ids", "psu"),
+    "design_strata": ("stratum",),
+    "imputations": ("m", "n_imputations", "nimpute"),
+    "jobs": ("cores", "n_jobs"),
+    "seed": ("random_seed", "random_state"),
+    "subpopulation": ("domain", "subpop", "subset"),
+    "weights": ("pweight", "sample_weight", "sampling_weights"),
+    "frequency_weights": ("freq_weights", "fweight"),
+    "replicate_weights": ("repweights",),
+}
+# A slip of one letter is as alike as this. "covariates" and "covariance" are not.
+_ALIKE = 0.82
 
 
-def keywords_of_scope(scope: Scope) -> tuple[str, ...]:
-    return tuple(name for name, keyword in KEYWORDS.items() if keyword.scope == scope)
+def has_scope(name: str, *scopes: Scope) -> bool:
+    return KEYWORDS[name].scope in scopes
 
 
-def parsed(name: str, given: Mapping[str, Any]) -> Any:
-    """One keyword's checked value among those given, or else its default's."""
-    value = given.get(name, KEYWORDS[name].default)
-    return None if value is None else KEYWORDS[name].parser(name, value)
+def known_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """The keywords that have a value. A misspelt one is an error even if it is None."""
+    for name in keywords:
+        if name in ("method", "methods"):
+            raise SpecificationError("fit() takes one method=; compare() takes a list, methods=.")
+        if name not in KEYWORDS:
+            raise SpecificationError(f"There is no keyword '{name}'. {_meant(name)}")
+    return {name: value for name, value in keywords.items() if value is not None}
 
 
-def explains_keywords(function: Function) -> Function:
-    """Add every keyword to a function's docstring."""
-    lines = ["Other Parameters", "----------------"]
-    for name, keyword in KEYWORDS.items():
-        if name not in inspect.signature(function).parameters:
-            lines += [name, textwrap.indent(textwrap.fill(keyword.explanation, 84), "    ")]
-    function.__doc__ = "\n".join([inspect.cleandoc(function.__doc__ or ""), "", *lines])
-    return function
+def _meant(unknown: str) -> str:
+    synonyms = [name for name, others in _SYNONYMS.items() if unknown in others]
+    transposed = [name for name in KEYWORDS if sorted(name) == sorted(unknown)]
+    if near := next(iter(synonyms + transposed), nearest(unknown, KEYWORDS, _ALIKE)):
+        return f"Did you mean '{near}'?"
+    return "help(bm.fit) lists the keywords. A registered method's own go in bm.method()."
+
+
+def explains(keywords: Mapping[str, Keyword]) -> Callable[[Function], Function]:
+    """A decorator that adds these keywords to a function's docstring, before its examples."""
+
+    def explained(function: Function) -> Function:
+        lines = ["Other Parameters", "----------------"]
+        for name, keyword in keywords.items():
+            if name not in inspect.signature(function).parameters:
+                lines += [name, textwrap.indent(textwrap.fill(keyword.explanation, 84), "    ")]
+        text, heading, examples = inspect.cleandoc(function.__doc__ or "").partition("\nExamples\n")
+        function.__doc__ = "\n".join([text, *lines, heading + examples])
+        return function
+
+    return explained

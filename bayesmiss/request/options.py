@@ -1,14 +1,14 @@
 """The keywords that specify working models and tune methods, checked once."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from bayesmiss.families.family import Family
 from bayesmiss.formulas.expression import Expression
 from bayesmiss.formulas.terms import ModelFormula, Terms, unique
 from bayesmiss.progress import Notify, silent
-from bayesmiss.request.keywords import KEYWORDS, parsed
+from bayesmiss.request.keywords import KEYWORDS
 from bayesmiss.request.parsers import Priors
 
 
@@ -29,9 +29,7 @@ class Options:
     moments: Callable[..., Any] | None = None
     moments_start: tuple[float, ...] = ()
     working_mechanism: Expression | None = None
-    covariate_law: Any = KEYWORDS[
-        "covariate_law"
-    ].default  # a name, formulas, or the user's own law(s)
+    covariate_law: Any = KEYWORDS["covariate_law"].default  # a name, formulas or distributions
     strata: tuple[str, ...] | None = None
     bandwidth: Mapping[str, float] = field(default_factory=dict)
     engine: str = KEYWORDS["engine"].default
@@ -63,9 +61,9 @@ class Options:
     # The data and the keywords, for a user's method.
     as_given: tuple[Any, Mapping[str, Any]] = (None, {})
 
-    @classmethod
-    def parse(cls, keywords: Mapping[str, Any]) -> "Options":
-        return cls(**{name: parsed(name, keywords) for name in keywords})
+    def with_models(self, models: Mapping[str, Any]) -> "Options":
+        """With other working models, written as a user would give them."""
+        return replace(self, **{name: KEYWORDS[name].parse(name, v) for name, v in models.items()})
 
     def is_given(self, name: str) -> bool:
         """For an option that is empty by default."""
@@ -84,7 +82,7 @@ class Options:
 
     @property
     def complete_columns(self) -> tuple[str, ...]:
-        """Those of them that cannot be auxiliaries with gaps: no model could stand in for one."""
+        """Those of them that cannot be incomplete auxiliaries: no model could stand in for one."""
         return Options(
             covariate_model=self.covariate_model, by=self.by, reference=self.reference
         ).columns

@@ -7,7 +7,6 @@ to print its help, so whatever is slow to import is imported when it is needed.
 import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -76,18 +75,6 @@ def choice(keyword: str, value: Any, choices: tuple[Any, ...]) -> Any:
     if value not in choices:
         raise SpecificationError(f"{keyword}= cannot be {value!r}. {suggestion(value, choices)}")
     return value
-
-
-def one_of(*choices: Any) -> Parser:
-    return partial(choice, choices=choices)
-
-
-def whole(least: int, most: float = math.inf) -> Parser:
-    return partial(whole_number, least=least, most=most)
-
-
-def between(low: float, high: float = math.inf) -> Parser:
-    return partial(number_between, low=low, high=high)
 
 
 def distinct_names(keyword: str, value: Any) -> tuple[str, ...]:
@@ -195,6 +182,26 @@ def covariate_law(keyword: str, value: Any) -> Any:
     if len(texts) == 1 and "~" not in texts[0]:
         return choice(keyword, texts[0], ("empirical", "kernel", "parametric"))
     return formulas(keyword, texts)
+
+
+def prior_quantiles(keyword: str, value: Any) -> Any:
+    """Forty equally likely values of a prior."""
+    import numpy as np
+    from scipy.special import ndtri
+
+    shares = (np.arange(40) + 0.5) / 40
+    with suppress(TypeError, ValueError):
+        if hasattr(value, "ppf"):
+            quantiles = np.asarray(value.ppf(shares), dtype=float)
+        else:
+            mean, sd = value
+            quantiles = mean + sd * ndtri(shares) if sd >= 0 else np.nan * shares
+        if np.isfinite(quantiles).all():
+            return quantiles
+    raise SpecificationError(
+        f"{keyword}= takes a normal prior's (mean, sd) or a frozen scipy distribution, not "
+        f"{value!r}."
+    )
 
 
 def bounds(keyword: str, value: Any) -> dict[str | None, tuple[float, float]]:

@@ -4,16 +4,10 @@ from collections.abc import Mapping
 from typing import Annotated, Any, TypedDict
 
 from bayesmiss.request import parsers
-from bayesmiss.request.keyword import Keyword
+from bayesmiss.request.keyword import Keyword, column, number, switch, word
 
-STRATEGIES = (
-    "mar",
-    "jump_to_reference",
-    "copy_reference",
-    "copy_increments",
-    "last_mean_carried_forward",
-)
-FROM_REFERENCE = STRATEGIES[1:4]
+FROM_REFERENCE = ("jump_to_reference", "copy_reference", "copy_increments")
+STRATEGIES = ("mar", *FROM_REFERENCE, "last_mean_carried_forward")
 COVARIANCES = (
     "unstructured",
     "compound_symmetry",
@@ -25,92 +19,70 @@ COVARIANCES = (
 )
 
 
-class TrialKeywords(TypedDict, total=False):
+class TrialColumns(TypedDict, total=False):
     subject: Annotated[
-        str | None,
-        Keyword(
-            "With repeated visits: the column that says whose row it is.",
-            parsers.column_name,
-            scope="call",
-        ),
+        str | None, column("With repeated visits: the column that says whose row it is.")
     ]
     visit: Annotated[
         str | None,
-        Keyword(
-            "With repeated visits: the column of planned visits. An absent row is a gap.",
-            parsers.column_name,
-            scope="call",
-        ),
+        column("With repeated visits: the column of planned visits. An absent row is a gap."),
     ]
     arm: Annotated[
         str | Mapping[str, Any] | None,
         Keyword(
             "In a trial: the column of the arms, or {column: level} to name the comparator too.",
             parsers.arm,
-            scope="call",
             flag_help="Write COLUMN or COLUMN=LEVEL.",
         ),
     ]
+
+
+class TrialOptions(TypedDict, total=False):
     covariance: Annotated[
         str | None,
-        Keyword(
+        word(
             "That of a subject's visits: unstructured; or compound_symmetry, ar1 or toeplitz, "
             "each also with _heterogeneous.",
-            parsers.one_of(*COVARIANCES),
-            default="unstructured",
-            is_word=True,
+            *COVARIANCES,
         ),
     ]
     covariance_by: Annotated[
         str | None,
-        Keyword(
-            "A column, such as the arm, whose levels each have their own covariance.",
-            parsers.column_name,
-        ),
+        column("A column, such as the arm, whose levels each have their own covariance."),
     ]
     reml: Annotated[
         bool | None,
-        Keyword(
-            "Whether that covariance is found by REML, or else by maximum likelihood.",
-            parsers.one_of(True, False),
-            default=True,
-            flag=bool,
-        ),
+        switch("Whether that covariance is found by REML, or else by maximum likelihood.", True),
     ]
     df: Annotated[
         str | None,
-        Keyword(
+        word(
             "For mmrm: satterthwaite, or kenward_roger, which also widens the errors.",
-            parsers.one_of("satterthwaite", "kenward_roger"),
-            default="satterthwaite",
-            is_word=True,
+            "satterthwaite",
+            "kenward_roger",
         ),
     ]
     strategy: Annotated[
         str | None,
-        Keyword(
+        column(
             f"How to impute after an intercurrent event: {', '.join(STRATEGIES)}; or a column "
-            "with one for each subject. The default is mar.",
-            parsers.column_name,
+            "with one for each subject. The default is mar."
         ),
     ]
     intercurrent: Annotated[
         str | None,
-        Keyword(
+        column(
             "A column that is 1 at the first visit that an intercurrent event affects. By default "
-            "the event is dropout.",
-            parsers.column_name,
+            "the event is dropout."
         ),
     ]
     fixed_delta: Annotated[
         float | None,
-        Keyword(
+        number(
             "For a selection model of dropout: the change in the log odds of being seen at a visit "
-            "for one unit of its outcome. The default is 0.",
-            parsers.between(-float("inf")),
-            flag=float,
+            "for one unit of its outcome. The default is 0."
         ),
     ]
 
 
-TRIAL_KEYWORDS = tuple(TrialKeywords.__annotations__)
+TRIAL_KEYWORDS = (*TrialColumns.__annotations__, *TrialOptions.__annotations__)

@@ -1,4 +1,4 @@
-"""A user's law for a shadow variable, which sees a DataFrame and returns a scipy distribution."""
+"""A user's distribution for a shadow variable: scipy's, or a function that returns one."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -20,7 +20,7 @@ def user_law_nodes(
 ) -> tuple[Array, Array]:
     """Values of a column and their probabilities, each (nodes, size), at ``size`` given points.
 
-    A continuous law is read at the quantiles that match the evenly spaced ``normal`` scores.
+    A continuous one is read at the quantiles that match the evenly spaced ``normal`` scores.
     """
     if table[name].levels is not None:
         raise SpecificationError(
@@ -31,15 +31,17 @@ def user_law_nodes(
     try:
         frozen = distribution if hasattr(distribution, "dist") else distribution(frame)
         if hasattr(frozen, "pmf"):
-            low, high = np.min(frozen.ppf(_TAIL)), np.max(frozen.ppf(1 - _TAIL))
+            low = np.min(frozen.ppf(_TAIL))
+            high = np.max(frozen.ppf(1 - _TAIL))
             if not high - low < _MOST_VALUES:
                 raise ValueError(f"it has no finite range of under {_MOST_VALUES} values")
             values = np.arange(low, high + 1)[:, None]
-            chances = frozen.pmf(values)
+            probabilities = frozen.pmf(values)
         else:
-            values, chances = frozen.ppf(ndtr(normal)[:, None]), np.exp(-0.5 * normal[:, None] ** 2)
-        values, chances = (np.broadcast_to(a, (len(values), size)) for a in (values, chances))
-        if not np.isfinite([values, chances]).all():
+            values = frozen.ppf(ndtr(normal)[:, None])
+            probabilities = np.exp(-0.5 * normal[:, None] ** 2)
+        values, probabilities = (np.broadcast_to(a, (len(values), size)) for a in (values, probabilities))
+        if not np.isfinite([values, probabilities]).all():
             raise ValueError("its parameters are out of range")
     except Exception as error:
         raise SpecificationError(
@@ -47,4 +49,4 @@ def user_law_nodes(
             "scipy.stats distribution, or a function that takes a DataFrame (with the columns: "
             f"{quoted(given) or 'none'}) and returns one with parameters for each row."
         ) from error
-    return values, chances / chances.sum(axis=0)
+    return values, probabilities / probabilities.sum(axis=0)

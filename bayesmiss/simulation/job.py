@@ -9,26 +9,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesmiss.analysis.compare import Methods, left_out, specs_of
+from bayesmiss.analysis.compare import Methods, specs_of
 from bayesmiss.errors import BayesmissError, DataError, SpecificationError, quoted, suggestion
-from bayesmiss.fitting.call import Call
-from bayesmiss.fitting.defaults import TODAY, Defaults
-from bayesmiss.fitting.estimating import estimate_of
+from bayesmiss.fitting.estimating import run
 from bayesmiss.fitting.method import Method
-from bayesmiss.fitting.registry import BUILT_IN, METHODS, lookup, methods_for
+from bayesmiss.fitting.plan import plan
+from bayesmiss.fitting.registry import METHODS, lookup, methods_for
 from bayesmiss.fitting.running import one_thread
-from bayesmiss.fitting.task import MethodSpec, Task, assumption_of, method
-from bayesmiss.fitting.validation import has_visits, is_option, is_shared
+from bayesmiss.fitting.task import Task, assumption_of, method
+from bayesmiss.request.keywords import has_scope
+from bayesmiss.request.request import MethodSpec, Request
 from bayesmiss.simulation.scenario import Scenario
 
 _PILOTS = 5
-
-
-class Era(NamedTuple):
-    """What a study began with, and keeps when it is resumed under a later release."""
-
-    defaults: Defaults = TODAY
-    methods: tuple[str, ...] = tuple(BUILT_IN)  # from which "all" and the default choose
 
 
 class Outcome(NamedTuple):
@@ -52,12 +45,14 @@ class Job:
     terms: tuple[str, ...] = ()
     has_yardstick: bool = False
     registered: Mapping[str, Method] | None = None  # the user's own, which workers do not have
-    defaults: Defaults = TODAY
+    named: tuple[str, ...] = ()  # the labels that were asked for, and not left to a default
+    required_columns: tuple[str, ...] = ()  # as in a request
+    notes: tuple[str, ...] = ()
 
     @classmethod
-    def prepare(cls, scenario: Scenario, methods: Methods, n: int, seed: int, era: Era) -> "Job":
+    def prepare(cls, scenario: Scenario, methods: Methods, n: int, seed: int) -> "Job":
         """Settle the methods on a first data set, so that a bad request fails at once."""
-        job = cls(scenario, seed, defaults=era.defaults)
+        job = cls(scenario, seed)
         for number in range(_PILOTS):
             data, whole, _ = job.draw(n, number)
             try:
@@ -69,16 +64,15 @@ class Job:
                 raise
             if not pilot.problem.complete.all():
                 break
-        specs = job._chosen(methods, data, pilot, era)
+        entries = job._entries(methods)
+        specs = job._chosen(entries, data, pilot)
         if whole is not None and any(spec.label == scenario.yardstick for spec in specs):
             raise SpecificationError(
                 f"'{scenario.yardstick}' labels the yardstick. Choose another label."
             )
         own = {spec.name: entry for spec in specs if (entry := lookup(spec.name)).function}
-        terms = pilot.problem.names
-        return replace(
-            job, specs=specs, terms=terms, has_yardstick=whole is not None, registered=own
-        )
+        named = [getattr(entry, "label", entry) for entry in entries or ()]
+        return cls(scenario, seed, specs, pilot.problem.names, whole is not None, own, tuple(named))
 
     @cached_property
     def truth(self) -> dict[str, float]:
@@ -96,26 +90,27 @@ class Job:
                 )
         return {term: float(truth[term]) for term in self.terms if term in truth}
 
-    @property
+    @cached_property
     def assumptions(self) -> dict[str, str]:
         """By label, in the order of the results."""
-        first = {self.scenario.yardstick: "full_data"} if self.has_yardstick else {}
-        entries = methods_for(visits=has_visits(self.scenario.keywords))
-        return first | {
-            spec.label: assumption_of(
+        request = self.scenario.request
+        entries = methods_for(visits=request.has_visits)
+        found = {self.scenario.yardstick: "full_data"} if self.has_yardstick else {}
+        for spec in self.specs:
+            found[spec.label] = assumption_of(
                 entries.get(spec.name) or lookup(spec.name),
-                spec.keywords.get("reference"),
-                spec.keywords.get("strategy"),
+                request.value("reference", spec),
+                request.value("strategy", spec),
             )
-            for spec in self.specs
-        }
+        return found
 
-    @property
+    @cached_property
     def _plain_method(self) -> str:
-        """That for data with no gaps."""
-        if not has_visits(self.scenario.keywords):
+        """That for data with nothing missing."""
+        request = self.scenario.request
+        if not request.has_visits:
             return "complete_case"
-        return "mmrm" if self.scenario.keywords.get("family", "gaussian") == "gaussian" else "ipw"
+        return "mmrm" if request.family.distribution.is_normal else "ipw"
 
     def draw(self, n: int, number: int) -> tuple[pd.DataFrame, pd.DataFrame | None, int]:
         """A replicate's data, the same before deletion, and its methods' seed."""
@@ -124,11 +119,11 @@ class Job:
         return data, whole, int(for_methods.generate_state(1)[0])
 
     def plain_task(self, data: Any) -> Task:
-        return self._call(data, [self._spec(method(self._plain_method), None)], 0).plan()[0]
+        return plan(self._request(data, [self._spec(method(self._plain_method), None)], 0))[0]
 
-    def call(self, n: int, number: int) -> Call:
+    def request(self, n: int, number: int) -> Request:
         data, _, seed = self.draw(n, number)
-        return self._call(data, self.specs, seed)
+        return self._request(data, self.specs, seed)
 
     def run(self, batch: tuple[int, Iterable[int]]) -> list[Replicate]:
         """``batch`` is a number of rows, and some replicates."""
@@ -140,63 +135,59 @@ class Job:
 
     def _replicate(self, n: int, number: int) -> Replicate:
         data, whole, seed = self.draw(n, number)
-        outcomes = self._fit(self._call(data, self.specs, seed))
+        outcomes = self._fit(self._request(data, self.specs, seed))
         if self.has_yardstick:
             spec = self._spec(method(self._plain_method, self.scenario.yardstick), None)
-            outcomes |= self._fit(self._call(whole, [spec], seed))
+            outcomes |= self._fit(self._request(whole, [spec], seed))
         return Replicate(n, number, outcomes)
 
-    def _fit(self, call: Call) -> dict[str, Outcome]:
+    def _fit(self, request: Request) -> dict[str, Outcome]:
         try:
-            tasks = call.plan()
+            tasks = plan(request)
             if (terms := tasks[0].problem.names) != self.terms:
                 raise DataError(
                     f"The terms were {quoted(terms)} in these data, as a level is absent or new."
                 )
         except BayesmissError as error:
-            return {spec.label: Outcome(None, str(error)) for spec in call.specs}
+            return {spec.label: Outcome(None, str(error)) for spec in request.specs}
         return {task.label: _outcome(task) for task in tasks}
 
-    def _call(self, data: Any, specs: Iterable[MethodSpec], seed: int) -> Call:
-        shared = {key: value for key, value in self.scenario.keywords.items() if is_shared(key)}
-        keywords = shared | {"seed": seed}
-        return Call(self.scenario.formula, tuple(specs), keywords, data, defaults=self.defaults)
+    def _request(self, data: Any, specs: Iterable[MethodSpec], seed: int) -> Request:
+        shared = {k: value for k, value in self.scenario.keywords.items() if has_scope(k, "call")}
+        request = Request.parse(self.scenario.formula, specs, shared | {"seed": seed})
+        return replace(request, data=data, required_columns=self.required_columns)
 
     def _spec(self, spec: MethodSpec, pilot: Task | None) -> MethodSpec:
         """With those of the scenario's keywords that the method takes."""
         entry = lookup(spec.name).variant(pilot.problem) if pilot else lookup(spec.name)
         inherited = {
-            key: value
-            for key, value in self.scenario.keywords.items()
-            if not is_shared(key) and (not is_option(key) or entry.takes(key))
+            name: value
+            for name, value in self.scenario.keywords.items()
+            if has_scope(name, "role", "every method")
+            or (has_scope(name, "some methods") and entry.takes(name))
         }
         return replace(spec, keywords={**inherited, **spec.keywords})
 
-    def _chosen(self, methods: Methods, data: Any, pilot: Task, era: Era) -> tuple[MethodSpec, ...]:
-        own = (
-            {spec.label: spec for spec in specs_of(self.scenario.methods, self.scenario.keywords)}
-            if self.scenario.methods
-            else {}
-        )
-        methods = self.scenario.methods if methods is None else methods
+    def _entries(self, methods: Methods) -> Any:
+        """``methods=`` as a list, with the scenario's own entries in the place of their labels."""
+        scenario = self.scenario
+        if methods is None:
+            methods = scenario.methods
         entries = [methods] if isinstance(methods, str | MethodSpec) else methods
-        if isinstance(entries, Iterable):
-            entries = [
-                own.get(entry, entry) if isinstance(entry, str) else entry for entry in entries
-            ]
-        asked = entries if isinstance(entries, list) else []
-        named = [e.label if isinstance(e, MethodSpec) else e for e in asked]
-        specs = [
-            self._spec(spec, pilot)
-            for spec in specs_of(entries, self.scenario.keywords)
-            if spec.label in named or spec.name in era.methods or lookup(spec.name).function
-        ]
-        tasks = self._call(data, specs, 0).plan()
+        if not isinstance(entries, Iterable):
+            return entries
+        specs = specs_of(scenario.methods, scenario.request) if scenario.methods else []
+        own = {spec.label: spec for spec in specs}
+        return [own.get(entry, entry) if isinstance(entry, str) else entry for entry in entries]
+
+    def _chosen(self, entries: Any, data: Any, pilot: Task) -> tuple[MethodSpec, ...]:
+        specs = [self._spec(spec, pilot) for spec in specs_of(entries, self.scenario.request)]
+        tasks = plan(self._request(data, specs, 0))
         if entries is None:
             return tuple(
-                s
-                for s, t in zip(specs, tasks, strict=True)
-                if (t.method.recommended or t.problem.trial) and not left_out(t)
+                spec
+                for spec, task in zip(specs, tasks, strict=True)
+                if (task.method.recommended or task.problem.trial) and not task.left_out
             )
         kept = []
         for spec, task in zip(specs, tasks, strict=True):
@@ -213,7 +204,7 @@ class Job:
 
 def _outcome(task: Task) -> Outcome:
     try:
-        fit = estimate_of(task)
+        fit = run(task)
     # No method's fault in one replicate may end a study. It is counted, with its message.
     except Exception as error:
         return Outcome(None, str(error) if isinstance(error, BayesmissError) else repr(error))

@@ -29,7 +29,8 @@ def _outcome(family: str, eta: Array, rng: Generator) -> Array:
 
 
 def _instrument_data(case: str, n: int, rng: Generator) -> pd.DataFrame:
-    letter, number = case[0], case[1]
+    letter = case[0]
+    number = case[1]
     z = rng.random(n) if letter == "A" else rng.normal(1, 1, n)
     # D follows the preprint. The journal's -1 in place of +1 does not give its tables.
     base, slope = {"A": (2, -4), "B": (-2, 2), "C": (-2, 4), "D": (1, -2)}[letter]
@@ -51,23 +52,8 @@ def _instrument_data(case: str, n: int, rng: Generator) -> pd.DataFrame:
 
 def _instrument() -> Iterator[Scenario]:
     """Fang, Zhao and Shao. In A5 and B4 the instrument affects being observed."""
-    for case in [
-        "A1",
-        "A2",
-        "A3",
-        "A4",
-        "A5",
-        "B1",
-        "B2",
-        "B3",
-        "B4",
-        "C1",
-        "C2",
-        "C3",
-        "D1",
-        "D2",
-        "D3",
-    ]:
+    counts = {"A": 5, "B": 4, "C": 3, "D": 3}
+    for case in (f"{letter}{k + 1}" for letter, count in counts.items() for k in range(count)):
         labels = {"CC": "complete_case", "PL": "pseudo_likelihood", "proposed": "adjusted_score"}
         labels |= {"MLE-MAR": "mar_mle"} if case < "A5" else {}
         distribution: dict[str, Any] = (
@@ -107,7 +93,8 @@ def _surrogate() -> Iterator[Scenario]:
     """Fang. MU marks a wrong model of the covariate, MR a wrong mechanism, and M both."""
     wrong = ["u ~ np.sin(z / 4) + s", "z ~ s"]
     selection = partial(method, "selection_mle", mechanism_link="probit")
-    right, linear = "I(y**2) + u + np.abs(y):z", "y + u + z"
+    right = "I(y**2) + u + np.abs(y):z"
+    linear = "y + u + z"
     for case in ["A1", "A2", "B1", "B2", "C1", "C2"]:
         methods = [
             method("complete_case", "CC"),
@@ -151,7 +138,8 @@ _BESIDE = np.sqrt(0.75)  # the deviation of a standard normal, given one that co
 
 
 def _shadow_data(case: int, n: int, rng: Generator) -> pd.DataFrame:
-    (intercept, *_), names = _SHADOW[case][1].values(), list(_SHADOW[case][1])[1:]
+    (intercept, *_) = _SHADOW[case][1].values()
+    names = list(_SHADOW[case][1])[1:]
     columns = [
         rng.binomial(1, 0.5, n) if case == 4 else rng.normal(*[0.5] * 2 * (case == 1), size=n)
     ]
@@ -210,7 +198,8 @@ def _augmented_data(case: int, n: int, rng: Generator) -> pd.DataFrame:
         noise = np.sqrt(0.75) * rng.normal(size=(3, n)) + 0.5 * rng.normal(size=n)
         y, x, z = noise + np.outer([0.2, 1, 0], observed)
         return with_gaps("x", observed, y=y, x=x, z=z)
-    x, w = rng.exponential(2, n), rng.normal(size=n)
+    x = rng.exponential(2, n)
+    w = rng.normal(size=n)
     z = rng.normal(w)
     # The paper prints an error SD of 1, but its table's complete cases need 2.
     y = rng.normal(x + z + w, 2)

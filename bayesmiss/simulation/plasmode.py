@@ -10,7 +10,7 @@ from scipy.special import expit
 
 from bayesmiss.data.table import blank_cells, make_table
 from bayesmiss.errors import DataError, SpecificationError, quoted
-from bayesmiss.fitting.call import Call
+from bayesmiss.fitting.plan import plan
 from bayesmiss.fitting.registry import methods_for
 from bayesmiss.fitting.screening import screened
 from bayesmiss.fitting.task import method
@@ -18,7 +18,7 @@ from bayesmiss.formulas.expression import Expression
 from bayesmiss.formulas.names import quote_names
 from bayesmiss.formulas.terms import require_columns, unique
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.request.parsers import text_list
+from bayesmiss.request.request import Request
 from bayesmiss.simulation.scenario import BEFORE_DELETION, Scenario, mentions
 from bayesmiss.simulation.truths import fitted_truth
 
@@ -36,26 +36,32 @@ def plasmode(formula: str, data: Any, *, observed_logit: str | float, **keywords
     ----------
     formula, data, **keywords
         As for :func:`compare`. ``incomplete`` names the column to delete from; by default it is the
-        one that has gaps in the data.
+        one that is incomplete in the data.
     observed_logit
         The log odds of being observed, as arithmetic in the columns and their own units, such as
         ``"1 - 0.5*y"``.
+
+    Examples
+    --------
+    >>> import bayesmiss as bm
+    >>> data = bm.datasets.load("nhefs")
+    >>> bm.plasmode("sbp ~ age", data, observed_logit="3 - 0.05*age")
+    <Scenario plasmode: sbp ~ age, n = 1629>
     """
+    own = {name: keywords.pop(name) for name in ("n", "methods", "name") if name in keywords}
+    request = Request.parse(formula, map(method, methods_for(visits=False)), keywords)
     of_design = ("cluster", "design_strata", "replicate_weights", "frequency_weights")
     for name in (*of_design, "subpopulation", "subject"):
-        if keywords.get(name) is not None:
+        if name in request.named():
             raise SpecificationError(f"plasmode() resamples rows, which would break up {name}=.")
     if learnt := _LEARNT.search(str(formula)):
         raise SpecificationError(
             f"{learnt[1]}() in the formula learns from the data, so each replicate would estimate "
             "something else. Make the transformed column first, and use it in the formula."
         )
-    own: dict[str, Any] = {
-        name: keywords.pop(name) for name in ("n", "methods", "name") if name in keywords
-    }
-    call = Call.of(formula, data, [method(name) for name in methods_for(visits=False)], keywords)
-    call, tasks = screened(call)
-    problem, frame = tasks[0].whole, call.frame
+    request, tasks = screened(request.on(data))
+    problem = tasks[0].whole
+    frame = request.frame
     if problem.no_complete_fit:
         raise DataError(f"plasmode() resamples the complete rows. {problem.no_complete_fit}")
     usable = np.ones(problem.n, dtype=bool)
@@ -63,7 +69,7 @@ def plasmode(formula: str, data: Any, *, observed_logit: str | float, **keywords
         usable &= ~np.isnan(problem.table[name].values)
     own.setdefault("n", int(usable.sum()))
     own.setdefault("name", "plasmode")
-    named = text_list("incomplete", keywords.get("incomplete") or "all")
+    named = request.incomplete or ("all",)
     columns = problem.incomplete if named == ("all",) else named
     if not columns:
         raise SpecificationError(
@@ -83,19 +89,19 @@ def plasmode(formula: str, data: Any, *, observed_logit: str | float, **keywords
             f"{quoted(taken)} is the name for the values before deletion. Rename that column."
         )
     table = make_table(rows, unique([*used, *logit.columns]), ())
-    chance = expit(logit.on(table)(np.arange(len(rows)), {}))
-    if not _EXTREME < chance.mean() < 1 - _EXTREME:
+    probability = expit(logit.on(table)(np.arange(len(rows)), {}))
+    if not _EXTREME < probability.mean() < 1 - _EXTREME:
         raise SpecificationError(
-            f"observed_logit={observed_logit!r} would leave {chance.mean():.1%} of "
+            f"observed_logit={observed_logit!r} would leave {probability.mean():.1%} of "
             f"{quoted(columns)} observed. It is in the columns' own units: change its constant, or "
             "write scale(y) for a column in SDs."
         )
     rows = rows[list(used)].reset_index(drop=True)
-    task = Call.of(formula, rows, call.specs, keywords).plan()[0]
+    task = plan(request.on(rows))[0]
     whole = task.problem
     truth = whole.outcome.by_term(whole.complete_case_fit.theta)
     scenario = Scenario(
-        partial(_resample, rows, chance, tuple(columns)),
+        partial(_resample, rows, probability, tuple(columns)),
         formula,
         truth if whole.targets.are_coefficients else fitted_truth(task),
         **own,
@@ -103,17 +109,19 @@ def plasmode(formula: str, data: Any, *, observed_logit: str | float, **keywords
     )
     scenario.notes.append(
         f"Resampled from the {len(rows):,} complete rows of {len(frame):,}. {quoted(columns)} is "
-        f"observed with log odds {observed_logit}, which is {chance.mean():.0%} of the time."
+        f"observed with log odds {observed_logit}, which is {probability.mean():.0%} of the time."
     )
-    scenario.notes.extend(call.notes)
+    scenario.notes.extend(request.notes)
     return scenario
 
 
 def _resample(
-    rows: pd.DataFrame, chance: Array, columns: tuple[str, ...], n: int, rng: np.random.Generator
+    rows: pd.DataFrame, probability: Array, columns: tuple[str, ...], n: int, rng: np.random.Generator
 ) -> pd.DataFrame:
     picks = rng.integers(len(rows), size=n)
-    frame, observed = rows.iloc[picks].reset_index(drop=True), rng.random(n) < chance[picks]
+    frame = rows.iloc[picks].reset_index(drop=True)
+    observed = rng.random(n) < probability[picks]
     for name in columns:
-        frame[name + BEFORE_DELETION], frame[name] = frame[name], frame[name].where(observed)
+        frame[name + BEFORE_DELETION] = frame[name]
+        frame[name] = frame[name].where(observed)
     return frame

@@ -9,9 +9,9 @@ import pandas as pd
 
 from bayesmiss.data.table import as_frame
 from bayesmiss.errors import DataError, SpecificationError
-from bayesmiss.fitting.task import MethodSpec
-from bayesmiss.fitting.validation import given_keywords
+from bayesmiss.request.keywords import known_keywords
 from bayesmiss.request.parsers import number_between, whole_number
+from bayesmiss.request.request import MethodSpec, Request
 
 BEFORE_DELETION = "_full"
 Generate = Callable[[int, np.random.Generator], Any]
@@ -23,7 +23,7 @@ class Scenario:
     Parameters
     ----------
     generate
-        ``generate(n, rng)`` returns a DataFrame with gaps, and takes all its randomness from
+        ``generate(n, rng)`` returns an incomplete DataFrame, and takes all its randomness from
         ``rng``. If a column ``u_full`` holds the values of ``u`` before deletion, the fit to those
         is shown as the yardstick; no method sees that column.
     formula
@@ -59,14 +59,23 @@ class Scenario:
         truth = truth.to_dict() if isinstance(truth, pd.Series) else truth
         for value in truth.values() if isinstance(truth, Mapping) else np.ravel(truth).tolist():
             number_between("Each value of truth", value, -np.inf)
-        self.generate, self.formula, self.truth = generate, formula, truth
-        self.n, self.methods, self.yardstick = whole_number("n", n, 2), methods, yardstick
+        self.generate = generate
+        self.formula = formula
+        self.truth = truth
+        self.n = whole_number("n", n, 2)
+        self.methods = methods
+        self.yardstick = yardstick
         self.name = name or getattr(generate, "__name__", "your scenario")
-        self.keywords = given_keywords(keywords)
+        self.keywords = known_keywords(keywords)
         self.notes: list[str] = []
 
     def __repr__(self) -> str:
         return f"<Scenario {self.name}: {self.formula}, n = {self.n}>"
+
+    @property
+    def request(self) -> Request:
+        """Its formula and keywords, with no methods and no data."""
+        return Request.parse(self.formula, (), self.keywords)
 
     def draw(self, n: int, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame | None]:
         """The data as methods see them, and before deletion if the generator kept that."""
@@ -85,9 +94,8 @@ class Scenario:
         }
         if not kept:
             return frame, None
-        return frame.drop(columns=list(kept)), frame.drop(columns=list(kept.values())).rename(
-            columns=kept
-        )
+        before_deletion = frame.drop(columns=list(kept.values())).rename(columns=kept)
+        return frame.drop(columns=list(kept)), before_deletion
 
 
 def mentions(text: str, column: Any) -> bool:
@@ -95,7 +103,7 @@ def mentions(text: str, column: Any) -> bool:
 
 
 def with_gaps(name: str, observed: Any, **columns: Any) -> pd.DataFrame:
-    """The columns, with one of them blank where it is not seen and kept whole beside it."""
+    """The columns, with one of them blank where it is not observed and also kept whole."""
     whole = np.asarray(columns[name], dtype=float)
     return pd.DataFrame(
         columns | {name: np.where(observed, whole, np.nan), name + BEFORE_DELETION: whole}

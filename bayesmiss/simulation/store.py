@@ -7,40 +7,39 @@ import json
 import os
 import re
 import time
-from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from bayesmiss.data.atomic import replacing
-from bayesmiss.errors import DataError, SpecificationError
-from bayesmiss.fitting.call import plain_keywords
-from bayesmiss.fitting.defaults import METHODS_ADDED_SINCE, Defaults
+from bayesmiss.errors import DataError, SpecificationError, listing, quoted
 from bayesmiss.fitting.registry import BUILT_IN
-from bayesmiss.simulation.job import Era, Job, Outcome, Replicate
+from bayesmiss.request.keywords import KEYWORDS
+from bayesmiss.request.plain import plain_keywords
+from bayesmiss.simulation.job import Job, Outcome, Replicate
+from bayesmiss.storage.defaults import (
+    DEFAULTS,
+    FIRST_DEFAULTS,
+    LATER_METHODS,
+    changed_defaults,
+    required_auxiliaries,
+)
 from bayesmiss.version import __version__
 
-FORMAT = 2
+FORMAT = 3
 _ABOUT = "study.json"
 _SECONDS_TO_BEGIN = 5
-_REPLICATES_CHECKED = 5
 
 
 class _About(NamedTuple):
     n: int
     study: dict[str, Any]
-    era: Era
-    release: str | None  # that began it; None before 0.3
-
-
-def era_of(folder: Any) -> Era:
-    """That of the study in a folder; today's if there is none."""
-    about = _read_about(folder)
-    return Era() if about is None else about.era
+    release: str | None  # that began it; None before format 3
+    defaults: dict[str, Any]  # of that release
+    methods: list[str]  # its built-in ones
 
 
 def _read_about(folder: Any) -> _About | None:
@@ -58,11 +57,11 @@ def _read_about(folder: Any) -> _About | None:
                 f"store='{folder}' was made by a newer bayesmiss. Upgrade, or name a new folder."
             )
         if kept["format"] == 1:
-            kept["defaults"] = {}
-            kept["methods"] = [name for name in BUILT_IN if name not in METHODS_ADDED_SINCE]
-        era = Era(Defaults.recorded(kept["defaults"]), tuple(kept["methods"]))
-        study = _resolved(dict(kept["study"]), era.defaults)
-        return _About(int(kept["n"]), study, era, kept.get("bayesmiss"))
+            kept["defaults"] = FIRST_DEFAULTS
+            kept["methods"] = [name for name in BUILT_IN if name not in LATER_METHODS]
+        defaults = dict(kept["defaults"])
+        study = _resolved(dict(kept["study"]), defaults)
+        return _About(int(kept["n"]), study, kept.get("bayesmiss"), defaults, kept["methods"])
     except OSError as error:
         raise DataError(f"store='{folder}' cannot be used: {error.strerror}.") from None
     except DataError:
@@ -71,25 +70,51 @@ def _read_about(folder: Any) -> _About | None:
         raise DataError(f"'{path}' is damaged, or is not a study's. Name a new folder.") from None
 
 
-def _resolved(study: dict[str, Any], defaults: Defaults) -> dict[str, Any]:
+def _resolved(study: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
     """With the defaults written out, since giving a keyword its default makes no other study."""
-    methods = {
-        label: [name, defaults.keywords | own] for label, (name, own) in study["methods"].items()
-    }
-    return study | {"keywords": defaults.keywords | study["keywords"], "methods": methods}
+    methods = {label: [name, defaults | own] for label, (name, own) in study["methods"].items()}
+    return study | {"keywords": defaults | study["keywords"], "methods": methods}
+
+
+def _as_it_began(job: Job, about: _About) -> Job:
+    """The job that its call stood for in the release that began the store."""
+    later = set(BUILT_IN) - set(about.methods)
+    specs = []
+    changed: dict[str, Any] = {}
+    for spec in job.specs:
+        if spec.label in job.named or spec.name not in later:
+            own = changed_defaults(about.defaults, [spec.name])
+            specs.append(replace(spec, keywords={**own, **spec.keywords}))
+            changed |= own
+    notes = []
+    if changed:
+        keywords = listing(f"{name}={value!r}" for name, value in changed.items())
+        notes.append(f"The study has the defaults that it began with: {keywords}.")
+    shared = about.study["keywords"]
+    required = required_auxiliaries(about.defaults, shared, [spec.keywords for spec in specs])
+    if required:
+        notes.append(
+            f"The study drops any row that lacks {quoted(required)}, as it began by doing."
+        )
+    return replace(job, specs=tuple(specs), required_columns=required, notes=tuple(notes))
 
 
 class Store:
     """Each batch is written whole or not at all, so a running study may be killed."""
 
     def __init__(self, folder: Any, job: Job, n: int) -> None:
-        self._folder, self._job = Path(folder).expanduser(), job
+        self._folder = Path(folder).expanduser()
         if _read_about(folder) is None:
-            self._begin(folder, n)
+            self._begin(folder, job, n)
         # Another study may have begun it first, so even a new store is checked.
-        self._about = about = _read_about(folder)
+        about = _read_about(folder)
         assert about is not None
-        ours = _resolved(json.loads(json.dumps(_identity(job, about.n))), job.defaults)
+        self._about = about
+        self.job = _as_it_began(job, about)
+        ours = _resolved(json.loads(json.dumps(_identity(self.job, about.n))), about.defaults)
+        # Older releases took keywords that a call can no longer give.
+        gone = {k: value for k, value in about.study["keywords"].items() if k not in KEYWORDS}
+        ours["keywords"] |= gone
         if differing := [key for key in ours if about.study.get(key) != ours[key]]:
             raise SpecificationError(
                 f"store='{folder}' belongs to a different study, with other "
@@ -97,14 +122,9 @@ class Store:
                 "folder."
             )
 
-    def _begin(self, folder: Any, n: int) -> None:
-        about = {
-            "format": FORMAT,
-            "bayesmiss": __version__,
-            "n": n,
-            "study": _identity(self._job, n),
-        }
-        about |= {"defaults": asdict(self._job.defaults), "methods": list(BUILT_IN)}
+    def _begin(self, folder: Any, job: Job, n: int) -> None:
+        about = {"format": FORMAT, "bayesmiss": __version__, "n": n, "study": _identity(job, n)}
+        about |= {"defaults": DEFAULTS, "methods": list(BUILT_IN)}
         path = self._folder / _ABOUT
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
@@ -118,13 +138,12 @@ class Store:
             raise DataError(f"store='{folder}' cannot be used: {error.strerror}.") from None
 
     def finished(self) -> list[Replicate]:
+        labels = self.job.assumptions
         found = []
         for path in sorted(self._folder.glob("n*.json")):
             try:
                 batch = [
-                    Replicate(
-                        n, number, {label: Outcome(*own[label]) for label in self._job.assumptions}
-                    )
+                    Replicate(n, number, {label: Outcome(*own[label]) for label in labels})
                     for n, number, own in json.loads(path.read_text(encoding="utf-8"))
                 ]
             except (ValueError, KeyError, TypeError):
@@ -133,20 +152,14 @@ class Store:
             found += batch
         return found
 
-    def require_same_methods(self, finished: Sequence[Replicate]) -> None:
-        """Before more replicates join those of another release, some of those are run again."""
-        assert self._about is not None
-        if self._about.release == __version__:
-            return
-        for stored in finished[:_REPLICATES_CHECKED]:
-            (again,) = self._job.run((stored.n, [stored.number]))
-            for label, outcome in stored.outcomes.items():
-                if not _is_same(outcome, again.outcomes[label]):
-                    raise SpecificationError(
-                        f"store='{self._folder}' was made by another release, in which {label} "
-                        "gave other numbers, so it cannot be extended. Name a new folder; or ask "
-                        "for no more replicates than it holds."
-                    )
+    def require_this_release(self) -> None:
+        """Before replicates are added, since those of two releases must never be mixed."""
+        if self._about.release != __version__ or self._about.defaults != DEFAULTS:
+            raise SpecificationError(
+                f"store='{self._folder}' was made by another release, whose methods or defaults "
+                "may differ, so it cannot be extended. Name a new folder; or ask for no more "
+                "replicates than it holds."
+            )
 
     def add(self, batch: list[Replicate]) -> None:
         # As text, since a truth that is NaN is not equal to itself.
@@ -157,15 +170,6 @@ class Store:
         path = self._folder / f"n{batch[0].n}-{batch[0].number:06}-{len(batch)}.json"
         with replacing(path) as partial:
             partial.write_text(json.dumps(batch), encoding="utf-8")
-
-
-def _is_same(stored: Outcome, again: Outcome) -> bool:
-    if stored.numbers is None or again.numbers is None:
-        return stored.numbers is again.numbers
-    # The estimates and their standard errors, to a thousandth of those.
-    before = np.array(stored.numbers)[:, :2]
-    after = np.array(again.numbers)[:, :2]
-    return bool((np.abs(after - before) <= 1e-3 * before[:, 1:]).all())
 
 
 def _create_if_absent(path: Path, text: str) -> None:
@@ -204,7 +208,8 @@ def _identity(job: Job, n: int) -> dict[str, Any]:
 def _source(function: Any, depth: int = 3) -> str:
     """A function's text, with what is bound to it: a partial's arguments, a closure's values."""
     if isinstance(function, functools.partial):
-        text, bound = "", [function.func, *function.args, *chain(*function.keywords.items())]
+        text = ""
+        bound = [function.func, *function.args, *chain(*function.keywords.items())]
     elif inspect.isroutine(function):
         try:
             text = inspect.getsource(function)
@@ -216,7 +221,8 @@ def _source(function: Any, depth: int = 3) -> str:
     elif hasattr(function, "__dict__") and not (
         inspect.ismodule(function) or inspect.isclass(function)
     ):
-        text, bound = type(function).__name__, list(chain(*vars(function).items()))
+        text = type(function).__name__
+        bound = list(chain(*vars(function).items()))
     else:
         # An address in memory differs from run to run.
         return re.sub(r" at 0x\w+| from '.*'", "", repr(function))

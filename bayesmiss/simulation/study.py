@@ -1,7 +1,6 @@
 """The result of a simulation study."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,11 +10,12 @@ from bayesmiss.analysis.compare import compared
 from bayesmiss.analysis.comparison import Comparison
 from bayesmiss.analysis.printable import Printable
 from bayesmiss.errors import SpecificationError, listing
-from bayesmiss.fitting.call import plain_keywords
+from bayesmiss.fitting.plan import plan
 from bayesmiss.records.setting import versions
 from bayesmiss.records.study import MEASURED, StudyPlan, StudyRecord
 from bayesmiss.report.writing import summary_text
 from bayesmiss.request.parsers import whole_number
+from bayesmiss.request.plain import plain_keywords
 from bayesmiss.simulation.job import Job, Replicate
 from bayesmiss.simulation.papers import scenarios
 
@@ -47,7 +47,9 @@ class Study(StudyRecord, Printable):
 
     @classmethod
     def of(cls, job: Job, replicates: Sequence[Replicate]) -> "Study":
-        assumptions, terms, scenario = job.assumptions, job.terms, job.scenario
+        assumptions = job.assumptions
+        terms = job.terms
+        scenario = job.scenario
         fits = pd.DataFrame(
             [
                 (r.n, r.number, label, *r.outcomes[label])
@@ -72,15 +74,13 @@ class Study(StudyRecord, Printable):
             if job.has_yardstick
             else "There is no yardstick: for one, generate a column such as u_full beside u."
         )
-        if restored := job.defaults.to_restore:
-            keywords = listing(f"{name}={value!r}" for name, value in restored.items())
-            notes.append(f"The study goes on with the defaults that it began with: {keywords}.")
+        notes += job.notes
         if unknown := [term for term in terms if term not in job.truth]:
             notes.append(f"No truth was given for {listing(unknown)}.")
         methods: dict[str, list[object]] = {
             s.label: [s.name, plain_keywords(s.keywords)] for s in job.specs
         }
-        plan = StudyPlan(
+        study_plan = StudyPlan(
             scenario.name,
             scenario.formula,
             job.truth,
@@ -89,10 +89,9 @@ class Study(StudyRecord, Printable):
             methods,
             notes,
             versions(),
-            asdict(job.defaults),
             is_built_in=scenario.name in scenarios,
         )
-        return cls(plan, estimates, fits[fits["message"] != ""].reset_index(drop=True), job)
+        return cls(study_plan, estimates, fits[fits["message"] != ""].reset_index(drop=True), job)
 
     def regenerate(self, replicate: int, n: int | None = None) -> pd.DataFrame:
         """One replicate's data, as the methods saw them."""
@@ -100,8 +99,8 @@ class Study(StudyRecord, Printable):
 
     def refit(self, replicate: int, n: int | None = None) -> Comparison:
         """One replicate's fits again, with all their warnings and diagnostics."""
-        call = self._live_job.call(self._size(replicate, n), replicate)
-        return compared(call, call.plan())
+        request = self._live_job.request(self._size(replicate, n), replicate)
+        return compared(request, plan(request))
 
     def summary(self, *, term: str | None = None, full: bool = False) -> str:
         """The verdict and one term's measures, as text; or, if ``full``, every term's."""

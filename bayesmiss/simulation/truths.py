@@ -7,29 +7,29 @@ from typing import Any
 import numpy as np
 
 from bayesmiss.errors import DataError, SpecificationError, quoted
-from bayesmiss.fitting.estimating import estimate_of
+from bayesmiss.fitting.estimating import run
 from bayesmiss.fitting.task import Task
 from bayesmiss.problem.quantities import Quantities
 from bayesmiss.request.estimands import parse_estimand
-from bayesmiss.simulation.job import Era, Job
+from bayesmiss.simulation.job import Job
 from bayesmiss.simulation.scenario import Scenario
 
-_LEAST_ROWS, _MOST_ROWS = 200_000, 1_000_000
+_LEAST_ROWS = 200_000
+_MOST_ROWS = 1_000_000
 _TIMES_N = 400  # so that the truth's own error is a twentieth of an estimate's
 
 
 def with_estimand(scenario: Scenario, estimand: Any, n: int) -> Scenario:
-    asked, other = parse_estimand("estimand", estimand), copy(scenario)
-    other.keywords, other.notes = scenario.keywords | {"estimand": estimand}, list(scenario.notes)
-    job = Job.prepare(other, "all", n, 0, Era())
-    if (
-        isinstance(scenario.truth, Mapping)
-        and scenario.truth
-        and set(scenario.truth) <= set(job.terms)
-    ):
+    asked = parse_estimand("estimand", estimand)
+    other = copy(scenario)
+    other.keywords = scenario.keywords | {"estimand": estimand}
+    other.notes = list(scenario.notes)
+    job = Job.prepare(other, "all", n, 0)
+    truth = scenario.truth
+    if isinstance(truth, Mapping) and truth and set(truth) <= set(job.terms):
         return other
-    if asked.marginal is None and "estimand" not in scenario.keywords:
-        own = Job.prepare(scenario, "all", n, 0, Era())
+    if asked.marginal is None and scenario.request.estimand is None:
+        own = Job.prepare(scenario, "all", n, 0)
         _, matrix = Quantities.from_names(own.terms).contrasted(asked.contrasts)
         known = np.isin(own.terms, list(own.truth))
         values = matrix[:, known] @ list(own.truth.values())
@@ -50,7 +50,7 @@ def fitted_truth(task: Task) -> dict[str, float]:
             f"The true marginal means need the values of {quoted(task.problem.incomplete)} before "
             "deletion. Keep them in a column ending in _full, or give the truth by those terms."
         )
-    estimate = estimate_of(task)
+    estimate = run(task)
     if not estimate.converged:
         raise DataError(f"The truth cannot be found. {estimate.findings.warnings[0]}")
     return dict(zip(estimate.names, estimate.params.tolist(), strict=True))

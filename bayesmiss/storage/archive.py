@@ -13,13 +13,14 @@ import pandas as pd
 
 from bayesmiss.data.atomic import replacing
 from bayesmiss.errors import DataError
-from bayesmiss.fitting.call import Unsaved
+from bayesmiss.request.plain import Unsaved
 from bayesmiss.version import __version__
 
 FORMAT = 4
 _TREE = "result.json"
 _GB = 1024**3
-_MOST_BYTES, _MOST_TREE_BYTES = 32 * _GB, _GB // 2
+_MOST_BYTES = 32 * _GB
+_MOST_TREE_BYTES = _GB // 2
 _MOST_LABELS = 100_000_000
 _MOST_COMPRESSION = 100  # of a file that unpacks to over 1 GB
 

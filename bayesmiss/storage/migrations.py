@@ -1,6 +1,7 @@
 """Bringing the content of an older format up to today's."""
 
 import re
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,20 @@ import pandas as pd
 
 from bayesmiss.data.profile import GROUP_COLUMNS
 from bayesmiss.data.rows import names_columns
+from bayesmiss.errors import SpecificationError
 from bayesmiss.fitting.registry import BUILT_IN
 from bayesmiss.formulas.names import quote_names
 from bayesmiss.formulas.survival import parse_model
 from bayesmiss.formulas.terms import without_bare_powers
 from bayesmiss.problem.quantities import Quantities
-from bayesmiss.request.keywords import parsed
+from bayesmiss.request.keywords import COX_KEYWORDS, KEYWORDS
+from bayesmiss.request.trial_keywords import TRIAL_KEYWORDS
+from bayesmiss.storage.defaults import (
+    FIRST_DEFAULTS,
+    LATER_METHODS,
+    changed_defaults,
+    required_auxiliaries,
+)
 
 
 def migrated(version: int, kind: str, content: dict[str, Any]) -> dict[str, Any]:
@@ -23,7 +32,25 @@ def migrated(version: int, kind: str, content: dict[str, Any]) -> dict[str, Any]
         _from_format_2(kind, content)
     if version <= 3:
         _from_format_3(kind, content)
+    _write_in_changed_defaults(kind, content)
     return content
+
+
+def _write_in_changed_defaults(kind: str, content: dict[str, Any]) -> None:
+    """As if they had been given, so that a refit and a report's code repeat the result."""
+    if kind == "Study":
+        recorded = content["plan"].pop("defaults")
+        for method in content["plan"]["methods"].values():
+            method[1] = changed_defaults(recorded, [method[0]]) | method[1]
+    for setting in filter(None, (holder.get("setting") for holder in _holders(kind, content))):
+        names = [name for name, *_ in setting["methods"]]
+        if kind == "Sensitivity" and not names:
+            names = [content["question"]["method"]]
+        changed = changed_defaults(setting["defaults"], names)
+        setting["keywords"] = changed | setting["keywords"]
+        for _, _, own, *_ in setting["methods"]:
+            # There None stood for the default.
+            own |= {name: value for name, value in changed.items() if own.get(name, "") is None}
 
 
 def _holders(kind: str, content: dict[str, Any]) -> list[dict[str, Any]]:
@@ -35,15 +62,22 @@ def _holders(kind: str, content: dict[str, Any]) -> list[dict[str, Any]]:
 
 def _from_format_3(kind: str, content: dict[str, Any]) -> None:
     """Format 3 always held the rows, and had other defaults for them and for the comparator."""
+    if kind == "Study":
+        content["plan"]["defaults"] = FIRST_DEFAULTS | content["plan"]["defaults"]
     for holder in _holders(kind, content):
         holder["arm_differences"] = None
+        if trace := holder.get("findings", {}).get("diagnostics", {}).get("trace"):
+            labels = (re.fullmatch("mean of imputed (.*)", each, re.S) for each in trace["series"])
+            trace["columns"] = {label[1]: label[0] for label in labels if label}
         if not (setting := holder.get("setting")):
             continue
-        setting |= {"primary": None, "typical": {}, "notes": ()}
+        setting |= {"primary": None, "typical": {}, "notes": (), "required_columns": ()}
+        setting["defaults"] = FIRST_DEFAULTS | setting["defaults"]
+        _set_apart_foreign_keywords(setting)
         # Those releases took the data as they stood, and so must a call that repeats theirs.
         setting["keywords"]["as_is"] = True
         _drop_bare_powers(setting)
-        _name_the_event(setting)
+        _read_the_facts(setting)
         setting["n"] = len(setting["index"])
         setting["rows"] = {key: setting[key] for key in ("index", "positions", "cluster", "strata")}
         setting["rows"]["subjects"] = setting["visits"] and setting["visits"].pop("subjects")
@@ -53,6 +87,46 @@ def _from_format_3(kind: str, content: dict[str, Any]) -> None:
             _name_the_arm(setting["keywords"], visits)
         elif setting["n_dropped"] or len(setting["missing"]) > 1:
             _name_the_incomplete_columns(setting)
+        setting["keywords"].pop("auxiliary_gaps", None)
+
+
+def _set_apart_foreign_keywords(setting: dict[str, Any]) -> None:
+    """A registered method could take its options from the call, and have names that are ours."""
+    shared = setting["keywords"]
+    foreign = {name: value for name, value in shared.items() if _is_foreign(name, value, setting)}
+    for method in setting["methods"]:
+        name, label, own = method[:3]
+        if name in BUILT_IN and BUILT_IN[name].is_for_visits and not setting["visits"]:
+            method[0] = name = f"own_{name}"
+        if name in BUILT_IN:
+            method[3:] = [(), label == f"{name}_squares" and setting["by_default"]]
+            continue
+        own |= {key: value for key, value in foreign.items() if key not in own}
+        method[3:] = [tuple(key for key in own if _is_foreign(key, own[key], setting)), False]
+        setting["keywords"] = {key: value for key, value in shared.items() if key not in foreign}
+
+
+def _is_foreign(name: str, value: Any, setting: dict[str, Any]) -> bool:
+    """Whether a keyword that was given beside a registered method cannot have had our meaning."""
+    if name == "auxiliary_gaps":
+        return value not in ("keep", "drop")
+    if name not in KEYWORDS:
+        return True
+    if name == "term" and not setting["visits"]:
+        quantities = setting["quantities"]
+        return value not in [*quantities["names"], *chain(*quantities["columns"])]
+    if name in TRIAL_KEYWORDS:
+        return not setting["visits"]
+    if name in COX_KEYWORDS:
+        return bool(setting["family"] != "cox")
+    if name in ("labels", "per") and not setting["words"][name]:
+        return True
+    if name in ("labels", "per", "engine"):
+        try:
+            KEYWORDS[name].parse(name, value)
+        except SpecificationError:
+            return True
+    return False
 
 
 def _drop_bare_powers(setting: dict[str, Any]) -> None:
@@ -69,16 +143,20 @@ def _drop_bare_powers(setting: dict[str, Any]) -> None:
         return text if fitted == quoted else fitted
 
     setting["formula"] = as_fitted(setting["formula"])
-    for keywords in (setting["keywords"], *(own for _, _, own in setting["methods"])):
+    for keywords in (setting["keywords"], *(own for _, _, own, *_ in setting["methods"])):
         for name in keywords:
             if name.endswith("_model") or name in ("mechanism", "selection_equation"):
                 keywords[name] = as_fitted(keywords[name])
 
 
-def _name_the_event(setting: dict[str, Any]) -> None:
-    """It may have been a guess, and only a sentence recorded it."""
-    setting |= {"event": None, "non_event": None}
+def _read_the_facts(setting: dict[str, Any]) -> None:
+    """Only sentences recorded these. The event may have been a guess, so it becomes a keyword."""
+    setting |= {"event": None, "non_event": None, "n_events": None, "not_at_random": None}
     for fact in setting["facts"]:
+        if match := re.match(r"Events: ([\d,]+)", fact):
+            setting["n_events"] = int(match[1].replace(",", ""))
+        if match := re.fullmatch(r"Mechanisms and deltas are about: (.*)\.", fact, re.DOTALL):
+            setting["not_at_random"] = match[1]
         if match := re.fullmatch(r"Event: .*? = (.*), against (.*)\.", fact, re.DOTALL):
             setting["event"], setting["non_event"] = match.groups()
             is_whole = re.fullmatch(r"0|-?[1-9]\d*", match[1])
@@ -95,14 +173,16 @@ def _name_the_arm(keywords: dict[str, Any], visits: dict[str, Any]) -> None:
 def _name_the_incomplete_columns(setting: dict[str, Any]) -> None:
     """Every method lost the rows that lacked another column, as it does if these are named."""
     keywords = setting["keywords"]
-    if not names_columns(parsed("incomplete", keywords)):
+    if not names_columns(KEYWORDS["incomplete"].parse("incomplete", keywords.get("incomplete"))):
         columns = list(setting["profile"]["counts"]["column"])
-        outcome = parse_model(
-            quote_names(setting["formula"], columns), checked=False
-        ).response.columns
-        keywords["incomplete"] = list(setting["missing"] or outcome)
-    if any(name not in BUILT_IN for name, _, _ in setting["methods"]):
+        formula = parse_model(quote_names(setting["formula"], columns), checked=False)
+        keywords["incomplete"] = list(setting["missing"] or formula.response.columns)
+    # A registered method cost every method the rows that lacked an auxiliary.
+    if any(name not in BUILT_IN for name, *_ in setting["methods"]):
         keywords["auxiliary_gaps"] = "drop"
+    if setting["n_dropped"]:
+        own = [keywords for _, _, keywords, *_ in setting["methods"]]
+        setting["required_columns"] = required_auxiliaries(setting["defaults"], keywords, own)
 
 
 def _from_format_2(kind: str, content: dict[str, Any]) -> None:
@@ -118,7 +198,8 @@ def _from_format_2(kind: str, content: dict[str, Any]) -> None:
 
 
 def _groups(profile: dict[str, Any]) -> pd.DataFrame:
-    rows, columns = [], set(profile["counts"]["column"])
+    rows = []
+    columns = set(profile["counts"]["column"])
     for row in profile["contrast"].itertuples():
         name, _, level = (
             (row.variable, "", "") if row.variable in columns else row.variable.partition(" = ")
@@ -144,7 +225,10 @@ def _from_format_1(kind: str, content: dict[str, Any]) -> None:
     if kind == "Study":
         content["plan"]["defaults"] = {}
     for setting in filter(None, (holder.get("setting") for holder in holders)):
-        setting["defaults"], setting["strata"] = {}, None
+        setting |= {"defaults": {}, "strata": None}
+        for method in setting["methods"]:
+            if method[0] in LATER_METHODS:
+                method[0] = f"own_{method[0]}"
         setting["quantities"] = vars(Quantities.from_names(setting["terms"]))
         if kind == "Comparison" and setting["by_default"]:
             _name_the_methods(setting, [fit["method"] for fit in holders])

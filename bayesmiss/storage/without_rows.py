@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmiss.data.profile import GROUP_COLUMNS, Profile, has_few_levels
+from bayesmiss.data.profile import GROUP_COLUMNS, has_few_levels
 from bayesmiss.numerics.linalg import covariance_root
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.records.fit import FitRecord
-from bayesmiss.records.setting import Setting
 
 _OF_PARAMETERS = ("posterior", "sample_stats")  # the groups of draws that do not go by row
 
@@ -44,14 +43,10 @@ def diagnostics_without_rows(fit: FitRecord) -> dict[str, Any]:
     if "trace" not in (diagnostics := fit.diagnostics):
         return diagnostics
     counts = fit.setting.profile.counts
-    alone = {f"mean of imputed {name}" for name in counts.loc[counts["missing"] == 1, "column"]}
-    series = {k: values for k, values in diagnostics["trace"]["series"].items() if k not in alone}
-    return diagnostics | {"trace": diagnostics["trace"] | {"series": series}}
-
-
-def profile_without_rows(profile: Profile, setting: Setting | None) -> Profile:
-    in_formula = () if setting is None or setting.is_pooled else setting.parsed.predictors.columns
-    return replace(profile, groups=shown_levels(profile.groups, in_formula))
+    trace = diagnostics["trace"]
+    alone = [trace["columns"].get(name) for name in counts.loc[counts["missing"] == 1, "column"]]
+    series = {label: values for label, values in trace["series"].items() if label not in alone}
+    return diagnostics | {"trace": trace | {"series": series}}
 
 
 def shown_levels(groups: pd.DataFrame, in_formula: Collection[str]) -> pd.DataFrame:

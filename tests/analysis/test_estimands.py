@@ -11,8 +11,9 @@ from scipy.special import expit
 
 import bayesmiss as bm
 from bayesmiss.cli import main
-from bayesmiss.fitting.estimating import estimate_of
+from bayesmiss.fitting.estimating import run
 from bayesmiss.fitting.plan import plan
+from bayesmiss.request.request import Request
 from comparisons.quantities import confounded, true_risks
 from tests.samples import assert_recovers, hide, reweighted
 
@@ -146,11 +147,11 @@ def test_risks_are_recovered_with_a_missing_confounder(method):
 )
 def test_a_marginal_means_influence_is_its_derivative_in_a_rows_weight(method):
     keywords = BINARY | {"instrument": "z", "estimand": bm.marginal("a"), "cov_type": "robust"}
-    (task,) = plan("y ~ a + u + w", DATA, [bm.method(method)], keywords)
+    (task,) = plan(Request.parse("y ~ a + u + w", [bm.method(method)], keywords).on(DATA))
     direction = 1e-3 * np.random.default_rng(0).normal(size=len(DATA))
 
     up, here, down = (
-        estimate_of(replace(task, problem=reweighted(task.problem, 1 + sign * direction)))
+        run(replace(task, problem=reweighted(task.problem, 1 + sign * direction)))
         for sign in (1, 0, -1)
     )
 

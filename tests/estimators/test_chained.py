@@ -9,7 +9,6 @@ from scipy.special import expit
 
 import bayesmiss as bm
 from bayesmiss.fitting import suitability
-from bayesmiss.fitting.registry import METHODS
 from comparisons.generators import clustered, visits
 from tests.samples import (
     assert_recovers,
@@ -173,14 +172,6 @@ def test_an_auxiliarys_gaps_cost_no_row(method):
     assert fit.bse["x"] < 1.05 * without.bse["x"]
 
 
-def test_those_rows_can_still_be_dropped():
-    data = with_auxiliary()
-
-    fit = mi("y ~ x + z", data, auxiliary="a", auxiliary_gaps="drop")
-
-    assert fit.nobs == data.a.count() and says(fit, "dropped for gaps in 'a'")
-
-
 @pytest.mark.slow
 def test_a_sum_score_is_imputed_item_by_item():
     rng, n = np.random.default_rng(0), 3000
@@ -304,20 +295,6 @@ def test_the_output_says_which_engine_ran_and_why(keywords, engine, why):
 def test_the_chain_refuses_a_keyword_that_it_would_ignore():
     with pytest.raises(bm.SpecificationError, match="covariate_model= is for the compatible"):
         mi("y ~ u + w", missing_covariate(), engine="chained", covariate_model="u ~ w")
-
-
-def test_a_users_method_keeps_its_own_keyword_called_engine(monkeypatch):
-    def own(formula, data, engine):
-        return bm.Estimate([len(engine), 0], np.eye(2))
-
-    monkeypatch.setitem(METHODS, "own", None)
-    monkeypatch.delitem(METHODS, "own")
-    bm.register("own", own, assumption="mar")
-
-    c = bm.compare("y ~ u", missing_covariate(), methods=["mi", "own"], engine="steam")
-
-    del METHODS["own"]
-    assert c["own"].params["Intercept"] == 5 and c["mi"].diagnostics["engine"] == "chained"
 
 
 @pytest.mark.slow

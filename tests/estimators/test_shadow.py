@@ -10,6 +10,7 @@ from scipy.special import expit, logsumexp
 import bayesmiss as bm
 from bayesmiss.estimators.shadow import cells, grid
 from bayesmiss.fitting.plan import plan
+from bayesmiss.request.request import Request
 from comparisons.generators import law_of_z, shadowed
 from tests.samples import (
     assert_recovers,
@@ -109,7 +110,11 @@ def test_each_estimate_recovers_the_truth_under_a_wrong_working_mechanism(family
 def test_each_estimates_influence_is_the_derivative_in_a_rows_weight(family, distribution):
     keywords = {"instrument": "z", "family": family, "working_mechanism": "1 + 0.3*y"}
     data = shadowed(family, np.random.default_rng(3), 300)
-    (task,) = plan("y ~ w + z", data, [bm.method("shadow", covariate_law=distribution)], keywords)
+    (task,) = plan(
+        Request.parse("y ~ w + z", [bm.method("shadow", covariate_law=distribution)], keywords).on(
+            data
+        )
+    )
     direction = 1e-3 * np.random.default_rng(0).normal(size=len(data))
 
     with np.errstate(all="ignore"):

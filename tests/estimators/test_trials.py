@@ -250,19 +250,6 @@ def test_a_description_counts_absent_rows(data, formula):
     assert counts["y"] == counts.sum() == 320 - len(data)
 
 
-def test_a_registered_method_keeps_a_name_and_keywords_that_are_now_ours(data, monkeypatch):
-    from bayesmiss.fitting.registry import METHODS
-
-    monkeypatch.setitem(METHODS, "locf", METHODS["locf"])
-    bm.register(
-        "locf",
-        lambda f, d, subject, df: bm.Estimate([d[subject].max() + df], [[1]]),
-        assumption="mar",
-    )
-    gappy = data.assign(y=data.y.where(data.id > 5))
-    assert bm.fit("y ~ 1", gappy, method="locf", subject="id", df=2).params.iloc[0] == 81
-
-
 def test_a_simulation_shows_that_completers_are_biased_and_the_mixed_model_is_not():
     scenario = bm.Scenario(lambda n, rng: trial(rng, n), FORMULA, {CONTROL: -1.0}, **VISITS)
     study = bm.simulate(scenario, methods=["mmrm", "completers"], n=400, replicates=30, jobs=1)

@@ -11,6 +11,7 @@ from scipy.special import expit
 
 import bayesmiss as bm
 from bayesmiss.fitting.plan import plan
+from bayesmiss.request.request import Request
 from comparisons.trials import trial
 from tests.samples import hide, missing_covariate, reweighted, says
 
@@ -78,7 +79,7 @@ HELD = {
 
 def task_for(method):
     spec = bm.method(method, **HELD.get(method, {}))
-    return plan("y ~ u + w + z", sample(method), [spec], keywords_for(method))[0]
+    return plan(Request.parse("y ~ u + w + z", [spec], keywords_for(method)).on(sample(method)))[0]
 
 
 TIDY = [

@@ -145,7 +145,7 @@ def test_a_killed_study_resumes_and_extends(serial, tmp_path):
     identical(longer.query("replicate < 60"), serial.estimates)
 
 
-@pytest.mark.parametrize("store", ["store-1", "store-2"])
+@pytest.mark.parametrize("store", ["store-1", "store-2", "store-3"])
 def test_a_store_of_each_format_is_read_and_not_rerun(store, tmp_path):
     shutil.copytree(FILES / store, tmp_path, dirs_exist_ok=True)
 
@@ -231,7 +231,7 @@ def test_a_registered_method_gets_its_keywords_and_never_ignores_weights():
     bm.register("mine", mine, assumption="mar")
     data = missing_covariate().assign(k=1.0)
 
-    bm.compare("y ~ u", data, methods=["mi", bm.method("mine", depth=2)], auxiliary="z", shrink=0.5)
+    bm.compare("y ~ u", data, methods=["mi", bm.method("mine", depth=2, shrink=0.5)], auxiliary="z")
     assert heard == {"auxiliary": "z", "depth": 2, "family": "gaussian", "seed": 0, "shrink": 0.5}
     for keywords, words in [
         ({"weights": "k"}, "would ignore them"),

@@ -9,7 +9,7 @@ import pytest
 
 import bayesmiss as bm
 from bayesmiss.fitting.registry import METHODS
-from tests.samples import FILES, missing_covariate
+from tests.samples import FILES
 
 RELEASE = FILES / "release-0.1"
 
@@ -33,8 +33,8 @@ def test_a_saved_comparison_refits_with_the_old_defaults(saved_again, tmp_path):
 
     assert_same(c.tidy(), "comparison")
     assert_same(c.agreement(bootstrap=20), "agreement")
-    for kind in ("selection", "shift"):
-        assert_same(c.sensitivity("u", kind=kind, delta=[0, 1]).tidy(), kind)
+    for kind, method in [("selection", "selection_mle"), ("shift", "mi")]:
+        assert_same(c.sensitivity("u", kind=kind, method=method, delta=[0, 1]).tidy(), kind)
 
 
 @pytest.mark.slow
@@ -62,25 +62,20 @@ def test_a_store_opens_with_its_own_methods_and_defaults(tmp_path):
     stored = table("study").query("replicate < 2").reset_index(drop=True)
     pd.testing.assert_frame_equal(study.estimates, stored, check_dtype=False, rtol=1e-5)
     np.testing.assert_allclose(study.refit(1).tidy().std_error, stored.std_error[-12:], rtol=1e-5)
-    # In its first replicate the data reject xz2's default propensity, which is now replaced.
-    with pytest.raises(bm.SpecificationError, match="xz2 gave other numbers"):
+    with pytest.raises(bm.SpecificationError, match="another release"):
         bm.simulate(scenario(), replicates=4, store=tmp_path, jobs=1)
     with pytest.raises(bm.SpecificationError, match="different study"):
         bm.simulate(scenario(cov_type="auto"), replicates=4, store=tmp_path)
 
 
-def test_a_store_whose_methods_have_changed_opens_but_is_not_extended(tmp_path):
+@pytest.mark.parametrize("change", [{"bayesmiss": "0.0.1"}, {"defaults": {"cov_type": "model"}}])
+def test_a_store_of_another_release_opens_but_is_not_extended(change, tmp_path):
     asked = {"methods": ["complete_case"], "store": tmp_path, "jobs": 1}
-    bm.simulate(scenario(), replicates=2, **asked)
+    first = bm.simulate(scenario(), replicates=2, **asked)
     about = json.loads((tmp_path / "study.json").read_text())
-    (tmp_path / "study.json").write_text(json.dumps(about | {"bayesmiss": "0.0.1"}))
-    assert len(bm.simulate(scenario(), replicates=3, **asked).tidy())
-    first = min(tmp_path.glob("n*.json"))
-    batch = json.loads(first.read_text())
-    batch[0][2]["complete_case"][0][0][1] *= 1.2
-    first.write_text(json.dumps(batch))
+    (tmp_path / "study.json").write_text(json.dumps(about | change))
 
-    assert len(bm.simulate(scenario(), replicates=3, **asked).tidy())
+    assert bm.simulate(scenario(), replicates=2, **asked).estimates.equals(first.estimates)
     with pytest.raises(bm.SpecificationError, match="another release"):
         bm.simulate(scenario(), replicates=4, **asked)
 
@@ -90,18 +85,35 @@ def test_a_new_store_records_what_the_defaults_were(tmp_path):
     study = bm.simulate(scenario(), replicates=1, store=tmp_path)
 
     about = json.loads((tmp_path / "study.json").read_text())
-    assert about["format"] == 2 and about["defaults"]["cov_type"] == "auto"
+    assert about["format"] == 3 and about["defaults"]["cov_type"] == "auto"
     assert "calibrated_ipw" in set(study.estimates.method)
 
 
-@pytest.mark.slow
-def test_a_users_method_keeps_a_name_that_we_have_since_taken(monkeypatch):
-    monkeypatch.setitem(METHODS, "calibrated_ipw", METHODS["calibrated_ipw"])
+def test_a_result_that_dropped_rows_for_an_auxiliary_refits_on_those_rows(tmp_path):
+    data = pd.read_csv(FILES / "format-3" / "dropped.csv")
+    saved = bm.load(FILES / "format-3" / "dropped.bayesmiss", data=data)
 
-    bm.register(
-        "calibrated_ipw", lambda formula, data: bm.Estimate([7, 7], np.eye(2)), assumption="mar"
-    )
+    again = bm.load(saved.save(tmp_path / "again.bayesmiss"), data=data)
 
-    assert bm.fit("y ~ u", missing_covariate(), method="calibrated_ipw").params["u"] == 7
-    assert not bm.fit("y ~ u", missing_covariate(), method="mar_mle").warnings
-    assert bm.sensitivity("y ~ u", missing_covariate(), term="u", delta=0).tidy().estimate[0] < 1
+    assert len(again.influence) == data["a"].count() < len(data)
+    report = again.report(tmp_path / "r.md").read_text()
+    names = {"data": data}
+    exec(report[report.index("import bayesmiss") : report.rindex("```")], names)
+    np.testing.assert_allclose(names["fit"].params, saved.params)
+
+
+def test_a_registered_method_gets_back_the_keywords_that_it_was_saved_with(monkeypatch):
+    heard = []
+
+    def mine(formula, data, shrink, per, engine, subject):
+        heard.append((shrink, per, engine, subject))
+        return bm.Estimate([data.y.mean(), 0], np.eye(2))
+
+    monkeypatch.setitem(METHODS, "mine", None)
+    bm.register("mine", mine, assumption="mar")
+    data = pd.read_csv(FILES / "format-3" / "dropped.csv")
+
+    c = bm.load(FILES / "format-3" / "registered.bayesmiss", data=data)
+    c.agreement(bootstrap=20)
+
+    assert set(heard) == {(0.5, 3, "steam", "w")}

@@ -12,7 +12,6 @@ from bayesmiss.analysis.completed import completed_frames, frame_to_complete, re
 from bayesmiss.analysis.fit import fit
 from bayesmiss.analysis.imputing.usable import usable_columns
 from bayesmiss.data.limits import require_few_imputed_columns
-from bayesmiss.data.snapshot import snapshot
 from bayesmiss.data.spaces import spaces_note, stripped, with_stray_spaces
 from bayesmiss.data.suspicion import AsIs
 from bayesmiss.data.table import Table, blank_cells, make_table
@@ -30,8 +29,8 @@ from bayesmiss.estimators.imputation.reporting import report_imputed
 from bayesmiss.fitting.running import one_thread
 from bayesmiss.fitting.screening import screened_table
 from bayesmiss.fitting.suspects import InUse
-from bayesmiss.fitting.validation import given_keywords, has_visits
 from bayesmiss.formulas.terms import require_columns
+from bayesmiss.problem.building import survey_of
 from bayesmiss.problem.derived import Derived, derived_columns
 from bayesmiss.problem.design_predictors import design_predictors_of
 from bayesmiss.problem.estimate import Imputed
@@ -40,23 +39,13 @@ from bayesmiss.problem.stored_terms import fill_recomputed, recomputable_columns
 from bayesmiss.problem.survey import Survey
 from bayesmiss.progress import progress_display
 from bayesmiss.report.writing import summary_text
-from bayesmiss.request.keywords import AllKeywords, parsed
-from bayesmiss.request.options import Options
-from bayesmiss.request.parsers import column_name
+from bayesmiss.request.keywords import AllKeywords
+from bayesmiss.request.request import Request
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_WITHOUT_FORMULA = (
-    "imputations",
-    "seed",
-    "by",
-    "bounds",
-    "weights",
-    "design_strata",
-    "as_is",
-    "progress",
-)
+_OPTIONS = ("imputations", "by", "bounds")  # those of mi that need no formula
 
 
 class Imputations(Sequence[pd.DataFrame]):
@@ -65,7 +54,7 @@ class Imputations(Sequence[pd.DataFrame]):
     Attributes
     ----------
     passed_over : dict
-        For each column that took no part, the reason. Any gaps in it are still there.
+        For each column that took no part, the reason. Its missing values are still there.
     warnings, notes : list of str
     diagnostics : dict
     """
@@ -79,8 +68,11 @@ class Imputations(Sequence[pd.DataFrame]):
         findings: Findings,
         passed_over: Mapping[str, str],
     ) -> None:
-        self._original, self._frames, self.passed_over = original, frames, dict(passed_over)
-        self.warnings, self.notes = findings.warnings, findings.notes
+        self._original = original
+        self._frames = frames
+        self.passed_over = dict(passed_over)
+        self.warnings = findings.warnings
+        self.notes = findings.notes
         self.diagnostics = findings.diagnostics
 
     def __len__(self) -> int:
@@ -96,12 +88,13 @@ class Imputations(Sequence[pd.DataFrame]):
     def stacked(self) -> pd.DataFrame:
         """One long table, as R's ``mice::as.mids`` takes it.
 
-        ``.imp`` is 0 for the data with their gaps, and ``.id`` numbers the rows from 1.
+        ``.imp`` is 0 for the incomplete data, and ``.id`` numbers the rows from 1.
         """
         if taken := [name for name in (".imp", ".id") if name in self._original]:
             raise DataError(f"The data have a column {quoted(taken)} already. Drop or rename it.")
         copies = [frame[self._original.columns] for frame in [self._original, *self._frames]]
-        stack, n = pd.concat(copies, ignore_index=True), len(self._original)
+        stack = pd.concat(copies, ignore_index=True)
+        n = len(self._original)
         stack.insert(0, ".id", np.tile(np.arange(1, n + 1), len(copies)))
         stack.insert(0, ".imp", np.repeat(np.arange(len(copies)), n))
         return stack
@@ -127,7 +120,7 @@ class Imputations(Sequence[pd.DataFrame]):
 
 
 def impute(data: Any, formula: str | None = None, **keywords: Unpack[AllKeywords]) -> Imputations:
-    """Fill the gaps several times, to fit a model of your own to each copy and :func:`pool` them.
+    """Multiple imputation, to fit a model of your own to each copy and :func:`pool` them.
 
     Parameters
     ----------
@@ -139,27 +132,35 @@ def impute(data: Any, formula: str | None = None, **keywords: Unpack[AllKeywords
     **keywords
         ``imputations`` (50 by default), ``seed``, ``by``, ``bounds``, ``weights``,
         ``design_strata``, ``as_is`` and ``progress``. With a formula, any keyword of ``mi``.
+
+    Examples
+    --------
+    >>> import bayesmiss as bm
+    >>> data = bm.datasets.load("nhefs")[["sbp", "age", "wt71"]]
+    >>> copies = bm.impute(data, imputations=5)
+    >>> len(copies), bool(copies[0]["sbp"].notna().all())
+    (5, True)
     """
     if isinstance(data, str) and formula is not None and not isinstance(formula, str):
         data, formula = formula, data
-    frame, given = snapshot(data), given_keywords(keywords)
+    request = Request.parse("" if formula is None else formula, (), keywords).on(data)
     if formula is not None:
-        return _for_formula(frame, formula, given)
-    if others := [name for name in given if name not in _WITHOUT_FORMULA]:
-        raise SpecificationError(f"{others[0]}= needs a formula. Give one, or leave it out.")
-    result = _every_column(frame, given)
+        return _for_formula(request)
+    request.require_formula_for_all_but(
+        *_OPTIONS, "seed", "weights", "design_strata", "as_is", "progress"
+    )
+    result = _every_column(request)
     for sentence in result.warnings:
         warnings.warn(sentence, BayesmissWarning, stacklevel=2)
     return result
 
 
-def _for_formula(frame: pd.DataFrame, formula: str, keywords: dict[str, Any]) -> Imputations:
-    if not has_visits(keywords):
-        keywords = {"incomplete": "all", **keywords}
-    if "subpopulation" not in keywords:
-        count = Options.parse({k: v for k, v in keywords.items() if k == "imputations"}).imputations
-        require_few_completed(count, *frame.shape)
-    found = fit(formula, frame, method="mi", **keywords)
+def _for_formula(request: Request) -> Imputations:
+    if not request.has_visits and request.incomplete is None:
+        request = request.updated({"incomplete": "all"})
+    if request.subpopulation is None:
+        require_few_completed(request.value("imputations"), *request.data.shape)
+    found = fit(request.formula, request.data, method="mi", **request.given)
     if not found.converged:
         raise DataError(f"There are no imputations. {found.warnings[0]}")
     if not found.n_missing:
@@ -169,7 +170,7 @@ def _for_formula(frame: pd.DataFrame, formula: str, keywords: dict[str, Any]) ->
     findings = found.estimate.findings
     for sentence in found.setting.warnings:
         findings.warn("data", sentence)
-    for sentence in found.setting.call.notes:
+    for sentence in found.setting.request.notes:
         findings.note("data", sentence)
     passed_over = dict.fromkeys(left, "is not in the formula, or an auxiliary")
     assert found.setting.rows is not None
@@ -177,16 +178,16 @@ def _for_formula(frame: pd.DataFrame, formula: str, keywords: dict[str, Any]) ->
     return Imputations(original, frames, findings, passed_over)
 
 
-def _every_column(frame: pd.DataFrame, keywords: dict[str, Any]) -> Imputations:
-    progress, findings = keywords.pop("progress", None), Findings()
-    as_is = parsed("as_is", keywords)
+def _every_column(request: Request) -> Imputations:
+    frame = request.data
+    as_is = request.as_is
+    findings = Findings()
     if spaced := with_stray_spaces(frame, frame.columns, as_is):
         frame = stripped(frame, spaced)
         findings.note("data", spaces_note(spaced), columns=spaced)
-    survey = _survey(frame, keywords)
+    survey = survey_of(request)
     weights = _weights(frame, survey)
-    checked = {"as_is": keywords.pop("as_is", False), "weights": survey.weights}
-    options = Options.parse(keywords)
+    options = request.options(None, _OPTIONS)
     require_few_imputed_columns(frame.shape[1])
     require_few_completed(options.imputations, *frame.shape)
     # The design's columns enter as predictors of their own kind, unless they group the rows.
@@ -195,10 +196,10 @@ def _every_column(frame: pd.DataFrame, keywords: dict[str, Any]) -> Imputations:
     if options.by in passed_over:
         table |= make_table(frame, [options.by], ())
         del passed_over[options.by]
-    for sentence in screened_table(InUse(frame, tuple(table), checked)):
+    for sentence in screened_table(InUse(frame, tuple(table), request)):
         findings.note("data", sentence)
-    gaps = {name: np.flatnonzero(np.isnan(column.values)) for name, column in table.items()}
-    incomplete = [name for name in table if len(gaps[name])]
+    missing = {name: np.flatnonzero(np.isnan(column.values)) for name, column in table.items()}
+    incomplete = [name for name in table if len(missing[name])]
     if not incomplete:
         reasons = listing(f"'{name}' {reason}" for name, reason in passed_over.items())
         raise DataError(f"No usable column has gaps, so there is nothing to impute. {reasons}")
@@ -207,7 +208,7 @@ def _every_column(frame: pd.DataFrame, keywords: dict[str, Any]) -> Imputations:
     bounds = checked_bounds(table, incomplete, incomplete[0], options, findings)
     categories = [name for name, column in table.items() if column.levels is not None]
     columns = chain_columns(table, list(table), categories, bounds=bounds)
-    with progress_display(progress) as notify, one_thread():
+    with progress_display(request.progress) as notify, one_thread():
         groups = _groups(table, options.by, len(frame))
         design = design_predictors_of(frame, table, survey, weights, groups, findings)
         by_level = [name for name, column in design.items() if column.levels is not None]
@@ -217,7 +218,7 @@ def _every_column(frame: pd.DataFrame, keywords: dict[str, Any]) -> Imputations:
         draws = mixed_draws(plan)
     report_run(plan, draws, findings)
     imputed = {
-        name: Imputed(gaps[name], draws.values[name], table[name].levels) for name in incomplete
+        name: Imputed(missing[name], draws.values[name], table[name].levels) for name in incomplete
     }
     report_imputed(table, imputed, categories, findings)
     stored = recomputable_columns(table, as_is)
@@ -250,15 +251,8 @@ def _report_derived(
             findings.items.append(found)
 
 
-def _survey(frame: pd.DataFrame, keywords: dict[str, Any]) -> Survey:
-    given = [keyword for keyword in ("weights", "design_strata") if keyword in keywords]
-    names = {keyword: column_name(keyword, keywords.pop(keyword)) for keyword in given}
-    survey = Survey(weights=names.get("weights"), design_strata=names.get("design_strata"))
-    survey.row_columns(frame)
-    return survey
-
-
 def _weights(frame: pd.DataFrame, survey: Survey) -> np.ndarray:
+    survey.row_columns(frame)
     weights = survey.raw_weights(frame)
     if not (weights > 0).all():
         raise DataError(

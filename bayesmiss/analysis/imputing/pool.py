@@ -29,6 +29,15 @@ def pool(fits: Iterable[Any], *, complete_df: float | None = None) -> Fit:
     complete_df
         The residual degrees of freedom of one fit, for those of Barnard and Rubin. By default the
         fits' ``df_resid``; or their events, or else their rows, less their terms.
+
+    Examples
+    --------
+    >>> import bayesmiss as bm
+    >>> import statsmodels.formula.api as smf
+    >>> copies = bm.impute(bm.datasets.load("nhefs")[["sbp", "age"]], imputations=5)
+    >>> pooled = bm.pool(smf.ols("sbp ~ age", copy).fit() for copy in copies)
+    >>> list(pooled.params.index)
+    ['Intercept', 'age']
     """
     fits = list(fits) if isinstance(fits, Iterable) else []
     if len(fits) < 2:
@@ -37,7 +46,8 @@ def pool(fits: Iterable[Any], *, complete_df: float | None = None) -> Fit:
         )
     parts = [_numbers(fit, k + 1) for k, fit in enumerate(fits)]
     terms = list(parts[0][0].index)
-    estimates, covariances = [], []
+    estimates = []
+    covariances = []
     for k, (params, cov) in enumerate(parts):
         if set(params.index) != set(terms):
             raise DataError(
@@ -54,7 +64,8 @@ def pool(fits: Iterable[Any], *, complete_df: float | None = None) -> Fit:
     pooled = Pooled(np.array(estimates), np.mean(covariances, axis=0), complete_df)
 
     names = tuple(": ".join(map(str, t)) if isinstance(t, tuple) else str(t) for t in terms)
-    findings = Findings(diagnostics={"imputations": pooled.count})
+    findings = Findings()
+    findings.record(imputations=pooled.count)
     findings.note("sampling", f"{pooled.count} fits, pooled by Rubin's rules.")
     report_pooling(pooled, names, findings)
     if not np.ptp(pooled.estimates, axis=0).any():
@@ -78,9 +89,11 @@ def pool(fits: Iterable[Any], *, complete_df: float | None = None) -> Fit:
 
 def _numbers(fit: Any, place: int) -> tuple[pd.Series, Array]:
     if hasattr(fit, "params") and hasattr(fit, "cov_params"):
-        params, cov = fit.params, fit.cov_params()
+        params = fit.params
+        cov = fit.cov_params()
     elif hasattr(fit, "params_") and hasattr(fit, "variance_matrix_"):
-        params, cov = fit.params_, fit.variance_matrix_
+        params = fit.params_
+        cov = fit.variance_matrix_
     else:
         raise SpecificationError(
             f"Fit {place} is a {type(fit).__name__}, with no params and cov_params(). Give what "

@@ -17,7 +17,8 @@ def usable_columns(frame: pd.DataFrame) -> tuple[dict[str, Column], dict[str, st
     """The columns to use, and the reason for passing over each of the others."""
     if twins := list(frame.columns[frame.columns.duplicated()]):
         raise DataError(f"The data have several columns named '{twins[0]}'. Rename them.")
-    used, passed = {}, {}
+    used = {}
+    passed = {}
     for name in frame.columns:
         if reason := _unusable(str(name), frame[name]):
             passed[name] = reason

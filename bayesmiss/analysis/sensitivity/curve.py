@@ -30,14 +30,15 @@ class Point:
 
     @property
     def has_extreme_weights(self) -> bool:
-        return bool(self.estimate.findings.diagnostics.get("extreme_weights"))
+        return bool(self.estimate.findings.extreme_weights)
 
 
 class Curve:
     """Each point is fitted once. One that fails is kept, as a fit that did not converge."""
 
     def __init__(self, model: CurveModel, limits: tuple[float, float]) -> None:
-        self._model, self._limits = model, limits
+        self._model = model
+        self._limits = limits
         self._points: dict[Deltas, Point] = {}
         self.findings = findings = model.refitter.findings
         task = model.task
@@ -84,7 +85,9 @@ class Curve:
         return sorted(set(found))
 
     def _fit(self, deltas: Deltas) -> Point:
-        model, problem, groups = self._model, self._model.task.problem, self._model.groups
+        model = self._model
+        problem = self._model.task.problem
+        groups = self._model.groups
         by_row = np.array(deltas) @ np.array([group.mask for group in groups])
         raw, distribution = self._refit(
             by_row, influence=not self.has_model_errors or problem.targets.means is not None
@@ -101,7 +104,8 @@ class Curve:
         )
 
     def _refit(self, by_row: Array, *, influence: bool) -> tuple[Estimate, Implied | None]:
-        problem, distribution = self._model.task.problem, None
+        problem = self._model.task.problem
+        distribution = None
         sampling = problem.sampling
 
         def run() -> Estimate:

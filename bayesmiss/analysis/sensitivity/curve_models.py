@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesmiss.analysis.sensitivity.censoring import censoring_model
 from bayesmiss.analysis.sensitivity.model import CurveModel, Refitter
-from bayesmiss.analysis.sensitivity.subgroups import Subgroup, subgroups
+from bayesmiss.analysis.sensitivity.subgroups import DeltaGroup, subgroups
 from bayesmiss.analysis.sensitivity.trial import TRIAL_METHODS_BY_KIND, trial_model
 from bayesmiss.errors import ConvergenceError, DataError, SpecificationError, quoted, suggestion
 from bayesmiss.estimators.imputation.chained.estimator import ShiftedChain, TiltedChain
@@ -16,15 +16,16 @@ from bayesmiss.estimators.imputation.compatible.estimators import Imputation
 from bayesmiss.estimators.imputation.engines import choose_engine
 from bayesmiss.estimators.weighting.at_random import Calibration
 from bayesmiss.families.family import Family
-from bayesmiss.fitting.call import Call
+from bayesmiss.fitting.plan import plan
 from bayesmiss.fitting.registry import BUILT_IN
 from bayesmiss.fitting.replication import ReplicatedCalibration
-from bayesmiss.fitting.task import MethodSpec, Task, method
-from bayesmiss.fitting.validation import given_keywords, has_visits
+from bayesmiss.fitting.task import Task, method
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.variable import MissingVariable
-from bayesmiss.progress import Notify
+from bayesmiss.progress import Notify, silent
+from bayesmiss.request.curve_keywords import CurveRequest
 from bayesmiss.request.options import COMPATIBLE_OPTIONS
+from bayesmiss.request.request import MethodSpec, Request
 
 METHODS_BY_KIND = {
     "selection": ("calibrated_ipw", "selection_mle", "mi"),
@@ -69,7 +70,8 @@ class MissingValueModel(CurveModel):
 
     @property
     def meaning(self) -> str:
-        variable, name = self.variable, f"'{self.variable.name}'"
+        variable = self.variable
+        name = f"'{self.variable.name}'"
         if (family := self.shifted_family) is not None:
             what = name
             if family.distribution.is_binary:
@@ -92,149 +94,154 @@ class MissingValueModel(CurveModel):
 
 
 @dataclass(frozen=True, eq=False)
-class CurveRequest:
-    call: Call
-    own: Mapping[str, Any]  # keywords for the curve alone
-    kind: str
-    where: Any
-    has_prior: bool
-    follow_up: Any = None
-    cumulative: bool = False
+class CurvePlanner:
+    """The curve's method is one more method of the request, and so has the same rows."""
 
-    def model(self, name: str | None, notify: Notify) -> CurveModel:
+    request: Request
+    asked: CurveRequest
+    entry: MethodSpec  # holds the keywords that are for the curve's method alone
+    notify: Notify = silent
+
+    @property
+    def kind(self) -> str:
+        return self.asked.kind
+
+    @property
+    def has_prior(self) -> bool:
+        return self.asked.delta_prior is not None
+
+    def model(self) -> CurveModel:
         """The curve of the method that is named, or else of the one that suits."""
-        if self.cumulative and not (has_visits(self.call.keywords) and self.kind == "shift"):
+        name = self.asked.method
+        if self.asked.cumulative and not (self.request.has_visits and self.kind == "shift"):
             raise SpecificationError(
                 "cumulative= is for kind='shift' with subject= and visit=. Leave it out."
             )
-        if has_visits(self.call.keywords):
-            return self._trial_model(name, notify)
-        if name is not None and name not in (choices := METHODS_BY_KIND[self.kind]):
-            raise SpecificationError(
-                f"method= cannot be {name!r} for kind='{self.kind}'. {suggestion(name, choices)}"
-            )
+        if self.request.has_visits:
+            return self._trial_model()
+        self._require_among(METHODS_BY_KIND[self.kind])
         if self.kind == "censoring":
-            return self._censoring_model(notify)
-        if self.follow_up is not None:
+            return self._censoring_model()
+        if self.asked.follow_up is not None:
             raise SpecificationError(
                 "follow_up= is for kind='censoring'. Add that, or leave it out."
             )
-        if name is not None:
-            return self._model(name, notify)
-        if self.kind == "shift":
-            return self._model("mi", notify)
-        if self.call.defaults.selection_curve == "selection_mle":
-            return self._model("selection_mle", notify)
+        if name is not None or self.kind == "shift":
+            return self._model(self._task(name or "mi"))
         if (reason := self._reason_for_likelihood()) is None:
-            robust = "mi" if self._has_several_incomplete() else "calibrated_ipw"
+            task = self._task("mi")
+            if not task.problem.has_several_incomplete:
+                task = self._task("calibrated_ipw")
             try:
-                return self._model(robust, notify)
+                return self._model(task)
             except _NoCurveError as error:
-                if self.call.keywords.get("replicate_weights"):
+                if task.problem.sampling.replicates is not None:
                     raise
-                reason = f"the fit by {robust} fails at 0. {error.cause}"
-        model = self._model("selection_mle", notify)
+                reason = f"the fit by {task.label} fails at 0. {error.cause}"
+        model = self._model(self._task("selection_mle"))
         model.refitter.findings.note_first(
             "setup", f"The curve is that of selection_mle, because {reason}"
         )
         return model
 
-    def trial_task(self, name: str | None) -> Task:
+    def trial_task(self) -> Task:
         choices = TRIAL_METHODS_BY_KIND.get(self.kind, ())
-        if self.follow_up is not None or not choices:
+        if self.asked.follow_up is not None or not choices:
             raise SpecificationError("A trial's visits have no censoring. Use kind='shift'.")
-        if name is not None and name not in choices:
-            raise SpecificationError(
-                f"method= cannot be {name!r} for kind='{self.kind}'. {suggestion(name, choices)}"
-            )
-        call, own = self.call, dict(self.own)
-        if call.specs and self.kind == "shift":
-            own = {"strategy": call.keywords.get("strategy", "mar"), **own}
-        if call.specs and self.kind == "selection":
-            own = {"mechanism": None, "fixed_delta": None, **own}
-        task = replace(call, specs=(method(name or choices[0], **own), *call.specs)).plan()[0]
-        if task.options.cov_type == "bootstrap":
-            raise SpecificationError("A curve cannot be bootstrapped. Use cov_type='robust'.")
+        self._require_among(choices)
+        task = self._planned(self.request, self.asked.method or choices[0], self.entry.keywords)
         task.require_applicable()
         return task
 
-    def _trial_model(self, name: str | None, notify: Notify) -> CurveModel:
-        task = self.trial_task(name)
-        task = replace(task, options=replace(task.options, notify=notify))
+    def _require_among(self, choices: Sequence[str]) -> None:
+        if (name := self.asked.method) is not None and name not in choices:
+            raise SpecificationError(
+                f"method= cannot be {name!r} for kind='{self.kind}'. {suggestion(name, choices)}"
+            )
+
+    def _trial_model(self) -> CurveModel:
+        task = self.trial_task()
+        asked = self.asked
         try:
-            return trial_model(task, self.call.frame, self.kind, self.where, self.cumulative)
+            return trial_model(task, self.request.frame, self.kind, asked.where, asked.cumulative)
         except _FAILURES as error:
             raise _NoCurveError(str(error)) from None
 
-    def _censoring_model(self, notify: Notify) -> CurveModel:
+    def _censoring_model(self) -> CurveModel:
         if self.has_prior:
             raise SpecificationError("delta_prior= is not for kind='censoring'. Leave it out.")
         task = self._task("mi")
         _require_refits(task)
-        task = replace(task, options=replace(task.options, notify=notify))
-        return censoring_model(task, self.call.frame, self.where, self.follow_up)
-
-    def _has_several_incomplete(self) -> bool:
-        return self._task("mi").problem.has_several_incomplete
+        return censoring_model(task, self.request.frame, self.asked.where, self.asked.follow_up)
 
     def _reason_for_likelihood(self) -> str | None:
-        given = given_keywords({**self.call.keywords, **self.own})
-        if self.call.specs and self.own.get("mechanism") is None:
-            # A comparison's mechanism holds the missing value, so it is not for the curve.
-            given.pop("mechanism", None)
-        named = [name for name in BUILT_IN["selection_mle"].options if name in given]
-        if named:
+        given = set(self.request.named(self.entry))
+        if self.request.specs and "mechanism" not in self.entry.named:
+            given.discard("mechanism")
+        if named := [name for name in BUILT_IN["selection_mle"].options if name in given]:
             return f"{named[0]}= is given."
         of_sampler = [name for name in BUILT_IN["selection_bayes"].options if name in given]
-        if of_sampler and self.has_prior and not self.call.specs:
+        if of_sampler and self.has_prior and not self.request.specs:
             raise SpecificationError(
                 f"{of_sampler[0]}= is not used, as the default curve is averaged over delta_prior= "
                 "without sampling. Leave it out, or give method='selection_mle'."
             )
         return None
 
-    def _task(self, name: str) -> Task:
-        call, own, keywords = self.call, dict(self.own), dict(self.call.keywords)
-        if name == "selection_mle" and self.has_prior:
-            name = "selection_bayes"
+    def _task(self, label: str) -> Task:
+        request = self.request
+        own = dict(self.entry.keywords)
         if self.kind == "selection":
-            # There they only say which implied values are impossible.
+            # There bounds only say which implied values are impossible.
             own.pop("bounds", None)
-            keywords = keywords if call.specs else keywords | {"bounds": None}
-        if call.specs and self.kind == "selection" and name == "mi":
-            # A comparison's engine and models are for its own fit. Only the chain can be tilted.
-            own = {**dict.fromkeys(COMPATIBLE_OPTIONS), "engine": "chained", **own}
-        if call.specs and "mechanism" in BUILT_IN[name].options:
-            own = {"mechanism": None, **own}
-        if call.specs and keywords.get("cov_type") == "bootstrap":
-            own = {"cov_type": None, **own}
-        if call.specs and name == "selection_bayes" and "mechanism" in keywords.get("priors", ()):
-            priors = {part: v for part, v in keywords["priors"].items() if part != "mechanism"}
-            own = {"priors": priors, **own}
-        spec: MethodSpec = method(name, **own)
-        task = replace(call, specs=(spec, *call.specs), keywords=keywords).plan()[0]
+            if not request.specs:
+                request = request.updated({"bounds": None})
+        name = "selection_bayes" if label == "selection_mle" and self.has_prior else label
+        task = self._planned(request, name, own)
+        if task.problem.complete.all() and self.kind != "censoring":
+            said = "Nothing is missing in the rows in use, so there is nothing to vary."
+            if task.problem.distribution.is_hazard:
+                said += " For the censored, give kind='censoring'."
+            raise DataError(said)
+        return replace(task, label=label)
+
+    def _planned(self, request: Request, name: str, own: Mapping[str, Any]) -> Task:
+        spec = method(name, **{**self._unlike_the_comparison(name), **own})
+        task = plan(request.with_methods([spec, *request.specs]))[0]
         if task.options.cov_type == "bootstrap":
             raise SpecificationError("A curve cannot be bootstrapped. Use cov_type='robust'.")
-        if task.problem.complete.all() and self.kind != "censoring":
-            remedy = (
-                " For the censored, give kind='censoring'."
-                if task.problem.distribution.is_hazard
-                else ""
-            )
-            raise DataError(
-                f"Nothing is missing in the rows in use, so there is nothing to vary.{remedy}"
-            )
-        return replace(task, method=BUILT_IN[name], entry=None)
+        return task.reporting_to(self.notify)
 
-    def _model(self, name: str, notify: Notify) -> CurveModel:
-        task = self._task(name)
-        task = replace(task, options=replace(task.options, notify=notify))
+    def _unlike_the_comparison(self, name: str) -> dict[str, Any]:
+        """Overrides of a comparison's options that are meant for its own fits."""
+        request = self.request
+        if not request.specs:
+            return {}
+        if request.has_visits and self.kind == "shift":
+            return {"strategy": request.value("strategy") or "mar"}
+        if request.has_visits:
+            return {"mechanism": None, "fixed_delta": None}
+        overrides: dict[str, Any] = {}
+        if self.kind == "selection" and name == "mi":
+            # Only the chain can be tilted.
+            overrides = {**dict.fromkeys(COMPATIBLE_OPTIONS), "engine": "chained"}
+        if BUILT_IN[name].takes("mechanism"):
+            # A comparison's mechanism holds the missing value, whose coefficient a curve fixes.
+            overrides["mechanism"] = None
+        if request.value("cov_type") == "bootstrap":
+            overrides["cov_type"] = None
+        if name == "selection_bayes" and (priors := request.value("priors")):
+            overrides["priors"] = {part: v for part, v in priors.items() if part != "mechanism"}
+        return overrides
+
+    def _model(self, task: Task) -> CurveModel:
+        name = task.label
         problem = task.problem
         _require_refits(task)
         task.require_applicable()
-        gaps = np.isnan(problem.table[problem.not_at_random].values)
+        missing = np.isnan(problem.table[problem.not_at_random].values)
         lacking = f"'{problem.not_at_random}' is missing"
-        groups = subgroups(self.where, self.call.frame, problem, gaps, lacking)
+        groups = subgroups(self.asked.where, self.request.frame, problem, missing, lacking)
         _require_a_direction(MissingVariable(problem), self.kind)
         found = Findings()
         fitted = replace(task, problem=task.method.prepared(problem, task.options, found))
@@ -277,8 +284,9 @@ def _shifted(task: Task) -> ShiftedChain | Imputation:
     return shifted
 
 
-def _tilted(name: str, task: Task, groups: Sequence[Subgroup]) -> Refitter:
-    problem, masks = task.problem, [group.mask for group in groups if group.label]
+def _tilted(name: str, task: Task, groups: Sequence[DeltaGroup]) -> Refitter:
+    problem = task.problem
+    masks = [group.mask for group in groups if group.label]
     if name == "calibrated_ipw":
         kind = Calibration if problem.sampling.replicates is None else ReplicatedCalibration
         calibration = kind(problem, masks)

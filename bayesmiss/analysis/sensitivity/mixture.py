@@ -1,45 +1,25 @@
 """A curve, averaged over a prior on delta."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
+from scipy.special import stdtrit
 
 from bayesmiss.analysis.sensitivity.curve import Curve
 from bayesmiss.analysis.sensitivity.model import CurveModel
-from bayesmiss.errors import ConvergenceError, SpecificationError
+from bayesmiss.errors import ConvergenceError
 from bayesmiss.fitting.running import guarded
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.problem.findings import Findings
 
-_QUANTILES = (np.arange(40) + 0.5) / 40
 _SHARES = (np.arange(500) + 0.5) / 500
-
-
-def prior_quantiles(prior: Any) -> Array | None:
-    if prior is None:
-        return None
-    try:
-        if hasattr(prior, "ppf"):
-            found = np.asarray(prior.ppf(_QUANTILES), dtype=float)
-        else:
-            mean, sd = prior
-            found = mean + sd * ndtri(_QUANTILES) if sd >= 0 else np.nan * _QUANTILES
-        if np.isfinite(found).all():
-            return found
-    except (TypeError, ValueError):
-        pass
-    raise SpecificationError(
-        "delta_prior= takes a normal prior's (mean, sd) or a frozen scipy distribution, not "
-        f"{prior!r}."
-    )
 
 
 def averaged_over(model: CurveModel, curve: Curve, deltas: Array) -> Estimate:
     """The deltas are equally likely."""
-    problem, targets = model.task.problem, model.task.problem.targets
+    problem = model.task.problem
+    targets = model.task.problem.targets
     sampled = getattr(model.refitter, "mixture", None)
     # A sampled posterior would lose the curve's robust standard errors.
     if sampled is None or targets.means is not None or not curve.has_model_errors:

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Protocol
 
-from bayesmiss.analysis.sensitivity.subgroups import Subgroup
+from bayesmiss.analysis.sensitivity.subgroups import DeltaGroup
 from bayesmiss.fitting.task import Task
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.estimate import Estimate, Implied
@@ -39,7 +39,7 @@ class CurveModel(ABC):
     kind: str
     task: Task
     refitter: Refitter
-    groups: list[Subgroup]
+    groups: list[DeltaGroup]
 
     @property
     @abstractmethod

@@ -46,7 +46,8 @@ def _impossible(
         return None
     low, high = limits
     span = f"below {low:g}" if high == np.inf else f"outside {low:g} to {high:g}"
-    name, observed = variable.name, variable.observed
+    name = variable.name
+    observed = variable.observed
     if origin.impossible > 0.01:
         # A law that crosses the limits even at random will do so at the true delta too.
         if point.impossible > max(0.5, origin.impossible + 0.05):

@@ -15,7 +15,7 @@ from bayesmiss.problem.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
-class Subgroup:
+class DeltaGroup:
     label: str  # empty for all the rows
     mask: Array
     columns: tuple[str, ...] = ()
@@ -23,10 +23,10 @@ class Subgroup:
 
 def subgroups(
     where: Any, frame: pd.DataFrame, problem: Problem, varied: Array, words: str
-) -> list[Subgroup]:
+) -> list[DeltaGroup]:
     """``varied`` marks the rows on which delta acts, and ``words`` say what is so of them."""
     if where is None:
-        return [Subgroup("", np.ones(problem.n, dtype=bool))]
+        return [DeltaGroup("", np.ones(problem.n, dtype=bool))]
     several = isinstance(where, list | tuple) and not all(
         isinstance(w, bool | np.bool_) for w in where
     )
@@ -48,7 +48,7 @@ def subgroups(
     return found
 
 
-def _subgroup(entry: Any, frame: pd.DataFrame, problem: Problem, k: int) -> Subgroup:
+def _subgroup(entry: Any, frame: pd.DataFrame, problem: Problem, k: int) -> DeltaGroup:
     names = Condition.of(entry, frame, "where").columns
     frame = stripped(frame, with_stray_spaces(frame, names, problem.as_is))
     if names:
@@ -61,4 +61,4 @@ def _subgroup(entry: Any, frame: pd.DataFrame, problem: Problem, k: int) -> Subg
                 "Define the group by fully observed columns."
             )
     mask = condition.holds_in(frame, problem.positions, problem.as_is)
-    return Subgroup(condition.label, mask, condition.columns)
+    return DeltaGroup(condition.label, mask, condition.columns)

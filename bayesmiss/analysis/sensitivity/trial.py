@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmiss.analysis.sensitivity.model import CurveModel, Refitter, Varied
-from bayesmiss.analysis.sensitivity.subgroups import Subgroup, subgroups
+from bayesmiss.analysis.sensitivity.subgroups import DeltaGroup, subgroups
 from bayesmiss.data.spaces import stripped, with_stray_spaces
 from bayesmiss.errors import DataError, SpecificationError
 from bayesmiss.estimators.trial.imputed import ConditionalMean, MultipleImputation, TrialImputation
@@ -84,12 +84,14 @@ class TrialModel(CurveModel):
 
 class _Shift:
     def __init__(self, imputation: TrialImputation, *, cumulative: bool) -> None:
-        self._imputation, self.findings = imputation, imputation.findings
+        self._imputation = imputation
+        self.findings = imputation.findings
         steps = imputation.strategies.steps * ~imputation.panel.observed
         self.steps = steps if cumulative else np.minimum(steps, 1)
 
     def at(self, deltas: Array, /, *, influence: bool) -> tuple[Estimate, Implied]:
-        panel, rows = self._imputation.panel, np.flatnonzero(self.steps)
+        panel = self._imputation.panel
+        rows = np.flatnonzero(self.steps)
         shifts = self.steps * deltas.reshape(self.steps.shape) / panel.unit
         estimate, values = self._imputation.shifted(shifts)
         imputed = panel.problem.outcome.column_values(values.ravel()[rows])
@@ -99,7 +101,9 @@ class _Shift:
 def trial_model(
     task: Task, frame: pd.DataFrame, kind: str, where: Any, cumulative: bool
 ) -> CurveModel:
-    problem, name, panel = task.problem, task.method.name, Panel.of(task.problem)
+    problem = task.problem
+    name = task.method.name
+    panel = Panel.of(task.problem)
     refitter: Refitter
     if kind == "shift":
         imputation = (MultipleImputation if name == "mi" else ConditionalMean)(
@@ -118,7 +122,7 @@ def trial_model(
     return TrialModel(name, kind, task, refitter, groups, LastVisit(panel, varied), cumulative)
 
 
-def _groups(where: Any, frame: pd.DataFrame, panel: Panel, varied: Array) -> list[Subgroup]:
+def _groups(where: Any, frame: pd.DataFrame, panel: Panel, varied: Array) -> list[DeltaGroup]:
     if not varied.any():
         raise DataError(
             "No outcome is missing after a dropout or an intercurrent event, so there is nothing "

@@ -1,4 +1,4 @@
-"""Testing a likelihood against a robust fit that assumes the same of the gaps.
+"""A Hausman-type test of a likelihood against a robust fit with the same assumption.
 
 The two can differ only through the working models, so a difference tells those apart from the
 assumption.
@@ -28,24 +28,27 @@ _SKEWED = 1.0
 
 
 def check_against_robust_fit(task: Task, estimate: Estimate, findings: Findings) -> None:
-    problem, name = task.problem, task.method.robust_fit
+    problem = task.problem
+    name = task.method.robust_fit
     if name is None or estimate.influence is None or task.assumption == "reference":
         return
-    if findings.diagnostics.get("engine") == "chained" or "unused_items" in findings.diagnostics:
+    if findings.engine == "chained" or findings.unused_items:
         return
     if task.assumption == "mar" and (
         problem.has_several_incomplete or problem.incomplete_auxiliaries
     ):
         name = "mi"
-    key = "partner", name, task.options.key("mechanism", "seed")
+    key = "robust fit", name, task.options.key("mechanism", "seed")
     robust_fit = problem.shared(key, Findings(), lambda _: _trusted_fit(task, str(name)))
     if robust_fit is None:
         return
-    own, robust_fit = estimate.by_unit(problem.sampling), robust_fit.by_unit(problem.sampling)
-    gap = np.abs(own.params - robust_fit.params)
-    sizes, in_errors = gap / own.difference_error(robust_fit), gap / estimate.std_errors
+    own = estimate.by_unit(problem.sampling)
+    robust_fit = robust_fit.by_unit(problem.sampling)
+    difference = np.abs(own.params - robust_fit.params)
+    sizes = difference / own.difference_error(robust_fit)
+    in_errors = difference / estimate.std_errors
     j = int(np.where(in_errors > _LEAST_GAP, sizes, sizes - sizes.max()).argmax())
-    p = min(2 * len(gap) * float(ndtr(-sizes[j])), 1.0)
+    p = min(2 * len(difference) * float(ndtr(-sizes[j])), 1.0)
     differs = bool(p < 0.05 and in_errors[j] > _LEAST_GAP)
     findings.diagnostics["robust_check"] = {"method": name, "p_value": p, "differs": differs}
     if differs:
@@ -62,7 +65,7 @@ def check_against_robust_fit(task: Task, estimate: Estimate, findings: Findings)
 
 
 def _trusted_fit(task: Task, name: str) -> Estimate | None:
-    """The partner's estimate, unless it does not apply or has troubles of its own."""
+    """The robust method's estimate, unless it does not apply or has troubles of its own."""
     if task.problem.complete.all():
         return None
     try:
@@ -81,8 +84,11 @@ def _trusted_fit(task: Task, name: str) -> Estimate | None:
 
 
 def _likely_causes(problem: Problem) -> list[str]:
-    outcome, observed, causes = problem.outcome, problem.complete, []
-    weights, dispersion = problem.weights[observed], 1.0
+    outcome = problem.outcome
+    observed = problem.complete
+    causes = []
+    weights = problem.weights[observed]
+    dispersion = 1.0
     if problem.family == POISSON:
         mean = problem.distribution.mean(problem.complete_case_predictors[0])
         dispersion = float(np.average((outcome.v[observed] - mean) ** 2 / mean, weights=weights))

@@ -15,12 +15,14 @@ _UNTRUSTED = "Standard errors and checks that are made for large samples cannot 
 
 def count_information(task: Task, estimate: Estimate) -> None:
     """Mark a fit that rests on too few rows, events or weights."""
-    problem, findings = task.problem, estimate.findings
+    problem = task.problem
+    findings = estimate.findings
     if problem.trial is not None or (problem.no_complete_fit and not estimate.converged):
         return
-    is_chained = findings.diagnostics.get("engine") == "chained"
+    is_chained = findings.engine == "chained"
     rows, kind = _sparsest(problem) if is_chained else (problem.complete, "complete")
-    width, count = problem.outcome.width, int(rows.sum())
+    width = problem.outcome.width
+    count = int(rows.sum())
     needed = width * (5 if rows.all() else task.method.rows_per_term)
     if count < min(needed, problem.n):
         findings.warn(
@@ -63,7 +65,8 @@ def _find_lone_row(problem: Problem, findings: Findings) -> None:
 
 def _count_weights(problem: Problem, rows: Array, needed: int, findings: Findings) -> None:
     weights = problem.weights[rows]
-    effective, largest = effective_size(weights), weights.max() / weights.sum()
+    effective = effective_size(weights)
+    largest = weights.max() / weights.sum()
     dominant = largest > max(_LARGEST_SHARE, 10 / len(weights))
     if dominant or effective < min(needed, len(weights) / 2):
         findings.warn(
@@ -76,12 +79,14 @@ def _count_weights(problem: Problem, rows: Array, needed: int, findings: Finding
 
 
 def _count_events(problem: Problem, rows: Array, needed: int, findings: Findings) -> None:
-    y, weights = problem.outcome.v[rows], problem.weights[rows]
+    y = problem.outcome.v[rows]
+    weights = problem.weights[rows]
     # Rows that are weighted unequally count for fewer.
     events = y[y > 0].sum() * effective_size(weights[y > 0]) / max((y > 0).sum(), 1)
     kind = "events"
     if problem.family.is_binary and (others := effective_size(weights[y == 0])) < events:
-        events, kind = others, "rows without the event"
+        events = others
+        kind = "rows without the event"
     if events < needed:
         findings.warn(
             "errors",

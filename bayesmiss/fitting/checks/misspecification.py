@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from bayesmiss.errors import BayesmissError
-from bayesmiss.fitting.call import plain_keywords
 from bayesmiss.fitting.registry import BUILT_IN
 from bayesmiss.fitting.running import run_estimator
 from bayesmiss.fitting.task import Task
@@ -16,6 +15,7 @@ from bayesmiss.nuisance.enrichment import formula_text, right_hand_side, written
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.problem.findings import FailedCheck, Findings
 from bayesmiss.request.options import OPTION_FIELDS, Options
+from bayesmiss.request.plain import plain_keywords
 
 _MATTERS = 0.25  # standard errors
 _MOST_REPLACEMENTS = 3
@@ -42,12 +42,12 @@ def with_richer_defaults(task: Task, estimate: Estimate) -> tuple[Task, Estimate
             f"'{estimate.names[moves.argmax()]}' by {moves.max():.1f} standard errors."
         )
         replaced |= keywords
-        task = task.with_keywords(keywords)
+        task = task.with_models(keywords)
         estimate = richer
     for sentence in said:
         estimate.findings.note("misfit", sentence)
     if replaced:
-        estimate.findings.diagnostics["replaced_models"] = replaced
+        estimate.findings.record(replaced_models=replaced)
     return task, estimate
 
 
@@ -95,7 +95,8 @@ def weigh_checks(task: Task, estimate: Estimate, findings: Findings) -> None:
             )
         else:
             findings.warn("extrapolation", found.sentence, columns=found.columns)
-    findings.failed_checks, findings.extrapolations = [], []
+    findings.failed_checks = []
+    findings.extrapolations = []
 
 
 def _weigh_models(task: Task, estimate: Estimate, findings: Findings) -> None:
@@ -114,7 +115,7 @@ def _weigh_models(task: Task, estimate: Estimate, findings: Findings) -> None:
                 f"{_MATTERS} standard errors.",
             )
             return
-        findings.diagnostics["advice"] = keywords
+        findings.record(advice=keywords)
         said += (
             f" Adding {added} moves '{terms[moves.argmax()]}' by {moves.max():.1f} standard errors."
         )
@@ -149,7 +150,7 @@ def _moves(task: Task, estimate: Estimate, keywords: dict[str, Any]) -> Any:
 
 def _refitted(task: Task, keywords: dict[str, Any]) -> Estimate:
     """Made once, whether it is to be measured against or to be kept."""
-    richer = task.with_keywords(keywords)
+    richer = task.with_models(keywords)
     key = "richer", task.label, task.method.name, richer.options.key(*OPTION_FIELDS)
     found = task.problem.shared(key, Findings(), lambda _: run_estimator(richer))
     return replace(found, findings=found.findings.copy())
@@ -157,7 +158,8 @@ def _refitted(task: Task, keywords: dict[str, Any]) -> Estimate:
 
 def _richer_models(task: Task, checks: Sequence[FailedCheck]) -> dict[str, Any]:
     """The keywords that set each rejected model with its added terms, and keep the others."""
-    problem, options = task.problem, task.options
+    problem = task.problem
+    options = task.options
     keywords: dict[str, Any] = {}
     chains: dict[str, dict[str, str]] = {}
     for check in (check for check in checks if check.terms):
@@ -168,7 +170,8 @@ def _richer_models(task: Task, checks: Sequence[FailedCheck]) -> dict[str, Any]:
         given = getattr(options, check.keyword) or ()
         given = given if isinstance(given, tuple) else (given,)
         own = {formula.response.columns[0]: formula_text(problem, formula) for formula in given}
-        chain, column = chains.setdefault(check.keyword, own), check.model.column
+        chain = chains.setdefault(check.keyword, own)
+        column = check.model.column
         label = check.model.label
         response = label if label != column else written(problem, column)
         chain[column] = f"{response} ~ {terms}"

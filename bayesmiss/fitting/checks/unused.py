@@ -1,4 +1,4 @@
-"""Warnings of what the data hold about the gaps, and a method does not use."""
+"""Warnings of what the data hold about the missing values, and a method does not use."""
 
 import numpy as np
 
@@ -23,7 +23,7 @@ def check_unused(task: Task, findings: Findings) -> None:
     problem = task.problem
     if problem.complete.all() or task.method.function is not None:
         return
-    if findings.diagnostics.get("engine") != "chained":
+    if findings.engine != "chained":
         _check_items(problem, findings, uses_complete=task.method.name == "calibrated_ipw")
     if task.method.models_missing_values:
         problem.shared("derived columns", findings, lambda own: _check_derived(problem, own))
@@ -44,7 +44,7 @@ def _check_items(problem: Problem, findings: Findings, *, uses_complete: bool) -
         if name not in problem.covariates and (name in problem.incomplete or not uses_complete)
     }
     if unused := [name for name, rows in observed.items() if rows.any()]:
-        findings.diagnostics["unused_items"] = unused
+        findings.record(unused_items=unused)
         findings.warn(
             "data",
             f"In {np.any(list(observed.values()), axis=0).sum():,} rows that lack the outcome, "
@@ -126,17 +126,16 @@ def _predicted_by_cluster(problem: Problem, name: str, names: tuple[str, ...]) -
     counts = np.bincount(codes, observed)
     others = as_regressors(problem, [each for each in names if each != name])
     others = np.where(np.isnan(others), np.nanmean(others, axis=0), others)
-    x, own = (
-        np.column_stack([np.ones(problem.n), others])[observed],
-        as_regressors(problem, [name])[observed],
-    )
+    x = np.column_stack([np.ones(problem.n), others])[observed]
+    own = as_regressors(problem, [name])[observed]
     residuals: Array = (own - x @ np.linalg.lstsq(x, own, rcond=None)[0])[:, -1]
     mates = counts[codes[observed]] - 1
     rows = mates > 0
     if rows.sum() < 20 or not counts[codes[~observed]].any():
         return False
     totals = np.bincount(codes[observed], residuals)[codes[observed]]
-    mine, theirs = residuals[rows], (totals - residuals)[rows] / mates[rows]
+    mine = residuals[rows]
+    theirs = (totals - residuals)[rows] / mates[rows]
     test = association_test(
         mine[:, None],
         theirs[:, None],

@@ -1,0 +1,115 @@
+"""The keywords that only a sensitivity analysis has, and their parsed values."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Annotated, Any, TypedDict
+
+from bayesmiss.request import parsers
+from bayesmiss.request.keyword import Keyword, declared, number, several, switch
+
+
+class CurveKeywords(TypedDict, total=False):
+    kind: Annotated[
+        str | None,
+        Keyword(
+            "selection: delta is the change in the log odds of being observed for one unit of the "
+            "missing variable, or one step of an ordered category. shift: delta is added to its "
+            "imputed values (to their log odds if it is binary, and their logarithm if it is a "
+            "count or lognormal). censoring, for a Cox model: delta is the log hazard ratio of "
+            "those who were censored, from then on, to those like them who stayed. The default is "
+            "selection, or for a trial shift.",
+            partial(parsers.choice, choices=("selection", "shift", "censoring")),
+        ),
+    ]
+    method: Annotated[
+        str | None,
+        Keyword(
+            "Whose selection curve it is. By default calibrated_ipw, which needs no distribution "
+            "for the missing variable; mi with several incomplete columns; or selection_mle if one "
+            "of its keywords is given, or if those fail. A shift is that of mi, or for a trial of "
+            "conditional_mean."
+        ),
+    ]
+    delta: Annotated[
+        Any,
+        several(
+            "The values to try; 0 is missing at random. By default, a range that suits the data. "
+            "With two groups, one list for both, or in Python a list for each.",
+            parsers.as_given,
+            "Write -1,0,1.",
+        ),
+    ]
+    where: Annotated[
+        Any,
+        several(
+            "The rows to which delta applies, such as \"arm == 'treated'\"; the others are missing "
+            "at random. Two groups each get a delta of their own. For a difference between a "
+            "trial's arms that is the default, unless delta is given.",
+            parsers.as_given,
+            "Give it twice for two groups.",
+        ),
+    ]
+    null: Annotated[
+        float | None,
+        number(
+            "The value against which tipping points are found. By default 0; but a mean or a "
+            "prevalence has none."
+        ),
+    ]
+    delta_prior: Annotated[
+        Any,
+        several(
+            "A normal prior's (mean, sd), or a frozen scipy distribution. The result's posterior "
+            "then averages the curve with these weights, which the data do not update.",
+            parsers.prior_quantiles,
+            "Write MEAN,SD.",
+        ),
+    ]
+    follow_up: Annotated[
+        float | str | None,
+        Keyword(
+            "For censoring: the time to which rows would have been followed, or a column of such "
+            "times. By default, that of the last event.",
+            flag=float | str,
+        ),
+    ]
+    cumulative: Annotated[
+        bool | None,
+        switch(
+            "For a trial's shift: add delta at the first visit after leaving, twice delta at the "
+            "next, and so on."
+        ),
+    ]
+
+
+CURVE_KEYWORDS = declared(CurveKeywords, "curve")
+
+
+@dataclass(frozen=True, eq=False)
+class CurveRequest:
+    """What is to be varied. ``given`` is only for saving, and for a report's code."""
+
+    given: Mapping[str, Any]
+    kind: str
+    method: str | None
+    delta: Any
+    where: Any
+    null: float | None
+    delta_prior: Any  # as an array of equally likely quantiles
+    follow_up: float | str | None
+    cumulative: bool
+
+    @classmethod
+    def parse(cls, keywords: Mapping[str, Any], *, is_trial: bool) -> "CurveRequest":
+        """From those of the keywords that are a curve's."""
+        given = {name: keywords.get(name) for name in CURVE_KEYWORDS}
+        if given["kind"] is None:
+            given["kind"] = "shift" if is_trial else "selection"
+        values = {name: CURVE_KEYWORDS[name].parse(name, value) for name, value in given.items()}
+        return cls(given | {"cumulative": values["cumulative"] or None}, **values)
+
+
+def of_the_fit(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """The keywords that are not a curve's."""
+    return {name: value for name, value in keywords.items() if name not in CURVE_KEYWORDS}

@@ -1,0 +1,101 @@
+"""Which fields a file holds, for both saving and loading. A change to them needs a new format."""
+
+from collections.abc import Mapping
+from dataclasses import astuple, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bayesmiss.data.profile import Profile
+from bayesmiss.numerics.rubin import Pooled
+from bayesmiss.numerics.satterthwaite import Satterthwaite
+from bayesmiss.problem.estimate import Estimate
+from bayesmiss.problem.findings import RECORDED, Finding, Findings
+from bayesmiss.problem.problem import Roles
+from bayesmiss.problem.quantities import Quantities
+from bayesmiss.problem.sampling import Sampling
+from bayesmiss.problem.strata import Strata
+from bayesmiss.records.rows import RowIndex
+from bayesmiss.records.sensitivity import Question
+from bayesmiss.records.visits import Visits
+from bayesmiss.records.words import Words
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Some attributes of an object, which are also arguments of its class."""
+
+    plain: tuple[str, ...]  # saved as they are
+    records: Mapping[str, type] = field(default_factory=dict)  # saved as their fields, or None
+
+    def content(self, source: Any) -> dict[str, Any]:
+        content = {name: getattr(source, name) for name in self.plain}
+        for name in self.records:
+            record = getattr(source, name)
+            content[name] = None if record is None else dict(vars(record))
+        return content
+
+    def arguments(self, content: Mapping[str, Any]) -> dict[str, Any]:
+        arguments = {name: content[name] for name in self.plain}
+        for name, kind in self.records.items():
+            arguments[name] = None if content[name] is None else kind(**content[name])
+        return arguments
+
+
+SETTING = Layout(
+    (
+        *("formula", "family", "n", "n_complete", "missing", "n_dropped", "n_events"),
+        *("facts", "cautions", "versions", "typical", "event", "non_event", "not_at_random"),
+    ),
+    {"quantities": Quantities, "roles": Roles, "words": Words, "visits": Visits},
+)
+COLUMNS = Layout(("digest",), {"profile": Profile})
+FIT = Layout(("method", "assumption"))
+ARM_DIFFERENCES = Layout(("slopes",), {"quantities": Quantities})
+CURVE = Layout(("table", "origin", "tipping", "slopes", "beside"), {"question": Question})
+STUDY = Layout(("estimates", "messages"))
+DESCRIPTION = Layout(("warnings", "methods", "instruments", "labels"), {"profile": Profile})
+_NUMBERS = Layout(
+    (
+        *("params", "cov", "influence", "deviations", "extra_cov"),
+        *("converged", "scale", "df", "draws", "llf"),
+    )
+)
+_DEGREES_OF_FREEDOM = Layout((), {"pooled": Pooled, "satterthwaite": Satterthwaite})
+_ROWS = Layout(("index", "positions", "subjects"))
+_STRATA = Layout(("psu", "stratum", "lonely"))
+
+
+def estimate_content(estimate: Estimate) -> dict[str, Any]:
+    return {"estimate": _NUMBERS.content(estimate), **_DEGREES_OF_FREEDOM.content(estimate)}
+
+
+def estimate_from(content: Mapping[str, Any], quantities: Quantities) -> Estimate:
+    # Older formats lack some of the numbers, which then keep their defaults.
+    arguments = content["estimate"] | _DEGREES_OF_FREEDOM.arguments(content)
+    return Estimate(**arguments, names=quantities.names, scales=quantities.scales)
+
+
+def findings_content(findings: Findings) -> dict[str, Any]:
+    items = [list(astuple(item)) for item in findings.items]
+    return {"items": items, "diagnostics": findings.diagnostics}
+
+
+def findings_from(content: Mapping[str, Any]) -> Findings:
+    """A file holds the recorded fields once, among the diagnostics."""
+    diagnostics = content["diagnostics"]
+    recorded = {name: diagnostics[name] for name in RECORDED if name in diagnostics}
+    return Findings([Finding(*item) for item in content["items"]], diagnostics, **recorded)
+
+
+def rows_content(rows: RowIndex) -> dict[str, Any]:
+    strata = rows.sampling.strata and _STRATA.content(rows.sampling.strata)
+    return {**_ROWS.content(rows), "cluster": rows.sampling.clusters, "strata": strata}
+
+
+def rows_from(content: Mapping[str, Any]) -> RowIndex:
+    # No weights are saved, and the influence values hold them already.
+    weights = np.ones(len(content["positions"]))
+    strata = content["strata"] and Strata(**content["strata"])
+    sampling = Sampling(weights, clusters=content["cluster"], strata=strata)
+    return RowIndex(sampling=sampling, **_ROWS.arguments(content))
