@@ -234,7 +234,7 @@ class Comparison(ComparisonRecord, Printable):
         return estimates_plot(fits, terms, self.setting.shows_ratios(exponentiate))
 
     def pairs(self, margin: Mapping[str, float] | None, bootstrap: int | None) -> pd.DataFrame:
-        """:meth:`agreement`, with each pair's ``margin`` and the ``bound`` on its true difference."""
+        """:meth:`agreement`, with each pair's ``margin`` and the ``bound`` on its difference."""
         estimates = {label: fit.by_unit() for label, fit in self.fits.items()}
         labels = [label for label, fit in self.fits.items() if fit.converged]
         strategies = [label for label, fit in self.fits.items() if fit.is_strategy]

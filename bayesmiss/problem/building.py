@@ -93,7 +93,9 @@ def make_problem(
     weights = survey.raw_weights(frame)
     inside, n_undecided = survey.in_subpopulation(frame, as_is)
     positions = survey.repeated(frame, np.flatnonzero(inside & (weights != 0)))
-    missing = {name: find_missing(frame, name)[positions] for name in unique([*in_use, *about_rows])}
+    missing = {
+        name: find_missing(frame, name)[positions] for name in unique([*in_use, *about_rows])
+    }
     if parsed.times:
         require_known_times(parsed, missing)
     means = estimand.marginal

@@ -28,7 +28,7 @@ Kind = Literal[
 Severity = Literal["note", "warning", "weak", "rejected"]
 RECORDED = (
     *("engine", "imputations", "variance", "replaced_models", "advice"),
-    *("unused_items", "first_step_unstable", "extreme_weights"),
+    *("unused_items", "first_step_unstable", "extreme_weights", "robust_check"),
 )
 
 
@@ -85,6 +85,7 @@ class Findings:
     unused_items: list[str] | None = None  # observed items of a missing outcome that go unread
     first_step_unstable: bool | None = None
     extreme_weights: bool | None = None
+    robust_check: dict[str, Any] | None = None  # the Hausman-type test's method and verdict
 
     def record(self, **values: Any) -> None:
         """Set some of the fields in :data:`RECORDED`, and show them among the diagnostics."""

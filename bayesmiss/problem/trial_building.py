@@ -203,8 +203,8 @@ def _require_known(name: str, padded: pd.DataFrame, grid: Grid) -> None:
         f"Column '{name}' varies within subjects (such as {changing}; correct it if it should "
         "not) and within visits, so it is not known at "
         f"{missing.sum():,} absent or blank visit(s), the first being "
-        f"{grid.cell_name(int(missing.argmax()))}. Add those rows with its planned value and a blank "
-        "outcome, or use its value at baseline."
+        f"{grid.cell_name(int(missing.argmax()))}. Add those rows with its planned value and a "
+        "blank outcome, or use its value at baseline."
     )
 
 

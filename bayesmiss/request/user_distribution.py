@@ -40,7 +40,9 @@ def user_law_nodes(
         else:
             values = frozen.ppf(ndtr(normal)[:, None])
             probabilities = np.exp(-0.5 * normal[:, None] ** 2)
-        values, probabilities = (np.broadcast_to(a, (len(values), size)) for a in (values, probabilities))
+        values, probabilities = (
+            np.broadcast_to(a, (len(values), size)) for a in (values, probabilities)
+        )
         if not np.isfinite([values, probabilities]).all():
             raise ValueError("its parameters are out of range")
     except Exception as error:

@@ -116,7 +116,11 @@ def plasmode(formula: str, data: Any, *, observed_logit: str | float, **keywords
 
 
 def _resample(
-    rows: pd.DataFrame, probability: Array, columns: tuple[str, ...], n: int, rng: np.random.Generator
+    rows: pd.DataFrame,
+    probability: Array,
+    columns: tuple[str, ...],
+    n: int,
+    rng: np.random.Generator,
 ) -> pd.DataFrame:
     picks = rng.integers(len(rows), size=n)
     frame = rows.iloc[picks].reset_index(drop=True)

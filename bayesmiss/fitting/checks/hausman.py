@@ -50,7 +50,7 @@ def check_against_robust_fit(task: Task, estimate: Estimate, findings: Findings)
     j = int(np.where(in_errors > _LEAST_GAP, sizes, sizes - sizes.max()).argmax())
     p = min(2 * len(difference) * float(ndtr(-sizes[j])), 1.0)
     differs = bool(p < 0.05 and in_errors[j] > _LEAST_GAP)
-    findings.diagnostics["robust_check"] = {"method": name, "p_value": p, "differs": differs}
+    findings.record(robust_check={"method": name, "p_value": p, "differs": differs})
     if differs:
         name = "mi with engine='chained'" if name == "mi" else name
         causes = listing(_likely_causes(problem)) or "a law or a mean that the data do not follow"
