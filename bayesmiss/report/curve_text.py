@@ -35,7 +35,7 @@ class CurveText:
         if len(setting.missing) > 1 and not self.is_censoring:
             self.singled_out = setting.naming.column(curve.question.variable)
 
-        given = {**setting.call.keywords, **curve.question.keywords}
+        given = {**setting.request.given, **curve.question.keywords}
         self.zero = "missing at random"  # what delta = 0 stands for
         self.is_from_reference = False
         if self.is_censoring:

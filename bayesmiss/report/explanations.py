@@ -74,7 +74,7 @@ def cited(fit: FitRecord) -> str:
 
 
 def _prose_and_source(fit: FitRecord) -> tuple[str, str]:
-    if fit.diagnostics.get("engine") == "chained":
+    if fit.estimate.findings.engine == "chained":
         return "multiple imputation by chained equations", "van Buuren, 2007"
     if (entry := entry_of(fit.setting, fit.method)) is None:
         return f"the method {method_name(fit.setting, fit.method)}", ""

@@ -49,7 +49,7 @@ class Headline:
         bootstrap: int | None = None,
     ) -> "Headline":
         setting = result.setting
-        asked = term or setting.call.ours.get("term")
+        asked = term or setting.request.term
         planned = result if isinstance(result, FitRecord) else planned_fit(result, primary)
         # This comes first because it makes the resamples, of which the lead's are a function.
         verdict = _verdict(result, None, exponentiate, primary, margin, bootstrap)

@@ -11,7 +11,7 @@ _PREFERRED = ("mmrm", "mi", "conditional_mean", "calibrated_ipw", "mar_mle", "ma
 
 def planned_fit(c: ComparisonRecord, primary: str | None) -> FitRecord:
     """The one that the user names, or else that the design calls for. No result bears on it."""
-    label = c.setting.call.primary if primary is None else primary
+    label = c.setting.request.primary if primary is None else primary
     if primary is None and label not in c.fits:
         return min(c.fits.values(), key=preference)
     if not isinstance(label, str) or label not in c.fits:
@@ -25,7 +25,7 @@ def planned_fit(c: ComparisonRecord, primary: str | None) -> FitRecord:
 def main_fit(c: ComparisonRecord, primary: str | None) -> FitRecord:
     """The planned one. If ours failed, another of the same assumption stands in for it."""
     planned = planned_fit(c, primary)
-    if _stands(planned) or planned.method in (primary, c.setting.call.primary):
+    if _stands(planned) or planned.method in (primary, c.setting.request.primary):
         return planned
     alike = [fit for fit in c.fits.values() if fit.assumption == planned.assumption]
     return min(filter(_stands, alike), key=preference, default=planned)

@@ -20,7 +20,6 @@ _OF_INSTRUMENTS = {
     "instrument_logistic": "Being missing follows a logistic model that leaves out the instrument",
     "instrument_outside": "The instrument bears directly on neither being missing nor the outcome",
 }
-_SQUARES = "_squares"  # ends the label of a fit that a comparison adds
 
 
 def whole_assumption(fit: FitRecord) -> str:
@@ -52,23 +51,23 @@ def by_heading(fits: Iterable[FitRecord]) -> dict[str, list[FitRecord]]:
 
 def method_name(setting: Setting, label: str) -> str:
     """The registry's name for a fit, whatever its label."""
-    return next((spec.name for spec in setting.call.specs if spec.label == label), label)
+    return next((spec.name for spec in setting.request.specs if spec.label == label), label)
 
 
 def entry_of(setting: Setting, label: str) -> Method | None:
     """The registry's entry for a fit; None for a user's own method."""
     name = method_name(setting, label)
-    if name not in BUILT_IN or METHODS[name].function:
+    if name not in BUILT_IN:
         return None
     return (BUILT_IN[name].for_visits if setting.visits else None) or BUILT_IN[name]
 
 
 def keywords_of(setting: Setting, label: str) -> dict[str, object]:
     """The options that a fit took, from its own entry or from the call."""
-    call = setting.call
+    request = setting.request
     entry = entry_of(setting, label) or METHODS.get(method_name(setting, label))
-    own = next((spec.keywords for spec in call.specs if spec.label == label), {})
-    shared = {key: v for key, v in call.keywords.items() if entry and key in entry.all_options}
+    own = next((spec.keywords for spec in request.specs if spec.label == label), {})
+    shared = {key: v for key, v in request.given.items() if entry and key in entry.all_options}
     return {key: value for key, value in {**shared, **own}.items() if value is not None}
 
 
@@ -90,7 +89,8 @@ def title(setting: Setting, label: str) -> str:
         return f"{entry.title}, {words}" if words else entry.title
     if label == strategy:
         return words.capitalize() or entry.title
-    return f"{entry.title}, with squares" if label == entry.name + _SQUARES else label
+    spec = setting.request.spec_of(label)
+    return f"{entry.title}, with squares" if spec and spec.adds_squares else label
 
 
 def name_of(fit: FitRecord) -> str:

@@ -6,14 +6,13 @@ from bayesmiss.errors import listing
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.setting import Setting
 from bayesmiss.report.wording import capitalised, percent
-from bayesmiss.request.keywords import parsed
 from bayesmiss.request.parsers import REPLICATE_TYPES
 
 
 def _is_one_prevalence(setting: Setting) -> bool:
     """As a coefficient or as a marginal mean."""
     has_covariates = bool(setting.parsed.predictors.columns)
-    return setting.ratio_name == "odds ratio" and len(setting.terms) == 1 and not has_covariates
+    return setting.is_logistic and len(setting.terms) == 1 and not has_covariates
 
 
 def fitted(setting: Setting) -> str:
@@ -48,33 +47,32 @@ def subtitle(setting: Setting) -> str:
 
 def analysis(setting: Setting) -> list[str]:
     """The design, the event and the estimand, with no code in them."""
-    keywords = setting.call.keywords
+    request = setting.request
     naming = setting.naming
     said = []
-    if condition := keywords.get("subpopulation"):
+    if condition := request.value("subpopulation"):
         said.append(f"The analysis is of those in whom {naming.condition(condition)}.")
     features = {"weights": "sampling weights", "design_strata": "strata", "cluster": "clusters"}
-    if used := [words for key, words in features.items() if keywords.get(key)]:
-        whose = "the survey's" if keywords.get("weights") else "the"
+    if used := [words for key, words in features.items() if request.value(key)]:
+        whose = "the survey's" if request.value("weights") else "the"
         said.append(f"The analysis allows for {whose} {listing(used)}.")
-    if kind := parsed("replicate_type", keywords):
+    if kind := setting.request.value("replicate_type"):
         said.append(f"Standard errors come from its replicate weights ({REPLICATE_TYPES[kind]}).")
-    if keywords.get("frequency_weights"):
+    if request.value("frequency_weights"):
         said.append("Each row of the data is counted as many times as its frequency weight says.")
-    if offset := keywords.get("offset"):
+    if offset := request.value("offset"):
         said.append(f"The offset is {naming.column(offset)}.")
     if setting.event_words:
         levels = f"{setting.event}, against {setting.non_event}"
         said.append(f"The outcome counts as having happened if it is {levels}.")
-    for fact in setting.facts:
-        if fact.startswith("Events: "):
-            said.append(f"There were {fact.split()[1].rstrip(',.')} events.")
+    if setting.n_events is not None:
+        said.append(f"There were {setting.n_events:,} events.")
     return said + _estimand(setting)
 
 
 def _estimand(setting: Setting) -> list[str]:
     """What terms other than coefficients are."""
-    asked = parsed("estimand", setting.call.keywords)
+    asked = setting.request.estimand
     naming = setting.naming
     said = []
     if asked is None or _is_one_prevalence(setting):
@@ -175,4 +173,4 @@ def model_and_data(setting: Setting, fits: Sequence[FitRecord], ratios: bool) ->
         if counts:
             rows += f" Missing: {listing(counts)}."
     lines = [title_line(setting, ratios), rows, *setting.warnings, *roles(fits), *setting.facts]
-    return "\n".join(filter(None, [*lines, *setting.call.notes, setting.quantities.description]))
+    return "\n".join(filter(None, [*lines, *setting.request.notes, setting.quantities.description]))

@@ -8,7 +8,7 @@ from bayesmiss.report.names import entry_of
 
 def expected(setting: Setting, skipped: Mapping[str, str]) -> dict[str, str]:
     """Those that a reader would miss: asked for by name, or ruled out by these data alone."""
-    if not setting.call.by_default:
+    if not setting.request.by_default:
         return dict(skipped)
     if not setting.missing:
         return {}

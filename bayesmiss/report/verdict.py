@@ -322,7 +322,7 @@ def _names(fits: Iterable[FitRecord], *, marked: bool = True) -> str:
 def _cause(one: FitRecord, other: FitRecord) -> str:
     """What a disagreement between two fits is evidence against."""
     for fit, partner in [(one, other), (other, one)]:
-        check = fit.diagnostics.get("robust_check", {})
+        check = fit.estimate.findings.robust_check or {}
         if (
             fit.assumption == "naive"
             or check.get("differs")

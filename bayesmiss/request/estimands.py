@@ -56,6 +56,14 @@ def contrast(weights: Mapping[str, float] | str, label: str | None = None) -> Co
         By term, as in ``{"u": 1, "u:a": 1}``; or as text, as in ``"u + u:a"`` or ``"10*u"``.
     label
         What results call it; by default ``"contrast"``.
+
+    Examples
+    --------
+    >>> import bayesmiss as bm
+    >>> decade = bm.contrast("10*age", label="decade")
+    >>> data = bm.datasets.load("nhefs")
+    >>> list(bm.fit("sbp ~ age", data, method="complete_case", estimand=decade).params.index)
+    ['decade']
     """
     if not isinstance(weights, str):
         if not hasattr(weights, "items") or not len(weights):
@@ -90,6 +98,14 @@ def marginal(
         The rows to average over: ``"all"``, or the ``"complete"`` ones.
     by
         A column of the formula, within whose levels to average.
+
+    Examples
+    --------
+    >>> import bayesmiss as bm
+    >>> data = bm.datasets.load("nhefs")
+    >>> fit = bm.fit("sbp ~ qsmk", data, method="calibrated_ipw", estimand=bm.marginal("qsmk"))
+    >>> list(fit.params.index[:3])
+    ['mean[qsmk=0]', 'mean[qsmk=1]', 'difference[qsmk=1]']
     """
     if at is not None:
         values = [at] if isinstance(at, str) or not isinstance(at, Iterable) else list(at)

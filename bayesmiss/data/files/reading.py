@@ -81,6 +81,14 @@ def read(
     DataFrame
         Each guess and each doubt is issued as a ``BayesmissWarning``, and is listed in
         ``attrs["notes"]``. Any variable labels are in ``attrs["labels"]``, where results find them.
+
+    Examples
+    --------
+    >>> import bayesmiss as bm
+    >>> from pathlib import Path
+    >>> _ = Path("visits.csv").write_text("id,score\\n1,2.5\\n2,-999\\n3,4.0\\n")
+    >>> bm.read("visits.csv", na_values=[-999])["score"].tolist()
+    [2.5, nan, 4.0]
     """
     if not isinstance(path, str | PathLike):
         raise SpecificationError(f"read() takes the path of a file, not {type(path).__name__}.")

@@ -38,7 +38,7 @@ def choose_engine(problem: Problem, options: Options, findings: Findings) -> str
         elif _must_extrapolate(problem, options):
             engine = "compatible"
             why = f"because '{problem.outcome.label}' is needed beyond the values seen"
-    findings.diagnostics["engine"] = engine
+    findings.record(engine=engine)
     findings.note("setup", f"Imputed {_SAID[engine]} (engine='{engine}', {why}).")
     return engine
 

@@ -99,7 +99,7 @@ def check_outcome_effect(
     """Does the instrument predict the outcome well enough for step 1 to pin alpha down?"""
     size = _outcome_effect(model, solution, findings)
     if matters and size < _WEAK_OUTCOME_EFFECT:
-        findings.diagnostics["first_step_unstable"] = True
+        findings.record(first_step_unstable=True)
         findings.warn(
             "identification",
             f"{quoted(model.instruments)} is a weak predictor of the outcome ({size:.1f} standard "

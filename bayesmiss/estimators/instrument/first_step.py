@@ -106,7 +106,7 @@ def maximise(pseudo: PseudoLikelihood, free: Array, findings: Findings) -> Array
         raise _no_maximum(model, free, ranked[0])
     best = maxima[0]
     if ranked[0].value > best.value + 1e-3:
-        findings.diagnostics["first_step_unstable"] = True
+        findings.record(first_step_unstable=True)
         findings.warn(
             "identification",
             "The first step's maximum is only a local one: the pseudo-likelihood is higher by "

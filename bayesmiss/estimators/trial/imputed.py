@@ -73,7 +73,7 @@ class TrialImputation(ABC):
         # Under missing at random the two kinds are one.
         if (self.strategies.strategy != MAR).any():
             said += f" {_ANCHORED if anchored else _FREQUENTIST}"
-            self.findings.diagnostics["variance"] = "anchored" if anchored else "frequentist"
+            self.findings.record(variance="anchored" if anchored else "frequentist")
         self.findings.note("errors", said)
 
 
@@ -124,7 +124,7 @@ class MultipleImputation(TrialImputation):
             noise = np.einsum("ijl,il->ij", roots, rng.normal(size=gaps.shape))
             free = self.strategies.x @ coefficients + noise
             self.draws[k] = self.filling.conditioned(free, covariances)[gaps]
-        self.findings.diagnostics["imputations"] = count
+        self.findings.record(imputations=count)
         self.findings.note("sampling", f"{count} imputations, seed {options.seed}.")
         if options.cov_type in ("robust", "bootstrap"):
             self._label_errors("not Rubin's", anchored=False)

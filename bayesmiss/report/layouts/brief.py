@@ -20,7 +20,7 @@ def context(setting: Setting, fits: Sequence[FitRecord], ratios: bool, only: str
     said = [prose.missing_values(setting), *prose.roles(fits), *setting.facts]
     if setting.quantities.description and not any(setting.arm_difference(only)):
         said.append(setting.quantities.description)
-    kinds = {fit.diagnostics.get("variance") for fit in fits}
+    kinds = {fit.estimate.findings.variance for fit in fits}
     if variances := listing(words for kind, words in _VARIANCES.items() if kind in kinds):
         said.append(f"The strategies' variances are {variances}.")
     if robust := [fit.method for fit in fits if fit.estimate.findings.has("robust")]:

@@ -9,37 +9,39 @@ from typing import Any
 import numpy as np
 
 from bayesmiss.errors import listing
-from bayesmiss.fitting.call import Call, Unsaved, without_masks
-from bayesmiss.fitting.defaults import Defaults
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.sensitivity import SensitivityRecord
 from bayesmiss.records.setting import Setting
 from bayesmiss.records.study import StudyRecord
 from bayesmiss.report.document import Block, Code, Heading, Paragraph
+from bayesmiss.request.plain import Unsaved, without_masks
+from bayesmiss.request.request import Request
 
 
 def of_fit(fit: FitRecord) -> Iterator[Block]:
-    call = fit.setting.call.detached()
-    own = methods_code([(s.name, s.label, s.keywords) for s in call.specs if s.label == fit.method])
+    request = fit.setting.request.detached()
+    own = methods_code(
+        [(s.name, s.label, s.keywords) for s in request.specs if s.label == fit.method]
+    )
     if not own:
         code = "# This is the posterior of a sensitivity analysis, whose report has the call."
-    elif len(call.specs) > 1:
+    elif len(request.specs) > 1:
         # A fit from a comparison has the rows of all its methods, so only that call repeats it.
-        code = f"{comparison_code(call)}\nfit = c[{literal(fit.method)}]"
+        code = f"{comparison_code(request)}\nfit = c[{literal(fit.method)}]"
     else:
-        first = [literal(call.formula), "data", f"method={own[0]}"]
-        code = call_code("fit = bm.fit", first, call.repeating_keywords)
-    yield from _section(fit.setting.versions, call.keywords.get("seed", 0), [code])
+        first = [literal(request.formula), data_code(request), f"method={own[0]}"]
+        code = call_code("fit = bm.fit", first, request.given)
+    yield from _section(fit.setting.versions, request.seed, [code])
 
 
 def of_comparison(
     setting: Setting, curve: SensitivityRecord | None, options: Mapping[str, Any]
 ) -> Iterator[Block]:
     """``options`` are those of the report."""
-    given = setting.call.keywords
+    given = setting.request.given
     options = {**options, **{name: dict(own) or None for name, own in vars(setting.words).items()}}
     options = {key: value for key, value in options.items() if value not in (None, given.get(key))}
-    calls = [comparison_code(setting.call)]
+    calls = [comparison_code(setting.request)]
     first = ["'report.html'"]
     if curve is not None:
         calls.append(_curve_code(curve))
@@ -49,21 +51,15 @@ def of_comparison(
 
 
 def of_curve(curve: SensitivityRecord) -> Iterator[Block]:
-    call = curve.setting.call
-    calls = [comparison_code(call)] if call.specs else []
-    seed = {**call.keywords, **curve.question.keywords}.get("seed", 0)
+    request = curve.setting.request
+    calls = [comparison_code(request)] if request.specs else []
+    seed = {**request.given, **curve.question.keywords}.get("seed", 0)
     yield from _section(curve.setting.versions, seed, [*calls, _curve_code(curve)])
 
 
 def of_study(study: StudyRecord) -> Iterator[Block]:
     plan = study.plan
-    restored = Defaults.recorded(plan.defaults).to_restore
-    entries = methods_code(
-        [
-            (name, label, {k: v for k, v in restored.items() if _takes(name, k)} | own)
-            for label, (name, own) in plan.methods.items()
-        ]
-    )
+    entries = methods_code([(name, label, own) for label, (name, own) in plan.methods.items()])
     run = {
         "n": study.estimates["n"].unique().tolist(),
         "replicates": int(study.estimates["replicate"].nunique()),
@@ -74,10 +70,6 @@ def of_study(study: StudyRecord) -> Iterator[Block]:
     yield from _section(plan.versions, plan.seed, [code])
 
 
-def _takes(method: str, keyword: str) -> bool:
-    return keyword == "cov_type" or (method, keyword) == ("mi", "engine")
-
-
 def _section(versions: Mapping[str, str], seed: Any, calls: Sequence[str]) -> Iterator[Block]:
     software = listing((f"{name} {version}" for name, version in versions.items()), most=20)
     yield Heading("To reproduce this", 2)
@@ -86,12 +78,12 @@ def _section(versions: Mapping[str, str], seed: Any, calls: Sequence[str]) -> It
 
 
 def _curve_code(curve: SensitivityRecord) -> str:
-    call = curve.setting.call.detached()
+    request = curve.setting.request.detached()
     asked = without_masks(curve.question.keywords)
-    if call.specs:
+    if request.specs:
         return call_code("s = c.sensitivity", [literal(curve.term)], asked)
-    keywords = {"term": curve.term, **asked, **call.repeating_keywords}
-    return call_code("s = bm.sensitivity", [literal(call.formula), "data"], keywords)
+    keywords = {"term": curve.term, **asked, **request.given}
+    return call_code("s = bm.sensitivity", [literal(request.formula), data_code(request)], keywords)
 
 
 def _methods_argument(entries: Sequence[str]) -> str:
@@ -128,15 +120,20 @@ def methods_code(specs: Sequence[Sequence[Any]]) -> list[str]:
     ]
 
 
-def comparison_code(call: Call) -> str:
-    call = call.detached()
-    first = [literal(call.formula), "data"]
-    if not call.by_default:
-        entries = methods_code([(spec.name, spec.label, spec.keywords) for spec in call.specs])
+def data_code(request: Request) -> str:
+    required = list(request.required_columns)
+    return f"data.dropna(subset={literal(required)})" if required else "data"
+
+
+def comparison_code(request: Request) -> str:
+    request = request.detached()
+    first = [literal(request.formula), data_code(request)]
+    if not request.by_default:
+        entries = methods_code([(spec.name, spec.label, spec.keywords) for spec in request.specs])
         first.append(_methods_argument(entries))
-    if call.primary is not None:
-        first.append(f"primary={literal(call.primary)}")
-    return call_code("c = bm.compare", first, call.repeating_keywords)
+    if request.primary is not None:
+        first.append(f"primary={literal(request.primary)}")
+    return call_code("c = bm.compare", first, request.given)
 
 
 def literal(value: Any) -> str:

@@ -53,7 +53,7 @@ def document(
     verdict = headline.verdict
     first_sentences = [headline.text]
     defaults = []
-    if primary is None and setting.call.primary is None:
+    if primary is None and setting.request.primary is None:
         defaults.append(
             "The main analysis was chosen by the software's default, not by the authors."
         )
@@ -119,9 +119,7 @@ def _has_curve(setting: Setting) -> bool:
     """There is none for a binary outcome in a trial, or for a category of many levels."""
     if setting.visits or not setting.missing:
         return bool(setting.missing) and setting.is_linear
-    varied = setting.call.keywords.get("not_at_random") or max(
-        setting.missing, key=setting.missing.__getitem__
-    )
+    varied = setting.request.not_at_random or max(setting.missing, key=setting.missing.__getitem__)
     return bool((setting.profile.groups["column"] == varied).sum() <= 2)
 
 

@@ -30,7 +30,7 @@ def methods_section(
         names = listing(map(setting.naming.column, setting.roles.auxiliary))
         said.append(f"It used {names} as auxiliary information.")
     said += _other_analyses([fit for fit in fits if fit is not main], main)
-    used = {fit.diagnostics.get("variance") for fit in fits}
+    used = {fit.estimate.findings.variance for fit in fits}
     if kinds := [words for kind, words in _VARIANCES.items() if kind in used]:
         said.append(f"The variances under the strategies were {'; or '.join(kinds)}.")
     if sum(fit.converged and not fit.is_strategy for fit in fits) > 1:
@@ -87,9 +87,9 @@ def _details(fit: FitRecord) -> str:
             details.append("small-sample standard errors (Kenward and Roger, 1997)")
         else:
             details.append("Satterthwaite's degrees of freedom")
-    if count := fit.diagnostics.get("imputations"):
+    if count := fit.estimate.findings.imputations:
         pooling = "pooled by Rubin's rules"
-        if fit.setting.call.keywords.get("replicate_weights") is not None:
+        if fit.setting.request.value("replicate_weights") is not None:
             pooling = "refitted with each replicate's weights"
         details.append(f"{count} imputations {pooling}")
     return f", with {listing(details)}" if details else ""

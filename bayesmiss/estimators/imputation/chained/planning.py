@@ -120,12 +120,13 @@ def report_run(plan: ChainPlan, draws: Draws, findings: Findings) -> None:
     terms = () if plan.problem is None else plan.problem.terms
     labels = [*(f"mean of imputed {name}" for name in draws.values), *terms]
     autocorrelation = float(draws.autocorrelations.mean())
+    findings.record(imputations=plan.count)
     findings.diagnostics |= {
-        "imputations": plan.count,
         "sweeps": len(draws.trace),
         "spacing": draws.spacing,
         "autocorrelation": autocorrelation,
         "trace": {
+            "columns": dict(zip(draws.values, labels, strict=False)),
             "discarded": draws.discarded,
             "series": dict(zip(labels, draws.trace.T.tolist(), strict=True)),
         },

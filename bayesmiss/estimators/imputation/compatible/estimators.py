@@ -93,7 +93,8 @@ class Imputation:
             for each in groups.groups(problem, options, findings)
         ]
         sweeps = max(self._run(fitted, others, rng) for fitted, *others in self._sets)
-        findings.diagnostics |= {"sweeps": min(sweeps, MOST_SWEEPS), "imputations": count}
+        findings.diagnostics |= {"sweeps": min(sweeps, MOST_SWEEPS)}
+        findings.record(imputations=count)
         if sweeps > MOST_SWEEPS:
             findings.warn(
                 "sampling",
