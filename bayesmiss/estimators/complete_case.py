@@ -1,73 +1,59 @@
-"""The ordinary regression on the complete rows."""
+"""Complete-case analysis."""
+
+from dataclasses import replace
 
 import numpy as np
 
-from bayesmiss.families.gaussian import GAUSSIAN
-from bayesmiss.numerics.glm import evaluate_glm
-from bayesmiss.problem.estimate import Estimate, nuisance_rows
+from bayesmiss.designs.choice import analysis_of
+from bayesmiss.designs.independent.fits import CanonicalFit, LikelihoodFit
+from bayesmiss.problem.estimate import Estimate, Extras, Nuisance, nuisance_rows
 from bayesmiss.problem.problem import Problem
 from bayesmiss.request.options import Options
 
 
 def complete_case(problem: Problem, options: Options) -> Estimate:
-    """Fit the formula to the rows that have no gap.
+    """Solve sum_i R_i w_i s_i(b) = 0, where R marks the complete rows and s is the score.
 
-    Consistent if, given the covariates (seen or not), being complete does not depend on the
+    Consistent if, given the covariates (observed or not), being complete does not depend on the
     outcome. A Gaussian variance has the divisor n - p, and its intervals then use Student's t.
     """
-    if not problem.distribution.is_canonical:
-        return _by_density(problem, options)
-    outcome, observed, fit = problem.outcome, problem.complete, problem.complete_case_fit
-    width, scale, df, llf = outcome.width, 1.0, np.inf, fit.loglik
-    if problem.distribution.is_normal:
-        weights, count = problem.weights[observed], int(observed.sum())
-        sigma = outcome.in_user_units(fit.theta)[0][-1]
-        scale = options.dispersion or float(sigma**2 * count / (count - width))
-        theta = np.append(fit.theta[:width], outcome.log_sd(scale))
-        fit = evaluate_glm(
-            GAUSSIAN.distribution, outcome.x[observed], outcome.v[observed], weights, theta
-        )
-        llf = (fit.loglik if options.dispersion else llf) - weights.sum() * np.log(outcome.v_scale)
-        if options.dispersion is None:
-            df = count - width
-
-    matrix, shift = outcome.coefficient_map()
-    bread = matrix @ np.linalg.inv(-fit.hessian[:width, :width])
-    influence = np.zeros((problem.n, width))
-    influence[observed] = fit.scores[:, :width] @ bread.T
-    if problem.family.true_family is not None:
-        params = matrix @ fit.theta + shift
-        return Estimate(params, influence.T @ influence, influence, names=problem.terms)
-    return Estimate(
-        params=matrix @ fit.theta[:width] + shift,
-        cov=bread @ matrix.T,
-        influence=influence,
+    outcome = problem.outcome
+    complete = problem.complete
+    maximum = problem.complete_case_fit
+    analysis = analysis_of(problem, options.dispersion)
+    weights = problem.weights * complete
+    fit = analysis.at_maximum(maximum, outcome.x[complete], outcome.v[complete], weights)
+    width = outcome.width
+    estimate = Estimate(
+        fit.parameters[:width],
+        fit.model_cov[:width, :width],
+        fit.influence[:, :width],
         names=problem.terms,
-        model_based=True,
-        scale=scale,
-        df=df,
-        llf=float(llf),
     )
+    if not analysis.is_model_based:
+        return estimate
+    estimate = replace(estimate, model_based=True, scale=fit.scale, llf=float(maximum.loglik))
+    if problem.distribution.is_normal:
+        assert isinstance(fit, CanonicalFit)
+        df = fit.df if analysis.estimates_variance else np.inf
+        return replace(estimate, df=df, llf=_normal_log_likelihood(fit))
+    if len(fit.parameters) == width:
+        return estimate
+    extras = Extras(fit.parameters[width:], fit.influence[:, width:])
+    return replace(estimate, extras=extras, nuisance=_extra_rows(problem, options, fit))
 
 
-def _by_density(problem: Problem, options: Options) -> Estimate:
-    """Influence allows for the law's extras. The model's errors are R's: expected information."""
-    outcome, observed, fit = problem.outcome, problem.complete, problem.complete_case_fit
-    influence = np.zeros((problem.n, outcome.size))
-    influence[observed] = fit.influence
-    cov = whole_cov = np.linalg.inv(-fit.hessian)
-    # Cut points are far from independent of the coefficients, so both must be inverted together.
-    if not (outcome.distribution.is_ordinal or outcome.distribution.is_hazard):
-        x, mass = outcome.x[observed], problem.weights[observed] * problem.complete_case_information
-        cov = np.linalg.inv((x.T * mass) @ x)
+def _normal_log_likelihood(fit: CanonicalFit) -> float:
+    """In the user's units, at the variance that is known or else at its maximum."""
+    variance = fit.dispersion if fit.analysis.estimates_variance else fit.variance
+    unit = fit.analysis.problem.outcome.v_scale
+    by_row = np.log(2 * np.pi * variance * unit**2) + fit.dispersion / variance
+    return float(-0.5 * fit.weights.sum() * by_row)
+
+
+def _extra_rows(problem: Problem, options: Options, fit: LikelihoodFit) -> tuple[Nuisance, ...]:
+    cov = fit.inverse
     if options.cov_type == "robust" or problem.sampling.needs_sandwich:
-        whole_cov = problem.sampling.sandwich(influence)
-    return Estimate.from_working_scale(
-        outcome,
-        fit.theta,
-        influence,
-        cov,
-        model_based=True,
-        nuisance=tuple(nuisance_rows("outcome", outcome, fit.theta, whole_cov)[outcome.width :]),
-        llf=fit.loglik,
-    )
+        cov = problem.sampling.sandwich(fit.scores @ fit.inverse, problem.complete)
+    rows = nuisance_rows("outcome", problem.outcome, fit.theta, cov)
+    return tuple(rows[problem.outcome.width :])

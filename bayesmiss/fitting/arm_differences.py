@@ -4,37 +4,33 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesmiss.fitting.reported import reported
+from bayesmiss.designs.trial.building import arm_estimand
+from bayesmiss.fitting.reported import by_delta_method, evaluate_basis, without_numbers
 from bayesmiss.fitting.running import one_thread
 from bayesmiss.problem.estimate import ArmDifferences, Estimate
 from bayesmiss.problem.findings import Findings
-from bayesmiss.problem.marginal import MarginalMeans, plain_average
 from bayesmiss.problem.problem import Problem
-from bayesmiss.problem.quantities import Quantities
-from bayesmiss.problem.trial_building import arm_targets
 
 
 @one_thread()
 def arm_differences(problem: Problem, coefficients: Estimate) -> ArmDifferences | None:
     """Those of ``marginal(arm, by=visit)``, which do not depend on how the formula is written."""
-    if problem.trial is None or problem.trial.arm is None or not problem.targets.are_coefficients:
+    trial = problem.trial
+    if trial is None or trial.arm is None or not problem.estimand.are_coefficients:
         return None
-    by_arm = replace(problem, targets=arm_targets(problem))
-    own = replace(coefficients, findings=Findings())
-    means = reported(by_arm, own, own, "model")
-    every = by_arm.targets.quantities
-    engine = MarginalMeans(by_arm, plain_average(by_arm, {}))
-    slopes = engine.estimate(np.nan_to_num(coefficients.params))[2]
+    by_arm = replace(problem, estimand=arm_estimand(problem))
+    every = by_arm.estimand.quantities
+    # A fit that failed still has its differences named, which the slopes at 0 decide.
+    found = evaluate_basis(by_arm, replace(coefficients, params=np.nan_to_num(coefficients.params)))
     # The formula may give the arms one mean at a visit, as it does at a shared baseline.
-    places = [j for j in every.holding(problem.trial.arm) if slopes[j].any()]
+    places = [j for j in every.holding(trial.arm) if found.jacobian[j].any()]
     if not places:
         return None
-    quantities = Quantities(
-        tuple(every.names[j] for j in places),
-        tuple(every.scales[j] for j in places),
-        tuple(every.columns[j] for j in places),
-        every.description,
-    )
+    if coefficients.converged:
+        means = by_delta_method(by_arm, coefficients, found)
+    else:
+        means = without_numbers(by_arm.estimand, coefficients)
+    quantities = every.take(places)
     differences = means.transformed(np.eye(len(every.names))[places], quantities)
     kept = replace(differences, findings=Findings(), idata=None, build_model=None, imputed={})
-    return ArmDifferences(quantities, kept, slopes[places])
+    return ArmDifferences(quantities, kept, found.jacobian[places])

@@ -6,14 +6,20 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayesmiss.designs.choice import analysis_of
 from bayesmiss.errors import BayesmissError, ConvergenceError, SpecificationError
-from bayesmiss.estimators.imputation.replicates import CompletedData
+from bayesmiss.estimators.imputation.pool import (
+    refits,
+    with_estimand,
+)
 from bayesmiss.estimators.weighting.at_random import Calibration
-from bayesmiss.fitting.reported import marginal_means, mean_values
+from bayesmiss.fitting.reported import basis_estimate, basis_values
 from bayesmiss.fitting.running import run_estimator
 from bayesmiss.fitting.task import Task
 from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.analysis import CompleteFit
 from bayesmiss.problem.estimate import Estimate, Implied
+from bayesmiss.problem.filled import FilledData
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.problem import Problem
 from bayesmiss.problem.replicates import Replicates
@@ -24,7 +30,7 @@ _FAINT = 1e-8
 
 
 def with_replicates(task: Task, raw: Estimate) -> Estimate:
-    """The estimate, and any marginal means, with their deviations over the replicates."""
+    """The estimate, and any of the estimand's basis, with their deviations over the replicates."""
     problem = task.problem
     replicates = problem.sampling.replicates
     if replicates is None or not raw.converged:
@@ -64,9 +70,9 @@ def _with_moves(problem: Problem, raw: Estimate, moves: Array) -> Estimate:
     """``moves`` has a row for each replicate, and the columns of :func:`_values`."""
     assert problem.sampling.replicates is not None
     deviations = problem.sampling.replicates.deviations(moves)
-    of_coefficients, of_means = np.hsplit(deviations, [len(raw.params)])
-    if problem.targets.means is not None:
-        raw = replace(raw, means=replace(marginal_means(problem, raw), deviations=of_means))
+    of_coefficients, of_basis = np.hsplit(deviations, [len(raw.params)])
+    if not problem.estimand.is_linear:
+        raw = replace(raw, basis=replace(basis_estimate(problem, raw), deviations=of_basis))
     return replace(raw, deviations=of_coefficients)
 
 
@@ -106,12 +112,12 @@ def _reweighted(problem: Problem, factors: Array, *, keeps_rows: bool) -> Proble
 
 
 def _values(problem: Problem, refit: Estimate) -> Array:
-    """The coefficients, and then any marginal means."""
+    """The coefficients, and then the estimand's basis unless it is linear in them."""
     if not refit.converged:
         raise ConvergenceError(refit.findings.warnings[0])
-    if problem.targets.means is None:
+    if problem.estimand.is_linear:
         return refit.params
-    return np.append(refit.params, mean_values(problem, refit))
+    return np.append(refit.params, basis_values(problem, refit))
 
 
 def _imputed_moves(task: Task, replicates: Replicates, raw: Estimate) -> Array:
@@ -121,22 +127,33 @@ def _imputed_moves(task: Task, replicates: Replicates, raw: Estimate) -> Array:
     rules over the replicate variances, a clustered survey's standard errors would be too small.
     """
     problem = task.problem
-    imputed = raw.imputed
     if raw.influence is None:
         raise SpecificationError("Replicate weights need more imputations=.")
-    count = len(next(iter(imputed.values())).values)
+    count = len(next(iter(raw.imputed.values())).values)
     through_model = raw.influence
-    if raw.means is not None:
-        through_model = np.hstack([raw.influence, np.asarray(raw.means.influence)])
-    moves = np.zeros((len(replicates.columns), through_model.shape[1]))
+    if raw.basis is not None:
+        through_model = np.hstack([raw.influence, np.asarray(raw.basis.influence)])
+    analysis = analysis_of(problem)
+    blank = FilledData.of(problem)
+    # A fit's parameters beyond the coefficients are not reported.
+    reported = np.r_[: len(raw.params), len(raw.params) - through_model.shape[1] : 0]
+
+    def analysed(filled: FilledData, weights: Array, start: Array | None) -> CompleteFit:
+        fit = analysis.fit(filled, weights, start)
+        return with_estimand(analysis, problem.estimand, fit, filled, weights)
+
+    moves = np.zeros((len(replicates.columns), len(reported)))
     for k in range(count):
         task.options.notify("refitting with each replicate", k / count)
-        completed = CompletedData(problem, imputed, k)
-        through_model = through_model - completed.influence / count
+        filled = blank.with_imputation(raw.imputed, k)
+        # The influence to take out is that of the quick fit, which is the one in ``raw``.
+        (quick,) = refits(analysis, problem.estimand, [filled])
+        through_model = through_model - quick.influence[:, reported] / count
+        whole = analysed(filled, problem.weights, None)
         for r, name in enumerate(replicates.columns):
             with _naming(name):
-                refit = completed.refit(problem.weights * replicates.factors[:, r])
-            moves[r] += (refit - completed.params) / count
+                refit = analysed(filled, problem.weights * replicates.factors[:, r], whole.theta)
+            moves[r] += (refit.parameters - whole.parameters)[reported] / count
     return moves + replicates.linear_moves(through_model)
 
 

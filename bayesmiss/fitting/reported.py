@@ -5,59 +5,108 @@ from itertools import pairwise
 
 import numpy as np
 
+from bayesmiss.designs.choice import analysis_of
 from bayesmiss.errors import DataError, SpecificationError
 from bayesmiss.fitting.standard_errors import with_errors
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.sandwich import left_out
+from bayesmiss.problem.estimand import Estimand, Values
 from bayesmiss.problem.estimate import Estimate, Extras, Nuisance
 from bayesmiss.problem.findings import Findings
-from bayesmiss.problem.marginal import MarginalMeans, plain_average
 from bayesmiss.problem.problem import Problem
 
 
 def reported(problem: Problem, raw: Estimate, coefficients: Estimate, errors: str) -> Estimate:
     """``raw`` is the method's own estimate, and ``coefficients`` the same with those ``errors``."""
-    targets, estimate = problem.targets, coefficients
+    estimand = problem.estimand
+    estimate = coefficients
     if not estimate.converged:
-        blank = np.full((len(problem.names),) * 2, np.nan)
-        scales = () if targets.are_coefficients else targets.quantities.scales
-        return replace(estimate, params=blank[0], cov=blank, names=problem.names, scales=scales)
+        return without_numbers(estimand, estimate)
     if problem.distribution.is_ordinal:
         estimate = replace(estimate, nuisance=_with_cut_points(problem, raw))
-    if targets.means is not None:
-        means = with_errors(
-            problem, errors, replace(marginal_means(problem, raw), findings=Findings())
-        )
+    if not estimand.is_linear:
+        basis = replace(basis_estimate(problem, raw), findings=Findings())
+        basis = with_errors(problem, errors, basis)
         kept = ("findings", "nuisance", "scale", "llf", "build_model", "idata", "imputed")
-        estimate = replace(means, **{name: getattr(estimate, name) for name in kept})
-    if targets.matrix is not None:
-        estimate = estimate.transformed(targets.matrix, targets.quantities)
-    if estimate.pooled is not None and not targets.are_coefficients:
+        estimate = replace(basis, **{name: getattr(estimate, name) for name in kept})
+    estimate = estimand.estimate_from_basis(estimate)
+    if estimate.pooled is not None and not estimand.are_coefficients:
         estimate.findings.diagnostics |= estimate.pooled.by_term(estimate.names)
-    return replace(estimate, extras=None, average=None, jackknife=None, means=None)
+    return replace(estimate, extras=None, average=None, jackknife=None, basis=None)
+
+
+def without_numbers(estimand: Estimand, failed: Estimate) -> Estimate:
+    """A fit that failed, with the estimand's terms."""
+    names = estimand.quantities.names
+    blank = np.full((len(names), len(names)), np.nan)
+    scales = () if estimand.are_coefficients else estimand.quantities.scales
+    return replace(failed, params=blank[0], cov=blank, names=names, scales=scales)
 
 
 def reported_values(problem: Problem, raw: Estimate) -> Array:
-    """The same without errors, for a resample."""
+    """The reported terms without standard errors, for a resample."""
     if not raw.converged:
         return np.full(len(problem.names), np.nan)
-    values = raw.params if problem.targets.means is None else mean_values(problem, raw)
-    return values if problem.targets.matrix is None else problem.targets.matrix @ values
+    return problem.estimand.values_from_basis(basis_values(problem, raw))
 
 
-def mean_values(problem: Problem, raw: Estimate) -> Array:
-    """The marginal means, without errors."""
-    return raw.means.params if raw.means else _engine(problem, raw).estimate(_parameters(raw))[0]
+def basis_values(problem: Problem, raw: Estimate) -> Array:
+    if problem.estimand.is_linear:
+        return raw.params
+    if raw.basis is not None:
+        return raw.basis.params
+    return evaluate_basis(problem, raw).values
 
 
-def _engine(problem: Problem, raw: Estimate) -> MarginalMeans:
-    average = raw.average if problem.needs_average else plain_average(problem, {})
-    assert average is not None
-    return MarginalMeans(problem, average)
+def evaluate_basis(problem: Problem, raw: Estimate) -> Values:
+    """At a method's parameters, and over its own population if that has missing covariates."""
+    population = raw.average
+    if not problem.needs_average:
+        population = problem.estimand.population(problem, problem.weights, {})
+    assert population is not None
+    return problem.estimand.basis.evaluate(analysis_of(problem), raw.parameters, population)
 
 
-def _parameters(raw: Estimate) -> Array:
-    return raw.params if raw.extras is None else np.append(raw.params, raw.extras.values)
+def basis_estimate(problem: Problem, raw: Estimate) -> Estimate:
+    if raw.basis is not None:
+        return raw.basis
+    return by_delta_method(problem, raw, evaluate_basis(problem, raw))
+
+
+def by_delta_method(problem: Problem, raw: Estimate, found: Values) -> Estimate:
+    """The estimate of the estimand's basis, from its values at the method's parameters."""
+    if raw.influence is None:
+        raise SpecificationError("Marginal means need influence values, and this fit has none.")
+    if not np.isfinite(found.values).all():
+        raise DataError(
+            "A fitted mean is not above 0, so it has no log ratio. Use values of at= nearer the "
+            "data."
+        )
+    if problem.trial is not None:
+        return _by_subject(problem, raw, found)
+    influence = found.influence(_with_extras(raw, raw.influence))
+    cov = influence.T @ influence
+    df = np.full(len(found.values), np.inf)
+    if raw.jackknife is not None:
+        adjusted = found._replace(direct=left_out(np.asarray(found.direct), problem.leverage))
+        corrected = adjusted.influence(_with_extras(raw, raw.jackknife))
+        cov, df = problem.sampling.small_sample_sandwich(corrected)
+    extra_cov = None
+    if raw.extra_cov is not None:
+        by_coefficient = found.jacobian[:, : len(raw.params)]
+        extra_cov = by_coefficient @ raw.extra_cov @ by_coefficient.T
+    quantities = problem.estimand.basis.quantities
+    return Estimate(
+        found.values,
+        cov,
+        influence,
+        names=quantities.names,
+        scales=quantities.scales,
+        extra_cov=extra_cov,
+        allows_for_weights=True,
+        allows_for_clusters=raw.allows_for_clusters,
+        df=df,
+    )
 
 
 def _with_extras(raw: Estimate, influence: Array) -> Array:
@@ -66,59 +115,24 @@ def _with_extras(raw: Estimate, influence: Array) -> Array:
     return np.hstack([influence, raw.extras.influence])
 
 
-def marginal_means(problem: Problem, raw: Estimate) -> Estimate:
-    if raw.means is not None:
-        return raw.means
-    if raw.influence is None:
-        raise SpecificationError("Marginal means need influence values, and this fit has none.")
-    assert problem.targets.means is not None
-    values, direct, slopes = _engine(problem, raw).estimate(_parameters(raw))
-    if not np.isfinite(values).all():
-        raise DataError(
-            "A fitted mean is not above 0, so it has no log ratio. Use values of at= nearer the "
-            "data."
-        )
-    if problem.trial is not None:
-        return _trial_means(problem, raw, values, direct, slopes)
-    influence = direct + _with_extras(raw, raw.influence) @ slopes.T
-    cov, df = influence.T @ influence, np.full(len(values), np.inf)
-    if raw.jackknife is not None:
-        corrected = left_out(direct, problem.leverage) + _with_extras(raw, raw.jackknife) @ slopes.T
-        cov, df = problem.sampling.small_sample_sandwich(corrected)
-    by_coefficient, quantities = slopes[:, : len(raw.params)], problem.targets.means.quantities
-    return Estimate(
-        values,
-        cov,
-        influence,
-        names=quantities.names,
-        scales=quantities.scales,
-        extra_cov=None
-        if raw.extra_cov is None
-        else by_coefficient @ raw.extra_cov @ by_coefficient.T,
-        allows_for_weights=True,
-        allows_for_clusters=raw.allows_for_clusters,
-        df=df,
-    )
-
-
-def _trial_means(
-    problem: Problem, raw: Estimate, values: Array, direct: Array, slopes: Array
-) -> Estimate:
-    """The method's own errors, and those from sampling the subjects' covariates."""
-    assert problem.trial is not None and problem.targets.means is not None
-    linear = raw.transformed(slopes, problem.targets.means.quantities)
-    direct = problem.trial.by_subject(direct).sum(axis=1)
+def _by_subject(problem: Problem, raw: Estimate, found: Values) -> Estimate:
+    """In a trial: the method's own variance, and that from sampling the subjects' covariates."""
+    assert problem.trial is not None
+    linear = raw.transformed(found.jacobian, problem.estimand.basis.quantities)
     assert linear.influence is not None
-    extra, offset = direct.T @ direct, values - linear.params
-    draws, pooled = linear.draws, linear.pooled
+    direct = problem.trial.by_subject(np.asarray(found.direct)).sum(axis=1)
+    extra = direct.T @ direct
+    offset = found.values - linear.params
+    draws = linear.draws
     if draws is not None:
         noise = np.random.default_rng(0).normal(size=(len(draws), len(direct))) @ direct
         draws = draws + offset + noise - noise.mean(axis=0)
+    pooled = linear.pooled
     if pooled is not None:
         pooled = replace(pooled, estimates=pooled.estimates + offset, within=pooled.within + extra)
     return replace(
         linear,
-        params=values,
+        params=found.values,
         cov=linear.cov + extra,
         influence=linear.influence + direct,
         draws=draws,
@@ -132,14 +146,14 @@ def _with_cut_points(problem: Problem, raw: Estimate) -> tuple[Nuisance, ...]:
     extras = raw.extras or Extras(np.empty(0), np.empty((problem.n, 0)))
     first = int(outcome.intercept.argmax())
     if raw.draws is not None:
-        gaps = np.empty((len(raw.draws), 0)) if extras.draws is None else np.exp(extras.draws)
-        draws = np.cumsum(np.column_stack([-raw.draws[:, first], gaps]), axis=1)
+        widths = np.empty((len(raw.draws), 0)) if extras.draws is None else np.exp(extras.draws)
+        draws = np.cumsum(np.column_stack([-raw.draws[:, first], widths]), axis=1)
         cuts, errors = draws.mean(axis=0), draws.std(axis=0, ddof=1)
     else:
-        gaps = np.exp(extras.values)
-        cuts, errors = np.cumsum([-raw.params[first], *gaps]), np.full(len(gaps) + 1, np.nan)
+        widths = np.exp(extras.values)
+        cuts, errors = np.cumsum([-raw.params[first], *widths]), np.full(len(widths) + 1, np.nan)
         if raw.influence is not None and extras.influence is not None:
-            steps = np.column_stack([-raw.influence[:, first], extras.influence * gaps])
+            steps = np.column_stack([-raw.influence[:, first], extras.influence * widths])
             errors = np.sqrt(np.diag(problem.sampling.sandwich(np.cumsum(steps, axis=1))))
     labels = [f"{a}|{b}" for a, b in pairwise(map(column.label, outcome.levels))]
     rows = [

@@ -26,15 +26,13 @@ _NOTABLY_WIDER = 1.1
 def chosen_errors(task: Task, estimate: Estimate) -> str:
     """What :func:`with_errors` must do for ``cov_type``. The findings say if errors are robust."""
     kind = task.options.cov_type
-    is_trial = task.problem.trial is not None
     if task.problem.sampling.replicates is not None and kind != "bootstrap":
         return "model"
     if kind == "robust":
         if estimate.converged:
             estimate.findings.note("robust", "Standard errors are robust (sandwich), as asked.")
-        is_own = estimate.follows_cov_type or (is_trial and task.method.name in ("mmrm", "ipw"))
-        return "model" if is_own else kind
-    if is_trial and kind in ("auto", "anchored"):
+        return "model" if estimate.follows_cov_type else kind
+    if task.problem.trial is not None and kind in ("auto", "anchored"):
         return "model"
     return _settled(task, estimate) if kind == "auto" else kind
 

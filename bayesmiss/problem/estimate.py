@@ -72,9 +72,7 @@ class Estimate:
     # (replicates, terms), from refits with replicate weights; the cross-product is their variance
     deviations: Array | None = None
     extra_cov: Array | None = None  # noise that is independent of the rows and of other fits
-    includes_monte_carlo_variance: bool = (
-        False  # whether a sandwich must include that, as for imputations
-    )
+    includes_monte_carlo_variance: bool = False  # whether a sandwich must add ``extra_cov``
     influence_scale: Array | None = None  # by term, a correction for any sandwich made from it
     prior_cov: Array | None = None  # the prior's share of a posterior's, which a sandwich must keep
     converged: bool = True
@@ -95,11 +93,16 @@ class Estimate:
     pooled: Pooled | None = None  # if ``cov`` is by Rubin's rules
     satterthwaite: Satterthwaite | None = None  # if ``df`` is from that
     scales: tuple[Scale, ...] = ()  # empty for coefficients
-    # What marginal means are made from. A result keeps none of these.
+    # What an estimand is evaluated from. A result keeps none of these.
     extras: Extras | None = None
     average: Average | None = None
     jackknife: Array | None = None  # the influence with leverages, if ``cov`` is made of that
-    means: "Estimate | None" = None  # from a method that must work them out itself
+    basis: "Estimate | None" = None  # of the estimand, from a method that evaluates it itself
+
+    @property
+    def parameters(self) -> Array:
+        """The coefficients and any extras, as an estimand takes them."""
+        return self.params if self.extras is None else np.append(self.params, self.extras.values)
 
     @property
     def std_errors(self) -> Array:

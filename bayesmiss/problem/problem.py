@@ -19,13 +19,13 @@ from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.sandwich import leverages
 from bayesmiss.numerics.survival.risk_sets import FollowUp
 from bayesmiss.problem.derived import Derived
+from bayesmiss.problem.estimand import Estimand
 from bayesmiss.problem.findings import Finding, Findings
 from bayesmiss.problem.hazard_regression import HazardRegression
 from bayesmiss.problem.outcome import Event
 from bayesmiss.problem.regression import Regression
 from bayesmiss.problem.sampling import Sampling
 from bayesmiss.problem.survey import Survey
-from bayesmiss.problem.targets import Targets
 from bayesmiss.problem.trial import Trial
 
 T = TypeVar("T")
@@ -54,7 +54,7 @@ class Problem:
     outcome: Regression
     incomplete: tuple[str, ...]
     sampling: Sampling
-    targets: Targets
+    estimand: Estimand
     index: pd.Index  # the rows' labels in the user's data
     positions: Array  # and their positions there
     roles: Roles = Roles()
@@ -99,15 +99,12 @@ class Problem:
     @property
     def names(self) -> tuple[str, ...]:
         """Those of the terms that results show."""
-        return self.targets.quantities.names
+        return self.estimand.quantities.names
 
     @property
     def needs_average(self) -> bool:
-        """Whether marginal means must be averaged over the missing values of a covariate."""
-        means = self.targets.means
-        if means is None or means.over_complete:
-            return False
-        return bool(set(self.missing_covariates) - {means.column})
+        """Whether the estimand must be averaged over the missing values of a covariate."""
+        return self.estimand.averages_over(self.missing_covariates)
 
     @cached_property
     def with_true_distribution(self) -> "Problem":
@@ -145,12 +142,6 @@ class Problem:
         """Of a survival model."""
         assert isinstance(self.outcome, HazardRegression)
         return self.outcome.follow_up
-
-    @property
-    def complete_df(self) -> int:
-        """The degrees of freedom that the formula would have with nothing missing."""
-        count = int(self.outcome.v.sum()) if self.distribution.is_hazard else self.n
-        return max(count - self.outcome.width, 1)
 
     @cached_property
     def outcome_is_missing(self) -> bool:
@@ -205,17 +196,12 @@ class Problem:
         return self.outcome.linearised(self.complete_case_fit, self.complete)[0]
 
     @cached_property
-    def complete_case_information(self) -> Array:
-        """What each complete row is expected to say about its linear predictor."""
-        return self.distribution.information(self.complete_case_predictors)
-
-    @cached_property
     def leverage(self) -> Array:
         """Each row's in the complete-case fit; 0 for an incomplete row."""
-        found, complete = np.zeros(self.n), self.complete
-        found[complete] = leverages(
-            self.complete_case_matrix, self.weights[complete] * self.complete_case_information
-        )
+        information = self.distribution.information(self.complete_case_predictors)
+        mass = self.weights[self.complete] * information
+        found = np.zeros(self.n)
+        found[self.complete] = leverages(self.complete_case_matrix, mass)
         return found
 
     @cached_property

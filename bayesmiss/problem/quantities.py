@@ -51,6 +51,14 @@ class Quantities:
         """Or contrasts of them."""
         return set(self.scales) == {"coefficient"}
 
+    def take(self, places: Sequence[int]) -> "Quantities":
+        return Quantities(
+            tuple(self.names[j] for j in places),
+            tuple(self.scales[j] for j in places),
+            tuple(self.columns[j] for j in places),
+            self.description,
+        )
+
     def scale_of(self, term: str) -> Scale:
         return self.scales[self.names.index(term)]
 

@@ -40,8 +40,8 @@ class Marginal:
 
 
 @dataclass(frozen=True)
-class Estimand:
-    """The coefficients or some marginal means; or contrasts of either."""
+class EstimandSpec:
+    """``estimand=`` as it was asked: coefficients or marginal means, or contrasts of either."""
 
     marginal: Marginal | None = None
     contrasts: tuple[Contrast, ...] = ()
@@ -122,7 +122,7 @@ def marginal(
     )
 
 
-def parse_estimand(keyword: str, value: Any) -> Estimand:
+def parse_estimand(keyword: str, value: Any) -> EstimandSpec:
     entries = [_one(each) for each in (value if isinstance(value, list | tuple) else [value])]
     first = entries.pop(0) if entries and isinstance(entries[0], Marginal) else None
     contrasts = tuple(each for each in entries if isinstance(each, Contrast))
@@ -131,7 +131,7 @@ def parse_estimand(keyword: str, value: Any) -> Estimand:
             f"{keyword}= takes one marginal(), which may be followed by contrasts of its terms."
         )
     assert not isinstance(first, Contrast)
-    return Estimand(first, contrasts)
+    return EstimandSpec(first, contrasts)
 
 
 def _one(value: Any) -> Contrast | Marginal:

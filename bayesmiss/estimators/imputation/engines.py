@@ -18,7 +18,7 @@ _SAID = {
 
 
 def mi(problem: Problem, options: Options) -> Estimate:
-    """Right if being missing depends only on what was seen."""
+    """Multiple imputation (Rubin, 1987). Right if the data are missing at random."""
     chosen = Findings()
     engine = choose_engine(problem, options, chosen)
     estimate = (chained if engine == "chained" else compatible)(problem, options)

@@ -1,1 +1,1 @@
-"""Imputation in a Cox model: of covariates, and of what became of the censored."""
+"""Imputation of the event times of the censored, in a Cox model."""

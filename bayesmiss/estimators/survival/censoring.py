@@ -2,16 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from bayesmiss.data.limits import require_few_cells
-from bayesmiss.errors import ConvergenceError
-from bayesmiss.estimators.survival.completed import HazardAnalysis
+from bayesmiss.designs.survival.analysis import CoxAnalysis
+from bayesmiss.estimators.imputation.pool import (
+    ImputedSets,
+    pool,
+)
 from bayesmiss.numerics.linalg import Array, stretch
-from bayesmiss.numerics.rubin import Pooled
-from bayesmiss.numerics.survival.cox import maximise_cox
 from bayesmiss.problem.estimate import Estimate, Implied
+from bayesmiss.problem.filled import FilledData
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.problem import Problem
 from bayesmiss.request.options import Options
@@ -58,9 +61,38 @@ class Censored:
 class _Draw:
     """One imputation's part that is the same at every delta."""
 
-    x: Array
+    filled: FilledData
     clock: Array  # the cumulative baseline hazard, at each event time
     wait: Array  # on that clock, each censored row's time to its event at a delta of 0
+
+
+@dataclass(frozen=True, eq=False)
+class _EventTimes(ImputedSets):
+    """The imputed times at one delta for each row."""
+
+    censored: Censored
+    draws: list[_Draw]
+    deltas: Array
+    start: Array | None
+
+    @cached_property
+    def passed(self) -> Array:
+        """(imputations, censored rows): how many event times pass until the row's own event."""
+        rows = self.censored.rows
+        stop = self.censored.problem.follow_up.risk_sets.stop[rows]
+        slowing = np.exp(-np.clip(self.deltas[rows], -50, 50))
+        found = [np.searchsorted(d.clock, d.clock[stop] + d.wait * slowing) for d in self.draws]
+        return np.maximum(found, stop + 1)
+
+    def completed(self) -> Iterator[FilledData]:
+        rows = self.censored.rows
+        risk_sets = self.censored.problem.follow_up.risk_sets
+        for draw, passed in zip(self.draws, self.passed, strict=True):
+            stop = risk_sets.stop.copy()
+            stop[rows] = np.minimum(passed, self.censored.last)
+            event = risk_sets.event.copy()
+            event[rows] = passed <= self.censored.last
+            yield replace(draw.filled, risk_sets=risk_sets.with_exits(stop, event))
 
 
 class CensoringCurve:
@@ -73,14 +105,18 @@ class CensoringCurve:
 
     def __init__(self, censored: Censored, options: Options, plain: Estimate) -> None:
         """``plain`` is the fit under independent censoring, with any imputed covariates."""
-        self._censored, self._plain, self.findings = censored, plain, plain.findings
-        problem = self._problem = censored.problem
-        matrix = problem.outcome.coefficient_map()[0]
-        self._to_user, self._start = matrix, np.linalg.solve(matrix, plain.params)
+        problem = censored.problem
+        self.findings = plain.findings
+        self._censored = censored
+        self._plain = plain
+        self._cov_type = options.cov_type
+        self._analysis = CoxAnalysis(problem, slack=1e-2)
+        self._start = np.linalg.solve(self._analysis.to_user, plain.params)
         # The imputations of the covariates have used the seed's own stream.
         rng = np.random.default_rng([options.seed, 1])
-        self._draws = [self._draw(x, rng) for x in self._designs(options.imputations)]
-        self._origin = self._pooled(np.zeros(problem.n))[0]
+        self._draws = [self._draw(each, rng) for each in self._covariates(options.imputations)]
+        at_zero = _EventTimes(censored, self._draws, np.zeros(problem.n), self._start)
+        self._origin = pool(self._analysis, problem.estimand, at_zero, self._cov_type)
         self.findings.note(
             "sampling",
             f"{options.imputations} imputations of the times of {len(censored.rows):,} censored "
@@ -88,7 +124,11 @@ class CensoringCurve:
         )
 
     def at(self, deltas: Array, *, influence: bool) -> tuple[Estimate, Implied]:
-        (pooled, shares), plain, rows = self._pooled(deltas), self._plain, self._censored.rows
+        censored = self._censored
+        plain = self._plain
+        times = _EventTimes(censored, self._draws, deltas, self._start)
+        test = self._origin.sandwich_test
+        pooled = pool(self._analysis, censored.problem.estimand, times, self._cov_type, test)
         wider = stretch(self._origin.cov, pooled.cov)
         estimate = replace(
             plain,
@@ -98,53 +138,25 @@ class CensoringCurve:
             extra_cov=None if plain.extra_cov is None else wider @ plain.extra_cov @ wider.T,
             findings=Findings(),
         )
-        return estimate, Implied(rows, shares, np.ones(len(rows)))
+        shares = np.mean(times.passed <= censored.last, axis=0)
+        return estimate, Implied(censored.rows, shares, np.ones(len(shares)))
 
-    def _designs(self, count: int) -> Iterator[Array]:
-        problem, imputed = self._problem, self._plain.imputed
-        analysis = HazardAnalysis(problem)
-        if imputed:
-            total = count * problem.outcome.x.size
-            require_few_cells(total, "The completed data would hold", "Use fewer imputations=.")
-        for k in range(count):
-            filled = {name: problem.table[name].values.copy() for name in imputed}
-            for name, each in imputed.items():
-                filled[name][each.rows] = each.values[k]
-            for name, each in imputed.items():
-                analysis.update(name, filled, each.rows)
-            yield analysis.x.T.copy() if imputed else problem.outcome.x
+    def _covariates(self, count: int) -> list[FilledData]:
+        blank = FilledData.of(self._censored.problem)
+        if not self._plain.imputed:
+            return [blank] * count
+        total = count * blank.x.size
+        require_few_cells(total, "The completed data would hold", "Use fewer imputations=.")
+        return [blank.with_imputation(self._plain.imputed, k) for k in range(count)]
 
-    def _draw(self, x: Array, rng: np.random.Generator) -> _Draw:
+    def _draw(self, filled: FilledData, rng: np.random.Generator) -> _Draw:
         """Rubin's Bayesian bootstrap, which unlike a resample keeps every event time and level."""
-        sampling, risk = self._problem.sampling, self._problem.follow_up.risk_sets
+        problem = self._censored.problem
+        sampling = problem.sampling
         factors = rng.standard_exponential(sampling.n_units)
-        weights = sampling.weights * (
-            factors if sampling.clusters is None else factors[sampling.clusters]
-        )
-        at = maximise_cox(risk, x, weights, self._start, slack=1e-3)[0]
+        if sampling.clusters is not None:
+            factors = factors[sampling.clusters]
+        at = CoxAnalysis(problem).refit(filled, sampling.weights * factors, self._start).likelihood
         rows = self._censored.rows
         wait = rng.standard_exponential(len(rows)) / at.relative[rows]
-        return _Draw(x, np.append(0, np.cumsum(risk.by_time(at.hazards))), wait)
-
-    def _pooled(self, deltas: Array) -> tuple[Pooled, Array]:
-        """The fits, and how often each censored row has an event."""
-        problem, rows, last = self._problem, self._censored.rows, self._censored.last
-        risk, start = problem.follow_up.risk_sets, self._start
-        estimates, covs, events = [], [], np.zeros(len(rows))
-        for draw in self._draws:
-            due = draw.clock[risk.stop[rows]] + draw.wait * np.exp(-np.clip(deltas[rows], -50, 50))
-            reached = np.maximum(np.searchsorted(draw.clock, due), risk.stop[rows] + 1)
-            stop, event = risk.stop.copy(), risk.event.copy()
-            stop[rows], event[rows] = np.minimum(reached, last), reached <= last
-            at, information, divergence = maximise_cox(
-                risk.with_exits(stop, event), draw.x, problem.weights, start, slack=1e-2
-            )
-            if divergence is not None:
-                raise ConvergenceError("The formula has no finite fit to a completed data set.")
-            start, cov = at.beta, np.linalg.inv(information)
-            if problem.sampling.needs_sandwich:
-                cov = problem.sampling.sandwich(at.scores() @ cov)
-            estimates.append(self._to_user @ at.beta)
-            covs.append(self._to_user @ cov @ self._to_user.T)
-            events += event[rows]
-        return Pooled(np.array(estimates), np.mean(covs, axis=0), np.inf), events / len(covs)
+        return _Draw(filled, np.append(0, np.cumsum(at.risk.by_time(at.hazards))), wait)

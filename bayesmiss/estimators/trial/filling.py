@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesmiss.estimators.trial.least_squares import LeastSquares
+from bayesmiss.designs.trial.analysis import LeastSquares
 from bayesmiss.estimators.trial.strategies import Strategies
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.repeated.leave_one_out import without_each

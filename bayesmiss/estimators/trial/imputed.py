@@ -5,20 +5,26 @@ imputed values.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bayesmiss.data.limits import require_few_cells
+from bayesmiss.designs.trial.analysis import VisitAnalysis
+from bayesmiss.estimands.coefficients import Coefficients
+from bayesmiss.estimators.imputation.pool import (
+    ImputedSets,
+    pool,
+)
 from bayesmiss.estimators.trial.filling import Filling
-from bayesmiss.estimators.trial.least_squares import LeastSquares
 from bayesmiss.estimators.trial.parameter_draws import parameter_draws
 from bayesmiss.estimators.trial.strategies import MAR, Strategies
 from bayesmiss.nuisance.mixed import mixed_model
 from bayesmiss.nuisance.panel import Panel
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.numerics.rubin import Pooled
 from bayesmiss.problem.estimate import Estimate, Imputed
+from bayesmiss.problem.filled import FilledData
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.problem import Problem
 from bayesmiss.request.options import Options
@@ -34,12 +40,20 @@ _ANCHORED = (
 
 
 def conditional_mean(problem: Problem, options: Options) -> Estimate:
-    """Fill each gap with its expected value, and jackknife (Wolbers and others, 2022)."""
+    """Conditional mean imputation, with the jackknife over subjects (Wolbers and others, 2022).
+
+    With m and S a subject's means and covariance under the strategy, the missing outcomes are
+    filled with m_mis + S_mis,obs S_obs^-1 (y_obs - m_obs), and analysed by least squares.
+    """
     return ConditionalMean(problem, options).unshifted()
 
 
 def mi(problem: Problem, options: Options) -> Estimate:
-    """Draw the gaps from the posterior, and pool (Carpenter, Roger and Kenward, 2013)."""
+    """Reference-based multiple imputation (Carpenter, Roger and Kenward, 2013).
+
+    Each imputation draws the parameters, and then y_mis given y_obs from N(m, S), where m and S are
+    the subject's means and covariance under the strategy.
+    """
     method = MultipleImputation(problem, options)
     rows, outcome = np.flatnonzero(~problem.complete), problem.outcome
     imputed = {outcome.column: Imputed(rows, outcome.column_values(method.draws), None)}
@@ -51,8 +65,9 @@ class TrialImputation(ABC):
         self.panel, self.findings = Panel.of(problem), Findings()
         self.strategies = Strategies.of(self.panel, options, self.findings)
         model = mixed_model(self.panel, self.strategies.fitted, options, self.findings)
-        self.analysis = LeastSquares(self.panel.x)
-        self.filling = Filling(self.strategies, model, self.analysis)
+        self.analysis = VisitAnalysis(problem)
+        self.least_squares = self.analysis.least_squares
+        self.filling = Filling(self.strategies, model, self.least_squares)
 
     @abstractmethod
     def shifted(self, shifts: Array) -> tuple[Estimate, Array]:
@@ -65,8 +80,8 @@ class TrialImputation(ABC):
 
     def _influence(self, shifts: Array) -> Array:
         values = self.filling.completed + shifts
-        residuals = values - self.panel.x @ self.analysis.coefficients(values)
-        return self.analysis.influence(residuals) + self.filling.through_model
+        residuals = values - self.panel.x @ self.least_squares.coefficients(values)
+        return self.least_squares.influence(residuals) + self.filling.through_model
 
     def _label_errors(self, source: str, *, anchored: bool) -> None:
         said = f"Standard errors are {source}."
@@ -98,19 +113,21 @@ class ConditionalMean(TrialImputation):
         if self._is_jackknifed:
             replicates, count = self._replicates + self._moved_by(shifts), len(values)
             cov = np.atleast_2d(np.cov(replicates.T)) * (count - 1) ** 2 / count
-        coefficients = self.analysis.coefficients(values)
+        coefficients = self.least_squares.coefficients(values)
         return self.panel.estimate(coefficients, cov, influence, Findings(), scale=np.nan), values
 
     def _moved_by(self, shifts: Array) -> Array:
         """How fixed shifts change the estimate without each subject."""
-        with_all = self.analysis.coefficients(shifts)
+        with_all = self.least_squares.coefficients(shifts)
         residuals = shifts - self.panel.x @ with_all
-        return with_all - np.einsum("ipj,ij->ip", self.analysis.deletion, residuals)
+        return with_all - np.einsum("ipj,ij->ip", self.least_squares.deletion, residuals)
 
 
 class MultipleImputation(TrialImputation):
     def __init__(self, problem: Problem, options: Options) -> None:
         super().__init__(problem, options)
+        self._cov_type = options.cov_type
+        self._coefficients = Coefficients.of(problem.outcome)
         gaps, count = ~self.panel.observed, options.imputations
         require_few_cells(count * int(gaps.sum()), "The imputations would hold", "Use fewer.")
         rng, (codes, members) = np.random.default_rng(options.seed), self.strategies.classes
@@ -132,27 +149,32 @@ class MultipleImputation(TrialImputation):
             self._label_errors("by Rubin's rules", anchored=True)
 
     def shifted(self, shifts: Array) -> tuple[Estimate, Array]:
-        panel, analysis, gaps = self.panel, self.analysis, ~self.panel.observed
-        values, estimates = panel.y.copy(), []
-        within = np.zeros_like(analysis.inverse)
+        panel = self.panel
+        missing = ~panel.observed
+        imputations = _TrialSets(panel, self.draws + shifts[missing])
+        # Marginal means are taken from the pooled coefficients, as for a trial's other methods.
+        estimate = pool(self.analysis, self._coefficients, imputations, self._cov_type)
+        assert estimate.pooled is not None
+        findings = Findings(diagnostics=estimate.pooled.by_term(estimate.names))
+        values = panel.y.copy()
+        values[missing] = imputations.draws.mean(axis=0)
+        panel.record_profiles(panel.x @ self.least_squares.coefficients(values), findings)
+        influence = self._influence(shifts) @ panel.to_user.T
+        return replace(estimate, influence=influence, findings=findings), values
+
+
+@dataclass(frozen=True, eq=False)
+class _TrialSets(ImputedSets):
+    has_exact_influence = True  # that of the conditional mean, to which the estimate tends
+
+    panel: Panel
+    draws: Array  # (imputations, missing outcomes)
+
+    def completed(self) -> Iterator[FilledData]:
+        problem = self.panel.problem
+        blank = FilledData.of(problem)
+        missing = np.flatnonzero(~self.panel.observed)
         for drawn in self.draws:
-            values[gaps] = drawn + shifts[gaps]
-            estimates.append(analysis.coefficients(values))
-            within += analysis.cov(values - panel.x @ estimates[-1]) / len(self.draws)
-        values[gaps] = self.draws.mean(axis=0) + shifts[gaps]
-        in_user_units = panel.in_user_units(np.array(estimates))
-        pooled = Pooled(in_user_units, panel.to_user @ within @ panel.to_user.T, analysis.df)
-        findings = Findings(diagnostics=pooled.by_term(panel.problem.terms))
-        estimate = panel.estimate(
-            np.mean(estimates, axis=0), within, self._influence(shifts), findings, scale=np.nan
-        )
-        noise = pooled.between / pooled.count
-        rubin = replace(
-            estimate,
-            cov=pooled.cov,
-            df=pooled.df,
-            pooled=pooled,
-            extra_cov=noise,
-            includes_monte_carlo_variance=True,
-        )
-        return rubin, values
+            y = blank.y.copy()
+            y[missing] = drawn
+            yield replace(blank, y=y)

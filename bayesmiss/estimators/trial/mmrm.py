@@ -14,7 +14,7 @@ from bayesmiss.request.options import Options
 
 
 def mmrm(problem: Problem, options: Options) -> Estimate:
-    """Fit y ~ N(X b, S) to each subject's seen visits.
+    """The mixed model for repeated measures (MMRM): y_i ~ N(X_i b, S), at the observed visits.
 
     Right if dropout depends only on the covariates and on outcomes that were seen, and the means
     and the covariance are as modelled.
@@ -41,6 +41,7 @@ def mmrm(problem: Problem, options: Options) -> Estimate:
         cov,
         influence,
         findings,
+        follows_cov_type=True,
         df=small_sample.df,
         satterthwaite=small_sample,
         llf=float(llf),

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from bayesmiss.designs.trial.analysis import LeastSquares
 from bayesmiss.errors import ConvergenceError
 from bayesmiss.estimators.trial.filling import Filling
-from bayesmiss.estimators.trial.least_squares import LeastSquares
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.repeated.covariances import inverse_of_observed
 from bayesmiss.numerics.repeated.likelihood import Mixed, fit_mixed

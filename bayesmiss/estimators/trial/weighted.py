@@ -23,6 +23,8 @@ _LARGEST_WEIGHT = 20
 def ipw(problem: Problem, options: Options) -> Estimate:
     """Weight each observed value by the inverse of the probability of staying until then.
 
+    Solves sum_ij (R_ij / p_ij) x_ij (y_ij - mu_ij) = 0, with p_ij that probability.
+
     Right if the model of dropout is, whatever the outcomes' distribution (Robins, Rotnitzky and
     Zhao, 1995). The working correlation is independence. Standard errors allow for estimating the
     weights, and have the HC3 adjustment unless ``cov_type="robust"`` asks for the plain sandwich.
@@ -64,6 +66,7 @@ def ipw(problem: Problem, options: Options) -> Estimate:
         adjusted.T @ adjusted,
         influence,
         findings,
+        follows_cov_type=True,
         df=df,
         nuisance=tuple(row for model in models for row in model.nuisance),
         scale=np.nan if problem.distribution.is_normal else 1.0,

@@ -1,16 +1,18 @@
 """Running the chain, with its draws spaced by how well it mixes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
-from bayesmiss.estimators.completed import Analysis, CompletedFit
+from bayesmiss.designs.choice import analysis_of
 from bayesmiss.estimators.imputation.chained.column_imputer import ColumnImputer, Tilt
 from bayesmiss.estimators.imputation.chained.columns import ChainColumn
 from bayesmiss.estimators.imputation.chained.screening import Screen
 from bayesmiss.estimators.imputation.chained.state import State
-from bayesmiss.estimators.survival.completed import analysis_of
+from bayesmiss.estimators.imputation.pool import (
+    ImputationFits,
+)
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.problem import Problem
 from bayesmiss.progress import Notify
@@ -43,9 +45,9 @@ class Draws:
     values: dict[str, Array]
     margins: dict[str, Array]  # (imputations, cuts, gaps)
     trace: Array  # (sweeps, watched): each incomplete column's mean, then the coefficients
-    fits: list[CompletedFit] = field(default_factory=list)
-    influence: Array | None = None
-    through_models: Array | float = 0.0  # the part of it that comes by way of the imputation models
+    # If there is a formula. The chain refits it at each sweep, so its analyses come free.
+    fits: ImputationFits | None = None
+    through_models: Array | float = 0.0  # the influence that comes by way of the imputation models
 
     @property
     def discarded(self) -> int:
@@ -81,7 +83,8 @@ def run_chain(plan: ChainPlan, spacing: int, tilt: Tilt | None = None) -> Draws:
     """The same plan and spacing use the same random numbers, whatever the tilt."""
     rng = np.random.default_rng(plan.seed)
     state, imputers = started(plan, rng)
-    analysis = state.analysis
+    formula = state.formula
+    width = 0 if formula is None else formula.problem.outcome.width
     incomplete = [column for column in plan.columns if column.gaps.any()]
     watched = plan.count if len(incomplete) == 1 else max(plan.count, _FEWEST_WATCHED)
     sweeps = (_DISCARDED + watched) * spacing
@@ -97,54 +100,61 @@ def run_chain(plan: ChainPlan, spacing: int, tilt: Tilt | None = None) -> Draws:
             for c in incomplete
             if state.n_cuts(c)
         },
-        trace=np.empty((sweeps, len(incomplete) + (0 if analysis is None else len(analysis.beta)))),
+        trace=np.empty((sweeps, len(incomplete) + width)),
     )
+    if formula is not None:
+        draws.fits = ImputationFits(formula.problem.sampling, None)
     total_influence: Array | float = 0.0
     for sweep in range(sweeps):
         plan.notify("imputing", sweep / sweeps)
         k, phase = divmod(sweep - draws.discarded, spacing)
         kept = 0 <= k < plan.count and phase == spacing - 1
         for imputer in imputers:
-            imputer.visit(rng, tilt, kept=kept and analysis is not None)
+            imputer.visit(rng, tilt, kept=kept and formula is not None)
         draws.trace[sweep, : len(incomplete)] = [
             state.filled[c.name][c.gaps].mean() for c in incomplete
         ]
         if kept:
             _keep(draws, k, state, imputers)
-        if analysis is None:
+        if formula is None or draws.fits is None:
             continue
-        analysis.refit()
-        draws.trace[sweep, len(incomplete) :] = analysis.params
+        formula.refit()
+        draws.trace[sweep, len(incomplete) :] = formula.fit.parameters[:width]
         if kept:
-            fit, influence = analysis.summary()
-            draws.fits.append(fit)
-            total_influence = total_influence + influence
+            fit = formula.analysed()
+            draws.fits.add(fit)
+            total_influence = total_influence + fit.influence
             for imputer in imputers:
-                imputer.add_influence(influence)
-    if isinstance(total_influence, np.ndarray):
-        mean = total_influence / plan.count
+                imputer.add_influence(fit.influence)
+    if draws.fits is not None:
+        mean = np.asarray(total_influence) / plan.count
         draws.through_models = np.zeros_like(mean)
         for imputer in imputers:
             draws.through_models[imputer.observed] += imputer.influence_through_model(
                 mean, plan.count
             )
-        draws.influence = mean + draws.through_models
+        influence = mean + draws.through_models
+        draws.fits.influence = influence - influence.mean(axis=0)
     return draws
 
 
 def started(plan: ChainPlan, rng: np.random.Generator) -> tuple[State, list[ColumnImputer]]:
-    """The data roughly filled, and a visitor for each column and group, fewest gaps first."""
+    """The data roughly filled, and an imputer for each column and group, fewest missing first."""
     analysis = None if plan.problem is None else analysis_of(plan.problem)
     state = State(plan.columns, plan.weights, analysis)
     order = sorted(plan.columns, key=lambda column: (column.gaps.sum(), column.gaps.tobytes()))
     names = [column.name for column in order]
-    required = () if analysis is None else (*analysis.columns, *analysis.problem.predictors)
+    in_formula: Sequence[str] = ()
+    required: Sequence[str] = ()
+    if state.formula is not None:
+        in_formula = state.formula.data.formula_columns
+        required = (*in_formula, *state.formula.problem.predictors)
     screen = Screen(state, set(names) - set(required))
     imputers = []
     for column in order:
         for rows in plan.groups:
             if column.gaps[rows].any():
-                others = screen.predictors(column, rows, _predictors_of(column, order, analysis))
+                others = screen.predictors(column, rows, _predictors_of(column, order, in_formula))
                 imputers.append(ColumnImputer(state, column, rows, others))
     for sweep in range(_MATCHING_SWEEPS):
         for imputer in imputers:
@@ -152,21 +162,20 @@ def started(plan: ChainPlan, rng: np.random.Generator) -> tuple[State, list[Colu
             # its noise on to a column that it nearly determines, and the two would keep it.
             place = names.index(imputer.column.name)
             imputer.match_means(names[:place] + (names[place + 1 :] if sweep else []), rng)
-    if analysis is not None:
-        analysis.refit()
+    if state.formula is not None:
+        state.formula.refit()
     for imputer in imputers:
         imputer.consider_anchor()
     return state, imputers
 
 
 def _predictors_of(
-    column: ChainColumn, order: Sequence[ChainColumn], analysis: Analysis | None
+    column: ChainColumn, order: Sequence[ChainColumn], in_formula: Sequence[str]
 ) -> list[str]:
     """Every other column, but for later ones outside the formula that have just the same gaps.
 
     Those say nothing of these gaps, and waiting for each other would only slow both.
     """
-    in_formula = () if analysis is None else analysis.columns
     later = order[order.index(column) + 1 :]
     twins = [c for c in later if np.array_equal(c.gaps, column.gaps)]
     if any(twin.name in in_formula for twin in twins):

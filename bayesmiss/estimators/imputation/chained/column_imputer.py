@@ -72,9 +72,9 @@ class ColumnImputer:
         if not can_be_anchored(self.column):
             return
         reach = self.reach()
-        if not reach.extrapolates and reach.is_determined and self._state.analysis is not None:
+        if not reach.extrapolates and reach.is_determined and self._state.formula is not None:
             # Blur matters only between the formula's own columns.
-            own = self._state.analysis.columns
+            own = self._state.formula.data.formula_columns
             others = [name for name in self.others.names if name in own]
             if self.column.name not in own or not others:
                 return
@@ -96,8 +96,6 @@ class ColumnImputer:
         state, column = self._state, self.column
         if len(self._bins) == 1:
             return
-        if state.analysis is not None:
-            state.analysis.prepare()
         if self.anchored:
             self._take_residuals()
         if self._distribution is None:
@@ -131,13 +129,13 @@ class ColumnImputer:
             self._add_seen(distribution, observed, fitted)
 
     def add_influence(self, influence: Array) -> None:
-        """Hear each row's influence on the fit to the imputation that was just kept."""
+        """Accumulate the covariance of the imputation scores with each row's influence."""
         if self._distribution is not None:
             self._add("gaps", self._gap_scores)
             self._add("cross", self._gap_scores @ influence[self.gaps])
 
     def influence_through_model(self, mean_influence: Array, count: int) -> Array | float:
-        """That of the rows where the column was seen, by way of what they teach its law."""
+        """That of the rows where the column was seen, through the fit of its imputation model."""
         if self._distribution is None:
             return 0.0
         sums = self._sums
@@ -164,10 +162,8 @@ class ColumnImputer:
         return self._state.predictors(self.column.name, self.others, rows)["linear"]
 
     def _take_residuals(self) -> None:
-        x, target = (
-            self._linear(self.observed),
-            self.column.on_scale(self.column.values[self.observed]),
-        )
+        x = self._linear(self.observed)
+        target = self.column.on_scale(self.column.values[self.observed])
         self._slopes = linear_slopes(x, target, self._weights)
         self._bins = Bins.by_rank(target - self._slopes @ x, self._weights)
 
@@ -204,16 +200,16 @@ class ColumnImputer:
         blocks = state.predictors(name, self.others, rows)
         h = self._whitener @ np.concatenate([blocks[kind] for kind in self._kinds])
         likelihood = None
-        if state.analysis is not None and self._hears_the_formula:
-            likelihood = state.analysis.log_likelihood(name, self._nodes(rows), state.filled, rows)
+        if state.formula is not None and self._uses_likelihood:
+            likelihood = state.formula.log_likelihood(name, self._nodes(rows), rows)
         return BinRows(h, likelihood, state.weights[rows], bins)
 
     @property
-    def _hears_the_formula(self) -> bool:
+    def _uses_likelihood(self) -> bool:
         """An outcome's own log-likelihood would let its few largest values decide its law."""
-        assert self._state.analysis is not None
-        problem, name = self._state.analysis.problem, self.column.name
-        if name in self._state.analysis.items:
+        assert self._state.formula is not None
+        problem, name = self._state.formula.problem, self.column.name
+        if name in self._state.formula.data.items:
             return name == problem.outcome.column and problem.distribution.is_binary
         return name in problem.covariates
 

@@ -1,22 +1,28 @@
 """The chain's imputations as an estimate, at random and at a given departure from it."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bayesmiss.designs.choice import analysis_of
 from bayesmiss.errors import ConvergenceError, SpecificationError
-from bayesmiss.estimators.completed import CompletedFit, unstacked
 from bayesmiss.estimators.imputation.chained.chain import ChainPlan, Draws, mixed_draws, run_chain
 from bayesmiss.estimators.imputation.chained.planning import bounds_of, plan_for, report_run
+from bayesmiss.estimators.imputation.pool import (
+    ImputationFits,
+    ImputedSets,
+    pool,
+    refits,
+)
 from bayesmiss.estimators.imputation.reporting import report_imputed, report_pooling
-from bayesmiss.estimators.survival.completed import analysis_of
 from bayesmiss.nuisance.checks import check_overlap
 from bayesmiss.nuisance.default_families import default_family
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.numerics.rubin import Pooled, complete_df_giving
-from bayesmiss.numerics.sandwich import SandwichTest
+from bayesmiss.problem.analysis import Analysis
+from bayesmiss.problem.estimand import Estimand
 from bayesmiss.problem.estimate import Estimate, Implied, Imputed
+from bayesmiss.problem.filled import FilledData
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.problem import Problem
 from bayesmiss.problem.variable import MissingVariable
@@ -24,10 +30,14 @@ from bayesmiss.request.options import Options
 
 
 def chained(problem: Problem, options: Options) -> Estimate:
-    """Right if being missing depends only on what was seen."""
+    """Multiple imputation by chained equations (van Buuren, 2007), pooled by Rubin's rules.
+
+    Each incomplete column is drawn in turn from P(column | the other columns), as fitted
+    where it is observed. Right if the data are missing at random.
+    """
     chain = ChainedImputation(problem, options)
     draws, findings = chain.draws, chain.findings
-    estimate = chain.pooled(draws.fits, draws.influence)
+    estimate = chain.at_random
     assert estimate.pooled is not None
     report_pooling(estimate.pooled, problem.terms, findings)
     chain.variable.report(chain.implied(chain.variable_values(draws)), findings)
@@ -36,6 +46,37 @@ def chained(problem: Problem, options: Options) -> Estimate:
     categories = [column.name for column in chain.plan.columns if column.is_category]
     report_imputed(problem.table, shown, categories, findings)
     return replace(estimate, findings=findings, imputed=imputed)
+
+
+@dataclass(frozen=True, eq=False)
+class ChainSets(ImputedSets):
+    """One run's imputations. Their influence misses one column's model feeding another's."""
+
+    blank: FilledData
+    draws: Draws
+    moved: Mapping[str, Array]  # by column, values that take the place of those drawn
+
+    def completed(self) -> Iterator[FilledData]:
+        table = self.blank.problem.table
+        imputed = {
+            name: Imputed(np.flatnonzero(np.isnan(table[name].values)), values, None)
+            for name, values in {**self.draws.values, **self.moved}.items()
+        }
+        for k in range(len(next(iter(self.draws.values.values())))):
+            yield self.blank.with_imputation(imputed, k)
+
+    def analyse(
+        self, analysis: Analysis, estimand: Estimand, fits: ImputationFits
+    ) -> ImputationFits:
+        if not self.moved and self.draws.fits is not None:
+            return self.draws.fits
+        total = np.zeros(1)
+        for fit in refits(analysis, estimand, self.completed()):
+            fits.add(fit)
+            total = total + fit.influence
+        influence = total / len(fits.estimates) + self.draws.through_models
+        fits.influence = influence - influence.mean(axis=0)
+        return fits
 
 
 class ChainedImputation:
@@ -55,47 +96,16 @@ class ChainedImputation:
 
         key = "chain", options.key("imputations", "seed", "by", "bounds")
         self.plan, self.draws = problem.shared(key, self.findings, run)
-        # One test serves every imputation, and every point of a curve.
-        tests = [fit.test for fit in self.draws.fits if fit.test is not None]
-        self._test = SandwichTest.averaged(tests) if tests and options.cov_type == "auto" else None
+        self.blank = FilledData.of(problem)
+        self._analysis = analysis_of(problem)
+        sets = ChainSets(self.blank, self.draws, {})
+        self.at_random = pool(self._analysis, problem.estimand, sets, options.cov_type)
 
-    def _by_rubins_rules(self, fits: Sequence[CompletedFit]) -> Pooled:
-        """The variance within imputations is the one that ``cov_type`` gives complete data."""
-        df: Array | float = self.problem.complete_df
-        if self._test is not None and self._test.rejects:
-            within = [fit.corrected for fit in fits]
-            df = complete_df_giving(np.mean([fit.corrected_df for fit in fits], axis=0))
-        elif self.options.cov_type == "robust" or self.problem.sampling.needs_sandwich:
-            within = [fit.sandwich for fit in fits]
-        else:
-            within = [fit.model_cov for fit in fits]
-        return Pooled(np.array([fit.params for fit in fits]), np.mean(within, axis=0), df)
-
-    def pooled(self, fits: Sequence[CompletedFit], influence: Array | None) -> Estimate:
-        problem = self.problem
-        pooled = self._by_rubins_rules(fits)
-        noise, scale = pooled.between / pooled.count, None
-        if influence is not None:
-            influence = influence - influence.mean(axis=0)
-            # These values leave out how one column's law feeds another's, so they serve for
-            # differences and for design effects. Rubin's variance sets the size of a sandwich.
-            scale = np.sqrt(np.diag(pooled.cov - noise)) / np.linalg.norm(influence, axis=0)
-        stacked = Estimate(
-            params=pooled.params,
-            cov=pooled.cov,
-            names=problem.terms,
-            influence=influence,
-            influence_scale=scale,
-            extra_cov=noise,
-            includes_monte_carlo_variance=True,
-            scale=float(np.mean([fit.scale for fit in fits])),
-            df=pooled.df,
-            allows_for_weights=True,
-            follows_cov_type=True,
-            sandwich_test=self._test,
-            pooled=pooled,
-        )
-        return unstacked(problem, stacked)
+    def pooled(self, draws: Draws, moved: Mapping[str, Array]) -> Estimate:
+        """For a point of a curve."""
+        sets = ChainSets(self.blank, draws, moved)
+        test = self.at_random.sandwich_test
+        return pool(self._analysis, self.problem.estimand, sets, self.options.cov_type, test)
 
     def variable_values(self, draws: Draws) -> Array:
         """(imputations, gaps) of the variable that delta is about."""
@@ -120,22 +130,17 @@ class ChainedImputation:
             found[name] = Imputed(np.flatnonzero(np.isnan(column.values)), own, levels)
         return found
 
-    def filled(self, draws: Draws, k: int) -> dict[str, Array]:
-        """The incomplete columns in one imputation."""
-        found = {}
-        for name, values in draws.values.items():
-            found[name] = column = self.problem.table[name].values.copy()
-            column[np.isnan(column)] = values[k]
-        return found
-
     def _outcome_values(self, draws: Draws) -> Array:
-        analysis, rows = analysis_of(self.problem), np.flatnonzero(np.isnan(self.problem.outcome.v))
-        return np.array(
-            [
-                analysis.outcome_at(rows, {n: v[rows] for n, v in self.filled(draws, k).items()})
-                for k in range(self.plan.count)
-            ]
-        )
+        rows = np.flatnonzero(np.isnan(self.problem.outcome.v))
+        found = []
+        for k in range(self.plan.count):
+            values = {}
+            for name, drawn in draws.values.items():
+                column = self.problem.table[name].values.copy()
+                column[np.isnan(column)] = drawn[k]
+                values[name] = column[rows]
+            found.append(self.blank.outcome_at(rows, values))
+        return np.array(found)
 
 
 class TiltedChain:
@@ -143,11 +148,11 @@ class TiltedChain:
 
     def __init__(self, problem: Problem, options: Options) -> None:
         self._chain = ChainedImputation(problem, options)
-        self.findings, self._analysis = self._chain.findings, analysis_of(problem)
+        self.findings = self._chain.findings
         name = self._chain.variable.name
         self._tilted = [name]
         if name not in self._chain.draws.values:
-            self._tilted = [item for item in self._analysis.items if item in problem.incomplete]
+            self._tilted = [item for item in self._chain.blank.items if item in problem.incomplete]
         if len(self._tilted) > 1:
             raise SpecificationError(
                 f"Several items of '{name}' have gaps, so the chain cannot tilt their total. Use "
@@ -162,12 +167,11 @@ class TiltedChain:
             if name not in self._tilted:
                 return 0.0
             if name != variable.name:
-                nodes = self._analysis.outcome_at(rows, {name: nodes})
+                nodes = chain.blank.outcome_at(rows, {name: nodes})
             return -deltas[rows] * variable.in_steps(nodes)
 
         draws = run_chain(chain.plan, chain.draws.spacing, tilt) if deltas.any() else chain.draws
-        estimate = chain.pooled(draws.fits, draws.influence)
-        return estimate, chain.implied(chain.variable_values(draws))
+        return chain.pooled(draws, {}), chain.implied(chain.variable_values(draws))
 
 
 class ShiftedChain:
@@ -176,8 +180,8 @@ class ShiftedChain:
     def __init__(self, problem: Problem, options: Options) -> None:
         self._chain = chain = ChainedImputation(problem, options)
         self.findings, name = chain.findings, chain.variable.name
-        self._is_outcome = name == problem.outcome.column
-        self.family = problem.family if self._is_outcome else default_family(problem, name)
+        is_outcome = name == problem.outcome.column
+        self.family = problem.family if is_outcome else default_family(problem, name)
         if self.family.distribution.is_categorical:
             raise SpecificationError(
                 f"The formula tells the values of '{name}' apart, so nothing can be added to them. "
@@ -193,20 +197,13 @@ class ShiftedChain:
         self._limits = bounds.get(name, (-np.inf, np.inf))
 
     def at(self, deltas: Array, *, influence: bool) -> tuple[Estimate, Implied]:
-        chain, name = self._chain, self._chain.variable.name
-        moved, analysis = self._moved(deltas[chain.gaps]), analysis_of(chain.problem)
-        fits, total = [], chain.draws.through_models
+        chain = self._chain
+        moved = self._moved(deltas[chain.gaps])
         try:
-            for k, values in enumerate(moved):
-                filled = chain.filled(chain.draws, k)
-                if not self._is_outcome:
-                    filled[name][chain.gaps] = values
-                fit, own = analysis.of_completed(filled, values if self._is_outcome else None)
-                fits.append(fit)
-                total = total + own / len(moved)
+            estimate = chain.pooled(chain.draws, {chain.variable.name: moved})
         except SpecificationError as error:
             raise ConvergenceError(f"The shifted values are impossible. {error}") from None
-        return chain.pooled(fits, np.asarray(total)), chain.implied(moved)
+        return estimate, chain.implied(moved)
 
     def _moved(self, shifts: Array) -> Array:
         variable = self._chain.variable

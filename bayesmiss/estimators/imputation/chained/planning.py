@@ -12,10 +12,10 @@ from bayesmiss.estimators.imputation.chained.chain import MOST_SPACING, ChainPla
 from bayesmiss.estimators.imputation.chained.columns import ChainColumn
 from bayesmiss.estimators.imputation.compatible.draws import Limits
 from bayesmiss.estimators.imputation.compatible.groups import checked_bounds, levels_of
-from bayesmiss.estimators.survival.completed import analysis_of
 from bayesmiss.formulas.terms import unique
 from bayesmiss.nuisance.default_families import needs_sign
 from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.filled import FilledData
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.problem import Problem
 from bayesmiss.request.options import Options
@@ -26,12 +26,12 @@ _POOR_MIXING = 0.5
 
 
 def plan_for(problem: Problem, options: Options, findings: Findings) -> ChainPlan:
-    analysis = analysis_of(problem)
-    names = unique([*analysis.items, *problem.predictors, *problem.auxiliaries])
+    blank = FilledData.of(problem)
+    names = unique([*blank.items, *problem.predictors, *problem.auxiliaries])
     categories = [name for name in names if problem.is_category(name)]
     signed = [name for name in problem.missing_covariates if needs_sign(problem, name)]
-    if analysis.outcome_needs_sign:
-        signed += analysis.items
+    if blank.outcome_needs_sign:
+        signed += blank.items
     bounds = bounds_of(problem, options, findings)
     columns = chain_columns(problem.table, names, categories, signed, bounds)
     groups = [np.arange(problem.n)]
@@ -90,7 +90,8 @@ def checked_plan(
         for rows in groups:
             gaps = column.gaps[rows]
             if gaps.any() and (count := int((~gaps).sum())) < _FEWEST_DONORS:
-                where, remedy = "", "Leave the column out."
+                where = ""
+                remedy = "Leave the column out."
                 if len(groups) > 1:
                     where, remedy = " of a group of by=", "Merge groups, or leave out by=."
                 raise DataError(
@@ -112,8 +113,9 @@ def checked_plan(
             "related given the other columns. Whatever depends on that is arbitrary.",
             severity="weak",
         )
-    count, seed = options.imputations, options.seed
-    return ChainPlan(columns, weights, groups, problem, count, seed, options.notify)
+    return ChainPlan(
+        columns, weights, groups, problem, options.imputations, options.seed, options.notify
+    )
 
 
 def report_run(plan: ChainPlan, draws: Draws, findings: Findings) -> None:

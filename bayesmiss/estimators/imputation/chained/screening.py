@@ -50,7 +50,7 @@ class Screen:
         most = min(_most_chosen(size), int(column.gaps[rows].sum()) // _MISSING_PER_CHOICE)
         by_missing = select(state, pool, given, rows, 1.0 * column.gaps[None, rows], most)
         chosen = list(unique([*by_value.chosen, *by_missing.chosen]))
-        if state.analysis is None:
+        if state.formula is None:
             for name in self._in_models_with(column, rows, by_value.chosen):
                 has_room = len(state.terms_of([*chosen, name])) <= 2 * _most_chosen(size)
                 if has_room and name in offered and name not in chosen:
@@ -112,7 +112,7 @@ class Screen:
     def _most_unscreened(self, size: float) -> float:
         """The bias, in standard errors, grows as the number of terms over the root of the rows."""
         most = max(np.sqrt(size) / 2, _NEVER_SCREENED)
-        if self._state.analysis is None:
+        if self._state.formula is None:
             # Any column may be in the user's model, where leaving it out would cost more.
             most = max(most, size / _ROWS_PER_TERM_WITHOUT_FORMULA)
         return float(min(most, _MOST_UNSCREENED))

@@ -1,13 +1,17 @@
 """The data as the chain has filled them, and each column's predictors."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayesmiss.estimators.completed import Analysis
 from bayesmiss.estimators.imputation.chained.columns import ChainColumn
+from bayesmiss.estimators.imputation.pool import (
+    with_estimand,
+)
 from bayesmiss.numerics.linalg import Array, consecutive_slices
+from bayesmiss.problem.analysis import Analysis, CompleteFit
+from bayesmiss.problem.filled import FilledData
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,13 +23,49 @@ class Predictors:
     shrunk: Array | None = None  # the places of more linear terms, which share a learnt penalty
 
 
+class FormulaFit:
+    """The formula's data as the chain fills them, and the last fit of the imputation model."""
+
+    fit: CompleteFit
+
+    def __init__(self, analysis: Analysis, columns: Mapping[str, Array]) -> None:
+        """``columns`` are the chain's own, which it changes in place."""
+        self.analysis = analysis
+        self.problem = analysis.problem
+        blank = FilledData.of(self.problem)
+        self.data = replace(blank.with_columns({}), columns=columns)
+        self._response_spread = float(np.nanstd(analysis.response(blank)))
+        self._start: Array | None = None
+
+    def refit(self) -> None:
+        model = self.analysis.imputation_model
+        self.fit = model.refit(self.data, self.problem.weights, self._start)
+        self._start = self.fit.theta
+
+    def analysed(self) -> CompleteFit:
+        """The analysis of the data as they were at :meth:`refit`, with the estimand."""
+        analysis = self.analysis
+        weights = self.problem.weights
+        fit = self.fit
+        if analysis.imputation_model is not analysis:
+            fit = analysis.refit(self.data, weights)
+        return with_estimand(analysis, self.problem.estimand, fit, self.data, weights)
+
+    def log_likelihood(self, name: str, nodes: Array, rows: Array) -> Array:
+        return self.analysis.imputation_model.log_likelihood(self.fit, self.data, name, nodes, rows)
+
+    def response(self, rows: Array) -> Array:
+        return self.analysis.response(self.data)[rows] / self._response_spread
+
+
 class State:
     def __init__(
         self, columns: Sequence[ChainColumn], weights: Array, analysis: Analysis | None
     ) -> None:
         """Until it is filled, a gap holds the median, and its predictors are 0."""
-        self.columns, self.weights, self.analysis = columns, weights, analysis
+        self.columns, self.weights = columns, weights
         self.filled: dict[str, Array] = {}
+        self.formula = None if analysis is None else FormulaFit(analysis, self.filled)
         linear = []
         self._curves: dict[str, Array] = {}
         for column in columns:
@@ -53,15 +93,15 @@ class State:
         self.filled[column.name][rows] = values
         self.linear[self._places[column.name], rows] = column.linear(values)
         self._curves[column.name][:, rows] = column.curves(values)
-        if self.analysis is not None:
-            self.analysis.update(column.name, self.filled, rows)
+        if self.formula is not None:
+            self.formula.data.update(column.name, rows)
 
     def n_cuts(self, column: ChainColumn) -> int:
         """Between the levels of a column that is shifted on its log odds; 0 for any other."""
-        problem = None if self.analysis is None else self.analysis.problem
-        is_ordinal = (
-            problem and problem.distribution.is_ordinal and column.name == problem.outcome.column
-        )
+        is_ordinal = False
+        if self.formula is not None:
+            outcome = self.formula.problem.outcome
+            is_ordinal = outcome.distribution.is_ordinal and column.name == outcome.column
         return len(column.support) - 1 if is_ordinal or len(column.support) == 2 else 0
 
     def main_effects(self, others: Predictors, rows: Array) -> Array:
@@ -73,7 +113,7 @@ class State:
 
     def predictors(self, name: str, others: Predictors, rows: Array) -> dict[str, Array]:
         """For one column, by kind: linear, shrunk, the outcome's curves and the other curves."""
-        items = () if self.analysis is None else self.analysis.items
+        items = () if self.formula is None else self.formula.data.items
         linear = [self.main_effects(others, rows), *self._from_formula(name, rows)]
         curves: dict[str, list[Array]] = {"outcome curve": [], "curve": []}
         for other in others.names:
@@ -87,18 +127,19 @@ class State:
 
     def _from_formula(self, name: str, rows: Array) -> list[Array]:
         """Its products and transforms that lack the column, and the outcome times its partners."""
-        if (analysis := self.analysis) is None:
+        if self.formula is None:
             return []
-        model_matrix = analysis.problem.outcome.model_matrix
+        data = self.formula.data
+        model_matrix = data.problem.outcome.model_matrix
         blocks = [
-            analysis.x[j, rows][None]
+            data.x[j, rows][None]
             for j in model_matrix.derived
             if name not in model_matrix.sources[j]
         ]
-        if name in analysis.items:
+        if name in data.items:
             return blocks
-        y = analysis.y[rows] / analysis.y_spread
-        if analysis.problem.outcome.column not in analysis.items:
+        y = self.formula.response(rows)
+        if data.problem.outcome.column not in data.items:
             blocks.append(y[None])
         partners = {other for source in model_matrix.sources if name in source for other in source}
         ordered = [other for other in self._places if other in partners - {name}]

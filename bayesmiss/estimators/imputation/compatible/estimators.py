@@ -8,24 +8,24 @@ from functools import partial
 import numpy as np
 
 from bayesmiss.data.limits import require_few_cells
-from bayesmiss.errors import ConvergenceError, DataError, SpecificationError, quoted
-from bayesmiss.estimators.completed import unstacked
+from bayesmiss.designs.choice import analysis_of
+from bayesmiss.errors import ConvergenceError, DataError, SpecificationError
 from bayesmiss.estimators.imputation.compatible import groups
 from bayesmiss.estimators.imputation.compatible.chains import MOST_SWEEPS, Chains
-from bayesmiss.estimators.imputation.compatible.factor import EVERY, Among
 from bayesmiss.estimators.imputation.compatible.moments import moments
 from bayesmiss.estimators.imputation.compatible.pooling import (
-    CompletedFits,
-    PooledFits,
-    PooledOneByOne,
-    one_by_one,
+    BatchedAnalysis,
+    CompatibleSets,
+    places_of,
+)
+from bayesmiss.estimators.imputation.pool import (
+    pool,
 )
 from bayesmiss.estimators.imputation.reporting import report_imputed, report_pooling
 from bayesmiss.formulas.names import hidden
 from bayesmiss.nuisance.checks import check_joint_model
 from bayesmiss.nuisance.joint import JointModel
 from bayesmiss.numerics.linalg import Array, consecutive_slices
-from bayesmiss.numerics.rubin import Pooled
 from bayesmiss.problem.estimate import Estimate, Implied, Imputed
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.problem import Problem
@@ -41,21 +41,23 @@ _INVERSES: dict[str, Callable[[Array], Array]] = {
 
 
 def compatible(problem: Problem, options: Options) -> Estimate:
-    """Right if being complete depends only on what was seen, and the working models hold."""
+    """Substantive-model-compatible imputation (Bartlett and others, 2015), by Rubin's rules.
+
+    Missing values are drawn from a density proportional to f(y | x) f(x) f(auxiliaries | x, y),
+    whose first factor is the formula. Right if the data are missing at random and those hold.
+    """
     imputation = Imputation(problem, options)
     findings = imputation.findings
-    pooled = imputation.pool(imputation.filled)
-    report_pooling(
-        pooled.transformed(np.eye(len(pooled.params))[: len(problem.terms)]),
-        problem.terms,
-        findings,
-    )
+    checks = Findings()
+    estimate = imputation.pooled(imputation.filled, checks, influence=True)
+    assert estimate.pooled is not None
+    report_pooling(estimate.pooled, problem.terms, findings)
     joint = imputation.joint
     joint.variable.report(imputation.implied(imputation.filled[joint.missing.column]), findings)
     imputed, links = imputation.imputed(), [part.regression for part in joint.incomplete_parts]
     report_imputed(problem.table, imputed, [k.column for k in links if len(k.levels)], findings)
-    estimate = imputation.estimate(pooled, imputation.filled)
-    return replace(estimate, imputed=imputed | _untransformed(problem, imputed))
+    findings.extend(checks)
+    return replace(estimate, findings=findings, imputed=imputed | _untransformed(problem, imputed))
 
 
 def _untransformed(problem: Problem, imputed: dict[str, Imputed]) -> dict[str, Imputed]:
@@ -104,10 +106,10 @@ class Imputation:
                 severity="weak",
             )
         findings.note("sampling", f"{count} imputations, seed {options.seed}.")
-        is_plain = problem.solved_by is None and problem.targets.means is None
-        self._at_once = (
-            CompletedFits(joint) if is_plain and problem.distribution.is_canonical else None
-        )
+        self._analysis = analysis_of(problem, options.dispersion)
+        self._batched = None
+        if self._analysis.is_model_based and problem.distribution.is_canonical:
+            self._batched = BatchedAnalysis(joint)
         self.filled = {
             part.regression.column: self._gathered("filled", part.regression.column)
             for part in joint.incomplete_parts
@@ -138,11 +140,10 @@ class Imputation:
             )
         filled = {**self.filled, missing.column: np.where(gaps, moved, values)}
         try:
-            pooled = self.pool(filled)
+            estimate = self.pooled(filled, self.findings, influence=influence)
         except SpecificationError as error:
             raise ConvergenceError(f"The shifted values are impossible. {error}") from None
-        estimate = self.estimate(pooled, filled if influence else None)
-        return replace(estimate, findings=Findings()), self.implied(filled[missing.column])
+        return estimate, self.implied(filled[missing.column])
 
     def prepare_to_shift(self) -> None:
         """Run the checks that a fit at random would, and refuse what has no shift."""
@@ -164,30 +165,12 @@ class Imputation:
                 "no auxiliary and no bounds=. Use kind='selection'."
             )
 
-    def pool(self, filled: dict[str, Array]) -> PooledFits | PooledOneByOne:
-        if self._at_once is not None:
-            return self._at_once.pool(filled)
-        return one_by_one(self.joint, filled)
-
-    def estimate(
-        self, pooled: PooledFits | PooledOneByOne, filled: dict[str, Array] | None
-    ) -> Estimate:
-        """With influence values, if the completed data are given."""
-        stacked = Estimate(
-            params=pooled.params,
-            cov=pooled.cov,
-            names=self._problem.terms,
-            influence=None if filled is None else self._influence(pooled, filled),
-            extra_cov=pooled.between / pooled.count,
-            includes_monte_carlo_variance=True,
-            scale=pooled.scale,
-            df=pooled.df,
-            allows_for_weights=True,
-            model_based=self._problem.solved_by is None,
-            findings=self.findings,
-            pooled=Pooled(pooled.estimates, pooled.within, pooled.complete_df),
-        )
-        return unstacked(self._problem, stacked)
+    def pooled(self, filled: dict[str, Array], findings: Findings, *, influence: bool) -> Estimate:
+        """The working models are checked too, if the values are those that were drawn."""
+        chains = self._sets if influence else None
+        is_drawn = filled is self.filled
+        sets = CompatibleSets(self.joint, filled, chains, findings, is_drawn, self._batched)
+        return pool(self._analysis, self._problem.estimand, sets, self._options.cov_type)
 
     def implied(self, values: Array) -> Implied:
         rows = self.joint.incomplete_rows
@@ -211,7 +194,8 @@ class Imputation:
         return found
 
     def _run(self, fitted: Chains, others: list[Chains], rng: np.random.Generator) -> int:
-        sweeps, held = fitted.settle(pooled=self._problem.sampling.is_weighted), others
+        sweeps = fitted.settle(pooled=self._problem.sampling.is_weighted)
+        held = others
         if self._problem.sampling.is_weighted:
             # No posterior goes with sampling weights, so the estimate's own law stands in for one.
             fitted.finish({})
@@ -235,41 +219,8 @@ class Imputation:
             chains.finish(self._limits)
         return sweeps
 
-    def _places(self, chains: Chains) -> Among:
-        rows = self.joint.incomplete_rows
-        return EVERY if len(chains.rows) == len(rows) else np.searchsorted(rows, chains.rows)
-
     def _gathered(self, what: str, column: Hashable) -> Array:
         out = np.full((self._options.imputations, len(self.joint.incomplete_rows)), np.nan)
         for chains in (each for group in self._sets for each in group):
-            out[:, self._places(chains)] = getattr(chains, what).get(column, np.nan)
+            out[:, places_of(self.joint, chains)] = getattr(chains, what).get(column, np.nan)
         return out
-
-    def _influence(
-        self, pooled: PooledFits | PooledOneByOne, filled: dict[str, Array]
-    ) -> Array | None:
-        """Robins and Wang's (2000): through a row's own score, and through the imputation model."""
-        problem = self._problem
-        rows = np.zeros((problem.n, len(pooled.params)))
-        if isinstance(pooled, PooledOneByOne):
-            scores, bread = pooled.of_incomplete, np.eye(len(pooled.params))
-            rows[problem.complete] = pooled.of_complete
-        else:
-            assert self._at_once is not None
-            scores, bread = partial(self._at_once.scores, pooled, filled), pooled.bread
-            rows[problem.complete] = self._at_once.complete_scores(pooled)
-        for group in self._sets:
-            found = [moments(chains, partial(scores, self._places(chains))) for chains in group]
-            for chains, each in zip(group, found, strict=True):
-                rows[chains.rows] += each.analysis
-            if filled is self.filled:
-                found[0].check_working_models(problem, self.findings)
-            if (through := found[0].influence) is None:
-                self.findings.note(
-                    "sampling",
-                    f"The imputations of {quoted(filled)} are too few to give influence values.",
-                )
-                return None
-            cross = sum(each.cross for each in found)
-            rows[found[0].rows] += through @ np.transpose(cross)
-        return (rows - rows.mean(axis=0)) @ bread.T

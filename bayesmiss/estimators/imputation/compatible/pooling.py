@@ -1,132 +1,208 @@
-"""The formula fitted to each completed data set, and Rubin's rules."""
+"""The analysis of the compatible engine's imputations, and its influence values."""
 
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
-from bayesmiss.errors import ConvergenceError
-from bayesmiss.estimators.imputation.compatible.chains import batches, cut
-from bayesmiss.estimators.imputation.compatible.factor import Among, Factor, Filled
-from bayesmiss.estimators.survival.completed import analysis_of
+from bayesmiss.designs.independent.analysis import NO_FIT
+from bayesmiss.errors import ConvergenceError, quoted
+from bayesmiss.estimators.imputation.compatible.chains import Chains, batches, cut
+from bayesmiss.estimators.imputation.compatible.factor import EVERY, Among, Factor, Filled
+from bayesmiss.estimators.imputation.compatible.moments import moments
+from bayesmiss.estimators.imputation.pool import ImputationFits, ImputedSets, refits
 from bayesmiss.nuisance.joint import JointModel
 from bayesmiss.numerics.batched import Rows, fit_many, joined
 from bayesmiss.numerics.glm import fit_glm
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.numerics.rubin import Pooled
+from bayesmiss.problem.analysis import Analysis, CompleteFit
+from bayesmiss.problem.estimand import Estimand
+from bayesmiss.problem.filled import FilledData
+from bayesmiss.problem.findings import Findings
 
 
 @dataclass(frozen=True, eq=False)
-class PooledFits(Pooled):
-    scale: float
-    thetas: Array  # each imputation's estimate, as the analysis's factor lays it out
-    bread: Array  # from a row's score there to its influence on ``params``
+class _AnalysisScores:
+    of_complete: Array  # (rows, parameters), with their weights, averaged over the imputations
+    # Of some incomplete rows in a run of imputations: (imputations, parameters, rows), unweighted.
+    of_incomplete: Callable[[Among, slice], Array]
+    bread: Array  # from a score to its influence
 
 
-class CompletedFits:
-    """All at once, which serves the coefficients of a canonical law."""
+@dataclass(frozen=True, eq=False)
+class CompatibleSets(ImputedSets):
+    has_exact_influence = True
+
+    joint: JointModel
+    filled: Filled
+    # For each fitted model, its chains and those that borrow it. None asks for no influence values.
+    chains: Sequence[Sequence[Chains]] | None
+    findings: Findings
+    checks_models: bool
+    batched: "BatchedAnalysis | None"
+
+    def completed(self) -> Iterator[FilledData]:
+        problem = self.joint.problem
+        rows = self.joint.incomplete_rows
+        blank = FilledData.of(problem)
+        for k in range(len(next(iter(self.filled.values())))):
+            columns = {}
+            for part in self.joint.incomplete_parts:
+                name = part.regression.column
+                missing = np.isnan(part.regression.v[rows])
+                values = part.regression.column_values(self.filled[name][k, missing])
+                columns[name] = problem.table[name].values.copy()
+                columns[name][rows[missing]] = values
+            yield blank.with_columns(columns)
+
+    def analyse(
+        self, analysis: Analysis, estimand: Estimand, fits: ImputationFits
+    ) -> ImputationFits:
+        if estimand.is_linear and self.batched is not None:
+            scores = self.batched.analyse(self.filled, fits)
+        else:
+            scores = self._one_by_one(analysis, estimand, fits)
+        if self.chains is not None:
+            fits.influence = self._influence(self.chains, scores())
+        return fits
+
+    def _one_by_one(
+        self, analysis: Analysis, estimand: Estimand, fits: ImputationFits
+    ) -> Callable[[], _AnalysisScores]:
+        problem = self.joint.problem
+        rows = self.joint.incomplete_rows
+        total = np.zeros(1)
+        unweighted = []
+        for fit in refits(analysis, estimand, self.completed()):
+            fits.add(fit)
+            total = total + fit.influence[problem.complete]
+            unweighted.append(fit.influence[rows].T / problem.weights[rows])
+        by_row = np.array(unweighted)
+        return lambda: _AnalysisScores(
+            total / len(by_row), lambda among, run: by_row[run][..., among], np.eye(by_row.shape[1])
+        )
+
+    def _influence(
+        self, by_model: Sequence[Sequence[Chains]], scores: _AnalysisScores
+    ) -> Array | None:
+        """Robins and Wang's (2000): through a row's own score, and through the imputation model."""
+        problem = self.joint.problem
+        rows = np.zeros((problem.n, len(scores.bread)))
+        rows[problem.complete] = scores.of_complete
+        for group in by_model:
+            found = [
+                moments(chains, partial(scores.of_incomplete, places_of(self.joint, chains)))
+                for chains in group
+            ]
+            for chains, each in zip(group, found, strict=True):
+                rows[chains.rows] += each.analysis
+            if self.checks_models:
+                found[0].check_working_models(problem, self.findings)
+            on_model = found[0].influence
+            if on_model is None:
+                self.findings.note(
+                    "sampling",
+                    f"The imputations of {quoted(self.filled)} are too few to give influence "
+                    "values.",
+                )
+                return None
+            cross = sum(each.cross for each in found)
+            rows[found[0].rows] += on_model @ np.transpose(cross)
+        return (rows - rows.mean(axis=0)) @ scores.bread.T
+
+
+def places_of(joint: JointModel, chains: Chains) -> Among:
+    """The places of some chains' rows among all the incomplete rows."""
+    rows = joint.incomplete_rows
+    return EVERY if len(chains.rows) == len(rows) else np.searchsorted(rows, chains.rows)
+
+
+class BatchedAnalysis:
+    """The GLM of a canonical distribution, fitted to many imputations at once."""
 
     def __init__(self, joint: JointModel) -> None:
-        self._problem = problem = joint.problem
-        self.factor = Factor(
-            joint, joint.parts[0], np.flatnonzero(problem.complete), joint.incomplete_rows, {}
-        )
-        matrix, self._shift = problem.outcome.coefficient_map()
-        self._matrix, width = matrix @ self.factor.unmix, problem.outcome.width
-        self._start = np.linalg.solve(self.factor.unmix, problem.complete_case_fit.theta[:width])
+        self.problem = problem = joint.problem
+        complete = np.flatnonzero(problem.complete)
+        self.factor = Factor(joint, joint.parts[0], complete, joint.incomplete_rows, {})
+        self.rows = np.append(complete, joint.incomplete_rows)
+        self.df = max(problem.n - problem.outcome.width, 1)
+        matrix, self.shift = problem.outcome.coefficient_map()
+        self.to_user = matrix @ self.factor.unmix
+        start = problem.complete_case_fit.theta[: problem.outcome.width]
+        self._start = np.linalg.solve(self.factor.unmix, start)
 
-    def pool(self, filled: Filled) -> PooledFits:
-        problem, factor, width = self._problem, self.factor, len(self._start)
+    def analyse(self, filled: Filled, fits: ImputationFits) -> Callable[[], _AnalysisScores]:
+        part = self.factor.part
         count = len(next(iter(filled.values())))
-        thetas, inverses = np.empty((count, width)), np.empty((count, width, width))
-        variances, within = np.ones(count), np.zeros((width, width))
-        for run in batches(count, problem.n * width):
-            blocks = [factor.complete, factor.block(cut(filled, run))]
+        width = len(self._start)
+        thetas = np.empty((count, width))
+        inverses = np.empty((count, width, width))
+        variances = np.full(count, 1.0 if part.log_sd is None else np.exp(2 * part.log_sd))
+        for run in batches(count, self.problem.n * width):
+            blocks = [self.factor.complete, self.factor.block(cut(filled, run))]
             thetas[run], inverses[run], squares = self._fit(blocks, run.stop - run.start)
-            if factor.part.estimates_sd:
-                variances[run] = squares / problem.weights.mean() / (problem.n - width)
-            elif factor.part.log_sd is not None:
-                variances[run] = np.exp(2 * factor.part.log_sd)
-            if problem.sampling.is_weighted:
-                within += self._sandwiches(blocks, thetas[run], inverses[run]) / count
-        if not problem.sampling.is_weighted:
-            within = np.einsum("m,mpq->pq", variances, inverses) / count
-        variance = float(variances.mean())
-        return PooledFits(
-            estimates=thetas @ self._matrix.T + self._shift,
-            within=self._matrix @ within @ self._matrix.T,
-            scale=variance * problem.outcome.v_scale**2,
-            complete_df=problem.complete_df,
-            thetas=np.pad(
-                thetas, [(0, 0), (0, factor.size - width)], constant_values=np.log(variance) / 2
-            ),
-            bread=variance * self._matrix @ inverses.mean(axis=0),
-        )
-
-    def scores(self, pooled: PooledFits, filled: Filled, among: Among, run: slice) -> Array:
-        """Of some incomplete rows in a run of the imputations, without their weights."""
-        block = self.factor.block(cut(filled, run, among), among)
-        return self.factor.scores(block, pooled.thetas[run]).rows[:, : len(self._start)]
-
-    def complete_scores(self, pooled: PooledFits) -> Array:
-        complete = self.factor.complete
-        at = self.factor.scores(complete, pooled.thetas.mean(axis=0, keepdims=True))
-        return (at.rows[0, : len(self._start)] * complete.weights).T
+            if part.estimates_sd:
+                variances[run] = squares / self.problem.weights.mean() / self.df
+            for k in range(run.start, run.stop):
+                data = partial(joined, blocks, k - run.start)
+                fits.add(_BatchedFit(self, data, thetas[k], inverses[k], variances[k]))
+        return partial(self._scores, filled, thetas, inverses.mean(axis=0), variances.mean())
 
     def _fit(self, blocks: list[Rows], count: int) -> tuple[Array, Array, Array]:
         distribution = self.factor.distribution
         fits = fit_many(distribution, blocks, np.tile(self._start, (count, 1)))
-        theta, information = fits.theta.copy(), fits.information.copy()
+        theta = fits.theta.copy()
+        information = fits.information.copy()
         # Values shifted far from the rest need a search that can step back.
         for k in np.flatnonzero(~fits.converged).tolist():
             x, v, weights, offset = joined(blocks, k)
             fit = fit_glm(distribution, x.T, v, weights, offset=offset)
             if fit.divergence is not None:
-                raise ConvergenceError("The formula has no finite fit to a completed data set.")
-            theta[k], information[k] = fit.theta, -fit.hessian
+                raise ConvergenceError(NO_FIT)
+            theta[k] = fit.theta
+            information[k] = -fit.hessian
         return theta, np.linalg.inv(information), fits.squares
 
-    def _sandwiches(self, blocks: list[Rows], thetas: Array, inverses: Array) -> Array:
-        meat = np.zeros_like(inverses)
-        for block in blocks:
-            mean = self.factor.distribution.mean(thetas[:, None] @ block.x + block.offset)
-            scores = block.x * ((block.v[..., None, :] - mean) * block.weights)
-            meat += scores @ scores.mT
-        return (inverses @ meat @ inverses).sum(axis=0)
+    def _scores(
+        self, filled: Filled, thetas: Array, inverse: Array, variance: float
+    ) -> _AnalysisScores:
+        factor = self.factor
+        width = len(self._start)
+        log_sd = np.full((len(thetas), factor.size - width), np.log(variance) / 2)
+        thetas = np.hstack([thetas, log_sd])
+
+        def of_incomplete(among: Among, run: slice) -> Array:
+            block = factor.block(cut(filled, run, among), among)
+            return factor.scores(block, thetas[run]).rows[:, :width]
+
+        at_mean = factor.scores(factor.complete, thetas.mean(axis=0, keepdims=True))
+        of_complete = (at_mean.rows[0, :width] * factor.complete.weights).T
+        return _AnalysisScores(of_complete, of_incomplete, variance * self.to_user @ inverse)
 
 
-@dataclass(frozen=True, eq=False)
-class PooledOneByOne(Pooled):
-    scale: float
-    of_complete: Array  # the complete rows' mean influence
-    _of_incomplete: Array  # (imputations, terms, incomplete rows), without their weights
+class _BatchedFit(CompleteFit):
+    def __init__(
+        self,
+        batch: BatchedAnalysis,
+        data: Callable[[], list[Array]],
+        theta: Array,
+        inverse: Array,
+        variance: float,
+    ) -> None:
+        self._batch = batch
+        self._data = data
+        self._bread = batch.to_user @ inverse
+        self.theta = theta
+        self.parameters = batch.to_user @ theta + batch.shift
+        self.model_cov = variance * self._bread @ batch.to_user.T
+        self.scale = variance * batch.problem.outcome.v_scale**2
+        self.df = batch.df
 
-    def of_incomplete(self, among: Among, run: slice) -> Array:
-        return self._of_incomplete[run][..., among]
-
-
-def one_by_one(joint: JointModel, filled: Filled) -> PooledOneByOne:
-    """For any law, and for marginal means."""
-    problem, rows = joint.problem, joint.incomplete_rows
-    links = {part.regression.column: part.regression for part in joint.incomplete_parts}
-    analysis, fits, of_incomplete, total = analysis_of(problem), [], [], np.zeros(1)
-    for k in range(len(next(iter(filled.values())))):
-        whole = {name: problem.table[name].values.copy() for name in links}
-        for name, link in links.items():
-            gaps = np.isnan(link.v[rows])
-            whole[name][rows[gaps]] = link.column_values(filled[name][k, gaps])
-        outcome = whole.pop(problem.outcome.column, None)
-        if outcome is not None:
-            outcome = outcome[np.isnan(problem.outcome.v)]
-        fit, influence = analysis.of_completed(whole, outcome)
-        fits.append(fit)
-        of_incomplete.append(influence[rows].T / problem.weights[rows])
-        total = total + influence[problem.complete]
-    within = [fit.sandwich if problem.sampling.is_weighted else fit.model_cov for fit in fits]
-    return PooledOneByOne(
-        np.array([fit.params for fit in fits]),
-        np.mean(within, axis=0),
-        problem.complete_df,
-        float(np.mean([fit.scale for fit in fits])),
-        total / len(fits),
-        np.array(of_incomplete),
-    )
+    @cached_property
+    def influence(self) -> Array:
+        x, v, weights, offset = self._data()
+        residuals = v - self._batch.factor.distribution.mean(self.theta @ x + offset)
+        influence = np.empty(x.T.shape)
+        influence[self._batch.rows] = (self._bread @ (x * (weights * residuals))).T
+        return influence

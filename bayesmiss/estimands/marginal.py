@@ -1,6 +1,10 @@
-"""An estimand, once it has met the data: the terms that a result will have."""
+"""Marginal means, by standardisation (the g-formula; Robins, 1986).
 
-from collections.abc import Collection, Iterable
+For a value a of one column, the mean is sum_i m_i mu(x_i with a) / sum_i m_i. The sum is over the
+points of the population, m is a point's mass, and mu is the analysis's prediction.
+"""
+
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -9,11 +13,15 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bayesmiss.data.table import Column, Table
-from bayesmiss.errors import SpecificationError, quoted, suggestion
+from bayesmiss.errors import DataError, SpecificationError, quoted, suggestion
 from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.analysis import Analysis
+from bayesmiss.problem.average import Average
+from bayesmiss.problem.estimand import AtDraw, Estimand, Values
+from bayesmiss.problem.problem import Problem
 from bayesmiss.problem.quantities import Quantities
 from bayesmiss.problem.regression import Regression
-from bayesmiss.request.estimands import Estimand, Marginal
+from bayesmiss.request.estimands import Marginal
 from bayesmiss.request.parsers import number_between
 
 _GRID = 9
@@ -22,8 +30,8 @@ _FEWEST_FOR_CURVE = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Means:
-    """Marginal means. Their *cells* run over the groups, an ordinal outcome's levels and ``at``."""
+class MarginalMeans(Estimand):
+    """The *cells* run over the groups, an ordinal outcome's levels and ``at``."""
 
     column: str | None
     at: tuple[float, ...]  # as the table has them; one NaN if there is no column
@@ -31,83 +39,99 @@ class Means:
     groups: tuple[float, ...]  # likewise
     over_complete: bool
     has_ratios: bool
-    quantities: Quantities
 
-    def derived(self, cells: Array) -> tuple[Array, Array]:
+    def evaluate(self, analysis: Analysis, parameters: Array, population: Average) -> Values:
+        members = self._members(analysis, population)
+        shares = _shares(members, population.mass)
+        means = []
+        slopes = []
+        for x in self._model_matrices(analysis, population):
+            means.append(analysis.predict(parameters, x, population.rows))
+            slopes.append(analysis.prediction_slopes(parameters, x, population.rows, shares))
+        at_points = np.stack(means, axis=2)  # (points, levels, values of the column)
+        cells = np.tensordot(shares.T, at_points, 1)
+        direct = []
+        for is_member, own in zip(members.T, cells, strict=True):
+            deviations = (at_points - own).reshape(len(members), -1) * is_member[:, None]
+            direct.append(population.influence(deviations) / (population.mass @ is_member))
+        values, by_cell = self._from_cells(cells)
+        jacobian = by_cell @ np.stack(slopes, axis=2).reshape(cells.size, -1)
+        return Values(values, jacobian, np.hstack(direct) @ by_cell.T)
+
+    def at_draws(self, analysis: Analysis, population: Average) -> AtDraw:
+        members = self._members(analysis, population)
+        matrices = list(self._model_matrices(analysis, population))
+
+        def values(parameters: Array, points: Array, masses: Sequence[Array]) -> list[Array]:
+            rows = population.rows[points]
+            means = np.stack([analysis.predict(parameters, x[points], rows) for x in matrices], 2)
+            cells = [np.tensordot(_shares(members[points], mass).T, means, 1) for mass in masses]
+            return [self._from_cells(each)[0] for each in cells]
+
+        return values
+
+    def averages_over(self, columns: Collection[str]) -> bool:
+        return not self.over_complete and bool(set(columns) - {self.column})
+
+    def population(self, problem: Problem, weights: Array, filled: Mapping[str, Array]) -> Average:
+        if self.over_complete:
+            return Average.of_rows(weights, np.flatnonzero(problem.complete), filled)
+        return super().population(problem, weights, filled)
+
+    def _members(self, analysis: Analysis, population: Average) -> Array:
+        """(points, groups): which points are in each level of ``by``."""
+        members = np.ones((len(population.rows), 1), dtype=bool)
+        if self.by is not None:
+            observed = analysis.problem.table[self.by].values[population.rows]
+            members = population.values.get(self.by, observed)[:, None] == np.array(self.groups)
+        if not (population.mass @ members > 0).all():
+            raise DataError(
+                f"A level of '{self.by}' has no rows to average over. Merge it with another."
+            )
+        return members
+
+    def _model_matrices(self, analysis: Analysis, population: Average) -> Iterator[Array]:
+        """For each value of the column, every term rebuilt at every point."""
+        for value in self.at:
+            values = dict(population.values)
+            if self.column is not None:
+                values[self.column] = np.full(len(population.rows), value)
+            yield analysis.problem.outcome.model_matrix.at(population.rows, values)
+
+    def _from_cells(self, cells: Array) -> tuple[Array, Array]:
         """The terms from the cells' means, and their derivatives in those."""
-        values, blocks, count = [], [], len(self.at)
-        against_first = np.eye(count)[1:] - np.eye(count)[0]
-        for own in cells.reshape(-1, count):
+        identity = np.eye(len(self.at))
+        against_first = identity[1:] - identity[0]
+        values = []
+        blocks = []
+        for own in cells.reshape(-1, len(self.at)):
             values += [own, against_first @ own]
-            blocks.append(np.vstack([np.eye(count), against_first]))
+            slopes = [identity, against_first]
             if self.has_ratios:
                 values.append(against_first @ np.log(own))
-                blocks[-1] = np.vstack([blocks[-1], against_first / own])
+                slopes.append(against_first / own)
+            blocks.append(np.vstack(slopes))
         return np.concatenate(values), block_diag(*blocks)
 
 
-@dataclass(frozen=True, eq=False)
-class Targets:
-    quantities: Quantities
-    means: Means | None = None
-    matrix: Array | None = None  # that makes them from the means' terms, or else the coefficients
-
-    @property
-    def are_coefficients(self) -> bool:
-        return self.means is None and self.matrix is None
-
-    @classmethod
-    def of(
-        cls,
-        estimand: Estimand,
-        outcome: Regression,
-        categories: Collection[str],
-        visit: str | None = None,
-        *,
-        ratios: bool = True,
-    ) -> "Targets":
-        """``categories`` are the columns that the formula wraps in ``C()``.
-
-        A trial's means may go by its ``visit`` even if the formula lacks that column.
-        """
-        model_matrix, means, matrix = outcome.model_matrix, None, None
-        if estimand.marginal is not None and outcome.distribution.is_hazard:
-            raise SpecificationError(
-                "marginal() is not available for a Cox model, which leaves the baseline hazard "
-                "out. Use contrast() for hazard ratios between any two kinds of row."
-            )
-        if estimand.marginal is not None:
-            means = _means(estimand.marginal, outcome, categories, visit, ratios)
-            quantities = means.quantities
-        else:
-            kept = list(range(outcome.width))
-            if outcome.distribution.is_ordinal:
-                # Its intercept is a cut point, and is shown with the others.
-                kept = np.flatnonzero(~outcome.intercept).tolist()
-                matrix = np.eye(outcome.width)[kept]
-            if not kept:
-                raise SpecificationError(
-                    "An ordinal model with no covariate has no coefficient. For each level's "
-                    "share, give estimand=bm.marginal()."
-                )
-            names, columns = (
-                [model_matrix.names[j] for j in kept],
-                [model_matrix.sources[j] for j in kept],
-            )
-            quantities = Quantities.of_coefficients(names, columns)
-        if estimand.contrasts:
-            quantities, weights = quantities.contrasted(estimand.contrasts)
-            matrix = weights if matrix is None else weights @ matrix
-        return cls(quantities, means, matrix)
+def _shares(members: Array, mass: Array) -> Array:
+    own = members * mass[:, None]
+    return own / own.sum(axis=0)
 
 
-def _means(
+def marginal_means(
     asked: Marginal,
     outcome: Regression,
     categories: Collection[str],
     visit: str | None,
     ratios: bool,
-) -> Means:
+) -> MarginalMeans:
+    """What is asked for, checked against the formula and the data."""
+    if outcome.distribution.is_hazard:
+        raise SpecificationError(
+            "marginal() is not available for a Cox model, which leaves the baseline hazard "
+            "out. Use contrast() for hazard ratios between any two kinds of row."
+        )
     table, covariates = outcome.model_matrix.table, outcome.model_matrix.terms.columns
     for name in filter(None, [asked.column, None if asked.by == visit else asked.by]):
         if name not in covariates:
@@ -131,10 +155,9 @@ def _means(
     distribution, observed = outcome.distribution, table[outcome.column].values
     is_share = outcome.family.is_binary or distribution.is_ordinal
     has_ratios = ratios and (not distribution.is_normal or bool(np.nanmin(observed) > 0))
-    level, difference = (
-        ("proportion", "proportion difference") if is_share else ("mean", "difference")
-    )
-    kinds: list[Any] = [("mean", level, 0), ("difference", difference, 1)]
+    kinds: list[Any] = [("mean", "mean", 0), ("difference", "difference", 1)]
+    if is_share:
+        kinds = [("mean", "proportion", 0), ("difference", "proportion difference", 1)]
     if has_ratios:
         kinds.append(("log_ratio", "log ratio", 1))
     names, scales, columns = [], [], []
@@ -160,9 +183,8 @@ def _means(
         curve = asked.column, list(at), lines
     said = _description(asked, outcome.label, is_share)
     quantities = Quantities(tuple(names), tuple(scales), tuple(columns), said, curve)
-    return Means(
-        asked.column, at, asked.by, groups, asked.over == "complete", has_ratios, quantities
-    )
+    over_complete = asked.over == "complete"
+    return MarginalMeans(quantities, asked.column, at, asked.by, groups, over_complete, has_ratios)
 
 
 def _description(asked: Marginal, outcome: str, is_share: bool) -> str:

@@ -1,0 +1,1 @@
+"""One folder for each design, with its complete-data analysis."""

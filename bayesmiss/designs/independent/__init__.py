@@ -1,0 +1,1 @@
+"""Independent rows, analysed by a generalised linear model."""

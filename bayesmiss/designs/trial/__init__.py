@@ -1,0 +1,1 @@
+"""Repeated visits, analysed by a regression at each."""

@@ -1,0 +1,1 @@
+"""One file for each estimand. Their interface is in :mod:`bayesmiss.problem.estimand`."""
