@@ -132,7 +132,8 @@ def marginal_means(
             "marginal() is not available for a Cox model, which leaves the baseline hazard "
             "out. Use contrast() for hazard ratios between any two kinds of row."
         )
-    table, covariates = outcome.model_matrix.table, outcome.model_matrix.terms.columns
+    table = outcome.model_matrix.table
+    covariates = outcome.model_matrix.terms.columns
     for name in filter(None, [asked.column, None if asked.by == visit else asked.by]):
         if name not in covariates:
             remedy = suggestion(name, covariates) if covariates else "Add it to the formula."
@@ -152,7 +153,8 @@ def marginal_means(
     def labels(name: str | None, values: Iterable[float]) -> list[str]:
         return [""] if name is None else [f"{name}={table[name].label(value)}" for value in values]
 
-    distribution, observed = outcome.distribution, table[outcome.column].values
+    distribution = outcome.distribution
+    observed = table[outcome.column].values
     is_share = outcome.family.is_binary or distribution.is_ordinal
     has_ratios = ratios and (not distribution.is_normal or bool(np.nanmin(observed) > 0))
     kinds: list[Any] = [("mean", "mean", 0), ("difference", "difference", 1)]
@@ -160,7 +162,9 @@ def marginal_means(
         kinds = [("mean", "proportion", 0), ("difference", "proportion difference", 1)]
     if has_ratios:
         kinds.append(("log_ratio", "log ratio", 1))
-    names, scales, columns = [], [], []
+    names = []
+    scales = []
+    columns = []
     lines: dict[str, list[str]] = {}
     levels = labels(outcome.column if distribution.is_ordinal else None, outcome.levels)
     for cell in product(labels(asked.by, groups), levels):
@@ -212,7 +216,8 @@ def _values(asked: Marginal, outcome: Regression, categories: Collection[str]) -
     if (name := asked.column) is None:
         return (np.nan,)
     model_matrix = outcome.model_matrix
-    column, distinct = model_matrix.table[name], _distinct(model_matrix.table[name])
+    column = model_matrix.table[name]
+    distinct = _distinct(model_matrix.table[name])
     if _is_category(name, model_matrix.table, categories):
         by_label = {column.label(value): value for value in distinct}
         texts = list(by_label) if asked.at is None else [column.text_of(v, "at") for v in asked.at]

@@ -142,16 +142,19 @@ def _by_subject(problem: Problem, raw: Estimate, found: Values) -> Estimate:
 
 def _with_cut_points(problem: Problem, raw: Estimate) -> tuple[Nuisance, ...]:
     """The usual ones, in which P(y <= k) = expit(cut - x'b) and x has no intercept."""
-    outcome, column = problem.outcome, problem.table[problem.outcome.column]
+    outcome = problem.outcome
+    column = problem.table[problem.outcome.column]
     extras = raw.extras or Extras(np.empty(0), np.empty((problem.n, 0)))
     first = int(outcome.intercept.argmax())
     if raw.draws is not None:
         widths = np.empty((len(raw.draws), 0)) if extras.draws is None else np.exp(extras.draws)
         draws = np.cumsum(np.column_stack([-raw.draws[:, first], widths]), axis=1)
-        cuts, errors = draws.mean(axis=0), draws.std(axis=0, ddof=1)
+        cuts = draws.mean(axis=0)
+        errors = draws.std(axis=0, ddof=1)
     else:
         widths = np.exp(extras.values)
-        cuts, errors = np.cumsum([-raw.params[first], *widths]), np.full(len(widths) + 1, np.nan)
+        cuts = np.cumsum([-raw.params[first], *widths])
+        errors = np.full(len(widths) + 1, np.nan)
         if raw.influence is not None and extras.influence is not None:
             steps = np.column_stack([-raw.influence[:, first], extras.influence * widths])
             errors = np.sqrt(np.diag(problem.sampling.sandwich(np.cumsum(steps, axis=1))))

@@ -106,7 +106,8 @@ def with_errors(problem: Problem, kind: str, estimate: Estimate) -> Estimate:
     else:
         influence = influence * sampling.small_sample_factor(influence, width)
         scale = 1.0 if estimate.influence_scale is None else estimate.influence_scale
-        cov, df = sampling.sandwich(influence * scale), sampling.df(influence, width)
+        cov = sampling.sandwich(influence * scale)
+        df = sampling.df(influence, width)
     if estimate.includes_monte_carlo_variance and estimate.extra_cov is not None:
         cov = cov + estimate.extra_cov
     if estimate.prior_cov is not None:
@@ -146,7 +147,8 @@ def _check_df(df: int, width: int, findings: Findings) -> None:
 
 
 def _design(problem: Problem, influence: Array, findings: Findings) -> str:
-    strata, width = problem.sampling.strata, problem.outcome.width
+    strata = problem.sampling.strata
+    width = problem.outcome.width
     assert strata is not None
     df = strata.df(influence.any(axis=1))
     if df < 1:
@@ -164,11 +166,11 @@ def _design(problem: Problem, influence: Array, findings: Findings) -> str:
 
 def _clusters(problem: Problem, influence: Array) -> int:
     """How many the fit uses, if they are enough."""
-    count, width = problem.sampling.units_used(influence), problem.outcome.width
-    if count <= width:
+    count = problem.sampling.units_used(influence)
+    if count <= problem.outcome.width:
         raise DataError(
             f"'{problem.survey.cluster}' has {count} cluster(s) in the rows that this fit uses, "
-            f"too few for the errors of {width} coefficients. Use finer clusters."
+            f"too few for the errors of {problem.outcome.width} coefficients. Use finer clusters."
         )
     return count
 

@@ -26,6 +26,8 @@ def complete_df_giving(df: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Pooled:
+    """With W the mean covariance and B that between m estimates, ``cov`` is W + (1 + 1/m) B."""
+
     estimates: Array  # (imputations, terms)
     within: Array  # the mean of their covariances
     complete_df: Array | float  # the degrees of freedom with nothing missing
@@ -53,10 +55,10 @@ class Pooled:
     @property
     def df(self) -> Array:
         """Barnard and Rubin's (1999)."""
-        share, small = self.share_between, 1 / np.asarray(self.complete_df, dtype=float)
-        observed = small * (1 + 3 * small) / ((1 + small) * (1 - share))
+        small = 1 / np.asarray(self.complete_df, dtype=float)
+        observed = small * (1 + 3 * small) / ((1 + small) * (1 - self.share_between))
         with np.errstate(divide="ignore"):
-            return 1 / (share**2 / (self.count - 1) + observed)
+            return 1 / (self.share_between**2 / (self.count - 1) + observed)
 
     @property
     def missing_information(self) -> Array:
@@ -81,7 +83,8 @@ class Pooled:
         Returns F, its second degrees of freedom, and whether Reiter's (2007) rule for those broke
         down.
         """
-        k, v = len(self.params), float(np.min(self.complete_df))
+        k = len(self.params)
+        v = float(np.min(self.complete_df))
         t = k * (self.count - 1)
         r = (1 + 1 / self.count) * np.trace(np.linalg.solve(self.within, self.between)) / k
         statistic = float(self.params @ np.linalg.solve(self.within, self.params) / (k * (1 + r)))
@@ -92,8 +95,10 @@ class Pooled:
         large = 4 + (t - 4) * (1 + (1 - 2 / t) / r) ** 2
         if v == np.inf:
             return statistic, large, False
-        a, adjusted = r * t / (t - 2), v * (v + 1) / (v + 3)
-        near, far = adjusted - 2 * (1 + a), adjusted - 4 * (1 + a)
+        a = r * t / (t - 2)
+        adjusted = v * (v + 1) / (v + 3)
+        near = adjusted - 2 * (1 + a)
+        far = adjusted - 4 * (1 + a)
         if far <= 0:
             return statistic, min(large, v), True
         z = near / ((1 + a) ** 2 * far) + 8 * near / ((1 + a) * far**2) + 4 / ((1 + a) * far)

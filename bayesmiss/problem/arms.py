@@ -29,11 +29,9 @@ def arm_candidates(problem: Problem, baseline: Sequence[str], visit: str) -> tup
     found = [name for name in crossed if name in categories] or crossed + categories or few
     if len(evident) == 1 and (len(found) == 1 or evident[0] not in found):
         return tuple(evident)
-    if not crossed and not evident:
+    if found and not crossed and not evident:
         # An indicator that changes over the visits may be the treatment itself.
-        found += (
-            [n for n in counts if counts[n] == 2 and n not in (*baseline, visit)] if found else []
-        )
+        found += [n for n in counts if counts[n] == 2 and n not in (*baseline, visit)]
     return tuple(found)
 
 

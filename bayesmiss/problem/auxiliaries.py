@@ -1,4 +1,4 @@
-"""Two ways for a method to use an auxiliary that has gaps, neither of which costs a row."""
+"""Two ways for a method to use an incomplete auxiliary, neither of which costs a row."""
 
 from dataclasses import replace
 
@@ -11,9 +11,10 @@ from bayesmiss.problem.problem import Problem
 
 
 def with_filled_auxiliaries(problem: Problem, findings: Findings) -> Problem:
-    """For weights, which may depend on any function of what was seen.
+    """For weights, which may depend on any function of what was observed.
 
-    Each gap holds a typical value, and an indicator of the gaps is one more auxiliary.
+    Each missing value holds a typical value, and an indicator of the missing values is one more
+    auxiliary.
     """
     names = problem.incomplete_auxiliaries
 
@@ -22,17 +23,17 @@ def with_filled_auxiliaries(problem: Problem, findings: Findings) -> Problem:
         indicators: list[str] = []
         for name in names:
             column = problem.table[name]
-            gaps = np.isnan(column.values)
-            distinct, counts = np.unique(column.values[~gaps], return_counts=True)
-            typical = np.average(column.values[~gaps], weights=problem.weights[~gaps])
+            missing = np.isnan(column.values)
+            distinct, counts = np.unique(column.values[~missing], return_counts=True)
+            typical = np.average(column.values[~missing], weights=problem.weights[~missing])
             if problem.is_category(name) or len(distinct) == 2:
                 typical = distinct[counts.argmax()]
-            columns[name] = replace(column, values=np.where(gaps, typical, column.values))
-            # Columns with the same gaps share one indicator.
-            repeats = any(np.array_equal(gaps, columns[each].values) for each in indicators)
+            columns[name] = replace(column, values=np.where(missing, typical, column.values))
+            # Columns with the same missing values share one indicator.
+            repeats = any(np.array_equal(missing, columns[each].values) for each in indicators)
             if not repeats:
                 indicator = problem.unused_name(f"{name}_missing")
-                columns[indicator] = Column(gaps.astype(float))
+                columns[indicator] = Column(missing.astype(float))
                 indicators.append(indicator)
         own.note(
             "data",

@@ -15,7 +15,7 @@ from bayesmiss.problem.regression import Regression
 
 @dataclass(frozen=True, eq=False)
 class Average:
-    """Weighted *points*, each a row of the data with its gaps filled in some way."""
+    """Weighted *points*, each a row of the data with its missing values filled in some way."""
 
     n: int  # the rows of the data
     rows: Array
@@ -42,8 +42,9 @@ class Average:
     def solve(
         self, outcome: Regression, distribution: Distribution, start: Array | None = None
     ) -> tuple[Array, Array]:
-        """The root of a law's averaged scores, on the working scale, and its influence values."""
-        x, v = outcome.x_at(self.rows, self.values), outcome.v[self.rows]
+        """The root of the averaged scores, on the working scale, and its influence values."""
+        x = outcome.x_at(self.rows, self.values)
+        v = outcome.v[self.rows]
         if outcome.column in self.values:
             v = outcome.on_scale(self.values[outcome.column])
         offset = outcome.offset_in(self.rows)

@@ -39,10 +39,12 @@ class Condition:
 
     @classmethod
     def of(cls, given: Any, frame: pd.DataFrame, keyword: str, unnamed: str = "") -> "Condition":
-        label, columns = unnamed, tuple[str, ...]()
+        label = unnamed
+        columns = tuple[str, ...]()
         if isinstance(given, str):
             try:
-                label, given = given, quote_names(given, frame.columns)
+                label = given
+                given = quote_names(given, frame.columns)
                 require_python_operators(hidden(given), "condition")
                 allowed_tree(given)
                 columns = expression_columns(given)
@@ -61,9 +63,8 @@ class Condition:
     def holds_in(self, frame: pd.DataFrame, positions: Array, as_is: AsIs) -> Array:
         said = f"{self.keyword}= ({self.label})"
         try:
-            mask = pd.Series(np.asarray(self._evaluated(frame)), index=range(len(frame))).iloc[
-                positions
-            ]
+            every = pd.Series(np.asarray(self._evaluated(frame)), index=range(len(frame)))
+            mask = every.iloc[positions]
         except Exception as error:
             raise SpecificationError(
                 f"{said} cannot be used: {shown(str(error))}. {EXAMPLE}"

@@ -11,7 +11,8 @@ from bayesmiss.formulas.names import as_argument
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.findings import Finding
 
-_SCREENED, _FEWEST = 60, 20  # rows
+_SCREENED = 60  # rows
+_FEWEST = 20
 _ROUNDING = 0.01  # of the column's SD
 EXACT = 1e-5  # likewise; it allows for single precision
 _MOST_FOR_PAIRS = 40  # columns
@@ -62,7 +63,7 @@ _FORMS = [
 
 
 def derived_columns(table: Table, names: Sequence[str]) -> list[Finding]:
-    """A warning for each of these columns that has gaps and, where seen, follows from others."""
+    """A warning for each incomplete one of these columns that is a function of others."""
     values = {name: table[name].values for name in names if table[name].levels is None}
     incomplete = [name for name in values if np.isnan(values[name]).any()]
     candidates = functions_of_numbers(values, incomplete, list(values))
@@ -109,8 +110,8 @@ def functions_of_numbers(
     """
     if not targets or len(values) < 2:
         return []
-    gaps = np.sum([np.isnan(column) for column in values.values()], axis=0)
-    fullest = np.flatnonzero(gaps <= np.sort(gaps)[:_SCREENED][-1])
+    missing = np.sum([np.isnan(column) for column in values.values()], axis=0)
+    fullest = np.flatnonzero(missing <= np.sort(missing)[:_SCREENED][-1])
     # Spread out, since the first rows of sorted data may all be alike.
     rows = np.random.default_rng(0).choice(fullest, min(_SCREENED, len(fullest)), replace=False)
     screen = {name: column[rows] for name, column in values.items()}
@@ -191,7 +192,8 @@ def _unexplained(x: Array, target: Array, usable: Array) -> Array:
     both = np.where(usable[:, None], both - both.sum(axis=2, keepdims=True) / count, 0)
     norms = np.linalg.norm(both, axis=2, keepdims=True)
     both = np.nan_to_num(both / np.where(norms > 0, norms, 1))
-    x, y = both[:, :-1], both[:, -1:]
+    x = both[:, :-1]
+    y = both[:, -1:]
     slopes = np.linalg.solve(x @ x.mT + 1e-12 * np.eye(x.shape[1]), x @ y.mT)
     return np.where(norms[:, -1, 0] > 0, np.linalg.norm(y - slopes.mT @ x, axis=(1, 2)), 1.0)
 
@@ -199,15 +201,17 @@ def _unexplained(x: Array, target: Array, usable: Array) -> Array:
 def _summands(name: str, values: dict[str, Array]) -> dict[str, str]:
     """The columns that add up to this one, with their signs; empty if none do."""
     observed = ~np.isnan(values[name])
-    # A sum is seen only where its parts are.
+    # A sum is observed only where its parts are.
     others = [e for e in values if e != name and np.isnan(values[e][observed]).mean() < 0.05]
     if len(others) < 2:
         return {}
     rows = np.flatnonzero(observed & ~np.isnan([values[e] for e in others]).any(axis=0))[:2000]
     if len(rows) < len(others) + _FEWEST:
         return {}
-    x, target = np.column_stack([values[each][rows] for each in others]), values[name][rows]
-    x, target = x - x.mean(axis=0), target - target.mean()
+    x = np.column_stack([values[each][rows] for each in others])
+    target = values[name][rows]
+    x = x - x.mean(axis=0)
+    target = target - target.mean()
     signs = np.round(np.linalg.lstsq(x, target, rcond=1e-10)[0])
     exact = np.std(target - x @ signs) < _ROUNDING * target.std()
     if not exact or np.abs(signs).max() != 1 or np.count_nonzero(signs) < 2:

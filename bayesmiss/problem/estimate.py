@@ -29,7 +29,7 @@ class Nuisance(NamedTuple):
 
 
 class Implied(NamedTuple):
-    """The law that a fit gives one column's missing values, as weighted points."""
+    """The distribution that a fit gives one column's missing values, as weighted points."""
 
     rows: Array
     values: Array  # as the problem's table has them
@@ -45,7 +45,7 @@ class Imputed(NamedTuple):
 
 
 class Extras(NamedTuple):
-    """The logarithms of the extras of an outcome's law, unless that is normal."""
+    """The logarithms of the extras of an outcome's distribution, unless that is normal."""
 
     values: Array
     influence: Array | None
@@ -78,11 +78,13 @@ class Estimate:
     converged: bool = True
     allows_for_weights: bool = False  # whether ``cov`` holds under sampling weights as it is
     allows_for_clusters: bool = False
-    model_based: bool = False  # whether ``cov`` holds only if the outcome's law is the true one
+    model_based: bool = (
+        False  # whether ``cov`` holds only if the outcome's distribution is the true one
+    )
     follows_cov_type: bool = False  # whether the method has made ``cov`` robust where it should be
     sandwich_test: SandwichTest | None = None  # by which such a method settled "auto"
     scale: float = 1.0
-    df: Array | float = np.inf  # of the t law that intervals use
+    df: Array | float = np.inf  # of the t distribution that intervals use
     draws: Array | None = None  # posterior draws, which then give the intervals
     nuisance: tuple[Nuisance, ...] = ()
     findings: Findings = field(default_factory=Findings)
@@ -126,12 +128,12 @@ class Estimate:
         """The lower ends and the upper ends, as (2, terms)."""
         if self.draws is not None:
             return np.quantile(self.draws, [alpha / 2, 1 - alpha / 2], axis=0)
-        reach = np.outer([-1, 1], stdtrit(self.df, 1 - alpha / 2) * self.std_errors)
-        ends = self.params + reach
+        margin = np.outer([-1, 1], stdtrit(self.df, 1 - alpha / 2) * self.std_errors)
+        ends = self.params + margin
         # On the log odds, a proportion's interval stays between 0 and 1.
         own = self._is("proportion") & (self.params > 0) & (self.params < 1)
         share = self.params[own]
-        ends[:, own] = expit(logit(share) + reach[:, own] / (share * (1 - share)))
+        ends[:, own] = expit(logit(share) + margin[:, own] / (share * (1 - share)))
         return ends
 
     def transformed(self, matrix: Array, quantities: Quantities) -> "Estimate":
@@ -145,7 +147,8 @@ class Estimate:
 
         pooled = None if self.pooled is None else self.pooled.transformed(matrix)
         satterthwaite = self.satterthwaite and self.satterthwaite.transformed(matrix)
-        source_of_df, scale = pooled or satterthwaite, self.influence_scale
+        source_of_df = pooled or satterthwaite
+        scale = self.influence_scale
         return replace(
             self,
             params=matrix @ self.params,

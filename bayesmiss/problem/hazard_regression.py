@@ -23,7 +23,8 @@ class HazardRegression(Regression):
         """``plain`` is the regression of the event, with its constant."""
         parts = {each.name: getattr(plain, each.name) for each in fields(plain)}
         parts["model_matrix"] = plain.model_matrix.without_constant()
-        parts["x_centre"], parts["x_scale"] = plain.x_centre[1:], plain.x_scale[1:]
+        parts["x_centre"] = plain.x_centre[1:]
+        parts["x_scale"] = plain.x_scale[1:]
         return cls(**parts, follow_up=follow_up)
 
     def maximum(self, x: Array, rows: Array, weights: Array, *, ridge: float = 0.0) -> Glm:
@@ -57,7 +58,8 @@ class HazardRegression(Regression):
 
     def _no_maximum(self, direction: Array, rows: Array) -> BayesmissError:
         names = quoted(self.model_matrix.names[j] for j in leading_entries(direction))
-        risk, along = self.follow_up.take(rows).risk_sets, (self.x[rows] @ direction)[:, None]
+        risk = self.follow_up.take(rows).risk_sets
+        along = (self.x[rows] @ direction)[:, None]
         at_zero = PartialLikelihood(risk, along, np.ones(len(along)), np.zeros(1))
         if at_zero.information().item() < 1e-8 * np.sum(along**2):
             return DataError(

@@ -30,9 +30,8 @@ class Event:
     levels: tuple[Any, Any]
 
     def label(self, k: int) -> str:
-        return (
-            f"{self.levels[k]:.15g}" if isinstance(self.levels[k], float) else str(self.levels[k])
-        )
+        level = self.levels[k]
+        return f"{level:.15g}" if isinstance(level, float) else str(level)
 
 
 def outcome_column(
@@ -45,7 +44,8 @@ def outcome_column(
     as_is: AsIs,
 ) -> tuple[Column, Event | None]:
     """The outcome as the formula writes it. ``attrs`` are the frame's, with a file's labels."""
-    label, columns = parsed.label, parsed.response.columns
+    label = parsed.label
+    columns = parsed.response.columns
     repeated = [name for name in columns if name in parsed.predictors.columns]
     if repeated and (len(columns) == 1 or set(repeated) & set(incomplete)):
         raise SpecificationError(

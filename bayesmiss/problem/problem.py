@@ -61,7 +61,7 @@ class Problem:
     n_dropped: int = 0
     dropped_for: dict[str, int] = field(default_factory=dict)
     n_weightless: int = 0  # rows left out for a weight of 0
-    n_undecided: int = 0  # and for a gap in what defines the subpopulation
+    n_undecided: int = 0  # and for a missing value in what defines the subpopulation
     survey: Survey = field(default_factory=Survey)
     # An offset, an entry time or strata, where working models should read them.
     exposure: tuple[str, ...] = ()
@@ -70,7 +70,7 @@ class Problem:
     event: Event | None = None
     singled_out: str | None = None  # the incomplete column that may be missing not at random
     family_asked: Family | None = None  # if the data have put its limit in its place
-    # The law whose equations give the coefficients, where the outcome has another for its gaps.
+    # The distribution whose equations give the coefficients, if values are imputed from another.
     solved_by: Distribution | None = None
     no_complete_fit: str | None = None  # why the complete rows alone cannot be fitted, if so
     trial: Trial | None = None
@@ -108,7 +108,7 @@ class Problem:
 
     @cached_property
     def with_true_distribution(self) -> "Problem":
-        """For a method that fills the gaps, which needs a law that the outcome can follow."""
+        """For a method that imputes, which needs a distribution that the outcome can follow."""
         if (family := self.family.true_family) is None:
             return self
         outcome = replace(self.outcome, family=family, levels=np.array([0.0, 1.0]))
@@ -160,7 +160,7 @@ class Problem:
 
     @property
     def incomplete_auxiliaries(self) -> tuple[str, ...]:
-        """Those outside ``incomplete``, whose gaps do not make a row incomplete."""
+        """Those outside ``incomplete``, whose missing values do not make a row incomplete."""
         names = (name for name in self.roles.auxiliary if name not in self.incomplete)
         return tuple(name for name in names if np.isnan(self.table[name].values).any())
 
@@ -188,7 +188,7 @@ class Problem:
 
     @cached_property
     def complete_case_predictors(self) -> list[Array]:
-        """Those of the outcome's law in each complete row."""
+        """Those of the outcome's distribution in each complete row."""
         return self.outcome.linearised(self.complete_case_fit, self.complete)[1]
 
     @property
@@ -230,7 +230,7 @@ class Problem:
         return self.is_category(name) or len(np.unique(self.table[name].values)) <= 10
 
     def shared(self, key: Hashable, findings: Findings, build: Callable[[Findings], T]) -> T:
-        """Work that several methods need is done once, and each hears what it found."""
+        """Work that several methods need is done once, and each gets its findings."""
         if key not in self._memory:
             own = Findings()
             try:

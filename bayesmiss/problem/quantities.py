@@ -125,7 +125,9 @@ class Quantities:
         by_squeezed = {re.sub(r"\s", "", name): name for name in self.names}
         terms = "|".join(map(re.escape, sorted(by_squeezed, key=len, reverse=True)))
         part = re.compile(rf"([-+]|^)(?:({_NUMBER})\*)?({terms})(?:([*/])({_NUMBER}))?(?=[-+]|$)")
-        squeezed, place, found = re.sub(r"\s", "", text), 0, []
+        squeezed = re.sub(r"\s", "", text)
+        place = 0
+        found = []
         while place < len(squeezed):
             if (match := part.match(squeezed, place)) is None or (
                 match[4] == "/" and not float(match[5])
@@ -137,20 +139,19 @@ class Quantities:
                     f"{suggestion(rest, self.names)}"
                 )
             sign, before, term, operator, after = match.groups()
-            weight = float(f"{sign}{before or 1}") * float(after or 1) ** (
-                -1 if operator == "/" else 1
-            )
+            weight = float(f"{sign}{before or 1}")
+            if after:
+                weight *= 1 / float(after) if operator == "/" else float(after)
             found.append((by_squeezed[term], weight))
             place = match.end()
         return found
 
     def _written(self, row: Array) -> str:
-        parts = (
-            f"{'-' if weight < 0 else '+'} "
-            f"{name if abs(weight) == 1 else f'{abs(weight):g}*{name}'}"
-            for name, weight in zip(self.names, row, strict=True)
-            if weight
-        )
+        parts = []
+        for j in np.flatnonzero(row).tolist():
+            sign = "-" if row[j] < 0 else "+"
+            factor = "" if abs(row[j]) == 1 else f"{abs(row[j]):g}*"
+            parts.append(f"{sign} {factor}{self.names[j]}")
         return " ".join(parts).removeprefix("+ ")
 
     def _scale(self, row: Array) -> Scale:

@@ -16,7 +16,7 @@ from bayesmiss.numerics.linalg import Array, dependent_columns, leading_entries
 
 
 class NoMaximumError(DataError):
-    """An extra parameter of the law runs to infinity."""
+    """An extra parameter of the distribution runs to infinity."""
 
 
 class SeparationError(DataError):
@@ -25,7 +25,7 @@ class SeparationError(DataError):
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """A response, its family and its design.
+    """A response, its family and its model matrix.
 
     ``v`` and ``x`` are on the *working scale*: the columns of ``x`` are standardised; ``v`` is
     standardised if Gaussian, its logarithm is if lognormal, and levels are coded 0, 1, ...
@@ -84,14 +84,14 @@ class Regression:
     def without_complete_rows(
         cls, label: str, values: Array, family: Family, model_matrix: ModelMatrix
     ) -> "Regression":
-        """For imputation, which needs none. Each term is scaled, and checked, where it was seen."""
-        x, centred = model_matrix.values, any(not source for source in model_matrix.sources)
+        """For imputation, which needs none. Each term is scaled and checked where observed."""
+        x = model_matrix.values
+        centred = any(not source for source in model_matrix.sources)
         known = np.isfinite(x)
         if not known.any(axis=0).all():
             raise DataError(
                 f"The term '{model_matrix.names[known.any(axis=0).argmin()]}' is not seen in any "
-                "row, so "
-                "nothing can be learnt about it. Remove it."
+                "row, so nothing can be learnt about it. Remove it."
             )
         complete = x[known.all(axis=1)]
         suspects = [[j] for j in range(x.shape[1])]
@@ -121,7 +121,7 @@ class Regression:
 
     @property
     def distribution(self) -> Distribution:
-        """The law of ``v``."""
+        """The distribution of ``v``."""
         return self.family.distribution
 
     @cached_property
@@ -134,9 +134,9 @@ class Regression:
 
     @property
     def n_coefficients(self) -> int:
-        return (
-            self.width * (len(self.levels) - 1) if self.distribution.is_categorical else self.width
-        )
+        if self.distribution.is_categorical:
+            return self.width * (len(self.levels) - 1)
+        return self.width
 
     @property
     def size(self) -> int:
@@ -162,8 +162,7 @@ class Regression:
             bad = ~np.isfinite(x).reshape(-1, self.width).all(axis=0)
             raise SpecificationError(
                 f"The term '{self.model_matrix.names[int(bad.argmax())]}' is undefined at some of "
-                "the "
-                f"values of {quoted(replaced)} that the method must try. Make the transformed "
+                f"the values of {quoted(replaced)} that the method must try. Make the transformed "
                 "variable a column of its own, or give a positive covariate the family "
                 "'lognormal', and a count 'poisson'."
             )
@@ -173,7 +172,7 @@ class Regression:
         return self.offset[rows] if isinstance(self.offset, np.ndarray) else self.offset
 
     def predictors(self, theta: Array, rows: Array | slice) -> list[Array]:
-        """Those of its law in some rows."""
+        """Those of its distribution in some rows."""
         count = self.n_coefficients
         linear = [self.x[rows] @ own for own in theta[:count].reshape(-1, self.width)]
         return [*(eta + self.offset_in(rows) for eta in linear), *theta[count:]]
@@ -223,7 +222,7 @@ class Regression:
         )
 
     def linearised(self, fit: Glm, rows: Array) -> tuple[Array, list[Array]]:
-        """The design and the law's predictors that give a fit's information and leverages."""
+        """The model matrix and the predictors that give a fit's information and leverages."""
         return self.x[rows], self.predictors(fit.theta, rows)
 
     def residuals_for_test(self, rows: Array, weights: Array) -> Array:
@@ -233,7 +232,7 @@ class Regression:
     def fit(self, rows: Array, weights: Array, *, ridge: float = 0.0) -> Glm:
         """Ordinary maximum likelihood on some rows; refuses where that has no maximum."""
         fit = self.maximum(self.x[rows], rows, weights[rows], ridge=ridge)
-        if fit.divergence is not None and self._extra_runs_away(fit.divergence):
+        if fit.divergence is not None and self._extra_diverges(fit.divergence):
             raise NoMaximumError(
                 f"The {self.family} model '{self}' has no maximum: {self.family.no_maximum}."
             )
@@ -298,12 +297,13 @@ class Regression:
 
         if not self.model_matrix.reads([m.column for m in missing]).any():
             return np.stack([self.x[rows], *np.zeros((len(missing), len(rows), self.width))])
-        rng, ones = np.random.default_rng(0), np.ones(len(rows))
+        rng = np.random.default_rng(0)
+        ones = np.ones(len(rows))
         try:
             base = x_given(np.zeros((len(missing), len(rows))))
             slopes = np.stack([x_given(np.outer(e, ones)) - base for e in np.eye(len(missing))])
-            for reach in (-5.0, 5.0):
-                probe = np.array([m._probe(rng, reach, len(rows)) for m in missing])
+            for beyond in (-5.0, 5.0):
+                probe = np.array([m._probe(rng, beyond, len(rows)) for m in missing])
                 linear = base + np.einsum("ji,jip->ip", probe, slopes)
                 if not np.allclose(x_given(probe), linear, rtol=1e-7, atol=1e-7):
                     return None
@@ -311,15 +311,15 @@ class Regression:
             return None
         return np.concatenate([base[None], slopes])
 
-    def _probe(self, rng: np.random.Generator, reach: float, size: int) -> Array:
+    def _probe(self, rng: np.random.Generator, beyond: float, size: int) -> Array:
         """Responses from the middle of the data to beyond one end."""
         if len(self.levels):
             return rng.integers(len(self.levels), size=size).astype(float)
-        end = reach + (np.nanmax(self.v) if reach > 0 else np.nanmin(self.v))
+        end = beyond + (np.nanmax(self.v) if beyond > 0 else np.nanmin(self.v))
         probe = np.linspace(end, np.nanmean(self.v), size)
         return np.maximum(probe.round(), 0) if self.distribution.is_count else probe
 
-    def _extra_runs_away(self, direction: Array) -> bool:
+    def _extra_diverges(self, direction: Array) -> bool:
         in_extras = np.abs(direction).argmax() >= self.n_coefficients
         return bool(self.family.no_maximum) and (bool(in_extras) or self.distribution.is_continuous)
 
@@ -381,7 +381,7 @@ def _require_each_level(label: str, model_matrix: ModelMatrix, rows: Array, x: A
 def _require_full_rank(
     label: str, model_matrix: ModelMatrix, x: Array, terms: Sequence[int] = ()
 ) -> None:
-    """``terms`` are the design's columns that ``x`` holds, if it does not hold them all."""
+    """``terms`` are the model matrix's columns that ``x`` holds, if it does not hold them all."""
     related = [terms[j] if terms else j for j in dependent_columns(x)]
     related = [j for j in related if model_matrix.sources[j]]
     names = quoted(model_matrix.names[j] for j in related)

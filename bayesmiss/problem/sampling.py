@@ -71,7 +71,7 @@ class Sampling:
         return int(used.sum()) if self.clusters is None else len(np.unique(self.clusters[used]))
 
     def df(self, influence: Array, width: int) -> float:
-        """Of the t law that goes with :meth:`sandwich`, for a formula of so many coefficients."""
+        """The degrees of freedom of :meth:`sandwich`, for a formula of so many coefficients."""
         if self.replicates is not None:
             design_df = self.replicates.df
         elif self.strata is not None:

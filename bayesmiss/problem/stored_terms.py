@@ -132,11 +132,11 @@ def fill_recomputed(
     """Fill the stored columns of completed data from the imputed values."""
     for name, terms in _expressions(stored).items():
         categories = [each for each in terms.columns if table[each].levels is not None]
-        gaps = np.isnan(table[name].values)
-        for frame in frames if gaps.any() else ():
+        missing = np.isnan(table[name].values)
+        for frame in frames if missing.any() else ():
             own = make_table(frame, terms.columns, categories)
             frame[name] = np.where(
-                gaps, ModelMatrix.learn(terms, own).values[:, 0], table[name].values
+                missing, ModelMatrix.learn(terms, own).values[:, 0], table[name].values
             )
 
 
@@ -212,20 +212,20 @@ def _with_levels(name: str, table: Table, categories: Collection[str]) -> Iterat
 def _parts(name: str, table: Table, categories: Collection[str], rows: Array) -> Iterator[_Part]:
     """The column itself, and those of its indicators that are 1 in all of some rows."""
     column = table[name]
-    gaps = np.isnan(column.values)
+    missing = np.isnan(column.values)
     if column.levels is None:
         yield _Part(name, "", column.values)
-    distinct = np.unique(column.values[~gaps])
+    distinct = np.unique(column.values[~missing])
     is_category = column.levels is not None or name in categories or len(distinct) == 2
     # An imputed number need not be any of the observed ones.
-    if not is_category and (gaps.any() or len(distinct) > _MOST_LEVELS):
+    if not is_category and (missing.any() or len(distinct) > _MOST_LEVELS):
         return
     held = np.intersect1d(distinct, column.values[rows])
     others = np.setdiff1d(distinct, held)
     for sign, codes in (("==", held), ("!=", others)):
         if len(codes) == 1 and isinstance(level := column.value_of(codes[0]), str | int | float):
             indicator = (column.values == codes[0]) == (sign == "==")
-            yield _Part(name, f" {sign} {level!r}", np.where(gaps, np.nan, indicator))
+            yield _Part(name, f" {sign} {level!r}", np.where(missing, np.nan, indicator))
             return
 
 

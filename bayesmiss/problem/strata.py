@@ -20,7 +20,8 @@ class Strata:
 
     def deviations(self, totals: Array) -> Array:
         """From the PSUs' totals, rows whose cross-product is the variance."""
-        sizes, size = self.sizes, self.sizes[self.stratum][:, None]
+        sizes = self.sizes
+        size = self.sizes[self.stratum][:, None]
         means = sum_by(self.stratum, len(sizes), totals) / sizes[:, None]
         found = (totals - means[self.stratum]) * np.sqrt(size / np.maximum(size - 1, 1))
         if self.lonely == "adjust":
@@ -38,7 +39,8 @@ class Strata:
 
     def resample(self, rng: np.random.Generator) -> tuple[Array, Array]:
         """How often each row is drawn, and a factor for its weight (Rao and Wu, 1988)."""
-        sizes, order = self.sizes, np.argsort(self.stratum, kind="stable")
+        sizes = self.sizes
+        order = np.argsort(self.stratum, kind="stable")
         counts = np.maximum(sizes - 1, 1)
         of_draw = np.repeat(np.arange(len(sizes)), counts)
         drawn = order[(np.cumsum(sizes) - sizes)[of_draw] + rng.integers(sizes[of_draw])]

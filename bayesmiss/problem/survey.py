@@ -132,7 +132,8 @@ class Survey:
 
     def sampling(self, frame: pd.DataFrame, positions: Array, weights: Array) -> Sampling:
         """Of the rows at some positions of the whole frame."""
-        own, clusters = weights[positions], None
+        own = weights[positions]
+        clusters = None
         strata = self._strata(frame, positions)
         if self.cluster is not None:
             psu = frame[self.cluster].iloc[positions] if strata is None else pd.Series(strata.psu)
@@ -159,7 +160,8 @@ class Survey:
         is_domain = self.subpopulation is not None and (self.weights or self.cluster)
         if self.replicate_weights or (self.design_strata is None and not is_domain):
             return None
-        stratum, label = np.zeros(len(frame), dtype=int), np.arange(len(frame))
+        stratum = np.zeros(len(frame), dtype=int)
+        label = np.arange(len(frame))
         if self.design_strata is not None:
             stratum = label_codes(frame[self.design_strata])
         if self.cluster is not None:
@@ -215,7 +217,7 @@ class Survey:
 
 
 def label_codes(labels: pd.Series) -> Array:
-    """0, 1, ... in order of appearance, and -1 for a gap."""
+    """0, 1, ... in order of appearance, and -1 for a missing value."""
     labels = labels.mask(blank_cells(labels))
     try:
         return pd.factorize(labels)[0]

@@ -39,14 +39,14 @@ def cumulative_hazard_name(frame: pd.DataFrame) -> str:
     return name
 
 
-def require_known_times(parsed: ModelFormula, gaps: Mapping[str, Array]) -> None:
+def require_known_times(parsed: ModelFormula, missing: Mapping[str, Array]) -> None:
     assert parsed.times is not None
     for name in (*parsed.times.columns, *parsed.response.columns):
-        if gaps[name].any():
+        if missing[name].any():
             raise DataError(
-                f"Column '{name}' is missing in {gaps[name].sum()} row(s), and Surv() needs every "
-                "row's time and event. Someone who was lost is censored at the last time known to "
-                "be free of the event. Enter that, or remove the rows."
+                f"Column '{name}' is missing in {missing[name].sum()} row(s), and Surv() needs "
+                "every row's time and event. Someone who was lost is censored at the last time "
+                "known to be free of the event. Enter that, or remove the rows."
             )
 
 

@@ -15,7 +15,8 @@ class UserMoments:
     """``function(data, beta, theta)`` as a function of arrays on the working scale."""
 
     def __init__(self, problem: Problem, function: Callable[..., Any]) -> None:
-        self._function, self._outcome = function, problem.outcome
+        self._function = function
+        self._outcome = problem.outcome
         self._data = pd.DataFrame(
             {name: column.for_user() for name, column in problem.table.items()}, index=problem.index
         )

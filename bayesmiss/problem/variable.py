@@ -36,9 +36,8 @@ class MissingVariable:
     def levels(self) -> Array:
         """The values of a category or of a column with two; empty for any other."""
         distinct = np.unique(self.observed)
-        return (
-            distinct if len(distinct) == 2 or self.problem.is_category(self.name) else distinct[:0]
-        )
+        has_levels = len(distinct) == 2 or self.problem.is_category(self.name)
+        return distinct if has_levels else distinct[:0]
 
     @property
     def is_ordered(self) -> bool:
@@ -74,7 +73,8 @@ class MissingVariable:
     @property
     def quantity(self) -> str:
         """What :meth:`mean` measures."""
-        column, event = self.problem.table[self.name], self.problem.event
+        column = self.problem.table[self.name]
+        event = self.problem.event
         if self._is_event and event is not None and event.levels != (0, 1):
             return f"share with '{self.name}' = {self.upper_level}"
         if self.is_ordered:
@@ -90,11 +90,9 @@ class MissingVariable:
 
     def mean(self, distribution: Implied, mask: Array | bool = True) -> float:
         weights = (self.problem.weights * mask)[distribution.rows] * distribution.mass
-        values = (
-            distribution.values != self.levels[0]
-            if self._is_labelled
-            else self.in_steps(distribution.values)
-        )
+        values = self.in_steps(distribution.values)
+        if self._is_labelled:
+            values = distribution.values != self.levels[0]
         return float(weights @ values / weights.sum()) if weights.any() else np.nan
 
     def observed_mean(self, mask: Array | bool = True) -> float:

@@ -21,26 +21,29 @@ def mi(problem: Problem, options: Options) -> Estimate:
     """Multiple imputation (Rubin, 1987). Right if the data are missing at random."""
     chosen = Findings()
     engine = choose_engine(problem, options, chosen)
-    estimate = (chained if engine == "chained" else compatible)(problem, options)
+    estimate = {"chained": chained, "compatible": compatible}[engine](problem, options)
     estimate.findings.prepend(chosen)
     return estimate
 
 
 def choose_engine(problem: Problem, options: Options, findings: Findings) -> str:
     """The engine that is asked for, or else the one that suits; the findings say which and why."""
-    engine, why = options.engine, "as asked"
-    if engine == "auto":
-        engine, why = "chained", "the default"
-        if given := [name for name in COMPATIBLE_OPTIONS if options.is_given(name)]:
-            engine, why = "compatible", f"because {given[0]}= is given"
-        elif _bounds_a_total(problem, options):
-            engine, why = "compatible", "because bounds= is for an outcome built from items"
-        elif _must_extrapolate(problem, options):
-            engine = "compatible"
-            why = f"because '{problem.outcome.label}' is needed beyond the values seen"
-    findings.record(engine=engine)
+    engine, why = _engine_and_reason(problem, options)
+    findings.diagnostics["engine"] = engine
     findings.note("setup", f"Imputed {_SAID[engine]} (engine='{engine}', {why}).")
     return engine
+
+
+def _engine_and_reason(problem: Problem, options: Options) -> tuple[str, str]:
+    if options.engine != "auto":
+        return options.engine, "as asked"
+    if given := [name for name in COMPATIBLE_OPTIONS if options.is_given(name)]:
+        return "compatible", f"because {given[0]}= is given"
+    if _bounds_a_total(problem, options):
+        return "compatible", "because bounds= is for an outcome built from items"
+    if _must_extrapolate(problem, options):
+        return "compatible", f"because '{problem.outcome.label}' is needed beyond the values seen"
+    return "chained", "the default"
 
 
 def _bounds_a_total(problem: Problem, options: Options) -> bool:
@@ -50,13 +53,14 @@ def _bounds_a_total(problem: Problem, options: Options) -> bool:
 
 
 def _must_extrapolate(problem: Problem, options: Options) -> bool:
-    """Whether a count or a coarse outcome must, which only the formula's own law can do for it."""
+    """Whether a count or a coarse outcome must, which takes the formula's own distribution."""
     name = problem.outcome.column
     if name not in problem.incomplete or problem.distribution.has_levels or problem.no_complete_fit:
         return False
     imputers = started(plan_for(problem, options, Findings()), np.random.default_rng(0))[1]
     return any(
-        imputer.reach().extrapolates and (problem.distribution.is_count or not imputer.anchored)
+        imputer.extrapolation_check().extrapolates
+        and (problem.distribution.is_count or not imputer.draws_residuals)
         for imputer in imputers
         if imputer.column.name == name
     )

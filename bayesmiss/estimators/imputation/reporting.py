@@ -57,7 +57,8 @@ def _histograms(column: Array, imputed: Imputed, is_category: bool) -> dict[str,
         # The ends are rounded outwards, since the least and the greatest value are each one row's.
         unit = 10 ** np.floor(np.log10(np.ptp(both) / _BARS or 1))
         unit = unit if (both % 1).any() else max(unit, 1)
-        low, high = unit * np.floor(both.min() / unit), unit * np.ceil(both.max() / unit)
+        low = unit * np.floor(both.min() / unit)
+        high = unit * np.ceil(both.max() / unit)
         edges = np.linspace(low, high, _BARS + 1)
         if not (both % 1).any():
             step = 1 + (high - low) // _BARS

@@ -22,7 +22,7 @@ from bayesmiss.request.options import Options
 
 @dataclass(frozen=True, eq=False)
 class Censored:
-    """The rows that were censored while events could still have been seen in them."""
+    """The rows that were censored while events could still have been observed in them."""
 
     problem: Problem
     rows: Array
@@ -53,7 +53,7 @@ class Censored:
         )
 
     def observed_mean(self, mask: Array | bool = True) -> float:
-        """The share of all the rows in which the event was seen."""
+        """The share of all the rows in which the event was observed."""
         return float(np.average(self.problem.outcome.v, weights=self.problem.weights * mask))
 
 

@@ -1,4 +1,4 @@
-"""Gaps filled with their conditional means, and the analysis that follows."""
+"""Missing values filled with their conditional means, and the analysis that follows."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,7 +21,7 @@ _BATCH_CELLS = 4_000_000
 class Filling:
     strategies: Strategies
     model: Mixed
-    analysis: LeastSquares
+    least_squares: LeastSquares
 
     @cached_property
     def completed(self) -> Array:
@@ -29,13 +29,13 @@ class Filling:
         return self.conditioned(means, self.model.covariances)
 
     def conditioned(self, values: Array, covariances: Array) -> Array:
-        """Values at every visit, moved to agree with those that were seen.
+        """Values at every visit, moved to agree with those that were observed.
 
         From the means this makes conditional means, and from a draw a conditional draw.
         """
-        strategies, panel = self.strategies, self.strategies.panel
-        codes, members = strategies.classes
-        regressions = np.array([strategies.regression(own[0], covariances) for own in members])
+        panel = self.strategies.panel
+        codes, members = self.strategies.classes
+        regressions = np.array([self.strategies.regression(own[0], covariances) for own in members])
         residuals = np.where(panel.observed, panel.y - values, 0)
         filled = values + np.einsum("ijl,il->ij", regressions[codes], residuals)
         return np.where(panel.observed, panel.y, filled)
@@ -43,7 +43,8 @@ class Filling:
     @cached_property
     def through_model(self) -> Array:
         """Each subject's influence on the analysis by way of the imputation model."""
-        model, width = self.model, len(self.model.cov)
+        model = self.model
+        width = len(self.model.cov)
         centre = np.append(model.coefficients, model.theta)
         steps = _STEP * np.sqrt(np.append(np.diag(model.cov), np.diag(model.theta_cov)))
         up, down = (
@@ -54,7 +55,7 @@ class Filling:
 
     def jackknife(self, notify: Notify) -> Array:
         """(subjects, coefficients): the estimates with everything redone without each subject."""
-        count, visits, width = self.analysis.x.shape
+        count, visits, width = self.least_squares.x.shape
         cells = (width + 1) ** 2 + visits**2 * (
             len(self.model.records.counts) + self.model.theta.size
         )
@@ -65,9 +66,9 @@ class Filling:
             covariances = self._covariances(theta)
             with_all = self._analysed(coefficients, covariances)
             residuals = self._own_values(subjects, coefficients, covariances)
-            residuals -= np.einsum("ijp,ip->ij", self.analysis.x[subjects], with_all)
+            residuals -= np.einsum("ijp,ip->ij", self.least_squares.x[subjects], with_all)
             found.append(
-                with_all - np.einsum("ipj,ij->ip", self.analysis.deletion[subjects], residuals)
+                with_all - np.einsum("ipj,ij->ip", self.least_squares.deletion[subjects], residuals)
             )
         return np.concatenate(found)
 
@@ -84,19 +85,21 @@ class Filling:
             through_residuals += regression.reshape(count, -1) @ products
         to_residual = np.column_stack([-coefficients, np.ones(count)])
         totals = np.einsum("bpq,bq->bp", through_residuals.reshape(count, width, -1), to_residual)
-        return (coefficients @ with_means.T + totals) @ self.analysis.inverse
+        return (coefficients @ with_means.T + totals) @ self.least_squares.inverse
 
     @cached_property
     def _products(self) -> tuple[Array, list[Array]]:
-        """Of the analysis's design with the strategies': in all, and by class with the outcome."""
-        x, strategies = self.analysis.x, self.strategies
+        """The analysis's terms times the strategies': in all, and by class with the outcome."""
+        x = self.least_squares.x
+        strategies = self.strategies
         z = np.concatenate([strategies.x, np.nan_to_num(strategies.panel.y)[..., None]], axis=2)
         by_class = [cross_products(x[own], z[own]) for own in strategies.classes[1]]
         return np.tensordot(x, strategies.x, ((0, 1), (0, 1))), by_class
 
     def _own_values(self, subjects: Array, coefficients: Array, covariances: Array) -> Array:
         """Each subject's completed outcomes, under a model of that subject's own."""
-        strategies, panel = self.strategies, self.strategies.panel
+        strategies = self.strategies
+        panel = self.strategies.panel
         values = np.einsum("ijp,ip->ij", strategies.x[subjects], coefficients)
         residuals = np.where(panel.observed[subjects], panel.y[subjects] - values, 0)
         codes = strategies.classes[0][subjects]

@@ -55,14 +55,16 @@ def mi(problem: Problem, options: Options) -> Estimate:
     the subject's means and covariance under the strategy.
     """
     method = MultipleImputation(problem, options)
-    rows, outcome = np.flatnonzero(~problem.complete), problem.outcome
+    rows = np.flatnonzero(~problem.complete)
+    outcome = problem.outcome
     imputed = {outcome.column: Imputed(rows, outcome.column_values(method.draws), None)}
     return replace(method.unshifted(), imputed=imputed)
 
 
 class TrialImputation(ABC):
     def __init__(self, problem: Problem, options: Options) -> None:
-        self.panel, self.findings = Panel.of(problem), Findings()
+        self.panel = Panel.of(problem)
+        self.findings = Findings()
         self.strategies = Strategies.of(self.panel, options, self.findings)
         model = mixed_model(self.panel, self.strategies.fitted, options, self.findings)
         self.analysis = VisitAnalysis(problem)
@@ -96,7 +98,8 @@ class ConditionalMean(TrialImputation):
     def __init__(self, problem: Problem, options: Options) -> None:
         super().__init__(problem, options)
         self._is_jackknifed = options.cov_type not in ("robust", "bootstrap")
-        anchored, filling = options.cov_type == "anchored", self.filling
+        anchored = options.cov_type == "anchored"
+        filling = self.filling
         if not self._is_jackknifed:
             self._label_errors("not the jackknife's", anchored=False)
             return
@@ -108,10 +111,12 @@ class ConditionalMean(TrialImputation):
         self._label_errors("by the jackknife over subjects", anchored=anchored)
 
     def shifted(self, shifts: Array) -> tuple[Estimate, Array]:
-        values, influence = self.filling.completed + shifts, self._influence(shifts)
+        values = self.filling.completed + shifts
+        influence = self._influence(shifts)
         cov = influence.T @ influence
         if self._is_jackknifed:
-            replicates, count = self._replicates + self._moved_by(shifts), len(values)
+            replicates = self._replicates + self._moved_by(shifts)
+            count = len(values)
             cov = np.atleast_2d(np.cov(replicates.T)) * (count - 1) ** 2 / count
         coefficients = self.least_squares.coefficients(values)
         return self.panel.estimate(coefficients, cov, influence, Findings(), scale=np.nan), values
@@ -128,20 +133,22 @@ class MultipleImputation(TrialImputation):
         super().__init__(problem, options)
         self._cov_type = options.cov_type
         self._coefficients = Coefficients.of(problem.outcome)
-        gaps, count = ~self.panel.observed, options.imputations
-        require_few_cells(count * int(gaps.sum()), "The imputations would hold", "Use fewer.")
-        rng, (codes, members) = np.random.default_rng(options.seed), self.strategies.classes
-        self.draws = np.empty((count, gaps.sum()))
+        missing = ~self.panel.observed
+        count = options.imputations
+        require_few_cells(count * int(missing.sum()), "The imputations would hold", "Use fewer.")
+        rng = np.random.default_rng(options.seed)
+        (codes, members) = self.strategies.classes
+        self.draws = np.empty((count, missing.sum()))
         for k, (coefficients, covariances) in zip(
             range(count), parameter_draws(self.filling, rng, self.findings), strict=False
         ):
             options.notify("imputing", k / count)
             by_class = [self.strategies.covariance(own[0], covariances) for own in members]
             roots = np.linalg.cholesky(by_class)[codes]
-            noise = np.einsum("ijl,il->ij", roots, rng.normal(size=gaps.shape))
+            noise = np.einsum("ijl,il->ij", roots, rng.normal(size=missing.shape))
             free = self.strategies.x @ coefficients + noise
-            self.draws[k] = self.filling.conditioned(free, covariances)[gaps]
-        self.findings.record(imputations=count)
+            self.draws[k] = self.filling.conditioned(free, covariances)[missing]
+        self.findings.diagnostics["imputations"] = count
         self.findings.note("sampling", f"{count} imputations, seed {options.seed}.")
         if options.cov_type in ("robust", "bootstrap"):
             self._label_errors("not Rubin's", anchored=False)

@@ -16,15 +16,17 @@ from bayesmiss.request.options import Options
 def mmrm(problem: Problem, options: Options) -> Estimate:
     """The mixed model for repeated measures (MMRM): y_i ~ N(X_i b, S), at the observed visits.
 
-    Right if dropout depends only on the covariates and on outcomes that were seen, and the means
-    and the covariance are as modelled.
+    Right if dropout depends only on the covariates and on outcomes that were observed, and the
+    means and the covariance are as modelled.
     """
     if options.df == "kenward_roger" and not options.reml:
         raise SpecificationError("df='kenward_roger' needs REML. Leave out one of the two.")
-    panel, findings = Panel.of(problem), Findings()
+    panel = Panel.of(problem)
+    findings = Findings()
     fit = mixed_model(panel, panel.observed, options, findings)
     with_known_covariance, influence, _ = fit.influence
-    cov, said = fit.cov, "Intervals use Satterthwaite's degrees of freedom."
+    cov = fit.cov
+    said = "Intervals use Satterthwaite's degrees of freedom."
     if options.cov_type == "robust":
         cov = with_known_covariance.T @ with_known_covariance
         said = f"Standard errors are the sandwich over subjects. {said}"
@@ -51,12 +53,12 @@ def mmrm(problem: Problem, options: Options) -> Estimate:
 
 
 def _covariance_rows(panel: Panel, fit: Mixed, options: Options) -> tuple[Nuisance, ...]:
-    visits, size, rows = panel.trial.grid.visits, fit.structure.size, []
+    visits = panel.trial.grid.visits
+    size = fit.structure.size
+    rows = []
     for group, label in enumerate(covariance_groups(panel, options)[0]):
-        place, slopes = (
-            slice(group * size, (group + 1) * size),
-            fit.structure.slopes(fit.theta[group]),
-        )
+        place = slice(group * size, (group + 1) * size)
+        slopes = fit.structure.slopes(fit.theta[group])
         errors = np.sqrt(np.sum(np.tensordot(fit.theta_cov[place, place], slopes, 1) * slopes, 0))
         for j, k in zip(*np.triu_indices(len(visits)), strict=True):
             term = f"{label}: " if label else ""

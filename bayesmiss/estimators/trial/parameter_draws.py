@@ -13,7 +13,8 @@ from bayesmiss.numerics.repeated.likelihood import Mixed, fit_mixed
 from bayesmiss.numerics.repeated.records import Records
 from bayesmiss.problem.findings import Findings
 
-_BURN_IN, _CYCLES = 20, 5
+_BURN_IN = 20
+_CYCLES = 5
 _MOST_FAILURES = 20  # in a row
 
 
@@ -22,7 +23,7 @@ def parameter_draws(
 ) -> Iterator[tuple[Array, Array]]:
     """From the posterior if the covariance is unstructured, and else from the bootstrap."""
     if filling.model.structure.is_unstructured:
-        return _from_posterior(filling.model, filling.analysis.x, rng)
+        return _from_posterior(filling.model, filling.least_squares.x, rng)
     findings.note("sampling", "Each imputation's model is fitted to a resample of the subjects.")
     return _from_resamples(filling.model, rng)
 
@@ -31,16 +32,20 @@ def _from_posterior(
     model: Mixed, x: Array, rng: np.random.Generator
 ) -> Iterator[tuple[Array, Array]]:
     """Data augmentation, under a flat prior on the coefficients and Jeffreys's on a covariance."""
-    records, width = model.records, x.shape[2]
-    observed, groups = records.observed[records.pattern_of], records.group[records.pattern_of]
+    records = model.records
+    width = x.shape[2]
+    observed = records.observed[records.pattern_of]
+    groups = records.group[records.pattern_of]
     members = [groups == group for group in range(records.n_groups)]
     designs = [LeastSquares(x[own]) for own in members]
     y = records.z[..., -1] + x @ records.origin
-    coefficients, covariances = model.coefficients, model.covariances
+    coefficients = model.coefficients
+    covariances = model.covariances
     cycles = _BURN_IN
     while True:
         for _ in range(cycles):
-            roots, by_pattern = np.linalg.cholesky(covariances), covariances[records.group]
+            roots = np.linalg.cholesky(covariances)
+            by_pattern = covariances[records.group]
             regressions = (by_pattern @ inverse_of_observed(by_pattern, records.observed))[
                 records.pattern_of
             ]
@@ -69,7 +74,8 @@ def _wishart(residuals: Array, rng: np.random.Generator) -> Array:
 def _from_resamples(model: Mixed, rng: np.random.Generator) -> Iterator[tuple[Array, Array]]:
     records = model.records
     y = np.where(records.observed[records.pattern_of], records.z[..., -1], np.nan)
-    groups, failures = records.group[records.pattern_of], 0
+    groups = records.group[records.pattern_of]
+    failures = 0
     members = [np.flatnonzero(groups == group) for group in range(records.n_groups)]
     while failures < _MOST_FAILURES:
         rows = np.concatenate([rng.choice(own, len(own)) for own in members])

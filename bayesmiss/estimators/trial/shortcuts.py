@@ -36,7 +36,8 @@ def locf(problem: Problem, options: Options) -> Estimate:
 
 
 def _shortcut(panel: Panel, y: Array, why_not: str) -> Estimate:
-    kept, findings = ~np.isnan(y).any(axis=1), Findings()
+    kept = ~np.isnan(y).any(axis=1)
+    findings = Findings()
     x = panel.x[kept]
     said = f"{(~kept).sum():,} of {len(kept):,} subjects {why_not}, and are left out."
     if LeastSquares(x).df < 1 or dependent_columns(x.reshape(-1, x.shape[2])):

@@ -29,13 +29,15 @@ class Strategies:
     strategy: Array  # its place in STRATEGIES
     group: Array  # whose covariance is the subject's own
     reference_group: Array
-    reference_x: Array  # the design, had the subject been in the reference arm
+    reference_x: Array  # the model matrix, had the subject been in the reference arm
 
     @classmethod
     def of(cls, panel: Panel, options: Options, findings: Findings) -> "Strategies":
-        event, visits = _events(panel, options, findings), panel.trial.n_visits
+        event = _events(panel, options, findings)
+        visits = panel.trial.n_visits
         asked = _asked(panel, options)
-        strategy, group = np.where(event < visits, asked, MAR), covariance_groups(panel, options)[1]
+        strategy = np.where(event < visits, asked, MAR)
+        group = covariance_groups(panel, options)[1]
         if (at_once := (strategy == LAST_MEAN) & (event == 0)).any():
             raise DataError(
                 f"{at_once.sum()} subject(s), such as "
@@ -43,7 +45,8 @@ class Strategies:
                 "visit, so they have no last mean to carry forward. Give them another strategy, "
                 "in a column."
             )
-        reference_group, reference_x = group, panel.x
+        reference_group = group
+        reference_x = panel.x
         if np.isin(asked, [JUMP, COPY, INCREMENTS]).any():
             name, value = _reference(panel, options)
             _require_only_arm_differs(panel, name, value)
@@ -91,9 +94,11 @@ class Strategies:
     @cached_property
     def x(self) -> Array:
         """The design that gives each subject's means under that subject's strategy."""
-        own, reference, x = self.panel.x, self.reference_x, self.panel.x.copy()
-        after, subjects = self.steps > 0, np.arange(len(own))
-        last = own[subjects, self.event - 1][:, None]
+        reference = self.reference_x
+        x = self.panel.x.copy()
+        after = self.steps > 0
+        subjects = np.arange(len(self.panel.x))
+        last = self.panel.x[subjects, self.event - 1][:, None]
         # One whose event comes before any visit has no gain over the reference to keep.
         gain = last - reference[subjects, self.event - 1][:, None]
         gain[self.event == 0] = 0
@@ -108,7 +113,7 @@ class Strategies:
 
     @cached_property
     def classes(self) -> tuple[Array, list[Array]]:
-        """Of the subjects whose gaps are filled by the same regression on what was seen."""
+        """Of the subjects whose missing values have the same regression on the observed ones."""
         return classes_of(np.column_stack([self._splice_at, self.group, self.panel.observed]))
 
     def covariance(self, subject: int, covariances: Array) -> Array:
@@ -120,14 +125,15 @@ class Strategies:
             return own
         # Own before visit d; and from then on, given those visits, like the reference.
         slopes = reference[..., d:, :d] @ np.linalg.inv(reference[..., :d, :d])
-        spliced, gap = own.copy(), own[..., :d, :d] - reference[..., :d, :d]
+        spliced = own.copy()
+        difference = own[..., :d, :d] - reference[..., :d, :d]
         spliced[..., d:, :d] = slopes @ own[..., :d, :d]
         spliced[..., :d, d:] = spliced[..., d:, :d].mT
-        spliced[..., d:, d:] = reference[..., d:, d:] + slopes @ gap @ slopes.mT
+        spliced[..., d:, d:] = reference[..., d:, d:] + slopes @ difference @ slopes.mT
         return spliced
 
     def regression(self, subject: int, covariances: Array) -> Array:
-        """The matrix that takes a subject's seen residuals to the expected ones at every visit."""
+        """The matrix from a subject's observed residuals to the expected ones at every visit."""
         cov = self.covariance(subject, covariances)
         return cov @ inverse_of_observed(cov, self.panel.observed[subject])
 
@@ -142,11 +148,11 @@ class Strategies:
 
 def _events(panel: Panel, options: Options, findings: Findings) -> Array:
     visits = panel.trial.n_visits
-    after_last_seen = np.max(panel.observed * np.arange(1, visits + 1), axis=1)
+    after_last_observed = np.max(panel.observed * np.arange(1, visits + 1), axis=1)
     if options.intercurrent is None:
-        return after_last_seen
+        return after_last_observed
     marked = panel.column(options.intercurrent) == 1
-    if count := int(((after_last_seen < visits) & ~marked.any(axis=1)).sum()):
+    if count := int(((after_last_observed < visits) & ~marked.any(axis=1)).sum()):
         findings.warn(
             "assumption",
             f"{count:,} subject(s) drop out with no event marked in '{options.intercurrent}'. They "
@@ -160,7 +166,8 @@ def _asked(panel: Panel, options: Options) -> Array:
     name = options.strategy or "mar"
     if name in STRATEGIES:
         return np.full(len(panel.y), STRATEGIES.index(name))
-    column, values = panel.problem.table[name], panel.column(name)[:, 0]
+    column = panel.problem.table[name]
+    values = panel.column(name)[:, 0]
     found = np.full(len(values), MAR)
     for value in np.unique(values[~np.isnan(values)]):
         if (label := column.label(value)) not in STRATEGIES:

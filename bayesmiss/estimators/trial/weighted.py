@@ -105,7 +105,8 @@ def _by_subject(by_row: Array, kept: Array, models: Sequence[Staying]) -> Array:
 
 
 def _check_weights(weights: Array, findings: Findings) -> None:
-    largest, effective = float(weights.max()), effective_size(weights[:, -1])
+    largest = float(weights.max())
+    effective = effective_size(weights[:, -1])
     findings.diagnostics["largest_weight"] = largest
     if effective < _FEWEST_SUBJECTS:
         findings.warn(

@@ -19,14 +19,15 @@ class Bins:
     means: Array
     spikes: tuple[int, ...]  # the bins that are one very common value
     donors: Array  # the observed values in order
-    reached: Array  # and the weight up to and including each
+    cumulative_weights: Array  # and the weight up to and including each
     is_exact: bool  # whether each bin is one value
 
     @classmethod
     def of(cls, values: Array, weights: Array, *, is_category: bool) -> "Bins":
         distinct, place, counts = np.unique(values, return_inverse=True, return_counts=True)
         ends = [] if is_category else spiked_ends(counts)
-        is_exact, label = is_category or len(distinct) <= MOST_BINS, np.arange(len(distinct))
+        is_exact = is_category or len(distinct) <= MOST_BINS
+        label = np.arange(len(distinct))
         if not is_exact:
             label = np.searchsorted(_CUTS, normal_scores(counts))
             label[ends] += np.where(np.array(ends) == 0, -1, 1).astype(int)
@@ -46,7 +47,8 @@ class Bins:
     def _from_labels(
         cls, values: Array, weights: Array, which: Array, spikes: tuple[int, ...], is_exact: bool
     ) -> "Bins":
-        mass, order = np.bincount(which, weights), np.argsort(values, kind="stable")
+        mass = np.bincount(which, weights)
+        order = np.argsort(values, kind="stable")
         means = np.unique(values) if is_exact else np.bincount(which, weights * values) / mass
         # A spike must stay exactly what it is, for a term such as I(u > 0).
         means[list(spikes)] = [values.min() if k == 0 else values.max() for k in spikes]
@@ -55,31 +57,35 @@ class Bins:
     def __len__(self) -> int:
         return len(self.mass)
 
-    def draw(self, chances: Array, luck: Array) -> tuple[Array, Array]:
-        """Each row's bin and value, from its ``chances`` by bin. Both rise with its uniform."""
-        below, rows = np.cumsum(chances, axis=0), np.arange(len(luck))
-        k = np.minimum((below < luck).sum(axis=0), len(self) - 1)
+    def draw(self, probabilities: Array, uniforms: Array) -> tuple[Array, Array]:
+        """Each row's bin and value, from its probabilities by bin. Both rise with its uniform."""
+        below = np.cumsum(probabilities, axis=0)
+        rows = np.arange(len(uniforms))
+        k = np.minimum((below < uniforms).sum(axis=0), len(self) - 1)
         if self.is_exact:
             return k, self.means[k]
-        share = np.clip(1 - (below[k, rows] - luck) / chances[k, rows], 1e-9, 1 - 1e-9)
-        share = self._tilted(share, chances, k)
+        share = np.clip(1 - (below[k, rows] - uniforms) / probabilities[k, rows], 1e-9, 1 - 1e-9)
+        share = self._tilted(share, probabilities, k)
         start = np.cumsum(self.mass) - self.mass
-        place = np.searchsorted(self.reached, start[k] + share * self.mass[k])
+        place = np.searchsorted(self.cumulative_weights, start[k] + share * self.mass[k])
         return k, self.donors[np.minimum(place, len(self.donors) - 1)]
 
-    def _tilted(self, share: Array, chances: Array, k: Array) -> Array:
-        """Carry the law's slope between bins on into each bin.
+    def _tilted(self, share: Array, probabilities: Array, k: Array) -> Array:
+        """Carry the distribution's slope between bins on into each bin.
 
         Donors chosen evenly would be unrelated to the predictors within a bin. That takes about
         1% off the slopes of the imputed rows, which a large sample can see.
         """
-        first, last = int(0 in self.spikes), len(self) - 1 - int(len(self) - 1 in self.spikes)
-        low, high, rows = (
-            np.clip(k - 1, first, last),
-            np.clip(k + 1, first, last),
-            np.arange(len(k)),
+        first = int(0 in self.spikes)
+        last = len(self) - 1 - int(len(self) - 1 in self.spikes)
+        low = np.clip(k - 1, first, last)
+        high = np.clip(k + 1, first, last)
+        rows = np.arange(len(k))
+        ratio = (
+            probabilities[high, rows]
+            / self.mass[high]
+            / (probabilities[low, rows] / self.mass[low])
         )
-        ratio = chances[high, rows] / self.mass[high] / (chances[low, rows] / self.mass[low])
         slope = np.clip(np.log(ratio) / np.maximum(high - low, 1), -_STEEPEST, _STEEPEST)
         slope = np.where(np.abs(slope) < 1e-6, 1e-6, slope)
         return np.log1p(share * np.expm1(slope)) / slope

@@ -37,13 +37,13 @@ class ChainPlan:
 
 @dataclass(eq=False)
 class Draws:
-    """What one run of the chain gives. By column, arrays are (imputations, gaps)."""
+    """What one run of the chain gives. By column, arrays are (imputations, missing)."""
 
     spacing: int
-    anchored: list[str]
+    by_residuals: list[str]  # the columns that were imputed by residual draws
     screened: list[str]  # the columns for which the predictors were too many to use whole
     values: dict[str, Array]
-    margins: dict[str, Array]  # (imputations, cuts, gaps)
+    margins: dict[str, Array]  # (imputations, cuts, missing values)
     trace: Array  # (sweeps, watched): each incomplete column's mean, then the coefficients
     # If there is a formula. The chain refits it at each sweep, so its analyses come free.
     fits: ImputationFits | None = None
@@ -65,9 +65,10 @@ class Draws:
 
     @property
     def mixes(self) -> bool:
-        found, count = self.autocorrelations, (len(self.trace) - self.discarded) / self.spacing
-        by_chance = 2 / np.sqrt(count)
-        return bool(max(found.mean(), found.max() - by_chance) <= _MOST_AUTOCORRELATION)
+        found = self.autocorrelations
+        count = (len(self.trace) - self.discarded) / self.spacing
+        noise = 2 / np.sqrt(count)
+        return bool(max(found.mean(), found.max() - noise) <= _MOST_AUTOCORRELATION)
 
 
 def mixed_draws(plan: ChainPlan) -> Draws:
@@ -85,18 +86,18 @@ def run_chain(plan: ChainPlan, spacing: int, tilt: Tilt | None = None) -> Draws:
     state, imputers = started(plan, rng)
     formula = state.formula
     width = 0 if formula is None else formula.problem.outcome.width
-    incomplete = [column for column in plan.columns if column.gaps.any()]
+    incomplete = [column for column in plan.columns if column.missing.any()]
     watched = plan.count if len(incomplete) == 1 else max(plan.count, _FEWEST_WATCHED)
     sweeps = (_DISCARDED + watched) * spacing
     draws = Draws(
         spacing,
-        anchored=list(dict.fromkeys(v.column.name for v in imputers if v.anchored)),
+        by_residuals=list(dict.fromkeys(v.column.name for v in imputers if v.draws_residuals)),
         screened=list(
             dict.fromkeys(v.column.name for v in imputers if v.others.loadings is not None)
         ),
-        values={c.name: np.empty((plan.count, c.gaps.sum())) for c in incomplete},
+        values={c.name: np.empty((plan.count, c.missing.sum())) for c in incomplete},
         margins={
-            c.name: np.empty((plan.count, state.n_cuts(c), c.gaps.sum()))
+            c.name: np.empty((plan.count, state.n_cuts(c), c.missing.sum()))
             for c in incomplete
             if state.n_cuts(c)
         },
@@ -112,7 +113,7 @@ def run_chain(plan: ChainPlan, spacing: int, tilt: Tilt | None = None) -> Draws:
         for imputer in imputers:
             imputer.visit(rng, tilt, kept=kept and formula is not None)
         draws.trace[sweep, : len(incomplete)] = [
-            state.filled[c.name][c.gaps].mean() for c in incomplete
+            state.filled[c.name][c.missing].mean() for c in incomplete
         ]
         if kept:
             _keep(draws, k, state, imputers)
@@ -142,7 +143,9 @@ def started(plan: ChainPlan, rng: np.random.Generator) -> tuple[State, list[Colu
     """The data roughly filled, and an imputer for each column and group, fewest missing first."""
     analysis = None if plan.problem is None else analysis_of(plan.problem)
     state = State(plan.columns, plan.weights, analysis)
-    order = sorted(plan.columns, key=lambda column: (column.gaps.sum(), column.gaps.tobytes()))
+    order = sorted(
+        plan.columns, key=lambda column: (column.missing.sum(), column.missing.tobytes())
+    )
     names = [column.name for column in order]
     in_formula: Sequence[str] = ()
     required: Sequence[str] = ()
@@ -153,7 +156,7 @@ def started(plan: ChainPlan, rng: np.random.Generator) -> tuple[State, list[Colu
     imputers = []
     for column in order:
         for rows in plan.groups:
-            if column.gaps[rows].any():
+            if column.missing[rows].any():
                 others = screen.predictors(column, rows, _predictors_of(column, order, in_formula))
                 imputers.append(ColumnImputer(state, column, rows, others))
     for sweep in range(_MATCHING_SWEEPS):
@@ -165,19 +168,19 @@ def started(plan: ChainPlan, rng: np.random.Generator) -> tuple[State, list[Colu
     if state.formula is not None:
         state.formula.refit()
     for imputer in imputers:
-        imputer.consider_anchor()
+        imputer.consider_residual_draws()
     return state, imputers
 
 
 def _predictors_of(
     column: ChainColumn, order: Sequence[ChainColumn], in_formula: Sequence[str]
 ) -> list[str]:
-    """Every other column, but for later ones outside the formula that have just the same gaps.
+    """Every other column, but for later ones outside the formula missing in the same rows.
 
-    Those say nothing of these gaps, and waiting for each other would only slow both.
+    Those say nothing of these rows, and waiting for each other would only slow both.
     """
     later = order[order.index(column) + 1 :]
-    twins = [c for c in later if np.array_equal(c.gaps, column.gaps)]
+    twins = [c for c in later if np.array_equal(c.missing, column.missing)]
     if any(twin.name in in_formula for twin in twins):
         twins = []
     return [other.name for other in order if other is not column and other not in twins]
@@ -186,7 +189,7 @@ def _predictors_of(
 def _keep(draws: Draws, k: int, state: State, imputers: Sequence[ColumnImputer]) -> None:
     for imputer in imputers:
         column = imputer.column
-        places = np.searchsorted(np.flatnonzero(column.gaps), imputer.gaps)
-        draws.values[column.name][k, places] = state.filled[column.name][imputer.gaps]
+        places = np.searchsorted(np.flatnonzero(column.missing), imputer.missing)
+        draws.values[column.name][k, places] = state.filled[column.name][imputer.missing]
         if column.name in draws.margins:
             draws.margins[column.name][k][:, places] = imputer.margins

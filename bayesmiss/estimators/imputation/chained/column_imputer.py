@@ -12,77 +12,94 @@ from bayesmiss.estimators.imputation.chained.bins import Bins
 from bayesmiss.estimators.imputation.chained.columns import ChainColumn
 from bayesmiss.estimators.imputation.chained.density_ratio import BinDistribution, BinRows
 from bayesmiss.estimators.imputation.chained.residual_draws import (
-    Reach,
-    can_be_anchored,
+    ExtrapolationCheck,
+    can_draw_residuals,
     is_curved_in,
     linear_slopes,
 )
-from bayesmiss.estimators.imputation.chained.state import Predictors, State
+from bayesmiss.estimators.imputation.chained.state import PredictorSet, State
 from bayesmiss.numerics.linalg import Array
 
-# From a column's name, some of its gaps and its value at each bin, to a change in log chance.
+# From a column's name, some of its missing rows and its value by bin, to a change in log odds.
 Tilt = Callable[[str, Array, Array], Array | float]
 _RUN = 3000  # rows
 _WHITENING_RIDGE = 1e-3
 _MATCHES = 5
-_MOST_WITH_CURVES, _MOST_PARAMETERS = 600, 3000  # of an unordered category's law
+_MOST_WITH_CURVES = 600  # parameters, of an unordered category's model
+_MOST_PARAMETERS = 3000
 
 
 class ColumnImputer:
-    """It holds one column's law, and the sums over imputations that influence values need."""
+    """One column's imputation model, and the sums over imputations that influence values need."""
 
-    def __init__(self, state: State, column: ChainColumn, rows: Array, others: Predictors) -> None:
-        self._state, self.column, self.others = state, column, others
-        self.observed, self.gaps = rows[~column.gaps[rows]], rows[column.gaps[rows]]
+    def __init__(
+        self, state: State, column: ChainColumn, rows: Array, others: PredictorSet
+    ) -> None:
+        self._state = state
+        self.column = column
+        self.others = others
+        self.observed = rows[~column.missing[rows]]
+        self.missing = rows[column.missing[rows]]
         self._weights = state.weights[self.observed]
         self._bins = Bins.of(
             column.values[self.observed], self._weights, is_category=column.is_category
         )
         self._distribution: BinDistribution | None = None
-        self.anchored = False
-        # By cut between two levels, how far each gap's log odds is from crossing it.
-        self.margins = np.zeros((state.n_cuts(column), len(self.gaps)))
+        self.draws_residuals = False
+        # By cut between two levels, how far each missing value's log odds is from crossing it.
+        self.margins = np.zeros((state.n_cuts(column), len(self.missing)))
         self._sums: dict[str, Array] = {}
 
     def match_means(self, names: Sequence[str], rng: np.random.Generator) -> None:
         """A rough fill to start from: a donor whose linear prediction from ``names`` is near."""
-        state, column = self._state, self.column
-        others = Predictors(names)
+        state = self._state
+        column = self.column
+        others = PredictorSet(names)
         if self.others.loadings is not None:
             others = replace(self.others, names=[n for n in self.others.names if n in names])
-        x, values = state.main_effects(others, self.observed), column.values[self.observed]
+        x = state.main_effects(others, self.observed)
+        values = column.values[self.observed]
         slopes = linear_slopes(x, column.on_scale(values), self._weights)
         fitted = slopes @ x
         order = np.lexsort((rng.random(len(fitted)), fitted))
-        wanted = slopes @ state.main_effects(others, self.gaps)
+        wanted = slopes @ state.main_effects(others, self.missing)
         # Equal predictions, as from a few categories, make one pool of donors.
         slack = 1e-9 * np.abs(fitted).max()
         first = np.searchsorted(fitted[order], wanted - slack) - _MATCHES
         last = np.searchsorted(fitted[order], wanted + slack) + _MATCHES
-        first, last = np.maximum(first, 0), np.minimum(last, len(order))
+        first = np.maximum(first, 0)
+        last = np.minimum(last, len(order))
         places = first + (rng.random(len(wanted)) * (last - first)).astype(int)
-        state.fill(column, self.gaps, values[order[places]])
+        state.fill(column, self.missing, values[order[places]])
 
-    def reach(self, others: Predictors | None = None) -> Reach:
-        state, rows = self._state, np.concatenate([self.observed, self.gaps])
-        linear = state.predictors(self.column.name, others or self.others, rows)["linear"]
-        return Reach.of(linear, self.column.on_scale(self.column.values[rows]), state.weights[rows])
+    def extrapolation_check(self, others: PredictorSet | None = None) -> ExtrapolationCheck:
+        rows = np.concatenate([self.observed, self.missing])
+        linear = self._state.predictors(self.column.name, others or self.others, rows)["linear"]
+        return ExtrapolationCheck.of(
+            linear, self.column.on_scale(self.column.values[rows]), self._state.weights[rows]
+        )
 
-    def consider_anchor(self) -> None:
-        if not can_be_anchored(self.column):
+    def consider_residual_draws(self) -> None:
+        if not can_draw_residuals(self.column):
             return
-        reach = self.reach()
-        if not reach.extrapolates and reach.is_determined and self._state.formula is not None:
+        extrapolation_check = self.extrapolation_check()
+        if (
+            not extrapolation_check.extrapolates
+            and extrapolation_check.is_determined
+            and self._state.formula is not None
+        ):
             # Blur matters only between the formula's own columns.
             own = self._state.formula.data.formula_columns
             others = [name for name in self.others.names if name in own]
             if self.column.name not in own or not others:
                 return
-            reach = self.reach(Predictors(others))
-            needed = reach.is_determined
+            extrapolation_check = self.extrapolation_check(PredictorSet(others))
+            needed = extrapolation_check.is_determined
         else:
-            needed = reach.extrapolates or reach.is_determined
-        self.anchored = needed and (reach.rules_out_donors or not self._is_curved())
+            needed = extrapolation_check.extrapolates or extrapolation_check.is_determined
+        self.draws_residuals = needed and (
+            extrapolation_check.rules_out_donors or not self._is_curved()
+        )
 
     def _is_curved(self) -> bool:
         """Donors follow a curved relation better than a line and its residuals do."""
@@ -92,11 +109,11 @@ class ColumnImputer:
         return is_curved_in(blocks["linear"], np.concatenate(list(blocks.values())), target)
 
     def visit(self, rng: np.random.Generator, tilt: Tilt | None, *, kept: bool) -> None:
-        """Refit the law and draw the gaps. ``kept`` says that this imputation will be used."""
-        state, column = self._state, self.column
+        """Refit the model and draw the missing values. ``kept``: this imputation will be used."""
+        column = self.column
         if len(self._bins) == 1:
             return
-        if self.anchored:
+        if self.draws_residuals:
             self._take_residuals()
         if self._distribution is None:
             self._whiten()
@@ -108,49 +125,59 @@ class ColumnImputer:
                 self._bins, observed, self._groups, unordered=column.is_unordered
             )
         distribution = self._distribution
-        fitted, theta = distribution.fit(self._bins, observed), distribution.drawn(rng)
-        luck, values, scores = rng.random(len(self.gaps)), np.empty(len(self.gaps)), []
-        for run in _runs(self.gaps):
-            gaps = self.gaps[run]
-            rows = self._rows(gaps, None)
-            own = 0.0 if tilt is None else tilt(column.name, gaps, self._nodes(gaps))
-            chances = distribution.chances(theta, rows, own)
-            bins, drawn = self._bins.draw(chances, luck[run])
-            values[run] = column.from_scale(self._anchor(gaps) + drawn) if self.anchored else drawn
+        fitted = distribution.fit(self._bins, observed)
+        theta = distribution.drawn(rng)
+        uniforms = rng.random(len(self.missing))
+        values = np.empty(len(self.missing))
+        scores = []
+        for run in _runs(self.missing):
+            missing = self.missing[run]
+            rows = self._rows(missing, None)
+            own = 0.0 if tilt is None else tilt(column.name, missing, self._nodes(missing))
+            probabilities = distribution.probabilities(theta, rows, own)
+            bins, drawn = self._bins.draw(probabilities, uniforms[run])
+            values[run] = (
+                column.from_scale(self._prediction(missing) + drawn)
+                if self.draws_residuals
+                else drawn
+            )
             if len(self.margins):
                 is_above = self._bins.means > column.support[:-1, None]
-                odds = is_above @ chances / (~is_above @ chances)
-                self.margins[:, run] = np.log(odds) + logit(luck[run])
+                odds = is_above @ probabilities / (~is_above @ probabilities)
+                self.margins[:, run] = np.log(odds) + logit(uniforms[run])
             if kept:
-                scores.append(distribution.scores(rows, chances, bins))
-        state.fill(column, self.gaps, values)
+                scores.append(distribution.scores(rows, probabilities, bins))
+        self._state.fill(column, self.missing, values)
         if kept:
-            self._gap_scores = np.concatenate(scores, axis=1)
-            self._add_seen(distribution, observed, fitted)
+            self._missing_scores = np.concatenate(scores, axis=1)
+            self._add_observed(distribution, observed, fitted)
 
     def add_influence(self, influence: Array) -> None:
         """Accumulate the covariance of the imputation scores with each row's influence."""
         if self._distribution is not None:
-            self._add("gaps", self._gap_scores)
-            self._add("cross", self._gap_scores @ influence[self.gaps])
+            self._add("missing", self._missing_scores)
+            self._add("cross", self._missing_scores @ influence[self.missing])
 
     def influence_through_model(self, mean_influence: Array, count: int) -> Array | float:
-        """That of the rows where the column was seen, through the fit of its imputation model."""
+        """That of the rows where the column is observed, through the fit of its model."""
         if self._distribution is None:
             return 0.0
         sums = self._sums
-        covariance = (sums["cross"] - sums["gaps"] @ mean_influence[self.gaps]) / (count - 1)
+        covariance = (sums["cross"] - sums["missing"] @ mean_influence[self.missing]) / (count - 1)
         per_score = (sums["inverse"] @ covariance / count**2).astype(np.float32)
-        found = [sums[f"seen {k}"].T @ per_score for k in range(len(_runs(self.observed)))]
+        found = [sums[f"observed {k}"].T @ per_score for k in range(len(_runs(self.observed)))]
         return self._weights[:, None] * np.concatenate(found)
 
-    def _add_seen(
-        self, distribution: BinDistribution, observed: Sequence[BinRows], chances: Sequence[Array]
+    def _add_observed(
+        self,
+        distribution: BinDistribution,
+        observed: Sequence[BinRows],
+        probabilities: Sequence[Array],
     ) -> None:
         self._add("inverse", distribution.inverse_information)
-        for k, (rows, own) in enumerate(zip(observed, chances, strict=True)):
+        for k, (rows, own) in enumerate(zip(observed, probabilities, strict=True)):
             assert rows.bins is not None
-            self._add(f"seen {k}", distribution.scores(rows, own, rows.bins))
+            self._add(f"observed {k}", distribution.scores(rows, own, rows.bins))
 
     def _add(self, key: str, values: Array) -> None:
         if key in self._sums:
@@ -167,17 +194,21 @@ class ColumnImputer:
         self._slopes = linear_slopes(x, target, self._weights)
         self._bins = Bins.by_rank(target - self._slopes @ x, self._weights)
 
-    def _anchor(self, rows: Array) -> Array:
+    def _prediction(self, rows: Array) -> Array:
         return self._slopes @ self._linear(rows)
 
     def _nodes(self, rows: Array) -> Array:
         """The column's value at each bin, as (bins, rows) or (bins, 1)."""
         means = self._bins.means[:, None]
-        return self.column.from_scale(self._anchor(rows) + means) if self.anchored else means
+        return (
+            self.column.from_scale(self._prediction(rows) + means)
+            if self.draws_residuals
+            else means
+        )
 
     def _whiten(self) -> None:
         """Fix the map that makes the predictors nearly orthonormal, the linear ones first."""
-        rows = np.concatenate([self.observed, self.gaps])
+        rows = np.concatenate([self.observed, self.missing])
         blocks = self._state.predictors(self.column.name, self.others, rows)
         levels = len(self._bins) - 1 if self.column.is_unordered else 1
         self._kinds = list(blocks)
@@ -196,19 +227,20 @@ class ColumnImputer:
         self._whitener = solve_triangular(root, np.eye(len(h)), lower=True)
 
     def _rows(self, rows: Array, bins: Array | None) -> BinRows:
-        state, name = self._state, self.column.name
-        blocks = state.predictors(name, self.others, rows)
+        state = self._state
+        blocks = state.predictors(self.column.name, self.others, rows)
         h = self._whitener @ np.concatenate([blocks[kind] for kind in self._kinds])
         likelihood = None
         if state.formula is not None and self._uses_likelihood:
-            likelihood = state.formula.log_likelihood(name, self._nodes(rows), rows)
+            likelihood = state.formula.log_likelihood(self.column.name, self._nodes(rows), rows)
         return BinRows(h, likelihood, state.weights[rows], bins)
 
     @property
     def _uses_likelihood(self) -> bool:
-        """An outcome's own log-likelihood would let its few largest values decide its law."""
+        """An outcome's own log-likelihood would let its few largest values decide its model."""
         assert self._state.formula is not None
-        problem, name = self._state.formula.problem, self.column.name
+        problem = self._state.formula.problem
+        name = self.column.name
         if name in self._state.formula.data.items:
             return name == problem.outcome.column and problem.distribution.is_binary
         return name in problem.covariates

@@ -35,12 +35,12 @@ class ChainColumn:
     limits: tuple[float, float] = (-np.inf, np.inf)
 
     @cached_property
-    def gaps(self) -> Array:
+    def missing(self) -> Array:
         return np.isnan(self.values)
 
     @cached_property
     def _distinct(self) -> tuple[Array, Array]:
-        return np.unique(self.values[~self.gaps], return_counts=True)
+        return np.unique(self.values[~self.missing], return_counts=True)
 
     @property
     def support(self) -> Array:
@@ -85,7 +85,7 @@ class ChainColumn:
 
     @cached_property
     def _moments(self) -> tuple[Array, Array]:
-        observed = self._unscaled(self.values[~self.gaps])
+        observed = self._unscaled(self.values[~self.missing])
         spread = observed.std(axis=1, keepdims=True)
         return observed.mean(axis=1, keepdims=True), np.where(spread > 0, spread, 1.0)
 

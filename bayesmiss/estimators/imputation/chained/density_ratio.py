@@ -1,4 +1,4 @@
-"""The law of a column's bin, given the rest of its row.
+"""The distribution of a column's bin, given the rest of its row.
 
     log P(k | row) = log c(k) + a(k) + sum over r of T(k, r) h'b(r) + lambda l(k) + constant
 
@@ -20,8 +20,11 @@ from bayesmiss.estimators.imputation.chained.columns import normal_scores
 from bayesmiss.numerics.linalg import Array, consecutive_slices
 
 # Ridge precisions. Linear terms have s squared, the share of the score that h leaves unexplained.
-_FOR_BINS, _FOR_CONSTANTS, _FOR_LIKELIHOOD = 0.02, 1e-4, 1.0
-_LEARNT_START, _LEARNT_MOST = 10.0, 200.0
+_FOR_BINS = 0.02
+_FOR_CONSTANTS = 1e-4
+_FOR_LIKELIHOOD = 1.0
+_LEARNT_START = 10.0
+_LEARNT_MOST = 200.0
 # Under those, the draws for a large group would add much noise even if it predicted nothing.
 _LARGE_GROUP = 20  # terms
 _LARGE_START_PER_TERM = 5.0
@@ -39,7 +42,7 @@ class BinRows:
     h: Array  # (predictors, rows), whitened; the constant, then the linear ones, then the curves
     likelihood: Array | None  # (bins, rows)
     weights: Array
-    bins: Array | None = None  # where the column was seen
+    bins: Array | None = None  # where the column was observed
 
 
 class BinDistribution:
@@ -49,10 +52,12 @@ class BinDistribution:
         self, bins: Bins, observed: Sequence[BinRows], groups: Sequence[str], *, unordered: bool
     ) -> None:
         """``groups`` has a name for each predictor: "constant", "linear", or a learnt group."""
-        count, n_linear = len(bins), sum(group in ("constant", "linear") for group in groups)
+        count = len(bins)
+        n_linear = sum(group in ("constant", "linear") for group in groups)
         self._weighted = any(np.ptp(rows.weights) > 0 for rows in observed)
         scores = _standardised(normal_scores(bins.mass), bins.mass)
-        slopes, unexplained = np.zeros(len(groups)), 1.0
+        slopes = np.zeros(len(groups))
+        unexplained = 1.0
         if unordered:
             directions = [(2.0 * (np.arange(count) == k), list(groups)) for k in range(1, count)]
         else:
@@ -86,7 +91,8 @@ class BinDistribution:
         for group in self._learnt:
             if group.sum() > _LARGE_GROUP:
                 self._ridge[group] = _LARGE_START_PER_TERM * group.sum()
-        self._least_ridge, self._visits = unexplained, 0
+        self._least_ridge = unexplained
+        self._visits = 0
         self.theta = np.zeros(len(names))
         if slopes.any():
             self._start_as_normal(bins, scores, slopes, unexplained)
@@ -94,17 +100,17 @@ class BinDistribution:
     def fit(self, bins: Bins, observed: Sequence[BinRows]) -> list[Array]:
         """Take Newton steps until the rest of the way is within the noise of a draw.
 
-        Returns the chances of the rows that were seen, before the last step.
+        Returns the probabilities of the rows that were observed, before the last step.
         """
         self._log_mass = np.log(bins.mass)
-        value, chances = self._objective(self.theta, observed)
+        value, probabilities = self._objective(self.theta, observed)
         stale = self._visits % _VISITS_PER_INFORMATION == 0 or self._visits < 3
-        stale = stale or self._likelihood_has_moved(observed, chances)
+        stale = stale or self._likelihood_has_moved(observed, probabilities)
         self._visits += 1
         for _ in range(_STEPS):
             if stale:
-                self._take_information(observed, chances)
-            gradient = sum(map(self._gradient, observed, chances)) - self._ridge * self.theta
+                self._take_information(observed, probabilities)
+            gradient = sum(map(self._gradient, observed, probabilities)) - self._ridge * self.theta
             step = self.inverse_information @ gradient
             if gradient @ step < len(step) / 3:
                 self.theta = self.theta + step
@@ -112,18 +118,20 @@ class BinDistribution:
             for _ in range(20):
                 trial, moved = self._objective(self.theta + step, observed)
                 if trial >= value:
-                    self.theta, value, chances = self.theta + step, trial, moved
+                    self.theta = self.theta + step
+                    value = trial
+                    probabilities = moved
                     break
                 step = step / 2
             # A long step, or one that found no ascent, shows the old information to be out of date.
             stale = stale or gradient @ step > 2 * len(step) or trial != value
-        return chances
+        return probabilities
 
     def drawn(self, rng: np.random.Generator) -> Array:
         """Parameters from the normal approximation to their posterior."""
         return self.theta + self._spread @ rng.standard_normal(len(self.theta))
 
-    def chances(self, theta: Array, rows: BinRows, tilt: Array | float = 0.0) -> Array:
+    def probabilities(self, theta: Array, rows: BinRows, tilt: Array | float = 0.0) -> Array:
         """(bins, rows). ``tilt`` is added to their logarithms."""
         count = len(self._directions)
         coefficients = np.zeros(self._used.shape)
@@ -133,37 +141,39 @@ class BinDistribution:
         if rows.likelihood is not None:
             log += theta[-1] * rows.likelihood
         log -= log.max(axis=0)
-        chances = np.exp(np.maximum(log, -60, out=log), out=log)
-        return np.divide(chances, chances.sum(axis=0), out=chances)
+        probabilities = np.exp(np.maximum(log, -60, out=log), out=log)
+        return np.divide(probabilities, probabilities.sum(axis=0), out=probabilities)
 
-    def scores(self, rows: BinRows, chances: Array, bins: Array) -> Array:
+    def scores(self, rows: BinRows, probabilities: Array, bins: Array) -> Array:
         """(parameters, rows), without the rows' weights."""
-        surprise = _surprise(chances, bins)
-        along = self._directions.T @ surprise
-        parts = [surprise, *(a * rows.h[:w] for a, w in zip(along, self._widths, strict=True))]
+        residuals = _residuals(probabilities, bins)
+        along = self._directions.T @ residuals
+        parts = [residuals, *(a * rows.h[:w] for a, w in zip(along, self._widths, strict=True))]
         if rows.likelihood is not None:
-            parts.append(np.einsum("kn,kn->n", surprise, rows.likelihood)[None])
+            parts.append(np.einsum("kn,kn->n", residuals, rows.likelihood)[None])
         return np.concatenate(parts, dtype=np.float32)
 
     def _objective(self, theta: Array, observed: Sequence[BinRows]) -> tuple[float, list[Array]]:
-        chances = [self.chances(theta, rows) for rows in observed]
+        probabilities = [self.probabilities(theta, rows) for rows in observed]
         total = sum(
             rows.weights @ np.log(own[rows.bins, np.arange(own.shape[1])])
-            for rows, own in zip(observed, chances, strict=True)
+            for rows, own in zip(observed, probabilities, strict=True)
         )
-        return float(total - 0.5 * self._ridge @ theta**2), chances
+        return float(total - 0.5 * self._ridge @ theta**2), probabilities
 
-    def _gradient(self, rows: BinRows, chances: Array) -> Array:
+    def _gradient(self, rows: BinRows, probabilities: Array) -> Array:
         assert rows.bins is not None
-        surprise = _surprise(chances, rows.bins)
-        along = (self._directions.T @ surprise) * rows.weights
-        parts = [surprise @ rows.weights, (along @ rows.h.T)[self._used]]
+        residuals = _residuals(probabilities, rows.bins)
+        along = (self._directions.T @ residuals) * rows.weights
+        parts = [residuals @ rows.weights, (along @ rows.h.T)[self._used]]
         if rows.likelihood is not None:
-            parts.append([np.einsum("kn,kn->n", surprise, rows.likelihood) @ rows.weights])
+            parts.append([np.einsum("kn,kn->n", residuals, rows.likelihood) @ rows.weights])
         return np.concatenate(parts)
 
-    def _take_information(self, observed: Sequence[BinRows], chances: Sequence[Array]) -> None:
-        pairs = list(zip(observed, chances, strict=True))
+    def _take_information(
+        self, observed: Sequence[BinRows], probabilities: Sequence[Array]
+    ) -> None:
+        pairs = list(zip(observed, probabilities, strict=True))
         information = sum(self._information(rows, own, rows.weights) for rows, own in pairs)
         self._by_likelihood = np.asarray(information)[-1]
         if self._visits > 1:
@@ -172,29 +182,31 @@ class BinDistribution:
         self._spread = solve_triangular(root, np.eye(len(self.theta)), lower=True).T
         self.inverse_information = self._spread @ self._spread.T
         if self._weighted:
-            # No posterior goes with sampling weights, so the estimate's own law stands in for one.
+            # Sampling weights have no posterior, so the sampling distribution stands in for one.
             meat = sum(self._information(rows, own, rows.weights**2) for rows, own in pairs)
             self._spread = self.inverse_information @ np.linalg.cholesky(
                 meat + np.diag(self._ridge)
             )
 
-    def _likelihood_has_moved(self, observed: Sequence[BinRows], chances: Sequence[Array]) -> bool:
+    def _likelihood_has_moved(
+        self, observed: Sequence[BinRows], probabilities: Sequence[Array]
+    ) -> bool:
         """A coefficient near 0 changes the formula's log-likelihood severalfold between visits.
 
         Its weight, drawn with the old information, would then throw the imputations about.
         """
         if observed[0].likelihood is None:
             return False
-        pairs = zip(observed, chances, strict=True)
+        pairs = zip(observed, probabilities, strict=True)
         now = sum(self._likelihood_column(rows, own, rows.weights) for rows, own in pairs)
         change = np.linalg.norm(now - self._by_likelihood)
         return bool(change > _MOST_CHANGE * np.linalg.norm(self._by_likelihood))
 
-    def _likelihood_column(self, rows: BinRows, chances: Array, weights: Array) -> Array:
+    def _likelihood_column(self, rows: BinRows, probabilities: Array, weights: Array) -> Array:
         """The last column of the information."""
         assert rows.likelihood is not None
-        centred = rows.likelihood - np.einsum("kn,kn->n", chances, rows.likelihood)
-        pull = chances * weights * centred
+        centred = rows.likelihood - np.einsum("kn,kn->n", probabilities, rows.likelihood)
+        pull = probabilities * weights * centred
         by_slopes = (self._directions.T @ pull @ rows.h.T)[self._used]
         return np.concatenate([pull.sum(axis=1), by_slopes, [np.einsum("kn,kn->", pull, centred)]])
 
@@ -206,11 +218,14 @@ class BinDistribution:
             most = _LARGE_MOST if group.sum() > _LARGE_GROUP else _LEARNT_MOST
             self._ridge[group] = np.clip(learnt, self._least_ridge, most)
 
-    def _information(self, rows: BinRows, chances: Array, weights: Array) -> Array:
-        t, h, count = self._directions, rows.h, len(self._directions)
-        upper, weighted = np.zeros((len(self.theta),) * 2), chances * weights
-        upper[:count, :count] = np.diag(weighted.sum(axis=1)) - weighted @ chances.T
-        means = t.T @ chances
+    def _information(self, rows: BinRows, probabilities: Array, weights: Array) -> Array:
+        t = self._directions
+        h = rows.h
+        count = len(self._directions)
+        upper = np.zeros((len(self.theta),) * 2)
+        weighted = probabilities * weights
+        upper[:count, :count] = np.diag(weighted.sum(axis=1)) - weighted @ probabilities.T
+        means = t.T @ probabilities
         for r, place in enumerate(self._places):
             upper[:count, place] = (weighted * (t[:, [r]] - means[r])) @ h[: self._widths[r]].T
         for r, s in combinations_with_replacement(range(t.shape[1]), 2):
@@ -218,11 +233,11 @@ class BinDistribution:
             block = (h[: self._widths[r]] * covariance) @ h[: self._widths[s]].T
             upper[self._places[r], self._places[s]] = block
         if rows.likelihood is not None:
-            upper[:, -1] = self._likelihood_column(rows, chances, weights)
+            upper[:, -1] = self._likelihood_column(rows, probabilities, weights)
         return np.triu(upper) + np.triu(upper, 1).T
 
     def _start_as_normal(self, bins: Bins, scores: Array, slopes: Array, variance: float) -> None:
-        """Begin at the law under which the score is normal about its least-squares prediction."""
+        """Begin where the score is normal about its least-squares prediction."""
         self.theta[self._places[0]] = slopes / np.sqrt(variance)
         root = np.sqrt(bins.mass)
         x = np.column_stack([np.ones(len(bins)), self._directions[:, :2]]) * root[:, None]
@@ -230,10 +245,10 @@ class BinDistribution:
         self.theta[[self._places[0].start, self._places[1].start]] += constants[1:]
 
 
-def _surprise(chances: Array, bins: Array) -> Array:
-    surprise = -chances
-    surprise[bins, np.arange(len(bins))] += 1
-    return surprise
+def _residuals(probabilities: Array, bins: Array) -> Array:
+    residuals = -probabilities
+    residuals[bins, np.arange(len(bins))] += 1
+    return residuals
 
 
 def _standardised(values: Array, mass: Array) -> Array:

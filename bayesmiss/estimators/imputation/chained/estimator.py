@@ -36,13 +36,13 @@ def chained(problem: Problem, options: Options) -> Estimate:
     where it is observed. Right if the data are missing at random.
     """
     chain = ChainedImputation(problem, options)
-    draws, findings = chain.draws, chain.findings
+    findings = chain.findings
     estimate = chain.at_random
     assert estimate.pooled is not None
     report_pooling(estimate.pooled, problem.terms, findings)
-    chain.variable.report(chain.implied(chain.variable_values(draws)), findings)
+    chain.variable.report(chain.implied(chain.variable_values(chain.draws)), findings)
     imputed = chain.imputed()
-    shown = {name: imputed[name] for name in draws.values}
+    shown = {name: imputed[name] for name in chain.draws.values}
     categories = [column.name for column in chain.plan.columns if column.is_category]
     report_imputed(problem.table, shown, categories, findings)
     return replace(estimate, findings=findings, imputed=imputed)
@@ -81,13 +81,15 @@ class ChainSets(ImputedSets):
 
 class ChainedImputation:
     def __init__(self, problem: Problem, options: Options) -> None:
-        self.problem, self.options, self.findings = problem, options, Findings()
+        self.problem = problem
+        self.options = options
+        self.findings = Findings()
         self.variable = MissingVariable(problem)
-        self.gaps = np.flatnonzero(np.isnan(self.variable.values))
+        self.missing = np.flatnonzero(np.isnan(self.variable.values))
 
         def run(findings: Findings) -> tuple[ChainPlan, Draws]:
             plan = plan_for(problem, options, findings)
-            complete = [column.name for column in plan.columns if not column.gaps.any()]
+            complete = [column.name for column in plan.columns if not column.missing.any()]
             for name in problem.incomplete:
                 check_overlap(problem, complete, findings, name)
             draws = mixed_draws(plan)
@@ -108,18 +110,19 @@ class ChainedImputation:
         return pool(self._analysis, self.problem.estimand, sets, self.options.cov_type, test)
 
     def variable_values(self, draws: Draws) -> Array:
-        """(imputations, gaps) of the variable that delta is about."""
+        """(imputations, missing) of the variable that delta is about."""
         if self.variable.name in draws.values:
             return draws.values[self.variable.name]
         return self._outcome_values(draws)
 
     def implied(self, values: Array) -> Implied:
         mass = np.broadcast_to(1 / len(values), values.size)
-        return Implied(np.tile(self.gaps, len(values)), values.ravel(), mass)
+        return Implied(np.tile(self.missing, len(values)), values.ravel(), mass)
 
     def imputed(self) -> dict[str, Imputed]:
         """Each of the user's columns, and the outcome as the formula writes it."""
-        problem, values = self.problem, dict(self.draws.values)
+        problem = self.problem
+        values = dict(self.draws.values)
         outcome = problem.outcome.column
         if problem.outcome_is_missing and outcome not in values:
             values[outcome] = self._outcome_values(self.draws)
@@ -144,7 +147,7 @@ class ChainedImputation:
 
 
 class TiltedChain:
-    """A selection curve: the chain is run again, with each gap's law tilted by its delta."""
+    """A selection curve: the chain is rerun, with each draw exponentially tilted by its delta."""
 
     def __init__(self, problem: Problem, options: Options) -> None:
         self._chain = ChainedImputation(problem, options)
@@ -160,7 +163,8 @@ class TiltedChain:
             )
 
     def at(self, deltas: Array, *, influence: bool) -> tuple[Estimate, Implied]:
-        chain, variable = self._chain, self._chain.variable
+        chain = self._chain
+        variable = self._chain.variable
         variable.require_overlap(deltas)
 
         def tilt(name: str, rows: Array, nodes: Array) -> Array | float:
@@ -179,7 +183,8 @@ class ShiftedChain:
 
     def __init__(self, problem: Problem, options: Options) -> None:
         self._chain = chain = ChainedImputation(problem, options)
-        self.findings, name = chain.findings, chain.variable.name
+        self.findings = chain.findings
+        name = chain.variable.name
         is_outcome = name == problem.outcome.column
         self.family = problem.family if is_outcome else default_family(problem, name)
         if self.family.distribution.is_categorical:
@@ -198,7 +203,7 @@ class ShiftedChain:
 
     def at(self, deltas: Array, *, influence: bool) -> tuple[Estimate, Implied]:
         chain = self._chain
-        moved = self._moved(deltas[chain.gaps])
+        moved = self._moved(deltas[chain.missing])
         try:
             estimate = chain.pooled(chain.draws, {chain.variable.name: moved})
         except SpecificationError as error:

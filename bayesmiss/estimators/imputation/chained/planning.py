@@ -21,7 +21,7 @@ from bayesmiss.problem.problem import Problem
 from bayesmiss.request.options import Options
 
 _FEWEST_DONORS = 5
-_FEWEST_TOGETHER = 10  # rows in which two columns are both seen
+_FEWEST_TOGETHER = 10  # rows in which two columns are both observed
 _POOR_MIXING = 0.5
 
 
@@ -81,19 +81,20 @@ def checked_plan(
     options: Options,
     findings: Findings,
 ) -> ChainPlan:
-    incomplete = [column for column in columns if column.gaps.any()]
-    total = options.imputations * sum(int(column.gaps.sum()) for column in incomplete)
+    incomplete = [column for column in columns if column.missing.any()]
+    total = options.imputations * sum(int(column.missing.sum()) for column in incomplete)
     require_few_cells(total, "The imputations would hold", "Use fewer imputations=.")
     for column in incomplete:
         if column.is_category:
             require_few_modelled_levels(column.name, len(column.support))
         for rows in groups:
-            gaps = column.gaps[rows]
-            if gaps.any() and (count := int((~gaps).sum())) < _FEWEST_DONORS:
+            missing = column.missing[rows]
+            if missing.any() and (count := int((~missing).sum())) < _FEWEST_DONORS:
                 where = ""
                 remedy = "Leave the column out."
                 if len(groups) > 1:
-                    where, remedy = " of a group of by=", "Merge groups, or leave out by=."
+                    where = " of a group of by="
+                    remedy = "Merge groups, or leave out by=."
                 raise DataError(
                     f"'{column.name}' is seen in {count} row(s){where}, too few to impute from. "
                     + remedy
@@ -104,7 +105,7 @@ def checked_plan(
     apart = [
         f"'{a.name}' with '{b.name}'"
         for a, b in combinations(matter, 2)
-        if (~a.gaps & ~b.gaps).sum() < min(_FEWEST_TOGETHER, len(weights) / 10)
+        if (~a.missing & ~b.missing).sum() < min(_FEWEST_TOGETHER, len(weights) / 10)
     ]
     if apart:
         findings.warn(
@@ -135,12 +136,13 @@ def report_run(plan: ChainPlan, draws: Draws, findings: Findings) -> None:
     }
     apart = f", {draws.spacing} sweeps apart" if draws.spacing > 1 else ""
     findings.note("sampling", f"{plan.count} imputations{apart}, seed {plan.seed}.")
-    if draws.anchored:
+    if draws.by_residuals:
         findings.note(
             "setup",
-            f"{quoted(draws.anchored)}: nearly determined by the other columns, or needed beyond "
-            "the values seen, so imputed as a linear prediction plus another row's residual.",
-            columns=draws.anchored,
+            f"{quoted(draws.by_residuals)}: nearly determined by the other columns, or needed "
+            "beyond the values seen, so imputed as a linear prediction plus another row's "
+            "residual.",
+            columns=draws.by_residuals,
         )
     if draws.screened:
         findings.diagnostics["screened"] = draws.screened

@@ -1,6 +1,7 @@
 """Where donors will not do: a column that the others nearly determine, or that must extrapolate.
 
-Such a column is *anchored*. Its linear prediction is taken out, and the donors give residuals.
+Such a column is imputed by *residual draws*. Its linear prediction is taken out, and the donors
+give residuals.
 """
 
 from dataclasses import dataclass
@@ -21,17 +22,19 @@ _CURVED_SHARE = 0.8  # of the variance that a line leaves
 
 
 @dataclass(frozen=True)
-class Reach:
-    """What a linear regression on the other columns says of a column's gaps."""
+class ExtrapolationCheck:
+    """What a linear regression on the other columns says of a column's missing values."""
 
     unexplained: float  # as a share of its variance
-    beyond: int  # the gaps that are predicted outside the range of the other rows' predictions
+    beyond: int  # the missing values predicted outside the range of the other rows' predictions
     excess: float  # by how much in all, in standard errors of the column's mean given the others
-    unmatched: bool  # whether many rows lie outside the range that some predictor has where seen
+    unmatched: (
+        bool  # whether many rows lie outside the range that some predictor has where observed
+    )
 
     @classmethod
-    def of(cls, predictors: Array, target: Array, weights: Array) -> "Reach":
-        """``target`` is NaN in the gaps."""
+    def of(cls, predictors: Array, target: Array, weights: Array) -> "ExtrapolationCheck":
+        """``target`` is NaN in the missing values."""
         observed = ~np.isnan(target)
         spare = observed.sum() - len(predictors)
         if spare < 2 * len(predictors):
@@ -63,7 +66,7 @@ class Reach:
         return self.unmatched or self.unexplained < _TIGHT
 
 
-def can_be_anchored(column: ChainColumn) -> bool:
+def can_draw_residuals(column: ChainColumn) -> bool:
     return not column.is_category and len(column.support) > MOST_BINS and not column.has_spike
 
 
@@ -80,11 +83,9 @@ def is_curved_in(linear: Array, curved: Array, target: Array) -> bool:
 
 
 def _outside(values: Array, observed: Array) -> Array:
-    """How far each entry is beyond the range that its row of ``values`` has where ``seen``."""
-    low, high = (
-        values[:, observed].min(axis=1, keepdims=True),
-        values[:, observed].max(axis=1, keepdims=True),
-    )
+    """How far each entry is beyond the range that its row of ``values`` has where ``observed``."""
+    low = values[:, observed].min(axis=1, keepdims=True)
+    high = values[:, observed].max(axis=1, keepdims=True)
     return np.maximum(np.maximum(values - high, low - values), 0)
 
 

@@ -13,8 +13,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bayesmiss.estimators.imputation.chained.columns import ChainColumn, normal_scores
-from bayesmiss.estimators.imputation.chained.selection import Selection, select
-from bayesmiss.estimators.imputation.chained.state import Predictors, State
+from bayesmiss.estimators.imputation.chained.selection import ForwardSelection, select
+from bayesmiss.estimators.imputation.chained.state import PredictorSet, State
 from bayesmiss.formulas.terms import unique
 from bayesmiss.numerics.linalg import Array
 
@@ -34,21 +34,21 @@ class Screen:
         """``optional`` are the columns that may be left out of another's model."""
         self._state = state
         self._names = frozenset(optional)
-        self._selections: dict[tuple[str, frozenset[str], bytes], Selection] = {}
+        self._selections: dict[tuple[str, frozenset[str], bytes], ForwardSelection] = {}
 
-    def predictors(self, column: ChainColumn, rows: Array, others: Sequence[str]) -> Predictors:
+    def predictors(self, column: ChainColumn, rows: Array, others: Sequence[str]) -> PredictorSet:
         """Of ``others``, those that impute ``column`` in ``rows``."""
         state = self._state
         size = self._size(column, rows)
         offered = self._names.intersection(others)
         if len(state.terms_of(offered)) <= self._most_unscreened(size):
-            return Predictors(others)
+            return PredictorSet(others)
 
         pool = [name for name in self._ordered if name in offered]
         given = self._given(offered, size, column.name)
         by_value = self._by_value(column, rows, offered)
-        most = min(_most_chosen(size), int(column.gaps[rows].sum()) // _MISSING_PER_CHOICE)
-        by_missing = select(state, pool, given, rows, 1.0 * column.gaps[None, rows], most)
+        most = min(_most_chosen(size), int(column.missing[rows].sum()) // _MISSING_PER_CHOICE)
+        by_missing = select(state, pool, given, rows, 1.0 * column.missing[None, rows], most)
         chosen = list(unique([*by_value.chosen, *by_missing.chosen]))
         if state.formula is None:
             for name in self._in_models_with(column, rows, by_value.chosen):
@@ -65,17 +65,19 @@ class Screen:
         if by_value.rest_predicts and 0 < len(rest) <= min(_MOST_SHRUNK, size):
             shrunk = rest
         required = [name for name in others if name not in offered]
-        return Predictors([*required, *chosen], loadings, shrunk)
+        return PredictorSet([*required, *chosen], loadings, shrunk)
 
     def _size(self, column: ChainColumn, rows: Array) -> float:
         """Kish's effective number of the rows in which it is observed."""
-        weights = self._state.weights[rows[~column.gaps[rows]]]
+        weights = self._state.weights[rows[~column.missing[rows]]]
         return float(weights.sum() ** 2 / (weights @ weights))
 
-    def _by_value(self, column: ChainColumn, rows: Array, offered: frozenset[str]) -> Selection:
+    def _by_value(
+        self, column: ChainColumn, rows: Array, offered: frozenset[str]
+    ) -> ForwardSelection:
         key = column.name, offered, rows.tobytes()
         if key not in self._selections:
-            observed = rows[~column.gaps[rows]]
+            observed = rows[~column.missing[rows]]
             size = self._size(column, rows)
             self._selections[key] = select(
                 self._state,
@@ -101,13 +103,13 @@ class Screen:
         neighbours = unique([*chosen, *predicted])
         return [*predicted, *(name for each in neighbours for name in chosen_for[each])]
 
-    def _given(self, offered: frozenset[str], size: float, name: str) -> Predictors:
+    def _given(self, offered: frozenset[str], size: float, name: str) -> PredictorSet:
         """What enters untested: the columns that are not optional, and the components."""
         state = self._state
         required = [c.name for c in state.columns if c.name not in self._names | {name}]
         loadings = self._loadings[: _most_chosen(size)].copy()
         loadings[:, state.terms_of(self._names - offered)] = 0
-        return Predictors(required, loadings)
+        return PredictorSet(required, loadings)
 
     def _most_unscreened(self, size: float) -> float:
         """The bias, in standard errors, grows as the number of terms over the root of the rows."""
@@ -150,7 +152,7 @@ class Screen:
         large = np.flatnonzero(variances > (1 + np.sqrt(count / n)) ** 2)[::-1]
         return (vectors[:, large] / np.sqrt(variances[large])).T @ self._whitener
 
-    def _propensity(self, selection: Selection, rest: Array, rows: Array) -> Array:
+    def _propensity(self, selection: ForwardSelection, rest: Array, rows: Array) -> Array:
         """The loadings of the direction in which the rows that lack the value differ most.
 
         Adjusting for it removes the bias from many causes of which each is too weak to be chosen.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc
 
-from bayesmiss.estimators.imputation.chained.state import Predictors, State
+from bayesmiss.estimators.imputation.chained.state import PredictorSet, State
 from bayesmiss.numerics.linalg import Array
 
 _FALSE_CHOICES = 0.25  # expected among columns of noise; about |z| > sqrt(2 log p)
@@ -14,7 +14,7 @@ _JOINT_LEVEL = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class Selection:
+class ForwardSelection:
     chosen: list[str]
     rest_predicts: bool  # whether the other columns' linear terms do, taken together
     residuals: Array
@@ -23,11 +23,11 @@ class Selection:
 def select(
     state: State,
     pool: Sequence[str],
-    given: Predictors,
+    given: PredictorSet,
     rows: Array,
     response: Array,
     most: int,
-) -> Selection:
+) -> ForwardSelection:
     """Forward selection by score tests, of each column's linear terms and of its curves.
 
     It stops once the columns chosen have ``most`` linear terms.
@@ -49,7 +49,7 @@ def select(
         chosen.append(k)
         tests.adjust_for(np.concatenate([linear[k], curves[k]]))
     jointly = chdtrc(max(df[: len(pool)].sum(), 1), statistics[: len(pool)].sum())
-    return Selection([pool[k] for k in chosen], jointly < _JOINT_LEVEL, tests.residuals)
+    return ForwardSelection([pool[k] for k in chosen], jointly < _JOINT_LEVEL, tests.residuals)
 
 
 class _ScoreTests:

@@ -15,7 +15,7 @@ from bayesmiss.problem.filled import FilledData
 
 
 @dataclass(frozen=True, eq=False)
-class Predictors:
+class PredictorSet:
     """What one column is imputed from."""
 
     names: Sequence[str]  # the columns that enter whole, with their curves
@@ -62,17 +62,20 @@ class State:
     def __init__(
         self, columns: Sequence[ChainColumn], weights: Array, analysis: Analysis | None
     ) -> None:
-        """Until it is filled, a gap holds the median, and its predictors are 0."""
-        self.columns, self.weights = columns, weights
+        """Until it is filled, a missing value holds the median, and its predictors are 0."""
+        self.columns = columns
+        self.weights = weights
         self.filled: dict[str, Array] = {}
         self.formula = None if analysis is None else FormulaFit(analysis, self.filled)
         linear = []
         self._curves: dict[str, Array] = {}
         for column in columns:
-            values = np.where(column.gaps, column.support[len(column.support) // 2], column.values)
-            linear.append(column.linear(values) * ~column.gaps)
+            values = np.where(
+                column.missing, column.support[len(column.support) // 2], column.values
+            )
+            linear.append(column.linear(values) * ~column.missing)
             self._curves[column.name] = column.curves(values)
-            if column.gaps.any():
+            if column.missing.any():
                 self.filled[column.name] = values
         self.linear = np.concatenate(linear)  # (terms, rows)
         places = consecutive_slices([len(block) for block in linear])
@@ -104,14 +107,14 @@ class State:
             is_ordinal = outcome.distribution.is_ordinal and column.name == outcome.column
         return len(column.support) - 1 if is_ordinal or len(column.support) == 2 else 0
 
-    def main_effects(self, others: Predictors, rows: Array) -> Array:
+    def main_effects(self, others: PredictorSet, rows: Array) -> Array:
         """A constant, the columns as they stand, and any components."""
         blocks = [self.linear_of(name, rows) for name in others.names]
         if others.loadings is not None and len(others.loadings):
             blocks.append(others.loadings @ self.linear.take(rows, axis=1))
         return np.concatenate([np.ones((1, len(rows))), *blocks])
 
-    def predictors(self, name: str, others: Predictors, rows: Array) -> dict[str, Array]:
+    def predictors(self, name: str, others: PredictorSet, rows: Array) -> dict[str, Array]:
         """For one column, by kind: linear, shrunk, the outcome's curves and the other curves."""
         items = () if self.formula is None else self.formula.data.items
         linear = [self.main_effects(others, rows), *self._from_formula(name, rows)]
@@ -126,7 +129,7 @@ class State:
         return {kind: np.concatenate(blocks) for kind, blocks in found.items() if blocks}
 
     def _from_formula(self, name: str, rows: Array) -> list[Array]:
-        """Its products and transforms that lack the column, and the outcome times its partners."""
+        """The formula's derived terms that lack the column, and the outcome times its modifiers."""
         if self.formula is None:
             return []
         data = self.formula.data

@@ -7,14 +7,14 @@ import numpy as np
 from scipy.special import logit, softmax
 
 from bayesmiss.estimators.imputation.compatible.draws import UNLIMITED, Child, Conditional, Limits
-from bayesmiss.estimators.imputation.compatible.factor import Factor, Filled, marked
-from bayesmiss.estimators.imputation.compatible.hazard_factor import HazardFactor
+from bayesmiss.estimators.imputation.compatible.factor import ChainRegression, Filled, marked
+from bayesmiss.estimators.imputation.compatible.hazard_factor import ChainHazard
 from bayesmiss.nuisance.joint import JointModel
 from bayesmiss.numerics.batched import Fits, Rows
 from bayesmiss.numerics.linalg import Array
 
 MOST_SWEEPS = 300
-_BATCH = 1_000_000  # entries of a design that are held at once
+_BATCH = 1_000_000  # entries of a model matrix that are held at once
 _RIDGE = 0.05  # keeps a separated imputation model finite, and is otherwise imperceptible
 
 
@@ -43,9 +43,12 @@ class Chains:
     def __init__(
         self, joint: JointModel, group: Group, count: int, rng: np.random.Generator
     ) -> None:
-        self.rows, self.complete, self.count, self._rng = group.rows, group.complete, count, rng
+        self.rows = group.rows
+        self.complete = group.complete
+        self.count = count
+        self._rng = rng
         self.factors = [
-            (HazardFactor if part.pieces else Factor)(
+            (ChainHazard if part.pieces else ChainRegression)(
                 joint, part, group.complete, group.rows, group.held
             )
             for part in joint.parts
@@ -53,16 +56,18 @@ class Chains:
         owners = [f for f in self.factors if f.part in joint.incomplete_parts]
         # The column that a sensitivity analysis shifts comes last among its kind.
         owners.sort(key=lambda factor: factor.part is joint.missing_part)
-        self._gaps = {f.column: np.isnan(f.regression.v[self.rows]) for f in owners}
+        self._missing = {f.column: np.isnan(f.regression.v[self.rows]) for f in owners}
         self._inner = [f for f in owners if any(f.column in each.reads for each in self.factors)]
         self._leaves = [f for f in owners if f not in self._inner]
         self._counts = {
-            f: ~self._gaps[f.column] if f in self._leaves else np.ones(len(self.rows), dtype=bool)
+            f: ~self._missing[f.column]
+            if f in self._leaves
+            else np.ones(len(self.rows), dtype=bool)
             for f in self.factors
         }
         self.filled = {
             f.column: np.where(
-                self._gaps[f.column],
+                self._missing[f.column],
                 rng.choice(f.complete.v, (count, len(self.rows))),
                 f.regression.v[self.rows],
             )
@@ -84,7 +89,7 @@ class Chains:
             for f in self._leaves
             if f.distribution.is_count
         }
-        self.chances = {f.column: rng.random((count, len(self.rows))) for f in self._leaves}
+        self.uniforms = {f.column: rng.random((count, len(self.rows))) for f in self._leaves}
         self._centres = {f: np.zeros((count, f.n_fitted)) for f in self.factors}
         self._size = (len(self.rows) + len(group.complete)) * max(f.size for f in self.factors)
 
@@ -95,7 +100,8 @@ class Chains:
         """
         first = {}
         for factor in self.factors:
-            block, start = factor.complete, np.zeros((1, factor.n_fitted))
+            block = factor.complete
+            start = np.zeros((1, factor.n_fitted))
             if factor.distribution.is_count:
                 start[:, : len(block.x)] += (
                     block.x @ (np.log(block.v + 0.5) - block.offset) / len(block.v)
@@ -125,9 +131,10 @@ class Chains:
     def batches(self) -> Iterator[slice]:
         return batches(self.count, self._size)
 
-    def _draw(self, own: Factor, share: float, limits: Limits) -> None:
-        name, among = own.column, marked(self._gaps[own.column])
-        for chains in self.batches() if self._gaps[name].any() else ():
+    def _draw(self, own: ChainRegression, share: float, limits: Limits) -> None:
+        name = own.column
+        among = marked(self._missing[own.column])
+        for chains in self.batches() if self._missing[name].any() else ():
             children = [
                 Child(f, self.theta[f][chains], self._counts[f][among])
                 for f in self.factors
@@ -136,13 +143,13 @@ class Chains:
             filled = cut(self.filled, chains, among)
             distribution = Conditional(own, self.theta[own][chains], children, filled, among)
             if own.distribution.is_ordinal:
-                at_most = np.cumsum(softmax(distribution.log_chances(), axis=0), axis=0)[:-1]
+                at_most = np.cumsum(softmax(distribution.log_probabilities(), axis=0), axis=0)[:-1]
                 margins = self._rng.logistic(size=at_most.shape[1:]) - logit(np.minimum(at_most, 1))
                 for k, margin in enumerate(margins):
                     self.cuts[name, k][chains, among] = margin
                 values = (margins > 0).sum(axis=0)
             elif own.distribution.has_levels:
-                margins = distribution.log_chances()
+                margins = distribution.log_probabilities()
                 # With Gumbel noise added, the largest is a draw.
                 margins = margins + self._rng.gumbel(size=margins.shape)
                 self.latent[name][chains, among] = margins[1] - margins[0]
@@ -152,14 +159,15 @@ class Chains:
                 self.latent[name][chains, among] = predictors[0]
                 if own.distribution.extras:
                     self.log_shapes[name][chains, among] = predictors[1]
-                values = own.distribution.quantile(self.chances[name][chains, among], predictors)
+                values = own.distribution.quantile(self.uniforms[name][chains, among], predictors)
             else:
                 values = distribution.draw(self._rng, limits, share)
             self.filled[name][chains, among] = values
 
-    def _refit(self, factor: Factor, first: Array, pooled: bool) -> float:
+    def _refit(self, factor: ChainRegression, first: Array, pooled: bool) -> float:
         """New parameters for one factor. Returns the sweeps that its slowest coefficient needs."""
-        among, centres = marked(self._counts[factor]), self._centres[factor]
+        among = marked(self._counts[factor])
+        centres = self._centres[factor]
         n = len(self.complete) + int(self._counts[factor].sum())
         within = np.zeros(factor.n_fitted)
         for chains in self.batches():
@@ -179,9 +187,12 @@ class Chains:
         distance = np.abs(centres.mean(axis=0) - first) / np.sqrt(within * (1 + ratio))
         return float(((1 + ratio) * (3.5 + np.log1p(distance))).max())
 
-    def _update(self, factor: Factor, chains: slice, fits: Fits, n: int, pooled: bool) -> Array:
+    def _update(
+        self, factor: ChainRegression, chains: slice, fits: Fits, n: int, pooled: bool
+    ) -> Array:
         """Draw from the posterior given the filled data; return the coefficients' covariance."""
-        theta, size = self.theta[factor][chains], factor.n_fitted
+        theta = self.theta[factor][chains]
+        size = factor.n_fitted
         cov = np.linalg.inv(fits.information)
         if factor.part.estimates_sd:
             total = factor.complete.weights.sum()

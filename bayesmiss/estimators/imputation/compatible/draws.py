@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, log_ndtr, ndtri_exp
 
-from bayesmiss.estimators.imputation.compatible.factor import Among, Factor, Filled
+from bayesmiss.estimators.imputation.compatible.factor import Among, ChainRegression, Filled
 from bayesmiss.numerics.distribution import Distribution
 from bayesmiss.numerics.linalg import Array
 
@@ -19,7 +19,7 @@ _MOST_ROUNDS = 30
 class Child:
     """A factor that reads the column, and the rows in which it counts."""
 
-    factor: Factor
+    factor: ChainRegression
     theta: Array
     counts: Array
 
@@ -42,21 +42,19 @@ class _Line:
 
 @dataclass(frozen=True, eq=False)
 class Conditional:
-    """One column's law in the rows ``among``, to which ``filled`` is cut down."""
+    """One column's distribution in the rows ``among``, to which ``filled`` is cut down."""
 
-    own: Factor
+    own: ChainRegression
     theta: Array
     children: Sequence[Child]
     filled: Filled
     among: Among
 
-    def log_chances(self) -> Array:
+    def log_probabilities(self) -> Array:
         """Of each level, up to a constant."""
-        shape, own, distribution = (
-            self.filled[self.own.column].shape,
-            self.own_predictors(),
-            self.own.distribution,
-        )
+        shape = self.filled[self.own.column].shape
+        own = self.own_predictors()
+        distribution = self.own.distribution
         found = []
         for level in range(len(self.own.regression.levels)):
             values = np.full(shape, float(level))
@@ -64,15 +62,20 @@ class Conditional:
                 found.append(own[level - 1] if level else np.zeros(shape))
             else:
                 found.append(distribution.log_density(values, own))
-            found[-1] = found[-1] + sum(self._heard(child, values) for child in self.children)
+            found[-1] = found[-1] + sum(
+                self._child_log_density(child, values) for child in self.children
+            )
         return np.array(found)
 
     def draw(self, rng: np.random.Generator, limits: Limits, share: float) -> Array:
-        """Exactly where the law is normal; otherwise by steps, until ``share`` have moved."""
-        current, own = self.filled[self.own.column], self.own_predictors()
+        """Exactly if it is normal; otherwise by Metropolis steps, until ``share`` have moved."""
+        current = self.filled[self.own.column]
+        own = self.own_predictors()
         counted = self.own.distribution.is_count
         precision = np.exp(-2 * own[-1])
-        pull, lines, curves = precision * own[0], [], []
+        pull = precision * own[0]
+        lines = []
+        curves = []
         for child in self.children:
             if not child.factor.is_linear_in(self.own.column):
                 curves.append(child)
@@ -82,39 +85,38 @@ class Conditional:
                 precision = precision + weighted * line.slopes[0]
             else:
                 lines.append(line)
-        mean, sd = pull / precision, precision**-0.5
+        mean = pull / precision
+        sd = precision**-0.5
         if not (counted or lines or curves):
             return _normal(mean, sd, limits, rng)
 
         def target(v: Array) -> Array:
-            total = (
-                self.own.distribution.log_density(v, own)
-                if counted
-                else -0.5 * ((v - mean) / sd) ** 2
-            )
-            total = total + sum(
-                line.counts * line.distribution.log_density(*line.at(v)) for line in lines
-            )
-            return total + sum(self._heard(child, v) for child in curves)
+            if counted:
+                total = self.own.distribution.log_density(v, own)
+            else:
+                total = -0.5 * ((v - mean) / sd) ** 2
+            total += sum(line.counts * line.distribution.log_density(*line.at(v)) for line in lines)
+            return total + sum(self._child_log_density(child, v) for child in curves)
 
         if counted:
             limits = np.ceil(max(limits[0], 0)), np.floor(limits[1])
             return _metropolis(
-                current, target, _Counts(self.own.distribution, own), limits, share, rng
+                current, target, _CountProposal(self.own.distribution, own), limits, share, rng
             )
-        # Without curves the target has one peak, which the proposal then matches in every row.
-        proposal = _Logistic(*_peak(mean, sd, lines), limits)
+        # Without curves the target has one mode, which the proposal then matches in every row.
+        proposal = _LogisticProposal(*_mode(mean, sd, lines), limits)
         return _metropolis(current, target, proposal, limits, share, rng, evenly=not curves)
 
     def own_predictors(self) -> list[Array]:
         return self.own.predictors(self.theta, self.filled, self.among)
 
-    def _heard(self, child: Child, values: Array) -> Array:
+    def _child_log_density(self, child: Child, values: Array) -> Array:
         filled = {**self.filled, self.own.column: values}
         return np.where(child.counts, child.factor.log_density(child.theta, filled, self.among), 0)
 
     def _line(self, child: Child) -> _Line:
-        zeros, factor = np.zeros_like(self.filled[self.own.column]), child.factor
+        zeros = np.zeros_like(self.filled[self.own.column])
+        factor = child.factor
         bases, at_one = (
             factor.predictors(child.theta, {**self.filled, self.own.column: v}, self.among)
             for v in (zeros, zeros + 1)
@@ -129,18 +131,19 @@ class Conditional:
         )
 
 
-def _peak(mean: Array, sd: Array, lines: Sequence[_Line]) -> tuple[Array, Array]:
+def _mode(mean: Array, sd: Array, lines: Sequence[_Line]) -> tuple[Array, Array]:
     """Roughly the mode and width of a normal density times the children's."""
-    v, curvature = mean, sd**-2
+    v = mean
+    curvature = sd**-2
     if not lines:
         return v, curvature**-0.5
     for _ in range(30):
-        slope, curvature, steepest = (mean - v) / sd**2, sd**-2, np.full(1, 1e-9)
+        slope = (mean - v) / sd**2
+        curvature = sd**-2
+        steepest = np.full(1, 1e-9)
         for line in lines:
-            at, b = (
-                line.distribution.density(*line.at(v)),
-                [line.counts * each for each in line.slopes],
-            )
+            at = line.distribution.density(*line.at(v))
+            b = [line.counts * each for each in line.slopes]
             for k, each in enumerate(b):
                 slope = slope + each * at.first[k]
                 curvature = curvature - sum(each * c * at.second[k][j] for j, c in enumerate(b))
@@ -158,20 +161,19 @@ def _normal(mean: Array, sd: Array, limits: Limits, rng: np.random.Generator) ->
     low, high = ((limit - mean) / sd for limit in limits)
     # The lower tail keeps its digits, so an interval in the upper one is mirrored.
     sign = np.where(low > 0, -1, 1)
-    low, high = (
-        log_ndtr(np.minimum(sign * low, sign * high)),
-        log_ndtr(np.maximum(sign * low, sign * high)),
-    )
+    low, high = log_ndtr(np.sort([sign * low, sign * high], axis=0))
     share = rng.random(mean.shape)
     quantile = ndtri_exp(np.logaddexp(low + np.log1p(-share), high + np.log(share)))
     return np.clip(mean + sd * sign * quantile, *limits)
 
 
-class _Logistic:
+class _LogisticProposal:
     """A proposal with heavier tails than the target's, so that no value gets stuck in them."""
 
     def __init__(self, centre: Array, sd: Array, limits: Limits) -> None:
-        self._centre, self._scale, self.sd = np.clip(centre, *limits), 0.58 * sd, sd
+        self._centre = np.clip(centre, *limits)
+        self._scale = 0.58 * sd
+        self.sd = sd
         self._ends = [0.0, 1.0]
         if limits != UNLIMITED:
             self._ends = [expit((limit - self._centre) / self._scale) for limit in limits]
@@ -188,8 +190,8 @@ class _Logistic:
         return normal * self.sd
 
 
-class _Counts:
-    """A count's own law."""
+class _CountProposal:
+    """A count's own distribution."""
 
     def __init__(self, distribution: Distribution, predictors: list[Array]) -> None:
         self._distribution = distribution
@@ -209,20 +211,21 @@ class _Counts:
 def _metropolis(
     current: Array,
     target: Callable[[Array], Array],
-    proposal: _Logistic | _Counts,
+    proposal: _LogisticProposal | _CountProposal,
     limits: Limits,
     share: float,
     rng: np.random.Generator,
     *,
     evenly: bool = False,
 ) -> Array:
-    """Fresh proposals reach every peak; a random walk climbs one too narrow for them to hit.
+    """Fresh proposals reach every mode; a random walk finds one too narrow for them to hit.
 
     Unless they suit all rows ``evenly``, the rounds go on until they have served the hardest.
     """
     inside = np.clip(current, *limits)
     # A value that had to be put on a limit is no draw, so the first proposal replaces it.
-    level, current = np.where(inside == current, target(inside), -np.inf), inside
+    level = np.where(inside == current, target(inside), -np.inf)
+    current = inside
     moved = np.zeros(current.shape, dtype=bool)
     for turn in range(_MOST_ROUNDS):
         if fresh := evenly or turn % 2 == 0:
@@ -230,11 +233,13 @@ def _metropolis(
             gain: Array | float = proposal.log_density(current) - proposal.log_density(trial)
         else:
             sizes = 10 ** rng.uniform(-2, 0.3, current.shape)
-            trial, gain = current + proposal.stride(sizes * rng.normal(size=current.shape)), 0.0
+            trial = current + proposal.stride(sizes * rng.normal(size=current.shape))
+            gain = 0.0
         allowed = (limits[0] <= trial) & (trial <= limits[1])
         new = target(np.where(allowed, trial, current))
         taken = allowed & (new - level + gain > -rng.standard_exponential(current.shape))
-        current, level = np.where(taken, trial, current), np.where(taken, new, level)
+        current = np.where(taken, trial, current)
+        level = np.where(taken, new, level)
         moved |= taken & fresh
         if moved.mean() >= share and (evenly or moved.mean(axis=0).min() >= share / 3):
             break

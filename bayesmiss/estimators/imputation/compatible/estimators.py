@@ -46,7 +46,7 @@ def compatible(problem: Problem, options: Options) -> Estimate:
     Missing values are drawn from a density proportional to f(y | x) f(x) f(auxiliaries | x, y),
     whose first factor is the formula. Right if the data are missing at random and those hold.
     """
-    imputation = Imputation(problem, options)
+    imputation = CompatibleImputation(problem, options)
     findings = imputation.findings
     checks = Findings()
     estimate = imputation.pooled(imputation.filled, checks, influence=True)
@@ -54,7 +54,8 @@ def compatible(problem: Problem, options: Options) -> Estimate:
     report_pooling(estimate.pooled, problem.terms, findings)
     joint = imputation.joint
     joint.variable.report(imputation.implied(imputation.filled[joint.missing.column]), findings)
-    imputed, links = imputation.imputed(), [part.regression for part in joint.incomplete_parts]
+    imputed = imputation.imputed()
+    links = [part.regression for part in joint.incomplete_parts]
     report_imputed(problem.table, imputed, [k.column for k in links if len(k.levels)], findings)
     findings.extend(checks)
     return replace(estimate, findings=findings, imputed=imputed | _untransformed(problem, imputed))
@@ -62,7 +63,8 @@ def compatible(problem: Problem, options: Options) -> Estimate:
 
 def _untransformed(problem: Problem, imputed: dict[str, Imputed]) -> dict[str, Imputed]:
     """The user's own column, where the outcome is its logarithm."""
-    label, columns = problem.outcome.column, problem.parsed.response.columns
+    label = problem.outcome.column
+    columns = problem.parsed.response.columns
     function = re.fullmatch(r"(?:np\.)?(log\w*)\(\s*\w+\s*\)", hidden(label))
     if label not in imputed or label in columns or function is None or function[1] not in _INVERSES:
         return {}
@@ -70,7 +72,7 @@ def _untransformed(problem: Problem, imputed: dict[str, Imputed]) -> dict[str, I
     return {columns[0]: own._replace(values=_INVERSES[function[1]](own.values))}
 
 
-class Imputation:
+class CompatibleImputation:
     """The imputations of one problem."""
 
     def __init__(self, problem: Problem, options: Options) -> None:
@@ -83,12 +85,14 @@ class Imputation:
         self.joint = joint = JointModel.build(problem, options, findings, selection=False)
         check_joint_model(joint, findings)
         problem = joint.problem
-        self._problem, self._options = problem, options
+        self._problem = problem
+        self._options = options
         # The chains hold several numbers for each imputed one.
         total = 4 * options.imputations * len(joint.incomplete_rows) * len(joint.incomplete_parts)
         require_few_cells(total, "The imputations would take", "Use fewer imputations=.")
         self._limits = groups.limits(joint, options, findings)
-        rng, count = np.random.default_rng(options.seed), options.imputations
+        rng = np.random.default_rng(options.seed)
+        count = options.imputations
         options.notify("imputing")
         self._sets = [
             [Chains(joint, group, count, rng) for group in each]
@@ -117,9 +121,10 @@ class Imputation:
 
     def at(self, shifts: Array, *, influence: bool) -> tuple[Estimate, Implied]:
         """The fit with each row's imputed value of the missing variable moved, not redrawn."""
-        missing, rows = self.joint.missing, self.joint.incomplete_rows
-        values, shifts = self.filled[missing.column], shifts[rows]
-        gaps = np.isnan(missing.v[rows])
+        missing = self.joint.missing
+        values = self.filled[missing.column]
+        shifts = shifts[self.joint.incomplete_rows]
+        is_missing = np.isnan(missing.v[self.joint.incomplete_rows])
         if missing.distribution.is_normal:
             moved: Array = np.clip(
                 values + shifts / missing.v_scale,
@@ -136,9 +141,9 @@ class Imputation:
             if missing.distribution.extras:
                 predictors.append(self._gathered("log_shapes", missing.column))
             moved = missing.distribution.quantile(
-                self._gathered("chances", missing.column), predictors
+                self._gathered("uniforms", missing.column), predictors
             )
-        filled = {**self.filled, missing.column: np.where(gaps, moved, values)}
+        filled = {**self.filled, missing.column: np.where(is_missing, moved, values)}
         try:
             estimate = self.pooled(filled, self.findings, influence=influence)
         except SpecificationError as error:
@@ -174,30 +179,31 @@ class Imputation:
 
     def implied(self, values: Array) -> Implied:
         rows = self.joint.incomplete_rows
-        gaps = np.isnan(self.joint.missing.v[rows])
-        values = self.joint.missing.column_values(values[:, gaps])
+        missing = np.isnan(self.joint.missing.v[rows])
+        values = self.joint.missing.column_values(values[:, missing])
         mass = np.broadcast_to(1 / len(values), values.size)
-        return Implied(np.tile(rows[gaps], len(values)), values.ravel(), mass)
+        return Implied(np.tile(rows[missing], len(values)), values.ravel(), mass)
 
     def imputed(self) -> dict[str, Imputed]:
-        found, rows = {}, self.joint.incomplete_rows
+        found = {}
         for link in (part.regression for part in self.joint.incomplete_parts):
-            gaps = np.isnan(link.v[rows])
-            values = link.column_values(self.filled[link.column][:, gaps])
+            missing = np.isnan(link.v[self.joint.incomplete_rows])
+            values = link.column_values(self.filled[link.column][:, missing])
             low, high = self._options.bounds.get(link.column, (-np.inf, np.inf))
             if link is self.joint.missing:
                 low, high = self._options.bounds.get(None, (low, high))
-            column, values = self._problem.table[link.column], np.clip(values, low, high)
+            column = self._problem.table[link.column]
+            values = np.clip(values, low, high)
             event = self._problem.event if link is self._problem.outcome else None
             levels = event.levels if event else column.levels
-            found[link.column] = Imputed(rows[gaps], values, levels)
+            found[link.column] = Imputed(self.joint.incomplete_rows[missing], values, levels)
         return found
 
     def _run(self, fitted: Chains, others: list[Chains], rng: np.random.Generator) -> int:
         sweeps = fitted.settle(pooled=self._problem.sampling.is_weighted)
         held = others
         if self._problem.sampling.is_weighted:
-            # No posterior goes with sampling weights, so the estimate's own law stands in for one.
+            # Sampling weights have no posterior, so the sampling distribution stands in for one.
             fitted.finish({})
             influence = moments(fitted).influence
             if influence is None:

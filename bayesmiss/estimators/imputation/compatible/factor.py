@@ -28,29 +28,34 @@ class Scores(NamedTuple):
     residuals: Array  # (chains, rows): the scores of the first linear predictor
 
 
-class Factor:
-    """Its parameters multiply the terms that vary in the complete rows, made orthonormal there."""
+class ChainRegression:
+    """One factor of the joint density. Its terms are made orthonormal in the complete rows."""
 
     def __init__(
         self, joint: JointModel, part: Part, complete: Array, rows: Array, held: Mapping[str, float]
     ) -> None:
         """``rows`` are the incomplete ones, in which the columns ``held`` take the given values."""
-        self.part, self.rows, self._held = part, rows, held
+        self.part = part
+        self.rows = rows
+        self._held = held
         self.regression = regression = part.regression
-        self.column, self.distribution = regression.column, regression.distribution
-        self.weights, x = joint.problem.weights[rows], regression.x[complete]
+        self.column = regression.column
+        self.distribution = regression.distribution
+        self.weights = joint.problem.weights[rows]
+        x = regression.x[complete]
         kept = independent_columns(x)
         if len(complete) <= len(kept) + 1:
             raise DataError(
                 f"A group of by= has {len(complete)} complete row(s), too few to fit "
                 f"'{regression}'. Merge groups, or leave out by=."
             )
-        self._mix = (
-            np.linalg.lstsq(x[:, kept], x, rcond=None)[0] if len(kept) < x.shape[1] else None
-        )
+        self._mix = None
+        if len(kept) < x.shape[1]:
+            self._mix = np.linalg.lstsq(x[:, kept], x, rcond=None)[0]
         root = triangular_factor(x[:, kept] / np.sqrt(len(x)))
         self.unmix = np.eye(x.shape[1])[:, kept] @ np.linalg.inv(root)
-        self.kept, self._root = kept, root
+        self.kept = kept
+        self._root = root
         self.complete = Rows(
             (x @ self.unmix).T.copy(),
             regression.v[complete],
@@ -64,7 +69,7 @@ class Factor:
         }
         self.n_coefficients = len(kept) * regression.n_coefficients // regression.width
         self.size = self.n_coefficients + len(part.extras)
-        # A normal law's SD has a closed form. Any other extra is searched for with the
+        # A normal distribution's SD has a closed form. Any other extra is searched for with the
         # coefficients.
         self.n_fitted = self.n_coefficients if self.distribution.is_normal else self.size
 
@@ -86,7 +91,7 @@ class Factor:
         return filled.get(self.column, self.regression.v[self.rows[among]])
 
     def predictors(self, theta: Array, filled: Filled, among: Among) -> list[Array]:
-        """As its law takes them, each (chains, rows) or (chains, 1)."""
+        """As its distribution takes them, each (chains, rows) or (chains, 1)."""
         coefficients = theta[:, : self.n_coefficients].reshape(len(theta), -1, len(self.kept))
         if self._line is not None:
             base, slope = (coefficients @ each for each in self._line_in(among))
@@ -101,7 +106,8 @@ class Factor:
 
     def block(self, filled: Filled, among: Among = EVERY) -> Rows:
         """Some incomplete rows, ready to be fitted."""
-        x, offset = self.model_matrix(filled, among), self.regression.offset_in(self.rows[among])
+        x = self.model_matrix(filled, among)
+        offset = self.regression.offset_in(self.rows[among])
         return Rows(x, self.response(filled, among), self.weights[among], offset)
 
     def fit(self, blocks: Sequence[Rows], start: Array, ridge: float, slack: float = 1e-8) -> Fits:
@@ -112,10 +118,8 @@ class Factor:
         """The derivatives of a block's likelihood, at parameters (chains, parameters)."""
         coefficients = theta[:, : self.n_coefficients].reshape(len(theta), -1, len(self.kept))
         predictors = self._with_extras(coefficients @ block.x + block.offset, theta)
-        at, designs = (
-            self.distribution.density(block.v, predictors),
-            [block.x] * coefficients.shape[1],
-        )
+        at = self.distribution.density(block.v, predictors)
+        designs = [block.x] * coefficients.shape[1]
         designs += [np.ones((1, len(block.weights))) for _ in self.part.extras]
         hessian = [
             [
@@ -128,7 +132,7 @@ class Factor:
         return Scores(rows, np.block(hessian), at.first[0])
 
     def standardised(self, x: Array) -> Array:
-        """A design, back in the regression's own terms."""
+        """A model matrix, back in the regression's own terms."""
         return self._root.T @ x
 
     def require_no_new_terms(self, filled: Filled) -> None:
@@ -166,7 +170,8 @@ class Factor:
 
     @cached_property
     def _lines(self) -> dict[str, Array | None]:
-        rng, lines = np.random.default_rng(0), {}
+        rng = np.random.default_rng(0)
+        lines = {}
         for name, link in self.reads.items():
             others = {
                 other: each.column_values(rng.choice(each.v[~np.isnan(each.v)], len(self.rows)))
@@ -178,6 +183,6 @@ class Factor:
 
     @cached_property
     def _line(self) -> Array | None:
-        """The design as a line in the one incomplete column that it reads, if it is."""
+        """The model matrix as a line in the one incomplete column that it reads, if it is."""
         line = next(iter(self._lines.values())) if len(self.reads) == 1 else None
         return None if line is None else (line @ self.unmix).mT.copy()

@@ -19,7 +19,8 @@ _MOST_GROUPS = 50
 
 def groups(problem: Problem, options: Options, findings: Findings) -> list[list[Group]]:
     """For each fitted model, the group that it is fitted to and then any that borrow it."""
-    observed, name = problem.complete, options.by
+    observed = problem.complete
+    name = options.by
     if isinstance(options.reference, Mapping):
         if name not in (None, *options.reference):
             raise SpecificationError("by= and reference= name different columns. Keep one.")
@@ -30,7 +31,8 @@ def groups(problem: Problem, options: Options, findings: Findings) -> list[list[
                 "reference= needs its column: pass by='arm' as well, or reference={'arm': level}."
             )
         return [[Group(np.flatnonzero(observed), np.flatnonzero(~observed), {})]]
-    column, levels = problem.table[name], levels_of(problem, name)
+    column = problem.table[name]
+    levels = levels_of(problem, name)
 
     def group(level: float) -> Group:
         own = column.values == level
@@ -57,7 +59,8 @@ def groups(problem: Problem, options: Options, findings: Findings) -> list[list[
         "were one of them. That is not missing at random. Rubin's errors keep the loss of "
         "information of a missing-at-random analysis, so they exceed the sampling error.",
     )
-    control, rest = group(labels[text]), np.flatnonzero((column.values != labels[text]) & ~observed)
+    control = group(labels[text])
+    rest = np.flatnonzero((column.values != labels[text]) & ~observed)
     return [[control, Group(control.complete, rest, {name: labels[text]})]]
 
 

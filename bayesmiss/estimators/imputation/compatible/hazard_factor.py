@@ -6,7 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesmiss.errors import SpecificationError
-from bayesmiss.estimators.imputation.compatible.factor import EVERY, Among, Factor, Filled, Scores
+from bayesmiss.estimators.imputation.compatible.factor import (
+    EVERY,
+    Among,
+    ChainRegression,
+    Filled,
+    Scores,
+)
 from bayesmiss.nuisance.joint import JointModel, Part
 from bayesmiss.numerics.batched import Fits, Rows, newton_many
 from bayesmiss.numerics.linalg import Array
@@ -18,7 +24,7 @@ class HazardRows(Rows):
     events: Array  # (pieces, rows)
 
 
-class HazardFactor(Factor):
+class ChainHazard(ChainRegression):
     """After its coefficients come the pieces' log hazards."""
 
     def __init__(
@@ -57,9 +63,11 @@ class HazardFactor(Factor):
     def _derivatives(self, block: Rows, theta: Array) -> tuple[Array, Array]:
         """Each chain's gradient and information."""
         assert isinstance(block, HazardRows)
-        x, (relative, hazards) = block.x, self._rates(block, theta)
+        x = block.x
+        (relative, hazards) = self._rates(block, theta)
         mass = relative * block.weights
-        by_row, by_piece = mass * (hazards @ block.exposure.T), hazards * (mass @ block.exposure)
+        by_row = mass * (hazards @ block.exposure.T)
+        by_piece = hazards * (mass @ block.exposure)
         slopes = (x @ (block.v * block.weights - by_row)[..., None])[..., 0]
         gradient = np.hstack([slopes, block.events @ block.weights - by_piece])
         cross = (x * mass[:, None]) @ block.exposure * hazards[:, None]

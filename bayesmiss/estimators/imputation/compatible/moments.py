@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bayesmiss.estimators.imputation.compatible.chains import Chains, cut
-from bayesmiss.estimators.imputation.compatible.factor import Factor, Scores
+from bayesmiss.estimators.imputation.compatible.factor import ChainRegression, Scores
 from bayesmiss.nuisance.checks import check_curvature
 from bayesmiss.numerics.batched import Rows
 from bayesmiss.numerics.inference import is_curved
@@ -25,8 +25,10 @@ class Moments:
     information: Array  # of the observed data
     analysis: Array  # each incomplete row's mean of U
     cross: Array  # the sum over rows of the covariance of U with S
-    squares: dict[Factor, Array]  # each row's score for squares that a factor leaves out
-    curved: dict[Factor, Array]  # the columns of its design that those are the squares of
+    squares: dict[ChainRegression, Array]  # each row's score for squares that a factor leaves out
+    curved: dict[
+        ChainRegression, Array
+    ]  # the columns of its model matrix that those are the squares of
 
     @property
     def influence(self) -> Array | None:
@@ -38,7 +40,8 @@ class Moments:
     def check_working_models(self, problem: Problem, findings: Findings) -> None:
         scores = problem.sampling.totals(self.scores, self.rows)
         for factor, squares in self.squares.items():
-            part, columns = factor.part, self.curved[factor]
+            part = factor.part
+            columns = self.curved[factor]
             squares = problem.sampling.totals(squares, self.rows)
             check_curvature(problem, part.name, part.regression, columns, squares, scores, findings)
 
@@ -49,7 +52,8 @@ def moments(chains: Chains, analysis: Callable[[slice], Array] | None = None) ->
     An imputation is scored at its own chain's parameters. At their mean, a row that pins its
     missing value down tightly would seem to have far more noise than it has.
     """
-    factors, count = chains.factors, chains.count
+    factors = chains.factors
+    count = chains.count
     places = consecutive_slices([f.size for f in factors])
     curved = {
         f: is_curved(f.standardised(f.complete.x).T)
@@ -57,17 +61,20 @@ def moments(chains: Chains, analysis: Callable[[slice], Array] | None = None) ->
         if not f.distribution.is_categorical
     }
 
-    def squares(factor: Factor, block: Rows, at: Scores) -> Array:
+    def squares(factor: ChainRegression, block: Rows, at: Scores) -> Array:
         bends = factor.standardised(block.x)[..., curved[factor], :] ** 2
         return (at.residuals[:, None] * bends).sum(axis=0) * block.weights
 
     whole = {f: f.scores(f.complete, chains.theta[f].mean(axis=0, keepdims=True)) for f in factors}
     hessian = block_diag(*(at.hessian for at in whole.values()))
-    size, weights = len(hessian), factors[0].weights
+    size = len(hessian)
+    weights = factors[0].weights
     bent = {f: np.zeros((mask.sum(), len(weights))) for f, mask in curved.items()}
-    mean, products = np.zeros(1), np.zeros(1)
+    mean = np.zeros(1)
+    products = np.zeros(1)
     for run in chains.batches():
-        filled, parts = cut(chains.filled, run), []
+        filled = cut(chains.filled, run)
+        parts = []
         for factor, place in zip(factors, places, strict=True):
             block = factor.block(filled)
             at = factor.scores(block, chains.theta[factor][run])

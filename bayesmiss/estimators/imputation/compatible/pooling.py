@@ -9,7 +9,7 @@ import numpy as np
 from bayesmiss.designs.independent.analysis import NO_FIT
 from bayesmiss.errors import ConvergenceError, quoted
 from bayesmiss.estimators.imputation.compatible.chains import Chains, batches, cut
-from bayesmiss.estimators.imputation.compatible.factor import EVERY, Among, Factor, Filled
+from bayesmiss.estimators.imputation.compatible.factor import EVERY, Among, ChainRegression, Filled
 from bayesmiss.estimators.imputation.compatible.moments import moments
 from bayesmiss.estimators.imputation.pool import ImputationFits, ImputedSets, refits
 from bayesmiss.nuisance.joint import JointModel
@@ -124,7 +124,7 @@ class BatchedAnalysis:
     def __init__(self, joint: JointModel) -> None:
         self.problem = problem = joint.problem
         complete = np.flatnonzero(problem.complete)
-        self.factor = Factor(joint, joint.parts[0], complete, joint.incomplete_rows, {})
+        self.factor = ChainRegression(joint, joint.parts[0], complete, joint.incomplete_rows, {})
         self.rows = np.append(complete, joint.incomplete_rows)
         self.df = max(problem.n - problem.outcome.width, 1)
         matrix, self.shift = problem.outcome.coefficient_map()
