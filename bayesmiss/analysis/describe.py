@@ -13,6 +13,7 @@ from bayesmiss.data.profile import Profile
 from bayesmiss.data.spaces import stripped, with_stray_spaces
 from bayesmiss.data.table import Column, Table, blank_cells, make_table
 from bayesmiss.data.undecided import UndecidedError
+from bayesmiss.designs.trial.building import grid_of
 from bayesmiss.errors import DataError, SpecificationError
 from bayesmiss.fitting.plan import plan
 from bayesmiss.fitting.registry import methods_for
@@ -21,7 +22,6 @@ from bayesmiss.fitting.task import Task, method
 from bayesmiss.nuisance.checks import WEAK_INSTRUMENT, as_regressors
 from bayesmiss.numerics.inference import association_test, with_squares
 from bayesmiss.problem.problem import Problem
-from bayesmiss.problem.trial_building import grid_of
 from bayesmiss.progress import waiting
 from bayesmiss.records.description import DescriptionRecord
 from bayesmiss.records.setting import Setting

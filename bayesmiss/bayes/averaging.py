@@ -6,10 +6,10 @@ import numpy as np
 
 from bayesmiss.bayes.likelihood import Likelihood
 from bayesmiss.bayes.search import Mode
+from bayesmiss.designs.choice import analysis_of
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.average import Average
 from bayesmiss.problem.estimate import Estimate
-from bayesmiss.problem.marginal import MarginalMeans, plain_average
 
 _STEP = 0.01  # standard errors
 
@@ -39,14 +39,14 @@ def posterior_means(
     For each draw, the missing values are drawn too, and the rows get Dirichlet weights.
     """
     problem = posterior.joint.problem
-    means = problem.targets.means
-    assert means is not None and coefficients.draws is not None
+    estimand = problem.estimand.basis
+    analysis = analysis_of(problem)
+    assert coefficients.draws is not None
     if problem.needs_average:
         average = _points(posterior, thetas.mean(axis=0))
     else:
-        average = plain_average(problem, {})
-    engine = MarginalMeans(problem, average)
-    matrices = list(engine.designs())
+        average = estimand.population(problem, problem.weights, {})
+    at_draw = estimand.at_draws(analysis, average)
     points = np.arange(len(average.rows))
     parameters = coefficients.draws
     if coefficients.extras is not None and coefficients.extras.draws is not None:
@@ -57,13 +57,11 @@ def posterior_means(
         posterior.notify("averaging at each draw", k / len(thetas))
         if problem.needs_average:
             points = _one_for_each_row(average.rows, _masses(posterior, theta), rng)
-        at_points = engine.at_points(matrices, points, parameters[k])
-        for found, mass in [
-            (draws, rng.standard_exponential(len(points))),
-            (unweighted, np.ones(len(points))),
-        ]:
-            found.append(means.derived(engine.cells(at_points, points, mass).ravel())[0])
-    _, direct, slopes = engine.estimate(parameters.mean(axis=0))
+        masses = rng.standard_exponential(len(points)), np.ones(len(points))
+        with_dirichlet, with_equal = at_draw(parameters[k], points, masses)
+        draws.append(with_dirichlet)
+        unweighted.append(with_equal)
+    _, slopes, direct = estimand.evaluate(analysis, parameters.mean(axis=0), average)
     cov = np.atleast_2d(np.cov(np.transpose(draws)))
     influence = extra_cov = None
     if coefficients.extra_cov is not None:
@@ -76,8 +74,8 @@ def posterior_means(
         np.mean(draws, axis=0),
         cov,
         influence,
-        names=means.quantities.names,
-        scales=means.quantities.scales,
+        names=estimand.quantities.names,
+        scales=estimand.quantities.scales,
         extra_cov=extra_cov,
         draws=np.array(draws),
     )

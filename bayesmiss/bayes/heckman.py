@@ -18,7 +18,7 @@ from bayesmiss.bayes.search import (
     maximise,
 )
 from bayesmiss.errors import significant
-from bayesmiss.nuisance.heckman import Selection, error_row
+from bayesmiss.nuisance.heckman import SelectionEquation, error_row
 from bayesmiss.numerics.linalg import Array, inverse_root
 from bayesmiss.problem.estimate import Estimate, nuisance_rows
 from bayesmiss.problem.findings import Findings
@@ -68,7 +68,7 @@ def heckman(problem: Problem, options: Options) -> Estimate:
     findings = Findings()
     outcome = problem.outcome
     width = problem.outcome.width
-    selection = Selection.build(problem, options, findings)
+    selection = SelectionEquation.build(problem, options, findings)
     data = arrays(outcome, selection.regression)
     model = partial(heckman_model, outcome, selection.regression, problem.positions)
 

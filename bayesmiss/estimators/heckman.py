@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayesmiss.errors import NotIdentifiedError
-from bayesmiss.nuisance.heckman import EXCLUSION, Selection, error_row
+from bayesmiss.nuisance.heckman import EXCLUSION, SelectionEquation, error_row
 from bayesmiss.numerics.linalg import dependent_columns
 from bayesmiss.problem.estimate import Estimate, nuisance_rows
 from bayesmiss.problem.findings import Findings
@@ -22,7 +22,7 @@ def heckman_two_step(problem: Problem, options: Options) -> Estimate:
     findings = Findings()
     outcome = problem.outcome
     observed = problem.complete
-    selection = Selection.build(problem, options, findings)
+    selection = SelectionEquation.build(problem, options, findings)
     probit = selection.probit
     ratio, slope = (values[observed] for values in selection.error_means(probit.theta))
     x = np.column_stack([outcome.x[observed], ratio])

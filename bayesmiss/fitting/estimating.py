@@ -37,7 +37,7 @@ def _checked(task: Task) -> Estimate:
         errors = chosen_errors(task, raw)
         resamples = errors == "bootstrap" and raw.converged
         errors = "model" if errors == "bootstrap" else errors
-        if resamples and problem.targets.are_coefficients:
+        if resamples and problem.estimand.are_coefficients:
             coefficients = with_bootstrap_errors(task, raw)
             resamples = False
         else:

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from bayesmiss.data.spaces import spaces_note
+from bayesmiss.designs.building import make_problem
+from bayesmiss.designs.trial.building import make_trial_problem
 from bayesmiss.errors import DataError, SpecificationError
 from bayesmiss.families.cox import COX
 from bayesmiss.fitting.method import Method
@@ -11,10 +13,8 @@ from bayesmiss.fitting.method_rows import own_problem
 from bayesmiss.fitting.registry import lookup
 from bayesmiss.fitting.task import Task
 from bayesmiss.fitting.validation import require_used
-from bayesmiss.problem.building import make_problem
 from bayesmiss.problem.findings import Finding
 from bayesmiss.problem.problem import Problem, Roles
-from bayesmiss.problem.trial_building import make_trial_problem
 from bayesmiss.request.keywords import COX_KEYWORDS, ROLES
 from bayesmiss.request.options import COMPATIBLE_OPTIONS, Options
 from bayesmiss.request.request import MethodSpec, Request

@@ -30,14 +30,14 @@ def exclusions(problem: Problem, options: Options) -> tuple[str, ...]:
 
 
 @dataclass(frozen=True, eq=False)
-class Selection:
+class SelectionEquation:
     """A row is observed if ``x @ theta`` plus a standard normal error is positive."""
 
     regression: Regression
     probit: Glm
 
     @classmethod
-    def build(cls, problem: Problem, options: Options, findings: Findings) -> "Selection":
+    def build(cls, problem: Problem, options: Options, findings: Findings) -> "SelectionEquation":
         regression = WorkingModels(problem, options, findings).selection_equation()
         # A probit is separated when a logit is, and this fit says so in the user's terms.
         regression.fit(np.ones(problem.n, dtype=bool), problem.weights)

@@ -16,7 +16,7 @@ from bayesmiss.numerics.linalg import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class RowBlock:
     """A block of rows. ``x`` and ``v`` have a leading axis if they differ between data sets."""
 
     x: Array
@@ -47,7 +47,7 @@ class Fits:
 
 def fit_many(
     distribution: Distribution,
-    blocks: Sequence[Rows],
+    blocks: Sequence[RowBlock],
     start: Array,
     *,
     ridge: float = 0.0,
@@ -70,8 +70,8 @@ def fit_many(
 
 
 def newton_many(
-    derivatives: Callable[[Rows, Array], tuple[Array, Array]],
-    blocks: Sequence[Rows],
+    derivatives: Callable[[RowBlock, Array], tuple[Array, Array]],
+    blocks: Sequence[RowBlock],
     start: Array,
     *,
     ridge: float,
@@ -95,7 +95,7 @@ def newton_many(
     return Fits(theta, information, np.zeros(count), arrived)
 
 
-def _one_by_one(distribution: Distribution, blocks: Sequence[Rows], start: Array) -> Fits:
+def _one_by_one(distribution: Distribution, blocks: Sequence[RowBlock], start: Array) -> Fits:
     """Such a likelihood need not be concave, so each fit takes a search that can step back."""
     fits = []
     for k, theta in enumerate(start):
@@ -109,12 +109,12 @@ def _one_by_one(distribution: Distribution, blocks: Sequence[Rows], start: Array
     )
 
 
-def joined(blocks: Sequence[Rows], k: int) -> list[Array]:
+def joined(blocks: Sequence[RowBlock], k: int) -> list[Array]:
     """One data set's x, v, weights and offsets, over all the blocks."""
     return [np.hstack(each) for each in zip(*(block.of(k) for block in blocks), strict=True)]
 
 
-def _derivatives(distribution: Distribution, rows: Rows, theta: Array) -> tuple[Array, Array]:
+def _derivatives(distribution: Distribution, rows: RowBlock, theta: Array) -> tuple[Array, Array]:
     x = rows.x
     eta = theta.reshape(len(theta), -1, x.shape[-2]) @ x + rows.offset
     if not distribution.is_categorical:

@@ -90,7 +90,7 @@ class Setting:
         return cls(
             problem.formula,
             problem.family.name,
-            problem.targets.quantities,
+            problem.estimand.quantities,
             problem.roles,
             problem.n,
             RowIndex.of(problem),

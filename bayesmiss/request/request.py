@@ -17,7 +17,7 @@ from bayesmiss.families.family import Family
 from bayesmiss.formulas.names import quote_names
 from bayesmiss.formulas.survival import is_survival
 from bayesmiss.formulas.terms import parse_formula, unique
-from bayesmiss.request.estimands import Estimand
+from bayesmiss.request.estimands import EstimandSpec
 from bayesmiss.request.keywords import KEYWORDS, has_scope, known_keywords
 from bayesmiss.request.options import OPTION_FIELDS, Options
 from bayesmiss.request.plain import Unsaved, plain_keywords
@@ -78,7 +78,7 @@ class Request:
 
     family = _Value[Family]()
     term = _Value[str | None]()
-    estimand = _Value[Estimand | None]()
+    estimand = _Value[EstimandSpec | None]()
     labels = _Value[dict[str, str] | None]()
     per = _Value[dict[str, float] | None]()
     event = _Value[Any]()

@@ -103,7 +103,7 @@ def plasmode(formula: str, data: Any, *, observed_logit: str | float, **keywords
     scenario = Scenario(
         partial(_resample, rows, probability, tuple(columns)),
         formula,
-        truth if whole.targets.are_coefficients else fitted_truth(task),
+        truth if whole.estimand.are_coefficients else fitted_truth(task),
         **own,
         **keywords,
     )

@@ -227,8 +227,8 @@ def test_the_pp_plot_of_a_good_working_model_is_near_the_diagonal(name, formula,
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
-        ({"propensity_model": "y + x"}, "uses 'x', which has gaps"),
-        ({"propensity_model": "y + np.exp(x):z"}, "uses 'x', which has gaps"),
+        ({"propensity_model": "y + x"}, "uses 'x', which has missing values"),
+        ({"propensity_model": "y + np.exp(x):z"}, "uses 'x', which has missing values"),
         ({"working_model": "x ~ z"}, "must contain the outcome 'y'"),
         ({"working_model": "z ~ y"}, "missing covariate 'x' to the left"),
         ({"working_family": "negative_binomial"}, "whole numbers"),

@@ -15,6 +15,7 @@ from bayesmiss.data.limits import require_few_imputed_columns
 from bayesmiss.data.spaces import spaces_note, stripped, with_stray_spaces
 from bayesmiss.data.suspicion import AsIs
 from bayesmiss.data.table import Table, blank_cells, make_table
+from bayesmiss.designs.building import survey_of
 from bayesmiss.errors import (
     BayesmissWarning,
     DataError,
@@ -30,7 +31,6 @@ from bayesmiss.fitting.running import one_thread
 from bayesmiss.fitting.screening import screened_table
 from bayesmiss.fitting.suspects import InUse
 from bayesmiss.formulas.terms import require_columns
-from bayesmiss.problem.building import survey_of
 from bayesmiss.problem.derived import Derived, derived_columns
 from bayesmiss.problem.design_predictors import design_predictors_of
 from bayesmiss.problem.estimate import Imputed

@@ -120,7 +120,7 @@ def analyse(
         setting = Setting.of(model.task.whole, request, imputes_times=asked.kind == "censoring")
         setting.require_known_words(term=False)
         term = _followed(term, terms)
-        if null is None and problem.targets.quantities.scale_of(term) not in LEVELS:
+        if null is None and problem.estimand.quantities.scale_of(term) not in LEVELS:
             null = 0.0
         j = terms.index(term)
         limits = _limits(request.value("bounds", entry) or {}, variable)

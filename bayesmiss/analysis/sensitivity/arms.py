@@ -21,7 +21,7 @@ class ArmQuestion:
 def arm_question(problem: Problem, term: str | None) -> ArmQuestion | None:
     """None if the term is another quantity than a difference between the arms."""
     visits = Visits.of(problem)
-    if visits is None or not problem.targets.are_coefficients:
+    if visits is None or not problem.estimand.are_coefficients:
         return None
     if term is None and visits.arm_candidates:
         raise SpecificationError(

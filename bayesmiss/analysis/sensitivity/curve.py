@@ -90,7 +90,7 @@ class Curve:
         groups = self._model.groups
         by_row = np.array(deltas) @ np.array([group.mask for group in groups])
         raw, distribution = self._refit(
-            by_row, influence=not self.has_model_errors or problem.targets.means is not None
+            by_row, influence=not self.has_model_errors or not problem.estimand.is_linear
         )
         estimate = reported(problem, raw, with_errors(problem, self._errors, raw), self._errors)
         if distribution is None or not estimate.converged:

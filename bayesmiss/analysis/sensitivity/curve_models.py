@@ -12,7 +12,7 @@ from bayesmiss.analysis.sensitivity.subgroups import DeltaGroup, subgroups
 from bayesmiss.analysis.sensitivity.trial import TRIAL_METHODS_BY_KIND, trial_model
 from bayesmiss.errors import ConvergenceError, DataError, SpecificationError, quoted, suggestion
 from bayesmiss.estimators.imputation.chained.estimator import ShiftedChain, TiltedChain
-from bayesmiss.estimators.imputation.compatible.estimators import Imputation
+from bayesmiss.estimators.imputation.compatible.estimators import CompatibleImputation
 from bayesmiss.estimators.imputation.engines import choose_engine
 from bayesmiss.estimators.weighting.at_random import Calibration
 from bayesmiss.families.family import Family
@@ -272,13 +272,13 @@ def _require_refits(task: Task) -> None:
         )
 
 
-def _shifted(task: Task) -> ShiftedChain | Imputation:
+def _shifted(task: Task) -> ShiftedChain | CompatibleImputation:
     chosen = Findings()
-    shifted: ShiftedChain | Imputation
+    shifted: ShiftedChain | CompatibleImputation
     if choose_engine(task.problem, task.options, chosen) == "chained":
         shifted = ShiftedChain(task.problem, task.options)
     else:
-        shifted = Imputation(task.problem, task.options)
+        shifted = CompatibleImputation(task.problem, task.options)
         shifted.prepare_to_shift()
     shifted.findings.prepend(chosen)
     return shifted

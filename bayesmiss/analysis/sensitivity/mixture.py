@@ -19,15 +19,12 @@ _SHARES = (np.arange(500) + 0.5) / 500
 def averaged_over(model: CurveModel, curve: Curve, deltas: Array) -> Estimate:
     """The deltas are equally likely."""
     problem = model.task.problem
-    targets = model.task.problem.targets
     sampled = getattr(model.refitter, "mixture", None)
     # A sampled posterior would lose the curve's robust standard errors.
-    if sampled is None or targets.means is not None or not curve.has_model_errors:
+    if sampled is None or not problem.estimand.is_linear or not curve.has_model_errors:
         return guarded(partial(_of_t_laws, curve, deltas, model.task.options.seed), problem.names)
     mixed = guarded(partial(sampled, deltas, model.groups[0].mask), problem.terms)
-    return (
-        mixed if targets.matrix is None else mixed.transformed(targets.matrix, targets.quantities)
-    )
+    return problem.estimand.estimate_from_basis(mixed)
 
 
 def _of_t_laws(curve: Curve, deltas: Array, seed: int) -> Estimate:

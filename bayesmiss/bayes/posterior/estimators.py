@@ -148,12 +148,12 @@ def _posterior(problem: Problem, options: Options, *, selection: bool) -> Estima
         build_model=model,
         idata=idata,
     )
-    if problem.targets.means is None:
+    if problem.estimand.is_linear:
         return estimate
     means = posterior_means(drawn.posterior, flat, log_likelihood, estimate, rng)
     assert means.draws is not None
     means = replace(means, prior_cov=prior_share(means.draws, flat, precision))
-    return replace(estimate, means=means)
+    return replace(estimate, basis=means)
 
 
 def _with_mass(modes: list[Mode[Likelihood]]) -> list[Mode[Likelihood]]:

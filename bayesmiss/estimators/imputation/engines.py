@@ -29,7 +29,7 @@ def mi(problem: Problem, options: Options) -> Estimate:
 def choose_engine(problem: Problem, options: Options, findings: Findings) -> str:
     """The engine that is asked for, or else the one that suits; the findings say which and why."""
     engine, why = _engine_and_reason(problem, options)
-    findings.diagnostics["engine"] = engine
+    findings.record(engine=engine)
     findings.note("setup", f"Imputed {_SAID[engine]} (engine='{engine}', {why}).")
     return engine
 

@@ -148,7 +148,7 @@ class MultipleImputation(TrialImputation):
             noise = np.einsum("ijl,il->ij", roots, rng.normal(size=missing.shape))
             free = self.strategies.x @ coefficients + noise
             self.draws[k] = self.filling.conditioned(free, covariances)[missing]
-        self.findings.diagnostics["imputations"] = count
+        self.findings.record(imputations=count)
         self.findings.note("sampling", f"{count} imputations, seed {options.seed}.")
         if options.cov_type in ("robust", "bootstrap"):
             self._label_errors("not Rubin's", anchored=False)

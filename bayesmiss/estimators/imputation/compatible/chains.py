@@ -10,7 +10,7 @@ from bayesmiss.estimators.imputation.compatible.draws import UNLIMITED, Child, C
 from bayesmiss.estimators.imputation.compatible.factor import ChainRegression, Filled, marked
 from bayesmiss.estimators.imputation.compatible.hazard_factor import ChainHazard
 from bayesmiss.nuisance.joint import JointModel
-from bayesmiss.numerics.batched import Fits, Rows
+from bayesmiss.numerics.batched import Fits, RowBlock
 from bayesmiss.numerics.linalg import Array
 
 MOST_SWEEPS = 300
@@ -171,7 +171,7 @@ class Chains:
         n = len(self.complete) + int(self._counts[factor].sum())
         within = np.zeros(factor.n_fitted)
         for chains in self.batches():
-            blocks: list[Rows] = [factor.complete]
+            blocks: list[RowBlock] = [factor.complete]
             blocks.append(factor.block(cut(self.filled, chains, among), among))
             fits = factor.fit(blocks, centres[chains], _RIDGE, slack=0.5)
             centres[chains] = fits.theta

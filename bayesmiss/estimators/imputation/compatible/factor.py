@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesmiss.errors import DataError
 from bayesmiss.nuisance.joint import JointModel, Part
-from bayesmiss.numerics.batched import Fits, Rows, fit_many
+from bayesmiss.numerics.batched import Fits, RowBlock, fit_many
 from bayesmiss.numerics.linalg import Array, independent_columns, triangular_factor
 
 # By incomplete column, its values on the working scale as (chains, incomplete rows).
@@ -56,7 +56,7 @@ class ChainRegression:
         self.unmix = np.eye(x.shape[1])[:, kept] @ np.linalg.inv(root)
         self.kept = kept
         self._root = root
-        self.complete = Rows(
+        self.complete = RowBlock(
             (x @ self.unmix).T.copy(),
             regression.v[complete],
             joint.problem.weights[complete],
@@ -104,17 +104,19 @@ class ChainRegression:
         predictors = self.predictors(theta, filled, among)
         return self.distribution.log_density(self.response(filled, among), predictors)
 
-    def block(self, filled: Filled, among: Among = EVERY) -> Rows:
+    def block(self, filled: Filled, among: Among = EVERY) -> RowBlock:
         """Some incomplete rows, ready to be fitted."""
         x = self.model_matrix(filled, among)
         offset = self.regression.offset_in(self.rows[among])
-        return Rows(x, self.response(filled, among), self.weights[among], offset)
+        return RowBlock(x, self.response(filled, among), self.weights[among], offset)
 
-    def fit(self, blocks: Sequence[Rows], start: Array, ridge: float, slack: float = 1e-8) -> Fits:
+    def fit(
+        self, blocks: Sequence[RowBlock], start: Array, ridge: float, slack: float = 1e-8
+    ) -> Fits:
         """Each chain's maximum."""
         return fit_many(self.distribution, blocks, start, ridge=ridge, slack=slack)
 
-    def scores(self, block: Rows, theta: Array) -> Scores:
+    def scores(self, block: RowBlock, theta: Array) -> Scores:
         """The derivatives of a block's likelihood, at parameters (chains, parameters)."""
         coefficients = theta[:, : self.n_coefficients].reshape(len(theta), -1, len(self.kept))
         predictors = self._with_extras(coefficients @ block.x + block.offset, theta)

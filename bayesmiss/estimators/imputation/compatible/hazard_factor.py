@@ -14,12 +14,12 @@ from bayesmiss.estimators.imputation.compatible.factor import (
     Scores,
 )
 from bayesmiss.nuisance.joint import JointModel, Part
-from bayesmiss.numerics.batched import Fits, Rows, newton_many
+from bayesmiss.numerics.batched import Fits, RowBlock, newton_many
 from bayesmiss.numerics.linalg import Array
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class HazardRows(Rows):
+class HazardRows(RowBlock):
     exposure: Array  # (rows, pieces)
     events: Array  # (pieces, rows)
 
@@ -46,13 +46,15 @@ class ChainHazard(ChainRegression):
         eta = super().predictors(theta, filled, among)[0]
         return [eta + np.log(np.maximum(baseline, 1e-100))]
 
-    def block(self, filled: Filled, among: Among = EVERY) -> Rows:
+    def block(self, filled: Filled, among: Among = EVERY) -> RowBlock:
         return self._with_times(super().block(filled, among), self.rows[among])
 
-    def fit(self, blocks: Sequence[Rows], start: Array, ridge: float, slack: float = 1e-8) -> Fits:
+    def fit(
+        self, blocks: Sequence[RowBlock], start: Array, ridge: float, slack: float = 1e-8
+    ) -> Fits:
         return newton_many(self._derivatives, blocks, start, ridge=ridge, slack=slack)
 
-    def scores(self, block: Rows, theta: Array) -> Scores:
+    def scores(self, block: RowBlock, theta: Array) -> Scores:
         assert isinstance(block, HazardRows)
         relative, hazards = self._rates(block, theta)
         expected = relative[:, None] * hazards[..., None] * block.exposure.T
@@ -60,7 +62,7 @@ class ChainHazard(ChainRegression):
         rows = np.concatenate([block.x * residuals[:, None], block.events - expected], axis=1)
         return Scores(rows, -self._derivatives(block, theta)[1].sum(axis=0), residuals)
 
-    def _derivatives(self, block: Rows, theta: Array) -> tuple[Array, Array]:
+    def _derivatives(self, block: RowBlock, theta: Array) -> tuple[Array, Array]:
         """Each chain's gradient and information."""
         assert isinstance(block, HazardRows)
         x = block.x
@@ -74,7 +76,7 @@ class ChainHazard(ChainRegression):
         diagonal = by_piece[..., None] * np.eye(by_piece.shape[1])
         return gradient, np.block([[(x * by_row[:, None]) @ x.mT, cross], [cross.mT, diagonal]])
 
-    def _rates(self, block: Rows, theta: Array) -> tuple[Array, Array]:
+    def _rates(self, block: RowBlock, theta: Array) -> tuple[Array, Array]:
         """By chain: each row's relative hazard, and each piece's baseline."""
         coefficients, logs = np.split(theta, [self.n_coefficients], axis=1)
         return np.exp((coefficients[:, None] @ block.x)[:, 0]), np.exp(logs)
@@ -82,7 +84,7 @@ class ChainHazard(ChainRegression):
     def _exposure(self, among: Among) -> Array:
         return self._pieces.exposure[self.rows[among]]
 
-    def _with_times(self, block: Rows, rows: Array) -> HazardRows:
+    def _with_times(self, block: RowBlock, rows: Array) -> HazardRows:
         pieces = self._pieces
         events = (pieces.of_row[rows] == np.arange(pieces.count)[:, None]) * block.v
         return HazardRows(

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 from bayesmiss.estimators.imputation.compatible.chains import Chains, cut
 from bayesmiss.estimators.imputation.compatible.factor import ChainRegression, Scores
 from bayesmiss.nuisance.checks import check_curvature
-from bayesmiss.numerics.batched import Rows
+from bayesmiss.numerics.batched import RowBlock
 from bayesmiss.numerics.inference import is_curved
 from bayesmiss.numerics.linalg import Array, consecutive_slices
 from bayesmiss.problem.findings import Findings
@@ -61,7 +61,7 @@ def moments(chains: Chains, analysis: Callable[[slice], Array] | None = None) ->
         if not f.distribution.is_categorical
     }
 
-    def squares(factor: ChainRegression, block: Rows, at: Scores) -> Array:
+    def squares(factor: ChainRegression, block: RowBlock, at: Scores) -> Array:
         bends = factor.standardised(block.x)[..., curved[factor], :] ** 2
         return (at.residuals[:, None] * bends).sum(axis=0) * block.weights
 

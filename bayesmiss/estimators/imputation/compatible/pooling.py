@@ -13,7 +13,7 @@ from bayesmiss.estimators.imputation.compatible.factor import EVERY, Among, Chai
 from bayesmiss.estimators.imputation.compatible.moments import moments
 from bayesmiss.estimators.imputation.pool import ImputationFits, ImputedSets, refits
 from bayesmiss.nuisance.joint import JointModel
-from bayesmiss.numerics.batched import Rows, fit_many, joined
+from bayesmiss.numerics.batched import RowBlock, fit_many, joined
 from bayesmiss.numerics.glm import fit_glm
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.analysis import Analysis, CompleteFit
@@ -149,7 +149,7 @@ class BatchedAnalysis:
                 fits.add(_BatchedFit(self, data, thetas[k], inverses[k], variances[k]))
         return partial(self._scores, filled, thetas, inverses.mean(axis=0), variances.mean())
 
-    def _fit(self, blocks: list[Rows], count: int) -> tuple[Array, Array, Array]:
+    def _fit(self, blocks: list[RowBlock], count: int) -> tuple[Array, Array, Array]:
         distribution = self.factor.distribution
         fits = fit_many(distribution, blocks, np.tile(self._start, (count, 1)))
         theta = fits.theta.copy()

@@ -12,6 +12,7 @@ from bayesmiss.data.limits import MAX_LEVELS
 from bayesmiss.data.rows import choose_rows, names_columns
 from bayesmiss.data.table import Column, Table, find_missing, make_table
 from bayesmiss.errors import DataError, SpecificationError, quoted
+from bayesmiss.estimands.resolving import resolve
 from bayesmiss.formulas.model_matrix import ModelMatrix
 from bayesmiss.formulas.names import quote_names
 from bayesmiss.formulas.survival import parse_model
@@ -37,8 +38,7 @@ from bayesmiss.problem.survival import (
     require_family_suits,
     require_known_times,
 )
-from bayesmiss.problem.targets import Targets
-from bayesmiss.request.estimands import Estimand
+from bayesmiss.request.estimands import EstimandSpec
 from bayesmiss.request.options import Options
 from bayesmiss.request.request import Request
 
@@ -73,7 +73,7 @@ def make_problem(
     incomplete: Sequence[str] | None = request.incomplete
     not_at_random = request.not_at_random
     as_is = request.as_is
-    estimand = request.estimand or Estimand()
+    estimand = request.estimand or EstimandSpec()
     survey = survey_of(request)
     parsed = parse_model(quote_names(request.formula, frame.columns))
     require_family_suits(parsed, family)
@@ -195,8 +195,8 @@ def make_problem(
     def make(outcome: Regression) -> Problem:
         if follow_up is not None:
             outcome = HazardRegression.of(outcome, follow_up)
-        targets = Targets.of(estimand, outcome, parsed.predictors.categories)
-        return with_outcome(outcome=replace(outcome, offset=offset), targets=targets)
+        resolved = resolve(estimand, outcome, parsed.predictors.categories)
+        return with_outcome(outcome=replace(outcome, offset=offset), estimand=resolved)
 
     try:
         outcome = Regression.build(label, label, table[label].values, family, model_matrix)

@@ -9,20 +9,21 @@ import pandas as pd
 from bayesmiss.data.table import Column, blank_cells, make_table
 from bayesmiss.data.undecided import UndecidedError
 from bayesmiss.data.visits import Grid
+from bayesmiss.designs.building import make_problem, survey_of
 from bayesmiss.errors import DataError, SpecificationError, quoted, suggestion
+from bayesmiss.estimands.resolving import resolve
 from bayesmiss.formulas.names import quote_names
 from bayesmiss.formulas.survival import parse_model
 from bayesmiss.formulas.terms import require_columns, unique
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.arms import arm_candidates, comparator_of, with_comparator_first
 from bayesmiss.problem.baseline_rows import without_baseline_rows
-from bayesmiss.problem.building import make_problem, survey_of
+from bayesmiss.problem.estimand import Estimand
 from bayesmiss.problem.findings import Finding
 from bayesmiss.problem.problem import Problem, Roles
 from bayesmiss.problem.stored_terms import require_recomputed, stored_terms
-from bayesmiss.problem.targets import Targets
 from bayesmiss.problem.trial import PREVIOUS, Trial
-from bayesmiss.request.estimands import Estimand, Marginal
+from bayesmiss.request.estimands import EstimandSpec, Marginal
 from bayesmiss.request.options import Options
 from bayesmiss.request.request import Request
 from bayesmiss.request.trial_keywords import STRATEGIES
@@ -45,7 +46,7 @@ def make_trial_problem(request: Request, options: Sequence[Options]) -> Problem:
     frame = request.data
     arm = request.arm
     as_is = request.as_is
-    estimand = request.estimand or Estimand()
+    estimand = request.estimand or EstimandSpec()
     survey = survey_of(request)
     parsed = parse_model(quote_names(request.formula, frame.columns))
     if parsed.times:
@@ -126,18 +127,18 @@ def make_trial_problem(request: Request, options: Sequence[Options]) -> Problem:
             *problem.corrections,
         ),
     )
-    return replace(problem, targets=_targets(problem, estimand))
+    return replace(problem, estimand=_resolved(problem, estimand))
 
 
-def arm_targets(problem: Problem) -> Targets:
+def arm_estimand(problem: Problem) -> Estimand:
     """Each arm's mean at each visit, and its difference from the comparator's."""
     trial = problem.trial
     assert trial is not None
     means = Marginal(trial.arm, at=None, over="all", by=trial.grid.visit)
-    return _targets(problem, Estimand(means), ratios=False)
+    return _resolved(problem, EstimandSpec(means), ratios=False)
 
 
-def _targets(problem: Problem, estimand: Estimand, *, ratios: bool = True) -> Targets:
+def _resolved(problem: Problem, estimand: EstimandSpec, *, ratios: bool = True) -> Estimand:
     """Marginal means of the arms begin with the comparator's."""
     trial = problem.trial
     means = estimand.marginal
@@ -148,7 +149,7 @@ def _targets(problem: Problem, estimand: Estimand, *, ratios: bool = True) -> Ta
         at = tuple(map(float if column.levels is None else column.label, values))
         estimand = replace(estimand, marginal=replace(means, at=at))
     categories = problem.parsed.predictors.categories
-    return Targets.of(estimand, problem.outcome, categories, trial.grid.visit, ratios=ratios)
+    return resolve(estimand, problem.outcome, categories, trial.grid.visit, ratios=ratios)
 
 
 def _require_in_formula(arm: str, covariates: Sequence[str]) -> None:
