@@ -8,7 +8,7 @@ import bayesmiss as bm
 
 
 def mean_imputation(formula, data):
-    """Fill each gap with its column's mean."""
+    """Replace each missing value by its column's mean."""
     fit = bm.fit(formula, data.fillna(data.mean()), method="complete_case")
     return bm.Estimate(fit.params, fit.cov_params())
 
