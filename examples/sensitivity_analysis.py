@@ -1,4 +1,4 @@
-"""For an analyst: how wrong must missing at random (MAR) be before the conclusion changes?"""
+"""For an analyst: how wrong must "missing at random" (MAR) be before the conclusion changes?"""
 
 import bayesmiss as bm
 
@@ -6,7 +6,7 @@ import bayesmiss as bm
 data = bm.datasets.load("nhefs")
 formula = "wt82_71 ~ qsmk + age + sex + wt71 + smokeintensity"
 
-# Delta adjustment: the quitters who were lost gained delta kilograms more than is imputed.
+# Delta adjustment: suppose that the quitters who were lost gained less, by up to 60 kilograms.
 quitters = bm.sensitivity(
     formula, data, term="qsmk", kind="shift", by="qsmk", where="qsmk == 1", delta=range(-60, 1, 10)
 )
