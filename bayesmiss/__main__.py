@@ -1,6 +1,6 @@
 """``python -m bayesmiss``."""
 
-from bayesmiss.cli import main
+from bayesmiss.cli.commands import main
 
 if __name__ == "__main__":
     main()

@@ -1,5 +1,6 @@
 """The package's exceptions, and help in wording them."""
 
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 from pathlib import Path
@@ -36,6 +37,12 @@ class WorkerError(BayesmissError):
     finished: Any = None
 
 
+def issue_warnings(sentences: Iterable[str], stacklevel: int) -> None:
+    """``stacklevel`` counts from the caller, as it would in ``warnings.warn``."""
+    for sentence in sentences:
+        warnings.warn(sentence, BayesmissWarning, stacklevel=stacklevel + 1)
+
+
 def listing(items: Iterable[object], *, most: int = 12) -> str:
     """Join items as in a sentence: ``a, b and c``."""
     words = [str(item) for item in items]
@@ -53,6 +60,10 @@ def significant(value: float, figures: int = 4) -> str:
     """To so many figures, but a large number in full: ``12,346``, not ``1.23e+04``."""
     short = f"{value:.{figures}g}"
     return f"{value:,.0f}" if "e+" in short and abs(value) < 1e15 else short
+
+
+def p_text(p: float) -> str:
+    return "p<0.001" if p < 0.001 else f"p={p:.3f}"
 
 
 def nearest(name: object, choices: Iterable[object], cutoff: float = 0.6) -> str | None:

@@ -8,25 +8,28 @@ from typing import Any
 
 import numpy as np
 
-from bayesmiss.analysis.comparison import Comparison
+from bayesmiss.analysis.comparison import ComparedFits, Comparison
 from bayesmiss.analysis.describe import Description
 from bayesmiss.analysis.fit_result import Fit
 from bayesmiss.analysis.sensitivity.result import Sensitivity
 from bayesmiss.data.snapshot import snapshot
 from bayesmiss.errors import BayesmissError, DataError, SpecificationError
-from bayesmiss.fitting.arm_differences import arm_differences
+from bayesmiss.fitting.effects import effects_of
 from bayesmiss.fitting.estimating import run
 from bayesmiss.fitting.plan import plan
-from bayesmiss.fitting.registry import METHODS
+from bayesmiss.fitting.registry import BUILT_IN_NAMES, REGISTERED
 from bayesmiss.fitting.running import run_estimator
 from bayesmiss.fitting.task import Task
-from bayesmiss.problem.estimate import ArmDifferences, Imputed, Nuisance
+from bayesmiss.problem.estimate import Effects, Imputed, Nuisance
 from bayesmiss.problem.findings import Findings
 from bayesmiss.progress import progress_display
 from bayesmiss.records.columns import Columns, Summarised
+from bayesmiss.records.description import DescriptionRecord
+from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.rows import RowIndex
+from bayesmiss.records.sensitivity import SensitivityRecord
 from bayesmiss.records.setting import Setting
-from bayesmiss.records.study import StudyPlan
+from bayesmiss.records.study import StudyPlan, StudyRecord
 from bayesmiss.request.request import Request
 from bayesmiss.simulation.papers import scenarios
 from bayesmiss.simulation.study import Study
@@ -90,31 +93,33 @@ class _Loader:
                 ):
                     # A pooled result, or a curve's average, is no method's fit to these data.
                     self._frame = None
-                return self._fit(content)
+                return Fit(self._fit(content))
             case "Comparison":
                 fits = {fit.method: fit for fit in map(self._fit, content["fits"])}
-                comparison = Comparison(fits, content["skipped"], list(self._tasks.values()))
-                comparison.resamples = content["resamples"]
-                return comparison
+                record = ComparedFits(fits, content["skipped"], list(self._tasks.values()))
+                record.resamples = content["resamples"]
+                return Comparison(record)
             case "Sensitivity":
                 # Nothing in a finished curve can be refitted.
                 self._frame = None
-                return Sensitivity(
+                curve = SensitivityRecord(
                     **layout.CURVE.arguments(content),
                     setting=self._setting(content["setting"]),
                     findings=layout.findings_from(content["findings"]),
                     posterior=content["posterior"] and self._fit(content["posterior"]),
                 )
+                return Sensitivity(curve)
             case "Study":
                 is_built_in = content["plan"]["name"] in scenarios
                 study_plan = StudyPlan(**content["plan"], is_built_in=is_built_in)
-                return Study(study_plan, **layout.STUDY.arguments(content))
+                return Study(StudyRecord(study_plan, **layout.STUDY.arguments(content)))
             case "Description":
                 setting = content["setting"] and self._setting(content["setting"])
-                return Description(setting=setting, **layout.DESCRIPTION.arguments(content))
+                arguments = layout.DESCRIPTION.arguments(content)
+                return Description(DescriptionRecord(setting=setting, **arguments))
         raise KeyError(kind)
 
-    def _fit(self, content: dict[str, Any]) -> Fit:
+    def _fit(self, content: dict[str, Any]) -> FitRecord:
         setting = self._setting(content["setting"])
         idata = None
         findings = layout.findings_from(content["findings"])
@@ -123,9 +128,10 @@ class _Loader:
         if content["idata"] is not None:
             from bayesmiss.bayes.posterior.containers import from_arrays
 
-            model = task and (task.problem, task.options, content["assumption"] == "selection")
-            has_table = "log_likelihood" in content["idata"] and not setting.visits
-            idata = from_arrays(content["idata"], model if has_table else None)
+            model = None
+            if task and task.method.models_missing_values and "log_likelihood" in content["idata"]:
+                model = task.problem, task.options, content["assumption"] == "selection"
+            idata = from_arrays(content["idata"], model)
         estimate = replace(
             layout.estimate_from(content, setting.quantities),
             nuisance=tuple(Nuisance(*row) for row in content["nuisance"]),
@@ -136,13 +142,13 @@ class _Loader:
         )
         if np.shape(estimate.cov) != (len(setting.terms),) * 2:
             raise ValueError("its parts do not match")
-        differences = None
-        if saved := content["arm_differences"]:
-            parts = layout.ARM_DIFFERENCES.arguments(saved)
+        effects = None
+        if saved := content["effects"]:
+            parts = layout.EFFECTS.arguments(saved)
             numbers = layout.estimate_from(saved, parts["quantities"])
-            differences = ArmDifferences(estimate=numbers, **parts)
+            effects = Effects(estimate=numbers, **parts)
         names = layout.FIT.arguments(content)
-        fit = Fit(**names, setting=setting, estimate=estimate, arm_differences=differences)
+        fit = FitRecord(**names, setting=setting, estimate=estimate, effects=effects)
         if self._frame is None or content["setting"]["rows"] is not None:
             return fit
         return _rebuilt(fit, self._tasks[fit.method])
@@ -152,12 +158,14 @@ class _Loader:
         setting = Setting(
             **layout.SETTING.arguments(content),
             rows=content["rows"] and layout.rows_from(content["rows"]),
+            design=layout.design_from(content["design"]),
             request=request,
             columns=Summarised(**layout.COLUMNS.arguments(content)),
         )
         if self._frame is None:
             return setting
-        if unknown := [spec.name for spec in request.specs if spec.name not in METHODS]:
+        known = (*BUILT_IN_NAMES, *REGISTERED)
+        if unknown := [spec.name for spec in request.specs if spec.name not in known]:
             raise SpecificationError(
                 f"There is no method '{unknown[0]}', with which this result was made. Give its "
                 "function to bm.register() under that name, or leave out data=."
@@ -165,7 +173,7 @@ class _Loader:
         self._tasks = self._tasks or {task.label: task for task in plan(request)}
         whole = next(iter(self._tasks.values())).whole
         columns = whole.shared("columns", Findings(), lambda _: Columns.of(whole, request))
-        if columns.digest != setting.digest:
+        if columns.digest != setting.columns.digest:
             raise DataError(
                 "These are not the data that the result was fitted to: the columns in use have "
                 "other values, or another order of rows. Give those data, or leave out data=."
@@ -173,7 +181,7 @@ class _Loader:
         return replace(setting, columns=columns, rows=setting.rows or RowIndex.of(whole))
 
 
-def _rebuilt(saved: Fit, task: Task) -> Fit:
+def _rebuilt(saved: FitRecord, task: Task) -> FitRecord:
     """The same fit with its rows. They come from a new run, which must give the saved numbers."""
     if not saved.converged:
         return saved
@@ -189,8 +197,8 @@ def _rebuilt(saved: Fit, task: Task) -> Fit:
         )
     findings = replace(estimate.findings, items=saved.estimate.findings.items)
     estimate = replace(estimate, findings=findings)
-    differences = arm_differences(task.whole, estimate)
-    return Fit(saved.method, saved.assumption, saved.setting, estimate, differences)
+    effects = effects_of(task.whole, estimate)
+    return FitRecord(saved.method, saved.assumption, saved.setting, estimate, effects)
 
 
 def _model(task: Task | None, request: Request) -> Any:

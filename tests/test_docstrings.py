@@ -7,7 +7,7 @@ from unittest.mock import patch
 import pytest
 
 import bayesmiss as bm
-from bayesmiss.fitting.registry import METHODS
+from bayesmiss.fitting.registry import REGISTERED
 
 
 @pytest.mark.parametrize("name", [n for n in bm.__all__ if inspect.isfunction(getattr(bm, n))])
@@ -16,7 +16,7 @@ def test_the_example_runs(name, tmp_path, monkeypatch):
     example = doctest.DocTestParser().get_doctest(getattr(bm, name).__doc__, {}, name, None, 0)
 
     # The example of register() adds a method.
-    with patch.dict(METHODS):
+    with patch.dict(REGISTERED):
         failed, attempted = doctest.DocTestRunner().run(example)
 
     assert attempted and not failed

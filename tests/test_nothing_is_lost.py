@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import bayesmiss as bm
-from bayesmiss.cli import main
+from bayesmiss.cli.commands import main
 from bayesmiss.data.snapshot import snapshot
 from bayesmiss.report.formats.spreadsheet import csv_text
 from bayesmiss.simulation import store

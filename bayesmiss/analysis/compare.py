@@ -1,22 +1,24 @@
 """Fitting several methods to the same rows."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, Unpack
 
-from bayesmiss.analysis.comparison import Comparison
-from bayesmiss.analysis.fit_result import as_fit
+from bayesmiss.analysis.comparison import Comparison, comparison_of
+from bayesmiss.analysis.result import record_of
 from bayesmiss.analysis.scheduling import Attempt, run_all
+from bayesmiss.designs.registry import design_of
 from bayesmiss.errors import (
-    BayesmissWarning,
+    BayesmissError,
     NotIdentifiedError,
     SpecificationError,
+    issue_warnings,
     listing,
     suggestion,
 )
+from bayesmiss.fitting.method import Method
 from bayesmiss.fitting.plan import plan
-from bayesmiss.fitting.registry import methods_for
+from bayesmiss.fitting.registry import methods_of
 from bayesmiss.fitting.screening import screened
 from bayesmiss.fitting.task import Task, method
 from bayesmiss.fitting.validation import refuse_misplaced_strata
@@ -25,7 +27,6 @@ from bayesmiss.progress import Notify, progress_display, waiting
 from bayesmiss.records.setting import Setting
 from bayesmiss.request.keywords import KEYWORDS, Keywords, explains
 from bayesmiss.request.request import MethodSpec, Request
-from bayesmiss.request.trial_keywords import FROM_REFERENCE
 
 Methods = str | MethodSpec | Sequence[str | MethodSpec] | None
 
@@ -81,8 +82,7 @@ def compare(
                 f"{suggestion(primary, labels)}"
             )
         specs.append(method(primary))
-    by_default = methods is None and not request.has_visits
-    request = replace(request.with_methods(specs), by_default=by_default, primary=primary)
+    request = replace(request.with_methods(specs), by_default=methods is None, primary=primary)
     with waiting("preparing the data", request.progress):
         request, planned = screened(request.on(data))
     return compared(request, planned)
@@ -95,7 +95,7 @@ def compared(request: Request, planned: Sequence[Task]) -> Comparison:
         _require_used_by_default(tasks, request)
     outcomes: dict[str, Attempt] = {}
     named = [task for task in tasks if not request.by_default or task.label == request.primary]
-    wanted = [task for task in tasks if task in named or task.method.recommended]
+    wanted = [task for task in tasks if task in named or not is_spare(task, tasks)]
     with progress_display(request.progress) as notify:
         found = run_all([task for task in wanted if task in named or not task.left_out], notify)
         for task in wanted:
@@ -108,39 +108,30 @@ def compared(request: Request, planned: Sequence[Task]) -> Comparison:
                 tasks.append(replace(plan(request)[-1], entry=spec))
                 reason = f"the data reject the mechanism of {task.label}"
                 outcomes |= _added_because(reason, tasks[-1], notify)
-    by_label = {task.label: task for task in tasks}
-    fits = {
-        label: as_fit(by_label[label], request, outcome)
-        for label, outcome in outcomes.items()
-        if isinstance(outcome, Estimate)
-    }
-    for task in tasks:
-        task.forget()
-    skipped = {label: str(each) for label, each in outcomes.items() if label not in fits}
-    if request.primary in skipped:
+    if isinstance(refusal := outcomes.get(str(request.primary)), BayesmissError):
         raise SpecificationError(
-            f"primary= names {request.primary!r}, which does not apply. {skipped[request.primary]}"
+            f"primary= names {request.primary!r}, which does not apply. {refusal}"
         )
-    if not fits:
-        reasons = " ".join(dict.fromkeys(skipped.values()))
-        raise SpecificationError(f"None of the methods applies. {reasons}")
-    said = next(iter(fits.values())).setting.warnings
-    if flagged := [label for label, fit in fits.items() if fit.estimate.findings.warnings]:
+    comparison = comparison_of(request, tasks, outcomes, {})
+    record = record_of(comparison)
+    said = list(record.setting.warnings)
+    if flagged := [label for label, fit in record.fits.items() if fit.estimate.findings.warnings]:
         said.append(f"There are warnings about {listing(flagged)}: print the comparison.")
-    for sentence in said:
-        warnings.warn(sentence, BayesmissWarning, stacklevel=3)
-    return Comparison(fits, skipped, tasks)
+    issue_warnings(said, stacklevel=3)
+    return comparison
+
+
+def is_spare(task: Task, tasks: Sequence[Task]) -> bool:
+    """Whether the default comparison has it only as another method's fallback."""
+    return any(other.method.fallback == task.method.name for other in tasks)
 
 
 def specs_of(methods: Methods, request: Request) -> list[MethodSpec]:
     """The entries that ``methods=`` stands for, in the request's design."""
     entries = [methods] if isinstance(methods, str | MethodSpec) else methods
-    suited = methods_for(visits=request.has_visits)
-    if entries is None and request.has_visits:
-        entries = _for_trial(request)
+    suited = methods_of(design_of(request))
     if entries is None:
-        chosen = [each for each in suited.values() if each.recommended]
-        entries = [name for each in chosen for name in (each.name, each.fallback) if name]
+        entries = [spec for each in suited.values() for spec in _default_specs(each, request)]
     if not isinstance(entries, Iterable):
         raise SpecificationError(f"methods= takes a list of names, or 'all', not {methods!r}.")
     everything = [name for name, each in suited.items() if each.assumption != "naive"]
@@ -158,15 +149,10 @@ def specs_of(methods: Methods, request: Request) -> list[MethodSpec]:
     return specs
 
 
-def _for_trial(request: Request) -> list[str | MethodSpec]:
-    """The two methods that check each other, and the strategies that the keywords call for."""
-    strategies: Sequence[str] = ()
-    if (strategy := request.value("strategy")) is not None:
-        strategies = [strategy]
-    elif request.value("reference") is not None:
-        strategies = FROM_REFERENCE
-    imputed = [method("conditional_mean", name, strategy=name) for name in strategies]
-    return ["mmrm", "ipw", *imputed]
+def _default_specs(entry: Method, request: Request) -> list[MethodSpec]:
+    names = [entry.name, entry.fallback] if entry.recommended else []
+    added = [method(entry.name, label, **own) for label, own in entry.added_for(request).items()]
+    return [*(method(name) for name in names if name), *added]
 
 
 def _require_used_by_default(tasks: Sequence[Task], request: Request) -> None:
@@ -174,7 +160,7 @@ def _require_used_by_default(tasks: Sequence[Task], request: Request) -> None:
     reasons = {task: task.left_out for task in tasks if task.method.recommended}
     for keyword in request.named():
         why = [reason for task, reason in reasons.items() if keyword in task.method.options]
-        if why and all(why) and not tasks[0].problem.complete.all():
+        if why and all(why) and not tasks[0].problem.is_ordinary:
             refuse_misplaced_strata(keyword)
             raise SpecificationError(
                 f"{keyword}= would not be used, because the methods that take it are left out. "
@@ -186,7 +172,7 @@ def _by_default(
     task: Task, outcome: Attempt | None, tasks: Sequence[Task], notify: Notify
 ) -> dict[str, Attempt]:
     """A recommended method if it suits the problem, and its fallback if it fails or is unstable."""
-    if task.problem.complete.all() and task is not tasks[0]:
+    if task.problem.is_ordinary and task is not tasks[0]:
         reason = "Nothing is missing, so it would repeat the ordinary regression."
         return {task.label: SpecificationError(reason)}
     if outcome is None:

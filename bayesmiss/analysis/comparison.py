@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from bayesmiss.analysis.agreement import COLUMNS, contrasts, with_resampled_influence
-from bayesmiss.analysis.derived import Contrasted, Weights, tasks_for
-from bayesmiss.analysis.fit_result import Fit, as_fit, fitted
+from bayesmiss.analysis.derived import Weights, contrasts_of, tasks_for
+from bayesmiss.analysis.fit_result import Fit, fitted, record_of_fit
 from bayesmiss.analysis.joint_tests import joint_tests
-from bayesmiss.analysis.printable import File, Labels, Per, Printable
-from bayesmiss.analysis.scheduling import run_all
+from bayesmiss.analysis.result import File, FromRecord, Labels, Per, Result
+from bayesmiss.analysis.scheduling import Attempt, run_all
 from bayesmiss.analysis.sensitivity.analyse import analyse
 from bayesmiss.analysis.sensitivity.result import Sensitivity
 from bayesmiss.errors import BayesmissWarning, SpecificationError, listing, quoted, suggestion
@@ -22,6 +22,8 @@ from bayesmiss.fitting.task import Task
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.progress import progress_display
 from bayesmiss.records.comparison import ComparisonRecord
+from bayesmiss.records.fit import FitRecord
+from bayesmiss.records.sensitivity import SensitivityRecord
 from bayesmiss.report.tables.journal import journal_table
 from bayesmiss.report.wording import by_assumption
 from bayesmiss.report.writing import as_frame_and_file, summary_text
@@ -29,12 +31,53 @@ from bayesmiss.request.curve_keywords import of_the_fit
 from bayesmiss.request.estimands import marginal
 from bayesmiss.request.keywords import KEYWORDS
 from bayesmiss.request.parsers import text_list
+from bayesmiss.request.request import Request
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Comparison(ComparisonRecord, Printable):
+class ComparedFits(ComparisonRecord):
+    """A comparison's record, with the tasks by which it is refitted."""
+
+    def __init__(
+        self, fits: Mapping[str, FitRecord], skipped: dict[str, str], tasks: Sequence[Task]
+    ) -> None:
+        super().__init__(fits, skipped)
+        self.tasks = {task.label: task for task in tasks}
+
+    def pairs(self, margin: Mapping[str, float] | None, bootstrap: int | None) -> pd.DataFrame:
+        estimates = {label: fit.by_unit() for label, fit in self.fits.items()}
+        labels = [label for label, fit in self.fits.items() if fit.converged]
+        strategies = [label for label, fit in self.fits.items() if fit.is_strategy]
+        if bootstrap is None or len(labels) < 2:
+            return contrasts(estimates, self.setting.terms, margin, strategies)
+        if KEYWORDS["bootstrap"].parse("bootstrap", bootstrap) not in self.resamples:
+            if not self.tasks:
+                self.setting.request.require_data()
+            tasks = [
+                self.tasks[label].with_models(self.fits[label].estimate.findings.replaced_models)
+                for label in labels
+            ]
+            with progress_display(None) as notify:
+                self.resamples[bootstrap] = resample(tasks, bootstrap, notify)
+        draws = self.resamples[bootstrap]
+        estimates |= with_resampled_influence({label: estimates[label] for label in labels}, draws)
+        table = contrasts(estimates, self.setting.terms, margin, strategies)
+        failures = dict(zip(labels, np.isnan(draws[:, :, 0]).sum(axis=0).tolist(), strict=True))
+        table.attrs["bootstrap_failures"] = failures
+        if any(failures.values()):
+            counts = listing(f"{label} in {k}" for label, k in failures.items() if k)
+            message = f"Of {bootstrap} bootstrap refits, some failed and were left out: {counts}."
+            table.attrs["warning"] = message
+            warnings.warn(message, BayesmissWarning, stacklevel=3)
+        return table
+
+    def sensitivity(self, term: str) -> SensitivityRecord:
+        return analyse(self.setting.request, {}, {}, term, self.fits.values())
+
+
+class Comparison(Result[ComparedFits]):
     """Several methods' fits to the same rows. ``comparison[label]`` is one of them.
 
     Attributes
@@ -46,31 +89,25 @@ class Comparison(ComparisonRecord, Printable):
         is fitted by ``comparison[label]``.
     """
 
-    fits: dict[str, Fit]
+    skipped = FromRecord[dict[str, str]]()
 
-    def __init__(
-        self, fits: dict[str, Fit], skipped: dict[str, str], tasks: Sequence[Task]
-    ) -> None:
-        super().__init__(fits, skipped)
-        by_label = {task.label: task for task in tasks}
-        self._tasks = [
-            by_label[label].with_models(fit.estimate.findings.replaced_models)
-            for label, fit in fits.items()
-            if fit.converged and label in by_label
-        ]
+    def __init__(self, record: ComparedFits) -> None:
+        super().__init__(record)
+        self.fits = {label: Fit(fit) for label, fit in record.fits.items()}
+        self._setting = record.setting
         self._on_request: dict[str, Task | Fit] = {}
-        if self.setting.request.by_default and self.setting.missing:
+        if self._setting.request.by_default and self._setting.missing:
             self._on_request = {
-                task.label: task
-                for task in tasks
-                if task.label in skipped and not task.unsuited and task.too_costly
+                label: task
+                for label, task in record.tasks.items()
+                if label in record.skipped and not task.unsuited and task.too_costly
             }
 
     def __getitem__(self, label: str) -> Fit:
         # One that was left out as too slow stays out of the tables and the verdict.
         if found := self._on_request.get(label):
             if isinstance(found, Task):
-                found = self._on_request[label] = fitted(found, self.setting.request)
+                found = self._on_request[label] = fitted(found, self._setting.request)
             return found
         if label in self.skipped:
             raise KeyError(f"{label} was skipped. {self.skipped[label]}")
@@ -80,6 +117,10 @@ class Comparison(ComparisonRecord, Printable):
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.fits)
+
+    def tidy(self, exponentiate: bool = False) -> pd.DataFrame:
+        """One row for each method and term, as in :meth:`Fit.tidy`."""
+        return self._record.tidy(exponentiate)
 
     def agreement(
         self, margin: Mapping[str, float] | None = None, bootstrap: int | None = None
@@ -105,18 +146,18 @@ class Comparison(ComparisonRecord, Printable):
             influence values, and for a trial's strategies, which differ by construction. Methods
             can agree and all be wrong.
         """
-        table = self.pairs(margin, bootstrap)[list(COLUMNS)]
+        table = self._record.pairs(margin, bootstrap)[list(COLUMNS)]
         table.attrs.pop("critical", None)
         return table
 
     def contrast(self, weights: Weights, label: str | None = None) -> "Comparison":
         """The comparison of a :func:`contrast` of these terms; or of several, from a list."""
-        found = Contrasted.of(self.setting, weights, label)
-        fits = {name: Fit(*found.parts(fit)) for name, fit in self.fits.items()}
-        tasks = [] if found.request.data is None else plan(found.request)
-        result = Comparison(fits, self.skipped, tasks)
-        result.resamples = {count: each @ found.matrix.T for count, each in self.resamples.items()}
-        return result
+        request, quantities, matrix = contrasts_of(self._setting, weights, label)
+        record = self._record
+        fits = {k: fit.contrasted(request, quantities, matrix) for k, fit in record.fits.items()}
+        found = ComparedFits(fits, self.skipped, [] if request.data is None else plan(request))
+        found.resamples = {count: draws @ matrix.T for count, draws in record.resamples.items()}
+        return Comparison(found)
 
     def marginal(
         self,
@@ -126,26 +167,15 @@ class Comparison(ComparisonRecord, Printable):
         by: str | None = None,
     ) -> "Comparison":
         """The comparison of :func:`marginal` means. The methods run again, with their seed."""
-        request = self.setting.request.updated({"estimand": marginal(column, at, over, by)})
+        request = self._setting.request.updated({"estimand": marginal(column, at, over, by)})
         tasks = tasks_for(request, self.fits)
         with progress_display(request.progress) as notify:
             outcomes = run_all(tasks, notify)
-        fits = {}
-        skipped = dict(self.skipped)
-        for task in tasks:
-            if isinstance(outcome := outcomes[task.label], Estimate):
-                fits[task.label] = as_fit(task, request, outcome)
-            else:
-                skipped[task.label] = str(outcome)
-        for task in tasks:
-            task.forget()
-        if not fits:
-            raise SpecificationError(f"None of the methods applies. {skipped[tasks[0].label]}")
-        return Comparison(fits, skipped, tasks)
+        return comparison_of(request, tasks, outcomes, self.skipped)
 
     def wald_test(self, terms: str | Iterable[str]) -> pd.DataFrame:
         """:meth:`Fit.wald_test` by each method. One that has no test says why in its ``note``."""
-        return joint_tests(self.fits, terms)
+        return joint_tests(self._record.fits, terms)
 
     def sensitivity(self, term: str | None = None, **keywords: Any) -> Sensitivity:
         """:func:`sensitivity` on the same rows and models, with each method placed on the curve.
@@ -156,14 +186,12 @@ class Comparison(ComparisonRecord, Printable):
         how: dict[str, Any] = {
             name: keywords.pop(name) for name in ("progress", "jobs") if name in keywords
         }
-        request = self.setting.request.updated(how)
-        beside = self.fits
+        request = self._setting.request.updated(how)
+        beside = list(self._record.fits.values())
         if (estimand := keywords.pop("estimand", None)) is not None:
             request = request.updated({"estimand": estimand})
-            beside = {}
-        elif term is None and self.setting.visits is None:
-            term = self.setting.focus()
-        return analyse(request, keywords, of_the_fit(keywords), term, beside)
+            beside = []
+        return Sensitivity(analyse(request, keywords, of_the_fit(keywords), term, beside))
 
     def summary(
         self,
@@ -183,7 +211,7 @@ class Comparison(ComparisonRecord, Printable):
         are those of :meth:`agreement`. ``primary`` is the label of the main analysis.
         """
         return summary_text(
-            self.worded(labels, per),
+            self._record.worded(labels, per),
             full=full,
             primary=primary,
             term=term,
@@ -206,18 +234,17 @@ class Comparison(ComparisonRecord, Printable):
         With a ``path`` it is also written, as ``.docx``, ``.tex``, ``.html``, ``.md`` or ``.csv``.
         ``methods`` chooses the columns, and their order.
         """
-        fits = [fit for group in by_assumption(self.fits.values()).values() for fit in group]
+        record = self._record.worded(labels, per)
+        fits = [fit for group in by_assumption(record.fits.values()).values() for fit in group]
         if methods is not None:
             chosen = text_list("methods", methods)
             if not chosen or any(label not in self.fits for label in chosen):
                 raise SpecificationError(
                     f"methods= takes some of {quoted(self.fits)}, not {methods!r}."
                 )
-            fits = [self.fits[label] for label in chosen]
-        fits = [fit.worded(labels, per) for fit in fits]
-        return as_frame_and_file(
-            self, journal_table(fits, self.setting.shows_ratios(exponentiate)), path
-        )
+            fits = [record.fits[label] for label in chosen]
+        table = journal_table(fits, self._setting.shows_ratios(exponentiate))
+        return as_frame_and_file(record, table, path)
 
     def plot(
         self,
@@ -230,29 +257,27 @@ class Comparison(ComparisonRecord, Printable):
         """A forest plot of some terms, by default all but the intercept; or a grid's curves."""
         from bayesmiss.report.plots.forest import estimates_plot
 
-        fits = list(self.worded(labels, per).fits.values())
-        return estimates_plot(fits, terms, self.setting.shows_ratios(exponentiate))
+        fits = list(self._record.worded(labels, per).fits.values())
+        return estimates_plot(fits, terms, self._setting.shows_ratios(exponentiate))
 
-    def pairs(self, margin: Mapping[str, float] | None, bootstrap: int | None) -> pd.DataFrame:
-        """:meth:`agreement`, with each pair's ``margin`` and the ``bound`` on its difference."""
-        estimates = {label: fit.by_unit() for label, fit in self.fits.items()}
-        labels = [label for label, fit in self.fits.items() if fit.converged]
-        strategies = [label for label, fit in self.fits.items() if fit.is_strategy]
-        if bootstrap is None or len(labels) < 2:
-            return contrasts(estimates, self.setting.terms, margin, strategies)
-        if KEYWORDS["bootstrap"].parse("bootstrap", bootstrap) not in self.resamples:
-            if not self._tasks:
-                self.setting.request.require_data()
-            with progress_display(None) as notify:
-                self.resamples[bootstrap] = resample(self._tasks, bootstrap, notify)
-        draws = self.resamples[bootstrap]
-        estimates |= with_resampled_influence({label: estimates[label] for label in labels}, draws)
-        table = contrasts(estimates, self.setting.terms, margin, strategies)
-        failures = dict(zip(labels, np.isnan(draws[:, :, 0]).sum(axis=0).tolist(), strict=True))
-        table.attrs["bootstrap_failures"] = failures
-        if any(failures.values()):
-            counts = listing(f"{label} in {k}" for label, k in failures.items() if k)
-            message = f"Of {bootstrap} bootstrap refits, some failed and were left out: {counts}."
-            table.attrs["warning"] = message
-            warnings.warn(message, BayesmissWarning, stacklevel=3)
-        return table
+
+def comparison_of(
+    request: Request,
+    tasks: Sequence[Task],
+    outcomes: Mapping[str, Attempt],
+    skipped_before: Mapping[str, str],
+) -> Comparison:
+    by_label = {task.label: task for task in tasks}
+    fits = {}
+    skipped = {}
+    for label, outcome in outcomes.items():
+        if isinstance(outcome, Estimate):
+            fits[label] = record_of_fit(by_label[label], request, outcome)
+        else:
+            skipped[label] = str(outcome)
+    for task in tasks:
+        task.forget()
+    if not fits:
+        reasons = " ".join(dict.fromkeys(skipped.values()))
+        raise SpecificationError(f"None of the methods applies. {reasons}")
+    return Comparison(ComparedFits(fits, {**skipped_before, **skipped}, tasks))

@@ -1,15 +1,15 @@
 """Imputations put back into the user's table."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from bayesmiss.data.limits import require_few_cells
 from bayesmiss.data.table import Table
-from bayesmiss.fitting.plan import plan
-from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.derived import Derived
 from bayesmiss.problem.estimate import Imputed
+from bayesmiss.problem.stored_terms import fill_recomputed
 from bayesmiss.records.setting import Setting
 
 
@@ -18,24 +18,21 @@ def require_few_completed(imputations: int, rows: int, columns: int) -> None:
     require_few_cells(total, "The completed tables would hold", "Use fewer imputations or columns.")
 
 
-def frame_to_complete(setting: Setting) -> pd.DataFrame:
-    """The user's data; in a trial, with a row for each absent visit."""
+def rows_to_complete(setting: Setting) -> pd.DataFrame:
+    """The rows in use, with all the user's columns."""
     frame = setting.request.frame
-    if setting.visits is None:
-        return frame
-    trial = plan(setting.request)[0].problem.trial
-    assert trial is not None
-    return trial.grid.padded(frame, frame.columns)
+    assert setting.rows is not None
+    return setting.live_columns.design.laid_out(frame, frame.columns).iloc[setting.rows.positions]
 
 
 def completed_frames(
-    frame: pd.DataFrame, positions: Array, table: Table, imputed: Mapping[str, Imputed]
+    frame: pd.DataFrame, table: Table, imputed: Mapping[str, Imputed], stored: Sequence[Derived]
 ) -> list[pd.DataFrame]:
     frames = []
     count = len(next(iter(imputed.values())).values)
-    require_few_completed(count, len(positions), frame.shape[1])
+    require_few_completed(count, *frame.shape)
     for k in range(count):
-        frames.append(frame.iloc[positions].copy())
+        frames.append(frame.copy())
         for name, column in imputed.items():
             values = table[name].values.copy()
             values[column.rows] = column.values[k]
@@ -46,4 +43,5 @@ def completed_frames(
             elif name in frame and pd.api.types.infer_dtype(frame[name]) == "boolean":
                 values = values.astype(np.bool_)
             frames[-1][name] = values
+    fill_recomputed(frames, stored, table)
     return frames

@@ -1,16 +1,12 @@
 """Other quantities from a finished fit."""
 
 from collections.abc import Collection, Mapping, Sequence
-from copy import deepcopy
-from dataclasses import dataclass, replace
 
 from bayesmiss.errors import SpecificationError
 from bayesmiss.fitting.plan import plan
 from bayesmiss.fitting.task import Task
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.problem.estimate import Estimate
 from bayesmiss.problem.quantities import Quantities
-from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.setting import Setting
 from bayesmiss.request.estimands import Contrast, contrast, parse_estimand
 from bayesmiss.request.request import Request
@@ -18,40 +14,25 @@ from bayesmiss.request.request import Request
 Weights = Mapping[str, float] | str | Contrast | Sequence[Mapping[str, float] | str | Contrast]
 
 
-@dataclass(frozen=True, eq=False)
-class Contrasted:
-    """Weighted sums of a result's terms, which need no refit and no data."""
-
-    request: Request  # that would have given them at once
-    quantities: Quantities
-    matrix: Array
-
-    @classmethod
-    def of(cls, setting: Setting, weights: Weights, label: str | None) -> "Contrasted":
-        asked = parse_estimand("contrast", weights)
-        before = setting.request.estimand
-        if asked.marginal or not asked.contrasts or (label and len(asked.contrasts) > 1):
-            raise SpecificationError(
-                "contrast() takes one set of weights and its label, or a list of bm.contrast()."
-            )
-        if before and before.contrasts:
-            raise SpecificationError(
-                "These terms are contrasts already. Take the new one from the result that they "
-                "came from."
-            )
-        contrasts = [contrast(c.weights, label or c.label) for c in asked.contrasts]
-        estimand = [before.marginal, *contrasts] if before and before.marginal else contrasts
-        request = setting.request.updated({"estimand": estimand})
-        return cls(request, *setting.quantities.contrasted(contrasts))
-
-    def parts(self, fit: FitRecord) -> tuple[str, str, Setting, Estimate]:
-        """The arguments of the new fit."""
-        estimate = fit.estimate.transformed(self.matrix, self.quantities)
-        estimate = replace(estimate, findings=deepcopy(estimate.findings))
-        if estimate.pooled is not None:
-            estimate.findings.diagnostics |= estimate.pooled.by_term(estimate.names)
-        setting = replace(fit.setting, request=self.request, quantities=self.quantities)
-        return fit.method, fit.assumption, setting, estimate
+def contrasts_of(
+    setting: Setting, weights: Weights, label: str | None
+) -> tuple[Request, Quantities, Array]:
+    """The arguments of :meth:`FitRecord.contrasted`, which needs no refit and no data."""
+    asked = parse_estimand("contrast", weights)
+    before = setting.request.estimand
+    if asked.marginal or not asked.contrasts or (label and len(asked.contrasts) > 1):
+        raise SpecificationError(
+            "contrast() takes one set of weights and its label, or a list of bm.contrast()."
+        )
+    if before and before.contrasts:
+        raise SpecificationError(
+            "These terms are contrasts already. Take the new one from the result that they "
+            "came from."
+        )
+    contrasts = [contrast(c.weights, label or c.label) for c in asked.contrasts]
+    estimand = [before.marginal, *contrasts] if before and before.marginal else contrasts
+    request = setting.request.updated({"estimand": estimand})
+    return request, *setting.quantities.contrasted(contrasts)
 
 
 def tasks_for(request: Request, labels: Collection[str]) -> list[Task]:

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 import pandas as pd
 
-from bayesmiss.analysis.printable import Printable
+from bayesmiss.analysis.result import FromRecord, Result
 from bayesmiss.data.profile import Profile
 from bayesmiss.data.spaces import stripped, with_stray_spaces
 from bayesmiss.data.table import Column, Table, blank_cells, make_table
 from bayesmiss.data.undecided import UndecidedError
-from bayesmiss.designs.trial.building import grid_of
+from bayesmiss.designs.registry import design_of
 from bayesmiss.errors import DataError, SpecificationError
 from bayesmiss.fitting.plan import plan
-from bayesmiss.fitting.registry import methods_for
+from bayesmiss.fitting.registry import methods_of
 from bayesmiss.fitting.suspects import InUse, suspicions
 from bayesmiss.fitting.task import Task, method
 from bayesmiss.nuisance.checks import WEAK_INSTRUMENT, as_regressors
@@ -38,7 +38,7 @@ _MOST_LEVELS = 12
 _CANDIDATE = ["column", "in_formula", "missing", "partial_r", "strength", "strong", "p_outcome"]
 
 
-class Description(DescriptionRecord, Printable):
+class Description(Result[DescriptionRecord]):
     """The missing values in a table.
 
     Attributes
@@ -55,22 +55,36 @@ class Description(DescriptionRecord, Printable):
     warnings : list of str
     """
 
+    methods = FromRecord[pd.DataFrame | None]()
+    instruments = FromRecord[pd.DataFrame | None]()
+    warnings = FromRecord[list[str]]()
+
+    def __init__(self, record: DescriptionRecord) -> None:
+        super().__init__(record)
+        self.patterns = record.profile.patterns
+        self.contrast = record.profile.contrast
+
+    def tidy(self) -> pd.DataFrame:
+        """Each column's count and share of missing values."""
+        return self._record.tidy()
+
     def summary(self, *, full: bool = True, labels: Mapping[str, str] | None = None) -> str:
         """All of it, as text."""
-        return summary_text(self.worded(labels))
+        return summary_text(self._record.worded(labels))
 
     def table(
         self, path: str | PathLike[str] | None = None, *, labels: Mapping[str, str] | None = None
     ) -> pd.DataFrame:
         """Table 1: complete against incomplete rows, as text. With a ``path`` it is written too."""
-        table = table_one(self.profile, self.worded(labels).labels, self.setting)
-        return as_frame_and_file(self, table, path)
+        record = self._record.worded(labels)
+        table = table_one(record.profile, record.labels, record.setting)
+        return as_frame_and_file(record, table, path)
 
     def plot(self, *, labels: Mapping[str, str] | None = None) -> "Figure":
         """The commonest patterns of missing values."""
         from bayesmiss.report.plots.patterns import pattern_plot
 
-        return pattern_plot(self.profile, self.worded(labels).labels)
+        return pattern_plot(self._record.profile, self._record.worded(labels).labels)
 
 
 @waiting("describing the data")
@@ -90,10 +104,13 @@ def describe(data: Any, formula: str | None = None, **keywords: Unpack[AllKeywor
     if isinstance(data, str) and formula is not None and not isinstance(formula, str):
         data, formula = formula, data
     request = Request.parse("" if formula is None else formula, (), keywords).on(data)
-    if formula is None:
-        return _without_formula(request)
+    return Description(_without_formula(request) if formula is None else _with_formula(request))
+
+
+def _with_formula(request: Request) -> DescriptionRecord:
     frame = request.data
-    request = request.with_methods(map(method, methods_for(visits=request.has_visits)))
+    design = design_of(request)
+    request = request.with_methods(map(method, methods_of(design)))
     request, questions = _provisional(request)
     try:
         request, tasks = _planned(request)
@@ -103,39 +120,38 @@ def describe(data: Any, formula: str | None = None, **keywords: Unpack[AllKeywor
             raise
         said = [*map(str, found), f"As the data stand, the model cannot be fitted. {error}"]
         columns = use.rows[[name for name in use.columns if name in frame.columns]]
-        return Description(_profile(columns), said, labels=Words.of(request).labels)
+        return DescriptionRecord(_profile(columns), said, labels=Words.of(request).labels)
     problem = tasks[0].whole
     setting = Setting.of(problem, request)
     methods = pd.DataFrame(
         map(_applies, tasks), columns=["method", "assumption", "applies", "reason"]
     )
-    instruments = _candidates(problem, {} if problem.trial else _usable(frame))
+    instruments = _candidates(problem, _usable(frame) if "instrument" in design.keywords else {})
     said = [*questions, *map(str, suspicions(InUse.of(request, problem))), *setting.warnings]
-    return Description(setting.profile, said, setting, methods, instruments, setting.words.labels)
+    labels = setting.words.labels
+    return DescriptionRecord(setting.profile, said, setting, methods, instruments, labels)
 
 
 def _planned(request: Request) -> tuple[Request, list[Task]]:
     try:
         return request, plan(request)
     except DataError:
-        if request.incomplete is not None or request.has_visits:
+        if request.incomplete is not None or "incomplete" not in design_of(request).keywords:
             raise
     # A fit would ask before it dropped so many rows; a description counts them.
     request = request.updated({"incomplete": "all"})
     return request, plan(request)
 
 
-def _without_formula(request: Request) -> Description:
+def _without_formula(request: Request) -> DescriptionRecord:
     request.require_formula_for_all_but("subject", "visit", "labels", "as_is")
     frame = request.data
     frame = stripped(frame, with_stray_spaces(frame, frame.columns, request.as_is))
     names = tuple(name for name in frame.columns if isinstance(name, str))
     said = list(map(str, suspicions(InUse(frame, names, request))))
-    if request.subject is not None or request.visit is not None:
-        grid = grid_of(request, frame, np.arange(len(frame)))
-        said += grid.cautions
-        frame = grid.padded(frame, frame.columns.drop(grid.subject))
-    return Description(_profile(frame), said, labels=Words.of(request).labels)
+    frame, doubts = design_of(request).table_to_describe(request, frame)
+    said += doubts
+    return DescriptionRecord(_profile(frame), said, labels=Words.of(request).labels)
 
 
 def _profile(frame: pd.DataFrame) -> Profile:

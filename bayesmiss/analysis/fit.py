@@ -3,6 +3,7 @@
 from typing import Any, Unpack
 
 from bayesmiss.analysis.fit_result import Fit, fitted
+from bayesmiss.fitting.registry import main_method
 from bayesmiss.fitting.screening import screened
 from bayesmiss.fitting.task import method as entry_for
 from bayesmiss.progress import waiting
@@ -62,9 +63,7 @@ def fit(
     """
     request = Request.parse(formula, (), {**keywords, "family": family, "term": term})
     if method is None:
-        method = "mi"
-        if request.has_visits:
-            method = "mmrm" if request.family.distribution.is_normal else "ipw"
+        method = main_method(request).name
     spec = method if isinstance(method, MethodSpec) else entry_for(method)
     with waiting("preparing the data", request.progress):
         request, (task,) = screened(request.with_methods([spec]).on(data))

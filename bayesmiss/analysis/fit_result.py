@@ -1,24 +1,21 @@
 """The result of one method."""
 
-import warnings
 from collections.abc import Iterable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from bayesmiss.analysis.completed import completed_frames, frame_to_complete
-from bayesmiss.analysis.derived import Contrasted, Weights, tasks_for
+from bayesmiss.analysis.completed import completed_frames, rows_to_complete
+from bayesmiss.analysis.derived import Weights, contrasts_of, tasks_for
 from bayesmiss.analysis.joint_tests import joint_test
-from bayesmiss.analysis.printable import File, Labels, Per, Printable
-from bayesmiss.errors import BayesmissWarning, SpecificationError
-from bayesmiss.fitting.arm_differences import arm_differences
+from bayesmiss.analysis.result import File, FromRecord, Labels, Per, Result
+from bayesmiss.errors import SpecificationError, issue_warnings
+from bayesmiss.fitting.effects import effects_of
 from bayesmiss.fitting.estimating import run
 from bayesmiss.fitting.task import Task
-from bayesmiss.problem.estimate import Estimate
-from bayesmiss.problem.stored_terms import fill_recomputed
+from bayesmiss.problem.estimate import Estimate, Nuisance
 from bayesmiss.progress import progress_display
-from bayesmiss.records.columns import Columns
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.setting import Setting
 from bayesmiss.report.tables.journal import journal_table
@@ -30,7 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Fit(FitRecord, Printable):
+class Fit(Result[FitRecord]):
     """One method's estimates. It reads like a statsmodels result.
 
     Attributes
@@ -39,6 +36,8 @@ class Fit(FitRecord, Printable):
         The method's name (its label, if it was given one), and what it assumes.
     params, bse, pvalues : Series
         By term. For a posterior: the mean, the SD, and twice the smaller tail area at 0.
+    df : Series
+        The degrees of freedom of each term's interval; infinite if that is normal.
     converged : bool
         If False, the estimates are NaN and ``warnings`` says why.
     weakly_identified : bool
@@ -61,10 +60,64 @@ class Fit(FitRecord, Printable):
         A posterior's draws.
     """
 
+    method = FromRecord[str]()
+    assumption = FromRecord[str]()
+    params = FromRecord[pd.Series]()
+    bse = FromRecord[pd.Series]()
+    pvalues = FromRecord[pd.Series]()
+    df = FromRecord[pd.Series]()
+    converged = FromRecord[bool]()
+    weakly_identified = FromRecord[bool]()
+    set_aside = FromRecord[bool]()
+    warnings = FromRecord[list[str]]()
+    notes = FromRecord[list[str]]()
+    diagnostics = FromRecord[dict[str, Any]]()
+    n_missing = FromRecord[int]()
+
+    def __init__(self, record: FitRecord) -> None:
+        super().__init__(record)
+        self.nobs = record.setting.n
+        self.scale = record.estimate.scale
+        self.llf = record.estimate.llf
+        self.idata = record.estimate.idata
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Intervals by term, in columns 0 and 1; a posterior's are its quantiles."""
+        return self._record.conf_int(alpha)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of the estimates."""
+        terms = list(self._record.estimate.names)
+        return pd.DataFrame(self._record.estimate.cov, index=terms, columns=terms, copy=True)
+
+    @property
+    def influence(self) -> pd.DataFrame | None:
+        """Rows, or subjects, by terms. ``influence.T @ influence`` is the sandwich covariance."""
+        values = self._record.estimate.influence
+        rows = self._record.setting.rows
+        if values is None or rows is None:
+            return None
+        return pd.DataFrame(
+            values, index=rows.units, columns=list(self._record.setting.terms), copy=True
+        )
+
+    @property
+    def nuisance(self) -> pd.DataFrame:
+        """The other parameters, in the user's units."""
+        return pd.DataFrame(list(self._record.estimate.nuisance), columns=list(Nuisance._fields))
+
+    def tidy(self, exponentiate: bool = False) -> pd.DataFrame:
+        """One row for each term, with 95% CIs.
+
+        ``exponentiate`` turns coefficients and log ratios into ratios, and leaves other terms
+        alone. ``std_error`` stays that of the logarithm.
+        """
+        return self._record.tidy(exponentiate)
+
     @cached_property
     def model(self) -> Any:
         """The ``pm.Model`` of a PyMC method, and None for the others."""
-        build = self.estimate.build_model
+        build = self._record.estimate.build_model
         return None if build is None else build()
 
     def completed(self) -> list[pd.DataFrame]:
@@ -72,23 +125,20 @@ class Fit(FitRecord, Printable):
 
         A transformed outcome is also in a new column, named as the formula writes it.
         """
-        imputed = self.estimate.imputed
-        setting = self.setting
-        if not imputed and not self.estimate.findings.imputations:
+        estimate = self._record.estimate
+        if not estimate.imputed and not estimate.findings.imputations:
             raise SpecificationError(f"{self.method} made no imputations. Use method='mi'.")
-        frame = frame_to_complete(setting)
-        assert setting.rows is not None
+        setting = self._record.setting
+        frame = rows_to_complete(setting)
         if counts := setting.request.value("frequency_weights"):
             # The rows are repeated already, and must not be counted twice.
             frame = frame.assign(**{counts: 1})
-        frames = completed_frames(frame, setting.rows.positions, setting.table, imputed)
-        assert isinstance(setting.columns, Columns)
-        fill_recomputed(frames, setting.columns.stored, setting.table)
-        return frames
+        columns = setting.live_columns
+        return completed_frames(frame, columns.table, estimate.imputed, columns.stored)
 
     def contrast(self, weights: Weights, label: str | None = None) -> "Fit":
         """A fit whose term is a :func:`contrast` of this one's; or several, from a list."""
-        return Fit(*Contrasted.of(self.setting, weights, label).parts(self))
+        return Fit(self._record.contrasted(*contrasts_of(self._record.setting, weights, label)))
 
     def marginal(
         self,
@@ -98,7 +148,7 @@ class Fit(FitRecord, Printable):
         by: str | None = None,
     ) -> "Fit":
         """A fit whose terms are :func:`marginal` means. The method runs again, with its seed."""
-        request = self.setting.request.updated({"estimand": marginal(column, at, over, by)})
+        request = self._record.setting.request.updated({"estimand": marginal(column, at, over, by)})
         (task,) = tasks_for(request, [self.method])
         return fitted(task, request)
 
@@ -116,7 +166,7 @@ class Fit(FitRecord, Printable):
             ``statistic``, ``df_num``, ``df_denom``, ``p_value``, and any ``note``. The ``test`` is
             D1 for multiple imputation, F where intervals use Student's t, and else chi-square.
         """
-        return joint_test(self, terms)
+        return joint_test(self._record, terms)
 
     def summary(
         self,
@@ -129,7 +179,7 @@ class Fit(FitRecord, Printable):
     ) -> str:
         """The answer, the estimates and the warnings, as text; if ``full``, the notes too."""
         return summary_text(
-            self.worded(labels, per), full=full, term=term, exponentiate=exponentiate
+            self._record.worded(labels, per), full=full, term=term, exponentiate=exponentiate
         )
 
     def table(
@@ -141,8 +191,10 @@ class Fit(FitRecord, Printable):
         per: Per = None,
     ) -> pd.DataFrame:
         """:meth:`Comparison.table`, with one column."""
-        table = journal_table([self.worded(labels, per)], self.setting.shows_ratios(exponentiate))
-        return as_frame_and_file(self, table, path)
+        table = journal_table(
+            [self._record.worded(labels, per)], self._record.setting.shows_ratios(exponentiate)
+        )
+        return as_frame_and_file(self._record, table, path)
 
     def plot(
         self,
@@ -155,14 +207,14 @@ class Fit(FitRecord, Printable):
         """A forest plot of some terms, by default all but the intercept; or a grid's curve."""
         from bayesmiss.report.plots.forest import estimates_plot
 
-        shown = self.worded(labels, per)
-        return estimates_plot([shown], terms, self.setting.shows_ratios(exponentiate))
+        shown = self._record.worded(labels, per)
+        return estimates_plot([shown], terms, self._record.setting.shows_ratios(exponentiate))
 
     def pp_plot(self) -> "Figure":
         """The P-P plot of the working model, for the methods that have one."""
         from bayesmiss.report.plots.probability import probability_plot
 
-        return probability_plot(self)
+        return probability_plot(self._record)
 
     def trace_plot(self) -> "Figure":
         """For ``mi``'s chain: each imputed column's mean, and the terms that it affects most."""
@@ -177,16 +229,16 @@ class Fit(FitRecord, Printable):
         return imputed_plot(self.diagnostics)
 
 
-def as_fit(task: Task, request: Request, estimate: Estimate) -> Fit:
-    differences = arm_differences(task.whole, estimate)
-    return Fit(task.label, task.assumption, Setting.of(task.whole, request), estimate, differences)
+def record_of_fit(task: Task, request: Request, estimate: Estimate) -> FitRecord:
+    setting = Setting.of(task.whole, request)
+    effects = effects_of(task.whole, estimate)
+    return FitRecord(task.label, task.assumption, setting, estimate, effects)
 
 
 def fitted(task: Task, request: Request) -> Fit:
     """Run one method, and issue its warnings to whoever called the caller."""
     with progress_display(request.progress) as notify:
-        result = as_fit(task, request, run(task, notify))
+        result = Fit(record_of_fit(task, request, run(task, notify)))
     task.forget()
-    for sentence in result.warnings:
-        warnings.warn(sentence, BayesmissWarning, stacklevel=3)
+    issue_warnings(result.warnings, stacklevel=3)
     return result

@@ -6,7 +6,6 @@ import numpy as np
 
 from bayesmiss.bayes.likelihood import Likelihood
 from bayesmiss.bayes.search import Mode
-from bayesmiss.designs.choice import analysis_of
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.average import Average
 from bayesmiss.problem.estimate import Estimate
@@ -40,7 +39,7 @@ def posterior_means(
     """
     problem = posterior.joint.problem
     estimand = problem.estimand.basis
-    analysis = analysis_of(problem)
+    analysis = problem.analysis()
     assert coefficients.draws is not None
     if problem.needs_average:
         average = _points(posterior, thetas.mean(axis=0))

@@ -97,9 +97,7 @@ def _check_source_of_identification(joint: JointModel, findings: Findings) -> No
     informative = joint.informative_columns
     selecting = [name for name in mechanism.model_matrix.terms.columns if name != missing.column]
     shadows = [name for name in informative if name not in selecting]
-    modelled = (*informative, *problem.columns_with_missing)
-    if problem.distribution.is_hazard:
-        modelled += problem.outcome_columns
+    modelled = (*informative, *problem.columns_with_missing, *problem.outcome_columns)
     exclusions = [name for name in selecting if name not in modelled]
     strength = 0.0
     for names, target, others, rows in [

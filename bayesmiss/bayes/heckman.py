@@ -9,14 +9,7 @@ from scipy.linalg import block_diag
 
 from bayesmiss.bayes.functions import ModelFunction
 from bayesmiss.bayes.heckman_graph import arrays, heckman_function, heckman_model
-from bayesmiss.bayes.search import (
-    LogDensity,
-    Mode,
-    Surface,
-    differences,
-    distinct_modes,
-    maximise,
-)
+from bayesmiss.bayes.search import LogDensity, Mode, Surface, differences, distinct_modes, maximise
 from bayesmiss.errors import significant
 from bayesmiss.nuisance.heckman import SelectionEquation, error_row
 from bayesmiss.numerics.linalg import Array, inverse_root

@@ -44,8 +44,7 @@ class Likelihood(Surface):
             own = np.array(theta[place], dtype=float)
             count = part.regression.n_coefficients
             values += [own[:count], *map(np.array, own[count : part.n_shown])]
-            if part.pieces:
-                values.append(own[part.n_shown :])
+            values += [own[vector.place] for vector in part.vectors]
         function = model_function(self.distributions, self.blocks[0].arrays)
         found = [
             function(values, self.with_prior and k == 0, block.weights, block.arrays)

@@ -8,10 +8,10 @@ from scipy.linalg import block_diag
 from bayesmiss.bayes.likelihood import Likelihood
 from bayesmiss.bayes.search import Mode, distinct_modes, maximise
 from bayesmiss.families.binomial import BINOMIAL
-from bayesmiss.nuisance.joint import JointModel, Part
+from bayesmiss.nuisance.joint import JointModel
 from bayesmiss.numerics.glm import Glm, evaluate_glm, fit_glm
 from bayesmiss.numerics.linalg import Array, inverse_root
-from bayesmiss.numerics.survival.pieces import Pieces
+from bayesmiss.problem.part import Part
 from bayesmiss.problem.problem import Problem
 
 _TILTS = (0.0, -2.0, 2.0)
@@ -38,11 +38,9 @@ class Start:
                 at = part.regression.fit(problem.complete, problem.weights, ridge=ridge)
                 theta = at.theta[: part.size]
             information = -at.hessian[: part.size, : part.size]
-            if part.pieces:
-                eta = part.regression.x[problem.complete] @ theta
-                baseline, events = _baseline(part.pieces, eta, problem)
-                theta = np.append(theta, baseline)
-                information = block_diag(information, np.diag(events))
+            theta, information = part.whole_start(
+                theta, information, problem.complete, problem.weights
+            )
             thetas.append(theta)
             roots.append(inverse_root(information))
         return cls(np.concatenate(thetas), block_diag(*roots))
@@ -61,14 +59,6 @@ def _mechanism_start(part: Part, problem: Problem) -> tuple[Array, Glm]:
     if not part.distribution.is_canonical:
         theta = theta / 1.6  # from logits to probits
     return theta, at
-
-
-def _baseline(pieces: Pieces, eta: Array, problem: Problem) -> tuple[Array, Array]:
-    """Roughly each piece's log hazard, from the complete rows; and its events in all the rows."""
-    observed = problem.complete
-    expected = (problem.weights[observed] * np.exp(eta)) @ pieces.exposure[observed]
-    logs = np.log((pieces.events(observed, problem.weights[observed]) + 0.5) / (expected + 0.5))
-    return logs, pieces.events(slice(None), problem.weights)
 
 
 def find_modes(likelihood: Likelihood, start: Start) -> list[Mode[Likelihood]]:

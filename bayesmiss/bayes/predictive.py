@@ -11,9 +11,9 @@ from bayesmiss.bayes.functions import user_model
 from bayesmiss.bayes.graph import add_variables
 from bayesmiss.bayes.integration.column_nodes import ColumnNodes
 from bayesmiss.bayes.likelihood import Likelihood
-from bayesmiss.errors import SpecificationError
-from bayesmiss.nuisance.joint import JointModel, Part
+from bayesmiss.nuisance.joint import JointModel
 from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.part import Part
 from bayesmiss.progress import silent
 
 
@@ -23,8 +23,8 @@ def coordinates(joint: JointModel) -> dict[str, Any]:
         f"{part.name}_term": part.regression.parameter_names[: part.regression.n_coefficients]
         for part in joint.parts
     }
-    if pieces := joint.parts[0].pieces:
-        coords["piece"] = [str(k + 1) for k in range(pieces.count)]
+    for vector in joint.parts[0].vectors:
+        coords[vector.dimension] = [str(k + 1) for k in range(vector.size)]
     columns = [part.regression.label for part in joint.parts]
     if columns.count("observed") > 1:
         columns[-1] = "observed_"
@@ -89,17 +89,12 @@ def _replicate(
 
     A selection model draws which values are missing; otherwise the data's own pattern is kept.
     """
-    if joint.problem.distribution.is_hazard:
-        raise SpecificationError(
-            "A Cox model says nothing of calendar time or of censoring, so no data can be drawn "
-            "from it. Its parameters can be."
-        )
     theta = np.ravel(theta)
     everyone = np.arange(joint.problem.n)
     drawn: dict[Part, Array] = {}
     for part in sorted(joint.parts, key=lambda part: part.kind != "covariate"):
         x = part.regression.x_at(everyone, {p.regression.column: v for p, v in drawn.items()})
-        drawn[part] = part.regression.column_values(_draw(part, x, theta[joint.places[part]], rng))
+        drawn[part] = part.regression.column_values(part.draw(x, theta[joint.places[part]], rng))
     selected = np.isnan(joint.missing.v)
     for part in joint.incomplete_parts:
         is_missing = np.isnan(part.regression.v)
@@ -107,11 +102,3 @@ def _replicate(
             is_missing = drawn[joint.mechanism] == 0
         drawn[part] = np.where(is_missing, np.nan, drawn[part])
     return np.column_stack([drawn[part] for part in joint.parts])
-
-
-def _draw(part: Part, x: Array, own: Array, rng: np.random.Generator) -> Array:
-    """One response for each row. ``own`` ends in the extras as PyMC holds them, not their logs."""
-    coefficients, extras = np.split(own, [part.regression.n_coefficients])
-    eta = coefficients.reshape(-1, x.shape[1]) @ x.T + part.regression.offset
-    logs = np.log(extras) if part.log_sd is None else np.array([part.log_sd])
-    return part.distribution.draw([*eta, *logs], rng)

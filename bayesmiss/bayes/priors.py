@@ -37,6 +37,6 @@ def prior_arrays(joint: JointModel, priors: Priors) -> dict[str, Array]:
             mean[j] = (user_mean - shift[j]) / matrix[j, j]
             sd[j] = user_sd / matrix[j, j]
         arrays |= {f"{part.name}_prior_mean": mean, f"{part.name}_prior_sd": sd}
-        if part.pieces:
-            arrays["baseline_prior_sd"] = np.full(part.pieces.count, DEFAULT_SD)
+        for vector in part.vectors:
+            arrays[f"{vector.name}_prior_sd"] = np.full(vector.size, DEFAULT_SD)
     return arrays

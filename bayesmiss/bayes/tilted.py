@@ -11,21 +11,18 @@ from bayesmiss.bayes.likelihood import Likelihood, first_nodes
 from bayesmiss.bayes.maxima import Start, find_modes
 from bayesmiss.bayes.mle import estimate_at
 from bayesmiss.bayes.posterior.estimators import check_mixing, note_priors
-from bayesmiss.bayes.posterior.inference_data import (
-    DRAWS,
-    labelled,
-    mixing,
-)
+from bayesmiss.bayes.posterior.inference_data import DRAWS, labelled, mixing
 from bayesmiss.bayes.posterior.nuts import sample
 from bayesmiss.bayes.priors import prior_arrays
 from bayesmiss.bayes.search import Mode, distinct_modes
 from bayesmiss.errors import ConvergenceError
 from bayesmiss.nuisance.checks import check_joint_model
-from bayesmiss.nuisance.joint import JointModel, Part
+from bayesmiss.nuisance.joint import JointModel
 from bayesmiss.nuisance.models import WorkingModels
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.estimate import Estimate, Implied
 from bayesmiss.problem.findings import Findings
+from bayesmiss.problem.part import Part
 from bayesmiss.problem.problem import Problem
 from bayesmiss.progress import silent
 from bayesmiss.request.options import Options

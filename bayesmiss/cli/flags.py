@@ -206,9 +206,10 @@ class Showing:
             print(json.dumps(table.where(table.notna(), None).to_dict("records"), indent=2))
         # On a terminal the summary has just shown these, or said where they are.
         if self.format != "table" or not sys.stdout.isatty():
+            from bayesmiss.analysis.result import record_of
             from bayesmiss.report.writing import warning_lines
 
-            for line in warning_lines(result):
+            for line in warning_lines(record_of(result)):
                 print(line, file=sys.stderr)
         sys.stdout.flush()
 

@@ -6,6 +6,7 @@ MAX_BYTES = 2 * 1024**3
 MAX_ROWS = 20_000_000
 MAX_LEVELS = 500  # of a category
 MAX_MODELLED_LEVELS = 100  # of a category that is imputed or given a model
+MAX_VISITS = 40
 MAX_COLUMNS = 1000  # of a model, or of a table that is imputed without one
 MAX_CELLS = 500_000_000  # a model's rows times its columns
 

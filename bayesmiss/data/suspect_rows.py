@@ -7,9 +7,9 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
+from bayesmiss.data.limits import MAX_VISITS
 from bayesmiss.data.suspicion import Suspicion, few_codes, without_rows
 from bayesmiss.data.table import blank_cells
-from bayesmiss.data.visits import MOST_VISITS
 from bayesmiss.errors import quoted
 from bayesmiss.numerics.linalg import Array
 
@@ -174,7 +174,7 @@ def _codes(column: pd.Series, most: int) -> Array | None:
 
 def _is_grid(subjects: Array, visits: pd.Series, *, is_timed: bool) -> bool:
     """Whether no subject has a visit twice, though many would if the visits were random."""
-    occasions = _codes(visits, MOST_VISITS)
+    occasions = _codes(visits, MAX_VISITS)
     if occasions is None:
         return False
     n_visits = occasions.max() + 1

@@ -1,1 +1,1 @@
-"""One folder for each design, with its complete-data analysis."""
+"""One folder for each design. Their interface is in :mod:`bayesmiss.problem.design`."""

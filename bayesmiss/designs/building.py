@@ -1,6 +1,6 @@
 """From the user's data and names to a checked :class:`Problem`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from functools import partial
 from typing import Any
@@ -17,9 +17,11 @@ from bayesmiss.formulas.model_matrix import ModelMatrix
 from bayesmiss.formulas.names import quote_names
 from bayesmiss.formulas.survival import parse_model
 from bayesmiss.formulas.terms import ModelFormula, require_columns, unique
+from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.derived import Derived
-from bayesmiss.problem.hazard_regression import HazardRegression
-from bayesmiss.problem.outcome import outcome_column
+from bayesmiss.problem.design import Design
+from bayesmiss.problem.estimand import Estimand
+from bayesmiss.problem.outcome import Event, coded_outcome, response_column
 from bayesmiss.problem.problem import Problem, Roles
 from bayesmiss.problem.regression import NoMaximumError, Regression, SeparationError
 from bayesmiss.problem.stored_terms import (
@@ -31,13 +33,6 @@ from bayesmiss.problem.stored_terms import (
     with_recomputed,
 )
 from bayesmiss.problem.survey import Survey
-from bayesmiss.problem.survival import (
-    cumulative_hazard_name,
-    design_columns,
-    follow_up_of,
-    require_family_suits,
-    require_known_times,
-)
 from bayesmiss.request.estimands import EstimandSpec
 from bayesmiss.request.options import Options
 from bayesmiss.request.request import Request
@@ -54,8 +49,35 @@ def survey_of(request: Request) -> Survey:
     return Survey(**{each.name: request.value(each.name) for each in fields(Survey)})
 
 
+class OutcomeReader:
+    """The steps of :func:`make_problem` that concern the outcome. A design may subclass it."""
+
+    own_columns: tuple[str, ...] = ()  # that it adds to the table, and working models may name
+
+    def __init__(self, request: Request) -> None:
+        self.request = request
+        self.parsed = parse_model(quote_names(request.formula, request.data.columns))
+
+    def require_observed(self, missing: Mapping[str, Array]) -> None:
+        """Refuse missing values that no method could fill."""
+
+    def coded(self, column: Column) -> tuple[Column, Event | None]:
+        return coded_outcome(column, self.parsed, self.request)
+
+    def extend(self, table: dict[str, Column], rows: pd.DataFrame) -> list[str]:
+        """Add columns to the table, and name any that should join the covariates as predictors."""
+        return []
+
+    def regression(self, plain: Regression) -> Regression:
+        return plain
+
+    def estimand(self, asked: EstimandSpec, outcome: Regression) -> Estimand:
+        return resolve(asked, outcome, self.parsed.predictors.categories)
+
+
 def make_problem(
-    request: Request,
+    design: Design,
+    reader: OutcomeReader,
     roles: Sequence[Roles],
     options: Sequence[Options],
     *,
@@ -66,8 +88,9 @@ def make_problem(
 
     ``roles`` and ``options`` have an entry for each method. The problem holds the columns of all
     of them, and every row that one of them could use. ``imputes`` says that some method can
-    do without complete rows. A trial has found its ``stored`` terms already.
+    do without complete rows. ``stored`` has the stored terms, if they are known already.
     """
+    request = reader.request
     frame = request.data
     family = request.family
     incomplete: Sequence[str] | None = request.incomplete
@@ -75,11 +98,11 @@ def make_problem(
     as_is = request.as_is
     estimand = request.estimand or EstimandSpec()
     survey = survey_of(request)
-    parsed = parse_model(quote_names(request.formula, frame.columns))
-    require_family_suits(parsed, family)
+    parsed = reader.parsed
     require_columns([*parsed.columns, *parsed.strata], frame.columns, "the formula")
-    cumhaz = cumulative_hazard_name(frame) if parsed.times else None
-    also = unique(name for each in options for name in each.columns if name != cumhaz)
+    also = unique(
+        name for each in options for name in each.columns if name not in reader.own_columns
+    )
     require_columns(also, frame.columns, "a working model")
     for each in roles:
         _check_roles(each, parsed, frame)
@@ -96,8 +119,7 @@ def make_problem(
     missing = {
         name: find_missing(frame, name)[positions] for name in unique([*in_use, *about_rows])
     }
-    if parsed.times:
-        require_known_times(parsed, missing)
+    reader.require_observed(missing)
     means = estimand.marginal
     moved = [means.column] if means and means.column else []
     if stored is None:
@@ -111,7 +133,7 @@ def make_problem(
             as_is=as_is,
         )
     require_recomputed(stored, moved, "marginal()")
-    parsed = with_recomputed(parsed, stored)
+    parsed = reader.parsed = with_recomputed(parsed, stored)
     if incomplete:
         incomplete = with_parents(incomplete, stored)
     candidates = [name for name in parsed.columns if name not in about_rows]
@@ -140,9 +162,7 @@ def make_problem(
         raise SpecificationError(
             f"A column is named '{label}', as the outcome is written. Rename it."
         )
-    table[label], coding = outcome_column(
-        table, parsed, family, rows.incomplete, request.event, frame.attrs, as_is
-    )
+    table[label], coding = reader.coded(response_column(table, parsed, rows.incomplete))
     if not_at_random == label and not np.isnan(table[label].values).any():
         raise SpecificationError(
             f"not_at_random= names '{label}', which has no gaps in these rows."
@@ -154,14 +174,7 @@ def make_problem(
         table[survey.offset] = Column(offset)
         if np.ptp(offset) and not set(exposure) <= set(parsed.columns):
             predicting.append(survey.offset)
-    follow_up = None
-    if parsed.times and cumhaz:
-        follow_up = follow_up_of(parsed, table, kept, efron=request.ties == "efron")
-        table[cumhaz] = Column(follow_up.cumulative_hazard())
-        lacking = np.any([np.isnan(table[name].values) for name in parsed.columns], axis=0)
-        own = design_columns(parsed.times, table, follow_up, int((~lacking).sum()))
-        table |= own
-        predicting += own
+    predicting += reader.extend(table, kept)
     model_matrix = with_own_names(ModelMatrix.learn(parsed.predictors, table), stored)
     first_named = next((name for name in incomplete or () if name in rows.incomplete), None)
     singled_out = (
@@ -173,6 +186,7 @@ def make_problem(
         Problem,
         formula=request.formula,
         parsed=parsed,
+        design=design,
         incomplete=rows.incomplete,
         sampling=survey.sampling(frame, positions, weights),
         index=kept.index,
@@ -184,7 +198,6 @@ def make_problem(
         n_undecided=n_undecided,
         survey=survey,
         exposure=tuple(predicting),
-        cumhaz=cumhaz,
         singled_out=singled_out,
         event=coding,
         as_is=as_is,
@@ -193,9 +206,8 @@ def make_problem(
     )
 
     def make(outcome: Regression) -> Problem:
-        if follow_up is not None:
-            outcome = HazardRegression.of(outcome, follow_up)
-        resolved = resolve(estimand, outcome, parsed.predictors.categories)
+        outcome = reader.regression(outcome)
+        resolved = reader.estimand(estimand, outcome)
         return with_outcome(outcome=replace(outcome, offset=offset), estimand=resolved)
 
     try:
@@ -242,7 +254,7 @@ def _check_roles(roles: Roles, parsed: ModelFormula, frame: pd.DataFrame) -> Non
         for name in names:
             if roles.columns.count(name) > 1:
                 raise SpecificationError(f"Column '{name}' is given two roles. Keep one of them.")
-            if name in (*parsed.response.columns, *(parsed.times.columns if parsed.times else ())):
+            if name in parsed.left_columns:
                 raise SpecificationError(
                     f"Column '{name}' cannot be the {role}: it is the outcome. Choose another."
                 )

@@ -127,11 +127,6 @@ def marginal_means(
     ratios: bool,
 ) -> MarginalMeans:
     """What is asked for, checked against the formula and the data."""
-    if outcome.distribution.is_hazard:
-        raise SpecificationError(
-            "marginal() is not available for a Cox model, which leaves the baseline hazard "
-            "out. Use contrast() for hazard ratios between any two kinds of row."
-        )
     table = outcome.model_matrix.table
     covariates = outcome.model_matrix.terms.columns
     for name in filter(None, [asked.column, None if asked.by == visit else asked.by]):

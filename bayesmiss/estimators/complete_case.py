@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesmiss.designs.choice import analysis_of
+from bayesmiss.designs.independent.analysis import GlmAnalysis
 from bayesmiss.designs.independent.fits import CanonicalFit, LikelihoodFit
 from bayesmiss.problem.estimate import Estimate, Extras, Nuisance, nuisance_rows
 from bayesmiss.problem.problem import Problem
@@ -20,7 +20,7 @@ def complete_case(problem: Problem, options: Options) -> Estimate:
     outcome = problem.outcome
     complete = problem.complete
     maximum = problem.complete_case_fit
-    analysis = analysis_of(problem, options.dispersion)
+    analysis = GlmAnalysis.of(problem, options.dispersion)
     weights = problem.weights * complete
     fit = analysis.at_maximum(maximum, outcome.x[complete], outcome.v[complete], weights)
     width = outcome.width

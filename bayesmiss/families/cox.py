@@ -15,6 +15,7 @@ class Hazard(Distribution):
 
     name = "cox"
     support = Support.EVENTS
+    fewest_values = 1  # every row may have the event
 
     def density(self, v: Array, predictors: Predictors) -> Density:
         expected = np.exp(predictors[0])

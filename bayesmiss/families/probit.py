@@ -4,12 +4,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr
 
 from bayesmiss.families.family import Family
-from bayesmiss.numerics.distribution import (
-    Density,
-    FewLevels,
-    Predictors,
-    Support,
-)
+from bayesmiss.numerics.distribution import Density, FewLevels, Predictors, Support
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.special import LOG_ROOT_2PI
 

@@ -16,7 +16,7 @@ from bayesmiss.errors import (
     suggestion,
 )
 from bayesmiss.fitting.method import ASSUMPTIONS, Method, any_family, is_canonical_distribution
-from bayesmiss.fitting.registry import BUILT_IN, METHODS
+from bayesmiss.fitting.registry import BUILT_IN_NAMES, REGISTERED
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.problem.findings import Findings
@@ -73,7 +73,7 @@ def register(name: str, function: Callable[..., UserEstimate], *, assumption: st
     """
     if not isinstance(name, str) or not callable(function):
         raise SpecificationError("register() takes a name and then a function.")
-    if name == "all" or name in BUILT_IN:
+    if name == "all" or name in BUILT_IN_NAMES:
         raise SpecificationError(f"'{name}' is a name of bayesmiss's own. Choose another.")
     if assumption not in ASSUMPTIONS:
         raise SpecificationError(
@@ -84,7 +84,7 @@ def register(name: str, function: Callable[..., UserEstimate], *, assumption: st
         p.name for p in parameters[2:] if p.kind in (p.KEYWORD_ONLY, p.POSITIONAL_OR_KEYWORD)
     )
     takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters)
-    METHODS[name] = Method(
+    REGISTERED[name] = Method(
         name,
         assumption,
         (inspect.getdoc(function) or "a method of your own").splitlines()[0].rstrip("."),

@@ -1,11 +1,11 @@
 """A planned fit: the estimator, the errors that were asked for, and every check."""
 
+from bayesmiss.estimators.weighting.at_random import balancing_weights
 from bayesmiss.fitting.bootstrap import with_bootstrap_errors
 from bayesmiss.fitting.checks.hausman import check_against_robust_fit
 from bayesmiss.fitting.checks.information import count_information
 from bayesmiss.fitting.checks.misspecification import weigh_checks, with_richer_defaults
 from bayesmiss.fitting.checks.unused import check_unused
-from bayesmiss.fitting.hazards import check_hazards
 from bayesmiss.fitting.method_rows import on_every_row
 from bayesmiss.fitting.replication import with_replicates
 from bayesmiss.fitting.reported import reported
@@ -49,9 +49,10 @@ def _checked(task: Task) -> Estimate:
 
 
 def check_working_models(task: Task, estimate: Estimate, findings: Findings) -> None:
-    if task.problem.trial is not None:
-        return
+    problem = task.problem
+    imputes = task.method.models_missing_values
     check_unused(task, findings)
-    check_hazards(task, findings)
+    own = problem.design.checks(problem, balancing_weights, imputes=imputes, engine=findings.engine)
+    findings.extend(own)
     check_against_robust_fit(task, estimate, findings)
     weigh_checks(task, estimate, findings)

@@ -1,18 +1,23 @@
 """What a method declares: what it assumes, what it needs and what it can do."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from pkgutil import resolve_name
+from typing import Any
 
+from bayesmiss.designs.independent.design import IndependentRows
 from bayesmiss.errors import SpecificationError, quoted
 from bayesmiss.families import families_for
 from bayesmiss.families.family import Family
 from bayesmiss.problem.auxiliaries import with_filled_auxiliaries
+from bayesmiss.problem.design import Design
 from bayesmiss.problem.design_predictors import with_design_predictors, with_strata_products
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.problem import Problem
 from bayesmiss.request.options import Options
+from bayesmiss.request.request import Request
 
 # In the order in which results are shown.
 ASSUMPTIONS = {
@@ -36,6 +41,10 @@ _NEEDS = {
 
 def _always_suited(problem: Problem, options: Options) -> str | None:
     return None
+
+
+def _none_added(request: Request) -> Mapping[str, Mapping[str, Any]]:
+    return {}
 
 
 def is_canonical(family: Family) -> bool:
@@ -68,6 +77,28 @@ def any_family(family: Family) -> bool:
 
 
 @dataclass(frozen=True)
+class CurveSpec:
+    """A sensitivity curve that a method can draw."""
+
+    kind: str
+    model: str  # "module:function", which makes the refitter and the words for delta
+    prose: str  # in a paper, after "We varied the departure from ..."
+    zero: str = "missing at random"  # what a delta of 0 stands for
+    rank: int = 0  # of the curves of one kind, the lowest that suits the data is the default
+    is_last_resort: bool = False  # taken only if its options are given, or if the others fail
+    keywords: tuple[str, ...] = ()  # that the curve reads, and not its method
+    replicates: bool = False  # whether it is refitted with each replicate weight
+    posterior: str | None = None  # the method whose options it takes with ``delta_prior=``
+    checked_as: str | None = None  # the method that it amounts to at 0, if that is another
+    needs: str = ""  # what a call lacks if its design has no curve of this kind
+    # From a comparison: options that it sets for itself; options for which it has other defaults;
+    # and whether it takes the keywords of that comparison's entry for the same method.
+    fixed: Mapping[str, Any] = field(default_factory=dict)
+    defaults: Mapping[str, Any] = field(default_factory=dict)
+    inherits: bool = False
+
+
+@dataclass(frozen=True, eq=False)
 class Method:
     """One entry of the registry."""
 
@@ -79,13 +110,15 @@ class Method:
     prose: str = ""  # its name in a paper's methods section
     source: str = ""  # as that section cites it
     title: str = ""  # its name in a table or a plot
+    mention: str = ""  # the same in a sentence, unless that is the title in lower case
     cost: float = 5  # rough seconds for a million rows
+    design: type[Design] = IndependentRows  # and any subclass that has no entry of this name
+    rank: float = math.inf  # the lowest is the main analysis, and the next stands in for it
+    curves: tuple[CurveSpec, ...] = ()
     needs: str | None = None  # a role that must be filled
     missing_covariate: bool = True
     missing_outcome: bool = True
     for_outcome: "Method | None" = None  # what goes by this name when the outcome is missing
-    is_for_visits: bool = False  # whether it needs subject= and visit=
-    for_visits: "Method | None" = None  # what goes by this name when those are given
     takes_family: Callable[[Family], bool] = is_canonical_distribution  # which families of outcome
     several_incomplete: bool = False
     reads_incomplete_rows: bool = True
@@ -94,10 +127,13 @@ class Method:
     replicates: bool = False  # whether it can be refitted with each replicate weight
     offset: bool = True
     recommended: bool = False  # part of the default comparison
+    # By label, the keywords of the entries that a request adds to that comparison.
+    added_for: Callable[[Request], Mapping[str, Mapping[str, Any]]] = _none_added
     # Why the default comparison leaves it out of a problem to which it does apply, if it does.
     unsuited: Callable[[Problem, Options], str | None] = _always_suited
     fallback: str | None = None  # what the default comparison adds if this one is in trouble
     robust_fit: str | None = None  # the robust method, under the same assumption, that checks it
+    robust_fit_for_several: str | None = None  # the same with several incomplete columns
     at_maximum: str | None = None  # for a posterior, the method that maximises its likelihood
     rows_per_term: int = 5  # the complete rows that its large-sample errors need
     models_missing_values: bool = False  # whether it gives them a distribution, auxiliaries' too
@@ -106,6 +142,7 @@ class Method:
     # Why the default comparison leaves it to be fitted on request, if it does.
     too_costly: Callable[[Problem], str | None] | None = None
     uses_design: bool = False  # whether its default models read a survey's strata and weights
+    uses_items: bool = False  # whether it reads the fully observed items of a missing outcome
     takes_surrogate: bool = False  # whether a surrogate serves it as an instrument
     function: Callable[[Problem, Options], Estimate] | None = None  # a user's own, with no module
     takes_any: bool = False  # whether that has **keywords
@@ -114,10 +151,19 @@ class Method:
         return self.takes_any or keyword in self.options
 
     @property
-    def all_options(self) -> tuple[str, ...]:
-        """Its options, whatever the design and whichever column is missing."""
-        variants = filter(None, [self, self.for_outcome, self.for_visits])
-        return tuple(dict.fromkeys(name for each in variants for name in each.options))
+    def in_sentence(self) -> str:
+        return self.mention or self.title[0].lower() + self.title[1:]
+
+    def curve(self, kind: str) -> CurveSpec | None:
+        return next((each for each in self.curves if each.kind == kind), None)
+
+    def assumption_given(self, reference: Any, strategy: str | None) -> str:
+        """Its own, unless these options make it impute otherwise than at random."""
+        options = () if self.function else self.options
+        if "strategy" in options:
+            by_strategy = {None: "mar", "mar": "mar", "last_mean_carried_forward": "last_mean"}
+            return by_strategy.get(strategy, "reference")
+        return "reference" if "reference" in options and reference is not None else self.assumption
 
     @property
     def uses_auxiliaries(self) -> bool:
@@ -146,15 +192,13 @@ class Method:
         return [family.name for family in families_for("outcome") if self.takes_family(family)]
 
     def variant(self, problem: Problem) -> "Method":
-        if problem.trial is not None:
-            return self.for_visits or self
         return self.for_outcome if self.for_outcome and problem.outcome_is_missing else self
 
     def require_applicable(self, problem: Problem) -> None:
         """Refuse a problem that is not of this method's kind, and say what would make it so."""
-        if self.is_for_visits or problem.trial is not None:
-            self._require_trial(problem)
-            return
+        design = problem.design
+        if not isinstance(design, self.design):
+            raise SpecificationError(self.design.own_method or design.other_method)
         if problem.no_complete_fit and self.needs_complete_rows:
             raise SpecificationError(
                 f"This method starts from the complete rows. {problem.no_complete_fit} "
@@ -170,15 +214,12 @@ class Method:
                 "This method is for a missing outcome with complete covariates, and here there "
                 f"are gaps in {quoted(problem.missing_covariates)}."
             )
-        if problem.distribution.is_hazard and not self.takes_family(problem.family):
-            raise SpecificationError(
-                "This method needs each row's own mean, density or score, and a Cox model "
-                "compares rows within risk sets. Use mi, calibrated_ipw or selection_mle."
-            )
         if not self.takes_family(problem.family):
+            instead = self.at_maximum or "selection_mle"
             raise SpecificationError(
-                f"This method is for the family {quoted(self.families)}, not '{problem.family}'. "
-                f"Use {self.at_maximum or 'selection_mle'}."
+                design.other_family.format(
+                    families=quoted(self.families), family=problem.family, instead=instead
+                )
             )
         if problem.needs_average and not self.averages:
             raise SpecificationError(
@@ -200,8 +241,7 @@ class Method:
         if problem.sampling.needs_sandwich and not self.weights:
             raise SpecificationError(
                 "This method cannot honour weights=, cluster= or a survey's design: a posterior "
-                "takes the rows as "
-                f"independent and equally sampled. Use {self.at_maximum}."
+                f"takes the rows as independent and equally sampled. Use {self.at_maximum}."
             )
         if problem.survey.offset is not None and not self.offset:
             raise SpecificationError(
@@ -213,22 +253,6 @@ class Method:
                 f"This method takes one incomplete column, and here {quoted(problem.incomplete)} "
                 "have missing values. It applies if incomplete= names only one of them, which "
                 "drops the rows that lack another."
-            )
-
-    def _require_trial(self, problem: Problem) -> None:
-        if problem.trial is None:
-            raise SpecificationError(
-                "This method is for repeated visits. Name their columns in subject= and visit=."
-            )
-        if not self.is_for_visits:
-            raise SpecificationError(
-                "This method takes the rows as independent, so it is not for subject= and visit=. "
-                "Use mmrm, ipw, conditional_mean or mi."
-            )
-        if not self.takes_family(problem.family):
-            raise SpecificationError(
-                f"With repeated visits this method is for the family {quoted(self.families)}, not "
-                f"'{problem.family}'. Only ipw takes a binary outcome, with family='binomial'."
             )
 
     def run(self, problem: Problem, options: Options) -> Estimate:

@@ -22,7 +22,7 @@ def own_problem(whole: Problem, method: Method, options: Options, *, accepts_los
 
     Unless the user ``accepts_loss`` by giving ``incomplete=``, those are at most 5% of the rows.
     """
-    if whole.trial is not None or whole.complete.all():
+    if whole.complete.all():
         return whole
     if method.models_missing_values:
         imputed = [
@@ -86,7 +86,7 @@ def _usable_roles(problem: Problem, method: Method) -> Roles:
 def _needed_columns(problem: Problem, roles: Roles, method: Method, options: Options) -> set[str]:
     """Those that the method can use only where they are observed."""
     in_models = set(options.columns) - set(roles.auxiliary) | set(options.complete_columns)
-    needed = in_models - set(problem.parsed.columns)
+    needed = in_models.intersection(problem.table) - set(problem.parsed.columns)
     needed.update(name for role in method.complete_roles for name in getattr(roles, role))
     if options.by not in (None, problem.not_at_random):
         needed.add(str(options.by))

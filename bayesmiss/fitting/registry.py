@@ -1,32 +1,66 @@
-"""Every method, by name."""
-
-from dataclasses import replace
+"""Every method, by design and name. Nothing else tests a method's name."""
 
 import pandas as pd
 
+from bayesmiss.designs.registry import design_of
+from bayesmiss.designs.trial.design import TrialDesign
 from bayesmiss.errors import SpecificationError, suggestion
+from bayesmiss.fitting.independent import methods as independent
 from bayesmiss.fitting.method import Method
-from bayesmiss.fitting.row_methods import ROW_METHODS
-from bayesmiss.fitting.trial_methods import TRIAL_METHODS
+from bayesmiss.fitting.survival import methods as survival
+from bayesmiss.fitting.trial import methods as trial
+from bayesmiss.formulas.terms import unique
+from bayesmiss.problem.design import Design
+from bayesmiss.request.request import Request
 
-BUILT_IN = {
-    name: replace(method, for_visits=TRIAL_METHODS.get(name))
-    for name, method in ROW_METHODS.items()
-} | {name: method for name, method in TRIAL_METHODS.items() if name not in ROW_METHODS}
-METHODS = dict(BUILT_IN)  # and those that the user registers
-
-
-def methods_for(*, visits: bool) -> dict[str, Method]:
-    """Those that take repeated visits, as they then are; or those that take independent rows."""
-    if not visits:
-        return {name: each for name, each in METHODS.items() if not each.is_for_visits}
-    return TRIAL_METHODS
+BUILT_IN = (*independent.METHODS, *survival.METHODS, *trial.METHODS)
+BUILT_IN_NAMES = unique(method.name for method in BUILT_IN)
+REGISTERED: dict[str, Method] = {}  # the user's own
 
 
-def lookup(name: object) -> Method:
-    if not isinstance(name, str) or name not in METHODS:
-        raise SpecificationError(f"There is no method {name!r}. {suggestion(name, METHODS)}")
-    return METHODS[name]
+def every_variant() -> list[Method]:
+    """Each entry, and after it any other form that it has for a missing outcome."""
+    entries = (*BUILT_IN, *REGISTERED.values())
+    return [variant for each in entries for variant in (each, each.for_outcome) if variant]
+
+
+def methods_of(design: type[Design]) -> dict[str, Method]:
+    """A design's own entry takes the place of one that it inherits."""
+    entries = (*BUILT_IN, *REGISTERED.values())
+    return {each.name: each for each in entries if issubclass(design, each.design)}
+
+
+def variants(name: object) -> list[Method]:
+    """All that goes by a name, whatever the design and whichever column is missing."""
+    names = (*BUILT_IN_NAMES, *REGISTERED)
+    if not isinstance(name, str) or name not in names:
+        raise SpecificationError(f"There is no method {name!r}. {suggestion(name, names)}")
+    return [each for each in every_variant() if each.name == name]
+
+
+def lookup(name: str, design: type[Design]) -> Method:
+    """If the design lacks it, another design's entry, which refuses when it is run."""
+    return methods_of(design).get(name) or variants(name)[0]
+
+
+def options_of(name: str) -> tuple[str, ...]:
+    return unique(option for each in variants(name) for option in each.options)
+
+
+def main_method(request: Request) -> Method:
+    """The main analysis for a request's design and family."""
+    return min(_for_family(request), key=lambda each: each.rank)
+
+
+def complete_data_method(request: Request) -> Method:
+    """The plainest one, for data with nothing missing."""
+    return min(_for_family(request), key=lambda each: (each.reads_incomplete_rows, each.rank))
+
+
+def _for_family(request: Request) -> list[Method]:
+    """If none takes it, all of them: whichever is chosen then says so."""
+    methods = list(methods_of(design_of(request)).values())
+    return [each for each in methods if each.takes_family(request.family)] or methods
 
 
 def available_methods() -> pd.DataFrame:
@@ -38,22 +72,23 @@ def available_methods() -> pd.DataFrame:
     >>> bm.available_methods().set_index("method").loc["mi", "assumption"]
     'mar'
     """
+    firsts = [variants(name)[0] for name in (*BUILT_IN_NAMES, *REGISTERED)]
     return pd.DataFrame(
         {
             "method": method.name,
             "assumption": method.assumption,
             "description": method.description,
-            "needs": "visit" if method.is_for_visits else method.needs or "",
+            "needs": method.needs or method.design.needs,
             "missing_covariate": method.missing_covariate,
             "missing_outcome": method.missing_outcome or method.for_outcome is not None,
             "several_incomplete": method.several_incomplete,
             "sampled": method.sampled,
             "recommended": method.recommended,
-            "options": ", ".join(method.all_options),
+            "options": ", ".join(options_of(method.name)),
             "families": ", ".join(method.families),
             "weights": method.weights,
             "offset": method.offset,
-            "repeated_visits": method.is_for_visits or method.for_visits is not None,
+            "repeated_visits": method.name in methods_of(TrialDesign),
         }
-        for method in METHODS.values()
+        for method in firsts
     )

@@ -6,12 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesmiss.designs.choice import analysis_of
 from bayesmiss.errors import BayesmissError, ConvergenceError, SpecificationError
-from bayesmiss.estimators.imputation.pool import (
-    refits,
-    with_estimand,
-)
+from bayesmiss.estimators.imputation.pool import refits, with_estimand
 from bayesmiss.estimators.weighting.at_random import Calibration
 from bayesmiss.fitting.reported import basis_estimate, basis_values
 from bayesmiss.fitting.running import run_estimator
@@ -133,7 +129,7 @@ def _imputed_moves(task: Task, replicates: Replicates, raw: Estimate) -> Array:
     through_model = raw.influence
     if raw.basis is not None:
         through_model = np.hstack([raw.influence, np.asarray(raw.basis.influence)])
-    analysis = analysis_of(problem)
+    analysis = problem.analysis()
     blank = FilledData.of(problem)
     # A fit's parameters beyond the coefficients are not reported.
     reported = np.r_[: len(raw.params), len(raw.params) - through_model.shape[1] : 0]

@@ -5,11 +5,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from bayesmiss.designs.choice import analysis_of
 from bayesmiss.errors import DataError, SpecificationError
 from bayesmiss.fitting.standard_errors import with_errors
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.numerics.sandwich import left_out
 from bayesmiss.problem.estimand import Estimand, Values
 from bayesmiss.problem.estimate import Estimate, Extras, Nuisance
 from bayesmiss.problem.findings import Findings
@@ -64,7 +62,7 @@ def evaluate_basis(problem: Problem, raw: Estimate) -> Values:
     if not problem.needs_average:
         population = problem.estimand.population(problem, problem.weights, {})
     assert population is not None
-    return problem.estimand.basis.evaluate(analysis_of(problem), raw.parameters, population)
+    return problem.estimand.basis.evaluate(problem.analysis(), raw.parameters, population)
 
 
 def basis_estimate(problem: Problem, raw: Estimate) -> Estimate:
@@ -82,62 +80,7 @@ def by_delta_method(problem: Problem, raw: Estimate, found: Values) -> Estimate:
             "A fitted mean is not above 0, so it has no log ratio. Use values of at= nearer the "
             "data."
         )
-    if problem.trial is not None:
-        return _by_subject(problem, raw, found)
-    influence = found.influence(_with_extras(raw, raw.influence))
-    cov = influence.T @ influence
-    df = np.full(len(found.values), np.inf)
-    if raw.jackknife is not None:
-        adjusted = found._replace(direct=left_out(np.asarray(found.direct), problem.leverage))
-        corrected = adjusted.influence(_with_extras(raw, raw.jackknife))
-        cov, df = problem.sampling.small_sample_sandwich(corrected)
-    extra_cov = None
-    if raw.extra_cov is not None:
-        by_coefficient = found.jacobian[:, : len(raw.params)]
-        extra_cov = by_coefficient @ raw.extra_cov @ by_coefficient.T
-    quantities = problem.estimand.basis.quantities
-    return Estimate(
-        found.values,
-        cov,
-        influence,
-        names=quantities.names,
-        scales=quantities.scales,
-        extra_cov=extra_cov,
-        allows_for_weights=True,
-        allows_for_clusters=raw.allows_for_clusters,
-        df=df,
-    )
-
-
-def _with_extras(raw: Estimate, influence: Array) -> Array:
-    if raw.extras is None or raw.extras.influence is None:
-        return influence
-    return np.hstack([influence, raw.extras.influence])
-
-
-def _by_subject(problem: Problem, raw: Estimate, found: Values) -> Estimate:
-    """In a trial: the method's own variance, and that from sampling the subjects' covariates."""
-    assert problem.trial is not None
-    linear = raw.transformed(found.jacobian, problem.estimand.basis.quantities)
-    assert linear.influence is not None
-    direct = problem.trial.by_subject(np.asarray(found.direct)).sum(axis=1)
-    extra = direct.T @ direct
-    offset = found.values - linear.params
-    draws = linear.draws
-    if draws is not None:
-        noise = np.random.default_rng(0).normal(size=(len(draws), len(direct))) @ direct
-        draws = draws + offset + noise - noise.mean(axis=0)
-    pooled = linear.pooled
-    if pooled is not None:
-        pooled = replace(pooled, estimates=pooled.estimates + offset, within=pooled.within + extra)
-    return replace(
-        linear,
-        params=found.values,
-        cov=linear.cov + extra,
-        influence=linear.influence + direct,
-        draws=draws,
-        pooled=pooled,
-    )
+    return problem.design.delta_method(problem, raw, found)
 
 
 def _with_cut_points(problem: Problem, raw: Estimate) -> tuple[Nuisance, ...]:

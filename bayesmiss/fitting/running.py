@@ -29,7 +29,7 @@ def one_thread() -> Iterator[None]:
 
 def run_estimator(task: Task) -> Estimate:
     """The method's estimate with its own covariance; the ordinary GLM if nothing is missing."""
-    if task.problem.complete.all() and task.problem.trial is None and not task.method.is_for_visits:
+    if task.problem.is_ordinary and isinstance(task.problem.design, task.method.design):
         return complete_case(task.problem, task.options)
     task.require_applicable()
     task.options.notify("setting up")

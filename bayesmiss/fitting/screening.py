@@ -14,6 +14,7 @@ import pandas as pd
 from bayesmiss.data.suspicion import Suspicion
 from bayesmiss.errors import BayesmissError, DataError, SpecificationError
 from bayesmiss.fitting.plan import plan
+from bayesmiss.fitting.registry import lookup, main_method
 from bayesmiss.fitting.suspects import InUse, suspicions
 from bayesmiss.fitting.task import Task, method
 from bayesmiss.formulas.terms import unique
@@ -103,7 +104,7 @@ def _plain(request: Request) -> Request:
     """The same rows and formula, without what belongs to a method."""
     kept = {name for name in KEYWORDS if has_scope(name, "call", "role")}
     plain = request.only(kept - {"not_at_random", "estimand"})
-    return plain.with_methods([method("mmrm" if request.has_visits else "mi")])
+    return plain.with_methods([method(main_method(request).name)])
 
 
 def _matters(request: Request, problem: Problem, use: InUse, suspicion: Suspicion) -> bool:
@@ -121,8 +122,9 @@ def _matters(request: Request, problem: Problem, use: InUse, suspicion: Suspicio
     if suspicion.mend is None:
         return False
     # That fit reads neither the incomplete rows nor the auxiliaries, as other methods do.
-    is_plain = [spec.name for spec in request.specs] == ["complete_case"] or problem.complete.all()
-    if not is_plain and _moves_a_mean(use, suspicion):
+    entries = [lookup(spec.name, type(problem.design)) for spec in request.specs]
+    reads_more = not entries or any(each.reads_incomplete_rows for each in entries)
+    if reads_more and not problem.complete.all() and _moves_a_mean(use, suspicion):
         return True
     try:
         mended = plan(_plain(request).on(suspicion.mend(request.frame)))[0].whole
@@ -142,12 +144,7 @@ def _differ(first: tuple[Array, Array], second: tuple[Array, Array]) -> bool:
 def _complete_case(problem: Problem) -> tuple[Array, Array]:
     matrix, shift = problem.outcome.coefficient_map()
     estimates = matrix @ problem.complete_case_fit.theta[: problem.outcome.width] + shift
-    influence = _influence(problem)
-    if problem.trial is None:
-        units = problem.sampling.units(influence, problem.complete)
-    else:
-        subjects = np.flatnonzero(problem.complete) // problem.trial.n_visits
-        units = sum_by(subjects, int(subjects.max()) + 1, influence)
+    units = problem.design.unit_totals(problem, _influence(problem), problem.complete)
     return estimates, np.linalg.norm(units, axis=0)
 
 

@@ -8,10 +8,7 @@ from bayesmiss.errors import DataError, SpecificationError
 from bayesmiss.fitting.task import Task
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.sandwich import (
-    SandwichTest,
     left_out,
-    null_variance_of_ratios,
-    variance_ratios,
 )
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.problem.findings import Findings
@@ -32,7 +29,7 @@ def chosen_errors(task: Task, estimate: Estimate) -> str:
         if estimate.converged:
             estimate.findings.note("robust", "Standard errors are robust (sandwich), as asked.")
         return "model" if estimate.follows_cov_type else kind
-    if task.problem.trial is not None and kind in ("auto", "anchored"):
+    if kind == "anchored":
         return "model"
     return _settled(task, estimate) if kind == "auto" else kind
 
@@ -40,7 +37,9 @@ def chosen_errors(task: Task, estimate: Estimate) -> str:
 def _settled(task: Task, estimate: Estimate) -> str:
     """The rule of ``cov_type="auto"``."""
     findings = estimate.findings
-    test = estimate.sandwich_test or _sandwich_test(task, estimate)
+    problem = task.problem
+    test = estimate.sandwich_test
+    test = test or problem.design.sandwich_test(problem, estimate, task.options.dispersion)
     if test is None:
         return "model"
     ratios = np.sqrt(test.ratios)
@@ -173,22 +172,3 @@ def _clusters(problem: Problem, influence: Array) -> int:
             f"too few for the errors of {problem.outcome.width} coefficients. Use finer clusters."
         )
     return count
-
-
-def _sandwich_test(task: Task, estimate: Estimate) -> SandwichTest | None:
-    """None if the errors are a sandwich in any case, as a survey's are."""
-    problem = task.problem
-    if not estimate.model_based or estimate.influence is None or problem.sampling.needs_sandwich:
-        return None
-    variance = null_variance_of_ratios(
-        problem.distribution,
-        problem.complete_case_matrix,
-        problem.complete_case_predictors,
-        problem.outcome.coefficient_map()[0],
-        scale_fitted=problem.distribution.is_normal and task.options.dispersion is None,
-    )
-    if estimate.influence[~problem.complete].any():
-        # That is the complete rows' alone. The others add their own, as does imputing at random.
-        variance = variance + 2 / np.minimum(estimate.df, problem.n)
-    ratios = variance_ratios(estimate.influence, problem.leverage, estimate.cov)
-    return SandwichTest(ratios, variance)

@@ -8,15 +8,13 @@ import pandas as pd
 from bayesmiss.data.suspect_blanks import skipped_questions
 from bayesmiss.data.suspect_rows import (
     filled_rows,
-    repeated_visits,
     several_parameters,
     stacked_imputations,
-    visit_columns,
-    visits_within_centres,
 )
 from bayesmiss.data.suspect_values import suspect_values, uncalculated_formulas
 from bayesmiss.data.suspect_weights import suspect_weights
 from bayesmiss.data.suspicion import Suspicion
+from bayesmiss.designs.registry import design_of
 from bayesmiss.errors import BayesmissError
 from bayesmiss.formulas.names import quote_names
 from bayesmiss.formulas.survival import parse_model
@@ -38,11 +36,7 @@ class InUse:
 
     @classmethod
     def of(cls, request: Request, problem: Problem) -> "InUse":
-        # Frequency weights repeat a row.
-        positions = np.flatnonzero(np.bincount(problem.positions))
-        if problem.trial is not None:
-            source = problem.trial.grid.source
-            positions = np.sort(source[source >= 0])
+        positions = problem.design.source_rows(problem)
         frame = request.frame
         is_whole = np.array_equal(positions, np.arange(len(frame)))
         rows = frame if is_whole else frame.iloc[positions]
@@ -78,19 +72,7 @@ def suspicions(use: InUse) -> list[Suspicion]:
         rows = rows.loc[:, ~rows.columns.duplicated(keep=False)]
     names = [name for name in use.columns if name in rows.columns]
     outcomes = [name for name in names if formula and name in formula.response.columns]
-    covariates = [name for name in names if formula and name in formula.predictors.columns]
-
-    of_visits = (use.request.subject, use.request.visit)
-    repeated = []
-    # A subject's several rows in a Cox model are its periods at risk.
-    may_repeat = not any(of_visits) and not (formula and formula.times)
-    if may_repeat and (pair := visit_columns(rows, covariates, use.request.cluster)):
-        of_visits = pair
-        # A formula with a term for each subject has allowed for them.
-        if not (formula and _is_category(pair[0], formula, rows)):
-            repeated = [repeated_visits(*pair, has_formula=formula is not None)]
-    elif may_repeat and use.request.cluster is None:
-        repeated = visits_within_centres(rows)
+    of_visits, repeated = design_of(use.request).repeated_rows(use.request, rows, formula)
     # Neither a subject's number nor a visit's time is ever a code.
     measured = [name for name in names if name not in of_visits]
 
@@ -119,13 +101,9 @@ def _of_condition(use: InUse) -> list[str]:
 def _unnamed_weights(
     use: InUse, rows: pd.DataFrame, outcomes: list[str], names: list[str]
 ) -> list[Suspicion]:
-    of_design = ("cluster", "design_strata", "replicate_weights", "frequency_weights", "subject")
-    if use.formula is None or any(name in use.request.named() for name in of_design):
+    of_survey = {"cluster", "design_strata", "replicate_weights", "frequency_weights"}
+    takes_weights = "weights" in design_of(use.request).keywords
+    if use.formula is None or not takes_weights or of_survey.intersection(use.request.named()):
         return []
     found = suspect_weights(rows, use.request.weights, outcomes, names)
     return [replace(each, always_stops=True) for each in found]
-
-
-def _is_category(name: str, formula: ModelFormula, rows: pd.DataFrame) -> bool:
-    is_text = name in formula.predictors.columns and rows[name].dtype.kind == "O"
-    return is_text or name in formula.categories

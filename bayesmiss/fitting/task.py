@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesmiss.errors import BayesmissError, DataError, SpecificationError
 from bayesmiss.fitting.method import Method
-from bayesmiss.fitting.registry import lookup
+from bayesmiss.fitting.registry import lookup, variants
 from bayesmiss.fitting.validation import require_used
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.problem import Problem
@@ -39,10 +39,10 @@ def method(name: str, label: str | None = None, **keywords: Unpack[Keywords]) ->
     >>> list(bm.compare("sbp ~ age", data, methods=["complete_case", robust]))
     ['complete_case', 'robust']
     """
-    entry = lookup(name)
+    entry = variants(name)[0]
     foreign = tuple(each for each in keywords if each not in KEYWORDS and entry.takes(each))
     spec = MethodSpec(name, name if label is None else str(label), keywords, foreign)
-    require_used(known_keywords(spec.overrides), [entry])
+    require_used(known_keywords(spec.overrides), [name])
     if shared := [each for each in spec.overrides if has_scope(each, "call")]:
         raise SpecificationError(
             f"{shared[0]}= must be the same for every method. Pass it to compare(), not method()."
@@ -73,6 +73,10 @@ class Task:
         self.method.require_applicable(self.problem)
         if self.refusal is not None:
             raise DataError(self.refusal)
+
+    def by_method(self, name: str) -> "Task":
+        """The same fit by another method of the design."""
+        return replace(self, method=lookup(name, type(self.problem.design)))
 
     def with_models(self, models: Mapping[str, Any] | None) -> "Task":
         """The same fit with some other working models, by keyword."""
@@ -106,12 +110,4 @@ class Task:
 
     @property
     def assumption(self) -> str:
-        return assumption_of(self.method, self.options.reference, self.options.strategy)
-
-
-def assumption_of(entry: Method, reference: Any, strategy: str | None) -> str:
-    """A method's own, unless its keywords make it impute otherwise than at random."""
-    if entry.is_for_visits and entry.takes("strategy"):
-        by_strategy = {None: "mar", "mar": "mar", "last_mean_carried_forward": "last_mean"}
-        return by_strategy.get(strategy, "reference")
-    return "reference" if entry.name == "mi" and reference is not None else entry.assumption
+        return self.method.assumption_given(self.options.reference, self.options.strategy)

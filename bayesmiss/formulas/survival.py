@@ -2,6 +2,7 @@
 
 import ast
 import re
+from dataclasses import dataclass
 from typing import Any
 
 from formulaic.parser.types import Term
@@ -12,7 +13,6 @@ from bayesmiss.formulas.terms import (
     CONSTANT,
     ModelFormula,
     Terms,
-    Times,
     is_lookup,
     parse_formula,
     parse_predictors,
@@ -20,6 +20,23 @@ from bayesmiss.formulas.terms import (
 )
 
 _FORMS = "Write Surv(time, event), or Surv(entry, time, event) for delayed entry."
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SurvivalFormula(ModelFormula):
+    """Its ``response`` is the event."""
+
+    entry: Terms | None
+    exit: Terms
+
+    @property
+    def outcome_columns(self) -> tuple[str, ...]:
+        return unique([*self.response.columns, *self.exit.columns])
+
+    @property
+    def left_columns(self) -> tuple[str, ...]:
+        entry = self.entry.columns if self.entry else ()
+        return unique([*self.exit.columns, *entry, *self.response.columns])
 
 
 def is_survival(formula: object) -> bool:
@@ -44,9 +61,14 @@ def parse_model(text: str, *, checked: bool = True) -> ModelFormula:
             f"The Cox model '{text}' has no covariate, and so no hazard ratio. Add one."
         )
     *entry, exit, event = map(_as_terms, _arguments(parsed.label))
-    times = Times(entry[0] if entry else None, exit, unique(n for t in strata for n in _strata(t)))
-    # The baseline stands for the constant, so categories are coded as if that were there.
-    return ModelFormula(event, Terms((Term([CONSTANT]), *others)), times)
+    return SurvivalFormula(
+        event,
+        # The baseline stands for the constant, so categories are coded as if that were there.
+        Terms((Term([CONSTANT]), *others)),
+        unique(name for term in strata for name in _strata(term)),
+        entry=entry[0] if entry else None,
+        exit=exit,
+    )
 
 
 def _calls(function: str, factor: Any) -> bool:

@@ -115,25 +115,12 @@ class Terms:
 
 
 @dataclass(frozen=True, eq=False)
-class Times:
-    """What a survival model's formula says beside its event and its covariates."""
-
-    entry: Terms | None
-    exit: Terms
-    strata: tuple[str, ...]
-
-    @property
-    def columns(self) -> tuple[str, ...]:
-        return unique([*self.exit.columns, *(self.entry.columns if self.entry else ())])
-
-
-@dataclass(frozen=True, eq=False)
 class ModelFormula:
     """``response ~ predictors``."""
 
     response: Terms
     predictors: Terms
-    times: Times | None = None
+    strata: tuple[str, ...] = ()  # the columns in strata()
 
     @property
     def label(self) -> str:
@@ -141,13 +128,17 @@ class ModelFormula:
         return str(self.response.factors[0].expr)
 
     @property
-    def columns(self) -> tuple[str, ...]:
-        times = self.times.columns if self.times else ()
-        return unique([*times, *self.response.columns, *self.predictors.columns])
+    def outcome_columns(self) -> tuple[str, ...]:
+        return self.response.columns
 
     @property
-    def strata(self) -> tuple[str, ...]:
-        return self.times.strata if self.times else ()
+    def left_columns(self) -> tuple[str, ...]:
+        """Those, and any others to the left of ``~``."""
+        return self.response.columns
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return unique([*self.left_columns, *self.predictors.columns])
 
     @property
     def categories(self) -> tuple[str, ...]:

@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
-from bayesmiss.errors import listing, significant
+from bayesmiss.errors import listing, p_text, significant
 from bayesmiss.formulas.names import as_expression
 from bayesmiss.nuisance.enrichment import squared, squares_of_terms, strongest, written
 from bayesmiss.nuisance.joint import JointModel
@@ -27,10 +27,6 @@ from bayesmiss.problem.survey_rows import regressors
 # Wald statistic per degree of freedom under which an instrument is too weak to trust.
 WEAK_INSTRUMENT = 20.0
 _MAX_FOR_PRODUCTS = 12
-
-
-def p_text(p: float) -> str:
-    return "p<0.001" if p < 0.001 else f"p={p:.3f}"
 
 
 def as_regressors(problem: Problem, names: Sequence[str]) -> Array:

@@ -5,66 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesmiss.data.limits import require_few_cells
-from bayesmiss.families.binomial import BINOMIAL
-from bayesmiss.families.probit import PROBIT
 from bayesmiss.formulas.terms import unique
 from bayesmiss.nuisance.models import WorkingModels
-from bayesmiss.numerics.distribution import Distribution, Extra
 from bayesmiss.numerics.linalg import Array, consecutive_slices
-from bayesmiss.numerics.survival.pieces import Pieces
 from bayesmiss.problem.auxiliaries import with_incomplete_auxiliaries
 from bayesmiss.problem.design_predictors import with_strata_as_indicators
 from bayesmiss.problem.findings import Findings
+from bayesmiss.problem.part import Part
 from bayesmiss.problem.problem import Problem
 from bayesmiss.problem.regression import Regression
 from bayesmiss.problem.variable import MissingVariable
 from bayesmiss.request.options import Options
-
-_LINKS = {"logit": BINOMIAL, "probit": PROBIT}
-
-
-@dataclass(frozen=True, eq=False)
-class Part:
-    """One factor of the joint density."""
-
-    name: str
-    regression: Regression
-    distribution: Distribution  # the regression's own, but for a probit mechanism
-    log_sd: float | None = None  # where it is known
-    pieces: Pieces | None = None  # of a baseline hazard, whose logarithms are its last parameters
-
-    @classmethod
-    def of_mechanism(cls, regression: Regression, options: Options) -> "Part":
-        return cls("mechanism", regression, _LINKS[options.mechanism_link].distribution)
-
-    @property
-    def extras(self) -> tuple[Extra, ...]:
-        """Those of its distribution that are estimated."""
-        return self.distribution.extras if self.log_sd is None else ()
-
-    @property
-    def estimates_sd(self) -> bool:
-        return self.distribution.is_normal and self.log_sd is None
-
-    @property
-    def kind(self) -> str:
-        """Its name, without the number that tells it from others of a chain."""
-        return self.name.split("_")[0]
-
-    @property
-    def n_shown(self) -> int:
-        """Of its parameters, those that a result shows. A baseline has no meaning in time."""
-        return self.regression.n_coefficients + len(self.extras)
-
-    @property
-    def size(self) -> int:
-        return self.n_shown + (self.pieces.count if self.pieces else 0)
-
-    @property
-    def parameter_names(self) -> list[str]:
-        baseline = [f"baseline piece {k + 1}" for k in range(self.size - self.n_shown)]
-        return [*self.regression.parameter_names[: self.n_shown], *baseline]
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,11 +35,8 @@ class JointModel:
     ) -> "JointModel":
         problem = with_strata_as_indicators(with_incomplete_auxiliaries(problem, findings))
         working = WorkingModels(problem, options, findings)
-        outcome = problem.outcome
         missing = problem.missing_covariates
-        log_sd = None if options.dispersion is None else outcome.log_sd(options.dispersion)
-        pieces = _pieces(problem, options) if outcome.distribution.is_hazard else None
-        parts = [Part("outcome", outcome, outcome.distribution, log_sd, pieces)]
+        parts = [problem.design.outcome_part(problem, options)]
         observed = [name for name in problem.predictors if name not in missing]
         parts += _numbered("covariate", working.covariates(missing, observed))
         named = working.predictors_given_for(missing)
@@ -193,17 +141,6 @@ class JointModel:
         """A part's parameters as its regression lays them out, a known SD included."""
         own = theta[self.places[part]][: part.n_shown]
         return own if part.log_sd is None else np.append(own, part.log_sd)
-
-
-def _pieces(problem: Problem, options: Options) -> Pieces:
-    pieces = Pieces.of(problem.follow_up, options.baseline_pieces)
-    # The search keeps several arrays of this size, and one of pieces by pieces.
-    require_few_cells(
-        4 * pieces.count * max(problem.n, 20 * pieces.count),
-        f"The {pieces.count:,} pieces of the baseline hazard would take",
-        "Use fewer baseline_pieces= or strata, or mi with its chained engine.",
-    )
-    return pieces
 
 
 def _numbered(kind: str, chain: list[Regression]) -> list[Part]:

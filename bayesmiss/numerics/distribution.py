@@ -54,6 +54,7 @@ class Distribution(ABC):
     is_normal: ClassVar[bool] = False  # then fits and integrals have closed forms
     # Whether the coefficients' score is x (v - mean), up to a factor that is the same in every row.
     is_canonical: ClassVar[bool] = False
+    fewest_values: ClassVar[int] = 2  # distinct ones, that a response must have
 
     @property
     def extras(self) -> tuple[Extra, ...]:

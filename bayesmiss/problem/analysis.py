@@ -1,6 +1,6 @@
 """The complete-data analysis: what would be fitted if nothing were missing.
 
-Imputers fill the data for it, and estimands read it. Each design has one, in ``designs``.
+Imputers fill the data for it, and estimands read it. Each design has one.
 """
 
 from abc import ABC, abstractmethod

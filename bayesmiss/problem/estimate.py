@@ -52,12 +52,12 @@ class Extras(NamedTuple):
     draws: Array | None = None
 
 
-class ArmDifferences(NamedTuple):
-    """In a trial, each arm's difference from the comparator at each visit."""
+class Effects(NamedTuple):
+    """What a design's readers want in place of coefficients, such as differences between arms."""
 
     quantities: Quantities
     estimate: "Estimate"
-    slopes: Array  # of the differences in the coefficients
+    slopes: Array  # of the effects in the coefficients
 
 
 @dataclass(frozen=True, eq=False)

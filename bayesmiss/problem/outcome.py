@@ -7,20 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from bayesmiss.data.suspicion import AsIs
 from bayesmiss.data.table import Column, Table
 from bayesmiss.data.undecided import UndecidedError
 from bayesmiss.errors import DataError, SpecificationError, quoted, suggestion
-from bayesmiss.families.family import Family
 from bayesmiss.formulas.model_matrix import ModelMatrix
 from bayesmiss.formulas.terms import ModelFormula
-from bayesmiss.problem.survival import require_plain_event
+from bayesmiss.request.request import Request
 
 # Each is a word for "no" and the word for "yes" that goes with it.
 _PLAIN_PAIRS = [("0", "1"), ("false", "true"), ("f", "t"), ("no", "yes"), ("n", "y")]
-_CENSORED = re.compile(r"censor|censur|cnsr|(?<![a-z])cens(?![a-z])", re.IGNORECASE)
-_NAMES_SURVIVORS = re.compile(r"(is_?)?(alive|living|survived)", re.IGNORECASE)
-_STILL_AT_RISK = re.compile(r"alive|living|surviv", re.IGNORECASE)
+CENSORED = re.compile(r"censor|censur|cnsr|(?<![a-z])cens(?![a-z])", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -34,16 +30,8 @@ class Event:
         return f"{level:.15g}" if isinstance(level, float) else str(level)
 
 
-def outcome_column(
-    table: Table,
-    parsed: ModelFormula,
-    family: Family,
-    incomplete: Sequence[str],
-    event: Any,
-    attrs: Mapping[str, Any],
-    as_is: AsIs,
-) -> tuple[Column, Event | None]:
-    """The outcome as the formula writes it. ``attrs`` are the frame's, with a file's labels."""
+def response_column(table: Table, parsed: ModelFormula, incomplete: Sequence[str]) -> Column:
+    """The outcome as the formula writes it."""
     label = parsed.label
     columns = parsed.response.columns
     repeated = [name for name in columns if name in parsed.predictors.columns]
@@ -53,28 +41,25 @@ def outcome_column(
             "or make the outcome a column of its own."
         )
     if label in columns:
-        column = table[label]
-    else:
-        matrix = ModelMatrix.learn(parsed.response, table).values
-        if matrix.shape[1] != 1:
-            raise SpecificationError(
-                f"The outcome '{label}' makes {matrix.shape[1]} columns. Write it as one number."
-            )
-        column = Column(matrix[:, 0])
-    if family.is_binary or family.distribution.is_hazard:
-        sign = _sign_of_censoring(
-            label, _of_file(attrs, "labels", label), family.distribution.is_hazard
+        return table[label]
+    matrix = ModelMatrix.learn(parsed.response, table).values
+    if matrix.shape[1] != 1:
+        raise SpecificationError(
+            f"The outcome '{label}' makes {matrix.shape[1]} columns. Write it as one number."
         )
-        if sign and label in columns and event is None and label not in as_is:
-            cause = f"Column '{label}' may mark the censored rows and not the events, by {sign}."
-            raise _question_of_event(cause, column)
-        if sign and event is not None and family.distribution.is_hazard:
-            column = _with_one_censored_code(column, event)
-        if family.distribution.is_hazard:
-            require_plain_event(label, column, event)
-        coded = _of_file(attrs, "labels_of_0_and_1", label)
-        return _binary(label, column, event, coded, is_hazard=family.distribution.is_hazard)
-    if event is not None:
+    return Column(matrix[:, 0])
+
+
+def coded_outcome(
+    column: Column, parsed: ModelFormula, request: Request
+) -> tuple[Column, Event | None]:
+    """That column as the family takes it."""
+    label = parsed.label
+    family = request.family
+    if family.is_binary:
+        require_event_if(sign_of_censoring(label, request), column, parsed, request)
+        return binary_outcome(label, column, request)
+    if request.event is not None:
         raise SpecificationError(
             f"event= is for the binomial family, not '{family}'. Leave it out."
         )
@@ -89,24 +74,31 @@ def outcome_column(
     return Column(column.values), None
 
 
-def _of_file(attrs: Mapping[str, Any], key: str, name: str) -> Any:
-    by_column = attrs.get(key)
+def _of_file(request: Request, key: str, name: str) -> Any:
+    """What a Stata, SPSS or SAS file says of a column."""
+    by_column = request.data.attrs.get(key)
     return by_column.get(name) if isinstance(by_column, Mapping) else None
 
 
-def _sign_of_censoring(name: str, title: Any, is_hazard: bool) -> str | None:
+def sign_of_censoring(name: str, request: Request) -> str | None:
     """ADaM's CNSR is 0 for the event, and R's data sets often have a "cens" that is 1 for it."""
-    if _CENSORED.search(name) or (is_hazard and _NAMES_SURVIVORS.fullmatch(name)):
+    if CENSORED.search(name):
         return "its name"
-    if isinstance(title, str) and _CENSORED.search(title):
+    title = _of_file(request, "labels", name)
+    if isinstance(title, str) and CENSORED.search(title):
         return f"its label ('{title}')"
     return None
 
 
-def _with_one_censored_code(column: Column, event: Any) -> Column:
-    """ADaM numbers the reasons for censoring from 1 up. They all become 1."""
-    is_adam = column.levels is None and column.text_of(event, "event") == "0"
-    return Column(np.minimum(column.values, 1)) if is_adam and column.values.min() == 0 else column
+def require_event_if(
+    sign: str | None, column: Column, parsed: ModelFormula, request: Request
+) -> None:
+    """Ask for ``event=`` if there is a sign that the column marks the censored rows."""
+    label = parsed.label
+    is_answered = request.event is not None or label in request.as_is
+    if sign and label in parsed.response.columns and not is_answered:
+        cause = f"Column '{label}' may mark the censored rows and not the events, by {sign}."
+        raise _question_of_event(cause, column)
 
 
 def _question_of_event(cause: str, column: Column) -> UndecidedError:
@@ -120,7 +112,7 @@ def _question_of_event(cause: str, column: Column) -> UndecidedError:
     )
 
 
-def _evident_event(texts: list[str], coded: Any, *, is_hazard: bool) -> str | None:
+def _evident_event(texts: list[str], coded: Any, doubtful: re.Pattern[str]) -> str | None:
     """The level that is the event, if the two levels leave no doubt.
 
     ``coded`` has a file's labels for 0 and 1, which outrank any word that is not yes or no.
@@ -129,20 +121,22 @@ def _evident_event(texts: list[str], coded: Any, *, is_hazard: bool) -> str | No
     found = {by_word[yes] for no, yes in _PLAIN_PAIRS if {no, yes} == set(by_word)}
     if coded is not None and {each.strip() for each in coded} == {t.strip() for t in texts}:
         one = next(text for text in texts if text.strip() == coded[1].strip())
-        if _CENSORED.search(one) or (is_hazard and _STILL_AT_RISK.search(one)):
+        if doubtful.search(one):
             return None
         found.add(one)
     return found.pop() if len(found) == 1 else None
 
 
-def _binary(
-    label: str, column: Column, event: Any, coded: Any, *, is_hazard: bool
+def binary_outcome(
+    label: str, column: Column, request: Request, doubtful: re.Pattern[str] = CENSORED
 ) -> tuple[Column, Event | None]:
+    """1 for the event. A file's label for 1 is not taken for it if that matches ``doubtful``."""
+    event = request.event
+    coded = _of_file(request, "labels_of_0_and_1", label)
     codes = np.unique(column.values[~np.isnan(column.values)])
     texts = [column.label(code) for code in codes]
     if len(codes) == 1:
-        # A survival model has come this far only if every row has the event.
-        return Column(np.ones_like(column.values) if is_hazard else column.values), None
+        return Column(column.values), None
     if len(codes) > 2:
         raise DataError(
             f"The outcome '{label}' does not fit the binomial family, which needs two values: it "
@@ -152,7 +146,7 @@ def _binary(
         text = column.text_of(event, "event")
         if text not in texts:
             raise SpecificationError(f"'{label}' is never '{text}'. {suggestion(text, texts)}")
-    elif evident := _evident_event(texts, coded, is_hazard=is_hazard):
+    elif evident := _evident_event(texts, coded, doubtful):
         text = evident
     else:
         raise _question_of_event(

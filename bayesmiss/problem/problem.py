@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -17,16 +17,17 @@ from bayesmiss.numerics.distribution import Distribution
 from bayesmiss.numerics.glm import Glm
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.sandwich import leverages
-from bayesmiss.numerics.survival.risk_sets import FollowUp
 from bayesmiss.problem.derived import Derived
+from bayesmiss.problem.design import Design
 from bayesmiss.problem.estimand import Estimand
 from bayesmiss.problem.findings import Finding, Findings
-from bayesmiss.problem.hazard_regression import HazardRegression
 from bayesmiss.problem.outcome import Event
 from bayesmiss.problem.regression import Regression
 from bayesmiss.problem.sampling import Sampling
 from bayesmiss.problem.survey import Survey
-from bayesmiss.problem.trial import Trial
+
+if TYPE_CHECKING:
+    from bayesmiss.problem.analysis import Analysis
 
 T = TypeVar("T")
 
@@ -51,6 +52,7 @@ class Problem:
 
     formula: str
     parsed: ModelFormula
+    design: Design
     outcome: Regression
     incomplete: tuple[str, ...]
     sampling: Sampling
@@ -66,14 +68,12 @@ class Problem:
     # An offset, an entry time or strata, where working models should read them.
     exposure: tuple[str, ...] = ()
     design_predictors: tuple[str, ...] = ()  # a survey's, while a method that reads them runs
-    cumhaz: str | None = None  # in a survival model, the column of the Nelson-Aalen hazard
     event: Event | None = None
     singled_out: str | None = None  # the incomplete column that may be missing not at random
     family_asked: Family | None = None  # if the data have put its limit in its place
     # The distribution whose equations give the coefficients, if values are imputed from another.
     solved_by: Distribution | None = None
     no_complete_fit: str | None = None  # why the complete rows alone cannot be fitted, if so
-    trial: Trial | None = None
     as_is: AsIs = field(default_factory=AsIs)
     corrections: tuple[Finding, ...] = ()  # notes of what was put right in reading the data
     stored: tuple[Derived, ...] = ()  # the covariates that follow from others
@@ -129,19 +129,21 @@ class Problem:
 
     @property
     def outcome_columns(self) -> tuple[str, ...]:
-        times = self.parsed.times.exit.columns if self.parsed.times else ()
-        return unique([*self.outcome_predictors, *self.parsed.response.columns, *times])
+        return unique([*self.outcome_predictors, *self.parsed.outcome_columns])
 
     @property
     def outcome_predictors(self) -> tuple[str, ...]:
-        """What stands for the outcome in a working model (White and Royston, 2009, for times)."""
-        return (self.outcome.column, self.cumhaz) if self.cumhaz else (self.outcome.column,)
+        """The columns that stand for the outcome in a working model."""
+        return self.design.outcome_predictors(self)
+
+    def analysis(self, dispersion: float | None = None) -> "Analysis":
+        """The complete-data analysis. ``dispersion`` is a normal outcome's variance, if known."""
+        return self.design.analysis(self, dispersion)
 
     @property
-    def follow_up(self) -> FollowUp:
-        """Of a survival model."""
-        assert isinstance(self.outcome, HazardRegression)
-        return self.outcome.follow_up
+    def is_ordinary(self) -> bool:
+        """Whether nothing is missing, and every method then comes to the ordinary regression."""
+        return self.design.is_ordinary(self)
 
     @cached_property
     def outcome_is_missing(self) -> bool:

@@ -62,6 +62,9 @@ class Quantities:
     def scale_of(self, term: str) -> Scale:
         return self.scales[self.names.index(term)]
 
+    def terms_of(self, column: str | None) -> list[str]:
+        return [name for name, own in zip(self.names, self.columns, strict=True) if column in own]
+
     def holding(self, wanted: str | Iterable[str]) -> list[int]:
         """The places of some terms. A column stands for all its own, unless a list names it.
 

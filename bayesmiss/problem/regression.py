@@ -252,7 +252,7 @@ class Regression:
         the rows, and the incomplete terms have one to the complete rows.
         """
         known = np.isfinite(self.x)
-        if known.all() or np.isnan(self.v).any() or self.distribution.is_hazard:
+        if known.all() or np.isnan(self.v).any():
             return True
         is_complete = known.all(axis=0)
         parts = [
@@ -401,7 +401,7 @@ def _encode(label: str, values: Array, family: Family) -> tuple[Array, Array]:
     """The response before standardising, and its levels."""
     observed = values[~np.isnan(values)]
     distinct = np.unique(observed)
-    if len(distinct) == 1 and not family.distribution.is_hazard:
+    if 0 < len(distinct) < family.distribution.fewest_values:
         raise DataError(
             f"'{label}' takes only one value where it is seen, so it cannot be modelled. "
             "Check the column."

@@ -100,7 +100,8 @@ class Sampling:
         if self.clusters is not None:
             copies = np.bincount(rows, minlength=self.n_units)
             rows = np.repeat(np.arange(len(self.clusters)), copies[self.clusters])
-        elif (size := self.rows_per_subject) > 1:
+        else:
+            size = self.rows_per_subject
             rows = (size * rows[:, None] + np.arange(size)).ravel()
         return rows, self.take(rows)
 

@@ -71,6 +71,18 @@ class MissingVariable:
         return self.problem.table[self.name].label(self.levels[-1])
 
     @property
+    def is_indicator(self) -> bool:
+        """Whether the user has it as 0 and 1, with 1 for yes."""
+        event = self.problem.event if self._is_event else None
+        is_recoded = self._is_labelled or (event is not None and event.levels != (0, 1))
+        return self.levels.tolist() == [0, 1] and not is_recoded
+
+    @property
+    def is_share(self) -> bool:
+        """Whether :meth:`mean` is one."""
+        return self._is_labelled or self.levels.tolist() == [0, 1]
+
+    @property
     def quantity(self) -> str:
         """What :meth:`mean` measures."""
         column = self.problem.table[self.name]

@@ -10,6 +10,7 @@ from bayesmiss.data.profile import Profile
 from bayesmiss.data.table import Table
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.derived import Derived
+from bayesmiss.problem.design import Design
 from bayesmiss.problem.problem import Problem
 from bayesmiss.request.request import Request
 
@@ -24,15 +25,16 @@ class Columns:
     categories: tuple[str, ...]
     incomplete: tuple[str, ...]  # those whose missing values make a row incomplete
     stored: tuple[Derived, ...]
+    design: Design  # which lays the user's rows out as these
 
     @classmethod
     def of(cls, problem: Problem, request: Request) -> "Columns":
         own = tuple(name for name in problem.table if name in request.frame.columns)
         sampling = problem.sampling
         strata = None if sampling.strata is None else sampling.strata.stratum[sampling.strata.psu]
-        baselines = problem.follow_up.strata if problem.distribution.is_hazard else None
         factors = None if sampling.replicates is None else sampling.replicates.factors
-        others = problem.weights, sampling.clusters, strata, baselines, factors
+        labels = problem.design.row_labels(problem)
+        others = (problem.weights, sampling.clusters, strata, *labels, factors)
         return cls(
             problem.table,
             own,
@@ -40,6 +42,7 @@ class Columns:
             problem.parsed.categories,
             problem.incomplete,
             problem.stored,
+            problem.design,
         )
 
     @cached_property

@@ -1,7 +1,7 @@
 """Several methods' fits to the same rows."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
 from typing import Any, Self
 
@@ -26,23 +26,16 @@ class ComparisonRecord(ABC):
         self.resamples: dict[int, Array] = {}  # by their number, the bootstrap's estimates
 
     def tidy(self, exponentiate: bool = False) -> pd.DataFrame:
-        """One row for each method and term, as in :meth:`Fit.tidy`."""
         return pd.concat([fit.tidy(exponentiate) for fit in self.fits.values()], ignore_index=True)
 
     def worded(self, labels: Any, per: Any) -> Self:
         """A copy to show, with more labels and units."""
-        other = copy(self)
-        other.fits = {label: fit.worded(labels, per) for label, fit in self.fits.items()}
-        other.setting = next(iter(other.fits.values())).setting
-        return other
+        return self._with_each(lambda fit: fit.worded(labels, per))
 
-    def between_arms(self) -> Self:
-        """A copy of a trial's comparison to show, whose terms are the arms' differences."""
-        other = copy(self)
-        other.fits = {label: fit.between_arms() for label, fit in self.fits.items()}
-        other.setting = next(iter(other.fits.values())).setting
-        resampled = [fit.arm_differences for fit in self.fits.values() if fit.converged]
-        slopes = [differences.slopes for differences in resampled if differences]
+    def of_effects(self) -> Self:
+        """A copy to show, whose terms are the design's effects."""
+        other = self._with_each(FitRecord.of_effects)
+        slopes = [fit.effects.slopes for fit in self.fits.values() if fit.converged and fit.effects]
         other.resamples = {
             count: np.einsum("bfc,fdc->bfd", draws, slopes)
             for count, draws in self.resamples.items()
@@ -52,15 +45,19 @@ class ComparisonRecord(ABC):
     def in_subgroup(self, term: str, subgroup: Subgroup) -> Self:
         """A copy to show, in which a term is the effect in a subgroup."""
         matrix = subgroup.matrix(self.setting.terms, term)
-        other = copy(self)
-        other.fits = {label: fit.in_subgroup(term, subgroup) for label, fit in self.fits.items()}
-        other.setting = next(iter(other.fits.values())).setting
+        other = self._with_each(lambda fit: fit.in_subgroup(term, subgroup))
         other.resamples = {count: draws @ matrix.T for count, draws in self.resamples.items()}
+        return other
+
+    def _with_each(self, change: Callable[[FitRecord], FitRecord]) -> Self:
+        other = copy(self)
+        other.fits = {label: change(fit) for label, fit in self.fits.items()}
+        other.setting = next(iter(other.fits.values())).setting
         return other
 
     @abstractmethod
     def pairs(self, margin: Mapping[str, float] | None, bootstrap: int | None) -> pd.DataFrame:
-        """The agreement table, with each pair's margin and the bound on its true gap."""
+        """The agreement table, with each pair's margin and the bound on its true difference."""
 
     @abstractmethod
     def sensitivity(self, term: str) -> SensitivityRecord:

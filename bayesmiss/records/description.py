@@ -1,4 +1,4 @@
-"""The gaps in a table."""
+"""The missing values in a table."""
 
 from collections.abc import Mapping
 from copy import copy
@@ -28,8 +28,6 @@ class DescriptionRecord:
         self.profile = profile
         self.setting = setting
         self.warnings = warnings
-        self.patterns = profile.patterns
-        self.contrast = profile.contrast
         self.methods = methods
         self.instruments = instruments
         self.labels = dict(labels or {})
@@ -41,5 +39,4 @@ class DescriptionRecord:
         return other
 
     def tidy(self) -> pd.DataFrame:
-        """Each column's count and share of gaps."""
         return self.profile.counts.copy()

@@ -7,10 +7,13 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from bayesmiss.problem.estimate import ArmDifferences, Estimate, Nuisance
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.estimate import Effects, Estimate
+from bayesmiss.problem.quantities import Quantities
 from bayesmiss.records.interactions import Subgroup
 from bayesmiss.records.setting import Setting
 from bayesmiss.request.parsers import number_between
+from bayesmiss.request.request import Request
 
 
 class FitRecord:
@@ -24,9 +27,9 @@ class FitRecord:
         assumption: str,
         setting: Setting,
         estimate: Estimate,
-        arm_differences: ArmDifferences | None = None,
+        effects: Effects | None = None,
     ) -> None:
-        self.arm_differences = arm_differences
+        self.effects = effects
         self.setting = setting
         self.estimate = estimate
         self.method = method
@@ -37,69 +40,41 @@ class FitRecord:
         self.warnings = [*estimate.findings.warnings, *setting.warnings]
         self.notes = [*estimate.findings.notes, *setting.request.notes]
         self.diagnostics = estimate.findings.diagnostics
-        self.nobs = setting.n
-        self.n_missing = self.nobs - setting.n_complete
-        self.scale = estimate.scale
-        self.llf = estimate.llf
-        self.idata = estimate.idata
+        self.n_missing = setting.n - setting.n_complete
 
     @property
     def is_strategy(self) -> bool:
-        """Whether it imputes a trial otherwise than at random, and so has its own estimand."""
-        return self.setting.visits is not None and self.assumption in ("reference", "last_mean")
+        """Whether its assumption makes it estimate something else than the other methods do."""
+        return self.assumption in self.setting.design.strategies
 
     @property
     def params(self) -> pd.Series:
-        return self._by_term(self.estimate.params)
+        return self.by_term(self.estimate.params)
 
     @property
     def bse(self) -> pd.Series:
-        return self._by_term(self.estimate.std_errors)
+        return self.by_term(self.estimate.std_errors)
 
     @property
     def pvalues(self) -> pd.Series:
-        return self._by_term(np.nan if self.setting.is_one_probability else self.estimate.p_values)
+        return self.by_term(np.nan if self.setting.is_one_probability else self.estimate.p_values)
 
     @property
     def df(self) -> pd.Series:
         """The degrees of freedom of each term's interval; infinite if that is normal."""
-        return self._by_term(np.broadcast_to(self.estimate.df, len(self.estimate.names)) * 1.0)
+        return self.by_term(np.broadcast_to(self.estimate.df, len(self.estimate.names)) * 1.0)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals by term, in columns 0 and 1; a posterior's are its quantiles."""
         number_between("alpha", alpha, 0, 1)
         return pd.DataFrame(self.estimate.interval(alpha).T, index=list(self.estimate.names))
 
-    def cov_params(self) -> pd.DataFrame:
-        """The covariance of the estimates."""
-        terms = list(self.estimate.names)
-        return pd.DataFrame(self.estimate.cov, index=terms, columns=terms, copy=True)
-
-    @property
-    def influence(self) -> pd.DataFrame | None:
-        """Rows, or subjects, by terms. ``influence.T @ influence`` is the sandwich covariance."""
-        values = self.estimate.influence
-        rows = self.setting.rows
-        if values is None or rows is None:
-            return None
-        return pd.DataFrame(values, index=rows.units, columns=list(self.setting.terms), copy=True)
-
     def by_unit(self) -> Estimate:
         """Its estimate, with influence values whose cross-product is the sandwich."""
         rows = self.setting.rows
         return self.estimate if rows is None else self.estimate.by_unit(rows.sampling)
 
-    @property
-    def nuisance(self) -> pd.DataFrame:
-        """The other parameters, in the user's units."""
-        return pd.DataFrame(list(self.estimate.nuisance), columns=list(Nuisance._fields))
-
     def tidy(self, exponentiate: bool = False) -> pd.DataFrame:
-        """One row for each term, with 95% CIs.
-
-        ``exponentiate`` turns coefficients and log ratios into ratios, and leaves other terms
-        alone. ``std_error`` stays that of the logarithm.
-        """
         estimate = self.estimate
         numbers = np.vstack([estimate.params, estimate.interval(0.05)])
         if exponentiate:
@@ -129,14 +104,23 @@ class FitRecord:
         other.setting = self.setting.worded(labels, per)
         return other
 
-    def between_arms(self) -> Self:
-        """A copy of a trial's fit to show, whose terms are its :attr:`arm_differences`."""
-        assert self.arm_differences is not None
-        quantities, estimate, _ = self.arm_differences
+    def contrasted(self, request: Request, quantities: Quantities, matrix: Array) -> "FitRecord":
+        """A fit of weighted sums of these terms, as the request would have given at once."""
+        estimate = self.estimate.transformed(matrix, quantities)
+        estimate = replace(estimate, findings=estimate.findings.copy())
+        if estimate.pooled is not None:
+            estimate.findings.diagnostics |= estimate.pooled.by_term(estimate.names)
+        setting = replace(self.setting, request=request, quantities=quantities)
+        return FitRecord(self.method, self.assumption, setting, estimate)
+
+    def of_effects(self) -> Self:
+        """A copy to show, whose terms are its :attr:`effects`."""
+        assert self.effects is not None
+        quantities, estimate, _ = self.effects
         other = copy(self)
         other.setting = replace(self.setting, quantities=quantities)
         other.estimate = replace(estimate, findings=self.estimate.findings)
-        other.arm_differences = None
+        other.effects = None
         return other
 
     def in_subgroup(self, term: str, subgroup: Subgroup) -> Self:
@@ -147,5 +131,5 @@ class FitRecord:
         other.estimate = self.estimate.transformed(matrix, self.setting.quantities)
         return other
 
-    def _by_term(self, values: Any) -> pd.Series:
+    def by_term(self, values: Any) -> pd.Series:
         return pd.Series(values, index=list(self.estimate.names), copy=True)

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from bayesmiss.data.rows import describe_missing
-from bayesmiss.fitting.hazards import hazard_cautions
+from bayesmiss.estimators.weighting.at_random import balancing_weights
 from bayesmiss.problem.problem import Problem
 
 _FEW_CLUSTERS = 30
@@ -15,15 +15,7 @@ def facts_of(problem: Problem) -> tuple[str, ...]:
     said = []
     if event is not None:
         said.append(f"Event: {problem.outcome.label} = {event.label(1)}, against {event.label(0)}.")
-    if problem.distribution.is_hazard:
-        events = problem.follow_up.event
-        rule = "Efron" if problem.follow_up.efron else "Breslow"
-        some = (
-            ""
-            if problem.complete.all()
-            else f", of which {events[problem.complete].sum():,} in complete rows"
-        )
-        said.append(f"Events: {events.sum():,}{some}. Tied times: {rule}'s rule.")
+    said += problem.design.facts(problem)
     if problem.has_several_incomplete:
         said.append(f"Mechanisms and deltas are about: {problem.not_at_random}.")
     named = {
@@ -48,10 +40,8 @@ def _replicate_weights(problem: Problem) -> str | None:
     return f"{columns[0]} to {columns[-1]} ({len(columns)}; {survey.replicate_type}{rho})"
 
 
-def cautions_of(problem: Problem, frame: pd.DataFrame) -> tuple[str, ...]:
-    said: list[str] = []
-    if problem.distribution.is_hazard:
-        said += hazard_cautions(problem, frame)
+def warnings_of(problem: Problem, frame: pd.DataFrame) -> tuple[str, ...]:
+    said = problem.design.warnings(problem, frame, balancing_weights)
     total = problem.n + problem.n_dropped + problem.n_weightless
     if problem.family_asked is not None:
         said.append(
@@ -75,11 +65,8 @@ def cautions_of(problem: Problem, frame: pd.DataFrame) -> tuple[str, ...]:
     return tuple(said)
 
 
-def if_nothing_is_missing(problem: Problem) -> tuple[str, ...]:
-    if problem.incomplete or problem.trial is not None:
-        return ()
-    model = "Cox model" if problem.distribution.is_hazard else "GLM by maximum likelihood"
+def nothing_is_missing(model: str) -> str:
     return (
         f"The rows in use have no missing values, so this is the ordinary {model}, whatever the "
-        "method. No working model or prior was used.",
+        "method. No working model or prior was used."
     )

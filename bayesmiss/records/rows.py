@@ -11,17 +11,10 @@ from bayesmiss.problem.sampling import Sampling
 
 @dataclass(frozen=True, eq=False)
 class RowIndex:
-    index: pd.Index  # their labels in the user's data
-    positions: Array  # and their positions there
+    positions: Array  # in the user's data
     sampling: Sampling
-    subjects: pd.Index | None = None  # in a trial
+    units: pd.Index  # the labels by which influence values go
 
     @classmethod
     def of(cls, problem: Problem) -> "RowIndex":
-        subjects = None if problem.trial is None else problem.trial.grid.subjects
-        return cls(problem.index, problem.positions, problem.sampling, subjects)
-
-    @property
-    def units(self) -> pd.Index:
-        """The labels by which influence values go."""
-        return self.index if self.subjects is None else self.subjects
+        return cls(problem.positions, problem.sampling, problem.design.unit_labels(problem))

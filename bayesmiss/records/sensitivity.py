@@ -25,6 +25,7 @@ class Question:
     variable: str
     meaning: str  # of delta
     quantity: str  # what the implied means are of
+    is_share: bool  # whether those are shown as percentages
     groups: tuple[str, ...]  # one label, empty for all the rows, or two
     prior: tuple[float, float] | None  # its mean and SD
     keywords: dict[str, Any]  # as they were given, beyond those of a comparison
@@ -79,10 +80,6 @@ class SensitivityRecord:
         return list(self.tipping[["delta", "delta_2"]].itertuples(index=False, name=None))
 
     @property
-    def slope(self) -> Any:
-        return self.slopes[0] if len(self.slopes) == 1 else tuple(self.slopes)
-
-    @property
     def implied(self) -> pd.DataFrame:
         """For each method of the comparison, the delta nearest 0 that gives its estimate.
 
@@ -92,14 +89,13 @@ class SensitivityRecord:
         deltas = curve["delta"].to_numpy()
         rows = []
         for label, estimate in self.beside.items():
-            gaps = curve["estimate"].to_numpy() - estimate
-            steps = np.flatnonzero((gaps[:-1] * gaps[1:] <= 0) & (gaps[:-1] != gaps[1:]))
-            roots = deltas[steps] - gaps[steps] * np.diff(deltas)[steps] / np.diff(gaps)[steps]
+            excess = curve["estimate"].to_numpy() - estimate
+            steps = np.flatnonzero((excess[:-1] * excess[1:] <= 0) & (excess[:-1] != excess[1:]))
+            roots = deltas[steps] - excess[steps] * np.diff(deltas)[steps] / np.diff(excess)[steps]
             rows.append((label, estimate, min(roots, key=abs, default=np.nan)))
         return pd.DataFrame(rows, columns=["method", "estimate", "delta"])
 
     def tidy(self, exponentiate: bool = False) -> pd.DataFrame:
-        """One row for each delta, with 95% CIs and the mean of the missing values."""
         if exponentiate:
             self.setting.require_ratios()
         is_ratio = exponentiate and self.setting.is_log_ratio(self.term)
@@ -116,10 +112,13 @@ class SensitivityRecord:
         other = copy(self)
         other.ratios = self.setting.shows_ratios(exponentiate)
         shown = other.display
-        other.table, other.origin, other.tipping = (
-            _converted(table, shown).assign(std_error=shown.per * table["std_error"])
-            for table in (self.table, self.origin, self.tipping)
-        )
+
+        def as_shown(table: pd.DataFrame) -> pd.DataFrame:
+            return _converted(table, shown).assign(std_error=shown.per * table["std_error"])
+
+        other.table = as_shown(self.table)
+        other.origin = as_shown(self.origin)
+        other.tipping = as_shown(self.tipping)
         other.beside = {label: shown(value) for label, value in self.beside.items()}
         other.slopes = [shown.per * slope for slope in self.slopes]
         # A prevalence of a half is no more a null than any other.

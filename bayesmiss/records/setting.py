@@ -2,20 +2,20 @@
 
 import platform
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from importlib.metadata import version
 from itertools import chain
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from bayesmiss.data.profile import Profile
 from bayesmiss.data.rows import MAX_SHARE_DROPPED
-from bayesmiss.data.table import Table
 from bayesmiss.errors import SpecificationError, suggestion
+from bayesmiss.estimators.weighting.at_random import balancing_weights
 from bayesmiss.families import FAMILIES
 from bayesmiss.families.binomial import BINOMIAL
 from bayesmiss.formulas.names import left_side, quote_names
@@ -25,17 +25,18 @@ from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.problem import Problem, Roles
 from bayesmiss.problem.quantities import LEVELS, Quantities
 from bayesmiss.problem.sampling import Sampling
+from bayesmiss.problem.summary import DesignSummary
 from bayesmiss.records.columns import Columns, Summarised
 from bayesmiss.records.display import Display
 from bayesmiss.records.interactions import Typical, coefficient_subgroup, typical_values
 from bayesmiss.records.naming import Naming
-from bayesmiss.records.remarks import cautions_of, facts_of, if_nothing_is_missing
+from bayesmiss.records.remarks import facts_of, nothing_is_missing, warnings_of
 from bayesmiss.records.rows import RowIndex
-from bayesmiss.records.visits import Visits
 from bayesmiss.records.words import Words
 from bayesmiss.request.request import Request
 from bayesmiss.version import __version__
 
+T = TypeVar("T")
 POOLED = "pooled"  # stands for the family of a model that was fitted elsewhere
 _OF_THE_SAMPLE = (
     *("weights", "frequency_weights", "cluster", "design_strata", "subpopulation", "offset"),
@@ -64,50 +65,53 @@ class Setting:
     missing: dict[str, int]
     n_dropped: int
     facts: tuple[str, ...]  # the event, the weights and the like
-    cautions: tuple[str, ...]
+    warnings: tuple[str, ...]  # that hold for every method on these rows
     request: Request
     columns: "Columns | Summarised"
     versions: dict[str, str]
-    visits: Visits | None = None  # then the rows are every subject's every visit
+    design: DesignSummary = field(default_factory=DesignSummary)
+    is_ordinary: bool = True  # whether every method comes to the ordinary regression
     words: Words = field(default_factory=Words)
     typical: Typical = field(default_factory=dict)  # the values of columns that modify an effect
     event: str | None = None  # the level of a binary outcome, or of Surv's, that is modelled
     non_event: str | None = None
-    n_events: int | None = None  # in a Cox model
     not_at_random: str | None = None  # of several incomplete columns, the one that delta is about
     # In a copy to show, where a term is no longer its coefficient: whose effect it is.
     subgroup_of: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, problem: Problem, request: Request, *, imputes_times: bool = False) -> "Setting":
-        """Censored times can be imputed, for a curve, even where no value is missing."""
-        cautions = problem.shared(
-            "cautions", Findings(), lambda _: cautions_of(problem, request.frame)
-        )
-        if not imputes_times:
-            cautions += if_nothing_is_missing(problem)
-        gaps = {n: int(np.isnan(problem.table[n].values).sum()) for n in problem.incomplete}
+    def of(cls, problem: Problem, request: Request, *, imputes: bool = False) -> "Setting":
+        """``imputes`` says that something is imputed even if no value is missing."""
+
+        def once(key: str, build: Callable[[], T]) -> T:
+            return problem.shared(key, Findings(), lambda _: build())
+
+        design = once("design", lambda: problem.design.summary(problem, balancing_weights))
+        warnings = once("warnings", lambda: warnings_of(problem, request.frame))
+        is_ordinary = problem.is_ordinary and not imputes
+        if is_ordinary:
+            warnings += (nothing_is_missing(design.ordinary_model),)
         return cls(
-            problem.formula,
-            problem.family.name,
-            problem.estimand.quantities,
-            problem.roles,
-            problem.n,
-            RowIndex.of(problem),
-            int(problem.complete.sum()),
-            gaps,
-            problem.n_dropped + problem.n_weightless,
-            facts_of(problem),
-            cautions,
-            request,
-            problem.shared("columns", Findings(), lambda _: Columns.of(problem, request)),
-            versions(),
-            problem.shared("visits", Findings(), lambda _: Visits.of(problem)),
-            Words.of(request),
-            problem.shared("typical", Findings(), lambda _: typical_values(problem)),
+            formula=problem.formula,
+            family=problem.family.name,
+            quantities=problem.estimand.quantities,
+            roles=problem.roles,
+            n=problem.n,
+            rows=RowIndex.of(problem),
+            n_complete=int(problem.complete.sum()),
+            missing={n: int(np.isnan(problem.table[n].values).sum()) for n in problem.incomplete},
+            n_dropped=problem.n_dropped + problem.n_weightless,
+            facts=facts_of(problem),
+            warnings=warnings,
+            request=request,
+            columns=once("columns", lambda: Columns.of(problem, request)),
+            versions=versions(),
+            design=design,
+            is_ordinary=is_ordinary,
+            words=Words.of(request),
+            typical=once("typical", lambda: typical_values(problem)),
             event=problem.event.label(1) if problem.event else None,
             non_event=problem.event.label(0) if problem.event else None,
-            n_events=int(problem.follow_up.event.sum()) if problem.distribution.is_hazard else None,
             not_at_random=problem.not_at_random if problem.has_several_incomplete else None,
         )
 
@@ -121,12 +125,12 @@ class Setting:
             quantities=Quantities.from_names(terms),
             roles=Roles(),
             n=n,
-            rows=RowIndex(pd.RangeIndex(n), np.arange(n), Sampling(np.ones(n))),
+            rows=RowIndex(np.arange(n), Sampling(np.ones(n)), pd.RangeIndex(n)),
             n_complete=n,
             missing={},
             n_dropped=0,
             facts=(),
-            cautions=(),
+            warnings=(),
             request=Request(title, (), {}),
             columns=Summarised(profile, ""),
             versions=versions(),
@@ -137,23 +141,15 @@ class Setting:
         return self.quantities.names
 
     @property
-    def warnings(self) -> list[str]:
-        """What holds for every method on these rows."""
-        return list(self.cautions)
-
-    @property
     def profile(self) -> Profile:
         return self.columns.profile
 
     @property
-    def digest(self) -> str:
-        return self.columns.digest
-
-    @property
-    def table(self) -> Table:
+    def live_columns(self) -> Columns:
+        """With their values, which need the data."""
         self.request.require_data()
         assert isinstance(self.columns, Columns)
-        return self.columns.table
+        return self.columns
 
     def has_same_data(self, other: "Setting") -> bool:
         """The same rows, event and weights, and the same values in the columns that both use."""
@@ -163,18 +159,21 @@ class Setting:
         if not (isinstance(self.columns, Columns) and isinstance(other.columns, Columns)):
             # A saved result has one digest for all its columns, which may be other columns.
             if self.roles == other.roles:
-                return same and self.digest == other.digest
+                return same and self.columns.digest == other.columns.digest
             return same and self.missing == other.missing
+        ours = self.columns.table
+        theirs = other.columns.table
         return same and all(
-            np.allclose(self.table[name].values, other.table[name].values, equal_nan=True, atol=0)
+            np.allclose(ours[name].values, theirs[name].values, equal_nan=True, atol=0)
             for name in {*self.columns.own} & {*other.columns.own}
         )
 
     @property
     def _sample(self) -> list[Any]:
         """What must be equal for two results to be of one sample."""
-        design = [self.request.value(name) for name in _OF_THE_SAMPLE]
-        return [self.n, self.event, self.non_event, self.n_events, self.not_at_random, *design]
+        keywords = [self.request.value(name) for name in _OF_THE_SAMPLE]
+        counts = [self.n, self.design.totals]
+        return [*counts, self.event, self.non_event, self.not_at_random, *keywords]
 
     @property
     def outcome(self) -> str:
@@ -246,10 +245,7 @@ class Setting:
 
     @cached_property
     def naming(self) -> Naming:
-        columns = {
-            *self.profile.counts["column"],
-            *(c for own in self.quantities.columns for c in own),
-        }
+        columns = {*self.profile.counts["column"], *chain(*self.quantities.columns)}
         means = self.request.estimand and self.request.estimand.marginal
         sets_a_column = not means or means.column is not None
         return Naming(self.words, self.quantities, self.profile.groups, columns, sets_a_column)
@@ -268,34 +264,20 @@ class Setting:
         """Before a long fit, and not when it is printed."""
         request = self.request
         self._require_known(request.labels or {}, request.per or {})
-        differences = self.visits.differences_at(self.visits.labels) if self.visits else []
-        if term and request.term not in (None, *differences):
+        if term and request.term not in (None, *self.design.effect_terms):
             self.focus(request.term)
 
     def focus(self, term: str | None = None) -> str:
-        """The term of interest. A column stands for its first term, or in a trial its last."""
+        """The term of interest. A column stands for one of its terms, as the design decides."""
         names = self.terms
-        columns = self.quantities.columns
-        if term is None and self.request.term in {*names, *chain(*columns)}:
+        if term is None and self.request.term in {*names, *chain(*self.quantities.columns)}:
             term = self.request.term
         if term in names:
             return str(term)
-        if self.visits and term in (None, self.visits.arm):
-            at_end = self.visits.differences_at(self.visits.labels[-1:])
-            if at_end and at_end[0] in names:
-                return at_end[0]
-        usual = [self.visits.arm] if self.visits else self._mainly_missing
-        wanted = usual if term is None else [term]
-        own = [
-            name
-            for each in wanted
-            for name, held in zip(names, columns, strict=True)
-            if each in held
-        ]
-        if term is not None and not own:
+        if found := self.design.focus(self.quantities, term, self._mainly_missing):
+            return found
+        if term is not None:
             raise SpecificationError(f"There is no term {term!r}. {suggestion(term, names)}")
-        if own:
-            return own[-1] if self.visits else own[0]
         return min(names, key=lambda n: n == "Intercept" or self.quantities.scale_of(n) in LEVELS)
 
     @property
@@ -305,21 +287,12 @@ class Setting:
         least = min(most, MAX_SHARE_DROPPED * self.n)
         return [name for name, count in self.missing.items() if count >= least]
 
-    def arm_difference(self, term: str) -> tuple[str, str]:
-        """The arms that a term compares, and its visit, in words; empty for any other term."""
-        visits = self.visits
-        if visits is None or visits.arm is None:
+    def compared(self, term: str) -> tuple[str, str]:
+        """What one of the design's effects compares, and where; empty for any other term."""
+        if (found := self.design.difference(term, self.terms)) is None:
             return "", ""
-        for visit in visits.labels:
-            present = [
-                arm for arm in visits.arms if visits.difference_term(arm, visit) in self.terms
-            ]
-            absent = [arm for arm in visits.arms if arm not in present]
-            for arm in present if len(absent) == 1 else ():
-                if term == visits.difference_term(arm, visit):
-                    arms = f"{self.naming.column(visits.arm)} {arm} against {absent[0]}"
-                    return arms, self.naming.at_level(visits.visit, visit)
-        return "", ""
+        levels = f"{self.naming.column(found.column)} {found.level} against {found.against}"
+        return levels, self.naming.at_level(found.at_column, found.at_level)
 
     def display(self, term: str, ratios: bool) -> Display:
         if ratios:
@@ -342,11 +315,11 @@ class Setting:
         subject = naming.subject(term, effect)
         if whose := self.subgroup_of.get(term) or coefficient_subgroup(naming, term):
             subject += f" {whose}"
-        arms, visit = self.arm_difference(term)
-        if arms and term not in self.words.labels:
+        levels, place = self.compared(term)
+        if levels and term not in self.words.labels:
             kind = "difference in" if self.is_linear else "difference in the probability of"
-            label = f"Difference, {arms}, at {visit}"
-            subject = f"{kind} {outcome} at {visit} for {arms}"
+            label = f"Difference, {levels}, at {place}"
+            subject = f"{kind} {outcome} at {place} for {levels}"
         if scale == "log ratio" and not is_ratio:
             label = f"{label} (log)"
             subject = f"log {subject}"

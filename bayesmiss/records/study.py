@@ -40,18 +40,11 @@ class StudyRecord:
         count = len(estimates.groupby(["n", "replicate"]))
         self.warnings = [
             f"{label} failed in {len(own):,} of {count:,} replicates, which its measures leave "
-            "out. "
-            f"The commonest reason: {own['message'].mode().iloc[0]}"
+            f"out. The commonest reason: {own['message'].mode().iloc[0]}"
             for label, own in failed.groupby("method", sort=False)
         ]
 
     def tidy(self) -> pd.DataFrame:
-        """Each measure by n, method and term, with its Monte Carlo error in ``*_mcse``.
-
-        ``model_se`` is the root of the mean variance, and ``mean_se`` the plain mean of the errors.
-        The measures are over the fits that converged. ``failures`` counts the others, and
-        ``warned`` those that converged with a warning.
-        """
         warned = self.messages[self.messages["converged"]].value_counts(["n", "method"])
         rows = []
         for (n, label, term), own in self.estimates.groupby(["n", "method", "term"], sort=False):
@@ -68,14 +61,13 @@ class StudyRecord:
 def _model_se(errors: pd.Series) -> tuple[float, float]:
     """That of Morris, White and Crowther (2019), and its Monte Carlo error."""
     variances = errors**2
-    return np.sqrt(variances.mean()), np.sqrt(
-        variances.var() / (4 * len(errors) * variances.mean())
-    )
+    mean = variances.mean()
+    return np.sqrt(mean), np.sqrt(variances.var() / (4 * len(errors) * mean))
 
 
 def _measures(fits: Array, truth: float) -> list[float]:
     """With their Monte Carlo errors. All but the mean error follow Morris and others (2019)."""
-    (estimate, error, low, high) = fits
+    estimate, error, low, high = fits
     count = fits.shape[1]
     if count == 0:
         return [np.nan] * 2 * len(_MEASURES)
@@ -87,7 +79,7 @@ def _measures(fits: Array, truth: float) -> list[float]:
     sd = spread(estimate)
     squares = (estimate - truth) ** 2
     rmse = np.sqrt(squares.mean())
-    covered = np.mean((low <= truth) & (truth <= high)) + 0 * truth
+    covered = np.nan if np.isnan(truth) else np.mean((low <= truth) & (truth <= high))
     return [
         *(estimate.mean() - truth, sd / root),
         *(sd, sd / np.sqrt(2 * max(count - 1, 1))),

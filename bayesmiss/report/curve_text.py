@@ -1,13 +1,12 @@
 """A sensitivity curve in words: what delta is, what each point implies, and where it tips."""
 
-import re
 from typing import Any
 
 import numpy as np
 
 from bayesmiss.errors import listing, significant
 from bayesmiss.records.sensitivity import SensitivityRecord
-from bayesmiss.report.names import entry_of, mid_sentence, strategy_words, title
+from bayesmiss.report.names import built_in, strategy_words, title
 from bayesmiss.report.wording import joined, plain, rounded, shown_numbers, side
 
 
@@ -20,31 +19,31 @@ class CurveText:
         self.shown = curve.display
         (self.origin,) = curve.origin.itertuples()
         self.is_censoring = curve.kind == "censoring"
-        self.is_share = _is_share(curve)
-        self.meaning = _meaning(curve)
+        self.is_share = curve.question.is_share
+        self.meaning = setting.naming.in_text(curve.question.meaning)  # follows "Delta is"
+        self.quantity = setting.naming.in_text(curve.question.quantity)  # of the implied means
         # Each follows "where"; one that is empty stands for all the rows.
         self.groups = [setting.naming.condition(label) for label in curve.question.groups]
-        entry = entry_of(setting, curve.method)
-        self.method = mid_sentence(entry.title if entry else curve.method)
-
-        self.quantity = setting.naming.in_text(curve.question.quantity)  # of the implied means
-        if self.is_share:
-            self.quantity = self.quantity.replace("mean of", "share with", 1)
-
+        entry = built_in(setting, curve.method)
+        spec = entry.curve(curve.kind) if entry else None
+        assert entry is not None and spec is not None
+        self.spec = spec
+        self.method = entry.in_sentence
         self.singled_out = ""  # the column that delta is about, if others are incomplete too
         if len(setting.missing) > 1 and not self.is_censoring:
             self.singled_out = setting.naming.column(curve.question.variable)
 
-        given = {**setting.request.given, **curve.question.keywords}
-        self.zero = "missing at random"  # what delta = 0 stands for
-        self.is_from_reference = False
-        if self.is_censoring:
-            self.zero = "independent censoring"
-        elif curve.kind == "shift" and setting.visits:
-            self.zero = strategy_words(given.get("strategy")) or self.zero
-        elif curve.kind == "shift" and given.get("reference") is not None:
+        def option(name: str) -> Any:
+            if curve.kind != "shift" or not entry.takes(name):
+                return None
+            return curve.question.keywords.get(name, setting.request.value(name))
+
+        strategy = strategy_words(option("strategy"))
+        assumption = entry.assumption_given(option("reference"), option("strategy"))
+        self.is_from_reference = not strategy and assumption == "reference"
+        self.zero = strategy or spec.zero  # what delta = 0 stands for
+        if self.is_from_reference:
             self.zero = "imputation from the reference group"
-            self.is_from_reference = True
 
     def number(self, value: float) -> str:
         """An estimate, or an end of its interval."""
@@ -115,7 +114,7 @@ class CurveText:
         if len(self.groups) == 2:
             pairs = zip((tip.delta, tip.delta_2), self.groups, strict=True)
             deltas = listing(f"{significant(delta, 3)} where {group}" for delta, group in pairs)
-            meaning = re.sub(r"^added", "the amount added", self.meaning)
+            meaning = f"the amount {self.meaning}" if curve.kind == "shift" else self.meaning
             return f"{change} if delta, {meaning}, were {deltas}"
         scope = f", where {self.groups[0]}," if self.groups[0] else ""
         return f"{change} if the {self.quantity}{scope} were {self._implication(tip)}"
@@ -227,21 +226,3 @@ class CurveText:
 def has_extreme_weights(row: Any) -> bool:
     """Only a curve that is fitted by weights has that column."""
     return bool(getattr(row, "extreme_weights", False))
-
-
-def _is_share(curve: SensitivityRecord) -> bool:
-    """Whether the varied column has two values."""
-    groups = curve.setting.profile.groups
-    own = groups.loc[groups["column"] == curve.question.variable, "is_share"]
-    is_ordinal = curve.question.quantity.startswith("mean level")
-    return bool(0 < len(own) <= 2 and own.all()) and not is_ordinal
-
-
-def _meaning(curve: SensitivityRecord) -> str:
-    """What delta is; it follows "Delta is"."""
-    said = curve.setting.naming.in_text(curve.question.meaning)
-    if curve.setting.event_words:
-        # Here 1 need not mean "yes", so the level stays.
-        return said
-    said = re.sub(r"odds of (.*) = 1 where", r"odds of \1 where", said)
-    return re.sub(r"for (.*) = 1$", r"for those with \1", said)

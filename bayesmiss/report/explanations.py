@@ -2,7 +2,7 @@
 
 from bayesmiss.errors import listing
 from bayesmiss.records.fit import FitRecord
-from bayesmiss.report.names import entry_of, keywords_of, method_name, whole_assumption
+from bayesmiss.report.names import entry_of, method_name, option_of, whole_assumption
 
 # Each follows "assumes that".
 _PLAIN = {
@@ -22,26 +22,16 @@ _PLAIN = {
     "reference": "those with a missing outcome are like the reference group",
     "naive": "a common shortcut is harmless, which it is not: it is shown for comparison only",
 }
-_STRATEGIES = {
-    "mar": "subjects who left would have gone on like those who stayed and had the same arm, "
-    "covariates and earlier outcomes (missing at random, MAR)",
-    "jump_to_reference": "subjects lose all the effect of treatment as soon as they leave",
-    "copy_reference": "subjects who leave are like reference subjects with the same earlier "
-    "outcomes",
-    "copy_increments": "subjects keep what they had gained when they left, and then change as the "
-    "reference arm does",
-    "last_mean_carried_forward": "the expected outcome of subjects who leave stays where it was",
-}
 
 
 def assumed(fit: FitRecord, *, after_if: bool = False) -> str:
     """What follows "assumes that". After "if", its verbs lose their "may"."""
     setting = fit.setting
-    roles = fit.setting.roles
-    if setting.visits and fit.assumption in ("mar", "reference", "last_mean"):
-        strategy = keywords_of(setting, fit.method)["strategy"] if fit.is_strategy else "mar"
-        own = "each subject who leaves goes on as that subject's stated strategy says"
-        return _STRATEGIES.get(str(strategy), own)
+    roles = setting.roles
+    strategy = option_of(setting, fit.method, "strategy")
+    own = setting.design.explanations
+    if said := own.get(strategy) or own.get(fit.assumption):
+        return said
     column = setting.naming.column
     return _PLAIN[whole_assumption(fit)].format(
         depends="depends" if after_if else "may depend",

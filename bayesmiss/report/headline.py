@@ -6,7 +6,6 @@ from itertools import chain
 
 import pandas as pd
 
-from bayesmiss.errors import listing
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.records.comparison import ComparisonRecord
 from bayesmiss.records.fit import FitRecord
@@ -15,14 +14,7 @@ from bayesmiss.report.explanations import condition
 from bayesmiss.report.main_analysis import main_fit, planned_fit
 from bayesmiss.report.names import by_heading, in_sentence, interval_name
 from bayesmiss.report.verdict import Verdict
-from bayesmiss.report.wording import (
-    capitalised,
-    joined,
-    precision_of,
-    rounded,
-    shown_numbers,
-    side,
-)
+from bayesmiss.report.wording import capitalised, joined, precision_of, rounded, shown_numbers, side
 
 Result = ComparisonRecord | FitRecord
 
@@ -32,10 +24,10 @@ class Headline:
     """What a fit or a comparison begins with."""
 
     verdict: Verdict  # on the terms as they were fitted
-    lead: Verdict  # on what the reader means: the same, a subgroup's effect or the arms' difference
+    lead: Verdict  # on what the reader means: the same, a subgroup's effect or a design's own
     planned: FitRecord  # the main analysis by design, for which another may stand in
     is_asked_for: bool  # whether the user chose the term
-    is_between_arms: bool = False
+    leads_with_effects: bool = False
     subgroups: Sequence[Subgroup] = ()  # of a term in an interaction; the lead's comes first
 
     @classmethod
@@ -53,9 +45,9 @@ class Headline:
         planned = result if isinstance(result, FitRecord) else planned_fit(result, primary)
         # This comes first because it makes the resamples, of which the lead's are a function.
         verdict = _verdict(result, None, exponentiate, primary, margin, bootstrap)
-        if _is_between_arms(verdict.main, asked):
-            lead = _verdict(result.between_arms(), term, None, primary, None, bootstrap)
-            return cls(verdict, lead, planned, bool(asked), is_between_arms=True)
+        if _leads_with_effects(verdict.main, asked):
+            lead = _verdict(result.of_effects(), term, None, primary, None, bootstrap)
+            return cls(verdict, lead, planned, bool(asked), leads_with_effects=True)
         term = setting.focus(term)
         verdict = lead = replace(verdict, term=term)
         groups = subgroups(setting.naming, setting.typical, term)
@@ -73,8 +65,8 @@ class Headline:
         others = self._other_effects()
         whose = ""
         if others:
-            arms, _ = self.lead.setting.arm_difference(self.lead.term)
-            whose = f" for {arms}" if arms else f" {self.subgroups[0].words}"
+            levels, _ = self.lead.setting.compared(self.lead.term)
+            whose = f" for {levels}" if levels else f" {self.subgroups[0].words}"
         said = [self._estimate(others), self.lead.in_one_sentence(whose)]
         if self.planned is not main:
             said.append(f"The planned analysis, {in_sentence(self.planned)}, could not be used.")
@@ -87,12 +79,8 @@ class Headline:
         setting = self.verdict.setting
         if self.is_asked_for or self.lead.setting.quantities.description:
             return ""
-        if setting.visits and (candidates := setting.visits.arm_candidates):
-            return (
-                f"There is no headline, because {listing(map(repr, candidates))} could each be the "
-                f"treatment. Say which is, as in arm={candidates[0]!r}, or name a coefficient in "
-                "term=."
-            )
+        if question := setting.design.exposure_question:
+            return question
         if column := setting.naming.factors(self.verdict.term)[0].curve_of:
             return (
                 f"There is no headline, because {setting.naming.column(column)} enters as a curve "
@@ -115,7 +103,7 @@ class Headline:
 
         numbers = shown_numbers(fit, shown)
         said = f"the {shown.subject} is {with_interval(numbers)}"
-        if not setting.is_pooled and (fit.n_missing or setting.visits):
+        if not setting.is_ordinary:
             said += f" by {in_sentence(fit)}"
         if shown.null is not None:
             said += f", which is {side(numbers[1], numbers[2], shown.null)}"
@@ -129,13 +117,12 @@ class Headline:
     def _other_effects(self) -> dict[str, Array]:
         """The estimate and its interval in each of the other arms or subgroups."""
         lead = self.lead
-        visits = lead.setting.visits
-        at_end = visits.differences_at(visits.labels[-1:]) if visits else []
+        main_terms = lead.setting.design.main_terms
         effects = {}
-        for term in at_end[1:]:
-            if lead.term == at_end[0] and term in lead.setting.terms:
-                arms, _ = lead.setting.arm_difference(term)
-                effects[f"for {arms}"] = shown_numbers(lead.main, replace(lead.shown, term=term))
+        for term in main_terms[1:]:
+            if lead.term == main_terms[0] and term in lead.setting.terms:
+                levels, _ = lead.setting.compared(term)
+                effects[f"for {levels}"] = shown_numbers(lead.main, replace(lead.shown, term=term))
         for group in self.subgroups[1:]:
             fit = self.verdict.main.in_subgroup(self.verdict.term, group)
             effects[group.words] = shown_numbers(fit, self.verdict.shown)
@@ -163,9 +150,8 @@ def _verdict(
     return Verdict(fits, main, term, ratios, pairs, margin or {}, bootstrap is not None)
 
 
-def _is_between_arms(fit: FitRecord, term: str | None) -> bool:
-    """Whether the question is a trial's own, and not one about a coefficient."""
-    visits = fit.setting.visits
-    if visits is None or fit.arm_differences is None:
+def _leads_with_effects(fit: FitRecord, term: str | None) -> bool:
+    """Whether the question is the design's own, and not one about a coefficient."""
+    if fit.effects is None:
         return False
-    return term in (None, visits.arm, *fit.arm_differences.quantities.names)
+    return term in (None, fit.setting.design.exposure, *fit.effects.quantities.names)

@@ -1,12 +1,11 @@
 """Which fit of a comparison is its main analysis."""
 
+import math
+
 from bayesmiss.errors import SpecificationError, suggestion
 from bayesmiss.records.comparison import ComparisonRecord
 from bayesmiss.records.fit import FitRecord
-from bayesmiss.report.names import method_name
-
-# The methods for missing at random, in the order in which each stands in for the last.
-_PREFERRED = ("mmrm", "mi", "conditional_mean", "calibrated_ipw", "mar_mle", "mar_bayes", "aipw")
+from bayesmiss.report.names import entry_of
 
 
 def planned_fit(c: ComparisonRecord, primary: str | None) -> FitRecord:
@@ -31,13 +30,11 @@ def main_fit(c: ComparisonRecord, primary: str | None) -> FitRecord:
     return min(filter(_stands, alike), key=preference, default=planned)
 
 
-def preference(fit: FitRecord) -> tuple[bool, bool, int]:
+def preference(fit: FitRecord) -> tuple[bool, bool, float, bool]:
     """For sorting. Methods that tie stay in the order in which they were asked for."""
-    name = method_name(fit.setting, fit.method)
-    place = _PREFERRED.index(name) if name in _PREFERRED else len(_PREFERRED) + 1
-    if fit.assumption == "mar":
-        place = min(place, len(_PREFERRED))
-    return fit.assumption == "naive", fit.is_strategy, place
+    entry = entry_of(fit.setting, fit.method)
+    rank = math.inf if entry is None else entry.rank
+    return fit.assumption == "naive", fit.is_strategy, rank, fit.assumption != "mar"
 
 
 def _stands(fit: FitRecord) -> bool:

@@ -1,21 +1,17 @@
 """What readers call each method and each assumption."""
 
-import re
 from collections.abc import Iterable, Sequence
 from itertools import chain
+from typing import Any
 
+from bayesmiss.designs.registry import DESIGNS
 from bayesmiss.fitting.method import ASSUMPTIONS, Method
-from bayesmiss.fitting.registry import BUILT_IN, METHODS
+from bayesmiss.fitting.registry import BUILT_IN_NAMES, REGISTERED, lookup, options_of
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.setting import Setting
 from bayesmiss.report.wording import Status, by_assumption, status
 from bayesmiss.request.trial_keywords import STRATEGIES
 
-_IN_TRIALS = {
-    "mar": "Those who leave would have gone on like those who stay (missing at random, MAR)",
-    "selection": "Leaving depends on the outcome by a stated model (missing not at random, MNAR)",
-    "reference": "Those who leave go on like the reference arm",
-}
 _OF_INSTRUMENTS = {
     "instrument_logistic": "Being missing follows a logistic model that leaves out the instrument",
     "instrument_outside": "The instrument bears directly on neither being missing nor the outcome",
@@ -37,7 +33,7 @@ def assumption_heading(fit: FitRecord) -> str:
     setting = fit.setting
     if fit.assumption == "outcome_independent" and not setting.parsed.predictors.columns:
         return "Being missing does not depend on the outcome (missing completely at random, MCAR)"
-    headings = ASSUMPTIONS | _OF_INSTRUMENTS | (_IN_TRIALS if setting.visits else {})
+    headings = ASSUMPTIONS | _OF_INSTRUMENTS | dict(setting.design.headings)
     return headings[whole_assumption(fit)]
 
 
@@ -56,19 +52,30 @@ def method_name(setting: Setting, label: str) -> str:
 
 def entry_of(setting: Setting, label: str) -> Method | None:
     """The registry's entry for a fit; None for a user's own method."""
-    name = method_name(setting, label)
-    if name not in BUILT_IN:
-        return None
-    return (BUILT_IN[name].for_visits if setting.visits else None) or BUILT_IN[name]
+    return built_in(setting, method_name(setting, label))
+
+
+def built_in(setting: Setting, name: str) -> Method | None:
+    return lookup(name, DESIGNS[setting.design.name]) if name in BUILT_IN_NAMES else None
 
 
 def keywords_of(setting: Setting, label: str) -> dict[str, object]:
-    """The options that a fit took, from its own entry or from the call."""
+    """The options that a fit was given, in its own entry or in the call, as the user wrote them."""
     request = setting.request
-    entry = entry_of(setting, label) or METHODS.get(method_name(setting, label))
-    own = next((spec.keywords for spec in request.specs if spec.label == label), {})
-    shared = {key: v for key, v in request.given.items() if entry and key in entry.all_options}
-    return {key: value for key, value in {**shared, **own}.items() if value is not None}
+    name = method_name(setting, label)
+    spec = request.spec_of(label)
+    taken = options_of(name) if name in BUILT_IN_NAMES or name in REGISTERED else ()
+    shared = {key: value for key, value in request.given.items() if key in taken}
+    given = {**shared, **(spec.keywords if spec else {})}
+    return {key: value for key, value in given.items() if value is not None}
+
+
+def option_of(setting: Setting, label: str, name: str) -> Any:
+    """A fit's parsed value of an option; None if its method does not take that."""
+    entry = entry_of(setting, label)
+    if entry is None or not entry.takes(name):
+        return None
+    return setting.request.value(name, setting.request.spec_of(label))
 
 
 def strategy_words(strategy: object) -> str:
@@ -83,7 +90,7 @@ def title(setting: Setting, label: str) -> str:
     """A fit's name in a table. A label of the user's own stays as it is."""
     if (entry := entry_of(setting, label)) is None:
         return label
-    strategy = keywords_of(setting, label).get("strategy")
+    strategy = option_of(setting, label, "strategy")
     words = strategy_words(strategy)
     if label == entry.name:
         return f"{entry.title}, {words}" if words else entry.title
@@ -105,9 +112,11 @@ def with_label(fit: FitRecord) -> str:
 
 def flagged(fit: FitRecord) -> str:
     """Its title, marked if it failed, is weakly identified, is set aside or is biased."""
-    if status(fit) in (Status.SOUND, Status.WARNED):
-        return name_of(fit)
-    return f"{name_of(fit)} ({status(fit)})"
+    return _marked(name_of(fit), fit)
+
+
+def _marked(name: str, fit: FitRecord) -> str:
+    return name if status(fit) in (Status.SOUND, Status.WARNED) else f"{name} ({status(fit)})"
 
 
 def daggered(fit: FitRecord) -> str:
@@ -134,12 +143,16 @@ def _is_posterior(fit: FitRecord) -> bool:
 
 def in_sentence(fit: FitRecord, *, marked: bool = True) -> str:
     """Its title, in the middle of a sentence."""
-    name = flagged(fit) if marked else name_of(fit)
-    return name if name_of(fit) == fit.method else mid_sentence(name)
+    name = mid_sentence(fit.setting, fit.method)
+    return _marked(name, fit) if marked else name
 
 
-def mid_sentence(name: str) -> str:
-    """One of our own titles, in the middle of a sentence."""
-    if not name.startswith(("Bayes", "Heckman")):
-        name = name[0].lower() + name[1:]
-    return f"the {name}" if re.match(r"(?!Heckman)[\w ]*(model|score|variable)\b", name) else name
+def mid_sentence(setting: Setting, label: str) -> str:
+    """The same for any label. One of the user's own stays as it is."""
+    name = title(setting, label)
+    entry = entry_of(setting, label)
+    if entry is None or name == label:
+        return name
+    if not name.startswith(entry.title):
+        return name[0].lower() + name[1:]
+    return entry.in_sentence + name.removeprefix(entry.title)

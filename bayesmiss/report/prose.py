@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from bayesmiss.errors import listing
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.setting import Setting
+from bayesmiss.report.designs import layout_of
 from bayesmiss.report.wording import capitalised, percent
 from bayesmiss.request.parsers import REPLICATE_TYPES
 
@@ -22,7 +23,7 @@ def fitted(setting: Setting) -> str:
     naming = setting.naming
     formula = setting.parsed
     article = "an" if setting.model_name[0] in "aeiou" else "a"
-    outcome = f"the time to {setting.outcome_label}" if formula.times else setting.outcome_label
+    outcome = setting.design.outcome_words.format(setting.outcome_label)
     said = f"We fitted {article} {setting.model_name} of {outcome}"
     if not (columns := formula.predictors.columns):
         return f"{said} with no covariates"
@@ -34,15 +35,9 @@ def fitted(setting: Setting) -> str:
     return said
 
 
-def sample(setting: Setting) -> str:
-    if visits := setting.visits:
-        return f"{visits.n_subjects:,} subjects at {len(visits.labels)} visits"
-    return f"{setting.n:,} observations"
-
-
 def subtitle(setting: Setting) -> str:
     what = "Prevalence" if _is_one_prevalence(setting) else capitalised(setting.model_name)
-    return f"{what} of {setting.outcome_label}; {sample(setting)}"
+    return f"{what} of {setting.outcome_label}; {setting.design.sample(setting.n)}"
 
 
 def analysis(setting: Setting) -> list[str]:
@@ -65,8 +60,7 @@ def analysis(setting: Setting) -> list[str]:
     if setting.event_words:
         levels = f"{setting.event}, against {setting.non_event}"
         said.append(f"The outcome counts as having happened if it is {levels}.")
-    if setting.n_events is not None:
-        said.append(f"There were {setting.n_events:,} events.")
+    said += [f"There were {count:,} {noun}." for noun, count in setting.design.totals.items()]
     return said + _estimand(setting)
 
 
@@ -93,39 +87,12 @@ def _estimand(setting: Setting) -> list[str]:
     return said
 
 
-def missing_values(setting: Setting) -> str:
-    """Each column's own count, and then that of the incomplete rows."""
-    n = setting.n
-    counts = setting.missing
-    if visits := setting.visits:
-        missed = n - setting.n_complete
-        count = visits.n_subjects
-        return (
-            f"Of {count:,} subjects, {visits.n_dropouts:,} ({percent(visits.n_dropouts, count)}) "
-            f"were not observed at the last visit; {missed:,} of {n:,} planned outcomes "
-            f"({percent(missed, n)}) were missing."
-        )
-    if not counts:
-        return f"None of the {n:,} observations had a missing value."
-    first, *rest = (
-        (setting.naming.column(name), f"{count:,} ({percent(count, n)})")
-        for name, count in sorted(counts.items(), key=lambda pair: -pair[1])
-    )
-    # "Lacked diabetes" would read as "did not have diabetes".
-    parts = [f"{first[1]} had no value for {first[0]}"]
-    parts += [f"{count} for {name}" for name, count in rest]
-    said = f"Of {n:,} observations, {listing(parts, most=30)}"
-    if not rest:
-        return f"{said}."
-    return f"{said}; {setting.n_complete:,} ({percent(setting.n_complete, n)}) were complete."
-
-
 def missing_in_brief(setting: Setting) -> str:
     """With several incomplete columns, only the count of rows and the column that lacks most."""
     n = setting.n
     counts = setting.missing
     if len(counts) < 2:
-        return missing_values(setting)
+        return layout_of(setting).missing_values()
     incomplete = n - setting.n_complete
     worst = max(counts, key=lambda name: counts[name])
     return (
@@ -162,15 +129,9 @@ def roles(fits: Sequence[FitRecord]) -> list[str]:
 
 def model_and_data(setting: Setting, fits: Sequence[FitRecord], ratios: bool) -> str:
     """All that is known of the problem, one fact to a line and with the names that code uses."""
-    n = setting.n
     if setting.is_pooled:
-        rows = f"Rows: {n:,}." if n else ""
-    elif setting.visits:
-        rows = f"{missing_values(setting)} {setting.visits.n_absent:,} of those had no row."
+        rows = f"Rows: {setting.n:,}." if setting.n else ""
     else:
-        rows = f"Rows: {n:,} used, of which {setting.n_complete:,} are complete."
-        counts = [f"{name} in {k:,} ({percent(k, n)})" for name, k in setting.missing.items()]
-        if counts:
-            rows += f" Missing: {listing(counts)}."
+        rows = layout_of(setting).rows_in_code()
     lines = [title_line(setting, ratios), rows, *setting.warnings, *roles(fits), *setting.facts]
     return "\n".join(filter(None, [*lines, *setting.request.notes, setting.quantities.description]))

@@ -6,8 +6,7 @@ from functools import cached_property
 
 import pandas as pd
 
-from bayesmiss.errors import listing
-from bayesmiss.nuisance.checks import p_text
+from bayesmiss.errors import listing, p_text
 from bayesmiss.records.display import Display
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.setting import Setting

@@ -1,7 +1,7 @@
 """The keywords that only a sensitivity analysis has, and their parsed values."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Annotated, Any, TypedDict
 
@@ -99,13 +99,14 @@ class CurveRequest:
     delta_prior: Any  # as an array of equally likely quantiles
     follow_up: float | str | None
     cumulative: bool
+    bounds: Mapping[str | None, tuple[float, float]] = field(default_factory=dict)
 
     @classmethod
-    def parse(cls, keywords: Mapping[str, Any], *, is_trial: bool) -> "CurveRequest":
+    def parse(cls, keywords: Mapping[str, Any], default_kind: str) -> "CurveRequest":
         """From those of the keywords that are a curve's."""
         given = {name: keywords.get(name) for name in CURVE_KEYWORDS}
         if given["kind"] is None:
-            given["kind"] = "shift" if is_trial else "selection"
+            given["kind"] = default_kind
         values = {name: CURVE_KEYWORDS[name].parse(name, value) for name, value in given.items()}
         return cls(given | {"cumulative": values["cumulative"] or None}, **values)
 

@@ -395,7 +395,6 @@ KEYWORDS = {
     **declared(_OfEveryMethod, "every method"),
 }
 ROLES = tuple(_Roles.__annotations__)
-COX_KEYWORDS = ("ties", "baseline_pieces")
 
 # Ours, and what other programs call them.
 _SYNONYMS = {

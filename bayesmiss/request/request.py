@@ -167,10 +167,6 @@ class Request:
     def spec_of(self, label: str) -> MethodSpec | None:
         return next((spec for spec in self.specs if spec.label == label), None)
 
-    @property
-    def has_visits(self) -> bool:
-        return self.subject is not None and self.visit is not None
-
     def require_formula_for_all_but(self, *allowed: str) -> None:
         if others := [name for name in self.given if name not in allowed]:
             raise SpecificationError(f"{others[0]}= needs a formula. Give one, or leave it out.")

@@ -9,14 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesmiss.analysis.compare import Methods, specs_of
+from bayesmiss.analysis.compare import Methods, is_spare, specs_of
+from bayesmiss.designs.registry import design_of
 from bayesmiss.errors import BayesmissError, DataError, SpecificationError, quoted, suggestion
 from bayesmiss.fitting.estimating import run
 from bayesmiss.fitting.method import Method
 from bayesmiss.fitting.plan import plan
-from bayesmiss.fitting.registry import METHODS, lookup, methods_for
+from bayesmiss.fitting.registry import REGISTERED, complete_data_method, lookup
 from bayesmiss.fitting.running import one_thread
-from bayesmiss.fitting.task import Task, assumption_of, method
+from bayesmiss.fitting.task import Task, method
 from bayesmiss.request.keywords import has_scope
 from bayesmiss.request.request import MethodSpec, Request
 from bayesmiss.simulation.scenario import Scenario
@@ -70,7 +71,7 @@ class Job:
             raise SpecificationError(
                 f"'{scenario.yardstick}' labels the yardstick. Choose another label."
             )
-        own = {spec.name: entry for spec in specs if (entry := lookup(spec.name)).function}
+        own = {spec.name: REGISTERED[spec.name] for spec in specs if spec.name in REGISTERED}
         named = [getattr(entry, "label", entry) for entry in entries or ()]
         return cls(scenario, seed, specs, pilot.problem.names, whole is not None, own, tuple(named))
 
@@ -94,23 +95,17 @@ class Job:
     def assumptions(self) -> dict[str, str]:
         """By label, in the order of the results."""
         request = self.scenario.request
-        entries = methods_for(visits=request.has_visits)
+        design = design_of(request)
         found = {self.scenario.yardstick: "full_data"} if self.has_yardstick else {}
         for spec in self.specs:
-            found[spec.label] = assumption_of(
-                entries.get(spec.name) or lookup(spec.name),
-                request.value("reference", spec),
-                request.value("strategy", spec),
-            )
+            entry = lookup(spec.name, design)
+            options = request.value("reference", spec), request.value("strategy", spec)
+            found[spec.label] = entry.assumption_given(*options)
         return found
 
     @cached_property
     def _plain_method(self) -> str:
-        """That for data with nothing missing."""
-        request = self.scenario.request
-        if not request.has_visits:
-            return "complete_case"
-        return "mmrm" if request.family.distribution.is_normal else "ipw"
+        return complete_data_method(self.scenario.request).name
 
     def draw(self, n: int, number: int) -> tuple[pd.DataFrame, pd.DataFrame | None, int]:
         """A replicate's data, the same before deletion, and its methods' seed."""
@@ -128,7 +123,7 @@ class Job:
     def run(self, batch: tuple[int, Iterable[int]]) -> list[Replicate]:
         """``batch`` is a number of rows, and some replicates."""
         n, numbers = batch
-        METHODS.update(self.registered or {})
+        REGISTERED.update(self.registered or {})
         with one_thread(), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             return [self._replicate(n, number) for number in numbers]
@@ -159,7 +154,9 @@ class Job:
 
     def _spec(self, spec: MethodSpec, pilot: Task | None) -> MethodSpec:
         """With those of the scenario's keywords that the method takes."""
-        entry = lookup(spec.name).variant(pilot.problem) if pilot else lookup(spec.name)
+        entry = lookup(spec.name, design_of(self.scenario.request))
+        if pilot is not None:
+            entry = entry.variant(pilot.problem)
         inherited = {
             name: value
             for name, value in self.scenario.keywords.items()
@@ -187,7 +184,7 @@ class Job:
             return tuple(
                 spec
                 for spec, task in zip(specs, tasks, strict=True)
-                if (task.method.recommended or task.problem.trial) and not task.left_out
+                if not is_spare(task, tasks) and not task.left_out
             )
         kept = []
         for spec, task in zip(specs, tasks, strict=True):

@@ -9,9 +9,10 @@ import pandas as pd
 from scipy.special import expit
 
 from bayesmiss.data.table import blank_cells, make_table
+from bayesmiss.designs.independent.design import IndependentRows
 from bayesmiss.errors import DataError, SpecificationError, quoted
 from bayesmiss.fitting.plan import plan
-from bayesmiss.fitting.registry import methods_for
+from bayesmiss.fitting.registry import methods_of
 from bayesmiss.fitting.screening import screened
 from bayesmiss.fitting.task import method
 from bayesmiss.formulas.expression import Expression
@@ -49,7 +50,7 @@ def plasmode(formula: str, data: Any, *, observed_logit: str | float, **keywords
     <Scenario plasmode: sbp ~ age, n = 1629>
     """
     own = {name: keywords.pop(name) for name in ("n", "methods", "name") if name in keywords}
-    request = Request.parse(formula, map(method, methods_for(visits=False)), keywords)
+    request = Request.parse(formula, map(method, methods_of(IndependentRows)), keywords)
     of_design = ("cluster", "design_strata", "replicate_weights", "frequency_weights")
     for name in (*of_design, "subpopulation", "subject"):
         if name in request.named():

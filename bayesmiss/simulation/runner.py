@@ -1,6 +1,5 @@
 """``bm.simulate``: sharing a study's replicates among workers."""
 
-import warnings
 from collections.abc import Sequence
 from contextlib import closing
 from typing import Any
@@ -10,10 +9,10 @@ import numpy as np
 from bayesmiss.analysis.compare import Methods
 from bayesmiss.data.limits import MAX_ROWS
 from bayesmiss.errors import (
-    BayesmissWarning,
     DataError,
     SpecificationError,
     WorkerError,
+    issue_warnings,
     suggestion,
 )
 from bayesmiss.fitting.parallel import results_of
@@ -24,7 +23,7 @@ from bayesmiss.simulation.job import Job, Replicate
 from bayesmiss.simulation.papers import scenarios
 from bayesmiss.simulation.scenario import Scenario
 from bayesmiss.simulation.store import Store
-from bayesmiss.simulation.study import Study
+from bayesmiss.simulation.study import Study, study_of
 from bayesmiss.simulation.truths import with_estimand
 
 _LARGEST_BATCH = 10
@@ -124,9 +123,8 @@ def simulate(
                 notify(stage, count / len(wanted))
         except (WorkerError, DataError) as error:
             raise _stopped(error, job, [done[key] for key in wanted if key in done]) from None
-    study = Study.of(job, [done[key] for key in wanted])
-    for sentence in study.warnings:
-        warnings.warn(sentence, BayesmissWarning, stacklevel=2)
+    study = study_of(job, [done[key] for key in wanted])
+    issue_warnings(study.warnings, stacklevel=2)
     return study
 
 
@@ -135,5 +133,5 @@ def _stopped(cause: Exception, job: Job, finished: Sequence[Replicate]) -> Worke
     if not finished:
         return WorkerError(said)
     error = WorkerError(f"{said} Their results are this error's .finished, and a store= resumes.")
-    error.finished = Study.of(job, finished)
+    error.finished = study_of(job, finished)
     return error

@@ -16,7 +16,7 @@ import pandas as pd
 
 from bayesmiss.data.atomic import replacing
 from bayesmiss.errors import DataError, SpecificationError, listing, quoted
-from bayesmiss.fitting.registry import BUILT_IN
+from bayesmiss.fitting.registry import BUILT_IN_NAMES
 from bayesmiss.request.keywords import KEYWORDS
 from bayesmiss.request.plain import plain_keywords
 from bayesmiss.simulation.job import Job, Outcome, Replicate
@@ -58,7 +58,7 @@ def _read_about(folder: Any) -> _About | None:
             )
         if kept["format"] == 1:
             kept["defaults"] = FIRST_DEFAULTS
-            kept["methods"] = [name for name in BUILT_IN if name not in LATER_METHODS]
+            kept["methods"] = [name for name in BUILT_IN_NAMES if name not in LATER_METHODS]
         defaults = dict(kept["defaults"])
         study = _resolved(dict(kept["study"]), defaults)
         return _About(int(kept["n"]), study, kept.get("bayesmiss"), defaults, kept["methods"])
@@ -78,7 +78,7 @@ def _resolved(study: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]
 
 def _as_it_began(job: Job, about: _About) -> Job:
     """The job that its call stood for in the release that began the store."""
-    later = set(BUILT_IN) - set(about.methods)
+    later = set(BUILT_IN_NAMES) - set(about.methods)
     specs = []
     changed: dict[str, Any] = {}
     for spec in job.specs:
@@ -124,7 +124,7 @@ class Store:
 
     def _begin(self, folder: Any, job: Job, n: int) -> None:
         about = {"format": FORMAT, "bayesmiss": __version__, "n": n, "study": _identity(job, n)}
-        about |= {"defaults": DEFAULTS, "methods": list(BUILT_IN)}
+        about |= {"defaults": DEFAULTS, "methods": list(BUILT_IN_NAMES)}
         path = self._folder / _ABOUT
         try:
             self._folder.mkdir(parents=True, exist_ok=True)

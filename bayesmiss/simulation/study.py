@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesmiss.analysis.compare import compared
 from bayesmiss.analysis.comparison import Comparison
-from bayesmiss.analysis.printable import Printable
+from bayesmiss.analysis.result import FromRecord, Result
 from bayesmiss.errors import SpecificationError, listing
 from bayesmiss.fitting.plan import plan
 from bayesmiss.records.setting import versions
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Study(StudyRecord, Printable):
+class Study(Result[StudyRecord]):
     """Several methods over many simulated data sets.
 
     Attributes
@@ -35,63 +35,22 @@ class Study(StudyRecord, Printable):
     warnings : list of str
     """
 
-    def __init__(
-        self,
-        plan: StudyPlan,
-        estimates: pd.DataFrame,
-        messages: pd.DataFrame,
-        job: Job | None = None,
-    ) -> None:
-        super().__init__(plan, estimates, messages)
+    estimates = FromRecord[pd.DataFrame]()
+    messages = FromRecord[pd.DataFrame]()
+    warnings = FromRecord[list[str]]()
+
+    def __init__(self, record: StudyRecord, job: Job | None = None) -> None:
+        super().__init__(record)
         self._job = job
 
-    @classmethod
-    def of(cls, job: Job, replicates: Sequence[Replicate]) -> "Study":
-        assumptions = job.assumptions
-        terms = job.terms
-        scenario = job.scenario
-        fits = pd.DataFrame(
-            [
-                (r.n, r.number, label, *r.outcomes[label])
-                for r in replicates
-                for label in assumptions
-            ],
-            columns=["n", "replicate", "method", "numbers", "message"],
-        )
-        fits.insert(3, "converged", fits["numbers"].notna())
-        blank = np.full((len(terms), len(MEASURED)), np.nan)
-        numbers = np.vstack([each if each is not None else blank for each in fits.pop("numbers")])
-        long = fits.loc[fits.index.repeat(len(terms))].reset_index(drop=True)
-        estimates = long[["n", "replicate", "method"]].assign(
-            assumption=long["method"].map(assumptions),
-            term=list(terms) * len(fits),
-            **dict(zip(MEASURED, numbers.T, strict=True)),
-            converged=long["converged"],
-        )
-        notes = list(scenario.notes)
-        notes.append(
-            f"'{scenario.yardstick}' is the fit to the data before deletion."
-            if job.has_yardstick
-            else "There is no yardstick: for one, generate a column such as u_full beside u."
-        )
-        notes += job.notes
-        if unknown := [term for term in terms if term not in job.truth]:
-            notes.append(f"No truth was given for {listing(unknown)}.")
-        methods: dict[str, list[object]] = {
-            s.label: [s.name, plain_keywords(s.keywords)] for s in job.specs
-        }
-        study_plan = StudyPlan(
-            scenario.name,
-            scenario.formula,
-            job.truth,
-            job.seed,
-            plain_keywords(scenario.keywords),
-            methods,
-            notes,
-            versions(),
-            is_built_in=scenario.name in scenarios,
-        )
-        return cls(study_plan, estimates, fits[fits["message"] != ""].reset_index(drop=True), job)
+    def tidy(self) -> pd.DataFrame:
+        """Each measure by n, method and term, with its Monte Carlo error in ``*_mcse``.
+
+        ``model_se`` is the root of the mean variance, and ``mean_se`` the plain mean of the standard
+        errors. The measures are over the fits that converged. ``failures`` counts the others,
+        and ``warned`` those that converged with a warning.
+        """
+        return self._record.tidy()
 
     def regenerate(self, replicate: int, n: int | None = None) -> pd.DataFrame:
         """One replicate's data, as the methods saw them."""
@@ -104,13 +63,13 @@ class Study(StudyRecord, Printable):
 
     def summary(self, *, term: str | None = None, full: bool = False) -> str:
         """The verdict and one term's measures, as text; or, if ``full``, every term's."""
-        return summary_text(self, full=full, term=term)
+        return summary_text(self._record, full=full, term=term)
 
     def plot(self, terms: str | list[str] | None = None) -> "Figure":
         """Each method's estimates against the truth, and its coverage; by default for all terms."""
         from bayesmiss.report.plots.study import study_plot
 
-        return study_plot(self, terms)
+        return study_plot(self._record, terms)
 
     def __getstate__(self) -> dict[str, object]:
         # A generator defined in a notebook cannot be pickled.
@@ -131,3 +90,48 @@ class Study(StudyRecord, Printable):
             raise SpecificationError(f"Say which n: {listing(sizes)}.")
         whole_number("replicate", replicate, 0)
         return int(sizes[0]) if n is None else whole_number("n", n, 2)
+
+
+def study_of(job: Job, replicates: Sequence[Replicate]) -> Study:
+    assumptions = job.assumptions
+    terms = job.terms
+    scenario = job.scenario
+    fits = pd.DataFrame(
+        [(r.n, r.number, label, *r.outcomes[label]) for r in replicates for label in assumptions],
+        columns=["n", "replicate", "method", "numbers", "message"],
+    )
+    fits.insert(3, "converged", fits["numbers"].notna())
+    blank = np.full((len(terms), len(MEASURED)), np.nan)
+    numbers = np.vstack([each if each is not None else blank for each in fits.pop("numbers")])
+    long = fits.loc[fits.index.repeat(len(terms))].reset_index(drop=True)
+    estimates = long[["n", "replicate", "method"]].assign(
+        assumption=long["method"].map(assumptions),
+        term=list(terms) * len(fits),
+        **dict(zip(MEASURED, numbers.T, strict=True)),
+        converged=long["converged"],
+    )
+    notes = list(scenario.notes)
+    notes.append(
+        f"'{scenario.yardstick}' is the fit to the data before deletion."
+        if job.has_yardstick
+        else "There is no yardstick: for one, generate a column such as u_full beside u."
+    )
+    notes += job.notes
+    if unknown := [term for term in terms if term not in job.truth]:
+        notes.append(f"No truth was given for {listing(unknown)}.")
+    methods: dict[str, list[object]] = {
+        s.label: [s.name, plain_keywords(s.keywords)] for s in job.specs
+    }
+    study_plan = StudyPlan(
+        scenario.name,
+        scenario.formula,
+        job.truth,
+        job.seed,
+        plain_keywords(scenario.keywords),
+        methods,
+        notes,
+        versions(),
+        is_built_in=scenario.name in scenarios,
+    )
+    messages = fits[fits["message"] != ""].reset_index(drop=True)
+    return Study(StudyRecord(study_plan, estimates, messages), job)

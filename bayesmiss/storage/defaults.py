@@ -7,7 +7,7 @@ written in as if it had been given, so nothing else knows of other releases.
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from bayesmiss.fitting.registry import BUILT_IN
+from bayesmiss.fitting.registry import BUILT_IN_NAMES, options_of
 from bayesmiss.formulas.terms import unique
 from bayesmiss.request.keywords import KEYWORDS, has_scope
 from bayesmiss.request.parsers import text_list
@@ -23,7 +23,7 @@ LATER_METHODS = (
 
 def changed_defaults(recorded: Mapping[str, Any], methods: Iterable[str]) -> dict[str, Any]:
     """Those of a file's defaults that are not today's, and that bear on these methods."""
-    taken = {each for name in methods if name in BUILT_IN for each in BUILT_IN[name].all_options}
+    taken = {each for name in methods if name in BUILT_IN_NAMES for each in options_of(name)}
     return {
         name: value
         for name, value in recorded.items()

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayesmiss.data.profile import Profile
+from bayesmiss.designs.registry import DESIGNS
 from bayesmiss.numerics.rubin import Pooled
 from bayesmiss.numerics.satterthwaite import Satterthwaite
 from bayesmiss.problem.estimate import Estimate
@@ -15,9 +16,9 @@ from bayesmiss.problem.problem import Roles
 from bayesmiss.problem.quantities import Quantities
 from bayesmiss.problem.sampling import Sampling
 from bayesmiss.problem.strata import Strata
+from bayesmiss.problem.summary import DesignSummary
 from bayesmiss.records.rows import RowIndex
 from bayesmiss.records.sensitivity import Question
-from bayesmiss.records.visits import Visits
 from bayesmiss.records.words import Words
 
 
@@ -44,14 +45,14 @@ class Layout:
 
 SETTING = Layout(
     (
-        *("formula", "family", "n", "n_complete", "missing", "n_dropped", "n_events"),
-        *("facts", "cautions", "versions", "typical", "event", "non_event", "not_at_random"),
+        *("formula", "family", "n", "n_complete", "missing", "n_dropped", "is_ordinary"),
+        *("facts", "warnings", "versions", "typical", "event", "non_event", "not_at_random"),
     ),
-    {"quantities": Quantities, "roles": Roles, "words": Words, "visits": Visits},
+    {"quantities": Quantities, "roles": Roles, "words": Words},
 )
 COLUMNS = Layout(("digest",), {"profile": Profile})
 FIT = Layout(("method", "assumption"))
-ARM_DIFFERENCES = Layout(("slopes",), {"quantities": Quantities})
+EFFECTS = Layout(("slopes",), {"quantities": Quantities})
 CURVE = Layout(("table", "origin", "tipping", "slopes", "beside"), {"question": Question})
 STUDY = Layout(("estimates", "messages"))
 DESCRIPTION = Layout(("warnings", "methods", "instruments", "labels"), {"profile": Profile})
@@ -62,7 +63,7 @@ _NUMBERS = Layout(
     )
 )
 _DEGREES_OF_FREEDOM = Layout((), {"pooled": Pooled, "satterthwaite": Satterthwaite})
-_ROWS = Layout(("index", "positions", "subjects"))
+_ROWS = Layout(("positions", "units"))
 _STRATA = Layout(("psu", "stratum", "lonely"))
 
 
@@ -86,6 +87,14 @@ def findings_from(content: Mapping[str, Any]) -> Findings:
     diagnostics = content["diagnostics"]
     recorded = {name: diagnostics[name] for name in RECORDED if name in diagnostics}
     return Findings([Finding(*item) for item in content["items"]], diagnostics, **recorded)
+
+
+def design_content(summary: DesignSummary) -> dict[str, Any]:
+    return {"name": summary.name, "summary": dict(vars(summary))}
+
+
+def design_from(content: Mapping[str, Any]) -> DesignSummary:
+    return DESIGNS[content["name"]].summary_type(**content["summary"])
 
 
 def rows_content(rows: RowIndex) -> dict[str, Any]:

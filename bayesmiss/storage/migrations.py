@@ -9,14 +9,14 @@ import pandas as pd
 
 from bayesmiss.data.profile import GROUP_COLUMNS
 from bayesmiss.data.rows import names_columns
+from bayesmiss.designs.registry import DESIGNS
 from bayesmiss.errors import SpecificationError
-from bayesmiss.fitting.registry import BUILT_IN
+from bayesmiss.fitting.registry import BUILT_IN_NAMES, methods_of, options_of
 from bayesmiss.formulas.names import quote_names
 from bayesmiss.formulas.survival import parse_model
 from bayesmiss.formulas.terms import without_bare_powers
 from bayesmiss.problem.quantities import Quantities
-from bayesmiss.request.keywords import COX_KEYWORDS, KEYWORDS
-from bayesmiss.request.trial_keywords import TRIAL_KEYWORDS
+from bayesmiss.request.keywords import KEYWORDS
 from bayesmiss.storage.defaults import (
     FIRST_DEFAULTS,
     LATER_METHODS,
@@ -65,7 +65,7 @@ def _from_format_3(kind: str, content: dict[str, Any]) -> None:
     if kind == "Study":
         content["plan"]["defaults"] = FIRST_DEFAULTS | content["plan"]["defaults"]
     for holder in _holders(kind, content):
-        holder["arm_differences"] = None
+        holder["effects"] = None
         if trace := holder.get("findings", {}).get("diagnostics", {}).get("trace"):
             labels = (re.fullmatch("mean of imputed (.*)", each, re.S) for each in trace["series"])
             trace["columns"] = {label[1]: label[0] for label in labels if label}
@@ -73,21 +73,52 @@ def _from_format_3(kind: str, content: dict[str, Any]) -> None:
             continue
         setting |= {"primary": None, "typical": {}, "notes": (), "required_columns": ()}
         setting["defaults"] = FIRST_DEFAULTS | setting["defaults"]
+        _drop_bare_powers(setting)
+        setting["n"] = len(setting["index"])
+        setting["warnings"] = setting["cautions"]
+        setting["rows"] = {key: setting[key] for key in ("positions", "cluster", "strata")}
+        _name_the_design(setting)
         _set_apart_foreign_keywords(setting)
         # Those releases took the data as they stood, and so must a call that repeats theirs.
         setting["keywords"]["as_is"] = True
-        _drop_bare_powers(setting)
         _read_the_facts(setting)
-        setting["n"] = len(setting["index"])
-        setting["rows"] = {key: setting[key] for key in ("index", "positions", "cluster", "strata")}
-        setting["rows"]["subjects"] = setting["visits"] and setting["visits"].pop("subjects")
-        if visits := setting["visits"]:
-            visits |= {"comparator": None, "arm_candidates": ()}
-            visits["n_subjects"] = len(setting["rows"]["subjects"])
-            _name_the_arm(setting["keywords"], visits)
-        elif setting["n_dropped"] or len(setting["missing"]) > 1:
+        if setting["n_dropped"] or len(setting["missing"]) > 1:
             _name_the_incomplete_columns(setting)
         setting["keywords"].pop("auxiliary_gaps", None)
+    if kind == "Sensitivity":
+        _read_the_question(content["question"], content["setting"])
+
+
+def _name_the_design(setting: dict[str, Any]) -> None:
+    """Format 3 had a trial's visits as a field, and only sentences for a Cox model's facts."""
+    setting["design"] = {"name": "independent", "summary": {}}
+    setting["is_ordinary"] = setting["n_complete"] == setting["n"]
+    setting["rows"]["units"] = setting["index"]
+    if visits := setting["visits"]:
+        subjects = visits.pop("subjects")
+        visits |= {"comparator": None, "arm_candidates": (), "n_subjects": len(subjects)}
+        setting |= {"design": {"name": "trial", "summary": visits}, "is_ordinary": False}
+        setting["rows"]["units"] = subjects
+        # The arm's first level was the comparator, whatever the levels were called.
+        if visits["arm"] is not None and "estimand" in setting["keywords"]:
+            setting["keywords"]["arm"] = {visits["arm"]: visits["attendance"]["arm"].iloc[0]}
+    elif events := re.search(r"^Events: (\d+(,\d+)*)", "\n".join(setting["facts"]), re.M):
+        is_rejected = any(each.startswith("Hazards are not") for each in setting["cautions"])
+        summary = {"n_events": int(events[1].replace(",", "")), "is_proportional": not is_rejected}
+        setting["design"] = {"name": "survival", "summary": summary}
+
+
+def _read_the_question(question: dict[str, Any], setting: dict[str, Any]) -> None:
+    """A curve's words for a column of 0 and 1 were put right only when it was printed."""
+    groups = setting["profile"]["groups"]
+    shares = groups.loc[groups["column"] == question["variable"], "is_share"]
+    is_ordinal = question["quantity"].startswith("mean level")
+    question["is_share"] = bool(0 < len(shares) <= 2 and shares.all()) and not is_ordinal
+    if question["is_share"]:
+        question["quantity"] = question["quantity"].replace("mean of", "share with", 1)
+    if (setting["event"], setting["non_event"]) in [(None, None), ("1", "0")]:
+        meaning = re.sub(r"odds of (.*) = 1 where", r"odds of \1 where", question["meaning"])
+        question["meaning"] = re.sub(r"for (.*) = 1$", r"for those with \1", meaning)
 
 
 def _set_apart_foreign_keywords(setting: dict[str, Any]) -> None:
@@ -96,9 +127,9 @@ def _set_apart_foreign_keywords(setting: dict[str, Any]) -> None:
     foreign = {name: value for name, value in shared.items() if _is_foreign(name, value, setting)}
     for method in setting["methods"]:
         name, label, own = method[:3]
-        if name in BUILT_IN and BUILT_IN[name].is_for_visits and not setting["visits"]:
+        if name in LATER_METHODS and name not in methods_of(DESIGNS[setting["design"]["name"]]):
             method[0] = name = f"own_{name}"
-        if name in BUILT_IN:
+        if name in BUILT_IN_NAMES:
             method[3:] = [(), label == f"{name}_squares" and setting["by_default"]]
             continue
         own |= {key: value for key, value in foreign.items() if key not in own}
@@ -112,13 +143,11 @@ def _is_foreign(name: str, value: Any, setting: dict[str, Any]) -> bool:
         return value not in ("keep", "drop")
     if name not in KEYWORDS:
         return True
-    if name == "term" and not setting["visits"]:
+    if name == "term":
         quantities = setting["quantities"]
         return value not in [*quantities["names"], *chain(*quantities["columns"])]
-    if name in TRIAL_KEYWORDS:
-        return not setting["visits"]
-    if name in COX_KEYWORDS:
-        return bool(setting["family"] != "cox")
+    if any(name in design.keywords for design in DESIGNS.values()):
+        return name not in DESIGNS[setting["design"]["name"]].keywords
     if name in ("labels", "per") and not setting["words"][name]:
         return True
     if name in ("labels", "per", "engine"):
@@ -151,10 +180,8 @@ def _drop_bare_powers(setting: dict[str, Any]) -> None:
 
 def _read_the_facts(setting: dict[str, Any]) -> None:
     """Only sentences recorded these. The event may have been a guess, so it becomes a keyword."""
-    setting |= {"event": None, "non_event": None, "n_events": None, "not_at_random": None}
+    setting |= {"event": None, "non_event": None, "not_at_random": None}
     for fact in setting["facts"]:
-        if match := re.match(r"Events: ([\d,]+)", fact):
-            setting["n_events"] = int(match[1].replace(",", ""))
         if match := re.fullmatch(r"Mechanisms and deltas are about: (.*)\.", fact, re.DOTALL):
             setting["not_at_random"] = match[1]
         if match := re.fullmatch(r"Event: .*? = (.*), against (.*)\.", fact, re.DOTALL):
@@ -164,21 +191,17 @@ def _read_the_facts(setting: dict[str, Any]) -> None:
                 setting["keywords"]["event"] = int(match[1]) if is_whole else match[1]
 
 
-def _name_the_arm(keywords: dict[str, Any], visits: dict[str, Any]) -> None:
-    """Its first level was the comparator, whatever the levels were called."""
-    if visits["arm"] is not None and "estimand" in keywords:
-        keywords["arm"] = {visits["arm"]: visits["attendance"]["arm"].iloc[0]}
-
-
 def _name_the_incomplete_columns(setting: dict[str, Any]) -> None:
     """Every method lost the rows that lacked another column, as it does if these are named."""
     keywords = setting["keywords"]
+    if "incomplete" not in DESIGNS[setting["design"]["name"]].keywords:
+        return
     if not names_columns(KEYWORDS["incomplete"].parse("incomplete", keywords.get("incomplete"))):
         columns = list(setting["profile"]["counts"]["column"])
         formula = parse_model(quote_names(setting["formula"], columns), checked=False)
         keywords["incomplete"] = list(setting["missing"] or formula.response.columns)
     # A registered method cost every method the rows that lacked an auxiliary.
-    if any(name not in BUILT_IN for name, *_ in setting["methods"]):
+    if any(name not in BUILT_IN_NAMES for name, *_ in setting["methods"]):
         keywords["auxiliary_gaps"] = "drop"
     if setting["n_dropped"]:
         own = [keywords for _, _, keywords, *_ in setting["methods"]]
@@ -236,13 +259,13 @@ def _from_format_1(kind: str, content: dict[str, Any]) -> None:
 
 def _name_the_methods(setting: dict[str, Any], fitted: list[str]) -> None:
     """Today's default comparison has more, so the call that repeats this one must list its own."""
-    taken = {option for name in fitted for option in BUILT_IN[name].all_options}
+    taken = {option for name in fitted for option in options_of(name)}
     others = set(setting["keywords"]) - taken
     setting["by_default"] = False
     setting["methods"] = [
         [name, label, own]
         for name, label, own in setting["methods"]
-        if label in fitted or others.intersection(BUILT_IN[name].all_options)
+        if label in fitted or others.intersection(options_of(name))
     ]
 
 

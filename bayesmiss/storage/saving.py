@@ -61,20 +61,20 @@ class _Saver:
         findings = layout.findings_content(estimate.findings)
         if not self._keeps_rows:
             findings["diagnostics"] = without_rows.diagnostics_without_rows(fit)
-        differences = None
-        if fit.arm_differences:
-            differences = layout.ARM_DIFFERENCES.content(fit.arm_differences)
-            differences |= layout.estimate_content(fit.arm_differences.estimate)
+        effects = None
+        if fit.effects:
+            effects = layout.EFFECTS.content(fit.effects)
+            effects |= layout.estimate_content(fit.effects.estimate)
         return {
             **layout.FIT.content(fit),
             **layout.estimate_content(estimate),
             "setting": self._setting(fit.setting),
-            "arm_differences": differences,
+            "effects": effects,
             "nuisance": [list(row) for row in estimate.nuisance],
             "imputed": {name: list(column) for name, column in estimate.imputed.items()},
             "findings": findings,
             "has_model": estimate.build_model is not None,
-            "idata": None if fit.idata is None else self._draws(fit.idata),
+            "idata": None if estimate.idata is None else self._draws(estimate.idata),
         }
 
     def _draws(self, idata: Any) -> dict[str, Any]:
@@ -90,6 +90,7 @@ class _Saver:
             self._hide_levels(self._summaries[key]["profile"], setting)
         content = setting.request.plain() | layout.SETTING.content(setting) | self._summaries[key]
         content |= {"defaults": DEFAULTS, "rows": None}
+        content["design"] = layout.design_content(setting.design)
         if self._keeps_rows:
             if setting.rows is None:
                 raise DataError(
@@ -97,8 +98,10 @@ class _Saver:
                     "Open it with bm.load(path, data=df) first."
                 )
             content["rows"] = layout.rows_content(setting.rows)
-        elif visits := content["visits"]:
-            visits["baseline"] = without_rows.shown_levels(visits["baseline"], ())
+        else:
+            summary = content["design"]["summary"]
+            for name in setting.design.group_tables:
+                summary[name] = without_rows.shown_levels(summary[name], ())
         return content
 
     def _hide_levels(self, profile: dict[str, Any], setting: Setting | None) -> None:

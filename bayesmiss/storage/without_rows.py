@@ -22,14 +22,13 @@ def fits_without_rows(fits: Sequence[FitRecord]) -> list[FitRecord]:
     Agreement reads only the cross-products of influence values, so it is as it was.
     """
     estimates = _with_root([fit.by_unit() for fit in fits])
-    in_trial = [fit.between_arms().by_unit() for fit in fits if fit.arm_differences]
-    differences = iter(_with_root(in_trial))
+    effects = iter(_with_root([fit.of_effects().by_unit() for fit in fits if fit.effects]))
     copies = []
     for fit, estimate in zip(fits, estimates, strict=True):
         other = copy(fit)
         other.estimate = replace(estimate, imputed={})
-        if fit.arm_differences:
-            other.arm_differences = fit.arm_differences._replace(estimate=next(differences))
+        if fit.effects:
+            other.effects = fit.effects._replace(estimate=next(effects))
         copies.append(other)
     return copies
 

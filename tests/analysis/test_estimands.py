@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 from scipy.special import expit
 
 import bayesmiss as bm
-from bayesmiss.cli import main
+from bayesmiss.cli.commands import main
 from bayesmiss.fitting.estimating import run
 from bayesmiss.fitting.plan import plan
 from bayesmiss.request.request import Request
@@ -283,7 +283,7 @@ def test_a_reports_code_gives_the_same_quantities(derive, tmp_path, monkeypatch)
     c = derive(bm.compare("y ~ a * u", DATA, methods=["calibrated_ipw", "ipw"], **BINARY))
     monkeypatch.chdir(tmp_path)
 
-    text = c.report("r.md", exponentiate=True, sensitivity=c.setting.terms[-1]).read_text()
+    text = c.report("r.md", exponentiate=True, sensitivity=c._record.setting.terms[-1]).read_text()
 
     names = {"data": DATA}
     exec(re.search(r"```python\n(.*?)c\.report", text, re.S)[1], names)
@@ -308,7 +308,7 @@ def test_a_study_derives_the_truth(estimand, term, truth):
 
     study = bm.simulate(scenario, methods="ipw", estimand=estimand, replicates=20, jobs=1)
 
-    assert study.plan.truth[term] == pytest.approx(truth, abs=0.02)
+    assert study._record.plan.truth[term] == pytest.approx(truth, abs=0.02)
     assert study.estimates.query("term == @term").estimate.mean() == pytest.approx(truth, abs=0.2)
 
 

@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 from scipy.special import expit
 
 import bayesmiss as bm
-from bayesmiss.cli import main
+from bayesmiss.cli.commands import main
 from tests.samples import REFERENCE, assert_recovers, hide, missing_covariate, says
 
 MICE = REFERENCE / "mice"

@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.special import expit, logit
 
 import bayesmiss as bm
-from bayesmiss.cli import main
+from bayesmiss.cli.commands import main
 from comparisons.sensitivity import SHIFTS, family_of, selected, shifted, truth_of
 from tests.samples import hide, missing_covariate, missing_outcome, says, trial, two_arms
 

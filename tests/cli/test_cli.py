@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import bayesmiss as bm
-from bayesmiss.cli import main
+from bayesmiss.cli.commands import main
 from tests.samples import missing_covariate, missing_outcome, reference
 
 DATA = missing_covariate()

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import bayesmiss as bm
-from bayesmiss.cli import main
+from bayesmiss.cli.commands import main
 
 PLAIN = {"method": "complete_case"}
 

@@ -11,7 +11,7 @@ import pyreadstat
 import pytest
 
 import bayesmiss as bm
-from bayesmiss.cli import main
+from bayesmiss.cli.commands import main
 from tests.samples import FILES
 
 SHARED = Path(__file__).parents[3] / "shared" / "data"

@@ -10,7 +10,7 @@ import pytest
 from scipy.special import expit
 
 import bayesmiss as bm
-from bayesmiss.cli import main
+from bayesmiss.cli.commands import main
 from tests.fitting.test_every_method import REGISTRY, keywords_for, sample
 from tests.samples import missing_covariate
 

@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.special import expit
 
 import bayesmiss as bm
-from bayesmiss.fitting import suitability
+from bayesmiss.fitting.independent import suitability
 from comparisons.generators import clustered, visits
 from tests.samples import (
     assert_recovers,

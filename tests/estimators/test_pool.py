@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 from scipy.special import expit
 
 import bayesmiss as bm
-from bayesmiss.designs.choice import analysis_of
+from bayesmiss.fitting.plan import plan
 from bayesmiss.problem.estimand import Estimand
 from bayesmiss.problem.filled import FilledData
 
@@ -33,7 +33,7 @@ def incomplete() -> pd.DataFrame:
 
 def problem_of(formula, frame, **keywords):
     fit = bm.fit(formula, frame, **({"method": "complete_case"} | keywords))
-    return fit.setting.call.plan()[0].problem
+    return plan(fit._record.setting.request)[0].problem
 
 
 @pytest.mark.parametrize("engine", ENGINES)
@@ -94,7 +94,7 @@ def test_an_analysis_leaves_out_rows_of_no_weight_and_its_influence_is_a_derivat
     formula, family
 ):
     problem = problem_of(formula, sample(), family=family)
-    analysis = analysis_of(problem)
+    analysis = problem.analysis()
     filled = FilledData.of(problem)
     weights = 1.0 * (np.arange(problem.n) >= 40)
 
@@ -115,7 +115,7 @@ def test_a_contrast_of_marginal_means_is_evaluated_as_by_hand():
     problem = problem_of("event ~ a + u", frame, family="binomial", estimand=estimand)
     population = problem.estimand.population(problem, problem.weights, {})
 
-    found = problem.estimand.evaluate(analysis_of(problem), np.array([0.1, 0.5, 1.0]), population)
+    found = problem.estimand.evaluate(problem.analysis(), np.array([0.1, 0.5, 1.0]), population)
 
     low, high = (expit(0.1 + 0.5 * a + frame.u.to_numpy()) for a in (0, 1))
     by_row = low + 2 * high
@@ -127,7 +127,7 @@ def test_a_contrast_of_marginal_means_is_evaluated_as_by_hand():
 def test_the_quick_values_for_a_posterior_are_those_that_any_estimand_has():
     problem = problem_of("event ~ a + u", sample(), family="binomial", estimand=bm.marginal("a"))
     estimand = problem.estimand
-    given = analysis_of(problem), estimand.population(problem, problem.weights, {})
+    given = problem.analysis(), estimand.population(problem, problem.weights, {})
     draw = np.array([0.1, 0.5, 1.0]), np.arange(30), [np.linspace(1, 2, 30)]
 
     quick = estimand.at_draws(*given)(*draw)

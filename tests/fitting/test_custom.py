@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 import bayesmiss as bm
-from bayesmiss.fitting.registry import METHODS
+from bayesmiss.fitting.registry import REGISTERED
 from tests.samples import two_arms
 
 
 @pytest.fixture
 def own_method():
     yield partial(bm.register, "mine", assumption="mar")
-    del METHODS["mine"]
+    del REGISTERED["mine"]
 
 
 def least_squares(formula, data, k=1):

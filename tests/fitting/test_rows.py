@@ -16,7 +16,7 @@ def two_columns(few=0.02, n=600):
 
 
 def kinds(fit):
-    return {(item.kind, item.severity) for item in fit.estimate.findings.items}
+    return {(item.kind, item.severity) for item in fit._record.estimate.findings.items}
 
 
 def test_a_few_values_missing_among_treated_cases_make_no_effect():
@@ -66,7 +66,10 @@ def test_a_method_for_one_column_takes_the_one_most_often_missing(formula):
     assert ("data", "warning") not in kinds(c["mi"])
     assert not weighted.influence[data.w.isna()].to_numpy().any()
     assert "untested" not in set(c.agreement().verdict)
-    assert bm.sensitivity(formula, data, term="u", delta=0, imputations=2).question.variable == "u"
+    assert (
+        bm.sensitivity(formula, data, term="u", delta=0, imputations=2)._record.question.variable
+        == "u"
+    )
 
 
 def test_a_method_for_one_column_is_skipped_if_it_would_lose_many_rows():

@@ -21,7 +21,7 @@ def fanning(n=600):
 
 
 def robust_notes(fit):
-    return sum(item.kind == "robust" for item in fit.estimate.findings.items)
+    return sum(item.kind == "robust" for item in fit._record.estimate.findings.items)
 
 
 def test_unequal_spread_gets_the_jackknife_sandwich_and_a_t_law():
@@ -134,7 +134,7 @@ def test_one_missing_value_costs_a_sandwich_none_of_its_few_degrees_of_freedom()
 
     imputed = bm.fit("y ~ u + w", data, method="mi", imputations=5)
 
-    assert whole.estimate.df[-1] < 3
+    assert whole._record.estimate.df[-1] < 3
     np.testing.assert_allclose(imputed.conf_int(), whole.conf_int(), atol=0.02)
 
 

@@ -163,5 +163,5 @@ def test_a_released_file_with_a_bare_square_opens_as_it_was_fitted():
 
     c = bm.load("new.bayesmiss", data=pd.read_csv(folder / "data.csv"))
 
-    assert c.setting.formula == "y ~ u + w + w"
+    assert c._record.setting.formula == "y ~ u + w + w"
     assert c["mi"].completed()[0].u.notna().all()

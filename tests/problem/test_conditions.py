@@ -15,7 +15,7 @@ DATA = missing_covariate().assign(
 
 def rows_in(condition, **keywords):
     fit = bm.fit("y ~ w", DATA, method="complete_case", subpopulation=condition, **keywords)
-    return fit.setting.n
+    return fit._record.setting.n
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ JUMP = {
 
 
 def noted(result, column):
-    items = result.estimate.findings.items
+    items = result._record.estimate.findings.items
     return any((i.kind, i.severity) == ("data", "note") and column in i.columns for i in items)
 
 
@@ -85,7 +85,7 @@ def test_a_level_is_found_with_or_without_its_spaces(rows, level):
     assert_same(bm.fit(f"y ~ I(g != {level!r})", messy), bm.fit("y ~ I(g != 'b')", rows))
     found = bm.sensitivity("y ~ u", messy, **curve)
     expected = bm.sensitivity("y ~ u", rows, **curve | {"where": "g == 'b'"})
-    np.testing.assert_allclose(found.table["estimate"], expected.table["estimate"])
+    np.testing.assert_allclose(found.tidy()["estimate"], expected.tidy()["estimate"])
 
 
 def test_stray_spaces_make_no_subject(planned):
@@ -149,12 +149,12 @@ def test_baseline_rows_are_no_visit_and_their_subjects_stay(planned, outcome, ch
     fit = bm.fit(formula, with_baseline_rows(planned, change), **JUMP)
 
     assert_same(fit, bm.fit(formula, planned.assign(y=planned.base + planned.change), **JUMP))
-    assert noted(fit, "week") and fit.setting.visits.n_subjects == 70
+    assert noted(fit, "week") and fit._record.setting.design.n_subjects == 70
 
 
 def test_a_baseline_that_is_a_response_stays(planned):
     fit = bm.fit("y ~ C(week) + arm", with_baseline_rows(planned), method="mmrm", **VISITS)
-    assert fit.setting.visits.labels[0] == "0" and not noted(fit, "week")
+    assert fit._record.setting.design.labels[0] == "0" and not noted(fit, "week")
 
 
 @pytest.mark.parametrize("engine", ["compatible", "chained"])

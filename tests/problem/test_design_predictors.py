@@ -98,7 +98,9 @@ def test_a_stratum_with_no_respondent_is_pooled_with_a_warning(method):
     fit = mean_of(data.assign(y=data.y.mask(data.s == worst)), method)
 
     assert_recovers(fit, whole)
-    found = [(each.kind, each.severity, each.columns) for each in fit.estimate.findings.items]
+    found = [
+        (each.kind, each.severity, each.columns) for each in fit._record.estimate.findings.items
+    ]
     assert ("extrapolation", "warning", ("y",)) in found
 
 
@@ -168,7 +170,7 @@ def test_psus_that_differ_only_by_their_strata_draw_no_warning():
 
     fit = mean_of(data.assign(psu=data.index % 2), "calibrated_ipw", cluster="psu")
 
-    assert "data" not in [each.kind for each in fit.estimate.findings.items]
+    assert "data" not in [each.kind for each in fit._record.estimate.findings.items]
 
 
 def test_a_result_holds_only_the_users_columns(tmp_path):
@@ -176,7 +178,7 @@ def test_a_result_holds_only_the_users_columns(tmp_path):
 
     fit = bm.fit("y ~ x", data, method=METHODS["chained"], **DESIGN)
 
-    assert set(fit.setting.table) == {"x", "y"}
+    assert set(fit._record.setting.live_columns.table) == {"x", "y"}
     again = bm.load(fit.save(tmp_path / "fit.bayesmiss"), data=data)
     pd.testing.assert_frame_equal(again.tidy(), fit.tidy())
 
@@ -205,5 +207,5 @@ def test_a_likelihood_is_set_aside_only_where_the_design_biases_it(missing):
 
     biased, sound = (bm.fit("y ~ x", d, method="mar_mle", **DESIGN) for d in (data, by_chance))
 
-    assert biased.estimate.findings.set_aside
-    assert not sound.estimate.findings.set_aside
+    assert biased._record.estimate.findings.set_aside
+    assert not sound._record.estimate.findings.set_aside

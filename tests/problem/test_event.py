@@ -55,7 +55,7 @@ def test_another_coding_needs_the_event_and_the_first_sentence_names_it(data, pa
 
 def test_the_event_is_saved(data, tmp_path):
     fit = bm.fit("y ~ x", coded(data, 2, 1), event=1, **LOGISTIC)
-    setting = bm.load(fit.save(tmp_path / "a.bm")).setting
+    setting = bm.load(fit.save(tmp_path / "a.bm"))._record.setting
     assert (setting.event, setting.non_event) == ("1", "2")
 
 

@@ -56,7 +56,7 @@ def test_a_curve_is_that_of_the_repeated_rows(cells):
     found = bm.sensitivity("y ~ x + z", cells, frequency_weights="k", **asked)
 
     wanted = bm.sensitivity("y ~ x + z", repeated(cells), **asked)
-    pd.testing.assert_frame_equal(found.table, wanted.table)
+    pd.testing.assert_frame_equal(found.tidy(), wanted.tidy())
 
 
 def test_counts_that_add_up_to_the_number_of_rows_are_still_repeated(cells):
@@ -73,7 +73,7 @@ def test_a_saved_fit_gives_back_completed_rows_that_count_once(cells, tmp_path):
     path = fit.save(tmp_path / "fit.bm")
 
     loaded = bm.load(path)
-    assert "Frequency weights: k." in loaded.setting.facts
+    assert "Frequency weights: k." in loaded._record.setting.facts
     assert "frequency weight" in loaded.report(tmp_path / "report.md").read_text()
     completed = bm.load(path, data=cells).completed()[0]
     assert completed.k.sum() == len(completed) == cells.k.sum()

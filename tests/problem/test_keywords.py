@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import bayesmiss as bm
-from bayesmiss.cli import main
+from bayesmiss.cli.commands import main
 from bayesmiss.request.keywords import KEYWORDS
 
 

@@ -7,7 +7,7 @@ import pytest
 from scipy.special import expit
 
 import bayesmiss as bm
-from bayesmiss.cli import main
+from bayesmiss.cli.commands import main
 
 FOLDER = Path(__file__).parents[1] / "reference" / "replicates"
 CASES = json.loads((FOLDER / "svyglm.json").read_text())["cases"]
@@ -146,7 +146,7 @@ def test_a_comparison_survives_saving(survey, tmp_path, rows):
             comparison.contrast("x + z").agreement(),
             atol=1e-3,
         )
-        assert "Replicate weights: jk1 to jk24 (24; JK1)." in loaded.setting.facts
+        assert "Replicate weights: jk1 to jk24 (24; JK1)." in loaded._record.setting.facts
     assert "replicate weights (jackknife)" in loaded.report(tmp_path / "report.md").read_text()
     with pytest.raises(bm.DataError, match="not the data"):
         bm.load(path, data=survey.assign(jk1=survey.jk2))
@@ -159,11 +159,11 @@ def test_a_calibrated_curve_is_refitted_at_each_delta(estimand):
     term = fit.params.index[-1]
     asked = {"term": term, "delta": [0, 0.5], "null": 5, "estimand": estimand}
 
-    errors = bm.sensitivity("y ~ x + urban", data, **asked, **JACKKNIFE).table["std_error"]
+    errors = bm.sensitivity("y ~ x + urban", data, **asked, **JACKKNIFE).tidy()["std_error"]
 
     assert errors.iloc[0] == pytest.approx(fit.bse[term])
     sandwich = bm.sensitivity("y ~ x + urban", data, **asked, weights="w", cluster="psu")
-    assert errors.to_numpy() == pytest.approx(sandwich.table["std_error"].to_numpy(), rel=0.1)
+    assert errors.to_numpy() == pytest.approx(sandwich.tidy()["std_error"].to_numpy(), rel=0.1)
 
 
 def test_what_is_not_refitted_refuses(survey):

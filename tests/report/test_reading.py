@@ -10,7 +10,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import bayesmiss as bm
-from bayesmiss.cli import main
+from bayesmiss.cli.commands import main
 from bayesmiss.errors import significant
 from bayesmiss.report.formats.terminal import WIDTH
 from tests.report.test_reports import SUFFIXES, Page, assert_shows_tidy, contents

@@ -15,8 +15,8 @@ from markdown_it import MarkdownIt
 from matplotlib.text import Text
 
 import bayesmiss as bm
-from bayesmiss.cli import main
-from bayesmiss.fitting.registry import METHODS
+from bayesmiss.cli.commands import main
+from bayesmiss.fitting.registry import REGISTERED
 from tests.samples import missing_covariate, missing_outcome, two_arms
 
 NAMES = {"y": "<script>", "u": "a_b & 5%", "w": "=1+1", "z": "$x$"}
@@ -215,7 +215,7 @@ def test_failed_and_weak_fits_are_marked_in_every_table_and_finding(tmp_path):
         c = bm.compare("y ~ w + z", missing_outcome(), methods=["mi", "broken", "heckman_two_step"])
         curve = c.sensitivity("w", kind="shift")
     finally:
-        del METHODS["broken"]
+        del REGISTERED["broken"]
 
     text, rows = contents(c.report(tmp_path / "r.html", sensitivity=curve, primary="broken"))
 

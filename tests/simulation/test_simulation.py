@@ -16,8 +16,8 @@ import statsmodels.formula.api as smf
 from scipy.special import expit
 
 import bayesmiss as bm
-from bayesmiss.cli import main
-from bayesmiss.fitting.registry import METHODS
+from bayesmiss.cli.commands import main
+from bayesmiss.fitting.registry import REGISTERED
 from comparisons.tables import PUBLISHED
 from tests.samples import FILES, hide, missing_covariate, trial, two_arms
 
@@ -38,8 +38,8 @@ def serial():
 @pytest.fixture(autouse=True)
 def own_methods_are_forgotten():
     yield
-    for name in [name for name, entry in METHODS.items() if entry.function]:
-        del METHODS[name]
+    for name in [name for name, entry in REGISTERED.items() if entry.function]:
+        del REGISTERED[name]
 
 
 def identical(one, other):

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import bayesmiss as bm
-from bayesmiss.fitting.registry import METHODS
+from bayesmiss.fitting.registry import REGISTERED
 from tests.samples import FILES
 
 RELEASE = FILES / "release-0.1"
@@ -109,7 +109,7 @@ def test_a_registered_method_gets_back_the_keywords_that_it_was_saved_with(monke
         heard.append((shrink, per, engine, subject))
         return bm.Estimate([data.y.mean(), 0], np.eye(2))
 
-    monkeypatch.setitem(METHODS, "mine", None)
+    monkeypatch.setitem(REGISTERED, "mine", None)
     bm.register("mine", mine, assumption="mar")
     data = pd.read_csv(FILES / "format-3" / "dropped.csv")
 

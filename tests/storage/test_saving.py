@@ -208,7 +208,7 @@ def test_files_of_format_2_open(kind, tmp_path):
 
 
 def test_a_released_file_takes_its_data_as_they_are():
-    assert bm.load(FORMAT_3 / "cox.bayesmiss").setting.request.as_is.everything
+    assert bm.load(FORMAT_3 / "cox.bayesmiss")._record.setting.request.as_is.everything
 
 
 def opened_whole(folder, kind, scratch):

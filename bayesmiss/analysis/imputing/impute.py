@@ -1,25 +1,26 @@
 """``bm.impute``."""
 
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Unpack, overload
 
 import numpy as np
 import pandas as pd
 
-from bayesmiss.analysis.completed import completed_frames, frame_to_complete, require_few_completed
+from bayesmiss.analysis.completed import completed_frames, require_few_completed, rows_to_complete
 from bayesmiss.analysis.fit import fit
 from bayesmiss.analysis.imputing.usable import usable_columns
+from bayesmiss.analysis.result import record_of
 from bayesmiss.data.limits import require_few_imputed_columns
 from bayesmiss.data.spaces import spaces_note, stripped, with_stray_spaces
 from bayesmiss.data.suspicion import AsIs
 from bayesmiss.data.table import Table, blank_cells, make_table
 from bayesmiss.designs.building import survey_of
+from bayesmiss.designs.registry import design_of
 from bayesmiss.errors import (
-    BayesmissWarning,
     DataError,
     SpecificationError,
+    issue_warnings,
     listing,
     quoted,
 )
@@ -35,9 +36,10 @@ from bayesmiss.problem.derived import Derived, derived_columns
 from bayesmiss.problem.design_predictors import design_predictors_of
 from bayesmiss.problem.estimate import Imputed
 from bayesmiss.problem.findings import Findings
-from bayesmiss.problem.stored_terms import fill_recomputed, recomputable_columns
+from bayesmiss.problem.stored_terms import recomputable_columns
 from bayesmiss.problem.survey import Survey
 from bayesmiss.progress import progress_display
+from bayesmiss.records.imputations import ImputationsRecord
 from bayesmiss.report.writing import summary_text
 from bayesmiss.request.keywords import AllKeywords
 from bayesmiss.request.request import Request
@@ -59,49 +61,41 @@ class Imputations(Sequence[pd.DataFrame]):
     diagnostics : dict
     """
 
-    record_name = "Imputations"
-
-    def __init__(
-        self,
-        original: pd.DataFrame,
-        frames: list[pd.DataFrame],
-        findings: Findings,
-        passed_over: Mapping[str, str],
-    ) -> None:
-        self._original = original
-        self._frames = frames
-        self.passed_over = dict(passed_over)
-        self.warnings = findings.warnings
-        self.notes = findings.notes
-        self.diagnostics = findings.diagnostics
+    def __init__(self, record: ImputationsRecord) -> None:
+        self._record = record
+        self.passed_over = record.passed_over
+        self.warnings = record.findings.warnings
+        self.notes = record.findings.notes
+        self.diagnostics = record.findings.diagnostics
 
     def __len__(self) -> int:
-        return len(self._frames)
+        return len(self._record.frames)
 
     @overload
     def __getitem__(self, index: int) -> pd.DataFrame: ...
     @overload
     def __getitem__(self, index: slice) -> list[pd.DataFrame]: ...
     def __getitem__(self, index: int | slice) -> Any:
-        return self._frames[index]
+        return self._record.frames[index]
 
     def stacked(self) -> pd.DataFrame:
         """One long table, as R's ``mice::as.mids`` takes it.
 
         ``.imp`` is 0 for the incomplete data, and ``.id`` numbers the rows from 1.
         """
-        if taken := [name for name in (".imp", ".id") if name in self._original]:
+        original = self._record.original
+        if taken := [name for name in (".imp", ".id") if name in original]:
             raise DataError(f"The data have a column {quoted(taken)} already. Drop or rename it.")
-        copies = [frame[self._original.columns] for frame in [self._original, *self._frames]]
+        copies = [frame[original.columns] for frame in [original, *self._record.frames]]
         stack = pd.concat(copies, ignore_index=True)
-        n = len(self._original)
+        n = len(original)
         stack.insert(0, ".id", np.tile(np.arange(1, n + 1), len(copies)))
         stack.insert(0, ".imp", np.repeat(np.arange(len(copies)), n))
         return stack
 
     def summary(self) -> str:
         """What was imputed, and what needs care."""
-        return summary_text(self)
+        return summary_text(self._record)
 
     def __repr__(self) -> str:
         return self.summary()
@@ -150,13 +144,12 @@ def impute(data: Any, formula: str | None = None, **keywords: Unpack[AllKeywords
         *_OPTIONS, "seed", "weights", "design_strata", "as_is", "progress"
     )
     result = _every_column(request)
-    for sentence in result.warnings:
-        warnings.warn(sentence, BayesmissWarning, stacklevel=2)
+    issue_warnings(result.warnings, stacklevel=2)
     return result
 
 
 def _for_formula(request: Request) -> Imputations:
-    if not request.has_visits and request.incomplete is None:
+    if "incomplete" in design_of(request).keywords and request.incomplete is None:
         request = request.updated({"incomplete": "all"})
     if request.subpopulation is None:
         require_few_completed(request.value("imputations"), *request.data.shape)
@@ -167,15 +160,15 @@ def _for_formula(request: Request) -> Imputations:
         raise DataError("The formula's columns have no gaps, so there is nothing to impute.")
     frames = found.completed()
     left = [name for name, column in frames[0].items() if blank_cells(column).any()]
-    findings = found.estimate.findings
-    for sentence in found.setting.warnings:
+    record = record_of(found)
+    findings = record.estimate.findings
+    for sentence in record.setting.warnings:
         findings.warn("data", sentence)
-    for sentence in found.setting.request.notes:
+    for sentence in record.setting.request.notes:
         findings.note("data", sentence)
     passed_over = dict.fromkeys(left, "is not in the formula, or an auxiliary")
-    assert found.setting.rows is not None
-    original = frame_to_complete(found.setting).iloc[found.setting.rows.positions]
-    return Imputations(original, frames, findings, passed_over)
+    original = rows_to_complete(record.setting)
+    return Imputations(ImputationsRecord(original, frames, findings, passed_over))
 
 
 def _every_column(request: Request) -> Imputations:
@@ -229,9 +222,8 @@ def _every_column(request: Request) -> Imputations:
             f"The gaps in {quoted(unfilled)} are not filled: see passed_over.",
             columns=unfilled,
         )
-    frames = completed_frames(frame, np.arange(len(frame)), table, imputed)
-    fill_recomputed(frames, stored, table)
-    return Imputations(frame, frames, findings, passed_over)
+    frames = completed_frames(frame, table, imputed, stored)
+    return Imputations(ImputationsRecord(frame, frames, findings, passed_over))
 
 
 def _report_derived(

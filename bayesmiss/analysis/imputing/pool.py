@@ -1,6 +1,5 @@
 """``bm.pool``."""
 
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 from bayesmiss.analysis.fit_result import Fit
-from bayesmiss.errors import BayesmissWarning, DataError, SpecificationError, quoted
+from bayesmiss.analysis.result import record_of
+from bayesmiss.errors import DataError, SpecificationError, issue_warnings, quoted
 from bayesmiss.estimators.imputation.reporting import report_pooling
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.rubin import Pooled
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.problem.findings import Findings
+from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.setting import Setting
 from bayesmiss.request.parsers import number_between
 
@@ -79,11 +80,9 @@ def pool(fits: Iterable[Any], *, complete_df: float | None = None) -> Fit:
         scale=np.nan,
         findings=findings,
     )
-    result = Fit(
-        "pooled", "mar", Setting.of_pooled(_title(fits[0]), names, _rows(fits[0])), estimate
-    )
-    for sentence in result.warnings:
-        warnings.warn(sentence, BayesmissWarning, stacklevel=2)
+    setting = Setting.of_pooled(_title(fits[0]), names, _rows(fits[0]))
+    result = Fit(FitRecord("pooled", "mar", setting, estimate))
+    issue_warnings(result.warnings, stacklevel=2)
     return result
 
 
@@ -130,7 +129,7 @@ def _complete_df(fit: Any, width: int) -> float:
 
 def _title(fit: Any) -> str:
     if isinstance(fit, Fit):
-        return fit.setting.formula
+        return str(record_of(fit).setting.formula)
     model = fit if getattr(fit, "model", None) is None else fit.model
     formula = getattr(model, "formula", None)
     return formula if isinstance(formula, str) else type(model).__name__

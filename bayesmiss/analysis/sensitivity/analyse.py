@@ -1,7 +1,6 @@
 """How far from missing at random must the truth be before a conclusion changes?"""
 
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
 from typing import Any, Unpack
@@ -9,33 +8,33 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from bayesmiss.analysis.fit_result import Fit
-from bayesmiss.analysis.sensitivity.arms import arm_question
-from bayesmiss.analysis.sensitivity.curve import Curve, Deltas, default_grid
-from bayesmiss.analysis.sensitivity.curve_models import CurvePlanner
 from bayesmiss.analysis.sensitivity.mixture import averaged_over
-from bayesmiss.analysis.sensitivity.model import CurveModel, Varied
 from bayesmiss.analysis.sensitivity.plausibility import check_points
 from bayesmiss.analysis.sensitivity.result import Sensitivity
+from bayesmiss.designs.registry import design_of
 from bayesmiss.errors import (
-    BayesmissWarning,
     SpecificationError,
+    issue_warnings,
     quoted,
     suggestion,
 )
+from bayesmiss.fitting.curves.curve import Curve, Deltas, default_grid
+from bayesmiss.fitting.curves.model import CurveModel
+from bayesmiss.fitting.curves.planner import CurvePlanner
 from bayesmiss.fitting.method_rows import warn_of_rows_left_out
 from bayesmiss.fitting.running import one_thread
 from bayesmiss.fitting.screening import screened_alone
+from bayesmiss.fitting.task import Task
+from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.quantities import LEVELS
-from bayesmiss.problem.variable import MissingVariable
 from bayesmiss.progress import progress_display
-from bayesmiss.records.sensitivity import Question
+from bayesmiss.records.fit import FitRecord
+from bayesmiss.records.sensitivity import Question, SensitivityRecord
 from bayesmiss.records.setting import Setting
 from bayesmiss.request.curve_keywords import CURVE_KEYWORDS, CurveRequest, of_the_fit
 from bayesmiss.request.keywords import KEYWORDS, SensitivityKeywords, explains
-from bayesmiss.request.options import COMPATIBLE_OPTIONS
 from bayesmiss.request.plain import plain_keywords
-from bayesmiss.request.request import MethodSpec, Request
+from bayesmiss.request.request import Request
 
 _MOST_POINTS = 2500
 
@@ -71,7 +70,7 @@ def sensitivity(
     ('calibrated_ipw', [])
     """
     request = Request.parse(formula, (), {**of_the_fit(keywords), "family": family})
-    return analyse(screened_alone(request.on(data)), keywords, {}, term, {})
+    return Sensitivity(analyse(screened_alone(request.on(data)), keywords, {}, term))
 
 
 def analyse(
@@ -79,115 +78,113 @@ def analyse(
     keywords: Mapping[str, Any],
     own: Mapping[str, Any],
     term: str | None,
-    beside: Mapping[str, Fit],
-) -> Sensitivity:
+    beside: Collection[FitRecord] = (),
+) -> SensitivityRecord:
     """The curve that the ``keywords`` ask for, on the request's rows, with other fits ``beside``.
 
     Its method has the request's options, but for those of its ``own``.
     """
-    asked = CurveRequest.parse(keywords, is_trial=request.has_visits)
-    inherited = _comparisons_mi(request, asked)
-    if inherited is not None:
-        skipped = ["cov_type"]
-        if asked.kind == "selection":
-            skipped += ["engine", *COMPATIBLE_OPTIONS]
-        own = {key: v for key, v in inherited.keywords.items() if key not in skipped} | dict(own)
-    entry = MethodSpec("curve", "curve", own)
-    term = term or request.term
-    if request.has_visits:
-        trial = CurvePlanner(request, asked, entry).trial_task().problem
-        if arms := arm_question(trial, term):
-            request = request.updated({"estimand": arms.estimand})
-            term = arms.term
-            beside = {k: fit.between_arms() for k, fit in beside.items() if fit.arm_differences}
-            if asked.where is None and asked.delta is None:
-                # The same delta in both arms would all but cancel in their difference.
-                where = arms.groups[: 2 if asked.delta_prior is None else 1] or None
-                asked = replace(asked, where=where, given={**asked.given, "where": where})
-    null = asked.null
-    prior = asked.delta_prior
+    planner = CurvePlanner(
+        request, CurveRequest.parse(keywords, design_of(request).curve_kind), own
+    )
+    task = planner.task()
+    if usual := task.problem.design.curve_question(task.problem, term or request.term):
+        request = request.updated({"estimand": usual.estimand})
+        planner = CurvePlanner(request, _with_groups(planner.asked, usual.groups), own)
+        task = planner.task()
+        term = usual.term
+        beside = [fit.of_effects() for fit in beside if fit.effects]
+    elif term is None:
+        term = next((fit.setting.focus() for fit in beside), request.term)
 
     with progress_display(request.progress) as notify, one_thread():
-        model = CurvePlanner(request, asked, entry, notify).model()
-        problem = model.task.problem
-        groups = model.groups
-        variable = model.variable
-        if prior is not None and len(groups) > 1:
+        model = planner.model(task.reporting_to(notify))
+        question = _question(planner, model, term, beside)
+        prior = planner.asked.delta_prior
+        if prior is not None and len(model.groups) > 1:
             raise SpecificationError(
                 "delta_prior= takes one delta. Give where= one group, or none."
             )
-        terms = problem.names
-        setting = Setting.of(model.task.whole, request, imputes_times=asked.kind == "censoring")
+        # A curve may impute where no value is missing, as that of censored times does.
+        setting = Setting.of(model.task.whole, request, imputes=True)
         setting.require_known_words(term=False)
-        term = _followed(term, terms)
-        if null is None and problem.estimand.quantities.scale_of(term) not in LEVELS:
-            null = 0.0
-        j = terms.index(term)
-        limits = _limits(request.value("bounds", entry) or {}, variable)
-        axes = _axes(asked.delta, model)
-        curve = Curve(model, limits)
+        axes = _axes(planner.asked.delta, model)
         grid = list(product(*axes))
+        curve = Curve(model)
         # A likelihood's maximum is followed outwards from 0.
         for k, deltas in enumerate(sorted(grid, key=lambda d: (d[:-1], d[-1] > 0, abs(d[-1])))):
             notify("refitting at each delta", k / len(grid))
             curve(deltas)
         notify("solving for tipping points")
-        tipping = [] if null is None else _tipping_points(curve, axes, j, null)
-        slopes = _slopes(curve, model, j)
+        j = curve.names.index(question.term)
+        tipping = [] if question.null is None else _tipping_points(curve, axes, j, question.null)
+        slopes = _slopes(curve, j)
         posterior = None
         if prior is not None:
-            mixed = averaged_over(model, curve, prior)
-            posterior = Fit("averaged over delta", "selection", setting, mixed)
-    zero = (0.0,) * len(groups)
-    findings = curve.findings
-    check_points(
-        {deltas: curve(deltas) for deltas in grid}, curve(zero), variable, limits, findings
+            mixed = averaged_over(curve, prior)
+            posterior = FitRecord("averaged over delta", "selection", setting, mixed)
+
+    check_points(curve, grid)
+    _note_what_is_left_out(planner, model.task, curve.findings)
+    result = SensitivityRecord(
+        question,
+        setting,
+        table=_table(curve, grid, j),
+        origin=_table(curve, [(0.0,) * len(axes)], j),
+        tipping=_table(curve, tipping, j),
+        slopes=slopes,
+        findings=curve.findings,
+        beside={fit.method: float(fit.params[question.term]) for fit in beside if fit.converged},
+        posterior=posterior,
     )
-    warn_of_rows_left_out(model.task, findings)
-    findings.items[:0] = [note for note in problem.corrections if note not in findings.items]
-    apart = [
-        s.label for s in request.specs if set(s.keywords) - {"strategy"} and s is not inherited
-    ]
-    if apart:
+    issue_warnings(result.warnings, stacklevel=3)
+    return result
+
+
+def _with_groups(asked: CurveRequest, groups: list[dict[str, Any]]) -> CurveRequest:
+    """By default each has a delta of its own, since one would all but cancel in a difference."""
+    if asked.where is not None or asked.delta is not None or not groups:
+        return asked
+    where = groups if asked.delta_prior is None else groups[:1]
+    return replace(asked, where=where, given={**asked.given, "where": where})
+
+
+def _question(
+    planner: CurvePlanner, model: CurveModel, term: str | None, beside: Collection[FitRecord]
+) -> Question:
+    asked = planner.asked
+    quantities = model.task.problem.estimand.quantities
+    term = _followed(term, quantities.names)
+    null = asked.null
+    if null is None and quantities.scale_of(term) not in LEVELS:
+        null = 0.0
+    given = {**asked.given, **planner.own}
+    prior = asked.delta_prior
+    return Question(
+        term=term,
+        kind=asked.kind,
+        method=model.task.label,
+        null=null,
+        variable=model.variable.name,
+        meaning=model.meaning,
+        quantity=model.quantity,
+        is_share=model.is_share,
+        keywords=plain_keywords({key: given[key] for key in given if given[key] is not None}),
+        weak=tuple(fit.method for fit in beside if fit.weakly_identified),
+        groups=tuple(group.label for group in model.groups),
+        prior=None if prior is None else (float(prior.mean()), float(prior.std())),
+    )
+
+
+def _note_what_is_left_out(planner: CurvePlanner, task: Task, findings: Findings) -> None:
+    warn_of_rows_left_out(task, findings)
+    findings.items[:0] = [note for note in task.problem.corrections if note not in findings.items]
+    others = [spec for spec in planner.request.specs if spec is not planner.inherited]
+    if apart := [spec.label for spec in others if set(spec.keywords) - {"strategy"}]:
         findings.note(
             "setup",
             f"The curve does not use the keywords that were given to {quoted(apart)} alone.",
         )
-    given = {name: value for name, value in {**asked.given, **own}.items() if value is not None}
-    question = Question(
-        term=term,
-        kind=asked.kind,
-        method=model.method,
-        null=null,
-        variable=variable.name,
-        meaning=model.meaning,
-        quantity=variable.quantity,
-        keywords=plain_keywords(given),
-        weak=tuple(label for label, fit in beside.items() if fit.weakly_identified),
-        groups=tuple(group.label for group in groups),
-        prior=None if prior is None else (float(prior.mean()), float(prior.std())),
-    )
-    result = Sensitivity(
-        question,
-        setting,
-        table=_table(curve, grid, model, term),
-        origin=_table(curve, [zero], model, term),
-        tipping=_table(curve, tipping, model, term),
-        slopes=slopes,
-        findings=findings,
-        beside={fit.method: float(fit.params[term]) for fit in beside.values() if fit.converged},
-        posterior=posterior,
-    )
-    for sentence in result.warnings:
-        warnings.warn(sentence, BayesmissWarning, stacklevel=3)
-    return result
-
-
-def _comparisons_mi(request: Request, asked: CurveRequest) -> MethodSpec | None:
-    """The comparison's one entry for mi, if the curve is mi's too and so takes its options."""
-    by_mi = asked.method == "mi" or (asked.kind != "selection" and not request.has_visits)
-    entries = [spec for spec in request.specs if spec.name == "mi"]
-    return entries[0] if by_mi and len(entries) == 1 else None
 
 
 def _followed(term: str | None, terms: Sequence[str]) -> str:
@@ -198,37 +195,27 @@ def _followed(term: str | None, terms: Sequence[str]) -> str:
     return terms[0] if term is None else term
 
 
-def _limits(
-    bounds: Mapping[str | None, tuple[float, float]], variable: Varied
-) -> tuple[float, float]:
-    """Beyond these a value is impossible: the user's bounds, or 0 for a column with none below."""
-    if not isinstance(variable, MissingVariable):
-        return -np.inf, np.inf
-    floor = 0 if variable.observed.min() >= 0 else -np.inf
-    return bounds.get(None) or bounds.get(variable.name) or (floor, np.inf)
-
-
-def _slopes(curve: Curve, model: CurveModel, j: int) -> list[float]:
-    # A short difference would miss a curve that moves in steps.
-    step = model.reach * (0.1 if model.moves_in_steps else 0.005)
-    return [
-        float(curve(tuple(end)).estimate.params[j] - curve(tuple(-end)).estimate.params[j])
-        / (2 * step)
-        for end in step * np.eye(len(model.groups))
-    ]
+def _slopes(curve: Curve, j: int) -> list[float]:
+    """Central differences at 0. A short one would miss a curve that moves in steps."""
+    model = curve.model
+    step = model.half_range * (0.1 if model.moves_in_steps else 0.005)
+    slopes = []
+    for end in step * np.eye(len(model.groups)):
+        rise = curve(tuple(end)).estimate.params[j] - curve(tuple(-end)).estimate.params[j]
+        slopes.append(float(rise) / (2 * step))
+    return slopes
 
 
 def _axes(delta: Any, model: CurveModel) -> list[list[float]]:
+    """The values to try, for each group."""
     count = len(model.groups)
     if delta is None:
         sizes = {1: 11, 2: 5} if model.is_rough else {1: 21, 2: 11}
-        return [default_grid(model.reach, sizes[count]).tolist()] * count
+        return [default_grid(model.half_range, sizes[count])] * count
     try:
         apart = count == 2 and not np.isscalar(delta) and len(delta) == 2 and np.ndim(delta[0]) == 1
-        axes = [
-            np.unique(np.array(a, dtype=float, ndmin=1))
-            for a in (delta if apart else [delta] * count)
-        ]
+        given = delta if apart else [delta] * count
+        axes = [np.unique(np.array(each, dtype=float, ndmin=1)) for each in given]
         usable = all(len(axis) and np.isfinite(axis).all() for axis in axes)
         usable &= apart or np.ndim(delta) <= 1
     except (TypeError, ValueError):
@@ -253,8 +240,8 @@ def _tipping_points(curve: Curve, axes: list[list[float]], term: int, null: floa
     return sorted({point for line in lines for point in curve.crossings(line, term, null)})
 
 
-def _table(curve: Curve, grid: Sequence[Deltas], model: CurveModel, term: str) -> pd.DataFrame:
-    j = curve.names.index(term)
+def _table(curve: Curve, grid: Sequence[Deltas], j: int) -> pd.DataFrame:
+    model = curve.model
     observed = [model.variable.observed_mean(group.mask) for group in model.groups]
     tails = ["", "_2"][: len(observed)]
     columns = [f"delta{tail}" for tail in tails]
@@ -265,8 +252,8 @@ def _table(curve: Curve, grid: Sequence[Deltas], model: CurveModel, term: str) -
         fit = curve(deltas).estimate
         means = np.ravel([curve(deltas).implied, observed], order="F")
         numbers = fit.params[j], fit.std_errors[j], *fit.interval(0.05)[:, j], fit.p_values[j]
-        rows.append([*deltas, term, *numbers, fit.converged, *means])
+        rows.append([*deltas, curve.names[j], *numbers, fit.converged, *means])
     table = pd.DataFrame(rows, columns=columns)
-    if model.method == "calibrated_ipw":
+    if model.is_weighted:
         table["extreme_weights"] = [curve(deltas).has_extreme_weights for deltas in grid]
     return table

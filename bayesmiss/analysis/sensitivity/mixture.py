@@ -5,9 +5,8 @@ from functools import partial
 import numpy as np
 from scipy.special import stdtrit
 
-from bayesmiss.analysis.sensitivity.curve import Curve
-from bayesmiss.analysis.sensitivity.model import CurveModel
 from bayesmiss.errors import ConvergenceError
+from bayesmiss.fitting.curves.curve import Curve
 from bayesmiss.fitting.running import guarded
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.estimate import Estimate
@@ -16,18 +15,19 @@ from bayesmiss.problem.findings import Findings
 _SHARES = (np.arange(500) + 0.5) / 500
 
 
-def averaged_over(model: CurveModel, curve: Curve, deltas: Array) -> Estimate:
-    """The deltas are equally likely."""
+def averaged_over(curve: Curve, deltas: Array) -> Estimate:
+    """The mixture of the posteriors at these equally likely deltas."""
+    model = curve.model
     problem = model.task.problem
     sampled = getattr(model.refitter, "mixture", None)
     # A sampled posterior would lose the curve's robust standard errors.
     if sampled is None or not problem.estimand.is_linear or not curve.has_model_errors:
-        return guarded(partial(_of_t_laws, curve, deltas, model.task.options.seed), problem.names)
+        return guarded(partial(_t_mixture, curve, deltas, model.task.options.seed), problem.names)
     mixed = guarded(partial(sampled, deltas, model.groups[0].mask), problem.terms)
     return problem.estimand.estimate_from_basis(mixed)
 
 
-def _of_t_laws(curve: Curve, deltas: Array, seed: int) -> Estimate:
+def _t_mixture(curve: Curve, deltas: Array, seed: int) -> Estimate:
     points = [curve((float(delta),)) for delta in deltas]
     fits = [point.estimate for point in points]
     if not all(fit.converged for fit in fits):

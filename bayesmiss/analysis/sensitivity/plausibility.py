@@ -1,55 +1,42 @@
 """Which points of a sensitivity curve cannot be believed."""
 
 import math
-from collections.abc import Mapping
 
 import numpy as np
 
-from bayesmiss.analysis.sensitivity.curve import Deltas, Point
-from bayesmiss.analysis.sensitivity.model import Varied
 from bayesmiss.errors import significant
-from bayesmiss.problem.findings import Findings
-from bayesmiss.problem.variable import MissingVariable
+from bayesmiss.fitting.curves.curve import Curve, Deltas, Point
+from bayesmiss.fitting.curves.model import CurveModel
 
 _EXTREME = (
     "The weights are extreme, so a few rows decide the estimate and its interval may be too short."
 )
 
 
-def check_points(
-    points: Mapping[Deltas, Point],
-    origin: Point,
-    variable: Varied,
-    limits: tuple[float, float],
-    findings: Findings,
-) -> None:
+def check_points(curve: Curve, grid: list[Deltas]) -> None:
     """Warn of points that failed or rest on few rows, and of those that imply what cannot be."""
     said: dict[str, list[Deltas]] = {}
-    for deltas, point in points.items():
+    for deltas in grid:
+        point = curve(deltas)
         own = point.estimate.findings.warnings
         if not point.estimate.converged:
             own = [f"The fit did not converge. {own[0]}"]
         elif point.has_extreme_weights:
             own = [_EXTREME]
-        elif sentence := _impossible(point, origin, variable, limits):
+        elif sentence := _impossible(point, curve.origin, curve.model):
             own = [*own, sentence]
         for sentence in own:
             said.setdefault(sentence, []).append(deltas)
     for sentence, found in said.items():
-        findings.warn("assumption", f"{_where(found, list(points))}: {sentence}")
+        curve.findings.warn("assumption", f"{_where(found, grid)}: {sentence}")
 
 
-def _impossible(
-    point: Point, origin: Point, variable: Varied, limits: tuple[float, float]
-) -> str | None:
-    if not isinstance(variable, MissingVariable):
-        return None
-    low, high = limits
+def _impossible(point: Point, origin: Point, model: CurveModel) -> str | None:
+    low, high = model.limits
     span = f"below {low:g}" if high == np.inf else f"outside {low:g} to {high:g}"
-    name = variable.name
-    observed = variable.observed
+    name = model.variable.name
     if origin.impossible > 0.01:
-        # A law that crosses the limits even at random will do so at the true delta too.
+        # A distribution that crosses the limits even at random will do so at the true delta too.
         if point.impossible > max(0.5, origin.impossible + 0.05):
             return (
                 f"Over half of the missing '{name}' would be {span}. Its assumed law crosses that "
@@ -60,14 +47,12 @@ def _impossible(
             f"Over 5% more of the missing '{name}' than at random would be {span}, which looks "
             "impossible."
         )
-    if len(variable.levels) or all(
-        observed.min() <= mean <= observed.max() for mean in point.implied
-    ):
+    least, most = model.observed_range
+    if not any(mean < least or mean > most for mean in point.implied):
         return None
     return (
         f"The missing '{name}' would average outside the observed range "
-        f"({significant(observed.min())} to {significant(observed.max())}), which may be "
-        "impossible."
+        f"({significant(least)} to {significant(most)}), which may be impossible."
     )
 
 

@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from bayesmiss.bayes.integration.nodes import Nodes
-from bayesmiss.nuisance.joint import JointModel, Part
+from bayesmiss.nuisance.joint import JointModel
 from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.part import Part
 from bayesmiss.problem.regression import Regression
 
 _INDICES = ("order", "owners", "reference_nodes", "member", "event_piece")
@@ -75,10 +76,7 @@ class LongData:
                 data["mechanism_offset"] = self._tilt(rows)
             elif part.distribution.is_count:
                 data[f"{part.name}_offset"] = regression.offset_in(rows) + np.zeros(len(rows))
-            if part.pieces:
-                data["exposure"] = part.pieces.exposure[self.members]
-                data["member"] = np.searchsorted(self.members, rows)
-                data["event_piece"] = part.pieces.of_row[rows]
+            data |= part.further_data(self.members, rows)
             if part.log_sd is not None:
                 data[f"{part.name}_known_sigma"] = np.exp(part.log_sd)
             # Standardising a response changed its density by a known factor.

@@ -47,8 +47,8 @@ def inference_data(
         posterior[f"{part.name}_std"] = (*DRAWS, f"{part.name}_term"), own[..., :count]
         for k, extra in enumerate(part.extras):
             posterior[extra_name(part.name, extra)] = DRAWS, np.exp(own[..., count + k])
-        if part.pieces:
-            posterior["baseline"] = (*DRAWS, "piece"), own[..., part.n_shown :]
+        for vector in part.vectors:
+            posterior[vector.name] = (*DRAWS, vector.dimension), own[..., vector.place]
     groups: dict[str, Variables] = {
         "log_likelihood": {"rows": ((*DRAWS, "row"), log_likelihood)},
         "observed_data": {"rows": (("row", "column"), observed_table(joint))},

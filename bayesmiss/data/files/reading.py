@@ -1,6 +1,5 @@
 """``bm.read``: which reader a file gets, and what all of them share."""
 
-import warnings
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -20,9 +19,9 @@ from bayesmiss.data.limits import require_few_bytes, require_few_rows
 from bayesmiss.data.suspect_numbers import numeric_codes
 from bayesmiss.errors import (
     BayesmissError,
-    BayesmissWarning,
     DataError,
     SpecificationError,
+    issue_warnings,
     quoted,
     suggestion,
 )
@@ -153,8 +152,7 @@ def read(
         if column.dtype.kind in "iuf":
             notes += map(str, numeric_codes(str(name), column))
     frame.attrs = {"notes": notes, **attrs}
-    for sentence in notes:
-        warnings.warn(sentence, BayesmissWarning, stacklevel=2)
+    issue_warnings(notes, stacklevel=2)
     return frame
 
 

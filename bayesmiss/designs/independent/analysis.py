@@ -27,6 +27,8 @@ class GlmAnalysis(Analysis):
         super().__init__(problem)
         outcome = problem.outcome
         self.distribution = problem.distribution
+        # Whether the Hessian is the information to use, and not its expectation.
+        self.has_exact_information = self.distribution.is_canonical
         self.estimates_variance = self.distribution.is_normal and dispersion is None
         self.known_variance = (dispersion or np.nan) / outcome.v_scale**2
         width = outcome.width
@@ -34,6 +36,13 @@ class GlmAnalysis(Analysis):
         self.to_user = np.eye(size)
         self.shift = np.zeros(size)
         self.to_user[:width, :width], self.shift[:width] = outcome.coefficient_map()
+
+    @staticmethod
+    def of(problem: Problem, dispersion: float | None = None) -> "GlmAnalysis":
+        """The problem's own analysis, for a method that needs it to be a likelihood's."""
+        analysis = problem.analysis(dispersion)
+        assert isinstance(analysis, GlmAnalysis)
+        return analysis
 
     def fit(self, filled: FilledData, weights: Array, start: Array | None = None) -> CompleteFit:
         rows = weights > 0

@@ -91,8 +91,7 @@ class LikelihoodFit(CompleteFit):
     @cached_property
     def _inverse_for_coefficients(self) -> Array:
         """Of their expected information, as in R's ``glm``."""
-        distribution = self.analysis.distribution
-        if distribution.is_canonical or distribution.is_hazard:
+        if self.analysis.has_exact_information:
             return self.inverse
         x, _, mass = self.linearised
         return np.linalg.inv((x.T * mass) @ x)

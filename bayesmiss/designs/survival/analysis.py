@@ -6,6 +6,7 @@ import numpy as np
 
 from bayesmiss.designs.independent.analysis import NO_FIT, GlmAnalysis
 from bayesmiss.designs.independent.fits import DensityFit, LikelihoodFit, Linearised
+from bayesmiss.designs.survival.regression import follow_up_of
 from bayesmiss.errors import ConvergenceError
 from bayesmiss.numerics.glm import Glm
 from bayesmiss.numerics.linalg import Array
@@ -21,6 +22,7 @@ class CoxAnalysis(GlmAnalysis):
     def __init__(self, problem: Problem, *, slack: float = 1e-3) -> None:
         """:meth:`refit` stops when a step would gain less than ``slack`` in log-likelihood."""
         super().__init__(problem)
+        self.has_exact_information = True
         self._slack = slack
 
     def fit(self, filled: FilledData, weights: Array, start: Array | None = None) -> CompleteFit:
@@ -34,7 +36,7 @@ class CoxAnalysis(GlmAnalysis):
 
     def refit(self, filled: FilledData, weights: Array, start: Array | None = None) -> "HazardFit":
         filled.require_finite()
-        risk_sets = filled.risk_sets or self.problem.follow_up.risk_sets
+        risk_sets = filled.risk_sets or follow_up_of(self.problem).risk_sets
         if start is None:
             start = np.zeros(len(filled.x))
         x = np.ascontiguousarray(filled.x.T)
@@ -58,7 +60,8 @@ class CoxAnalysis(GlmAnalysis):
 
     def response(self, filled: FilledData) -> Array:
         """The event less its expectation, through which a product of covariates acts."""
-        return filled.y - self.problem.table[str(self.problem.cumhaz)].values
+        _, cumulative_hazard = self.problem.outcome_predictors
+        return filled.y - self.problem.table[cumulative_hazard].values
 
     def predict(self, parameters: Array, x: Array, rows: Array) -> Array:
         """The hazard, relative to that of a row whose terms are all 0."""

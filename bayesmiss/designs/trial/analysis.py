@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from bayesmiss.designs.independent.analysis import GlmAnalysis
+from bayesmiss.designs.trial.panel import Panel
 from bayesmiss.errors import ConvergenceError
-from bayesmiss.nuisance.panel import Panel
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.repeated.records import cross_products
 from bayesmiss.problem.analysis import Analysis, CompleteFit

@@ -8,22 +8,24 @@ import pandas as pd
 
 from bayesmiss.data.table import Column, blank_cells, make_table
 from bayesmiss.data.undecided import UndecidedError
-from bayesmiss.data.visits import Grid
-from bayesmiss.designs.building import make_problem, survey_of
+from bayesmiss.designs.building import OutcomeReader, make_problem, survey_of
+from bayesmiss.designs.independent.design import IndependentRows
+from bayesmiss.designs.trial.arms import arm_candidates, comparator_of, with_comparator_first
+from bayesmiss.designs.trial.baseline_rows import without_baseline_rows
+from bayesmiss.designs.trial.grid import Grid
+from bayesmiss.designs.trial.trial import PREVIOUS, Trial
 from bayesmiss.errors import DataError, SpecificationError, quoted, suggestion
 from bayesmiss.estimands.resolving import resolve
+from bayesmiss.families.cox import COX
 from bayesmiss.formulas.names import quote_names
-from bayesmiss.formulas.survival import parse_model
+from bayesmiss.formulas.survival import SurvivalFormula, parse_model
 from bayesmiss.formulas.terms import require_columns, unique
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.problem.arms import arm_candidates, comparator_of, with_comparator_first
-from bayesmiss.problem.baseline_rows import without_baseline_rows
 from bayesmiss.problem.estimand import Estimand
 from bayesmiss.problem.findings import Finding
 from bayesmiss.problem.problem import Problem, Roles
 from bayesmiss.problem.stored_terms import require_recomputed, stored_terms
-from bayesmiss.problem.trial import PREVIOUS, Trial
-from bayesmiss.request.estimands import EstimandSpec, Marginal
+from bayesmiss.request.estimands import EstimandSpec
 from bayesmiss.request.options import Options
 from bayesmiss.request.request import Request
 from bayesmiss.request.trial_keywords import STRATEGIES
@@ -41,7 +43,7 @@ def grid_of(request: Request, frame: pd.DataFrame, rows: Array) -> Grid:
     return Grid.of(frame, subject, visit, rows, as_is=visit in request.as_is)
 
 
-def make_trial_problem(request: Request, options: Sequence[Options]) -> Problem:
+def make_trial_problem(request: Request, options: Sequence[Options]) -> tuple[Problem, Trial]:
     """Every subject gets a row at every visit, and only the outcome may then be missing."""
     frame = request.data
     arm = request.arm
@@ -49,7 +51,7 @@ def make_trial_problem(request: Request, options: Sequence[Options]) -> Problem:
     estimand = request.estimand or EstimandSpec()
     survey = survey_of(request)
     parsed = parse_model(quote_names(request.formula, frame.columns))
-    if parsed.times:
+    if isinstance(parsed, SurvivalFormula) or request.family == COX:
         raise SpecificationError(
             "subject= and visit= are for an outcome that is measured at each visit. For several "
             "rows of one subject in a Cox model, use cluster=."
@@ -91,8 +93,8 @@ def make_trial_problem(request: Request, options: Sequence[Options]) -> Problem:
     if arm is not None:
         padded = with_comparator_first(padded, arm)
     of_rows = request.only(["family", "event", "as_is"]).updated({"incomplete": "all"})
-    of_rows = replace(of_rows, data=padded)
-    problem = make_problem(of_rows, [Roles()], [], imputes=False, stored=stored)
+    reader = OutcomeReader(replace(of_rows, data=padded))
+    problem = make_problem(IndependentRows(), reader, [Roles()], [], imputes=False, stored=stored)
     others = [name for name in names if name not in problem.table and name not in of_events]
     problem = problem.with_columns(
         {
@@ -118,7 +120,7 @@ def make_trial_problem(request: Request, options: Sequence[Options]) -> Problem:
         require_recomputed(stored, [name], "comparing the arms")
     problem = replace(
         problem,
-        trial=trial,
+        estimand=trial_estimand(problem, trial, estimand),
         sampling=replace(problem.sampling, rows_per_subject=len(grid.visits)),
         survey=survey,
         n_undecided=n_undecided,
@@ -127,22 +129,14 @@ def make_trial_problem(request: Request, options: Sequence[Options]) -> Problem:
             *problem.corrections,
         ),
     )
-    return replace(problem, estimand=_resolved(problem, estimand))
+    return problem, trial
 
 
-def arm_estimand(problem: Problem) -> Estimand:
-    """Each arm's mean at each visit, and its difference from the comparator's."""
-    trial = problem.trial
-    assert trial is not None
-    means = Marginal(trial.arm, at=None, over="all", by=trial.grid.visit)
-    return _resolved(problem, EstimandSpec(means), ratios=False)
-
-
-def _resolved(problem: Problem, estimand: EstimandSpec, *, ratios: bool = True) -> Estimand:
+def trial_estimand(
+    problem: Problem, trial: Trial, estimand: EstimandSpec, *, ratios: bool = True
+) -> Estimand:
     """Marginal means of the arms begin with the comparator's."""
-    trial = problem.trial
     means = estimand.marginal
-    assert trial is not None
     if trial.arm is not None and means and means.column == trial.arm and means.at is None:
         column = problem.table[trial.arm]
         values = sorted(np.unique(column.values), key=lambda value: value != trial.comparator)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from bayesmiss.errors import quoted
+from bayesmiss.errors import p_text, quoted
 from bayesmiss.estimators.augmented.equations import AugmentedModel
 from bayesmiss.formulas.terms import unique
-from bayesmiss.nuisance.checks import check_against_products, p_text, too_few_for_propensity
+from bayesmiss.nuisance.checks import check_against_products, too_few_for_propensity
 from bayesmiss.numerics.empirical_likelihood import ElFit
 from bayesmiss.numerics.inference import ChiSquare
 from bayesmiss.problem.estimate import Estimate

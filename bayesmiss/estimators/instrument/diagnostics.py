@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayesmiss.errors import quoted
+from bayesmiss.errors import p_text, quoted
 from bayesmiss.estimators.instrument.model import InstrumentModel
 from bayesmiss.estimators.instrument.score import AdjustedScore
 from bayesmiss.estimators.instrument.stack import Solution
@@ -11,7 +11,6 @@ from bayesmiss.nuisance.checks import (
     WEAK_INSTRUMENT,
     as_regressors,
     check_direct_effect,
-    p_text,
     richer_model_test,
     wanted_terms,
 )

@@ -7,11 +7,7 @@ from functools import partial
 import numpy as np
 
 from bayesmiss.errors import ConvergenceError, significant
-from bayesmiss.estimators.instrument.first_step import (
-    local_maximum,
-    maximise,
-    require_identified,
-)
+from bayesmiss.estimators.instrument.first_step import local_maximum, maximise, require_identified
 from bayesmiss.estimators.instrument.pseudo import PseudoLikelihood
 from bayesmiss.estimators.instrument.score import AdjustedScore
 from bayesmiss.numerics.glm import evaluate_glm

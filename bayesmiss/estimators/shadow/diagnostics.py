@@ -3,12 +3,12 @@
 import numpy as np
 
 from bayesmiss.data.table import stacked
-from bayesmiss.errors import NotIdentifiedError, SpecificationError, quoted
+from bayesmiss.errors import NotIdentifiedError, SpecificationError, p_text, quoted
 from bayesmiss.estimators.shadow.cells import Cells
 from bayesmiss.estimators.shadow.donors import Donors
 from bayesmiss.estimators.shadow.equations import CellEquations, EquationValues
 from bayesmiss.estimators.weighting.instrument_checks import report_strength
-from bayesmiss.nuisance.checks import WEAK_INSTRUMENT, as_regressors, p_text
+from bayesmiss.nuisance.checks import WEAK_INSTRUMENT, as_regressors
 from bayesmiss.numerics.inference import wald_test, with_squares
 from bayesmiss.numerics.linalg import Array, distinct_rows, sum_by
 from bayesmiss.problem.findings import Findings

@@ -8,10 +8,8 @@ import numpy as np
 
 from bayesmiss.data.limits import require_few_cells
 from bayesmiss.designs.survival.analysis import CoxAnalysis
-from bayesmiss.estimators.imputation.pool import (
-    ImputedSets,
-    pool,
-)
+from bayesmiss.designs.survival.regression import follow_up_of
+from bayesmiss.estimators.imputation.pool import ImputedSets, pool
 from bayesmiss.numerics.linalg import Array, stretch
 from bayesmiss.problem.estimate import Estimate, Implied
 from bayesmiss.problem.filled import FilledData
@@ -31,7 +29,7 @@ class Censored:
     @classmethod
     def of(cls, problem: Problem, ends: Array) -> "Censored":
         """``ends`` has the time to which each row would have been followed."""
-        follow_up = problem.follow_up
+        follow_up = follow_up_of(problem)
         last = follow_up.passed(ends)
         rows = np.flatnonzero(~follow_up.event & (follow_up.risk_sets.stop < last))
         return cls(problem, rows, last[rows])
@@ -39,10 +37,6 @@ class Censored:
     @property
     def name(self) -> str:
         return self.problem.outcome.label
-
-    @property
-    def quantity(self) -> str:
-        return "share of the censored who have the event by the end of follow-up"
 
     def mean(self, distribution: Implied, mask: Array | bool = True) -> float:
         """The share of them that has the event in the end."""
@@ -79,14 +73,14 @@ class _EventTimes(ImputedSets):
     def passed(self) -> Array:
         """(imputations, censored rows): how many event times pass until the row's own event."""
         rows = self.censored.rows
-        stop = self.censored.problem.follow_up.risk_sets.stop[rows]
+        stop = follow_up_of(self.censored.problem).risk_sets.stop[rows]
         slowing = np.exp(-np.clip(self.deltas[rows], -50, 50))
         found = [np.searchsorted(d.clock, d.clock[stop] + d.wait * slowing) for d in self.draws]
         return np.maximum(found, stop + 1)
 
     def completed(self) -> Iterator[FilledData]:
         rows = self.censored.rows
-        risk_sets = self.censored.problem.follow_up.risk_sets
+        risk_sets = follow_up_of(self.censored.problem).risk_sets
         for draw, passed in zip(self.draws, self.passed, strict=True):
             stop = risk_sets.stop.copy()
             stop[rows] = np.minimum(passed, self.censored.last)

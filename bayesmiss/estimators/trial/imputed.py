@@ -12,16 +12,13 @@ import numpy as np
 
 from bayesmiss.data.limits import require_few_cells
 from bayesmiss.designs.trial.analysis import VisitAnalysis
+from bayesmiss.designs.trial.panel import Panel
 from bayesmiss.estimands.coefficients import Coefficients
-from bayesmiss.estimators.imputation.pool import (
-    ImputedSets,
-    pool,
-)
+from bayesmiss.estimators.imputation.pool import ImputedSets, pool
 from bayesmiss.estimators.trial.filling import Filling
 from bayesmiss.estimators.trial.parameter_draws import parameter_draws
 from bayesmiss.estimators.trial.strategies import MAR, Strategies
-from bayesmiss.nuisance.mixed import mixed_model
-from bayesmiss.nuisance.panel import Panel
+from bayesmiss.nuisance.trial.mixed import mixed_model
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.estimate import Estimate, Imputed
 from bayesmiss.problem.filled import FilledData

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from bayesmiss.designs.trial.panel import Panel
 from bayesmiss.errors import SpecificationError
-from bayesmiss.nuisance.mixed import covariance_groups, mixed_model
-from bayesmiss.nuisance.panel import Panel
+from bayesmiss.nuisance.trial.mixed import covariance_groups, mixed_model
 from bayesmiss.numerics.repeated.likelihood import Mixed
 from bayesmiss.numerics.satterthwaite import Satterthwaite
 from bayesmiss.problem.estimate import Estimate, Nuisance
@@ -43,6 +43,7 @@ def mmrm(problem: Problem, options: Options) -> Estimate:
         cov,
         influence,
         findings,
+        model_based=options.cov_type != "robust",
         follows_cov_type=True,
         df=small_sample.df,
         satterthwaite=small_sample,

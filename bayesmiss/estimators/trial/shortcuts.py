@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from bayesmiss.designs.trial.analysis import LeastSquares, VisitAnalysis
+from bayesmiss.designs.trial.panel import Panel
 from bayesmiss.errors import ConvergenceError
-from bayesmiss.nuisance.panel import Panel
 from bayesmiss.numerics.linalg import Array, dependent_columns
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.problem.filled import FilledData
@@ -56,6 +56,7 @@ def _shortcut(panel: Panel, y: Array, why_not: str) -> Estimate:
         fit.influence,
         names=problem.terms,
         findings=findings,
+        model_based=True,
         df=fit.df,
         scale=fit.scale,
     )

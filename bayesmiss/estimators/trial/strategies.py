@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from bayesmiss.designs.trial.panel import Panel
 from bayesmiss.errors import DataError, SpecificationError, quoted, suggestion
-from bayesmiss.nuisance.mixed import covariance_groups
-from bayesmiss.nuisance.panel import Panel
+from bayesmiss.nuisance.trial.mixed import covariance_groups
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.repeated.covariances import inverse_of_observed
 from bayesmiss.numerics.repeated.records import classes_of

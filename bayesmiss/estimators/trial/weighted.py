@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bayesmiss.designs.trial.panel import Panel
 from bayesmiss.errors import ConvergenceError, SpecificationError
-from bayesmiss.nuisance.dropout import cut_records, require_some_stay
-from bayesmiss.nuisance.panel import Panel
-from bayesmiss.nuisance.staying import Staying, default_models, stated_model
+from bayesmiss.nuisance.trial.dropout import cut_records, require_some_stay
+from bayesmiss.nuisance.trial.staying import Staying, default_models, stated_model
 from bayesmiss.numerics.glm import fit_glm
 from bayesmiss.numerics.linalg import Array, sum_by
 from bayesmiss.numerics.sandwich import effective_size, left_out, leverages, satterthwaite_df

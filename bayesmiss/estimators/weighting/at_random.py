@@ -3,16 +3,17 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from bayesmiss.errors import ConvergenceError, quoted
 from bayesmiss.estimators.weighting.basis import Basis, bases, observed_columns
-from bayesmiss.estimators.weighting.weights import check_weights, weighted_scale
+from bayesmiss.estimators.weighting.weights import check_weights, weighted_fit, weighted_scale
 from bayesmiss.nuisance.checks import check_overlap
 from bayesmiss.numerics.calibration import calibrate
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.numerics.sandwich import left_out
+from bayesmiss.numerics.sandwich import left_out, leverages
+from bayesmiss.problem.auxiliaries import with_filled_auxiliaries
 from bayesmiss.problem.average import Average
+from bayesmiss.problem.design_predictors import with_design_predictors
 from bayesmiss.problem.estimate import Estimate, Extras, Implied
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.problem import Problem
@@ -38,6 +39,15 @@ def calibrated_ipw(problem: Problem, options: Options) -> Estimate:
     estimate.findings.prepend(calibration.findings)
     calibration.variable.report(implied, estimate.findings)
     return estimate
+
+
+def balancing_weights(problem: Problem) -> Array:
+    """The sampling weights, with the complete rows' calibrated to stand for all the rows."""
+    wider = with_filled_auxiliaries(problem, Findings())
+    wider = with_design_predictors(wider, Options(), Findings())
+    weights = problem.weights.copy()
+    weights[problem.complete] *= 1 + Calibration(wider, []).at(np.zeros(problem.n))[1].mass
+    return weights
 
 
 class Calibration:
@@ -80,7 +90,7 @@ class Calibration:
         findings = Findings()
         check_weights(self._problem, 1 + odds, _LEAST_EFFECTIVE_SHARE, findings)
         implied = Implied(np.flatnonzero(observed), self.variable.values[observed], odds)
-        return _weighted_fit(self._problem, self._basis, odds, findings), implied
+        return _estimate(self._problem, self._basis, odds, findings), implied
 
     def _odds(self, tilt: Array) -> Array | None:
         """Each complete row's odds, where ``tilt`` is its delta u; None if no odds balance."""
@@ -105,29 +115,15 @@ class Calibration:
         return None if is_unbalanced else np.exp(-complete @ a - tilt)
 
 
-def _weighted_fit(problem: Problem, basis: Basis, odds: Array, findings: Findings) -> Estimate:
+def _estimate(problem: Problem, basis: Basis, odds: Array, findings: Findings) -> Estimate:
     """The formula's weighted fit, with robust standard errors (HC3) that allow for calibrating."""
-    outcome = problem.outcome
     observed = problem.complete
-    width = outcome.width
+    width = problem.outcome.width
     sampling_weights = problem.weights[observed]
     weights = sampling_weights * (1 + odds)
-    fit = outcome.maximum(outcome.x[observed], observed, weights)
-    if fit.divergence is not None:
-        raise ConvergenceError("The formula has no finite fit to the weighted rows.")
-    beta = fit.theta[:width]
-    x, predictors = outcome.linearised(fit, observed)
-    mass = weights * outcome.distribution.information(predictors)
-    matrix, shift = outcome.coefficient_map()
-    scaled_x = x @ np.linalg.inv((x.T * mass) @ x)
+    fit = weighted_fit(problem, 1 + odds)
     # A complete row's influence for one unit of its weight, if the weights were known.
-    if outcome.distribution.is_canonical:
-        mean = outcome.distribution.mean(x @ beta + outcome.offset_in(observed))
-        direct = (scaled_x * (outcome.v[observed] - mean)[:, None]) @ matrix.T
-    else:
-        to_user = block_diag(matrix, np.eye(len(outcome.distribution.extras)))
-        direct = fit.influence / weights[:, None] @ to_user.T
-
+    direct = fit.influence[observed] / weights[:, None]
     # What an incomplete row would have contributed, by the odds-weighted regression on the basis.
     h = basis.matrix[observed]
     weighted_h = (sampling_weights * odds)[:, None] * h
@@ -141,7 +137,9 @@ def _weighted_fit(problem: Problem, basis: Basis, odds: Array, findings: Finding
 
     inflated = left_out(residual, np.einsum("ij,ij->i", projector, h))
     jackknife = expected.copy()
-    jackknife[observed] = left_out(direct + inflated, mass * np.einsum("ij,ij->i", scaled_x, x))
+    jackknife[observed] = left_out(
+        direct + inflated, leverages(fit.linearised.x, fit.linearised.mass)
+    )
     jackknife = problem.weights[:, None] * jackknife[:, :width]
     cov, df = problem.sampling.small_sample_sandwich(jackknife)
     # Where few complete rows stand for many, the basis fits their residuals away. A difference
@@ -149,15 +147,15 @@ def _weighted_fit(problem: Problem, basis: Basis, odds: Array, findings: Finding
     absorbed = sampling_weights**2 @ (inflated**2 - residual**2)
 
     extras = average = None
-    if outcome.distribution.extras and not outcome.distribution.is_canonical:
-        extras = Extras(fit.theta[width:], influence[:, width:])
+    if len(fit.parameters) > width:
+        extras = Extras(fit.parameters[width:], influence[:, width:])
     if problem.needs_average:
         imbalance = -problem.weights[:, None] * basis.matrix
         imbalance[observed] = weighted_h
         rows = np.flatnonzero(observed)
         average = Average(problem.n, rows, {}, weights, -weighted_h, imbalance @ inverse)
     return Estimate(
-        params=matrix @ beta + shift,
+        params=fit.parameters[:width],
         cov=cov,
         names=problem.terms,
         influence=influence[:, :width],
@@ -167,7 +165,7 @@ def _weighted_fit(problem: Problem, basis: Basis, odds: Array, findings: Finding
         jackknife=jackknife,
         allows_for_weights=True,
         allows_for_clusters=True,
-        scale=weighted_scale(problem, beta, 1 + odds),
+        scale=weighted_scale(problem, fit.theta, 1 + odds),
         df=df,
         findings=findings,
     )

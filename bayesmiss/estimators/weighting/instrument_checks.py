@@ -5,11 +5,11 @@ from itertools import compress
 import numpy as np
 
 from bayesmiss.data.table import stacked
-from bayesmiss.errors import quoted
+from bayesmiss.errors import p_text, quoted
 from bayesmiss.estimators.weighting.basis import FAINT_RIDGE
 from bayesmiss.estimators.weighting.prediction import Prediction
 from bayesmiss.formulas.terms import unique
-from bayesmiss.nuisance.checks import WEAK_INSTRUMENT, as_regressors, p_text
+from bayesmiss.nuisance.checks import WEAK_INSTRUMENT, as_regressors
 from bayesmiss.nuisance.enrichment import square_of
 from bayesmiss.numerics.inference import association_test, is_curved, wald_test
 from bayesmiss.numerics.linalg import Array, independent_columns

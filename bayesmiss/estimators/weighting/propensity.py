@@ -14,13 +14,9 @@ from bayesmiss.estimators.augmented.equations import (
     complete_case_score,
 )
 from bayesmiss.estimators.augmented.working_distribution import WorkingDistribution
-from bayesmiss.estimators.weighting.weights import record_weights, weighted_scale
+from bayesmiss.estimators.weighting.weights import record_weights, weighted_fit, weighted_scale
 from bayesmiss.families.binomial import BINOMIAL
-from bayesmiss.nuisance.checks import (
-    check_against_products,
-    check_overlap,
-    too_few_for_propensity,
-)
+from bayesmiss.nuisance.checks import check_against_products, check_overlap, too_few_for_propensity
 from bayesmiss.nuisance.models import WorkingModels
 from bayesmiss.numerics.glm import fit_glm
 from bayesmiss.numerics.linalg import Array
@@ -103,12 +99,10 @@ def _estimate(
         nuisance += nuisance_rows("working", model.working, fit.theta, sandwich(influence["c"]))
 
     average = None
-    if problem.needs_average or not (
-        outcome.distribution.is_canonical or outcome.distribution.is_hazard
-    ):
+    if problem.needs_average or (model is not None and not outcome.distribution.is_canonical):
         average = _average(problem, propensity, inverse, model, point.get("c"), influence)
-    if outcome.distribution.is_hazard:
-        root, rows = _by_risk_sets(problem, propensity, probability, influence["a"])
+    if model is None:
+        root, rows = _unaugmented(problem, propensity, probability, influence["a"])
     elif average is not None and not outcome.distribution.is_canonical:
         root, rows = average.solve(outcome, outcome.distribution, problem.complete_case_fit.theta)
     else:
@@ -160,17 +154,13 @@ def _average(
     )
 
 
-def _by_risk_sets(
+def _unaugmented(
     problem: Problem, propensity: Regression, probability: Array, on_propensity: Array
 ) -> tuple[Array, Array]:
-    """The weighted Cox fit, and its influence with the propensity's estimation allowed for."""
-    observed = problem.complete
-    weights = problem.weights[observed] / probability[observed]
-    fit = problem.outcome.maximum(problem.outcome.x[observed], observed, weights)
-    if fit.divergence is not None:
-        raise ConvergenceError("The formula has no finite fit to the weighted rows.")
-    direct = np.zeros((problem.n, problem.outcome.width))
-    direct[observed] = fit.influence
+    """The weighted fit, and its influence with the propensity's estimation allowed for."""
+    fit = weighted_fit(problem, 1 / probability[problem.complete])
+    direct = np.zeros((problem.n, len(fit.theta)))
+    direct[problem.complete] = fit.scores @ fit.inverse
     return fit.theta, direct - on_propensity @ (propensity.x.T * (1 - probability)) @ direct
 
 
@@ -178,15 +168,13 @@ def _by_expected_score(
     problem: Problem,
     propensity: Regression,
     inverse: Array,
-    model: AugmentedModel | None,
+    model: AugmentedModel,
     point: Parameters,
     influence: Mapping[str, Array],
 ) -> tuple[Array, Array]:
     """The root and its influence under a canonical link, where m needs few nodes."""
     weights = problem.weights
-    expected: Equations = _no_augmentation
-    if model is not None:
-        expected = _for_outcome(model) if problem.outcome_is_missing else model.expected_score
+    expected = _for_outcome(model) if problem.outcome_is_missing else model.expected_score
 
     def equations(b: Array) -> tuple[Array, dict[str, Array]]:
         score = complete_case_score(problem, {"b": b})
@@ -210,10 +198,6 @@ def _by_expected_score(
     rows, slopes = equations(root)
     rows = rows + sum(each @ slopes[name].T for name, each in influence.items())
     return root, -np.linalg.solve(slopes["b"], rows.T).T
-
-
-def _no_augmentation(point: Parameters) -> EquationRows:
-    return EquationRows(np.zeros((1, 1)), lambda weights: {})
 
 
 def _for_outcome(model: AugmentedModel) -> Equations:

@@ -1,11 +1,27 @@
-"""Summaries and checks of the weights, for all the weighting methods."""
+"""The weighted fit, and summaries and checks of the weights, for all the weighting methods."""
 
 import numpy as np
 
+from bayesmiss.designs.independent.analysis import GlmAnalysis
+from bayesmiss.designs.independent.fits import LikelihoodFit
+from bayesmiss.errors import ConvergenceError
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.sandwich import effective_size
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.problem import Problem
+
+
+def weighted_fit(problem: Problem, inverse: Array) -> LikelihoodFit:
+    """The analysis of the complete rows, with ``inverse`` as further weights that are known."""
+    outcome = problem.outcome
+    complete = problem.complete
+    weights = np.zeros(problem.n)
+    weights[complete] = problem.weights[complete] * inverse
+    x = outcome.x[complete]
+    maximum = outcome.maximum(x, complete, weights[complete])
+    if maximum.divergence is not None:
+        raise ConvergenceError("The formula has no finite fit to the weighted rows.")
+    return GlmAnalysis.of(problem).at_maximum(maximum, x, outcome.v[complete], weights)
 
 
 def check_weights(problem: Problem, inverse: Array, least_share: float, findings: Findings) -> None:
@@ -18,7 +34,7 @@ def check_weights(problem: Problem, inverse: Array, least_share: float, findings
     largest = float(inverse.max() / np.average(inverse, weights=sampling))
     summary = record_weights(largest, effective, len(inverse), findings)
     extreme = effective < least_share * effective_size(sampling)
-    findings.diagnostics["extreme_weights"] = extreme
+    findings.record(extreme_weights=bool(extreme))
     if extreme:
         findings.warn(
             "weights",

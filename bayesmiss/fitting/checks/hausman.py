@@ -9,12 +9,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr
 
-from bayesmiss.errors import BayesmissError, listing, significant
+from bayesmiss.errors import BayesmissError, listing, p_text, significant
 from bayesmiss.families.poisson import POISSON
-from bayesmiss.fitting.registry import BUILT_IN
 from bayesmiss.fitting.running import run_estimator
 from bayesmiss.fitting.task import Task
-from bayesmiss.nuisance.checks import p_text, richer_model_test
+from bayesmiss.nuisance.checks import richer_model_test
 from bayesmiss.numerics.inference import is_curved
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.problem.findings import Findings
@@ -34,10 +33,8 @@ def check_against_robust_fit(task: Task, estimate: Estimate, findings: Findings)
         return
     if findings.engine == "chained" or findings.unused_items:
         return
-    if task.assumption == "mar" and (
-        problem.has_several_incomplete or problem.incomplete_auxiliaries
-    ):
-        name = "mi"
+    if problem.has_several_incomplete or problem.incomplete_auxiliaries:
+        name = task.method.robust_fit_for_several or name
     key = "robust fit", name, task.options.key("mechanism", "seed")
     robust_fit = problem.shared(key, Findings(), lambda _: _trusted_fit(task, str(name)))
     if robust_fit is None:
@@ -52,7 +49,8 @@ def check_against_robust_fit(task: Task, estimate: Estimate, findings: Findings)
     differs = bool(p < 0.05 and in_errors[j] > _LEAST_GAP)
     findings.record(robust_check={"method": name, "p_value": p, "differs": differs})
     if differs:
-        name = "mi with engine='chained'" if name == "mi" else name
+        if engine := robust_fit.findings.engine:
+            name += f" with engine='{engine}'"
         causes = listing(_likely_causes(problem)) or "a law or a mean that the data do not follow"
         findings.warn(
             "misfit",
@@ -72,7 +70,7 @@ def _trusted_fit(task: Task, name: str) -> Estimate | None:
         options = Options(
             engine="chained", seed=task.options.seed, mechanism=task.options.mechanism
         )
-        found = run_estimator(replace(task, method=BUILT_IN[name], options=options))
+        found = run_estimator(replace(task.by_method(name), options=options))
     except BayesmissError:
         return None
     usable = found.converged and not found.findings.weak and not found.findings.failed_checks

@@ -5,6 +5,7 @@ import numpy as np
 from bayesmiss.fitting.task import Task
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.numerics.sandwich import effective_size
+from bayesmiss.problem.design import Evidence
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.problem import Problem
@@ -14,28 +15,28 @@ _UNTRUSTED = "Standard errors and checks that are made for large samples cannot 
 
 
 def count_information(task: Task, estimate: Estimate) -> None:
-    """Mark a fit that rests on too few rows, events or weights."""
+    """Mark a fit that rests on too few rows or subjects, events or weights."""
     problem = task.problem
     findings = estimate.findings
-    if problem.trial is not None or (problem.no_complete_fit and not estimate.converged):
+    if problem.no_complete_fit and not estimate.converged:
         return
     is_chained = findings.engine == "chained"
     rows, kind = _sparsest(problem) if is_chained else (problem.complete, "complete")
-    width = problem.outcome.width
-    count = int(rows.sum())
-    needed = width * (5 if rows.all() else task.method.rows_per_term)
-    if count < min(needed, problem.n):
+    evidence = problem.design.evidence(problem, rows, kind)
+    count = int(evidence.rows.sum())
+    needed = evidence.width * (5 if count == evidence.n_units else task.method.rows_per_term)
+    if count < min(needed, evidence.n_units):
         findings.warn(
             "errors",
-            f"Only {count} rows are {kind}, for {width} coefficients ({needed} are needed). "
-            f"{_UNTRUSTED}",
+            f"Only {count} {evidence.units} are {evidence.which}, for {evidence.width} "
+            f"{evidence.coefficients} ({needed} are needed). {_UNTRUSTED}",
             severity="weak",
         )
         return
     if problem.sampling.is_weighted:
         _count_weights(problem, rows, needed, findings)
-    if problem.family.is_binary or problem.distribution.is_count or problem.distribution.is_hazard:
-        _count_events(problem, rows, min(needed, 10 * width), findings)
+    if not (problem.distribution.is_continuous or problem.distribution.is_ordinal):
+        _count_events(problem, evidence, min(needed, 10 * evidence.width), findings)
     if estimate.converged and not estimate.model_based and not is_chained:
         _find_lone_row(problem, findings)
 
@@ -78,20 +79,20 @@ def _count_weights(problem: Problem, rows: Array, needed: int, findings: Finding
         )
 
 
-def _count_events(problem: Problem, rows: Array, needed: int, findings: Findings) -> None:
-    y = problem.outcome.v[rows]
-    weights = problem.weights[rows]
+def _count_events(problem: Problem, evidence: Evidence, needed: int, findings: Findings) -> None:
+    y = problem.outcome.v[evidence.rows]
+    weights = problem.weights[evidence.rows]
     # Rows that are weighted unequally count for fewer.
     events = y[y > 0].sum() * effective_size(weights[y > 0]) / max((y > 0).sum(), 1)
     kind = "events"
     if problem.family.is_binary and (others := effective_size(weights[y == 0])) < events:
         events = others
-        kind = "rows without the event"
+        kind = f"{evidence.units} without the event"
     if events < needed:
         findings.warn(
             "errors",
-            f"The complete rows hold only {events:.0f} {kind} of '{problem.outcome.label}', for "
-            f"{problem.outcome.width} coefficients ({needed} are needed). {_UNTRUSTED}",
+            f"{evidence.subject} hold only {events:.0f} {kind} of '{problem.outcome.label}', for "
+            f"{evidence.width} {evidence.coefficients} ({needed} are needed). {_UNTRUSTED}",
             remedy="Use fewer terms.",
             severity="weak",
         )

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from bayesmiss.errors import BayesmissError
-from bayesmiss.fitting.registry import BUILT_IN
 from bayesmiss.fitting.running import run_estimator
 from bayesmiss.fitting.task import Task
 from bayesmiss.nuisance.default_families import default_family
@@ -138,7 +137,7 @@ def _moves(task: Task, estimate: Estimate, keywords: dict[str, Any]) -> Any:
         before = estimate
         if task.method.at_maximum:
             # Two maxima cost less than one more posterior, and have no sampling noise.
-            task = replace(task, method=BUILT_IN[task.method.at_maximum])
+            task = task.by_method(task.method.at_maximum)
             before = run_estimator(task)
         after = _refitted(task, keywords)
     except BayesmissError:

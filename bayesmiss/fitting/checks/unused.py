@@ -24,7 +24,7 @@ def check_unused(task: Task, findings: Findings) -> None:
     if problem.complete.all() or task.method.function is not None:
         return
     if findings.engine != "chained":
-        _check_items(problem, findings, uses_complete=task.method.name == "calibrated_ipw")
+        _check_items(problem, findings, uses_complete=task.method.uses_items)
     if task.method.models_missing_values:
         problem.shared("derived columns", findings, lambda own: _check_derived(problem, own))
     if task.method.models_missing_values and not task.method.uses_design:
@@ -40,17 +40,16 @@ def _check_items(problem: Problem, findings: Findings, *, uses_complete: bool) -
     lacking = np.isnan(problem.outcome.v)
     observed = {
         name: lacking & ~np.isnan(problem.table[name].values)
-        for name in problem.parsed.response.columns
-        if name not in problem.covariates and (name in problem.incomplete or not uses_complete)
+        for name in problem.design.outcome_items(problem)
+        if name in problem.incomplete or not uses_complete
     }
     if unused := [name for name, rows in observed.items() if rows.any()]:
         findings.record(unused_items=unused)
         findings.warn(
             "data",
             f"In {np.any(list(observed.values()), axis=0).sum():,} rows that lack the outcome, "
-            "some of "
-            f"its items were seen ({quoted(unused)}). This fit does not use them, and is biased if "
-            "they bear on the gaps. mi imputes item by item, with its chained engine.",
+            f"some of its items were seen ({quoted(unused)}). This fit does not use them, and is "
+            f"biased if they bear on the gaps. {problem.design.item_remedy}",
             columns=unused,
         )
 

@@ -6,6 +6,7 @@ from bayesmiss.errors import listing
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.setting import Setting
 from bayesmiss.report import prose
+from bayesmiss.report.designs import layout_of
 from bayesmiss.report.document import BRIEF, Bullets, Only, Paragraph
 
 _GRAVITY = ("rejected", "weak", "warning")
@@ -17,8 +18,8 @@ def context(setting: Setting, fits: Sequence[FitRecord], ratios: bool, only: str
     model = prose.title_line(setting, ratios)
     if setting.is_pooled:
         return model
-    said = [prose.missing_values(setting), *prose.roles(fits), *setting.facts]
-    if setting.quantities.description and not any(setting.arm_difference(only)):
+    said = [layout_of(setting).missing_values(), *prose.roles(fits), *setting.facts]
+    if setting.quantities.description and not any(setting.compared(only)):
         said.append(setting.quantities.description)
     kinds = {fit.estimate.findings.variance for fit in fits}
     if variances := listing(words for kind, words in _VARIANCES.items() if kind in kinds):

@@ -47,13 +47,13 @@ def of_comparison(
         calls.append(_curve_code(curve))
         first.append("sensitivity=s")
     calls.append(call_code("c.report", first, options))
-    yield from _section(setting.versions, given.get("seed", 0), calls)
+    yield from _section(setting.versions, setting.request.seed, calls)
 
 
 def of_curve(curve: SensitivityRecord) -> Iterator[Block]:
     request = curve.setting.request
     calls = [comparison_code(request)] if request.specs else []
-    seed = {**request.given, **curve.question.keywords}.get("seed", 0)
+    seed = curve.question.keywords.get("seed", request.seed)
     yield from _section(curve.setting.versions, seed, [*calls, _curve_code(curve)])
 
 

@@ -7,8 +7,8 @@ from dataclasses import replace
 from bayesmiss.errors import SpecificationError, listing
 from bayesmiss.records.comparison import ComparisonRecord
 from bayesmiss.records.sensitivity import SensitivityRecord
-from bayesmiss.records.setting import Setting
 from bayesmiss.report import prose
+from bayesmiss.report.designs import layout_of
 from bayesmiss.report.document import (
     APPENDIX,
     BRIEF,
@@ -63,6 +63,7 @@ def document(
         curve = curve.shown(verdict.ratios)
         first_sentences.append(curves.sentence(curve, headline))
     warnings = attributed(brief.gravest_first(verdict.fits, verdict.main))
+    steps = ["table(), or --table PATH, for every term", *layout_of(setting).next_steps(headline)]
     options = {
         "primary": primary,
         "term": headline.lead.term,
@@ -77,7 +78,7 @@ def document(
         Only(SCREEN, [forest_table(headline.lead.fits, headline.lead.shown)]),
         Paragraph(headline.lead.in_brief(verdict.margins()), "Verdict:"),
         Only(BRIEF, [_skipped(c)]),
-        brief.ending([*setting.warnings, *warnings], _steps(headline)),
+        brief.ending([*setting.warnings, *warnings], steps),
         Only(REPORT, body.sections(headline, reasons, c.skipped)),
         Only(REPORT, curves.section(curve) if curve else []),
         Only(REPORT, draft.methods_section(verdict.fits, verdict.main, curve)),
@@ -102,30 +103,11 @@ def _skipped(c: ComparisonRecord) -> Bullets:
     return Bullets(items, "Skipped")
 
 
-def _steps(headline: Headline) -> list[str]:
-    setting = headline.verdict.setting
-    steps = ["table(), or --table PATH, for every term"]
-    term = repr(headline.lead.term)
-    if headline.is_between_arms and (visits := setting.visits):
-        steps.append(f"marginal({visits.arm!r}, by={visits.visit!r}) for each visit's effect")
-        if len(visits.arms) == 2 and not headline.is_asked_for:
-            term = ""
-    if _has_curve(setting):
-        steps.append(f"sensitivity({term}) for tipping points")
-    return steps
-
-
-def _has_curve(setting: Setting) -> bool:
-    """There is none for a binary outcome in a trial, or for a category of many levels."""
-    if setting.visits or not setting.missing:
-        return bool(setting.missing) and setting.is_linear
-    varied = setting.request.not_at_random or max(setting.missing, key=setting.missing.__getitem__)
-    return bool((setting.profile.groups["column"] == varied).sum() <= 2)
-
-
 def _every_estimate(headline: Headline) -> Iterator[Part]:
     yield Heading("Every estimate", 2)
-    verdicts = [headline.lead, headline.verdict] if headline.is_between_arms else [headline.verdict]
+    verdicts = (
+        [headline.lead, headline.verdict] if headline.leads_with_effects else [headline.verdict]
+    )
     for verdict in verdicts:
         terms = usual_terms(verdict.setting, ratios=False)
         for page in in_pages(verdict.fits):
@@ -145,11 +127,11 @@ def _agreement(verdict: Verdict) -> Iterator[Part]:
 
 
 def _is_of_same_model(c: ComparisonRecord, curve: SensitivityRecord) -> bool:
-    """A trial's curve may follow a difference between the arms, and so have other terms."""
+    """A curve may follow one of the design's effects, and so have other terms."""
     ours = c.setting
     theirs = curve.setting
-    differences = next(iter(c.fits.values())).arm_differences
-    if differences and curve.term in differences.quantities.names:
+    effects = next(iter(c.fits.values())).effects
+    if effects and curve.term in effects.quantities.names:
         return ours.formula.split() == theirs.formula.split() and ours.family == theirs.family
     same_outcome = ours.outcome.split() == theirs.outcome.split()
     return same_outcome and ours.terms == theirs.terms and ours.family == theirs.family

@@ -8,6 +8,7 @@ from bayesmiss.data.profile import Profile
 from bayesmiss.errors import listing
 from bayesmiss.records.description import DescriptionRecord
 from bayesmiss.report import prose
+from bayesmiss.report.designs import layout_of
 from bayesmiss.report.document import (
     REPORT,
     SCREEN,
@@ -19,7 +20,6 @@ from bayesmiss.report.document import (
     Picture,
     TextTable,
 )
-from bayesmiss.report.tables.attendance import attendance_table
 from bayesmiss.report.tables.table_one import table_one
 from bayesmiss.report.wording import attributed, p_cell
 
@@ -33,8 +33,7 @@ def document(result: DescriptionRecord, *, title: str | None = None) -> Document
     parts: list[Part] = [Only(SCREEN, [Paragraph(f"{size}.")])]
     if setting is not None:
         parts = [Paragraph(prose.model_and_data(setting, [], ratios=False))]
-    if setting is not None and setting.visits is not None:
-        parts.append(attendance_table(setting))
+        parts += layout_of(setting).tables()
     if profile.incomplete:
         parts += [
             _counts(profile, result.labels),
@@ -48,7 +47,7 @@ def document(result: DescriptionRecord, *, title: str | None = None) -> Document
         parts.append(_methods(result.methods))
     if result.instruments is not None and len(result.instruments):
         parts.append(_instruments(result.instruments))
-    said_already = setting.warnings if setting else []
+    said_already = setting.warnings if setting else ()
     parts.append(
         Bullets([text for text in result.warnings if text not in said_already], "Warnings")
     )

@@ -1,6 +1,7 @@
 """A paper's methods paragraph, with its references."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 from bayesmiss.errors import listing
 from bayesmiss.records.fit import FitRecord
@@ -10,7 +11,7 @@ from bayesmiss.report.curve_text import CurveText
 from bayesmiss.report.document import Block, Bullets, Heading, Paragraph
 from bayesmiss.report.explanations import assumed, cited
 from bayesmiss.report.layouts.sources import references
-from bayesmiss.report.names import keywords_of, strategy_words
+from bayesmiss.report.names import option_of, strategy_words
 
 _VARIANCES = {
     "frequentist": "frequentist, giving the estimate's spread over repeated trials",
@@ -22,7 +23,8 @@ def methods_section(
     fits: Sequence[FitRecord], main: FitRecord, curve: SensitivityRecord | None
 ) -> Iterator[Block]:
     setting = main.setting
-    said = [f"{prose.fitted(setting)}, using {prose.sample(setting)}.", *prose.analysis(setting)]
+    sample = setting.design.sample(setting.n)
+    said = [f"{prose.fitted(setting)}, using {sample}.", *prose.analysis(setting)]
     said.append(
         f"The main analysis used {cited(main)}{_details(main)}, assuming that {_briefly(main)}."
     )
@@ -40,10 +42,9 @@ def methods_section(
         )
     if curve is not None:
         said.append(curve_sentence(curve))
-    guide = "ICH, 2019" if setting.visits else "Sterne and others, 2009"
     said.append(
         f"Analyses used bayesmiss {setting.versions['bayesmiss']}, and are reported as recommended "
-        f"({guide})."
+        f"({setting.design.guideline})."
     )
     yield Heading("Methods")
     yield Paragraph(" ".join(said))
@@ -53,37 +54,27 @@ def methods_section(
 
 def curve_sentence(curve: SensitivityRecord) -> str:
     text = CurveText(curve)
-    model = "in a selection model"
-    if curve.kind == "shift":
-        model = "by delta adjustment (a pattern-mixture model)"
-    elif curve.kind == "censoring":
-        model = "in imputations of the censored times (Jackson and others, 2014)"
-    elif curve.method == "calibrated_ipw":
-        model += " fitted by calibrated weights"
-    elif curve.method == "mi":
-        model += " fitted by tilting the imputations"
     deltas = curve.tidy()["delta"]
     sought = "" if curve.null is None else ", to see whether the conclusion changed"
     whose = f" for {text.singled_out}" if text.singled_out else ""
     return (
-        f"We varied the departure from {text.zero}{whose} {model}, from "
+        f"We varied the departure from {text.zero}{whose} {text.spec.prose}, from "
         f"{deltas.min():g} to {deltas.max():g}{sought}."
     )
 
 
 def _details(fit: FitRecord) -> str:
-    options = keywords_of(fit.setting, fit.method)
+    option = partial(option_of, fit.setting, fit.method)
     details = []
-    if "covariance" in fit.diagnostics:
-        structure = str(options.get("covariance", "unstructured"))
+    if structure := option("covariance"):
         structure = structure.replace("ar1", "autoregressive").replace("toeplitz", "Toeplitz")
         kind, _, heterogeneous = structure.partition("_het")
         words = f"{'heterogeneous ' if heterogeneous else ''}{kind.replace('_', ' ')}"
-        by = options.get("covariance_by")
+        by = option("covariance_by")
         each = f" for each level of {fit.setting.naming.column(str(by))}" if by else ""
         details.append(f"{'an' if words[0] in 'au' else 'a'} {words} covariance{each}")
     if fit.estimate.satterthwaite is not None:
-        if options.get("df") == "kenward_roger":
+        if option("df") == "kenward_roger":
             details.append("small-sample standard errors (Kenward and Roger, 1997)")
         else:
             details.append("Satterthwaite's degrees of freedom")
@@ -104,7 +95,7 @@ def _other_analyses(fits: Sequence[FitRecord], main: FitRecord) -> list[str]:
     strategies: dict[str, list[str]] = {}
     for fit in fits:
         if fit.is_strategy:
-            strategy = keywords_of(fit.setting, fit.method)["strategy"]
+            strategy = option_of(fit.setting, fit.method, "strategy")
             strategies.setdefault(cited(fit), []).append(strategy_words(strategy))
         else:
             assumption = "" if fit.assumption == "naive" else _briefly(fit)

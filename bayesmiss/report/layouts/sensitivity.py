@@ -66,7 +66,7 @@ def sentence(curve: SensitivityRecord, headline: Headline) -> str:
     """What follows a comparison's headline, if the curve is about the same effect."""
     lead = headline.lead
     # A curve follows the coefficient, which is not the effect in the headline's subgroup.
-    is_in_subgroup = lead is not headline.verdict and not headline.is_between_arms
+    is_in_subgroup = lead is not headline.verdict and not headline.leads_with_effects
     if curve.term != lead.term or is_in_subgroup:
         return ""
     text = CurveText(curve)

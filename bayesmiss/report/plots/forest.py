@@ -26,9 +26,9 @@ def estimates_plot(
     fits: Sequence[FitRecord], terms: str | list[str] | None, ratios: bool
 ) -> Figure:
     """The curve, if the terms are means on a grid and none is singled out; else a forest plot."""
-    differences = fits[0].arm_differences
+    differences = fits[0].effects
     if differences and terms and set(text_list("terms", terms)) <= {*differences.quantities.names}:
-        return forest_plot([fit.between_arms() for fit in fits], terms)
+        return forest_plot([fit.of_effects() for fit in fits], terms)
     if fits[0].setting.quantities.curve and not terms:
         return curve_plot(fits)
     return forest_plot(fits, terms, ratios)

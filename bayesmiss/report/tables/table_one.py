@@ -9,6 +9,8 @@ import pandas as pd
 from bayesmiss.data.profile import MOST_LEVELS, Profile
 from bayesmiss.errors import significant
 from bayesmiss.records.setting import Setting
+from bayesmiss.report.design_layout import complete_and_incomplete
+from bayesmiss.report.designs import layout_of
 from bayesmiss.report.document import TextTable
 from bayesmiss.report.wording import rounded
 
@@ -16,28 +18,16 @@ _KEY = "Cells are the mean (SD) or the count (%) among the observed values, with
 
 
 def table_one(profile: Profile, labels: Mapping[str, str], setting: Setting | None) -> TextTable:
-    if setting is not None and (visits := setting.visits) is not None and len(visits.baseline):
-        first = visits.baseline.iloc[0]
-        groups = visits.baseline
-        sizes = (first["n_complete"], first["n_incomplete"])
-        names = "Observed at every visit", "Missed a visit"
-        caption = "Baseline values of the subjects observed at every visit, and of the others."
-    else:
-        is_complete = profile.patterns["missing"].map(len) == 0
-        counts = profile.patterns["rows"]
-        groups = profile.groups
-        sizes = (counts[is_complete].sum(), counts[~is_complete].sum())
-        names = ("Complete", "Incomplete")
-        caption = "The complete and the incomplete observations."
+    groups = complete_and_incomplete(profile) if setting is None else layout_of(setting).groups()
     missing = profile.counts.set_index("column")["missing"].to_dict()
-    header = [f"{name} (n = {size:,})" for name, size in zip(names, sizes, strict=True)]
+    header = [f"{name} (n = {size:,})" for name, size in groups.sizes.items()]
     rows = [["", *header, "Standardised difference", "Missing"]]
-    for name, own in groups.groupby("column", sort=False):
+    for name, own in groups.table.groupby("column", sort=False):
         for k, row in enumerate(own.to_dict("records") if len(own) <= MOST_LEVELS else ()):
             label = ": ".join(filter(None, [labels.get(name, name), row["level"]]))
             cells = [_cell(row, group) for group in ("complete", "incomplete")]
             rows.append([label, *cells, _difference(row), "" if k else f"{missing.get(name, 0):,}"])
-    return TextTable(f"{caption} {_KEY}", rows)
+    return TextTable(f"{groups.caption} {_KEY}", rows)
 
 
 def _cell(row: Mapping[str, Any], group: str) -> str:

@@ -5,14 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesmiss.designs.choice import analysis_of
 from bayesmiss.estimators.imputation.chained.column_imputer import ColumnImputer, Tilt
 from bayesmiss.estimators.imputation.chained.columns import ChainColumn
 from bayesmiss.estimators.imputation.chained.screening import Screen
 from bayesmiss.estimators.imputation.chained.state import State
-from bayesmiss.estimators.imputation.pool import (
-    ImputationFits,
-)
+from bayesmiss.estimators.imputation.pool import ImputationFits
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.problem import Problem
 from bayesmiss.progress import Notify
@@ -141,7 +138,7 @@ def run_chain(plan: ChainPlan, spacing: int, tilt: Tilt | None = None) -> Draws:
 
 def started(plan: ChainPlan, rng: np.random.Generator) -> tuple[State, list[ColumnImputer]]:
     """The data roughly filled, and an imputer for each column and group, fewest missing first."""
-    analysis = None if plan.problem is None else analysis_of(plan.problem)
+    analysis = None if plan.problem is None else plan.problem.analysis()
     state = State(plan.columns, plan.weights, analysis)
     order = sorted(
         plan.columns, key=lambda column: (column.missing.sum(), column.missing.tobytes())

@@ -5,16 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayesmiss.designs.choice import analysis_of
 from bayesmiss.errors import ConvergenceError, SpecificationError
 from bayesmiss.estimators.imputation.chained.chain import ChainPlan, Draws, mixed_draws, run_chain
 from bayesmiss.estimators.imputation.chained.planning import bounds_of, plan_for, report_run
-from bayesmiss.estimators.imputation.pool import (
-    ImputationFits,
-    ImputedSets,
-    pool,
-    refits,
-)
+from bayesmiss.estimators.imputation.pool import ImputationFits, ImputedSets, pool, refits
 from bayesmiss.estimators.imputation.reporting import report_imputed, report_pooling
 from bayesmiss.nuisance.checks import check_overlap
 from bayesmiss.nuisance.default_families import default_family
@@ -99,7 +93,7 @@ class ChainedImputation:
         key = "chain", options.key("imputations", "seed", "by", "bounds")
         self.plan, self.draws = problem.shared(key, self.findings, run)
         self.blank = FilledData.of(problem)
-        self._analysis = analysis_of(problem)
+        self._analysis = problem.analysis()
         sets = ChainSets(self.blank, self.draws, {})
         self.at_random = pool(self._analysis, problem.estimand, sets, options.cov_type)
 

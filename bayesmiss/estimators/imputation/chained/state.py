@@ -6,9 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayesmiss.estimators.imputation.chained.columns import ChainColumn
-from bayesmiss.estimators.imputation.pool import (
-    with_estimand,
-)
+from bayesmiss.estimators.imputation.pool import with_estimand
 from bayesmiss.numerics.linalg import Array, consecutive_slices
 from bayesmiss.problem.analysis import Analysis, CompleteFit
 from bayesmiss.problem.filled import FilledData

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logit, softmax
 
+from bayesmiss.designs.survival.part import HazardPart
 from bayesmiss.estimators.imputation.compatible.draws import UNLIMITED, Child, Conditional, Limits
 from bayesmiss.estimators.imputation.compatible.factor import ChainRegression, Filled, marked
-from bayesmiss.estimators.imputation.compatible.hazard_factor import ChainHazard
+from bayesmiss.estimators.survival.hazard_factor import ChainHazard
 from bayesmiss.nuisance.joint import JointModel
 from bayesmiss.numerics.batched import Fits, RowBlock
 from bayesmiss.numerics.linalg import Array
@@ -48,7 +49,7 @@ class Chains:
         self.count = count
         self._rng = rng
         self.factors = [
-            (ChainHazard if part.pieces else ChainRegression)(
+            (ChainHazard if isinstance(part, HazardPart) else ChainRegression)(
                 joint, part, group.complete, group.rows, group.held
             )
             for part in joint.parts

@@ -8,7 +8,6 @@ from functools import partial
 import numpy as np
 
 from bayesmiss.data.limits import require_few_cells
-from bayesmiss.designs.choice import analysis_of
 from bayesmiss.errors import ConvergenceError, DataError, SpecificationError
 from bayesmiss.estimators.imputation.compatible import groups
 from bayesmiss.estimators.imputation.compatible.chains import MOST_SWEEPS, Chains
@@ -18,9 +17,7 @@ from bayesmiss.estimators.imputation.compatible.pooling import (
     CompatibleSets,
     places_of,
 )
-from bayesmiss.estimators.imputation.pool import (
-    pool,
-)
+from bayesmiss.estimators.imputation.pool import pool
 from bayesmiss.estimators.imputation.reporting import report_imputed, report_pooling
 from bayesmiss.formulas.names import hidden
 from bayesmiss.nuisance.checks import check_joint_model
@@ -110,7 +107,7 @@ class CompatibleImputation:
                 severity="weak",
             )
         findings.note("sampling", f"{count} imputations, seed {options.seed}.")
-        self._analysis = analysis_of(problem, options.dispersion)
+        self._analysis = problem.analysis(options.dispersion)
         self._batched = None
         if self._analysis.is_model_based and problem.distribution.is_canonical:
             self._batched = BatchedAnalysis(joint)

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmiss.errors import DataError
-from bayesmiss.nuisance.joint import JointModel, Part
+from bayesmiss.nuisance.joint import JointModel
 from bayesmiss.numerics.batched import Fits, RowBlock, fit_many
 from bayesmiss.numerics.linalg import Array, independent_columns, triangular_factor
+from bayesmiss.problem.part import Part
 
 # By incomplete column, its values on the working scale as (chains, incomplete rows).
 Filled = Mapping[str, Array]

@@ -1,0 +1,1 @@
+"""Refitting a method at each departure from missing at random."""

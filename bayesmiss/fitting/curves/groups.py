@@ -1,0 +1,69 @@
+"""``where=``: the rows to which a delta applies."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmiss.data.spaces import respelt, stripped, with_stray_spaces
+from bayesmiss.data.table import find_missing
+from bayesmiss.errors import DataError, SpecificationError
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.conditions import EXAMPLE, Condition
+from bayesmiss.problem.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class DeltaGroup:
+    label: str  # empty for all the rows
+    mask: Array
+    columns: tuple[str, ...] = ()
+
+
+def masks_of(groups: Sequence[DeltaGroup]) -> list[Array]:
+    """Of those that are not all the rows."""
+    return [group.mask for group in groups if group.label]
+
+
+def delta_groups(
+    where: Any, frame: pd.DataFrame, problem: Problem, varied: Array, words: str
+) -> list[DeltaGroup]:
+    """``varied`` marks the rows on which delta acts, and ``words`` say what is so of them."""
+    if where is None:
+        return [DeltaGroup("", np.ones(problem.n, dtype=bool))]
+    entries = [where]
+    if isinstance(where, list | tuple) and not all(isinstance(w, bool | np.bool_) for w in where):
+        entries = list(where)
+    if len(entries) > 2:
+        raise SpecificationError(f"where= takes one group or two, not {len(entries)}. {EXAMPLE}")
+    found = [_group(entry, frame, problem, k) for k, entry in enumerate(entries)]
+    for group in found:
+        if not (group.mask & varied).any():
+            raise SpecificationError(
+                f"where= ({group.label}) selects {group.mask.sum()} row(s), and {words} "
+                "in none of them, so delta would do nothing. Check the condition and its "
+                "levels."
+            )
+    if len(found) == 2 and (both := found[0].mask & found[1].mask).any():
+        raise SpecificationError(
+            f"The two groups of where= share {both.sum()} row(s). Make them exclusive."
+        )
+    return found
+
+
+def _group(entry: Any, frame: pd.DataFrame, problem: Problem, k: int) -> DeltaGroup:
+    names = Condition.of(entry, frame, "where").columns
+    frame = stripped(frame, with_stray_spaces(frame, names, problem.as_is))
+    if names:
+        entry = respelt(entry, frame)
+    condition = Condition.of(entry, frame, "where", f"group {k + 1}")
+    for name in condition.columns:
+        if (missing := find_missing(frame, name)[problem.positions]).any():
+            raise DataError(
+                f"where= uses '{name}', which is missing in {missing.sum()} of the rows in use. "
+                "Define the group by fully observed columns."
+            )
+    mask = condition.holds_in(frame, problem.positions, problem.as_is)
+    return DeltaGroup(condition.label, mask, condition.columns)

@@ -1,0 +1,1 @@
+"""The methods and curves of independent rows."""

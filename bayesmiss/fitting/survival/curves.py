@@ -1,0 +1,93 @@
+"""``kind="censoring"``: whose times are imputed, and up to when."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmiss.data.table import make_table
+from bayesmiss.designs.survival.regression import follow_up_of
+from bayesmiss.errors import DataError, SpecificationError
+from bayesmiss.estimators.survival.censoring import Censored, CensoringCurve
+from bayesmiss.fitting.curves.groups import delta_groups
+from bayesmiss.fitting.curves.model import CurveModel
+from bayesmiss.fitting.running import run_estimator
+from bayesmiss.fitting.task import Task
+from bayesmiss.formulas.terms import require_columns
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.problem import Problem
+from bayesmiss.request.curve_keywords import CurveRequest
+from bayesmiss.request.parsers import number_between
+
+
+def censoring_curve(task: Task, frame: pd.DataFrame, asked: CurveRequest) -> CurveModel:
+    if asked.delta_prior is not None:
+        raise SpecificationError("delta_prior= is not for kind='censoring'. Leave it out.")
+    problem = task.problem
+    follow_up = asked.follow_up
+    ends = _ends(follow_up, frame, problem)
+    if follow_up not in problem.as_is:
+        _require_after_own_times(follow_up, ends, problem)
+    censored = Censored.of(problem, ends)
+    if not len(censored.rows):
+        raise DataError(
+            "No row is censored before the last event of its follow-up, so there is nothing to "
+            "vary. Check follow_up=, and the event's coding."
+        )
+    varied = np.isin(np.arange(problem.n), censored.rows)
+    groups = delta_groups(asked.where, frame, problem, varied, "follow-up ends early")
+    plain = run_estimator(task)
+    if not plain.converged:
+        raise DataError(
+            f"There is no curve, because the fit at 0 fails. {plain.findings.warnings[0]}"
+        )
+    curve = CensoringCurve(censored, task.options, plain)
+    if follow_up is None:
+        curve.findings.note(
+            "setup",
+            "Every censored row is followed on to the last event. If some were censored only "
+            "because the study ended, give each row's planned end in follow_up=.",
+        )
+    return CurveModel(
+        task,
+        curve,
+        groups,
+        censored,
+        half_range=2.5,
+        meaning=(
+            "the log hazard ratio of those who were censored, from then on, to those who stayed"
+        ),
+        quantity="share of the censored who have the event by the end of follow-up",
+        is_rough=True,
+        moves_in_steps=True,
+    )
+
+
+def _require_after_own_times(follow_up: Any, ends: Array, problem: Problem) -> None:
+    times = follow_up_of(problem).exit
+    # The slack is for an end that was computed, or kept in single precision.
+    early = ends < times - 1e-6 * np.abs(times)
+    if early.any():
+        first = int(early.argmax())
+        answer = [follow_up] if isinstance(follow_up, str) else True
+        raise DataError(
+            f"follow_up={follow_up!r} is before the row's own time in {early.sum():,} of "
+            f"{problem.n:,} rows, the first at index {problem.index[first]} ({ends[first]:g}, "
+            f"against {times[first]:g}). Give the planned end in the units of the time, and from "
+            f"the same origin. If those rows were followed past it, give as_is={answer!r}."
+        )
+
+
+def _ends(follow_up: Any, frame: pd.DataFrame, problem: Problem) -> Array:
+    if follow_up is None:
+        return np.full(problem.n, np.inf)
+    if not isinstance(follow_up, str):
+        return np.full(problem.n, number_between("follow_up", follow_up, -np.inf))
+    require_columns([follow_up], frame.columns, "follow_up=")
+    column = make_table(frame, [follow_up], ())[follow_up].take(problem.positions)
+    if column.levels is not None or np.isnan(column.values[~follow_up_of(problem).event]).any():
+        raise DataError(
+            f"follow_up= names '{follow_up}', which must be a number in every censored row: the "
+            "time to which it would have been followed. Fill in or convert the column."
+        )
+    return column.values

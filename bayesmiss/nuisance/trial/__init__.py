@@ -1,0 +1,1 @@
+"""A trial's working models: of its outcomes, and of dropout."""

@@ -1,0 +1,126 @@
+"""The parts of summaries and reports that depend on the design."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import pandas as pd
+
+from bayesmiss.data.profile import Profile, has_few_levels
+from bayesmiss.errors import listing
+from bayesmiss.records.fit import FitRecord
+from bayesmiss.records.setting import Setting
+from bayesmiss.report.document import Block, Heading, Paragraph, Picture, TextTable
+from bayesmiss.report.headline import Headline
+from bayesmiss.report.wording import joined, percent
+
+
+class Groups(NamedTuple):
+    """The two groups that Table 1 compares."""
+
+    table: pd.DataFrame  # as a profile's ``groups``
+    sizes: dict[str, int]  # by name
+    caption: str
+
+
+def complete_and_incomplete(profile: Profile) -> Groups:
+    is_complete = profile.patterns["missing"].map(len) == 0
+    counts = profile.patterns["rows"]
+    sizes = {"Complete": counts[is_complete].sum(), "Incomplete": counts[~is_complete].sum()}
+    return Groups(profile.groups, sizes, "The complete and the incomplete observations.")
+
+
+class DesignLayout:
+    """Those of independent rows, which serve any design that has no subclass."""
+
+    def __init__(self, setting: Setting) -> None:
+        self.setting = setting
+
+    def missing_values(self) -> str:
+        """Each column's own count, and then that of the incomplete rows."""
+        setting = self.setting
+        n = setting.n
+        counts = setting.missing
+        if not counts:
+            return f"None of the {n:,} observations had a missing value."
+        first, *rest = (
+            (setting.naming.column(name), f"{count:,} ({percent(count, n)})")
+            for name, count in sorted(counts.items(), key=lambda pair: -pair[1])
+        )
+        # "Lacked diabetes" would read as "did not have diabetes".
+        parts = [f"{first[1]} had no value for {first[0]}"]
+        parts += [f"{count} for {name}" for name, count in rest]
+        said = f"Of {n:,} observations, {listing(parts, most=30)}"
+        if not rest:
+            return f"{said}."
+        return f"{said}; {setting.n_complete:,} ({percent(setting.n_complete, n)}) were complete."
+
+    def rows_in_code(self) -> str:
+        """The same, with the names that code uses."""
+        setting = self.setting
+        n = setting.n
+        said = f"Rows: {n:,} used, of which {setting.n_complete:,} are complete."
+        counts = [f"{name} in {k:,} ({percent(k, n)})" for name, k in setting.missing.items()]
+        return f"{said} Missing: {listing(counts)}." if counts else said
+
+    def groups(self) -> Groups:
+        return complete_and_incomplete(self.setting.profile)
+
+    def tables(self) -> list[TextTable]:
+        """Any of its own, for a description."""
+        return []
+
+    def missing_data(self, dropped: str) -> list[Block]:
+        """A report's section, with any sentence on the rows that were ``dropped``."""
+        said = [self.missing_values(), dropped, self._differences()]
+        return [Heading("The missing data"), Paragraph(joined(said))]
+
+    def estimand(self, headline: Headline) -> Iterable[Block]:
+        return []
+
+    def figures(self, fits: Sequence[FitRecord]) -> list[Picture]:
+        return []
+
+    def tabled_terms(self) -> list[str] | None:
+        """Those of a report's main table, if they are not the usual ones."""
+        return None
+
+    def next_steps(self, headline: Headline) -> list[str]:
+        """The calls that the reader of a comparison may want."""
+        setting = self.setting
+        missing = setting.missing
+        if not missing:
+            return []
+        varied = setting.request.not_at_random or max(missing, key=missing.__getitem__)
+        if (setting.profile.groups["column"] == varied).sum() > 2:
+            # A category of many levels has no curve.
+            return []
+        return [f"sensitivity({headline.lead.term!r}) for tipping points"]
+
+    def _differences(self) -> str:
+        """In what the incomplete observations differ most from the others."""
+        setting = self.setting
+        if not setting.missing:
+            return ""
+        groups = setting.profile.groups
+        groups = groups[has_few_levels(groups)]
+        spreads = ((groups["sd_complete"] ** 2 + groups["sd_incomplete"] ** 2) / 2) ** 0.5
+        signed = ((groups["mean_incomplete"] - groups["mean_complete"]) / spreads).dropna()
+        sizes = signed.abs().groupby(groups["column"]).max().sort_values(ascending=False)
+        if not len(sizes):
+            return ""
+        if sizes.iloc[0] < 0.1:
+            return (
+                "Complete and incomplete observations differed by under a tenth of a standard "
+                "deviation in every recorded variable (Table A1)."
+            )
+        names = []
+        for name, size in sizes[sizes >= 0.1].head(3).items():
+            own = signed[groups["column"] == name]
+            direction = " higher" if own.iloc[0] > 0 else " lower"
+            if len(own) > 1:
+                direction = ""  # a category has a difference for each level
+            names.append(f"{setting.naming.column(name)} ({size:.2f}{direction})")
+        return (
+            "In standard deviations, incomplete observations differed from complete ones most in "
+            f"{listing(names)}; see Table A1."
+        )

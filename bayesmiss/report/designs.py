@@ -1,0 +1,13 @@
+"""The designs whose results are laid out in a way of their own."""
+
+from bayesmiss.designs.trial.summary import TrialSummary
+from bayesmiss.problem.summary import DesignSummary
+from bayesmiss.records.setting import Setting
+from bayesmiss.report.design_layout import DesignLayout
+from bayesmiss.report.trial.layout import TrialLayout
+
+_LAYOUTS: dict[type[DesignSummary], type[DesignLayout]] = {TrialSummary: TrialLayout}
+
+
+def layout_of(setting: Setting) -> DesignLayout:
+    return _LAYOUTS.get(type(setting.design), DesignLayout)(setting)

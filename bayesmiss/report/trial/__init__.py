@@ -1,0 +1,1 @@
+"""What only a trial's reports have."""

@@ -1,0 +1,142 @@
+"""What only a trial's report has."""
+
+from collections.abc import Iterator, Sequence
+
+from bayesmiss.designs.trial.summary import TrialSummary
+from bayesmiss.errors import listing
+from bayesmiss.records.fit import FitRecord
+from bayesmiss.records.setting import Setting
+from bayesmiss.report.design_layout import DesignLayout, Groups
+from bayesmiss.report.document import Block, Bullets, Heading, Paragraph, Picture, TextTable
+from bayesmiss.report.explanations import assumed
+from bayesmiss.report.headline import Headline
+from bayesmiss.report.names import caption_key, option_of, strategy_words
+from bayesmiss.report.wording import capitalised, percent
+
+
+class TrialLayout(DesignLayout):
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        assert isinstance(setting.design, TrialSummary)
+        self.visits = setting.design
+
+    def missing_values(self) -> str:
+        n = self.setting.n
+        missed = n - self.setting.n_complete
+        subjects = self.visits.n_subjects
+        dropouts = int(self.visits.dropouts.sum())
+        return (
+            f"Of {subjects:,} subjects, {dropouts:,} ({percent(dropouts, subjects)}) were not "
+            f"observed at the last visit; {missed:,} of {n:,} planned outcomes "
+            f"({percent(missed, n)}) were missing."
+        )
+
+    def rows_in_code(self) -> str:
+        return f"{self.missing_values()} {self.visits.n_absent:,} of those had no row."
+
+    def groups(self) -> Groups:
+        baseline = self.visits.baseline
+        if baseline.empty:
+            return super().groups()
+        sizes = {
+            "Observed at every visit": baseline["n_complete"].iloc[0],
+            "Missed a visit": baseline["n_incomplete"].iloc[0],
+        }
+        caption = "Baseline values of the subjects observed at every visit, and of the others."
+        return Groups(baseline, sizes, caption)
+
+    def tables(self) -> list[TextTable]:
+        """Dropout, by arm and visit."""
+        visits = self.visits
+        naming = self.setting.naming
+        rows = [["", *(f"{naming.column(visits.visit)} {label}" for label in visits.labels)]]
+        for arm, own in visits.attendance.groupby("arm", sort=False):
+            size = int(own["subjects"].iloc[0])
+            name = f"{naming.column(visits.arm)}: {arm}" if visits.arm else "All subjects"
+            rows.append([f"{name} (n = {size:,})"])
+            between = size - own["seen"] - own["left"]
+            counts = {
+                "Observed": own["seen"],
+                "Had left": own["left"],
+                "Missed, but returned": between,
+            }
+            rows += [
+                [words, *(f"{count:,} ({percent(count, size)})" for count in column)]
+                for words, column in counts.items()
+                if column.any()
+            ]
+        caption = "Subjects with an outcome at each visit, and those who had left for good."
+        return [TextTable(caption, rows)]
+
+    def missing_data(self, dropped: str) -> list[Block]:
+        return [Heading("Dropout"), *self.tables(), Paragraph(dropped)]
+
+    def estimand(self, headline: Headline) -> Iterator[Block]:
+        """The estimand's five attributes, as ICH E9(R1) has them."""
+        verdict = headline.verdict
+        setting = self.setting
+        visits = self.visits
+        naming = setting.naming
+        treatments = "not compared"
+        if visits.arm:
+            treatments = f"{listing(visits.arms)} ({naming.column(visits.arm)})"
+        first = naming.at_level(visits.visit, visits.labels[0])
+        when = listing([first, *visits.labels[1:]], most=40)
+        items = [
+            f"Population: all {visits.n_subjects:,} subjects, whether or not they stayed.",
+            f"Treatments: {treatments}.",
+            f"Variable: {setting.outcome_label} at {when}.",
+            f"Intercurrent events: {_events(verdict.main)}",
+            f"Population-level summary: the {headline.lead.shown.subject}.",
+        ]
+        yield Heading("The estimand")
+        yield Bullets(items, "In the terms of ICH E9(R1)")
+        others = {
+            strategy_words(option_of(setting, fit.method, "strategy")): assumed(fit)
+            for fit in verdict.fits
+            if fit.is_strategy and fit is not verdict.main
+        }
+        if others:
+            said = (f"{capitalised(name)} assumes that {words}." for name, words in others.items())
+            opening = "The other strategies estimate what happens once treatment has stopped."
+            yield Paragraph(" ".join([opening, *said]))
+
+    def figures(self, fits: Sequence[FitRecord]) -> list[Picture]:
+        from bayesmiss.report.trial.profiles import profile_plot
+
+        caption = f"Each arm's mean at each visit, under each method.{caption_key(fits)}"
+        return [Picture(caption, profile_plot(fits, self.visits))]
+
+    def tabled_terms(self) -> list[str] | None:
+        """The coefficients that compare the arms, if there are any."""
+        quantities = self.setting.quantities
+        return (quantities.are_coefficients and quantities.terms_of(self.visits.arm)) or None
+
+    def next_steps(self, headline: Headline) -> list[str]:
+        visits = self.visits
+        steps = []
+        term = repr(headline.lead.term)
+        if headline.leads_with_effects:
+            steps.append(f"marginal({visits.arm!r}, by={visits.visit!r}) for each visit's effect")
+            if len(visits.arms) == 2 and not headline.is_asked_for:
+                term = ""
+        if self.setting.missing and self.setting.is_linear:
+            steps.append(f"sensitivity({term}) for tipping points")
+        return steps
+
+
+def _events(main: FitRecord) -> str:
+    setting = main.setting
+    column = option_of(setting, main.method, "intercurrent")
+    event = "leaving the trial"
+    if column:
+        event = f"those marked by {setting.naming.column(str(column))}"
+    if main.is_strategy:
+        return (
+            f"{event}, handled by a treatment-policy strategy. Outcomes after the event count, and "
+            f"the missing ones are imputed on the assumption that {assumed(main)}."
+        )
+    return (
+        f"{event}, handled by a hypothetical strategy: the outcomes had the subjects gone on like "
+        "those who stayed. Any outcome that was recorded is used as it stands."
+    )
