@@ -46,7 +46,7 @@ class Study(Result[StudyRecord]):
     def tidy(self) -> pd.DataFrame:
         """Each measure by n, method and term, with its Monte Carlo error in ``*_mcse``.
 
-        ``model_se`` is the root of the mean variance, and ``mean_se`` the plain mean of the standard
+        ``model_se`` is the root of the mean variance, and ``mean_se`` the mean of the standard
         errors. The measures are over the fits that converged. ``failures`` counts the others,
         and ``warned`` those that converged with a warning.
         """
