@@ -12,8 +12,8 @@ labels = {
     "cholesterol": "cholesterol (mg/dL)",
 }
 
-gaps = bm.describe(data, formula, labels=labels)
-print(gaps.table().to_string())
+missing = bm.describe(data, formula, labels=labels)
+print(missing.table().to_string())
 
 per = {"age": 10, "cholesterol": 50}
 c = bm.compare(formula, data, term="hbp", labels=labels, per=per)

@@ -17,13 +17,13 @@ def generate(n, rng):
     z = rng.normal(size=n)
     u = rng.normal(0.7 * z)
     y = rng.normal(0.5 * u + 0.5 * z)
-    seen = rng.random(n) < expit(0.5 + y)
-    return pd.DataFrame({"y": y, "u": np.where(seen, u, np.nan), "u_full": u, "z": z})
+    observed = rng.random(n) < expit(0.5 + y)
+    return pd.DataFrame({"y": y, "u": np.where(observed, u, np.nan), "u_full": u, "z": z})
 
 
 bm.register("mean_imputation", mean_imputation, assumption="naive")
 truth = {"Intercept": 0, "u": 0.5, "z": 0.5}
-scenario = bm.Scenario(generate, "y ~ u + z", truth, name="gaps that follow the outcome")
+scenario = bm.Scenario(generate, "y ~ u + z", truth, name="missingness that follows the outcome")
 
 methods = ["complete_case", "mi", "aipw", "mean_imputation"]
 study = bm.simulate(scenario, methods=methods, n=[200, 800], replicates=50)

@@ -60,7 +60,14 @@ def trial(n, slopes=(1, 1), seed=0):
     return pd.DataFrame({"y": y, "arm": np.where(treated, "treated", "control"), "base": base})
 
 
+def warns(fit, kind, severity="warning", about=None):
+    found = fit._record.estimate.findings.items
+    alike = [each for each in found if (each.kind, each.severity) == (kind, severity)]
+    return any(about is None or about in each.columns for each in alike)
+
+
 def says(fit, words):
+    """For a test whose subject is the wording: a cause, a count or a remedy."""
     return any(words in sentence for sentence in fit.warnings)
 
 

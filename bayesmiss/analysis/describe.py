@@ -24,8 +24,8 @@ from bayesmiss.numerics.inference import association_test, with_squares
 from bayesmiss.problem.problem import Problem
 from bayesmiss.progress import waiting
 from bayesmiss.records.description import DescriptionRecord
+from bayesmiss.records.labels import LabelsAndUnits
 from bayesmiss.records.setting import Setting
-from bayesmiss.records.words import Words
 from bayesmiss.report.tables.table_one import table_one
 from bayesmiss.report.writing import as_frame_and_file, summary_text
 from bayesmiss.request.keywords import AllKeywords
@@ -120,7 +120,7 @@ def _with_formula(request: Request) -> DescriptionRecord:
             raise
         said = [*map(str, found), f"As the data stand, the model cannot be fitted. {error}"]
         columns = use.rows[[name for name in use.columns if name in frame.columns]]
-        return DescriptionRecord(_profile(columns), said, labels=Words.of(request).labels)
+        return DescriptionRecord(_profile(columns), said, labels=LabelsAndUnits.of(request).labels)
     problem = tasks[0].whole
     setting = Setting.of(problem, request)
     methods = pd.DataFrame(
@@ -151,7 +151,7 @@ def _without_formula(request: Request) -> DescriptionRecord:
     said = list(map(str, suspicions(InUse(frame, names, request))))
     frame, doubts = design_of(request).table_to_describe(request, frame)
     said += doubts
-    return DescriptionRecord(_profile(frame), said, labels=Words.of(request).labels)
+    return DescriptionRecord(_profile(frame), said, labels=LabelsAndUnits.of(request).labels)
 
 
 def _profile(frame: pd.DataFrame) -> Profile:

@@ -34,7 +34,7 @@ def fit(
         A name from :func:`available_methods`. By default ``mi``; in a trial ``mmrm``, or ``ipw``
         for a binary outcome.
     family
-        The outcome's law, such as ``"gaussian"``, ``"binomial"`` or ``"poisson"``.
+        The outcome's distribution, such as ``"gaussian"``, ``"binomial"`` or ``"poisson"``.
         :func:`available_methods` lists those that each method takes.
     term
         The term of interest, with which the summary and the report begin. By default it is the

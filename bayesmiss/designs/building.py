@@ -165,7 +165,7 @@ def make_problem(
     table[label], coding = reader.coded(response_column(table, parsed, rows.incomplete))
     if not_at_random == label and not np.isnan(table[label].values).any():
         raise SpecificationError(
-            f"not_at_random= names '{label}', which has no gaps in these rows."
+            f"not_at_random= names '{label}', which has no missing values in these rows."
         )
     offset: Any = 0.0
     predicting: list[str] = []

@@ -11,7 +11,7 @@ from bayesmiss.numerics.linalg import Array
 
 
 class Ordinal(FewLevels):
-    """P(v <= k) = expit(c[k] - eta), where c[0] = 0 and the extras are the gaps between the cuts.
+    """P(v <= k) = expit(c[k] - eta), where c[0] = 0 and the extras are the steps between the cuts.
 
     So the intercept is minus the first of the usual cut points.
     """
@@ -27,11 +27,11 @@ class Ordinal(FewLevels):
         return Ordinal(count)
 
     def density(self, v: Array, predictors: Predictors) -> Density:
-        """P(v) = expit(upper) expit(-lower) (1 - exp(-gap)), by the level's cuts less eta."""
+        """P(v) = expit(upper) expit(-lower) (1 - exp(-step)), by the level's cuts less eta."""
         eta = predictors[0]
-        gaps = [np.exp(each) for each in predictors[1:]]
-        in_upper = [gap * (v > k) for k, gap in enumerate(gaps)]
-        in_lower = [gap * (v > k + 1) for k, gap in enumerate(gaps)]
+        steps = [np.exp(each) for each in predictors[1:]]
+        in_upper = [step * (v > k) for k, step in enumerate(steps)]
+        in_lower = [step * (v > k + 1) for k, step in enumerate(steps)]
         upper = np.where(v < self.levels - 1, sum(in_upper, -eta), np.inf)
         lower = np.where(v > 0, sum(in_lower, -eta), -np.inf)
         above, below = expit(-upper), expit(lower)
@@ -42,12 +42,12 @@ class Ordinal(FewLevels):
         log = log_expit(upper) + log_expit(-lower)
         first = [above * a - below * b for a, b in ends]
         second = [[-var_upper * a * c - var_lower * b * d for c, d in ends] for a, b in ends]
-        for k, gap in enumerate(gaps, start=1):
+        for k, step in enumerate(steps, start=1):
             is_own = v == k
-            share = -np.expm1(-gap)
-            slope = gap * np.exp(-gap) / share
+            share = -np.expm1(-step)
+            slope = step * np.exp(-step) / share
             log = log + is_own * np.log(share)
-            second[k][k] = second[k][k] + first[k] + is_own * slope * (1 - gap / share)
+            second[k][k] = second[k][k] + first[k] + is_own * slope * (1 - step / share)
             first[k] = first[k] + is_own * slope
         return Density(log, first, second)
 

@@ -50,7 +50,9 @@ def with_bootstrap_errors(task: Task, estimate: Estimate) -> Estimate:
         reason = f"{said}, too many to give standard errors. Simplify the model."
         return Estimate.failed(estimate.names, reason, findings)
     if failures:
-        findings.warn("errors", f"{said} and were left out, so the errors may be too small.")
+        findings.warn(
+            "errors", f"{said} and were left out, so the standard errors may be too small."
+        )
     findings.note("errors", f"Standard errors from {count} resamples, seed {task.options.seed}.")
     llf = None if task.problem.sampling.is_weighted else estimate.llf
     cov = np.atleast_2d(np.cov(draws.T))

@@ -1,4 +1,4 @@
-"""A planned fit: the estimator, the errors that were asked for, and every check."""
+"""A planned fit: the estimator, the standard errors that were asked for, and every check."""
 
 from bayesmiss.estimators.weighting.at_random import balancing_weights
 from bayesmiss.fitting.bootstrap import with_bootstrap_errors

@@ -34,7 +34,7 @@ ASSUMPTIONS = {
 
 
 _NEEDS = {
-    "instrument": "predicts {} but has no bearing of its own on whether it is seen",
+    "instrument": "predicts {} but has no bearing of its own on whether it is observed",
     "surrogate": "stands in for {} and adds nothing once the true value is known",
 }
 
@@ -212,7 +212,7 @@ class Method:
         if problem.missing_covariates and not self.missing_covariate:
             raise SpecificationError(
                 "This method is for a missing outcome with complete covariates, and here there "
-                f"are gaps in {quoted(problem.missing_covariates)}."
+                f"are missing values in {quoted(problem.missing_covariates)}."
             )
         if not self.takes_family(problem.family):
             instead = self.at_maximum or "selection_mle"

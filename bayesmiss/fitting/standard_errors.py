@@ -86,7 +86,7 @@ def with_errors(problem: Problem, kind: str, estimate: Estimate) -> Estimate:
         return estimate
     if (influence := estimate.influence) is None:
         raise SpecificationError(
-            "Sandwich errors need influence values, and this fit has none. Use "
+            "Sandwich standard errors need influence values, and this fit has none. Use "
             "cov_type='bootstrap'."
         )
     width = problem.outcome.width
@@ -152,8 +152,8 @@ def _design(problem: Problem, influence: Array, findings: Findings) -> str:
     df = strata.df(influence.any(axis=1))
     if df < 1:
         raise DataError(
-            "No stratum has two PSUs among the rows that this fit uses, so its errors have no "
-            "degrees of freedom. Merge strata, or use more rows."
+            "No stratum has two PSUs among the rows that this fit uses, so its standard errors "
+            "have no degrees of freedom. Merge strata, or use more rows."
         )
     _check_df(df, width, findings)
     return (
@@ -169,6 +169,7 @@ def _clusters(problem: Problem, influence: Array) -> int:
     if count <= problem.outcome.width:
         raise DataError(
             f"'{problem.survey.cluster}' has {count} cluster(s) in the rows that this fit uses, "
-            f"too few for the errors of {problem.outcome.width} coefficients. Use finer clusters."
+            f"too few for the standard errors of {problem.outcome.width} coefficients. Use finer "
+            "clusters."
         )
     return count

@@ -167,9 +167,9 @@ class WorkingModels:
         columns = () if terms is None else terms.columns
         if used := [name for name in columns if name in self._problem.columns_with_missing]:
             raise SpecificationError(
-                f"propensity_model uses {quoted(used)}, which has gaps. It is fitted to all rows, "
-                "so it can use only fully observed columns. Take it out; dependence on the "
-                "missing value itself belongs in a selection model's mechanism=."
+                f"propensity_model uses {quoted(used)}, which has missing values. It is fitted to "
+                "all rows, so it can use only fully observed columns. Take it out; dependence on "
+                "the missing value itself belongs in a selection model's mechanism=."
             )
         chosen = terms or self._linear([*self._fully_observed, *self._outside])
         return self._being_observed(chosen, "propensity_model", "logit")

@@ -37,7 +37,7 @@ def with_filled_auxiliaries(problem: Problem, findings: Findings) -> Problem:
                 indicators.append(indicator)
         own.note(
             "data",
-            f"Gaps in {quoted(names)} are filled in, and marked by an indicator.",
+            f"Missing values in {quoted(names)} are filled in, and marked by an indicator.",
             columns=names,
         )
         roles = replace(problem.roles, auxiliary=(*problem.roles.auxiliary, *indicators))
@@ -53,7 +53,7 @@ def with_incomplete_auxiliaries(problem: Problem, findings: Findings) -> Problem
     def build(own: Findings) -> Problem:
         own.note(
             "data",
-            f"Gaps in {quoted(names)} are taken to be at random, and modelled too.",
+            f"Missing values in {quoted(names)} are taken to be at random, and modelled too.",
             columns=names,
         )
         return replace(problem, incomplete=(*problem.incomplete, *names))

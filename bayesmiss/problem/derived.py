@@ -76,8 +76,8 @@ def derived_columns(table: Table, names: Sequence[str]) -> list[Finding]:
         Finding(
             "data",
             "warning",
-            f"Where it is seen, '{each.name}' is {each.words}, but it is imputed as a column of "
-            "its own, which breaks that relation and biases the estimates.",
+            f"Where it is observed, '{each.name}' is {each.words}, but it is imputed as a column "
+            "of its own, which breaks that relation and biases the estimates.",
             (each.name, *each.parents),
             f"Leave it out, and write {each.term} in its place in the formula.",
         )

@@ -132,9 +132,9 @@ class Findings:
     ) -> None:
         self.items.append(Finding(kind, severity, sentence, tuple(columns), remedy))
 
-    def warn_local_maximum(self, gap: float, sentence: str) -> None:
+    def warn_local_maximum(self, difference: float, sentence: str) -> None:
         """Warn of a second maximum; within 3 in log density, the data do not rule it out."""
-        self.warn("identification", sentence, severity="weak" if gap < 3 else "warning")
+        self.warn("identification", sentence, severity="weak" if difference < 3 else "warning")
 
     def note_implied(self, what: str, implied: float, observed: float) -> None:
         """Put what the fit implies of the missing values beside the same of the observed ones."""

@@ -90,8 +90,8 @@ class Regression:
         known = np.isfinite(x)
         if not known.any(axis=0).all():
             raise DataError(
-                f"The term '{model_matrix.names[known.any(axis=0).argmin()]}' is not seen in any "
-                "row, so nothing can be learnt about it. Remove it."
+                f"The term '{model_matrix.names[known.any(axis=0).argmin()]}' is not observed in "
+                "any row, so nothing can be learnt about it. Remove it."
             )
         complete = x[known.all(axis=1)]
         suspects = [[j] for j in range(x.shape[1])]
@@ -330,7 +330,7 @@ class Regression:
         if slopes.max() < 1e-3 * direction.max():
             return DataError(
                 f"'{self.label}' takes one value in all the complete rows, so its model cannot "
-                "be fitted. Check the column, and which rows have gaps."
+                "be fitted. Check the column, and which rows have missing values."
             )
         return SeparationError(
             f"Perfect separation: {quoted(names)} predict(s) '{self.label}' without error in some "
@@ -403,7 +403,7 @@ def _encode(label: str, values: Array, family: Family) -> tuple[Array, Array]:
     distinct = np.unique(observed)
     if 0 < len(distinct) < family.distribution.fewest_values:
         raise DataError(
-            f"'{label}' takes only one value where it is seen, so it cannot be modelled. "
+            f"'{label}' takes only one value where it is observed, so it cannot be modelled. "
             "Check the column."
         )
     if need := family.unmet_need(distinct):

@@ -7,8 +7,8 @@ from typing import Any, Self
 import pandas as pd
 
 from bayesmiss.data.profile import Profile
+from bayesmiss.records.labels import LabelsAndUnits
 from bayesmiss.records.setting import Setting
-from bayesmiss.records.words import Words
 
 
 class DescriptionRecord:
@@ -35,7 +35,7 @@ class DescriptionRecord:
     def worded(self, labels: Any, per: Any = None) -> Self:
         """A copy with more labels."""
         other = copy(self)
-        other.labels = dict(Words(self.labels).changed(labels, per).labels)
+        other.labels = dict(LabelsAndUnits(self.labels).changed(labels, per).labels)
         return other
 
     def tidy(self) -> pd.DataFrame:

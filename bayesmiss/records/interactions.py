@@ -35,7 +35,7 @@ class Subgroup:
 
 
 @dataclass(frozen=True)
-class _Value:
+class _Modifier:
     """One value of a modifying column, with what each of its factors is there."""
 
     words: str
@@ -86,7 +86,7 @@ def subgroups(naming: Naming, typical: Typical, term: str) -> list[Subgroup]:
     return [_subgroup(naming, term, values) for values in product(*choices)]
 
 
-def _subgroup(naming: Naming, term: str, values: Sequence[_Value]) -> Subgroup:
+def _subgroup(naming: Naming, term: str, values: Sequence[_Modifier]) -> Subgroup:
     factors = {text: size for value in values for text, size in value.factors.items()}
     own = set(naming.split(term))
     weights = {}
@@ -97,7 +97,7 @@ def _subgroup(naming: Naming, term: str, values: Sequence[_Value]) -> Subgroup:
     return Subgroup(_in_words(values), {name: size for name, size in weights.items() if size})
 
 
-def _in_words(values: Sequence[_Value]) -> str:
+def _in_words(values: Sequence[_Modifier]) -> str:
     by_lead_in: dict[str, list[str]] = {}
     for value in values:
         by_lead_in.setdefault(value.lead_in, []).append(value.words)
@@ -129,47 +129,47 @@ def _power_of(term: str, text: str) -> int:
     return int(power[2]) if power and power[1] == term else 0
 
 
-def _values_of(naming: Naming, typical: Typical, term: str, texts: list[str]) -> list[_Value]:
+def _values_of(naming: Naming, typical: Typical, term: str, texts: list[str]) -> list[_Modifier]:
     """``texts`` are the factors of one modifier."""
     factors = [naming.factor(text) for text in texts]
     at_zero = _at_zero(naming, term, texts)
     if all(factor.is_contrast for factor in factors):
         pairs = zip(texts, factors, strict=True)
-        return [at_zero, *(_Value(f.with_level("{} = {}"), {text: 1.0}) for text, f in pairs)]
+        return [at_zero, *(_Modifier(f.with_level("{} = {}"), {text: 1.0}) for text, f in pairs)]
     if all(_power_of(term, text) for text in texts) and len(typical.get(term, ())) == 1:
         (mean,) = typical[term]
         powers = {text: _power_of(term, text) for text in texts}
         slopes = {text: k * mean ** (k - 1) for text, k in powers.items()}
-        return [_Value(naming.column(term), slopes, "at the mean of")]
+        return [_Modifier(naming.column(term), slopes, "at the mean of")]
     known = [typical.get(text) or typical.get(text.strip("`")) for text in texts]
     columns = naming.columns_in(texts[0])
     if not all(known) or columns & naming.columns_in(term) or factors[0].level is not None:
         return [at_zero]
     sizes = dict(zip(texts, filter(None, known), strict=True))
     if len(texts) == 1 and len(sizes[texts[0]]) == 2:
-        return [_Value(f"{factors[0].words} = {v:g}", {texts[0]: v}) for v in sizes[texts[0]]]
+        return [_Modifier(f"{factors[0].words} = {v:g}", {texts[0]: v}) for v in sizes[texts[0]]]
     if any(len(own) > 1 for own in sizes.values()):
         return [at_zero]
     means = {text: own[0] for text, own in sizes.items()}
-    return [_Value(listing(map(naming.column, sorted(columns))), means, "averaged over")]
+    return [_Modifier(listing(map(naming.column, sorted(columns))), means, "averaged over")]
 
 
-def _at_zero(naming: Naming, term: str, texts: list[str]) -> _Value:
+def _at_zero(naming: Naming, term: str, texts: list[str]) -> _Modifier:
     """Where all the factors of one modifier vanish."""
     factor = naming.factor(texts[0])
     columns = naming.columns_in(texts[0])
     names = listing(map(naming.column, sorted(columns)))
     if all(_power_of(term, text) for text in texts):
-        return _Value(f"{names} = 0", {})
+        return _Modifier(f"{names} = 0", {})
     if columns & naming.columns_in(term):
-        return _Value(listing(naming.factor(text).words for text in texts), {}, "apart from")
+        return _Modifier(listing(naming.factor(text).words for text in texts), {}, "apart from")
     if factor.is_contrast:
         level = naming.reference_level(str(factor.column)) or "its reference"
-        return _Value(f"{factor.words} = {level}", {})
+        return _Modifier(f"{factor.words} = {level}", {})
     if factor.level is not None:
-        return _Value(f"the levels of {names}", {}, "averaged over")
+        return _Modifier(f"the levels of {names}", {}, "averaged over")
     if len(texts) > 1:
-        return _Value(f"every term of {names} = 0", {})
+        return _Modifier(f"every term of {names} = 0", {})
     if texts[0].startswith(_CENTRED):
-        return _Value(names, {}, "at the mean of")
-    return _Value(f"{factor.words} = 0", {})
+        return _Modifier(names, {}, "at the mean of")
+    return _Modifier(f"{factor.words} = 0", {})

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayesmiss.errors import listing
 from bayesmiss.problem.quantities import Quantities
-from bayesmiss.records.words import Words
+from bayesmiss.records.labels import LabelsAndUnits
 
 # A column inside a function, and how that reads. Any other is shown as it was written.
 _TRANSFORMS = [
@@ -49,7 +49,7 @@ class Factor:
 
 @dataclass(frozen=True, eq=False)
 class Naming:
-    words: Words
+    words: LabelsAndUnits
     quantities: Quantities
     groups: pd.DataFrame  # a profile's, which lists the columns and their levels
     columns: Collection[str]

@@ -29,10 +29,10 @@ from bayesmiss.problem.summary import DesignSummary
 from bayesmiss.records.columns import Columns, Summarised
 from bayesmiss.records.display import Display
 from bayesmiss.records.interactions import Typical, coefficient_subgroup, typical_values
+from bayesmiss.records.labels import LabelsAndUnits
 from bayesmiss.records.naming import Naming
-from bayesmiss.records.remarks import facts_of, nothing_is_missing, warnings_of
+from bayesmiss.records.notes import facts_of, nothing_is_missing, warnings_of
 from bayesmiss.records.rows import RowIndex
-from bayesmiss.records.words import Words
 from bayesmiss.request.request import Request
 from bayesmiss.version import __version__
 
@@ -71,7 +71,7 @@ class Setting:
     versions: dict[str, str]
     design: DesignSummary = field(default_factory=DesignSummary)
     is_ordinary: bool = True  # whether every method comes to the ordinary regression
-    words: Words = field(default_factory=Words)
+    words: LabelsAndUnits = field(default_factory=LabelsAndUnits)
     typical: Typical = field(default_factory=dict)  # the values of columns that modify an effect
     event: str | None = None  # the level of a binary outcome, or of Surv's, that is modelled
     non_event: str | None = None
@@ -108,7 +108,7 @@ class Setting:
             versions=versions(),
             design=design,
             is_ordinary=is_ordinary,
-            words=Words.of(request),
+            words=LabelsAndUnits.of(request),
             typical=once("typical", lambda: typical_values(problem)),
             event=problem.event.label(1) if problem.event else None,
             non_event=problem.event.label(0) if problem.event else None,

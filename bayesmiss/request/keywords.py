@@ -38,7 +38,7 @@ class _InSignatures(TypedDict, total=False):
     family: Annotated[
         str | None,
         Keyword(
-            "The outcome's law, such as gaussian, binomial or poisson.",
+            "The outcome's distribution, such as gaussian, binomial or poisson.",
             parsers.outcome_family,
             default="gaussian",
             is_word=True,
@@ -188,13 +188,14 @@ class _OfTheCall(TrialColumns, total=False):
 
 class _Roles(TypedDict, total=False):
     instrument: Annotated[
-        Names, columns("A column that predicts the missing value, but not whether it is seen.")
+        Names, columns("A column that predicts the missing value, but not whether it is observed.")
     ]
     surrogate: Annotated[
         Names, columns("A column outside the formula that stands in for the missing covariate.")
     ]
     exclusion: Annotated[
-        Names, columns("A column outside the formula that predicts only whether a value is seen.")
+        Names,
+        columns("A column outside the formula that predicts only whether a value is observed."),
     ]
     auxiliary: Annotated[Names, columns("A column outside the formula that may predict anything.")]
 
@@ -210,7 +211,9 @@ class _OfEveryMethod(TypedDict, total=False):
     ]
     bootstrap: Annotated[
         int | None,
-        count("The number of resamples, if the errors are by the bootstrap.", 20, 100_000, 200),
+        count(
+            "The number of resamples, if standard errors are by the bootstrap.", 20, 100_000, 200
+        ),
     ]
     seed: Annotated[
         int | None,
@@ -320,7 +323,7 @@ class _OfSomeMethods(TrialOptions, total=False):
     engine: Annotated[
         str | None,
         word(
-            "For mi: auto, chained, or compatible, which takes the formula for the true law.",
+            "For mi: auto, chained, or compatible, which takes the formula for the true model.",
             *("auto", "chained", "compatible"),
         ),
     ]

@@ -25,7 +25,9 @@ class TrialColumns(TypedDict, total=False):
     ]
     visit: Annotated[
         str | None,
-        column("With repeated visits: the column of planned visits. An absent row is a gap."),
+        column(
+            "With repeated visits: the column of planned visits. An absent row is a missed visit."
+        ),
     ]
     arm: Annotated[
         str | Mapping[str, Any] | None,
@@ -57,7 +59,7 @@ class TrialOptions(TypedDict, total=False):
     df: Annotated[
         str | None,
         word(
-            "For mmrm: satterthwaite, or kenward_roger, which also widens the errors.",
+            "For mmrm: satterthwaite, or kenward_roger, which also widens the standard errors.",
             "satterthwaite",
             "kenward_roger",
         ),
@@ -79,8 +81,8 @@ class TrialOptions(TypedDict, total=False):
     fixed_delta: Annotated[
         float | None,
         number(
-            "For a selection model of dropout: the change in the log odds of being seen at a visit "
-            "for one unit of its outcome. The default is 0."
+            "For a selection model of dropout: the change in the log odds of being observed at a "
+            "visit for one unit of its outcome. The default is 0."
         ),
     ]
 

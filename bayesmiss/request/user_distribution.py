@@ -15,7 +15,7 @@ _TAIL = 1e-9
 _MOST_VALUES = 1000
 
 
-def user_law_nodes(
+def user_distribution_nodes(
     name: str, distribution: Any, table: Table, given: Mapping[str, Array], size: int, normal: Array
 ) -> tuple[Array, Array]:
     """Values of a column and their probabilities, each (nodes, size), at ``size`` given points.

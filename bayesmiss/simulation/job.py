@@ -44,7 +44,7 @@ class Job:
     seed: int
     specs: tuple[MethodSpec, ...] = ()
     terms: tuple[str, ...] = ()
-    has_yardstick: bool = False
+    has_benchmark: bool = False
     registered: Mapping[str, Method] | None = None  # the user's own, which workers do not have
     named: tuple[str, ...] = ()  # the labels that were asked for, and not left to a default
     required_columns: tuple[str, ...] = ()  # as in a request
@@ -69,7 +69,7 @@ class Job:
         specs = job._chosen(entries, data, pilot)
         if whole is not None and any(spec.label == scenario.yardstick for spec in specs):
             raise SpecificationError(
-                f"'{scenario.yardstick}' labels the yardstick. Choose another label."
+                f"'{scenario.yardstick}' labels the full-data benchmark. Choose another label."
             )
         own = {spec.name: REGISTERED[spec.name] for spec in specs if spec.name in REGISTERED}
         named = [getattr(entry, "label", entry) for entry in entries or ()]
@@ -96,7 +96,7 @@ class Job:
         """By label, in the order of the results."""
         request = self.scenario.request
         design = design_of(request)
-        found = {self.scenario.yardstick: "full_data"} if self.has_yardstick else {}
+        found = {self.scenario.yardstick: "full_data"} if self.has_benchmark else {}
         for spec in self.specs:
             entry = lookup(spec.name, design)
             options = request.value("reference", spec), request.value("strategy", spec)
@@ -131,7 +131,7 @@ class Job:
     def _replicate(self, n: int, number: int) -> Replicate:
         data, whole, seed = self.draw(n, number)
         outcomes = self._fit(self._request(data, self.specs, seed))
-        if self.has_yardstick:
+        if self.has_benchmark:
             spec = self._spec(method(self._plain_method, self.scenario.yardstick), None)
             outcomes |= self._fit(self._request(whole, [spec], seed))
         return Replicate(n, number, outcomes)

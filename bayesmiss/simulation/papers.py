@@ -12,7 +12,7 @@ from scipy.special import expit, ndtr
 
 from bayesmiss.fitting.task import method
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.simulation.scenario import Scenario, with_gaps
+from bayesmiss.simulation.scenario import Scenario, with_missing
 
 _BETAS = {"1": 0.1, "2": 1.0, "3": 2.0, "4": 1.0, "5": 1.0}
 _ALPHAS = {"A": (-2.0, 1.0), "B": (-1.0, -1.0), "C": (-1.0, 1.0), "D": (-1.0, 1.0)}
@@ -47,7 +47,7 @@ def _instrument_data(case: str, n: int, rng: Generator) -> pd.DataFrame:
     else:
         probit = {"1": 0.1, "2": -0.3, "3": -0.5}[number] + y + y * u
     probit = probit + (z if case in ("A5", "B4") else 0 * z)
-    return with_gaps("u", rng.random(n) < ndtr(probit), y=y, u=u, z=z)
+    return with_missing("u", rng.random(n) < ndtr(probit), y=y, u=u, z=z)
 
 
 def _instrument() -> Iterator[Scenario]:
@@ -86,7 +86,7 @@ def _surrogate_data(case: str, n: int, rng: Generator) -> pd.DataFrame:
         probit = -1 + y**2 + (2 if case == "A1" else 0.5) * u + np.abs(y) * z
     else:
         probit = np.abs(u) + z + (y - 2 if case[1] == "1" else -1)
-    return with_gaps("u", rng.random(n) < ndtr(probit), y=y, u=u, z=z, s=s)
+    return with_missing("u", rng.random(n) < ndtr(probit), y=y, u=u, z=z, s=s)
 
 
 def _surrogate() -> Iterator[Scenario]:
@@ -152,10 +152,10 @@ def _shadow_data(case: int, n: int, rng: Generator) -> pd.DataFrame:
     eta = intercept + np.column_stack(columns) @ [_SHADOW[case][1][name] for name in names]
     y = _outcome("gaussian" if case < 3 else "binomial", eta, rng)
     logit = 1 - 2 * y + 0.3 * x["u"] if case == 4 else 1 + y + x.get("u", 0)
-    return with_gaps("y", rng.random(n) < expit(logit), y=y, **x)
+    return with_missing("y", rng.random(n) < expit(logit), y=y, **x)
 
 
-def _true_law(case: int, name: str, given: pd.DataFrame) -> Any:
+def _true_distribution(case: int, name: str, given: pd.DataFrame) -> Any:
     from scipy import stats
 
     if case == 4:
@@ -170,7 +170,7 @@ def _shadow() -> Iterator[Scenario]:
     for case, (n, truth, right, wrong) in _SHADOW.items():
         shadows = [name for name in truth if name not in ("Intercept", "u")]
         distributions: dict[str, Any] = {
-            "oracle": {name: partial(_true_law, case, name) for name in shadows}
+            "oracle": {name: partial(_true_distribution, case, name) for name in shadows}
         }
         distributions |= {"empirical": "empirical", "parametric": "parametric"}
         distributions |= {"nonparametric": "kernel"} if case < 3 else {}
@@ -197,13 +197,13 @@ def _augmented_data(case: int, n: int, rng: Generator) -> pd.DataFrame:
         observed = rng.random(n) < 0.5
         noise = np.sqrt(0.75) * rng.normal(size=(3, n)) + 0.5 * rng.normal(size=n)
         y, x, z = noise + np.outer([0.2, 1, 0], observed)
-        return with_gaps("x", observed, y=y, x=x, z=z)
+        return with_missing("x", observed, y=y, x=x, z=z)
     x = rng.exponential(2, n)
     w = rng.normal(size=n)
     z = rng.normal(w)
     # The paper prints an error SD of 1, but its table's complete cases need 2.
     y = rng.normal(x + z + w, 2)
-    return with_gaps("x", rng.random(n) < expit(1 - 0.5 * x + z + w), y=y, x=x, z=z, w=w)
+    return with_missing("x", rng.random(n) < expit(1 - 0.5 * x + z + w), y=y, x=x, z=z, w=w)
 
 
 def _augmented() -> Iterator[Scenario]:

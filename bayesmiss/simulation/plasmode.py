@@ -74,7 +74,7 @@ def plasmode(formula: str, data: Any, *, observed_logit: str | float, **keywords
     columns = problem.incomplete if named == ("all",) else named
     if not columns:
         raise SpecificationError(
-            "The data have no gaps. Name the column to delete from in incomplete=."
+            "The data have no missing values. Name the column to delete from in incomplete=."
         )
     logit = Expression.parse(quote_names(observed_logit, frame.columns), "observed_logit")
     require_columns(logit.columns, frame.columns, "observed_logit=")

@@ -25,7 +25,7 @@ class Scenario:
     generate
         ``generate(n, rng)`` returns an incomplete DataFrame, and takes all its randomness from
         ``rng``. If a column ``u_full`` holds the values of ``u`` before deletion, the fit to those
-        is shown as the yardstick; no method sees that column.
+        is shown as the full-data benchmark; no method sees that column.
     formula
         The regression to fit.
     truth
@@ -102,7 +102,7 @@ def mentions(text: str, column: Any) -> bool:
     return re.search(rf"(?<!\w){re.escape(str(column))}(?!\w)", text) is not None
 
 
-def with_gaps(name: str, observed: Any, **columns: Any) -> pd.DataFrame:
+def with_missing(name: str, observed: Any, **columns: Any) -> pd.DataFrame:
     """The columns, with one of them blank where it is not observed and also kept whole."""
     whole = np.asarray(columns[name], dtype=float)
     return pd.DataFrame(

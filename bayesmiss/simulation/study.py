@@ -113,8 +113,8 @@ def study_of(job: Job, replicates: Sequence[Replicate]) -> Study:
     notes = list(scenario.notes)
     notes.append(
         f"'{scenario.yardstick}' is the fit to the data before deletion."
-        if job.has_yardstick
-        else "There is no yardstick: for one, generate a column such as u_full beside u."
+        if job.has_benchmark
+        else "There is no full-data benchmark: for one, generate a column such as u_full beside u."
     )
     notes += job.notes
     if unknown := [term for term in terms if term not in job.truth]:

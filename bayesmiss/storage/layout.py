@@ -17,13 +17,13 @@ from bayesmiss.problem.quantities import Quantities
 from bayesmiss.problem.sampling import Sampling
 from bayesmiss.problem.strata import Strata
 from bayesmiss.problem.summary import DesignSummary
+from bayesmiss.records.labels import LabelsAndUnits
 from bayesmiss.records.rows import RowIndex
 from bayesmiss.records.sensitivity import Question
-from bayesmiss.records.words import Words
 
 
 @dataclass(frozen=True)
-class Layout:
+class SavedFields:
     """Some attributes of an object, which are also arguments of its class."""
 
     plain: tuple[str, ...]  # saved as they are
@@ -43,28 +43,28 @@ class Layout:
         return arguments
 
 
-SETTING = Layout(
+SETTING = SavedFields(
     (
         *("formula", "family", "n", "n_complete", "missing", "n_dropped", "is_ordinary"),
         *("facts", "warnings", "versions", "typical", "event", "non_event", "not_at_random"),
     ),
-    {"quantities": Quantities, "roles": Roles, "words": Words},
+    {"quantities": Quantities, "roles": Roles, "words": LabelsAndUnits},
 )
-COLUMNS = Layout(("digest",), {"profile": Profile})
-FIT = Layout(("method", "assumption"))
-EFFECTS = Layout(("slopes",), {"quantities": Quantities})
-CURVE = Layout(("table", "origin", "tipping", "slopes", "beside"), {"question": Question})
-STUDY = Layout(("estimates", "messages"))
-DESCRIPTION = Layout(("warnings", "methods", "instruments", "labels"), {"profile": Profile})
-_NUMBERS = Layout(
+COLUMNS = SavedFields(("digest",), {"profile": Profile})
+FIT = SavedFields(("method", "assumption"))
+EFFECTS = SavedFields(("slopes",), {"quantities": Quantities})
+CURVE = SavedFields(("table", "origin", "tipping", "slopes", "beside"), {"question": Question})
+STUDY = SavedFields(("estimates", "messages"))
+DESCRIPTION = SavedFields(("warnings", "methods", "instruments", "labels"), {"profile": Profile})
+_NUMBERS = SavedFields(
     (
         *("params", "cov", "influence", "deviations", "extra_cov"),
         *("converged", "scale", "df", "draws", "llf"),
     )
 )
-_DEGREES_OF_FREEDOM = Layout((), {"pooled": Pooled, "satterthwaite": Satterthwaite})
-_ROWS = Layout(("positions", "units"))
-_STRATA = Layout(("psu", "stratum", "lonely"))
+_DEGREES_OF_FREEDOM = SavedFields((), {"pooled": Pooled, "satterthwaite": Satterthwaite})
+_ROWS = SavedFields(("positions", "units"))
+_STRATA = SavedFields(("psu", "stratum", "lonely"))
 
 
 def estimate_content(estimate: Estimate) -> dict[str, Any]:

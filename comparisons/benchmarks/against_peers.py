@@ -30,7 +30,7 @@ def row(work: str, peer: str, ours: float, theirs: float, gap: float | None) -> 
         "Ours, s": figures(ours),
         "Theirs, s": figures(theirs),
         "Times faster": figures(theirs / ours),
-        "Gap, SEs": "" if gap is None else f"{gap:.2f}",
+        "Difference, SEs": "" if gap is None else f"{gap:.2f}",
     }
 
 
@@ -166,13 +166,13 @@ def imputation() -> Rows:
         # Its delta means something else than mice's, so the answers are not compared.
         row(
             "a default selection curve, with tipping points",
-            "mice, nine shifts",
+            "mice, nine deltas",
             selection,
             theirs,
             None,
         ),
         row(
-            "a nine-point shift curve, compatible, with tipping points",
+            "a nine-point delta adjustment, compatible, with tipping points",
             "mice",
             ours,
             theirs,

@@ -82,7 +82,7 @@ def test_one_method_under_several_specifications_shares_the_rows():
     pd.testing.assert_series_equal(c["with z"].params, alone.params)
     assert c["mar_mle"].nobs == c["with z"].nobs == 392
     assert "auxiliary" not in set(c["mar_mle"].nuisance.part)
-    assert "8 of 400 rows were dropped for gaps in 'z' (8)" in flat(c)
+    assert "8 of 400 rows were dropped for missing values in 'z' (8)" in flat(c)
 
 
 @pytest.mark.slow

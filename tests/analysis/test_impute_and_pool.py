@@ -130,7 +130,7 @@ def test_what_cannot_be_pooled_is_refused(fits, words):
     ("keywords", "words"),
     [
         ({"auxiliary": "z"}, "needs a formula"),
-        ({"by": "region"}, "has gaps"),
+        ({"by": "region"}, "has missing values"),
         ({"seeed": 1}, "seed"),
     ],
 )

@@ -9,7 +9,7 @@ import pytest
 
 import bayesmiss as bm
 from comparisons.generators import selected
-from tests.samples import REFERENCE, assert_recovers, external, says
+from tests.samples import REFERENCE, assert_recovers, external, says, warns
 
 pytestmark = pytest.mark.slow
 
@@ -83,7 +83,7 @@ def test_the_default_comparison_needs_an_exclusion():
 
 @BOTH
 def test_an_auxiliary_is_never_an_exclusion(method):
-    assert says(bm.fit("y ~ w", DATA, method=method, auxiliary="e"), "no exclusion")
+    assert warns(bm.fit("y ~ w", DATA, method=method, auxiliary="e"), "identification", "weak")
     with pytest.raises(bm.SpecificationError, match="would make it an exclusion"):
         bm.fit("y ~ w", DATA, method=method, auxiliary="e", selection_equation="w + e")
 

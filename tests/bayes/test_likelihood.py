@@ -10,7 +10,7 @@ from scipy.special import expit, log_expit, log_softmax, logsumexp
 
 import bayesmiss as bm
 from bayesmiss.bayes import functions
-from tests.samples import assert_recovers, hide, missing_covariate, missing_outcome, says
+from tests.samples import assert_recovers, hide, missing_covariate, missing_outcome, says, warns
 
 
 def assert_maximises(fit, values, log_density, grid, log_cell=0.0):
@@ -242,7 +242,7 @@ def test_a_column_named_in_the_covariate_model_must_not_predict_the_outcome():
     assumed = bm.fit("y ~ u + w", data, method="mar_mle", covariate_model="u ~ w + z")
 
     assert not says(modelled, "directly")
-    assert says(assumed, "'z' also predicts the outcome")
+    assert warns(assumed, "assumption", "rejected", about="z")
     # Missing completely at random, so the complete rows estimate the same coefficients.
     assert_recovers(modelled, smf.ols("y ~ u + w", data).fit().params, within=2)
 

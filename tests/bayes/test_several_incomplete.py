@@ -1,4 +1,4 @@
-"""Gaps in several columns, and missing covariates of every kind."""
+"""Missing values in several columns, and missing covariates of every kind."""
 
 import numpy as np
 import pandas as pd

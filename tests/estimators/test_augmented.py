@@ -11,7 +11,7 @@ from scipy.special import expit
 import bayesmiss as bm
 from comparisons.agreement import study_one
 from comparisons.generators import counts
-from tests.samples import assert_recovers, external, hide, reference, says
+from tests.samples import assert_recovers, external, hide, reference, says, warns
 
 DATA = study_one(np.random.default_rng(0))
 SIX = ["acc", "acc2", "xz1", "xz2", "el", "el2"]
@@ -158,7 +158,7 @@ def test_moments_that_only_estimate_their_own_parameter_give_complete_cases():
 
     np.testing.assert_allclose(fit.params, smf.ols("y ~ x + z", DATA).fit().params, atol=1e-7)
     assert fit.nuisance.estimate[0] == pytest.approx(DATA.y.mean())
-    assert says(fit, "nothing to gain")
+    assert warns(fit, "setup")
 
 
 def test_moments_that_cannot_be_zero_are_a_hull_failure():
@@ -183,7 +183,7 @@ def test_a_propensity_that_spans_the_augmentation_leaves_nothing_to_gain(method)
     fit = bm.fit("y ~ x + z", DATA, method=method, propensity_model="y * z + I(y**2) + I(z**2)")
 
     np.testing.assert_allclose(fit.params, smf.ols("y ~ x + z", DATA).fit().params, atol=1e-7)
-    assert says(fit, "nothing to gain")
+    assert warns(fit, "setup")
 
 
 def test_a_wrong_propensity_is_warned_of():

@@ -22,6 +22,7 @@ from tests.samples import (
     missing_outcome,
     reference,
     says,
+    warns,
 )
 
 
@@ -229,8 +230,8 @@ def test_a_weak_instrument_and_extreme_weights_are_marked():
     weak = bm.fit("y ~ u", missing_covariate(strength=0.05), **keywords | {"instrument": "z"})
     wages = bm.fit("lwage ~ educ + exper + I(exper**2)", bm.datasets.load("mroz"), **keywords)
 
-    assert weak.weakly_identified and says(weak, "weak instrument")
-    assert wages.weakly_identified and says(wages, "weights are extreme")
+    assert weak.weakly_identified and warns(weak, "identification", "weak", about="z")
+    assert wages.weakly_identified and warns(wages, "weights", "weak")
 
 
 @pytest.mark.parametrize(

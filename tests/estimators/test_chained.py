@@ -18,6 +18,7 @@ from tests.samples import (
     over_dispersed,
     says,
     trial,
+    warns,
 )
 
 
@@ -106,7 +107,7 @@ def test_an_outcome_that_is_missing_wherever_x_is_high(outcome):
     fit = mi(f"{outcome} ~ x + z", data, family=family)
 
     assert_recovers(fit, TRUTH, within=3)
-    assert fit.bse["x"] < 0.1 and says(fit, "extrapolation")
+    assert fit.bse["x"] < 0.1 and warns(fit, "extrapolation")
     assert fit.diagnostics["engine"] == ("compatible" if outcome == "count" else "chained")
 
 
@@ -146,7 +147,9 @@ def test_no_row_need_be_complete(tmp_path):
 def test_columns_that_are_never_seen_together_or_are_collinear():
     data = planned()
 
-    assert says(mi("y ~ a + b", data.assign(b=data.b.where(data.a.isna()))), "Hardly any row has")
+    assert warns(
+        mi("y ~ a + b", data.assign(b=data.b.where(data.a.isna()))), "identification", "weak"
+    )
     twice = data.assign(b=2 * data.a.mask(data.index % 5 == 1), c=data.c.fillna(0))
     with pytest.raises(bm.DataError, match="collinear"):
         mi("y ~ a + b + c", twice)
@@ -185,7 +188,7 @@ def test_a_sum_score_is_imputed_item_by_item():
     assert_recovers(c["mi"], {"Intercept": 0, "x": 3})
     first = c["mi"].completed()[0]
     np.testing.assert_allclose(first["I(q1 + q2 + q3)"], first.q1 + first.q2 + first.q3)
-    assert c["mi"].nobs == n and says(c["mar_mle"], "some of its items were seen")
+    assert c["mi"].nobs == n and warns(c["mar_mle"], "data")
 
 
 @pytest.mark.parametrize("engine", ["chained", "compatible"])
@@ -227,7 +230,7 @@ def test_a_clusters_other_rows_are_said_to_go_unused_only_if_they_predict():
 
     fit = mi("y ~ u + w", data, cluster="site")
 
-    assert says(fit, "other rows of a cluster of 'site' predict 'u'")
+    assert warns(fit, "data", about="u")
     assert not says(mi("y ~ u + w", data.assign(site=data.index % 100), cluster="site"), "'site'")
     assert fit.bse["Intercept"] > 1.7 * mi("y ~ u + w", data).bse["Intercept"]
 

@@ -177,7 +177,7 @@ def test_bad_options_are_refused(keywords, words):
 
 
 def test_reference_refuses_an_incomplete_covariate():
-    with pytest.raises(bm.SpecificationError, match="covariate 'um' has gaps"):
+    with pytest.raises(bm.SpecificationError, match="covariate 'um' has missing values"):
         bm.fit("ym ~ arm + um", two_arms(), method="mi", incomplete="all", by="arm", reference=0)
 
 

@@ -12,7 +12,7 @@ import bayesmiss as bm
 from bayesmiss.numerics import quadrature
 from comparisons.generators import paper
 from comparisons.replicates import draw_outcome
-from tests.samples import assert_recovers, hide, missing_covariate, reference, says
+from tests.samples import assert_recovers, hide, missing_covariate, reference, says, warns
 
 CURVED = {"instrument": "z", "covariate_model": "u ~ I(z**2)"}
 
@@ -192,7 +192,7 @@ def test_an_irrelevant_instrument_never_gives_a_confident_answer(seed):
 
     fit = bm.fit("y ~ u + w", data, method="adjusted_score", instrument="z")
 
-    assert says(fit, "weak")
+    assert warns(fit, "identification", "weak", about="z")
     assert fit.weakly_identified or not fit.converged
 
 
@@ -232,7 +232,7 @@ def test_a_saturating_logistic_effect_is_warned_of():
 
     fit = bm.fit("y ~ u", data, method="adjusted_score", family="binomial", instrument="z")
 
-    assert says(fit, "has a large effect")
+    assert warns(fit, "identification", "weak")
 
 
 @pytest.mark.parametrize("seed", range(4))

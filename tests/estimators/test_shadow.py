@@ -20,6 +20,7 @@ from tests.samples import (
     reference,
     reweighted,
     says,
+    warns,
 )
 
 DATA = shadowed("gaussian", np.random.default_rng(0))
@@ -189,7 +190,7 @@ def test_an_irrelevant_shadow_is_refused_fails_or_is_flagged(keywords):
         except bm.SpecificationError as error:
             assert "not identified" in str(error)
         else:
-            assert fit.weakly_identified and says(fit, "weak instrument")
+            assert fit.weakly_identified and warns(fit, "identification", "weak", about="idle")
 
 
 def test_no_finite_root_is_a_failure():
@@ -205,14 +206,14 @@ def test_no_finite_root_is_a_failure():
 def test_the_moment_test_finds_an_omitted_curve():
     data = DATA.assign(y=DATA.y + 0.3 * DATA.z**2)
 
-    assert says(shadow(data), "moment test")
+    assert warns(shadow(data), "misfit")
     assert not shadow(data, "y ~ w + z + I(z**2)").warnings
 
 
 @pytest.mark.parametrize("distribution", ["z ~ 1", stats.norm(0, 1.12)])
 def test_a_wrong_distribution_is_found(distribution):
-    assert says(shadow(covariate_law=distribution), "reject the covariate_law")
-    assert not says(shadow(covariate_law="z ~ w"), "reject the covariate_law")
+    assert warns(shadow(covariate_law=distribution), "misfit", about="z")
+    assert not warns(shadow(covariate_law="z ~ w"), "misfit", about="z")
 
 
 @pytest.mark.slow

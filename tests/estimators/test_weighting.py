@@ -8,7 +8,7 @@ from scipy.special import expit
 
 import bayesmiss as bm
 from comparisons.generators import curved
-from tests.samples import assert_recovers, hide, missing_covariate, says
+from tests.samples import assert_recovers, hide, missing_covariate, says, warns
 
 TRUTH = {"Intercept": 0, "x": 0.5, "z": 0.5}
 
@@ -54,7 +54,7 @@ def test_aipw_survives_either_wrong_model(missing):
     wrong = {"propensity_model": f"{others} + a", "working_model": f"{missing} ~ {others} + a"}
     both = bm.fit("y ~ x + z", first, method="aipw", **wrong)
     assert (abs(both.params - pd.Series(TRUTH)) > 5 * both.bse).any()
-    assert says(both, "One of the two must be right")
+    assert warns(both, "misfit")
 
 
 def test_extreme_weights_are_warned_of():
@@ -65,4 +65,4 @@ def test_extreme_weights_are_warned_of():
         for slope in (0.3, 2.5)
     )
 
-    assert says(wild, "weights are extreme") and not says(mild, "weights")
+    assert warns(wild, "weights") and not says(mild, "weights")

@@ -1,4 +1,4 @@
-"""The negative binomial, as an outcome's law and as a covariate's."""
+"""The negative binomial, as an outcome's distribution and as a covariate's."""
 
 import numpy as np
 import pandas as pd

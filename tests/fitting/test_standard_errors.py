@@ -9,7 +9,7 @@ from scipy import stats
 import bayesmiss as bm
 from comparisons.replicates import draw_outcome
 from comparisons.trials import FORMULA, VISITS, trial
-from tests.samples import hide, missing_covariate, over_dispersed, says
+from tests.samples import hide, missing_covariate, over_dispersed, says, warns
 
 
 def fanning(n=600):
@@ -198,7 +198,7 @@ def test_a_likelihood_and_its_curve_switch_and_a_posterior_warns():
     mle, posterior = c["mar_mle"], c["mar_bayes"]
     assert mle.bse["w"] > np.linalg.norm(mle.influence["w"]) > 1.2 * posterior.bse["w"]
     np.testing.assert_allclose(curve.std_error, mle.bse["w"], rtol=0.01)
-    assert says(posterior, "A posterior cannot allow for that")
+    assert warns(posterior, "errors")
 
 
 def noise(n):
@@ -216,9 +216,9 @@ def test_few_events_and_a_giant_weight_are_marked(method):
 
     for event in (0, 1):
         rare = fit(data.assign(y=data.index % 63 == 0), family="binomial", event=event)
-        assert rare.weakly_identified and says(rare, "hold only")
+        assert rare.weakly_identified and warns(rare, "errors", "weak")
     heavy = fit(data.assign(k=giant), weights="k")
-    assert not heavy.converged or (heavy.weakly_identified and says(heavy, "weights 'k'"))
+    assert not heavy.converged or (heavy.weakly_identified and warns(heavy, "weights", "weak"))
     assert not fit(data.assign(k=1 + data.index % 4), weights="k").weakly_identified
 
 

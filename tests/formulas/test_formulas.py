@@ -8,7 +8,7 @@ from formulaic import model_matrix
 from scipy.special import expit
 
 import bayesmiss as bm
-from tests.samples import assert_recovers, hide, missing_covariate, says, tight_covariate
+from tests.samples import assert_recovers, hide, missing_covariate, tight_covariate, warns
 
 DATA = missing_covariate()
 
@@ -97,14 +97,14 @@ def test_el_says_that_a_product_contradicts_its_working_model():
     c = bm.compare("y ~ u * w", DATA, methods=["xz2", "el"])
 
     assert not c["xz2"].weakly_identified
-    assert says(c["el"], "seldom right")
+    assert warns(c["el"], "misfit", "weak", about="u")
 
 
 @pytest.mark.slow
 def test_default_priors_that_overrule_the_data_are_flagged_with_the_remedy():
     data = DATA.assign(year=2000 + 3 * DATA.w, y=DATA.y + DATA.u.fillna(0) * DATA.w)
 
-    assert says(bm.fit("y ~ u * year", data, method="mar_bayes"), "center()")
+    assert warns(bm.fit("y ~ u * year", data, method="mar_bayes"), "identification", "weak")
     assert not bm.fit("y ~ u * center(year)", data, method="mar_bayes").weakly_identified
 
 

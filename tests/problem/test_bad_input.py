@@ -152,7 +152,7 @@ def test_missing_weights_cost_rows_openly_and_past_a_limit_need_consent():
         data = DATA.assign(k=np.where(DATA.index < count, np.nan, 2.0))
         return bm.fit("y ~ u + w", data, method="complete_case", weights="k", **keywords)
 
-    assert says(with_gaps(20), "20 of 400 rows were dropped for gaps in 'k' (20)")
+    assert says(with_gaps(20), "20 of 400 rows were dropped for missing values in 'k' (20)")
     with pytest.raises(bm.DataError, match=r"'k'.*21 of 400.*incomplete='all'"):
         with_gaps(21)
     assert with_gaps(21, incomplete="all").nobs == 379

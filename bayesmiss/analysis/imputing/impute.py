@@ -157,7 +157,9 @@ def _for_formula(request: Request) -> Imputations:
     if not found.converged:
         raise DataError(f"There are no imputations. {found.warnings[0]}")
     if not found.n_missing:
-        raise DataError("The formula's columns have no gaps, so there is nothing to impute.")
+        raise DataError(
+            "The formula's columns have no missing values, so there is nothing to impute."
+        )
     frames = found.completed()
     left = [name for name, column in frames[0].items() if blank_cells(column).any()]
     record = record_of(found)
@@ -195,9 +197,13 @@ def _every_column(request: Request) -> Imputations:
     incomplete = [name for name in table if len(missing[name])]
     if not incomplete:
         reasons = listing(f"'{name}' {reason}" for name, reason in passed_over.items())
-        raise DataError(f"No usable column has gaps, so there is nothing to impute. {reasons}")
+        raise DataError(
+            f"No usable column has missing values, so there is nothing to impute. {reasons}"
+        )
     if None in options.bounds and len(incomplete) > 1:
-        raise SpecificationError("Several columns have gaps. Give bounds= as a dict by column.")
+        raise SpecificationError(
+            "Several columns have missing values. Give bounds= as a dict by column."
+        )
     bounds = checked_bounds(table, incomplete, incomplete[0], options, findings)
     categories = [name for name, column in table.items() if column.levels is not None]
     columns = chain_columns(table, list(table), categories, bounds=bounds)
@@ -219,7 +225,7 @@ def _every_column(request: Request) -> Imputations:
     if unfilled := [name for name in passed_over if blank_cells(frame[name]).any()]:
         findings.warn(
             "data",
-            f"The gaps in {quoted(unfilled)} are not filled: see passed_over.",
+            f"The missing values in {quoted(unfilled)} are not filled: see passed_over.",
             columns=unfilled,
         )
     frames = completed_frames(frame, table, imputed, stored)
@@ -248,7 +254,8 @@ def _weights(frame: pd.DataFrame, survey: Survey) -> np.ndarray:
     weights = survey.raw_weights(frame)
     if not (weights > 0).all():
         raise DataError(
-            f"The weights '{survey.weights}' have zeros or gaps. Leave those rows out first."
+            f"The weights '{survey.weights}' have zeros or missing values. Leave those rows out "
+            "first."
         )
     return np.asarray(weights / weights.mean())
 
@@ -259,5 +266,7 @@ def _groups(table: Table, by: str | None, n: int) -> list[np.ndarray]:
     require_columns([by], table, "by=")
     values = table[by].values
     if np.isnan(values).any():
-        raise SpecificationError(f"'{by}' has gaps, so it cannot group the rows. Use another.")
+        raise SpecificationError(
+            f"'{by}' has missing values, so it cannot group the rows. Use another."
+        )
     return [np.flatnonzero(values == level) for level in few_levels(by, values)]

@@ -38,7 +38,8 @@ def _t_mixture(curve: Curve, deltas: Array, seed: int) -> Estimate:
     between = np.cov(np.transpose([fit.params for fit in fits]), ddof=0)
     findings = Findings()
     findings.note(
-        "sampling", "The posterior at each delta is approximated by the t law of its interval."
+        "sampling",
+        "The posterior at each delta is approximated by the t distribution of its interval.",
     )
     if extreme := sum(point.has_extreme_weights for point in points):
         findings.warn(

@@ -39,8 +39,9 @@ def _impossible(point: Point, origin: Point, model: CurveModel) -> str | None:
         # A distribution that crosses the limits even at random will do so at the true delta too.
         if point.impossible > max(0.5, origin.impossible + 0.05):
             return (
-                f"Over half of the missing '{name}' would be {span}. Its assumed law crosses that "
-                "limit even at random, so the fault may be the law's and not delta's."
+                f"Over half of the missing '{name}' would be {span}. Its assumed distribution "
+                "crosses that limit even at random, so the fault may be the distribution's and "
+                "not delta's."
             )
     elif point.impossible > origin.impossible + 0.05:
         return (

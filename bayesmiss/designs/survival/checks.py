@@ -54,7 +54,7 @@ def check_hazards(
         findings.warn(
             "identification",
             f"The strata have {events:.1f} events each, too few to learn each one's baseline "
-            "hazard, by which this method fills the gaps.",
+            "hazard, by which this method imputes.",
             remedy="Use coarser strata, or complete_case.",
             severity="weak",
         )

@@ -32,7 +32,7 @@ class HazardRegression(Regression):
         if not self.follow_up.event[rows].any():
             raise DataError(
                 f"No complete row has the event '{self.label}', so their Cox model cannot be "
-                "fitted. Check the column, and which rows have gaps."
+                "fitted. Check the column, and which rows have missing values."
             )
         return fit_cox(self.follow_up.take(rows), x, weights, ridge=ridge)
 

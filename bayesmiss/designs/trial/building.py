@@ -36,7 +36,7 @@ def grid_of(request: Request, frame: pd.DataFrame, rows: Array) -> Grid:
     visit = request.visit
     if subject is None or visit is None or subject == visit:
         raise SpecificationError(
-            "subject= and visit= go together, and name two columns: who was seen, and when."
+            "subject= and visit= go together, and name two columns: who was observed, and when."
         )
     require_columns([subject], frame.columns, "subject=")
     require_columns([visit], frame.columns, "visit=")
@@ -59,8 +59,8 @@ def make_trial_problem(request: Request, options: Sequence[Options]) -> tuple[Pr
     require_columns(parsed.columns, frame.columns, "the formula")
     inside, n_undecided = survey.in_subpopulation(frame, as_is)
     grid = grid_of(request, frame, np.flatnonzero(inside))
-    if grid.cautions:
-        raise UndecidedError(grid.cautions[0], {"as_is": [*as_is.columns, grid.visit]})
+    if grid.warnings:
+        raise UndecidedError(grid.warnings[0], {"as_is": [*as_is.columns, grid.visit]})
     grid = without_baseline_rows(grid, frame, parsed, request.family, as_is)
     measured = [name for name in parsed.response.columns if name not in parsed.predictors.columns]
     of_dropout = unique(name for each in options for name in _dropout_columns(each))

@@ -65,7 +65,7 @@ class TrialDesign(Trial, Design):
         cls, request: Request, frame: pd.DataFrame
     ) -> tuple[pd.DataFrame, tuple[str, ...]]:
         grid = grid_of(request, frame, np.arange(len(frame)))
-        return grid.padded(frame, frame.columns.drop(grid.subject)), grid.cautions
+        return grid.padded(frame, frame.columns.drop(grid.subject)), grid.warnings
 
     @classmethod
     def repeated_rows(

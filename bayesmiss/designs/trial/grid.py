@@ -25,7 +25,7 @@ class Grid:
     places: tuple[int, ...]  # of the visits among those that were planned, which give the lags
     baseline: Array  # like ``source``, for rows that only say what is constant within a subject
     notes: tuple[str, ...]
-    cautions: tuple[str, ...]  # that the order is not known, for which a fit stops
+    warnings: tuple[str, ...]  # that the order is not known, for which a fit stops
 
     @classmethod
     def of(

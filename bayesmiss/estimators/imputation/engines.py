@@ -12,8 +12,8 @@ from bayesmiss.problem.problem import Problem
 from bayesmiss.request.options import COMPATIBLE_OPTIONS, Options
 
 _SAID = {
-    "chained": "by chained equations on the values seen, which take no law on trust",
-    "compatible": "from a joint model that takes the formula for the true law",
+    "chained": "by chained equations on the observed values, which assume no distribution",
+    "compatible": "from a joint model that takes the formula for the true model",
 }
 
 
@@ -42,7 +42,10 @@ def _engine_and_reason(problem: Problem, options: Options) -> tuple[str, str]:
     if _bounds_a_total(problem, options):
         return "compatible", "because bounds= is for an outcome built from items"
     if _must_extrapolate(problem, options):
-        return "compatible", f"because '{problem.outcome.label}' is needed beyond the values seen"
+        return (
+            "compatible",
+            f"because '{problem.outcome.label}' is needed beyond the observed values",
+        )
     return "chained", "the default"
 
 

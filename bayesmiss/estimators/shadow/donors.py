@@ -16,7 +16,7 @@ from bayesmiss.numerics.glm import Glm, evaluate_glm
 from bayesmiss.numerics.linalg import Array, distinct_rows, sum_by
 from bayesmiss.problem.problem import Problem
 from bayesmiss.problem.regression import Regression
-from bayesmiss.request.user_distribution import user_law_nodes
+from bayesmiss.request.user_distribution import user_distribution_nodes
 
 _MOST_DONORS = 20_000_000
 _GRID_END = 6.0  # for a continuous distribution, in standard deviations
@@ -111,7 +111,9 @@ def supplied_donors(problem: Problem, cells: Cells, distributions: Mapping[str, 
         if not problem.is_category(name):
             values = _moved_inward(values, values.mean(), values.std())
         normal = _normal_grid(problem, name, values)
-        steps[name] = partial(user_law_nodes, name, distribution, problem.table, normal=normal)
+        steps[name] = partial(
+            user_distribution_nodes, name, distribution, problem.table, normal=normal
+        )
     return _chained(problem, cells, steps)
 
 

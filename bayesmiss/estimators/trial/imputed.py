@@ -31,8 +31,8 @@ _FREQUENTIST = (
     "from other subjects' means makes small."
 )
 _ANCHORED = (
-    "They are information-anchored: the gaps cost as much precision as they do under missing at "
-    "random, so they exceed the estimate's spread over repeated trials."
+    "They are information-anchored: the missing values cost as much precision as they do under "
+    "missing at random, so they exceed the estimate's spread over repeated trials."
 )
 
 

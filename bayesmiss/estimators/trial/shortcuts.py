@@ -32,7 +32,7 @@ def locf(problem: Problem, options: Options) -> Estimate:
     panel = Panel.of(problem)
     latest = np.maximum.accumulate(panel.observed * np.arange(panel.trial.n_visits), axis=1)
     carried = np.take_along_axis(panel.y, latest, axis=1)
-    return _shortcut(panel, carried, "were not seen at the first visit")
+    return _shortcut(panel, carried, "were not observed at the first visit")
 
 
 def _shortcut(panel: Panel, y: Array, why_not: str) -> Estimate:

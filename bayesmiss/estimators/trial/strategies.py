@@ -72,8 +72,8 @@ class Strategies:
         if count := int((panel.observed & ~found.fitted).sum()):
             findings.note(
                 "setup",
-                f"{count:,} values were seen after an intercurrent event. They are analysed, but "
-                "play no part in fitting the model that imputes.",
+                f"{count:,} values were observed after an intercurrent event. They are analysed, "
+                "but play no part in fitting the model that imputes.",
             )
         return found
 

@@ -83,7 +83,7 @@ def _models_of_staying(
     measured = set(problem.outcome_columns) - set(problem.covariates)
     if measured & set(terms.columns):
         raise SpecificationError(
-            f"propensity_model= cannot hold '{problem.outcome.label}', which is not seen at "
+            f"propensity_model= cannot hold '{problem.outcome.label}', which is not observed at "
             "dropout. Write previous for its value at the visit before."
         )
     return stated_model(problem, kept, terms, findings)

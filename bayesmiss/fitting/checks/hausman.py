@@ -51,12 +51,16 @@ def check_against_robust_fit(task: Task, estimate: Estimate, findings: Findings)
     if differs:
         if engine := robust_fit.findings.engine:
             name += f" with engine='{engine}'"
-        causes = listing(_likely_causes(problem)) or "a law or a mean that the data do not follow"
+        causes = (
+            listing(_likely_causes(problem))
+            or "a distribution or a mean that the data do not follow"
+        )
         findings.warn(
             "misfit",
-            f"A working model is probably wrong. {name} assumes the same of the gaps but needs no "
-            f"such model, and puts '{own.names[j]}' at {significant(robust_fit.params[j], 3)}, not "
-            f"{significant(own.params[j], 3)} ({p_text(p)}). Likely cause: {causes}.",
+            f"A working model is probably wrong. {name} assumes the same of the missing values "
+            f"but needs no such model, and puts '{own.names[j]}' at "
+            f"{significant(robust_fit.params[j], 3)}, not {significant(own.params[j], 3)} "
+            f"({p_text(p)}). Likely cause: {causes}.",
             remedy=f"Rely on {name}.",
             severity="rejected",
         )

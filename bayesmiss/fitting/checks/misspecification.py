@@ -81,7 +81,7 @@ def weigh_checks(task: Task, estimate: Estimate, findings: Findings) -> None:
     if findings.failed_checks:
         _weigh_models(task, estimate, findings)
     for found in findings.extrapolations:
-        # Rows that were each off by one SD would move a coefficient this far, unseen.
+        # Rows that were each off by one SD would move a coefficient this far, unnoticed.
         moved = len(found.rows) / np.sqrt(task.problem.n)
         if estimate.influence is not None:
             pull = np.abs(estimate.influence[found.rows].sum(axis=0)) / estimate.std_errors

@@ -48,8 +48,8 @@ def _check_items(problem: Problem, findings: Findings, *, uses_complete: bool) -
         findings.warn(
             "data",
             f"In {np.any(list(observed.values()), axis=0).sum():,} rows that lack the outcome, "
-            f"some of its items were seen ({quoted(unused)}). This fit does not use them, and is "
-            f"biased if they bear on the gaps. {problem.design.item_remedy}",
+            f"some of its items were observed ({quoted(unused)}). This fit does not use them, and "
+            f"is biased if they bear on what is missing. {problem.design.item_remedy}",
             columns=unused,
         )
 
@@ -110,8 +110,9 @@ def _check_clusters(problem: Problem, findings: Findings) -> None:
         findings.warn(
             "data",
             f"The other rows of a cluster of '{problem.survey.cluster}' predict "
-            f"{quoted(predicted)}, but gaps are imputed or weighted without them. If being missing "
-            "depends on those rows, as dropout does on earlier visits, this fit is biased.",
+            f"{quoted(predicted)}, but missing values are imputed or weighted without them. If "
+            "being missing depends on those rows, as dropout does on earlier visits, this fit is "
+            "biased.",
             remedy="Put their values in a column, and name it in auxiliary=.",
             columns=predicted,
         )

@@ -101,7 +101,7 @@ class Curve:
             nonlocal distribution
             estimate, distribution = self.model.refitter.at(by_row, influence=influence)
             if estimate.influence is None and (sampling.is_clustered or sampling.strata):
-                raise ConvergenceError("Cluster errors need more imputations=.")
+                raise ConvergenceError("Cluster-robust standard errors need more imputations=.")
             return estimate
 
         return guarded(run, problem.terms), distribution

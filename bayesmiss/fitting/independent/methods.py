@@ -268,7 +268,7 @@ METHODS = (
     Method(
         "calibrated_ipw",
         "mar",
-        "the complete rows, weighted to match all rows in splines of what was seen",
+        "the complete rows, weighted to match all rows in splines of what was observed",
         "estimators.weighting.at_random",
         (),
         rank=2,
@@ -286,7 +286,7 @@ METHODS = (
     Method(
         "ipw",
         "mar",
-        "the complete rows, weighted by the inverse of their chance of being complete",
+        "the complete rows, weighted by the inverse of their probability of being complete",
         "estimators.weighting.propensity",
         ("propensity_model",),
         rows_per_term=20,
@@ -451,7 +451,7 @@ METHODS = (
     _surrogate_method(
         "surrogate_substitution",
         "naive",
-        "the surrogate in each gap",
+        "the surrogate in place of each missing value",
         ("dispersion",),
         title="Surrogate substitution",
         prose="substitution of the surrogate",
@@ -461,7 +461,7 @@ METHODS = (
     _surrogate_method(
         "single_imputation",
         "naive",
-        "the expected value in each gap",
+        "the expected value in place of each missing one",
         _COVARIATES,
         title="Single imputation",
         prose="single imputation",

@@ -94,7 +94,7 @@ def dropout_curve(task: Task, frame: pd.DataFrame, asked: CurveRequest) -> Curve
         variable,
         half_range=2 / variable.sd,
         meaning=(
-            "the change in the log odds of being seen at a visit for one unit more of "
+            "the change in the log odds of being observed at a visit for one unit more of "
             f"'{variable.name}'"
         ),
         quantity=variable.quantity,

@@ -74,7 +74,7 @@ METHODS = (
     _method(
         "ipw",
         "mar",
-        "estimating equations, weighted by the inverse of the chance of staying",
+        "estimating equations, weighted by the inverse of the probability of staying",
         "estimators.trial.weighted",
         ("propensity_model",),
         takes_family=_is_normal_or_logistic,
@@ -149,10 +149,10 @@ METHODS = (
     _method(
         "completers",
         "naive",
-        "the subjects who were seen at every visit",
+        "the subjects who were observed at every visit",
         "estimators.trial.shortcuts",
         (),
-        prose="an analysis of the subjects seen at every visit",
+        prose="an analysis of the subjects observed at every visit",
         title="Completers",
     ),
     _method(

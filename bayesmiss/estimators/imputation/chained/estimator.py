@@ -152,8 +152,8 @@ class TiltedChain:
             self._tilted = [item for item in self._chain.blank.items if item in problem.incomplete]
         if len(self._tilted) > 1:
             raise SpecificationError(
-                f"Several items of '{name}' have gaps, so the chain cannot tilt their total. Use "
-                "kind='shift', or method='selection_mle'."
+                f"Several items of '{name}' have missing values, so the chain cannot tilt their "
+                "total. Use kind='shift', or method='selection_mle'."
             )
 
     def at(self, deltas: Array, *, influence: bool) -> tuple[Estimate, Implied]:
@@ -173,7 +173,7 @@ class TiltedChain:
 
 
 class ShiftedChain:
-    """A shift curve: the finished imputations are moved, and never fed back into the chain."""
+    """Delta adjustment: the finished imputations are moved, and never fed back into the chain."""
 
     def __init__(self, problem: Problem, options: Options) -> None:
         self._chain = chain = ChainedImputation(problem, options)

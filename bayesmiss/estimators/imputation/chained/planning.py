@@ -96,8 +96,8 @@ def checked_plan(
                     where = " of a group of by="
                     remedy = "Merge groups, or leave out by=."
                 raise DataError(
-                    f"'{column.name}' is seen in {count} row(s){where}, too few to impute from. "
-                    + remedy
+                    f"'{column.name}' is observed in {count} row(s){where}, too few to impute "
+                    "from. " + remedy
                 )
     matter = incomplete
     if problem is not None:
@@ -140,7 +140,7 @@ def report_run(plan: ChainPlan, draws: Draws, findings: Findings) -> None:
         findings.note(
             "setup",
             f"{quoted(draws.by_residuals)}: nearly determined by the other columns, or needed "
-            "beyond the values seen, so imputed as a linear prediction plus another row's "
+            "beyond the observed values, so imputed as a linear prediction plus another row's "
             "residual.",
             columns=draws.by_residuals,
         )

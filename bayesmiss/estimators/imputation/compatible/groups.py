@@ -50,14 +50,15 @@ def groups(problem: Problem, options: Options, findings: Findings) -> list[list[
         # The reference model would explain a treated row's outcome by its missing covariate.
         raise SpecificationError(
             f"reference= is for a missing outcome, but the covariate "
-            f"{quoted(problem.missing_covariates)} has gaps. In a randomised trial, fill a "
-            "baseline covariate's gaps with its overall mean first."
+            f"{quoted(problem.missing_covariates)} has missing values. In a randomised trial, "
+            "fill a baseline covariate's missing values with its overall mean first."
         )
     findings.note(
         "assumption",
-        f"Every gap is imputed from the model of the rows with '{name}' = {text}, as if its row "
-        "were one of them. That is not missing at random. Rubin's errors keep the loss of "
-        "information of a missing-at-random analysis, so they exceed the sampling error.",
+        f"Every missing value is imputed from the model of the rows with '{name}' = {text}, as if "
+        "its row were one of them. That is not missing at random. Rubin's standard errors keep "
+        "the loss of information of a missing-at-random analysis, so they exceed the sampling "
+        "error.",
     )
     control = group(labels[text])
     rest = np.flatnonzero((column.values != labels[text]) & ~observed)

@@ -1,4 +1,4 @@
-"""The readers' words for columns, and the units in which effects are shown."""
+"""The labels of columns, and the units in which effects are shown."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -10,12 +10,12 @@ from bayesmiss.request.request import Request
 
 
 @dataclass(frozen=True)
-class Words:
+class LabelsAndUnits:
     labels: Mapping[str, str] = field(default_factory=dict)
     per: Mapping[str, float] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, request: Request) -> "Words":
+    def of(cls, request: Request) -> "LabelsAndUnits":
         """The keywords' over the file's."""
         from_file = request.require_data().attrs.get("labels")
         pairs = from_file.items() if isinstance(from_file, Mapping) else ()
@@ -25,7 +25,7 @@ class Words:
         own = {name: text for name, text in texts.items() if text and counts[text] == 1}
         return cls(own | (request.labels or {}), request.per or {})
 
-    def changed(self, labels: Any, per: Any) -> "Words":
+    def changed(self, labels: Any, per: Any) -> "LabelsAndUnits":
         labels = KEYWORDS["labels"].parse("labels", labels) or {}
         per = KEYWORDS["per"].parse("per", per) or {}
-        return Words({**self.labels, **labels}, {**self.per, **per})
+        return LabelsAndUnits({**self.labels, **labels}, {**self.per, **per})

@@ -52,12 +52,12 @@ def warnings_of(problem: Problem, frame: pd.DataFrame) -> tuple[str, ...]:
         said.append(f"{problem.n_weightless} of {total} rows were dropped for a weight of 0.")
     if problem.n_undecided:
         said.append(
-            f"{problem.n_undecided} rows were left out of the subpopulation, for a gap in a column "
-            "that defines it."
+            f"{problem.n_undecided} rows were left out of the subpopulation, for a missing value "
+            "in a column that defines it."
         )
     if problem.n_dropped:
         said.append(
-            f"{problem.n_dropped} of {total} rows were dropped for gaps in "
+            f"{problem.n_dropped} of {total} rows were dropped for missing values in "
             f"{describe_missing(problem.dropped_for)}."
         )
     if problem.sampling.is_clustered and (count := problem.sampling.n_units) < _FEW_CLUSTERS:
