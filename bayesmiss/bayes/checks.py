@@ -97,6 +97,9 @@ def _check_source_of_identification(joint: JointModel, findings: Findings) -> No
     informative = joint.informative_columns
     selecting = [name for name in mechanism.model_matrix.terms.columns if name != missing.column]
     shadows = [name for name in informative if name not in selecting]
+    if set(problem.parsed.response.columns) <= set(selecting):
+        # The mechanism holds the outcome, by way of the columns that it is computed from.
+        shadows = [name for name in shadows if name != problem.outcome.column]
     modelled = (*informative, *problem.columns_with_missing, *problem.outcome_columns)
     exclusions = [name for name in selecting if name not in modelled]
     strength = 0.0

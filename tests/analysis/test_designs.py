@@ -1,8 +1,12 @@
 """A trial's share of the checks, and the names that a result shows."""
 
 import warnings
+from functools import cached_property
+
+import pytest
 
 import bayesmiss as bm
+from tests.samples import missing_covariate
 
 TRIAL = bm.datasets.load("trial")
 
@@ -20,8 +24,23 @@ def test_a_trial_is_weak_only_if_few_subjects_reach_the_last_visit():
     assert fit(TRIAL.drop(lost)).weakly_identified
 
 
-def test_a_fit_shows_only_documented_names():
-    for name in dir(fit(TRIAL)):
-        member = getattr(bm.Fit, name, None)
-        is_explained = (callable(member) or hasattr(member, "fget")) and member.__doc__
-        assert name[0] == "_" or is_explained or name in bm.Fit.__doc__ or name == "model"
+def test_a_curve_of_a_trials_marginal_means_needs_its_term():
+    formula = "change ~ C(week)*(arm + baseline)"
+    means = bm.compare(formula, TRIAL, subject="patient", visit="week").marginal("arm", by="week")
+
+    with pytest.raises(bm.SpecificationError, match="term="):
+        means.sensitivity()
+
+
+def test_results_show_only_documented_names():
+    data = missing_covariate(150)
+    c = bm.compare("y ~ u + w", data, methods=["complete_case", "calibrated_ipw"])
+    study = bm.simulate("instrument-B3", methods=["complete_case"], n=200, replicates=2, jobs=1)
+    imputations = bm.impute(data, imputations=2)
+
+    for result in [fit(TRIAL), c, c.sensitivity(), bm.describe(data), imputations, study]:
+        kind = type(result)
+        for name in (name for name in dir(result) if not name.startswith("_")):
+            member = getattr(kind, name, None)
+            is_code = callable(member) or isinstance(member, property | cached_property)
+            assert (is_code and member.__doc__) or name in kind.__doc__, (kind, name)

@@ -180,6 +180,15 @@ def test_identification_by_distributional_form_alone_is_said(instrument):
 
 
 @pytest.mark.slow
+def test_a_transformed_outcome_is_no_instrument_if_the_mechanism_has_its_column():
+    data = missing_covariate(900).assign(y=lambda d: np.exp(d.y / 3))
+
+    fit = bm.fit("np.log(y) ~ u + w", data, method="selection_mle", mechanism="u + w + y")
+
+    assert fit.weakly_identified and not fit.diagnostics["identified_by"]
+
+
+@pytest.mark.slow
 def test_local_maxima_are_reported_and_the_highest_is_kept():
     # Two humps in the observed values: the gap between them can be blamed on either side.
     rng = np.random.default_rng(0)

@@ -130,6 +130,8 @@ class TrialDesign(Trial, Design):
     def curve_question(self, problem: Problem, term: str | None) -> CurveQuestion | None:
         """The difference between two arms, with a delta for each of them that loses anyone."""
         if not problem.estimand.are_coefficients:
+            if term is None and len(problem.names) > 1:
+                raise SpecificationError(f"Say in term= which to follow: {quoted(problem.names)}.")
             return None
         if term is None and self.arm_candidates:
             raise SpecificationError(
