@@ -61,7 +61,8 @@ def test_agreement_by_bootstrap_tests_a_fit_that_has_no_influence_values():
     data = study_one(np.random.default_rng(0), 500)
     c = bm.compare("y ~ x + z", data, methods=["complete_case", "acc"], jobs=1)
     by_influence = c.agreement()
-    c["acc"].estimate = replace(c["acc"].estimate, influence=None)
+    record = c["acc"]._record
+    record.estimate = replace(record.estimate, influence=None)
     assert set(c.agreement().verdict) == {"untested"}
     assert "untested" in c.summary()
 

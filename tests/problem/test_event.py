@@ -6,8 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import bayesmiss as bm
-from bayesmiss.storage import archive
-from bayesmiss.storage.migrations import migrated
+from tests.samples import FILES
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmiss.BayesmissWarning")
 LOGISTIC = {"method": "complete_case", "family": "binomial"}
@@ -99,14 +98,10 @@ def test_a_description_asks_for_the_event_and_goes_on(data):
     assert any("event=1 or event=2" in said for said in description.warnings)
 
 
-def test_a_released_file_keeps_the_event_that_was_guessed(data, tmp_path):
-    fit = bm.fit("y ~ x", coded(data, 1, 2), event=2, **LOGISTIC)
-    _, kind, content = archive.read(fit.save(tmp_path / "a.bm", rows=True))
-    setting = content["setting"]
-    setting |= setting.pop("rows")
-    del setting["keywords"]["event"], setting["event"], setting["non_event"]
+def test_a_released_file_keeps_the_event_that_was_guessed():
+    data = pd.read_csv(FILES / "release-0.2" / "event.csv")
 
-    migrated(3, kind, content)
+    fit = bm.load(FILES / "release-0.2" / "event.bayesmiss", data=data)
 
-    assert setting["keywords"]["event"] == 2
-    assert (setting["event"], setting["non_event"]) == ("2", "1")
+    assert fit.params["x"] == slope(data.assign(y=data.y - 1))
+    assert fit.marginal().params["mean"] == pytest.approx((data.y == 2).mean())
