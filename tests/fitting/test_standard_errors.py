@@ -237,3 +237,39 @@ def test_a_sandwich_cannot_see_the_error_of_a_level_with_one_row():
     assert says(
         bm.fit("y ~ u + w + site", data, method="complete_case"), "'site[T.b]' rests on one"
     )
+
+
+def with_an_outlier():
+    rng = np.random.default_rng(0)
+    u, w = rng.normal(size=(2, 400))
+    y = u + w + rng.normal(size=400)
+    data = hide(pd.DataFrame({"y": y, "u": u, "w": w}), "u", 0.8, rng)
+    data.index += 1000
+    data.loc[1007] = {"y": 0.0, "u": 0.0, "w": 12.75}
+    return data
+
+
+@pytest.mark.parametrize(
+    "asked",
+    [
+        {"method": "complete_case"},
+        {"method": "mi", "engine": "chained"},
+        {"method": "mi", "engine": "compatible"},
+    ],
+)
+def test_a_row_that_dominates_a_robust_error_is_named(asked):
+    squares = smf.ols("y ~ u + w", with_an_outlier()).fit().get_influence().dfbeta[:, 2] ** 2
+
+    fit = bm.fit("y ~ u + w", with_an_outlier(), as_is=True, **asked)
+
+    (said,) = [each for each in fit.warnings if "index 1007 makes" in each]
+    share = float(said.split("makes ")[1].split("%")[0]) / 100
+    assert share == pytest.approx(squares.max() / squares.sum(), abs=0.02)
+    assert warns(fit, "errors") and "'w'" in said and "12.75" not in said
+
+
+@pytest.mark.parametrize("engine", ["chained", "compatible"])
+def test_few_imputations_are_not_blamed_on_a_row(engine):
+    fit = bm.fit("y ~ u + w", fanning(), method="mi", engine=engine, imputations=2)
+
+    assert not says(fit, "The row at index")

@@ -4,13 +4,17 @@ import numpy as np
 
 from bayesmiss.fitting.task import Task
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.numerics.sandwich import effective_size
+from bayesmiss.numerics.sandwich import effective_size, left_out
 from bayesmiss.problem.design import Evidence
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.problem import Problem
 
 _LARGEST_SHARE = 0.1  # of the total weight, in one row
+_FEWEST_DF = 5  # of an HC3 standard error
+_SMALL_SAMPLE = 100  # rows; with fewer, few degrees of freedom are no surprise
+# Satterthwaite's formula gives under 5 only if some row has about this share of the variance.
+_DOMINANT_SHARE = 1 / 3
 _UNTRUSTED = "Standard errors and checks that are made for large samples cannot be trusted."
 
 
@@ -39,6 +43,9 @@ def count_information(task: Task, estimate: Estimate) -> None:
         _count_events(problem, evidence, min(needed, 10 * evidence.width), findings)
     if estimate.converged and not estimate.model_based and not is_chained:
         _find_lone_row(problem, findings)
+    is_hc3 = task.options.cov_type == "auto" and findings.has("robust")
+    if estimate.converged and is_hc3 and count >= _SMALL_SAMPLE:
+        _find_dominant_rows(problem, estimate)
 
 
 def _sparsest(problem: Problem) -> tuple[Array, str]:
@@ -61,6 +68,32 @@ def _find_lone_row(problem: Problem, findings: Findings) -> None:
             "sandwich can see, so its interval is too short.",
             remedy="Merge that level with another, or check the row.",
             severity="weak",
+        )
+
+
+def _find_dominant_rows(problem: Problem, estimate: Estimate) -> None:
+    """Warn of each row that leaves a term's HC3 standard error with few degrees of freedom.
+
+    Files without rows keep the warning, so it must give none of the row's values.
+    """
+    influence = estimate.influence
+    df = np.broadcast_to(estimate.df, len(estimate.names))
+    if influence is None or len(influence) != problem.n or df.min() >= _FEWEST_DF:
+        return
+    if not problem.no_complete_fit:
+        influence = left_out(influence, problem.leverage)
+    shares = influence**2 / np.sum(influence**2, axis=0)
+    # Few imputations also give few degrees of freedom, through no row's fault.
+    is_dominated = (df < _FEWEST_DF) & (shares.max(axis=0) > _DOMINANT_SHARE)
+    rows = shares.argmax(axis=0)
+    for row in np.unique(rows[is_dominated]):
+        term = np.argmax(shares[row] * is_dominated)
+        estimate.findings.warn(
+            "errors",
+            f"The row at index {problem.index[row]} makes {shares[row, term]:.0%} of the robust "
+            f"(HC3) variance of '{estimate.names[term]}', so its CI has only {df[term]:.1f} "
+            "degrees of freedom.",
+            remedy="Check that row. If a column is skewed, transform it, as with log().",
         )
 
 
