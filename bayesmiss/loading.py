@@ -20,7 +20,8 @@ from bayesmiss.fitting.plan import plan
 from bayesmiss.fitting.registry import BUILT_IN_NAMES, REGISTERED
 from bayesmiss.fitting.running import run_estimator
 from bayesmiss.fitting.task import Task
-from bayesmiss.problem.estimate import Effects, Imputed, Nuisance
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.estimate import Effects, Estimate, Imputed, Nuisance
 from bayesmiss.problem.findings import Findings
 from bayesmiss.progress import progress_display
 from bayesmiss.records.columns import Columns, Summarised
@@ -32,6 +33,7 @@ from bayesmiss.records.setting import Setting
 from bayesmiss.records.study import StudyPlan, StudyRecord
 from bayesmiss.request.request import Request
 from bayesmiss.simulation.papers import scenarios
+from bayesmiss.simulation.store import is_store
 from bayesmiss.simulation.study import Study
 from bayesmiss.storage import archive, layout
 from bayesmiss.storage.migrations import migrated
@@ -61,6 +63,13 @@ def load(path: str | PathLike[str], data: Any = None) -> Any:
         raise SpecificationError(f"load() takes the path of a file, not {type(path).__name__}.")
     file = Path(path).expanduser()
     frame = None if data is None else snapshot(data)
+    if is_store(file):
+        raise DataError(
+            f"'{path}' is a study's store, not a saved result. To open it, repeat the study's "
+            f"call to bm.simulate(), with store='{path}'."
+        )
+    if file.is_dir():
+        raise DataError(f"'{path}' is a folder. Name a file that a result's save() wrote.")
     if not file.is_file():
         raise DataError(f"There is no file '{path}'. Check the path.")
     try:
@@ -187,18 +196,21 @@ def _rebuilt(saved: FitRecord, task: Task) -> FitRecord:
         return saved
     with progress_display(None) as notify:
         estimate = run(task, notify)
-    numbers = np.array([estimate.params, estimate.std_errors])
-    moves = np.abs(numbers - [saved.params, saved.bse]) / saved.estimate.std_errors
+    moves = np.abs(_numbers(estimate) - _numbers(saved.estimate)) / saved.estimate.std_errors
     if not (moves < _SAME).all():
         raise DataError(
-            f"Running {saved.method} again on these data does not give the saved estimates, so its "
-            "rows cannot be rebuilt. Another version of bayesmiss or of its sampler may have made "
-            "them. Fit it again, or leave out data=."
+            f"Running {saved.method} again on these data does not give the saved estimates, "
+            "standard errors and intervals, so its rows cannot be rebuilt. Another version of "
+            "bayesmiss or of its sampler may have made them. Fit it again, or leave out data=."
         )
     findings = replace(estimate.findings, items=saved.estimate.findings.items)
     estimate = replace(estimate, findings=findings)
     effects = effects_of(task.whole, estimate)
     return FitRecord(saved.method, saved.assumption, saved.setting, estimate, effects)
+
+
+def _numbers(estimate: Estimate) -> Array:
+    return np.vstack([estimate.params, estimate.std_errors, estimate.interval(0.05)])
 
 
 def _model(task: Task | None, request: Request) -> Any:

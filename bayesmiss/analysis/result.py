@@ -59,7 +59,7 @@ class Result(ABC, Generic[T]):
         with waiting("writing the report"):
             return write_report(self._record, path, options)
 
-    def save(self, path: str | PathLike[str], *, rows: bool = False) -> Path:
+    def save(self, path: str | PathLike[str], *, rows: bool | None = None) -> Path:
         """Write the result to one file, which :func:`load` opens.
 
         Parameters
@@ -69,6 +69,7 @@ class Result(ABC, Generic[T]):
         rows
             Whether to keep the rows' labels, influence values, likelihoods and imputed values.
             The data can be rebuilt from those, so share such a file only as you would the data.
+            By default they are not kept. If another version made them, you must choose.
         """
         return save(self._record, path, rows=rows)
 

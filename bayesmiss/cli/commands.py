@@ -87,7 +87,7 @@ def fit(
     formula: str,
     /,
     *,
-    method: str,
+    method: str | None = None,
     term: str | None = None,
     test: list[str] | None = None,
     keywords: KeywordFlags = _KEYWORDS,
@@ -103,7 +103,8 @@ def fit(
     formula
         Such as "y ~ u + z".
     method
-        Such as complete_case, mar_mle, selection_bayes or adjusted_score.
+        Such as complete_case, mar_mle, selection_bayes or adjusted_score. By default the main
+        analysis: mi, or in a trial mmrm.
     term
         The term of interest.
     test

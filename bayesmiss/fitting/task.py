@@ -1,12 +1,12 @@
 """A method as it was asked for, and as it is ready to run."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
 import numpy as np
 
-from bayesmiss.errors import BayesmissError, DataError, SpecificationError
+from bayesmiss.errors import BayesmissError, DataError, SpecificationError, nearest
 from bayesmiss.fitting.method import Method
 from bayesmiss.fitting.registry import lookup, variants
 from bayesmiss.fitting.validation import require_used
@@ -40,6 +40,8 @@ def method(name: str, label: str | None = None, **keywords: Unpack[Keywords]) ->
     ['complete_case', 'robust']
     """
     entry = variants(name)[0]
+    if entry.function is not None:
+        _require_known(keywords, entry)
     foreign = tuple(each for each in keywords if each not in KEYWORDS and entry.takes(each))
     spec = MethodSpec(name, name if label is None else str(label), keywords, foreign)
     require_used(known_keywords(spec.overrides), [name])
@@ -48,6 +50,16 @@ def method(name: str, label: str | None = None, **keywords: Unpack[Keywords]) ->
             f"{shared[0]}= must be the same for every method. Pass it to compare(), not method()."
         )
     return spec
+
+
+def _require_known(keywords: Iterable[str], registered: Method) -> None:
+    for name in keywords:
+        if name in KEYWORDS or registered.takes(name):
+            continue
+        remedy = f"Nor has the function of '{registered.name}' such a parameter."
+        if near := nearest(name, [*registered.options, *KEYWORDS]):
+            remedy = f"Did you mean '{near}'?"
+        raise SpecificationError(f"There is no keyword '{name}'. {remedy}")
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from bayesmiss.errors import SpecificationError, listing
 from bayesmiss.fitting.registry import every_variant, lookup, methods_of
 from bayesmiss.formulas.terms import unique
+from bayesmiss.problem.design import Design
 from bayesmiss.problem.problem import Problem
 from bayesmiss.request.keywords import has_scope
 
@@ -21,9 +22,16 @@ def refuse_misplaced_strata(keyword: str) -> None:
 
 
 def require_used(
-    keywords: Iterable[str], names: Iterable[str], problem: Problem | None = None
+    keywords: Iterable[str],
+    names: Iterable[str],
+    problem: Problem | None = None,
+    *,
+    design: type[Design] | None = None,
 ) -> None:
-    """Given a ``problem``, a method counts only in the form that it has for that problem."""
+    """Given a ``problem``, a method counts only in the form that it has for that problem.
+
+    Given that or its ``design``, the error offers only the methods of the design.
+    """
     asked = unique(names)
     methods = every_variant()
     if problem is not None:
@@ -34,9 +42,10 @@ def require_used(
         if any(each.takes(keyword) for each in methods if each.name in asked):
             continue
         refuse_misplaced_strata(keyword)
-        others = unique(each.name for each in methods if keyword in each.options)
+        offered = [each for each in methods if design is None or issubclass(design, each.design)]
+        others = unique(each.name for each in offered if keyword in each.options)
         remedy = f"Leave it out, or ask for a method that takes it: {listing(others)}."
-        if problem is not None and not others:
-            remedy = f"No method takes it {problem.design.where}. Leave it out."
+        if design is not None and not others:
+            remedy = f"No method takes it {design.where}. Leave it out."
         where = "" if problem is None else " here"
         raise SpecificationError(f"{keyword}= is not used by {listing(asked)}{where}. {remedy}")

@@ -25,6 +25,7 @@ from bayesmiss.simulation.scenario import Scenario
 from bayesmiss.simulation.store import Store
 from bayesmiss.simulation.study import Study, study_of
 from bayesmiss.simulation.truths import with_estimand
+from bayesmiss.version import __version__
 
 _LARGEST_BATCH = 10
 _MOST_REPLICATES = 1_000_000  # over all the values of n
@@ -96,10 +97,12 @@ def simulate(
     job = Job.prepare(scenario, methods, sizes[-1], whole_number("seed", seed, 0))
     _ = job.truth
     folder = None
+    release = __version__
     done = {}
     if store is not None:
         folder = Store(store, job, sizes[-1])
         job = folder.job
+        release = folder.release
         done = {(each.n, each.number): each for each in folder.finished()}
     wanted = [(size, number) for size in sizes for number in range(replicates)]
     step = int(np.clip(replicates // 20, 1, _LARGEST_BATCH))
@@ -123,7 +126,7 @@ def simulate(
                 notify(stage, count / len(wanted))
         except (WorkerError, DataError) as error:
             raise _stopped(error, job, [done[key] for key in wanted if key in done]) from None
-    study = study_of(job, [done[key] for key in wanted])
+    study = study_of(job, [done[key] for key in wanted], release)
     issue_warnings(study.warnings, stacklevel=2)
     return study
 

@@ -30,6 +30,7 @@ from bayesmiss.storage.defaults import (
 from bayesmiss.version import __version__
 
 FORMAT = 3
+_RELEASES = {1: "0.1", 2: "0.2"}  # by format, for those that do not record theirs
 _ABOUT = "study.json"
 _SECONDS_TO_BEGIN = 5
 
@@ -37,9 +38,13 @@ _SECONDS_TO_BEGIN = 5
 class _About(NamedTuple):
     n: int
     study: dict[str, Any]
-    release: str | None  # that began it; None before format 3
+    release: str  # that began it
     defaults: dict[str, Any]  # of that release
     methods: list[str]  # its built-in ones
+
+
+def is_store(folder: Path) -> bool:
+    return (folder / _ABOUT).is_file()
 
 
 def _read_about(folder: Any) -> _About | None:
@@ -61,7 +66,8 @@ def _read_about(folder: Any) -> _About | None:
             kept["methods"] = [name for name in BUILT_IN_NAMES if name not in LATER_METHODS]
         defaults = dict(kept["defaults"])
         study = _resolved(dict(kept["study"]), defaults)
-        return _About(int(kept["n"]), study, kept.get("bayesmiss"), defaults, kept["methods"])
+        release = kept.get("bayesmiss") or _RELEASES[kept["format"]]
+        return _About(int(kept["n"]), study, release, defaults, kept["methods"])
     except OSError as error:
         raise DataError(f"store='{folder}' cannot be used: {error.strerror}.") from None
     except DataError:
@@ -110,6 +116,7 @@ class Store:
         about = _read_about(folder)
         assert about is not None
         self._about = about
+        self.release = about.release
         self.job = _as_it_began(job, about)
         ours = _resolved(json.loads(json.dumps(_identity(self.job, about.n))), about.defaults)
         # Older releases took keywords that a call can no longer give.
@@ -154,7 +161,7 @@ class Store:
 
     def require_this_release(self) -> None:
         """Before replicates are added, since those of two releases must never be mixed."""
-        if self._about.release != __version__ or self._about.defaults != DEFAULTS:
+        if self.release != __version__ or self._about.defaults != DEFAULTS:
             raise SpecificationError(
                 f"store='{self._folder}' was made by another release, whose methods or defaults "
                 "may differ, so it cannot be extended. Name a new folder; or ask for no more "

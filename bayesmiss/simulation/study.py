@@ -18,6 +18,7 @@ from bayesmiss.request.parsers import whole_number
 from bayesmiss.request.plain import plain_keywords
 from bayesmiss.simulation.job import Job, Replicate
 from bayesmiss.simulation.papers import scenarios
+from bayesmiss.version import __version__
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -92,7 +93,8 @@ class Study(Result[StudyRecord]):
         return int(sizes[0]) if n is None else whole_number("n", n, 2)
 
 
-def study_of(job: Job, replicates: Sequence[Replicate]) -> Study:
+def study_of(job: Job, replicates: Sequence[Replicate], release: str = __version__) -> Study:
+    """``release`` made the replicates. A store does not record the versions of other software."""
     assumptions = job.assumptions
     terms = job.terms
     scenario = job.scenario
@@ -130,7 +132,7 @@ def study_of(job: Job, replicates: Sequence[Replicate]) -> Study:
         plain_keywords(scenario.keywords),
         methods,
         notes,
-        versions(),
+        versions() if release == __version__ else {"bayesmiss": release},
         is_built_in=scenario.name in scenarios,
     )
     messages = fits[fits["message"] != ""].reset_index(drop=True)

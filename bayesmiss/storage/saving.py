@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from bayesmiss.errors import DataError, file_name
+from bayesmiss.errors import DataError, SpecificationError, file_name
 from bayesmiss.records.comparison import ComparisonRecord
 from bayesmiss.records.description import DescriptionRecord
 from bayesmiss.records.fit import FitRecord
@@ -14,11 +14,25 @@ from bayesmiss.records.study import StudyRecord
 from bayesmiss.request.plain import without_masks
 from bayesmiss.storage import archive, layout, without_rows
 from bayesmiss.storage.defaults import DEFAULTS
+from bayesmiss.version import __version__
 
 
-def save(result: Any, path: Any, *, rows: bool) -> Path:
-    archive.write(file_name(path), result.record_name, _Saver(rows).content(result))
+def save(result: Any, path: Any, *, rows: bool | None) -> Path:
+    if rows is None and not isinstance(result, StudyRecord):
+        _require_rows_can_be_rebuilt(result.setting)
+    archive.write(file_name(path), result.record_name, _Saver(bool(rows)).content(result))
     return Path(path)
+
+
+def _require_rows_can_be_rebuilt(setting: Setting | None) -> None:
+    if setting is None or setting.rows is None:
+        return
+    if (release := setting.versions["bayesmiss"]) != __version__:
+        raise SpecificationError(
+            f"This result holds rows that bayesmiss {release} made, and {__version__} may not be "
+            "able to rebuild them from the data. Give rows=True to keep them, and guard the file "
+            "as you would the data; or rows=False to leave them out."
+        )
 
 
 class _Saver:

@@ -158,7 +158,6 @@ def test_a_fit_that_fails_has_status_one(tmp_path, capsys):
     [
         (["y ~ uu", "--method", "complete_case"], "Did you mean 'u'"),
         (["y ~ u", "--method", "completecase"], "Did you mean 'complete_case'"),
-        (["y ~ u"], "--method"),
         (["y ~ u", "--method", "mar_bayes", "--draws", "many"], "many"),
         (["y ~ u", "--method", "mar_bayes", "--priors", "u=1"], "not JSON"),
         (["y ~ u", "--method", "mar_mle", "--instrumnt", "z"], "--instrumnt"),

@@ -27,7 +27,7 @@ def assert_same(found, name):
 def test_a_saved_comparison_refits_with_the_old_defaults(saved_again, tmp_path):
     path = RELEASE / "comparison.bayesmiss"
     if saved_again:
-        path = bm.load(path).save(tmp_path / "again.bayesmiss")
+        path = bm.load(path).save(tmp_path / "again.bayesmiss", rows=False)
 
     c = bm.load(path, data=table("data"))
 
@@ -93,7 +93,7 @@ def test_a_result_that_dropped_rows_for_an_auxiliary_refits_on_those_rows(tmp_pa
     data = pd.read_csv(FILES / "format-3" / "dropped.csv")
     saved = bm.load(FILES / "format-3" / "dropped.bayesmiss", data=data)
 
-    again = bm.load(saved.save(tmp_path / "again.bayesmiss"), data=data)
+    again = bm.load(saved.save(tmp_path / "again.bayesmiss", rows=False), data=data)
 
     assert len(again.influence) == data["a"].count() < len(data)
     report = again.report(tmp_path / "r.md").read_text()

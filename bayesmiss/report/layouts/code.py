@@ -16,6 +16,7 @@ from bayesmiss.records.study import StudyRecord
 from bayesmiss.report.document import Block, Code, Heading, Paragraph
 from bayesmiss.request.plain import Unsaved, without_masks
 from bayesmiss.request.request import Request
+from bayesmiss.version import __version__
 
 
 def of_fit(fit: FitRecord) -> Iterator[Block]:
@@ -73,7 +74,13 @@ def of_study(study: StudyRecord) -> Iterator[Block]:
 def _section(versions: Mapping[str, str], seed: Any, calls: Sequence[str]) -> Iterator[Block]:
     software = listing((f"{name} {version}" for name, version in versions.items()), most=20)
     yield Heading("To reproduce this", 2)
-    yield Paragraph(f"Run with {software}. The seed was {seed}.")
+    if versions["bayesmiss"] == __version__:
+        yield Paragraph(f"Run with {software}. The seed was {seed}.")
+    else:
+        yield Paragraph(
+            f"These numbers were made with {software}. The seed was {seed}. The code below is for "
+            f"bayesmiss {__version__}, whose numbers may differ."
+        )
     yield Code("\n".join(["import bayesmiss as bm\n", *calls]))
 
 
