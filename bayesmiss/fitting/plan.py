@@ -27,7 +27,7 @@ def plan(asked: Request) -> list[Task]:
     entries = [lookup(spec.name, design) for spec in specs]
     names = [spec.name for spec in specs]
     require_own_keywords(design, request)
-    require_used(request.named(), names)
+    require_used(request.named(), names, design=design)
     roles = [Roles(**{role: request.value(role, spec) or () for role in ROLES}) for spec in specs]
     options = [
         _options(request, spec, entry, entries) for spec, entry in zip(specs, entries, strict=True)

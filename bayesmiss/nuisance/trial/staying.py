@@ -88,7 +88,7 @@ def default_models(problem: Problem, kept: Array, findings: Findings) -> tuple[S
         "model",
         f"Staying is logistic in the visit, the last two values of {quoted(lagged)}"
         f"{' and ' + quoted(others) if others else ''}{scope}. Each visit has its own slopes, "
-        "shrunk towards common ones.",
+        "shrunk towards common ones",
     )
     units = _regressors(problem.table[lagged[0]], kept.ravel()).std(axis=0)
     models = []
