@@ -262,7 +262,7 @@ def test_a_row_that_dominates_a_robust_error_is_named(asked):
 
     fit = bm.fit("y ~ u + w", with_an_outlier(), as_is=True, **asked)
 
-    (said,) = [each for each in fit.warnings if "index 1007 makes" in each]
+    (said,) = [each for each in fit.warnings if "iloc[7] makes" in each]
     share = float(said.split("makes ")[1].split("%")[0]) / 100
     assert share == pytest.approx(squares.max() / squares.sum(), abs=0.02)
     assert warns(fit, "errors") and "'w'" in said and "12.75" not in said
@@ -272,4 +272,4 @@ def test_a_row_that_dominates_a_robust_error_is_named(asked):
 def test_few_imputations_are_not_blamed_on_a_row(engine):
     fit = bm.fit("y ~ u + w", fanning(), method="mi", engine=engine, imputations=2)
 
-    assert not says(fit, "The row at index")
+    assert not says(fit, "The row at")

@@ -88,11 +88,12 @@ def _find_dominant_rows(problem: Problem, estimate: Estimate) -> None:
     rows = shares.argmax(axis=0)
     for row in np.unique(rows[is_dominated]):
         term = np.argmax(shares[row] * is_dominated)
+        # By position: a label may identify a person, and warnings are saved.
         estimate.findings.warn(
             "errors",
-            f"The row at index {problem.index[row]} makes {shares[row, term]:.0%} of the robust "
-            f"(HC3) variance of '{estimate.names[term]}', so its CI has only {df[term]:.1f} "
-            "degrees of freedom.",
+            f"The row at iloc[{problem.positions[row]}] makes {shares[row, term]:.0%} of the "
+            f"robust (HC3) variance of '{estimate.names[term]}', so its CI has only "
+            f"{df[term]:.1f} degrees of freedom.",
             remedy="Check that row. If a column is skewed, transform it, as with log().",
         )
 
