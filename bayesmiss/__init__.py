@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from bayesmiss.analysis.fit_result import Fit
     from bayesmiss.analysis.imputing.impute import Imputations, impute
     from bayesmiss.analysis.imputing.pool import pool
+    from bayesmiss.analysis.robustness.analyse import robustness
+    from bayesmiss.analysis.robustness.result import Robustness
     from bayesmiss.analysis.sensitivity.analyse import sensitivity
     from bayesmiss.analysis.sensitivity.result import Sensitivity
     from bayesmiss.data.files.reading import read
@@ -45,6 +47,7 @@ __all__ = [
     "Estimate",
     "Fit",
     "Imputations",
+    "Robustness",
     "Scenario",
     "Sensitivity",
     "SpecificationError",
@@ -64,6 +67,7 @@ __all__ = [
     "pool",
     "read",
     "register",
+    "robustness",
     "scenarios",
     "sensitivity",
     "simulate",
@@ -78,6 +82,8 @@ _MODULES = {
     "analysis.fit_result": ["Fit"],
     "analysis.imputing.impute": ["Imputations", "impute"],
     "analysis.imputing.pool": ["pool"],
+    "analysis.robustness.analyse": ["robustness"],
+    "analysis.robustness.result": ["Robustness"],
     "analysis.sensitivity.analyse": ["sensitivity"],
     "analysis.sensitivity.result": ["Sensitivity"],
     "data.files.reading": ["read"],

@@ -58,6 +58,9 @@ class MarginalMeans(Estimand):
         jacobian = by_cell @ np.stack(slopes, axis=2).reshape(cells.size, -1)
         return Values(values, jacobian, np.hstack(direct) @ by_cell.T)
 
+    def columns_of(self, term: int) -> tuple[str, ...]:
+        return tuple(name for name in (self.column, self.by) if name)
+
     def at_draws(self, analysis: Analysis, population: Average) -> AtDraw:
         members = self._members(analysis, population)
         matrices = list(self._model_matrices(analysis, population))

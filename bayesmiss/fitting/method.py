@@ -115,6 +115,7 @@ class Method:
     design: type[Design] = IndependentRows  # and any subclass that has no entry of this name
     rank: float = math.inf  # the lowest is the main analysis, and the next stands in for it
     curves: tuple[CurveSpec, ...] = ()
+    robustness: str = ""  # "module:function", if its imputations are searched for departures
     needs: str | None = None  # a role that must be filled
     missing_covariate: bool = True
     missing_outcome: bool = True

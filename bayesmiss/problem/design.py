@@ -64,6 +64,7 @@ class Design(ABC):
     other_method: ClassVar[str] = ""
     other_family: ClassVar[str]  # with the method's {families}, the {family} and a method {instead}
     other_curves: ClassVar[str] = ""  # what can still be varied if nothing is missing
+    not_varied: ClassVar[tuple[str, ...]] = ()  # what a search for departures takes on trust
     item_remedy: ClassVar[str] = ""  # if a fit does not use the observed items of an outcome
 
     # Reading a request

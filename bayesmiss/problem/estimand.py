@@ -63,6 +63,10 @@ class Estimand(ABC):
     def estimate_from_basis(self, estimate: Estimate) -> Estimate:
         return estimate
 
+    def columns_of(self, term: int) -> tuple[str, ...]:
+        """The covariates whose values one of its terms compares, or is conditional on."""
+        return self.quantities.columns[term]
+
     def averages_over(self, columns: Collection[str]) -> bool:
         """Whether it needs the distribution, in all the rows, of any of these covariates."""
         return bool(columns) and not self.is_linear

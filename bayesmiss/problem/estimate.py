@@ -1,6 +1,6 @@
 """What a method returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -165,6 +165,16 @@ class Estimate:
             satterthwaite=satterthwaite,
             pooled=pooled,
         )
+
+    def vector_of(self, weights: Mapping[str, float]) -> Array:
+        """Weights by term, in the order of the terms."""
+        return np.array([weights.get(name, 0.0) for name in self.names])
+
+    def weighted_sum(self, weights: Mapping[str, float]) -> "Estimate":
+        """As one term, which has the name and the scale of the first that is weighted."""
+        name = next(iter(weights))
+        scale = self.scales[self.names.index(name)] if self.scales else "coefficient"
+        return self.transformed(self.vector_of(weights)[None], Quantities((name,), (scale,), ((),)))
 
     def by_unit(self, sampling: Sampling) -> "Estimate":
         """With one row of influence for each independent unit, or for each replicate."""

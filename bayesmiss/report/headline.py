@@ -59,7 +59,7 @@ class Headline:
     @property
     def text(self) -> str:
         """The main analysis's estimate; and then whether the other methods bear it out."""
-        if question := self._question():
+        if question := self.question:
             return question
         main = self.verdict.main
         others = self._other_effects()
@@ -74,7 +74,8 @@ class Headline:
             said.append("The estimate extrapolates beyond the observed values: see the warnings.")
         return joined(said)
 
-    def _question(self) -> str:
+    @property
+    def question(self) -> str:
         """What only the user can say, if no one term is the effect of interest."""
         setting = self.verdict.setting
         if self.is_asked_for or self.lead.setting.quantities.description:

@@ -55,6 +55,7 @@ class SurvivalDesign(IndependentRows):
 
     summary_type = SurvivalSummary
     keywords = IndependentRows.keywords | {"ties", "baseline_pieces"}
+    not_varied = ("censoring",)
     own_keyword = "is for a Cox model, and the family is '{family}'. Leave it out."
     other_family = (
         "This method needs each row's own mean, density or score, and a Cox model compares rows "

@@ -252,6 +252,7 @@ METHODS = (
         needs_complete_rows=False,
         rank=1,
         curves=(_TILTED, _SHIFTED),
+        robustness="fitting.independent.robustness:search",
         robust_fit="calibrated_ipw",
         robust_fit_for_several="mi",
         several_incomplete=True,

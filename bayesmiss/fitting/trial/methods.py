@@ -92,6 +92,7 @@ METHODS = (
         rank=3,
         added_for=_strategies,
         curves=(_shift("conditional_mean_curve", inherits=False),),
+        robustness="fitting.trial.robustness:search",
         prose="conditional mean imputation with the jackknife",
         source="Wolbers and others, 2022",
         title="Conditional mean imputation",

@@ -1,0 +1,1 @@
+"""The search for departures from missing at random, and its result."""

@@ -1,0 +1,47 @@
+"""What would have to be true of the missing values for the conclusion to change?"""
+
+from typing import Any, Unpack
+
+from bayesmiss.analysis.robustness.result import Robustness
+from bayesmiss.analysis.robustness.searching import search
+from bayesmiss.errors import issue_warnings
+from bayesmiss.fitting.screening import screened_alone
+from bayesmiss.request.keywords import KEYWORDS, Keywords, explains
+from bayesmiss.request.request import Request
+
+
+@explains(KEYWORDS)
+def robustness(
+    formula: str,
+    data: Any,
+    *,
+    term: str | None = None,
+    null: float | None = None,
+    family: str = "gaussian",
+    **keywords: Unpack[Keywords],
+) -> Robustness:
+    """Find the least departure from missing at random that would change a conclusion.
+
+    Every incomplete column is searched, in every direction that bears on the term.
+
+    Parameters
+    ----------
+    formula, data, family, **keywords
+        As for :func:`fit`, with the options of ``mi``; or in a trial, of ``conditional_mean``.
+    term
+        A coefficient, or a term of the ``estimand``. By default, that of the first sentence.
+    null
+        The value that the confidence interval is set against, on the term's own scale. By default
+        0; but a mean or a prevalence has none.
+
+    Examples
+    --------
+    >>> import bayesmiss as bm
+    >>> r = bm.robustness("wt82_71 ~ qsmk + age", bm.datasets.load("nhefs"), term="qsmk", null=2)
+    >>> r.tidy().loc[1, ["column", "by"]].tolist()
+    ['wt82_71', 'qsmk']
+    """
+    request = Request.parse(formula, (), {**keywords, "family": family})
+    record = search(screened_alone(request.on(data)), [], term, null, as_headline=term is None)
+    issue_warnings(record.warnings, stacklevel=2)
+    return Robustness(record)

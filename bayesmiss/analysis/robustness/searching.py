@@ -1,0 +1,92 @@
+"""From a request, and any fits that it has had, to the search for one term."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pkgutil import resolve_name
+
+import numpy as np
+
+from bayesmiss.designs.registry import design_of
+from bayesmiss.errors import ConvergenceError, DataError, SpecificationError
+from bayesmiss.estimators.robustness.paths import Departures
+from bayesmiss.fitting.effects import effects_of
+from bayesmiss.fitting.estimating import run
+from bayesmiss.fitting.method import Method
+from bayesmiss.fitting.plan import plan
+from bayesmiss.fitting.registry import methods_of
+from bayesmiss.fitting.running import one_thread
+from bayesmiss.fitting.task import Task, method
+from bayesmiss.progress import progress_display
+from bayesmiss.records.fit import FitRecord
+from bayesmiss.records.robustness import RobustnessRecord
+from bayesmiss.records.setting import Setting
+from bayesmiss.report.headline import Headline
+from bayesmiss.request.parsers import number_between
+from bayesmiss.request.request import Request
+
+
+def searching_method(request: Request) -> Method:
+    """The method whose imputations depart, in the request's design."""
+    return next(each for each in methods_of(design_of(request)).values() if each.robustness)
+
+
+def search(
+    request: Request,
+    done: Sequence[tuple[Task, FitRecord]],
+    term: str | None,
+    null: float | None,
+    *,
+    as_headline: bool,
+) -> RobustnessRecord:
+    """One of the fits that are ``done`` is used if it can be, and else the method is run.
+
+    ``as_headline``, a term in an interaction stands for its effect in the first sentence's
+    subgroup. Otherwise it is the coefficient.
+    """
+    if null is not None:
+        null = number_between("null", null, -np.inf)
+    entry = searching_method(request)
+    suited = (pair for pair in done if pair[0].method is entry and pair[1].assumption == "mar")
+    with progress_display(request.progress) as notify:
+        task, fit = next(suited, None) or _fitted(request, entry)
+        if not fit.converged:
+            raise DataError(f"The fit at random, by {entry.name}, fails. {fit.warnings[0]}")
+        headline = Headline.of(fit, term, None)
+        if headline.question and not term:
+            raise SpecificationError(headline.question)
+        shown = headline.lead
+        weights = {shown.term: 1.0}
+        if headline.subgroups and as_headline:
+            weights = headline.subgroups[0].weights
+        elif headline.subgroups:
+            shown = headline.verdict
+        if null is None and not shown.shown.is_level:
+            null = 0.0
+        run_search: Callable[..., Departures] = resolve_name(f"bayesmiss.{entry.robustness}")
+        try:
+            with one_thread():
+                found = run_search(task.reporting_to(notify), fit.estimate, weights, null)
+        except (ConvergenceError, np.linalg.LinAlgError) as error:
+            raise DataError(f"The imputations could not be refitted. {error}") from None
+        finally:
+            task.forget()
+    return RobustnessRecord.of(shown.setting, shown.term, null, entry.name, found, fit.warnings)
+
+
+def _fitted(request: Request, entry: Method) -> tuple[Task, FitRecord]:
+    """The method's fit under missing at random, on the rows of the request's other methods."""
+    own = {"strategy": "mar"} if entry.takes("strategy") else {}
+    if request.value("cov_type") == "bootstrap":
+        own["cov_type"] = "auto"
+    task = plan(request.with_methods([method(entry.name, **own), *request.specs]))[0]  # type: ignore[arg-type]
+    if task.assumption != "mar":
+        raise SpecificationError(
+            "Departures are measured from missing at random, and reference= imputes otherwise. "
+            "Leave it out, or use sensitivity()."
+        )
+    setting = Setting.of(task.whole, request)
+    setting.require_known_words()
+    with progress_display(request.progress) as notify:
+        estimate = run(replace(task, entry=None), notify)
+    effects = effects_of(task.whole, estimate)
+    return task, FitRecord(task.label, task.assumption, setting, estimate, effects)

@@ -1,0 +1,91 @@
+"""One term, followed in one direction through every size of departure."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.estimate import Estimate
+
+KNOTS = np.array([0, 0.25, 0.5, 1.0, 1.5])  # the sizes at which anything is computed
+SIZES = np.linspace(0, KNOTS[-1], 151)
+
+
+class Change(NamedTuple):
+    """What a departure does to the mean of the missing values in one group of rows."""
+
+    relation: str  # of the splitter to the value: is, is not, above or at most; empty for all rows
+    value: str
+    at_random: float
+    departed: float
+
+
+class Direction(NamedTuple):
+    column: str
+    level: str = ""  # of a binary or nominal column, the one whose share is changed
+    by: str = ""  # the column whose groups depart in opposite directions
+    only: str = ""  # the level of ``by`` that departs, if the others do not
+    unit: str = "number"  # of the column's means: number, share, or step of an ordered category
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    direction: Direction
+    origin: Estimate  # of the one term, at random
+    moves: Array  # of the estimate, at the knots
+    ratios: Array  # of its standard error to that at random, at the knots
+    is_refitted: bool
+    changes: Callable[[float], list[Change]]  # at a size
+
+    @cached_property
+    def curve(self) -> Array:
+        """(3, sizes): the estimate, and the ends of its 95% CI."""
+        origin = self.origin
+        moves, log_ratios = CubicSpline(KNOTS, [self.moves, np.log(self.ratios)], axis=1)(SIZES)
+        at_sizes = Estimate(
+            origin.params + moves,
+            np.diag(origin.cov.item() * np.exp(2 * log_ratios)),
+            names=origin.names * len(SIZES),
+            scales=origin.scales * len(SIZES),
+            df=origin.df,
+        )
+        return np.vstack([at_sizes.params, at_sizes.interval(0.05)])
+
+    def tipping(self, null: float | None) -> float:
+        """The least size that puts the nearer confidence limit on the null; inf if none does."""
+        if null is None:
+            return np.nan
+        distance = self.curve[1 + _nearer_end(self.origin, null)] - null
+        past = np.flatnonzero(np.sign(distance) != np.sign(distance[0]))
+        if not len(past):
+            return np.inf
+        k = past[0]
+        return float(SIZES[k] - SIZES[1] * distance[k] / (distance[k] - distance[k - 1]))
+
+    def rank(self, null: float | None) -> tuple[float, float]:
+        """The worst direction is the first to tip, or else the one that moves the term most."""
+        return 0.0 if null is None else self.tipping(null), -abs(self.moves[-1])
+
+
+class Departures(NamedTuple):
+    """All that a search has found."""
+
+    singles: Sequence[Path]  # each column's directions towards the null, worst first
+    joint: Sequence[Path]  # every column together, downwards and upwards
+    benchmarks: dict[str, tuple[float, str]]  # by column: a size, and the predictor that has it
+    not_varied: list[str]
+
+
+def tipping_sign(origin: Estimate, null: float | None) -> float:
+    """The way that the estimate must move for the conclusion to change."""
+    if null is None:
+        return 1.0
+    return 1.0 if origin.interval(0.05)[_nearer_end(origin, null), 0] < null else -1.0
+
+
+def _nearer_end(origin: Estimate, null: float) -> int:
+    return 0 if origin.params[0] > null else 1

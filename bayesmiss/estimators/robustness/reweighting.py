@@ -1,0 +1,113 @@
+"""A term under reweighted imputations: predicted from influence values, and corrected by refits.
+
+Row i takes its m-th imputation with probability proportional to exp(t * tilt[m, i]). This is a
+selection model, as in Carpenter, Kenward and White (2007), but with weights for each row.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import softmax
+
+from bayesmiss.errors import ConvergenceError
+from bayesmiss.estimators.robustness.paths import KNOTS
+from bayesmiss.numerics.linalg import Array
+
+_REFITS = 10  # imputations that are refitted at each knot
+
+
+class Refit(NamedTuple):
+    estimate: float
+    variance: float
+    influence: Array  # of the incomplete rows
+    theta: Array  # for a nearby fit to start from
+
+
+@cache
+def _stretch(count: int, size: float) -> float:
+    """The t that moves the mean of so many normal draws by ``size``. Few draws weaken a tilt."""
+    z = np.random.default_rng(0).normal(size=(count, 1000))
+    z -= z.mean(axis=0)
+
+    def shortfall(t: float) -> float:
+        return float(np.sum(softmax(t * z, axis=0) * z) / z.shape[1] - size)
+
+    return float(brentq(shortfall, -1, 20, xtol=1e-4))
+
+
+def tilted(tilt: Array, size: float) -> Array:
+    """(imputations, rows): each row's weights, which sum to 1."""
+    return np.asarray(softmax(_stretch(len(tilt), size) * tilt, axis=0))
+
+
+class Reweighting:
+    def __init__(
+        self, refit: Callable[[Array, Array | None], Refit], count: int, n_rows: int, seed: int
+    ) -> None:
+        """``refit(picks, start)`` takes incomplete row i from imputation ``picks[i]``."""
+        self._refit = refit
+        self._fits: list[Refit] = []
+        for k in range(count):
+            self._fits.append(refit(np.full(n_rows, k), self._fits[-1].theta if k else None))
+        self._influence = np.array([fit.influence for fit in self._fits])
+        self.centred = self._influence - self._influence.mean(axis=0)
+        self._uniforms = np.random.default_rng(seed).random((2, _REFITS, n_rows))
+
+    def predicted(self, tilt: Array, rows: Array) -> Array:
+        """The estimate's move at each knot, to first order, if these rows have this tilt."""
+        centred = self.centred[:, rows]
+        return np.array([0, *(np.vdot(tilted(tilt, size), centred) for size in KNOTS[1:])])
+
+    def refitted(self, tilt: Array) -> tuple[Array, Array]:
+        """At each knot: the move, and the ratio of the standard error to that at random."""
+        moves = np.zeros(len(KNOTS))
+        ratios = np.ones(len(KNOTS))
+        at_random = self._rubins_variance(tilted(tilt, 0.0))
+        correction = 0.0, 1.0
+        for j, size in enumerate(KNOTS[1:], start=1):
+            weights = tilted(tilt, size)
+            # A large departure can separate every refit. The last correction then stands.
+            correction = self._correction(weights) or correction
+            moves[j] = np.vdot(weights, self.centred) + correction[0]
+            ratios[j] = np.sqrt(correction[1] * self._rubins_variance(weights) / at_random)
+        return moves, ratios
+
+    def _correction(self, weights: Array) -> tuple[float, float] | None:
+        """The mean error of the predicted estimate, and the ratio of variance to prediction."""
+        count, n_rows = weights.shape
+        rows = np.arange(n_rows)
+        surplus = np.maximum(weights - 1 / count, 0).cumsum(axis=0)
+        found = []
+        for k, (stay, other) in enumerate(zip(*self._uniforms, strict=True)):
+            # As few rows as the weights allow leave imputation k, so that little noise is added.
+            leaving = np.flatnonzero(stay >= count * weights[k])
+            picks = np.full(n_rows, k)
+            picks[leaving] = (surplus[:, leaving] < (other * surplus[-1])[leaving]).sum(axis=0)
+            before = self._fits[k]
+            try:
+                after = self._refit(picks, before.theta)
+            except (ConvergenceError, np.linalg.LinAlgError):
+                continue
+            influence = self._influence[picks, rows]
+            estimate = before.estimate + np.sum(influence - before.influence)
+            variance = before.variance + np.sum(influence**2 - before.influence**2)
+            found.append((after.estimate - estimate, after.variance, variance))
+        if not found:
+            return None
+        error, variance, predicted = np.mean(found, axis=0)
+        return float(error), float(variance / predicted) if predicted > 0 else 1.0
+
+    def _rubins_variance(self, weights: Array) -> float:
+        """Both of its parts move: with their ratio fixed, a binary exposure tips far too late."""
+        count = len(weights)
+        within = np.mean([fit.variance for fit in self._fits])
+        change = np.vdot(weights - 1 / count, self._influence**2)
+        between = (1 + 1 / count) * np.var([fit.estimate for fit in self._fits], ddof=1)
+        at_random = np.sum(self.centred**2) / (count - 1)
+        means = np.sum(weights * self.centred, axis=0)
+        variances = np.sum(weights * (self.centred - means) ** 2, axis=0)
+        spread = np.sum(variances / np.maximum(1 - np.sum(weights**2, axis=0), 1e-9))
+        return float(max(within + change, within / 100) + between * spread / (at_random or 1))

@@ -1,0 +1,119 @@
+"""The search for a trial: conditional means after dropout are shifted, with a sign for each arm."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+
+import numpy as np
+
+from bayesmiss.errors import DataError
+from bayesmiss.estimators.robustness.paths import (
+    KNOTS,
+    Change,
+    Departures,
+    Direction,
+    Path,
+    tipping_sign,
+)
+from bayesmiss.estimators.robustness.scores import Predictor, benchmark, is_nominal
+from bayesmiss.estimators.trial.imputed import ConditionalMean
+from bayesmiss.numerics.linalg import Array
+from bayesmiss.problem.estimate import Estimate
+
+
+class TrialSearch:
+    """A size of 1 is the SD at the term's visit of a leaver's outcome, given the observed ones."""
+
+    def __init__(
+        self, imputation: ConditionalMean, term: Callable[[Estimate], Estimate], slopes: Array
+    ) -> None:
+        """``term`` takes the coefficients to the one term, whose derivatives are the ``slopes``."""
+        self._imputation = imputation
+        self._term = term
+        self._panel = panel = imputation.panel
+        self._varied = (imputation.strategies.steps > 0) & ~panel.observed
+        if not self._varied.any():
+            raise DataError("No outcome is missing after a dropout, so there is nothing to vary.")
+        # What a rise in each outcome does to the term.
+        self._pulls = panel.x @ (imputation.least_squares.inverse @ panel.to_user.T @ slopes)
+        self._pulls *= self._varied
+        by_visit = np.abs(self._pulls).sum(axis=0)
+        self._visit = int(np.argmax(by_visit + by_visit.max() * self._varied.any(axis=0)))
+        self._leavers = self._varied[:, self._visit]
+        arms = panel.trial.arms(panel.problem.table)
+        self._arms = {arm: own for arm, own in arms.items() if self._varied[own].any()}
+        self._sd = self._conditional_sd()
+        self.origin = term(imputation.shifted(np.zeros(panel.y.shape))[0])
+
+    def departures(self, null: float | None) -> Departures:
+        panel = self._panel
+        outcome = panel.problem.outcome.label
+        by = panel.trial.arm or ""
+        sign = tipping_sign(self.origin, null)
+        worst = {arm: sign * _sign(self._pulls[own]) for arm, own in self._arms.items()}
+        alike = dict.fromkeys(worst, sign * _sign(self._pulls))
+        singles = [self._path(Direction(outcome), alike)]
+        towards = singles[0]
+        if worst != alike:
+            towards = self._path(Direction(outcome, by=by), worst)
+            singles.append(towards)
+        if len(worst) > 1:
+            for arm, way in worst.items():
+                singles.append(self._path(Direction(outcome, by=by, only=arm), {arm: way}))
+        away = self._path(Direction(""), {arm: -way for arm, way in worst.items()})
+        not_varied = []
+        if (~panel.observed & ~self._varied).any():
+            not_varied.append("visits that were missed by subjects who came back")
+        singles.sort(key=lambda path: path.rank(null))
+        return Departures(singles, [away, towards], {outcome: self._benchmark()}, not_varied)
+
+    def _path(self, direction: Direction, signs: Mapping[str, float]) -> Path:
+        by_subject = np.sum([way * self._arms[arm] for arm, way in signs.items()], axis=0)
+        shifts = self._sd * self._varied * by_subject[:, None]
+        fits = [self.origin]
+        fits += [self._term(self._imputation.shifted(size * shifts)[0]) for size in KNOTS[1:]]
+        moves = np.concatenate([fit.params - self.origin.params for fit in fits])
+        ratios = np.concatenate([fit.std_errors / self.origin.std_errors for fit in fits])
+        changes = partial(self._changes, signs, bool(direction.by))
+        return Path(direction, self.origin, moves, ratios, True, changes)
+
+    def _changes(self, signs: Mapping[str, float], is_by_arm: bool, size: float) -> list[Change]:
+        outcome = self._panel.problem.outcome
+        imputed = outcome.column_values(self._imputation.filling.completed[:, self._visit])
+        found = []
+        for arm, way in signs.items():
+            leavers = self._leavers & self._arms[arm] if is_by_arm else self._leavers
+            before = float(imputed[leavers].mean()) if leavers.any() else 0.0
+            after = before + way * size * self._sd * self._panel.unit
+            found.append(
+                Change("is", arm, before, after) if is_by_arm else Change("", "", before, after)
+            )
+        return found if is_by_arm else found[:1]
+
+    def _conditional_sd(self) -> float:
+        strategies = self._imputation.strategies
+        covariances = self._imputation.filling.model.covariances
+        codes, members = strategies.classes
+        variances = []
+        for subject, *_ in members:
+            cov = strategies.covariance(subject, covariances)
+            residual = cov - strategies.regression(subject, covariances) @ cov
+            variances.append(residual[self._visit, self._visit])
+        return float(np.sqrt(np.array(variances)[codes[self._leavers]].mean()))
+
+    def _benchmark(self) -> tuple[float, str]:
+        """From the baseline columns, and the first outcome if every subject has it."""
+        panel = self._panel
+        problem = panel.problem
+        predictors = {
+            name: Predictor(
+                panel.column(name)[:, 0], is_nominal(problem.table[name], problem.is_category(name))
+            )
+            for name in panel.trial.baseline
+        }
+        if panel.observed[:, 0].all():
+            predictors[problem.outcome.label] = Predictor(panel.y[:, 0], is_nominal=False)
+        return benchmark(self._leavers, predictors, np.ones(len(self._leavers)))
+
+
+def _sign(pulls: Array) -> float:
+    return 1.0 if pulls.sum() >= 0 else -1.0

@@ -1,0 +1,47 @@
+"""The search for departures from missing at random, from a finished fit by multiple imputation."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from bayesmiss.errors import ConvergenceError, DataError, quoted
+from bayesmiss.estimators.robustness.paths import Departures
+from bayesmiss.estimators.robustness.rows import RowSearch
+from bayesmiss.fitting.running import run_estimator
+from bayesmiss.fitting.task import Task
+from bayesmiss.problem.estimate import Estimate
+
+_FEWEST_IMPUTATIONS = 50  # with fewer, no weights can move a row by 1.5 SD and keep its spread
+
+
+def search(
+    task: Task, estimate: Estimate, weights: Mapping[str, float], null: float | None
+) -> Departures:
+    """For the sum of the estimate's terms with these ``weights``."""
+    problem = task.problem
+    if problem.complete.all():
+        raise DataError("Nothing is missing in the rows in use, so there is nothing to vary.")
+    own_rows = np.cumsum(task.kept) - 1
+    imputed = {
+        name: own._replace(rows=own_rows[own.rows]) for name, own in estimate.imputed.items()
+    }
+    if min((len(own.values) for own in imputed.values()), default=0) < _FEWEST_IMPUTATIONS:
+        options = replace(task.options, imputations=_FEWEST_IMPUTATIONS)
+        more = replace(task, options=options).with_models(estimate.findings.replaced_models)
+        again = run_estimator(more)
+        if not again.converged:
+            raise ConvergenceError(again.findings.warnings[0])
+        imputed = again.imputed
+
+    has_sandwich = problem.sampling.needs_sandwich or estimate.findings.has("robust")
+    vector = estimate.vector_of(weights)
+    rows = RowSearch(problem, task.options, imputed, vector, has_sandwich=has_sandwich)
+    found = rows.departures(estimate.weighted_sum(weights), null)
+
+    not_varied = list(problem.design.not_varied)
+    if auxiliaries := problem.incomplete_auxiliaries:
+        not_varied.append(f"the missing values of {quoted(auxiliaries)}, which only help to impute")
+    if problem.n_dropped:
+        not_varied.append(f"the {problem.n_dropped:,} rows that were dropped")
+    return found._replace(not_varied=not_varied)
