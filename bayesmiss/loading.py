@@ -11,6 +11,7 @@ import numpy as np
 from bayesmiss.analysis.comparison import ComparedFits, Comparison
 from bayesmiss.analysis.describe import Description
 from bayesmiss.analysis.fit_result import Fit
+from bayesmiss.analysis.robustness.result import Robustness
 from bayesmiss.analysis.sensitivity.result import Sensitivity
 from bayesmiss.data.snapshot import snapshot
 from bayesmiss.errors import BayesmissError, DataError, SpecificationError
@@ -27,6 +28,7 @@ from bayesmiss.progress import progress_display
 from bayesmiss.records.columns import Columns, Summarised
 from bayesmiss.records.description import DescriptionRecord
 from bayesmiss.records.fit import FitRecord
+from bayesmiss.records.robustness import RobustnessRecord, Searches
 from bayesmiss.records.rows import RowIndex
 from bayesmiss.records.sensitivity import SensitivityRecord
 from bayesmiss.records.setting import Setting
@@ -107,7 +109,16 @@ class _Loader:
                 fits = {fit.method: fit for fit in map(self._fit, content["fits"])}
                 record = ComparedFits(fits, content["skipped"], list(self._tasks.values()))
                 record.resamples = content["resamples"]
+                record.searches = Searches(**layout.SEARCHES.arguments(content))
+                for term, found in content["searches"].items():
+                    if not isinstance(found, str):
+                        found = RobustnessRecord(record.setting, **layout.SEARCH.arguments(found))
+                    record.searches.by_term[term] = found
                 return Comparison(record)
+            case "Robustness":
+                self._frame = None
+                own = replace(self._setting(content["setting"]), subgroup_of=content["subgroup_of"])
+                return Robustness(RobustnessRecord(own, **layout.SEARCH.arguments(content)))
             case "Sensitivity":
                 # Nothing in a finished curve can be refitted.
                 self._frame = None

@@ -22,9 +22,9 @@ print(c)
 print(c.table("table-2.docx").to_string())
 c.plot("hbp").savefig("cohort-forest.png")
 
-curve = c.sensitivity("hbp", kind="shift")
-print(curve)
-curve.plot().savefig("cohort-curve.png")
+departures = c.robustness()
+print(departures)
+departures.plot().savefig("cohort-departures.png")
 
-c.report("supplement.docx", primary="mi", sensitivity=curve)
+c.report("supplement.docx", primary="mi")
 c.save("analysis.bayesmiss")

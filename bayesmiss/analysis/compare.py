@@ -6,6 +6,7 @@ from typing import Any, Unpack
 
 from bayesmiss.analysis.comparison import Comparison, comparison_of
 from bayesmiss.analysis.result import record_of
+from bayesmiss.analysis.robustness.searching import is_searched
 from bayesmiss.analysis.scheduling import Attempt, run_all
 from bayesmiss.designs.registry import design_of
 from bayesmiss.errors import (
@@ -24,6 +25,7 @@ from bayesmiss.fitting.task import Task, method
 from bayesmiss.fitting.validation import refuse_misplaced_strata
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.progress import Notify, progress_display, waiting
+from bayesmiss.records.robustness import Searches
 from bayesmiss.records.setting import Setting
 from bayesmiss.request.keywords import KEYWORDS, Keywords, explains
 from bayesmiss.request.request import MethodSpec, Request
@@ -40,6 +42,7 @@ def compare(
     family: str = "gaussian",
     term: str | None = None,
     primary: str | None = None,
+    robustness: bool | None = None,
     **keywords: Unpack[Keywords],
 ) -> Comparison:
     """Fit a regression under several assumptions about why data are missing.
@@ -57,6 +60,10 @@ def compare(
     primary
         The label of the main analysis, whose estimate is the first sentence. By default it is
         ``mi``, or in a trial ``mmrm``. A method that the default comparison lacks is added to it.
+    robustness
+        Whether to search for the least departure from missing at random that would change the
+        conclusion, as :func:`robustness` does. By default it is done, unless the rows are
+        independent and ``methods`` leaves out ``mi``.
 
     Returns
     -------
@@ -72,6 +79,10 @@ def compare(
     >>> c.agreement()["verdict"].tolist()
     ['agree', 'agree']
     """
+    if not isinstance(robustness, bool | None):
+        raise SpecificationError(
+            f"robustness= takes True or False, not {robustness!r}. Name its term in term=."
+        )
     request = Request.parse(formula, (), {**keywords, "family": family, "term": term})
     specs = specs_of(methods, request)
     labels = [spec.label for spec in specs]
@@ -85,10 +96,12 @@ def compare(
     request = replace(request.with_methods(specs), by_default=methods is None, primary=primary)
     with waiting("preparing the data", request.progress):
         request, planned = screened(request.on(data))
-    return compared(request, planned)
+    return compared(request, planned, robustness)
 
 
-def compared(request: Request, planned: Sequence[Task]) -> Comparison:
+def compared(
+    request: Request, planned: Sequence[Task], robustness: bool | None = False
+) -> Comparison:
     tasks = [replace(task, entry=spec) for task, spec in zip(planned, request.specs, strict=True)]
     Setting.of(tasks[0].whole, request).require_known_words()
     if request.by_default:
@@ -114,6 +127,9 @@ def compared(request: Request, planned: Sequence[Task]) -> Comparison:
         )
     comparison = comparison_of(request, tasks, outcomes, {})
     record = record_of(comparison)
+    is_usual = request.by_default or any(map(is_searched, record.fits.values()))
+    record.searches = Searches(robustness, is_usual if robustness is None else robustness)
+    record.search_for_headline()
     said = list(record.setting.warnings)
     if flagged := [label for label, fit in record.fits.items() if fit.estimate.findings.warnings]:
         said.append(f"There are warnings about {listing(flagged)}: print the comparison.")

@@ -2,6 +2,9 @@
 
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,10 +15,19 @@ from bayesmiss.analysis.derived import Weights, contrasts_of, tasks_for
 from bayesmiss.analysis.fit_result import Fit, fitted, record_of_fit
 from bayesmiss.analysis.joint_tests import joint_tests
 from bayesmiss.analysis.result import File, FromRecord, Labels, Per, Result
+from bayesmiss.analysis.robustness.result import Robustness
+from bayesmiss.analysis.robustness.searching import search, search_from
 from bayesmiss.analysis.scheduling import Attempt, run_all
 from bayesmiss.analysis.sensitivity.analyse import analyse
 from bayesmiss.analysis.sensitivity.result import Sensitivity
-from bayesmiss.errors import BayesmissWarning, SpecificationError, listing, quoted, suggestion
+from bayesmiss.errors import (
+    BayesmissError,
+    BayesmissWarning,
+    SpecificationError,
+    listing,
+    quoted,
+    suggestion,
+)
 from bayesmiss.fitting.bootstrap import resample
 from bayesmiss.fitting.plan import plan
 from bayesmiss.fitting.task import Task
@@ -23,7 +35,10 @@ from bayesmiss.problem.estimate import Estimate
 from bayesmiss.progress import progress_display
 from bayesmiss.records.comparison import ComparisonRecord
 from bayesmiss.records.fit import FitRecord
+from bayesmiss.records.robustness import RobustnessRecord
 from bayesmiss.records.sensitivity import SensitivityRecord
+from bayesmiss.report.headline import Headline
+from bayesmiss.report.main_analysis import main_fit
 from bayesmiss.report.tables.journal import journal_table
 from bayesmiss.report.wording import by_assumption
 from bayesmiss.report.writing import as_frame_and_file, summary_text
@@ -72,6 +87,33 @@ class ComparedFits(ComparisonRecord):
             table.attrs["warning"] = message
             warnings.warn(message, BayesmissWarning, stacklevel=3)
         return table
+
+    def departures(self, term: str) -> RobustnessRecord | str:
+        found = self.searches.by_term
+        request = self.setting.request
+        if term not in found and self.searches.are_run:
+            if request.data is None:
+                return "That needs the data: open the result with bm.load(path, data=df)."
+            try:
+                done = [(self.tasks[fit.method], fit) for fit in self.main_first]
+                found[term] = search(request, done, term, None, as_headline=True)
+            except BayesmissError as error:
+                found[term] = str(error)
+            # No fault of the search may lose the comparison.
+            except Exception as error:
+                found[term] = f"A {type(error).__name__} stopped it: robustness() shows where."
+        return found.get(term, "")
+
+    def search_for_headline(self) -> None:
+        if self.searches.are_run:
+            headline = Headline.of(self.main_first[0], None, None)
+            if headline.could_depart:
+                self.departures(headline.lead.term)
+
+    @property
+    def main_first(self) -> list[FitRecord]:
+        main = main_fit(self, None)
+        return [main, *(fit for fit in self.fits.values() if fit is not main)]
 
     def sensitivity(self, term: str) -> SensitivityRecord:
         return analyse(self.setting.request, {}, {}, term, self.fits.values())
@@ -157,6 +199,7 @@ class Comparison(Result[ComparedFits]):
         fits = {k: fit.contrasted(request, quantities, matrix) for k, fit in record.fits.items()}
         found = ComparedFits(fits, self.skipped, [] if request.data is None else plan(request))
         found.resamples = {count: draws @ matrix.T for count, draws in record.resamples.items()}
+        found.searches = replace(record.searches, by_term={})
         return Comparison(found)
 
     def marginal(
@@ -171,11 +214,33 @@ class Comparison(Result[ComparedFits]):
         tasks = tasks_for(request, self.fits)
         with progress_display(request.progress) as notify:
             outcomes = run_all(tasks, notify)
-        return comparison_of(request, tasks, outcomes, self.skipped)
+        found = comparison_of(request, tasks, outcomes, self.skipped)
+        found._record.searches = replace(self._record.searches, by_term={})
+        return found
 
     def wald_test(self, terms: str | Iterable[str]) -> pd.DataFrame:
         """:meth:`Fit.wald_test` by each method. One that has no test says why in its ``note``."""
         return joint_tests(self._record.fits, terms)
+
+    def robustness(
+        self, term: str | None = None, null: float | None = None, estimand: Any = None
+    ) -> Robustness:
+        """:func:`robustness` on the same rows and models; by default, for the first sentence."""
+        fits = self._record.main_first
+        if null is None and estimand is None:
+            headline = Headline.of(fits[0], term, None)
+            lead = headline.lead
+            found = self._record.searches.by_term.get(lead.term)
+            # A term that is named means its coefficient, and not its effect in a subgroup.
+            is_same = not lead.setting.subgroup_of if term else not headline.question
+            if isinstance(found, RobustnessRecord) and is_same:
+                return Robustness(replace(found, setting=lead.setting))
+        return Robustness(search_from(fits, term, null, estimand, as_headline=term is None))
+
+    def save(self, path: str | PathLike[str], *, rows: bool | None = None) -> Path:
+        """As :meth:`Fit.save`. The file has the search for departures too."""
+        self._record.search_for_headline()
+        return super().save(path, rows=rows)
 
     def sensitivity(self, term: str | None = None, **keywords: Any) -> Sensitivity:
         """:func:`sensitivity` on the same rows and models, with each method placed on the curve.

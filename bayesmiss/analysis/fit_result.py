@@ -10,6 +10,8 @@ from bayesmiss.analysis.completed import completed_frames, rows_to_complete
 from bayesmiss.analysis.derived import Weights, contrasts_of, tasks_for
 from bayesmiss.analysis.joint_tests import joint_test
 from bayesmiss.analysis.result import File, FromRecord, Labels, Per, Result
+from bayesmiss.analysis.robustness.result import Robustness
+from bayesmiss.analysis.robustness.searching import is_searched, search_from
 from bayesmiss.errors import SpecificationError, issue_warnings
 from bayesmiss.fitting.effects import effects_of
 from bayesmiss.fitting.estimating import run
@@ -167,6 +169,19 @@ class Fit(Result[FitRecord]):
             D1 for multiple imputation, F where intervals use Student's t, and else chi-square.
         """
         return joint_test(self._record, terms)
+
+    def robustness(
+        self, term: str | None = None, null: float | None = None, estimand: Any = None
+    ) -> Robustness:
+        """:func:`robustness` from this fit: ``mi``, or in a trial any under missing at random."""
+        if self.assumption != "mar" or not is_searched(self._record):
+            raise SpecificationError(
+                f"The search for departures starts from imputations under missing at random, which "
+                f"{self.method} does not make. Call bm.robustness(formula, data), or a "
+                "comparison's robustness()."
+            )
+        found = search_from([self._record], term, null, estimand, as_headline=term is None)
+        return Robustness(found)
 
     def summary(
         self,

@@ -130,6 +130,7 @@ def compare(
     margin: list[str] | None = None,
     test: list[str] | None = None,
     primary: str | None = None,
+    robustness: bool | None = None,
     sensitivity: str | None = None,
     keywords: KeywordFlags = _KEYWORDS,
     reading: Reading = _READING,
@@ -153,6 +154,8 @@ def compare(
         A column whose terms to test jointly. Repeat it for several.
     primary
         The main analysis; by default mi, or in a trial mmrm.
+    robustness
+        Search for departures from missing at random. By default, unless --method leaves out mi.
     sensitivity
         A term whose sensitivity curve the report should show.
     """
@@ -161,10 +164,43 @@ def compare(
     if sensitivity and not showing.output:
         raise bm.SpecificationError("--sensitivity is for the report. Add --output.")
     data = reading.read(file, formula, *keywords.mentions)
-    asked = keywords.as_keywords()
+    asked = keywords.as_keywords() | {"robustness": robustness}
     result = bm.compare(formula, data, methods=method, term=term, primary=primary, **asked)
     showing.show(result, {"sensitivity": sensitivity}, margin=margins)
     showing.show_tests(result, test)
+
+
+@app.command
+def robustness(
+    file: Path,
+    formula: str,
+    /,
+    *,
+    term: str | None = None,
+    null: float | None = None,
+    keywords: KeywordFlags = _KEYWORDS,
+    reading: Reading = _READING,
+    showing: Showing = _SHOWING,
+) -> None:
+    """Find the least departure from missing at random that would change a conclusion.
+
+    Parameters
+    ----------
+    file
+        CSV, Excel, Stata, SPSS, SAS, R or Parquet.
+    formula
+        Such as "y ~ u + z".
+    term
+        The coefficient to follow, or a term of the estimand.
+    null
+        The value that the interval is set against; for a ratio, its logarithm. By default 0.
+    """
+    showing.require_no_table()
+    if showing.format != "table":
+        showing.require_no_ratios()
+    showing.check(file)
+    data = reading.read(file, formula, *keywords.mentions)
+    showing.show(bm.robustness(formula, data, term=term, null=null, **keywords.as_keywords()))
 
 
 @app.command
@@ -179,7 +215,7 @@ def sensitivity(
     reading: Reading = _READING,
     showing: Showing = _SHOWING,
 ) -> None:
-    """Find how far from missing at random the truth must be to change a conclusion.
+    """Follow an estimate along one chosen departure from missing at random.
 
     Parameters
     ----------

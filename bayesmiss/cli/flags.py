@@ -203,6 +203,7 @@ class Showing:
         else:
             # pandas' own JSON keeps a fixed number of decimals, which would turn 1e-20 into 0.
             table = result.tidy(**scale).astype(object)
+            table = table.mask(table == float("inf"), "inf")  # JSON has no such number
             print(json.dumps(table.where(table.notna(), None).to_dict("records"), indent=2))
         # On a terminal the summary has just shown these, or said where they are.
         if self.format != "table" or not sys.stdout.isatty():

@@ -11,11 +11,12 @@ import pandas as pd
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.interactions import Subgroup
+from bayesmiss.records.robustness import RobustnessRecord, Searches
 from bayesmiss.records.sensitivity import SensitivityRecord
 
 
 class ComparisonRecord(ABC):
-    """What a :class:`bayesmiss.Comparison` holds, and the two things that a report asks of it."""
+    """What a :class:`bayesmiss.Comparison` holds, and the things that a report asks of it."""
 
     record_name = "Comparison"
 
@@ -24,6 +25,7 @@ class ComparisonRecord(ABC):
         self.skipped = skipped
         self.setting = next(iter(fits.values())).setting
         self.resamples: dict[int, Array] = {}  # by their number, the bootstrap's estimates
+        self.searches = Searches()
 
     def tidy(self, exponentiate: bool = False) -> pd.DataFrame:
         return pd.concat([fit.tidy(exponentiate) for fit in self.fits.values()], ignore_index=True)
@@ -58,6 +60,10 @@ class ComparisonRecord(ABC):
     @abstractmethod
     def pairs(self, margin: Mapping[str, float] | None, bootstrap: int | None) -> pd.DataFrame:
         """The agreement table, with each pair's margin and the bound on its true difference."""
+
+    @abstractmethod
+    def departures(self, term: str) -> RobustnessRecord | str:
+        """The search for a first sentence's term; or why there is none, if any was wanted."""
 
     @abstractmethod
     def sensitivity(self, term: str) -> SensitivityRecord:

@@ -1,7 +1,6 @@
 """The least departures from missing at random that would change one term's conclusion."""
 
-from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,6 +8,7 @@ import pandas as pd
 
 from bayesmiss.errors import SpecificationError
 from bayesmiss.estimators.robustness.paths import SIZES, Change, Departures, Direction
+from bayesmiss.records.interactions import subgroups
 from bayesmiss.records.setting import Setting
 
 ALL = "(all)"  # in the place of a column, for every column together
@@ -92,8 +92,27 @@ class RobustnessRecord:
         )
         return low, high
 
+    def tidy(self, exponentiate: bool = False) -> pd.DataFrame:
+        """The sizes are the same on either scale."""
+        return self.directions.drop(columns="unit")
+
     def worded(self, labels: Any, per: Any) -> Self:
         """A copy to show, with more labels and units."""
-        other = copy(self)
-        other.setting = self.setting.worded(labels, per)
-        return other
+        setting = self.setting.worded(labels, per)
+        if setting.subgroup_of and labels:
+            first = subgroups(setting.naming, setting.typical, self.term)[0]
+            setting = replace(setting, subgroup_of={self.term: first.words})
+        return replace(self, setting=setting)
+
+
+@dataclass(eq=False)
+class Searches:
+    """A comparison's searches, each for the quantity that its first sentence gives for a term."""
+
+    asked: bool | None = False  # compare()'s robustness=
+    are_run: bool = False
+    by_term: dict[str, RobustnessRecord | str] = field(default_factory=dict)  # or why it failed
+
+    @property
+    def has_any(self) -> bool:
+        return any(isinstance(each, RobustnessRecord) for each in self.by_term.values())

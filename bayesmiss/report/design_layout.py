@@ -32,6 +32,12 @@ def complete_and_incomplete(profile: Profile) -> Groups:
 class DesignLayout:
     """Those of independent rows, which serve any design that has no subclass."""
 
+    how_searched = (  # ends a sentence on the search for departures
+        "in each incomplete variable, both overall and in opposite directions by the outcome and "
+        "by the variable of interest. To do so we reweighted the imputations, by the software's "
+        "own method (for a related one, see Carpenter, Kenward and White, 2007)"
+    )
+
     def __init__(self, setting: Setting) -> None:
         self.setting = setting
 
@@ -85,16 +91,13 @@ class DesignLayout:
         return None
 
     def next_steps(self, headline: Headline) -> list[str]:
-        """The calls that the reader of a comparison may want."""
-        setting = self.setting
-        missing = setting.missing
-        if not missing:
-            return []
-        varied = setting.request.not_at_random or max(missing, key=missing.__getitem__)
-        if (setting.profile.groups["column"] == varied).sum() > 2:
-            # A category of many levels has no curve.
-            return []
-        return [f"sensitivity({headline.lead.term!r}) for tipping points"]
+        """Any calls of its own that the reader of a comparison may want."""
+        return []
+
+    @property
+    def comparator(self) -> str | None:
+        """The arm that the others are set against."""
+        return None
 
     def _differences(self) -> str:
         """In what the incomplete observations differ most from the others."""

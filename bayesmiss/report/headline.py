@@ -56,23 +56,31 @@ class Headline:
             lead = _verdict(first, term, verdict.ratios, primary, None, bootstrap)
         return cls(verdict, lead, planned, bool(asked), subgroups=groups)
 
-    @property
-    def text(self) -> str:
-        """The main analysis's estimate; and then whether the other methods bear it out."""
+    def text(self, departures: str = "") -> str:
+        """The main analysis's estimate; any ``departures``; and whether the others bear it out."""
         if question := self.question:
             return question
         main = self.verdict.main
-        others = self._other_effects()
-        whose = ""
-        if others:
-            levels, _ = self.lead.setting.compared(self.lead.term)
-            whose = f" for {levels}" if levels else f" {self.subgroups[0].words}"
-        said = [self._estimate(others), self.lead.in_one_sentence(whose)]
+        estimate = self._estimate(self._other_effects())
+        said = [estimate, departures, self.lead.in_one_sentence(self.whose)]
         if self.planned is not main:
             said.append(f"The planned analysis, {in_sentence(self.planned)}, could not be used.")
         if main.estimate.findings.warns_of("extrapolation"):
             said.append("The estimate extrapolates beyond the observed values: see the warnings.")
         return joined(said)
+
+    @property
+    def whose(self) -> str:
+        """Which effect is meant, with a space before it, if the first sentence gives several."""
+        if not self._other_effects():
+            return ""
+        levels, _ = self.lead.setting.compared(self.lead.term)
+        return f" for {levels}" if levels else f" {self.subgroups[0].words}"
+
+    @property
+    def could_depart(self) -> bool:
+        """Whether there is a conclusion, and a missing value that could change it."""
+        return bool(self.verdict.main.n_missing) and not self.question
 
     @property
     def question(self) -> str:

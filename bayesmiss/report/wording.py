@@ -66,12 +66,16 @@ def precision_of(fits: Sequence[FitRecord], shown: Display) -> float:
     """A term's precision. No interval that excludes the null may seem to end on it."""
     fits = [fit for fit in fits if fit.converged]
     spreads = [shown.spread(fit.params[shown.term], fit.bse[shown.term]) for fit in fits]
+    return precision_for(spreads, [shown_numbers(fit, shown)[1:] for fit in fits], shown)
+
+
+def precision_for(spreads: Sequence[float], intervals: Sequence[Array], shown: Display) -> float:
+    """The same, from standard errors and intervals as they are shown."""
     precision = min(spreads, default=np.nan)
     if shown.is_ratio:
         precision = min(2 * precision, 0.5)
     if shown.null is None:
         return precision
-    intervals = (shown_numbers(fit, shown)[1:] for fit in fits)
     ends = [end for low, high in intervals if not low <= shown.null <= high for end in (low, high)]
     for _ in range(3):
         texts = {rounded(end, precision, shown.unit) for end in ends}

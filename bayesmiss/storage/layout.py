@@ -54,6 +54,13 @@ COLUMNS = SavedFields(("digest",), {"profile": Profile})
 FIT = SavedFields(("method", "assumption"))
 EFFECTS = SavedFields(("slopes",), {"quantities": Quantities})
 CURVE = SavedFields(("table", "origin", "tipping", "slopes", "beside"), {"question": Question})
+SEARCH = SavedFields(
+    (
+        *("term", "null", "method", "envelope", "directions", "changes", "benchmarks"),
+        *("not_varied", "warnings"),
+    )
+)
+SEARCHES = SavedFields(("asked", "are_run"))
 STUDY = SavedFields(("estimates", "messages"))
 DESCRIPTION = SavedFields(("warnings", "methods", "instruments", "labels"), {"profile": Profile})
 _NUMBERS = SavedFields(

@@ -62,6 +62,8 @@ def _holders(kind: str, content: dict[str, Any]) -> list[dict[str, Any]]:
 
 def _from_format_3(kind: str, content: dict[str, Any]) -> None:
     """Format 3 always held the rows, and had other defaults for them and for the comparator."""
+    if kind == "Comparison":
+        content |= {"asked": False, "are_run": False, "searches": {}}
     if kind == "Study":
         content["plan"]["defaults"] = FIRST_DEFAULTS | content["plan"]["defaults"]
     for holder in _holders(kind, content):

@@ -8,6 +8,7 @@ from bayesmiss.errors import DataError, SpecificationError, file_name
 from bayesmiss.records.comparison import ComparisonRecord
 from bayesmiss.records.description import DescriptionRecord
 from bayesmiss.records.fit import FitRecord
+from bayesmiss.records.robustness import RobustnessRecord
 from bayesmiss.records.sensitivity import SensitivityRecord
 from bayesmiss.records.setting import Setting
 from bayesmiss.records.study import StudyRecord
@@ -18,7 +19,7 @@ from bayesmiss.version import __version__
 
 
 def save(result: Any, path: Any, *, rows: bool | None) -> Path:
-    if rows is None and not isinstance(result, StudyRecord):
+    if rows is None and not isinstance(result, StudyRecord | RobustnessRecord):
         _require_rows_can_be_rebuilt(result.setting)
     archive.write(file_name(path), result.record_name, _Saver(bool(rows)).content(result))
     return Path(path)
@@ -35,6 +36,10 @@ def _require_rows_can_be_rebuilt(setting: Setting | None) -> None:
         )
 
 
+def _search(record: RobustnessRecord) -> dict[str, Any]:
+    return layout.SEARCH.content(without_rows.search_without_rows(record))
+
+
 class _Saver:
     def __init__(self, keeps_rows: bool) -> None:
         self._keeps_rows = keeps_rows
@@ -46,7 +51,21 @@ class _Saver:
                 return self._fits([result])[0]
             case ComparisonRecord():
                 fits = self._fits(list(result.fits.values()))
-                return {"fits": fits, "skipped": result.skipped, "resamples": result.resamples}
+                content: dict[str, Any] = {
+                    "fits": fits,
+                    "skipped": result.skipped,
+                    "resamples": result.resamples,
+                }
+                by_term = {
+                    term: found if isinstance(found, str) else _search(found)
+                    for term, found in result.searches.by_term.items()
+                }
+                return content | layout.SEARCHES.content(result.searches) | {"searches": by_term}
+            case RobustnessRecord():
+                # It has no use for the rows.
+                setting = _Saver(keeps_rows=False)._setting(result.setting)
+                whose = dict(result.setting.subgroup_of)
+                return _search(result) | {"setting": setting, "subgroup_of": whose}
             case SensitivityRecord():
                 content = layout.CURVE.content(result)
                 if not self._keeps_rows:

@@ -12,6 +12,7 @@ from bayesmiss.data.profile import GROUP_COLUMNS, has_few_levels
 from bayesmiss.numerics.linalg import covariance_root
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.records.fit import FitRecord
+from bayesmiss.records.robustness import RobustnessRecord
 
 _OF_PARAMETERS = ("posterior", "sample_stats")  # the groups of draws that do not go by row
 
@@ -46,6 +47,15 @@ def diagnostics_without_rows(fit: FitRecord) -> dict[str, Any]:
     alone = [trace["columns"].get(name) for name in counts.loc[counts["missing"] == 1, "column"]]
     series = {label: values for label, values in trace["series"].items() if label not in alone}
     return diagnostics | {"trace": trace | {"series": series}}
+
+
+def search_without_rows(record: RobustnessRecord) -> RobustnessRecord:
+    """A group may have one row, so of its imputed mean only the move is kept. Shares stay."""
+    changes = record.changes
+    is_share = record.directions["unit"].to_numpy()[changes["direction"].astype(int)] == "share"
+    origin = changes["at_random"].where(~is_share, 0.0)
+    moved = {name: changes[name] - origin for name in ("at_random", "departed")}
+    return replace(record, changes=changes.assign(**moved))
 
 
 def shown_levels(groups: pd.DataFrame, in_formula: Collection[str]) -> pd.DataFrame:

@@ -226,13 +226,17 @@ def test_files_of_format_3_open(kind, tmp_path):
     opened_whole(FORMAT_3, kind, tmp_path)
 
 
-@pytest.mark.parametrize("kind", ["comparison", "with-rows", "trial", "tipping"])
+@pytest.mark.parametrize(
+    "kind", ["comparison", "with-rows", "trial", "tipping", "searched", "robustness"]
+)
 def test_files_of_format_4_open(kind, tmp_path):
     result = opened_whole(FORMAT_4, kind, tmp_path)
 
     if kind in ("comparison", "with-rows"):
         assert "untested" not in set(result.agreement().verdict)
         assert (result["mi"].influence is None) == (kind == "comparison")
+    if kind in ("searched", "robustness"):
+        assert "when g = 0" in result.summary() and "than imputed" in result.summary()
 
 
 @pytest.mark.parametrize("folder", [FORMAT_1, FORMAT_2], ids=lambda folder: folder.name)
@@ -244,3 +248,4 @@ def test_an_older_comparison_prints_and_reports_in_the_present_form(folder, tmp_
     assert c.summary().startswith("If the data are missing at random, the difference in y for u is")
     assert report.index("the difference in y for Dose is") < report.index("## Appendix")
     assert "Complete cases" in c.table().columns
+    assert "No departure from missing at random was tried." in " ".join(c.summary().split())

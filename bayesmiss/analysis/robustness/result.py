@@ -1,9 +1,16 @@
 """The result of a search for departures from missing at random."""
 
+from typing import TYPE_CHECKING
+
 import pandas as pd
 
-from bayesmiss.analysis.result import FromRecord, Result
+from bayesmiss.analysis.result import FromRecord, Labels, Per, Result
 from bayesmiss.records.robustness import RobustnessRecord
+from bayesmiss.report.robustness_text import RobustnessText
+from bayesmiss.report.writing import summary_text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Robustness(Result[RobustnessRecord]):
@@ -42,7 +49,23 @@ class Robustness(Result[RobustnessRecord]):
 
     def tidy(self) -> pd.DataFrame:
         """Each direction's tipping size: first every column together, and then the worst first."""
-        return self._record.directions[["column", "level", "by", "only", "size", "refitted"]].copy()
+        return self._record.tidy()
 
-    def summary(self) -> str:
-        return self.tidy().to_string()
+    def summary(
+        self,
+        exponentiate: bool | None = None,
+        *,
+        full: bool = False,
+        labels: Labels = None,
+        per: Per = None,
+    ) -> str:
+        """What would change the conclusion, as text; if ``full``, with every direction."""
+        return summary_text(self._record.worded(labels, per), full=full, exponentiate=exponentiate)
+
+    def plot(
+        self, exponentiate: bool | None = None, *, labels: Labels = None, per: Per = None
+    ) -> "Figure":
+        """The envelope of the 95% CIs against the size, and the five worst directions."""
+        from bayesmiss.report.plots.robustness import robustness_plot
+
+        return robustness_plot(RobustnessText(self._record.worded(labels, per), exponentiate))

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pkgutil import resolve_name
+from typing import Any
 
 import numpy as np
 
@@ -30,9 +31,36 @@ def searching_method(request: Request) -> Method:
     return next(each for each in methods_of(design_of(request)).values() if each.robustness)
 
 
+def is_searched(fit: FitRecord) -> bool:
+    """Whether a search goes with a fit: it is by that method, or that draws no imputations."""
+    request = fit.setting.request
+    if (spec := request.spec_of(fit.method)) is None:
+        return False
+    entry = searching_method(request)
+    return spec.name == entry.name or not entry.takes("imputations")
+
+
+def search_from(
+    fits: Sequence[FitRecord],
+    term: str | None,
+    null: float | None = None,
+    estimand: Any = None,
+    *,
+    as_headline: bool,
+) -> RobustnessRecord:
+    """From the first of one call's fits that can serve. For another estimand it is run again."""
+    request = fits[0].setting.request
+    request.require_data()
+    if estimand is not None:
+        request = request.updated({"estimand": estimand, "term": None})
+    tasks = {task.label: task for task in plan(request)}
+    done = [(tasks[fit.method], fit if estimand is None else None) for fit in fits]
+    return search(request, done, term, null, as_headline=as_headline)
+
+
 def search(
     request: Request,
-    done: Sequence[tuple[Task, FitRecord]],
+    done: Sequence[tuple[Task, FitRecord | None]],
     term: str | None,
     null: float | None,
     *,
@@ -46,9 +74,10 @@ def search(
     if null is not None:
         null = number_between("null", null, -np.inf)
     entry = searching_method(request)
-    suited = (pair for pair in done if pair[0].method is entry and pair[1].assumption == "mar")
+    suited = (pair for pair in done if pair[0].method is entry and pair[0].assumption == "mar")
     with progress_display(request.progress) as notify:
-        task, fit = next(suited, None) or _fitted(request, entry)
+        task, fit = next(suited, None) or (_added_task(request, entry), None)
+        fit = fit or _fitted(task, request)
         if not fit.converged:
             raise DataError(f"The fit at random, by {entry.name}, fails. {fit.warnings[0]}")
         headline = Headline.of(fit, term, None)
@@ -73,8 +102,8 @@ def search(
     return RobustnessRecord.of(shown.setting, shown.term, null, entry.name, found, fit.warnings)
 
 
-def _fitted(request: Request, entry: Method) -> tuple[Task, FitRecord]:
-    """The method's fit under missing at random, on the rows of the request's other methods."""
+def _added_task(request: Request, entry: Method) -> Task:
+    """The method under missing at random, on the rows of the request's other methods."""
     own = {"strategy": "mar"} if entry.takes("strategy") else {}
     if request.value("cov_type") == "bootstrap":
         own["cov_type"] = "auto"
@@ -84,9 +113,13 @@ def _fitted(request: Request, entry: Method) -> tuple[Task, FitRecord]:
             "Departures are measured from missing at random, and reference= imputes otherwise. "
             "Leave it out, or use sensitivity()."
         )
+    return task
+
+
+def _fitted(task: Task, request: Request) -> FitRecord:
     setting = Setting.of(task.whole, request)
-    setting.require_known_words()
+    setting.require_known_words(term=False)
     with progress_display(request.progress) as notify:
         estimate = run(replace(task, entry=None), notify)
     effects = effects_of(task.whole, estimate)
-    return task, FitRecord(task.label, task.assumption, setting, estimate, effects)
+    return FitRecord(task.label, task.assumption, setting, estimate, effects)

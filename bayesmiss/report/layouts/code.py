@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from bayesmiss.errors import listing
+from bayesmiss.records.comparison import ComparisonRecord
 from bayesmiss.records.fit import FitRecord
+from bayesmiss.records.robustness import RobustnessRecord
 from bayesmiss.records.sensitivity import SensitivityRecord
-from bayesmiss.records.setting import Setting
 from bayesmiss.records.study import StudyRecord
 from bayesmiss.report.document import Block, Code, Heading, Paragraph
 from bayesmiss.request.plain import Unsaved, without_masks
@@ -36,13 +37,14 @@ def of_fit(fit: FitRecord) -> Iterator[Block]:
 
 
 def of_comparison(
-    setting: Setting, curve: SensitivityRecord | None, options: Mapping[str, Any]
+    c: ComparisonRecord, curve: SensitivityRecord | None, options: Mapping[str, Any]
 ) -> Iterator[Block]:
     """``options`` are those of the report."""
+    setting = c.setting
     given = setting.request.given
     options = {**options, **{name: dict(own) or None for name, own in vars(setting.words).items()}}
     options = {key: value for key, value in options.items() if value not in (None, given.get(key))}
-    calls = [comparison_code(setting.request)]
+    calls = [comparison_code(setting.request, c.searches.asked)]
     first = ["'report.html'"]
     if curve is not None:
         calls.append(_curve_code(curve))
@@ -56,6 +58,21 @@ def of_curve(curve: SensitivityRecord) -> Iterator[Block]:
     calls = [comparison_code(request)] if request.specs else []
     seed = curve.question.keywords.get("seed", request.seed)
     yield from _section(curve.setting.versions, seed, [*calls, _curve_code(curve)])
+
+
+def of_robustness(record: RobustnessRecord) -> Iterator[Block]:
+    setting = record.setting
+    request = setting.request.detached()
+    # Only the default term stands for its effect in a subgroup.
+    asked: dict[str, Any] = {} if setting.subgroup_of else {"term": record.term}
+    if record.null is not None:
+        asked["null"] = record.null
+    if request.specs:
+        calls = [comparison_code(request), call_code("r = c.robustness", [], asked)]
+    else:
+        first = [literal(request.formula), data_code(request)]
+        calls = [call_code("r = bm.robustness", first, {**request.given, **asked})]
+    yield from _section(setting.versions, request.seed, calls)
 
 
 def of_study(study: StudyRecord) -> Iterator[Block]:
@@ -132,7 +149,7 @@ def data_code(request: Request) -> str:
     return f"data.dropna(subset={literal(required)})" if required else "data"
 
 
-def comparison_code(request: Request) -> str:
+def comparison_code(request: Request, robustness: bool | None = None) -> str:
     request = request.detached()
     first = [literal(request.formula), data_code(request)]
     if not request.by_default:
@@ -140,6 +157,8 @@ def comparison_code(request: Request) -> str:
         first.append(_methods_argument(entries))
     if request.primary is not None:
         first.append(f"primary={literal(request.primary)}")
+    if robustness is not None:
+        first.append(f"robustness={literal(robustness)}")
     return call_code("c = bm.compare", first, request.given)
 
 

@@ -24,7 +24,9 @@ from bayesmiss.report.document import (
 )
 from bayesmiss.report.headline import Headline
 from bayesmiss.report.layouts import appendix, body, brief, code, draft
+from bayesmiss.report.layouts import robustness as searches
 from bayesmiss.report.layouts import sensitivity as curves
+from bayesmiss.report.robustness_text import RobustnessText
 from bayesmiss.report.skipped import expected
 from bayesmiss.report.tables.differences import agreement_table, difference_tables
 from bayesmiss.report.tables.forest import forest_table
@@ -51,19 +53,38 @@ def document(
         term = term or curve.term
     headline = Headline.of(c, term, exponentiate, primary, margin, bootstrap)
     verdict = headline.verdict
-    first_sentences = [headline.text]
+    found = c.departures(headline.lead.term) if headline.could_depart else None
+    search = None
+    departures = why_not = ""
+    if isinstance(found, str):
+        why_not = found
+        if curve is None:
+            whose = " for this term" if c.searches.has_any else ""
+            departures = f"No departure from missing at random was tried{whose}."
+    elif found is not None:
+        search = RobustnessText(replace(found, setting=headline.lead.setting), headline.lead.ratios)
+        departures = search.after(headline)
+    first_sentences = [headline.text(departures)]
     defaults = []
     if primary is None and setting.request.primary is None:
         defaults.append(
             "The main analysis was chosen by the software's default, not by the authors."
         )
-    if curve is None:
-        defaults.append("No tipping-point analysis was done.")
-    else:
+    if curve is None and isinstance(found, str):
+        defaults += ["No tipping-point analysis was done.", why_not]
+    if curve is not None:
         curve = curve.shown(verdict.ratios)
         first_sentences.append(curves.sentence(curve, headline))
     warnings = attributed(brief.gravest_first(verdict.fits, verdict.main))
+    # The search may have fitted a method that the comparison lacks.
+    said = {text for fit in verdict.fits for text in fit.warnings}
+    own = [text for text in search.record.warnings if text not in said] if search else []
+    warnings += [f"robustness: {text}" for text in own]
     steps = ["table(), or --table PATH, for every term", *layout_of(setting).next_steps(headline)]
+    if found is not None and not why_not:
+        named = repr(headline.lead.term) if term else ""
+        steps.append(f"robustness({named}) for departures")
+    context = joined([brief.context(setting, verdict.fits, verdict.ratios), _unsuited(c)])
     options = {
         "primary": primary,
         "term": headline.lead.term,
@@ -71,36 +92,39 @@ def document(
         "margin": margin,
         "bootstrap": bootstrap,
     }
+    in_methods = search.in_methods() if search else ""
     parts: list[Part] = [
         body.FINDING,
-        Paragraph(joined(first_sentences)),
-        Only(BRIEF, [Paragraph(brief.context(setting, verdict.fits, verdict.ratios))]),
+        Only(SCREEN, [Paragraph(headline.text(joined([departures, why_not])))]),
+        Only(REPORT, [Paragraph(joined(first_sentences))]),
+        Only(BRIEF, [Paragraph(context)]),
         Only(SCREEN, [forest_table(headline.lead.fits, headline.lead.shown)]),
         Paragraph(headline.lead.in_brief(verdict.margins()), "Verdict:"),
-        Only(BRIEF, [_skipped(c)]),
+        Only(BRIEF, [Bullets(attributed(expected(setting, c.skipped).items()), "Skipped")]),
         brief.ending([*setting.warnings, *warnings], steps),
         Only(REPORT, body.sections(headline, reasons, c.skipped)),
+        Only(REPORT, searches.section(search) if search else []),
         Only(REPORT, curves.section(curve) if curve else []),
-        Only(REPORT, draft.methods_section(verdict.fits, verdict.main, curve)),
+        Only(REPORT, draft.methods_section(verdict.fits, verdict.main, curve, in_methods)),
         Only(REPORT, [APPENDIX, Paragraph(joined(defaults))]),
         Only(FULL, appendix.model_and_data(setting, verdict.fits, verdict.ratios)),
         Only(FULL, _every_estimate(headline)),
         Only(FULL, _agreement(verdict)),
         Only(FULL, appendix.methods(verdict.fits, c.skipped)),
+        Only(FULL, searches.details(search, own) if search else []),
         Only(FULL, curves.details(curve) if curve else []),
         Only(FULL, appendix.checks(verdict.fits)),
-        Only(REPORT, code.of_comparison(setting, curve, options)),
+        Only(REPORT, code.of_comparison(c, curve, options)),
     ]
     title = title or "Missing data: does the conclusion depend on the assumption?"
     return Document(title, prose.subtitle(setting), parts)
 
 
-def _skipped(c: ComparisonRecord) -> Bullets:
+def _unsuited(c: ComparisonRecord) -> str:
+    """The skipped methods that no reader would miss."""
     missed = expected(c.setting, c.skipped)
-    items = attributed(missed.items())
-    if others := [label for label in c.skipped if label not in missed and c.setting.missing]:
-        items.append(f"Not for this analysis (the full summary says why): {listing(others)}.")
-    return Bullets(items, "Skipped")
+    others = [label for label in c.skipped if label not in missed and c.setting.missing]
+    return f"Not for this analysis: {listing(others)}." if others else ""
 
 
 def _every_estimate(headline: Headline) -> Iterator[Part]:

@@ -20,7 +20,7 @@ _VARIANCES = {
 
 
 def methods_section(
-    fits: Sequence[FitRecord], main: FitRecord, curve: SensitivityRecord | None
+    fits: Sequence[FitRecord], main: FitRecord, curve: SensitivityRecord | None, search: str = ""
 ) -> Iterator[Block]:
     setting = main.setting
     sample = setting.design.sample(setting.n)
@@ -40,6 +40,8 @@ def methods_section(
             "Differences between methods were tested from their joint sampling distribution, with "
             "adjustment for the number of comparisons."
         )
+    if search:
+        said.append(search)
     if curve is not None:
         said.append(curve_sentence(curve))
     said.append(

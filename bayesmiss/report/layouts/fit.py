@@ -39,7 +39,7 @@ def document(
     context = Paragraph(brief.context(setting, [fit], ratios))
     parts: list[Part] = [
         body.FINDING,
-        Paragraph(headline.text),
+        Paragraph(headline.text()),
         Only(BRIEF, [context, fit_table(fit, ratios, usual_terms(setting, ratios))]),
         brief.ending([*setting.warnings, *warnings]),
     ]

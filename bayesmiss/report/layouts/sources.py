@@ -13,6 +13,11 @@ _SOURCES = {
         "covariates by fully conditional specification: accommodating the substantive model. "
         "Statistical Methods in Medical Research 24, 462-487."
     ),
+    "Carpenter, Kenward and White, 2007": (
+        "Carpenter JR, Kenward MG, White IR (2007). Sensitivity analysis after multiple imputation "
+        "under missing at random: a weighting approach. Statistical Methods in Medical Research "
+        "16, 259-275."
+    ),
     "Che, Han and Lawless, 2020": (
         "Che M, Han P, Lawless JF (2020). Improving estimation efficiency for regression with "
         "MNAR covariates. Biometrics 76, 270-280."

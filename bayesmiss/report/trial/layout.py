@@ -15,6 +15,11 @@ from bayesmiss.report.wording import capitalised, percent
 
 
 class TrialLayout(DesignLayout):
+    how_searched = (
+        "by shifting the conditional means that were imputed after dropout: in all the arms "
+        "alike, in opposite directions, and in each arm alone"
+    )
+
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         assert isinstance(setting.design, TrialSummary)
@@ -114,15 +119,13 @@ class TrialLayout(DesignLayout):
 
     def next_steps(self, headline: Headline) -> list[str]:
         visits = self.visits
-        steps = []
-        term = repr(headline.lead.term)
-        if headline.leads_with_effects:
-            steps.append(f"marginal({visits.arm!r}, by={visits.visit!r}) for each visit's effect")
-            if len(visits.arms) == 2 and not headline.is_asked_for:
-                term = ""
-        if self.setting.missing and self.setting.is_linear:
-            steps.append(f"sensitivity({term}) for tipping points")
-        return steps
+        if not headline.leads_with_effects:
+            return []
+        return [f"marginal({visits.arm!r}, by={visits.visit!r}) for each visit's effect"]
+
+    @property
+    def comparator(self) -> str | None:
+        return self.visits.comparator
 
 
 def _events(main: FitRecord) -> str:
