@@ -164,7 +164,7 @@ def compare(
     if sensitivity and not showing.output:
         raise bm.SpecificationError("--sensitivity is for the report. Add --output.")
     data = reading.read(file, formula, *keywords.mentions)
-    asked = keywords.as_keywords() | {"robustness": robustness}
+    asked: dict[str, Any] = keywords.as_keywords() | {"robustness": robustness}
     result = bm.compare(formula, data, methods=method, term=term, primary=primary, **asked)
     showing.show(result, {"sensitivity": sensitivity}, margin=margins)
     showing.show_tests(result, test)

@@ -1,12 +1,12 @@
 """A search for departures from missing at random, in words. No size of it yields a verdict."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from bayesmiss.designs.registry import DESIGNS
 from bayesmiss.errors import listing, significant
+from bayesmiss.numerics.linalg import Array
 from bayesmiss.records.robustness import ALL, RobustnessRecord
 from bayesmiss.report.designs import layout_of
 from bayesmiss.report.headline import Headline
@@ -127,7 +127,7 @@ class RobustnessText:
             return "its first value"
         return self.setting.naming.column(benchmark.predictor)
 
-    def _side(self, ends: Sequence[float] | None = None) -> str:
+    def _side(self, ends: Array | None = None) -> str:
         assert self.null is not None
         low, high = self._at_random if ends is None else ends
         return side(low, high, self.null, self.shown.unit)
@@ -139,19 +139,21 @@ class RobustnessText:
         null = plain(self.null, self.shown.unit, 4)
         low, high = self._at_random
         is_inside = low <= self.null <= high
-        verb = "exclude" if is_inside else "include"
+        nothing = f"no departure searched, up to {self.largest:g} SD,"
         if np.isfinite(self.record.size):
-            said = f"{interval} would {verb} {null} if {self._condition()}"
+            verb = "exclude" if is_inside else "include"
+            said = f"{interval} would {verb} {null} if {self._condition(is_inside=is_inside)}"
+        elif is_inside:
+            # Only the nearer limit is followed, so nothing can be said of the other side.
+            way = "above" if self.shown(self._estimate) > self.null else "below"
+            said = f"{nothing} puts {interval} wholly {way} {null}"
         else:
-            said = (
-                f"no departure searched, up to {self.largest:g} SD, changes this: {interval} "
-                f"would not {verb} {null}"
-            )
+            said = f"{nothing} changes this: {interval} would not include {null}"
         if is_inside:
             said += f"; under departures of up to {MODERATE:g} SD it runs from {span}"
         return said
 
-    def _condition(self) -> str:
+    def _condition(self, *, is_inside: bool) -> str:
         worst = self.singles[0]
         if np.isinf(worst.size):
             columns = listing(map(self.setting.naming.column, self.record.benchmarks["column"]))
@@ -159,7 +161,7 @@ class RobustnessText:
                 f"the missing values of {columns} departed from those imputed in several "
                 f"directions at once, each by {about(self.record.size)}"
             )
-            if all(np.isinf(each.size) for each in self.singles):
+            if not is_inside and all(np.isinf(each.size) for each in self.singles):
                 said += f" (no one direction is enough, up to {self.largest:g} SD)"
             return said
         said = self._departure(worst)

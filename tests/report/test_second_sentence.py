@@ -28,7 +28,10 @@ def second(result, **options):
 
 @cache
 def sample():
-    return missing_covariate(200).assign(g=lambda d: 1 * (d.w > 0), event=lambda d: 1 * (d.y > 0))
+    """Its effects are weak enough for a departure to overturn them."""
+    data = missing_covariate(200)
+    data["y"] += np.random.default_rng(1).normal(scale=2, size=200)
+    return data.assign(g=1 * (data.w > 0), event=1 * (data.y > 0))
 
 
 def compared(formula="y ~ u + w", data=None, **keywords):
@@ -195,7 +198,7 @@ def test_nothing_is_said_with_nothing_missing_or_no_headline(searched_terms):
 
 
 def test_a_refusal_or_a_crash_leaves_the_comparison_whole(monkeypatch, tmp_path):
-    refused = compared("ym ~ arm + w", two_arms(), methods="mi", reference="arm == 0")
+    refused = compared("ym ~ arm + w", two_arms(), methods="mi", reference={"arm": 0})
     assert f"{NONE_TRIED}. Departures are measured from missing at random" in opening(refused)
     expected = usual().tidy()
     monkeypatch.setattr(comparison, "search", lambda *_, **__: 1 / 0)
@@ -216,7 +219,7 @@ def test_each_term_has_its_own_search_made_once(searched_terms, tmp_path):
     assert second(c, term="w") == second(c, term="w") == second(c.robustness("w")) != second(c)
     assert searched_terms == ["u", "w"]
     assert second(c.contrast({"w": 1}, label="u")) == second(c, term="w")
-    assert second(c.marginal("w", at=[0, 1])).startswith(second(c, term="w")[:25])
+    assert second(c.marginal("w", at=[0, 1])) == second(c, term="w")
     bare = bm.load(path)
     assert bare.summary() == c.summary() and bare.robustness().size == c.robustness().size
     assert second(bare, term="w") == f"{NONE_TRIED} for this term"

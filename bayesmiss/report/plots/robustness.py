@@ -3,6 +3,7 @@
 import textwrap
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -27,12 +28,12 @@ def robustness_plot(text: RobustnessText) -> Figure:
         panel.set_xlim(-0.04, text.largest + 0.06)
         panel.set_xticks(np.arange(0, text.largest + 0.1, 0.5))
         panel.tick_params(labelsize=8.5)
-    marks = {}
+    marks: dict[str, Artist] = {}
     for panel in panels:
         handles, labels = panel.get_legend_handles_labels()
         marks |= dict(zip(labels, handles, strict=True))
     figure.legend(
-        marks.values(), marks, loc="outside lower center", ncols=2, frameon=False, fontsize=8.5
+        [*marks.values()], [*marks], loc="outside lower center", ncols=2, frameon=False, fontsize=8.5
     )
     return as_typed(figure)
 
