@@ -52,7 +52,14 @@ def test_a_formula_that_only_approximates_and_a_likelihood_tested_against_the_ch
     whole, rng = curved(4000), np.random.default_rng(1)
     data = hide(hide(whole, "u", expit(2.2 - 3 * whole.y.rank(pct=True)), rng), "w", 0.85, rng)
 
-    c = bm.compare("y ~ u + w", data, incomplete="all", methods=["mi", "mar_mle"], imputations=20)
+    c = bm.compare(
+        "y ~ u + w",
+        data,
+        incomplete="all",
+        methods=["mi", "mar_mle"],
+        imputations=20,
+        robustness=False,
+    )
 
     assert_recovers(c["mi"], smf.ols("y ~ u + w", curved(400_000)).fit().params)
     assert says(c["mar_mle"], "Rely on mi with engine='chained'")
@@ -183,7 +190,9 @@ def test_a_sum_score_is_imputed_item_by_item():
     data = pd.DataFrame({f"q{k}": rng.normal(trait, 0.7) for k in (1, 2, 3)}).assign(x=x)
     data = hide(hide(data, "q3", expit(0.7 - 1.2 * data.q1), rng), "q2", 0.9, rng)
 
-    c = bm.compare("I(q1 + q2 + q3) ~ x", data, methods=["mi", "mar_mle"], imputations=20)
+    c = bm.compare(
+        "I(q1 + q2 + q3) ~ x", data, methods=["mi", "mar_mle"], imputations=20, robustness=False
+    )
 
     assert_recovers(c["mi"], {"Intercept": 0, "x": 3})
     first = c["mi"].completed()[0]
@@ -273,7 +282,9 @@ def test_units_order_and_names_change_only_the_noise():
 def test_the_influence_values_tend_to_the_likelihoods():
     data, rng = normal(3000)
 
-    c = bm.compare("y ~ x + z", hide(data, "x", 0.65, rng), methods=["mi", "mar_mle"])
+    c = bm.compare(
+        "y ~ x + z", hide(data, "x", 0.65, rng), methods=["mi", "mar_mle"], robustness=False
+    )
 
     gaps = np.linalg.norm(c["mi"].influence - c["mar_mle"].influence, axis=0)
     assert (gaps < 0.4 * c["mar_mle"].bse).all() and set(c.agreement().verdict) == {"agree"}
@@ -306,7 +317,10 @@ def test_a_slow_likelihood_is_left_out_until_it_is_asked_for(monkeypatch):
     wide = pd.DataFrame(rng.normal(size=(1000, 20))).add_prefix("x")
     wide = wide.mask(rng.random(wide.shape) < 0.1).assign(y=rng.normal(size=1000))
     formula = f"y ~ {' + '.join(wide.columns[:20])}"
-    assert "mar_mle" not in bm.compare(formula, wide, incomplete="all", imputations=2).fits
+    assert (
+        "mar_mle"
+        not in bm.compare(formula, wide, incomplete="all", imputations=2, robustness=False).fits
+    )
 
     monkeypatch.setattr(suitability, "_MOST_WORK", 0)
     data = hide(hide(normal(300)[0], "x", 0.8, rng), "z", 0.8, rng)

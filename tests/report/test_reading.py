@@ -47,7 +47,7 @@ def test_the_first_sentence_gives_the_ratio_for_the_term_of_interest(c):
 
     row = c["mi"].tidy(exponentiate=True).set_index("term").loc["u"]
     assert ", the odds ratio of Death <5 y> per unit of Body fat (%) & more is" in opening
-    _, estimate, _, low, high, _ = numbers_in(opening)
+    _, estimate, _, low, high, _ = numbers_in(opening.split(". ")[0])
     np.testing.assert_allclose(
         [estimate, low, high], [row.estimate, row.conf_low, row.conf_high], atol=0.0051
     )

@@ -1,6 +1,7 @@
 """A saved result holds nothing about single rows, unless asked to."""
 
 import io
+import json
 import zipfile
 
 import numpy as np
@@ -29,8 +30,12 @@ def members(path):
 
 
 def longest_axis(path):
-    arrays = (np.load(io.BytesIO(v)) for k, v in members(path).items() if k.endswith(".npy"))
-    return max(max(array.shape, default=0) for array in arrays)
+    """Of any array but a search's envelope, which goes by the size of the departure."""
+    files = members(path)
+    searches = json.loads(files["result.json"])["content"].get("searches", {})
+    envelopes = json.dumps([each["envelope"] for each in searches.values()])
+    names = [name for name in files if name.endswith(".npy") and name not in envelopes]
+    return max(max(np.load(io.BytesIO(files[name])).shape, default=0) for name in names)
 
 
 def test_no_label_level_or_value_of_a_row_is_in_the_file(tmp_path):

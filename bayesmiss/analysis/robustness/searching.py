@@ -117,6 +117,10 @@ def _added_task(request: Request, entry: Method) -> Task:
 
 
 def _fitted(task: Task, request: Request) -> FitRecord:
+    try:
+        task.require_applicable()
+    except (DataError, SpecificationError) as error:
+        raise type(error)(f"The search needs {task.method.in_sentence}. {error}") from None
     setting = Setting.of(task.whole, request)
     setting.require_known_words(term=False)
     with progress_display(request.progress) as notify:

@@ -33,7 +33,12 @@ def robustness_plot(text: RobustnessText) -> Figure:
         handles, labels = panel.get_legend_handles_labels()
         marks |= dict(zip(labels, handles, strict=True))
     figure.legend(
-        [*marks.values()], [*marks], loc="outside lower center", ncols=2, frameon=False, fontsize=8.5
+        [*marks.values()],
+        [*marks],
+        loc="outside lower center",
+        ncols=2,
+        frameon=False,
+        fontsize=8.5,
     )
     return as_typed(figure)
 
