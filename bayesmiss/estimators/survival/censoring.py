@@ -10,6 +10,7 @@ from bayesmiss.data.limits import require_few_cells
 from bayesmiss.designs.survival.analysis import CoxAnalysis
 from bayesmiss.designs.survival.regression import follow_up_of
 from bayesmiss.estimators.imputation.pool import ImputedSets, pool
+from bayesmiss.estimators.imputation.remembering import remembering
 from bayesmiss.numerics.linalg import Array, stretch
 from bayesmiss.problem.estimate import Estimate, Implied
 from bayesmiss.problem.filled import FilledData
@@ -104,8 +105,9 @@ class CensoringCurve:
         self._censored = censored
         self._plain = plain
         self._cov_type = options.cov_type
-        self._analysis = CoxAnalysis(problem, slack=1e-2)
-        self._start = np.linalg.solve(self._analysis.to_user, plain.params)
+        analysis = CoxAnalysis(problem, slack=1e-2)
+        self._analysis = remembering(analysis)
+        self._start = np.linalg.solve(analysis.to_user, plain.params)
         # The imputations of the covariates have used the seed's own stream.
         rng = np.random.default_rng([options.seed, 1])
         self._draws = [self._draw(each, rng) for each in self._covariates(options.imputations)]

@@ -1,5 +1,6 @@
 """One term as a function of delta, and the deltas at which its interval meets the null."""
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -41,8 +42,8 @@ class Curve:
         self.findings = model.refitter.findings
         task = model.task
         # The fit at 0 settles the kind of standard errors everywhere, or the intervals would jump.
-        at_zero, _ = self._refit(np.zeros(task.problem.n), influence=True)
-        at_zero = replace(at_zero, findings=self.findings)
+        self._at_zero = self._refit(np.zeros(task.problem.n), influence=True)
+        at_zero = replace(self._at_zero[0], findings=self.findings)
         self.names = task.problem.names
         self._errors = chosen_errors(task, at_zero)
         at_zero = with_errors(task.problem, self._errors, at_zero)
@@ -66,23 +67,31 @@ class Curve:
     def crossings(self, path: Sequence[Deltas], term: int, null: float) -> list[Deltas]:
         """Where either end of the interval is on the null, between neighbours on a path."""
         found = set()
-        tolerance = 0.02 if self.model.is_rough else 1e-5
 
         def excess(share: float, step: tuple[Deltas, Deltas], end: int) -> float:
             return float(self(_between(*step, share)).estimate.interval(0.05)[end, term] - null)
 
         for step, end in product(pairwise(path), (0, 1)):
             if excess(0, step, end) * excess(1, step, end) <= 0:
+                tolerance = self._tolerance(math.dist(*step))
                 # A fit that fails on the way leaves NaN, and this crossing unknown.
                 with suppress(ValueError):
                     found.add(_between(*step, brentq(excess, 0, 1, (step, end), xtol=tolerance)))
         return sorted(found)
 
+    def _tolerance(self, length: float) -> float:
+        """As a share of a step of this length. A finer search would only place one imputed jump."""
+        if self.model.is_rough:
+            return 0.02
+        return 0.002 * self.model.half_range / length if self.model.moves_in_steps else 1e-5
+
     def _fit(self, deltas: Deltas) -> Point:
         problem = self.model.task.problem
         masks = np.array([group.mask for group in self.model.groups])
         needs_influence = not self.has_model_errors or not problem.estimand.is_linear
-        raw, distribution = self._refit(np.array(deltas) @ masks, influence=needs_influence)
+        raw, distribution = self._at_zero
+        if any(deltas):
+            raw, distribution = self._refit(np.array(deltas) @ masks, influence=needs_influence)
         estimate = reported(problem, raw, with_errors(problem, self._errors, raw), self._errors)
         if distribution is None or not estimate.converged:
             return Point(estimate, (np.nan,) * len(deltas))

@@ -9,6 +9,7 @@ from bayesmiss.errors import ConvergenceError, SpecificationError
 from bayesmiss.estimators.imputation.chained.chain import ChainPlan, Draws, mixed_draws, run_chain
 from bayesmiss.estimators.imputation.chained.planning import bounds_of, plan_for, report_run
 from bayesmiss.estimators.imputation.pool import ImputationFits, ImputedSets, pool, refits
+from bayesmiss.estimators.imputation.remembering import remembering
 from bayesmiss.estimators.imputation.reporting import report_imputed, report_pooling
 from bayesmiss.nuisance.checks import check_overlap
 from bayesmiss.nuisance.default_families import default_family
@@ -96,6 +97,9 @@ class ChainedImputation:
         self._analysis = problem.analysis()
         sets = ChainSets(self.blank, self.draws, {})
         self.at_random = pool(self._analysis, problem.estimand, sets, options.cov_type)
+
+    def remember_fits(self) -> None:
+        self._analysis = remembering(self._analysis)
 
     def pooled(self, draws: Draws, moved: Mapping[str, Array]) -> Estimate:
         """For a point of a curve."""
@@ -191,6 +195,8 @@ class ShiftedChain:
                 f"The log odds of '{name}' cannot be shifted, because it is built from a column "
                 "that is imputed. Make it a column of its own, or use kind='selection'."
             )
+        if self.family.distribution.has_levels:
+            chain.remember_fits()
         self._values = chain.variable_values(chain.draws)
         bounds = bounds_of(problem, options, Findings())
         self._limits = bounds.get(name, (-np.inf, np.inf))

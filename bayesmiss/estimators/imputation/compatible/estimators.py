@@ -18,6 +18,7 @@ from bayesmiss.estimators.imputation.compatible.pooling import (
     places_of,
 )
 from bayesmiss.estimators.imputation.pool import pool
+from bayesmiss.estimators.imputation.remembering import remembering
 from bayesmiss.estimators.imputation.reporting import report_imputed, report_pooling
 from bayesmiss.formulas.names import hidden
 from bayesmiss.nuisance.checks import check_joint_model
@@ -156,6 +157,8 @@ class CompatibleImputation:
                 f"'{missing.label}' is modelled as a category, so nothing can be added to it. Use "
                 "kind='selection'."
             )
+        if not missing.distribution.is_continuous:
+            self._analysis = remembering(self._analysis)
         for fitted, *_ in self._sets:
             moments(fitted).check_working_models(self._problem, self.findings)
         if (
