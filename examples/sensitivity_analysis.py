@@ -13,7 +13,7 @@ quitters = bm.sensitivity(
 print(quitters)
 quitters.plot().savefig("curve.png")
 
-# Let each group depart in its own way.
+# Let each group depart in its own way. With neither where= nor delta=, that is the default.
 groups = ["qsmk == 1", "qsmk == 0"]
 both = bm.sensitivity(
     formula, data, term="qsmk", kind="shift", by="qsmk", where=groups, delta=range(-40, 41, 10)

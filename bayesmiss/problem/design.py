@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -41,11 +41,12 @@ class Evidence(NamedTuple):
 
 
 class CurveQuestion(NamedTuple):
-    """What a sensitivity curve follows by default, where that is no coefficient."""
+    """What a sensitivity curve follows by default."""
 
-    estimand: Marginal
-    term: str
-    groups: list[dict[str, Any]]  # that each get a delta, as where= takes them
+    columns: tuple[str, ...]  # whose levels may be the two groups that a term compares
+    varied: Array  # mask of the missing outcomes, of which a group needs one to get a delta
+    term: str | None = None  # if the design chooses it
+    estimand: Marginal | None = None  # if the term is not one of the request's
 
 
 class Design(ABC):
@@ -154,8 +155,8 @@ class Design(ABC):
         """Marginal means whose differences readers want in place of the coefficients."""
         return None
 
-    def curve_question(self, problem: "Problem", term: str | None) -> CurveQuestion | None:
-        return None
+    def curve_question(self, problem: "Problem", term: str | None) -> CurveQuestion:
+        return CurveQuestion(problem.covariates, np.isnan(problem.outcome.v))
 
     # Checks, and what results say
 

@@ -30,6 +30,9 @@ class Question:
     prior: tuple[float, float] | None  # its mean and SD
     keywords: dict[str, Any]  # as they were given, beyond those of a comparison
     weak: tuple[str, ...]  # of the fits that are placed on the curve, those weakly identified
+    second_prior: tuple[float, float] | None = None  # that of the second group's delta
+    # If the term compares two groups and one delta moves both: their conditions, for where=.
+    moved_alike: tuple[str, ...] = ()
 
 
 class SensitivityRecord:

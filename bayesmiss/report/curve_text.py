@@ -1,13 +1,17 @@
 """A sensitivity curve in words: what delta is, what each point implies, and where it tips."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayesmiss.errors import listing, significant
 from bayesmiss.records.sensitivity import SensitivityRecord
 from bayesmiss.report.names import built_in, strategy_words, title
 from bayesmiss.report.wording import joined, plain, rounded, shown_numbers, side
+
+_SUFFIXES = ("", "_2")  # of each group's columns
 
 
 class CurveText:
@@ -89,8 +93,19 @@ class CurveText:
             f"(95% CI {self.interval(origin)}){self._side(origin.conf_low, origin.conf_high)}"
         )
 
-    def nearest_tipping_point(self) -> str:
-        """A clause on what it takes to change the conclusion."""
+    def tipping(self) -> str:
+        """A clause on what it takes to change the conclusion, and on what that leaves untried."""
+        if self.curve.question.moved_alike:
+            alike = "this curve moves both groups alike, which can hide a tipping point"
+            return f"{self._tipping()}; {alike}"
+        return self._tipping()
+
+    def by_group(self) -> str:
+        """What follows :meth:`tipping` for a reader who can run the curve again."""
+        conditions = ",".join(map(repr, self.curve.question.moved_alike))
+        return f" (to move each by itself, give where=[{conditions}])" if conditions else ""
+
+    def _tipping(self) -> str:
         curve = self.curve
         converged = curve.table["converged"]
         if not converged.any():
@@ -106,18 +121,28 @@ class CurveText:
             rows = [self.origin, *curve.table[converged].itertuples()]
             is_same = len({self._side(row.conf_low, row.conf_high) for row in rows}) == 1
             return f"the conclusion is {'the same' if is_same else 'different'} under {departures}"
-        tip = self._nearest()
-        becomes = "not distinguishable from"
-        if self.origin.conf_low <= curve.null <= self.origin.conf_high:
-            becomes = "above" if tip.estimate > curve.null else "below"
-        change = f'the conclusion would change to "{becomes} {plain(curve.null, self.shown.unit)}"'
+        nearest = self._nearest()
+        firsts = [(k, tip) for k in range(len(self.groups)) for tip in self._first_on_each_side(k)]
+        if not firsts:
+            return (
+                f"the conclusion would change to {self._becomes(nearest)} if the {self.quantity}, "
+                f"where {self.groups[0]} and where {self.groups[1]}, were "
+                f"{self._implication(nearest)}; neither group changes it alone in the range tried"
+            )
+        changes: dict[str, list[str]] = {}
+        for k, tip in sorted(firsts, key=lambda pair: (pair[0], _distance(pair[1]))):
+            value = self._value(tip, k, is_first=not changes)
+            changes.setdefault(self._becomes(tip), []).append(value)
+        subjects = [self._subject(), "it"]
+        said = "the conclusion would change to " + "; and to ".join(
+            f"{becomes} if {subject} were {', or '.join(values)}"
+            for subject, (becomes, values) in zip(subjects, changes.items(), strict=False)
+        )
         if len(self.groups) == 2:
-            pairs = zip((tip.delta, tip.delta_2), self.groups, strict=True)
-            deltas = listing(f"{significant(delta, 3)} where {group}" for delta, group in pairs)
-            meaning = f"the amount {self.meaning}" if curve.kind == "shift" else self.meaning
-            return f"{change} if delta, {meaning}, were {deltas}"
-        scope = f", where {self.groups[0]}," if self.groups[0] else ""
-        return f"{change} if the {self.quantity}{scope} were {self._implication(tip)}"
+            said += ", with no departure in the other group"
+        if nearest.delta and getattr(nearest, "delta_2", 0):
+            said += "; smaller departures in both at once would also change it"
+        return said
 
     def verdict(self) -> str:
         """Every tipping point, and the estimate under any prior on delta."""
@@ -126,19 +151,24 @@ class CurveText:
         if curve.null is None:
             said.append(f"Over the deltas tried the estimate {self._span()}.")
         elif len(self.groups) == 2:
-            said.append(self._on_grid())
-        elif len(curve.table) > 1:
-            said += self._along_curve(curve.null)
-        if curve.posterior is not None and curve.question.prior:
-            mean, sd = curve.question.prior
-            mean = round(mean, 12) or 0.0  # never "-0"
+            said += self._on_grid(curve.null)
+        elif len(curve.table) > 1 or curve.tipping_points:
+            said += self._along_curve(curve.null, 0)
+        if curve.null is not None and not curve.table["converged"].all():
+            said.append("Nothing is known beside the deltas at which the fit did not converge.")
+        if curve.posterior is not None:
             middle, low, high = shown_numbers(curve.posterior, self.shown)
             found = "the fit did not converge"
             if curve.posterior.converged:
                 interval = f"95% credible interval {self.number(low)} to {self.number(high)}"
                 found = f"{self.number(middle)} ({interval}){self._side(low, high)}"
-            prior = f"mean {significant(mean, 2)}, SD {significant(sd, 2)}"
-            said.append(f"Averaged over the prior on delta ({prior}): {found}.")
+            priors = [
+                # Never "-0".
+                f"mean {significant(round(mean, 12) or 0.0, 2)}, SD {significant(sd, 2)}"
+                for mean, sd in filter(None, [curve.question.prior, curve.question.second_prior])
+            ]
+            which = "the prior on delta" if len(priors) < 2 else "independent priors on the deltas"
+            said.append(f"Averaged over {which} ({'; and '.join(priors)}): {found}.")
         return joined(said)
 
     def details(self) -> str:
@@ -172,55 +202,102 @@ class CurveText:
         return f"runs from {self.number(estimates.min())} to {self.number(estimates.max())}"
 
     def _nearest(self) -> Any:
-        tips = self.curve.tipping.itertuples()
-        return min(tips, key=lambda row: np.hypot(row.delta, getattr(row, "delta_2", 0)))
+        return min(self.curve.tipping.itertuples(), key=_distance)
+
+    def _first_on_each_side(self, k: int) -> list[Any]:
+        """Of zero, the tipping points of group ``k`` alone that are reached first."""
+        tips = alone(self.curve.tipping, k)
+        sides = tips.groupby(tips[f"delta{_SUFFIXES[k]}"] > 0)
+        return [min(own.itertuples(), key=_distance) for _, own in sides]
+
+    def _becomes(self, tip: Any) -> str:
+        null = self.curve.null
+        assert null is not None
+        becomes = "not distinguishable from"
+        if self.origin.conf_low <= null <= self.origin.conf_high:
+            becomes = "above" if tip.estimate > null else "below"
+        return f'"{becomes} {plain(null, self.shown.unit)}"'
+
+    def _subject(self) -> str:
+        if len(self.groups) == 2:
+            missing = "" if self.is_censoring else ", where it is missing,"
+            return f"the {self.quantity}{missing}"
+        return f"the {self.quantity}" + (f", where {self.groups[0]}," if self.groups[0] else "")
+
+    def _value(self, tip: Any, k: int, *, is_first: bool) -> str:
+        """The quantity at a tipping point of group ``k`` alone; it follows "were"."""
+        implied = self._means(tip, "implied_mean", [k])
+        if len(self.groups) == 1:
+            return self._implication(tip) if is_first else implied
+        usual = f"{self._means(tip, 'observed_mean', [k])} observed"
+        if self.is_censoring:
+            usual = self._means(self.origin, "implied_mean", [k])
+        return f"{implied} where {self.groups[k]} (against {usual})"
+
+    def _means(self, row: Any, column: str, groups: Iterable[int]) -> str:
+        return listing(self.implied(getattr(row, column + _SUFFIXES[k]), 3) for k in groups)
 
     def _implication(self, row: Any) -> str:
         """The quantity at a point of the curve, against its usual value; it follows "would be"."""
-        suffixes = ["", "_2"][: len(self.groups)]
-
-        def means(point: Any, column: str) -> str:
-            return listing(self.implied(getattr(point, column + each), 3) for each in suffixes)
-
-        implied = means(row, "implied_mean")
+        groups = range(len(self.groups))
+        implied = self._means(row, "implied_mean", groups)
         if self.is_censoring:
-            return f"{implied}, against {means(self.origin, 'implied_mean')} under {self.zero}"
-        observed = means(row, "observed_mean")
+            usual = self._means(self.origin, "implied_mean", groups)
+            return f"{implied}, against {usual} under {self.zero}"
+        observed = self._means(row, "observed_mean", groups)
         return f"{implied} where it is missing, against {observed} where it is observed"
 
-    def _along_curve(self, null: float) -> list[str]:
-        table = self.curve.table
+    def _along_curve(self, null: float, k: int) -> list[str]:
+        """The tipping points of group ``k``, with any other at zero."""
+        column = f"delta{_SUFFIXES[k]}"
+        table = alone(self.curve.table, k)
+        tipping = alone(self.curve.tipping, k)
         said = []
-        for row in self.curve.tipping.itertuples():
+        for row in tipping.itertuples():
             end = "lower" if abs(row.conf_low - null) < abs(row.conf_high - null) else "upper"
             said.append(
-                f"There is a tipping point at delta = {significant(row.delta, 3)}, where the "
-                f"interval's {end} end is {plain(null, self.shown.unit)}. The {self.quantity} "
-                f"would be {self._implication(row)}."
+                f"There is a tipping point at delta = {significant(getattr(row, column), 3)}, "
+                f"where the interval's {end} end is {plain(null, self.shown.unit)}."
             )
+            # The first sentence has the means of a grid.
+            if len(self.groups) == 1:
+                said.append(f"The {self.quantity} would be {self._implication(row)}.")
             if has_extreme_weights(row):
                 said.append("The weights are extreme there, so its place is uncertain.")
-        tips = self.curve.tipping_points
-        low, high = table.loc[table["converged"], "delta"].agg(["min", "max"])
+        tips = tipping[column].tolist()
+        low, high = table.loc[table["converged"], column].agg(["min", "max"])
         if tips and low < 0 < high:
             # Only a side of zero that has no tipping point is worth a sentence.
             low = low if min(tips) > 0 else 0
             high = high if max(tips) < 0 else 0
         if low < high and not any(low <= delta <= high for delta in tips):
             said.append(f"No tipping point lies between delta = {low:g} and {high:g}.")
-        if not table["converged"].all():
-            said.append("Nothing is known beside the deltas at which the fit did not converge.")
         return said
 
-    def _on_grid(self) -> str:
+    def _on_grid(self, null: float) -> list[str]:
         if not self.curve.tipping_points:
-            return "No tipping point lies in this range of the two deltas."
+            return ["No tipping point lies in this range of the two deltas."]
+        said = []
+        for k, group in enumerate(self.groups):
+            if own := joined(self._along_curve(null, k)):
+                said.append(f"With a delta only where {group}, {own[0].lower()}{own[1:]}")
         tip = self._nearest()
-        return (
-            f"The nearest tipping point that was found is at delta = {significant(tip.delta, 3)} "
-            f"and a second delta of {significant(tip.delta_2, 3)}. In the two groups, the "
-            f"{self.quantity} would be {self._implication(tip)}."
-        )
+        if tip.delta and tip.delta_2:
+            said.append(
+                "With both, the nearest tipping point that was found is at delta = "
+                f"{significant(tip.delta, 3)} and a second delta of {significant(tip.delta_2, 3)}. "
+                f"In the two groups, the {self.quantity} would be {self._implication(tip)}."
+            )
+        return said
+
+
+def alone(table: pd.DataFrame, k: int) -> pd.DataFrame:
+    """The rows in which no group but ``k`` has a delta."""
+    return table[table[f"delta{_SUFFIXES[1 - k]}"] == 0] if "delta_2" in table else table
+
+
+def _distance(row: Any) -> float:
+    return float(np.hypot(row.delta, getattr(row, "delta_2", 0)))
 
 
 def has_extreme_weights(row: Any) -> bool:

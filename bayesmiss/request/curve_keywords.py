@@ -3,10 +3,22 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from numbers import Real
 from typing import Annotated, Any, TypedDict
 
 from bayesmiss.request import parsers
 from bayesmiss.request.keyword import Keyword, declared, number, several, switch
+
+
+def _priors(keyword: str, value: Any) -> list[Any]:
+    """The quantiles of one prior, or of each of two. The command line gives four numbers."""
+    priors = [value]
+    if isinstance(value, list | tuple):
+        if len(value) == 4:
+            priors = [value[:2], value[2:]]
+        elif len(value) == 2 and not any(isinstance(each, Real) for each in value):
+            priors = list(value)
+    return [parsers.prior_quantiles(keyword, prior) for prior in priors]
 
 
 class CurveKeywords(TypedDict, total=False):
@@ -44,8 +56,8 @@ class CurveKeywords(TypedDict, total=False):
         Any,
         several(
             "The rows to which delta applies, such as \"arm == 'treated'\"; the others are missing "
-            "at random. Two groups each get a delta of their own. For a difference between a "
-            "trial's arms that is the default, unless delta is given.",
+            "at random. Two groups each get a delta of their own. For a missing outcome and a "
+            "term that compares two groups that is the default, unless delta is given.",
             parsers.as_given,
             "Give it twice for two groups.",
         ),
@@ -61,16 +73,17 @@ class CurveKeywords(TypedDict, total=False):
         Any,
         several(
             "A normal prior's (mean, sd), or a frozen scipy distribution. The result's posterior "
-            "then averages the curve with these weights, which the data do not update.",
-            parsers.prior_quantiles,
-            "Write MEAN,SD.",
+            "then averages the curve with these weights, which the data do not update. Two "
+            "groups draw from it independently, or take a list of two priors.",
+            _priors,
+            "Write MEAN,SD; twice, for a prior in each of two groups.",
         ),
     ]
     follow_up: Annotated[
         float | str | None,
         Keyword(
-            "For censoring: the time to which rows would have been followed, or a column of such "
-            "times. By default, that of the last event.",
+            "Needed for censoring: a column of the times to which each row would have been "
+            "followed had it not been lost, or one such time for all.",
             flag=float | str,
         ),
     ]
@@ -96,7 +109,7 @@ class CurveRequest:
     delta: Any
     where: Any
     null: float | None
-    delta_prior: Any  # as an array of equally likely quantiles
+    delta_prior: list[Any] | None  # for each prior, an array of equally likely quantiles
     follow_up: float | str | None
     cumulative: bool
     bounds: Mapping[str | None, tuple[float, float]] = field(default_factory=dict)

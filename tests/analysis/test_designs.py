@@ -3,8 +3,6 @@
 import warnings
 from functools import cached_property
 
-import pytest
-
 import bayesmiss as bm
 from tests.samples import missing_covariate
 
@@ -24,12 +22,18 @@ def test_a_trial_is_weak_only_if_few_subjects_reach_the_last_visit():
     assert fit(TRIAL.drop(lost)).weakly_identified
 
 
-def test_a_curve_of_a_trials_marginal_means_needs_its_term():
+def test_a_curve_of_a_trials_marginal_means_is_that_of_its_coefficients():
     formula = "change ~ C(week)*(arm + baseline)"
-    means = bm.compare(formula, TRIAL, subject="patient", visit="week").marginal("arm", by="week")
+    c = bm.compare(formula, TRIAL, subject="patient", visit="week", methods=["mmrm"])
 
-    with pytest.raises(bm.SpecificationError, match="term="):
-        means.sensitivity()
+    curve = c.marginal("arm", by="week").sensitivity()
+
+    assert curve.term == "difference[arm=treated, week=8]"
+    assert curve.tidy().equals(c.sensitivity().tidy())
+    assert "delta_2" in curve.tidy()
+    assert "delta_2" in c.sensitivity("C(week)[T.8]:arm[T.treated]").tidy()
+    assert "delta_2" not in c.sensitivity("C(week)[T.8]").tidy()
+    assert "moves both groups alike" in " ".join(c.sensitivity(delta=1).summary().split())
 
 
 def test_results_show_only_documented_names():

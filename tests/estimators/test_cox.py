@@ -240,7 +240,7 @@ def test_a_censoring_tipping_point_puts_the_interval_on_one(data):
     curve = bm.sensitivity(FORMULA, data.assign(end=50), follow_up="end", **asked)
 
     (tip,) = curve.tipping_points
-    again = bm.sensitivity(FORMULA, data, delta=tip, **asked)
+    again = bm.sensitivity(FORMULA, data, delta=tip, follow_up=50, **asked)
 
     assert again.tidy(exponentiate=True).conf_low.item() == pytest.approx(1, abs=0.01)
     assert "independent censoring" in curve.summary()
@@ -253,7 +253,8 @@ def test_a_censoring_tipping_point_puts_the_interval_on_one(data):
         ("time ~ u", {"kind": "censoring"}, "needs a Cox model"),
         (FORMULA, {"kind": "censoring", "follow_up": "time"}, "nothing to vary"),
         (FORMULA, {"kind": "censoring", "follow_up": "u"}, "must be a number"),
-        (FORMULA, {"kind": "censoring", "where": "event == 1"}, "ends early in none"),
+        (FORMULA, {"kind": "censoring"}, "needs follow_up=.*planned end"),
+        (FORMULA, {"kind": "censoring", "follow_up": 50, "where": "event == 1"}, "early in none"),
         (FORMULA, {"follow_up": 3}, "is for kind='censoring'"),
     ],
 )
@@ -324,7 +325,9 @@ def test_the_posterior_is_near_the_maximum_and_has_its_baseline(data):
 def test_results_show_hazard_ratios_and_keep_logarithms(data, tmp_path):
     c = bm.compare(FORMULA, data, methods=["complete_case", "mi"])
     ratio = f"{np.exp(c['complete_case'].params['u']):.2f}"
-    curve = c.sensitivity("a", kind="censoring", where=["a == 1", "a == 0"], delta=[-1, 0, 1])
+    curve = c.sensitivity(
+        "a", kind="censoring", follow_up=50, where=["a == 1", "a == 0"], delta=[-1, 0, 1]
+    )
 
     report = c.report(tmp_path / "r.md", sensitivity=curve).read_text()
     loaded = bm.load(c.save(tmp_path / "c.bayesmiss"), data=data)

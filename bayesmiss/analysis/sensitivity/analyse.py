@@ -19,12 +19,14 @@ from bayesmiss.errors import (
     suggestion,
 )
 from bayesmiss.fitting.curves.curve import Curve, Deltas, default_grid
+from bayesmiss.fitting.curves.defaults import column_to_vary, compared_groups, varying
 from bayesmiss.fitting.curves.model import CurveModel
 from bayesmiss.fitting.curves.planner import CurvePlanner
 from bayesmiss.fitting.method_rows import warn_of_rows_left_out
 from bayesmiss.fitting.running import one_thread
 from bayesmiss.fitting.screening import screened_alone
 from bayesmiss.fitting.task import Task
+from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.quantities import LEVELS
 from bayesmiss.progress import progress_display
@@ -49,6 +51,10 @@ def sensitivity(
     **keywords: Unpack[SensitivityKeywords],
 ) -> Sensitivity:
     """Refit one term at each of several departures from missing at random.
+
+    One column is varied: that of ``not_at_random``; or the term's own, if it is incomplete; or else
+    the one with the most missing values. If that is the outcome and the term compares two groups,
+    each group gets a delta of its own, unless ``delta`` or ``where`` is given.
 
     Parameters
     ----------
@@ -84,27 +90,24 @@ def analyse(
 
     Its method has the request's options, but for those of its ``own``.
     """
-    planner = CurvePlanner(
-        request, CurveRequest.parse(keywords, design_of(request).curve_kind), own
-    )
-    task = planner.task()
-    if usual := task.problem.design.curve_question(task.problem, term or request.term):
+    own = dict(own)
+    named = KEYWORDS["not_at_random"].parse("not_at_random", own.pop("not_at_random", None))
+    asked = CurveRequest.parse(keywords, design_of(request).curve_kind)
+    asked = replace(asked, given={**asked.given, "not_at_random": named})
+    task = CurvePlanner(request, asked, own).task()
+    usual = task.problem.design.curve_question(task.problem, term or request.term)
+    if usual.estimand is not None:
         request = request.updated({"estimand": usual.estimand})
-        planner = CurvePlanner(request, _with_groups(planner.asked, usual.groups), own)
-        task = planner.task()
-        term = usual.term
+        task = CurvePlanner(request, asked, own).task()
         beside = [fit.of_effects() for fit in beside if fit.effects]
-    elif term is None:
-        term = next((fit.setting.focus() for fit in beside), request.term)
+    term = usual.term or term or next((fit.setting.focus() for fit in beside), request.term)
+    planner, task = _with_defaults(CurvePlanner(request, asked, own), task, term, named)
 
     with progress_display(request.progress) as notify, one_thread():
         model = planner.model(task.reporting_to(notify))
-        question = _question(planner, model, term, beside)
-        prior = planner.asked.delta_prior
-        if prior is not None and len(model.groups) > 1:
-            raise SpecificationError(
-                "delta_prior= takes one delta. Give where= one group, or none."
-            )
+        priors = _priors(asked, model)
+        question = _question(planner, model, term, beside, priors)
+        # It has the request as that was made, since only the curve may be about another column.
         # A curve may impute where no value is missing, as that of censored times does.
         setting = Setting.of(model.task.whole, request, imputes=True)
         setting.require_known_words(term=False)
@@ -120,8 +123,8 @@ def analyse(
         tipping = [] if question.null is None else _tipping_points(curve, axes, j, question.null)
         slopes = _slopes(curve, j)
         posterior = None
-        if prior is not None:
-            mixed = averaged_over(curve, prior)
+        if priors:
+            mixed = averaged_over(curve, priors)
             posterior = FitRecord("averaged over delta", "selection", setting, mixed)
 
     check_points(curve, grid)
@@ -141,16 +144,62 @@ def analyse(
     return result
 
 
-def _with_groups(asked: CurveRequest, groups: list[dict[str, Any]]) -> CurveRequest:
-    """By default each has a delta of its own, since one would all but cancel in a difference."""
-    if asked.where is not None or asked.delta is not None or not groups:
-        return asked
-    where = groups if asked.delta_prior is None else groups[:1]
-    return replace(asked, where=where, given={**asked.given, "where": where})
+def _with_defaults(
+    planner: CurvePlanner, task: Task, term: str | None, column: str | None
+) -> tuple[CurvePlanner, Task]:
+    """With the column to vary, unless one is named; and with any groups."""
+    request = planner.request
+    problem = task.problem
+    if term is None and len(problem.names) == 1:
+        term = problem.names[0]
+    if term is None or term not in problem.names or not problem.incomplete:
+        # Any fault is reported when the curve is set up.
+        return planner, task
+    column = column or request.not_at_random or column_to_vary(request, problem, term)
+    if column not in (problem.not_at_random, request.not_at_random):
+        request = varying(request, column, task.whole.not_at_random)
+        planner = CurvePlanner(request, planner.asked, planner.given_alone)
+        task = planner.task()
+        problem = task.problem
+    asked = planner.asked
+    if (
+        asked.where is None
+        and asked.delta is None
+        and problem.not_at_random == problem.outcome.column
+    ):
+        # One delta for both would all but cancel in their difference.
+        varied = problem.design.curve_question(problem, term).varied
+        levels = [each for each in compared_groups(problem, term) if (each.mask & varied).any()]
+        if where := [{level.column: level.value} for level in levels]:
+            asked = replace(asked, where=where, given={**asked.given, "where": where})
+    return CurvePlanner(request, asked, planner.given_alone), task
+
+
+def _priors(asked: CurveRequest, model: CurveModel) -> list[Array]:
+    """The quantiles of each group's prior, if there is any."""
+    priors = asked.delta_prior or []
+    if len(priors) > len(model.groups):
+        raise SpecificationError(
+            "delta_prior= has two priors, and the curve has one delta. Give one prior, or two "
+            "groups in where=."
+        )
+    return priors * len(model.groups) if len(priors) == 1 else priors
+
+
+def _moved_alike(model: CurveModel, term: str) -> tuple[str, ...]:
+    """The two groups that the term compares, if no delta tells them apart."""
+    levels = compared_groups(model.task.problem, term)
+    if all((group.varied & level.mask).any() for group in model.groups for level in levels):
+        return tuple(level.condition for level in levels)
+    return ()
 
 
 def _question(
-    planner: CurvePlanner, model: CurveModel, term: str | None, beside: Collection[FitRecord]
+    planner: CurvePlanner,
+    model: CurveModel,
+    term: str | None,
+    beside: Collection[FitRecord],
+    priors: Sequence[Array],
 ) -> Question:
     asked = planner.asked
     quantities = model.task.problem.estimand.quantities
@@ -159,7 +208,7 @@ def _question(
     if null is None and quantities.scale_of(term) not in LEVELS:
         null = 0.0
     given = {**asked.given, **planner.own}
-    prior = asked.delta_prior
+    moments = [(float(prior.mean()), float(prior.std())) for prior in priors]
     return Question(
         term=term,
         kind=asked.kind,
@@ -172,7 +221,9 @@ def _question(
         keywords=plain_keywords({key: given[key] for key in given if given[key] is not None}),
         weak=tuple(fit.method for fit in beside if fit.weakly_identified),
         groups=tuple(group.label for group in model.groups),
-        prior=None if prior is None else (float(prior.mean()), float(prior.std())),
+        prior=moments[0] if moments else None,
+        second_prior=moments[1] if len(moments) == 2 else None,
+        moved_alike=_moved_alike(model, term),
     )
 
 
@@ -184,6 +235,13 @@ def _note_what_is_left_out(planner: CurvePlanner, task: Task, findings: Findings
         findings.note(
             "setup",
             f"The curve does not use the keywords that were given to {quoted(apart)} alone.",
+        )
+    kinds = [planner.request.value("cov_type", spec) for spec in planner.request.specs]
+    if "bootstrap" in kinds:
+        findings.note(
+            "sampling",
+            "The comparison has bootstrapped standard errors, and the curve does not: it has "
+            f"those of cov_type='{task.options.cov_type}', so its interval at 0 may differ.",
         )
 
 
@@ -198,7 +256,8 @@ def _followed(term: str | None, terms: Sequence[str]) -> str:
 def _slopes(curve: Curve, j: int) -> list[float]:
     """Central differences at 0. A short one would miss a curve that moves in steps."""
     model = curve.model
-    step = model.half_range * (0.1 if model.moves_in_steps else 0.005)
+    # Rounded as the grid is, so that a point of both is fitted once.
+    step = float(f"{model.half_range * (0.1 if model.moves_in_steps else 0.005):.6g}")
     slopes = []
     for end in step * np.eye(len(model.groups)):
         rise = curve(tuple(end)).estimate.params[j] - curve(tuple(-end)).estimate.params[j]
@@ -232,11 +291,12 @@ def _axes(delta: Any, model: CurveModel) -> list[list[float]]:
 
 def _tipping_points(curve: Curve, axes: list[list[float]], term: int, null: float) -> list[Deltas]:
     # Zero joins the path: the conclusion may change between it and the values asked for.
+    # With two groups, the lines through zero are those of each group alone.
     paths = [sorted({*axis, 0.0}) for axis in axes]
     if len(axes) == 1:
         return curve.crossings([(delta,) for delta in paths[0]], term, null)
-    lines = [[(a, b) for a in paths[0]] for b in axes[1]]
-    lines += [[(a, b) for b in paths[1]] for a in axes[0]]
+    lines = [[(a, b) for a in paths[0]] for b in paths[1]]
+    lines += [[(a, b) for b in paths[1]] for a in paths[0]]
     return sorted({point for line in lines for point in curve.crossings(line, term, null)})
 
 

@@ -1,5 +1,6 @@
 """A curve, averaged over a prior on delta."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -15,20 +16,32 @@ from bayesmiss.problem.findings import Findings
 _SHARES = (np.arange(500) + 0.5) / 500
 
 
-def averaged_over(curve: Curve, deltas: Array) -> Estimate:
-    """The mixture of the posteriors at these equally likely deltas."""
+def averaged_over(curve: Curve, priors: Sequence[Array]) -> Estimate:
+    """The mixture of the posteriors over each group's prior, given as equally likely quantiles."""
+    deltas = _independent(*priors) if len(priors) == 2 else priors[0][:, None]
     model = curve.model
     problem = model.task.problem
     sampled = getattr(model.refitter, "mixture", None)
     # A sampled posterior would lose the curve's robust standard errors.
     if sampled is None or not problem.estimand.is_linear or not curve.has_model_errors:
         return guarded(partial(_t_mixture, curve, deltas, model.task.options.seed), problem.names)
-    mixed = guarded(partial(sampled, deltas, model.groups[0].mask), problem.terms)
+    masks = np.array([group.mask for group in model.groups])
+    mixed = guarded(partial(sampled, deltas, masks), problem.terms)
     return problem.estimand.estimate_from_basis(mixed)
 
 
+def _independent(first: Array, second: Array) -> Array:
+    """Equally likely pairs: a lattice and its mirror image, in place of every pair of quantiles.
+
+    Each quantile is used twice. The mirror makes the two deltas uncorrelated if either prior is
+    symmetric.
+    """
+    order = (17 * np.arange(len(second)) + 8) % len(second)
+    return np.column_stack([np.tile(first, 2), np.append(second[order], second[::-1][order])])
+
+
 def _t_mixture(curve: Curve, deltas: Array, seed: int) -> Estimate:
-    points = [curve((float(delta),)) for delta in deltas]
+    points = [curve(tuple(each)) for each in deltas.tolist()]
     fits = [point.estimate for point in points]
     if not all(fit.converged for fit in fits):
         raise ConvergenceError("The fit fails at some of the prior's deltas. Narrow it.")

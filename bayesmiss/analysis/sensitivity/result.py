@@ -24,7 +24,7 @@ class Sensitivity(Result[SensitivityRecord]):
         Whose curve it is.
     tipping_points : list
         The deltas at which an end of the 95% CI is on the null; there may be none. With two
-        groups, pairs of deltas along the lines of the grid.
+        groups, pairs of deltas along the lines of the grid; one with a 0 is that of a group alone.
     slope : float
         The change in the estimate for a unit of delta, at 0. With two groups, a pair.
     implied : DataFrame

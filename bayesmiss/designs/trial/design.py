@@ -127,33 +127,30 @@ class TrialDesign(Trial, Design):
         means = EstimandSpec(marginal(self.arm, by=self.grid.visit))
         return trial_estimand(problem, self, means, ratios=False)
 
-    def curve_question(self, problem: Problem, term: str | None) -> CurveQuestion | None:
-        """The difference between two arms, with a delta for each of them that loses anyone."""
-        if not problem.estimand.are_coefficients:
-            if term is None and len(problem.names) > 1:
-                raise SpecificationError(f"Say in term= which to follow: {quoted(problem.names)}.")
-            return None
-        if term is None and self.arm_candidates:
+    def curve_question(self, problem: Problem, term: str | None) -> CurveQuestion:
+        """The difference between two arms at the last visit. Those who lose anyone get a delta."""
+        are_coefficients = problem.estimand.are_coefficients
+        if term is None and are_coefficients and self.arm_candidates:
             raise SpecificationError(
                 f"{quoted(self.arm_candidates)} could each be the treatment. Say which is in arm=, "
                 "or name a coefficient in term=."
             )
-        if self.arm is None:
-            return None
         summary = TrialSummary.of(problem)
-        if term is None or (term == self.arm and term not in problem.names):
-            term, *others = summary.main_terms
-            if others:
-                raise SpecificationError(
-                    f"Say in term= which arm to follow: {quoted(summary.main_terms)}."
-                )
-        if (difference := summary.difference(term, summary.effect_terms)) is None:
-            return None
-        column = problem.table[self.arm]
-        values = {column.label(code): column.value_of(code) for code in np.unique(column.values)}
-        arms = [arm for arm in (difference.level, difference.against) if summary.dropouts[arm]]
-        groups = [{self.arm: values[arm]} for arm in arms]
-        return CurveQuestion(marginal(self.arm, by=self.grid.visit), term, groups)
+        effects = summary.effect_terms if are_coefficients else problem.names
+        main = [name for name in summary.main_terms if name in effects]
+        if main and (term is None or (term == self.arm and term not in problem.names)):
+            if len(main) > 1:
+                raise SpecificationError(f"Say in term= which arm to follow: {quoted(main)}.")
+            term = main[0]
+        if term is None and not are_coefficients and len(problem.names) > 1:
+            raise SpecificationError(f"Say in term= which to follow: {quoted(problem.names)}.")
+        is_last = np.arange(problem.n) % self.n_visits == self.n_visits - 1
+        arm = () if self.arm is None else (self.arm,)
+        question = CurveQuestion(arm, is_last & np.isnan(problem.outcome.v))
+        if term not in effects:
+            return question
+        means = marginal(self.arm, by=self.grid.visit) if are_coefficients else None
+        return question._replace(term=term, estimand=means)
 
     def evidence(self, problem: Problem, rows: Array, which: str) -> Evidence:
         """The subjects at the last visit, who must determine that visit's share of the terms."""

@@ -19,7 +19,24 @@ from bayesmiss.problem.problem import Problem
 class DeltaGroup:
     label: str  # empty for all the rows
     mask: Array
+    varied: Array  # mask of those of its rows on which delta acts
     columns: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """One of the two groups that a term compares."""
+
+    column: str
+    value: Any
+    mask: Array
+
+    @property
+    def condition(self) -> str:
+        """For ``where=``. It has no spaces, at which a printed line could break."""
+        value = self.value.item() if isinstance(self.value, np.generic) else self.value
+        name = self.column if self.column.isidentifier() else f"`{self.column}`"
+        return f"{name}=={value!r}"
 
 
 def masks_of(groups: Sequence[DeltaGroup]) -> list[Array]:
@@ -32,15 +49,15 @@ def delta_groups(
 ) -> list[DeltaGroup]:
     """``varied`` marks the rows on which delta acts, and ``words`` say what is so of them."""
     if where is None:
-        return [DeltaGroup("", np.ones(problem.n, dtype=bool))]
+        return [DeltaGroup("", np.ones(problem.n, dtype=bool), varied)]
     entries = [where]
     if isinstance(where, list | tuple) and not all(isinstance(w, bool | np.bool_) for w in where):
         entries = list(where)
     if len(entries) > 2:
         raise SpecificationError(f"where= takes one group or two, not {len(entries)}. {EXAMPLE}")
-    found = [_group(entry, frame, problem, k) for k, entry in enumerate(entries)]
+    found = [_group(entry, frame, problem, varied, k) for k, entry in enumerate(entries)]
     for group in found:
-        if not (group.mask & varied).any():
+        if not group.varied.any():
             raise SpecificationError(
                 f"where= ({group.label}) selects {group.mask.sum()} row(s), and {words} "
                 "in none of them, so delta would do nothing. Check the condition and its "
@@ -53,7 +70,7 @@ def delta_groups(
     return found
 
 
-def _group(entry: Any, frame: pd.DataFrame, problem: Problem, k: int) -> DeltaGroup:
+def _group(entry: Any, frame: pd.DataFrame, problem: Problem, varied: Array, k: int) -> DeltaGroup:
     names = Condition.of(entry, frame, "where").columns
     frame = stripped(frame, with_stray_spaces(frame, names, problem.as_is))
     if names:
@@ -66,4 +83,4 @@ def _group(entry: Any, frame: pd.DataFrame, problem: Problem, k: int) -> DeltaGr
                 "Define the group by fully observed columns."
             )
     mask = condition.holds_in(frame, problem.positions, problem.as_is)
-    return DeltaGroup(condition.label, mask, condition.columns)
+    return DeltaGroup(condition.label, mask, mask & varied, condition.columns)

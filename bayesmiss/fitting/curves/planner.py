@@ -38,7 +38,8 @@ class CurvePlanner:
         self._curves = _curves_of(self._methods, asked)
         self._last_resort = next((n for n, c in self._curves.items() if c.is_last_resort), None)
         self.inherited = self._entry_to_inherit()
-        self.own = dict(own)
+        self.given_alone = own
+        self.own = dict(own)  # with what it inherits
         if self.inherited is not None:
             not_taken = ["cov_type", *self._curves[self.inherited.name].fixed]
             keywords = self.inherited.keywords

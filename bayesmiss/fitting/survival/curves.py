@@ -42,12 +42,6 @@ def censoring_curve(task: Task, frame: pd.DataFrame, asked: CurveRequest) -> Cur
             f"There is no curve, because the fit at 0 fails. {plain.findings.warnings[0]}"
         )
     curve = CensoringCurve(censored, task.options, plain)
-    if follow_up is None:
-        curve.findings.note(
-            "setup",
-            "Every censored row is followed on to the last event. If some were censored only "
-            "because the study ended, give each row's planned end in follow_up=.",
-        )
     return CurveModel(
         task,
         curve,
@@ -80,7 +74,12 @@ def _require_after_own_times(follow_up: Any, ends: Array, problem: Problem) -> N
 
 def _ends(follow_up: Any, frame: pd.DataFrame, problem: Problem) -> Array:
     if follow_up is None:
-        return np.full(problem.n, np.inf)
+        raise SpecificationError(
+            "kind='censoring' needs follow_up=, to tell those who were lost from those who were "
+            "censored only because the study ended, whose censoring says nothing about them. Give "
+            "a column that has each row's planned end of follow-up; or one time, if all were to "
+            f"be followed for as long (the longest here is {follow_up_of(problem).exit.max():.8g})."
+        )
     if not isinstance(follow_up, str):
         return np.full(problem.n, number_between("follow_up", follow_up, -np.inf))
     require_columns([follow_up], frame.columns, "follow_up=")

@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 
 from bayesmiss.errors import significant
 from bayesmiss.records.sensitivity import SensitivityRecord
-from bayesmiss.report.curve_text import CurveText, has_extreme_weights
+from bayesmiss.report.curve_text import CurveText, alone, has_extreme_weights
 from bayesmiss.report.plots.figures import BLUE, ORANGE, as_typed, new_figure, ratio_axis, show_unit
 from bayesmiss.report.wording import capitalised, plain
 
@@ -142,6 +142,7 @@ def _contours(panel: Axes, text: CurveText) -> list[Line2D | Patch]:
         marks.append(Patch(color="0.87", label=f"the 95% CI holds {plain(null, unit)}"))
         marks.append(Line2D([], [], color=ORANGE, linewidth=2.2, label="tipping points"))
     for points, style, label in [
+        (pd.concat(alone(text.curve.tipping, k) for k in (0, 1)), "kD", "in one group alone"),
         (table[~table["converged"]], "kx", "did not converge"),
         (_extreme(table), "k^", "extreme weights"),
     ]:
