@@ -67,8 +67,8 @@ class TiltedModel:
         estimate = estimate_at(mode, self._options, findings, with_influence=influence)
         return estimate, mode.likelihood.implied(mode.theta)
 
-    def mixture(self, deltas: Array, mask: Array) -> Estimate:
-        """The posteriors at equally likely deltas, pooled with equal weights.
+    def mixture(self, deltas: Array, masks: Array) -> Estimate:
+        """The posteriors at equally likely rows of deltas, one for each mask, pooled equally.
 
         As a free variable, delta would be updated by whatever skewness the data have.
         """
@@ -85,7 +85,7 @@ class TiltedModel:
         whitened = []
         for k, delta in enumerate(deltas):
             self._options.notify("sampling at each quantile of the prior", k / len(deltas))
-            maximum = self._maximum_at(delta * mask)
+            maximum = self._maximum_at(delta @ masks)
             posterior = replace(maximum.likelihood, with_prior=True, ridge=0.0)
             mode = _maximum(distinct_modes([(posterior, maximum.theta)], self._start.basis))
             runs.append(
@@ -94,8 +94,9 @@ class TiltedModel:
             whitened.append(np.linalg.solve(mode.root, (runs[-1].theta[0] - mode.theta).T).T)
         beta = self.joint.coefficients(np.concatenate([run.theta for run in runs]))
         stats = {key: np.concatenate([run.stats[key] for run in runs]) for key in runs[0].stats}
-        by_draw = np.repeat(deltas[:, None], draws, axis=1)
-        variables = {"beta": ((*DRAWS, "term"), beta), "delta": (DRAWS, by_draw)}
+        variables: dict[str, tuple[tuple[str, ...], Array]] = {"beta": ((*DRAWS, "term"), beta)}
+        for name, own in zip(["delta", "delta_2"], deltas.T, strict=False):
+            variables[name] = DRAWS, np.repeat(own[:, None], draws, axis=1)
         idata = labelled(variables, stats, {"term": list(terms)})
         # The chains have different targets, so each is measured from its own mode.
         if unmixed := check_mixing(stats, mixing(np.array(whitened)), findings, good_r_hat=1.05):

@@ -173,7 +173,7 @@ class Setting:
         """What must be equal for two results to be of one sample."""
         keywords = [self.request.value(name) for name in _OF_THE_SAMPLE]
         counts = [self.n, self.design.totals]
-        return [*counts, self.event, self.non_event, self.not_at_random, *keywords]
+        return [*counts, self.event, self.non_event, *keywords]
 
     @property
     def outcome(self) -> str:

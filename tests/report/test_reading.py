@@ -219,7 +219,7 @@ def test_a_terminal_is_told_what_it_waits_for(c, tmp_path, monkeypatch, capsys):
 def test_a_curve_says_which_of_several_incomplete_columns_it_varies(c):
     said = " ".join(c.sensitivity("w", kind="shift", delta=[-0.01, 0, 0.01]).summary().split())
 
-    assert f"that were tried for {LABELS['u']} alone" in said
+    assert f"that were tried for {LABELS['w']} alone" in said
     assert "The other variables are taken to be missing at random" in said
 
 

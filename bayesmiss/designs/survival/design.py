@@ -61,7 +61,7 @@ class SurvivalDesign(IndependentRows):
         "This method needs each row's own mean, density or score, and a Cox model compares rows "
         "within risk sets. Use mi, calibrated_ipw or selection_mle."
     )
-    other_curves = "For the censored, give kind='censoring'."
+    other_curves = "For the censored, give kind='censoring' and follow_up=."
 
     cumhaz: str  # the column of the Nelson-Aalen hazard
 
