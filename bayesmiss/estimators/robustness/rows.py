@@ -218,7 +218,9 @@ class RowSearch:
             level = levels[np.abs(2 * by_level - pull.sum()).argmax()]
             return _Split(values == level, ("is", "is not"), column.label(level))
         mean = np.average(column.values[is_observed], weights=problem.weights[is_observed])
-        value = significant(mean, 3) if column.levels is None else column.label(np.floor(mean))
+        value = significant(mean, 3)
+        if (levels % 1 == 0).all():
+            value = column.label(levels[levels <= mean].max())
         return _Split(values > mean, ("above", "at most"), value)
 
     def _label(self, name: str, level: float) -> str:

@@ -11,6 +11,8 @@ from bayesmiss.families.binomial import BINOMIAL
 from bayesmiss.numerics.glm import fit_glm
 from bayesmiss.numerics.linalg import Array, independent_columns
 
+_FEWEST_MISSING = 10  # for a benchmark to be more than noise
+
 
 class Predictor(NamedTuple):
     values: Array
@@ -52,7 +54,7 @@ def benchmark(
     """The strongest observed predictor of being missing, as a size of departure, and its name.
 
     That is the largest |coefficient| * sqrt(1 - R²) in a logistic regression on normal scores, with
-    R² the predictor's on the others. It is NaN if there is no predictor, or no finite fit.
+    R² the predictor's on the others. It is NaN with no predictor, few events or no finite fit.
     """
     names = [""]
     columns = [np.ones(len(missing))]
@@ -62,7 +64,7 @@ def benchmark(
         columns += [normal_scores(part, weights) for part in parts]
     x = np.column_stack(columns)
     kept = sorted({0, *independent_columns(x)})
-    if len(kept) < 2:
+    if len(kept) < 2 or missing.sum() < _FEWEST_MISSING:
         return np.nan, ""
     x = x[:, kept]
     fit = fit_glm(BINOMIAL.distribution, x, missing * 1.0, weights)
