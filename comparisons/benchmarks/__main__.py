@@ -13,9 +13,9 @@ os.environ |= dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 
 import pandas as pd
 
-from comparisons.benchmarks import against_peers, designs, scale, starting
+from comparisons.benchmarks import against_peers, designs, robustness, scale, starting
 
-GROUPS = against_peers.GROUPS | scale.GROUPS | designs.GROUPS | starting.GROUPS
+GROUPS = against_peers.GROUPS | scale.GROUPS | designs.GROUPS | starting.GROUPS | robustness.GROUPS
 ROOT = Path(__file__).parents[2]
 
 
