@@ -37,7 +37,9 @@ def study_one(rng: np.random.Generator, n: int = 1000) -> pd.DataFrame:
 
 def null_verdicts(family: str, methods: list[Any], rng: np.random.Generator) -> pd.DataFrame:
     data = completely_at_random(family, rng)
-    return bm.compare("y ~ u + w", data, family=family, instrument="z", methods=methods).agreement()
+    return bm.compare(
+        "y ~ u + w", data, family=family, instrument="z", methods=methods, robustness=False
+    ).agreement()
 
 
 def under_a_true_model(family: str, by_outcome: bool, rng: np.random.Generator) -> dict[str, bool]:
@@ -48,7 +50,7 @@ def under_a_true_model(family: str, by_outcome: bool, rng: np.random.Generator) 
     seen = rng.random(n) < expit(0.85 - 0.7 * by_outcome * (y - y.mean()) / y.std())
     data = pd.DataFrame({"y": y, "u": np.where(seen, u, np.nan), "w": w})
     methods = ["mar_mle", "mi", "calibrated_ipw"] if by_outcome else None
-    c = bm.compare("y ~ u + w", data, family=family, methods=methods)
+    c = bm.compare("y ~ u + w", data, family=family, methods=methods, robustness=False)
     found = {"any disagreement": (c.agreement().verdict == "disagree").any()}
     for label, fit in c.fits.items():
         found[f"{label} warns"] = bool(fit.warnings)

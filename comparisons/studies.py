@@ -27,7 +27,15 @@ class Study:
 
 def once(study: Study, rng: np.random.Generator) -> tuple[pd.DataFrame, bool]:
     data, seed = study.generate(rng), int(rng.integers(2**31))
-    c = bm.compare(study.formula, data, methods=study.methods, seed=seed, jobs=1, **study.keywords)
+    c = bm.compare(
+        study.formula,
+        data,
+        methods=study.methods,
+        robustness=False,
+        seed=seed,
+        jobs=1,
+        **study.keywords,
+    )
     tables = [c.tidy()]
     if study.curve is not None:
         tables.append(c.sensitivity(**study.curve).tidy().assign(method="curve"))

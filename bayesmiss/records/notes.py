@@ -17,7 +17,7 @@ def facts_of(problem: Problem) -> tuple[str, ...]:
         said.append(f"Event: {problem.outcome.label} = {event.label(1)}, against {event.label(0)}.")
     said += problem.design.facts(problem)
     if problem.has_several_incomplete:
-        said.append(f"Mechanisms and deltas are about: {problem.not_at_random}.")
+        said.append(f"Mechanisms are about: {problem.not_at_random}.")
     named = {
         "Sampling weights": survey.weights,
         "Replicate weights": _replicate_weights(problem),

@@ -75,7 +75,6 @@ class Setting:
     typical: Typical = field(default_factory=dict)  # the values of columns that modify an effect
     event: str | None = None  # the level of a binary outcome, or of Surv's, that is modelled
     non_event: str | None = None
-    not_at_random: str | None = None  # of several incomplete columns, the one that delta is about
     # In a copy to show, where a term is no longer its coefficient: whose effect it is.
     subgroup_of: Mapping[str, str] = field(default_factory=dict)
 
@@ -112,7 +111,6 @@ class Setting:
             typical=once("typical", lambda: typical_values(problem)),
             event=problem.event.label(1) if problem.event else None,
             non_event=problem.event.label(0) if problem.event else None,
-            not_at_random=problem.not_at_random if problem.has_several_incomplete else None,
         )
 
     @classmethod

@@ -144,9 +144,7 @@ class RobustnessText:
             verb = "exclude" if is_inside else "include"
             said = f"{interval} would {verb} {null} if {self._condition(is_inside=is_inside)}"
         elif is_inside:
-            # Only the nearer limit is followed, so nothing can be said of the other side.
-            way = "above" if self.shown(self._estimate) > self.null else "below"
-            said = f"{nothing} puts {interval} wholly {way} {null}"
+            said = f"{nothing} makes {interval} exclude {null}"
         else:
             said = f"{nothing} changes this: {interval} would not include {null}"
         if is_inside:

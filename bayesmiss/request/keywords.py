@@ -109,7 +109,7 @@ class _OfTheCall(TrialColumns, total=False):
         str | None,
         column(
             "Of several incomplete columns, the one that mechanisms and delta are about. By "
-            "default, the one with the most missing values."
+            "default, the one with the most missing values; but a curve prefers its term's own."
         ),
     ]
 

@@ -46,7 +46,7 @@ class SavedFields:
 SETTING = SavedFields(
     (
         *("formula", "family", "n", "n_complete", "missing", "n_dropped", "is_ordinary"),
-        *("facts", "warnings", "versions", "typical", "event", "non_event", "not_at_random"),
+        *("facts", "warnings", "versions", "typical", "event", "non_event"),
     ),
     {"quantities": Quantities, "roles": Roles, "words": LabelsAndUnits},
 )

@@ -182,10 +182,8 @@ def _drop_bare_powers(setting: dict[str, Any]) -> None:
 
 def _read_the_facts(setting: dict[str, Any]) -> None:
     """Only sentences recorded these. The event may have been a guess, so it becomes a keyword."""
-    setting |= {"event": None, "non_event": None, "not_at_random": None}
+    setting |= {"event": None, "non_event": None}
     for fact in setting["facts"]:
-        if match := re.fullmatch(r"Mechanisms and deltas are about: (.*)\.", fact, re.DOTALL):
-            setting["not_at_random"] = match[1]
         if match := re.fullmatch(r"Event: .*? = (.*), against (.*)\.", fact, re.DOTALL):
             setting["event"], setting["non_event"] = match.groups()
             is_whole = re.fullmatch(r"0|-?[1-9]\d*", match[1])

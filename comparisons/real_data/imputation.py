@@ -42,7 +42,9 @@ def _keywords(population: Population, rng: np.random.Generator) -> dict[str, obj
 def by_mi(name: str, rule: str, rng: np.random.Generator) -> pd.DataFrame:
     population, data = POPULATIONS[name], drawn(name, rule, rng)
     methods = ["complete_case", "mi"]
-    c = bm.compare(population.formula, data, methods=methods, **_keywords(population, rng))
+    c = bm.compare(
+        population.formula, data, methods=methods, robustness=False, **_keywords(population, rng)
+    )
     return rows_of(c["mi"]).assign(disagrees=(c.agreement().verdict == "disagree").any())
 
 

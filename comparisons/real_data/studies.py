@@ -27,7 +27,14 @@ def with_one_column(name: str, rule: str, rng: np.random.Generator) -> pd.DataFr
         methods = ("calibrated_ipw", "selection_mle")
         return pd.concat(_on_curve(population, rule, data, method) for method in methods)
     methods = ["complete_case", "xz2", "mar_mle", "calibrated_ipw"]
-    c = bm.compare(population.formula, data, family=population.family, methods=methods, jobs=1)
+    c = bm.compare(
+        population.formula,
+        data,
+        family=population.family,
+        methods=methods,
+        robustness=False,
+        jobs=1,
+    )
     return pd.concat(map(rows_of, c.fits.values()))
 
 
@@ -54,7 +61,7 @@ def with_instrument(name: str, rule: str, rng: np.random.Generator) -> pd.DataFr
         methods += ["complete_case", "calibrated_ipw", "selection_mle", papers]
     data = sample(population, rule, 1500, rng)
     keywords = {"family": population.family, "instrument": "z", "jobs": 1}
-    c = bm.compare(population.formula, data, methods=methods, **keywords)
+    c = bm.compare(population.formula, data, methods=methods, robustness=False, **keywords)
     return pd.concat(map(rows_of, c.fits.values()))
 
 

@@ -10,7 +10,7 @@ from scipy.special import expit
 from scipy.stats import norm, rankdata
 
 import bayesmiss as bm
-from tests.samples import REFERENCE, external, hide
+from tests.samples import REFERENCE, external, hide, missing_covariate
 
 FOLDER = REFERENCE / "robustness"
 TRIAL = {"subject": "patient", "visit": "week"}
@@ -164,6 +164,26 @@ def test_the_antidepressant_trials_drug_arm_alone_tips_at_two_and_a_half_points(
     found = bm.robustness(formula, external("antidepressant"), subject="PATIENT", visit="VISIT")
 
     assert shift_of(found, "DRUG") == pytest.approx(2.508, abs=0.005)
+
+
+def test_with_the_null_inside_the_interval_either_limit_may_tip():
+    data = missing_covariate(200)
+    low, high = bm.fit("y ~ u + w", data).conf_int().loc["u"]
+
+    # A slope can be weakened much further than it can be strengthened.
+    found = bm.robustness("y ~ u + w", data, null=0.55 * low + 0.45 * high)
+
+    assert found.size < 1.5
+
+
+def test_an_arm_that_the_term_does_not_compare_has_no_direction():
+    data = bm.datasets.load("trial")
+    data = data.assign(arm=data.arm.mask(data.patient % 3 == 0, "third"))
+    term = "difference[arm=treated, week=8]"
+
+    found = bm.robustness("change ~ C(week) * (arm + baseline)", data, term=term, **TRIAL)
+
+    assert set(found.tidy()["only"]) == {"", "control", "treated"}
 
 
 def test_a_mean_has_no_null_and_so_no_size():

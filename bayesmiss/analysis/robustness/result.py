@@ -25,7 +25,7 @@ class Robustness(Result[RobustnessRecord]):
     null : float or None
         On the term's own scale, so 0 for a ratio of 1.
     size : float
-        The least departure, in all the incomplete columns together, that puts the nearer
+        The least departure, in all the incomplete columns together, that puts a
         confidence limit on the null. It is infinite if that is beyond 1.5, and NaN with no null.
     benchmark : Series
         By incomplete column, the strongest observed predictor of being missing, in the same unit.

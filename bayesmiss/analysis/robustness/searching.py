@@ -104,14 +104,16 @@ def search(
 
 def _added_task(request: Request, entry: Method) -> Task:
     """The method under missing at random, on the rows of the request's other methods."""
-    own = {"strategy": "mar"} if entry.takes("strategy") else {}
+    own: dict[str, Any] = {}
+    if entry.takes("strategy") and request.specs:
+        own["strategy"] = "mar"
     if request.value("cov_type") == "bootstrap":
         own["cov_type"] = "auto"
-    task = plan(request.with_methods([method(entry.name, **own), *request.specs]))[0]  # type: ignore[arg-type]
+    task = plan(request.with_methods([method(entry.name, **own), *request.specs]))[0]
     if task.assumption != "mar":
         raise SpecificationError(
-            "Departures are measured from missing at random, and reference= imputes otherwise. "
-            "Leave it out, or use sensitivity()."
+            "Departures are measured from missing at random, and strategy= or reference= imputes "
+            "otherwise. Leave it out, or use sensitivity()."
         )
     return task
 

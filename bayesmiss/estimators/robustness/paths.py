@@ -56,15 +56,14 @@ class Path:
         return np.vstack([at_sizes.params, at_sizes.interval(0.05)])
 
     def tipping(self, null: float | None) -> float:
-        """The least size that puts the nearer confidence limit on the null; inf if none does."""
+        """The least size that puts a confidence limit on the null; inf if none does."""
         if null is None:
             return np.nan
-        distance = self.curve[1 + _nearer_end(self.origin, null)] - null
-        past = np.flatnonzero(np.sign(distance) != np.sign(distance[0]))
-        if not len(past):
-            return np.inf
-        k = past[0]
-        return float(SIZES[k] - SIZES[1] * distance[k] / (distance[k] - distance[k - 1]))
+        sizes = [np.inf]
+        for distance in self.curve[1:] - null:
+            for k in np.flatnonzero(np.sign(distance) != np.sign(distance[0]))[:1]:
+                sizes.append(SIZES[k] - SIZES[1] * distance[k] / (distance[k] - distance[k - 1]))
+        return float(min(sizes))
 
     def rank(self, null: float | None) -> tuple[float, float]:
         """The worst direction is the first to tip, or else the one that moves the term most."""
@@ -80,12 +79,9 @@ class Departures(NamedTuple):
     not_varied: list[str]
 
 
-def tipping_sign(origin: Estimate, null: float | None) -> float:
-    """The way that the estimate must move for the conclusion to change."""
-    if null is None:
-        return 1.0
-    return 1.0 if origin.interval(0.05)[_nearer_end(origin, null), 0] < null else -1.0
-
-
-def _nearer_end(origin: Estimate, null: float) -> int:
-    return 0 if origin.params[0] > null else 1
+def tipping_signs(origin: Estimate, null: float | None) -> tuple[float, ...]:
+    """The ways in which a move of the estimate can change the conclusion."""
+    low, high = origin.interval(0.05)[:, 0]
+    if null is None or low <= null <= high:
+        return 1.0, -1.0
+    return (1.0,) if high < null else (-1.0,)

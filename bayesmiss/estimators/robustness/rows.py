@@ -15,7 +15,7 @@ from bayesmiss.estimators.robustness.paths import (
     Departures,
     Direction,
     Path,
-    tipping_sign,
+    tipping_signs,
 )
 from bayesmiss.estimators.robustness.reweighting import Refit, Reweighting, tilted
 from bayesmiss.estimators.robustness.scores import Predictor, benchmark, is_nominal, residual_scores
@@ -96,7 +96,6 @@ class RowSearch:
 
     def departures(self, origin: Estimate, null: float | None) -> Departures:
         self._notify("robustness: searching the directions")
-        sign = tipping_sign(origin, null)
         joint = np.zeros((self._count, len(self._rows)))
         candidates: list[_Candidate] = []
         for name in self.varied:
@@ -107,12 +106,12 @@ class RowSearch:
 
         found = {}
         for candidate in candidates:
-            towards = candidate._replace(sign=sign * candidate.sign)
-            moves = self._reweighting.predicted(towards.tilt, towards.rows)
-            changes = partial(self._changes, towards)
-            found[Path(towards.direction, origin, moves, np.ones(len(KNOTS)), False, changes)] = (
-                towards
-            )
+            ways = [
+                candidate._replace(sign=way * candidate.sign) for way in tipping_signs(origin, null)
+            ]
+            predicted = {self._predicted(each, origin): each for each in ways}
+            worst = min(predicted, key=lambda path: path.rank(null))
+            found[worst] = predicted[worst]
         paths = sorted(found, key=lambda path: path.rank(null))
         # Refitting may move the worst direction down the list, and then the next is refitted.
         for _ in range(_MOST_REFITTED):
@@ -120,8 +119,8 @@ class RowSearch:
                 break
             tilt = np.zeros_like(joint)
             tilt[:, found[paths[0]].rows] = found[paths[0]].tilt
-            is_joint = np.array_equal(tilt, sign * joint)
-            moves, ratios = both[sign] if is_joint else self._reweighting.refitted(tilt)
+            same = [each for way, each in both.items() if np.array_equal(tilt, way * joint)]
+            moves, ratios = same[0] if same else self._reweighting.refitted(tilt)
             paths[0] = replace(paths[0], moves=moves, ratios=ratios, is_refitted=True)
             paths.sort(key=lambda path: path.rank(null))
         paths.insert(0, paths.pop([path.is_refitted for path in paths].index(True)))
@@ -130,6 +129,11 @@ class RowSearch:
             Path(Direction(""), origin, *each, True, lambda _: []) for each in both.values()
         ]
         return Departures(paths, together, self._benchmarks(), [])
+
+    def _predicted(self, candidate: _Candidate, origin: Estimate) -> Path:
+        moves = self._reweighting.predicted(candidate.tilt, candidate.rows)
+        changes = partial(self._changes, candidate)
+        return Path(candidate.direction, origin, moves, np.ones(len(KNOTS)), False, changes)
 
     def _refit(self, picks: Array, start: Array | None) -> Refit:
         problem = self._problem

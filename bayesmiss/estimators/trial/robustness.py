@@ -12,12 +12,14 @@ from bayesmiss.estimators.robustness.paths import (
     Departures,
     Direction,
     Path,
-    tipping_sign,
+    tipping_signs,
 )
 from bayesmiss.estimators.robustness.scores import Predictor, benchmark, is_nominal
 from bayesmiss.estimators.trial.imputed import ConditionalMean
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.estimate import Estimate
+
+_LEAST_PULL = 0.05  # of an arm on the term, as a share of the greatest
 
 
 class TrialSearch:
@@ -48,26 +50,31 @@ class TrialSearch:
         panel = self._panel
         outcome = panel.problem.outcome.label
         by = panel.trial.arm or ""
-        sign = tipping_sign(self.origin, null)
-        worst = {arm: sign * _sign(self._pulls[own]) for arm, own in self._arms.items()}
-        alike = dict.fromkeys(worst, sign * _sign(self._pulls))
-        singles = [self._path(Direction(outcome), alike)]
-        towards = singles[0]
-        if worst != alike:
-            towards = self._path(Direction(outcome, by=by), worst)
-            singles.append(towards)
-        if len(worst) > 1:
-            for arm, way in worst.items():
-                singles.append(self._path(Direction(outcome, by=by, only=arm), {arm: way}))
-        away = self._path(Direction(""), {arm: -way for arm, way in worst.items()})
+        raising = {arm: _sign(self._pulls[own]) for arm, own in self._arms.items()}
+        joint = [self._path(Direction(""), raising, way) for way in (-1, 1)]
+        # An arm that the term does not compare bears on it only through shared coefficients.
+        pulls = {arm: abs(self._pulls[own].sum()) for arm, own in self._arms.items()}
+        least = _LEAST_PULL * max(pulls.values())
+        compared = {arm: sign for arm, sign in raising.items() if pulls[arm] >= least}
+        directions = {Direction(outcome): dict.fromkeys(raising, _sign(self._pulls))}
+        if len(set(compared.values())) > 1:
+            directions[Direction(outcome, by=by)] = compared
+        if len(raising) > 1:
+            for arm, sign in compared.items():
+                directions[Direction(outcome, by=by, only=arm)] = {arm: sign}
+        singles = []
+        for direction, signs in directions.items():
+            paths = [self._path(direction, signs, way) for way in tipping_signs(self.origin, null)]
+            singles.append(min(paths, key=lambda path: path.rank(null)))
         not_varied = []
         if (~panel.observed & ~self._varied).any():
             not_varied.append("visits that were missed by subjects who came back")
         singles.sort(key=lambda path: path.rank(null))
-        return Departures(singles, [away, towards], {outcome: self._benchmark()}, not_varied)
+        return Departures(singles, joint, {outcome: self._benchmark()}, not_varied)
 
-    def _path(self, direction: Direction, signs: Mapping[str, float]) -> Path:
-        by_subject = np.sum([way * self._arms[arm] for arm, way in signs.items()], axis=0)
+    def _path(self, direction: Direction, raising: Mapping[str, float], way: float) -> Path:
+        signs = {arm: way * sign for arm, sign in raising.items()}
+        by_subject = np.sum([sign * self._arms[arm] for arm, sign in signs.items()], axis=0)
         shifts = self._sd * self._varied * by_subject[:, None]
         fits = [self.origin]
         fits += [self._term(self._imputation.shifted(size * shifts)[0]) for size in KNOTS[1:]]

@@ -73,12 +73,12 @@ def _weights(problem: Problem, term: str) -> Array:
     return np.asarray(estimand.values_from_basis(identity)[problem.names.index(term)])
 
 
-def _columns_read(problem: Problem, term: str) -> set[str | None]:
+def _columns_read(problem: Problem, term: str) -> set[str]:
     basis = problem.estimand.basis
-    if isinstance(basis, MarginalMeans):
-        return {basis.column or problem.outcome.column, basis.by}
     places = np.flatnonzero(_weights(problem, term))
-    return {name for j in places for name in basis.quantities.columns[j]}
+    read = {name for j in places for name in basis.columns_of(int(j))}
+    is_own_mean = isinstance(basis, MarginalMeans) and basis.column is None
+    return read | {problem.outcome.column} if is_own_mean else read
 
 
 def _has_groups(problem: Problem, name: str) -> bool:
