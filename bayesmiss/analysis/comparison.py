@@ -96,7 +96,7 @@ class ComparedFits(ComparisonRecord):
                 return "That needs the data: open the result with bm.load(path, data=df)."
             try:
                 done = [(self.tasks[fit.method], fit) for fit in self.main_first]
-                found[term] = search(request, done, term, None, as_headline=True)
+                found |= search(request, done, term, None, as_headline=True)
             except BayesmissError as error:
                 found[term] = str(error)
             # No fault of the search may lose the comparison.
@@ -225,16 +225,19 @@ class Comparison(Result[ComparedFits]):
     def robustness(
         self, term: str | None = None, null: float | None = None, estimand: Any = None
     ) -> Robustness:
-        """:func:`robustness` on the same rows and models; by default, for the first sentence."""
+        """:func:`robustness` on the same rows and models; by default, the second sentence's."""
         fits = self._record.main_first
         if null is None and estimand is None:
             headline = Headline.of(fits[0], term, None)
             lead = headline.lead
-            found = self._record.searches.by_term.get(lead.term)
-            # A term that is named means its coefficient, and not its effect in a subgroup.
-            is_same = not lead.setting.subgroup_of if term else not headline.question
-            if isinstance(found, RobustnessRecord) and is_same:
-                return Robustness(replace(found, setting=lead.setting))
+            by_term = self._record.searches.by_term
+            found = by_term.get(lead.term)
+            if isinstance(found, RobustnessRecord):
+                if not term and not headline.question:
+                    return Robustness(headline.searched(by_term)[0][1])
+                # A term that is named means its coefficient, and not its effect in a subgroup.
+                if term and not lead.setting.subgroup_of:
+                    return Robustness(replace(found, setting=lead.setting))
         return Robustness(search_from(fits, term, null, estimand, as_headline=term is None))
 
     def save(self, path: str | PathLike[str], *, rows: bool | None = None) -> Path:

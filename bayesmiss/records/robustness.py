@@ -12,6 +12,7 @@ from bayesmiss.records.interactions import subgroups
 from bayesmiss.records.setting import Setting
 
 ALL = "(all)"  # in the place of a column, for every column together
+MODERATE = 0.5  # the size at which the interval is given
 
 
 @dataclass(eq=False)
@@ -26,9 +27,11 @@ class RobustnessRecord:
     method: str  # the name of the method whose imputations depart
     # By size, the least and the greatest estimate and confidence limit up to that size.
     envelope: pd.DataFrame
-    # The fields of Direction, with size and refitted: first ALL, and then the worst first.
+    # The fields of Direction, with size, refitted and the limit that tips: first ALL, and then the
+    # worst first.
     directions: pd.DataFrame
     # For each refitted direction that tips, by its row there: the fields of Change, at its size.
+    # With no null, for each refitted direction at the MODERATE size.
     changes: pd.DataFrame
     benchmarks: pd.DataFrame  # column, size and predictor
     not_varied: list[str]
@@ -53,11 +56,14 @@ class RobustnessRecord:
             "conf_low": np.minimum.accumulate(lows.min(axis=0)),
             "conf_high": np.maximum.accumulate(highs.max(axis=0)),
         }
-        directions = [(*Direction(ALL), min(path.tipping(null) for path in refitted), True)]
+        first = min(refitted, key=lambda path: path.tipping(null))
+        directions = [(*Direction(ALL), first.tipping(null), True, first.tipping_limit(null))]
         changes = []
         for row, path in enumerate(found.singles, start=1):
             size = path.tipping(null)
-            directions.append((*path.direction, size, path.is_refitted))
+            directions.append((*path.direction, size, path.is_refitted, path.tipping_limit(null)))
+            if null is None:
+                size = MODERATE
             if path.is_refitted and np.isfinite(size):
                 changes += [(row, *change) for change in path.changes(size)]
         benchmarks = [(name, *own) for name, own in found.benchmarks.items()]
@@ -67,7 +73,7 @@ class RobustnessRecord:
             null,
             method,
             pd.DataFrame(envelope),
-            pd.DataFrame(directions, columns=[*Direction._fields, "size", "refitted"]),
+            pd.DataFrame(directions, columns=[*Direction._fields, "size", "refitted", "limit"]),
             pd.DataFrame(changes, columns=["direction", *Change._fields]),
             pd.DataFrame(benchmarks, columns=["column", "size", "predictor"]),
             found.not_varied,
@@ -94,20 +100,25 @@ class RobustnessRecord:
 
     def tidy(self, exponentiate: bool = False) -> pd.DataFrame:
         """The sizes are the same on either scale."""
-        return self.directions.drop(columns="unit")
+        return self.directions.drop(columns=["unit", "limit"])
 
     def worded(self, labels: Any, per: Any) -> Self:
         """A copy to show, with more labels and units."""
         setting = self.setting.worded(labels, per)
         if setting.subgroup_of and labels:
-            first = subgroups(setting.naming, setting.typical, self.term)[0]
-            setting = replace(setting, subgroup_of={self.term: first.words})
+            before, after = (
+                [group.words for group in subgroups(each.naming, each.typical, self.term)]
+                for each in (self.setting, setting)
+            )
+            whose = setting.subgroup_of[self.term]
+            reworded = dict(zip(before, after, strict=True)).get(whose, whose)
+            setting = replace(setting, subgroup_of={self.term: reworded})
         return replace(self, setting=setting)
 
 
 @dataclass(eq=False)
 class Searches:
-    """A comparison's searches, each for the quantity that its first sentence gives for a term."""
+    """A comparison's searches, by the key of each effect that a first sentence gives."""
 
     asked: bool | None = False  # compare()'s robustness=
     are_run: bool = False

@@ -356,6 +356,31 @@ class Setting:
                     "a numeric covariate: leave it out."
                 )
 
+    def require_clear_null(self, term: str, null: float | None) -> None:
+        """Stop at a null that was probably meant on the scale that is shown, not the term's own."""
+        if null is None:
+            return
+        shown = self.display(term, self.shows_ratios(None))
+        if self.is_one_probability and 0 < null <= 100:
+            share = null if null < 1 else null / 100
+            scale = "log odds" if self.is_logistic else "a coefficient"
+            raise SpecificationError(
+                f"null={null:g} would be read as {scale}, and not as a prevalence. For a "
+                f"prevalence of {100 * share:g}%, give estimand=bm.marginal(), null={share:g}."
+            )
+        least = 0 if shown.is_level else -1
+        if shown.difference_unit and not least <= null <= 1:
+            example = null if 100 * least <= null <= 100 else 25
+            raise SpecificationError(
+                f"The null of '{term}' is a proportion, from {least} to 1, and cannot be {null:g}. "
+                f"For {example:g}{shown.unit}, give null={example / 100:g}."
+            )
+        if shown.is_ratio and null == 1:
+            raise SpecificationError(
+                f"The null of '{term}' is the logarithm of a ratio, so null=1 would be a ratio of "
+                "2.72. For a ratio of 1, give null=0; for one of 1.5, null=np.log(1.5)."
+            )
+
     def require_ratios(self) -> None:
         if not self.quantities.are_coefficients:
             if "log ratio" not in self.quantities.scales:

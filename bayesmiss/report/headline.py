@@ -2,7 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import chain
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -10,6 +12,7 @@ from bayesmiss.numerics.linalg import Array
 from bayesmiss.records.comparison import ComparisonRecord
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.interactions import Subgroup, subgroups
+from bayesmiss.records.robustness import RobustnessRecord
 from bayesmiss.report.explanations import condition
 from bayesmiss.report.main_analysis import main_fit, planned_fit
 from bayesmiss.report.names import by_heading, in_sentence, interval_name
@@ -17,6 +20,16 @@ from bayesmiss.report.verdict import Verdict
 from bayesmiss.report.wording import capitalised, joined, precision_of, rounded, shown_numbers, side
 
 Result = ComparisonRecord | FitRecord
+
+
+class Effect(NamedTuple):
+    """One of those that a first sentence gives: a subgroup's, an arm's, or the only one."""
+
+    key: str  # of its search for departures
+    fit: FitRecord  # the main analysis, as a copy in which the term is this effect
+    term: str
+    weights: Mapping[str, float]  # of the terms as they were fitted
+    whose: str = ""  # with a space before it, if there are several
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +74,7 @@ class Headline:
         if question := self.question:
             return question
         main = self.verdict.main
-        estimate = self._estimate(self._other_effects())
+        estimate = self._estimate()
         said = [estimate, departures, self.lead.in_one_sentence(self.whose)]
         if self.planned is not main:
             said.append(f"The planned analysis, {in_sentence(self.planned)}, could not be used.")
@@ -72,10 +85,37 @@ class Headline:
     @property
     def whose(self) -> str:
         """Which effect is meant, with a space before it, if the first sentence gives several."""
-        if not self._other_effects():
-            return ""
-        levels, _ = self.lead.setting.compared(self.lead.term)
-        return f" for {levels}" if levels else f" {self.subgroups[0].words}"
+        return self.effects[0].whose
+
+    @cached_property
+    def effects(self) -> list[Effect]:
+        """The lead's, and then those of the other arms or subgroups."""
+        lead = self.lead
+        term = lead.term
+        main_terms = lead.setting.design.main_terms
+        effects = []
+        if term in main_terms[:1]:
+            for name in (name for name in main_terms if name in lead.setting.terms):
+                levels, _ = lead.setting.compared(name)
+                effects.append(Effect(name, lead.main, name, {name: 1.0}, f" for {levels}"))
+        for k, group in enumerate(self.subgroups):
+            fit = self.verdict.main.in_subgroup(term, group) if k else lead.main
+            key = f"{term}, subgroup {k}" if k else term
+            effects.append(Effect(key, fit, term, group.weights, f" {group.words}"))
+        if len(effects) > 1:
+            return effects
+        return [Effect(term, lead.main, term, effects[0].weights if effects else {term: 1.0})]
+
+    def searched(
+        self, by_key: Mapping[str, RobustnessRecord | str]
+    ) -> list[tuple[Effect, RobustnessRecord]]:
+        """The effects that have a search, in the order in which they tip."""
+        found = [
+            (effect, replace(record, setting=effect.fit.setting))
+            for effect in self.effects
+            if isinstance(record := by_key.get(effect.key), RobustnessRecord)
+        ]
+        return sorted(found, key=lambda pair: pair[1].size)
 
     @property
     def could_depart(self) -> bool:
@@ -98,7 +138,7 @@ class Headline:
             )
         return ""
 
-    def _estimate(self, others: Mapping[str, Array]) -> str:
+    def _estimate(self) -> str:
         fit = self.lead.main
         shown = self.lead.shown
         setting = fit.setting
@@ -116,26 +156,14 @@ class Headline:
             said += f" by {in_sentence(fit)}"
         if shown.null is not None:
             said += f", which is {side(numbers[1], numbers[2], shown.null)}"
-        said += "".join(f"; {whose} it is {with_interval(own)}" for whose, own in others.items())
+        for other in self.effects[1:]:
+            numbers = shown_numbers(other.fit, replace(shown, term=other.term))
+            said += f";{other.whose} it is {with_interval(numbers)}"
         if setting.event_words and setting.event_words not in said:
             said += f"; the event is {setting.event_words}"
         if assumed := condition(fit):
             said = f"if {assumed}, {said}"
         return f"{capitalised(said)}."
-
-    def _other_effects(self) -> dict[str, Array]:
-        """The estimate and its interval in each of the other arms or subgroups."""
-        lead = self.lead
-        main_terms = lead.setting.design.main_terms
-        effects = {}
-        for term in main_terms[1:]:
-            if lead.term == main_terms[0] and term in lead.setting.terms:
-                levels, _ = lead.setting.compared(term)
-                effects[f"for {levels}"] = shown_numbers(lead.main, replace(lead.shown, term=term))
-        for group in self.subgroups[1:]:
-            fit = self.verdict.main.in_subgroup(self.verdict.term, group)
-            effects[group.words] = shown_numbers(fit, self.verdict.shown)
-        return effects
 
 
 def _verdict(

@@ -1,15 +1,17 @@
 """A search for departures from missing at random, in words. No size of it yields a verdict."""
 
+import re
 from typing import Any
 
 import numpy as np
 
 from bayesmiss.designs.registry import DESIGNS
 from bayesmiss.errors import listing, significant
+from bayesmiss.families import FAMILIES
 from bayesmiss.numerics.linalg import Array
-from bayesmiss.records.robustness import ALL, RobustnessRecord
+from bayesmiss.records.robustness import ALL, MODERATE, RobustnessRecord
 from bayesmiss.report.designs import layout_of
-from bayesmiss.report.headline import Headline
+from bayesmiss.report.headline import Effect
 from bayesmiss.report.names import built_in
 from bayesmiss.report.wording import (
     capitalised,
@@ -18,12 +20,10 @@ from bayesmiss.report.wording import (
     precision_for,
     rounded,
     shown_numbers,
-    side,
 )
 
-MODERATE = 0.5  # the size at which the interval is given
 _NOTABLY_SMALLER = 0.9
-_INDICATORS = {"1": "with", "True": "with", "0": "without", "False": "without"}
+_CONDITION = re.compile(r"[<>=≤≥≠]")
 
 
 class RobustnessText:
@@ -34,7 +34,7 @@ class RobustnessText:
         self.shown = shown = setting.display(record.term, self.ratios)
         self.null = None if record.null is None else float(shown(record.null))
         self.largest = float(record.envelope["size"].iloc[-1])
-        self.singles = list(record.directions.iloc[1:].itertuples())
+        self._joint, *self.singles = record.directions.itertuples()
         entry = built_in(setting, record.method)
         self.method = entry.in_sentence if entry else record.method
         self._estimate = record.envelope["estimate_low"].iloc[0]
@@ -42,6 +42,8 @@ class RobustnessText:
         self._at_random = shown(np.array([low, high]))
         spread = shown.spread(self._estimate, (high - low) / 3.92)
         self._precision = precision_for([spread], [self._at_random], shown)
+        self.null_text = "" if self.null is None else _null_text(self.null, shown.unit, spread)
+        self._is_inside = record.null is not None and low <= record.null <= high
 
     def at_random(self) -> str:
         """The first sentence of the search's own result."""
@@ -52,30 +54,44 @@ class RobustnessText:
         )
         return f"{said}." if self.null is None else f"{said}, which is {self._side()}."
 
-    def after(self, headline: Headline) -> str:
-        """What follows a comparison's first sentence, whose interval may be another method's."""
-        main = headline.lead.main
-        interval = f"the interval{headline.whose}"
-        if main.converged and main.assumption == "mar":
-            ends = shown_numbers(main, self.shown)[1:]
-            if np.abs(ends - self._at_random).max() < 1e-6 * np.ptp(ends):
-                return self.finding(interval)
-            if self.null is None or self._side(ends) == self._side():
-                return self.finding(f"{interval} by {self.method}")
+    def after(self, effect: Effect, others: str) -> str:
+        """What follows a comparison's first sentence, whose interval may be another method's.
+
+        ``others`` is what holds for that sentence's other effects.
+        """
+        main = effect.fit
+        interval = "that interval"
         opening = (
-            f"Under missing at random, {self.method} gives a 95% CI{headline.whose} of "
+            f"Under missing at random, {self.method} gives a 95% CI{effect.whose} of "
             f"{self.interval(0)}; "
         )
-        return self.finding("that interval", opening)
+        if main.converged and main.assumption == "mar":
+            ends = shown_numbers(main, self.shown)[1:]
+            is_same = np.abs(ends - self._at_random).max() < 1e-6 * np.ptp(ends)
+            if is_same or self.null is None or self._side(ends) == self._side():
+                opening = ""
+                interval = f"the interval{effect.whose}" + ("" if is_same else f" by {self.method}")
+        aside = joined([others, "SDs are among otherwise similar people."])
+        return self.finding(interval, opening, aside)
 
-    def finding(self, interval: str = "the interval", opening: str = "") -> str:
+    def in_brief(self) -> str:
+        """For an effect that does not tip first."""
+        if np.isfinite(self.record.size):
+            return f"the interval would {self._tipped(self._joint)} at {about(self.record.size)}"
+        verb = "still" if self._is_inside else "not"
+        return f"the interval would {verb} include {self.null_text} up to {self.largest:g} SD"
+
+    def finding(self, interval: str = "the interval", opening: str = "", aside: str = "") -> str:
         """What would have to be true for the conclusion to change, and the benchmark."""
         said = [capitalised(f"{opening}{self._change(interval)}.")]
-        if self.record.size <= _NOTABLY_SMALLER * self.singles[0].size < np.inf:
+        worst = self.singles[0]
+        if self.record.size <= _NOTABLY_SMALLER * worst.size < np.inf:
+            tipped = self._tipped(self._joint)
+            aim = "" if tipped == self._tipped(worst) else f" for it to {tipped}"
             said.append(
-                f"In several directions at once, {about(self.record.size)} would be enough."
+                f"In several directions at once, {about(self.record.size)} would be enough{aim}."
             )
-        said.append(self._for_scale())
+        said += [aside, self._for_scale()]
         if on_trust := DESIGNS[self.setting.design.name].not_varied:
             said.append(f"{capitalised(listing(on_trust))} was not varied.")
         return joined(said)
@@ -83,8 +99,8 @@ class RobustnessText:
     def definition(self) -> str:
         return (
             "A departure's size is in residual standard deviations (SD): the spread of a variable "
-            "among otherwise similar observations. The recorded differences are only a scale, and "
-            "the true departure may well be larger."
+            "among otherwise similar observations. What predicts being missing is only a scale, "
+            "and the true departure may well be larger."
         )
 
     def not_varied(self) -> str:
@@ -111,7 +127,7 @@ class RobustnessText:
         if direction.column == ALL:
             return "All directions together"
         said = column(direction.column)
-        if direction.level and not self._is_indicator(direction.column, direction.level):
+        if direction.level:
             said += f" ({direction.level})"
         if direction.only:
             return f"{said}, only {self._group(direction.by, 'is', direction.only)}"
@@ -130,42 +146,50 @@ class RobustnessText:
     def _side(self, ends: Array | None = None) -> str:
         assert self.null is not None
         low, high = self._at_random if ends is None else ends
-        return side(low, high, self.null, self.shown.unit)
+        where = "below" if high < self.null else "not distinguishable from"
+        return f"{'above' if low > self.null else where} {self.null_text}"
+
+    def _tipped(self, direction: Any) -> str:
+        """What the interval would do at a direction's size."""
+        if not self._is_inside:
+            return f"include {self.null_text}"
+        return f"lie wholly {'above' if direction.limit == 'lower' else 'below'} {self.null_text}"
 
     def _change(self, interval: str) -> str:
         span = self.interval(MODERATE)
         if self.null is None:
-            return f"under departures of up to {MODERATE:g} SD, {interval} runs from {span}"
-        null = plain(self.null, self.shown.unit, 4)
-        low, high = self._at_random
-        is_inside = low <= self.null <= high
+            return (
+                f"under departures of up to {MODERATE:g} SD (as if "
+                f"{self._departure(self.singles[0])}), {interval} runs from {span}"
+            )
         nothing = f"no departure searched, up to {self.largest:g} SD,"
         if np.isfinite(self.record.size):
-            verb = "exclude" if is_inside else "include"
-            said = f"{interval} would {verb} {null} if {self._condition(is_inside=is_inside)}"
-        elif is_inside:
-            said = f"{nothing} makes {interval} exclude {null}"
+            said = f"{interval} would {self._condition()}"
+        elif self._is_inside:
+            said = f"{nothing} makes {interval} exclude {self.null_text}"
         else:
-            said = f"{nothing} changes this: {interval} would not include {null}"
-        if is_inside:
+            said = f"{nothing} changes this: {interval} would not include {self.null_text}"
+        if self._is_inside:
             said += f"; under departures of up to {MODERATE:g} SD it runs from {span}"
         return said
 
-    def _condition(self, *, is_inside: bool) -> str:
+    def _condition(self) -> str:
         worst = self.singles[0]
         if np.isinf(worst.size):
             columns = listing(map(self.setting.naming.column, self.record.benchmarks["column"]))
             said = (
-                f"the missing values of {columns} departed from those imputed in several "
-                f"directions at once, each by {about(self.record.size)}"
+                f"{self._tipped(self._joint)} if the missing values of {columns} departed from "
+                f"those imputed in several directions at once, each by {about(self.record.size)}"
             )
-            if not is_inside and all(np.isinf(each.size) for each in self.singles):
+            if not self._is_inside and all(np.isinf(each.size) for each in self.singles):
                 said += f" (no one direction is enough, up to {self.largest:g} SD)"
             return said
-        said = self._departure(worst)
+        tipped = self._tipped(worst)
+        said = f"{tipped} if {self._departure(worst)} ({about(worst.size)})"
         treated = self._treated_alone()
         if treated is not None and treated is not worst:
-            said += f", or if they were {self._moves(treated)} ({about(treated.size)})"
+            other = "" if self._tipped(treated) == tipped else f" {self._tipped(treated)}"
+            said += f", or{other} if they were {self._moves(treated)} ({about(treated.size)})"
         return said
 
     def _treated_alone(self) -> Any:
@@ -182,10 +206,9 @@ class RobustnessText:
         column = self.setting.naming.column(direction.column)
         subject = f"the missing values of {column} were"
         if direction.unit == "share":
-            if not self._is_indicator(direction.column, direction.level):
-                column += f" = {direction.level}"
-            subject = f"the share with {column}, where it is missing, were"
-        return f"{subject} {self._moves(direction)} ({about(direction.size)})"
+            level = self._at_level(direction.column, "=", direction.level)
+            subject = f"the share with {level}, where it is missing, were"
+        return f"{subject} {self._moves(direction)}"
 
     def _moves(self, direction: Any) -> str:
         """What happens in each group, in the column's own units."""
@@ -214,26 +237,36 @@ class RobustnessText:
         return f"about {', and '.join(parts)}"
 
     def _group(self, column: str, relation: str, value: str) -> str:
-        name = self.setting.naming.column(column)
-        if relation == "is" and self._is_indicator(column, value):
-            return f"in those {_INDICATORS[value]} {name}"
+        setting = self.setting
+        is_event = column == setting.parsed.label and (relation, value) == ("is", setting.event)
+        if is_event and not FAMILIES[setting.family].is_binary:
+            return "in those who had the event"
         verb = relation if relation.startswith("is") else f"is {relation}"
-        return f"where {name} {verb} {value}"
+        return f"where {self._at_level(column, verb, value)}"
 
-    def _is_indicator(self, column: str, level: str) -> bool:
-        """Whether it is a level of a column of 0 and 1."""
-        groups = self.setting.profile.groups
-        own = groups[groups["column"] == column]
-        return level in _INDICATORS and own["level"].isin(["", *_INDICATORS]).all()
+    def _at_level(self, column: str, verb: str, value: str) -> str:
+        """Such as "sex is 1": no name or label says what 1 means. A condition stands alone."""
+        name = self.setting.naming.column(column)
+        is_true = verb in ("is", "=") and value in ("1", "True")
+        if is_true and column.startswith("I(") and _CONDITION.search(name):
+            return name
+        return f"{name} {verb} {value}"
 
     def _for_scale(self) -> str:
         if (benchmark := self.benchmark()) is None:
             return ""
         column = self.setting.naming.column(benchmark.column)
         return (
-            f"For scale, those with and without a value for {column} differ by up to "
-            f"{benchmark.size:.2f} SD in what was recorded ({self.predictor(benchmark)})."
+            f"For scale, the strongest recorded predictor of {column} being missing "
+            f"({self.predictor(benchmark)}), allowing for the others, amounts to a departure of "
+            f"{benchmark.size:.2f} SD."
         )
+
+
+def _null_text(null: float, unit: str, std_error: float) -> str:
+    """To three figures; or to more, if that would move it by a tenth of a standard error."""
+    enough = (k for k in range(3, 9) if abs(float(f"{null:.{k}g}") - null) < std_error / 10)
+    return plain(null, unit, next(enough, 9))
 
 
 def about(size: float) -> str:

@@ -12,6 +12,7 @@ import pytest
 import bayesmiss as bm
 from bayesmiss.analysis import comparison
 from bayesmiss.cli import main
+from bayesmiss.report.plots.figures import new_figure, ratio_axis
 from tests.samples import missing_covariate, two_arms
 
 NONE_TRIED = "No departure from missing at random was tried"
@@ -68,7 +69,7 @@ def test_the_stated_departure_does_put_the_limit_on_the_null():
 
     said = re.fullmatch(
         r"The interval would include 0 if the missing values of ym were about (\S+) lower than "
-        r"imputed in those with arm, and (\S+) higher in the rest \(about 0\.\d\d SD\)",
+        r"imputed where arm is 1, and (\S+) higher in the rest \(about 0\.\d\d SD\)",
         second(c),
     )
 
@@ -99,11 +100,17 @@ def test_the_forms_for_a_null_inside_no_tipping_point_and_no_null():
     low, high = usual().robustness().interval(0)
 
     inside = second(usual().robustness(null=round(0.8 * low + 0.2 * high, 2)))
-    assert re.search(r"would exclude .* if .*; under departures of up to 0.5 SD it runs", inside)
+    assert re.search(r"would lie wholly .* if .*; under departures of up to 0.5 SD it runs", inside)
     assert second(usual().robustness(null=-9)).startswith("No departure searched, up to 1.5 SD")
     mean = bm.robustness("u ~ 1", sample())
-    ends = re.fullmatch(r"Under .* 0.5 SD, the interval runs from (\S+) to (\S+)\.", second(mean))
-    assert tuple(map(float, ends.groups())) == pytest.approx(mean.interval(0.5), abs=0.01)
+    said = re.match(
+        r"Under .* 0.5 SD \(as if the missing values of u were about (\S+) \w+ than imputed\), "
+        r"the interval runs from (\S+) to (\S+)\.",
+        second(mean),
+    )
+    shift, *ends = map(float, said.groups())
+    assert ends == pytest.approx(mean.interval(0.5), abs=0.01)
+    assert shift == pytest.approx(0.5 * sample().u.std(), rel=0.15)
     assert len(mean.plot().axes) == 1 and len(usual().robustness(null=-9).plot().axes) == 2
 
 
@@ -124,7 +131,11 @@ def test_a_joint_departure_is_given_where_it_is_smaller_or_the_only_one():
 @pytest.mark.parametrize(
     ("levels", "ordered", "words"),
     [
-        ([0, 1], None, r"the share with dose, where it is missing, were about [\d.]+% rather than"),
+        (
+            [0, 1],
+            None,
+            r"the share with dose = 1, where it is missing, were about [\d.]+% rather than",
+        ),
         (["a", "b", "c"], False, r"the share with dose = [abc], where it is missing"),
         (["a", "b", "c"], True, r"values of dose were about [\d.]+ steps? (lower|higher)"),
     ],
@@ -143,7 +154,7 @@ def test_a_category_departs_in_shares_or_steps(levels, ordered, words):
 def test_a_ratio_is_set_against_1_and_units_change_no_size():
     c = compared("event ~ u + w", family="binomial")
 
-    assert re.match(r"The interval would include 1 if .* in those with event, and", second(c))
+    assert re.match(r"The interval would include 1 if .* where event is 1, and", second(c))
     assert second(c, exponentiate=False) == second(c).replace("include 1", "include 0")
     assert second(c, per={"u": 10}, labels={"u": "dose"}) == second(c).replace("of u", "of dose")
 
@@ -269,3 +280,127 @@ def test_the_command_line(tmp_path, capsys):
     assert json.loads(capsys.readouterr().out)[0]["size"] == "inf"
     main(["compare", str(file), "y ~ u + w", "--method", "mi", "--no-robustness"])
     assert NONE_TRIED in " ".join(capsys.readouterr().out.split())
+
+
+@pytest.mark.parametrize(
+    ("formula", "keywords", "words"),
+    [
+        ("Surv(time, event) ~ u + w", {}, "in those who had the event, and"),
+        ("Surv(time, status == 2) ~ u + w", {}, "in those who had the event, and"),
+        ("event ~ u + w", {"family": "binomial", "labels": {"event": "Sex"}}, "where Sex is 1, "),
+        ("I(y > 0) ~ u + w", {"family": "binomial"}, "where y > 0, and"),
+    ],
+)
+def test_a_group_that_is_coded_1_is_named_sensibly(formula, keywords, words):
+    data = sample().assign(time=np.linspace(1, 2, 200), status=sample().event + 1)
+
+    assert words in second(bm.robustness(formula, data, **keywords))
+
+
+@pytest.mark.parametrize(
+    ("formula", "keywords", "null", "remedy"),
+    [
+        ("event ~ 1", {}, 0.25, "estimand=bm.marginal(), null=0.25"),
+        ("event ~ 1", {}, 25, "estimand=bm.marginal(), null=0.25"),
+        ("event ~ 1", {"family": "probit"}, 0.25, "estimand=bm.marginal(), null=0.25"),
+        ("event ~ 1", {"estimand": bm.marginal()}, 25, "give null=0.25"),
+        ("event ~ 1", {"estimand": bm.marginal()}, -0.5, "from 0 to 1"),
+        ("event ~ g", {"estimand": bm.marginal("g")}, -5, "give null=-0.05"),
+        ("event ~ w", {}, 1, "give null=0;"),
+    ],
+)
+def test_a_null_that_may_be_on_another_scale_is_refused(formula, keywords, null, remedy):
+    data = sample().assign(event=lambda d: d.event.mask(d.u.isna()))
+
+    with pytest.raises(bm.SpecificationError, match=re.escape(remedy)):
+        bm.robustness(formula, data, null=null, **{"family": "binomial"} | keywords)
+
+
+def test_a_prevalence_takes_the_remedy_and_with_no_null_departs_in_shares():
+    data = sample().assign(event=lambda d: d.event.mask(d.u.isna()))
+    c = compared("event ~ 1", data, family="binomial")
+
+    assert "above 25%" in opening(c.robustness(estimand=bm.marginal(), null=0.25))
+    said = re.search(r"event = 1, where .* about (\d+)% rather than the imputed (\d+)%", second(c))
+    assert 12 < abs(int(said[1]) - int(said[2])) < 28  # about 20 points, on a probit scale
+
+
+def test_a_null_has_three_figures_unless_the_interval_needs_more():
+    assert "below 3.71. " in opening(usual().robustness(null=3.71293))
+    far = bm.robustness("u ~ 1", sample().assign(u=sample().u + 100), null=120.5)
+    assert "below 120.5. " in opening(far)
+
+
+@pytest.mark.parametrize(("share", "side"), [(0.05, "above"), (0.95, "below")])
+def test_an_interval_that_would_exclude_the_null_says_on_which_side(share, side):
+    low, high = usual().robustness().interval(0)
+
+    found = usual().robustness(null=low + share * (high - low))
+
+    assert second(found).startswith(f"The interval would lie wholly {side} ")
+
+
+def test_the_benchmark_is_a_predictor_and_the_sd_is_explained_once():
+    size = usual().robustness().benchmark["u"]
+
+    assert f"allowing for the others, amounts to a departure of {size:.2f} SD" in opening(usual())
+    for result in (usual(), usual().robustness()):
+        assert " ".join(result.summary().split()).count("otherwise similar") == 1
+
+
+def in_groups(slopes):
+    rng = np.random.default_rng(0)
+    g = np.arange(150 * len(slopes)) % len(slopes)
+    x = rng.normal(size=len(g))
+    y = np.where(rng.random(len(g)) < 0.2, np.nan, rng.normal(np.array(slopes)[g] * x))
+    return pd.DataFrame({"y": y, "x": x, "g": np.array(list("abcde"))[g]})
+
+
+def test_the_second_sentence_is_about_the_subgroup_that_tips_first(tmp_path):
+    data = in_groups([3, 0.3])
+    c = compared("y ~ x*g", data, term="x")
+
+    alone = c.robustness(estimand=bm.contrast("x + x:g[T.b]"))
+
+    assert second(c).startswith("The interval when g = b would ")
+    assert "When g = a, the interval would not include 0 up to 1.5 SD." in opening(c)
+    loaded = bm.load(c.save(tmp_path / "c.bayesmiss"))
+    assert loaded.summary() == c.summary()
+    for found in (c.robustness(), loaded.robustness(), c.robustness(null=0), c["mi"].robustness()):
+        assert found.size == pytest.approx(alone.size)
+        assert "when group = b is" in opening(found, labels={"g": "group"})
+    assert c.robustness("x").size == np.inf
+
+
+def test_a_fifth_subgroup_is_named_as_not_searched():
+    c = compared("y ~ x*g", in_groups([3] * 5), term="x", methods="mi")
+
+    assert "when g = d, the interval would" in opening(c)
+    assert "no departure was tried when g = e." in opening(c)
+
+
+def test_each_arm_of_a_trial_is_searched():
+    data = bm.datasets.load("trial")
+    data = data.assign(arm=data.arm.mask(data.patient % 3 == 0, "third"))
+    c = bm.compare(data=data, methods="mmrm", **TRIAL)
+
+    sizes = {
+        arm: bm.robustness(data=data, term=f"difference[arm={arm}, week=8]", **TRIAL).size
+        for arm in ("third", "treated")
+    }
+
+    first, other = sorted(sizes, key=sizes.get)
+    assert c.robustness().size == pytest.approx(sizes[first])
+    assert second(c).startswith(f"The interval for arm {first} against control")
+    assert re.search(rf"For arm {other} against control, [^.]* {sizes[other]:.2f} SD", opening(c))
+
+
+@pytest.mark.parametrize("ends", [(0.57, 3.6), (0.57, 6), (0.1, 1.9), (0.9, 1.1)])
+def test_a_ratio_axis_has_ticks_on_both_sides_of_1(ends):
+    panel = new_figure(3, 3).subplots()
+    panel.plot(ends)
+
+    ratio_axis(panel, "y")
+
+    low, high = panel.get_ylim()
+    assert {np.sign(tick - 1) for tick in panel.get_yticks() if low <= tick <= high} == {-1, 0, 1}

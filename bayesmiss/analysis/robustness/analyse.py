@@ -3,7 +3,7 @@
 from typing import Any, Unpack
 
 from bayesmiss.analysis.robustness.result import Robustness
-from bayesmiss.analysis.robustness.searching import search
+from bayesmiss.analysis.robustness.searching import first_to_tip, search
 from bayesmiss.errors import issue_warnings
 from bayesmiss.fitting.screening import screened_alone
 from bayesmiss.request.keywords import KEYWORDS, Keywords, explains
@@ -29,10 +29,12 @@ def robustness(
     formula, data, family, **keywords
         As for :func:`fit`, with the options of ``mi``; or in a trial, of ``conditional_mean``.
     term
-        A coefficient, or a term of the ``estimand``. By default, that of the first sentence.
+        A coefficient, or a term of the ``estimand``. By default, that of the first sentence; and
+        if that gives several subgroups' or arms' effects, the one that tips first.
     null
-        The value that the confidence interval is set against, on the term's own scale. By default
-        0; but a mean or a prevalence has none.
+        The value that the confidence interval is set against, on the term's own scale: for a
+        ratio its logarithm, and for one unit whatever ``per`` shows. By default 0; but a mean or a
+        prevalence has none.
 
     Examples
     --------
@@ -42,6 +44,7 @@ def robustness(
     ['wt82_71', 'qsmk']
     """
     request = Request.parse(formula, (), {**keywords, "family": family})
-    record = search(screened_alone(request.on(data)), [], term, null, as_headline=term is None)
+    found = search(screened_alone(request.on(data)), [], term, null, as_headline=term is None)
+    record = first_to_tip(found)
     issue_warnings(record.warnings, stacklevel=2)
     return Robustness(record)

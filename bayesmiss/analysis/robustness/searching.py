@@ -1,6 +1,6 @@
 """From a request, and any fits that it has had, to the search for one term."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pkgutil import resolve_name
 from typing import Any
@@ -21,9 +21,11 @@ from bayesmiss.progress import progress_display
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.robustness import RobustnessRecord
 from bayesmiss.records.setting import Setting
-from bayesmiss.report.headline import Headline
+from bayesmiss.report.headline import Effect, Headline
 from bayesmiss.request.parsers import number_between
 from bayesmiss.request.request import Request
+
+_MOST_EFFECTS = 4
 
 
 def searching_method(request: Request) -> Method:
@@ -55,7 +57,11 @@ def search_from(
         request = request.updated({"estimand": estimand, "term": None})
     tasks = {task.label: task for task in plan(request)}
     done = [(tasks[fit.method], fit if estimand is None else None) for fit in fits]
-    return search(request, done, term, null, as_headline=as_headline)
+    return first_to_tip(search(request, done, term, null, as_headline=as_headline))
+
+
+def first_to_tip(found: Mapping[str, RobustnessRecord]) -> RobustnessRecord:
+    return min(found.values(), key=lambda record: record.size)
 
 
 def search(
@@ -65,11 +71,11 @@ def search(
     null: float | None,
     *,
     as_headline: bool,
-) -> RobustnessRecord:
+) -> dict[str, RobustnessRecord]:
     """One of the fits that are ``done`` is used if it can be, and else the method is run.
 
-    ``as_headline``, a term in an interaction stands for its effect in the first sentence's
-    subgroup. Otherwise it is the coefficient.
+    ``as_headline``, each effect that the term's first sentence gives is searched, and is returned
+    by its key. Otherwise only the term itself is, which in an interaction is the coefficient.
     """
     if null is not None:
         null = number_between("null", null, -np.inf)
@@ -83,23 +89,28 @@ def search(
         headline = Headline.of(fit, term, None)
         if headline.question and not term:
             raise SpecificationError(headline.question)
-        shown = headline.lead
-        weights = {shown.term: 1.0}
-        if headline.subgroups and as_headline:
-            weights = headline.subgroups[0].weights
-        elif headline.subgroups:
-            shown = headline.verdict
+        effects = headline.effects[:_MOST_EFFECTS]
+        shown = headline.verdict if headline.subgroups else headline.lead
+        if not as_headline:
+            effects = [Effect(shown.term, shown.main, shown.term, {shown.term: 1.0})]
+        shown.setting.require_clear_null(shown.term, null)
         if null is None and not shown.shown.is_level:
             null = 0.0
-        run_search: Callable[..., Departures] = resolve_name(f"bayesmiss.{entry.robustness}")
+        run_search: Callable[..., list[Departures]] = resolve_name(f"bayesmiss.{entry.robustness}")
+        sums = [effect.weights for effect in effects]
         try:
             with one_thread():
-                found = run_search(task.reporting_to(notify), fit.estimate, weights, null)
+                found = run_search(task.reporting_to(notify), fit.estimate, sums, null)
         except (ConvergenceError, np.linalg.LinAlgError) as error:
             raise DataError(f"The imputations could not be refitted. {error}") from None
         finally:
             task.forget()
-    return RobustnessRecord.of(shown.setting, shown.term, null, entry.name, found, fit.warnings)
+    return {
+        each.key: RobustnessRecord.of(
+            each.fit.setting, each.term, null, entry.name, own, fit.warnings
+        )
+        for each, own in zip(effects, found, strict=True)
+    }
 
 
 def _added_task(request: Request, entry: Method) -> Task:

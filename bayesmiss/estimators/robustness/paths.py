@@ -65,6 +65,13 @@ class Path:
                 sizes.append(SIZES[k] - SIZES[1] * distance[k] / (distance[k] - distance[k - 1]))
         return float(min(sizes))
 
+    def tipping_limit(self, null: float | None) -> str:
+        """The confidence limit that is then on the null: "lower", "upper", or empty for neither."""
+        if null is None or np.isinf(size := self.tipping(null)):
+            return ""
+        low, high = (abs(np.interp(size, SIZES, ends) - null) for ends in self.curve[1:])
+        return "lower" if low < high else "upper"
+
     def rank(self, null: float | None) -> tuple[float, float]:
         """The worst direction is the first to tip, or else the one that moves the term most."""
         return 0.0 if null is None else self.tipping(null), -abs(self.moves[-1])

@@ -1,6 +1,6 @@
 """The search for departures from missing at random, from a finished fit by multiple imputation."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -16,9 +16,9 @@ _FEWEST_IMPUTATIONS = 50  # with fewer, no weights can move a row by 1.5 SD and 
 
 
 def search(
-    task: Task, estimate: Estimate, weights: Mapping[str, float], null: float | None
-) -> Departures:
-    """For the sum of the estimate's terms with these ``weights``."""
+    task: Task, estimate: Estimate, sums: Sequence[Mapping[str, float]], null: float | None
+) -> list[Departures]:
+    """For each of these weighted ``sums`` of the estimate's terms, from the same imputations."""
     problem = task.problem
     if problem.complete.all():
         raise DataError("Nothing is missing in the rows in use, so there is nothing to vary.")
@@ -34,14 +34,17 @@ def search(
             raise ConvergenceError(again.findings.warnings[0])
         imputed = again.imputed
 
-    has_sandwich = problem.sampling.needs_sandwich or estimate.findings.has("robust")
-    vector = estimate.vector_of(weights)
-    rows = RowSearch(problem, task.options, imputed, vector, has_sandwich=has_sandwich)
-    found = rows.departures(estimate.weighted_sum(weights), null)
-
     not_varied = list(problem.design.not_varied)
     if auxiliaries := problem.incomplete_auxiliaries:
         not_varied.append(f"the missing values of {quoted(auxiliaries)}, which only help to impute")
     if problem.n_dropped:
         not_varied.append(f"the {problem.n_dropped:,} rows that were dropped")
-    return found._replace(not_varied=not_varied)
+
+    has_sandwich = problem.sampling.needs_sandwich or estimate.findings.has("robust")
+
+    def departures(weights: Mapping[str, float]) -> Departures:
+        vector = estimate.vector_of(weights)
+        rows = RowSearch(problem, task.options, imputed, vector, has_sandwich=has_sandwich)
+        return rows.departures(estimate.weighted_sum(weights), null)._replace(not_varied=not_varied)
+
+    return [departures(weights) for weights in sums]

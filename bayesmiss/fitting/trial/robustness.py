@@ -1,6 +1,6 @@
 """The search for departures from missing at random in a trial."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,14 +15,14 @@ from bayesmiss.problem.estimate import Estimate
 
 
 def search(
-    task: Task, estimate: Estimate | None, weights: Mapping[str, float], null: float | None
-) -> Departures:
-    """The ``weights`` are of the estimand's terms, or of the differences between the arms."""
+    task: Task, estimate: Estimate | None, sums: Sequence[Mapping[str, float]], null: float | None
+) -> list[Departures]:
+    """The weighted ``sums`` are of the estimand's terms, or of the differences between the arms."""
     problem = task.problem
     imputation = ConditionalMean(problem, task.options)
     at_random = imputation.unshifted()
     errors = chosen_errors(task, at_random)
-    if not set(weights) <= set(problem.names):
+    if not set(sums[0]) <= set(problem.names):
         problem = replace(problem, estimand=problem.design.effects(problem) or problem.estimand)
 
     def shown(raw: Estimate) -> Estimate:
@@ -31,6 +31,10 @@ def search(
     jacobian = np.eye(len(at_random.params))
     if not problem.estimand.is_linear:
         jacobian = evaluate_basis(problem, at_random).jacobian
-    slopes = shown(at_random).vector_of(weights) @ problem.estimand.values_from_basis(jacobian)
-    trial = TrialSearch(imputation, lambda raw: shown(raw).weighted_sum(weights), slopes)
-    return trial.departures(null)
+
+    def departures(weights: Mapping[str, float]) -> Departures:
+        slopes = shown(at_random).vector_of(weights) @ problem.estimand.values_from_basis(jacobian)
+        trial = TrialSearch(imputation, lambda raw: shown(raw).weighted_sum(weights), slopes)
+        return trial.departures(null)
+
+    return [departures(weights) for weights in sums]

@@ -1,11 +1,12 @@
 """The layout of a comparison. Its report follows STROBE's item 12 and Sterne and others (2009)."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 
 from bayesmiss.errors import SpecificationError, listing
 from bayesmiss.records.comparison import ComparisonRecord
+from bayesmiss.records.robustness import RobustnessRecord
 from bayesmiss.records.sensitivity import SensitivityRecord
 from bayesmiss.report import prose
 from bayesmiss.report.designs import layout_of
@@ -22,7 +23,7 @@ from bayesmiss.report.document import (
     Paragraph,
     Part,
 )
-from bayesmiss.report.headline import Headline
+from bayesmiss.report.headline import Effect, Headline
 from bayesmiss.report.layouts import appendix, body, brief, code, draft
 from bayesmiss.report.layouts import robustness as searches
 from bayesmiss.report.layouts import sensitivity as curves
@@ -32,7 +33,7 @@ from bayesmiss.report.tables.differences import agreement_table, difference_tabl
 from bayesmiss.report.tables.forest import forest_table
 from bayesmiss.report.tables.journal import in_pages, journal_table, usual_terms
 from bayesmiss.report.verdict import Verdict
-from bayesmiss.report.wording import attributed, joined
+from bayesmiss.report.wording import attributed, capitalised, joined
 
 
 def document(
@@ -54,6 +55,7 @@ def document(
     headline = Headline.of(c, term, exponentiate, primary, margin, bootstrap)
     verdict = headline.verdict
     found = c.departures(headline.lead.term) if headline.could_depart else None
+    steps = ["table(), or --table PATH, for every term", *layout_of(setting).next_steps(headline)]
     search = None
     departures = why_not = ""
     if isinstance(found, str):
@@ -62,8 +64,13 @@ def document(
             whose = " for this term" if c.searches.has_any else ""
             departures = f"No departure from missing at random was tried{whose}."
     elif found is not None:
-        search = RobustnessText(replace(found, setting=headline.lead.setting), headline.lead.ratios)
-        departures = search.after(headline)
+        searched = headline.searched(c.searches.by_term)
+        effect, record = searched[0]
+        search = RobustnessText(record, headline.lead.ratios)
+        departures = search.after(effect, _of_other_effects(headline, searched))
+        # A term that is named there means its coefficient.
+        if not (term and record.setting.subgroup_of):
+            steps.append(f"robustness({repr(record.term) if term else ''}) for departures")
     first_sentences = [headline.text(departures)]
     defaults = []
     if primary is None and setting.request.primary is None:
@@ -80,10 +87,6 @@ def document(
     said = {text for fit in verdict.fits for text in fit.warnings}
     own = [text for text in search.record.warnings if text not in said] if search else []
     warnings += [f"robustness: {text}" for text in own]
-    steps = ["table(), or --table PATH, for every term", *layout_of(setting).next_steps(headline)]
-    if found is not None and not why_not:
-        named = repr(headline.lead.term) if term else ""
-        steps.append(f"robustness({named}) for departures")
     context = joined([brief.context(setting, verdict.fits, verdict.ratios), _unsuited(c)])
     options = {
         "primary": primary,
@@ -118,6 +121,20 @@ def document(
     ]
     title = title or "Missing data: does the conclusion depend on the assumption?"
     return Document(title, prose.subtitle(setting), parts)
+
+
+def _of_other_effects(
+    headline: Headline, searched: Sequence[tuple[Effect, RobustnessRecord]]
+) -> str:
+    """What holds for those of the first sentence that do not tip first."""
+    said = [
+        f"{effect.whose.strip()}, {RobustnessText(record, headline.lead.ratios).in_brief()}"
+        for effect, record in searched[1:]
+    ]
+    done = {effect.key for effect, _ in searched}
+    if left := [effect.whose.strip() for effect in headline.effects if effect.key not in done]:
+        said.append(f"no departure was tried {', or '.join(left)}")
+    return capitalised(f"{'; '.join(said)}.") if said else ""
 
 
 def _unsuited(c: ComparisonRecord) -> str:

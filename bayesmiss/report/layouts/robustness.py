@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from bayesmiss.records.robustness import RobustnessRecord
+from bayesmiss.records.robustness import MODERATE, RobustnessRecord
 from bayesmiss.report import prose
 from bayesmiss.report.document import (
     APPENDIX,
@@ -22,7 +22,7 @@ from bayesmiss.report.document import (
 )
 from bayesmiss.report.layouts import appendix, body, brief, code
 from bayesmiss.report.layouts.sources import references
-from bayesmiss.report.robustness_text import MODERATE, RobustnessText
+from bayesmiss.report.robustness_text import RobustnessText
 from bayesmiss.report.wording import joined
 
 _BRIEF_ROWS = 6

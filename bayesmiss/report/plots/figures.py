@@ -53,11 +53,20 @@ def ratio_axis(panel: Axes, which: str) -> None:
     low, high = axis.get_view_interval()
     is_wide = high > 7 * low
     axis.set_major_locator(LogLocator(subs=(1, 3), numticks=5) if is_wide else MaxNLocator(4))
-    if not is_wide and low < 1 < high:
-        # Round steps can pass over 1, which is the tick that a reader looks for.
+    if low < 1 < high:
         ticks = axis.get_majorticklocs()
-        is_apart = np.abs(ticks - 1) > (ticks[1] - ticks[0]) / 2
-        axis.set_major_locator(FixedLocator(sorted([1.0, *ticks[is_apart]])))
+        if not is_wide:
+            # Round steps can pass over 1, which is the tick that a reader looks for.
+            ticks = np.append(ticks[np.abs(ticks - 1) > (ticks[1] - ticks[0]) / 2], 1.0)
+        ticks = ticks[(low <= ticks) & (ticks <= high)]
+        for end in (low, high):
+            if not ((ticks - 1) * (end - 1) > 0).any():
+                # This side of 1 has none, so it gets the roundest that is clear of 1.
+                scales = 10.0 ** np.arange(5)
+                inside = 1 + np.trunc((end - 1) * scales) / scales
+                is_clear = np.abs(np.log(inside)) > np.log(high / low) / 8
+                ticks = np.append(ticks, inside[is_clear][:1])
+        axis.set_major_locator(FixedLocator(sorted(ticks)))
     axis.set_major_formatter("{x:g}")
     panel.minorticks_off()
 

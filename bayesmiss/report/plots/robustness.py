@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from bayesmiss.report.plots.figures import BLUE, ORANGE, as_typed, new_figure, ratio_axis, show_unit
 from bayesmiss.report.robustness_text import RobustnessText, about
-from bayesmiss.report.wording import capitalised, plain
+from bayesmiss.report.wording import capitalised
 
 _MOST_DIRECTIONS = 5
 
@@ -23,7 +23,7 @@ def robustness_plot(text: RobustnessText) -> Figure:
         _directions(panels[1], text)
     for panel in panels:
         if (benchmark := text.benchmark()) is not None:
-            label = f"recorded difference, for scale: {benchmark.size:.2f} SD"
+            label = f"strongest predictor of being missing: {benchmark.size:.2f} SD"
             panel.axvline(benchmark.size, color="0.3", linewidth=1, linestyle=":", label=label)
         panel.set_xlim(-0.04, text.largest + 0.06)
         panel.set_xticks(np.arange(0, text.largest + 0.1, 0.5))
@@ -52,7 +52,7 @@ def _envelope(panel: Axes, text: RobustnessText) -> None:
         label += " under departures up to that size"
         panel.fill_between(envelope["size"], *ends, color=BLUE, alpha=alpha, lw=0, label=label)
     if text.null is not None:
-        label = f"the null, {plain(text.null, shown.unit, 4)}"
+        label = f"the null, {text.null_text}"
         if np.isinf(record.size):
             label += f": no tipping point up to {text.largest:g} SD"
         panel.axhline(text.null, color="0.3", linewidth=0.8, linestyle="--", label=label)
