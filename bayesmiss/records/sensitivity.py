@@ -13,6 +13,8 @@ from bayesmiss.records.display import Display
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.setting import Setting
 
+AVERAGED = "averaged over delta"  # the label of a curve's posterior
+
 
 @dataclass(frozen=True)
 class Question:
@@ -33,6 +35,9 @@ class Question:
     second_prior: tuple[float, float] | None = None  # that of the second group's delta
     # If the term compares two groups and one delta moves both: their conditions, for where=.
     moved_alike: tuple[str, ...] = ()
+    not_by: str = ""  # what a departure could differ by and bias the term, but delta does not
+    # Two rows' own values, so it is kept only if a tipping point's implied mean is outside it.
+    observed_range: tuple[float, float] | None = None
 
 
 class SensitivityRecord:

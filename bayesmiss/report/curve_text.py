@@ -1,12 +1,13 @@
 """A sensitivity curve in words: what delta is, what each point implies, and where it tips."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesmiss.errors import listing, significant
+from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.sensitivity import SensitivityRecord
 from bayesmiss.report.names import built_in, strategy_words, title
 from bayesmiss.report.wording import joined, plain, rounded, shown_numbers, side
@@ -93,17 +94,48 @@ class CurveText:
             f"(95% CI {self.interval(origin)}){self._side(origin.conf_low, origin.conf_high)}"
         )
 
-    def tipping(self) -> str:
-        """A clause on what it takes to change the conclusion, and on what that leaves untried."""
-        if self.curve.question.moved_alike:
-            alike = "this curve moves both groups alike, which can hide a tipping point"
-            return f"{self._tipping()}; {alike}"
-        return self._tipping()
+    def tipping(self, *, with_calls: bool = False) -> str:
+        """A clause on what it takes to change the conclusion; then sentences on its limits.
 
-    def by_group(self) -> str:
-        """What follows :meth:`tipping` for a reader who can run the curve again."""
-        conditions = ",".join(map(repr, self.curve.question.moved_alike))
-        return f" (to move each by itself, give where=[{conditions}])" if conditions else ""
+        ``with_calls`` is for a reader who can run what was left untried.
+        """
+        question = self.curve.question
+        said = self._tipping()
+        if question.moved_alike:
+            said += "; this curve moves both groups alike, which can hide a tipping point"
+            if with_calls:
+                conditions = ",".join(map(repr, question.moved_alike))
+                said += f" (to move each by itself, give where=[{conditions}])"
+        untried = ""
+        if not_by := self.curve.setting.naming.in_text(question.not_by):
+            untried = f"Departures that differ by {not_by} were not tried, and can matter far more"
+            is_searched = not self.is_censoring and not self.is_from_reference
+            untried += ": robustness() searches those." if with_calls and is_searched else "."
+        return joined([f"{said}.", self._out_of_range(), untried])
+
+    def _out_of_range(self) -> str:
+        """A sentence on those tipping points of :meth:`tipping` that imply a suspect mean."""
+        if self.curve.question.observed_range is None or not self.curve.tipping_points:
+            return ""
+        least, most = self.curve.question.observed_range
+        tips = self._firsts() or [(k, self._nearest()) for k in range(len(self.groups))]
+        means = [getattr(tip, f"implied_mean{_SUFFIXES[k]}") for k, tip in tips]
+        outside = [self.implied(mean, 3) for mean in means if mean < least or mean > most]
+        if not outside:
+            return ""
+        ends = (plain(end, "%" if self.is_share else "", 4) for end in (least, most))
+        which = "tipping point at {} lies" if len(outside) == 1 else "tipping points at {} lie"
+        return (
+            f"The {which.format(listing(outside))} outside the observed range "
+            f"({' to '.join(ends)}), and may be impossible."
+        )
+
+    def _tried(self) -> str:
+        first, *second = self.groups
+        if not first:
+            return "one delta for every row"
+        others = f"another where {second[0]}" if second else "none elsewhere"
+        return f"one delta where {first} and {others}"
 
     def _tipping(self) -> str:
         curve = self.curve
@@ -115,14 +147,16 @@ class CurveText:
         departures += "were tried" if converged.all() else "could be fitted"
         if self.singled_out:
             departures += f" for {self.singled_out} alone"
+        departures += f" ({self._tried()})"
         if curve.null is None:
             return f"the estimate {self._span()} under {departures}"
         if not curve.tipping_points:
             rows = [self.origin, *curve.table[converged].itertuples()]
-            is_same = len({self._side(row.conf_low, row.conf_high) for row in rows}) == 1
-            return f"the conclusion is {'the same' if is_same else 'different'} under {departures}"
+            if len({self._side(row.conf_low, row.conf_high) for row in rows}) > 1:
+                return f"the conclusion is different under {departures}"
+            return f"{departures} reach no tipping point, but others may"
         nearest = self._nearest()
-        firsts = [(k, tip) for k in range(len(self.groups)) for tip in self._first_on_each_side(k)]
+        firsts = self._firsts()
         if not firsts:
             return (
                 f"the conclusion would change to {self._becomes(nearest)} if the {self.quantity}, "
@@ -130,8 +164,8 @@ class CurveText:
                 f"{self._implication(nearest)}; neither group changes it alone in the range tried"
             )
         changes: dict[str, list[str]] = {}
-        for k, tip in sorted(firsts, key=lambda pair: (pair[0], _distance(pair[1]))):
-            value = self._value(tip, k, is_first=not changes)
+        for place, (k, tip) in enumerate(firsts):
+            value = self._value(tip, k, is_first=place == 0 or k != firsts[place - 1][0])
             changes.setdefault(self._becomes(tip), []).append(value)
         subjects = [self._subject(), "it"]
         said = "the conclusion would change to " + "; and to ".join(
@@ -162,11 +196,8 @@ class CurveText:
             if curve.posterior.converged:
                 interval = f"95% credible interval {self.number(low)} to {self.number(high)}"
                 found = f"{self.number(middle)} ({interval}){self._side(low, high)}"
-            priors = [
-                # Never "-0".
-                f"mean {significant(round(mean, 12) or 0.0, 2)}, SD {significant(sd, 2)}"
-                for mean, sd in filter(None, [curve.question.prior, curve.question.second_prior])
-            ]
+            given = filter(None, [curve.question.prior, curve.question.second_prior])
+            priors = [_moments(*each) for each in given]
             which = "the prior on delta" if len(priors) < 2 else "independent priors on the deltas"
             said.append(f"Averaged over {which} ({'; and '.join(priors)}): {found}.")
         return joined(said)
@@ -204,11 +235,15 @@ class CurveText:
     def _nearest(self) -> Any:
         return min(self.curve.tipping.itertuples(), key=_distance)
 
-    def _first_on_each_side(self, k: int) -> list[Any]:
-        """Of zero, the tipping points of group ``k`` alone that are reached first."""
-        tips = alone(self.curve.tipping, k)
-        sides = tips.groupby(tips[f"delta{_SUFFIXES[k]}"] > 0)
-        return [min(own.itertuples(), key=_distance) for _, own in sides]
+    def _firsts(self) -> list[tuple[int, Any]]:
+        """Each group ``k``, with its own first tipping point on each side of 0, nearest first."""
+        firsts = []
+        for k in range(len(self.groups)):
+            tips = alone(self.curve.tipping, k)
+            sides = tips.groupby(tips[f"delta{_SUFFIXES[k]}"] > 0)
+            nearest = [min(own.itertuples(), key=_distance) for _, own in sides]
+            firsts += [(k, tip) for tip in sorted(nearest, key=_distance)]
+        return firsts
 
     def _becomes(self, tip: Any) -> str:
         null = self.curve.null
@@ -229,10 +264,16 @@ class CurveText:
         implied = self._means(tip, "implied_mean", [k])
         if len(self.groups) == 1:
             return self._implication(tip) if is_first else implied
-        usual = f"{self._means(tip, 'observed_mean', [k])} observed"
+        usual = f" (against {self._usual([k], 'observed')})" if is_first else ""
+        return f"{implied} where {self.groups[k]}{usual}"
+
+    def _usual(self, groups: Sequence[int], observed: str) -> str:
+        """The quantity at delta = 0, from which a departure is measured; and as it is observed."""
+        said = f"{self._means(self.origin, 'implied_mean', groups)} under {self.zero}"
         if self.is_censoring:
-            usual = self._means(self.origin, "implied_mean", [k])
-        return f"{implied} where {self.groups[k]} (against {usual})"
+            return said
+        comma = "," if len(groups) == 2 else ""
+        return f"{said}{comma} and {self._means(self.origin, 'observed_mean', groups)} {observed}"
 
     def _means(self, row: Any, column: str, groups: Iterable[int]) -> str:
         return listing(self.implied(getattr(row, column + _SUFFIXES[k]), 3) for k in groups)
@@ -241,11 +282,8 @@ class CurveText:
         """The quantity at a point of the curve, against its usual value; it follows "would be"."""
         groups = range(len(self.groups))
         implied = self._means(row, "implied_mean", groups)
-        if self.is_censoring:
-            usual = self._means(self.origin, "implied_mean", groups)
-            return f"{implied}, against {usual} under {self.zero}"
-        observed = self._means(row, "observed_mean", groups)
-        return f"{implied} where it is missing, against {observed} where it is observed"
+        missing = "" if self.is_censoring else " where it is missing"
+        return f"{implied}{missing}, against {self._usual(groups, 'where it is observed')}"
 
     def _along_curve(self, null: float, k: int) -> list[str]:
         """The tipping points of group ``k``, with any other at zero."""
@@ -289,6 +327,26 @@ class CurveText:
                 f"In the two groups, the {self.quantity} would be {self._implication(tip)}."
             )
         return said
+
+
+def prior_sentence(fit: FitRecord) -> str:
+    """What a curve's posterior was averaged over; empty for any other fit."""
+    if (prior := fit.diagnostics.get("delta_prior")) is None:
+        return ""
+    naming = fit.setting.naming
+    priors = [
+        _moments(*moments) + (f" where {naming.condition(label)}" if label else "")
+        for label, moments in zip(prior["groups"], prior["moments"], strict=True)
+    ]
+    return (
+        f"Delta is {naming.in_text(prior['meaning'])}, and its prior has "
+        f"{'; and, independently, '.join(priors)}."
+    )
+
+
+def _moments(mean: float, sd: float) -> str:
+    # Never "-0".
+    return f"mean {significant(round(mean, 12) or 0.0, 3)}, SD {significant(round(sd, 12), 3)}"
 
 
 def alone(table: pd.DataFrame, k: int) -> pd.DataFrame:

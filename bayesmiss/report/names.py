@@ -8,6 +8,7 @@ from bayesmiss.designs.registry import DESIGNS
 from bayesmiss.fitting.method import ASSUMPTIONS, Method
 from bayesmiss.fitting.registry import BUILT_IN_NAMES, REGISTERED, lookup, options_of
 from bayesmiss.records.fit import FitRecord
+from bayesmiss.records.sensitivity import AVERAGED
 from bayesmiss.records.setting import Setting
 from bayesmiss.report.wording import Status, by_assumption, status
 from bayesmiss.request.trial_keywords import STRATEGIES
@@ -88,6 +89,8 @@ def strategy_words(strategy: object) -> str:
 
 def title(setting: Setting, label: str) -> str:
     """A fit's name in a table. A label of the user's own stays as it is."""
+    if label == AVERAGED:
+        return "Averaging over the prior on delta"
     if (entry := entry_of(setting, label)) is None:
         return label
     strategy = option_of(setting, label, "strategy")
@@ -107,7 +110,7 @@ def name_of(fit: FitRecord) -> str:
 def with_label(fit: FitRecord) -> str:
     """Its title, and the label by which code finds it."""
     name = name_of(fit)
-    return name if name == fit.method else f"{name} ({fit.method})"
+    return name if fit.method in (name, AVERAGED) else f"{name} ({fit.method})"
 
 
 def flagged(fit: FitRecord) -> str:
@@ -138,7 +141,7 @@ def interval_name(fit: FitRecord) -> str:
 
 def _is_posterior(fit: FitRecord) -> bool:
     entry = entry_of(fit.setting, fit.method)
-    return entry is not None and entry.at_maximum is not None
+    return fit.method == AVERAGED or (entry is not None and entry.at_maximum is not None)
 
 
 def in_sentence(fit: FitRecord, *, marked: bool = True) -> str:
@@ -151,8 +154,8 @@ def mid_sentence(setting: Setting, label: str) -> str:
     """The same for any label. One of the user's own stays as it is."""
     name = title(setting, label)
     entry = entry_of(setting, label)
-    if entry is None or name == label:
+    if name == label:
         return name
-    if not name.startswith(entry.title):
+    if entry is None or not name.startswith(entry.title):
         return name[0].lower() + name[1:]
     return entry.in_sentence + name.removeprefix(entry.title)

@@ -8,7 +8,7 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from bayesmiss.analysis.sensitivity.mixture import averaged_over
+from bayesmiss.analysis.sensitivity.mixture import averaged_over, moments
 from bayesmiss.analysis.sensitivity.plausibility import check_points
 from bayesmiss.analysis.sensitivity.result import Sensitivity
 from bayesmiss.designs.registry import design_of
@@ -19,7 +19,7 @@ from bayesmiss.errors import (
     suggestion,
 )
 from bayesmiss.fitting.curves.curve import Curve, Deltas, default_grid
-from bayesmiss.fitting.curves.defaults import column_to_vary, compared_groups, varying
+from bayesmiss.fitting.curves.defaults import column_to_vary, columns_read, compared_groups, varying
 from bayesmiss.fitting.curves.model import CurveModel
 from bayesmiss.fitting.curves.planner import CurvePlanner
 from bayesmiss.fitting.method_rows import warn_of_rows_left_out
@@ -31,7 +31,7 @@ from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.quantities import LEVELS
 from bayesmiss.progress import progress_display
 from bayesmiss.records.fit import FitRecord
-from bayesmiss.records.sensitivity import Question, SensitivityRecord
+from bayesmiss.records.sensitivity import AVERAGED, Question, SensitivityRecord
 from bayesmiss.records.setting import Setting
 from bayesmiss.request.curve_keywords import CURVE_KEYWORDS, CurveRequest, of_the_fit
 from bayesmiss.request.keywords import KEYWORDS, SensitivityKeywords, explains
@@ -106,10 +106,10 @@ def analyse(
     with progress_display(request.progress) as notify, one_thread():
         model = planner.model(task.reporting_to(notify))
         priors = _priors(asked, model)
-        question = _question(planner, model, term, beside, priors)
         # It has the request as that was made, since only the curve may be about another column.
         # A curve may impute where no value is missing, as that of censored times does.
         setting = Setting.of(model.task.whole, request, imputes=True)
+        question = _question(planner, model, setting, term, beside, priors)
         setting.require_known_words(term=False)
         axes = _axes(planner.asked.delta, model)
         grid = list(product(*axes))
@@ -125,9 +125,21 @@ def analyse(
         posterior = None
         if priors:
             mixed = averaged_over(curve, priors)
-            posterior = FitRecord("averaged over delta", "selection", setting, mixed)
+            mixed.findings.diagnostics["delta_prior"] = {
+                "meaning": question.meaning,
+                "groups": list(question.groups),
+                "moments": [list(moments(prior)) for prior in priors],
+            }
+            posterior = FitRecord(AVERAGED, "selection", setting, mixed)
 
-    check_points(curve, grid)
+    if any(model.is_out_of_range(curve(deltas).implied) for deltas in tipping):
+        least, most = model.observed_range
+        question = replace(question, observed_range=(float(least), float(most)))
+    reach = np.inf
+    if planner.asked.delta is None and len(axes) == 2 and tipping:
+        # The far corners of a grid that the user did not choose bear on no conclusion.
+        reach = 2 * min(np.hypot(*deltas) for deltas in tipping)
+    check_points(curve, grid, reach)
     _note_what_is_left_out(planner, model.task, curve.findings)
     result = SensitivityRecord(
         question,
@@ -194,9 +206,25 @@ def _moved_alike(model: CurveModel, term: str) -> tuple[str, ...]:
     return ()
 
 
+def _not_by(model: CurveModel, setting: Setting, term: str) -> str:
+    """The outcome, if a covariate is varied; or else the term's columns. Less those of where=."""
+    problem = model.task.problem
+    if any(group.label and not group.columns for group in model.groups):
+        return ""  # a mask may stand for any column
+    told_apart = {name for group in model.groups for name in group.columns}
+    outcome = {problem.outcome.column, problem.outcome.label, *setting.parsed.outcome_columns}
+    if model.variable.name not in outcome:
+        return "" if told_apart & outcome else "the outcome"
+    # Two groups that are moved alike have a clause of their own; and a visit is no covariate.
+    told_apart |= {level.column for level in compared_groups(problem, term)}
+    names = columns_read(problem, term) - told_apart - outcome - {setting.request.value("visit")}
+    return " or ".join(f"'{name}'" for name in sorted(names))
+
+
 def _question(
     planner: CurvePlanner,
     model: CurveModel,
+    setting: Setting,
     term: str | None,
     beside: Collection[FitRecord],
     priors: Sequence[Array],
@@ -208,7 +236,6 @@ def _question(
     if null is None and quantities.scale_of(term) not in LEVELS:
         null = 0.0
     given = {**asked.given, **planner.own}
-    moments = [(float(prior.mean()), float(prior.std())) for prior in priors]
     return Question(
         term=term,
         kind=asked.kind,
@@ -221,9 +248,10 @@ def _question(
         keywords=plain_keywords({key: given[key] for key in given if given[key] is not None}),
         weak=tuple(fit.method for fit in beside if fit.weakly_identified),
         groups=tuple(group.label for group in model.groups),
-        prior=moments[0] if moments else None,
-        second_prior=moments[1] if len(moments) == 2 else None,
+        prior=moments(priors[0]) if priors else None,
+        second_prior=moments(priors[1]) if len(priors) == 2 else None,
         moved_alike=_moved_alike(model, term),
+        not_by=_not_by(model, setting, term),
     )
 
 

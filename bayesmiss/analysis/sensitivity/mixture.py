@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 
 from bayesmiss.errors import ConvergenceError
 from bayesmiss.fitting.curves.curve import Curve
@@ -28,6 +28,14 @@ def averaged_over(curve: Curve, priors: Sequence[Array]) -> Estimate:
     masks = np.array([group.mask for group in model.groups])
     mixed = guarded(partial(sampled, deltas, masks), problem.terms)
     return problem.estimand.estimate_from_basis(mixed)
+
+
+def moments(prior: Array) -> tuple[float, float]:
+    """The mean and SD of a prior's quantiles; a normal prior's are those that were given."""
+    scores = ndtri((np.arange(len(prior)) + 0.5) / len(prior))
+    sd = prior.std() / scores.std()
+    is_normal = np.allclose(prior - prior.mean(), sd * scores, atol=0)
+    return float(prior.mean()), float(sd if is_normal else prior.std())
 
 
 def _independent(first: Array, second: Array) -> Array:

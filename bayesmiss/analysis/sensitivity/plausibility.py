@@ -13,9 +13,13 @@ _EXTREME = (
 )
 
 
-def check_points(curve: Curve, grid: list[Deltas]) -> None:
-    """Warn of points that failed or rest on few rows, and of those that imply what cannot be."""
+def check_points(curve: Curve, grid: list[Deltas], reach: float) -> None:
+    """Warn of points that failed or rest on few rows, and of those that imply what cannot be.
+
+    What is implied only further than ``reach`` from 0 gets a note instead.
+    """
     said: dict[str, list[Deltas]] = {}
+    implausible = set()
     for deltas in grid:
         point = curve(deltas)
         own = point.estimate.findings.warnings
@@ -25,10 +29,13 @@ def check_points(curve: Curve, grid: list[Deltas]) -> None:
             own = [_EXTREME]
         elif sentence := _impossible(point, curve.origin, curve.model):
             own = [*own, sentence]
+            implausible.add(sentence)
         for sentence in own:
             said.setdefault(sentence, []).append(deltas)
     for sentence, found in said.items():
-        curve.findings.warn("assumption", f"{_where(found, grid)}: {sentence}")
+        is_far = sentence in implausible and all(math.hypot(*deltas) > reach for deltas in found)
+        report = curve.findings.note if is_far else curve.findings.warn
+        report("assumption", f"{_where(found, grid)}: {sentence}")
 
 
 def _impossible(point: Point, origin: Point, model: CurveModel) -> str | None:
@@ -48,9 +55,9 @@ def _impossible(point: Point, origin: Point, model: CurveModel) -> str | None:
             f"Over 5% more of the missing '{name}' than at random would be {span}, which looks "
             "impossible."
         )
-    least, most = model.observed_range
-    if not any(mean < least or mean > most for mean in point.implied):
+    if not model.is_out_of_range(point.implied):
         return None
+    least, most = model.observed_range
     return (
         f"The missing '{name}' would average outside the observed range "
         f"({significant(least)} to {significant(most)}), which may be impossible."

@@ -24,7 +24,7 @@ def column_to_vary(request: Request, problem: Problem, term: str) -> str:
         for name in (outcome, *request.frame.columns)
         if name == outcome or name in problem.missing_covariates
     }
-    read = _columns_read(problem, term)
+    read = columns_read(problem, term)
     candidates = [name for name in counts if counts[name] and name in read]
     if not candidates:
         usual = problem.not_at_random
@@ -73,7 +73,8 @@ def _weights(problem: Problem, term: str) -> Array:
     return np.asarray(estimand.values_from_basis(identity)[problem.names.index(term)])
 
 
-def _columns_read(problem: Problem, term: str) -> set[str]:
+def columns_read(problem: Problem, term: str) -> set[str]:
+    """The columns that the term is about."""
     basis = problem.estimand.basis
     places = np.flatnonzero(_weights(problem, term))
     read = {name for j in places for name in basis.columns_of(int(j))}

@@ -1,5 +1,6 @@
 """What a method gives a sensitivity curve: a refitter, and the words for its delta."""
 
+from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
 from typing import Protocol
 
@@ -46,3 +47,13 @@ class CurveModel:
     is_weighted: bool = False  # whether each point says if its weights are extreme
     limits: tuple[float, float] = (-np.inf, np.inf)  # beyond which a value is impossible
     observed_range: tuple[float, float] = (-np.inf, np.inf)  # beyond which a mean is suspect
+
+    def is_out_of_range(self, means: Iterable[float]) -> bool:
+        least, most = self.observed_range
+        slack = 1e-9 * (most - least)  # a weighted mean of equal values may round past them
+        return any(mean < least - slack or mean > most + slack for mean in means)
+
+
+def usual_limits(observed: Array) -> tuple[float, float]:
+    """A column with no value below 0 is taken to be unable to have one."""
+    return (0 if observed.min() >= 0 else -np.inf), np.inf

@@ -13,7 +13,7 @@ from bayesmiss.estimators.imputation.engines import choose_engine
 from bayesmiss.estimators.weighting.at_random import Calibration
 from bayesmiss.families.family import Family
 from bayesmiss.fitting.curves.groups import DeltaGroup, delta_groups, masks_of
-from bayesmiss.fitting.curves.model import CurveModel, Refitter
+from bayesmiss.fitting.curves.model import CurveModel, Refitter, usual_limits
 from bayesmiss.fitting.replication import ReplicatedCalibration
 from bayesmiss.fitting.task import Task
 from bayesmiss.problem.findings import Findings
@@ -120,11 +120,10 @@ def _model(
     half_range: float,
     meaning: str,
 ) -> CurveModel:
-    """The limits are the user's bounds, or else 0 for a column with no value below it."""
     variable = MissingVariable(task.problem)
-    observed = variable.observed
-    floor = 0 if observed.min() >= 0 else -np.inf
-    model = CurveModel(
+    bounds = asked.bounds.get(None) or asked.bounds.get(variable.name)
+    observed = variable.in_steps(variable.observed)
+    return CurveModel(
         task,
         refitter,
         groups,
@@ -133,11 +132,9 @@ def _model(
         meaning=meaning,
         quantity=f"share with '{variable.name}'" if variable.is_indicator else variable.quantity,
         is_share=variable.is_share,
-        limits=asked.bounds.get(None) or asked.bounds.get(variable.name) or (floor, np.inf),
+        limits=bounds or usual_limits(variable.observed),
+        observed_range=(0, 1) if variable.is_share else (observed.min(), observed.max()),
     )
-    if len(variable.levels):
-        return model
-    return replace(model, observed_range=(observed.min(), observed.max()))
 
 
 def _shifted_scale(variable: MissingVariable, family: Family) -> str:
@@ -171,8 +168,9 @@ def _require_a_direction(variable: MissingVariable, kind: str) -> None:
     if variable.is_unordered:
         raise SpecificationError(
             f"'{variable.name}' has more than two levels and no order, so one delta has no meaning "
-            "for it. Make it binary or an ordered category (pd.Categorical(..., ordered=True)), or "
-            "name another column in not_at_random=."
+            "for it. Use robustness(), which lets each level depart against the rest. For a curve, "
+            "make it binary or an ordered category (pd.Categorical(..., ordered=True)), or name "
+            "another column in not_at_random=."
         )
     problem = variable.problem
     has_log_odds = problem.distribution.is_ordinal and variable.name == problem.outcome.column

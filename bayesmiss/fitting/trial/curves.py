@@ -11,7 +11,7 @@ from bayesmiss.designs.trial.panel import Panel
 from bayesmiss.errors import DataError, SpecificationError
 from bayesmiss.estimators.trial.imputed import ConditionalMean, MultipleImputation, TrialImputation
 from bayesmiss.fitting.curves.groups import DeltaGroup, delta_groups, masks_of
-from bayesmiss.fitting.curves.model import CurveModel
+from bayesmiss.fitting.curves.model import CurveModel, Refitter, usual_limits
 from bayesmiss.fitting.task import Task
 from bayesmiss.nuisance.trial.dropout import cut_records
 from bayesmiss.numerics.linalg import Array
@@ -87,18 +87,12 @@ def dropout_curve(task: Task, frame: pd.DataFrame, asked: CurveRequest) -> Curve
     kept = cut_records(task.problem, Findings())
     variable = LastVisit(Panel.of(task.problem), (np.cumsum(~kept, axis=1) == 1).ravel())
     groups = _groups(asked.where, frame, variable.panel, variable.varied)
-    return CurveModel(
-        task,
-        SelectionCurve(task.problem, task.options, masks_of(groups)),
-        groups,
-        variable,
-        half_range=2 / variable.sd,
-        meaning=(
-            "the change in the log odds of being observed at a visit for one unit more of "
-            f"'{variable.name}'"
-        ),
-        quantity=variable.quantity,
+    refitter = SelectionCurve(task.problem, task.options, masks_of(groups))
+    meaning = (
+        "the change in the log odds of being observed at a visit for one unit more of "
+        f"'{variable.name}'"
     )
+    return _model(task, refitter, groups, variable, 2 / variable.sd, meaning)
 
 
 def _shifted_curve(
@@ -109,14 +103,32 @@ def _shifted_curve(
     meaning = f"added to each imputed '{variable.name}' after leaving"
     if asked.cumulative:
         meaning = f"added to the imputed '{variable.name}' once more at each visit after leaving"
+    groups = _groups(asked.where, frame, variable.panel, variable.varied)
+    half_range = (1.5 if asked.cumulative else 3) * variable.sd
+    return _model(task, shift, groups, variable, half_range, meaning)
+
+
+def _model(
+    task: Task,
+    refitter: Refitter,
+    groups: list[DeltaGroup],
+    variable: LastVisit,
+    half_range: float,
+    meaning: str,
+) -> CurveModel:
+    """The observed range is that of all the visits."""
+    problem = task.problem
+    observed = problem.table[problem.outcome.column].values[problem.complete]
     return CurveModel(
         task,
-        shift,
-        _groups(asked.where, frame, variable.panel, variable.varied),
+        refitter,
+        groups,
         variable,
-        half_range=(1.5 if asked.cumulative else 3) * variable.sd,
+        half_range=half_range,
         meaning=meaning,
         quantity=variable.quantity,
+        limits=usual_limits(observed),
+        observed_range=(observed.min(), observed.max()),
     )
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.report import prose
+from bayesmiss.report.curve_text import prior_sentence
 from bayesmiss.report.document import (
     APPENDIX,
     BRIEF,
@@ -22,6 +23,7 @@ from bayesmiss.report.layouts import appendix, body, brief, code, draft
 from bayesmiss.report.names import interval_name
 from bayesmiss.report.tables.estimates import fit_table
 from bayesmiss.report.tables.journal import usual_terms
+from bayesmiss.report.wording import joined
 
 
 def document(
@@ -39,7 +41,7 @@ def document(
     context = Paragraph(brief.context(setting, [fit], ratios))
     parts: list[Part] = [
         body.FINDING,
-        Paragraph(headline.text()),
+        Paragraph(joined([headline.text(), prior_sentence(fit)])),
         Only(BRIEF, [context, fit_table(fit, ratios, usual_terms(setting, ratios))]),
         brief.ending([*setting.warnings, *warnings]),
     ]

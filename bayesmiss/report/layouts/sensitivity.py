@@ -46,7 +46,7 @@ def document(
         steps.append("not_at_random= to vary another column")
     parts: list[Part] = [
         body.FINDING,
-        Paragraph(f"{text.at_zero()}; {text.tipping()}{text.by_group()}."),
+        Paragraph(f"{text.at_zero()}; {text.tipping(with_calls=True)}"),
         Only(BRIEF, [Paragraph(context), curve_table(text, _BRIEF_ROWS)]),
         Only(SCREEN, [Paragraph(text.verdict(), "Verdict:")]),
         brief.ending([*setting.warnings, *_own_warnings(curve)], steps),
@@ -71,15 +71,15 @@ def sentence(curve: SensitivityRecord, headline: Headline) -> str:
         return ""
     text = CurveText(curve)
     if curve.null is None:
-        return f"In a sensitivity analysis, {text.tipping()}."
+        return f"In a sensitivity analysis, {text.tipping()}"
     start = side(text.origin.conf_low, text.origin.conf_high, curve.null)
     _, low, high = shown_numbers(lead.main, lead.shown)
     if lead.main.converged and start != side(low, high, curve.null):
         return (
             f"A tipping-point analysis by {text.method} starts from an estimate that is {start}; "
-            f"there, {text.tipping()}."
+            f"there, {text.tipping()}"
         )
-    return f"In a tipping-point analysis, {text.tipping()}."
+    return f"In a tipping-point analysis, {text.tipping()}"
 
 
 def section(curve: SensitivityRecord) -> Iterator[Part]:
