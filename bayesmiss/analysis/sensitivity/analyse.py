@@ -138,7 +138,7 @@ def analyse(
     reach = np.inf
     if planner.asked.delta is None and len(axes) == 2 and tipping:
         # The far corners of a grid that the user did not choose bear on no conclusion.
-        reach = 2 * min(np.hypot(*deltas) for deltas in tipping)
+        reach = 2 * min(np.hypot(first, second) for first, second in tipping)
     check_points(curve, grid, reach)
     _note_what_is_left_out(planner, model.task, curve.findings)
     result = SensitivityRecord(
