@@ -2,6 +2,7 @@
 
 from bayesmiss.errors import listing
 from bayesmiss.records.fit import FitRecord
+from bayesmiss.records.sensitivity import AVERAGED
 from bayesmiss.report.names import entry_of, method_name, option_of, whole_assumption
 
 # Each follows "assumes that".
@@ -66,6 +67,8 @@ def cited(fit: FitRecord) -> str:
 def _prose_and_source(fit: FitRecord) -> tuple[str, str]:
     if fit.estimate.findings.engine == "chained":
         return "multiple imputation by chained equations", "van Buuren, 2007"
+    if fit.method == AVERAGED:
+        return "a sensitivity analysis averaged over a prior on delta", ""
     if (entry := entry_of(fit.setting, fit.method)) is None:
         return f"the method {method_name(fit.setting, fit.method)}", ""
     return entry.prose, entry.source

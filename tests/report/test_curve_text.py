@@ -131,3 +131,12 @@ def test_a_posterior_has_a_credible_interval_and_states_its_priors(where, prior,
     assert "95% credible interval" in said and "95% CI" not in fit.summary()
     assert "by averaging over the prior on delta" in said and words in said
     assert opening(bm.load(fit.save(tmp_path / "f.bayesmiss"))) == said
+
+
+def test_a_trials_posterior_has_a_report(tmp_path):
+    call = {"delta": 0, "delta_prior": (0, 1), **VISITS}
+    fit = bm.sensitivity("y ~ C(time)*C(trt)", scored_trial(), **call).posterior
+
+    said = " ".join(fit.report(tmp_path / "r.md").read_text().split())
+
+    assert "used a sensitivity analysis averaged over a prior on delta" in said

@@ -109,6 +109,8 @@ class TrialLayout(DesignLayout):
     def figures(self, fits: Sequence[FitRecord]) -> list[Picture]:
         from bayesmiss.report.trial.profiles import profile_plot
 
+        if any(fit.converged and "profiles" not in fit.diagnostics for fit in fits):
+            return []  # a curve's posterior has none
         caption = f"Each arm's mean at each visit, under each method.{caption_key(fits)}"
         return [Picture(caption, profile_plot(fits, self.visits))]
 
