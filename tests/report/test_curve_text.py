@@ -6,7 +6,7 @@ import pytest
 
 import bayesmiss as bm
 from tests.analysis.test_curve_defaults import SHIFT, opening, sample
-from tests.samples import says
+from tests.samples import missing_covariate, says
 
 VISITS = {"subject": "id", "visit": "time"}
 
@@ -140,3 +140,10 @@ def test_a_trials_posterior_has_a_report(tmp_path):
     said = " ".join(fit.report(tmp_path / "r.md").read_text().split())
 
     assert "used a sensitivity analysis averaged over a prior on delta" in said
+
+
+def test_a_null_of_one_for_a_ratio_is_not_read_as_its_logarithm():
+    data = missing_covariate(200, "binomial")
+
+    with pytest.raises(bm.SpecificationError, match="null=0"):
+        bm.sensitivity("y ~ u + w", data, family="binomial", term="u", null=1)

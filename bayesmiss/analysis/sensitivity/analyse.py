@@ -111,6 +111,7 @@ def analyse(
         setting = Setting.of(model.task.whole, request, imputes=True)
         question = _question(planner, model, setting, term, beside, priors)
         setting.require_known_words(term=False)
+        setting.require_clear_null(question.term, planner.asked.null)
         axes = _axes(planner.asked.delta, model)
         grid = list(product(*axes))
         curve = Curve(model)

@@ -141,7 +141,10 @@ def _events(main: FitRecord) -> str:
             f"{event}, handled by a treatment-policy strategy. Outcomes after the event count, and "
             f"the missing ones are imputed on the assumption that {assumed(main)}."
         )
+    outcomes = "the outcomes had the subjects gone on like those who stayed"
+    if main.assumption == "selection":
+        outcomes = "the unobserved outcomes depart from missing at random as the model states"
     return (
-        f"{event}, handled by a hypothetical strategy: the outcomes had the subjects gone on like "
-        "those who stayed. Any outcome that was recorded is used as it stands."
+        f"{event}, handled by a hypothetical strategy: {outcomes}. Any outcome that was recorded "
+        "is used as it stands."
     )
