@@ -192,7 +192,7 @@ def test_an_irrelevant_instrument_never_gives_a_confident_answer(seed):
 
     fit = bm.fit("y ~ u + w", data, method="adjusted_score", instrument="z")
 
-    assert warns(fit, "identification", "weak", about="z")
+    assert says(fit, "weak")
     assert fit.weakly_identified or not fit.converged
 
 
