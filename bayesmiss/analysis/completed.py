@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayesmiss.data.limits import require_few_cells
 from bayesmiss.data.table import Table
+from bayesmiss.problem.adapters import ASSUMPTION_KEY, UNSTATED
 from bayesmiss.problem.derived import Derived
 from bayesmiss.problem.estimate import Imputed
 from bayesmiss.problem.stored_terms import fill_recomputed
@@ -26,8 +27,15 @@ def rows_to_complete(setting: Setting) -> pd.DataFrame:
 
 
 def completed_frames(
-    frame: pd.DataFrame, table: Table, imputed: Mapping[str, Imputed], stored: Sequence[Derived]
+    frame: pd.DataFrame,
+    table: Table,
+    imputed: Mapping[str, Imputed],
+    stored: Sequence[Derived],
+    assumption: str,
 ) -> list[pd.DataFrame]:
+    """Each carries its ``assumption``, for ``pool``; none if earlier imputations had another."""
+    if frame.attrs.get(ASSUMPTION_KEY, assumption) != assumption:
+        assumption = UNSTATED
     frames = []
     count = len(next(iter(imputed.values())).values)
     require_few_completed(count, *frame.shape)
@@ -44,4 +52,6 @@ def completed_frames(
                 values = values.astype(np.bool_)
             frames[-1][name] = values
     fill_recomputed(frames, stored, table)
+    for each in frames:
+        each.attrs[ASSUMPTION_KEY] = assumption
     return frames

@@ -89,6 +89,7 @@ class Fit(Result[FitRecord]):
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the estimates."""
+        self._record.setting.require_covariances()
         terms = list(self._record.estimate.names)
         return pd.DataFrame(self._record.estimate.cov, index=terms, columns=terms, copy=True)
 
@@ -102,6 +103,11 @@ class Fit(Result[FitRecord]):
         return pd.DataFrame(
             values, index=rows.units, columns=list(self._record.setting.terms), copy=True
         )
+
+    @property
+    def variance_components(self) -> pd.Series:
+        """For :func:`pool` of mixed models: the mean of each variance and covariance."""
+        return pd.Series(self._record.setting.pooled.variance_components, dtype=float)
 
     @property
     def nuisance(self) -> pd.DataFrame:
@@ -136,7 +142,9 @@ class Fit(Result[FitRecord]):
             # The rows are repeated already, and must not be counted twice.
             frame = frame.assign(**{counts: 1})
         columns = setting.live_columns
-        return completed_frames(frame, columns.table, estimate.imputed, columns.stored)
+        return completed_frames(
+            frame, columns.table, estimate.imputed, columns.stored, self.assumption
+        )
 
     def contrast(self, weights: Weights, label: str | None = None) -> "Fit":
         """A fit whose term is a :func:`contrast` of this one's; or several, from a list."""

@@ -37,11 +37,14 @@ class UserEstimate:
     influence
         Rows by terms, for all the rows that the function was given, such that
         ``influence.T @ influence`` is the sandwich covariance. Agreement needs it.
+    df
+        The degrees of freedom of ``cov``, for t intervals: one number, or one for each term.
     """
 
     params: Any
     cov: Any
     influence: Any = None
+    df: Any = np.inf
 
 
 def register(name: str, function: Callable[..., UserEstimate], *, assumption: str) -> None:
@@ -170,10 +173,21 @@ class _Adapter:
             _array("cov", cov, (width, width))[np.ix_(order, order)],
             influence,
             names=problem.terms,
+            df=df_by_term(found.df, own)[order],
             findings=findings,
             allows_for_weights=True,
             scale=np.nan if problem.distribution.is_normal else 1.0,
         )
+
+
+def df_by_term(df: Any, terms: list[str]) -> Array:
+    """An ``Estimate``'s degrees of freedom, in the order of its terms."""
+    if isinstance(df, pd.Series) and set(df.index) == set(terms):
+        df = df[terms]
+    values = _array("df", [df] * len(terms) if np.ndim(df) == 0 else df, (len(terms),))
+    if not (values > 0).all():
+        raise SpecificationError("The method's df must be positive. Leave it out for normal CIs.")
+    return values
 
 
 def _array(what: str, values: Any, shape: tuple[int, ...]) -> Array:

@@ -2,6 +2,7 @@
 
 from copy import copy
 from dataclasses import replace
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
@@ -106,11 +107,15 @@ class FitRecord:
 
     def contrasted(self, request: Request, quantities: Quantities, matrix: Array) -> "FitRecord":
         """A fit of weighted sums of these terms, as the request would have given at once."""
+        self.setting.require_covariances()
         estimate = self.estimate.transformed(matrix, quantities)
         estimate = replace(estimate, findings=estimate.findings.copy())
         if estimate.pooled is not None:
             estimate.findings.diagnostics |= estimate.pooled.by_term(estimate.names)
-        setting = replace(self.setting, request=request, quantities=quantities)
+        model = self.setting.pooled
+        holds = matrix[:, np.isin(self.estimate.names, model.not_ratios)].any(axis=1)
+        model = replace(model, not_ratios=tuple(compress(quantities.names, holds)))
+        setting = replace(self.setting, request=request, quantities=quantities, pooled=model)
         return FitRecord(self.method, self.assumption, setting, estimate)
 
     def of_effects(self) -> Self:

@@ -53,6 +53,16 @@ def versions() -> dict[str, str]:
     }
 
 
+@dataclass(frozen=True)
+class PooledModel:
+    """What is known of a model that was fitted elsewhere."""
+
+    ratio: str = "ratio"  # as a family's. One with no more of a name is shown only on request
+    not_ratios: tuple[str, ...] = ()
+    has_covariances: bool = True
+    variance_components: Mapping[str, float] = field(default_factory=dict)
+
+
 @dataclass(frozen=True, eq=False)
 class Setting:
     formula: str
@@ -75,6 +85,7 @@ class Setting:
     typical: Typical = field(default_factory=dict)  # the values of columns that modify an effect
     event: str | None = None  # the level of a binary outcome, or of Surv's, that is modelled
     non_event: str | None = None
+    pooled: PooledModel = field(default_factory=PooledModel)
     # In a copy to show, where a term is no longer its coefficient: whose effect it is.
     subgroup_of: Mapping[str, str] = field(default_factory=dict)
 
@@ -114,13 +125,15 @@ class Setting:
         )
 
     @classmethod
-    def of_pooled(cls, title: str, terms: tuple[str, ...], n: int) -> "Setting":
-        """For fits that were made elsewhere, of which only the terms and the rows are known."""
+    def of_pooled(cls, title: str, quantities: Quantities, n: int, model: PooledModel) -> "Setting":
+        """For fits that were made elsewhere, whose data are not at hand."""
         profile = Profile.of({}, {"rows": np.zeros(max(n, 1), dtype=bool)})
+        # Such as "car: x", which is no product.
+        labels = {name: name for name in quantities.names if ": " in name}
         return cls(
             formula=title,
             family=POOLED,
-            quantities=Quantities.from_names(terms),
+            quantities=quantities,
             roles=Roles(),
             n=n,
             rows=RowIndex(np.arange(n), Sampling(np.ones(n)), pd.RangeIndex(n)),
@@ -132,6 +145,8 @@ class Setting:
             request=Request(title, (), {}),
             columns=Summarised(profile, ""),
             versions=versions(),
+            words=LabelsAndUnits(labels),
+            pooled=model,
         )
 
     @property
@@ -197,7 +212,7 @@ class Setting:
     @property
     def ratio_name(self) -> str:
         """Of the exponential of a coefficient."""
-        return "ratio" if self.is_pooled else FAMILIES[self.family].ratio
+        return self.pooled.ratio if self.is_pooled else FAMILIES[self.family].ratio
 
     @property
     def event_words(self) -> str | None:
@@ -229,10 +244,27 @@ class Setting:
             return exponentiate
         if not self.quantities.are_coefficients:
             return "log ratio" in self.quantities.scales
-        return not (self.is_pooled or self.is_linear) and bool(self.ratio_name)
+        if self.is_pooled:
+            return self.ratio_name not in ("", "ratio") and self.terms != ("Intercept",)
+        return not self.is_linear and bool(self.ratio_name)
 
     def is_log_ratio(self, term: str) -> bool:
-        return self.quantities.scale_of(term) in ("coefficient", "log ratio")
+        is_logged = self.quantities.scale_of(term) in ("coefficient", "log ratio")
+        return is_logged and term not in self.pooled.not_ratios
+
+    def is_baseline(self, term: str) -> bool:
+        """An intercept; or in a pooled fit, another library's, a cut point or a shape."""
+        if self.is_pooled and term.rpartition(": ")[2] in ("Intercept", "const"):
+            return True
+        return term == "Intercept" or term in self.pooled.not_ratios
+
+    def require_covariances(self) -> None:
+        if not self.pooled.has_covariances:
+            raise SpecificationError(
+                "The pooled fits keep their robust standard errors but not their robust "
+                "covariance, which contrasts, joint tests and cov_params() need. Recode the model "
+                "so that the contrast is a term, or fit each imputation with bm.fit()."
+            )
 
     @cached_property
     def parsed(self) -> ModelFormula:
@@ -276,7 +308,9 @@ class Setting:
             return found
         if term is not None:
             raise SpecificationError(f"There is no term {term!r}. {suggestion(term, names)}")
-        return min(names, key=lambda n: n == "Intercept" or self.quantities.scale_of(n) in LEVELS)
+        return min(
+            names, key=lambda n: self.is_baseline(n) or self.quantities.scale_of(n) in LEVELS
+        )
 
     @property
     def _mainly_missing(self) -> list[str]:
@@ -305,7 +339,7 @@ class Setting:
             effect = f"{self.ratio_name} of {outcome}"
         elif self.is_linear:
             effect = f"difference in {outcome}"
-        elif self.shows_ratios(None):
+        elif self.shows_ratios(None) and term not in self.pooled.not_ratios:
             effect = f"log {self.ratio_name} of {outcome}"
         else:
             effect = "coefficient"
@@ -321,8 +355,11 @@ class Setting:
         if scale == "log ratio" and not is_ratio:
             label = f"{label} (log)"
             subject = f"log {subject}"
+        if ratios and term in self.pooled.not_ratios:
+            label = f"{label} (not a ratio)"
         is_overall = term == "mean" and scale in LEVELS and term not in self.words.labels
-        if is_overall or is_log_odds or (is_alone and (self.is_linear or is_ratio)):
+        is_mean = is_alone and not self.is_pooled and (self.is_linear or is_ratio)
+        if is_overall or is_log_odds or is_mean:
             noun = "prevalence" if is_log_odds or scale == "proportion" else "mean"
             label = noun.capitalize()
             subject = f"{noun} of {outcome}"
@@ -391,6 +428,11 @@ class Setting:
             raise SpecificationError(
                 "The coefficients of a linear regression are differences, so their exponentials "
                 "are not ratios. Leave out exponentiate, or write the outcome as np.log(y)."
+            )
+        elif self.is_pooled and not self.ratio_name:
+            raise SpecificationError(
+                "The pooled coefficients are not known to be the logarithms of ratios. Leave out "
+                "exponentiate; if you know that they are, take np.exp of params and conf_int()."
             )
         elif not self.ratio_name:
             raise SpecificationError(

@@ -64,6 +64,8 @@ class Headline:
         term = setting.focus(term)
         verdict = lead = replace(verdict, term=term)
         groups = subgroups(setting.naming, setting.typical, term)
+        if not setting.pooled.has_covariances:
+            groups = []
         if groups and groups[0].weights != {term: 1}:
             first = result.in_subgroup(term, groups[0])
             lead = _verdict(first, term, verdict.ratios, primary, None, bootstrap)

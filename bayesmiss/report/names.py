@@ -7,6 +7,7 @@ from typing import Any
 from bayesmiss.designs.registry import DESIGNS
 from bayesmiss.fitting.method import ASSUMPTIONS, Method
 from bayesmiss.fitting.registry import BUILT_IN_NAMES, REGISTERED, lookup, options_of
+from bayesmiss.problem.adapters import UNSTATED
 from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.sensitivity import AVERAGED
 from bayesmiss.records.setting import Setting
@@ -34,6 +35,8 @@ def assumption_heading(fit: FitRecord) -> str:
     setting = fit.setting
     if fit.assumption == "outcome_independent" and not setting.parsed.predictors.columns:
         return "Being missing does not depend on the outcome (missing completely at random, MCAR)"
+    if fit.assumption == UNSTATED:
+        return "Whatever the imputations assume"
     headings = ASSUMPTIONS | _OF_INSTRUMENTS | dict(setting.design.headings)
     return headings[whole_assumption(fit)]
 

@@ -105,8 +105,7 @@ def title_line(setting: Setting, ratios: bool) -> str:
     """The formula, the model, and the scale of its coefficients."""
     title = f"{setting.formula}: {setting.model_name}"
     has_scale = setting.quantities.are_coefficients and setting.ratio_name
-    # The family of a pooled fit is unknown, so only the user can say that it has ratios.
-    if not has_scale or ((setting.is_linear or setting.is_pooled) and not ratios):
+    if not has_scale or not (ratios or setting.shows_ratios(None)):
         return title
     if setting.is_prevalence:
         return title if ratios else f"{title} (log odds)"

@@ -16,7 +16,7 @@ def by_assumption(fits: Iterable[FitRecord]) -> dict[str, list[FitRecord]]:
     """The fits under each assumption that has any, in the registry's order."""
     groups: dict[str, list[FitRecord]] = {assumption: [] for assumption in ASSUMPTIONS}
     for fit in fits:
-        groups[fit.assumption].append(fit)
+        groups.setdefault(fit.assumption, []).append(fit)
     return {assumption: group for assumption, group in groups.items() if group}
 
 

@@ -20,6 +20,7 @@ from bayesmiss.problem.summary import DesignSummary
 from bayesmiss.records.labels import LabelsAndUnits
 from bayesmiss.records.rows import RowIndex
 from bayesmiss.records.sensitivity import Question
+from bayesmiss.records.setting import PooledModel
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,9 @@ class SavedFields:
     def arguments(self, content: Mapping[str, Any]) -> dict[str, Any]:
         arguments = {name: content[name] for name in self.plain}
         for name, kind in self.records.items():
-            arguments[name] = None if content[name] is None else kind(**content[name])
+            # A record that an older file lacks keeps its default.
+            if name in content:
+                arguments[name] = None if content[name] is None else kind(**content[name])
         return arguments
 
 
@@ -48,7 +51,7 @@ SETTING = SavedFields(
         *("formula", "family", "n", "n_complete", "missing", "n_dropped", "is_ordinary"),
         *("facts", "warnings", "versions", "typical", "event", "non_event"),
     ),
-    {"quantities": Quantities, "roles": Roles, "words": LabelsAndUnits},
+    {"quantities": Quantities, "roles": Roles, "words": LabelsAndUnits, "pooled": PooledModel},
 )
 COLUMNS = SavedFields(("digest",), {"profile": Profile})
 FIT = SavedFields(("method", "assumption"))

@@ -98,6 +98,7 @@ def like_lifelines(estimates, terms="ab"):
         variance_matrix_=pd.DataFrame(
             np.diag([4.0 if t == "a" else 1.0 for t in names]), names, names
         ),
+        standard_errors_=pd.Series({t: 2.0 if t == "a" else 1.0 for t in names}),
         event_observed=np.arange(100) < 30,
         model=None,
     )

@@ -228,7 +228,7 @@ def _every_column(request: Request) -> Imputations:
             f"The missing values in {quoted(unfilled)} are not filled: see passed_over.",
             columns=unfilled,
         )
-    frames = completed_frames(frame, table, imputed, stored)
+    frames = completed_frames(frame, table, imputed, stored, "mar")
     return Imputations(ImputationsRecord(frame, frames, findings, passed_over))
 
 

@@ -1,6 +1,7 @@
 """``bm.pool``."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,16 @@ import pandas as pd
 
 from bayesmiss.analysis.fit_result import Fit
 from bayesmiss.analysis.result import record_of
-from bayesmiss.errors import DataError, SpecificationError, issue_warnings, quoted
+from bayesmiss.errors import DataError, SpecificationError, issue_warnings, quoted, significant
 from bayesmiss.estimators.imputation.reporting import report_pooling
-from bayesmiss.numerics.linalg import Array
+from bayesmiss.fitting.custom import UserEstimate, df_by_term
 from bayesmiss.numerics.rubin import Pooled
+from bayesmiss.problem.adapters import UNSTATED, Reported, assumption_of, read_result, reported
 from bayesmiss.problem.estimate import Estimate
 from bayesmiss.problem.findings import Findings
+from bayesmiss.problem.quantities import Quantities
 from bayesmiss.records.fit import FitRecord
-from bayesmiss.records.setting import Setting
+from bayesmiss.records.setting import PooledModel, Setting
 from bayesmiss.request.parsers import number_between
 
 
@@ -25,11 +28,12 @@ def pool(fits: Iterable[Any], *, complete_df: float | None = None) -> Fit:
     Parameters
     ----------
     fits
-        Results with ``params`` and ``cov_params()``, as in statsmodels; or with ``params_`` and
-        ``variance_matrix_``, as in lifelines.
+        Results of statsmodels, lifelines, linearmodels, pyfixest or :func:`fit`, all to the same
+        number of rows; or each an :class:`Estimate`, or anything with ``params`` and
+        ``cov_params()``.
     complete_df
-        The residual degrees of freedom of one fit, for those of Barnard and Rubin. By default the
-        fits' ``df_resid``; or their events, or else their rows, less their terms.
+        The degrees of freedom of one fit, for those of Barnard and Rubin. By default the fits'
+        own: their clusters less one; or their events, or else their rows, less their terms.
 
     Examples
     --------
@@ -45,91 +49,128 @@ def pool(fits: Iterable[Any], *, complete_df: float | None = None) -> Fit:
         raise SpecificationError(
             "pool() takes a list of at least two fits, one for each imputation."
         )
-    parts = [_numbers(fit, k + 1) for k, fit in enumerate(fits)]
-    terms = list(parts[0][0].index)
-    estimates = []
-    covariances = []
-    for k, (params, cov) in enumerate(parts):
-        if set(params.index) != set(terms):
-            raise DataError(
-                f"Fits 1 and {k + 1} differ in the terms {quoted(set(params.index) ^ set(terms))}. "
-                "Fit the same model, with the same levels, to each imputation."
-            )
-        order = params.index.get_indexer(terms)
-        estimates.append(params.to_numpy()[order])
-        covariances.append(cov[np.ix_(order, order)])
-    if complete_df is None:
-        complete_df = _complete_df(fits[0], len(terms))
-    elif complete_df != np.inf:
-        number_between("complete_df", complete_df, 0)
-    pooled = Pooled(np.array(estimates), np.mean(covariances, axis=0), complete_df)
+    parts = [_read(fit, k + 1) for k, fit in enumerate(fits)]
+    first = parts[0]
+    for k, part in enumerate(parts):
+        _require_alike(first, part, k + 1)
+    names = tuple(first.params.index)
+    pooled = _by_rubins_rules(parts, complete_df)
 
-    names = tuple(": ".join(map(str, t)) if isinstance(t, tuple) else str(t) for t in terms)
     findings = Findings()
     findings.record(imputations=pooled.count)
     findings.note("sampling", f"{pooled.count} fits, pooled by Rubin's rules.")
     report_pooling(pooled, names, findings)
     if not np.ptp(pooled.estimates, axis=0).any():
         findings.warn("data", "The fits are all the same. Is each to a different imputation?")
+    components = pd.DataFrame([part.variance_components for part in parts]).mean().to_dict()
+    if components:
+        listed = "; ".join(f"{name} {significant(value)}" for name, value in components.items())
+        findings.note("sampling", f"Variance components, averaged over the fits: {listed}.")
+    quantities = Quantities.from_names(names)
+    if isinstance(fits[0], Fit):
+        quantities = record_of(fits[0]).setting.quantities
     estimate = Estimate(
         pooled.params,
         pooled.cov,
         names=names,
+        scales=quantities.scales,
         pooled=pooled,
         df=pooled.df,
         scale=np.nan,
         findings=findings,
     )
-    setting = Setting.of_pooled(_title(fits[0]), names, _rows(fits[0]))
-    result = Fit(FitRecord("pooled", "mar", setting, estimate))
+    has_covariances = all(part.has_covariances for part in parts)
+    model = PooledModel(first.ratio, first.not_ratios, has_covariances, components)
+    setting = Setting.of_pooled(first.title, quantities, first.n, model)
+    result = Fit(FitRecord("pooled", _assumption(parts), setting, estimate))
     issue_warnings(result.warnings, stacklevel=2)
     return result
 
 
-def _numbers(fit: Any, place: int) -> tuple[pd.Series, Array]:
-    if hasattr(fit, "params") and hasattr(fit, "cov_params"):
-        params = fit.params
-        cov = fit.cov_params()
-    elif hasattr(fit, "params_") and hasattr(fit, "variance_matrix_"):
-        params = fit.params_
-        cov = fit.variance_matrix_
-    else:
-        raise SpecificationError(
-            f"Fit {place} is a {type(fit).__name__}, with no params and cov_params(). Give what "
-            "fitting the model returns, such as smf.ols(formula, frame).fit()."
-        )
-    if np.ndim(params) != 1 or np.shape(cov) != (len(params),) * 2:
-        raise SpecificationError(
-            f"Fit {place} has params of shape {np.shape(params)} and a covariance of shape "
-            f"{np.shape(cov)}. pool() needs one vector of estimates, and their covariance."
-        )
-    params = pd.Series(params, dtype=float)
-    if isinstance(cov, pd.DataFrame) and set(cov.index) == set(cov.columns) == set(params.index):
-        cov = cov.loc[params.index, params.index]
-    cov = np.asarray(cov, dtype=float)
-    converged = getattr(fit, "converged", getattr(fit, "mle_retvals", {}).get("converged", True))
-    if not (converged and np.isfinite(params).all() and np.isfinite(cov).all()):
+def _read(fit: Any, place: int) -> Reported:
+    try:
+        if isinstance(fit, Fit):
+            part = _ours(fit)
+        elif isinstance(fit, UserEstimate):
+            part = reported(fit.params, fit.cov, "Estimate")
+            part = replace(part, df=df_by_term(fit.df, list(part.params.index)))
+        else:
+            part = read_result(fit)
+    except SpecificationError as error:
+        raise SpecificationError(f"Fit {place} is a {type(fit).__name__}. {error}") from error
+    is_finite = np.isfinite(part.params).all() and np.isfinite(part.cov).all()
+    if not (part.converged and is_finite and (np.diag(part.cov) > 0).all()):
         raise DataError(
-            f"Fit {place} did not converge, or has no finite estimates and errors. Simplify the "
-            "model: leaving that fit out would bias the rest."
+            f"Fit {place} did not converge, or lacks a finite estimate or a positive standard "
+            "error. Simplify the model: leaving that fit out would bias the rest."
         )
-    return params, cov
+    return part
 
 
-def _rows(fit: Any) -> int:
-    return int(getattr(fit, "nobs", 0) or len(getattr(fit, "event_observed", ())))
+def _ours(fit: Fit) -> Reported:
+    setting = record_of(fit).setting
+    try:
+        setting.require_ratios()
+        ratio = setting.ratio_name
+    except SpecificationError:
+        ratio = ""
+    assumption = assumption_of(setting.request.data)
+    if fit.n_missing and fit.assumption != assumption:
+        assumption = UNSTATED
+    return reported(
+        fit.params,
+        fit.cov_params(),
+        setting.formula,
+        df=fit.df.to_numpy(),
+        # nobs counts the incomplete rows too, and so would not tell the unimputed copy.
+        n=setting.n_complete,
+        ratio=ratio,
+        converged=fit.converged,
+        assumption=assumption,
+    )
 
 
-def _complete_df(fit: Any, width: int) -> float:
-    if hasattr(fit, "df_resid"):
-        return float(fit.df_resid)
-    count = np.sum(fit.event_observed) if hasattr(fit, "event_observed") else _rows(fit)
-    return float(max(count - width, 1)) if count else np.inf
+def _require_alike(first: Reported, other: Reported, place: int) -> None:
+    if odd := set(first.params.index) ^ set(other.params.index):
+        raise DataError(
+            f"Fits 1 and {place} differ in the terms {quoted(odd)}. Fit the same model, with the "
+            "same levels, to each imputation."
+        )
+    if first.n != other.n:
+        raise DataError(
+            f"Fits 1 and {place} use {first.n:,} and {other.n:,} complete rows. Fit the same rows "
+            "of each imputation: leave out the unimputed copy (.imp 0 of stacked()), and select "
+            "rows only by fully observed columns."
+        )
+    if first.ratio != other.ratio or {*first.variance_components} != {*other.variance_components}:
+        raise DataError(f"Fits 1 and {place} are of different models. Fit one to each imputation.")
 
 
-def _title(fit: Any) -> str:
-    if isinstance(fit, Fit):
-        return str(record_of(fit).setting.formula)
-    model = fit if getattr(fit, "model", None) is None else fit.model
-    formula = getattr(model, "formula", None)
-    return formula if isinstance(formula, str) else type(model).__name__
+def _by_rubins_rules(parts: list[Reported], complete_df: float | None) -> Pooled:
+    terms = parts[0].params.index
+    estimates = []
+    covariances = []
+    dfs = []
+    for part in parts:
+        order = part.params.index.get_indexer(terms)
+        estimates.append(part.params.to_numpy()[order])
+        covariances.append(part.cov[np.ix_(order, order)])
+        dfs.append(np.broadcast_to(part.df, len(terms))[order])
+    within = np.mean(covariances, axis=0)
+    if complete_df is not None:
+        if complete_df != np.inf:
+            number_between("complete_df", complete_df, 0)
+        return Pooled(np.array(estimates), within, complete_df)
+    if not np.min(dfs) > 0:
+        raise DataError(
+            "The fits have too few groups, events or rows to leave any degrees of freedom. If "
+            "that count does not suit the model, give complete_df=."
+        )
+    # The harmonic mean, since some fits may have infinite degrees of freedom.
+    with np.errstate(divide="ignore"):
+        return Pooled(np.array(estimates), within, 1 / np.mean(1 / np.array(dfs), axis=0))
+
+
+def _assumption(parts: list[Reported]) -> str:
+    assumptions = {part.assumption for part in parts}
+    return assumptions.pop() if len(assumptions) == 1 else UNSTATED

@@ -96,7 +96,7 @@ def _draw(panel: Axes, shown: Display, heights: dict[FitRecord, float]) -> None:
     ratios = shown.is_ratio
     for fit, y in heights.items():
         if fit.converged:
-            colour, marker = _STYLES[fit.assumption]
+            colour, marker = _STYLES.get(fit.assumption, STYLES[0])
             panel.plot(shown(fit.conf_int().loc[term]), [y, y], color=colour, linewidth=1.5)
             face = "white" if status(fit) else colour
             panel.plot(

@@ -37,8 +37,8 @@ def headers(fits: Sequence[FitRecord]) -> list[str]:
 
 def usual_terms(setting: Setting, ratios: bool) -> list[str]:
     """The intercept comes last; and not at all among ratios, of which it is not one."""
-    slopes = [term for term in setting.terms if term != "Intercept"]
-    return slopes if ratios and slopes else sorted(setting.terms, key=lambda t: t == "Intercept")
+    slopes = [term for term in setting.terms if not setting.is_baseline(term)]
+    return slopes if ratios and slopes else sorted(setting.terms, key=setting.is_baseline)
 
 
 def reference_rows(setting: Setting, terms: Sequence[str]) -> dict[str, str]:

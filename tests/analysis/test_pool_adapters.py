@@ -1,0 +1,250 @@
+"""``bm.pool`` against what each library reports, and Rubin's rules worked by hand."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from statsmodels.miscmodels.ordinal_model import OrderedModel
+
+import bayesmiss as bm
+from bayesmiss.fitting.registry import REGISTERED
+
+N = 240
+
+
+def copies():
+    """Three data sets that differ in x, in 12 clusters."""
+    rng = np.random.default_rng(0)
+    g = np.arange(N) % 12
+    x, w = rng.normal(size=(2, N))
+    y = 3 * (rng.normal(size=12)[g] + 0.3 * x + rng.normal(size=N))
+    data = pd.DataFrame({"y": y, "w": w, "g": g, "visit": np.arange(N) // 12, "b": 1 * (y > 0)})
+    data["t"] = rng.exponential(np.exp(-y / 5))
+    data["e"] = 1 * (np.arange(N) % 5 > 0)
+    data["k"] = rng.poisson(rng.gamma(2, np.exp(0.3 * x)))
+    data["mode"] = pd.cut(y, [-99, -1, 2, 99], labels=["bus", "car", "train"])
+    return [data.assign(x=x + 0.3 * rng.normal(size=N)) for _ in range(3)]
+
+
+def assert_rubin(pooled, estimates, errors, df, ratio, term="x"):
+    between = 4 / 3 * np.var(estimates, ddof=1)
+    total = np.mean(np.square(errors)) + between
+    share = between / total
+    observed = (df + 1) / (df + 3) * df * (1 - share)
+    assert pooled.params[term] == pytest.approx(np.mean(estimates))
+    assert pooled.bse[term] == pytest.approx(np.sqrt(total))
+    assert pooled.df[term] == pytest.approx(1 / (share**2 / 2 + 1 / observed))
+    if ratio:
+        assert f"({ratio}s)" in pooled.summary()
+        shown = pooled.tidy(exponentiate=True).set_index("term").estimate
+        assert shown[term] == pytest.approx(np.exp(np.mean(estimates)))
+    else:
+        with pytest.raises(bm.SpecificationError, match="exponentiate"):
+            pooled.tidy(exponentiate=True)
+
+
+def clustered(d):
+    return {"cov_type": "cluster", "cov_kwds": {"groups": d.g}}
+
+
+PROBIT = sm.families.Binomial(sm.families.links.Probit())
+STATSMODELS = {
+    "HC3": (lambda d: smf.ols("y ~ x", d).fit(cov_type="HC3"), N - 2, ""),
+    "clusters": (lambda d: smf.ols("y ~ x", d).fit(**clustered(d)), 11, ""),
+    "logit": (lambda d: smf.logit("b ~ x", d).fit(disp=0, **clustered(d)), 11, "odds ratio"),
+    "probit": (lambda d: smf.glm("b ~ x", d, family=PROBIT).fit(), N - 2, ""),
+    "gee": (
+        lambda d: smf.gee("b ~ x", "g", d, family=sm.families.Poisson()).fit(),
+        11,
+        "risk ratio",
+    ),
+    "mixed": (lambda d: smf.mixedlm("y ~ x", d, groups="g").fit(), 11, ""),
+    "median": (lambda d: smf.quantreg("y ~ x", d).fit(), N - 2, ""),
+    "counts": (lambda d: smf.negativebinomial("k ~ x", d).fit(disp=0), N - 2, "rate ratio"),
+    "cox": (lambda d: smf.phreg("t ~ x", d, status="e").fit(), 191, "hazard ratio"),
+    "grouped": (lambda d: smf.phreg("t ~ x", d, status="e").fit(groups=d.g), 11, "hazard ratio"),
+}
+
+
+@pytest.mark.parametrize("name", STATSMODELS)
+def test_statsmodels(name):
+    model, df, ratio = STATSMODELS[name]
+    fits = [model(d) for d in copies()]
+    j = fits[0].model.exog_names.index("x")
+
+    estimates = [np.asarray(f.params)[j] for f in fits]
+    assert_rubin(bm.pool(fits), estimates, [np.asarray(f.bse)[j] for f in fits], df, ratio)
+
+
+def test_a_mixed_models_variances_are_in_the_outcomes_units(tmp_path):
+    fits = [smf.mixedlm("y ~ x", d, groups="g").fit() for d in copies()]
+
+    pooled = bm.load(bm.pool(fits).save(tmp_path / "p"))
+
+    assert list(pooled.params.index) == ["Intercept", "x"]
+    expected = np.mean([[f.cov_re.iloc[0, 0], f.scale] for f in fits], axis=0)
+    np.testing.assert_allclose(pooled.variance_components[["g Var", "Residual"]], expected)
+
+
+def test_a_multinomial_model_keeps_its_levels():
+    fits = [sm.MNLogit(d["mode"], sm.add_constant(d[["x", "w"]])).fit(disp=0) for d in copies()]
+
+    pooled = bm.pool(fits)
+
+    estimates = [f.params.loc["x", 1] for f in fits]
+    errors = [f.bse.loc["x", 1] for f in fits]
+    assert_rubin(pooled, estimates, errors, N - 6, "relative risk ratio", "train: x")
+    assert list(pooled.table().index) == ["car: x", "car: w", "train: x", "train: w"]
+
+
+def test_cut_points_are_never_exponentiated(tmp_path):
+    models = [OrderedModel(d["mode"], d[["x"]], distr="logit") for d in copies()]
+    fits = [model.fit(method="bfgs", disp=0) for model in models]
+
+    pooled = bm.load(bm.pool(fits).save(tmp_path / "p"))
+
+    slope, *cuts = np.mean([f.params for f in fits], axis=0)
+    np.testing.assert_allclose(pooled.tidy(True).estimate, [np.exp(slope), *cuts])
+    assert pooled.contrast({"bus/car": 1}).tidy(True).estimate[0] == pytest.approx(cuts[0])
+    assert pooled.plot().axes and pooled.report(tmp_path / "p.html").exists()
+
+
+def test_our_own_fits_keep_their_degrees_of_freedom_and_scale():
+    fits = [
+        bm.fit("b ~ x", d, method="complete_case", family="binomial", cluster="g") for d in copies()
+    ]
+
+    estimates = [f.params["x"] for f in fits]
+    assert_rubin(
+        bm.pool(fits), estimates, [f.bse["x"] for f in fits], fits[0].df["x"], "odds ratio"
+    )
+    means = bm.pool(f.marginal("x", at=[0, 1]) for f in fits)
+    assert means.pvalues.isna().sum() == 2 and "%" in means.summary(full=True)
+    assert bm.pool(f.marginal("x", at=range(5)) for f in fits).plot().axes
+
+
+@pytest.mark.parametrize(
+    "model",
+    [lambda d: smf.ols("y ~ x", d).fit(), lambda d: bm.fit("y ~ x", d, method="complete_case")],
+)
+def test_the_unimputed_copy_is_refused(model):
+    first, *others = copies()
+
+    with pytest.raises(bm.DataError, match="200 and 240 complete rows"):
+        bm.pool(map(model, [first.assign(x=first.x[40:]), *others]))
+
+
+def test_the_assumption_is_that_of_the_imputations(tmp_path):
+    data = copies()[0][["y", "x"]].assign(a=np.arange(N) % 2)
+    data.loc[:40, "y"] = np.nan
+    at_random = bm.impute(data, imputations=2)
+    jumped = bm.impute(data, "y ~ a + x", imputations=2, reference={"a": 0})
+
+    for frames, expected in [(at_random, "mar"), (jumped, "reference"), (copies(), "unstated")]:
+        pooled = bm.pool(smf.ols("y ~ x", d[d.index > 3]).fit() for d in frames)
+        pooled = bm.load(pooled.save(tmp_path / "p"))
+
+        assert pooled.assumption == expected and pooled.plot().axes
+        assert ("missing at random" in " ".join(str(pooled).split())) == (expected == "mar")
+
+
+def stand_in(d):
+    """With the attributes of a clustered CoxPHFitter."""
+    plain = smf.phreg("t ~ x + w", d, status="e").fit()
+    robust = smf.phreg("t ~ x + w", d, status="e").fit(groups=d.g)
+    terms = ["x", "w"]
+    return type("CoxPHFitter", (SimpleNamespace,), {})(
+        params_=pd.Series(plain.params, terms),
+        variance_matrix_=pd.DataFrame(plain.cov_params(), terms, terms),
+        standard_errors_=pd.Series(robust.bse, terms),
+        event_observed=d.e,
+        cluster_col="g",
+        _clusters=d.g.to_numpy(),
+    )
+
+
+def cox(d):
+    fitter = pytest.importorskip("lifelines").CoxPHFitter()
+    return fitter.fit(d[["t", "e", "x", "w", "g"]], "t", "e", cluster_col="g")
+
+
+@pytest.mark.parametrize("model", [stand_in, cox])
+def test_robust_errors_without_their_covariance(model, tmp_path):
+    fits = [model(d) for d in copies()]
+    estimates = [f.params_["x"] for f in fits]
+    errors = [f.standard_errors_["x"] for f in fits]
+
+    found = bm.pool(fits)
+
+    for pooled in (found, bm.load(found.save(tmp_path / "p"))):
+        assert_rubin(pooled, estimates, errors, 11, "hazard ratio")
+        for name, arguments in [("cov_params", []), ("contrast", ["x - w"]), ("wald_test", ["x"])]:
+            with pytest.raises(bm.SpecificationError, match="robust covariance"):
+                getattr(pooled, name)(*arguments)
+
+
+def test_an_accelerated_failure_time_model():
+    fitter = pytest.importorskip("lifelines").WeibullAFTFitter
+    fits = [fitter().fit(d[["t", "e", "x"]], "t", "e") for d in copies()]
+
+    pooled = bm.pool(fits)
+
+    rows = pd.DataFrame([f.summary.loc["lambda_", "x"] for f in fits])
+    assert_rubin(pooled, rows["coef"], rows["se(coef)"], 189, "time ratio", "lambda_: x")
+    assert pooled.tidy(True).estimate.iloc[-1] == pooled.params.iloc[-1]
+
+
+@pytest.mark.parametrize("is_clustered", [False, True])
+@pytest.mark.parametrize("name", ["IV2SLS", "IVGMM", "PanelOLS"])
+def test_linearmodels(name, is_clustered):
+    model = getattr(pytest.importorskip("linearmodels"), name)
+    fits = []
+    for d in copies():
+        d = d.set_index(["g", "visit"], drop=False) if name == "PanelOLS" else d
+        options = {"cov_type": "clustered", "clusters": d.g} if is_clustered else {}
+        fits.append(model.from_formula("y ~ 1 + x", d).fit(**options))
+
+    errors = [f.std_errors["x"] for f in fits]
+    df = 11 if is_clustered else N - 2
+    assert_rubin(bm.pool(fits), [f.params["x"] for f in fits], errors, df, "")
+
+
+@pytest.mark.parametrize(
+    ("name", "formula", "ratio"),
+    [("feols", "y ~ x | visit", ""), ("fepois", "k ~ x", "rate ratio")],
+)
+def test_pyfixest(name, formula, ratio):
+    model = getattr(pytest.importorskip("pyfixest"), name)
+    fits = [model(formula, d, vcov={"CRV1": "g"}) for d in copies()]
+
+    errors = [f.se()["x"] for f in fits]
+    assert_rubin(bm.pool(fits), [f.coef()["x"] for f in fits], errors, 11, ratio)
+
+
+def test_a_result_with_no_covariance_is_refused():
+    with pytest.raises(bm.SpecificationError, match="Fit 1 is a Regularized"):
+        bm.pool(smf.ols("y ~ x", d).fit_regularized(alpha=0.1) for d in copies())
+
+
+def least_squares(formula, data):
+    fit = smf.ols(formula, data).fit()
+    return bm.Estimate(fit.params, fit.cov_params(), df=fit.df_resid)
+
+
+def test_an_estimate_with_degrees_of_freedom_has_t_intervals(monkeypatch):
+    monkeypatch.setitem(REGISTERED, "least_squares", None)
+    bm.register("least_squares", least_squares, assumption="mar")
+    frames = [d[:20] for d in copies()]
+    data = frames[0].assign(x=frames[0].x[3:])
+
+    fit = bm.fit("y ~ x", data, method="least_squares")
+
+    np.testing.assert_allclose(fit.conf_int(), smf.ols("y ~ x", data).fit().conf_int())
+    fits = [smf.ols("y ~ x", d).fit() for d in frames]
+    pooled = bm.pool(least_squares("y ~ x", d) for d in frames)
+    assert_rubin(pooled, [f.params["x"] for f in fits], [f.bse["x"] for f in fits], 18, "")
+    with pytest.raises(bm.SpecificationError, match="df must be positive"):
+        bm.pool([bm.Estimate([1.0], [[1.0]], df=0)] * 2)
