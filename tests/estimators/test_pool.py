@@ -69,7 +69,8 @@ def test_within_a_clustered_imputation_the_variance_is_the_sandwich_over_cluster
         for each in fit.completed()
     ]
 
-    pooled = bm.pool(fits).diagnostics["missing_information"]
+    # mi's missing information counts the rows, and not the clusters, as its degrees of freedom.
+    pooled = bm.pool(fits, complete_df=fits[0].df_resid).diagnostics["missing_information"]
     assert fit.diagnostics["missing_information"] == pytest.approx(pooled)
 
 
