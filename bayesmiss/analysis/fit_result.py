@@ -89,8 +89,8 @@ class Fit(Result[FitRecord]):
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the estimates."""
-        self._record.setting.require_covariances()
         terms = list(self._record.estimate.names)
+        self._record.setting.require_covariances(len(terms))
         return pd.DataFrame(self._record.estimate.cov, index=terms, columns=terms, copy=True)
 
     @property

@@ -48,7 +48,7 @@ def _untested(places: list[int], reason: str) -> tuple[object, ...]:
 
 
 def _test(fit: FitRecord, places: list[int]) -> tuple[object, ...]:
-    fit.setting.require_covariances()
+    fit.setting.require_covariances(len(places))
     estimate = fit.estimate
     count = len(places)
     notes = [status(fit).value]

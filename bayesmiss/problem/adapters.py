@@ -21,6 +21,8 @@ _RATIOS = {
     **dict.fromkeys(["PHReg", "CoxPHFitter", "CoxTimeVaryingFitter"], "hazard ratio"),
     "MNLogit": "relative risk ratio",
 }
+_DROPS_INTERCEPT = re.compile(r"([~+]\s*0|-\s*1)\s*(\+|$)")
+_LEVEL = re.compile(r"((?:[^[(]|\(.*?\))+)\[(.*)\]")  # such as "habit[smoker]"
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,13 +33,17 @@ class Reported:
     cov: Array
     title: str
     df: Array | float = np.inf
-    n: int = 0  # its rows; 0 if unknown
+    n: int = 0  # its observations; 0 if unknown
     ratio: str = ""  # what the exponential of a coefficient is; empty if nothing, or unknown
-    not_ratios: tuple[str, ...] = ()  # cut points, dispersions and shapes
+    not_ratios: tuple[str, ...] = ()  # the parameters of thresholds, dispersions and shapes
     has_covariances: bool = True  # if not, only the diagonal of ``cov`` is known
     variance_components: Mapping[str, float] = field(default_factory=dict)
     converged: bool = True
     assumption: str = UNSTATED  # of the imputation that it was fitted to
+    event: tuple[str, ...] = ()  # the outcome and its modelled level, unless that is 1 against 0
+    base_outcome: str | None = None  # of a multinomial model
+    thresholds: tuple[str, ...] = ()  # an ordered model's first, and then its log increments
+    instrumented: tuple[str, ...] = ()
 
 
 def read_result(result: Any) -> Reported:
@@ -73,6 +79,9 @@ def reported(params: Any, cov: Any, title: str, errors: Any = None, **others: An
             "Its covariance does not give the standard errors that it reports. Give "
             "bm.Estimate(params, cov), with the covariance that you mean."
         )
+    if _DROPS_INTERCEPT.search(title) and any(re.search(r"\[(?!T\.)", name) for name in names):
+        # Each level's term is then its own log odds, or the like.
+        others["ratio"] = ""
     return Reported(params.set_axis(names), cov, title, **others)
 
 
@@ -126,8 +135,11 @@ def _statsmodels(result: Any) -> Reported:
     elif np.ndim(params) == 1 and not isinstance(params, pd.Series):
         params = pd.Series(params, model.data.param_names)
     n = len(model.endog)
-    # df_resid ignores clusters, and counts frequency weights as rows.
-    df = getattr(result, "df_resid_inference", min(getattr(result, "df_resid", n), n - 1))
+    df = getattr(result, "df_resid", n - 1)
+    if "GLM" in kinds and "GEE" not in kinds:
+        n, df = _glm_counts(result)
+    # df_resid ignores clusters.
+    df = getattr(result, "df_resid_inference", min(df, n - 1))
     components = {}
     if "MixedLM" in kinds:
         # The rest of params are ratios to the residual variance.
@@ -145,7 +157,9 @@ def _statsmodels(result: Any) -> Reported:
         groups = getattr(result, "groups", model.groups)
         df = model.status.sum() - len(params) if groups is None else len(np.unique(groups)) - 1
     ratio = _statsmodels_ratio(model, kinds)
-    has_extras = ratio and "MNLogit" not in kinds
+    has_extras = (ratio and "MNLogit" not in kinds) or "OrderedModel" in kinds
+    width = 0 if model.exog is None else model.exog.shape[1]
+    extras = tuple(map(str, params.index[width:])) if has_extras else ()
     return reported(
         params,
         cov,
@@ -154,15 +168,52 @@ def _statsmodels(result: Any) -> Reported:
         df=df,
         n=n,
         ratio=ratio,
-        not_ratios=tuple(map(str, params.index[model.exog.shape[1] :])) if has_extras else (),
+        not_ratios=extras if ratio else (),
         variance_components=components,
         converged=_has_converged(result),
         assumption=assumption_of(getattr(model.data, "frame", model.data.orig_exog)),
+        event=_event(model) if "GLM" in kinds else (),
+        base_outcome=str(model._ynames_map[0]) if "MNLogit" in kinds else None,
+        thresholds=extras if "OrderedModel" in kinds else (),
     )
+
+
+def _glm_counts(result: Any) -> tuple[int, float]:
+    """The observations for which a GLM's rows stand, and its degrees of freedom."""
+    model = result.model
+    # Fractional weights, such as those of treatment, count nobody.
+    repeats = _counts_or_ones(model.freq_weights)
+    trials = _counts_or_ones(model.n_trials)
+    is_share = type(model.family).__name__ == "Binomial" and not _is_whole(model.endog)
+    if is_share and _is_whole(model.endog * model.var_weights):
+        trials = trials * _counts_or_ones(model.var_weights)
+    n = int(repeats @ trials)
+    # A sandwich or a dispersion is estimated from the groups, however many trials each has.
+    is_from_trials = result.cov_type == "nonrobust" and result.scale == 1
+    n_terms = round(model.wnobs - result.df_resid, 6)
+    return n, (n if is_from_trials else repeats.sum()) - n_terms
+
+
+def _is_whole(values: Array) -> bool:
+    return np.allclose(values, np.round(values), rtol=0, atol=1e-8)
+
+
+def _counts_or_ones(values: Array) -> Array:
+    return np.round(np.asarray(values, dtype=float)) if _is_whole(values) else np.ones(len(values))
+
+
+def _event(model: Any) -> tuple[str, ...]:
+    """A text or Boolean outcome has a column for each level, and the first is modelled."""
+    names = model.endog_names
+    match = _LEVEL.fullmatch(str(names[0])) if isinstance(names, list) else None
+    return match.groups() if match and str(names[-1]).startswith(f"{match[1]}[") else ()
 
 
 def _statsmodels_ratio(model: Any, kinds: set[str]) -> str:
     name = type(model).__name__
+    if getattr(model, "k_constant", 0) and np.ptp(model.exog, axis=0).all():
+        # Indicators stand in for the intercept, and their terms are no ratios.
+        return ""
     if kinds & {"RegressionModel", "MixedLM", "RLM"}:
         return _ratio_if_logged(_title(model))
     if name == "OrderedModel":
@@ -232,10 +283,13 @@ def _linearmodels(result: Any) -> Reported:
         df=df,
         n=int(result.nobs),
         ratio=_ratio_if_logged(title),
+        instrumented=tuple(map(str, getattr(getattr(result.model, "endog", None), "cols", ()))),
     )
 
 
 def _pyfixest(result: Any) -> Reported:
+    terms = result.coef().index
+    exogenous = result._coefnames_z if getattr(result, "_is_iv", False) else terms
     return reported(
         result.coef().rename_axis(None),
         result._vcov,
@@ -246,6 +300,7 @@ def _pyfixest(result: Any) -> Reported:
         ratio=_RATIOS.get(type(result).__name__) or _ratio_if_logged(result._fml),
         converged=getattr(result, "convergence", True),
         assumption=assumption_of(getattr(result, "_data", None)),
+        instrumented=tuple(str(term) for term in terms if term not in exogenous),
     )
 
 

@@ -107,7 +107,7 @@ class FitRecord:
 
     def contrasted(self, request: Request, quantities: Quantities, matrix: Array) -> "FitRecord":
         """A fit of weighted sums of these terms, as the request would have given at once."""
-        self.setting.require_covariances()
+        self.setting.require_covariances(np.count_nonzero(matrix, axis=1).max())
         estimate = self.estimate.transformed(matrix, quantities)
         estimate = replace(estimate, findings=estimate.findings.copy())
         if estimate.pooled is not None:

@@ -166,9 +166,9 @@ def _at_zero(naming: Naming, term: str, texts: list[str]) -> _Modifier:
     if factor.is_contrast:
         level = naming.reference_level(str(factor.column)) or "its reference"
         return _Modifier(f"{factor.words} = {level}", {})
-    if factor.level is not None:
+    if factor.level is not None and not naming.by_name_only:
         return _Modifier(f"the levels of {names}", {}, "averaged over")
-    if len(texts) > 1:
+    if factor.level is not None or len(texts) > 1:
         return _Modifier(f"every term of {names} = 0", {})
     if texts[0].startswith(_CENTRED):
         return _Modifier(names, {}, "at the mean of")

@@ -54,6 +54,7 @@ class Naming:
     groups: pd.DataFrame  # a profile's, which lists the columns and their levels
     columns: Collection[str]
     sets_a_column: bool = True  # whether any marginal means are at chosen values of a column
+    by_name_only: bool = False  # whether the terms' names are all that is known of their coding
 
     def column(self, name: str) -> str:
         """A column, or an expression in columns."""
@@ -79,7 +80,11 @@ class Naming:
     def factors(self, term: str) -> list[Factor]:
         if term in self.columns or term in self.words.labels:
             return [self.factor(term)]
-        return [self.factor(text) for text in self.split(term)]
+        factors = [self.factor(text) for text in self.split(term)]
+        # Such as "g[S.a]", which may be a level or a contrast of any kind.
+        if self.by_name_only and any(factor.is_stratum for factor in factors):
+            return [Factor(term)]
+        return factors
 
     def split(self, term: str) -> list[str]:
         """Its factors as they are written. A column's own colons and brackets do not split it."""

@@ -10,7 +10,6 @@ from itertools import chain
 from typing import Any, TypeVar
 
 import numpy as np
-import pandas as pd
 
 from bayesmiss.data.profile import Profile
 from bayesmiss.data.rows import MAX_SHARE_DROPPED
@@ -24,7 +23,6 @@ from bayesmiss.formulas.terms import ModelFormula
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.problem import Problem, Roles
 from bayesmiss.problem.quantities import LEVELS, Quantities
-from bayesmiss.problem.sampling import Sampling
 from bayesmiss.problem.summary import DesignSummary
 from bayesmiss.records.columns import Columns, Summarised
 from bayesmiss.records.display import Display
@@ -61,6 +59,8 @@ class PooledModel:
     not_ratios: tuple[str, ...] = ()
     has_covariances: bool = True
     variance_components: Mapping[str, float] = field(default_factory=dict)
+    outcome: str = ""  # if its event is named
+    instrumented: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +70,7 @@ class Setting:
     quantities: Quantities
     roles: Roles
     n: int
-    rows: RowIndex | None  # None if the result was saved without them
+    rows: RowIndex | None  # None if the result was pooled, or saved without them
     n_complete: int
     missing: dict[str, int]
     n_dropped: int
@@ -127,7 +127,7 @@ class Setting:
     @classmethod
     def of_pooled(cls, title: str, quantities: Quantities, n: int, model: PooledModel) -> "Setting":
         """For fits that were made elsewhere, whose data are not at hand."""
-        profile = Profile.of({}, {"rows": np.zeros(max(n, 1), dtype=bool)})
+        profile = Profile.of({}, {"rows": np.zeros(1, dtype=bool)})
         # Such as "car: x", which is no product.
         labels = {name: name for name in quantities.names if ": " in name}
         return cls(
@@ -136,7 +136,7 @@ class Setting:
             quantities=quantities,
             roles=Roles(),
             n=n,
-            rows=RowIndex(np.arange(n), Sampling(np.ones(n)), pd.RangeIndex(n)),
+            rows=None,
             n_complete=n,
             missing={},
             n_dropped=0,
@@ -253,17 +253,19 @@ class Setting:
         return is_logged and term not in self.pooled.not_ratios
 
     def is_baseline(self, term: str) -> bool:
-        """An intercept; or in a pooled fit, another library's, a cut point or a shape."""
-        if self.is_pooled and term.rpartition(": ")[2] in ("Intercept", "const"):
+        """An intercept; or in a pooled fit, another library's, a threshold or a shape."""
+        if self.is_pooled and re.fullmatch(r"(.*: |inflate_)?(Intercept|const)", term):
             return True
         return term == "Intercept" or term in self.pooled.not_ratios
 
-    def require_covariances(self) -> None:
-        if not self.pooled.has_covariances:
+    def require_covariances(self, n_terms: int) -> None:
+        """For a quantity that involves so many terms."""
+        if n_terms > 1 and not self.pooled.has_covariances:
             raise SpecificationError(
                 "The pooled fits keep their robust standard errors but not their robust "
-                "covariance, which contrasts, joint tests and cov_params() need. Recode the model "
-                "so that the contrast is a term, or fit each imputation with bm.fit()."
+                "covariance, which cov_params() and any contrast or test of several terms need. "
+                "Recode the model so that the contrast is a term, or fit each imputation with "
+                "bm.fit()."
             )
 
     @cached_property
@@ -278,12 +280,16 @@ class Setting:
         columns = {*self.profile.counts["column"], *chain(*self.quantities.columns)}
         means = self.request.estimand and self.request.estimand.marginal
         sets_a_column = not means or means.column is not None
-        return Naming(self.words, self.quantities, self.profile.groups, columns, sets_a_column)
+        return Naming(
+            self.words, self.quantities, self.profile.groups, columns, sets_a_column, self.is_pooled
+        )
 
     @property
     def outcome_label(self) -> str:
         """In a Cox model, the event's."""
-        return "the outcome" if self.is_pooled else self.naming.column(self.parsed.label)
+        if not self.is_pooled:
+            return self.naming.column(self.parsed.label)
+        return self.words.labels.get(self.pooled.outcome, self.pooled.outcome) or "the outcome"
 
     def worded(self, labels: Any, per: Any) -> "Setting":
         other = replace(self, words=self.words.changed(labels, per))
@@ -309,7 +315,8 @@ class Setting:
         if term is not None:
             raise SpecificationError(f"There is no term {term!r}. {suggestion(term, names)}")
         return min(
-            names, key=lambda n: self.is_baseline(n) or self.quantities.scale_of(n) in LEVELS
+            [name for name in names if name in self.pooled.instrumented] or names,
+            key=lambda n: self.is_baseline(n) or self.quantities.scale_of(n) in LEVELS,
         )
 
     @property

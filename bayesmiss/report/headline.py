@@ -133,10 +133,11 @@ class Headline:
         if question := setting.design.exposure_question:
             return question
         if column := setting.naming.factors(self.verdict.term)[0].curve_of:
+            curve = "" if setting.is_pooled else f"marginal({column!r}) gives the curve, "
+            test = f"wald_test({column!r}) tests it, and " if setting.pooled.has_covariances else ""
             return (
                 f"There is no headline, because {setting.naming.column(column)} enters as a curve "
-                f"and so has no one effect. marginal({column!r}) gives the curve, "
-                f"wald_test({column!r}) tests it, and term= names another term."
+                f"and so has no one effect. {curve}{test}term= names another term."
             )
         return ""
 

@@ -129,7 +129,7 @@ def roles(fits: Sequence[FitRecord]) -> list[str]:
 def model_and_data(setting: Setting, fits: Sequence[FitRecord], ratios: bool) -> str:
     """All that is known of the problem, one fact to a line and with the names that code uses."""
     if setting.is_pooled:
-        rows = f"Rows: {setting.n:,}." if setting.n else ""
+        rows = f"Observations: {setting.n:,}." if setting.n else ""
     else:
         rows = layout_of(setting).rows_in_code()
     lines = [title_line(setting, ratios), rows, *setting.warnings, *roles(fits), *setting.facts]

@@ -124,7 +124,7 @@ class _Saver:
         content = setting.request.plain() | layout.SETTING.content(setting) | self._summaries[key]
         content |= {"defaults": DEFAULTS, "rows": None}
         content["design"] = layout.design_content(setting.design)
-        if self._keeps_rows:
+        if self._keeps_rows and not setting.is_pooled:
             if setting.rows is None:
                 raise DataError(
                     "This result was saved without its rows, so rows=True has nothing to keep. "

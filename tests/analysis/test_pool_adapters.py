@@ -46,6 +46,10 @@ def assert_rubin(pooled, estimates, errors, df, ratio, term="x"):
             pooled.tidy(exponentiate=True)
 
 
+def said(pooled, **options):
+    return " ".join(pooled.summary(**options).split())
+
+
 def clustered(d):
     return {"cov_type": "cluster", "cov_kwds": {"groups": d.g}}
 
@@ -98,9 +102,10 @@ def test_a_multinomial_model_keeps_its_levels():
     errors = [f.bse.loc["x", 1] for f in fits]
     assert_rubin(pooled, estimates, errors, N - 6, "relative risk ratio", "train: x")
     assert list(pooled.table().index) == ["car: x", "car: w", "train: x", "train: w"]
+    assert "the base outcome, bus" in said(pooled)
 
 
-def test_cut_points_are_never_exponentiated(tmp_path):
+def test_the_parameters_of_thresholds_are_never_exponentiated(tmp_path):
     models = [OrderedModel(d["mode"], d[["x"]], distr="logit") for d in copies()]
     fits = [model.fit(method="bfgs", disp=0) for model in models]
 
@@ -133,7 +138,7 @@ def test_our_own_fits_keep_their_degrees_of_freedom_and_scale():
 def test_the_unimputed_copy_is_refused(model):
     first, *others = copies()
 
-    with pytest.raises(bm.DataError, match="200 and 240 complete rows"):
+    with pytest.raises(bm.DataError, match=r"200 and 240 complete rows.*bm\.Estimate"):
         bm.pool(map(model, [first.assign(x=first.x[40:]), *others]))
 
 
@@ -181,9 +186,19 @@ def test_robust_errors_without_their_covariance(model, tmp_path):
 
     for pooled in (found, bm.load(found.save(tmp_path / "p"))):
         assert_rubin(pooled, estimates, errors, 11, "hazard ratio")
-        for name, arguments in [("cov_params", []), ("contrast", ["x - w"]), ("wald_test", ["x"])]:
+        for name, arguments in [
+            ("cov_params", []),
+            ("contrast", ["x - w"]),
+            ("wald_test", [["x", "w"]]),
+        ]:
             with pytest.raises(bm.SpecificationError, match="robust covariance"):
                 getattr(pooled, name)(*arguments)
+        tenfold = pooled.contrast({"x": 10})
+        np.testing.assert_allclose(tenfold.conf_int(), 10 * pooled.conf_int().loc[["x"]])
+        ratio = pooled.params["x"] / pooled.bse["x"]
+        assert pooled.wald_test("x").statistic == pytest.approx(ratio**2)
+        with pytest.raises(bm.SpecificationError, match="robust covariance"):
+            pooled.contrast([{"x": 10}, {"w": 10}]).cov_params()
 
 
 def test_an_accelerated_failure_time_model():
@@ -248,3 +263,131 @@ def test_an_estimate_with_degrees_of_freedom_has_t_intervals(monkeypatch):
     assert_rubin(pooled, [f.params["x"] for f in fits], [f.bse["x"] for f in fits], 18, "")
     with pytest.raises(bm.SpecificationError, match="df must be positive"):
         bm.pool([bm.Estimate([1.0], [[1.0]], df=0)] * 2)
+
+
+def binomial(formula, d, **weights):
+    # A family remembers its model's trials, so none is shared.
+    return smf.glm(formula, d, family=sm.families.Binomial(), **weights)
+
+
+def counted(d):
+    table = d.groupby(["x", "b"]).size().rename("n").reset_index()
+    return binomial("b ~ x", table, freq_weights=table.n)
+
+
+def grouped(d):
+    table = d.assign(no=1 - d.b).groupby(["x", "e"])[["b", "no"]].sum().reset_index()
+    return binomial("b + no ~ x", table)
+
+
+def shares(d):
+    table = d.groupby(["x", "e"]).b.agg(["mean", "size"]).reset_index()
+    return binomial("mean ~ x", table, var_weights=table["size"])
+
+
+@pytest.mark.parametrize("model", [counted, grouped, shares])
+def test_a_table_of_counts_pools_as_its_people_do(model):
+    frames = [d.assign(x=1 * (d.x > 0)) for d in copies()]
+    fits = [smf.logit("b ~ x", d).fit(disp=0) for d in frames]
+
+    pooled = bm.pool(model(d).fit(tol=1e-12) for d in frames)
+
+    assert pooled.nobs == N
+    np.testing.assert_allclose(pooled.conf_int(), bm.pool(fits).conf_int(), rtol=1e-5)
+    np.testing.assert_allclose(pooled.df, bm.pool(fits).df, rtol=1e-5)
+
+
+@pytest.mark.parametrize("options", [{"cov_type": "HC0"}, {"scale": "X2"}])
+@pytest.mark.filterwarnings("ignore:overflow")
+def test_a_variance_from_the_groups_has_their_degrees_of_freedom(options):
+    fits = [grouped(d.assign(x=1 * (d.x > 0))).fit(**options) for d in copies()]
+
+    assert_rubin(
+        bm.pool(fits), [f.params.x for f in fits], [f.bse.x for f in fits], 2, "odds ratio"
+    )
+
+
+@pytest.mark.parametrize(("weight", "n"), [(2.5, N), (10**9, N * 10**9)])
+def test_only_whole_weights_are_counted(weight, n):
+    weights = np.full(N, weight)
+    fits = [binomial("b ~ x", d, freq_weights=weights).fit() for d in copies()]
+
+    pooled = bm.pool(fits)
+
+    assert pooled.nobs == n
+    estimates = [f.params.x for f in fits]
+    assert_rubin(pooled, estimates, [f.bse.x for f in fits], n - 2, "odds ratio")
+
+
+@pytest.mark.parametrize(
+    ("formula", "true", "false"),
+    [
+        ("e ~ C(mode, Sum)", "for C(mode, Sum)[S.bus] is", "intercept at"),
+        ("e ~ x * C(mode, Sum)", "for x when every term of mode = 0 is", "averaged"),
+        ("e ~ x + I(x**2)", "for x when x = 0 is", "2 and"),
+        ("e ~ C(mode, Treatment('car'))", "mode: bus", "mode: other"),
+        ("e ~ 0 + mode", "coefficient for mode[bus] is", "odds ratio"),
+        ("e ~ bs(x, df=4)", "wald_test('x')", "marginal"),
+    ],
+)
+def test_nothing_false_is_read_from_a_name(formula, true, false):
+    frames = [d.assign(e=np.roll(d.b, k + 1)) for k, d in enumerate(copies())]
+
+    pooled = bm.pool(smf.logit(formula, d).fit(disp=0) for d in frames)
+
+    text = said(pooled, full=True, term="x" if "x *" in formula else None)
+    assert true in text and false not in text + pooled.table().to_string()
+    assert pooled.wald_test("mode" if "mode" in formula else "x").df_num > 1
+    with pytest.raises(bm.BayesmissError):
+        pooled.completed()
+
+
+def test_indicators_in_the_place_of_an_intercept_are_no_ratios():
+    designs = [(d.e, pd.get_dummies(d["mode"], dtype=float).assign(x=d.x)) for d in copies()]
+
+    assert "odds ratio" not in said(bm.pool(sm.Logit(*each).fit(disp=0) for each in designs))
+
+
+@pytest.mark.parametrize(("outcome", "event"), [("s", "s = no"), ("I(y > 0)", "I(y > 0) = False")])
+def test_the_first_level_is_named_as_the_event(outcome, event, tmp_path):
+    frames = [d.assign(s=np.where(d.b, "yes", "no")) for d in copies()]
+
+    pooled = bm.pool(binomial(f"{outcome} ~ x", d).fit() for d in frames)
+
+    slopes = [smf.logit("b ~ x", d).fit(disp=0).params.x for d in frames]
+    assert pooled.params["x"] == pytest.approx(-np.mean(slopes))
+    for rows in (None, True):
+        loaded = bm.load(pooled.save(tmp_path / "p", rows=rows))
+        assert f"odds ratio of {event} for x" in said(loaded)
+
+
+@pytest.mark.parametrize("link", ["logit", "probit"])
+def test_an_ordered_model_gives_its_thresholds(link):
+    models = [OrderedModel(d["mode"], d[["x"]], distr=link) for d in copies()]
+
+    pooled = bm.pool(model.fit(method="bfgs", disp=0) for model in models)
+
+    (note,) = (note for note in pooled.notes if "increment" in note)
+    printed = [float(each) for each in note.rpartition(" are ")[2][:-1].split(" and ")]
+    expected = models[0].transform_threshold_params(pooled.params.to_numpy())[1:-1]
+    np.testing.assert_allclose(printed, expected, rtol=0.01)
+    assert note in said(pooled)
+
+
+def test_a_zero_inflated_model_leads_with_a_slope():
+    model = sm.ZeroInflatedPoisson.from_formula
+
+    assert "coefficient for x is" in said(bm.pool(model("k ~ x", d).fit(disp=0) for d in copies()))
+
+
+@pytest.mark.parametrize("library", ["linearmodels", "pyfixest"])
+def test_the_instrumented_term_leads(library):
+    module = pytest.importorskip(library)
+    frames = [d.assign(z=d.x + np.roll(d.w, 1)) for d in copies()]
+
+    if library == "pyfixest":
+        fits = [module.feols("y ~ w | x ~ z", d) for d in frames]
+    else:
+        fits = [module.IV2SLS.from_formula("y ~ 1 + w + [x ~ z]", d).fit() for d in frames]
+
+    assert "coefficient for x is" in said(bm.pool(fits))

@@ -1,5 +1,6 @@
 """``bm.pool``."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -9,7 +10,14 @@ import pandas as pd
 
 from bayesmiss.analysis.fit_result import Fit
 from bayesmiss.analysis.result import record_of
-from bayesmiss.errors import DataError, SpecificationError, issue_warnings, quoted, significant
+from bayesmiss.errors import (
+    DataError,
+    SpecificationError,
+    issue_warnings,
+    listing,
+    quoted,
+    significant,
+)
 from bayesmiss.estimators.imputation.reporting import report_pooling
 from bayesmiss.fitting.custom import UserEstimate, df_by_term
 from bayesmiss.numerics.rubin import Pooled
@@ -21,6 +29,12 @@ from bayesmiss.records.fit import FitRecord
 from bayesmiss.records.setting import PooledModel, Setting
 from bayesmiss.request.parsers import number_between
 
+# In a call: the coding of a category, a keyword, a number, and a string that names no column.
+_NOT_COLUMNS = re.compile(
+    r""",\s*(Sum|Treatment|Helmert|Diff|Poly|contr\.\w+)\b|\b\w+=(?!=)\w*|(?<![\w.])\.?\d[\w.]*"""
+    r"""|(?<!Q\()('[\w .-]*'|"[\w .-]*")"""
+)
+
 
 def pool(fits: Iterable[Any], *, complete_df: float | None = None) -> Fit:
     """Combine one model's fits to several imputations by Rubin's rules.
@@ -29,11 +43,11 @@ def pool(fits: Iterable[Any], *, complete_df: float | None = None) -> Fit:
     ----------
     fits
         Results of statsmodels, lifelines, linearmodels, pyfixest or :func:`fit`, all to the same
-        number of rows; or each an :class:`Estimate`, or anything with ``params`` and
+        number of observations; or each an :class:`Estimate`, or anything with ``params`` and
         ``cov_params()``.
     complete_df
         The degrees of freedom of one fit, for those of Barnard and Rubin. By default the fits'
-        own: their clusters less one; or their events, or else their rows, less their terms.
+        own: their clusters less one; or their events, or else their observations, less their terms.
 
     Examples
     --------
@@ -66,7 +80,9 @@ def pool(fits: Iterable[Any], *, complete_df: float | None = None) -> Fit:
     if components:
         listed = "; ".join(f"{name} {significant(value)}" for name, value in components.items())
         findings.note("sampling", f"Variance components, averaged over the fits: {listed}.")
-    quantities = Quantities.from_names(names)
+    _note_model(first, pd.Series(pooled.params, names), findings)
+    bare = [re.sub(r"\(.*\)", lambda call: _NOT_COLUMNS.sub(" ", call[0]), name) for name in names]
+    quantities = replace(Quantities.from_names(bare), names=names)
     if isinstance(fits[0], Fit):
         quantities = record_of(fits[0]).setting.quantities
     estimate = Estimate(
@@ -80,11 +96,33 @@ def pool(fits: Iterable[Any], *, complete_df: float | None = None) -> Fit:
         findings=findings,
     )
     has_covariances = all(part.has_covariances for part in parts)
-    model = PooledModel(first.ratio, first.not_ratios, has_covariances, components)
-    setting = Setting.of_pooled(first.title, quantities, first.n, model)
+    outcome, event = first.event or ("", None)
+    model = PooledModel(
+        first.ratio, first.not_ratios, has_covariances, components, outcome, first.instrumented
+    )
+    setting = replace(Setting.of_pooled(first.title, quantities, first.n, model), event=event)
     result = Fit(FitRecord("pooled", _assumption(parts), setting, estimate))
     issue_warnings(result.warnings, stacklevel=2)
     return result
+
+
+def _note_model(first: Reported, params: pd.Series, findings: Findings) -> None:
+    """What the terms' names leave unsaid."""
+    if first.event:
+        findings.note("model", f"the event is {' = '.join(first.event)}")
+    if first.base_outcome is not None:
+        findings.note(
+            "model", f"each outcome is set against the base outcome, {first.base_outcome}"
+        )
+    if len(first.thresholds) > 1:
+        lowest, *increments = params[list(first.thresholds)]
+        values = np.cumsum([lowest, *np.exp(increments)])
+        findings.note(
+            "model",
+            f"'{first.thresholds[0]}' is the first threshold, but each later term is the log of "
+            "the increment from one threshold to the next, as in statsmodels. The thresholds that "
+            f"they imply are {listing(map(significant, values), most=len(values))}",
+        )
 
 
 def _read(fit: Any, place: int) -> Reported:
@@ -127,6 +165,7 @@ def _ours(fit: Fit) -> Reported:
         ratio=ratio,
         converged=fit.converged,
         assumption=assumption,
+        event=(setting.outcome_label, str(setting.event)) if setting.event_words else (),
     )
 
 
@@ -140,9 +179,11 @@ def _require_alike(first: Reported, other: Reported, place: int) -> None:
         raise DataError(
             f"Fits 1 and {place} use {first.n:,} and {other.n:,} complete rows. Fit the same rows "
             "of each imputation: leave out the unimputed copy (.imp 0 of stacked()), and select "
-            "rows only by fully observed columns."
+            "rows by fully observed columns. For a subgroup that an imputed column defines, give "
+            "bm.Estimate(params, cov, df=) for each fit."
         )
-    if first.ratio != other.ratio or {*first.variance_components} != {*other.variance_components}:
+    is_same = first.ratio == other.ratio and first.event == other.event
+    if not is_same or {*first.variance_components} != {*other.variance_components}:
         raise DataError(f"Fits 1 and {place} are of different models. Fit one to each imputation.")
 
 

@@ -17,7 +17,8 @@ def context(setting: Setting, fits: Sequence[FitRecord], ratios: bool, only: str
     """The model on one line, and the data on the next. ``only`` is the one term that is shown."""
     model = prose.title_line(setting, ratios)
     if setting.is_pooled:
-        return model
+        notes = [item.text for item in fits[0].estimate.findings.items if item.kind == "model"]
+        return "\n".join([model, *notes])
     said = [layout_of(setting).missing_values(), *prose.roles(fits), *setting.facts]
     if setting.quantities.description and not any(setting.compared(only)):
         said.append(setting.quantities.description)

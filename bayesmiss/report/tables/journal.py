@@ -43,6 +43,8 @@ def usual_terms(setting: Setting, ratios: bool) -> list[str]:
 
 def reference_rows(setting: Setting, terms: Sequence[str]) -> dict[str, str]:
     """By the first term of each category, the label of a row for its reference level."""
+    if setting.naming.by_name_only:
+        return {}
     done = set()
     labels = {}
     for term in terms:
