@@ -60,6 +60,11 @@ class Estimand(ABC):
     def values_from_basis(self, values: Array) -> Array:
         return values
 
+    @property
+    def basis_weights(self) -> Array:
+        """(its own terms, those of the basis): each term as a weighted sum."""
+        return self.values_from_basis(np.eye(len(self.basis.quantities.names)))
+
     def estimate_from_basis(self, estimate: Estimate) -> Estimate:
         return estimate
 

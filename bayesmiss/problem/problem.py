@@ -227,6 +227,13 @@ class Problem:
     def is_category(self, name: str) -> bool:
         return self.table[name].levels is not None or name in self.parsed.categories
 
+    def is_nominal(self, name: str) -> bool:
+        """Whether a column is a category of more than two levels, with no order."""
+        column = self.table[name]
+        if not self.is_category(name) or column.ranks is not None:
+            return False
+        return len(np.unique(column.values[~np.isnan(column.values)])) > 2
+
     def is_discrete(self, name: str) -> bool:
         """Whether a column is matched exactly, where others are smoothed over."""
         return self.is_category(name) or len(np.unique(self.table[name].values)) <= 10

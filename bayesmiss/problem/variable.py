@@ -44,10 +44,6 @@ class MissingVariable:
         """Whether it is an ordered category of more than two levels."""
         return len(self.levels) > 2 and self.problem.table[self.name].ranks is not None
 
-    @property
-    def is_unordered(self) -> bool:
-        return len(self.levels) > 2 and not self.is_ordered
-
     def in_steps(self, values: Array) -> Array:
         """The values in the units of delta, which for an ordered category are its steps."""
         if not self.is_ordered:

@@ -30,6 +30,7 @@ from bayesmiss.records.interactions import Typical, coefficient_subgroup, typica
 from bayesmiss.records.labels import LabelsAndUnits
 from bayesmiss.records.naming import Naming
 from bayesmiss.records.notes import facts_of, nothing_is_missing, warnings_of
+from bayesmiss.records.pooled import PooledModel
 from bayesmiss.records.rows import RowIndex
 from bayesmiss.request.request import Request
 from bayesmiss.version import __version__
@@ -49,18 +50,6 @@ def versions() -> dict[str, str]:
     return found | {
         name: version(name) for name in ("numpy", "scipy", "pandas", "formulaic", "pymc", "nutpie")
     }
-
-
-@dataclass(frozen=True)
-class PooledModel:
-    """What is known of a model that was fitted elsewhere."""
-
-    ratio: str = "ratio"  # as a family's. One with no more of a name is shown only on request
-    not_ratios: tuple[str, ...] = ()
-    has_covariances: bool = True
-    variance_components: Mapping[str, float] = field(default_factory=dict)
-    outcome: str = ""  # if its event is named
-    instrumented: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

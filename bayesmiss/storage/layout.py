@@ -18,9 +18,9 @@ from bayesmiss.problem.sampling import Sampling
 from bayesmiss.problem.strata import Strata
 from bayesmiss.problem.summary import DesignSummary
 from bayesmiss.records.labels import LabelsAndUnits
+from bayesmiss.records.pooled import PooledModel
 from bayesmiss.records.rows import RowIndex
 from bayesmiss.records.sensitivity import Question
-from bayesmiss.records.setting import PooledModel
 
 
 @dataclass(frozen=True)

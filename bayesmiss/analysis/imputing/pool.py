@@ -26,7 +26,8 @@ from bayesmiss.problem.estimate import Estimate
 from bayesmiss.problem.findings import Findings
 from bayesmiss.problem.quantities import Quantities
 from bayesmiss.records.fit import FitRecord
-from bayesmiss.records.setting import PooledModel, Setting
+from bayesmiss.records.pooled import PooledModel
+from bayesmiss.records.setting import Setting
 from bayesmiss.request.parsers import number_between
 
 # In a call: the coding of a category, a keyword, a number, and a string that names no column.

@@ -18,7 +18,7 @@ from bayesmiss.estimators.robustness.paths import (
     tipping_signs,
 )
 from bayesmiss.estimators.robustness.reweighting import Refit, Reweighting, tilted
-from bayesmiss.estimators.robustness.scores import Predictor, benchmark, is_nominal, residual_scores
+from bayesmiss.estimators.robustness.scores import Predictor, benchmark, residual_scores
 from bayesmiss.formulas.terms import unique
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.estimate import Estimate, Imputed
@@ -73,17 +73,15 @@ class RowSearch:
         self._analysis = problem.analysis(options.dispersion)
         self._blank = FilledData.of(problem)
         basis = problem.estimand.basis
-        self._weights = weights @ problem.estimand.values_from_basis(
-            np.eye(len(basis.quantities.names))
-        )
+        self._weights = weights @ problem.estimand.basis_weights
         read = (name for j in np.flatnonzero(self._weights) for name in basis.columns_of(int(j)))
         self._splitters = unique([problem.outcome.column, *read])
 
         self._outcome = _outcome_as_varied(problem, imputed)
         self.varied = unique([*problem.missing_covariates, *self._outcome])
-        self._filled = unique(
-            [*problem.missing_covariates, *([problem.outcome.column] * len(self._outcome))]
-        )
+        self._filled = problem.missing_covariates
+        if problem.outcome_is_missing:
+            self._filled = unique([*self._filled, problem.outcome.column])
         self._imputed = imputed
         self._rows = np.unique(np.concatenate([imputed[name].rows for name in self.varied]))
         self._places = {
@@ -191,7 +189,7 @@ class RowSearch:
         observed = column.values[is_observed]
         weights = problem.weights[is_observed], problem.weights[rows]
         levels = np.unique(observed)
-        if is_nominal(column, problem.is_category(name)) or len(levels) == 2:
+        if problem.is_nominal(name) or len(levels) == 2:
             for level in levels if len(levels) > 2 else levels[1:]:
                 direction = Direction(name, self._label(name, level), unit="share")
                 has_level = imputed == level
@@ -217,7 +215,7 @@ class RowSearch:
         levels = np.unique(column.values[is_observed])
         if len(levels) == 2:
             return _Split(values == levels[1], ("is", "is not"), self._label(name, levels[1]))
-        if is_nominal(column, problem.is_category(name)):
+        if problem.is_nominal(name):
             by_level = np.bincount(np.searchsorted(levels, values).ravel(), pull.ravel())
             level = levels[np.abs(2 * by_level - pull.sum()).argmax()]
             return _Split(values == level, ("is", "is not"), column.label(level))
@@ -252,7 +250,7 @@ class RowSearch:
         table = problem.table
         names = unique([problem.outcome.column, *problem.covariates, *problem.auxiliaries])
         predictors = {
-            name: Predictor(table[name].values, is_nominal(table[name], problem.is_category(name)))
+            name: Predictor(table[name].values, problem.is_nominal(name))
             for name in names
             if not np.isnan(table[name].values).any()
         }

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from bayesmiss.data.table import Column
 from bayesmiss.families.binomial import BINOMIAL
 from bayesmiss.numerics.glm import fit_glm
 from bayesmiss.numerics.linalg import Array, independent_columns
@@ -17,12 +16,6 @@ _FEWEST_MISSING = 10  # for a benchmark to be more than noise
 class Predictor(NamedTuple):
     values: Array
     is_nominal: bool
-
-
-def is_nominal(column: Column, is_category: bool) -> bool:
-    """Whether it has more than two levels, and no order."""
-    observed = column.values[~np.isnan(column.values)]
-    return is_category and column.ranks is None and len(np.unique(observed)) > 2
 
 
 def normal_scores(values: Array, mass: Array) -> Array:

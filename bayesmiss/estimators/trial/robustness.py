@@ -14,7 +14,7 @@ from bayesmiss.estimators.robustness.paths import (
     Path,
     tipping_signs,
 )
-from bayesmiss.estimators.robustness.scores import Predictor, benchmark, is_nominal
+from bayesmiss.estimators.robustness.scores import Predictor, benchmark
 from bayesmiss.estimators.trial.imputed import ConditionalMean
 from bayesmiss.numerics.linalg import Array
 from bayesmiss.problem.estimate import Estimate
@@ -112,9 +112,7 @@ class TrialSearch:
         panel = self._panel
         problem = panel.problem
         predictors = {
-            name: Predictor(
-                panel.column(name)[:, 0], is_nominal(problem.table[name], problem.is_category(name))
-            )
+            name: Predictor(panel.column(name)[:, 0], problem.is_nominal(name))
             for name in panel.trial.baseline
         }
         if panel.observed[:, 0].all():

@@ -68,9 +68,7 @@ def compared_groups(problem: Problem, term: str) -> list[Level]:
 
 def _weights(problem: Problem, term: str) -> Array:
     """The term as a weighted sum of those of the estimand's basis."""
-    estimand = problem.estimand
-    identity = np.eye(len(estimand.basis.quantities.names))
-    return np.asarray(estimand.values_from_basis(identity)[problem.names.index(term)])
+    return np.asarray(problem.estimand.basis_weights[problem.names.index(term)])
 
 
 def columns_read(problem: Problem, term: str) -> set[str]:

@@ -165,7 +165,7 @@ def _note_unmodelled_groups(
 
 
 def _require_a_direction(variable: MissingVariable, kind: str) -> None:
-    if variable.is_unordered:
+    if variable.problem.is_nominal(variable.name):
         raise SpecificationError(
             f"'{variable.name}' has more than two levels and no order, so one delta has no meaning "
             "for it. Use robustness(), which lets each level depart against the rest. For a curve, "
